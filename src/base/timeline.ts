@@ -1,0 +1,94 @@
+/** A reusable one-shot timer on a {@link Timeline}. Arming it allocates nothing. */
+export class Timer {
+  /** When it fires; `Infinity` while unarmed. */
+  deadline = Number.POSITIVE_INFINITY;
+  /** Position in the timeline's heap, or -1. */
+  slot = -1;
+
+  constructor(
+    private readonly timeline: Timeline,
+    readonly fire: () => void,
+  ) {}
+
+  get armed(): boolean {
+    return this.slot >= 0;
+  }
+
+  at(deadline: number): void {
+    this.timeline.schedule(this, deadline);
+  }
+
+  after(delay: number): void {
+    this.at(this.timeline.now + delay);
+  }
+
+  cancel(): void {
+    this.timeline.unschedule(this);
+  }
+}
+
+/**
+ * The core's only notion of time: milliseconds since the Unix epoch, never going back.
+ * A driver moves it, from the system clock in a worker or in leaps in a simulation.
+ */
+export class Timeline {
+  private readonly heap: Timer[] = [];
+
+  constructor(public now: number) {}
+
+  /** The earliest deadline, or `Infinity`. */
+  get next(): number {
+    return this.heap[0]?.deadline ?? Number.POSITIVE_INFINITY;
+  }
+
+  timer(fire: () => void): Timer {
+    return new Timer(this, fire);
+  }
+
+  /** Moves to `now` and fires what is due. A late timer sees the real time, not its deadline. */
+  advance(now: number): void {
+    if (now > this.now) this.now = now;
+    for (let timer = this.heap[0]; timer && timer.deadline <= this.now; timer = this.heap[0]) {
+      this.unschedule(timer);
+      timer.fire();
+    }
+  }
+
+  schedule(timer: Timer, deadline: number): void {
+    timer.deadline = deadline;
+    this.settle(timer, timer.armed ? timer.slot : this.heap.length);
+  }
+
+  unschedule(timer: Timer): void {
+    if (!timer.armed) return;
+    const last = this.heap.pop() as Timer;
+    if (last !== timer) this.settle(last, timer.slot);
+    timer.slot = -1;
+    timer.deadline = Number.POSITIVE_INFINITY;
+  }
+
+  /** Sifts `timer` up or down from the vacant `slot`. */
+  private settle(timer: Timer, slot: number): void {
+    const { heap } = this;
+    while (slot > 0) {
+      const parent = heap[(slot - 1) >> 1] as Timer;
+      if (parent.deadline <= timer.deadline) break;
+      slot = this.swapInto(slot, parent);
+    }
+    for (let first = 2 * slot + 1; first < heap.length; first = 2 * slot + 1) {
+      let child = heap[first] as Timer;
+      const sibling = first + 1 < heap.length ? heap[first + 1] : undefined;
+      if (sibling && sibling.deadline < child.deadline) child = sibling;
+      if (child.deadline >= timer.deadline) break;
+      slot = this.swapInto(slot, child);
+    }
+    this.swapInto(slot, timer);
+  }
+
+  private swapInto(slot: number, timer: Timer): number {
+    const vacated = timer.slot;
+    this.heap[slot] = timer;
+    timer.slot = slot;
+    return vacated;
+  }
+}
