@@ -1,0 +1,44 @@
+import Type, { type Static } from 'typebox';
+import type { MediaKind } from '../leg/description.ts';
+
+export const RoomMode = Type.Enum(['translator'], { description: 'The topology (RFC 7667).' });
+
+const Dscp = Type.Integer({ minimum: 0, maximum: 63 });
+
+/** What the API can set on a room, when creating it or later. */
+export const RoomOptionsSchema = Type.Object({
+  dscp: Type.Optional(
+    Type.Object(
+      { audio: Type.Optional(Dscp), video: Type.Optional(Dscp) },
+      { additionalProperties: false, description: "DSCP by media kind, in place of the server's." },
+    ),
+  ),
+  rtcpHold: Type.Optional(
+    Type.Number({
+      minimum: 0,
+      maximum: 1000,
+      description: "Milliseconds for which forwarded reports are gathered, in place of the server's.",
+    }),
+  ),
+  emptyTimeout: Type.Optional(
+    Type.Number({ minimum: 0, description: 'Seconds without a leg before the room is closed; 0 for never.' }),
+  ),
+});
+
+export type RoomOptions = Static<typeof RoomOptionsSchema>;
+
+export interface RoomDescription {
+  id: string;
+  mode: Static<typeof RoomMode>;
+  options: RoomOptions;
+}
+
+/** The server's settings that rooms act on. */
+export interface MediaSettings {
+  dscp: Record<MediaKind, number>;
+  /** In ms. */
+  rtcpHold: number;
+  /** In seconds; 0 for never. */
+  idleTimeout: number;
+  maxSsrcsPerLeg: number;
+}

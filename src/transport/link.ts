@@ -1,0 +1,73 @@
+import type { Drops } from '../base/drops.ts';
+import type { Datagram, Memory } from '../wire/datagram.ts';
+import type { Sequence, Ssrc } from '../wire/numbers.ts';
+import type { LinkDescription, LinkStats, LocalPorts } from './description.ts';
+
+/** The worker's packet memory, and the place in it where the next outgoing packet is written. */
+export interface PacketWriter {
+  readonly memory: Memory;
+  /** `MAX_DATAGRAM` bytes, and room for headers to grow and for any trailer, are always free here. */
+  readonly cursor: number;
+}
+
+/** One RTP session's way over a link, with its session-ID shim and SRTP applied. */
+export interface Channel {
+  /** Whether there is an address to send to, and keys if it needs them. Sending before then does nothing. */
+  readonly ready: boolean;
+  readonly secure: boolean;
+  /** Bytes that the IP and UDP headers, the shim and SRTCP add to an RTCP packet. */
+  readonly overhead: number;
+  /** Set by the channel's user. What it is handed has been authenticated and decrypted. */
+  receiver: ChannelReceiver | undefined;
+  /**
+   * Sends the RTP packet that was written at the {@link PacketWriter}'s cursor. `tos` is the
+   * DSCP and ECN byte. A secure channel counts and refuses, with false, an index it has used,
+   * unless `identical` vouches that these are the bytes it was used for.
+   */
+  sendRtp(length: number, tos: number, identical: boolean): boolean;
+  sendRtcp(bytes: Uint8Array, tos: number): void;
+  /** On a secure channel, the highest sequence number ever sent for `ssrc` under the present key. */
+  lastSequence(ssrc: Ssrc): Sequence | undefined;
+}
+
+export interface ChannelReceiver {
+  /** Returns whether the packet was one that the leg expects; only such a packet can latch its source. */
+  onRtp(datagram: Datagram): boolean;
+  onRtcp(datagram: Datagram): boolean;
+  /** The channel has become ready, or its destination has changed. */
+  onReady(): void;
+}
+
+/** One UDP flow to an endpoint: a port or a pair of them, or a place on the shared port. */
+export interface Link {
+  readonly local: LocalPorts;
+  /** The channel for an id in the description. It stays the same object across updates. */
+  channel(id: string): Channel;
+  stats(): LinkStats;
+}
+
+export interface LinkOwner {
+  readonly drops: Drops;
+  /** The link is beyond use: ICE consent expired, or the handshake failed, was abandoned or was closed. */
+  onFailure(cause: string): void;
+}
+
+/** All the links of one leg. */
+export interface LinkSet {
+  /**
+   * Opens, updates and closes links to match, by id. All or nothing: when it throws a `Refusal`
+   * (no free port, an address that another leg holds on the shared port), nothing has changed.
+   */
+  apply(descriptions: readonly LinkDescription[]): void;
+  get(id: string): Link;
+  /** Packets already queued are still sent. */
+  close(): void;
+}
+
+/** What a worker's transport offers to the legs above it. */
+export interface Transport {
+  readonly writer: PacketWriter;
+  /** A part of `writer.memory` that the transport leaves alone, for keeping packets to send later. */
+  readonly spare: { readonly start: number; readonly end: number };
+  createLinkSet(owner: LinkOwner): LinkSet;
+}

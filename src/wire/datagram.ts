@@ -1,0 +1,35 @@
+/** The two ECN bits of the IP header (RFC 3168 §5). */
+export const NOT_ECT = 0;
+export const ECT1 = 1;
+export const ECT0 = 2;
+export const CE = 3;
+export type Ecn = typeof NOT_ECT | typeof ECT1 | typeof ECT0 | typeof CE;
+
+/** The largest UDP payload that Weir accepts. Anything longer is a counted drop. */
+export const MAX_DATAGRAM = 2048;
+
+/** Bytes, with the two views of them that packet code needs. */
+export class Memory {
+  readonly view: DataView;
+
+  constructor(readonly bytes: Buffer) {
+    this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+  }
+
+  /** Copies `from[start, end)` to `at`, returning the offset after it. Allocation-free within one memory. */
+  put(at: number, from: Memory, start: number, end: number): number {
+    if (from === this) this.bytes.copyWithin(at, start, end);
+    else from.bytes.copy(this.bytes, at, start, end);
+    return at + end - start;
+  }
+}
+
+/** A received UDP payload, lying at `memory[start, end)`. Reused: valid only during the call it is passed to. */
+export interface Datagram {
+  memory: Memory;
+  start: number;
+  end: number;
+  ecn: Ecn;
+  /** When the kernel received it, on the timeline's clock. */
+  arrival: number;
+}
