@@ -1,0 +1,56 @@
+// Installs and builds whatever is missing or stale: dependencies, dist/ and the addon.
+import { spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import fs from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { ensureAddon } from './addon.mjs';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+function run(command, ...args) {
+  const { error, status } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
+  if (status === 0) return;
+  console.error(`weir: ${[command, ...args].join(' ')} failed${error ? `: ${error.message}` : ''}`);
+  process.exit(1);
+}
+
+function readJson(path) {
+  return fs.existsSync(path) ? JSON.parse(fs.readFileSync(path, 'utf8')) : undefined;
+}
+
+function install() {
+  // A linked node_modules belongs to another checkout.
+  if (fs.lstatSync('node_modules', { throwIfNoEntry: false })?.isSymbolicLink()) return;
+  const { dependencies, devDependencies } = readJson('package.json');
+  const locked = readJson('package-lock.json').packages;
+  const current = Object.keys({ ...dependencies, ...devDependencies })
+    .map((name) => `node_modules/${name}`)
+    .every((path) => readJson(`${path}/package.json`)?.version === locked[path]?.version);
+  if (!current) run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund');
+}
+
+function compileTypeScript() {
+  const files = fs.readdirSync('src', { recursive: true }).filter((file) => file.endsWith('.ts'));
+  const hash = createHash('sha256');
+  for (const path of ['tsconfig.json', ...files.sort().map((file) => join('src', file))]) {
+    hash.update(path).update(fs.readFileSync(path));
+  }
+  const stamp = hash.digest('hex');
+  if (readJson('dist/.stamp') === stamp) return;
+
+  fs.rmSync('dist', { recursive: true, force: true });
+  const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));
+  // Types are checked by `npm run typecheck`, not on the way to a start.
+  run(process.execPath, join(typescript, 'bin/tsc'), '--noCheck');
+  fs.writeFileSync('dist/.stamp', JSON.stringify(stamp));
+}
+
+install();
+compileTypeScript();
+try {
+  ensureAddon();
+} catch (error) {
+  console.warn(`weir: warning: ${error.message}\nWeir will run on node:dgram, without ECN, SRTP or WebRTC.`);
+}
