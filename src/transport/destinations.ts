@@ -1,0 +1,94 @@
+import { Refusal } from '../base/refusal.ts';
+import { Block, type Ip, parseIp } from './cidr.ts';
+
+/** A plain value, so that the main thread and the workers can build the same policy. */
+export interface DestinationRules {
+  /** The address that media binds. Destinations must be of its family. */
+  mediaAddress: string;
+  /** Other addresses that lead to this server: the announced one, and each interface's under a wildcard. */
+  ownAddresses: readonly string[];
+  /** The whole media range, shared ports included. */
+  ports: { first: number; last: number };
+  /** CIDR blocks. Unless empty, the only permitted ones. */
+  allow: readonly string[];
+  /** CIDR blocks that are refused, whatever `allow` says. */
+  deny: readonly string[];
+}
+
+function named(name: string, ...blocks: string[]): { name: string; block: Block }[] {
+  return blocks.map((text) => ({ name, block: new Block(text) }));
+}
+
+const LOOPBACK = [new Block('127.0.0.0/8'), new Block('::1')];
+
+/** Other names for addresses that the rules judge by their real one, or for no address at all. */
+const NEVER = [
+  ...named('an unspecified', '0.0.0.0/8', '::'),
+  ...named('an IPv4-mapped', '::ffff:0:0/96', '::ffff:0:0:0/96'),
+  ...named('an IPv4-compatible', '::/96'),
+  ...named('a broadcast', '255.255.255.255'),
+];
+
+/** Refused unless an allowed block lies wholly inside, which shows that the operator means it. */
+const NOT_BY_DEFAULT = [
+  ...named('a multicast', '224.0.0.0/4', 'ff00::/8'),
+  ...named('a link-local', '169.254.0.0/16', 'fe80::/10', '64:ff9b::169.254.0.0/112'),
+];
+
+/** Decides where Weir may send media, so that a caller cannot aim it at itself or at its network's insides. */
+export class DestinationPolicy {
+  private readonly width: number;
+  private readonly own: Block[];
+  private readonly allow: Block[];
+  private readonly deny: Block[];
+
+  constructor(private readonly rules: DestinationRules) {
+    const bound = parseIp(rules.mediaAddress);
+    if (!bound) throw new Refusal('invalid', `${JSON.stringify(rules.mediaAddress)} is not an IP address`);
+    this.width = bound.width;
+    this.own = [rules.mediaAddress, ...rules.ownAddresses].map((text) => new Block(text));
+    if (bound.value === 0n) this.own.push(...LOOPBACK);
+    this.allow = rules.allow.map((text) => new Block(text));
+    this.deny = rules.deny.map((text) => new Block(text));
+  }
+
+  /** Throws a `Refusal` that names the rule which forbids the destination. */
+  check(address: string, port: number): void {
+    const objection = this.objection(address, port);
+    if (objection) throw new Refusal('forbidden', `Cannot send to ${address} port ${port}: ${objection}`);
+  }
+
+  permits(address: string, port: number): boolean {
+    return this.objection(address, port) === undefined;
+  }
+
+  private objection(address: string, port: number): string | undefined {
+    const ip = parseIp(address);
+    if (!ip) return 'it is not an IP address without a zone';
+    const special = this.specialUse(ip);
+    if (special) return `it is ${special} address`;
+    if (ip.width !== this.width) {
+      return `its address family differs from that of the media address ${this.rules.mediaAddress}`;
+    }
+    if (!(port >= 1 && port <= 65535)) return 'ports run from 1 to 65535';
+    const { first, last } = this.rules.ports;
+    if (port >= first && port <= last && this.own.some((block) => block.contains(ip))) {
+      return `it is one of Weir's own media ports (${first}-${last}); use a port outside that range`;
+    }
+    const denied = this.deny.find((block) => block.contains(ip));
+    if (denied) return `the deny list holds ${denied.text}`;
+    if (this.allow.length > 0 && !this.allow.some((block) => block.contains(ip))) {
+      return 'it is not on the allow list';
+    }
+    return undefined;
+  }
+
+  private specialUse(ip: Ip): string | undefined {
+    if (LOOPBACK.some((block) => block.contains(ip))) return undefined;
+    const meant = (special: Block) => this.allow.some((block) => block.contains(ip) && special.covers(block));
+    const rule =
+      NEVER.find(({ block }) => block.contains(ip)) ??
+      NOT_BY_DEFAULT.find(({ block }) => block.contains(ip) && !meant(block));
+    return rule?.name;
+  }
+}
