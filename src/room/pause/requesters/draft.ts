@@ -1,0 +1,45 @@
+import { type PauseMessage, sendEntry } from '../messages.ts';
+import { agreedTo, type PausePeer } from '../peer.ts';
+import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
+
+/** The receiver of draft-westerlund-avtext-rtp-stream-pause §7.1. */
+export class DraftRequester implements Requester {
+  /** A sender remembers a PAUSE that it has not acted on, so only an answer proves it withdrawn. */
+  awaitsAcknowledgement = false;
+  private serial = 0;
+  private asked: Goal | undefined;
+
+  constructor(
+    private readonly peer: PausePeer,
+    private readonly stream: RequestedStream,
+  ) {}
+
+  get canPause(): boolean {
+    return agreedTo(this.stream.format, 'send', 'pause');
+  }
+
+  get canResume(): boolean {
+    return agreedTo(this.stream.format, 'send', 'resume');
+  }
+
+  ask(goal: Goal): void {
+    const repeated = goal === this.asked && this.awaitsAcknowledgement;
+    if (!repeated) this.serial = (this.serial + 1) & 0xffff;
+    this.asked = goal;
+    this.awaitsAcknowledgement = true;
+    sendEntry(this.peer, this.peer.ssrc, { type: goal, target: this.stream.ssrc, serial: this.serial });
+  }
+
+  read(message: PauseMessage): Answer {
+    if (message.dialect !== 'draft') return 'not-negotiated';
+    const answer = this.asked && message.serial === this.serial && ANSWERS[this.asked][message.type];
+    if (!answer) return 'stale';
+    this.awaitsAcknowledgement = false;
+    return answer;
+  }
+}
+
+const ANSWERS: Record<Goal, Partial<Record<PauseMessage['type'], Answer>>> = {
+  pause: { pack: 'paused', nack: 'pause-refused', refuse: 'pause-refused' },
+  resume: { rack: 'resumed', refuse: 'sender-paused' },
+};

@@ -1,0 +1,105 @@
+import { type Ssrc, sequenceDistance } from '../../../wire/numbers.ts';
+import type { DraftPauseEntry } from '../../../wire/rtcp/pause-entries.ts';
+import { type PauseMessage, sendEntry } from '../messages.ts';
+import { agreedTo } from '../peer.ts';
+import type { Gate, Responder } from './responder.ts';
+
+const MAX_REQUESTERS = 256;
+/** For this long, in ms, a lower sequence number is a reordered request; later, a restarted requester. */
+const REORDERING = 5000;
+
+interface LatestRequest {
+  serial: number;
+  at: number;
+  pause: boolean;
+}
+
+/**
+ * The media sender of draft-westerlund-avtext-rtp-stream-pause §7.1: it acknowledges every
+ * request, and pauses once all the endpoints on the leg have asked.
+ */
+export class DraftResponder implements Responder {
+  demand: Responder['demand'] = 'playing';
+  private readonly requests = new Map<Ssrc, LatestRequest>();
+
+  constructor(private readonly gate: Gate) {}
+
+  receive(message: PauseMessage): boolean {
+    if (message.dialect !== 'draft' || (message.type !== 'pause' && message.type !== 'resume')) return false;
+    if (!agreedTo(this.gate.route.format, 'receive', message.type)) return false;
+    const { from, serial } = message;
+    const pause = message.type === 'pause';
+    if (!this.admits(from, serial)) {
+      this.acknowledge('refuse', from, serial);
+      return true;
+    }
+    this.requests.set(from, { serial, at: this.gate.peer.timeline.now, pause });
+    if (!pause) {
+      this.acknowledge(this.gate.state === 'local-paused' ? 'refuse' : 'rack', from, serial);
+      this.resume();
+    } else if (this.demand === 'playing' && this.unanimous) {
+      this.pause();
+    } else {
+      this.acknowledge(this.demand === 'paused' ? 'pack' : 'nack', from, serial);
+    }
+    return true;
+  }
+
+  forget(): void {
+    this.demand = 'playing';
+    for (const request of this.requests.values()) request.pause = false;
+  }
+
+  /** A newcomer has not asked for the pause (§8.3). */
+  memberJoined(): void {
+    this.recount();
+  }
+
+  memberLeft(ssrc: Ssrc): void {
+    this.requests.delete(ssrc);
+    this.recount();
+  }
+
+  private admits(from: Ssrc, serial: number): boolean {
+    const latest = this.requests.get(from);
+    if (!latest) return this.requests.size < MAX_REQUESTERS;
+    return (
+      sequenceDistance(serial, latest.serial) >= 0 || this.gate.peer.timeline.now > latest.at + REORDERING
+    );
+  }
+
+  private get pausers(): [Ssrc, LatestRequest][] {
+    return [...this.requests].filter(([, request]) => request.pause);
+  }
+
+  private get unanimous(): boolean {
+    return this.pausers.length >= Math.max(1, this.gate.peer.endpoints);
+  }
+
+  private recount(): void {
+    if (!this.unanimous) {
+      this.demand = 'playing';
+      this.gate.update();
+    } else if (this.demand === 'playing') {
+      this.pause();
+    }
+  }
+
+  /** Everyone who asked gets a PACK, even after a NACK (§7.1.2). */
+  private pause(): void {
+    this.demand = 'paused';
+    for (const [ssrc, { serial }] of this.pausers) this.acknowledge('pack', ssrc, serial);
+    this.gate.update();
+  }
+
+  /** The other endpoints' requests stand, so that the last one to agree again pauses the route. */
+  private resume(): void {
+    const standing = this.gate.peer.endpoints > 1 ? this.pausers : [];
+    this.gate.release();
+    for (const [, request] of standing) request.pause = true;
+  }
+
+  private acknowledge(type: DraftPauseEntry['type'], requester: Ssrc, serial: number): void {
+    sendEntry(this.gate.peer, this.gate.route.ssrc, { type, target: requester, serial });
+  }
+}

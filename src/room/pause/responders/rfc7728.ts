@@ -1,0 +1,122 @@
+import type { Timer } from '../../../base/timeline.ts';
+import { type Ssrc, sequenceDistance } from '../../../wire/numbers.ts';
+import { type PauseMessage, sendEntry } from '../messages.ts';
+import { agreedTo, holdOff, regularInterval } from '../peer.ts';
+import { Announcer } from './announcer.ts';
+import { type Gate, type GateState, isSilent, type Responder } from './responder.ts';
+
+/** The media sender of RFC 7728 §6 and §8. */
+export class Rfc7728Responder implements Responder {
+  demand: Responder['demand'] = 'playing';
+  private pauseId = 0;
+  private requester: Ssrc | undefined;
+  private refused: { pauseId: number; at: number } | undefined;
+  private readonly holdOffTimer: Timer;
+  private readonly refusalTimer: Timer;
+  private readonly announcer: Announcer;
+
+  constructor(private readonly gate: Gate) {
+    const { peer } = gate;
+    this.holdOffTimer = peer.timeline.timer(() => this.pause());
+    this.refusalTimer = peer.timeline.timer(() => this.sendRefused());
+    this.announcer = new Announcer(peer, () => this.sendPaused());
+  }
+
+  receive(message: PauseMessage): boolean {
+    if (message.dialect !== 'rfc7728' || (message.type !== 'pause' && message.type !== 'resume'))
+      return false;
+    if (!agreedTo(this.gate.route.format, 'receive', message.type)) return false;
+    const ahead = sequenceDistance(message.pauseId, this.pauseId);
+    // A repeated RESUME that has already had its effect (§8.3).
+    if (message.type === 'resume' && this.gate.state === 'playing' && ahead <= 0) return true;
+    if (ahead !== 0) this.refuse();
+    else if (message.type === 'pause') this.onPause(message.from);
+    else this.onResume();
+    return true;
+  }
+
+  forget(): void {
+    this.demand = 'playing';
+    this.requester = undefined;
+    this.holdOffTimer.cancel();
+  }
+
+  /** A local pause ends in Playing, whoever had asked for a pause (§6.4). */
+  localPauseEnding(): void {
+    this.forget();
+  }
+
+  stateChanged(previous: GateState): void {
+    if (this.gate.state === 'playing') {
+      this.pauseId = (this.pauseId + 1) & 0xffff;
+      this.announcer.stop();
+      // Sent now, it would seem to refuse the next request.
+      this.refusalTimer.cancel();
+    } else if (isSilent(this.gate.state) && !isSilent(previous)) {
+      this.announcer.start();
+    }
+  }
+
+  memberJoined(): void {
+    if (isSilent(this.gate.state)) this.announcer.start();
+  }
+
+  /** §6.3.1 and §6.3.2. */
+  memberLeft(ssrc: Ssrc): void {
+    if (ssrc !== this.requester) return;
+    this.forget();
+    this.gate.update();
+  }
+
+  close(): void {
+    this.holdOffTimer.cancel();
+    this.refusalTimer.cancel();
+    this.announcer.stop();
+  }
+
+  private onPause(from: Ssrc): void {
+    const { peer, route, state } = this.gate;
+    // The requester has evidently missed PAUSED.
+    if (isSilent(state)) this.announcer.repeat();
+    if (state !== 'playing') return;
+    this.requester = from;
+    if (route.format.pause?.nowait && peer.endpoints <= 1) {
+      this.pause();
+    } else {
+      this.demand = 'pausing';
+      this.holdOffTimer.after(holdOff(peer));
+      this.gate.update();
+    }
+  }
+
+  private pause(): void {
+    this.demand = 'paused';
+    this.gate.update();
+  }
+
+  private onResume(): void {
+    if (this.gate.state === 'local-paused') this.refuse();
+    this.gate.release();
+  }
+
+  /** The first REFUSED of a PauseID goes at once; later ones share one per interval (§8.4, §8.5). */
+  private refuse(): void {
+    const { peer } = this.gate;
+    const due = this.refused?.pauseId === this.pauseId ? this.refused.at + regularInterval(peer) : 0;
+    if (due > peer.timeline.now) this.refusalTimer.at(due);
+    else this.sendRefused();
+  }
+
+  private sendRefused(): void {
+    const { peer, route } = this.gate;
+    this.refusalTimer.cancel();
+    this.refused = { pauseId: this.pauseId, at: peer.timeline.now };
+    sendEntry(peer, route.ssrc, { type: 'refused', target: route.ssrc, pauseId: this.pauseId });
+  }
+
+  private sendPaused(): void {
+    const { ssrc, format, lastSequence } = this.gate.route;
+    if (!agreedTo(format, 'send', 'paused')) return;
+    sendEntry(this.gate.peer, ssrc, { type: 'paused', target: ssrc, pauseId: this.pauseId, lastSequence });
+  }
+}
