@@ -1,0 +1,115 @@
+import { readApp, writeApp } from './app.ts';
+import { readBye, writeBye } from './bye.ts';
+import { removeUnmeasuredCounts } from './discard.ts';
+import { readFeedback, writeFeedback } from './feedback.ts';
+import type { RtcpPacket } from './packets.ts';
+import { ParseState, Reader } from './reader.ts';
+import { readReceiverReport, readSenderReport, writeReport } from './report.ts';
+import { readSourceDescription, writeSourceDescription } from './sdes.ts';
+import { MAX_COUNT, PACKET_TYPE, Writer } from './writer.ts';
+import { readExtendedReport, writeExtendedReport } from './xr.ts';
+
+const HEADER = 4;
+const PADDED = 0x20;
+
+export interface ParsedRtcp {
+  packets: RtcpPacket[];
+  /** Packets and XR blocks that were skipped. */
+  malformed: number;
+}
+
+/**
+ * Reads a compound or reduced-size (RFC 5506) datagram into values that do not alias `bytes`.
+ * Undefined if a version, length or padding count is wrong, since then no boundary can be trusted.
+ */
+export function parseRtcp(bytes: Buffer): ParsedRtcp | undefined {
+  const state = new ParseState();
+  const packets: RtcpPacket[] = [];
+  let at = 0;
+  do {
+    if (at + HEADER > bytes.length) return undefined;
+    const first = bytes.readUInt8(at);
+    const packetType = bytes.readUInt8(at + 1);
+    const start = at + HEADER;
+    at = start + 4 * bytes.readUInt16BE(at + 2);
+    if (first >> 6 !== 2 || at > bytes.length) return undefined;
+
+    // RFC 3550 pads only the last packet, but libwebrtc pads transport-cc wherever it stands.
+    const padding = first & PADDED ? bytes.readUInt8(at - 1) : 0;
+    if (first & PADDED && (padding === 0 || padding > at - start)) return undefined;
+
+    const body = new Reader(bytes, start, at - padding, state);
+    const packet = state.attempt(() => readPacket(body, packetType, first & MAX_COUNT));
+    if (packet) packets.push(packet);
+  } while (at < bytes.length);
+
+  const unmeasured = removeUnmeasuredCounts(packets.filter((packet) => packet.type === 'xr'));
+  return { packets, malformed: state.malformed + unmeasured };
+}
+
+/**
+ * Writes `packets` in the order given. More than 31 report blocks, chunks or BYE SSRCs spill into
+ * further packets, and feedback that needs an entry and has none is left out.
+ */
+export function writeRtcp(packets: readonly RtcpPacket[]): Buffer {
+  const size = packets.reduce((sum, packet) => sum + rtcpSize(packet), 0);
+  const bytes = Buffer.allocUnsafe(size).fill(0);
+  const out = new Writer(bytes);
+  for (const packet of packets) writePacket(out, packet);
+  return bytes;
+}
+
+/** How many bytes {@link writeRtcp} makes of `packet`. */
+export function rtcpSize(packet: RtcpPacket): number {
+  const out = new Writer();
+  writePacket(out, packet);
+  return out.length;
+}
+
+function readPacket(body: Reader, packetType: number, count: number): RtcpPacket {
+  switch (packetType) {
+    case PACKET_TYPE.sr:
+      return readSenderReport(body, count);
+    case PACKET_TYPE.rr:
+      return readReceiverReport(body, count);
+    case PACKET_TYPE.sdes:
+      return readSourceDescription(body, count);
+    case PACKET_TYPE.bye:
+      return readBye(body, count);
+    case PACKET_TYPE.app:
+      return readApp(body, count);
+    case PACKET_TYPE.transportFeedback:
+    case PACKET_TYPE.payloadFeedback:
+      return readFeedback(body, packetType, count);
+    case PACKET_TYPE.xr:
+      return readExtendedReport(body);
+    default:
+      return { type: 'opaque', packetType, count, body: body.bytes() };
+  }
+}
+
+function writePacket(out: Writer, packet: RtcpPacket): void {
+  switch (packet.type) {
+    case 'sr':
+    case 'rr':
+      writeReport(out, packet);
+      break;
+    case 'sdes':
+      writeSourceDescription(out, packet);
+      break;
+    case 'bye':
+      writeBye(out, packet);
+      break;
+    case 'app':
+      writeApp(out, packet);
+      break;
+    case 'xr':
+      writeExtendedReport(out, packet);
+      break;
+    case 'opaque':
+      out.packet(packet.packetType, packet.count, () => out.bytes(packet.body));
+      break;
+    default:
+      writeFeedback(out, packet);
+  }
+}

@@ -1,0 +1,109 @@
+import type { NtpTime } from '../ntp.ts';
+
+/**
+ * How many run-length coded entries one datagram may expand to. Two bytes can stand for
+ * 16,383 of them, so without a limit a single datagram could ask for millions.
+ */
+export const MAX_EXPANSION = 32_768;
+
+/** One shared instance: capturing a stack for each bad packet would let a peer burn CPU. */
+const MALFORMED = new Error('malformed RTCP');
+
+/** Abandons the packet or XR block that is being read, unless `condition` holds. */
+export function check(condition: boolean): asserts condition {
+  if (!condition) throw MALFORMED;
+}
+
+/** What the readers of one datagram share. */
+export class ParseState {
+  malformed = 0;
+  private expansion = 0;
+
+  /** What `read` returns; or, if it finds its input malformed, nothing, and that is counted. */
+  attempt<T>(read: () => T): T | undefined {
+    try {
+      return read();
+    } catch (error) {
+      if (error !== MALFORMED) throw error;
+      this.malformed++;
+      return undefined;
+    }
+  }
+
+  /** Claims `entries` of the datagram's {@link MAX_EXPANSION}. */
+  expand(entries: number): void {
+    check(this.expansion + entries <= MAX_EXPANSION);
+    this.expansion += entries;
+  }
+}
+
+/** A big-endian cursor over `source[at, end)`. Reading past the end fails a {@link check}. */
+export class Reader {
+  constructor(
+    private readonly source: Buffer,
+    private at: number,
+    private readonly end: number,
+    readonly state: ParseState,
+  ) {}
+
+  get remaining(): number {
+    return this.end - this.at;
+  }
+
+  u8(): number {
+    return this.source.readUInt8(this.skip(1));
+  }
+
+  u16(): number {
+    return this.source.readUInt16BE(this.skip(2));
+  }
+
+  u32(): number {
+    return this.source.readUInt32BE(this.skip(4));
+  }
+
+  ntp(): NtpTime {
+    return { seconds: this.u32(), fraction: this.u32() };
+  }
+
+  /** A copy, because the source is overwritten by the next batch. */
+  bytes(length = this.remaining): Buffer {
+    return Buffer.from(this.source.subarray(this.skip(length), this.at));
+  }
+
+  /** A reader of the next `length` bytes, which this one skips. */
+  section(length: number): Reader {
+    return new Reader(this.source, this.skip(length), this.at, this.state);
+  }
+
+  /** Whether the next 32 bits are `word`. Takes them only if so. */
+  accept(word: number): boolean {
+    const found = this.remaining >= 4 && this.source.readUInt32BE(this.at) === word;
+    if (found) this.skip(4);
+    return found;
+  }
+
+  times<T>(count: number, read: () => T): T[] {
+    const items: T[] = [];
+    while (items.length < count) items.push(read());
+    return items;
+  }
+
+  untilEnd<T>(read: () => T): T[] {
+    const items: T[] = [];
+    while (this.remaining > 0) items.push(read());
+    return items;
+  }
+
+  /** Skips to a 32-bit boundary, or to the end if padding has been cut off. */
+  align(): void {
+    this.skip(Math.min(-this.at & 3, this.remaining));
+  }
+
+  /** Returns the offset of what was skipped. */
+  skip(length: number): number {
+    check(length <= this.remaining);
+    this.at += length;
+    return this.at - length;
+  }
+}
