@@ -1,0 +1,80 @@
+import type { Timeline, Timer } from '../../base/timeline.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import { CompoundBuilder } from './builder.ts';
+import { isRtcpOff } from './interval.ts';
+import type { RtcpOutput } from './output.ts';
+import { splitReport } from './split.ts';
+
+/** Enough to fill several datagrams; waiting for more would save nothing. */
+const MAX_HELD = 128;
+
+/** One source's RTCP on its way through a translator. */
+export interface HeldReport {
+  readonly ssrc: Ssrc;
+  /**
+   * Called as it leaves, so that DLSR can be corrected for the hold.
+   * SR or RR first, then SDES, XR, APP and BYE; empty if there is nothing left to say.
+   */
+  release(): RtcpPacket[];
+}
+
+/** Gathers the reports forwarded to one session into few datagrams (RFC 3550 §6.1, RFC 8108 §5.3). */
+export class RtcpAggregator {
+  /** How many reports have left, and in how many datagrams. */
+  reports = 0;
+  datagrams = 0;
+  private held: HeldReport[] = [];
+  private closed = false;
+  private readonly timer: Timer;
+
+  constructor(
+    private readonly timeline: Timeline,
+    private readonly output: RtcpOutput,
+  ) {
+    this.timer = timeline.timer(() => this.flush());
+  }
+
+  /** Sends `report` within `maxHold` ms, with whatever else is waiting by then. */
+  hold(report: HeldReport, maxHold: number): void {
+    if (this.closed || isRtcpOff(this.output.description)) return;
+    this.held.push(report);
+    const full = this.held.length >= Math.min(MAX_HELD, this.output.maxReports);
+    if (full || maxHold <= 0) this.flush();
+    else this.timer.at(Math.min(this.timer.deadline, this.timeline.now + maxHold));
+  }
+
+  flush(): void {
+    const { held } = this;
+    this.held = [];
+    this.timer.cancel();
+    let compound = new CompoundBuilder();
+    for (const report of held) {
+      const packets = report.release();
+      if (packets.length === 0) continue;
+      this.reports++;
+      for (const part of splitReport(report.ssrc, packets)) {
+        // A compound is sorted by type, so a source's second report would overtake its first's BYE.
+        const repeated = compound.reporters.has(report.ssrc);
+        if (repeated || compound.reporters.size >= this.output.maxReports || compound.roomAfter(part) < 0) {
+          this.send(compound);
+          compound = new CompoundBuilder();
+        }
+        compound.add(part);
+      }
+    }
+    this.send(compound);
+  }
+
+  /** Sends what is held, and takes no more. */
+  close(): void {
+    this.closed = true;
+    this.flush();
+  }
+
+  private send(compound: CompoundBuilder): void {
+    if (compound.size === 0) return;
+    this.datagrams++;
+    this.output.send(compound.build());
+  }
+}

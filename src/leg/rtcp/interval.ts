@@ -1,0 +1,84 @@
+import type { Random } from '../../base/random.ts';
+import type { RtcpDescription } from '../description.ts';
+
+/** RFC 3550 §6.2. */
+const AVP_MINIMUM = 5000;
+/** AVPF has no minimum, but a peer's `b=` line must not make Weir spin. */
+const AVPF_MINIMUM = 50;
+/** RFC 4585 §3.5.1. */
+const MULTIPARTY_INITIAL_MINIMUM = 1000;
+/** With no bandwidth signalled: room for prompt feedback, but only one regular report a second. */
+const DEFAULT_SESSION_BANDWIDTH = 1_000_000;
+const DEFAULT_TRR_INTERVAL = 1000;
+
+/** What the interval depends on, apart from the description. */
+export interface Group {
+  members: number;
+  senders: number;
+  /** `avg_rtcp_size`, in bytes. */
+  averageSize: number;
+  /** Whether the other members have more than one CNAME (RFC 8108 §5.4.2). */
+  multiparty: boolean;
+}
+
+/** The RTCP bandwidth of senders and of receivers, in bit/s (RFC 3556 §3). */
+function shares(description: RtcpDescription): [rs: number, rr: number] {
+  const total = 0.05 * (description.sessionBandwidth || DEFAULT_SESSION_BANDWIDTH);
+  const { senderBandwidth: rs, receiverBandwidth: rr } = description;
+  if (rs !== undefined) return [rs, rr ?? Math.max(0, total - rs)];
+  return rr === undefined ? [total / 4, (total * 3) / 4] : [Math.max(0, total - rr), rr];
+}
+
+/** `b=RS:0` with `b=RR:0` turns RTCP off (RFC 3556 §2). */
+export function isRtcpOff(description: RtcpDescription): boolean {
+  return description.senderBandwidth === 0 && description.receiverBandwidth === 0;
+}
+
+/** The interval at which a sender or a receiver uses up its share; `Infinity` if it has none. */
+function bandwidthInterval(description: RtcpDescription, group: Group, sender: boolean): number {
+  const [rs, rr] = shares(description);
+  const { members, senders } = group;
+  const bitMs = group.averageSize * 8 * 1000;
+  if (rr === 0 && !(sender && rs > 0)) return Number.POSITIVE_INFINITY;
+  if (senders * (rs + rr) > members * rs) return (bitMs * members) / (rs + rr);
+  return sender ? (bitMs * senders) / rs : (bitMs * Math.max(1, members - senders)) / rr;
+}
+
+/** Td (RFC 3550 §6.3.1), in ms; `Infinity` for a member that may not report. */
+export function deterministicInterval(
+  description: RtcpDescription,
+  group: Group,
+  sender: boolean,
+  initial: boolean,
+): number {
+  let minimum = initial ? AVP_MINIMUM / 2 : AVP_MINIMUM;
+  if (description.feedbackProfile) {
+    minimum = initial && group.multiparty ? MULTIPARTY_INITIAL_MINIMUM : AVPF_MINIMUM;
+  }
+  return Math.max(minimum, bandwidthInterval(description, group, sender));
+}
+
+/** T: spread over half to one and a half Td, less the bias that reconsideration adds. */
+export function randomize(interval: number, random: Random): number {
+  return (interval * (0.5 + random())) / (Math.E - 1.5);
+}
+
+/** T_rr_interval (RFC 4585 §3.4), in ms; 0 for none. */
+export function trrInterval(description: RtcpDescription): number {
+  if (!description.feedbackProfile) return 0;
+  const signalled =
+    description.sessionBandwidth || description.senderBandwidth || description.receiverBandwidth;
+  return description.minimumInterval || (signalled ? 0 : DEFAULT_TRR_INTERVAL);
+}
+
+/** The mean time between regular reports. Always finite, as other protocols count time in it. */
+export function reportingInterval(description: RtcpDescription, group: Group, sender: boolean): number {
+  const interval = deterministicInterval(description, group, sender, false);
+  return Math.max(Number.isFinite(interval) ? interval : AVP_MINIMUM, trrInterval(description));
+}
+
+/** Five of a receiver's Td, with the 5 s minimum whatever the profile (RFC 8108 §7.1.4). */
+export function memberTimeout(description: RtcpDescription, group: Group): number {
+  const intervals = [false, true].map((sender) => bandwidthInterval(description, group, sender));
+  return 5 * Math.max(AVP_MINIMUM, intervals.find(Number.isFinite) ?? 0);
+}

@@ -1,0 +1,141 @@
+import type { Random } from '../../base/random.ts';
+import type { Timeline, Timer } from '../../base/timeline.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import { deterministicInterval, type Group, randomize, trrInterval } from './interval.ts';
+import type { RtcpOutput } from './output.ts';
+
+const NEVER = Number.NEGATIVE_INFINITY;
+/** How often a source with no RTCP bandwidth looks again: it may start to send, or be renegotiated. */
+const SILENT_RECHECK = 1000;
+
+/** One of Weir's own SSRCs. */
+export interface LocalSource {
+  readonly ssrc: Ssrc;
+  /** `-Infinity` if it never sent RTP. */
+  readonly lastRtpAt: number;
+  /** SR or RR first, then any XR, in at most `budget` bytes. Called only for a report that is really sent. */
+  report(budget: number): RtcpPacket[];
+  /** The bytes that `report` would take now. */
+  reportSize(): number;
+}
+
+/** The RTCP timing of one SSRC (RFC 8108 §5.1), with the variables of RFC 3550 §6.3 and RFC 4585 §3.4. */
+export class Participant {
+  /** When it last reported, and when it next may. Aggregation can put `tp` in the future. */
+  tp: number;
+  tn: number;
+  allowEarly = true;
+  trrLast = NEVER;
+  /** Until when trr-int suppresses regular reports. Drawn once a report, so that it can be slept through. */
+  suppressedUntil = NEVER;
+  readonly timer: Timer;
+  private pmembers = 1;
+  private lastReport = NEVER;
+  private reportBeforeLast = NEVER;
+
+  constructor(
+    readonly source: LocalSource,
+    private readonly timeline: Timeline,
+    private readonly random: Random,
+    private readonly output: RtcpOutput,
+    expire: (participant: Participant) => void,
+  ) {
+    this.tp = this.tn = timeline.now;
+    this.timer = timeline.timer(() => expire(this));
+  }
+
+  /** `we_sent`. */
+  get sender(): boolean {
+    return this.source.lastRtpAt > this.reportBeforeLast;
+  }
+
+  /** Whether the peer can have heard of it. */
+  get known(): boolean {
+    return this.lastReport > NEVER || this.source.lastRtpAt > NEVER;
+  }
+
+  /** When its next regular report is expected. */
+  get due(): number {
+    return Math.max(this.tn, this.suppressedUntil);
+  }
+
+  /** Td; `Infinity` while its share of the bandwidth is zero. */
+  interval(group: Group): number {
+    return deterministicInterval(this.output.description, group, this.sender, this.lastReport === NEVER);
+  }
+
+  /** Draws the interval that begins at `tp`. */
+  restart(tp: number, group: Group): void {
+    this.tp = tp;
+    this.arm(tp + this.draw(group), group);
+  }
+
+  /** Timer reconsideration (RFC 3550 §6.3.6): whether the slot has come. If not, the timer is set again. */
+  reconsider(group: Group): boolean {
+    const tn = this.tp + this.draw(group);
+    if (tn <= this.timeline.now) return true;
+    this.arm(tn, group);
+    return false;
+  }
+
+  /** Reverse reconsideration (RFC 3550 §6.3.4). */
+  shrink(members: number): void {
+    if (members >= this.pmembers) return;
+    const { now } = this.timeline;
+    const ratio = members / this.pmembers;
+    this.pmembers = members;
+    if (this.tn <= now) return;
+    this.tn = now + ratio * (this.tn - now);
+    this.tp = now + ratio * (this.tp - now);
+    this.timer.at(this.tn);
+  }
+
+  /** When its slot would have come, had it not been aggregated (RFC 8108 §5.3.2 b). */
+  effectiveTime(group: Group): number {
+    let { tn } = this;
+    for (let next = this.tp + this.draw(group); next > tn; next = this.tp + this.draw(group)) tn = next;
+    return Math.max(tn, this.timeline.now);
+  }
+
+  /** Notes a regular report, which counts as sent at `tp`, and at `trrLast` for trr-int. */
+  reported(tp: number, trrLast: number, group: Group): void {
+    this.reportBeforeLast = this.lastReport;
+    this.lastReport = this.timeline.now;
+    this.allowEarly = true;
+    this.trrLast = trrLast;
+    const trr = trrInterval(this.output.description);
+    this.suppressedUntil = trr > 0 ? trrLast + trr * (0.5 + this.random()) : NEVER;
+    this.restart(tp, group);
+  }
+
+  /** Passes a slot that trr-int suppresses (RFC 4585 §3.5.3), and sleeps through those that follow. */
+  suppressed(group: Group): void {
+    this.allowEarly = true;
+    this.restart(this.timeline.now, group);
+    this.timer.at(this.due);
+  }
+
+  /** Takes up the slots again, as feedback needs them. */
+  wake(group: Group): void {
+    if (this.tn < this.timeline.now && this.timer.deadline > this.tn) this.restart(this.timeline.now, group);
+    else this.timer.at(this.tn);
+  }
+
+  /** An early packet takes the place of the next regular one (RFC 4585 §3.5.2 step 6). */
+  sentEarly(): void {
+    this.allowEarly = false;
+    [this.tp, this.tn] = [this.tn, 2 * this.tn - this.tp];
+    this.timer.at(this.tn);
+  }
+
+  private draw(group: Group): number {
+    return randomize(this.interval(group), this.random);
+  }
+
+  private arm(tn: number, group: Group): void {
+    this.tn = Number.isFinite(tn) ? tn : this.timeline.now + SILENT_RECHECK;
+    this.pmembers = group.members;
+    this.timer.at(this.tn);
+  }
+}

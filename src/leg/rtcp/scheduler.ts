@@ -1,0 +1,259 @@
+import type { Random } from '../../base/random.ts';
+import type { Timeline, Timer } from '../../base/timeline.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import { CompoundBuilder } from './builder.ts';
+import {
+  deterministicInterval,
+  type Group,
+  isRtcpOff,
+  memberTimeout,
+  reportingInterval,
+} from './interval.ts';
+import type { RtcpOutput } from './output.ts';
+import { type LocalSource, Participant } from './participant.ts';
+import { Transmitter } from './transmitter.ts';
+
+export type { LocalSource };
+
+/** Reports outside the schedule, on joining (RFC 8108 §5.2) or on request: so many datagrams a window. */
+const BURST = 4;
+const BURST_WINDOW = 1000;
+/** Feedback messages that may wait for a slot. Beyond it the oldest, the least useful, go. */
+const MAX_WAITING = 64;
+
+interface Waiting {
+  packet: RtcpPacket;
+  from: Participant;
+}
+
+/** Decides when Weir's own SSRCs in one session send RTCP (RFC 3550 §6.3, RFC 4585 §3.5, RFC 8108 §5). */
+export class RtcpScheduler {
+  private readonly participants = new Map<LocalSource, Participant>();
+  private readonly transmitter: Transmitter;
+  private remote = { members: 0, senders: 0, multiparty: false };
+  private waiting: Waiting[] = [];
+  private readonly earlyTimer: Timer;
+  private readonly requested = new Set<Participant>();
+  private readonly burstTimer: Timer;
+  private burst = { endsAt: Number.NEGATIVE_INFINITY, left: 0 };
+  private joined = false;
+  private closed = false;
+
+  constructor(
+    private readonly timeline: Timeline,
+    private readonly random: Random,
+    private readonly output: RtcpOutput,
+  ) {
+    this.transmitter = new Transmitter(output);
+    this.earlyTimer = timeline.timer(() => this.sendEarly());
+    this.burstTimer = timeline.timer(() => this.sendBurst());
+  }
+
+  /** The mean time between a local source's regular reports, in ms. */
+  get interval(): number {
+    const group = this.group();
+    return reportingInterval(this.output.description, group, group.senders > this.remote.senders);
+  }
+
+  /** T_dither_max (RFC 4585 §3.4), in ms. */
+  get ditherMax(): number {
+    if (!this.remote.multiparty) return 0;
+    const interval = deterministicInterval(this.output.description, this.group(), false, false);
+    return Number.isFinite(interval) ? interval / 2 : 0;
+  }
+
+  /** How long a member may be silent before it is taken to have left, in ms. */
+  get timeout(): number {
+    return memberTimeout(this.output.description, this.group());
+  }
+
+  add(source: LocalSource): void {
+    if (this.closed || this.participants.has(source)) return;
+    const participant = new Participant(source, this.timeline, this.random, this.output, (due) =>
+      this.expire(due),
+    );
+    this.participants.set(source, participant);
+    participant.restart(this.timeline.now, this.group());
+    if (!this.joined) this.burstTimer.after(0);
+  }
+
+  remove(source: LocalSource, bye: boolean): void {
+    const participant = this.participants.get(source);
+    if (!participant) return;
+    if (bye) this.sayBye([participant]);
+    participant.timer.cancel();
+    this.participants.delete(source);
+    this.requested.delete(participant);
+    const carrier = this.waiting[0]?.from;
+    this.waiting = this.waiting.filter(({ from }) => from !== participant);
+    if (carrier === participant) this.planFeedback();
+    this.shrink();
+  }
+
+  /** Counts everyone who is not a local source. They are `multiparty` if they have several CNAMEs. */
+  setRemote(members: number, senders: number, multiparty = false): void {
+    const fell = members < this.remote.members;
+    this.remote = { members, senders, multiparty };
+    if (fell) this.shrink();
+  }
+
+  /** Counts a compound that was received or forwarded. Those that the scheduler sends count themselves. */
+  observe(bytes: number, reporters: number): void {
+    this.transmitter.observe(bytes, reporters);
+  }
+
+  /** Sends feedback early if the rules allow it, and otherwise in the next slot of any local source. */
+  feedback(packets: RtcpPacket[], source: LocalSource): void {
+    const from = this.participants.get(source);
+    if (!from || !this.mayReport(from, this.group())) return;
+    const planned = this.waiting.length > 0;
+    this.waiting = [...this.waiting, ...packets.map((packet) => ({ packet, from }))].slice(-MAX_WAITING);
+    if (!planned) this.planFeedback();
+  }
+
+  /** Sends what must not wait, whatever the schedule. */
+  sendNow(packets: RtcpPacket[], from: LocalSource): void {
+    if (!this.closed && !isRtcpOff(this.output.description)) this.transmitter.sendMinimal(packets, from.ssrc);
+  }
+
+  /** Reports on the timeline's next turn, so that simultaneous requests share datagrams (RFC 6051 §3). */
+  reportNow(source: LocalSource): void {
+    const participant = this.participants.get(source);
+    if (!participant) return;
+    this.requested.add(participant);
+    if (!this.burstTimer.armed) this.burstTimer.after(0);
+  }
+
+  close(): void {
+    const participants = [...this.participants.values()];
+    this.sayBye(participants);
+    this.closed = true;
+    this.participants.clear();
+    for (const { timer } of participants) timer.cancel();
+    this.earlyTimer.cancel();
+    this.burstTimer.cancel();
+  }
+
+  private group(): Group {
+    let { senders } = this.remote;
+    for (const participant of this.participants.values()) if (participant.sender) senders++;
+    const members = this.remote.members + this.participants.size;
+    return {
+      members,
+      senders,
+      multiparty: this.remote.multiparty,
+      averageSize: this.transmitter.averageSize,
+    };
+  }
+
+  private mayReport(participant: Participant, group: Group): boolean {
+    return Number.isFinite(participant.interval(group));
+  }
+
+  private shrink(): void {
+    const members = this.remote.members + this.participants.size;
+    for (const participant of this.participants.values()) participant.shrink(members);
+  }
+
+  private expire(participant: Participant): void {
+    const group = this.group();
+    if (!participant.reconsider(group)) return;
+    if (participant.suppressedUntil <= this.timeline.now) {
+      this.sendRegular(participant, group);
+    } else {
+      participant.suppressed(group);
+      this.sendWaiting(participant);
+    }
+  }
+
+  /** RFC 8108 §5.3.2. */
+  private sendRegular(first: Participant, group: Group): void {
+    const { now } = this.timeline;
+    const compound = new CompoundBuilder();
+    this.transmitter.include(compound, first.source);
+    const feedback = this.waiting.map(({ packet }) => packet);
+    if (compound.roomAfter(feedback) >= 0) compound.add(this.takeWaiting());
+
+    // A source whose last report counts as sent in the future has already been brought forward once.
+    const others = [...this.participants.values()]
+      .filter((other) => other !== first && other.trrLast <= now && this.mayReport(other, group))
+      .sort((a, b) => a.due - b.due);
+    const slots = [first, ...this.fill(compound, others)].map((participant) => {
+      const time = participant === first ? now : participant.effectiveTime(group);
+      return { participant, time, unsuppressed: Math.max(time, participant.suppressedUntil) };
+    });
+
+    // Senders and receivers have different intervals: one average would move bandwidth between them.
+    const classes = [true, false].map((sender) => slots.filter((slot) => slot.participant.sender === sender));
+    for (const alike of classes) {
+      const tp = mean(alike.map(({ time }) => time));
+      const trrLast = mean(alike.map(({ unsuppressed }) => unsuppressed));
+      for (const { participant } of alike) participant.reported(tp, trrLast, group);
+    }
+    this.transmitter.send(compound);
+    this.sendWaiting(first);
+  }
+
+  /** Moves reporters from the front of `queue` into `compound` until it is full, and returns them. */
+  private fill(compound: CompoundBuilder, queue: Participant[]): Participant[] {
+    const misfit = queue.findIndex(({ source }) => !this.transmitter.include(compound, source));
+    return queue.splice(0, misfit < 0 ? queue.length : misfit);
+  }
+
+  private sendBurst(): void {
+    const { now } = this.timeline;
+    const group = this.group();
+    const queue = [...(this.joined ? this.requested : this.participants.values())]
+      .filter((participant) => this.mayReport(participant, group))
+      .sort((a, b) => Number(b.sender) - Number(a.sender));
+    this.joined = true;
+    if (now >= this.burst.endsAt) this.burst = { endsAt: now + BURST_WINDOW, left: BURST };
+    for (; queue.length > 0 && this.burst.left > 0; this.burst.left--) {
+      const compound = new CompoundBuilder();
+      for (const participant of this.fill(compound, queue)) {
+        this.requested.delete(participant);
+        participant.reported(now, now, group);
+      }
+      this.transmitter.send(compound);
+    }
+    if (queue.length > 0 && this.requested.size > 0) this.burstTimer.at(this.burst.endsAt);
+  }
+
+  /** RFC 4585 §3.5.2 steps 3 and 4. */
+  private planFeedback(): void {
+    this.earlyTimer.cancel();
+    const from = this.waiting[0]?.from;
+    if (!from) return;
+    from.wake(this.group());
+    const { ditherMax } = this;
+    if (!from.allowEarly || this.timeline.now + ditherMax > from.tn) return;
+    if (ditherMax === 0) this.sendEarly();
+    else this.earlyTimer.after(this.random() * ditherMax);
+  }
+
+  private sendEarly(): void {
+    const from = this.waiting[0]?.from;
+    if (!from) return;
+    from.sentEarly();
+    this.sendWaiting(from);
+  }
+
+  private sendWaiting({ source }: Participant): void {
+    this.sendNow(this.takeWaiting(), source);
+  }
+
+  private takeWaiting(): RtcpPacket[] {
+    this.earlyTimer.cancel();
+    return this.waiting.splice(0).map(({ packet }) => packet);
+  }
+
+  /** A source that nobody has heard of leaves without a word (RFC 3550 §6.3.7). */
+  private sayBye(leaving: Participant[]): void {
+    if (isRtcpOff(this.output.description)) return;
+    this.transmitter.sendBye(leaving.filter(({ known }) => known).map(({ source }) => source));
+  }
+}
+
+function mean(values: number[]): number {
+  return values.reduce((sum, value) => sum + value, 0) / values.length;
+}

@@ -1,0 +1,71 @@
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import { CompoundBuilder, cnamePacket, emptyReport } from './builder.ts';
+import type { RtcpOutput } from './output.ts';
+import type { LocalSource } from './participant.ts';
+
+/** An RR with one block and a CNAME: the guess that `avg_rtcp_size` starts from. */
+const TYPICAL_SIZE = 60;
+
+/** Makes and sends the datagrams of Weir's own SSRCs, and keeps `avg_rtcp_size`. */
+export class Transmitter {
+  averageSize: number;
+  private sentCompound = false;
+
+  constructor(private readonly output: RtcpOutput) {
+    this.averageSize = TYPICAL_SIZE + output.overhead;
+  }
+
+  /** RFC 8108 §5.3.1: each reporter counts as one packet, of an equal part of the size. */
+  observe(bytes: number, reporters: number): void {
+    const count = Math.max(1, reporters);
+    const size = (bytes + this.output.overhead) / count;
+    this.averageSize = size + (this.averageSize - size) * (15 / 16) ** count;
+  }
+
+  /** Adds a source's report, its CNAME and `extra`, if they fit. The first always does, cut to size. */
+  include(compound: CompoundBuilder, source: LocalSource, extra: RtcpPacket[] = []): boolean {
+    const trailer = [cnamePacket(source.ssrc, this.output.cname), ...extra];
+    const budget = compound.roomAfter(trailer);
+    const { size } = compound.reporters;
+    if (size > 0 && (size >= this.output.maxReports || source.reportSize() > budget)) return false;
+    compound.add([...source.report(budget), ...trailer]);
+    return true;
+  }
+
+  send(compound: CompoundBuilder): void {
+    if (compound.size === 0) return;
+    this.sentCompound ||= compound.reporters.size > 0;
+    this.observe(compound.size, compound.reporters.size);
+    this.output.send(compound.build());
+  }
+
+  /** Sends `packets` in minimal compounds (RFC 4585 §3.1), or bare once RFC 5506 §4 allows it. */
+  sendMinimal(packets: RtcpPacket[], ssrc: Ssrc): void {
+    let compound = new CompoundBuilder();
+    for (const packet of packets) {
+      if (compound.roomAfter([packet]) < 0) {
+        this.send(compound);
+        compound = new CompoundBuilder();
+      }
+      if (compound.size === 0 && !(this.output.description.reducedSize && this.sentCompound)) {
+        compound.add([emptyReport(ssrc), cnamePacket(ssrc, this.output.cname)]);
+      }
+      compound.add([packet]);
+    }
+    this.send(compound);
+  }
+
+  /** Sends a last report and a BYE for each source, in as few datagrams as they fit. */
+  sendBye(sources: LocalSource[]): void {
+    let compound = new CompoundBuilder();
+    for (const source of sources) {
+      const bye: RtcpPacket[] = [{ type: 'bye', ssrcs: [source.ssrc] }];
+      while (!this.include(compound, source, bye)) {
+        this.send(compound);
+        compound = new CompoundBuilder();
+      }
+    }
+    this.send(compound);
+  }
+}
