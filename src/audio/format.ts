@@ -1,0 +1,15 @@
+/** What a payload type stands for. `codec` is the encoding name of `a=rtpmap`, in lower case. */
+export interface AudioFormat {
+  readonly codec: string;
+  readonly clockRate: number;
+  readonly channels: number;
+}
+
+/**
+ * Payload bytes per tick of the RTP clock, or 0 unless the codec is sample-based (RFC 3551 §4.3).
+ * G.722 takes half a byte per sample, but its clock runs at half its sampling rate (§4.5.2).
+ */
+export function bytesPerTick(codec: string, channels: number): number {
+  if (codec === 'pcmu' || codec === 'pcma' || codec === 'g722') return channels;
+  return codec === 'l16' ? 2 * channels : 0;
+}
