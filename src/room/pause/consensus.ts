@@ -44,6 +44,7 @@ export class Consensus {
   private dialect: Dialect | undefined;
   private requester: Requester | undefined;
   private attempts = 0;
+  private askedFor: Goal | undefined;
   private askedAt = Number.NEGATIVE_INFINITY;
   private pausedAt = Number.NEGATIVE_INFINITY;
   /** Until media has been seen after this time, an earlier PAUSE may yet take effect. */
@@ -70,8 +71,9 @@ export class Consensus {
     else this.voters.delete(voter);
     if (this.closed || this.wanted === before) return;
     // A PAUSE waits for the end of the turn, and for the last request to land, which bounds flapping.
-    if (wants) this.steer();
-    else this.timer.at(Math.max(this.now, this.askedAt + retryDelay(this.peer, 'resume', 1)));
+    const due = Math.max(this.now, this.askedAt + retryDelay(this.peer, 'resume', 1));
+    if (wants && (due === this.now || this.askedFor === 'pause')) this.steer();
+    else this.timer.at(due);
   }
 
   /** Returns false for a TMMBN that says nothing about pausing: the caller's business. */
@@ -160,6 +162,7 @@ export class Consensus {
 
   private ask(goal: Goal): void {
     if (!this.requester?.canResume) return;
+    this.askedFor = goal;
     this.askedAt = this.now;
     this.timer.after(retryDelay(this.peer, goal, ++this.attempts));
     this.requester.ask(goal);
