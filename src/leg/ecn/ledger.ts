@@ -1,0 +1,127 @@
+import { NOT_ECT } from '../../wire/datagram.ts';
+import { type Sequence, type Ssrc, sequenceDistance } from '../../wire/numbers.ts';
+import type { CongestionFeedback, EcnCounters } from '../../wire/rtcp/packets.ts';
+import { countsSince, NO_COUNTS, runsBackwards, span } from './counters.ts';
+
+/** Packets remembered: a report trails the newest packet by about a round trip. */
+const HISTORY = 2048;
+const MAX_REPORTERS = 16;
+
+const UNSENT = 0;
+const PLAIN = 1;
+const MARKED = 2;
+
+interface Sent {
+  sentMarked: number;
+  sentPlain: number;
+}
+
+/** What became of some packets: how they left, and how they arrived. */
+export interface Evidence extends Sent {
+  gotMarked: number;
+  gotPlain: number;
+}
+
+export function noEvidence(): Evidence {
+  return { sentMarked: 0, sentPlain: 0, gotMarked: 0, gotPlain: 0 };
+}
+
+/** Which packets of one SSRC left with a mark, to hold reports against. Recording allocates nothing. */
+export class MarkLedger {
+  private readonly history = new Uint8Array(HISTORY);
+  private sentMarked = 0;
+  private sentPlain = 0;
+  private acknowledged = 0;
+  private readonly reporters = new Map<Ssrc, Sent & { counters: EcnCounters }>();
+
+  constructor(private highest: Sequence) {}
+
+  /** Whether the packet left before without a mark. It must not be repeated with one (RFC 6679 §7.2.1). */
+  leftPlain(sequence: Sequence): boolean {
+    return this.entry(sequence) === PLAIN;
+  }
+
+  record(sequence: Sequence, marked: boolean): void {
+    const { history } = this;
+    const ahead = sequenceDistance(sequence, this.highest);
+    if (Math.abs(ahead) >= HISTORY) history.fill(UNSENT);
+    else for (let step = 0; step < ahead; step++) history[(sequence - step) & (HISTORY - 1)] = UNSENT;
+    if (ahead > 0 || ahead <= -HISTORY) this.highest = sequence;
+
+    const slot = sequence & (HISTORY - 1);
+    if (history[slot] !== UNSENT) return;
+    history[slot] = marked ? MARKED : PLAIN;
+    if (marked) this.sentMarked++;
+    else this.sentPlain++;
+  }
+
+  /** Notes that a receiver has got as far as `highest`. Returns how many marked packets that newly covers. */
+  acknowledge(highest: number): number {
+    const covered = Math.max(0, (this.sentThrough(highest)?.sentMarked ?? 0) - this.acknowledged);
+    this.acknowledged += covered;
+    return covered;
+  }
+
+  /** What a report adds to the same reporter's last; undefined if it is stale or cannot be true. */
+  compare(reporter: Ssrc, highest: number, counters: EcnCounters): Evidence | undefined {
+    const sent = this.sentThrough(highest);
+    if (!sent) return undefined;
+    const before = this.reporters.get(reporter) ?? { sentMarked: 0, sentPlain: 0, counters: NO_COUNTS };
+    const sentMarked = sent.sentMarked - before.sentMarked;
+    const sentPlain = sent.sentPlain - before.sentPlain;
+    if (sentMarked < 0 || sentPlain < 0) return undefined;
+    const change = countsSince(counters, before.counters);
+    const gotMarked = change.ect0 + change.ect1 + change.ce;
+    const possible =
+      !runsBackwards(change) &&
+      gotMarked + change.notEct - change.duplicates <= sent.sentMarked + sent.sentPlain;
+    if (!possible) {
+      // A receiver that counts anew is followed from its new counters.
+      if (runsBackwards(change) && sentMarked + sentPlain > 0) this.remember(reporter, sent, counters);
+      return undefined;
+    }
+    this.remember(reporter, sent, counters);
+
+    // A receiver that joined late says nothing of the packets before.
+    const unreported = Math.max(0, sentMarked + sentPlain - span(change));
+    // A packet that an earlier report called lost has arrived after all, and may have been a plain one.
+    const late = Math.max(0, -change.lost);
+    const gotPlain = Math.max(0, change.notEct - change.duplicates - late);
+    return { sentMarked: Math.max(0, sentMarked - unreported), sentPlain, gotMarked, gotPlain };
+  }
+
+  /** The same from RFC 8888 feedback, which gives each packet's mark. */
+  compareEach({ beginSequence, packets }: CongestionFeedback['blocks'][number]): Evidence {
+    const evidence = noEvidence();
+    for (const [index, packet] of packets.entries()) {
+      const entry = this.entry(beginSequence + index);
+      if (entry === UNSENT) continue;
+      evidence[entry === MARKED ? 'sentMarked' : 'sentPlain']++;
+      if (packet) evidence[packet.ecn === NOT_ECT ? 'gotPlain' : 'gotMarked']++;
+    }
+    return evidence;
+  }
+
+  private remember(reporter: Ssrc, sent: Sent, counters: EcnCounters): void {
+    const { reporters } = this;
+    reporters.delete(reporter);
+    reporters.set(reporter, { ...sent, counters });
+    if (reporters.size > MAX_REPORTERS) reporters.delete(reporters.keys().next().value as Ssrc);
+  }
+
+  private entry(sequence: number): number {
+    const age = sequenceDistance(this.highest, sequence);
+    return age < 0 || age >= HISTORY ? UNSENT : (this.history[sequence & (HISTORY - 1)] as number);
+  }
+
+  private sentThrough(sequence: number): Sent | undefined {
+    if (this.entry(sequence) === UNSENT) return undefined;
+    let { sentMarked, sentPlain } = this;
+    for (let step = sequenceDistance(this.highest, sequence); step > 0; step--) {
+      const entry = this.entry(sequence + step);
+      if (entry === MARKED) sentMarked--;
+      else if (entry === PLAIN) sentPlain--;
+    }
+    return { sentMarked, sentPlain };
+  }
+}

@@ -1,0 +1,139 @@
+import type { ExtendedSequence, Sequence } from '../../wire/numbers.ts';
+import type { EcnCounters } from '../../wire/rtcp/packets.ts';
+import { countsSince, NO_COUNTS, runsBackwards, span, wrapCounts } from './counters.ts';
+
+/** The original packets behind one translated packet. */
+export interface Place {
+  output: ExtendedSequence;
+  first: ExtendedSequence;
+  last: ExtendedSequence;
+  /** How many earlier originals were left out on purpose. */
+  withheld: number;
+}
+
+export interface EcnReport {
+  highestSequence: number;
+  counters: EcnCounters;
+}
+
+/** `stale` is an honest report that a newer one overtook. The others are the receiver's fault. */
+export type EcnRefusal = 'stale' | 'out-of-range' | 'inconsistent';
+
+/** A receiver's counters, and the packet that they reach. */
+interface Checkpoint extends Omit<Place, 'first'> {
+  counters: EcnCounters;
+}
+
+const OUTCOMES = ['ect0', 'ect1', 'ce', 'notEct', 'lost'] as const;
+const UNCONGESTED = ['ect0', 'ect1', 'notEct'] as const;
+
+/**
+ * Turns one receiver's ECN reports on a translated stream into reports on the original
+ * (RFC 6679 §8.2). Feedback packets and XR summaries go through the same scaler.
+ */
+export class EcnScaler {
+  private readonly totals: EcnCounters = { ...NO_COUNTS };
+  private accepted: Checkpoint | undefined;
+  /** The last report refused. If the next agrees with it, the receiver has started counting anew. */
+  private doubted: Checkpoint | undefined;
+  /** R, over the last interval that held any packets. */
+  private ratio = 1;
+  /** What was reported beyond the packets sent, to keep rare events visible. Later intervals repay it. */
+  private excess = 0;
+
+  /** `locate` gives undefined for a translated packet that is not yet sent, or forgotten. */
+  constructor(private readonly locate: (sequence: Sequence) => Place | undefined) {}
+
+  /** For an XR summary, `highestSequence` is that of the report block beside it. */
+  scale(highestSequence: number, counters: EcnCounters): EcnReport | EcnRefusal {
+    const place = this.locate(highestSequence & 0xffff);
+    if (!place) return 'out-of-range';
+    const report: Checkpoint = { ...place, counters };
+    const { accepted, doubted } = this;
+    if (accepted && report.output <= accepted.output && !follows(report, accepted)) {
+      return follows(accepted, report) ? 'stale' : 'inconsistent';
+    }
+
+    let base = accepted ?? this.start(report);
+    if (!base || !follows(report, base)) {
+      if (!doubted || report.output === doubted.output || !follows(report, doubted)) {
+        this.doubted = report;
+        return base ? 'inconsistent' : 'out-of-range';
+      }
+      base = doubted;
+    }
+    this.accumulate(countsSince(counters, base.counters), accepted ?? base, report);
+    this.accepted = report;
+    this.doubted = undefined;
+    return { highestSequence: report.last >>> 0, counters: wrapCounts(this.totals) };
+  }
+
+  /** Where a first report's counters were all zero. */
+  private start({ output, counters }: Checkpoint): Checkpoint | undefined {
+    const firstOutput = output - span(counters) + 1;
+    const place = this.locate(firstOutput & 0xffff);
+    if (place?.output !== firstOutput || firstOutput > output) return undefined;
+    return { output: firstOutput - 1, last: place.first - 1, withheld: place.withheld, counters: NO_COUNTS };
+  }
+
+  private accumulate(change: EcnCounters, from: Checkpoint, to: Checkpoint): void {
+    const { totals } = this;
+    const withheld = to.withheld - from.withheld;
+    const numOrig = to.last - from.last - withheld;
+    const numTrans = span(change);
+    if (numOrig > 0 && numTrans > 0) this.ratio = numTrans / numOrig;
+    const divide = (count: number): number => (count > 0 ? Math.max(1, Math.round(count / this.ratio)) : 0);
+
+    const duplicates = divide(change.duplicates);
+    const recoverable = Math.max(0, totals.lost - Math.sign(to.counters.lost));
+    const recovered = Math.min(divide(-change.lost), recoverable);
+    totals.duplicates += duplicates;
+    totals.lost -= recovered;
+
+    const total = numOrig + duplicates + recovered;
+    const weights = OUTCOMES.map((name) => Math.max(0, change[name]));
+    const shares = apportion(weights, total, this.excess);
+    this.excess += sum(shares) - total;
+    for (const [index, name] of OUTCOMES.entries()) totals[name] += shares[index] as number;
+
+    // The sender expects every packet accounted for, and what a pause withheld met no congestion.
+    const usual = UNCONGESTED.reduce((a, b) => (totals[b] > totals[a] ? b : a));
+    totals[usual] += withheld;
+  }
+}
+
+/** Whether the counters grew by just the packets between the two reports. */
+function follows(later: Checkpoint, earlier: Checkpoint): boolean {
+  const change = countsSince(later.counters, earlier.counters);
+  const { ect0, ect1, ce, notEct, duplicates } = change;
+  const packets = later.output - earlier.output;
+  const possible = !runsBackwards(change) && duplicates <= ect0 + ect1 + ce + notEct;
+  return possible && packets >= 0 && span(change) === packets;
+}
+
+/**
+ * Shares `total` out by largest remainder. Every weight above zero gets at least one, even if that
+ * overshoots. As much of `debt` as possible is then taken from the largest share.
+ */
+function apportion(weights: number[], total: number, debt: number): number[] {
+  const weight = sum(weights);
+  const parts = weights.map((own) => {
+    const exact = own > 0 ? (own * total) / weight : 0;
+    return { exact, share: own > 0 ? Math.max(1, Math.floor(exact)) : 0 };
+  });
+  const byRemainder = parts
+    .filter(({ share }) => share > 0)
+    .sort((a, b) => b.exact - b.share - (a.exact - a.share));
+  const short = total - sum(parts.map(({ share }) => share));
+  for (const part of byRemainder.slice(0, Math.max(0, short))) part.share++;
+  for (let over = debt + Math.max(0, -short); over > 0; over--) {
+    const largest = parts.reduce((a, b) => (b.share > a.share ? b : a));
+    if (largest.share <= 1) break;
+    largest.share--;
+  }
+  return parts.map(({ share }) => share);
+}
+
+function sum(values: number[]): number {
+  return values.reduce((total, value) => total + value, 0);
+}

@@ -1,0 +1,137 @@
+import type { Timeline } from '../../base/timeline.ts';
+import type { Sequence, Ssrc } from '../../wire/numbers.ts';
+import type { EcnCounters, Report, RtcpPacket } from '../../wire/rtcp/packets.ts';
+import { type Evidence, MarkLedger, noEvidence } from './ledger.ts';
+
+export type EcnFailure = 'bleached' | 'black-hole' | 'no-feedback';
+export type Verdict = 'working' | EcnFailure;
+
+/** "Multiple (>3)" marked packets (RFC 6679 §7.2.1). Fewer prove nothing. */
+const ENOUGH = 4;
+/** Marked packets to a window of evidence, and the shares of them that may be bleached or lost. */
+const WINDOW = 32;
+const MAX_BLEACHED = 0.1;
+const MAX_LOST = 0.5;
+/** A report that comes sooner after a packet may have crossed it on the way. */
+const LONGEST_ROUND_TRIP = 1000;
+/** Minimal compounds carry no ECN summary, so a receiver that sent one lately is not blamed for them. */
+const SUMMARY_PATIENCE = 15_000;
+
+const NOT_FEEDBACK = new Set<RtcpPacket['type']>(['sr', 'rr', 'sdes', 'xr']);
+
+/** Judges from one session's RTCP whether marks survive the path to it (RFC 6679 §7.2.1, §7.4). */
+export class EcnVerifier {
+  /** Marked packets that left since a report last covered any, and when the first of them did. */
+  private unanswered = 0;
+  private unansweredSince = 0;
+  private silentReports = 0;
+  private coveredWithoutSummary = 0;
+  private lastSummaryAt = Number.NEGATIVE_INFINITY;
+  private window = noEvidence();
+  private readonly ledgers = new Map<number, MarkLedger>();
+
+  constructor(private readonly timeline: Timeline) {}
+
+  /** For how long enough marked packets have gone without a report that covers any. */
+  get silence(): number {
+    return this.unanswered >= ENOUGH ? this.timeline.now - this.unansweredSince : 0;
+  }
+
+  /** Notes a packet on its way out, and returns whether it may have the mark that it wants. */
+  record(ssrc: Ssrc, sequence: Sequence, wanted: boolean): boolean {
+    let ledger = this.ledgers.get(ssrc | 0);
+    if (!ledger) {
+      ledger = new MarkLedger(sequence);
+      this.ledgers.set(ssrc | 0, ledger);
+    }
+    const marked = wanted && !ledger.leftPlain(sequence);
+    ledger.record(sequence, marked);
+    if (marked && this.unanswered++ === 0) this.unansweredSince = this.timeline.now;
+    return marked;
+  }
+
+  forget(ssrc: Ssrc): void {
+    // Its last packets will never be answered.
+    if (this.ledgers.delete(ssrc | 0)) this.unanswered = this.silentReports = 0;
+  }
+
+  /** Starts a new trial. */
+  reset(): void {
+    this.window = noEvidence();
+    this.unanswered = this.silentReports = this.coveredWithoutSummary = 0;
+  }
+
+  /** The verdict after one compound, if there is enough to go on. `interval` is the reporting interval. */
+  read(packets: readonly RtcpPacket[], interval: number): Verdict | undefined {
+    const reports = packets.filter((packet) => packet.type === 'sr' || packet.type === 'rr');
+    for (const { blocks } of reports) {
+      for (const { media, highestSequence } of blocks) this.acknowledge(media, highestSequence);
+    }
+    for (const packet of packets) this.gather(packet, reports);
+
+    const { now } = this.timeline;
+    if (this.coveredWithoutSummary >= ENOUGH && now - this.lastSummaryAt > SUMMARY_PATIENCE)
+      return 'no-feedback';
+
+    // When every packet is marked and dropped, reports stand still or leave the stream out (§7.2.3).
+    const regular =
+      reports.some(({ blocks }) => blocks.length > 0) || packets.every(({ type }) => NOT_FEEDBACK.has(type));
+    if (reports.length > 0 && regular && this.silence > LONGEST_ROUND_TRIP) {
+      if (++this.silentReports >= 2 && this.silence > 1.25 * interval) return 'black-hole';
+    }
+
+    const verdict = judge(this.window);
+    if (this.window.sentMarked >= WINDOW) this.window = noEvidence();
+    return verdict;
+  }
+
+  private gather(packet: RtcpPacket, reports: Report[]): void {
+    if (packet.type === 'ecn') {
+      this.compare(packet.ssrc, packet.media, packet.highestSequence, packet.counters);
+    } else if (packet.type === 'xr') {
+      const blocks = reports.flatMap((report) => (report.ssrc === packet.ssrc ? report.blocks : []));
+      const entries = packet.blocks.flatMap((block) => (block.type === 'ecn-summary' ? block.entries : []));
+      for (const { media, counters } of entries) {
+        const block = blocks.find((candidate) => candidate.media === media);
+        if (block) this.compare(packet.ssrc, media, block.highestSequence, counters);
+      }
+    } else if (packet.type === 'ccfb') {
+      for (const block of packet.blocks) {
+        this.acknowledge(block.media, block.beginSequence + block.packets.findLastIndex(Boolean));
+        this.weigh(this.ledgers.get(block.media | 0)?.compareEach(block));
+      }
+    }
+  }
+
+  private compare(reporter: Ssrc, media: Ssrc, highest: number, counters: EcnCounters): void {
+    this.acknowledge(media, highest);
+    this.weigh(this.ledgers.get(media | 0)?.compare(reporter, highest, counters));
+  }
+
+  private acknowledge(media: Ssrc, highest: number): void {
+    const covered = this.ledgers.get(media | 0)?.acknowledge(highest) ?? 0;
+    if (covered > 0) this.unanswered = this.silentReports = 0;
+    this.coveredWithoutSummary += covered;
+  }
+
+  private weigh(evidence: Evidence | undefined): void {
+    if (!evidence) return;
+    const { window } = this;
+    window.sentMarked += evidence.sentMarked;
+    window.sentPlain += evidence.sentPlain;
+    window.gotMarked += evidence.gotMarked;
+    window.gotPlain += evidence.gotPlain;
+    this.lastSummaryAt = this.timeline.now;
+    this.coveredWithoutSummary = 0;
+  }
+}
+
+/** RFC 6679 §7.4.2. */
+function judge({ sentMarked, sentPlain, gotMarked, gotPlain }: Evidence): Verdict | undefined {
+  const bleached = gotPlain - sentPlain;
+  if (bleached >= Math.max(ENOUGH, MAX_BLEACHED * sentMarked)) return 'bleached';
+  const none = sentMarked >= ENOUGH && gotMarked === 0;
+  const few = sentMarked >= WINDOW && sentMarked - gotMarked > MAX_LOST * sentMarked;
+  if (none || few) return bleached > 0 ? 'bleached' : 'black-hole';
+  return gotMarked > 0 && sentMarked > 0 && bleached <= 0 ? 'working' : undefined;
+}
