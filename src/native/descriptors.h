@@ -1,6 +1,7 @@
 // The typed-array records that cross between TypeScript and the addon.
 #pragma once
 
+#include <compare>
 #include <cstdint>
 
 namespace weir {
@@ -9,6 +10,9 @@ namespace weir {
 struct Address {
   uint32_t words[4];
   uint32_t port;
+
+  bool isIpv4() const { return words[0] == 0 && words[1] == 0 && words[2] == 0xffff; }
+  auto operator<=>(const Address&) const = default;
 };
 
 // Mirrors `Outgoing` in src/transport/udp/outbox.ts.
@@ -26,5 +30,30 @@ struct Outgoing {
 
 // Bytes that are free after each outgoing packet.
 constexpr uint32_t kTrailerRoom = 32;
+
+// Mirrors `Incoming` in src/transport/udp/driver.ts. The nth datagram lies in the nth slot of the memory.
+struct Incoming {
+  int32_t socket;
+  uint32_t length;
+  uint32_t ecn;
+  // Microseconds since the kernel received it.
+  uint32_t age;
+  Address source;
+};
+
+constexpr uint32_t kSlotBytes = 2048;
+
+// The places in the Float64Array that a call reports in. All but the clock are added to.
+// Mirrors src/transport/udp/native-driver.ts.
+enum Report {
+  kClock,
+  kKernelDrops,
+  kSegmentedSends,
+  kSegmentedPackets,
+  kBufferFull,
+  kUnreachable,
+  kOtherErrors,
+  kReportSize,
+};
 
 }  // namespace weir

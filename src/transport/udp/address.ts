@@ -3,9 +3,6 @@ import { isIP } from 'node:net';
 /** The third word of an IPv4-mapped IPv6 address (RFC 4291 §2.5.5.2). */
 const MAPPED = 0xffff;
 
-/** The 32-bit words that an address takes in a descriptor: four of IP address, then the port. */
-export const ADDRESS_WORDS = 5;
-
 /**
  * An IP address and port as five integers, so that the packet path compares and hashes them without strings.
  * IPv4 is held in its IPv4-mapped form. A handler's `source` is reused: keep a `clone()` of it.
@@ -37,9 +34,11 @@ export class Address {
 
   /** Dotted decimal, or the canonical IPv6 text of RFC 5952. */
   get ip(): string {
-    const bytes = this.toBytes();
-    if (this.family === 4) return bytes.join('.');
-    const groups = bytes.toString('hex').replace(/(.{4})(?=.)/g, '$1:');
+    const { d } = this;
+    if (this.family === 4) return `${d >>> 24}.${(d >>> 16) & 0xff}.${(d >>> 8) & 0xff}.${d & 0xff}`;
+    const groups = this.toBytes()
+      .toString('hex')
+      .replace(/(.{4})(?=.)/g, '$1:');
     return new URL(`udp://[${groups}]`).hostname.slice(1, -1);
   }
 
@@ -81,7 +80,7 @@ export class Address {
     return new Address().assign(this);
   }
 
-  /** Takes on the value in a descriptor. */
+  /** Takes on the value in a descriptor: four words of IP address, then the port. */
   read(words: Int32Array, at: number): this {
     this.a = words[at] as number;
     this.b = words[at + 1] as number;

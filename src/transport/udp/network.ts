@@ -1,7 +1,15 @@
 import type { Meter } from '../../base/meter.ts';
-import type { Timeline } from '../../base/timeline.ts';
-import type { Outbox } from './outbox.ts';
-import type { Sockets } from './sockets.ts';
+import { Refusal } from '../../base/refusal.ts';
+import { Timeline } from '../../base/timeline.ts';
+import { loadAddon } from '../../native/addon.ts';
+import { Address } from './address.ts';
+import { DgramDriver } from './dgram-driver.ts';
+import { Dispatcher } from './dispatcher.ts';
+import type { Driver, DriverClient } from './driver.ts';
+import { BATCHES } from './metrics.ts';
+import { NativeDriver, type UdpAddon } from './native-driver.ts';
+import { Outbox } from './outbox.ts';
+import type { DatagramHandler, Socket, Sockets } from './sockets.ts';
 
 export interface NetworkOptions {
   /** The IP address that sockets bind. */
@@ -17,18 +25,144 @@ export interface NetworkOptions {
   onError?: (error: unknown) => void;
 }
 
+export function openNetwork(options: NetworkOptions): Network {
+  return new Network(options);
+}
+
 /** Real sockets and the real clock, driving an I/O-free core on this thread's event loop. */
-export interface Network {
+export class Network {
   readonly timeline: Timeline;
-  readonly sockets: Sockets;
+  readonly sockets: Sockets = { bind: (port, handler) => this.bind(port, handler) };
   readonly outbox: Outbox;
   readonly native: boolean;
   /** Why `native` is false. */
   readonly fallbackReason: string | undefined;
+
+  private readonly address: Address;
+  private readonly driver: Driver;
+  private readonly dispatcher: Dispatcher;
+  private readonly onError: (error: unknown) => void;
+  /** When the driver will wake us. Left alone when the next deadline moves later: that saves a system call. */
+  private alarm = Number.POSITIVE_INFINITY;
+  private closed = false;
+
+  constructor({
+    address,
+    meter,
+    spareBytes = 0,
+    native = true,
+    segmentation = true,
+    onError,
+  }: NetworkOptions) {
+    this.address = Address.parse(address, 0);
+    this.onError = onError ?? throwUncaught;
+    const batches = meter.series(BATCHES, 'out');
+    this.outbox = new Outbox(spareBytes, (bytes, descriptors, count) => {
+      if (this.closed) return;
+      batches.value++;
+      this.driver.send(bytes, descriptors, count);
+    });
+    this.dispatcher = new Dispatcher(this.outbox, meter, this.onError);
+
+    const client: DriverClient = {
+      bytes: this.outbox.memory.bytes,
+      incoming: this.dispatcher.incoming,
+      wake: (count) => this.wake(count),
+    };
+    const loaded = native ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
+    this.driver = loaded.addon
+      ? new NativeDriver(loaded.addon, client, meter, segmentation)
+      : new DgramDriver(client, meter);
+    this.native = loaded.addon !== undefined;
+    this.fallbackReason = loaded.reason;
+    this.timeline = new Timeline(this.driver.now);
+  }
+
   /** Enters the core from outside: advances the clock, calls `action`, flushes and re-arms the timer. */
-  run<T>(action: () => T): T;
+  run<T>(action: () => T): T {
+    this.driver.readClock();
+    this.advance();
+    try {
+      return action();
+    } finally {
+      this.settle();
+    }
+  }
+
   /** Sends what is queued and closes every socket. */
-  close(): void;
+  close(): void {
+    this.outbox.flush();
+    this.closed = true;
+    this.dispatcher.clear();
+    this.driver.close();
+  }
+
+  private wake(count: number): void {
+    if (this.driver.now >= this.alarm) this.alarm = Number.POSITIVE_INFINITY;
+    this.advance();
+    if (count > 0) this.dispatcher.dispatch(count, this.timeline);
+    this.settle();
+    this.dispatcher.recordDelays(this.driver);
+  }
+
+  private advance(): void {
+    const { timeline } = this;
+    const { now } = this.driver;
+    do {
+      try {
+        timeline.advance(now);
+      } catch (error) {
+        this.onError(error);
+      }
+    } while (timeline.next <= now);
+  }
+
+  private settle(): void {
+    try {
+      this.outbox.flush();
+    } catch (error) {
+      this.onError(error);
+    }
+    if (this.timeline.next < this.alarm && !this.closed) {
+      this.alarm = this.timeline.next;
+      this.driver.wakeAt(this.alarm);
+    }
+  }
+
+  private bind(port: number, handler: DatagramHandler): Socket | undefined {
+    const local = this.address.clone();
+    local.port = port;
+    const id = this.closed ? 'the network is closed' : this.driver.bind(local);
+    if (id === 'EADDRINUSE') return undefined;
+    if (typeof id === 'string') throw bindError(local, id);
+    this.dispatcher.add(id, handler);
+    let open = true;
+    const close = (): void => {
+      if (!open || this.closed) return;
+      open = false;
+      this.outbox.flush();
+      this.dispatcher.remove(id);
+      this.driver.unbind(id);
+    };
+    return { id, port, close };
+  }
 }
 
-export declare function openNetwork(options: NetworkOptions): Network;
+function bindError(local: Address, code: string): Error {
+  const failure = `Cannot bind UDP ${local}`;
+  if (code === 'EMFILE' || code === 'ENFILE') {
+    return new Refusal(
+      'exhausted',
+      `${failure}: too many open files (${code}); raise the limit with ulimit -n`,
+    );
+  }
+  if (code === 'EADDRNOTAVAIL') return new Error(`${failure}: this host has no such address (${code})`);
+  if (code === 'EACCES') return new Error(`${failure}: that port needs privileges (${code})`);
+  return new Error(`${failure}: ${code}`);
+}
+
+function throwUncaught(error: unknown): void {
+  process.nextTick(() => {
+    throw error;
+  });
+}

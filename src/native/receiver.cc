@@ -1,0 +1,95 @@
+#include "receiver.h"
+
+#include <algorithm>
+#include <cstring>
+
+namespace weir {
+namespace {
+
+// Kernel timestamps follow the wall clock. This bounds the error in a batch across which it is stepped.
+constexpr int64_t kMaxAgeMicroseconds = 10'000'000;
+
+template <typename T>
+T valueOf(const cmsghdr* header) {
+  T value;
+  memcpy(&value, CMSG_DATA(header), sizeof value);
+  return value;
+}
+
+uint32_t age(const timespec& then, const timespec& now) {
+  int64_t elapsed = int64_t{now.tv_sec - then.tv_sec} * 1'000'000 + (now.tv_nsec - then.tv_nsec) / 1000;
+  return std::clamp<int64_t>(elapsed, 0, kMaxAgeMicroseconds);
+}
+
+}  // namespace
+
+size_t Receiver::receive(std::span<Socket*> ready, uint8_t* bytes, Incoming* batch, double* report) {
+  if (bytes != bytes_) {
+    bytes_ = bytes;
+    for (size_t slot = 0; slot < kSlots; slot++) prepare(slot);
+  }
+
+  // Each round shares the free slots equally among the sockets that may hold more, so that a flooded
+  // socket gets only what the others leave.
+  size_t count = 0;
+  while (!ready.empty() && ready.size() <= kSlots - count) {
+    size_t share = (kSlots - count) / ready.size();
+    size_t unfinished = 0;
+    for (Socket* socket : ready) {
+      size_t received = read(*socket, count, share);
+      count += received;
+      if (received == share) ready[unfinished++] = socket;
+    }
+    ready = ready.first(unfinished);
+  }
+
+  timespec now;
+  clock_gettime(CLOCK_REALTIME, &now);
+  for (size_t slot = 0; slot < count; slot++) {
+    batch[slot] = describe(slot, now, report);
+    prepare(slot);
+  }
+  return count;
+}
+
+size_t Receiver::read(Socket& socket, size_t first, size_t limit) {
+  // MSG_TRUNC yields the real length of a datagram that is longer than its slot.
+  int received = recvmmsg(socket.fd.get(), messages_ + first, limit, MSG_TRUNC, nullptr);
+  if (received < 0) return 0;
+  std::fill_n(origins_ + first, received, &socket);
+  return received;
+}
+
+void Receiver::prepare(size_t index) {
+  Slot& slot = slots_[index];
+  slot.payload = {bytes_ + index * kSlotBytes, kSlotBytes};
+  msghdr& message = messages_[index].msg_hdr = {};
+  message.msg_name = &slot.source;
+  message.msg_namelen = sizeof slot.source;
+  message.msg_iov = &slot.payload;
+  message.msg_iovlen = 1;
+  message.msg_control = slot.control;
+  message.msg_controllen = sizeof slot.control;
+}
+
+Incoming Receiver::describe(size_t slot, const timespec& now, double* report) {
+  Socket& socket = *origins_[slot];
+  Incoming incoming{socket.fd.get(), messages_[slot].msg_len, 0, 0, slots_[slot].source.toAddress()};
+  msghdr* message = &messages_[slot].msg_hdr;
+  for (cmsghdr* header = CMSG_FIRSTHDR(message); header; header = CMSG_NXTHDR(message, header)) {
+    auto is = [header](int level, int type) { return header->cmsg_level == level && header->cmsg_type == type; };
+    if (is(SOL_SOCKET, SCM_TIMESTAMPNS)) {
+      incoming.age = age(valueOf<timespec>(header), now);
+    } else if (is(IPPROTO_IP, IP_TOS)) {
+      incoming.ecn = valueOf<uint8_t>(header) & 3;
+    } else if (is(IPPROTO_IPV6, IPV6_TCLASS)) {
+      incoming.ecn = valueOf<int>(header) & 3;
+    } else if (is(SOL_SOCKET, SO_RXQ_OVFL)) {
+      uint32_t drops = valueOf<uint32_t>(header);
+      report[kKernelDrops] += drops - std::exchange(socket.drops, drops);
+    }
+  }
+  return incoming;
+}
+
+}  // namespace weir

@@ -1,0 +1,82 @@
+import { Drops } from '../../base/drops.ts';
+import type { Meter, Series } from '../../base/meter.ts';
+import { type Datagram, type Ecn, MAX_DATAGRAM, NOT_ECT } from '../../wire/datagram.ts';
+import { Address } from './address.ts';
+import { Incoming } from './driver.ts';
+import { BATCHES, DROP, FORWARDING_DELAY } from './metrics.ts';
+import { type Outbox, RECEIVE_SLOTS } from './outbox.ts';
+import type { DatagramHandler } from './sockets.ts';
+
+/** Hands each datagram of a received batch to its socket's handler, and times its way through. */
+export class Dispatcher {
+  readonly incoming = new Int32Array(RECEIVE_SLOTS * Incoming.WORDS);
+  private readonly handlers = new Map<number, DatagramHandler>();
+  private readonly datagram: Datagram;
+  private readonly source = new Address();
+  /** The arrival times of the datagrams that put something in the outbox. */
+  private readonly arrivals = new Float64Array(RECEIVE_SLOTS);
+  private forwarded = 0;
+  private readonly drops: Drops;
+  private readonly batches: Series;
+  private readonly delay: Series;
+
+  constructor(
+    private readonly outbox: Outbox,
+    meter: Meter,
+    private readonly onError: (error: unknown) => void,
+  ) {
+    this.datagram = { memory: outbox.memory, start: 0, end: 0, ecn: NOT_ECT, arrival: 0 };
+    this.drops = new Drops(meter);
+    this.batches = meter.series(BATCHES, 'in');
+    this.delay = meter.series(FORWARDING_DELAY);
+  }
+
+  add(socket: number, handler: DatagramHandler): void {
+    this.handlers.set(socket, handler);
+  }
+
+  remove(socket: number): void {
+    this.handlers.delete(socket);
+    // The rest of the present batch must not reach a new socket with the same id.
+    for (let at = Incoming.SOCKET; at < this.incoming.length; at += Incoming.WORDS) {
+      if (this.incoming[at] === socket) this.incoming[at] = -1;
+    }
+  }
+
+  clear(): void {
+    this.handlers.clear();
+  }
+
+  /** `clock.now` is when the batch was read. */
+  dispatch(count: number, clock: { readonly now: number }): void {
+    const { incoming, datagram, outbox } = this;
+    this.batches.value++;
+    for (let slot = 0, at = 0; slot < count; slot++, at += Incoming.WORDS) {
+      const handler = this.handlers.get(incoming[at + Incoming.SOCKET] as number);
+      const length = incoming[at + Incoming.LENGTH] as number;
+      if (!handler) continue;
+      if (length > MAX_DATAGRAM) {
+        this.drops.count(DROP.oversized);
+        continue;
+      }
+      datagram.start = slot * MAX_DATAGRAM;
+      datagram.end = datagram.start + length;
+      datagram.ecn = incoming[at + Incoming.ECN] as Ecn;
+      datagram.arrival = clock.now - (incoming[at + Incoming.AGE] as number) / 1000;
+      const { committed } = outbox;
+      try {
+        handler(datagram, this.source.read(incoming, at + Incoming.ADDRESS));
+      } catch (error) {
+        this.onError(error);
+      }
+      if (outbox.committed !== committed) this.arrivals[this.forwarded++] = datagram.arrival;
+    }
+  }
+
+  /** `clock.now` is when the last of what the batch gave rise to was sent. */
+  recordDelays(clock: { readonly now: number }): void {
+    while (this.forwarded > 0) {
+      this.delay.observe((clock.now - (this.arrivals[--this.forwarded] as number)) / 1000);
+    }
+  }
+}

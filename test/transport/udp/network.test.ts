@@ -1,0 +1,254 @@
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { afterEach, describe, expect, test } from 'vitest';
+import { Meter } from '../../../src/base/meter.ts';
+import { Address } from '../../../src/transport/udp/address.ts';
+import { openNetwork } from '../../../src/transport/udp/network.ts';
+import type { Socket } from '../../../src/transport/udp/sockets.ts';
+import { MAX_DATAGRAM } from '../../../src/wire/datagram.ts';
+
+const networks = [];
+afterEach(() => {
+  for (const network of networks.splice(0)) network.close();
+});
+
+let nextPort = 10000 + (process.pid % 90) * 100;
+
+function open(options = {}) {
+  const { address = '127.0.0.1' } = options;
+  const meter = new Meter();
+  const errors = [];
+  const network = openNetwork({ address, meter, onError: (error) => errors.push(error.message), ...options });
+  networks.push(network);
+  const bind = (onDatagram = (_text) => {}) => {
+    const received = [];
+    const handler = ({ memory, start, end, ecn, arrival }, source) => {
+      const text = memory.bytes.toString('latin1', start, end);
+      received.push({ text, ecn, arrival, source: `${source}` });
+      onDatagram(text);
+    };
+    let socket: Socket | undefined;
+    while (!socket) socket = network.sockets.bind(nextPort++, handler);
+    return {
+      ...socket,
+      received,
+      texts: () => received.map(({ text }) => text),
+      address: Address.parse(address, socket.port),
+      send: (to, text, tos = 0) => network.outbox.send(socket.id, to, Buffer.from(text, 'latin1'), tos),
+    };
+  };
+  const series = (name, ...labels) =>
+    meter
+      .read()
+      .find(({ family }) => family.name === name)
+      .series.find((each) => `${each.labels}` === `${labels}`);
+  return { network, bind, errors, series };
+}
+
+describe.each([
+  ['the addon', true],
+  ['node:dgram', false],
+])('on %s', (_, native) => {
+  test('the path in use is the one asked for', () => {
+    const { network } = open({ native });
+    expect(network.fallbackReason).toBe(native ? undefined : 'the addon is turned off');
+    expect(network.native).toBe(native);
+  });
+
+  test.each(['127.0.0.1', '::1'])('%s: Node’s own socket is heard and answered', async (address) => {
+    const { bind } = open({ native, address });
+    const peer = createSocket(address === '::1' ? 'udp6' : 'udp4').bind(0, address);
+    await once(peer, 'listening');
+    const peerAddress = Address.parse(address, peer.address().port);
+    const echo = bind((text) => echo.send(peerAddress, text.toUpperCase()));
+    peer.send('hello', echo.port, address);
+    const [reply, from] = await once(peer, 'message');
+    peer.close();
+    expect([`${reply}`, from.port]).toEqual(['HELLO', echo.port]);
+    expect(echo.received[0].source).toBe(`${peerAddress}`);
+  });
+
+  test('a taken port is reported at once, and is free once closed', () => {
+    const { network, bind } = open({ native });
+    const first = bind();
+    expect(network.sockets.bind(first.port, () => {})).toBeUndefined();
+    first.close();
+    expect(network.sockets.bind(first.port, () => {})?.port).toBe(first.port);
+  });
+
+  test('an address of another host is not mistaken for a taken port', () => {
+    expect(open({ native, address: '192.0.2.1' }).bind).toThrow(
+      /192\.0\.2\.1:\d+: this host has no such address/,
+    );
+  });
+
+  test('grouping by destination keeps each one’s order and every boundary', async () => {
+    const { network, bind } = open({ native });
+    const [from, ...peers] = [bind(), bind(), bind()];
+    const lengths = [900, 900, 40, 900, 1200, 1200, 1200, MAX_DATAGRAM, ...Array(70).fill(20)];
+    const texts = lengths.map((length, i) => `${i}`.padEnd(length, '.'));
+    network.run(() => {
+      for (const text of texts) for (const peer of peers) from.send(peer.address, text);
+    });
+    for (const peer of peers) await expect.poll(peer.texts).toEqual(texts);
+  });
+
+  test('packets queued before a close still leave', async () => {
+    const { network, bind } = open({ native });
+    const [from, to] = [bind(), bind()];
+    network.run(() => {
+      from.send(to.address, 'bye');
+      from.close();
+    });
+    await expect.poll(to.texts).toEqual(['bye']);
+  });
+
+  test('a closed socket’s datagrams never reach its successor', async () => {
+    const { network, bind } = open({ native });
+    const from = bind();
+    let successor: ReturnType<typeof bind> | undefined;
+    const to = bind(() => {
+      to.close();
+      successor = bind();
+      from.send(successor.address, 'new');
+    });
+    network.run(() => {
+      for (const text of ['a', 'b', 'c']) from.send(to.address, text);
+    });
+    await expect.poll(() => successor?.texts()).toEqual(['new']);
+    expect(to.texts()).toEqual(['a']);
+  });
+
+  test('a destination that cannot be sent to costs the others nothing', async () => {
+    const { network, bind, series } = open({ native });
+    const [from, to] = [bind(), bind()];
+    network.run(() => {
+      for (const text of ['1', '2']) {
+        from.send(Address.parse('127.0.0.1', 0), text);
+        from.send(to.address, text);
+        from.send(Address.parse('::1', to.port), text);
+      }
+    });
+    await expect.poll(to.texts).toEqual(['1', '2']);
+    expect(series('weir_send_errors_total', 'other').value).toBe(2);
+    expect(series('weir_send_errors_total', 'unreachable').value).toBe(2);
+  });
+
+  test('an oversized datagram is counted, not passed on cut short', async () => {
+    const { network, bind, series } = open({ native });
+    const [from, to] = [bind(), bind()];
+    network.run(() => {
+      from.send(to.address, 'x'.repeat(MAX_DATAGRAM + 1));
+      from.send(to.address, 'next');
+    });
+    await expect.poll(to.texts).toEqual(['next']);
+    expect(series('weir_dropped_packets_total', 'oversized').value).toBe(1);
+  });
+
+  test('a handler or timer that throws is reported, and the rest carry on', async () => {
+    const { network, bind, errors } = open({ native });
+    const fail = (text) => {
+      throw new Error(text);
+    };
+    const [from, to] = [bind(), bind(fail)];
+    network.run(() => {
+      network.timeline.timer(() => fail('timer')).after(1);
+      network.timeline.timer(() => ['a', 'b'].map((text) => from.send(to.address, text))).after(1.001);
+    });
+    await expect.poll(() => errors).toEqual(['timer', 'a', 'b']);
+  });
+
+  test('timers fire without traffic, never early, also after the first is cancelled', async () => {
+    const { network } = open({ native });
+    const { timeline } = network;
+    const fired = [];
+    const timers = [2, 20, 5].map((delay) => [
+      delay,
+      timeline.timer(() => fired.push([delay, timeline.now])),
+    ]);
+    const start = network.run(() => {
+      for (const [delay, timer] of timers) timer.after(delay);
+      return timeline.now;
+    });
+    timers[0][1].cancel();
+    await expect.poll(() => fired.map(([delay]) => delay)).toEqual([5, 20]);
+    for (const [delay, at] of fired) expect(at).toBeGreaterThanOrEqual(start + delay);
+    expect(Math.abs(start - Date.now())).toBeLessThan(60_000);
+  });
+
+  test('only a datagram that was forwarded has a forwarding delay', async () => {
+    const { network, bind, series } = open({ native });
+    const end = bind();
+    const relay = bind((text) => relay.send(end.address, text));
+    network.run(() => end.send(relay.address, 'x'));
+    await expect.poll(end.texts).toEqual(['x']);
+    const { counts, value } = series('weir_forwarding_delay_seconds');
+    expect(counts.reduce((a, b) => a + b)).toBe(1);
+    expect(value).toBeGreaterThan(0);
+  });
+});
+
+describe('only the addon', () => {
+  test.each([
+    ['127.0.0.1', '127.0.0.1'],
+    ['::1', '::1'],
+    ['::ffff:127.0.0.1', '127.0.0.1'],
+  ])('keeps ECN bits per packet from %s to %s, in segmented runs too', async (a, b) => {
+    const { network, bind } = open({ address: a });
+    const [from, to] = [bind(), open({ address: b }).bind()];
+    const marks = [0, 1, 2, 2, 2, 3, 0];
+    network.run(() => marks.map((ecn) => from.send(to.address, 'same', (46 << 2) | ecn)));
+    await expect.poll(() => to.received.map(({ ecn }) => ecn)).toEqual(marks);
+  });
+
+  test.each([true, false])('segments equal packets when segmentation is %s', async (segmentation) => {
+    const { network, bind, series } = open({ segmentation });
+    const [from, a, b] = [bind(), bind(), bind()];
+    network.run(() => [a, b, a, b, a].map((to) => from.send(to.address, 'same')));
+    await expect.poll(() => [a.received.length, b.received.length]).toEqual([3, 2]);
+    expect(series('weir_segmented_sends_total').value).toBe(segmentation ? 2 : 0);
+    expect(series('weir_segmented_packets_total').value).toBe(segmentation ? 5 : 0);
+  });
+
+  test('dates a datagram by its arrival, not by when it was read', async () => {
+    const { network, bind } = open();
+    const [from, to] = [bind(), bind()];
+    // The kernel turns timestamping on a moment after the first socket asks for it.
+    await expect
+      .poll(async () => {
+        to.received.length = 0;
+        network.run(() => from.send(to.address, 'x'));
+        const sent = network.run(() => network.timeline.now);
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100);
+        while (to.received.length === 0) await new Promise(setImmediate);
+        return Math.abs(to.received[0].arrival - sent);
+      })
+      .toBeLessThan(50);
+  });
+
+  test('serves a quiet socket beside a flooded one, and accounts for every packet of the flood', async () => {
+    const { network, bind, series } = open();
+    let backlogServed: number | undefined;
+    const [from, flooded] = [bind(), bind()];
+    const quiet = bind(() => {
+      backlogServed = flooded.received.length;
+    });
+    let sent = 10_000;
+    network.run(() => {
+      for (let i = 0; i < sent; i++) from.send(flooded.address, 'x'.repeat(1200));
+      from.send(quiet.address, 'x');
+    });
+    const drops = () => series('weir_kernel_dropped_packets_total').value;
+    // The kernel reports its drops with the next datagram that it has room for.
+    await expect
+      .poll(() => {
+        const missing = sent - flooded.received.length - drops();
+        network.run(() => from.send(flooded.address, 'x'));
+        sent++;
+        return missing;
+      })
+      .toBe(0);
+    expect(drops()).toBeGreaterThan(0);
+    expect(backlogServed).toBeLessThan(128);
+  });
+});
