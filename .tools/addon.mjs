@@ -8,7 +8,8 @@ import { fileURLToPath } from 'node:url';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const sources = join(root, 'src/native');
-const FLAGS = '-std=c++20 -O2 -Wall -Wextra -shared -fPIC -fvisibility=hidden -DNAPI_VERSION=8';
+const FLAGS =
+  '-std=c++20 -O2 -Wall -Wextra -shared -fPIC -fvisibility=hidden -Wl,-z,nodelete -DNAPI_VERSION=8';
 
 export function ensureAddon() {
   if (process.platform !== 'linux') throw new Error(`the addon needs Linux, and this is ${process.platform}`);
