@@ -1,0 +1,188 @@
+// The load generator: paces RTP from some endpoints, and counts and times what reaches all of them.
+//
+// Usage: load SERVER_PID WARM_UP_SECONDS SECONDS, with a line per endpoint on standard input:
+//   port destination_port ssrc bytes burst interval_ns phase_ns     (a burst of 0 only receives)
+//
+// Arrivals are dated by the kernel and read in the gaps between sends. So neither this program's
+// scheduling is in the delay, nor the cost of waking it in the server's CPU time.
+#include <arpa/inet.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cinttypes>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <ctime>
+#include <queue>
+#include <vector>
+
+namespace {
+
+constexpr int64_t kSecond = 1'000'000'000;
+constexpr int64_t kDrainPeriod = kSecond / 10;
+constexpr int64_t kGrace = kSecond / 2;
+constexpr int kBatch = 64;
+constexpr size_t kHeader = 12;
+
+struct Stamp {
+  // On the clock of kernel timestamps.
+  int64_t sentAt;
+  bool measured;
+};
+
+struct Endpoint {
+  int fd, port, destination, bytes, burst;
+  uint32_t ssrc;
+  int64_t interval, phase;
+  uint32_t packets = 0, drops = 0;
+};
+
+struct Totals {
+  int64_t sent = 0, drops = 0;
+  std::vector<int64_t> delays, lateness;
+};
+
+void check(bool ok, const char* what) {
+  if (ok) return;
+  perror(what);
+  exit(1);
+}
+
+int64_t nanoseconds(const timespec& time) { return time.tv_sec * kSecond + time.tv_nsec; }
+
+int64_t now(clockid_t clock = CLOCK_MONOTONIC) {
+  timespec time;
+  check(clock_gettime(clock, &time) == 0, "clock_gettime");
+  return nanoseconds(time);
+}
+
+void sleepUntil(int64_t at) {
+  timespec time{at / kSecond, at % kSecond};
+  if (at > now()) clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &time, nullptr);
+}
+
+sockaddr_in loopback(int port) { return {AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {}}; }
+
+int openSocket(int port) {
+  int fd = socket(AF_INET, SOCK_DGRAM | SOCK_NONBLOCK, 0), on = 1, size = 1 << 20;
+  sockaddr_in local = loopback(port);
+  check(fd >= 0 && bind(fd, reinterpret_cast<sockaddr*>(&local), sizeof local) == 0, "bind");
+  check(setsockopt(fd, SOL_SOCKET, SO_TIMESTAMPNS, &on, sizeof on) == 0, "SO_TIMESTAMPNS");
+  check(setsockopt(fd, SOL_SOCKET, SO_RXQ_OVFL, &on, sizeof on) == 0, "SO_RXQ_OVFL");
+  check(setsockopt(fd, SOL_SOCKET, SO_RCVBUF, &size, sizeof size) == 0, "SO_RCVBUF");
+  return fd;
+}
+
+// PCMU, which every peer accepts, with a stamp at the end of the payload.
+void sendBurst(Endpoint& from, bool measured, Totals& totals) {
+  static uint8_t packets[kBatch][2048];
+  iovec payloads[kBatch];
+  mmsghdr messages[kBatch];
+  sockaddr_in to = loopback(from.destination);
+  Stamp stamp{now(CLOCK_REALTIME), measured};
+  for (int i = 0; i < from.burst; i++, from.packets++) {
+    uint32_t samples = from.packets * (from.bytes - kHeader);
+    uint32_t header[] = {htonl(0x80000000 | (from.packets & 0xffff)), htonl(samples), htonl(from.ssrc)};
+    memcpy(packets[i], header, kHeader);
+    memcpy(packets[i] + from.bytes - sizeof stamp, &stamp, sizeof stamp);
+    payloads[i] = {packets[i], static_cast<size_t>(from.bytes)};
+    messages[i] = {{&to, sizeof to, payloads + i, 1, nullptr, 0, 0}, 0};
+  }
+  check(sendmmsg(from.fd, messages, from.burst, 0) == from.burst, "sendmmsg");
+  if (measured) totals.sent += from.burst;
+}
+
+void record(Endpoint& at, mmsghdr& message, Totals& totals) {
+  int64_t arrival = 0;
+  for (auto header = CMSG_FIRSTHDR(&message.msg_hdr); header; header = CMSG_NXTHDR(&message.msg_hdr, header)) {
+    if (header->cmsg_type == SO_RXQ_OVFL) at.drops = *reinterpret_cast<uint32_t*>(CMSG_DATA(header));
+    else arrival = nanoseconds(*reinterpret_cast<timespec*>(CMSG_DATA(header)));
+  }
+  auto packet = static_cast<uint8_t*>(message.msg_hdr.msg_iov->iov_base);
+  bool isRtcp = packet[1] >= 192 && packet[1] <= 223;
+  if (isRtcp || message.msg_len < kHeader + sizeof(Stamp)) return;
+  Stamp stamp;
+  memcpy(&stamp, packet + message.msg_len - sizeof stamp, sizeof stamp);
+  if (stamp.measured) totals.delays.push_back(arrival - stamp.sentAt);
+}
+
+void drain(Endpoint& at, Totals& totals) {
+  static uint8_t packets[kBatch][2048];
+  alignas(cmsghdr) char control[kBatch][64];
+  iovec payloads[kBatch];
+  mmsghdr messages[kBatch];
+  for (int count = kBatch; count == kBatch;) {
+    for (int i = 0; i < kBatch; i++) {
+      payloads[i] = {packets[i], sizeof packets[i]};
+      messages[i] = {{nullptr, 0, payloads + i, 1, control[i], sizeof control[i], 0}, 0};
+    }
+    count = recvmmsg(at.fd, messages, kBatch, 0, nullptr);
+    for (int i = 0; i < count; i++) record(at, messages[i], totals);
+  }
+}
+
+double percentile(std::vector<int64_t>& samples, double share) {
+  if (samples.empty()) return 0;
+  auto nth = samples.begin() + static_cast<size_t>(share * samples.size());
+  std::nth_element(samples.begin(), nth, samples.end());
+  return *nth / 1e3;
+}
+
+}  // namespace
+
+int main(int argc, char** argv) {
+  clockid_t server;
+  check(argc == 4 && clock_getcpuclockid(atoi(argv[1]), &server) == 0, "load SERVER_PID WARM_UP SECONDS");
+  std::vector<Endpoint> endpoints;
+  for (Endpoint e; scanf("%d %d %" SCNu32 " %d %d %" SCNd64 " %" SCNd64, &e.port, &e.destination, &e.ssrc, &e.bytes,
+                         &e.burst, &e.interval, &e.phase) == 7;) {
+    check(e.burst <= kBatch && e.bytes <= 2048, "the burst or the packet is too long");
+    e.fd = openSocket(e.port);
+    endpoints.push_back(e);
+  }
+  prctl(PR_SET_TIMERSLACK, 1);
+  Totals totals;
+  totals.delays.reserve(1 << 24);
+  totals.lateness.reserve(1 << 24);
+
+  const int64_t begin = now() + kSecond / 20;
+  const int64_t from = begin + atof(argv[2]) * kSecond, until = from + atof(argv[3]) * kSecond;
+  using Due = std::pair<int64_t, Endpoint*>;
+  std::priority_queue<Due, std::vector<Due>, std::greater<>> schedule;
+  for (Endpoint& e : endpoints) {
+    if (e.burst > 0) schedule.push({begin + e.phase, &e});
+  }
+
+  int64_t serverStart = -1, ownStart = 0, drained = 0;
+  while (schedule.top().first < until) {
+    auto [due, source] = schedule.top();
+    schedule.pop();
+    schedule.push({due + source->interval, source});
+    // Each endpoint is read once per period, a few at a time.
+    const int64_t size = endpoints.size(), owed = (due - begin) * size / kDrainPeriod;
+    while (drained < owed) drain(endpoints[drained++ % size], totals);
+    sleepUntil(due);
+    if (due >= from && serverStart < 0) {
+      serverStart = now(server);
+      ownStart = now(CLOCK_PROCESS_CPUTIME_ID);
+    }
+    if (due >= from) totals.lateness.push_back(now() - due);
+    sendBurst(*source, due >= from, totals);
+  }
+  sleepUntil(schedule.top().first);
+  const int64_t serverTime = now(server) - serverStart, ownTime = now(CLOCK_PROCESS_CPUTIME_ID) - ownStart;
+
+  sleepUntil(now() + kGrace);
+  for (Endpoint& e : endpoints) {
+    drain(e, totals);
+    totals.drops += e.drops;
+  }
+  printf(R"({"sent":%)" PRId64 R"(,"delivered":%zu,"serverCpu":%.1f,"p50":%.1f,"p99":%.1f,)"
+         R"("generator":{"load":%.3f,"drops":%)" PRId64 R"(,"lateP99":%.1f}})" "\n",
+         totals.sent, totals.delays.size(), serverTime / 1e3, percentile(totals.delays, 0.5),
+         percentile(totals.delays, 0.99), static_cast<double>(ownTime) / (until - from), totals.drops,
+         percentile(totals.lateness, 0.99));
+}

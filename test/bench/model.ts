@@ -1,0 +1,45 @@
+/** One endpoint of the load generator, on a loopback port. */
+export interface Member {
+  port: number;
+  direction: 'sendonly' | 'recvonly' | 'sendrecv';
+}
+
+/** The default export of a file in workloads/, which is chosen by its name. */
+export interface Workload {
+  /** Weir's room mode, and the kind of port that its legs get. */
+  mode: 'translator' | 'sfu' | 'mixer';
+  port: 'own' | 'shared';
+  /** Each receiver gets every other sender of its room. */
+  rooms: Member[][];
+  /** What each sender sends: `burst` packets of `bytes`, RTP header included, every `interval` ms. */
+  traffic: { bytes: number; burst: number; interval: number };
+  /** The most CPU per packet that Weir may take, as a share of the best other peer's. */
+  target: number;
+}
+
+export interface Server {
+  pid: number;
+  /** Sets up one room. Returns the port that each member sends to. */
+  connect(name: string, members: Member[], workload: Workload): Promise<number[]>;
+  stop(): Promise<void>;
+}
+
+/** The default export of a file in peers/, which is chosen by its name. */
+export interface Peer {
+  /** Whether Weir's target is measured against it. */
+  rival: boolean;
+  start(): Promise<Server>;
+}
+
+/** Rooms of the same shape, with an even port for each member. */
+export function rooms(count: number, directions: Member['direction'][]): Member[][] {
+  return Array.from({ length: count }, (_, room) =>
+    directions.map((direction, i) => ({ direction, port: 10000 + 2 * (room * directions.length + i) })),
+  );
+}
+
+export function sdpOf({ port, direction }: Member): string {
+  const session = ['v=0', `o=- ${port} 1 IN IP4 127.0.0.1`, 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'];
+  const media = [`m=audio ${port} RTP/AVP 0`, 'a=rtpmap:0 PCMU/8000', 'a=rtcp-mux', `a=${direction}`];
+  return [...session, ...media, ''].join('\r\n');
+}

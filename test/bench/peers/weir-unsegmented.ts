@@ -1,0 +1,4 @@
+import type { Peer } from '../model.ts';
+import { startWeir } from './weir.ts';
+
+export default { rival: false, start: () => startWeir({ WEIR_SEGMENTATION: 'false' }) } satisfies Peer;
