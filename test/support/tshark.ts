@@ -26,7 +26,11 @@ export interface Dissection {
   problems: string[];
 }
 
-/** Has tshark dissect UDP payloads. It takes about a second to start, so pass many at once. */
+/**
+ * Has tshark dissect UDP payloads. It takes about a second to start, so pass many at once.
+ * Version 4.0 reads past a loss or duplicate RLE block, and so calls a sound datagram malformed
+ * if it ends with one.
+ */
 export async function dissect(
   datagrams: readonly Uint8Array[],
   options: DissectOptions = {},

@@ -19,6 +19,7 @@ const block = {
 };
 const counters = { ect0: 1, ect1: 2, ce: 3, notEct: 4, lost: 5, duplicates: 6 };
 const inXr = (...blocks) => ({ type: 'xr', ssrc, blocks });
+/** Follows each RLE block below, because tshark 4.0 reads past one that ends its datagram. */
 const RRTR = { type: 'rrtr', ntp: { seconds: 3_913_056_000, fraction: 2 ** 31 } };
 const bits = [...Array(20).fill(true), false, true, false];
 
