@@ -1,38 +1,152 @@
-import type { Random } from '../base/random.ts';
-import type { LegDescription } from '../leg/description.ts';
+import { randomBits } from '../base/random.ts';
+import { Refusal } from '../base/refusal.ts';
 import type { LocalPorts } from '../transport/description.ts';
-import type { NegotiationRequest, RenegotiationRequest } from './request.ts';
+import { agree } from './agree.ts';
+import type { DirectRequest, Negotiation, NegotiationContext, Security } from './context.ts';
+import { describeAgreement, localLink } from './describe.ts';
+import { endpointSdp, withFfmpegDefault } from './direct.ts';
+import { makeOffer } from './offer.ts';
+import type { NegotiationRequest, OfferRequest, RenegotiationRequest } from './request.ts';
+import { isLive, receives } from './sdp/model.ts';
+import { readSdp } from './sdp/read.ts';
+import { formatSdp, portsOf } from './sdp/write.ts';
+import { randomBase64 } from './security.ts';
+import { applySettings, updateSettings } from './settings.ts';
 
+export type { Negotiation, NegotiationContext } from './context.ts';
 export * from './request.ts';
 
-export interface NegotiationContext {
-  mode: 'translator' | 'sfu' | 'mixer';
-  /** The address written in SDP. */
-  address: string;
-  /** Whether the addon is loaded. */
-  native: boolean;
-  /** Needed for WebRTC legs. `fingerprint` is SHA-256, in hex with colons. */
-  dtls?: { certificate: string; privateKey: string; fingerprint: string };
-  /** Draws keys, so it must be `systemRandom` outside a simulation. */
-  random: Random;
-  /** The room's other legs. */
-  others: readonly Negotiation[];
+const WAYS = ['sdp', 'codecs', 'offer'] as const;
+const DIRECT_FIELDS = ['codecs', 'remote', 'direction', 'ptime'] as const;
+
+/** Negotiates a new leg from an offer, from `codecs`, or by making an offer. Throws a `Refusal`. */
+export function negotiate(request: NegotiationRequest, context: NegotiationContext): Negotiation {
+  if (WAYS.every((way) => request[way] === undefined)) {
+    throw new Refusal('invalid', 'a leg needs one of sdp, codecs and offer');
+  }
+  const cname = randomBase64(context.random, 12);
+  const blank: Negotiation = {
+    leg: { kind: 'plain', cname, links: [], sessions: [], sections: [] },
+    origin: { sessionId: randomBits(context.random, 31), version: 0, address: context.address, cname },
+    awaitingAnswer: false,
+    settings: { port: request.port ?? 'own' },
+  };
+  return renegotiate(blank, request, context);
 }
 
-/** A plain value, never mutated. It holds keys: store it, but never show it. */
-export interface Negotiation {
-  leg: Omit<LegDescription, 'id' | 'options'>;
-  awaitingAnswer: boolean;
-}
-
-export declare function negotiate(request: NegotiationRequest, context: NegotiationContext): Negotiation;
-export declare function renegotiate(
+/** Applies a change, or throws a `Refusal`. Returns `previous` itself if the request asks nothing of it. */
+export function renegotiate(
   previous: Negotiation,
   request: RenegotiationRequest,
   context: NegotiationContext,
-): Negotiation;
-export declare function writeSdp(state: Negotiation, ports: Record<string, LocalPorts>): string;
-export declare function localEndpoints(
+): Negotiation {
+  const given = (field: keyof RenegotiationRequest) => request[field] !== undefined;
+  if (WAYS.filter(given).length > 1) throw new Refusal('invalid', 'give only one of sdp, codecs and offer');
+  if (given('sdpType') && !given('sdp')) throw new Refusal('invalid', 'sdpType needs sdp');
+  if (![...WAYS, ...DIRECT_FIELDS, 'latch' as const, 'latchFrom' as const].some(given)) return previous;
+
+  let state = { ...previous, settings: updateSettings(previous.settings, request) };
+  const directField = DIRECT_FIELDS.find(given);
+  if (directField) {
+    const earlier = previous.direct?.request;
+    const codecs = request.codecs ?? earlier?.codecs;
+    if (!codecs || given('sdp') || given('offer') || (!earlier && !isNew(previous))) {
+      throw new Refusal('invalid', `${directField} applies only to a leg made from codecs`);
+    }
+    const { remote = earlier?.remote, direction = earlier?.direction, ptime = earlier?.ptime } = request;
+    state = takeCodecs(state, { codecs, remote, direction, ptime }, context);
+  } else if (request.sdp !== undefined) {
+    const type = request.sdpType ?? (previous.pending ? 'answer' : 'offer');
+    state = takeSdp(state, request.sdp, type === 'answer', context);
+  } else if (request.offer) state = takeOfferRequest(state, request.offer, context);
+  return applySettings(state, request);
+}
+
+/** The `sdp` of the reply: Weir's answer or offer, or what a player opens for a leg made from `codecs`. */
+export function writeSdp(state: Negotiation, ports: Record<string, LocalPorts>): string {
+  return state.direct?.playerSdp ?? formatSdp(latest(state), state.origin, ports);
+}
+
+/** Where the endpoint sends: the ports of the first m-line, and those of video where they differ. */
+export function localEndpoints(
   state: Negotiation,
   ports: Record<string, LocalPorts>,
-): LocalPorts & { address: string; videoPort?: number; videoRtcpPort?: number };
+): LocalPorts & { address: string; videoPort?: number; videoRtcpPort?: number } {
+  const lines = latest(state).lines.filter(isLive);
+  const first = lines[0]?.link ?? '';
+  const video = lines.find(({ kind }) => kind === 'video')?.link ?? first;
+  const local = { address: state.origin.address, ...portsOf(ports, first) };
+  if (video === first) return local;
+  const { port, rtcpPort } = portsOf(ports, video);
+  return { ...local, videoPort: port, videoRtcpPort: rtcpPort };
+}
+
+function isNew({ agreed, pending }: Negotiation): boolean {
+  return !agreed && !pending;
+}
+
+function latest({ agreed, pending }: Negotiation): NonNullable<Negotiation['agreed']> {
+  return pending ?? agreed ?? { lines: [], bundles: [], mixedExtensions: false };
+}
+
+/** The state for a new description of Weir's, which takes the next version (RFC 3264 §8). */
+function advance(state: Negotiation, security: Security, context: NegotiationContext): Negotiation {
+  const dtls = security === 'webrtc' ? (state.dtls ?? context.dtls) : undefined;
+  const version = state.origin.version + 1;
+  const fingerprint = dtls?.fingerprint.toUpperCase();
+  return {
+    ...state,
+    dtls,
+    direct: undefined,
+    leg: { ...state.leg, kind: security },
+    origin: { ...state.origin, version, address: context.address, fingerprint },
+  };
+}
+
+function takeSdp(
+  state: Negotiation,
+  sdp: string,
+  isAnswer: boolean,
+  context: NegotiationContext,
+): Negotiation {
+  if (isAnswer && !state.pending) throw new Refusal('conflict', 'sdp is an answer, but no offer is pending');
+  const basis = {
+    isAnswer,
+    local: isAnswer ? state.pending : (state.agreed ?? state.pending),
+    security: isNew(state) ? undefined : state.leg.kind,
+    links: state.leg.links,
+    sharedPort: state.settings.port === 'shared',
+  };
+  const agreement = agree(readSdp(sdp), basis, context);
+  const next = isAnswer ? state : advance(state, agreement.security, context);
+  const leg = { ...next.leg, ...describeAgreement(agreement, next, isAnswer) };
+  return { ...next, leg, agreed: agreement.local, pending: undefined, awaitingAnswer: false };
+}
+
+/** What was agreed stays in force until the answer; the offer only opens the links that it adds. */
+function takeOfferRequest(
+  state: Negotiation,
+  request: OfferRequest,
+  context: NegotiationContext,
+): Negotiation {
+  const { security, offer } = makeOffer(request, state.pending ?? state.agreed, context);
+  const next = advance(state, security, context);
+  const lines = offer.lines.filter(isLive);
+  const links = state.leg.links.filter(({ id }) => state.leg.sessions.some(({ link }) => link === id));
+  for (const first of lines) {
+    if (links.some(({ id }) => id === first.link)) continue;
+    links.push(
+      localLink([first, ...lines.filter((line) => line !== first && line.link === first.link)], next),
+    );
+  }
+  return { ...next, leg: { ...next.leg, links }, pending: offer, awaitingAnswer: true };
+}
+
+function takeCodecs(state: Negotiation, request: DirectRequest, context: NegotiationContext): Negotiation {
+  const sdp = endpointSdp(request, context.mode, state.origin);
+  const next = takeSdp(state, sdp, false, context);
+  // A missing address is not a hold here: the link learns one by latching.
+  const send = receives(request.direction ?? 'sendrecv');
+  const sections = next.leg.sections.map((section) => withFfmpegDefault({ ...section, send }));
+  return { ...next, leg: { ...next.leg, sections }, direct: { request, playerSdp: request.remote && sdp } };
+}

@@ -1,0 +1,148 @@
+import { Refusal } from '../base/refusal.ts';
+import type { LinkDescription } from '../transport/description.ts';
+import type { NegotiationContext, Security } from './context.ts';
+import { agreeLinks } from './links.ts';
+import { agreeMedia } from './media.ts';
+import { aboutLine, invalid } from './sdp/lines.ts';
+import {
+  type Group,
+  isLive,
+  type LocalDescription,
+  type LocalMedia,
+  type Pair,
+  type Rejected,
+  type RemoteDescription,
+  type RemoteMedia,
+  reject,
+} from './sdp/model.ts';
+import { securityOf, securityProblem } from './security.ts';
+import { assignSources } from './sources.ts';
+
+/** What the peer's description follows. */
+export interface Basis {
+  /** Weir's last description: its offer if `isAnswer`, and otherwise what was last agreed. */
+  local?: LocalDescription;
+  isAnswer: boolean;
+  /** Absent for a new leg. */
+  security?: Security;
+  links: LinkDescription[];
+  sharedPort: boolean;
+}
+
+export interface Agreement {
+  security: Security;
+  /** Weir's answer, or its offer narrowed to what was accepted. */
+  local: LocalDescription;
+  remote: RemoteDescription;
+  groups: Group[];
+}
+
+/** Works out Weir's side from the peer's offer or answer (RFC 3264). */
+export function agree(remote: RemoteDescription, basis: Basis, context: NegotiationContext): Agreement {
+  if (basis.isAnswer) checkMirrorsOffer(remote, basis.local?.lines ?? []);
+  let { security } = basis;
+  const pairs: Pair[] = [];
+  const candidates = remote.lines.map((line, index): Pair | Rejected => {
+    const before = basis.local?.lines[index];
+    if (basis.isAnswer && before && !isLive(before)) return before;
+    if (!isLive(line)) return basis.isAnswer ? { ...line, mid: before?.mid } : line;
+    const own = securityOf(line, security, context.native);
+    if (security && own !== security) {
+      return reject(line, aboutLine(line.line, `this is a ${security} leg, and the line is ${own}`));
+    }
+    const pair = pairUp(line, index, own, remote, basis, context);
+    if (typeof pair === 'string') return reject(line, pair);
+    security = own;
+    pairs.push(pair);
+    return pair;
+  });
+  if (!security || pairs.length === 0) {
+    const reasons = candidates.flatMap((line) => ('rejected' in line ? line.rejected : []));
+    throw new Refusal('invalid', `no m-line is usable. ${reasons.slice(0, 4).join('. ')}`);
+  }
+
+  const bundles = acceptedBundles(remote, basis);
+  const groups = agreeLinks(groupByLink(pairs, bundles), security, basis, context);
+  const linked = new Set(groups.flat());
+  const lines = candidates.map((line): LocalMedia | Rejected => {
+    if ('rejected' in line) return line;
+    if (linked.has(line)) return line.local;
+    const problem = 'its payload types mean something else earlier in its RTP session';
+    return reject(line.remote, aboutLine(line.remote.line, problem));
+  });
+  const live = lines.filter(isLive);
+  if (security === 'webrtc') assignSources(live, context);
+  const local = {
+    lines,
+    bundles: bundles
+      .map((mids) => mids.filter((mid) => live.some((media) => media.mid === mid)))
+      .filter((mids) => mids.length > 0),
+    mixedExtensions: remote.mixedExtensions,
+  };
+  return { security, local, remote, groups };
+}
+
+function checkMirrorsOffer(answer: RemoteDescription, offered: LocalDescription['lines']): void {
+  if (answer.lines.length !== offered.length) {
+    const counts = `${answer.lines.length} m-lines, and Weir's offer has ${offered.length}`;
+    throw new Refusal('invalid', `the answer has ${counts}; to make a new offer, set sdpType to "offer"`);
+  }
+  for (const [index, line] of answer.lines.entries()) {
+    const offer = offered[index];
+    if (!isLive(line) || !isLive(offer)) continue;
+    if (line.kind !== offer.kind) throw invalid(line.line, `Weir offered ${offer.kind} in this place`);
+    if (line.mid !== undefined && line.mid !== offer.mid) {
+      throw invalid(line.line, `Weir offered mid ${offer.mid} in this place`);
+    }
+  }
+}
+
+/** The two sides of the line, or why it is of no use. */
+function pairUp(
+  remote: RemoteMedia,
+  index: number,
+  security: Security,
+  description: RemoteDescription,
+  basis: Basis,
+  context: NegotiationContext,
+): Pair | string {
+  const last = basis.local?.lines[index];
+  // A place that comes back with another kind or mid has been recycled.
+  const continues =
+    isLive(last) && last.kind === remote.kind && (remote.mid ?? last.mid) === (last.mid ?? remote.mid);
+  const before = continues ? last : undefined;
+  const offered = basis.isAnswer ? before : undefined;
+  const problem = securityProblem(remote, security, context, offered);
+  if (problem) return problem;
+  const bundled = description.bundles.some((mids) => remote.mid !== undefined && mids.includes(remote.mid));
+  const onePort = remote.rtcpMux || bundled || basis.sharedPort || remote.prefix !== undefined;
+  const media = agreeMedia(remote, { context, security, onePort, offered });
+  if (media.codecs.length === 0) {
+    const wanted = offered ? 'that Weir offered' : `that a ${context.mode} room carries`;
+    return aboutLine(remote.line, `it has no codec ${wanted}; a dynamic payload type needs a=rtpmap`);
+  }
+  return {
+    index,
+    remote,
+    before,
+    local: { ...media, link: '', source: before?.source, stream: before?.stream },
+  };
+}
+
+/** An answer can bundle only what was offered so (RFC 9143 §7.3). */
+function acceptedBundles(remote: RemoteDescription, { isAnswer, local }: Basis): string[][] {
+  if (!isAnswer) return remote.bundles;
+  const offered = local?.bundles.flat() ?? [];
+  return remote.bundles.map((mids) => mids.filter((mid) => offered.includes(mid)));
+}
+
+function groupByLink(pairs: Pair[], bundles: string[][]): Group[] {
+  const bundled = bundles.map((mids) =>
+    mids.flatMap((mid) => pairs.find(({ remote }) => remote.mid === mid) ?? []),
+  );
+  const together = new Set(bundled.flat());
+  const alone = pairs.filter((pair) => !together.has(pair)).map((pair) => [pair]);
+  return [...bundled, ...alone]
+    .flatMap(([first, ...rest]): Group[] => (first ? [[first, ...rest]] : []))
+    .sort(([a], [b]) => a.index - b.index);
+}

@@ -1,0 +1,153 @@
+import { Refusal } from '../base/refusal.ts';
+import type { MediaKind } from '../leg/description.ts';
+import type { Mode } from './context.ts';
+import type { CodecRequest } from './request.ts';
+import type { Codec } from './sdp/model.ts';
+import { FIRST_STATIC_VIDEO, STATIC_CODECS } from './sdp/static-codecs.ts';
+
+export type KindedCodec = Codec & { kind: MediaKind };
+
+const H264 = 'level-asymmetry-allowed=1;packetization-mode=1;profile-level-id=42e01f';
+
+/** What a name in `codecs` stands for. The payload types are documented, so they never change. */
+const CATALOGUE: readonly KindedCodec[] = [
+  { kind: 'audio', payloadType: 111, name: 'opus', clockRate: 48000, channels: 2 },
+  { kind: 'audio', payloadType: 101, name: 'telephone-event', clockRate: 8000, channels: 1, fmtp: '0-15' },
+  { kind: 'audio', payloadType: 110, name: 'telephone-event', clockRate: 48000, channels: 1, fmtp: '0-15' },
+  { kind: 'video', payloadType: 96, name: 'VP8', clockRate: 90000, channels: 1 },
+  { kind: 'video', payloadType: 98, name: 'VP9', clockRate: 90000, channels: 1 },
+  { kind: 'video', payloadType: 102, name: 'H264', clockRate: 90000, channels: 1, fmtp: H264 },
+  { kind: 'video', payloadType: 104, name: 'AV1', clockRate: 90000, channels: 1 },
+  ...STATIC_CODECS.map(
+    (codec): KindedCodec => ({ ...codec, kind: codec.payloadType < FIRST_STATIC_VIDEO ? 'audio' : 'video' }),
+  ),
+];
+
+/** These cover the header that Weir rewrites, or name payload types inside the payload. */
+const UNREWRITABLE = /^(red|ulpfec|x-ulpfecuc|flexfec.*|parityfec|1d-interleaved-parityfec|raptorfec)$/;
+const MIXED = ['opus', 'pcmu', 'pcma', 'l16', 'telephone-event', 'cn'];
+const VIDEO = ['vp8', 'vp9', 'h264', 'av1', 'rtx'];
+const UNDERSTOOD = {
+  sfu: { audio: [...MIXED, 'g722'], video: VIDEO },
+  mixer: { audio: MIXED, video: VIDEO },
+};
+
+export function nameOf(codec: Codec): string {
+  return codec.name.toLowerCase();
+}
+
+/** Opus is always two channels in SDP, whatever a device writes (RFC 7587 §7). */
+export function channelsOf(codec: Codec): number {
+  return nameOf(codec) === 'opus' ? 2 : codec.channels;
+}
+
+export function sameEncoding(a: Codec, b: Codec): boolean {
+  return nameOf(a) === nameOf(b) && a.clockRate === b.clockRate && channelsOf(a) === channelsOf(b);
+}
+
+export function isCarried(mode: Mode, kind: MediaKind, codec: Codec): boolean {
+  if (mode === 'translator') return !UNREWRITABLE.test(nameOf(codec));
+  if (mode === 'mixer' && kind === 'audio' && !isMixable(codec)) return false;
+  return UNDERSTOOD[mode][kind].includes(nameOf(codec));
+}
+
+function isMixable({ channels, clockRate }: Codec): boolean {
+  return channels <= 2 && clockRate >= 8000 && clockRate <= 48000;
+}
+
+/** Whether it is of use only beside another codec. */
+export function isAuxiliary(codec: Codec): boolean {
+  return ['rtx', 'cn', 'telephone-event'].includes(nameOf(codec));
+}
+
+/** With the marker bit set, these payload types read as RTCP (RFC 5761 §4, RFC 3551 §6). */
+export function looksLikeRtcp(payloadType: number, rtcpMux: boolean): boolean {
+  return rtcpMux ? payloadType >= 64 && payloadType <= 95 : payloadType >= 72 && payloadType <= 76;
+}
+
+export function parametersOf(codec: Codec): Record<string, string> {
+  const entries = (codec.fmtp ?? '').split(';').filter((entry) => entry.trim());
+  return Object.fromEntries(
+    entries.map((entry) => {
+      const equals = entry.indexOf('=');
+      return [entry.slice(0, Math.max(equals, 0)).trim().toLowerCase(), entry.slice(equals + 1).trim()];
+    }),
+  );
+}
+
+/**
+ * Turns the `codecs` of a request into payload types. Those `inUse` on the leg keep their
+ * meaning (RFC 3264 §8.3.2).
+ */
+export function resolveCodecs(requests: CodecRequest[], mode: Mode, inUse: Codec[] = []): KindedCodec[] {
+  const wanted = requests.map((request) => (typeof request === 'string' ? { name: request } : request));
+  const reserved = wanted.flatMap((request) => request.payloadType ?? []);
+  const resolved: KindedCodec[] = [];
+  for (const request of wanted) {
+    const { preferred, ...codec } = lookUp(request);
+    if (!isCarried(mode, codec.kind, codec) || nameOf(codec) === 'rtx') {
+      throw new Refusal('invalid', `codecs: ${request.name} cannot be asked for in a ${mode} room`);
+    }
+    const same = (other: Codec) =>
+      sameEncoding(other, codec) && (request.fmtp === undefined || other.fmtp === request.fmtp);
+    const chosen = request.payloadType;
+    if (chosen === undefined) {
+      if (resolved.some(same)) continue;
+      const taken = [...reserved, ...[...inUse, ...resolved].map((other) => other.payloadType)];
+      const kept = inUse.find(same);
+      resolved.push({ ...codec, ...(kept ?? { payloadType: freePayloadType(taken, preferred) }) });
+    } else if (looksLikeRtcp(chosen, true)) {
+      throw new Refusal('invalid', `codecs: payload type ${chosen} clashes with RTCP; avoid 64 to 95`);
+    } else if (
+      [...resolved, ...inUse.filter((other) => !same(other))].some((c) => c.payloadType === chosen)
+    ) {
+      throw new Refusal('invalid', `codecs: payload type ${chosen} is given to two codecs`);
+    } else resolved.push({ ...codec, payloadType: chosen });
+  }
+  const lone = resolved.find(({ kind }) =>
+    resolved.every((other) => other.kind !== kind || isAuxiliary(other)),
+  );
+  if (lone)
+    throw new Refusal('invalid', `codecs: ${nameOf(lone)} needs another ${lone.kind} codec beside it`);
+  return resolved;
+}
+
+function lookUp(request: Exclude<CodecRequest, string>): KindedCodec & { preferred?: number } {
+  const [name = '', rate, count] = request.name.split('/');
+  // The schema checks this too, but these strings are written into SDP.
+  if (!/^[\w.+-]+$/.test(name) || !/^[ -~]*$/.test(request.fmtp ?? '')) {
+    throw new Refusal('invalid', 'codecs: a name or fmtp has a character that SDP does not allow');
+  }
+  const named = CATALOGUE.filter((known) => nameOf(known) === name.toLowerCase());
+  const [usual] = named;
+  const kind = usual?.kind ?? request.kind;
+  const clockRate = rate === undefined ? usual?.clockRate : Number(rate);
+  if (!kind || !clockRate) {
+    throw new Refusal(
+      'invalid',
+      `codecs: ${JSON.stringify(request.name)} is unknown; give it as {"name": "<name>/<clock rate>", "kind": "audio" or "video"}`,
+    );
+  }
+  const codec = {
+    kind,
+    payloadType: 0,
+    name: usual?.name ?? name,
+    clockRate,
+    channels: Number(count) || (rate === undefined ? usual?.channels : undefined) || 1,
+    fmtp: (request.fmtp ?? usual?.fmtp)?.trim() || undefined,
+  };
+  const preferred = named.find((known) => sameEncoding(known, codec))?.payloadType;
+  return { ...codec, channels: channelsOf(codec), preferred };
+}
+
+const range = (first: number, last: number) =>
+  Array.from({ length: last - first + 1 }, (_, at) => first + at);
+
+/** Those that the catalogue never uses come first; 35 to 63 are the overflow of RFC 3551 §3. */
+const DYNAMIC = [...range(112, 127), ...range(96, 111), ...range(35, 63)];
+
+export function freePayloadType(taken: number[], preferred?: number): number {
+  const free = [preferred, ...DYNAMIC].find((type) => type !== undefined && !taken.includes(type));
+  if (free === undefined) throw new Refusal('invalid', 'codecs: there are no payload types left');
+  return free;
+}

@@ -1,0 +1,206 @@
+import type {
+  EcnDescription,
+  Format,
+  RemoteSource,
+  RtcpDescription,
+  SectionDescription,
+  SessionDescription,
+  XrToken,
+} from '../leg/description.ts';
+import type { ChannelDescription, LinkDescription } from '../transport/description.ts';
+import type { Agreement } from './agree.ts';
+import { channelsOf, nameOf, parametersOf, sameEncoding } from './codecs.ts';
+import type { Negotiation } from './context.ts';
+import { byChannel, bySession, channelOf, PREFIX_BITS } from './grouping.ts';
+import { freeName } from './names.ts';
+import {
+  type Bandwidth,
+  type Codec,
+  type Group,
+  isLive,
+  type LocalMedia,
+  type Pair,
+  receives,
+  sends,
+} from './sdp/model.ts';
+import { readDestination } from './sdp/read-transport.ts';
+import { announcedSource, DIRECTION_BIT } from './sdp/write.ts';
+
+type Setup = Pick<Negotiation, 'settings' | 'dtls'>;
+type Parts = Pick<Negotiation['leg'], 'links' | 'sessions' | 'sections'>;
+
+/** Turns an agreement into what the media worker runs. */
+export function describeAgreement(agreement: Agreement, setup: Setup, isAnswer: boolean): Parts {
+  const mids = sectionMids(agreement);
+  const parts: Parts = { links: [], sessions: [], sections: [] };
+  for (const group of agreement.groups) {
+    const link = describeLink(group, setup);
+    parts.links.push(link);
+    for (const pairs of bySession(group)) {
+      const session = describeSession(pairs, mids[pairs[0].index] ?? '', agreement.remote.bandwidth);
+      parts.sessions.push(session);
+      for (const pair of pairs) {
+        const section = describeSection(pair, isAnswer);
+        const send = section.send && (link.remote !== undefined || link.ice !== undefined);
+        parts.sections.push({ ...section, send, mid: mids[pair.index] ?? '', session: session.id });
+      }
+    }
+  }
+  parts.sections.sort((a, b) => mids.indexOf(a.mid) - mids.indexOf(b.mid));
+  return parts;
+}
+
+function sectionMids({ local }: Agreement): string[] {
+  const mids = local.lines.map(({ mid }) => mid);
+  return local.lines.map((line, index) => {
+    const mid = line.mid ?? (isLive(line) ? freeName('', index, mids) : '');
+    mids[index] = mid;
+    return mid;
+  });
+}
+
+/** A link as far as Weir's own lines on it tell, which is all there is while an offer is pending. */
+export function localLink(lines: [LocalMedia, ...LocalMedia[]], { settings, dtls }: Setup): LinkDescription {
+  const [{ link: id, ice, claim }] = lines;
+  const channels = new Map(lines.toReversed().map((media) => [channelOf(media), localChannel(media)]));
+  const link = { id, sources: lines.length, channels: [...channels.values()].reverse() };
+  if (ice && dtls) {
+    const identity = { certificate: dtls.certificate, privateKey: dtls.privateKey };
+    const secured = { ice: { local: ice }, dtls: { identity, fingerprints: [] } };
+    return { ...link, ...secured, port: 'shared', rtcpMux: true, latch: 'none' };
+  }
+  // Until the peer agrees to rtcp-mux it may need the second port (RFC 5761 §5.1.1).
+  return { ...link, ...settings, latch: settings.latch ?? 'port', rtcpMux: claim !== undefined };
+}
+
+function localChannel(media: LocalMedia): ChannelDescription {
+  const [crypto] = media.crypto;
+  return {
+    id: channelOf(media),
+    shim: media.shim?.ids,
+    sdes: crypto && { suite: crypto.suite, localKey: crypto.key },
+  };
+}
+
+function describeLink(group: Group, setup: Setup): LinkDescription {
+  const [{ local, remote }, ...rest] = group;
+  const link = localLink([local, ...rest.map((pair) => pair.local)], setup);
+  if (link.ice && link.dtls) {
+    const role = local.setup === 'active' ? 'client' : 'server';
+    const dtls = { ...link.dtls, role, fingerprints: remote.fingerprints } as const;
+    return { ...link, ice: { ...link.ice, remote: remote.ice }, dtls };
+  }
+  // A pair of session IDs is the shim's own way to put RTCP on the RTP port.
+  const paired = link.channels.some(({ shim }) => shim && shim.rtp !== shim.rtcp);
+  const rtcpMux = local.rtcpMux || paired;
+  const channels = [...byChannel(group).values()].map(([pair]) => {
+    const channel = localChannel(pair.local);
+    const [own] = pair.local.crypto;
+    const remoteKey = pair.remote.crypto.find(
+      ({ tag, suite }) => tag === own?.tag && suite === own.suite,
+    )?.key;
+    return { ...channel, sdes: channel.sdes && { ...channel.sdes, remoteKey } };
+  });
+  return { ...link, rtcpMux, channels, remote: readDestination(remote, rtcpMux) };
+}
+
+function describeSession(pairs: Group, mid: string, fallback: Bandwidth): SessionDescription {
+  const [{ local }] = pairs;
+  const { claim } = local;
+  const channel = channelOf(local);
+  return {
+    id: claim ? `${channel}/mid-${mid}` : channel,
+    link: local.link,
+    channel,
+    rtcp: describeRtcp(pairs, fallback),
+    ecn: pairs.map(describeEcn).find(Boolean),
+    subsession: claim && {
+      remotePrefix: claim.prefix,
+      localPrefix: claim.prefix ^ DIRECTION_BIT,
+      remoteBits: PREFIX_BITS[claim.peer],
+    },
+  };
+}
+
+/** The bandwidths of bundled lines add up (RFC 8859 §6). */
+function describeRtcp(pairs: Group, fallback: Bandwidth): RtcpDescription {
+  const total = (field: keyof Bandwidth) => {
+    const values = pairs.flatMap(({ remote }) => remote.bandwidth[field] ?? []);
+    return values.length > 0 ? values.reduce((sum, value) => sum + value) : fallback[field];
+  };
+  const reports = pairs.flatMap(({ local }) => local.extendedReports.map((token) => token.split('=')[0]));
+  return {
+    feedbackProfile: pairs.some(({ local }) => local.protocol.endsWith('F')),
+    reducedSize: pairs.some(({ local }) => local.reducedSize),
+    sessionBandwidth: total('session'),
+    senderBandwidth: total('senders'),
+    receiverBandwidth: total('receivers'),
+    minimumInterval: pairs.map(({ local }) => local.minimumInterval).find((value) => value !== undefined),
+    extendedReports: [...new Set(reports)] as XrToken[],
+  };
+}
+
+function describeEcn({ local, remote: { ecn } }: Pair): EcnDescription | undefined {
+  const method = local.ecn?.methods[0];
+  if (!method || !ecn) return undefined;
+  return { method, send: ecn.mode !== 'setonly', receive: ecn.mode !== 'readonly', ect: ecn.ect };
+}
+
+function describeSection(pair: Pair, isAnswer: boolean): Omit<SectionDescription, 'mid' | 'session'> {
+  const { local, remote } = pair;
+  const asWritten = (codec: Codec) => remote.codecs.find((other) => other.payloadType === codec.payloadType);
+  const formats = local.codecs.map((codec) => describeFormat(asWritten(codec) ?? codec, local));
+  return {
+    kind: local.kind,
+    receive: receives(local.direction),
+    send: sends(local.direction),
+    formats: isAnswer ? [...formats, ...renumberedFormats(pair)] : formats,
+    extensions: local.extensions.map(({ id, uri }) => ({ id, uri })),
+    ptime: remote.ptime,
+    maxPtime: remote.maxPtime,
+    remoteSources: remoteSources(pair),
+    rids: local.rids,
+    single: local.ice !== undefined,
+    localSource: announcedSource(local),
+  };
+}
+
+function describeFormat(codec: Codec, { feedback }: LocalMedia): Format {
+  const applying = feedback.filter(({ target }) => target === '*' || target === codec.payloadType);
+  const pauses = applying.filter((entry) => entry.token === 'ccm pause');
+  // A line for the payload type overrides the wildcard (RFC 7728 §9).
+  const pause = pauses.find(({ target }) => target !== '*') ?? pauses[0];
+  return {
+    payloadType: codec.payloadType,
+    codec: nameOf(codec),
+    clockRate: codec.clockRate,
+    channels: channelsOf(codec),
+    parameters: parametersOf(codec),
+    feedback: [...new Set(applying.flatMap(({ token }) => (token === 'ccm pause' ? [] : token)))],
+    pause: pause && { config: pause.config, nowait: pause.nowait },
+  };
+}
+
+/** An answerer that renumbers a codec still sends it under the offer's number (RFC 3264 §6.1). */
+function renumberedFormats({ local, before }: Pair): Format[] {
+  const offered = before?.codecs ?? [];
+  const lacks = (codecs: Codec[], { payloadType }: Codec) =>
+    codecs.every((codec) => codec.payloadType !== payloadType);
+  return local.codecs.flatMap((answered) => {
+    const originals = offered.filter((codec) => nameOf(codec) !== 'rtx' && sameEncoding(codec, answered));
+    const [original] = originals;
+    if (!original || !lacks(originals, answered) || !lacks(local.codecs, original)) return [];
+    return [{ ...describeFormat(answered, local), payloadType: original.payloadType }];
+  });
+}
+
+/** When Weir overrides a prefix, signalled SSRCs keep only their last 8 bits (subsessions draft §2.3). */
+function remoteSources({ local: { claim }, remote }: Pair): RemoteSource[] {
+  if (!claim || claim.prefix === remote.prefix?.value) return remote.sources;
+  const remap = (ssrc: number) => claim.prefix * 256 + (ssrc & 0xff);
+  return remote.sources.map((source) => ({
+    ...source,
+    ssrc: remap(source.ssrc),
+    repairs: source.repairs === undefined ? undefined : remap(source.repairs),
+  }));
+}

@@ -1,0 +1,116 @@
+import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
+import type { NegotiationContext, Security } from './context.ts';
+import { acceptsExtension, EXTENSIONS } from './extensions.ts';
+import {
+  bareMedia,
+  type Codec,
+  type Ecn,
+  type Feedback,
+  type Media,
+  type RemoteMedia,
+  receives,
+  reverse,
+} from './sdp/model.ts';
+
+/** What bounds Weir's side of one m-line. */
+export interface Terms {
+  context: NegotiationContext;
+  security: Security;
+  /** Whether RTP and RTCP may arrive on one port. */
+  onePort: boolean;
+  /** Weir's offer, when the peer's line is the answer to it. */
+  offered?: Media;
+}
+
+/** The most capable counterpart of each `ccm pause` config (RFC 7728 §9). */
+const PAUSE_COUNTERPART = [0, 1, 3, 2, 5, 4, 6, 8, 7];
+
+/** These describe the peer's own stream, and would be false of what Weir sends. */
+const PARAMETER_SETS = /^\s*sprop-(parameter-sets|level-parameter-sets|vps|sps|pps)\s*=/i;
+
+/** Weir's side of an m-line, apart from its transport. It has no codecs if none is of use. */
+export function agreeMedia(remote: RemoteMedia, terms: Terms): Media {
+  const { context, security, offered } = terms;
+  const direction = reverse(remote.direction, offered?.direction);
+  const ecn = agreeEcn(remote.ecn, terms);
+  const extensions = remote.extensions
+    .filter(({ uri, direction }) => direction !== 'inactive' && acceptsExtension(uri, context.mode, security))
+    .filter(({ uri }) => !offered || offered.extensions.some((extension) => extension.uri === uri))
+    .map((extension) => ({ ...extension, direction: extension.direction && reverse(extension.direction) }));
+  // A translator cannot choose among layers, so it asks for one.
+  const simulcast =
+    context.mode !== 'translator' &&
+    receives(direction) &&
+    extensions.some(({ uri }) => uri === EXTENSIONS.rid);
+  const reports = remote.extendedReports.filter((token) => token !== 'ecn-sum');
+  const media: Media = {
+    ...bareMedia(remote.kind, remote.protocol, []),
+    mid: offered?.mid ?? remote.mid,
+    direction,
+    feedback: remote.feedback.flatMap((feedback) => agreeFeedback(feedback, ecn !== undefined, terms)),
+    extensions,
+    ptime: offered ? offered.ptime : remote.ptime,
+    reducedSize: remote.reducedSize && (offered?.reducedSize ?? true),
+    minimumInterval: remote.minimumInterval,
+    // The summary is mandatory with ECN (RFC 6679 §6.3).
+    extendedReports: ecn ? [...reports, 'ecn-sum'] : reports,
+    bandwidth: { senders: remote.bandwidth.senders, receivers: remote.bandwidth.receivers },
+    ecn,
+    rids: simulcast ? remote.rids.filter((rid) => !offered || offered.rids.includes(rid)) : [],
+  };
+  const codecs = remote.codecs.filter(
+    (codec) =>
+      !looksLikeRtcp(codec.payloadType, terms.onePort) &&
+      isCarried(context.mode, remote.kind, codec) &&
+      (!offered || offered.codecs.some((other) => sameEncoding(other, codec))),
+  );
+  return { ...media, ...keepCodecs(media, codecs.map(withoutParameterSets)) };
+}
+
+/** Narrows a line to `codecs`, less whatever depends on one that is gone. */
+export function keepCodecs(media: Media, codecs: Codec[]): Pick<Media, 'codecs' | 'feedback'> {
+  const originals = codecs
+    .filter((codec) => nameOf(codec) !== 'rtx')
+    .map((codec) => String(codec.payloadType));
+  const kept = codecs.every(isAuxiliary)
+    ? []
+    : codecs.filter((codec) => nameOf(codec) !== 'rtx' || originals.includes(parametersOf(codec).apt ?? ''));
+  const applies = ({ target }: Feedback) =>
+    target === '*' || kept.some((codec) => codec.payloadType === target);
+  return { codecs: kept, feedback: media.feedback.filter(applies) };
+}
+
+function withoutParameterSets(codec: Codec): Codec {
+  const entries = codec.fmtp?.split(';').filter((entry) => !PARAMETER_SETS.test(entry));
+  return { ...codec, fmtp: entries?.join(';').trim() || undefined };
+}
+
+function agreeFeedback(feedback: Feedback, ecn: boolean, { security, offered }: Terms): Feedback[] {
+  const offer = offered?.feedback.find(({ token }) => token === feedback.token);
+  if (offered && !offer) return [];
+  switch (feedback.token) {
+    case 'ccm pause': {
+      const nowait = feedback.nowait && (offer?.token !== 'ccm pause' || offer.nowait);
+      return [{ ...feedback, config: PAUSE_COUNTERPART[feedback.config] ?? 1, nowait }];
+    }
+    case 'nack ecn':
+      return ecn ? [feedback] : [];
+    case 'transport-cc':
+      return security === 'webrtc' ? [feedback] : [];
+    case 'ack ccfb':
+      return [];
+    default:
+      return [feedback];
+  }
+}
+
+export function ecnMethods(security: Security): Ecn['methods'] {
+  return security === 'webrtc' ? ['ice', 'rtp', 'leap'] : ['rtp', 'leap'];
+}
+
+/** Weir both sets and reads marks, which suits every mode of the peer (RFC 6679 §6.1.1). */
+function agreeEcn(remote: Ecn | undefined, { context, security, offered }: Terms): Ecn | undefined {
+  const supported = offered ? (offered.ecn?.methods ?? []) : ecnMethods(security);
+  const method = remote?.methods.find((candidate) => supported.includes(candidate));
+  return method && context.native ? { methods: [method], mode: 'setread', ect: '0' } : undefined;
+}

@@ -1,0 +1,100 @@
+import { Refusal } from '../../base/refusal.ts';
+
+/** One line of SDP, with its number so that a refusal can name it. */
+export interface Line {
+  number: number;
+  text: string;
+  /** In lower case: an attribute's name, or the type letter and "=" for any other line. */
+  name: string;
+  value: string;
+}
+
+/** The lines of the session or of one m-line, by name. */
+export class Block {
+  readonly #lines = new Map<string, Line[]>();
+
+  constructor(readonly head: Line) {}
+
+  add(line: Line): void {
+    const lines = this.#lines.get(line.name);
+    if (lines) lines.push(line);
+    else this.#lines.set(line.name, [line]);
+  }
+
+  all(name: string): Line[] {
+    return this.#lines.get(name) ?? [];
+  }
+
+  first(name: string): Line | undefined {
+    return this.#lines.get(name)?.[0];
+  }
+
+  has(name: string): boolean {
+    return this.#lines.has(name);
+  }
+}
+
+const MAX_MEDIA_LINES = 256;
+const SECRET = new Set(['crypto', 'ice-pwd']);
+
+export function splitBlocks(sdp: string): { session: Block; media: Block[] } {
+  const [first, ...rest] = splitLines(sdp);
+  if (!first) throw new Refusal('invalid', 'sdp is empty');
+  if (first.name !== 'v=' || first.value !== '0') throw invalid(first, 'SDP must begin with v=0');
+  const session = new Block(first);
+  const media: Block[] = [];
+  for (const line of rest) {
+    if (line.name === 'v=') throw invalid(line, 'a second session description begins here');
+    if (line.name === 'm=') media.push(new Block(line));
+    else (media.at(-1) ?? session).add(line);
+    if (media.length > MAX_MEDIA_LINES) throw invalid(line, `more than ${MAX_MEDIA_LINES} m-lines`);
+  }
+  return { session, media };
+}
+
+function splitLines(sdp: string): Line[] {
+  const lines: Line[] = [];
+  for (const [index, raw] of sdp.split(/\r\n|\n|\r/).entries()) {
+    // Trimming takes a byte-order mark too. C strings and DOS files end in a control character.
+    const text = raw.trim();
+    if (/^\p{Cc}*$/u.test(text)) continue;
+    const [, type, body = ''] = /^([a-z])\s*=(.*)$/is.exec(text) ?? [];
+    const line = { number: index + 1, text, name: `${type?.toLowerCase()}=`, value: body.trim() };
+    if (!type) throw invalid(line, 'expected <letter>=<value>');
+    if (line.name === 'a=') {
+      const [, name = '', value = ''] = /^([^:\s]*)\s*:?(.*)$/s.exec(line.value) ?? [];
+      lines.push({ ...line, name: name.toLowerCase().replaceAll('=', '?'), value: value.trim() });
+    } else lines.push(line);
+  }
+  return lines;
+}
+
+export function aboutLine(line: Line, problem: string): string {
+  const text = SECRET.has(line.name) ? `a=${line.name}` : line.text.slice(0, 80);
+  return `SDP line ${line.number} (${JSON.stringify(text)}): ${problem}`;
+}
+
+export function invalid(line: Line, problem: string): Refusal {
+  return new Refusal('invalid', aboutLine(line, problem));
+}
+
+export function words(text: string): string[] {
+  return text.split(/\s+/).filter(Boolean);
+}
+
+export function integer(line: Line, text: string | undefined, what: string, max: number): number {
+  if (text === undefined || !/^\d{1,15}$/.test(text) || Number(text) > max) {
+    throw invalid(line, `${what} must be a number from 0 to ${max}`);
+  }
+  return Number(text);
+}
+
+/** Passes text that Weir will repeat in its own SDP only if no parser could see a line break in it. */
+export function printable(line: Line, text: string): string {
+  if (!/^[ -~]*$/.test(text)) throw invalid(line, 'only printable ASCII is allowed here');
+  return text;
+}
+
+export function isOneOf<T extends string>(choices: readonly T[], text: string | undefined): text is T {
+  return choices.some((choice) => choice === text);
+}

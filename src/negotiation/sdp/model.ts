@@ -1,0 +1,191 @@
+import type { EcnDescription, FeedbackToken, MediaKind, RemoteSource } from '../../leg/description.ts';
+import type { DtlsDescription, IceCredentials, SrtpSuite } from '../../transport/description.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { Direction } from '../request.ts';
+import type { Line } from './lines.ts';
+
+/** What one side says in an m-line that carries RTP. The direction is its writer's. */
+export interface Media {
+  kind: MediaKind;
+  protocol: string;
+  mid?: string;
+  direction: Direction;
+  codecs: Codec[];
+  feedback: Feedback[];
+  extensions: Extension[];
+  ptime?: number;
+  rtcpMux: boolean;
+  reducedSize: boolean;
+  minimumInterval?: number;
+  /** As written, with any value: "rcvr-rtt=all". */
+  extendedReports: string[];
+  bandwidth: Bandwidth;
+  ecn?: Ecn;
+  shim?: Shim;
+  crypto: Crypto[];
+  ice?: IceCredentials;
+  setup?: 'actpass' | 'active' | 'passive' | 'holdconn';
+  /** The simulcast streams that the endpoint sends. */
+  rids: string[];
+}
+
+export interface RemoteMedia extends Media {
+  line: Line;
+  /** A `bundle-only` line has the port and address of its tagged line. */
+  port: number;
+  /** Read only where they are used: ICE makes placeholders of them. */
+  connection?: Line;
+  rtcp?: Line;
+  maxPtime?: number;
+  sources: RemoteSource[];
+  prefix?: { relay: boolean; value: number; line: Line };
+  /** Why an `a=crypto` line is missing from `crypto`. */
+  cryptoProblem?: string;
+  fingerprints: DtlsDescription['fingerprints'];
+  iceLite: boolean;
+}
+
+export interface LocalMedia extends Media {
+  link: string;
+  claim?: PrefixClaim;
+  /** Kept while Weir does not send, and announced only while it does. */
+  source?: { ssrc: Ssrc; rtxSsrc: Ssrc };
+  /** The number of the `a=msid` stream. */
+  stream?: number;
+}
+
+/** An m-line with port zero. It keeps its place for the life of the leg (RFC 3264 §8). */
+export interface Rejected {
+  /** Why, as a sentence that names the line. */
+  rejected: string;
+  kind: string;
+  protocol: string;
+  format: string;
+  mid?: string;
+}
+
+export interface Description<M extends Media> {
+  lines: (M | Rejected)[];
+  /** The mids of each BUNDLE group, its tag first. */
+  bundles: string[][];
+  /** `a=extmap-allow-mixed`. */
+  mixedExtensions: boolean;
+}
+
+export type LocalDescription = Description<LocalMedia>;
+
+export interface RemoteDescription extends Description<RemoteMedia> {
+  /** From the session-level `b=` lines. */
+  bandwidth: Bandwidth;
+}
+
+/** The two sides of an accepted m-line. */
+export interface Pair {
+  index: number;
+  remote: RemoteMedia;
+  local: LocalMedia;
+  /** What Weir last said in this line. */
+  before?: LocalMedia;
+}
+
+/** The accepted m-lines that share a link. The first speaks for the transport. */
+export type Group = [Pair, ...Pair[]];
+
+export interface Codec {
+  payloadType: number;
+  /** In the letter case of whoever named it first. */
+  name: string;
+  clockRate: number;
+  channels: number;
+  fmtp?: string;
+}
+
+export type Feedback = { target: number | '*' } & (
+  | { token: FeedbackToken }
+  | { token: 'ccm pause'; config: number; nowait: boolean }
+);
+
+export interface Extension {
+  id: number;
+  uri: string;
+  direction?: Direction;
+  attributes?: string;
+}
+
+/** In bit/s. */
+export interface Bandwidth {
+  session?: number;
+  senders?: number;
+  receivers?: number;
+}
+
+export interface Ecn {
+  methods: EcnDescription['method'][];
+  mode: 'setread' | 'setonly' | 'readonly';
+  ect: EcnDescription['ect'];
+}
+
+export interface Shim {
+  /** Absent for "NoN". */
+  ids?: { rtp: number; rtcp: number };
+  fixed: boolean;
+}
+
+export interface Crypto {
+  tag: number;
+  suite: SrtpSuite;
+  key: string;
+}
+
+/** The part of a room's SSRC space that one m-line holds. */
+export interface PrefixClaim {
+  kind: MediaKind;
+  /** What the peer sends with. Weir writes it with the first bit changed. */
+  prefix: number;
+  /** `unknown` until Weir's offer is answered. */
+  peer: 'endpoint' | 'secondary' | 'primary' | 'unknown';
+  /** Whether Weir was a secondary relay when it made the claim. */
+  delegated: boolean;
+}
+
+export function isLive<M extends Media>(line: M | Rejected | undefined): line is M {
+  return line !== undefined && !('rejected' in line);
+}
+
+export function reject(media: Media, reason: string): Rejected {
+  const { kind, protocol, mid } = media;
+  return { rejected: reason, kind, protocol, mid, format: String(media.codecs[0]?.payloadType ?? 0) };
+}
+
+export function sends(direction: Direction): boolean {
+  return direction === 'sendrecv' || direction === 'sendonly';
+}
+
+export function receives(direction: Direction): boolean {
+  return direction === 'sendrecv' || direction === 'recvonly';
+}
+
+/** The other side's direction, within what that side is `willing` to do. */
+export function reverse(direction: Direction, willing: Direction = 'sendrecv'): Direction {
+  const receive = sends(direction) && receives(willing);
+  if (receives(direction) && sends(willing)) return receive ? 'sendrecv' : 'sendonly';
+  return receive ? 'recvonly' : 'inactive';
+}
+
+/** An m-line that says nothing beyond its codecs. */
+export function bareMedia(kind: MediaKind, protocol: string, codecs: Codec[]): Media {
+  return {
+    kind,
+    protocol,
+    direction: 'sendrecv',
+    codecs,
+    feedback: [],
+    extensions: [],
+    rtcpMux: false,
+    reducedSize: false,
+    extendedReports: [],
+    bandwidth: {},
+    crypto: [],
+    rids: [],
+  };
+}

@@ -1,0 +1,114 @@
+import type { RemoteSource } from '../../leg/description.ts';
+import type { Direction } from '../request.ts';
+import { type Block, integer, invalid, isOneOf, type Line, printable, words } from './lines.ts';
+import type { Codec, Extension } from './model.ts';
+import { STATIC_CODECS } from './static-codecs.ts';
+
+const DIRECTIONS = ['inactive', 'sendonly', 'recvonly', 'sendrecv'] as const;
+const MAX_SOURCES = 256;
+const MAX_RIDS = 8;
+
+export function readDirection(block: Block): Direction | undefined {
+  return DIRECTIONS.find((direction) => block.has(direction));
+}
+
+/** A payload type that is neither static nor mapped means nothing, and is left out. */
+export function readCodecs(block: Block, formats: string[]): Codec[] {
+  const maps = byPayloadType(block.all('rtpmap'));
+  const parameters = byPayloadType(block.all('fmtp').filter((line) => /^\d/.test(line.value)));
+  const payloadTypes = new Set(formats.map((format) => integer(block.head, format, 'a payload type', 127)));
+  return [...payloadTypes].flatMap((payloadType) => {
+    const map = maps.get(payloadType);
+    const codec = map ? readEncoding(map) : STATIC_CODECS.find((known) => known.payloadType === payloadType);
+    const fmtp = parameters.get(payloadType);
+    return codec ? [{ ...codec, payloadType, fmtp: (fmtp && printable(fmtp, fmtp.value)) || undefined }] : [];
+  });
+}
+
+/** The first line for each payload type, with the rest of the line as its value. */
+function byPayloadType(lines: Line[]): Map<number, Line> {
+  const found = new Map<number, Line>();
+  for (const line of lines) {
+    const [first, ...rest] = words(line.value);
+    const payloadType = integer(line, first, 'the payload type', 127);
+    if (!found.has(payloadType)) found.set(payloadType, { ...line, value: rest.join(' ') });
+  }
+  return found;
+}
+
+function readEncoding(line: Line): Omit<Codec, 'payloadType'> {
+  const [, name, rate, channels] =
+    /^([\w.+-]{1,64}) ?\/ ?(\d{1,9})(?: ?\/ ?(\d{1,3})?)?$/.exec(line.value) ?? [];
+  if (!name || !Number(rate)) throw invalid(line, 'expected a=rtpmap:<payload type> <name>/<clock rate>');
+  return { name, clockRate: Number(rate), channels: Number(channels) || 1 };
+}
+
+/** RFC 8285 §5. An id above 255 asks the answerer to choose one, which Weir declines. */
+export function readExtensions(lines: Line[]): Extension[] {
+  const byId = new Map<number, Extension>();
+  for (const line of lines) {
+    const [entry = '', uri, ...rest] = words(line.value).map((word) => printable(line, word));
+    const [number, direction] = entry.toLowerCase().split('/');
+    const id = integer(line, number, 'the extension id', 65535);
+    if (!uri || (direction !== undefined && !isOneOf(DIRECTIONS, direction))) {
+      throw invalid(line, 'expected a=extmap:<id>[/<direction>] <URI>');
+    }
+    if (id < 1 || id > 255 || byId.has(id)) continue;
+    // The registered URNs are all in lower case.
+    const name = /^urn:(ietf|3gpp):/i.test(uri) ? uri.toLowerCase() : uri;
+    byId.set(id, { id, uri: name, direction, attributes: rest.join(' ') || undefined });
+  }
+  return [...byId.values()];
+}
+
+/** Some devices write zero for "no preference". */
+export function readDuration(line: Line | undefined): number | undefined {
+  if (!line) return undefined;
+  const [first = ''] = words(line.value);
+  if (!/^\d{1,5}(\.\d{1,9})?$/.test(first)) throw invalid(line, 'expected a duration in milliseconds');
+  return Number(first) >= 1 ? Number(first) : undefined;
+}
+
+/** RFC 5576. Streams that carry FEC are left out, as Weir declines their formats. */
+export function readSources(block: Block): RemoteSource[] {
+  const sources = new Map<number, RemoteSource>();
+  const source = (line: Line, text: string | undefined): RemoteSource => {
+    const ssrc = integer(line, text, 'an SSRC', 0xffff_ffff);
+    const found = sources.get(ssrc) ?? { ssrc };
+    sources.set(ssrc, found);
+    if (sources.size > MAX_SOURCES) throw invalid(line, `more than ${MAX_SOURCES} SSRCs in one m-line`);
+    return found;
+  };
+  for (const line of block.all('ssrc')) source(line, words(line.value)[0]);
+  for (const line of block.all('ssrc-group')) {
+    const [name = '', ...ssrcs] = words(line.value.toUpperCase());
+    const members = ssrcs.map((text) => source(line, text));
+    const [original, repair] = members;
+    if (name === 'SIM') for (const [layer, member] of members.entries()) member.layer = layer;
+    if (!original || !repair || original === repair) continue;
+    if (name === 'FID') repair.repairs = original.ssrc;
+    if (name.startsWith('FEC')) sources.delete(repair.ssrc);
+  }
+  return [...sources.values()];
+}
+
+/** The streams of `a=simulcast:send` that an `a=rid` defines; of alternatives, the first (RFC 8853 §5). */
+export function readRids(block: Block): string[] {
+  const defined = new Set<string | undefined>();
+  for (const line of block.all('rid')) {
+    const [rid = '', direction] = words(line.value);
+    if (direction?.toLowerCase() === 'send' && /^[\w-]{1,16}$/.test(rid)) defined.add(rid);
+  }
+  const parts = words(block.first('simulcast')?.value ?? '');
+  const list = parts.find((_, index) => index % 2 === 1 && parts[index - 1]?.toLowerCase() === 'send') ?? '';
+  return list
+    .split(';')
+    .flatMap(
+      (stream) =>
+        stream
+          .replaceAll('~', '')
+          .split(',')
+          .find((rid) => defined.delete(rid)) ?? [],
+    )
+    .slice(0, MAX_RIDS);
+}

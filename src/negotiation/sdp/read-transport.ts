@@ -1,0 +1,145 @@
+import { isIP, SocketAddress } from 'node:net';
+import type { LinkDescription, SrtpSuite } from '../../transport/description.ts';
+import { aboutLine, type Block, integer, invalid, isOneOf, type Line, words } from './lines.ts';
+import type { Crypto, RemoteMedia, Shim } from './model.ts';
+
+/** Best first. */
+export const SUITES = ['AEAD_AES_128_GCM', 'AES_CM_128_HMAC_SHA1_80', 'AES_CM_128_HMAC_SHA1_32'] as const;
+
+/** The length of the master key and salt together. */
+export function keyBytes(suite: SrtpSuite): number {
+  return suite === 'AEAD_AES_128_GCM' ? 28 : 30;
+}
+
+const DIGEST_BYTES = new Map([
+  ['sha-1', 20],
+  ['sha-224', 28],
+  ['sha-256', 32],
+  ['sha-384', 48],
+  ['sha-512', 64],
+]);
+
+/** The lines of the narrowest scope that has any. */
+function nearest(scopes: Block[], name: string): Line[] {
+  return scopes.find((scope) => scope.has(name))?.all(name) ?? [];
+}
+
+/** An IP literal in its canonical form, or undefined for anything else. */
+export function ipLiteral(text: string): string | undefined {
+  const family = text.includes('%') ? 0 : isIP(text);
+  if (family === 0) return undefined;
+  return new SocketAddress({ address: text, family: family === 6 ? 'ipv6' : 'ipv4' }).address;
+}
+
+export function isUnspecified(address: string): boolean {
+  return address === '0.0.0.0' || address === '::';
+}
+
+function readAddress(line: Line, [network, type, host]: string[]): string {
+  if (network?.toUpperCase() !== 'IN' || !/^IP[46]$/i.test(type ?? '') || !host) {
+    throw invalid(line, 'expected IN IP4 <address> or IN IP6 <address>');
+  }
+  const address = ipLiteral(host.split('/')[0]?.replace(/^\[(.*)\]$/, '$1') ?? '');
+  if (!address) throw invalid(line, 'expected an IP address; host names are not resolved');
+  return address;
+}
+
+/** Where the peer receives, or undefined if it has put the line on hold with 0.0.0.0 (RFC 3264 §8.4). */
+export function readDestination(media: RemoteMedia, rtcpMux: boolean): LinkDescription['remote'] {
+  const { connection, rtcp, port } = media;
+  if (!connection) throw invalid(media.line, 'no c= line gives its address');
+  const address = readAddress(connection, words(connection.value));
+  if (isUnspecified(address)) return undefined;
+  if (port === 0) throw invalid(media.line, 'no line of its BUNDLE group has a port');
+  const destination = { address, port, rtcpAddress: address, rtcpPort: rtcpMux ? port : port + 1 };
+  if (rtcp && !rtcpMux) {
+    const [rtcpPort, ...rest] = words(rtcp.value);
+    const rtcpAddress = rest.length > 0 ? readAddress(rtcp, rest) : address;
+    destination.rtcpPort = integer(rtcp, rtcpPort, 'the port', 65535) || destination.rtcpPort;
+    if (!isUnspecified(rtcpAddress)) destination.rtcpAddress = rtcpAddress;
+  }
+  if (destination.rtcpPort > 65535) throw invalid(media.line, 'there is no next port for RTCP');
+  return destination;
+}
+
+/** RFC 4568. A line with anything that Weir would not honour is passed over (§7.1.2). */
+export function readCrypto(scopes: Block[]): Pick<RemoteMedia, 'crypto' | 'cryptoProblem'> {
+  const crypto: Crypto[] = [];
+  let cryptoProblem: string | undefined;
+  for (const line of nearest(scopes, 'crypto').slice(0, 64)) {
+    const result = readCryptoLine(line);
+    if (typeof result === 'string') cryptoProblem ??= aboutLine(line, result);
+    else crypto.push(result);
+  }
+  return { crypto, cryptoProblem };
+}
+
+function readCryptoLine(line: Line): Crypto | string {
+  const [tag = '', name, keys = '', ...parameters] = words(line.value);
+  const suite = name?.toUpperCase();
+  if (!/^\d{1,9}$/.test(tag)) return 'the tag must be a number';
+  if (!isOneOf(SUITES, suite)) return `the suite must be one of ${SUITES.join(', ')}`;
+  if (/\|\d+:\d+|;./.test(keys)) return 'MKI and multiple keys are not supported';
+  const [, encoded = ''] = /^inline:([A-Za-z0-9+/]+={0,2})(?:\|(?:2\^)?\d+)?;?$/i.exec(keys) ?? [];
+  const key = Buffer.from(encoded, 'base64');
+  if (key.length !== keyBytes(suite)) return `expected inline:<${keyBytes(suite)} bytes in base64>`;
+  // A leading dash marks a parameter as optional (§6.3.7).
+  if (!parameters.every((parameter) => /^(-|WSH=\d+$|KDR=0$|FEC_ORDER=FEC_SRTP$)/i.test(parameter))) {
+    return 'a session parameter is not supported';
+  }
+  return { tag: Number(tag), suite, key: key.toString('base64') };
+}
+
+export function readIce(scopes: Block[]): Pick<RemoteMedia, 'ice' | 'iceLite'> {
+  const ufrag = nearest(scopes, 'ice-ufrag')[0]?.value;
+  const password = nearest(scopes, 'ice-pwd')[0]?.value;
+  const usable = ufrag && password && [ufrag, password].every((text) => /^[!-~]{1,256}$/.test(text));
+  return {
+    ice: usable ? { ufrag, password } : undefined,
+    iceLite: scopes.some((scope) => scope.has('ice-lite')),
+  };
+}
+
+/** RFC 8122 §5 and RFC 4145 §4. */
+export function readDtls(scopes: Block[]): Pick<RemoteMedia, 'fingerprints' | 'setup'> {
+  const fingerprints = nearest(scopes, 'fingerprint')
+    .slice(0, 16)
+    .flatMap((line) => {
+      const [hash = '', digest = ''] = words(line.value.toLowerCase());
+      const bytes = DIGEST_BYTES.get(hash);
+      if (bytes === undefined) return [];
+      if (digest.length !== bytes * 3 - 1 || !/^[\da-f]{2}(:[\da-f]{2})*$/.test(digest)) {
+        throw invalid(line, `expected ${bytes} bytes in hex, separated by colons`);
+      }
+      return [{ hash, value: digest.toUpperCase() }];
+    });
+  const [line] = nearest(scopes, 'setup');
+  if (!line) return { fingerprints };
+  const setup = line.value.toLowerCase();
+  if (!isOneOf(['actpass', 'active', 'passive', 'holdconn'], setup)) {
+    throw invalid(line, 'expected actpass, active or passive');
+  }
+  return { fingerprints, setup };
+}
+
+/** draft-westerlund-avtcore-transport-multiplexing §6.2, whose example offer misspells the name. */
+export function readShim(block: Block): Shim | undefined {
+  const line = block.first('session-mux-id') ?? block.first('session-mxu-id');
+  if (!line) return undefined;
+  const [value = '', ...properties] = words(line.value.toLowerCase());
+  const [, rtp, rtcp = rtp] = /^(\d{1,3}|non)(?:\/(\d{1,3}|non))?$/.exec(value) ?? [];
+  if (!rtp) throw invalid(line, 'expected a session ID, a pair of them, or NoN');
+  const fixed = properties.includes('policy=fixed');
+  if (rtp === 'non' || rtcp === 'non') return { fixed };
+  const id = (text: string | undefined) => integer(line, text, 'a session ID', 255);
+  return { ids: { rtp: id(rtp), rtcp: id(rtcp) }, fixed };
+}
+
+/** draft-ejzak-avtcore-rtp-subsessions §2.3. */
+export function readPrefix(block: Block): RemoteMedia['prefix'] {
+  const line = block.first('ssrc-prefix');
+  if (!line) return undefined;
+  const [, role, hex] = /^(relay|non-relay)\s+(?:0x)?([\da-f]{1,6})$/.exec(line.value.toLowerCase()) ?? [];
+  if (!hex) throw invalid(line, 'expected relay or non-relay, and 24 bits in hex');
+  return { relay: role === 'relay', value: Number.parseInt(hex, 16), line };
+}

@@ -1,0 +1,114 @@
+import { Refusal } from '../../base/refusal.ts';
+import { aboutLine, type Block, integer, invalid, isOneOf, printable, splitBlocks, words } from './lines.ts';
+import type { Rejected, RemoteDescription, RemoteMedia } from './model.ts';
+import {
+  readCodecs,
+  readDirection,
+  readDuration,
+  readExtensions,
+  readRids,
+  readSources,
+} from './read-media.ts';
+import { readBandwidth, readEcn, readExtendedReports, readFeedback } from './read-rtcp.ts';
+import { readCrypto, readDtls, readIce, readPrefix, readShim } from './read-transport.ts';
+
+const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
+
+/** Reads a peer's SDP. What Weir does not know is skipped; what it knows must be well formed. */
+export function readSdp(sdp: string): RemoteDescription {
+  const { session, media } = splitBlocks(sdp);
+  if (media.length === 0) throw new Refusal('invalid', 'sdp has no m= line');
+  const byMid = indexByMid(media);
+  const bundles = readBundles(session, byMid);
+  const lines = media.map((block) => {
+    const mid = block.first('mid')?.value || undefined;
+    const tag = bundles.find((bundle) => mid !== undefined && bundle.includes(mid))?.[0];
+    return readLine(block, mid, tag === undefined ? undefined : byMid.get(tag), session);
+  });
+  return {
+    lines,
+    bundles,
+    mixedExtensions: [session, ...media].some((block) => block.has('extmap-allow-mixed')),
+    bandwidth: readBandwidth(session),
+  };
+}
+
+function indexByMid(media: Block[]): Map<string, Block> {
+  const byMid = new Map<string, Block>();
+  for (const block of media) {
+    const line = block.first('mid');
+    if (!line?.value) continue;
+    if (!/^[!-~]{1,64}$/.test(line.value)) throw invalid(line, 'a mid is one word of at most 64 characters');
+    if (byMid.has(line.value)) throw invalid(line, 'another m-line has this mid');
+    byMid.set(line.value, block);
+  }
+  return byMid;
+}
+
+function readBundles(session: Block, byMid: Map<string, Block>): string[][] {
+  const free = new Set(byMid.keys());
+  return session
+    .all('group')
+    .map((line) => words(line.value))
+    .filter(([semantics]) => semantics?.toUpperCase() === 'BUNDLE')
+    .map(([, ...mids]) => mids.filter((mid) => free.delete(mid)))
+    .filter((mids) => mids.length > 0);
+}
+
+function readLine(
+  block: Block,
+  mid: string | undefined,
+  tag: Block | undefined,
+  session: Block,
+): RemoteMedia | Rejected {
+  const line = block.head;
+  const [type = '', ports = '', written, ...formats] = words(line.value).map((word) => printable(line, word));
+  if (written === undefined) throw invalid(line, 'expected m=<media> <port> <protocol> <formats>');
+  const [first, count = '1'] = ports.split('/');
+  const port = integer(line, first, 'the port', 65535);
+  const kind = type.toLowerCase();
+  const protocol = written.toUpperCase();
+  const rejected = (problem: string): Rejected => ({
+    rejected: aboutLine(line, problem),
+    kind,
+    protocol: written,
+    format: formats[0] ?? '0',
+    mid,
+  });
+  if (!isOneOf(['audio', 'video'], kind)) return rejected('only audio and video are served');
+  if (!RTP_OVER_UDP.test(protocol)) return rejected('only RTP over UDP is served');
+  if (port === 0 && !(tag && block.has('bundle-only'))) return rejected('the port is zero');
+  if (count !== '1') return rejected('a range of ports is not supported');
+
+  // A bundled line may leave its transport attributes to the tagged one (RFC 9143 §7.1.3).
+  const transport = tag ? [block, tag, session] : [block, session];
+  const addressed = port === 0 && tag ? tag : block;
+  const codecs = readCodecs(block, formats);
+  return {
+    line,
+    kind,
+    protocol,
+    mid,
+    port: port || integer(addressed.head, words(addressed.head.value)[1], 'the port', 65535),
+    connection: addressed.first('c=') ?? session.first('c='),
+    rtcp: addressed.first('rtcp'),
+    direction: readDirection(block) ?? readDirection(session) ?? 'sendrecv',
+    codecs,
+    ...readFeedback(block, codecs),
+    extensions: readExtensions([...block.all('extmap'), ...session.all('extmap')]),
+    ptime: readDuration(block.first('ptime') ?? session.first('ptime')),
+    maxPtime: readDuration(block.first('maxptime') ?? session.first('maxptime')),
+    sources: readSources(block),
+    rids: readRids(block),
+    rtcpMux: transport.some((scope) => scope.has('rtcp-mux') || scope.has('rtcp-mux-only')),
+    reducedSize: transport.some((scope) => scope.has('rtcp-rsize')),
+    extendedReports: readExtendedReports(block.has('rtcp-xr') ? block : session),
+    bandwidth: readBandwidth(block),
+    ecn: readEcn(block),
+    shim: readShim(block),
+    prefix: readPrefix(block),
+    ...readCrypto(transport),
+    ...readIce(transport),
+    ...readDtls(transport),
+  };
+}

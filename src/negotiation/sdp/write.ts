@@ -1,0 +1,151 @@
+import { isIPv6 } from 'node:net';
+import type { LocalPorts } from '../../transport/description.ts';
+import {
+  type Codec,
+  type Extension,
+  type Feedback,
+  isLive,
+  type LocalDescription,
+  type LocalMedia,
+  type Rejected,
+  sends,
+} from './model.ts';
+
+/** What the whole description shares. */
+export interface Origin {
+  sessionId: number;
+  version: number;
+  address: string;
+  cname: string;
+  /** Of Weir's certificate, on a WebRTC leg. */
+  fingerprint?: string;
+}
+
+/** A line, or something falsy in place of one that does not apply. */
+type Entry = string | false | undefined;
+
+/** The first bit of an SSRC prefix, which tells the two directions apart. */
+export const DIRECTION_BIT = 0x80_0000;
+
+/** The priority of a host candidate for RTP (RFC 8445 §5.1.2.1). */
+const HOST_PRIORITY = 2_130_706_431;
+
+export function formatSdp(
+  description: LocalDescription,
+  origin: Origin,
+  ports: Record<string, LocalPorts>,
+): string {
+  const live = description.lines.filter(isLive);
+  const address = `IN ${isIPv6(origin.address) ? 'IP6' : 'IP4'} ${origin.address}`;
+  const entries: Entry[] = [
+    'v=0',
+    `o=weir ${origin.sessionId} ${origin.version} ${address}`,
+    's=-',
+    `c=${address}`,
+    't=0 0',
+    live.some((media) => media.ice) && 'a=ice-lite',
+    live.some((media) => media.ecn?.methods.includes('ice')) && 'a=ice-options:rtp+ecn',
+    ...description.bundles.map((mids) => `a=group:BUNDLE ${mids.join(' ')}`),
+    description.mixedExtensions && 'a=extmap-allow-mixed',
+    ...description.lines.flatMap((line) =>
+      isLive(line) ? mediaLines(line, origin, portsOf(ports, line.link)) : rejectedLines(line),
+    ),
+  ];
+  return `${entries.filter(Boolean).join('\r\n')}\r\n`;
+}
+
+export function portsOf(ports: Record<string, LocalPorts>, link: string): LocalPorts {
+  const found = ports[link];
+  if (!found) throw new Error(`no ports were opened for ${link}`);
+  return found;
+}
+
+function rejectedLines({ kind, protocol, format, mid }: Rejected): Entry[] {
+  return [`m=${kind} 0 ${protocol} ${format}`, mid && `a=mid:${mid}`];
+}
+
+function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts): Entry[] {
+  const { senders, receivers } = media.bandwidth;
+  const formats = media.codecs.map((codec) => codec.payloadType).join(' ');
+  return [
+    `m=${media.kind} ${ports.port} ${media.protocol} ${formats}`,
+    senders !== undefined && `b=RS:${senders}`,
+    receivers !== undefined && `b=RR:${receivers}`,
+    media.mid && `a=mid:${media.mid}`,
+    `a=${media.direction}`,
+    ...transportLines(media, origin, ports),
+    ...media.extensions.map(extensionLine),
+    ...media.codecs.flatMap(codecLines),
+    media.ptime !== undefined && `a=ptime:${media.ptime}`,
+    ...rtcpLines(media),
+    ...media.rids.map((rid) => `a=rid:${rid} recv`),
+    media.rids.length > 0 && `a=simulcast:recv ${media.rids.join(';')}`,
+    ...(sends(media.direction) ? sourceLines(media, origin.cname) : []),
+  ];
+}
+
+function transportLines(media: LocalMedia, origin: Origin, { port, rtcpPort }: LocalPorts): Entry[] {
+  const { ice, shim, claim } = media;
+  if (ice) {
+    return [
+      'a=rtcp-mux',
+      `a=ice-ufrag:${ice.ufrag}`,
+      `a=ice-pwd:${ice.password}`,
+      `a=fingerprint:sha-256 ${origin.fingerprint}`,
+      `a=setup:${media.setup}`,
+      `a=candidate:1 1 udp ${HOST_PRIORITY} ${origin.address} ${port} typ host`,
+      'a=end-of-candidates',
+    ];
+  }
+  const ids = shim?.ids ? [...new Set([shim.ids.rtp, shim.ids.rtcp])].join('/') : 'NoN';
+  return [
+    rtcpPort !== port + 1 && `a=rtcp:${rtcpPort}`,
+    media.rtcpMux && 'a=rtcp-mux',
+    shim && `a=session-mux-id:${ids} policy=${shim.fixed ? 'fixed' : 'tentative'}`,
+    claim && `a=ssrc-prefix: relay 0x${(claim.prefix ^ DIRECTION_BIT).toString(16).padStart(6, '0')}`,
+    ...media.crypto.map(({ tag, suite, key }) => `a=crypto:${tag} ${suite} inline:${key}`),
+  ];
+}
+
+function extensionLine({ id, direction, uri, attributes }: Extension): string {
+  return `a=extmap:${id}${direction ? `/${direction}` : ''} ${uri}${attributes ? ` ${attributes}` : ''}`;
+}
+
+function codecLines({ payloadType, name, clockRate, channels, fmtp }: Codec): Entry[] {
+  return [
+    `a=rtpmap:${payloadType} ${name}/${clockRate}${channels > 1 ? `/${channels}` : ''}`,
+    fmtp && `a=fmtp:${payloadType} ${fmtp}`,
+  ];
+}
+
+function rtcpLines({ ecn, ...media }: LocalMedia): Entry[] {
+  return [
+    ...media.feedback.map(feedbackLine),
+    media.minimumInterval !== undefined && `a=rtcp-fb:* trr-int ${media.minimumInterval}`,
+    media.reducedSize && 'a=rtcp-rsize',
+    media.extendedReports.length > 0 && `a=rtcp-xr:${media.extendedReports.join(' ')}`,
+    ecn && `a=ecn-capable-rtp: ${ecn.methods.join(',')} mode=${ecn.mode}; ect=${ecn.ect}`,
+  ];
+}
+
+function feedbackLine(feedback: Feedback): string {
+  const line = `a=rtcp-fb:${feedback.target} ${feedback.token}`;
+  if (feedback.token !== 'ccm pause') return line;
+  return `${line}${feedback.nowait ? ' nowait' : ''}${feedback.config === 1 ? '' : ` config=${feedback.config}`}`;
+}
+
+function sourceLines(media: LocalMedia, cname: string): Entry[] {
+  const { stream, kind } = media;
+  const { ssrc, rtxSsrc } = announcedSource(media) ?? {};
+  return [
+    stream !== undefined && `a=msid:weir-${stream} weir-${stream}-${kind}`,
+    rtxSsrc !== undefined && `a=ssrc-group:FID ${ssrc} ${rtxSsrc}`,
+    ...[ssrc, rtxSsrc].map((each) => each !== undefined && `a=ssrc:${each} cname:${cname}`),
+  ];
+}
+
+export function announcedSource(media: LocalMedia): { ssrc: number; rtxSsrc?: number } | undefined {
+  if (!media.source || !sends(media.direction)) return undefined;
+  const rtx = media.codecs.some((codec) => codec.name.toLowerCase() === 'rtx');
+  return rtx ? media.source : { ssrc: media.source.ssrc };
+}

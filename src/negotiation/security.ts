@@ -1,0 +1,95 @@
+import { type Random, randomBits } from '../base/random.ts';
+import type { IceCredentials, SrtpSuite } from '../transport/description.ts';
+import type { NegotiationContext, Security } from './context.ts';
+import { aboutLine } from './sdp/lines.ts';
+import type { Crypto, LocalMedia, Media, RemoteMedia } from './sdp/model.ts';
+import { keyBytes, SUITES } from './sdp/read-transport.ts';
+
+export function randomBase64(random: Random, bytes: number): string {
+  return Buffer.from(Array.from({ length: bytes }, () => randomBits(random, 8))).toString('base64');
+}
+
+export function newKey(random: Random, suite: SrtpSuite): string {
+  return randomBase64(random, keyBytes(suite));
+}
+
+/** Base64 without padding is exactly ICE's alphabet (RFC 8839 §5.4). */
+export function newIceCredentials(random: Random): IceCredentials {
+  return { ufrag: randomBase64(random, 9), password: randomBase64(random, 18) };
+}
+
+/** Keys under a plain profile are optional (RFC 8643), and are how ffmpeg describes SRTP. */
+export function securityOf(media: RemoteMedia, leg: Security | undefined, native: boolean): Security {
+  const keyed = media.crypto.length > 0;
+  if (!media.protocol.includes('SAVP')) return keyed && native && leg !== 'plain' ? 'sdes' : 'plain';
+  if (media.protocol.startsWith('UDP/TLS')) return 'webrtc';
+  return media.fingerprints.length > 0 && (media.ice || !keyed) && leg !== 'sdes' ? 'webrtc' : 'sdes';
+}
+
+export function unavailable(security: Security, context: NegotiationContext): string | undefined {
+  if (security !== 'plain' && !context.native) return 'SRTP needs the native addon, which is not loaded';
+  if (security === 'webrtc' && !context.dtls) return 'WebRTC needs a DTLS certificate, and there is none';
+  return undefined;
+}
+
+/** Why the line cannot be secured as it asks, naming the line at fault. */
+export function securityProblem(
+  media: RemoteMedia,
+  security: Security,
+  context: NegotiationContext,
+  offered: Media | undefined,
+): string | undefined {
+  const problem = unavailable(security, context) ?? (security === 'webrtc' && webRtcProblem(media, offered));
+  if (problem) return aboutLine(media.line, problem);
+  if (security !== 'sdes' || usableCrypto(media, offered).length > 0) return undefined;
+  const missing = offered ? 'no a=crypto has the tag and suite of an offered one' : 'SRTP needs a=crypto';
+  return media.cryptoProblem ?? aboutLine(media.line, missing);
+}
+
+function webRtcProblem(media: RemoteMedia, offered: Media | undefined): string | undefined {
+  if (!media.ice) return 'DTLS is served only over ICE, which needs a=ice-ufrag and a=ice-pwd';
+  if (media.iceLite) return 'Weir is ICE-lite, so its peer must be a full ICE agent';
+  if (media.fingerprints.length === 0) return 'DTLS needs a=fingerprint with a SHA-1 or SHA-2 hash';
+  if (!media.rtcpMux) return 'WebRTC needs a=rtcp-mux';
+  if (media.setup === 'holdconn' || (offered && media.setup === 'actpass')) {
+    return 'a=setup must be active or passive';
+  }
+  return undefined;
+}
+
+function usableCrypto({ crypto }: RemoteMedia, offered: Media | undefined): Crypto[] {
+  if (!offered) return crypto;
+  return crypto.filter(({ tag, suite }) =>
+    offered.crypto.some((own) => own.tag === tag && own.suite === suite),
+  );
+}
+
+/** Keeps the suite and key in use where the peer allows, so that renegotiation does not disturb media. */
+export function agreeCrypto(
+  remote: RemoteMedia,
+  before: LocalMedia | undefined,
+  offered: Media | undefined,
+  random: Random,
+): Crypto[] {
+  const usable = usableCrypto(remote, offered);
+  const own = before?.crypto ?? [];
+  const [chosen] = [...own.map(({ suite }) => suite), ...SUITES].flatMap(
+    (suite) => usable.find((crypto) => crypto.suite === suite) ?? [],
+  );
+  if (!chosen) return [];
+  return [
+    { ...chosen, key: own.find(({ suite }) => suite === chosen.suite)?.key ?? newKey(random, chosen.suite) },
+  ];
+}
+
+/** Left to choose, Weir keeps its role or waits: the full ICE agent knows first that the path works. */
+export function agreeSetup(
+  remote: RemoteMedia,
+  before: LocalMedia | undefined,
+  isAnswer: boolean,
+): Media['setup'] {
+  // The defaults of RFC 4145 §4.1.
+  const setup = remote.setup ?? (isAnswer ? 'passive' : 'active');
+  if (setup === 'actpass') return before?.setup === 'active' ? 'active' : 'passive';
+  return setup === 'active' ? 'passive' : 'active';
+}

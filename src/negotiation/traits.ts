@@ -1,0 +1,66 @@
+import { Refusal } from '../base/refusal.ts';
+import type { NegotiationContext, Security } from './context.ts';
+import type { OfferRequest } from './request.ts';
+import { isLive, type LocalDescription } from './sdp/model.ts';
+import { unavailable } from './security.ts';
+
+/** These shape the transport, so only a leg's first offer chooses them. */
+const FIXED = ['feedback', 'rtcpMux', 'bundle', 'subsessions', 'shim'] as const;
+
+/** The choices of an offer, with the defaults filled in. */
+export type Traits = Record<(typeof FIXED)[number] | 'ecn' | 'pause', boolean> & { security: Security };
+
+export function traitsOf(
+  request: OfferRequest,
+  last: LocalDescription | undefined,
+  context: NegotiationContext,
+): Traits {
+  const base = last ? traitsInUse(last) : firstTraits(request);
+  const traits = { ...base, ecn: request.ecn ?? base.ecn, pause: request.pause ?? base.pause };
+  const why = last ? 'cannot change once the leg exists' : 'conflicts with another field of the offer';
+  if (request.security && securityNamed(request.security) !== traits.security) throw refuse('security', why);
+  for (const field of FIXED)
+    if ((request[field] ?? traits[field]) !== traits[field]) throw refuse(field, why);
+
+  const missing = unavailable(traits.security, context);
+  if (missing) throw refuse('security', `is not available: ${missing}`);
+  if (traits.ecn && !context.native) throw refuse('ecn', 'needs the native addon, which is not loaded');
+  if (request.pause && !traits.feedback) throw refuse('pause', 'needs the feedback profile');
+  if (traits.subsessions && context.mode !== 'translator')
+    throw refuse('subsessions', 'needs a translator room');
+  return traits;
+}
+
+function securityNamed(name: OfferRequest['security']): Security {
+  return name === undefined || name === 'none' ? 'plain' : name;
+}
+
+function firstTraits(request: OfferRequest): Traits {
+  const security = securityNamed(request.security);
+  const webrtc = security === 'webrtc';
+  const subsessions = !webrtc && request.subsessions === true;
+  const shim = !webrtc && !subsessions && request.shim === true;
+  const bundle = webrtc || subsessions || shim || request.bundle === true;
+  const rtcpMux = bundle || request.rtcpMux !== false;
+  const feedback = webrtc || request.feedback !== false;
+  return { security, feedback, rtcpMux, bundle, subsessions, shim, ecn: false, pause: false };
+}
+
+function traitsInUse({ lines, bundles }: LocalDescription): Traits {
+  const live = lines.filter(isLive);
+  const keyed = live.some(({ crypto }) => crypto.length > 0);
+  return {
+    security: live.some(({ ice }) => ice) ? 'webrtc' : keyed ? 'sdes' : 'plain',
+    feedback: live.some(({ protocol }) => protocol.endsWith('F')),
+    rtcpMux: live.some(({ rtcpMux }) => rtcpMux),
+    bundle: bundles.length > 0,
+    subsessions: live.some(({ claim }) => claim),
+    shim: live.some(({ shim }) => shim?.ids),
+    ecn: live.some(({ ecn }) => ecn),
+    pause: live.some(({ feedback }) => feedback.some(({ token }) => token === 'ccm pause')),
+  };
+}
+
+function refuse(field: string, problem: string): Refusal {
+  return new Refusal('invalid', `offer.${field} ${problem}`);
+}
