@@ -1,0 +1,131 @@
+import type { Datagram } from '../wire/datagram.ts';
+import type { Sequence, Ssrc } from '../wire/numbers.ts';
+import type { ChannelDescription } from './description.ts';
+import type { Channel, ChannelReceiver } from './link.ts';
+import { RTCP_INDEX_BYTES } from './srtp/opener.ts';
+import type { SrtpContext, SrtpSession } from './srtp/session.ts';
+import type { Address } from './udp/address.ts';
+import type { Outbox } from './udp/outbox.ts';
+
+const NO_SHIM = -1;
+const UDP_HEADER = 8;
+
+/** The socket that one kind of packet leaves by, and where it goes. */
+export interface Exit {
+  readonly socket: number;
+  readonly to: Address;
+}
+
+export class LinkChannel implements Channel {
+  receiver: ChannelReceiver | undefined;
+  /** Present on a secure channel, even before it has keys: it must never fall back to sending in the clear. */
+  srtp: SrtpSession | undefined;
+  rtpSessionId = NO_SHIM;
+  rtcpSessionId = NO_SHIM;
+
+  private readonly outbox: Outbox;
+  private rtp: Exit | undefined;
+  private rtcp: Exit | undefined;
+  /** Where media went when the receiver was last told. */
+  private announced: Address | undefined;
+
+  constructor(private readonly context: SrtpContext) {
+    this.outbox = context.outbox;
+  }
+
+  get ready(): boolean {
+    return this.rtp !== undefined && (!this.srtp || this.srtp.sealer !== undefined);
+  }
+
+  get secure(): boolean {
+    return this.srtp !== undefined;
+  }
+
+  get overhead(): number {
+    const suite = this.srtp?.sealer?.cipher.suite;
+    const ip = this.rtp?.to.family === 6 ? 40 : 20;
+    const shim = this.rtcpSessionId === NO_SHIM ? 0 : 1;
+    return ip + UDP_HEADER + shim + (suite ? RTCP_INDEX_BYTES + suite.rtcpTagBytes : 0);
+  }
+
+  sendRtp(length: number, tos: number, identical: boolean): boolean {
+    const { rtp, srtp, outbox } = this;
+    if (!rtp) return false;
+    if (!srtp) {
+      outbox.commit(rtp.socket, rtp.to, length, tos, this.rtpSessionId);
+      return true;
+    }
+    const { sealer } = srtp;
+    if (!sealer) return false;
+    const { view } = outbox.memory;
+    const index = sealer.rtpIndex(
+      view.getInt32(outbox.cursor + 8),
+      view.getUint16(outbox.cursor + 2),
+      identical,
+    );
+    if (index < 0) return false;
+    outbox.commitSealed(rtp.socket, rtp.to, length, tos, this.rtpSessionId, sealer.cipher.rtp, index);
+    return true;
+  }
+
+  sendRtcp(bytes: Uint8Array, tos: number): void {
+    const { rtcp, srtp, outbox } = this;
+    if (!rtcp) return;
+    if (!srtp) {
+      outbox.send(rtcp.socket, rtcp.to, bytes, tos, this.rtcpSessionId);
+      return;
+    }
+    const { sealer } = srtp;
+    const index = sealer ? sealer.rtcpIndex() : -1;
+    if (!sealer || index < 0) return;
+    outbox.memory.bytes.set(bytes, outbox.cursor);
+    outbox.commitSealed(
+      rtcp.socket,
+      rtcp.to,
+      bytes.length,
+      tos,
+      this.rtcpSessionId,
+      sealer.cipher.rtcp,
+      index,
+    );
+  }
+
+  lastSequence(ssrc: Ssrc): Sequence | undefined {
+    return this.srtp?.sealer?.lastSequence(ssrc);
+  }
+
+  /** Returns whether the packet was authentic and expected. */
+  receive(datagram: Datagram, isRtcp: boolean): boolean {
+    const refused = this.srtp?.open(datagram, isRtcp);
+    if (refused) {
+      this.context.drops.count(refused);
+      return false;
+    }
+    if (!this.receiver) return false;
+    return isRtcp ? this.receiver.onRtcp(datagram) : this.receiver.onRtp(datagram);
+  }
+
+  setShim(shim: ChannelDescription['shim']): void {
+    this.rtpSessionId = shim?.rtp ?? NO_SHIM;
+    this.rtcpSessionId = shim?.rtcp ?? NO_SHIM;
+  }
+
+  setExits(rtp: Exit | undefined, rtcp: Exit | undefined): void {
+    this.rtp = rtp;
+    this.rtcp = rtcp;
+  }
+
+  /** Tells the receiver if the channel has become ready, or has a new destination. */
+  announce(): void {
+    const before = this.announced;
+    const now = this.ready ? this.rtp?.to : undefined;
+    this.announced = now;
+    if (now && !before?.equals(now)) this.receiver?.onReady();
+  }
+
+  close(): void {
+    this.setExits(undefined, undefined);
+    this.srtp?.clear();
+    this.receiver = undefined;
+  }
+}

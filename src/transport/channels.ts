@@ -1,0 +1,60 @@
+import { LinkChannel } from './channel.ts';
+import { requireCrypto } from './crypto.ts';
+import type { ChannelDescription, LinkDescription, SdesDescription } from './description.ts';
+import { type SrtpContext, type SrtpKeys, SrtpSession } from './srtp/session.ts';
+
+/** A link's channels, by id and by session ID. */
+export class Channels {
+  /** The only channel of a link without the shim. */
+  sole: LinkChannel | undefined;
+  private readonly bySessionId = new Map<number, LinkChannel>();
+  private readonly byId = new Map<string, LinkChannel>();
+
+  constructor(private readonly context: SrtpContext) {}
+
+  get(id: string): LinkChannel {
+    const channel = this.byId.get(id);
+    if (!channel) throw new Error(`The link has no channel ${JSON.stringify(id)}`);
+    return channel;
+  }
+
+  withSessionId(sessionId: number): LinkChannel | undefined {
+    return this.bySessionId.get(sessionId);
+  }
+
+  all(): LinkChannel[] {
+    return [...this.byId.values()];
+  }
+
+  update({ channels, dtls }: LinkDescription): void {
+    for (const [id, channel] of this.byId) {
+      if (channels.some((kept) => kept.id === id)) continue;
+      channel.close();
+      this.byId.delete(id);
+    }
+    this.bySessionId.clear();
+    this.sole = undefined;
+    for (const description of channels) this.put(description, dtls !== undefined);
+  }
+
+  private put({ id, shim, sdes }: ChannelDescription, hasDtls: boolean): void {
+    const channel = this.byId.get(id) ?? new LinkChannel(this.context);
+    this.byId.set(id, channel);
+    channel.setShim(shim);
+    if (shim) this.bySessionId.set(shim.rtp, channel).set(shim.rtcp, channel);
+    else this.sole = channel;
+
+    if (sdes || hasDtls) {
+      channel.srtp ??= new SrtpSession(requireCrypto(), this.context);
+      if (sdes) channel.srtp.setKeys(keysOf(sdes));
+    } else {
+      channel.srtp?.clear();
+      channel.srtp = undefined;
+    }
+  }
+}
+
+function keysOf({ suite, localKey, remoteKey }: SdesDescription): SrtpKeys {
+  const remote = remoteKey === undefined ? undefined : Buffer.from(remoteKey, 'base64');
+  return { suite, local: Buffer.from(localKey, 'base64'), remote };
+}

@@ -1,0 +1,21 @@
+import type { DtlsDescription } from '../description.ts';
+
+/** Strongest first. MD2 and MD5 are forbidden (RFC 8122 §5). */
+const HASHES = ['sha-512', 'sha-384', 'sha-256', 'sha-224', 'sha-1'];
+
+export interface Fingerprints {
+  /** OpenSSL's name for it. */
+  hash: string;
+  /** The certificate must match one. */
+  digests: Buffer[];
+}
+
+/** Only those made with the strongest hash count, so a weak one cannot stand in (RFC 8122 §5.1). */
+export function fingerprintsToCheck(signalled: DtlsDescription['fingerprints']): Fingerprints | undefined {
+  const strongest = HASHES.find((name) => signalled.some(({ hash }) => hash === name));
+  if (!strongest) return undefined;
+  const digests = signalled
+    .filter(({ hash }) => hash === strongest)
+    .map(({ value }) => Buffer.from(value.replaceAll(':', ''), 'hex'));
+  return { hash: strongest.replace('-', ''), digests };
+}

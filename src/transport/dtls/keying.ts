@@ -1,0 +1,74 @@
+import type { Datagram } from '../../wire/datagram.ts';
+import { requireCrypto } from '../crypto.ts';
+import type { DtlsDescription } from '../description.ts';
+import type { SrtpContext, SrtpKeys } from '../srtp/session.ts';
+import type { Address } from '../udp/address.ts';
+import { Association } from './association.ts';
+import { fingerprintsToCheck } from './fingerprints.ts';
+
+export interface KeyingUser {
+  /** With no `to`, to where the link's media goes. */
+  sendDtls(datagram: Buffer, to: Address | undefined): void;
+  /** `peer` is where the verified handshake came from. No keys means that the old ones are void. */
+  onKeys(keys: SrtpKeys | undefined, peer?: Address): void;
+  fail(cause: string): void;
+}
+
+/** A link's DTLS: the association that its signalling calls for at the moment. */
+export class DtlsKeying {
+  private association: Association | undefined;
+  /** During a handshake, replies go to where its packets come from: nothing may have latched yet. */
+  private peer: Address | undefined;
+
+  constructor(
+    private readonly context: SrtpContext,
+    private readonly user: KeyingUser,
+  ) {}
+
+  /** An offer from Weir names no role, and leaves the association as it is until the answer. */
+  update({ identity, role, fingerprints }: DtlsDescription): void {
+    const expected = fingerprintsToCheck(fingerprints);
+    const isClient = role === 'client';
+    if (!role || !expected || this.association?.serves(isClient, expected)) return;
+    const { context, user } = this;
+    this.association?.close(false);
+    this.peer = undefined;
+    user.onKeys(undefined);
+    this.association = new Association(
+      requireCrypto(),
+      {
+        timeline: context.timeline,
+        drops: context.drops,
+        send: (datagram) => user.sendDtls(datagram, this.peer),
+        onKeys: (keys) => {
+          const { peer } = this;
+          this.peer = undefined;
+          user.onKeys(keys, peer);
+        },
+        onFailure: (cause) => user.fail(cause),
+      },
+      identity,
+      isClient,
+      expected,
+    );
+  }
+
+  /** There is now somewhere to send to. */
+  start(): void {
+    this.association?.start();
+  }
+
+  /** False while there is no association to give it to. The peer will send it again. */
+  receive({ memory, start, end }: Datagram, source: Address): boolean {
+    const { association } = this;
+    if (!association) return false;
+    if (!association.connected) this.peer = source.clone();
+    association.step(memory.bytes.subarray(start, end));
+    return true;
+  }
+
+  close(): void {
+    this.association?.close(true);
+    this.association = undefined;
+  }
+}

@@ -1,0 +1,169 @@
+import type { DropReason } from '../../base/drops.ts';
+import type { Timer } from '../../base/timeline.ts';
+import type { Ecn } from '../../wire/datagram.ts';
+import { type ReceivedStun, writeStun } from '../../wire/stun.ts';
+import type { LinkContext } from '../context.ts';
+import type { IceDescription } from '../description.ts';
+import { DROP } from '../drops.ts';
+import type { Path } from '../path.ts';
+import type { Tenant } from '../shared-port.ts';
+import type { Address } from '../udp/address.ts';
+import { isAuthentic, RecentChecks, respondTo } from './checks.ts';
+
+/** RFC 7675 §5.1. */
+const CONSENT_MS = 30_000;
+/** How long the selected pair must have been quiet for media on another to win. */
+const FOLLOW_MS = 1000;
+const MAX_PAIRS = 16;
+
+/** An address from which an authentic check has come. */
+interface Pair {
+  readonly address: Address;
+  heard: number;
+  nominated: boolean;
+}
+
+export interface IceUser extends Tenant {
+  onMoved(): void;
+  fail(cause: string): void;
+}
+
+/** A lite ICE agent (RFC 8445 §7.3) with one candidate, the shared port. It answers checks and sends none. */
+export class IceLite implements Path {
+  rtp: Address | undefined;
+  rtcp: Address | undefined;
+
+  private pairs: Pair[] = [];
+  private selected: Pair | undefined;
+  private readonly recent = new RecentChecks();
+  private readonly expiry: Timer;
+
+  constructor(
+    private readonly context: LinkContext,
+    private readonly user: IceUser,
+    private description: IceDescription,
+  ) {
+    this.expiry = context.timeline.timer(() => this.expire());
+  }
+
+  /** Through a restart, media stays on the old pair until a new one is nominated (RFC 8445 §9). */
+  update(description: IceDescription): void {
+    this.withdrawUfrag();
+    this.description = description;
+    this.context.shared.byUfrag.set(description.local.ufrag, this.user);
+    if (description.remote && !this.expiry.armed) this.expiry.after(CONSENT_MS);
+  }
+
+  /** What is not authentic gets no reply, so that a forged source cannot make Weir a reflector. */
+  onCheck(check: ReceivedStun, source: Address, ecn: Ecn): void {
+    const { drops, outbox, shared } = this.context;
+    const refused = this.screenCheck(check, source);
+    if (refused) {
+      drops.count(refused);
+      return;
+    }
+    const response = respondTo(check, source, ecn);
+    outbox.send(shared.socket.id, source, writeStun(response, this.description.local.password), 0);
+    if (response.class !== 'success') return;
+
+    const pair = this.find(source) ?? this.add(source);
+    pair.heard = this.context.timeline.now;
+    if (check.useCandidate) pair.nominated = true;
+    if (!this.expiry.armed) this.expiry.after(CONSENT_MS);
+    // The first pair serves until one is nominated, so that the handshake need not wait.
+    if (check.useCandidate || !this.selected) this.select(pair);
+  }
+
+  screen(source: Address): DropReason | undefined {
+    return this.find(source) ? undefined : DROP['unknown-source'];
+  }
+
+  /** Media renews consent too, as some stacks send a lite agent no checks once they are connected. */
+  heard(source: Address): void {
+    const { selected } = this;
+    const pair = this.find(source);
+    if (!pair || !selected) return;
+    pair.heard = this.context.timeline.now;
+    // A peer may go back to a pair that it nominated earlier without saying so again.
+    if (pair.nominated && pair.heard - selected.heard > FOLLOW_MS) this.select(pair);
+  }
+
+  sources(): Address[] {
+    return this.pairs.map(({ address }) => address);
+  }
+
+  close(): void {
+    this.expiry.cancel();
+    this.withdrawUfrag();
+    this.forget(() => true);
+    this.selected = this.rtp = this.rtcp = undefined;
+  }
+
+  private screenCheck(check: ReceivedStun, source: Address): DropReason | undefined {
+    if (!isAuthentic(check, this.description)) return DROP['ice-unauthenticated'];
+    if (this.recent.isReplay(check, source)) return DROP['ice-replayed'];
+    const holder = this.context.shared.byAddress.get(source);
+    // Valid credentials for one leg, and a forged source, must not capture the packets of another.
+    if (holder) return holder === this.user ? undefined : DROP['ice-address-taken'];
+    return this.context.destinations.permits(source.ip, source.port) ? undefined : DROP['forbidden-source'];
+  }
+
+  private find(source: Address): Pair | undefined {
+    for (let i = 0; i < this.pairs.length; i++) {
+      const pair = this.pairs[i] as Pair;
+      if (pair.address.equals(source)) return pair;
+    }
+    return undefined;
+  }
+
+  private add(source: Address): Pair {
+    if (this.pairs.length === MAX_PAIRS) {
+      const stalest = this.byFreshness().findLast((pair) => pair !== this.selected);
+      this.forget((pair) => pair === stalest);
+    }
+    const pair = { address: source.clone(), heard: 0, nominated: false };
+    this.pairs.push(pair);
+    this.context.shared.byAddress.set(pair.address, this.user);
+    return pair;
+  }
+
+  private select(pair: Pair): void {
+    if (pair === this.selected) return;
+    this.selected = pair;
+    this.rtp = this.rtcp = pair.address;
+    this.user.onMoved();
+  }
+
+  private expire(): void {
+    const cutoff = this.context.timeline.now - CONSENT_MS;
+    this.forget(({ heard }) => heard <= cutoff);
+    const live = this.byFreshness();
+    const next =
+      live.find((pair) => pair === this.selected) ?? live.find((pair) => pair.nominated) ?? live[0];
+    if (!next) {
+      const silence = `${CONSENT_MS / 1000} s`;
+      this.user.fail(
+        this.selected ? `ICE consent expired after ${silence}` : `No valid ICE check came within ${silence}`,
+      );
+      return;
+    }
+    // One more millisecond, so that rounding cannot leave the pair just short of its expiry.
+    this.expiry.at(Math.min(...live.map(({ heard }) => heard)) + CONSENT_MS + 1);
+    this.select(next);
+  }
+
+  private byFreshness(): Pair[] {
+    return this.pairs.toSorted((a, b) => b.heard - a.heard);
+  }
+
+  private forget(doomed: (pair: Pair) => boolean): void {
+    for (const { address } of this.pairs.filter(doomed)) this.context.shared.leave(address, this.user);
+    this.pairs = this.pairs.filter((pair) => !doomed(pair));
+  }
+
+  private withdrawUfrag(): void {
+    const { byUfrag } = this.context.shared;
+    const { ufrag } = this.description.local;
+    if (byUfrag.get(ufrag) === this.user) byUfrag.delete(ufrag);
+  }
+}

@@ -1,0 +1,15 @@
+import type { DropReason } from '../base/drops.ts';
+import type { Address } from './udp/address.ts';
+
+/** Whom a link listens to and where it sends: decided by latching, or by ICE. */
+export interface Path {
+  /** Destinations. One is replaced, never changed in place. */
+  readonly rtp: Address | undefined;
+  readonly rtcp: Address | undefined;
+  /** Why a packet from `source` is not to be read, if it is not. Changes nothing. */
+  screen(source: Address, isRtcp: boolean): DropReason | undefined;
+  /** A packet that passed `screen` turned out to be valid. */
+  heard(source: Address, isRtcp: boolean): void;
+  sources(): Address[];
+  close(): void;
+}

@@ -1,0 +1,97 @@
+import type { Random } from '../base/random.ts';
+import { Refusal } from '../base/refusal.ts';
+import type { DatagramHandler, Socket, Sockets } from './udp/sockets.ts';
+
+export interface PortRange {
+  first: number;
+  last: number;
+}
+
+/**
+ * The ports that links may own. Every worker has a pool over the same range: the kernel's refusal to bind
+ * a port twice is their only coordination.
+ */
+export class PortPool {
+  /** The ports that this worker does not hold. A set keeps insertion order, which makes it a queue. */
+  private readonly even = new Set<number>();
+  private readonly odd = new Set<number>();
+
+  constructor(
+    private readonly sockets: Sockets,
+    private readonly range: PortRange,
+    random: Random,
+  ) {
+    // Workers start at different places, so that they seldom try each other's ports.
+    const size = range.last - range.first + 1;
+    const start = Math.floor(random() * size);
+    for (let i = 0; i < size; i++) this.enqueue(range.first + ((start + i) % size));
+  }
+
+  /** Odd ports are a last resort: some senders aim RTCP at the port above theirs whatever was agreed. */
+  takeOne(handler: DatagramHandler): Socket {
+    for (const queue of [this.even, this.odd]) {
+      for (const port of oneRound(queue)) {
+        const socket = this.take(port, handler);
+        if (socket) return socket;
+      }
+    }
+    throw this.exhausted('port');
+  }
+
+  /** An even port and the one above it (RFC 3550 §11). */
+  takePair(onRtp: DatagramHandler, onRtcp: DatagramHandler): [Socket, Socket] {
+    for (const port of oneRound(this.even)) {
+      const rtp = this.odd.has(port + 1) ? this.take(port, onRtp) : undefined;
+      if (!rtp) continue;
+      let rtcp: Socket | undefined;
+      try {
+        rtcp = this.take(port + 1, onRtcp);
+      } finally {
+        if (!rtcp) this.release(rtp);
+      }
+      if (rtcp) return [rtp, rtcp];
+    }
+    throw this.exhausted('pair of ports');
+  }
+
+  /** Undefined if that port is taken, or is not in the range. */
+  take(port: number, handler: DatagramHandler): Socket | undefined {
+    if (!this.queueOf(port).has(port)) return undefined;
+    let socket: Socket | undefined;
+    try {
+      socket = this.sockets.bind(port, handler);
+    } catch (error) {
+      throw new Refusal('exhausted', `Cannot open UDP port ${port}: ${(error as Error).message}`);
+    }
+    this.queueOf(port).delete(port);
+    if (!socket) this.enqueue(port);
+    return socket;
+  }
+
+  /** The port goes to the back of the queue, as its last peer may go on sending to it for a while. */
+  release(socket: Socket): void {
+    socket.close();
+    this.enqueue(socket.port);
+  }
+
+  private enqueue(port: number): void {
+    this.queueOf(port).add(port);
+  }
+
+  private queueOf(port: number): Set<number> {
+    return port % 2 === 0 ? this.even : this.odd;
+  }
+
+  private exhausted(what: string): Refusal {
+    return new Refusal('exhausted', `No free UDP ${what} in ${this.range.first}-${this.range.last}`);
+  }
+}
+
+/** Each member once, though members move to the back meanwhile. */
+function* oneRound(queue: Set<number>): Generator<number> {
+  let left = queue.size;
+  for (const port of queue) {
+    if (left-- === 0) return;
+    yield port;
+  }
+}

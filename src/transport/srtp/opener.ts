@@ -1,0 +1,78 @@
+import type { DropReason } from '../../base/drops.ts';
+import type { Datagram } from '../../wire/datagram.ts';
+import { extendSequence } from '../../wire/numbers.ts';
+import { RTP_HEADER } from '../../wire/rtp.ts';
+import { DROP } from '../drops.ts';
+import type { Cipher } from './cipher.ts';
+import { type Ledger, MAX_SSRCS_PER_KEY } from './ledger.ts';
+import { IndexWindow } from './window.ts';
+
+const RTCP_HEADER = 8;
+export const RTCP_INDEX_BYTES = 4;
+
+/**
+ * Authenticates and decrypts under one master key (RFC 3711 §3.3, §3.4). Each method returns why the packet
+ * is to be dropped, if it is; such a packet changes no state.
+ */
+export class Opener {
+  constructor(
+    readonly cipher: Cipher,
+    readonly ledger: Ledger,
+  ) {}
+
+  /** `before` is the ledger of the key that this one replaced. */
+  openRtp(datagram: Datagram, before: Ledger | undefined): DropReason | undefined {
+    const { memory, start, end } = datagram;
+    if (end - start < RTP_HEADER + this.cipher.suite.rtpTagBytes) return DROP['srtp-unauthenticated'];
+    const sequence = memory.view.getUint16(start + 2);
+    const ssrc = memory.view.getInt32(start + 8);
+    const { rtp } = this.ledger;
+    const window = rtp.get(ssrc);
+    if (window)
+      return this.open(datagram, this.cipher.rtp, rtp, ssrc, extendSequence(sequence, window.highest));
+
+    const refused = this.open(datagram, this.cipher.rtp, rtp, ssrc, sequence);
+    if (!refused) return undefined;
+    // The rollover counter is not zero if the sender kept it through a rekeying, as RFC 3711 §3.3.1 has it
+    // and RFC 4568 §6.4 does not, or if all before its first wrap was lost.
+    const known = before?.rtp.get(ssrc);
+    const guess = known ? extendSequence(sequence, known.highest) : sequence + 0x10000;
+    return guess > sequence ? this.open(datagram, this.cipher.rtp, rtp, ssrc, guess) : refused;
+  }
+
+  openRtcp(datagram: Datagram): DropReason | undefined {
+    const { memory, start, end } = datagram;
+    const { aead, rtcpTagBytes } = this.cipher.suite;
+    if (end - start < RTCP_HEADER + RTCP_INDEX_BYTES + rtcpTagBytes) return DROP['srtp-unauthenticated'];
+    const index = memory.view.getInt32(end - RTCP_INDEX_BYTES - (aead ? 0 : rtcpTagBytes)) & 0x7fffffff;
+    return this.open(datagram, this.cipher.rtcp, this.ledger.rtcp, memory.view.getInt32(start + 4), index);
+  }
+
+  private open(
+    datagram: Datagram,
+    context: number,
+    windows: Map<number, IndexWindow>,
+    ssrc: number,
+    index: number,
+  ): DropReason | undefined {
+    let window = windows.get(ssrc);
+    if (index < 0 || window?.has(index)) return DROP['srtp-replayed'];
+    if (!window && windows.size >= MAX_SSRCS_PER_KEY) return DROP['srtp-too-many-ssrcs'];
+    const rollover = (index / 0x10000) | 0;
+    const end = this.cipher.addon.openSrtp(
+      context,
+      datagram.memory.bytes,
+      datagram.start,
+      datagram.end,
+      rollover,
+    );
+    if (end < 0) return DROP['srtp-unauthenticated'];
+    if (!window) {
+      window = new IndexWindow();
+      windows.set(ssrc, window);
+    }
+    window.add(index);
+    datagram.end = end;
+    return undefined;
+  }
+}

@@ -1,0 +1,86 @@
+import type { DropReason, Drops } from '../../base/drops.ts';
+import type { Timeline } from '../../base/timeline.ts';
+import type { Datagram } from '../../wire/datagram.ts';
+import type { SrtpSuite } from '../description.ts';
+import { DROP } from '../drops.ts';
+import type { Outbox } from '../udp/outbox.ts';
+import { Cipher, type SrtpAddon } from './cipher.ts';
+import type { Ledgers } from './ledger.ts';
+import { Opener } from './opener.ts';
+import { Sealer } from './sealer.ts';
+import { SUITES } from './suites.ts';
+
+/** A peer goes on using its old key until the signalling has reached it. */
+const OLD_KEY_MS = 10_000;
+
+/** Master keys, each followed by its salt. */
+export interface SrtpKeys {
+  suite: SrtpSuite;
+  local: Buffer;
+  /** Absent, the present one stays. */
+  remote?: Buffer;
+}
+
+export interface SrtpContext {
+  readonly timeline: Timeline;
+  readonly outbox: Outbox;
+  readonly drops: Drops;
+  readonly ledgers: Ledgers;
+}
+
+/** One channel's SRTP in both directions, through changes of key. */
+export class SrtpSession {
+  suite: SrtpSuite | undefined;
+  sealer: Sealer | undefined;
+  private opener: Opener | undefined;
+  private old: Opener | undefined;
+  private oldUntil = 0;
+
+  constructor(
+    private readonly addon: SrtpAddon,
+    private readonly context: SrtpContext,
+  ) {
+    context.outbox.seal = addon.sealSrtp;
+  }
+
+  setKeys({ suite: name, local, remote }: SrtpKeys): void {
+    const { ledgers, drops, timeline } = this.context;
+    const suite = SUITES[name];
+    this.suite = name;
+    if (!this.sealer?.cipher.uses(suite, local)) {
+      this.stopSealing();
+      this.sealer = new Sealer(new Cipher(this.addon, suite, local), ledgers.of('out', local), drops);
+    }
+    if (remote && !this.opener?.cipher.uses(suite, remote)) {
+      this.old?.cipher.free();
+      this.old = this.opener;
+      this.oldUntil = timeline.now + OLD_KEY_MS;
+      this.opener = new Opener(new Cipher(this.addon, suite, remote), ledgers.of('in', remote));
+    }
+  }
+
+  /** Decrypts in place, or returns why the packet is to be dropped. */
+  open(datagram: Datagram, isRtcp: boolean): DropReason | undefined {
+    const { opener, old } = this;
+    if (!opener) return DROP['srtp-no-key'];
+    const refused = isRtcp ? opener.openRtcp(datagram) : opener.openRtp(datagram, old?.ledger);
+    if (!refused || !old || this.context.timeline.now >= this.oldUntil) return refused;
+    return (isRtcp ? old.openRtcp(datagram) : old.openRtp(datagram, undefined)) && refused;
+  }
+
+  /** Forgets every key. */
+  clear(): void {
+    this.stopSealing();
+    this.opener?.cipher.free();
+    this.old?.cipher.free();
+    this.opener = this.old = this.suite = undefined;
+  }
+
+  private stopSealing(): void {
+    if (!this.sealer) return;
+    // Queued packets name the context, whose number is about to be given to another key.
+    this.context.outbox.flush();
+    this.sealer.cipher.free();
+    this.sealer = undefined;
+  }
+}

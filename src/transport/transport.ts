@@ -1,0 +1,47 @@
+import { Drops } from '../base/drops.ts';
+import type { Meter } from '../base/meter.ts';
+import type { Random } from '../base/random.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { DestinationPolicy } from './destinations.ts';
+import type { Transport } from './link.ts';
+import { UdpLinkSet } from './link-set.ts';
+import { PortPool, type PortRange } from './ports.ts';
+import { SharedPort } from './shared-port.ts';
+import { Ledgers } from './srtp/ledger.ts';
+import type { Outbox } from './udp/outbox.ts';
+import type { Sockets } from './udp/sockets.ts';
+
+export interface TransportOptions {
+  timeline: Timeline;
+  meter: Meter;
+  random: Random;
+  sockets: Sockets;
+  outbox: Outbox;
+  /** Where links take their own ports from. It leaves out every worker's shared port. */
+  ports: PortRange;
+  sharedPort: number;
+  /** Judges the addresses that links learn. Signalled ones are checked before they get here. */
+  destinations: DestinationPolicy;
+}
+
+/** One worker's transport. It binds the shared port at once, and throws a `Refusal` if that is taken. */
+export function createTransport(options: TransportOptions): Transport {
+  const { timeline, meter, random, sockets, outbox, destinations } = options;
+  const shared = new SharedPort(sockets, options.sharedPort, new Drops(meter));
+  const pool = new PortPool(sockets, options.ports, random);
+  return {
+    writer: outbox,
+    spare: outbox.spare,
+    createLinkSet: (owner) =>
+      new UdpLinkSet({
+        timeline,
+        outbox,
+        pool,
+        shared,
+        destinations,
+        drops: owner.drops,
+        ledgers: new Ledgers(),
+        onFailure: (cause) => owner.onFailure(cause),
+      }),
+  };
+}

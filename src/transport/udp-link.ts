@@ -1,0 +1,205 @@
+import type { Datagram, Ecn } from '../wire/datagram.ts';
+import { classify } from '../wire/demux.ts';
+import type { ReceivedStun } from '../wire/stun.ts';
+import type { Binding, Handlers } from './binding.ts';
+import { Channels } from './channels.ts';
+import type { LinkContext } from './context.ts';
+import type { LinkDescription, LinkStats, LocalPorts } from './description.ts';
+import { DROP, UNSERVED } from './drops.ts';
+import { DtlsKeying, type KeyingUser } from './dtls/keying.ts';
+import { IceLite, type IceUser } from './ice/lite.ts';
+import { Latching } from './latching.ts';
+import type { Channel, Link } from './link.ts';
+import type { SrtpKeys } from './srtp/session.ts';
+import type { Address } from './udp/address.ts';
+import type { DatagramHandler } from './udp/sockets.ts';
+
+/** SR to APP. No session may use the payload types that look like these (RFC 3551 §6). */
+const FIRST_RESERVED_TYPE = 200;
+const LAST_RESERVED_TYPE = 204;
+
+/** Joins a link's parts: its ports, its path, its DTLS and its channels. */
+export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
+  /** Absent on the shared port. */
+  binding: Binding | undefined;
+  /** The signalled addresses by which the shared port knows it. */
+  claims: Address[] = [];
+
+  private readonly channels: Channels;
+  private path: Latching | IceLite | undefined;
+  private dtls: DtlsKeying | undefined;
+  private failed = false;
+
+  constructor(
+    private readonly id: string,
+    private readonly context: LinkContext,
+  ) {
+    this.channels = new Channels(context);
+  }
+
+  readonly onRtpPort: DatagramHandler = (datagram, source) => this.receive(datagram, source, false);
+  readonly onRtcpPort: DatagramHandler = (datagram, source) => this.receive(datagram, source, true);
+
+  get local(): LocalPorts {
+    const { rtp, rtcp } = this.sockets();
+    return { port: rtp.port, rtcpPort: rtcp.port };
+  }
+
+  channel(id: string): Channel {
+    return this.channels.get(id);
+  }
+
+  stats(): LinkStats {
+    const channels = this.channels.all();
+    const destination = this.path?.rtp?.toString();
+    const srtpSuite = channels[0]?.srtp?.suite;
+    const sources = [...new Set(this.path?.sources().map(String))];
+    let state: LinkStats['state'] = destination || sources.length > 0 ? 'connected' : 'waiting';
+    if (state === 'connected' && this.dtls && !srtpSuite) state = 'connecting';
+    return {
+      id: this.id,
+      state: this.failed ? 'failed' : state,
+      port: this.local.port,
+      sources,
+      ...(destination && { destination }),
+      ...(srtpSuite && { srtpSuite }),
+    };
+  }
+
+  /** Takes on a description that has been validated. Receivers hear of it only in `onMoved`. */
+  update(description: LinkDescription, binding: Binding | undefined, claims: Address[]): void {
+    this.binding = binding;
+    this.release();
+    if (!description.dtls && this.dtls) {
+      this.dtls.close();
+      this.dtls = undefined;
+      this.channels.sole?.srtp?.clear();
+    }
+    this.channels.update(description);
+    if (this.failed) return;
+    this.updatePath(description);
+    this.claims = claims;
+    for (const address of claims) this.context.shared.byAddress.set(address, this);
+    if (description.dtls) {
+      this.dtls ??= new DtlsKeying(this.context, this);
+      this.dtls.update(description.dtls);
+    }
+    this.aim();
+  }
+
+  onMoved(): void {
+    this.aim();
+    if (this.path?.rtp) this.dtls?.start();
+    for (const channel of this.channels.all()) channel.announce();
+  }
+
+  onCheck(message: ReceivedStun, source: Address, ecn: Ecn): void {
+    if (this.path instanceof IceLite) this.path.onCheck(message, source, ecn);
+  }
+
+  sendDtls(datagram: Buffer, to = this.path?.rtp): void {
+    if (to) this.context.outbox.send(this.sockets().rtp.id, to, datagram, 0);
+  }
+
+  onKeys(keys: SrtpKeys | undefined, peer?: Address): void {
+    const srtp = this.channels.sole?.srtp;
+    if (!keys) {
+      srtp?.clear();
+      return;
+    }
+    srtp?.setKeys(keys);
+    if (peer) this.path?.heard(peer, false);
+    this.onMoved();
+  }
+
+  fail(cause: string): void {
+    if (this.failed) return;
+    this.failed = true;
+    this.stop();
+    this.context.onFailure(cause);
+  }
+
+  /** Its own sockets are for its set to release. */
+  close(): void {
+    this.stop();
+    for (const channel of this.channels.all()) channel.close();
+  }
+
+  private receive(datagram: Datagram, source: Address, onRtcpPort: boolean): void {
+    const { path, channels } = this;
+    const { drops } = this.context;
+    const kind = classify(datagram);
+    if (kind !== 'rtp' && kind !== 'rtcp') {
+      if (kind === 'dtls' && this.dtls) this.receiveDtls(this.dtls, datagram, source);
+      else drops.count(UNSERVED[kind]);
+      return;
+    }
+
+    let channel = channels.sole;
+    let isRtcp = onRtcpPort || (kind === 'rtcp' && this.mayBeRtcp(datagram));
+    if (!channel) {
+      // The shim's session ID is the last byte, outside SRTP (draft-transport-multiplexing §6.1).
+      const sessionId = datagram.memory.view.getUint8(--datagram.end);
+      channel = channels.withSessionId(sessionId);
+      if (channel && channel.rtpSessionId !== channel.rtcpSessionId)
+        isRtcp = sessionId === channel.rtcpSessionId;
+    }
+    const refused = path ? path.screen(source, isRtcp) : DROP['unknown-source'];
+    if (refused || !channel) drops.count(refused ?? DROP['unknown-session-id']);
+    // The receiver may close or update the link.
+    else if (channel.receive(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
+  }
+
+  /** With a port of its own for RTCP, a session is free to use most of the payload types from 64 to 95. */
+  private mayBeRtcp({ memory, start }: Datagram): boolean {
+    if (this.binding?.rtp === this.binding?.rtcp) return true;
+    const type = memory.view.getUint8(start + 1);
+    return type >= FIRST_RESERVED_TYPE && type <= LAST_RESERVED_TYPE;
+  }
+
+  private receiveDtls(dtls: DtlsKeying, datagram: Datagram, source: Address): void {
+    const refused = this.path?.screen(source, false);
+    if (refused || !dtls.receive(datagram, source)) this.context.drops.count(refused ?? UNSERVED.dtls);
+  }
+
+  private updatePath(description: LinkDescription): void {
+    const { context, path } = this;
+    const { ice } = description;
+    if (ice) {
+      this.path = path instanceof IceLite ? path : new IceLite(context, this, ice);
+      this.path.update(ice);
+    } else {
+      const { timeline, destinations } = context;
+      this.path =
+        path instanceof Latching ? path : new Latching(timeline, destinations, () => this.onMoved());
+      this.path.update(description);
+    }
+    if (path !== this.path) path?.close();
+  }
+
+  private aim(): void {
+    const { rtp, rtcp } = this.sockets();
+    const exit = (socket: number, to: Address | undefined) => to && { socket, to };
+    for (const channel of this.channels.all()) {
+      channel.setExits(exit(rtp.id, this.path?.rtp), exit(rtcp.id, this.path?.rtcp));
+    }
+  }
+
+  private sockets(): Binding {
+    const { socket } = this.context.shared;
+    return this.binding ?? { rtp: socket, rtcp: socket };
+  }
+
+  private release(): void {
+    for (const address of this.claims) this.context.shared.leave(address, this);
+    this.claims = [];
+  }
+
+  private stop(): void {
+    this.dtls?.close();
+    this.path?.close();
+    this.dtls = this.path = undefined;
+    this.release();
+    this.aim();
+  }
+}
