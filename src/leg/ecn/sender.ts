@@ -117,7 +117,7 @@ export class EcnSender {
 
   private expire(): void {
     if (this.state === 'failed') this.enter('probing');
-    else if (this.verifier.silence > this.options.rtcp.timeout) this.fail('no-feedback');
+    else if (this.verifier.silence >= this.options.rtcp.timeout) this.fail('no-feedback');
   }
 
   private fail(cause: EcnFailure): void {

@@ -95,7 +95,7 @@ export class Participant {
   effectiveTime(group: Group): number {
     let { tn } = this;
     for (let next = this.tp + this.draw(group); next > tn; next = this.tp + this.draw(group)) tn = next;
-    return Math.max(tn, this.timeline.now);
+    return Math.max(Number.isFinite(tn) ? tn : this.tn, this.timeline.now);
   }
 
   /** Notes a regular report, which counts as sent at `tp`, and at `trrLast` for trr-int. */
@@ -122,11 +122,13 @@ export class Participant {
     else this.timer.at(this.tn);
   }
 
-  /** An early packet takes the place of the next regular one (RFC 4585 §3.5.2 step 6). */
-  sentEarly(): void {
+  /**
+   * An early packet takes the place of the next regular one (RFC 4585 §3.5.2 step 6). That slot is
+   * reconsidered like any other, or steady feedback would take a tenth more than its share.
+   */
+  sentEarly(group: Group): void {
     this.allowEarly = false;
-    [this.tp, this.tn] = [this.tn, 2 * this.tn - this.tp];
-    this.timer.at(this.tn);
+    this.restart(this.effectiveTime(group), group);
   }
 
   private draw(group: Group): number {

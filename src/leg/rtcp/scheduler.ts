@@ -234,7 +234,7 @@ export class RtcpScheduler {
   private sendEarly(): void {
     const from = this.waiting[0]?.from;
     if (!from) return;
-    from.sentEarly();
+    from.sentEarly(this.group());
     this.sendWaiting(from);
   }
 

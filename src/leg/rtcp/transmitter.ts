@@ -9,18 +9,25 @@ const TYPICAL_SIZE = 60;
 
 /** Makes and sends the datagrams of Weir's own SSRCs, and keeps `avg_rtcp_size`. */
 export class Transmitter {
-  averageSize: number;
+  private meanBytes: number;
+  private meanReporters = 1;
   private sentCompound = false;
 
   constructor(private readonly output: RtcpOutput) {
-    this.averageSize = TYPICAL_SIZE + output.overhead;
+    this.meanBytes = TYPICAL_SIZE + output.overhead;
   }
 
-  /** RFC 8108 §5.3.1: each reporter counts as one packet, of an equal part of the size. */
+  /**
+   * The size per reporter (RFC 8108 §5.3.1). Dividing the averages, and not each packet, gives the same
+   * when all datagrams have as many reporters, and stays true to the bandwidth when they do not.
+   */
+  get averageSize(): number {
+    return this.meanBytes / this.meanReporters;
+  }
+
   observe(bytes: number, reporters: number): void {
-    const count = Math.max(1, reporters);
-    const size = (bytes + this.output.overhead) / count;
-    this.averageSize = size + (this.averageSize - size) * (15 / 16) ** count;
+    this.meanBytes += (bytes + this.output.overhead - this.meanBytes) / 16;
+    this.meanReporters += (Math.max(1, reporters) - this.meanReporters) / 16;
   }
 
   /** Adds a source's report, its CNAME and `extra`, if they fit. The first always does, cut to size. */
