@@ -1,0 +1,133 @@
+import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
+import { readdirSync, readlinkSync } from 'node:fs';
+import { Worker } from 'node:worker_threads';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { loadAddon } from '../../src/native/addon.ts';
+import { Incoming } from '../../src/transport/udp/driver.ts';
+import type { UdpAddon } from '../../src/transport/udp/native-driver.ts';
+import { Outgoing, RECEIVE_SLOTS } from '../../src/transport/udp/outbox.ts';
+import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
+
+const built = (path: string) => JSON.stringify(new URL(`../../dist/${path}.js`, import.meta.url));
+
+/** A script that has `network`, `meter`, `Address` and `bind(handler)`, from the built package. */
+const script = (body: string) => `(async () => {
+  const { openNetwork } = await import(${built('transport/udp/network')});
+  const { Address } = await import(${built('transport/udp/address')});
+  const meter = new (await import(${built('base/meter')})).Meter();
+  const network = openNetwork({ address: '127.0.0.1', meter });
+  if (!network.native) throw new Error(network.fallbackReason);
+  let port = 19950;
+  const bind = (handler) => network.sockets.bind(port++, handler) ?? bind(handler);
+  ${body}
+})()`;
+
+describe('the addon refuses', () => {
+  const { addon } = loadAddon<UdpAddon>();
+  const report = new Float64Array(7);
+  const open = () => {
+    const udp = addon.udpOpen(() => {}, true);
+    onTestFinished(() => addon.udpClose(udp));
+    return udp;
+  };
+
+  test.each([
+    [90, 11],
+    [-1, 2],
+    [0, -1],
+    [2 ** 31 - 1, 2 ** 31 - 1],
+  ])('a packet at %d of %d bytes in a memory of 100', (offset, length) => {
+    const descriptors = new Int32Array(Outgoing.WORDS);
+    descriptors[Outgoing.OFFSET] = offset;
+    descriptors[Outgoing.LENGTH] = length;
+    expect(() => addon.udpSend(open(), Buffer.alloc(100), descriptors, 1, report)).toThrow(
+      'outside the memory',
+    );
+  });
+
+  test('arrays that are too short, and counts that are too large', () => {
+    const udp = open();
+    const bytes = Buffer.alloc(RECEIVE_SLOTS * MAX_DATAGRAM);
+    const incoming = new Int32Array(RECEIVE_SLOTS * Incoming.WORDS);
+    const outgoing = new Int32Array(2000 * Outgoing.WORDS);
+    expect(addon.udpReceive(udp, bytes, incoming, report)).toBe(0);
+    expect(() => addon.udpReceive(udp, bytes.subarray(1), incoming, report)).toThrow('no room');
+    expect(() => addon.udpReceive(udp, bytes, incoming.subarray(1), report)).toThrow('no room');
+    expect(() => addon.udpReceive(udp, bytes, incoming, report.subarray(1))).toThrow('too short');
+    expect(() => addon.udpSend(udp, bytes, outgoing, 2001, report)).toThrow('fewer descriptors');
+    expect(() => addon.udpSend(udp, bytes, outgoing, -1, report)).toThrow('fewer descriptors');
+    expect(() => addon.udpSend(udp, bytes, outgoing, 2000, report)).toThrow('too long');
+    expect(() => addon.udpBind(udp, new Int32Array(4))).toThrow('not an address');
+  });
+
+  test('wrong types, descriptors that are not its own, and use after closing', () => {
+    const udp = open();
+    expect(() => addon.udpOpen({} as never, true)).toThrow('must be a function');
+    expect(() => addon.udpNow({} as never)).toThrow('Argument 1 must be a handle');
+    expect(() => addon.udpBind(udp, new Uint8Array(20) as never)).toThrow('Argument 2 must be a typed array');
+    expect(() => addon.udpUnbind(udp, 1)).toThrow('No such socket');
+    addon.udpClose(udp);
+    expect(() => addon.udpWakeAt(udp, 0)).toThrow('closed');
+  });
+});
+
+/** How many sockets, epoll sets and timers this process has open. */
+function descriptors() {
+  return readdirSync('/proc/self/fd', { withFileTypes: true }).filter(({ name }) => {
+    try {
+      return /socket|eventpoll|timerfd/.test(readlinkSync(`/proc/self/fd/${name}`));
+    } catch {
+      return false; // The listing's own descriptor.
+    }
+  }).length;
+}
+
+test.each([
+  ['is terminated in a handler', 'for (;;);', 1],
+  ['is terminated while idle', '', 1],
+  ['exits in a handler', 'process.exit(7)', 7],
+  ['throws in a handler', "throw new Error('fault')", 1],
+  ['closes the network in a handler', 'network.close()', 0],
+])('no descriptor outlives a worker that %s', async (name, action, code) => {
+  const before = descriptors();
+  const worker = new Worker(
+    script(`
+      for (let i = 0; i < 10; i++) bind(() => {});
+      const socket = bind(() => { require('node:worker_threads').parentPort.postMessage(0); ${action} });
+      network.run(() => network.outbox.send(socket.id, Address.parse('127.0.0.1', socket.port), Buffer.of(1), 0));
+    `),
+    { eval: true },
+  );
+  const errors = [];
+  worker.on('error', (error) => errors.push(error.message));
+  const exited = new Promise((resolve) => worker.on('exit', resolve));
+  if (name.includes('terminated')) {
+    await once(worker, 'message');
+    expect(descriptors()).toBeGreaterThan(before + 10);
+    worker.terminate();
+  }
+  expect(await exited).toBe(code);
+  expect(errors).toEqual(name.includes('throws') ? ['fault'] : []);
+  expect(descriptors()).toBe(before);
+});
+
+test('a run of packets over the path MTU is sent one by one, and smaller ones still as a run', () => {
+  const source = script(`
+    const lengths = [];
+    const socket = bind(({ start, end, ecn }) => {
+      if (lengths.push([end - start, ecn]) < 4) return;
+      const [{ value }] = meter.read().find(({ family }) => family.name === 'weir_segmented_packets_total').series;
+      console.log(JSON.stringify({ lengths, segmented: value }));
+      network.close();
+    });
+    const to = Address.parse('127.0.0.1', socket.port);
+    for (const length of [1400, 500]) {
+      network.run(() => [1, 2].map(() => network.outbox.send(socket.id, to, Buffer.alloc(length), 1)));
+    }
+  `);
+  const shell = ['sh', '-c', 'ip link set lo up mtu 1280 && exec "$0" --eval "$1"', process.execPath, source];
+  const output = execFileSync('unshare', ['--net', '--map-root-user', ...shell], { timeout: 30_000 });
+  const lengths = [1400, 1400, 500, 500].map((length) => [length, 1]);
+  expect(JSON.parse(`${output}`)).toEqual({ lengths, segmented: 2 });
+});
