@@ -1,8 +1,20 @@
 import { defineConfig } from 'vitest/config';
+import type { Reporter } from 'vitest/node';
+
+/** A skipped test looks like a passed one, so in CI it fails the run. */
+const forbidSkips: Reporter = {
+  onTestRunEnd(modules) {
+    for (const test of modules.flatMap((module) => [...module.children.allTests('skipped')])) {
+      console.error(`Skipped, which CI forbids: ${test.module.relativeModuleId} > ${test.fullName}`);
+      process.exitCode = 1;
+    }
+  },
+};
 
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
+    reporters: process.env.CI ? ['default', forbidSkips] : ['default'],
     // Tests of a real server run the built package.
     globalSetup: '.tools/vitest-build.mjs',
     // Limits for a hung test, not measures of speed: they must hold on a loaded machine.
