@@ -1,0 +1,49 @@
+import type { Reading } from '../base/meter.ts';
+import type { RefusalKind } from '../base/refusal.ts';
+import type { MediaSettings } from '../room/description.ts';
+import type { MediaEvent } from '../room/events.ts';
+import type { RoomHost } from '../room/host.ts';
+import type { DestinationRules } from '../transport/destinations.ts';
+import type { NetworkOptions } from '../transport/udp/network.ts';
+import type { WorkerPorts } from './ports.ts';
+
+/** What every worker is started with. */
+export interface PlaneSetup {
+  network: Omit<NetworkOptions, 'meter' | 'onError'>;
+  destinations: DestinationRules;
+  media: MediaSettings;
+}
+
+export type WorkerSetup = PlaneSetup & WorkerPorts;
+
+/** Every public method of `RoomHost` can be called across the threads. */
+export type HostMethod = {
+  [Name in keyof RoomHost]: RoomHost[Name] extends (...args: never[]) => unknown ? Name : never;
+}[keyof RoomHost];
+
+export type HostArguments<Method extends HostMethod> = Parameters<RoomHost[Method]>;
+export type HostResult<Method extends HostMethod> = ReturnType<RoomHost[Method]>;
+
+export type Request =
+  { type: 'call'; id: number; method: HostMethod; args: unknown[] } | { type: 'read' } | { type: 'stop' };
+
+/** Which UDP path a worker runs on. */
+export type Capabilities = { native: true } | { native: false; reason: string };
+
+export interface LegEnding {
+  room: string;
+  leg: string;
+  reason: 'idle' | 'failed';
+  detail: string;
+}
+
+/** A worker posts these in batches, in the order that they happened. */
+export type Report =
+  | { type: 'ready'; capabilities: Capabilities }
+  | { type: 'result'; id: number; value: unknown }
+  | { type: 'refusal'; id: number; kind: RefusalKind; message: string }
+  | { type: 'fault'; id: number; error: unknown }
+  | { type: 'readings'; readings: Reading[] }
+  | { type: 'error'; error: unknown }
+  | { type: 'event'; event: MediaEvent }
+  | { type: 'leg-ended'; ending: LegEnding };

@@ -1,0 +1,68 @@
+import type { Reading } from '../base/meter.ts';
+import { Refusal } from '../base/refusal.ts';
+import { loadAddon } from '../native/addon.ts';
+import { MediaWorker, type WorkerListener } from './media-worker.ts';
+import type { Capabilities, PlaneSetup } from './messages.ts';
+import { dividePorts } from './ports.ts';
+import { sumReadings } from './readings.ts';
+
+const SAMPLE_INTERVAL = 1000;
+/** Loads closer than this are noise, and the number of rooms decides. */
+const LOAD_STEP = 0.1;
+/** What a room is taken to add until the next sample shows it, so that a burst of rooms is spread. */
+const NEW_ROOM_LOAD = 0.01;
+
+/** The media workers of one server. */
+export class Plane {
+  readonly workers: readonly MediaWorker[];
+  private readonly placedSinceSample = new Map<MediaWorker, number>();
+  private sampler: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly setup: PlaneSetup,
+    count: number,
+    listener: WorkerListener,
+  ) {
+    this.workers = dividePorts(setup.destinations.ports, count).map(
+      (ports, index) => new MediaWorker(index, { ...setup, ...ports }, listener),
+    );
+  }
+
+  /** Resolves with what the least capable worker can do. */
+  async start(): Promise<Capabilities> {
+    // If the addon is still to be compiled, that happens once here and not in every worker.
+    if (this.setup.network.native) loadAddon();
+    const all = await Promise.all(this.workers.map((worker) => worker.start()));
+    this.sampler = setInterval(() => {
+      for (const worker of this.workers) worker.sampleLoad();
+      this.placedSinceSample.clear();
+    }, SAMPLE_INTERVAL);
+    return all.find(({ native }) => !native) ?? { native: true };
+  }
+
+  /** Chooses the least loaded worker for a new room. */
+  place(roomsOn: (worker: MediaWorker) => number): MediaWorker {
+    const [best] = this.workers
+      .filter((worker) => worker.ready)
+      .map((worker) => {
+        const placed = this.placedSinceSample.get(worker) ?? 0;
+        const level = Math.floor((worker.load + placed * NEW_ROOM_LOAD) / LOAD_STEP);
+        return { worker, placed, level, rooms: roomsOn(worker) };
+      })
+      .sort((a, b) => a.level - b.level || a.rooms - b.rooms);
+    if (!best) throw new Refusal('exhausted', 'No media worker is running. Try again shortly.');
+    this.placedSinceSample.set(best.worker, best.placed + 1);
+    return best.worker;
+  }
+
+  /** The workers' meters, added up. */
+  async read(): Promise<Reading[]> {
+    return sumReadings((await Promise.all(this.workers.map((worker) => worker.read()))).flat());
+  }
+
+  /** Sends a BYE to every leg and ends the threads. */
+  async stop(): Promise<void> {
+    clearInterval(this.sampler);
+    await Promise.all(this.workers.map((worker) => worker.stop()));
+  }
+}

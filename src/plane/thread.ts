@@ -1,0 +1,141 @@
+import { type EventLoopUtilization, performance } from 'node:perf_hooks';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Worker } from 'node:worker_threads';
+import type { Reading } from '../base/meter.ts';
+import { Refusal } from '../base/refusal.ts';
+import type { MediaEvent } from '../room/events.ts';
+import type { Capabilities, HostMethod, LegEnding, Report, Request, WorkerSetup } from './messages.ts';
+
+/** How long a busy or stuck thread may hold up a scrape, and a shutdown, in ms. */
+const READ_PATIENCE = 2000;
+const STOP_PATIENCE = 5000;
+
+export interface ThreadListener {
+  onMediaEvent(event: MediaEvent): void;
+  onLegEnded(ending: LegEnding): void;
+  /** A packet handler or a timer threw, and the thread carried on. */
+  onError(error: unknown): void;
+}
+
+/** The refusal of a call that no thread is there to answer. */
+export class WorkerDown extends Refusal {
+  constructor() {
+    super('exhausted', "The room's media worker is restarting. Try again shortly.");
+  }
+}
+
+/** The main thread's end of one worker thread, from its start to its exit. */
+export class Thread {
+  /** Rejects with the cause if the thread exits first. */
+  readonly ready: Promise<Capabilities>;
+  /** Resolves with the cause, once every port of the thread is closed. */
+  readonly exited: Promise<Error>;
+  /** The latest that the thread sent. */
+  readings: Reading[] = [];
+
+  private readonly worker: Worker;
+  private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
+  private nextId = 0;
+  private reading: Promise<void> | undefined;
+  private utilization: EventLoopUtilization | undefined;
+  private onReady: ((capabilities: Capabilities) => void) | undefined;
+  private onReadings: (() => void) | undefined;
+
+  constructor(
+    setup: WorkerSetup,
+    private readonly listener: ThreadListener,
+  ) {
+    this.worker = new Worker(new URL('./worker.js', import.meta.url), {
+      workerData: setup,
+      // A worker that inherits --input-type from an embedding program refuses to load a file.
+      execArgv: process.execArgv.some((flag) => flag.startsWith('--input-type')) ? [] : undefined,
+    });
+    this.worker.on('message', (reports: Report[]) => {
+      for (const report of reports) this.receive(report);
+    });
+    this.exited = new Promise((resolve) => {
+      let cause: Error | undefined;
+      this.worker.on('error', (error: unknown) => {
+        cause = error instanceof Error ? error : new Error(String(error));
+      });
+      this.worker.once('exit', (code) => {
+        resolve(cause ?? new Error(`The thread exited with code ${code}.`));
+        for (const call of this.calls.values()) call.reject(new WorkerDown());
+        this.onReadings?.();
+      });
+    });
+    this.ready = new Promise((resolve, reject) => {
+      this.onReady = resolve;
+      void this.exited.then(reject);
+    });
+  }
+
+  call(method: HostMethod, args: unknown[]): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      const id = this.nextId++;
+      this.post({ type: 'call', id, method, args });
+      this.calls.set(id, { resolve, reject });
+    });
+  }
+
+  /** Brings `readings` up to date, unless the thread takes too long. */
+  async refresh(): Promise<void> {
+    this.reading ??= new Promise((resolve) => {
+      this.onReadings = resolve;
+      this.post({ type: 'read' });
+    });
+    await Promise.race([this.reading, sleep(READ_PATIENCE, undefined, { ref: false })]);
+  }
+
+  /** The share of the time since the last sample that the thread's event loop was busy. */
+  sampleLoad(): number {
+    const previous = this.utilization;
+    this.utilization = this.worker.performance.eventLoopUtilization();
+    return (previous && performance.eventLoopUtilization(this.utilization, previous).utilization) || 0;
+  }
+
+  async stop(): Promise<void> {
+    this.post({ type: 'stop' });
+    await Promise.race([this.exited, sleep(STOP_PATIENCE, undefined, { ref: false })]);
+    await this.worker.terminate();
+  }
+
+  private post(request: Request): void {
+    this.worker.postMessage(request);
+  }
+
+  private receive(report: Report): void {
+    switch (report.type) {
+      case 'ready':
+        this.sampleLoad();
+        this.onReady?.(report.capabilities);
+        break;
+      case 'result':
+        this.calls.get(report.id)?.resolve(report.value);
+        this.calls.delete(report.id);
+        break;
+      case 'refusal':
+        this.calls.get(report.id)?.reject(new Refusal(report.kind, report.message));
+        this.calls.delete(report.id);
+        break;
+      case 'fault':
+        this.calls.get(report.id)?.reject(new Error('A media worker failed.', { cause: report.error }));
+        this.calls.delete(report.id);
+        break;
+      case 'readings':
+        this.readings = report.readings;
+        this.reading = undefined;
+        this.onReadings?.();
+        break;
+      case 'error':
+        this.listener.onError(report.error);
+        break;
+      case 'event':
+        this.listener.onMediaEvent(report.event);
+        break;
+      case 'leg-ended':
+        this.listener.onLegEnded(report.ending);
+        break;
+    }
+  }
+}

@@ -1,0 +1,93 @@
+// The entry of a media thread: it joins the network, the transport and the rooms, and serves the main thread.
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { counter, Meter } from '../base/meter.ts';
+import { systemRandom } from '../base/random.ts';
+import { Refusal } from '../base/refusal.ts';
+import { RoomHost } from '../room/host.ts';
+import { DestinationPolicy } from '../transport/destinations.ts';
+import { createTransport } from '../transport/transport.ts';
+import { openNetwork } from '../transport/udp/network.ts';
+import type { HostMethod, Report, Request, WorkerSetup } from './messages.ts';
+
+const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet handler or a timer threw.');
+
+/** A bug that every packet trips is logged this often, in ms, and counted always. */
+const ERROR_REPORT_INTERVAL = 1000;
+
+const main = parentPort as MessagePort;
+const setup = workerData as WorkerSetup;
+const meter = new Meter();
+const batch: Report[] = [];
+let lastErrorReport = Number.NEGATIVE_INFINITY;
+
+const network = openNetwork({ ...setup.network, meter, onError });
+const { timeline, sockets, outbox } = network;
+const host = network.run(
+  () =>
+    new RoomHost({
+      timeline,
+      meter,
+      random: systemRandom,
+      settings: setup.media,
+      transport: createTransport({
+        timeline,
+        meter,
+        random: systemRandom,
+        sockets,
+        outbox,
+        ports: setup.ownPorts,
+        sharedPort: setup.sharedPort,
+        destinations: new DestinationPolicy(setup.destinations),
+      }),
+      emit: (event) => report({ type: 'event', event }),
+      legEnded: (room, leg, reason, detail) =>
+        report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
+    }),
+);
+
+main.on('message', (request: Request) => {
+  if (request.type === 'call') report(call(request.id, request.method, request.args));
+  else if (request.type === 'read') report({ type: 'readings', readings: meter.read() });
+  else stop();
+});
+
+// This runs after an uncaught exception too, so a crash loses no count and no event.
+process.on('exit', () => {
+  batch.push({ type: 'readings', readings: meter.read() });
+  flush();
+});
+
+const { fallbackReason: reason } = network;
+report({ type: 'ready', capabilities: reason === undefined ? { native: true } : { native: false, reason } });
+
+function call(id: number, method: HostMethod, args: unknown[]): Report {
+  try {
+    return { type: 'result', id, value: network.run(() => Reflect.apply(host[method], host, args)) };
+  } catch (error) {
+    if (error instanceof Refusal) return { type: 'refusal', id, kind: error.kind, message: error.message };
+    return { type: 'fault', id, error };
+  }
+}
+
+function stop(): void {
+  network.run(() => host.close());
+  network.close();
+  flush();
+  main.close();
+}
+
+function onError(error: unknown): void {
+  meter.count(ERRORS);
+  if (performance.now() - lastErrorReport < ERROR_REPORT_INTERVAL) return;
+  lastErrorReport = performance.now();
+  report({ type: 'error', error });
+}
+
+/** One message for each turn of the event loop, posted after that turn's packets have left. */
+function report(item: Report): void {
+  if (batch.push(item) === 1) setImmediate(flush);
+}
+
+function flush(): void {
+  if (batch.length > 0) main.postMessage(batch.splice(0));
+}
