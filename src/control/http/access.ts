@@ -1,0 +1,54 @@
+import { createHash, timingSafeEqual } from 'node:crypto';
+import type { IncomingHttpHeaders } from 'node:http';
+import type { FastifyInstance } from 'fastify';
+import { Refusal } from '../../base/refusal.ts';
+import { isLoopback, splitAuthority } from '../addresses.ts';
+import { sendProblem } from './problems.ts';
+
+declare module 'fastify' {
+  interface FastifyContextConfig {
+    /** The route does not need the control token. */
+    public?: boolean;
+  }
+}
+
+/** A browser cannot set a WebSocket's headers, so it offers the token as a subprotocol, in base64url. */
+const TOKEN_PROTOCOL = /(?:^|,)\s*bearer\.([\w-]+)\s*(?:,|$)/;
+
+/** Lets in only holders of the token or, where there is none, programs on this machine. */
+export function guardAccess(app: FastifyInstance, token: string | undefined): void {
+  if (token === undefined) {
+    app.addHook('onRequest', async ({ headers }) => refuseForeign(headers));
+    return;
+  }
+  const expected = digest(token);
+  app.addHook('onRequest', async (request, reply) => {
+    if (request.routeOptions.config.public) return;
+    const presented = presentedToken(request.headers);
+    if (presented !== undefined && timingSafeEqual(digest(presented), expected)) return;
+    const detail =
+      presented === undefined ? 'Send the token as "Authorization: Bearer <token>".' : 'The token is wrong.';
+    return sendProblem(reply.header('www-authenticate', 'Bearer'), 401, detail);
+  });
+}
+
+/** Digests are of one length, so comparing them does not give away the token's. */
+function digest(token: string): Buffer {
+  return createHash('sha256').update(token).digest();
+}
+
+function presentedToken(headers: IncomingHttpHeaders): string | undefined {
+  const bearer = /^Bearer +(\S+)$/i.exec(headers.authorization ?? '')?.[1];
+  const encoded = TOKEN_PROTOCOL.exec(headers['sec-websocket-protocol'] ?? '')?.[1];
+  return bearer ?? (encoded && Buffer.from(encoded, 'base64url').toString());
+}
+
+/** Any web page can send to a loopback port: under its own name by DNS rebinding, or across origins. */
+function refuseForeign({ host = '', origin }: IncomingHttpHeaders): void {
+  if (!isLoopback(splitAuthority(host)?.host ?? '')) {
+    throw new Refusal('forbidden', `Without --token, the Host header must be loopback, not "${host}".`);
+  }
+  if (origin !== undefined && origin.toLowerCase() !== `http://${host.toLowerCase()}`) {
+    throw new Refusal('forbidden', `Without --token, the Origin header must be Weir's own, not "${origin}".`);
+  }
+}

@@ -1,0 +1,65 @@
+import websocket from '@fastify/websocket';
+import type { FastifyInstance } from 'fastify';
+import { Metrics } from '../metrics/metrics.ts';
+import type { Service } from '../service/service.ts';
+import type { Settings } from '../settings.ts';
+import { guardAccess } from './access.ts';
+import { eventRoutes } from './event-routes.ts';
+import { readStrictly } from './input.ts';
+import { legRoutes } from './leg-routes.ts';
+import { describeApi } from './openapi.ts';
+import { sendError, sendProblem } from './problems.ts';
+import { roomRoutes } from './room-routes.ts';
+import { statusRoutes } from './status-routes.ts';
+
+const SUBPROTOCOL = 'weir';
+const GOING_AWAY = 1001;
+/** How long a WebSocket's peer has to return the closing handshake at shutdown, in ms. */
+const CLOSE_PATIENCE = 500;
+
+/** Puts the service's HTTP face on `app`. */
+export async function serveApi(app: FastifyInstance, service: Service, settings: Settings): Promise<void> {
+  const metrics = new Metrics(service, settings.legMetrics);
+
+  readStrictly(app);
+  // Replies are built field by field; a schema-driven serialiser would add only silent coercion.
+  app.setSerializerCompiler(() => (value) => JSON.stringify(value));
+  app.setErrorHandler(sendError);
+  app.setNotFoundHandler(({ method, url }, reply) =>
+    sendProblem(reply, 404, `There is no route ${method} ${url.split('?')[0]}. /docs lists the routes.`),
+  );
+  app.addHook('onResponse', async (request, { statusCode: status, elapsedTime }) => {
+    // Never the URL: callers choose it, so it is unbounded and may hold a secret.
+    const operation = request.routeOptions.schema?.operationId ?? 'other';
+    metrics.requests.observe({ operation, status }, elapsedTime / 1000);
+    request.log.debug({ operation, status, elapsedTime }, 'request');
+  });
+
+  await acceptWebSockets(app, settings.maxBodyBytes);
+  guardAccess(app, settings.token);
+  await describeApi(app);
+  await app.register(roomRoutes, { rooms: service.rooms });
+  await app.register(legRoutes, { legs: service.legs });
+  await app.register(eventRoutes, {
+    events: service.events,
+    onReaderDropped: () => metrics.readersDropped.inc(),
+  });
+  await app.register(statusRoutes, { service, metrics });
+}
+
+async function acceptWebSockets(app: FastifyInstance, maxPayload: number): Promise<void> {
+  await app.register(websocket, {
+    options: {
+      maxPayload,
+      // Left to itself, the server would echo the first subprotocol, which may be the token.
+      handleProtocols: (offered: Set<string>) => offered.has(SUBPROTOCOL) && SUBPROTOCOL,
+    },
+    preClose: async () => {
+      for (const socket of app.websocketServer.clients) {
+        socket.close(GOING_AWAY, 'Weir is shutting down.');
+        setTimeout(() => socket.terminate(), CLOSE_PATIENCE).unref();
+      }
+      app.websocketServer.close();
+    },
+  });
+}

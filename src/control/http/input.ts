@@ -1,0 +1,63 @@
+import type { FastifyInstance, FastifySchemaCompiler } from 'fastify';
+import { IsInteger, type TObject } from 'typebox';
+import { Compile } from 'typebox/compile';
+import { Refusal } from '../../base/refusal.ts';
+import { findFault } from '../validation.ts';
+
+const PARTS: Record<string, string> = {
+  body: 'Field',
+  querystring: 'Query parameter',
+  params: 'Path parameter',
+};
+
+/** Makes `app` take JSON only, exactly as its schemas describe it: nothing is coerced or dropped. */
+export function readStrictly(app: FastifyInstance): void {
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('application/json', { parseAs: 'buffer' }, async (_: unknown, body: Buffer) =>
+    parseJson(body),
+  );
+  app.setValidatorCompiler(compileValidator);
+}
+
+const compileValidator: FastifySchemaCompiler<TObject> = ({ schema, httpPart = 'body' }) => {
+  const validator = Compile(schema);
+  return (input: unknown) => {
+    const value = httpPart === 'body' ? input : readIntegers(schema, input as object);
+    const fault = validator.Check(value) ? undefined : findFault(schema, value);
+    if (!fault) return { value };
+    const subject = fault.path ? `${PARTS[httpPart]} "${fault.path}"` : 'The body';
+    return { error: new Refusal('invalid', `${subject} ${fault.problem}.`) };
+  };
+};
+
+/** A URL holds only text, so plain digits stand for a number where the schema asks for one. */
+function readIntegers(schema: TObject, fields: object): object {
+  return Object.fromEntries(
+    Object.entries(fields).map(([name, text]) => {
+      const numeric = IsInteger(schema.properties[name]) && /^\d+$/.test(text);
+      return [name, numeric ? Number(text) : text];
+    }),
+  );
+}
+
+function parseJson(body: Buffer): unknown {
+  // Many clients send the content type with every request, even one that has no body.
+  if (body.length === 0) return undefined;
+  const text = decodeUtf8(body);
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    const { message } = error as SyntaxError;
+    const position = /at position (\d+)/.exec(message)?.[1];
+    const where = position ? ` at line ${text.slice(0, Number(position)).split('\n').length}` : '';
+    throw new Refusal('invalid', `The body is not valid JSON${where}: ${message}.`);
+  }
+}
+
+function decodeUtf8(body: Buffer): string {
+  try {
+    return new TextDecoder('utf-8', { fatal: true }).decode(body);
+  } catch {
+    throw new Refusal('invalid', 'The body is not UTF-8, which JSON must be.');
+  }
+}

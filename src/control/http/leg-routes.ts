@@ -1,0 +1,86 @@
+import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
+import Type from 'typebox';
+import { LegStatsSchema } from '../../room/stats.ts';
+import { LegChangeSchema, LegSchema, NewLegSchema, PageQuerySchema, pageOf } from '../schemas.ts';
+import type { Service } from '../service/service.ts';
+import { NO_CONTENT, operation } from './openapi.ts';
+
+const inRoom = Type.Object({ room: Type.String() });
+const params = Type.Object({ ...inRoom.properties, leg: Type.String() });
+const onRoute = Type.Object({
+  ...params.properties,
+  ssrc: Type.Integer({ minimum: 0, maximum: 2 ** 32 - 1, description: 'As the leg sees it, in decimal.' }),
+});
+
+export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async (app, { legs }) => {
+  app.post(
+    '/v1/rooms/:room/legs',
+    operation('legs', 'createLeg', 'Add a leg, from one of `sdp`, `codecs` and `offer`', {
+      params: inRoom,
+      body: NewLegSchema,
+      response: { 201: LegSchema },
+    }),
+    async ({ params, body }, reply) => {
+      const leg = await legs.create(params.room, body);
+      return reply.code(201).header('location', `/v1/rooms/${leg.room}/legs/${leg.id}`).send(leg);
+    },
+  );
+
+  app.get(
+    '/v1/rooms/:room/legs',
+    operation('legs', 'listLegs', "List a room's legs", {
+      params: inRoom,
+      querystring: PageQuerySchema,
+      response: { 200: pageOf(LegSchema) },
+    }),
+    async ({ params, query }) => legs.list(params.room, query),
+  );
+
+  app.get(
+    '/v1/rooms/:room/legs/:leg',
+    operation('legs', 'getLeg', 'Read a leg', { params, response: { 200: LegSchema } }),
+    async ({ params }) => legs.get(params.room, params.leg),
+  );
+
+  app.patch(
+    '/v1/rooms/:room/legs/:leg',
+    operation('legs', 'updateLeg', 'Renegotiate a leg, or change its options', {
+      params,
+      body: LegChangeSchema,
+      response: { 200: LegSchema },
+    }),
+    ({ params, body }) => legs.update(params.room, params.leg, body),
+  );
+
+  app.delete(
+    '/v1/rooms/:room/legs/:leg',
+    operation('legs', 'deleteLeg', 'Remove a leg, with a BYE', { params, response: NO_CONTENT }),
+    async ({ params }, reply) => {
+      await legs.delete(params.room, params.leg);
+      return reply.code(204).send(null);
+    },
+  );
+
+  app.get(
+    '/v1/rooms/:room/legs/:leg/stats',
+    operation('legs', 'getLegStats', 'Read statistics per stream and route', {
+      params,
+      response: { 200: LegStatsSchema },
+    }),
+    ({ params }) => legs.stats(params.room, params.leg),
+  );
+
+  for (const action of ['pause', 'resume']) {
+    app.post(
+      `/v1/rooms/:room/legs/:leg/routes/:ssrc/${action}`,
+      operation('legs', `${action}Route`, `Count as the leg's ${action.toUpperCase()} of a stream`, {
+        params: onRoute,
+        response: NO_CONTENT,
+      }),
+      async ({ params }, reply) => {
+        await legs.setRoutePaused(params.room, params.leg, params.ssrc, action === 'pause');
+        return reply.code(204).send(null);
+      },
+    );
+  }
+};

@@ -1,0 +1,81 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { RoomMode } from '../../room/description.ts';
+import { LegKind } from '../schemas.ts';
+import type { Service } from '../service/service.ts';
+import { VERSION } from '../version.ts';
+import { legRegistry } from './legs.ts';
+import { registryOf } from './readings.ts';
+
+/** What `/metrics` serves: the workers' meters, the server's state, and what the HTTP side counts. */
+export class Metrics {
+  private readonly counted = new Registry();
+  readonly contentType: string = this.counted.contentType;
+
+  readonly requests: Histogram<'operation' | 'status'> = new Histogram({
+    name: 'weir_http_request_duration_seconds',
+    help: 'Time taken to answer control requests.',
+    labelNames: ['operation', 'status'],
+    buckets: [0.001, 0.005, 0.025, 0.1, 0.5, 2.5],
+    registers: [this.counted],
+  });
+
+  readonly readersDropped: Counter = new Counter({
+    name: 'weir_event_readers_dropped_total',
+    help: 'Readers of /v1/events that were cut off for falling behind.',
+    registers: [this.counted],
+  });
+
+  constructor(
+    private readonly service: Service,
+    private readonly perLeg: boolean,
+  ) {}
+
+  async scrape(): Promise<string> {
+    const registries = [
+      registryOf(await this.service.plane.read()),
+      stateRegistry(this.service),
+      this.counted,
+    ];
+    if (this.perLeg) registries.push(await legRegistry(this.service));
+    return Registry.merge(registries).metrics();
+  }
+}
+
+function stateRegistry({ rooms, plane, capabilities }: Service): Registry {
+  const registry = new Registry();
+  const gauge = (name: string, help: string, ...labelNames: string[]): Gauge =>
+    new Gauge({ name, help, labelNames, registers: [registry] });
+  const counter = (name: string, help: string, ...labelNames: string[]): Counter =>
+    new Counter({ name, help, labelNames, registers: [registry] });
+
+  const roomCount = gauge('weir_rooms', 'Open rooms.', 'mode');
+  const legCount = gauge('weir_legs', 'Open legs.', 'kind');
+  for (const mode of RoomMode.enum) roomCount.set({ mode }, 0);
+  for (const kind of LegKind.enum) legCount.set({ kind }, 0);
+  for (const room of rooms.all()) {
+    roomCount.inc({ mode: room.description.mode });
+    for (const { negotiation } of room.legs.values()) legCount.inc({ kind: negotiation.leg.kind });
+  }
+
+  const up = gauge('weir_worker_up', 'Whether the media worker is running.', 'worker');
+  const busy = gauge(
+    'weir_worker_load_ratio',
+    "The worker's event-loop utilisation over a second.",
+    'worker',
+  );
+  const crashed = counter('weir_worker_crashes_total', 'Times that the media worker died.', 'worker');
+  for (const { index: worker, ready, load, crashes } of plane.workers) {
+    up.set({ worker }, Number(ready));
+    busy.set({ worker }, load);
+    crashed.inc({ worker }, crashes);
+  }
+
+  const { user, system } = process.cpuUsage();
+  counter('weir_process_cpu_seconds_total', 'CPU time of all threads.').inc((user + system) / 1e6);
+  gauge('weir_process_resident_memory_bytes', 'Resident memory.').set(process.memoryUsage.rss());
+  gauge('weir_build_info', 'Always 1.', 'version', 'native').set(
+    { version: VERSION, native: String(capabilities.native) },
+    1,
+  );
+  return registry;
+}

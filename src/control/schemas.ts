@@ -1,0 +1,135 @@
+import Type, { type Static, type TObject } from 'typebox';
+import { LegOptionsSchema } from '../leg/options.ts';
+import { NegotiationRequestSchema, RenegotiationRequestSchema } from '../negotiation/index.ts';
+import { RoomMode, RoomOptionsSchema } from '../room/description.ts';
+
+export const CLOSED = { additionalProperties: false } as const;
+
+export const LegKind = Type.Enum(['plain', 'sdes', 'webrtc']);
+export const Time = Type.String({ format: 'date-time' });
+
+const NewId = Type.Optional(
+  Type.String({
+    maxLength: 64,
+    pattern: '^[A-Za-z0-9_+][A-Za-z0-9_+.~@:-]*$',
+    description: 'Default: a random UUID. A taken id is 409.',
+  }),
+);
+
+export const NewRoomSchema = Type.Object(
+  { id: NewId, mode: RoomMode, ...RoomOptionsSchema.properties },
+  CLOSED,
+);
+
+export const RoomChangeSchema = Type.Object(RoomOptionsSchema.properties, CLOSED);
+
+export const RoomSchema = Type.Object(
+  {
+    id: Type.String(),
+    mode: RoomMode,
+    ...RoomOptionsSchema.properties,
+    legCount: Type.Integer(),
+    worker: Type.Integer({ description: 'The media worker that the room lives on.' }),
+    createdAt: Time,
+  },
+  { description: 'The room.' },
+);
+
+export const NewLegSchema = Type.Object(
+  { id: NewId, ...NegotiationRequestSchema.properties, ...LegOptionsSchema.properties },
+  CLOSED,
+);
+
+export const LegChangeSchema = Type.Object(
+  { ...RenegotiationRequestSchema.properties, ...LegOptionsSchema.properties },
+  CLOSED,
+);
+
+const ports = { port: Type.Integer(), rtcpPort: Type.Integer() };
+
+const Media = Type.Object({
+  mid: Type.String(),
+  kind: Type.Enum(['audio', 'video']),
+  ...ports,
+  codecs: Type.Array(
+    Type.Object({
+      name: Type.String(),
+      payloadType: Type.Integer(),
+      clockRate: Type.Integer(),
+      channels: Type.Integer(),
+    }),
+  ),
+});
+
+export const LegSchema = Type.Object(
+  {
+    id: Type.String(),
+    room: Type.String(),
+    kind: LegKind,
+    sdp: Type.String({
+      description: "Weir's answer or offer; for a `codecs` leg, a file that a player opens.",
+    }),
+    awaitingAnswer: Type.Boolean({
+      description: "Whether `sdp` is an offer that needs the endpoint's answer.",
+    }),
+    local: Type.Object(
+      {
+        address: Type.String(),
+        ...ports,
+        videoPort: Type.Optional(Type.Integer()),
+        videoRtcpPort: Type.Optional(Type.Integer()),
+      },
+      { description: 'Where the endpoint sends. `port` and `rtcpPort` are those of the first m-line.' },
+    ),
+    media: Type.Array(Media, { description: 'Each accepted m-line.' }),
+    ...LegOptionsSchema.properties,
+    createdAt: Time,
+  },
+  { description: 'The leg.' },
+);
+
+export const DEFAULT_PAGE_SIZE = 100;
+
+export const PageQuerySchema = Type.Object(
+  {
+    limit: Type.Optional(Type.Integer({ minimum: 1, maximum: 1000, default: DEFAULT_PAGE_SIZE })),
+    after: Type.Optional(Type.String({ description: 'The `next` of the previous page.' })),
+  },
+  CLOSED,
+);
+
+export function pageOf<Item extends TObject>(item: Item) {
+  return Type.Object(
+    {
+      items: Type.Array(item),
+      next: Type.Optional(Type.String({ description: 'Present while more follow: pass it as `after`.' })),
+    },
+    { description: 'One page, in order of id.' },
+  );
+}
+
+export const ProblemSchema = Type.Object({
+  title: Type.String(),
+  status: Type.Integer(),
+  detail: Type.String({ description: 'Names the cause.' }),
+});
+
+export type NewRoom = Static<typeof NewRoomSchema>;
+export type RoomChange = Static<typeof RoomChangeSchema>;
+export type Room = Static<typeof RoomSchema>;
+export type NewLeg = Static<typeof NewLegSchema>;
+export type LegChange = Static<typeof LegChangeSchema>;
+export type Leg = Static<typeof LegSchema>;
+export type PageQuery = Static<typeof PageQuerySchema>;
+export type Problem = Static<typeof ProblemSchema>;
+
+export interface Page<Item> {
+  items: Item[];
+  next?: string;
+}
+
+/** The fields of `value` that `schema` names. */
+export function pick<Schema extends TObject>(schema: Schema, value: Static<Schema>): Static<Schema> {
+  const fields = Object.entries(value as object).filter(([name]) => Object.hasOwn(schema.properties, name));
+  return Object.fromEntries(fields) as Static<Schema>;
+}

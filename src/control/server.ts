@@ -1,0 +1,73 @@
+import type { AddressInfo } from 'node:net';
+import Fastify, { type FastifyInstance, LogController } from 'fastify';
+import { joinAuthority } from './addresses.ts';
+import type { WeirEvent } from './events.ts';
+import { serveApi } from './http/api.ts';
+import { sendError } from './http/problems.ts';
+import { startService } from './service/service.ts';
+import { resolveSettings, type ServerOptions, SettingError, type Settings } from './settings.ts';
+
+/** How long a client may take to send a request, in ms. */
+const REQUEST_TIMEOUT = 30_000;
+
+export interface Server {
+  /** Where the API is served, such as `http://127.0.0.1:8080`. */
+  readonly url: string;
+  /** False on the `node:dgram` fallback, where ECN, SRTP and WebRTC are off. */
+  readonly native: boolean;
+  /** Calls `listener` with what `/v1/events` sends. Returns a function that unsubscribes. */
+  subscribe(listener: (event: WeirEvent) => void): () => void;
+  /** Sends a BYE to every leg, and frees every port and thread. Safe to call again. */
+  close(): Promise<void>;
+}
+
+/** Starts Weir, and resolves once it is listening. It reads no flags, variables or files. */
+export async function createServer(options: ServerOptions = {}): Promise<Server> {
+  const settings = resolveSettings(options);
+  const app = Fastify({
+    logger: { level: settings.logLevel, stream: process.stderr },
+    logController: new LogController({ disableRequestLogging: true }),
+    bodyLimit: settings.maxBodyBytes,
+    requestTimeout: REQUEST_TIMEOUT,
+    forceCloseConnections: true,
+    return503OnClosing: false,
+    frameworkErrors: sendError,
+  });
+  const service = await startService(settings, app.log);
+  const { capabilities } = service;
+  if (!capabilities.native) {
+    app.log.warn(
+      { reason: capabilities.reason },
+      'Running on node:dgram, without the native addon: plain RTP is forwarded; ECN, SRTP and WebRTC are off',
+    );
+  }
+
+  let closing: Promise<void> | undefined;
+  const close = (): Promise<void> => {
+    closing ??= service.close().then(() => app.close());
+    return closing;
+  };
+  try {
+    await serveApi(app, service, settings);
+    return {
+      url: await listen(app, settings.http),
+      native: capabilities.native,
+      // In a task of its own, a listener that throws cannot leave a change half recorded.
+      subscribe: (listener) => service.events.subscribe((event) => queueMicrotask(() => listener(event))),
+      close,
+    };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}
+
+async function listen(app: FastifyInstance, { host, port }: Settings['http']): Promise<string> {
+  await app.ready();
+  try {
+    await app.listen({ host, port });
+  } catch (error) {
+    throw new SettingError('http', `cannot be used: ${(error as Error).message}.`);
+  }
+  return `http://${joinAuthority(host, (app.server.address() as AddressInfo).port)}`;
+}

@@ -1,0 +1,160 @@
+import { randomUUID } from 'node:crypto';
+import { Refusal } from '../../base/refusal.ts';
+import type { MediaWorker } from '../../plane/media-worker.ts';
+import type { Plane } from '../../plane/plane.ts';
+import type { Events, LegEndReason, RoomEndReason } from '../events.ts';
+import type { NewRoom, Page, PageQuery, Room, RoomChange } from '../schemas.ts';
+import type { Settings } from '../settings.ts';
+import { ignoreGone, type LegRecord, noSuchRoom, RoomRecord } from './records.ts';
+import { viewPage, viewRoom } from './views.ts';
+
+/** Node fires a timer of more than 2^31 ms at once. */
+const LONGEST_TIMER = 2 ** 31 - 1;
+
+/** The registry of rooms, and of the legs in them. */
+export class Rooms {
+  private readonly records = new Map<string, RoomRecord>();
+  /** Rooms that their worker has yet to acknowledge. Their ids are taken. */
+  private readonly opening = new Set<string>();
+  private readonly countOn = new Map<MediaWorker, number>();
+  private readonly expiries = new Map<RoomRecord, NodeJS.Timeout>();
+  private legTotal = 0;
+
+  constructor(
+    private readonly settings: Settings,
+    private readonly plane: Plane,
+    private readonly events: Events,
+    private readonly onError: (error: unknown) => void,
+  ) {}
+
+  get legCount(): number {
+    return this.legTotal;
+  }
+
+  all(): RoomRecord[] {
+    return [...this.records.values()];
+  }
+
+  find(id: string): RoomRecord | undefined {
+    return this.records.get(id);
+  }
+
+  record(id: string): RoomRecord {
+    const room = this.records.get(id);
+    if (!room) throw noSuchRoom(id);
+    return room;
+  }
+
+  get(id: string): Room {
+    return viewRoom(this.record(id));
+  }
+
+  list(query: PageQuery): Page<Room> {
+    return viewPage(this.records.values(), query, viewRoom);
+  }
+
+  async create({ id = randomUUID(), mode, ...options }: NewRoom): Promise<Room> {
+    if (this.records.has(id) || this.opening.has(id)) {
+      throw new Refusal('conflict', `There is already a room "${id}".`);
+    }
+    const { maxRooms } = this.settings;
+    if (this.records.size + this.opening.size >= maxRooms) {
+      throw new Refusal('exhausted', `The server is at its limit of ${maxRooms} rooms (--max-rooms).`);
+    }
+    const worker = this.plane.place((candidate) => this.countOn.get(candidate) ?? 0);
+    const room = new RoomRecord({ id, mode, options }, worker);
+    this.opening.add(id);
+    this.tally(worker, 1);
+    try {
+      await worker.call('putRoom', room.description);
+    } catch (error) {
+      this.tally(worker, -1);
+      throw error;
+    } finally {
+      this.opening.delete(id);
+    }
+    this.records.set(id, room);
+    this.scheduleExpiry(room);
+    this.events.publish({ type: 'room.created', room: id, mode });
+    return viewRoom(room);
+  }
+
+  async update(id: string, change: RoomChange): Promise<Room> {
+    const room = this.record(id);
+    return room.change(async () => {
+      const description = { ...room.description, options: { ...room.description.options, ...change } };
+      await room.worker.call('putRoom', description);
+      room.description = description;
+      if (change.emptyTimeout !== undefined) this.scheduleExpiry(room);
+      this.events.publish({ type: 'room.updated', room: id });
+      return viewRoom(room);
+    });
+  }
+
+  async delete(id: string): Promise<void> {
+    const room = this.record(id);
+    await room.change(() => this.close(room, 'deleted'));
+  }
+
+  /** Records a leg that its worker has opened or updated. */
+  keepLeg(room: RoomRecord, leg: LegRecord): void {
+    const isNew = !room.legs.has(leg.id);
+    room.legs.set(leg.id, leg);
+    const subject = { room: room.id, leg: leg.id };
+    if (isNew) {
+      this.legTotal++;
+      this.scheduleExpiry(room);
+      this.events.publish({ type: 'leg.joined', ...subject, kind: leg.negotiation.leg.kind });
+    } else {
+      this.events.publish({ type: 'leg.updated', ...subject });
+    }
+  }
+
+  /** Records that a leg is gone from its worker. */
+  forgetLeg(room: RoomRecord, id: string, reason: LegEndReason, detail?: string): void {
+    if (!room.legs.delete(id)) return;
+    this.legTotal--;
+    this.scheduleExpiry(room);
+    this.events.publish({ type: 'leg.left', room: room.id, leg: id, reason, detail });
+  }
+
+  /** Records that a room is gone from its worker. */
+  forget(room: RoomRecord, reason: RoomEndReason): void {
+    if (room.closed) return;
+    room.closed = true;
+    for (const id of room.legs.keys()) this.forgetLeg(room, id, 'room-closed');
+    this.scheduleExpiry(room);
+    this.records.delete(room.id);
+    this.tally(room.worker, -1);
+    this.events.publish({ type: 'room.closed', room: room.id, reason });
+  }
+
+  private async close(room: RoomRecord, reason: RoomEndReason): Promise<void> {
+    await room.worker.call('closeRoom', room.id).catch(ignoreGone);
+    this.forget(room, reason);
+  }
+
+  private tally(worker: MediaWorker, change: number): void {
+    this.countOn.set(worker, (this.countOn.get(worker) ?? 0) + change);
+  }
+
+  /** Starts the countdown afresh if the room is open and empty, and stops it otherwise. */
+  private scheduleExpiry(room: RoomRecord, remaining = this.emptyTimeout(room)): void {
+    clearTimeout(this.expiries.get(room));
+    this.expiries.delete(room);
+    if (room.closed || room.legs.size > 0 || remaining === 0) return;
+    const step = Math.min(remaining, LONGEST_TIMER);
+    const expire = async (): Promise<void> => {
+      // A change that was ahead in the queue may have brought a leg, or a new timeout.
+      if (this.expiries.get(room) !== timer) return;
+      if (remaining > step) this.scheduleExpiry(room, remaining - step);
+      else await this.close(room, 'empty');
+    };
+    const timer = setTimeout(() => room.change(expire).catch(ignoreGone).catch(this.onError), step);
+    this.expiries.set(room, timer.unref());
+  }
+
+  private emptyTimeout(room: RoomRecord): number {
+    return 1000 * (room.description.options.emptyTimeout ?? this.settings.emptyTimeout);
+  }
+}

@@ -1,0 +1,49 @@
+import { localEndpoints, writeSdp } from '../../negotiation/index.ts';
+import { DEFAULT_PAGE_SIZE, type Leg, type Page, type PageQuery, type Room } from '../schemas.ts';
+import type { LegRecord, RoomRecord } from './records.ts';
+
+export function viewRoom({ description, legs, worker, createdAt }: RoomRecord): Room {
+  const { id, mode, options } = description;
+  return { id, mode, ...options, legCount: legs.size, worker: worker.index, createdAt };
+}
+
+/** Field by field, so that keys and passwords show nowhere but in the leg's own SDP. */
+export function viewLeg(room: RoomRecord, leg: LegRecord): Leg {
+  const { negotiation, ports } = leg;
+  return {
+    id: leg.id,
+    room: room.id,
+    kind: negotiation.leg.kind,
+    sdp: writeSdp(negotiation, ports),
+    awaitingAnswer: negotiation.awaitingAnswer,
+    local: localEndpoints(negotiation, ports),
+    media: viewMedia(leg),
+    ...leg.options,
+    createdAt: leg.createdAt,
+  };
+}
+
+function viewMedia({ negotiation: { leg }, ports }: LegRecord): Leg['media'] {
+  const portsOfSession = new Map(leg.sessions.map(({ id, link }) => [id, ports[link]]));
+  return leg.sections.flatMap(({ mid, kind, session, formats }) => {
+    const local = portsOfSession.get(session);
+    const codecs = formats.map(({ codec, payloadType, clockRate, channels }) => ({
+      name: codec,
+      payloadType,
+      clockRate,
+      channels,
+    }));
+    return local ? [{ mid, kind, port: local.port, rtcpPort: local.rtcpPort, codecs }] : [];
+  });
+}
+
+/** Pages by id, so that nothing is skipped or repeated when others come and go between requests. */
+export function viewPage<Source extends { id: string }, Item>(
+  sources: Iterable<Source>,
+  { limit = DEFAULT_PAGE_SIZE, after = '' }: PageQuery,
+  view: (source: Source) => Item,
+): Page<Item> {
+  const rest = [...sources].filter(({ id }) => id > after).sort((a, b) => (a.id < b.id ? -1 : 1));
+  const items = rest.slice(0, limit).map(view);
+  return rest.length > limit ? { items, next: rest[limit - 1]?.id } : { items };
+}

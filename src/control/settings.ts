@@ -1,0 +1,170 @@
+import { isIP } from 'node:net';
+import { availableParallelism } from 'node:os';
+import Type, { type Static } from 'typebox';
+import Value from 'typebox/value';
+import type { PortRange } from '../plane/ports.ts';
+import { isLoopback, isWildcard, splitAuthority } from './addresses.ts';
+import { findFault } from './validation.ts';
+
+const text = (description: string, value?: string) => Type.String({ description, default: value });
+const limit = (description: string, value: number) =>
+  Type.Integer({ description, default: value, minimum: 1 });
+const seconds = (description: string, value: number) =>
+  Type.Number({ description: `${description}; 0 for never.`, default: value, minimum: 0 });
+const dscp = (kind: string, value: number) =>
+  Type.Integer({
+    description: `DSCP of the ${kind} that Weir sends.`,
+    default: value,
+    minimum: 0,
+    maximum: 63,
+  });
+const blocks = (description: string) => Type.Array(Type.String(), { description, default: [] });
+
+/** Every setting: the source of the flags, the variables, the file's keys, `--help` and `createServer`'s options. */
+export const SettingsSchema = Type.Object({
+  http: text('Control address, as host:port. Port 0 takes a free one.', '127.0.0.1:8080'),
+  mediaAddress: text('Address that media binds.', '127.0.0.1'),
+  announce: text('Address written in SDP. Default: the media address.'),
+  mediaPorts: text("UDP range. The first ports are the workers' shared ports.", '20000-29999'),
+  workers: Type.Integer({ description: 'Media threads. Default: usable cores.', minimum: 1, maximum: 1024 }),
+  token: text('Bearer token. Required unless the control address is loopback.'),
+  state: text('Where calls are stored. Storage is not built yet, so only "none".', 'none'),
+  allowDestinations: blocks('Addresses or CIDR blocks; if any are given, media goes only to them.'),
+  denyDestinations: blocks('Addresses or CIDR blocks that media never goes to.'),
+  idleTimeout: seconds('Seconds without a packet before a leg is closed', 43_200),
+  emptyTimeout: seconds('Seconds without a leg before a room is closed', 3600),
+  rtcpHold: Type.Number({
+    description: 'Milliseconds for which forwarded RTCP reports are gathered.',
+    default: 50,
+    minimum: 0,
+    maximum: 1000,
+  }),
+  dscpAudio: dscp('audio', 46),
+  dscpVideo: dscp('video', 34),
+  maxRooms: limit('Most rooms at once.', 10_000),
+  maxLegs: limit('Most legs at once, over all rooms.', 20_000),
+  maxLegsPerRoom: limit('Most legs in one room.', 2000),
+  maxSsrcsPerLeg: limit('Most SSRCs that one leg may send at once.', 64),
+  maxBodyBytes: limit('Largest request body.', 262_144),
+  legMetrics: Type.Boolean({ description: 'Adds series for each leg to /metrics.', default: false }),
+  native: Type.Boolean({ description: 'Uses the native addon, where it loads.', default: true }),
+  segmentation: Type.Boolean({
+    description: 'Joins packets for one destination into one send (UDP GSO).',
+    default: true,
+  }),
+  logLevel: Type.Enum(['debug', 'info', 'warn', 'error', 'silent'], {
+    description: 'The least severe level logged: debug, info, warn, error or silent.',
+    default: 'info',
+  }),
+});
+
+type Values = Static<typeof SettingsSchema>;
+export type SettingName = keyof Values;
+export type ServerOptions = Partial<Values>;
+
+/** Checked, with defaults filled in and addresses taken apart. */
+export interface Settings extends Omit<Values, 'http' | 'mediaPorts' | 'token'> {
+  http: { host: string; port: number };
+  mediaPorts: PortRange;
+  token: string | undefined;
+}
+
+/** A setting that stops the start. The command line names it as the user wrote it. */
+export class SettingError extends Error {
+  override readonly name = 'SettingError';
+
+  constructor(
+    readonly setting: string,
+    readonly problem: string,
+  ) {
+    super(`${setting} ${problem}`);
+  }
+}
+
+export function isSettingName(name: string): name is SettingName {
+  return Object.hasOwn(SettingsSchema.properties, name);
+}
+
+export function resolveSettings(options: ServerOptions): Settings {
+  const given = Object.entries(options).filter(([, value]) => value !== undefined);
+  for (const [name, value] of given) {
+    if (!isSettingName(name)) throw new SettingError(name, 'is not a setting.');
+    const fault = findFault(SettingsSchema.properties[name], value);
+    if (fault) throw new SettingError(name, `${fault.path} ${fault.problem}.`.trim());
+  }
+  const values = Value.Default(SettingsSchema, Object.fromEntries(given)) as Values;
+  const workers = options.workers ?? availableParallelism();
+  const http = parseHttp(values.http);
+  if (values.state !== 'none') {
+    throw new SettingError('state', 'must be "none": this version keeps calls in memory only.');
+  }
+  checkBlocks('allowDestinations', values.allowDestinations);
+  checkBlocks('denyDestinations', values.denyDestinations);
+  return {
+    ...values,
+    http,
+    workers,
+    announce: chooseAnnounce(values.mediaAddress, options.announce),
+    mediaPorts: parsePorts(values.mediaPorts, workers),
+    token: checkToken(options.token, http.host),
+  };
+}
+
+function parseHttp(value: string): Settings['http'] {
+  const { host, port } = splitAuthority(value) ?? {};
+  if (host !== undefined && port !== undefined) return { host, port };
+  throw new SettingError('http', `must be host:port, such as 127.0.0.1:8080 or [::1]:8080, not "${value}".`);
+}
+
+function parsePorts(value: string, workers: number): PortRange {
+  const match = /^(\d+)(?:\s*-\s*(\d+))?$/.exec(value);
+  const first = Number(match?.[1]);
+  const last = Number(match?.[2] ?? first);
+  if (!(first >= 1 && first <= last && last <= 65535)) {
+    throw new SettingError(
+      'mediaPorts',
+      `must be a range within 1-65535, such as 20000-29999, not "${value}".`,
+    );
+  }
+  if (last - first + 1 < workers) {
+    throw new SettingError('mediaPorts', `must hold a shared port for each of the ${workers} workers.`);
+  }
+  return { first, last };
+}
+
+function chooseAnnounce(mediaAddress: string, announce: string | undefined): string {
+  if (!isIP(mediaAddress)) {
+    throw new SettingError('mediaAddress', `must be an IPv4 or IPv6 address, not "${mediaAddress}".`);
+  }
+  if (announce === undefined) {
+    if (!isWildcard(mediaAddress)) return mediaAddress;
+    throw new SettingError(
+      'announce',
+      `is required when media binds ${mediaAddress}: SDP needs a real address.`,
+    );
+  }
+  if (isIP(announce) && !isWildcard(announce)) return announce;
+  throw new SettingError('announce', `must be an IP address that endpoints can send to, not "${announce}".`);
+}
+
+function checkToken(token: string | undefined, host: string): string | undefined {
+  if (token === undefined && !isLoopback(host)) {
+    throw new SettingError('token', `is required, because the control address ${host} is not loopback.`);
+  }
+  if (token !== undefined && !/^[!-~]+$/.test(token)) {
+    throw new SettingError(
+      'token',
+      'must be one or more printable ASCII characters, with no space or newline.',
+    );
+  }
+  return token;
+}
+
+function checkBlocks(name: SettingName, list: string[]): void {
+  for (const block of list) {
+    const [, address = '', bits = '0'] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(block) ?? [];
+    if (!isIP(address) || Number(bits) > (isIP(address) === 4 ? 32 : 128)) {
+      throw new SettingError(name, `must list addresses or CIDR blocks, such as 10.0.0.0/8, not "${block}".`);
+    }
+  }
+}
