@@ -1,0 +1,56 @@
+import { once } from 'node:events';
+import { get } from 'node:http';
+import { expect, test } from 'vitest';
+import WebSocket from 'ws';
+import { apiClient, startServer } from '../support/server.ts';
+
+/** `fetch` will not send a Host of our choosing. */
+async function statusOf(url: string, headers: Record<string, string>) {
+  const [response] = await once(get(url, { headers, agent: false }), 'response');
+  return response.resume().statusCode;
+}
+
+function openEvents(url: string, protocols: string[], options = {}) {
+  const socket = new WebSocket(`${url.replace('http', 'ws')}/v1/events`, protocols, options);
+  return once(socket, 'open').then(
+    () => socket.protocol,
+    (error) => error.message,
+  );
+}
+
+test('with a token, only probes and documentation are open, and the token is never logged', async () => {
+  const token = 's3cret/+=';
+  const weir = await startServer({ token, args: ['--log-level=debug'] });
+  for (const stranger of [apiClient(weir.url), apiClient(weir.url, 'wrong')]) {
+    for (const path of ['/v1/rooms', '/%761/rooms', '/v1/events', '/metrics', '/docs/../v1/rooms']) {
+      const { status, headers } = await stranger.request('GET', path);
+      expect([path, status, headers.get('www-authenticate')]).toEqual([path, 401, 'Bearer']);
+    }
+    for (const path of ['/healthz', '/readyz', '/openapi.json', '/docs']) await stranger.get(path);
+  }
+  await weir.createRoom();
+
+  const encoded = Buffer.from(token).toString('base64url');
+  expect(await openEvents(weir.url, [`bearer.${encoded}`, 'weir'])).toBe('weir');
+  expect(await openEvents(weir.url, ['weir', 'bearer.d3Jvbmc'])).toContain('401');
+  expect(await openEvents(weir.url, [])).toContain('401');
+
+  const { stdout, stderr } = await weir.stop();
+  expect(stderr).toContain('createRoom');
+  for (const secret of [token, encoded]) expect(stdout + stderr).not.toContain(secret);
+});
+
+test("without a token, another site's page cannot reach the API", async () => {
+  const { url } = await startServer();
+  const rooms = `${url}/v1/rooms`;
+  for (const host of ['localhost:1', '[::1]:1', '127.0.0.1'])
+    expect(await statusOf(rooms, { host })).toBe(200);
+  for (const host of ['example.com', '127.0.0.1.example.com', 'localhost@example.com']) {
+    expect(await statusOf(rooms, { host })).toBe(403);
+  }
+  expect(await statusOf(rooms, { origin: url })).toBe(200);
+  for (const origin of ['https://example.com', 'null', 'http://127.0.0.1:1']) {
+    expect(await statusOf(rooms, { origin })).toBe(403);
+  }
+  expect(await openEvents(url, [], { origin: 'https://example.com' })).toContain('403');
+});

@@ -1,0 +1,84 @@
+import { fileURLToPath } from 'node:url';
+import { expect, test } from 'vitest';
+import { dividePorts } from '../../src/plane/ports.ts';
+import { readRtp, rtp } from '../support/packets.ts';
+import { startServer, until } from '../support/server.ts';
+
+const preload = fileURLToPath(new URL('./crash-on-signal.cjs', import.meta.url));
+const env = { NODE_OPTIONS: `--require ${JSON.stringify(preload)}` };
+
+test.each(['--native', '--no-native'])(
+  'a call carries on through a crash, on its ports (%s)',
+  async (flag) => {
+    const weir = await startServer({ env, args: [flag] });
+    const events = await weir.events();
+    const room = await weir.createRoom();
+    // Leaves a gap, so that taking the first free ports would not give the same ones.
+    const { leg: gap } = await weir.join(room);
+    const [alice, bob] = [await weir.join(room), await weir.join(room, { port: 'shared' })];
+    await weir.delete(`/v1/rooms/${room}/legs/${gap.id}`);
+    let sequence = 0;
+    const speak = (word: string) =>
+      until(`"${word}" to arrive`, () => {
+        alice.send(rtp({ ssrc: 7, sequence: sequence++, payload: Buffer.from(word) }));
+        return bob.rtp.received.some((packet) => packet[1] === 0 && String(readRtp(packet).payload) === word);
+      });
+    await speak('before');
+    alice.send(Buffer.from([0x80]));
+    const drops = await until('the drop', () => weir.metric('weir_dropped_packets_total'));
+
+    weir.child.kill('SIGUSR2');
+    expect(await events.next('worker.crashed')).toMatchObject({ rooms: [room], detail: 'planted bug' });
+    expect(await events.next('worker.replaced')).toMatchObject({ worker: 0, rooms: [room] });
+    await speak('after');
+    expect(await weir.metric('weir_dropped_packets_total')).toBeGreaterThanOrEqual(drops);
+    expect(await weir.metric('weir_worker_crashes_total')).toBe(1);
+    expect((await weir.get('/readyz')).status).toBe('ready');
+    expect(weir.output.stderr).toContain('planted bug');
+  },
+);
+
+test('a secure leg is closed after a crash, so that no SRTP index is used twice', async () => {
+  const weir = await startServer({ env });
+  const events = await weir.events();
+  const { id: leg } = await weir.createLeg(await weir.createRoom(), { offer: { security: 'sdes' } });
+  weir.child.kill('SIGUSR2');
+  expect(await events.next('leg.left', { leg })).toMatchObject({ reason: 'failed' });
+});
+
+test('a crash loop backs off; meanwhile Weir is not ready, and rooms can still be closed', async () => {
+  const weir = await startServer({ env });
+  const events = await weir.events();
+  const room = await weir.createRoom();
+  for (let crash = 0; crash < 4; crash++) {
+    weir.child.kill('SIGUSR2');
+    await events.next('worker.replaced');
+  }
+  weir.child.kill('SIGUSR2');
+  await until('/readyz to fail', async () => (await weir.request('GET', '/readyz')).status === 503);
+  await weir.delete(`/v1/rooms/${room}`);
+  expect((await events.next('worker.replaced')).rooms).toEqual([]);
+  const { code, stderr } = await weir.stop();
+  expect([...stderr.matchAll(/replacing it in (\d+)/g)].map(([, ms]) => +ms)).toEqual([
+    0, 250, 500, 1000, 2000,
+  ]);
+  expect(code).toBe(0);
+}, 60_000);
+
+test('rooms do not pile up on one idle worker', async () => {
+  const weir = await startServer({ args: ['--workers=2'] });
+  await Promise.all(Array.from({ length: 40 }, () => weir.createRoom()));
+  const { items } = await weir.get('/v1/rooms');
+  expect(new Set(items.map(({ worker }) => worker))).toEqual(new Set([0, 1]));
+});
+
+test("workers' ports cover the range once, and no cut splits a pair", () => {
+  expect(dividePorts({ first: 100, last: 119 }, 3)).toEqual([
+    { sharedPort: 100, ownPorts: { first: 103, last: 107 } },
+    { sharedPort: 101, ownPorts: { first: 108, last: 113 } },
+    { sharedPort: 102, ownPorts: { first: 114, last: 119 } },
+  ]);
+  for (const { ownPorts } of dividePorts({ first: 101, last: 102 }, 2)) {
+    expect(ownPorts).toEqual({ first: 103, last: 102 });
+  }
+});
