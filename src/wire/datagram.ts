@@ -8,6 +8,9 @@ export type Ecn = typeof NOT_ECT | typeof ECT1 | typeof ECT0 | typeof CE;
 /** The largest UDP payload that Weir accepts. Anything longer is a counted drop. */
 export const MAX_DATAGRAM = 2048;
 
+/** Up to this many bytes, a loop is quicker than a call into the runtime. */
+const SHORT_COPY = 32;
+
 /** Bytes, with the two views of them that packet code needs. */
 export class Memory {
   readonly view: DataView;
@@ -16,11 +19,17 @@ export class Memory {
     this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
   }
 
-  /** Copies `from[start, end)` to `at`, returning the offset after it. Allocation-free within one memory. */
+  /** Copies `from[start, end)` to `at`, which is not inside that range, returning the offset after it. It allocates nothing. */
   put(at: number, from: Memory, start: number, end: number): number {
-    if (from === this) this.bytes.copyWithin(at, start, end);
-    else from.bytes.copy(this.bytes, at, start, end);
-    return at + end - start;
+    if (from === this && end - start > SHORT_COPY) {
+      this.bytes.copyWithin(at, start, end);
+      return at + end - start;
+    }
+    // `Buffer.copy` and `set` would each make a view of the range first.
+    for (; start + 4 <= end; start += 4, at += 4)
+      this.view.setInt32(at, from.view.getInt32(start, true), true);
+    for (; start < end; start++, at++) this.view.setUint8(at, from.view.getUint8(start));
+    return at;
   }
 }
 

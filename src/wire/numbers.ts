@@ -15,6 +15,11 @@ export function sequenceDistance(a: number, b: number): number {
   return ((a - b) << 16) >> 16;
 }
 
+/** A stream's first number, which has no wraps behind it. */
+export function firstExtended(sequence: Sequence): ExtendedSequence {
+  return sequence & 0xffff;
+}
+
 /** The extended number nearest to `near` whose low 16 bits are those of `sequence`. */
 export function extendSequence(sequence: number, near: ExtendedSequence): ExtendedSequence {
   return near + sequenceDistance(sequence, near);

@@ -1,0 +1,55 @@
+import type { Meter } from '../base/meter.ts';
+import type { Random } from '../base/random.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { Transport } from '../transport/link.ts';
+import type { RtcpPacket } from '../wire/rtcp/packets.ts';
+import type { RtpPacket } from '../wire/rtp.ts';
+import type { MediaKind } from './description.ts';
+import type { Leg } from './leg.ts';
+import type { Member } from './members.ts';
+import type { Session } from './session.ts';
+import type { Stream } from './stream.ts';
+
+/** What a leg is given by the room that holds it. */
+export interface LegContext {
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly transport: Transport;
+  readonly settings: LegSettings;
+  readonly listener: LegListener;
+  /** The leg cannot go on, and should be closed. */
+  ended(leg: Leg, reason: 'idle' | 'failed', detail: string): void;
+}
+
+export interface LegSettings {
+  readonly dscp: Readonly<Record<MediaKind, number>>;
+  /** In seconds; 0 for never. */
+  readonly idleTimeout: number;
+  readonly maxSsrcsPerLeg: number;
+}
+
+export type LeaveReason = 'bye' | 'timeout' | 'replaced' | 'renegotiated' | 'left';
+
+/** What a leg tells its room's mode. */
+export interface LegListener {
+  /** Whether outgoing ECN marks are the senders' own, and not set by Weir. */
+  readonly copiesEcn: boolean;
+  /** Whether the first packet of an unknown stream is one that Weir itself sent. */
+  isLoopedRtp(session: Session, packet: RtpPacket): boolean;
+  /** The same, for an unknown SSRC that reports under `cname`. */
+  isLoopedRtcp(session: Session, ssrc: number, cname: string): boolean;
+  /** The session can now send, or sends somewhere new. */
+  sessionReady(session: Session): void;
+  /** The session is about to close, and can still send. Its members have left. */
+  sessionClosing(session: Session): void;
+  memberJoined(member: Member): void;
+  /** `text` is the reason that a BYE gave. */
+  memberLeft(member: Member, reason: LeaveReason, text?: Buffer): void;
+  /** Sets the stream's `sink`. */
+  streamStarted(stream: Stream): void;
+  streamEnded(stream: Stream, reason: LeaveReason): void;
+  /** One datagram's packets, after the session has taken its own note of them. */
+  rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void;
+  ecnChanged(session: Session): void;
+}

@@ -1,0 +1,93 @@
+import type { ChannelReceiver } from '../transport/link.ts';
+import type { Datagram } from '../wire/datagram.ts';
+import { ExtensionReader } from '../wire/extensions.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import { parseRtcp } from '../wire/rtcp/compound.ts';
+import { RtpPacket } from '../wire/rtp.ts';
+import type { Leg } from './leg.ts';
+import { DROP } from './metrics.ts';
+import { receiveRtcp } from './rtcp-intake.ts';
+import type { Section } from './section.ts';
+import type { Session } from './session.ts';
+import { Stream } from './stream.ts';
+
+const packet = new RtpPacket();
+const extensions = new ExtensionReader();
+
+/** Takes what arrives on one channel to its session and stream. Only subsessions share a channel. */
+export class Intake implements ChannelReceiver {
+  constructor(
+    private readonly leg: Leg,
+    private readonly sessions: readonly Session[],
+  ) {}
+
+  onRtp(datagram: Datagram): boolean {
+    if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
+    const session = this.sessionOf(packet.ssrc | 0);
+    if (!session) return this.leg.drop(DROP['outside-prefix']);
+    const stream = session.members.get(packet.ssrc | 0)?.stream ?? startStream(session);
+    if (!stream) return false;
+    // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
+    const format = stream.section.formats[packet.payloadType];
+    if (!format) return this.leg.drop(DROP['unknown-payload-type']);
+    this.leg.heardAt = packet.arrival;
+    stream.receive(packet, format);
+    return true;
+  }
+
+  onRtcp({ memory, start, end, arrival }: Datagram): boolean {
+    const parsed = parseRtcp(memory.bytes.subarray(start, end));
+    if (!parsed) return this.leg.drop(DROP['malformed-rtcp']);
+    if (parsed.malformed > 0) this.leg.drops.count(DROP['malformed-rtcp'], parsed.malformed);
+    if (parsed.packets.length === 0) return false;
+    const session = this.sessionOf(end - start >= 8 ? memory.view.getInt32(start + 4) : 0);
+    if (!session) return this.leg.drop(DROP['outside-prefix']);
+    return receiveRtcp(session, parsed.packets, end - start, arrival);
+  }
+
+  onReady(): void {
+    for (const session of this.sessions) session.listener.sessionReady(session);
+  }
+
+  private sessionOf(ssrc: Ssrc): Session | undefined {
+    for (let index = 0; index < this.sessions.length; index++) {
+      const session = this.sessions[index] as Session;
+      if (session.admits(ssrc)) return session;
+    }
+    return undefined;
+  }
+}
+
+/** There is no probation (RFC 3550 §A.1): the source address was vetted, and the first packet often starts a key frame. */
+function startStream(session: Session): Stream | undefined {
+  const section = sectionOf(session);
+  const format = section?.formats[packet.payloadType];
+  if (!section || !format) session.drops.count(DROP['unknown-payload-type']);
+  else if (!section.description.receive) session.drops.count(DROP['not-receiving']);
+  else if (session.listener.isLoopedRtp(session, packet)) session.drops.count(DROP.loop);
+  else {
+    const member = session.members.hear(packet.ssrc);
+    if (!member) return undefined;
+    const { rid, repairedRid } = section.extensionIds;
+    member.stream = new Stream(member, section, format, text(rid) ?? text(repairedRid), packet);
+    session.listener.streamStarted(member.stream);
+    return member.stream;
+  }
+  return undefined;
+}
+
+/** By MID, then by signalled SSRC, then by payload type (RFC 9143 §9.2). */
+function sectionOf({ sections }: Session): Section | undefined {
+  const knowing = sections.filter((section) => section.formats[packet.payloadType]);
+  return (
+    sections.find((section) => text(section.extensionIds.mid) === section.mid) ??
+    sections.find((section) => section.description.remoteSources.some(({ ssrc }) => ssrc === packet.ssrc)) ??
+    knowing.find((section) => section.description.receive) ??
+    knowing[0]
+  );
+}
+
+function text(id: number): string | undefined {
+  if (id === 0 || !extensions.find(packet, id)) return undefined;
+  return packet.memory.bytes.toString('latin1', extensions.start, extensions.start + extensions.length);
+}

@@ -1,0 +1,160 @@
+import { type DropReason, Drops } from '../base/drops.ts';
+import type { Timer } from '../base/timeline.ts';
+import type { LinkStats, LocalPorts } from '../transport/description.ts';
+import type { LinkSet } from '../transport/link.ts';
+import type { LegContext } from './context.ts';
+import type { LegDescription, SessionDescription } from './description.ts';
+import { Intake } from './intake.ts';
+import type { Section } from './section.ts';
+import { Session } from './session.ts';
+import type { Stream } from './stream.ts';
+
+/** Sweeps fall on multiples of this, so that all of a worker's legs share one wake-up. */
+const SWEEP_MS = 2000;
+/** A link between relays carries the SSRCs of many endpoints. */
+const RELAY_SSRC_FACTOR = 32;
+
+/** One endpoint's transport, and what was negotiated on it. */
+export class Leg {
+  readonly id: string;
+  readonly drops: Drops;
+  readonly sessions = new Map<string, Session>();
+  /** When the endpoint last sent anything valid, or the API last changed the leg. */
+  heardAt = 0;
+  sendsRtcp = false;
+  /** Set by each packet sent, and cleared when idleness is checked. */
+  wasSentMedia = false;
+  private readonly links: LinkSet;
+  private readonly sweepTimer: Timer;
+  private readonly idleTimer: Timer;
+
+  /** Holds nothing until `update` succeeds. */
+  constructor(
+    readonly context: LegContext,
+    public description: LegDescription,
+  ) {
+    this.id = description.id;
+    this.drops = new Drops(context.meter);
+    this.links = context.transport.createLinkSet({
+      drops: this.drops,
+      onFailure: (cause) => context.ended(this, 'failed', cause),
+    });
+    this.sweepTimer = context.timeline.timer(() => this.sweep());
+    this.idleTimer = context.timeline.timer(() => this.checkIdle());
+  }
+
+  get sections(): Section[] {
+    return [...this.sessions.values()].flatMap((session) => session.sections);
+  }
+
+  get streams(): Stream[] {
+    return [...this.sessions.values()].flatMap((session) => [...session.streams()]);
+  }
+
+  get memberCount(): number {
+    let count = 0;
+    for (const session of this.sessions.values()) count += session.members.size;
+    return count;
+  }
+
+  get maxMembers(): number {
+    const relay = this.description.sessions.some(
+      ({ subsession }) => subsession && subsession.remoteBits < 24,
+    );
+    return this.context.settings.maxSsrcsPerLeg * (relay ? RELAY_SSRC_FACTOR : 1);
+  }
+
+  get ports(): Record<string, LocalPorts> {
+    return Object.fromEntries(this.description.links.map(({ id }) => [id, this.links.get(id).local]));
+  }
+
+  get linkStats(): LinkStats[] {
+    return this.description.links.map(({ id }) => this.links.get(id).stats());
+  }
+
+  /** Only opening ports can be refused, and that comes first, so a refusal changes nothing. */
+  update(description: LegDescription): void {
+    this.links.apply(description.links);
+    this.description = description;
+    for (const [id, session] of this.sessions) {
+      const next = description.sessions.find((candidate) => candidate.id === id);
+      if (next && this.continues(session, next)) continue;
+      session.channel.receiver = undefined;
+      session.close('renegotiated');
+      this.sessions.delete(id);
+    }
+    for (const next of description.sessions) {
+      const session =
+        this.sessions.get(next.id) ??
+        new Session(this, next, this.links.get(next.link).channel(next.channel));
+      this.sessions.set(next.id, session);
+      session.update(
+        next,
+        description.sections.filter((section) => section.session === next.id),
+      );
+    }
+    const sessions = [...this.sessions.values()];
+    for (const { channel } of sessions) {
+      channel.receiver = new Intake(
+        this,
+        sessions.filter((session) => session.channel === channel),
+      );
+    }
+    this.heardAt = this.context.timeline.now;
+    this.checkIdle();
+  }
+
+  /** Counts a drop. Returns false, which is how a receiver refuses a packet. */
+  drop(reason: DropReason): false {
+    this.drops.count(reason);
+    return false;
+  }
+
+  sweepSoon(): void {
+    const { now } = this.context.timeline;
+    if (!this.sweepTimer.armed) this.sweepTimer.at((Math.floor(now / SWEEP_MS) + 1) * SWEEP_MS);
+  }
+
+  close(): void {
+    for (const session of this.sessions.values()) session.close('left');
+    this.sessions.clear();
+    this.sweepTimer.cancel();
+    this.idleTimer.cancel();
+    this.links.close();
+  }
+
+  /** A session keeps its SSRCs and reports unless its way or its SSRC space changes. */
+  private continues({ channel, description }: Session, next: SessionDescription): boolean {
+    return (
+      channel === this.links.get(next.link).channel(next.channel) &&
+      description.subsession?.localPrefix === next.subsession?.localPrefix
+    );
+  }
+
+  /** Times out silent members (RFC 8108 §7.1.4). Media from one that returns starts a new stream. */
+  private sweep(): void {
+    const { now } = this.context.timeline;
+    for (const session of this.sessions.values()) {
+      for (const member of session.members) {
+        const { stream } = member;
+        if (stream && now - stream.lastRtpAt < SWEEP_MS) stream.sample();
+        if (!stream?.held && now - member.lastSeen > session.scheduler.timeout)
+          session.members.remove(member, 'timeout');
+      }
+      session.countMembers();
+    }
+    if (this.memberCount > 0) this.sweepSoon();
+  }
+
+  /** A receiver that never sends RTCP gives no sign of life, so it lives while it is being sent media. */
+  private checkIdle(): void {
+    const { now } = this.context.timeline;
+    const seconds = this.description.options.idleTimeout ?? this.context.settings.idleTimeout;
+    if (this.wasSentMedia && !this.sendsRtcp) this.heardAt = now;
+    this.wasSentMedia = false;
+    const deadline = this.heardAt + seconds * 1000;
+    if (seconds === 0) this.idleTimer.cancel();
+    else if (now < deadline) this.idleTimer.at(Math.min(deadline, now + (seconds * 1000) / 4));
+    else this.context.ended(this, 'idle', `nothing was heard for ${seconds} s`);
+  }
+}

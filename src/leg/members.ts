@@ -1,0 +1,90 @@
+import type { Ssrc } from '../wire/numbers.ts';
+import type { SdesChunk, SenderInfo } from '../wire/rtcp/packets.ts';
+import type { LeaveReason } from './context.ts';
+import { MediaClock } from './media-clock.ts';
+import { DROP } from './metrics.ts';
+import type { Session } from './session.ts';
+import type { Stream } from './stream.ts';
+
+/** At the SSRC limit, a member this long silent gives way, so a sender that keeps changing SSRC is never shut out. */
+const REPLACEABLE_AFTER_MS = 1000;
+
+/** An SSRC heard on a session: a sender, a receiver, or a contributor behind a mixer. */
+export class Member {
+  stream: Stream | undefined;
+  cname: string | undefined;
+  /** Whether it has ever sent RTP or an SR. */
+  hasSent = false;
+  /** The latest value of each SDES item. */
+  items: SdesChunk['items'] = [];
+  senderReport: { info: SenderInfo; arrival: number } | undefined;
+  readonly clock = new MediaClock();
+
+  constructor(
+    readonly session: Session,
+    readonly ssrc: Ssrc,
+    public lastSeen: number,
+  ) {}
+}
+
+/** A session's member table (RFC 3550 §6.2.1). */
+export class Members implements Iterable<Member> {
+  private readonly bySsrc = new Map<number, Member>();
+
+  constructor(private readonly session: Session) {}
+
+  get size(): number {
+    return this.bySsrc.size;
+  }
+
+  [Symbol.iterator](): Iterator<Member> {
+    return this.bySsrc.values();
+  }
+
+  get(ssrc: Ssrc): Member | undefined {
+    return this.bySsrc.get(ssrc | 0);
+  }
+
+  /** The member, noted as heard now, or undefined after a counted drop. */
+  hear(ssrc: Ssrc): Member | undefined {
+    const member = this.get(ssrc) ?? this.admit(ssrc);
+    if (member) member.lastSeen = this.session.timeline.now;
+    return member;
+  }
+
+  remove(member: Member, reason: LeaveReason, text?: Buffer): void {
+    // The listener hears of the member first, while it can still tell where its stream went.
+    this.session.listener.memberLeft(member, reason, text);
+    member.stream?.end(reason);
+    this.bySsrc.delete(member.ssrc | 0);
+  }
+
+  private admit(ssrc: Ssrc): Member | undefined {
+    const { session } = this;
+    const { leg } = session;
+    if (leg.memberCount >= leg.maxMembers && !this.makeRoom()) {
+      session.drops.count(DROP['too-many-ssrcs']);
+      return undefined;
+    }
+    const member = new Member(session, ssrc >>> 0, session.timeline.now);
+    this.bySsrc.set(ssrc | 0, member);
+    leg.sweepSoon();
+    session.listener.memberJoined(member);
+    if (member.ssrc === session.ssrc) session.changeOwnSsrc();
+    return member;
+  }
+
+  private makeRoom(): boolean {
+    let quietest: Member | undefined;
+    for (const session of this.session.leg.sessions.values()) {
+      for (const member of session.members) {
+        if (!member.stream?.held && member.lastSeen < (quietest?.lastSeen ?? Number.POSITIVE_INFINITY)) {
+          quietest = member;
+        }
+      }
+    }
+    if (!quietest || this.session.timeline.now - quietest.lastSeen < REPLACEABLE_AFTER_MS) return false;
+    quietest.session.members.remove(quietest, 'replaced');
+    return true;
+  }
+}

@@ -1,0 +1,138 @@
+import type { PacketWriter } from '../transport/link.ts';
+import type { Ecn, Memory } from '../wire/datagram.ts';
+import { ExtensionReader, ExtensionWriter } from '../wire/extensions.ts';
+import type { NtpTime } from '../wire/ntp.ts';
+import {
+  type ExtendedSequence,
+  firstExtended,
+  type Sequence,
+  type Ssrc,
+  sequenceDistance,
+} from '../wire/numbers.ts';
+import { RTP_HEADER, type RtpPacket } from '../wire/rtp.ts';
+import { Delivery } from './delivery.ts';
+import { ROUTES } from './metrics.ts';
+import type { Mapping, Section } from './section.ts';
+import type { Session } from './session.ts';
+
+const ONE_BYTE_PROFILE = 0xbede;
+const isTwoByteProfile = (profile: number): boolean => (profile & 0xfff0) === 0x1000;
+
+const reader = new ExtensionReader();
+const extensions = new ExtensionWriter();
+
+/**
+ * One SSRC that Weir sends on a section. A packet goes out in two steps, `write` and `send`,
+ * between which the caller may change it where it lies.
+ */
+export class Outlet {
+  readonly delivery: Delivery;
+  packets = 0;
+  bytes = 0;
+  /** Payload bytes, as an SR counts. */
+  octets = 0;
+  highest: ExtendedSequence = 0;
+  /** Set before `write` to have the packet carry its wall-clock time (RFC 6051 §3.3). */
+  ntp: NtpTime | undefined;
+  private readonly session: Session;
+  private readonly writer: PacketWriter;
+  private readonly signedSsrc: number;
+  private sequence: Sequence = 0;
+  private length = 0;
+  private payloadLength = 0;
+
+  constructor(
+    readonly section: Section,
+    readonly ssrc: Ssrc,
+    public clockRate: number,
+  ) {
+    this.session = section.session;
+    this.writer = this.session.leg.context.transport.writer;
+    this.signedSsrc = ssrc | 0;
+    this.delivery = new Delivery(this);
+    this.session.outlets.set(ssrc, this);
+    this.session.meter.series(ROUTES, section.kind).value++;
+  }
+
+  /** Where `write` lays packets out. */
+  get memory(): Memory {
+    return this.writer.memory;
+  }
+
+  /** Lays out a copy of `packet` under this SSRC. Returns the offset of its payload. */
+  write(
+    packet: RtpPacket,
+    mapping: Mapping,
+    payloadType: number,
+    sequence: Sequence,
+    timestamp: number,
+  ): number {
+    const { memory, cursor } = this.writer;
+    const { view } = memory;
+    const csrcs = packet.start + RTP_HEADER;
+    let at = cursor + RTP_HEADER;
+    if (packet.csrcCount > 0) at = memory.put(at, packet.memory, csrcs, csrcs + 4 * packet.csrcCount);
+    const payload = this.writeExtensions(packet, mapping, memory, at);
+    const first =
+      0x80 | (packet.end > packet.payloadEnd ? 0x20 : 0) | (payload > at ? 0x10 : 0) | packet.csrcCount;
+    view.setInt32(cursor, (first << 24) | (packet.marker ? 0x80_0000 : 0) | (payloadType << 16) | sequence);
+    view.setInt32(cursor + 4, timestamp);
+    view.setInt32(cursor + 8, this.signedSsrc);
+    this.length = memory.put(payload, packet.memory, packet.payloadStart, packet.end) - cursor;
+    this.payloadLength = packet.payloadLength;
+    this.sequence = sequence;
+    return payload;
+  }
+
+  setCsrc(index: number, csrc: Ssrc): void {
+    this.writer.memory.view.setUint32(this.writer.cursor + RTP_HEADER + 4 * index, csrc);
+  }
+
+  send(ecn: Ecn): void {
+    const { section, length, sequence } = this;
+    if (!this.session.channel.sendRtp(length, section.trafficClass | ecn, false)) return;
+    if (this.packets === 0) this.highest = firstExtended(sequence);
+    else this.highest += Math.max(0, sequenceDistance(sequence, this.highest));
+    this.packets++;
+    this.bytes += length;
+    this.octets += this.payloadLength;
+    section.outbound.addRtp(length, ecn);
+    this.session.leg.wasSentMedia = true;
+  }
+
+  close(): void {
+    this.session.outlets.delete(this.ssrc);
+    this.session.ecn.forget(this.ssrc);
+    this.session.meter.series(ROUTES, this.section.kind).value--;
+  }
+
+  private writeExtensions(packet: RtpPacket, mapping: Mapping, memory: Memory, at: number): number {
+    const { section, ntp } = this;
+    const { extensionProfile: profile } = packet;
+    // An SSRC that was not announced in SDP finds its m-line by MID (RFC 9143 §9.2).
+    const midId = section.description.localSource ? 0 : section.extensionIds.mid;
+    if (profile === 0 && midId === 0 && !ntp) return at;
+
+    const twoByte = isTwoByteProfile(profile);
+    const foreign = profile !== 0 && profile !== ONE_BYTE_PROFILE && !twoByte;
+    if (foreign && midId === 0 && !ntp) {
+      return memory.put(at, packet.memory, packet.extensionStart - 4, packet.payloadStart);
+    }
+    extensions.begin(memory, at, twoByte || section.twoByteExtensions);
+    if (midId !== 0) extensions.copy(midId, section.midMemory, 0, section.midMemory.bytes.length);
+    if (ntp) this.writeNtp(ntp, memory);
+    for (reader.open(packet); reader.next(); ) {
+      const id = mapping.extensionIds[reader.id] as number;
+      if (id !== 0) extensions.copy(id, packet.memory, reader.start, reader.length);
+    }
+    return extensions.end();
+  }
+
+  private writeNtp({ seconds, fraction }: NtpTime, { view }: Memory): void {
+    const { ntp64, ntp56 } = this.section.extensionIds;
+    const at = ntp64 !== 0 ? extensions.reserve(ntp64, 8) : extensions.reserve(ntp56, 7);
+    view.setUint32(at, ntp64 !== 0 ? seconds : seconds << 8);
+    view.setUint32(at + (ntp64 !== 0 ? 4 : 3), fraction);
+    this.ntp = undefined;
+  }
+}

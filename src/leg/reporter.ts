@@ -1,0 +1,185 @@
+import type { Timer } from '../base/timeline.ts';
+import { compactNtp, fromCompactDelay, type NtpTime, toCompactDelay, toNtp } from '../wire/ntp.ts';
+import type { ExtendedSequence, Ssrc } from '../wire/numbers.ts';
+import type {
+  EcnFeedback,
+  ReferenceDelayBlock,
+  ReportBlock,
+  RtcpPacket,
+  XrBlock,
+} from '../wire/rtcp/packets.ts';
+import type { XrToken } from './description.ts';
+import { wrapCounts } from './ecn/counters.ts';
+import type { Member } from './members.ts';
+import type { LocalSource } from './rtcp/scheduler.ts';
+import type { Session } from './session.ts';
+import type { Stream } from './stream.ts';
+
+/** A loss report covers at most this many packets, which bounds its size. */
+const MAX_RLE_PACKETS = 900;
+const MAX_RLE_BYTES = 12 + (2 * MAX_RLE_PACKETS) / 15 + 4;
+const MAX_REFERENCE_ECHOES = 8;
+/** The RR and XR headers, a reference time, and the headers of a summary and of the echoes. */
+const FIXED_BYTES = 8 + 8 + 12 + 4 + 4 + 12 * MAX_REFERENCE_ECHOES;
+/** Marks that arrive together are reported together. */
+const ECN_FEEDBACK_DELAY_MS = 5;
+
+/** How a stream stood when it was last reported on. */
+interface Reported {
+  expected: number;
+  received: number;
+  highest: ExtendedSequence;
+  turn: number;
+}
+
+/** Weir as a receiver on one session: the reports that it sends under its own SSRC. */
+export class Reporter implements LocalSource {
+  readonly lastRtpAt = Number.NEGATIVE_INFINITY;
+  private readonly reported = new WeakMap<Stream, Reported>();
+  private turn = 0;
+  private readonly referenceTimes = new Map<Ssrc, { lastRr: number; arrival: number }>();
+  private readonly owedEcn = new Set<Stream>();
+  private readonly ecnTimer: Timer;
+
+  constructor(
+    private readonly session: Session,
+    readonly ssrc: Ssrc,
+  ) {
+    this.ecnTimer = session.timeline.timer(() => this.sendEcnFeedback());
+  }
+
+  reportSize(): number {
+    return this.session.description.rtcp.extendedReports.length > 0
+      ? 28 +
+          this.due().length * (this.bytesPerStream - (this.reports('pkt-loss-rle') ? MAX_RLE_BYTES - 16 : 0))
+      : 8 + this.due().length * this.bytesPerStream;
+  }
+
+  report(budget: number): RtcpPacket[] {
+    const { ssrc } = this;
+    // Streams that do not fit go first next time (RFC 3550 §6.4).
+    const room = Math.max(1, Math.floor((budget - FIXED_BYTES) / this.bytesPerStream));
+    const streams = this.due().slice(0, Math.min(room, 31));
+    const extended = this.extendedBlocks(streams);
+    const report: RtcpPacket = { type: 'rr', ssrc, blocks: streams.map((stream) => this.block(stream)) };
+    return extended.length > 0 ? [report, { type: 'xr', ssrc, blocks: extended }] : [report];
+  }
+
+  /** Without `nack ecn` the marks wait for the summary in the next regular report (RFC 6679 §6.2). */
+  reportEcnSoon(stream: Stream): void {
+    if (!stream.format.feedback.includes('nack ecn')) return;
+    this.owedEcn.add(stream);
+    if (!this.ecnTimer.armed) this.ecnTimer.after(ECN_FEEDBACK_DELAY_MS);
+  }
+
+  noteReferenceTime(member: Member, ntp: NtpTime, arrival: number): void {
+    if (!this.reports('rcvr-rtt') || this.referenceTimes.size >= MAX_REFERENCE_ECHOES) return;
+    this.referenceTimes.set(member.ssrc, { lastRr: compactNtp(ntp), arrival });
+  }
+
+  /** RFC 3611 §4.5. */
+  noteReferenceDelay({ entries }: ReferenceDelayBlock, arrival: number): void {
+    for (const { receiver, lastRr, delaySinceLastRr } of entries) {
+      if (receiver !== this.ssrc || lastRr === 0) continue;
+      this.session.noteRoundTrip(
+        fromCompactDelay((compactNtp(toNtp(arrival)) - lastRr - delaySinceLastRr) | 0),
+      );
+    }
+  }
+
+  close(): void {
+    this.ecnTimer.cancel();
+  }
+
+  private reports(token: XrToken): boolean {
+    return this.session.description.rtcp.extendedReports.includes(token);
+  }
+
+  private get bytesPerStream(): number {
+    return (
+      24 +
+      (this.session.description.ecn?.receive ? 20 : 0) +
+      (this.reports('pkt-loss-rle') ? MAX_RLE_BYTES : 0)
+    );
+  }
+
+  /** The streams heard since they were last reported on, longest waiting first. */
+  private due(): Stream[] {
+    const turnOf = (stream: Stream): number => this.reported.get(stream)?.turn ?? 0;
+    return [...this.session.streams()]
+      .filter((stream) => stream.reception.received > (this.reported.get(stream)?.received ?? 0))
+      .sort((a, b) => turnOf(a) - turnOf(b));
+  }
+
+  /** RFC 3550 §A.3. */
+  private block(stream: Stream): ReportBlock {
+    const { expected, received, highest, lost, jitter } = stream.reception;
+    const before = this.reported.get(stream) ?? { expected: 0, received: 0 };
+    const lostNow = expected - before.expected - (received - before.received);
+    const { senderReport } = stream.member;
+    this.reported.set(stream, { expected, received, highest, turn: ++this.turn });
+    return {
+      media: stream.ssrc,
+      fractionLost: lostNow > 0 ? Math.floor((256 * lostNow) / (expected - before.expected)) : 0,
+      lost,
+      highestSequence: highest >>> 0,
+      jitter: Math.round((jitter * stream.format.clockRate) / 1000),
+      lastSr: senderReport ? compactNtp(senderReport.info.ntp) : 0,
+      delaySinceLastSr: senderReport ? toCompactDelay(this.session.timeline.now - senderReport.arrival) : 0,
+    };
+  }
+
+  private extendedBlocks(streams: Stream[]): XrBlock[] {
+    const { now } = this.session.timeline;
+    const blocks: XrBlock[] = [];
+    // First, because tshark misreads a datagram that ends with a run-length block.
+    if (this.reports('pkt-loss-rle')) blocks.push(...streams.map((stream) => this.lossBlock(stream)));
+    if (this.reports('rcvr-rtt')) blocks.push({ type: 'rrtr', ntp: toNtp(now) });
+    if (this.referenceTimes.size > 0) {
+      const entries = [...this.referenceTimes].map(([receiver, { lastRr, arrival }]) => ({
+        receiver,
+        lastRr,
+        delaySinceLastRr: toCompactDelay(now - arrival),
+      }));
+      blocks.push({ type: 'dlrr', entries });
+      this.referenceTimes.clear();
+    }
+    if (this.session.description.ecn?.receive) {
+      const entries = streams.map(({ ssrc, reception }) => ({
+        media: ssrc,
+        counters: wrapCounts(reception.ecnCounters()),
+      }));
+      blocks.push({ type: 'ecn-summary', entries });
+    }
+    return blocks;
+  }
+
+  private lossBlock(stream: Stream): XrBlock {
+    const { reception } = stream;
+    const end = reception.highest + 1;
+    const after = this.reported.get(stream)?.highest ?? Number.NEGATIVE_INFINITY;
+    const begin = Math.max(reception.first, after + 1, end - MAX_RLE_PACKETS);
+    return {
+      type: 'loss-rle',
+      media: stream.ssrc,
+      thinning: 0,
+      beginSequence: begin & 0xffff,
+      endSequence: end & 0xffff,
+      bits: Array.from({ length: end - begin }, (_, index) => reception.has(begin + index)),
+    };
+  }
+
+  private sendEcnFeedback(): void {
+    const packets = [...this.owedEcn].map(
+      ({ ssrc: media, reception }): EcnFeedback => ({
+        type: 'ecn',
+        ssrc: this.ssrc,
+        media,
+        highestSequence: reception.highest >>> 0,
+        counters: wrapCounts(reception.ecnCounters()),
+      }),
+    );
+    this.owedEcn.clear();
+    this.session.scheduler.feedback(packets, this);
+  }
+}

@@ -1,0 +1,220 @@
+import type { Drops } from '../base/drops.ts';
+import type { Meter } from '../base/meter.ts';
+import { type Random, randomBits } from '../base/random.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { Channel } from '../transport/link.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import { writeRtcp } from '../wire/rtcp/compound.ts';
+import type { RtcpPacket } from '../wire/rtcp/packets.ts';
+import type { LeaveReason, LegListener } from './context.ts';
+import type { RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
+import { EcnSender } from './ecn/sender.ts';
+import type { Leg } from './leg.ts';
+import { Members } from './members.ts';
+import { ROUND_TRIP, Traffic } from './metrics.ts';
+import type { Outlet } from './outlet.ts';
+import { Reporter } from './reporter.ts';
+import { RtcpAggregator } from './rtcp/aggregator.ts';
+import { isRtcpOff } from './rtcp/interval.ts';
+import type { RtcpOutput } from './rtcp/output.ts';
+import { RtcpScheduler } from './rtcp/scheduler.ts';
+import { Section } from './section.ts';
+import type { Stream } from './stream.ts';
+
+/** Anything longer comes from a report that echoes the wrong time. */
+const MAX_ROUND_TRIP_MS = 10_000;
+
+/** One RTP session, or subsession, between Weir and an endpoint: an SSRC space and its RTCP. */
+export class Session {
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly drops: Drops;
+  readonly listener: LegListener;
+  readonly members: Members;
+  /** What Weir sends here. */
+  readonly outlets = new Map<Ssrc, Outlet>();
+  readonly output: RtcpOutput;
+  readonly scheduler: RtcpScheduler;
+  readonly aggregator: RtcpAggregator;
+  readonly ecn: EcnSender;
+  readonly rtcpIn: Traffic;
+  sections: Section[] = [];
+  reporter: Reporter;
+  /** In ms. */
+  roundTrip: number | undefined;
+  /** The SSRCs that Weir sends RTP or RTCP under. */
+  private readonly claimed = new Set<Ssrc>();
+  private readonly rtcpOut: Traffic;
+
+  constructor(
+    readonly leg: Leg,
+    public description: SessionDescription,
+    readonly channel: Channel,
+  ) {
+    const { context } = leg;
+    this.timeline = context.timeline;
+    this.random = context.random;
+    this.meter = context.meter;
+    this.listener = context.listener;
+    this.drops = leg.drops;
+    this.members = new Members(this);
+    this.rtcpIn = new Traffic(this.meter, 'in', 'rtcp');
+    this.rtcpOut = new Traffic(this.meter, 'out', 'rtcp');
+    this.output = new SessionOutput(this);
+    this.scheduler = new RtcpScheduler(this.timeline, this.random, this.output);
+    this.aggregator = new RtcpAggregator(this.timeline, this.output);
+    this.ecn = new EcnSender({
+      timeline: this.timeline,
+      random: this.random,
+      rtcp: this.scheduler,
+      copying: this.listener.copiesEcn,
+      changed: () => this.listener.ecnChanged(this),
+    });
+    this.reporter = new Reporter(this, this.claimAny() as Ssrc);
+    this.scheduler.add(this.reporter);
+  }
+
+  /** Weir's own SSRC, under which it reports and gives feedback. */
+  get ssrc(): Ssrc {
+    return this.reporter.ssrc;
+  }
+
+  /** Whether marks reach the endpoint, as far as is known. */
+  get carriesEcn(): boolean {
+    return this.ecn.state === 'active';
+  }
+
+  *streams(): Generator<Stream> {
+    for (const { stream } of this.members) if (stream) yield stream;
+  }
+
+  update(description: SessionDescription, sections: readonly SectionDescription[]): void {
+    this.description = description;
+    this.sections = sections.map((next) => {
+      const section = this.sections.find(({ mid, kind }) => mid === next.mid && kind === next.kind);
+      section?.update(next);
+      return section ?? new Section(this, next);
+    });
+    this.ecn.configure(description.ecn);
+    for (const stream of this.streams()) {
+      const { section } = stream;
+      const format = section.formats[stream.format.payloadType];
+      if (
+        format?.codec === stream.format.codec &&
+        section.description.receive &&
+        this.sections.includes(section)
+      ) {
+        stream.format = format;
+      } else {
+        stream.end('renegotiated');
+      }
+    }
+  }
+
+  /** Whether the endpoint may use `ssrc` here: in a subsession, only within its prefix. */
+  admits(ssrc: Ssrc): boolean {
+    const { subsession } = this.description;
+    return !subsession || ((ssrc >>> 8) ^ subsession.remotePrefix) >>> (24 - subsession.remoteBits) === 0;
+  }
+
+  claims(ssrc: Ssrc): boolean {
+    return this.claimed.has(ssrc);
+  }
+
+  /** Takes `ssrc` for sending, unless either side uses it or the endpoint announced it. */
+  claim(ssrc: Ssrc): boolean {
+    const announced = ({ description }: Section): boolean =>
+      description.remoteSources.some((source) => source.ssrc === ssrc);
+    if (this.claimed.has(ssrc) || this.members.get(ssrc) || this.sections.some(announced)) return false;
+    this.claimed.add(ssrc);
+    return true;
+  }
+
+  /** Takes a free SSRC. Undefined only in a subsession, whose prefix leaves Weir 256. */
+  claimAny(): Ssrc | undefined {
+    const prefix = this.description.subsession?.localPrefix;
+    const start = randomBits(this.random, 32);
+    for (let step = 0; step < 256; step++) {
+      const ssrc = prefix === undefined ? (start + step) >>> 0 : prefix * 256 + ((start + step) & 0xff);
+      if (ssrc !== 0 && this.claim(ssrc)) return ssrc;
+    }
+    return undefined;
+  }
+
+  release(ssrc: Ssrc): void {
+    this.claimed.delete(ssrc);
+  }
+
+  /**
+   * The endpoint has taken Weir's SSRC (RFC 3550 §8.2). No BYE is sent: the endpoint would
+   * read it as its own.
+   */
+  changeOwnSsrc(): void {
+    this.reporter.close();
+    this.scheduler.remove(this.reporter, false);
+    this.release(this.ssrc);
+    this.reporter = new Reporter(this, this.claimAny() ?? this.ssrc);
+    this.scheduler.add(this.reporter);
+  }
+
+  /** Tells the scheduler the session's size: the endpoint's SSRCs, and those forwarded to it. */
+  countMembers(): void {
+    const senders = [...this.streams()].length + this.outlets.size;
+    const cnames = new Set([...this.members].flatMap(({ cname }) => cname ?? []));
+    this.scheduler.setRemote(this.members.size + this.claimed.size - 1, senders, cnames.size > 1);
+  }
+
+  noteRoundTrip(ms: number): void {
+    // Rounding can take a loopback's round trip just below zero.
+    if (ms < -1 || ms > MAX_ROUND_TRIP_MS) return;
+    this.roundTrip = Math.max(0, ms);
+    this.meter.series(ROUND_TRIP).observe(this.roundTrip / 1000);
+  }
+
+  /** Sends Weir's own feedback at once. */
+  sendFeedback(packets: RtcpPacket[]): void {
+    this.scheduler.sendNow(packets, this.reporter);
+  }
+
+  /** Sends one datagram. It has its first section's DSCP, and never an ECN mark (RFC 6679 §7.3.1). */
+  sendRtcp(packets: readonly RtcpPacket[]): void {
+    if (!this.channel.ready || isRtcpOff(this.description.rtcp)) return;
+    const bytes = writeRtcp(packets);
+    this.rtcpOut.add(bytes.length);
+    this.channel.sendRtcp(bytes, this.sections[0]?.trafficClass ?? 0);
+  }
+
+  close(reason: LeaveReason): void {
+    for (const member of this.members) this.members.remove(member, reason);
+    this.listener.sessionClosing(this);
+    this.aggregator.close();
+    this.ecn.close();
+    this.reporter.close();
+    this.scheduler.close();
+  }
+}
+
+class SessionOutput implements RtcpOutput {
+  constructor(private readonly session: Session) {}
+
+  get description(): RtcpDescription {
+    return this.session.description.rtcp;
+  }
+
+  get cname(): string {
+    return this.session.leg.description.cname;
+  }
+
+  get overhead(): number {
+    return this.session.channel.overhead;
+  }
+
+  get maxReports(): number {
+    return this.session.leg.description.options.maxReportsPerCompound ?? Number.POSITIVE_INFINITY;
+  }
+
+  send(packets: RtcpPacket[]): void {
+    this.session.sendRtcp(packets);
+  }
+}

@@ -1,0 +1,148 @@
+import { CE, NOT_ECT } from '../wire/datagram.ts';
+import { ExtensionReader } from '../wire/extensions.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import type { RtpPacket } from '../wire/rtp.ts';
+import type { LeaveReason } from './context.ts';
+import type { Format, MediaKind } from './description.ts';
+import { isAuxiliary, repairedFormat } from './formats.ts';
+import { KeyFrameRequests } from './key-frames.ts';
+import type { Member } from './members.ts';
+import { JITTER, LOST, STREAMS } from './metrics.ts';
+import { type Arrival, Reception } from './reception.ts';
+import type { Section } from './section.ts';
+import type { Session } from './session.ts';
+
+export interface StreamSink {
+  /** Whether Weir is the last to see some of its ECN marks, and so owes the sender prompt feedback. */
+  readonly endsEcn: boolean;
+  /** The packet's extended sequence number is `stream.reception.sequence`. */
+  onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
+  /** The stream has changed codec, just before the first packet in it. */
+  onFormat(previous: Format): void;
+}
+
+const extensions = new ExtensionReader();
+
+/** One SSRC's RTP arriving on a leg. */
+export class Stream {
+  readonly session: Session;
+  readonly ssrc: Ssrc;
+  readonly reception: Reception;
+  readonly keyFrames: KeyFrameRequests;
+  sink: StreamSink | undefined;
+  packets = 0;
+  bytes = 0;
+  octets = 0;
+  lastRtpAt: number;
+  lastTimestamp = 0;
+  /** Whether it is paused, so that its silence does not time it out. */
+  held = false;
+  private lostWhenSampled = 0;
+  private sawEct = false;
+
+  constructor(
+    readonly member: Member,
+    readonly section: Section,
+    /** The codec in use. DTMF and comfort noise in between do not change it. */
+    public format: Format,
+    /** The simulcast RID that it sends or repairs. */
+    readonly rid: string | undefined,
+    first: RtpPacket,
+  ) {
+    this.session = member.session;
+    this.ssrc = member.ssrc;
+    this.reception = new Reception(first);
+    this.keyFrames = new KeyFrameRequests(this);
+    this.lastRtpAt = first.arrival;
+    member.hasSent = true;
+    this.session.meter.series(STREAMS, this.kind).value++;
+  }
+
+  get kind(): MediaKind {
+    return this.section.kind;
+  }
+
+  get isRepair(): boolean {
+    return this.format.codec === 'rtx';
+  }
+
+  receive(packet: RtpPacket, format: Format): void {
+    const { reception, section } = this;
+    const bytes = packet.end - packet.start;
+    this.packets++;
+    this.bytes += bytes;
+    this.octets += packet.payloadLength;
+    this.member.lastSeen = this.lastRtpAt = packet.arrival;
+    this.lastTimestamp = packet.timestamp;
+    section.inbound.addRtp(bytes, packet.ecn);
+    if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
+
+    const arrival = reception.accept(packet, format.clockRate, format.codec !== 'telephone-event');
+    if (arrival === 'restart') this.member.clock.known = false;
+    if (packet.extensionProfile !== 0) this.readClock(packet);
+    if (this.session.description.ecn?.receive) this.noteEcn(packet);
+    else packet.ecn = NOT_ECT;
+    this.sink?.onRtp(packet, format, arrival);
+  }
+
+  /** For a retransmission stream, the stream that it repairs: by FID group, by RID, or by payload type (RFC 4588 §5.3). */
+  findOriginal(): Stream | undefined {
+    const { formats, remoteSources } = this.section.description;
+    const signalled = remoteSources.find(({ ssrc }) => ssrc === this.ssrc)?.repairs;
+    if (signalled !== undefined) return this.session.members.get(signalled)?.stream;
+    const payloadType = repairedFormat(this.format, formats)?.payloadType;
+    let latest: Stream | undefined;
+    for (const stream of this.session.streams()) {
+      if (stream.section !== this.section || stream.rid !== this.rid) continue;
+      if (stream.format.payloadType === payloadType && stream.lastRtpAt >= (latest?.lastRtpAt ?? 0))
+        latest = stream;
+    }
+    return latest;
+  }
+
+  /** Adds the loss and jitter since the last call to the metrics. */
+  sample(): void {
+    const { meter } = this.session;
+    const lost = Math.max(this.lostWhenSampled, this.reception.lost + this.reception.duplicates);
+    meter.series(LOST, 'in', this.kind).value += lost - this.lostWhenSampled;
+    meter.series(JITTER, 'in', this.kind).observe(this.reception.jitter / 1000);
+    this.lostWhenSampled = lost;
+  }
+
+  end(reason: LeaveReason): void {
+    this.sample();
+    this.session.meter.series(STREAMS, this.kind).value--;
+    this.session.listener.streamEnded(this, reason);
+    this.keyFrames.close();
+    this.member.stream = undefined;
+  }
+
+  private changeFormat(format: Format): void {
+    const previous = this.format;
+    this.format = format;
+    if (format.clockRate !== previous.clockRate) this.member.clock.known = false;
+    this.sink?.onFormat(previous);
+  }
+
+  /** RFC 6051 §3.3. */
+  private readClock(packet: RtpPacket): void {
+    const { ntp64, ntp56 } = this.section.extensionIds;
+    const { view } = packet.memory;
+    const { clock } = this.member;
+    if (ntp64 !== 0 && extensions.find(packet, ntp64) && extensions.length === 8) {
+      const at = extensions.start;
+      clock.learn(view.getUint32(at), view.getUint32(at + 4), packet.timestamp, packet.arrival);
+    } else if (ntp56 !== 0 && extensions.find(packet, ntp56) && extensions.length === 7) {
+      const at = extensions.start;
+      clock.learnShort(view.getUint32(at) >>> 8, view.getUint32(at + 3), packet.timestamp, packet.arrival);
+    }
+  }
+
+  /** The first ECT mark, a CE mark and a loss each call for early feedback (RFC 6679 §7.2.1, §7.3.2). */
+  private noteEcn(packet: RtpPacket): void {
+    const firstEct = packet.ecn !== NOT_ECT && !this.sawEct;
+    this.sawEct ||= firstEct;
+    const urgent = firstEct || packet.ecn === CE || (this.reception.gap > 0 && this.sawEct);
+    if (urgent && this.sink?.endsEcn) this.session.reporter.reportEcnSoon(this);
+  }
+}
