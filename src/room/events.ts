@@ -1,4 +1,5 @@
 import Type, { type Static, type TProperties } from 'typebox';
+import { EcnState, Source, UnroutedReason } from './stats.ts';
 
 function event<Name extends string, Properties extends TProperties>(
   type: Name,
@@ -21,6 +22,22 @@ export const MediaEventSchema = Type.Union([
   event('stream.ended', 'An SSRC has stopped.', {
     ssrc,
     reason: Type.Enum(['bye', 'timeout', 'replaced', 'renegotiated', 'left']),
+  }),
+  event('stream.paused', 'The sender has paused.', { ssrc, by: Type.Enum(['consensus', 'sender']) }),
+  event('stream.resumed', 'The sender has resumed.', { ssrc }),
+  event('route.paused', "The leg's copy of a stream has stopped.", { ssrc }),
+  event('route.resumed', "The leg's copy of a stream has resumed.", { ssrc }),
+  event('route.failed', 'The leg should receive a stream and cannot.', {
+    source: Source,
+    kind,
+    codec: Type.String(),
+    reason: UnroutedReason,
+  }),
+  event('ssrc.mapped', "The leg sees another leg's SSRC under a different number.", { ssrc, source: Source }),
+  event('ecn.changed', 'Marking towards the leg has changed.', {
+    mids: Type.Array(mid),
+    state: EcnState,
+    cause: Type.Optional(Type.String()),
   }),
   event('ssrc.collision', 'Two sources chose one SSRC; Weir maps one of them.', { ssrc }),
   event('loop.detected', 'The leg is sending back what Weir forwarded; that is dropped.', { ssrc }),

@@ -1,5 +1,6 @@
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
+import { Refusal } from '../base/refusal.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { LocalPorts } from '../transport/description.ts';
@@ -7,6 +8,8 @@ import type { Transport } from '../transport/link.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
+import { legStats } from './leg-stats.ts';
+import { Room } from './room.ts';
 import type { LegStats } from './stats.ts';
 
 /** All that the core is given of the outside world. */
@@ -22,17 +25,51 @@ export interface HostContext {
 }
 
 /** The rooms of one worker. Arguments and results are plain values; a method refuses with a `Refusal`. */
-export declare class RoomHost {
-  constructor(context: HostContext);
+export class RoomHost {
+  private readonly rooms = new Map<string, Room>();
+
+  constructor(private readonly context: HostContext) {}
+
   /** Opens the room, or updates its options. */
-  putRoom(description: RoomDescription): void;
-  closeRoom(room: string): void;
+  putRoom(description: RoomDescription): void {
+    const room = this.rooms.get(description.id);
+    if (room) room.update(description);
+    else this.rooms.set(description.id, new Room(this.context, description));
+  }
+
+  closeRoom(room: string): void {
+    this.rooms.get(room)?.close();
+    this.rooms.delete(room);
+  }
+
   /** Opens or updates the leg, all or nothing. Returns its ports by link id. */
-  putLeg(room: string, description: LegDescription): Record<string, LocalPorts>;
-  closeLeg(room: string, leg: string): void;
-  legStats(room: string, leg: string): LegStats;
+  putLeg(room: string, description: LegDescription): Record<string, LocalPorts> {
+    return this.room(room).putLeg(description).ports;
+  }
+
+  closeLeg(room: string, leg: string): void {
+    this.rooms.get(room)?.closeLeg(leg);
+  }
+
+  legStats(room: string, leg: string): LegStats {
+    return legStats(this.room(room).leg(leg), this.room(room).mode);
+  }
+
   /** Counts as the leg's PAUSE or RESUME of the route that it knows by `ssrc`. */
-  setRoutePaused(room: string, leg: string, ssrc: Ssrc, paused: boolean): void;
+  setRoutePaused(room: string, leg: string, ssrc: Ssrc, paused: boolean): void {
+    const gate = this.room(room).mode.gateOf(this.room(room).leg(leg), ssrc);
+    if (!gate) throw new Refusal('not-found', `leg "${leg}" has no route with SSRC ${ssrc}`);
+    gate.request(paused);
+  }
+
   /** Closes every room, with a BYE to each leg. */
-  close(): void;
+  close(): void {
+    for (const room of this.rooms.keys()) this.closeRoom(room);
+  }
+
+  private room(id: string): Room {
+    const room = this.rooms.get(id);
+    if (!room) throw new Refusal('not-found', `there is no room "${id}"`);
+    return room;
+  }
 }

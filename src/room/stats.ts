@@ -5,6 +5,8 @@ const Kind = Type.Enum(['audio', 'video']);
 const count = (description: string) => Type.Integer({ description });
 const ms = (description: string) => Type.Number({ description: `${description}, in ms.` });
 
+export const Source = Type.Object({ leg: Type.String(), ssrc: Type.Integer() });
+
 const Marks = Type.Object(
   { notEct: Type.Integer(), ect0: Type.Integer(), ect1: Type.Integer(), ce: Type.Integer() },
   { description: 'Packets by ECN mark.' },
@@ -15,11 +17,18 @@ export const StreamStatsSchema = Type.Object({
   mid: Type.String(),
   kind: Kind,
   codec: Type.String(),
+  cname: Type.Optional(Type.String()),
   packets: count('RTP packets received.'),
   bytes: count('RTP bytes received, with headers.'),
   lost: count('Packets expected and not received.'),
+  duplicates: Type.Integer(),
   jitter: ms('Interarrival jitter'),
   ecn: Marks,
+  state: Type.Enum(['playing', 'pausing', 'paused', 'resuming', 'sender-paused', 'refused', 'discarding'], {
+    description:
+      '`refused`: the sender declined to pause. `discarding`: nobody wants it, and it cannot be paused.',
+  }),
+  receivers: count('Routes that want it.'),
 });
 
 export const RouteStatsSchema = Type.Object({
@@ -27,21 +36,66 @@ export const RouteStatsSchema = Type.Object({
   mid: Type.String(),
   kind: Kind,
   codec: Type.String(),
-  source: Type.Optional(Type.Object({ leg: Type.String(), ssrc: Type.Integer() })),
+  source: Type.Optional(Source),
+  state: Type.Enum(['playing', 'pausing', 'paused', 'local-paused'], {
+    description: '`local-paused`: the source is muted, or has paused by itself.',
+  }),
   packets: count('RTP packets sent.'),
   bytes: count('RTP bytes sent, with headers.'),
   lost: Type.Optional(count('Packets lost, as the leg last reported.')),
   jitter: Type.Optional(ms('Jitter, as the leg last reported')),
+  extendedReports: Type.Record(Type.String(), Type.Integer(), {
+    description: "Packets by their fate in the leg's RTCP XR, such as `lostAfterRepair`.",
+  }),
+  repacketised: Type.Optional(
+    Type.Object({
+      ptime: ms('The packet duration sent'),
+      ratio: Type.Number({ description: 'Packets out per packet in.' }),
+    }),
+  ),
+});
+
+export const UnroutedReason = Type.Enum(['no-common-codec', 'no-free-section', 'no-free-ssrc']);
+
+const UnroutedStatsSchema = Type.Object({
+  source: Source,
+  kind: Kind,
+  codec: Type.String(),
+  reason: UnroutedReason,
+});
+
+export const EcnState = Type.Enum(['off', 'probing', 'active', 'failed']);
+
+const SessionStatsSchema = Type.Object({
+  mids: Type.Array(Type.String()),
+  ssrc: count("Weir's own SSRC."),
+  subsession: Type.Optional(Type.Object({ localPrefix: Type.String(), remotePrefix: Type.String() })),
+  shim: Type.Optional(
+    Type.Object({ rtp: Type.Integer(), rtcp: Type.Integer() }, { description: 'Session IDs.' }),
+  ),
+  ecn: Type.Optional(
+    Type.Object({ receive: Type.Boolean(), send: EcnState, cause: Type.Optional(Type.String()) }),
+  ),
+  rtcp: Type.Object({
+    forwardedReports: count("Other legs' reports sent to this one."),
+    forwardedDatagrams: count('The datagrams that carried them.'),
+  }),
 });
 
 export const LegStatsSchema = Type.Object({
   links: Type.Array(LinkStatsSchema),
   roundTrip: Type.Optional(ms('The round trip between Weir and the endpoint')),
+  sessions: Type.Array(SessionStatsSchema, { description: 'RTP sessions and subsessions.' }),
   streams: Type.Array(StreamStatsSchema, { description: 'What the leg sends to Weir.' }),
   routes: Type.Array(RouteStatsSchema, { description: 'What Weir sends to the leg.' }),
+  unrouted: Type.Array(UnroutedStatsSchema, {
+    description: 'Streams that the leg should receive and cannot.',
+  }),
   drops: Type.Record(Type.String(), Type.Integer(), { description: 'Discarded packets, by reason.' }),
 });
 
 export type StreamStats = Static<typeof StreamStatsSchema>;
 export type RouteStats = Static<typeof RouteStatsSchema>;
 export type LegStats = Static<typeof LegStatsSchema>;
+export type UnroutedStats = Static<typeof UnroutedStatsSchema>;
+export type SessionStats = Static<typeof SessionStatsSchema>;

@@ -1,0 +1,69 @@
+import { gauge } from '../base/meter.ts';
+import type { Format } from '../leg/description.ts';
+import type { Stream } from '../leg/stream.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import type { ModeContext } from './mode.ts';
+import { Consensus, type VotedStream } from './pause/consensus.ts';
+import type { PausePeer } from './pause/peer.ts';
+
+const PAUSED = gauge('weir_paused_streams', 'Streams whose sender has paused them.');
+
+/** A stream's pause consensus, with what follows from it for the stream, events and metrics. */
+export class Demand implements VotedStream {
+  readonly consensus: Consensus;
+  private paused = false;
+
+  constructor(
+    private readonly room: ModeContext,
+    peer: PausePeer,
+    private readonly stream: Stream,
+    private readonly onChange: () => void,
+  ) {
+    this.consensus = new Consensus(peer, this);
+  }
+
+  get ssrc(): Ssrc {
+    return this.stream.ssrc;
+  }
+
+  get format(): Format {
+    return this.stream.format;
+  }
+
+  get lastRtpAt(): number {
+    return this.stream.lastRtpAt;
+  }
+
+  /** Whether the sender paused by itself, which its receivers are to be told. */
+  get pausedBySender(): boolean {
+    return this.consensus.state === 'sender-paused';
+  }
+
+  onConsensusChange(): void {
+    const { state } = this.consensus;
+    const { stream } = this;
+    // Were a stream that Weir paused to time out, nobody would be left to resume it.
+    stream.held = state === 'paused' || state === 'resuming' || state === 'sender-paused';
+    if (this.setPaused(stream.held)) {
+      const { ssrc } = stream;
+      const by = this.pausedBySender ? 'sender' : 'consensus';
+      this.room.emit(
+        stream.session.leg,
+        stream.held ? { type: 'stream.paused', ssrc, by } : { type: 'stream.resumed', ssrc },
+      );
+    }
+    this.onChange();
+  }
+
+  close(): void {
+    this.consensus.close();
+    this.setPaused(false);
+  }
+
+  private setPaused(paused: boolean): boolean {
+    if (paused === this.paused) return false;
+    this.paused = paused;
+    this.room.meter.series(PAUSED).value += paused ? 1 : -1;
+    return true;
+  }
+}

@@ -1,0 +1,64 @@
+import type { Leg } from '../leg/leg.ts';
+import type { Outlet } from '../leg/outlet.ts';
+import type { Session } from '../leg/session.ts';
+import type { Stream } from '../leg/stream.ts';
+import type { Mode } from './mode.ts';
+import type { LegStats, RouteStats, SessionStats, StreamStats } from './stats.ts';
+
+export function legStats(leg: Leg, mode: Mode): LegStats {
+  const sessions = [...leg.sessions.values()];
+  return {
+    links: leg.linkStats,
+    roundTrip: sessions.find(({ roundTrip }) => roundTrip !== undefined)?.roundTrip,
+    sessions: sessions.map(sessionStats),
+    streams: leg.streams.map((stream) => streamStats(stream, mode)),
+    routes: mode.routeStats(leg),
+    unrouted: mode.unroutedStats(leg),
+    drops: leg.drops.toJSON(),
+  };
+}
+
+/** The part of a route's statistics that is the same in every mode. */
+export function outletStats(outlet: Outlet): Omit<RouteStats, 'codec' | 'state'> {
+  const { ssrc, section, packets, bytes, delivery } = outlet;
+  const { lost, jitter, fates } = delivery;
+  return { ssrc, mid: section.mid, kind: section.kind, packets, bytes, lost, jitter, extendedReports: fates };
+}
+
+function sessionStats(session: Session): SessionStats {
+  const { description, aggregator, ecn } = session;
+  const { subsession } = description;
+  const hex = (prefix: number): string => `0x${prefix.toString(16).padStart(6, '0')}`;
+  return {
+    mids: session.sections.map(({ mid }) => mid),
+    ssrc: session.ssrc,
+    subsession: subsession && {
+      localPrefix: hex(subsession.localPrefix),
+      remotePrefix: hex(subsession.remotePrefix),
+    },
+    shim: session.leg.description.links
+      .find(({ id }) => id === description.link)
+      ?.channels.find(({ id }) => id === description.channel)?.shim,
+    ecn: description.ecn && { receive: description.ecn.receive, send: ecn.state, cause: ecn.cause },
+    rtcp: { forwardedReports: aggregator.reports, forwardedDatagrams: aggregator.datagrams },
+  };
+}
+
+function streamStats(stream: Stream, mode: Mode): StreamStats {
+  const { reception } = stream;
+  const { lost, duplicates, ...ecn } = reception.ecnCounters();
+  return {
+    ssrc: stream.ssrc,
+    mid: stream.section.mid,
+    kind: stream.kind,
+    codec: stream.format.codec,
+    cname: stream.member.cname,
+    packets: stream.packets,
+    bytes: stream.bytes,
+    lost,
+    duplicates,
+    jitter: reception.jitter,
+    ecn,
+    ...mode.demandFor(stream),
+  };
+}

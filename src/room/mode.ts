@@ -1,0 +1,36 @@
+import type { Meter } from '../base/meter.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { LegListener } from '../leg/context.ts';
+import type { Leg } from '../leg/leg.ts';
+import type { Stream } from '../leg/stream.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import type { MediaSettings } from './description.ts';
+import type { MediaEvent } from './events.ts';
+import type { ConsensusState } from './pause/consensus.ts';
+import type { PauseGate } from './pause/gate.ts';
+import type { RouteStats, UnroutedStats } from './stats.ts';
+
+type WithoutOrigin<Event> = Event extends unknown ? Omit<Event, 'room' | 'leg'> : never;
+export type LegEvent = WithoutOrigin<MediaEvent>;
+
+/** What a mode is given by its room. */
+export interface ModeContext {
+  readonly timeline: Timeline;
+  readonly meter: Meter;
+  readonly settings: MediaSettings;
+  readonly legs: ReadonlyMap<string, Leg>;
+  emit(leg: Leg, event: LegEvent): void;
+}
+
+/** A topology: what becomes of the media and RTCP that a room's legs receive. */
+export interface Mode extends LegListener {
+  /** The leg has joined, renegotiated or had its options changed. */
+  legChanged(leg: Leg): void;
+  /** The pause state of the route that the leg knows by `ssrc`. */
+  gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined;
+  demandFor(stream: Stream): { state: ConsensusState; receivers: number };
+  routeStats(leg: Leg): RouteStats[];
+  unroutedStats(leg: Leg): UnroutedStats[];
+  /** Called after every leg has closed. */
+  close(): void;
+}

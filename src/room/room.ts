@@ -1,0 +1,96 @@
+import type { Meter } from '../base/meter.ts';
+import type { Random } from '../base/random.ts';
+import { Refusal } from '../base/refusal.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { LegContext } from '../leg/context.ts';
+import type { LegDescription } from '../leg/description.ts';
+import { Leg } from '../leg/leg.ts';
+import type { Transport } from '../transport/link.ts';
+import type { MediaSettings, RoomDescription } from './description.ts';
+import type { MediaEvent } from './events.ts';
+import type { HostContext } from './host.ts';
+import type { LegEvent, Mode, ModeContext } from './mode.ts';
+import { Translator } from './translator/translator.ts';
+
+const MODES: Record<RoomDescription['mode'], new (context: ModeContext) => Mode> = {
+  translator: Translator,
+};
+
+/** One conference: its legs, and the mode that connects them. */
+export class Room implements LegContext, ModeContext {
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly transport: Transport;
+  readonly legs = new Map<string, Leg>();
+  readonly mode: Mode;
+  settings: MediaSettings;
+
+  constructor(
+    private readonly host: HostContext,
+    public description: RoomDescription,
+  ) {
+    this.timeline = host.timeline;
+    this.random = host.random;
+    this.meter = host.meter;
+    this.transport = host.transport;
+    this.settings = settingsFor(description, host.settings);
+    this.mode = new MODES[description.mode](this);
+  }
+
+  get listener(): Mode {
+    return this.mode;
+  }
+
+  update(description: RoomDescription): void {
+    this.description = description;
+    this.settings = settingsFor(description, this.host.settings);
+    for (const leg of this.legs.values()) this.putLeg(leg.description);
+  }
+
+  leg(id: string): Leg {
+    const leg = this.legs.get(id);
+    if (!leg) throw new Refusal('not-found', `room "${this.description.id}" has no leg "${id}"`);
+    return leg;
+  }
+
+  putLeg(description: LegDescription): Leg {
+    const leg = this.legs.get(description.id) ?? new Leg(this, description);
+    leg.update(description);
+    this.legs.set(leg.id, leg);
+    this.mode.legChanged(leg);
+    return leg;
+  }
+
+  closeLeg(id: string): void {
+    const leg = this.legs.get(id);
+    this.legs.delete(id);
+    leg?.close();
+  }
+
+  ended(leg: Leg, reason: 'idle' | 'failed', detail: string): void {
+    if (this.legs.get(leg.id) !== leg) return;
+    this.closeLeg(leg.id);
+    this.host.legEnded(this.description.id, leg.id, reason, detail);
+  }
+
+  emit(leg: Leg, event: LegEvent): void {
+    this.host.emit({ ...event, room: this.description.id, leg: leg.id } as MediaEvent);
+  }
+
+  close(): void {
+    const legs = [...this.legs.values()];
+    // Emptied first, so that no leg's leaving has routes rearranged for those about to follow it.
+    this.legs.clear();
+    for (const leg of legs) leg.close();
+    this.mode.close();
+  }
+}
+
+function settingsFor({ options }: RoomDescription, server: MediaSettings): MediaSettings {
+  return {
+    ...server,
+    dscp: { ...server.dscp, ...options.dscp },
+    rtcpHold: options.rtcpHold ?? server.rtcpHold,
+  };
+}

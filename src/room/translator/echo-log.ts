@@ -1,0 +1,46 @@
+import { fromCompactDelay, toCompactDelay } from '../../wire/ntp.ts';
+
+const REMEMBERED = 4;
+
+interface Sent {
+  /** The timestamp that went out, in the 32 bits that come back. */
+  stamp: number;
+  sentAt: number;
+  /** The timestamp that its author wrote, and when that reached Weir. */
+  original: number;
+  arrival: number;
+}
+
+/** An echoed timestamp and the delay since it was received: LSR and DLSR, or LRR and DLRR. */
+export interface Echo {
+  stamp: number;
+  delay: number;
+}
+
+/**
+ * The SRs or reference times last forwarded from one source to one leg. Adding the time that
+ * each spent in Weir to the delay in its echo leaves the author's round trip true.
+ */
+export class EchoLog {
+  private readonly sent: Sent[] = [];
+
+  note(sent: Sent): void {
+    if (this.sent.unshift(sent) > REMEMBERED) this.sent.pop();
+  }
+
+  /** The echo as its author should see it, and the round trip between Weir and the leg that it shows. */
+  restore(echo: Echo, now: number): Echo & { roundTrip?: number } {
+    const sent = echo.stamp === 0 ? undefined : this.sent.find(({ stamp }) => stamp === echo.stamp);
+    if (!sent) return echo;
+    return {
+      stamp: sent.original,
+      delay: delayed(echo, sent.sentAt - sent.arrival),
+      roundTrip: now - sent.sentAt - fromCompactDelay(echo.delay),
+    };
+  }
+}
+
+/** The echo's delay after a further wait. A zero timestamp echoes nothing, and its delay stays zero. */
+export function delayed({ stamp, delay }: Echo, ms: number): number {
+  return stamp === 0 ? delay : Math.min(delay + toCompactDelay(ms), 0xffff_ffff);
+}

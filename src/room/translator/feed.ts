@@ -1,0 +1,106 @@
+import type { Format } from '../../leg/description.ts';
+import type { Leg } from '../../leg/leg.ts';
+import type { Arrival } from '../../leg/reception.ts';
+import type { Stream, StreamSink } from '../../leg/stream.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import { Demand } from '../demand.ts';
+import type { ModeContext } from '../mode.ts';
+import type { UnroutedStats } from '../stats.ts';
+import { Fingerprints } from './fingerprints.ts';
+import { DROP } from './metrics.ts';
+import type { Route } from './route.ts';
+import type { View } from './view.ts';
+
+const SR_REQUEST_INTERVAL_MS = 1000;
+
+/** One stream, and the routes that it fans out to. */
+export class Feed implements StreamSink {
+  readonly demand: Demand;
+  readonly fingerprints = new Fingerprints();
+  /** Replaced, never changed, so that a route may close while the list is being walked. */
+  routes: readonly Route[] = [];
+  /** The legs that should receive it and cannot. */
+  readonly unrouted = new Map<Leg, UnroutedStats['reason']>();
+  private readonly byLeg = new Map<Leg, Route>();
+  private requestedReportAt = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    room: ModeContext,
+    readonly stream: Stream,
+    readonly view: View,
+    readonly onFormat: (previous: Format) => void,
+  ) {
+    this.demand = new Demand(room, view.audience, stream, () => {
+      for (const route of this.routes) route.refresh();
+    });
+  }
+
+  onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
+    const { consensus } = this.demand;
+    const { sequence } = this.stream.reception;
+    if (consensus.expectsSilence) consensus.onRtp(sequence);
+    this.fingerprints.note(packet, sequence);
+    const { routes } = this;
+    for (let index = 0; index < routes.length; index++)
+      (routes[index] as Route).forward(packet, format, arrival);
+  }
+
+  onRepair(rtx: Stream, packet: RtpPacket, arrival: Arrival): void {
+    for (const route of this.routes) if (route.gate.open) route.repair.forward(rtx, packet, arrival);
+  }
+
+  /** Marks that a route strips or withholds reach no receiver, so only Weir can report them promptly. */
+  get endsEcn(): boolean {
+    return (
+      this.routes.length === 0 ||
+      this.routes.some(({ gate, section }) => !gate.open || !section.session.carriesEcn)
+    );
+  }
+
+  routeTo(leg: Leg): Route | undefined {
+    return this.byLeg.get(leg);
+  }
+
+  /** Replaces the route to `leg`, with `open`'s result or with none. */
+  setRoute(leg: Leg, open?: () => Route): void {
+    this.byLeg.get(leg)?.close();
+    if (open) this.byLeg.set(leg, open());
+    else if (!this.byLeg.delete(leg)) return;
+    this.routes = [...this.byLeg.values()];
+  }
+
+  vote(route: Route, wants: boolean): void {
+    this.demand.consensus.vote(route, wants);
+  }
+
+  /** RFC 6051 §3.2. It is feedback, so it needs the AVPF profile. */
+  requestSenderReport(): void {
+    const { session, ssrc: media } = this.stream;
+    const { now } = session.timeline;
+    if (!session.description.rtcp.feedbackProfile || now < this.requestedReportAt + SR_REQUEST_INTERVAL_MS)
+      return;
+    this.requestedReportAt = now;
+    session.sendFeedback([{ type: 'sr-request', ssrc: session.ssrc, media }]);
+  }
+}
+
+/** A retransmission stream, which follows the routes of the stream that it repairs. */
+export class RepairFeed implements StreamSink {
+  readonly endsEcn = true;
+  private original: Stream | undefined;
+
+  constructor(
+    private readonly stream: Stream,
+    private readonly feeds: ReadonlyMap<Stream, Feed>,
+  ) {}
+
+  onRtp(packet: RtpPacket, _format: Format, arrival: Arrival): void {
+    if (!this.original || !this.feeds.has(this.original)) this.original = this.stream.findOriginal();
+    if (this.original) this.feeds.get(this.original)?.onRepair(this.stream, packet, arrival);
+    else this.stream.session.drops.count(DROP['orphan-retransmission']);
+  }
+
+  onFormat(): void {
+    this.original = undefined;
+  }
+}

@@ -1,0 +1,158 @@
+import type { Member } from '../../leg/members.ts';
+import type { Session } from '../../leg/session.ts';
+import type { Stream } from '../../leg/stream.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type {
+  BitrateLimit,
+  Feedback,
+  FullIntraRequest,
+  PauseResume,
+  RtcpPacket,
+  TransportFeedback,
+} from '../../wire/rtcp/packets.ts';
+import { readPauseMessages } from '../pause/messages.ts';
+import type { Feed } from './feed.ts';
+import type { Lane } from './lane.ts';
+import { DROP } from './metrics.ts';
+import { introduce } from './sender-reports.ts';
+import type { View } from './view.ts';
+
+/** An SR-REQ is answered from Weir's own knowledge at most this often. */
+const INTRODUCTION_INTERVAL_MS = 500;
+
+type AboutOneStream = Exclude<Extract<Feedback, { media: Ssrc }>, TransportFeedback> | FullIntraRequest;
+
+/** Takes feedback (RFC 4585) to the leg that it concerns, without delay. */
+export class FeedbackRelay {
+  private readonly introducedAt = new WeakMap<Lane, number>();
+
+  constructor(
+    private readonly views: ReadonlyMap<Session, View>,
+    private readonly feeds: ReadonlyMap<Stream, Feed>,
+  ) {}
+
+  relay(from: View, packets: readonly RtcpPacket[]): void {
+    for (const packet of packets) {
+      const reporter = 'ssrc' in packet ? from.session.members.get(packet.ssrc) : undefined;
+      if (reporter) this.relayOne(from, reporter, packet);
+    }
+  }
+
+  private relayOne(from: View, reporter: Member, packet: RtcpPacket): void {
+    if (packet.type === 'pause-resume' || packet.type === 'tmmbr' || packet.type === 'tmmbn') {
+      this.relayPause(from, reporter, packet);
+    } else if (packet.type === 'remb') {
+      this.relayEstimate(from, reporter, packet.bitrate, packet.streams);
+    } else if (packet.type === 'fir') {
+      for (const entry of packet.entries)
+        this.relayAbout(from, reporter, entry.media, { ...packet, entries: [entry] });
+    } else if ('media' in packet && packet.type !== 'transport-cc') {
+      // Transport-wide feedback is about this hop alone.
+      this.relayAbout(from, reporter, packet.media, packet);
+    }
+  }
+
+  private relayAbout(from: View, reporter: Member, media: Ssrc, packet: AboutOneStream): void {
+    const lane = from.lookUp(media)?.lane;
+    if (!lane) {
+      from.session.drops.count(DROP['feedback-unknown-ssrc']);
+      return;
+    }
+    if (packet.type === 'sr-request') this.introduce(lane);
+    this.deliver(reporter, lane, (ssrc) => translate(packet, lane, reporter, ssrc));
+  }
+
+  /** `message` is given the SSRC by which the lane's sender knows the reporter. */
+  private deliver(reporter: Member, { stream }: Lane, message: (ssrc: Ssrc) => Feedback | undefined): void {
+    const alias = this.views.get(stream.session)?.alias(reporter);
+    const packet = alias && message(alias.ssrc);
+    if (packet) alias.sendFeedback([packet]);
+  }
+
+  private introduce(lane: Lane): void {
+    const { now } = lane.stream.session.timeline;
+    if (now - (this.introducedAt.get(lane) ?? Number.NEGATIVE_INFINITY) < INTRODUCTION_INTERVAL_MS) return;
+    this.introducedAt.set(lane, now);
+    introduce(lane);
+  }
+
+  /** An estimate covers all the streams that it names, so their senders share it. */
+  private relayEstimate(from: View, reporter: Member, bitrate: number, ssrcs: Ssrc[]): void {
+    const lanes = ssrcs.flatMap((ssrc) => from.lookUp(ssrc)?.lane ?? []);
+    for (const lane of new Map(lanes.map((each) => [each.stream.session, each])).values()) {
+      const streams = lanes
+        .filter(({ stream }) => stream.session === lane.stream.session)
+        .map(({ stream }) => stream.ssrc);
+      const share = Math.floor((bitrate * streams.length) / lanes.length);
+      this.deliver(reporter, lane, (ssrc) => ({ type: 'remb', ssrc, bitrate: share, streams }));
+    }
+  }
+
+  /** Pausing ends at Weir. What is left of TMMBR and TMMBN is about bitrate, and goes end to end. */
+  private relayPause(from: View, reporter: Member, packet: PauseResume | BitrateLimit): void {
+    for (const message of readPauseMessages(packet, from.audience)) {
+      const gate = from.audience.gateOf(message.target);
+      const stream = from.session.members.get(message.target)?.stream;
+      const feed = stream && this.feeds.get(stream);
+      const receiver = gate ?? feed?.demand.consensus;
+      if (!receiver) from.session.drops.count(DROP['feedback-unknown-ssrc']);
+      if (!receiver || receiver.receive(message)) continue;
+      const lane = from.lookUp(message.target)?.lane;
+      if (message.type === 'tmmbr' && lane) {
+        const { bitrate, overhead } = message;
+        this.deliver(reporter, lane, (ssrc) => ({
+          type: 'tmmbr',
+          ssrc,
+          entries: [{ ssrc: lane.stream.ssrc, bitrate, overhead }],
+        }));
+      } else if (message.type === 'tmmbn' && feed) {
+        this.relayNotification(from, feed, message.limits);
+      }
+    }
+  }
+
+  private relayNotification(from: View, feed: Feed, limits: BitrateLimit['entries']): void {
+    for (const { lane, format } of feed.routes) {
+      if (!format.feedback.includes('ccm tmmbr')) continue;
+      const entries = limits.flatMap((limit) => {
+        const owner = from.lookUp(limit.ssrc)?.member ?? from.session.members.get(limit.ssrc);
+        const ssrc = owner && lane.alias.view.ssrcOf(owner);
+        return ssrc === undefined ? [] : [{ ...limit, ssrc }];
+      });
+      lane.alias.sendFeedback([{ type: 'tmmbn', ssrc: lane.alias.ssrc, entries }]);
+    }
+  }
+}
+
+function translate(packet: AboutOneStream, lane: Lane, reporter: Member, ssrc: Ssrc): Feedback | undefined {
+  const { backtrack, stream } = lane;
+  const media = stream.ssrc;
+  switch (packet.type) {
+    case 'nack': {
+      const sequences = backtrack.sequences(packet.sequences);
+      return sequences.length > 0 ? { ...packet, ssrc, media, sequences } : undefined;
+    }
+    case 'ecn': {
+      const report = backtrack.ecn(reporter, packet.highestSequence, packet.counters);
+      return report && { ...packet, ssrc, media, ...report };
+    }
+    case 'pli':
+      if (!onlyTakes(stream, 'ccm fir', 'nack pli')) return { ...packet, ssrc, media };
+      // A FIR needs a serial number, which only its own sender can keep.
+      stream.keyFrames.request();
+      return undefined;
+    case 'fir':
+      if (onlyTakes(stream, 'nack pli', 'ccm fir')) return { type: 'pli', ssrc, media };
+      return { ...packet, ssrc, entries: packet.entries.map(({ serial }) => ({ media, serial })) };
+    default:
+      return { ...packet, ssrc, media };
+  }
+}
+
+function onlyTakes(
+  { format }: Stream,
+  token: 'ccm fir' | 'nack pli',
+  other: 'ccm fir' | 'nack pli',
+): boolean {
+  return format.feedback.includes(token) && !format.feedback.includes(other);
+}

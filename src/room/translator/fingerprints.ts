@@ -1,0 +1,27 @@
+import type { ExtendedSequence } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+
+const REMEMBERED = 1024;
+
+/** Short hashes of a stream's last packets, which tell a loop from another sender that chose the same SSRC. */
+export class Fingerprints {
+  private readonly prints = new Uint16Array(REMEMBERED);
+
+  note(packet: RtpPacket, sequence: ExtendedSequence): void {
+    this.prints[sequence & (REMEMBERED - 1)] = fingerprint(packet);
+  }
+
+  matches(packet: RtpPacket, sequence: ExtendedSequence): boolean {
+    return this.prints[sequence & (REMEMBERED - 1)] === fingerprint(packet);
+  }
+}
+
+/** Covers only what no translator changes. Never zero, which stands for no packet. */
+function fingerprint({ memory, payloadStart, payloadEnd, timestamp }: RtpPacket): number {
+  let hash = Math.imul(timestamp ^ (payloadEnd - payloadStart), 0x9e37_79b1);
+  if (payloadEnd - payloadStart >= 4) {
+    hash = Math.imul(hash ^ memory.view.getInt32(payloadStart), 0x9e37_79b1);
+    hash = Math.imul(hash ^ memory.view.getInt32(payloadEnd - 4), 0x9e37_79b1);
+  }
+  return hash >>> 16 || 1;
+}

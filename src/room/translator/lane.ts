@@ -1,0 +1,116 @@
+import type { Member } from '../../leg/members.ts';
+import { Outlet } from '../../leg/outlet.ts';
+import type { Arrival } from '../../leg/reception.ts';
+import type { Mapping, Section } from '../../leg/section.ts';
+import { SequenceMap, UNMAPPED } from '../../leg/sequence-map.ts';
+import type { Stream } from '../../leg/stream.ts';
+import type { ExtendedSequence, Sequence } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { ModeContext } from '../mode.ts';
+import { Backtrack } from './backtrack.ts';
+import { DROP } from './metrics.ts';
+import type { Alias, View } from './view.ts';
+
+/** The first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
+const STAMPED_PACKETS = 3;
+
+/** One source SSRC's packets, renumbered and relabelled for one section. */
+export class Lane {
+  outlet!: Outlet;
+  map!: SequenceMap;
+  backtrack!: Backtrack;
+  mapping!: Mapping;
+  private stampsNtp = false;
+  private secure = false;
+
+  constructor(
+    private readonly room: ModeContext,
+    readonly stream: Stream,
+    private readonly source: View,
+    readonly alias: Alias,
+    readonly section: Section,
+  ) {
+    alias.lane = this;
+    this.open();
+  }
+
+  /** Follows a renegotiation of either side. */
+  refresh(): void {
+    const { section, stream } = this;
+    this.mapping = section.mappingFrom(stream.section);
+    this.outlet.clockRate = stream.format.clockRate;
+    this.stampsNtp = !stream.isRepair && section.extensionIds.ntp64 + section.extensionIds.ntp56 > 0;
+  }
+
+  /** Starts again under the alias's new SSRC. */
+  restart(): void {
+    this.outlet.close();
+    this.open();
+  }
+
+  /** The outgoing number for a packet that is forwarded whole, or `UNMAPPED` after a counted drop. */
+  number(input: ExtendedSequence, arrival: Arrival): Sequence {
+    const { map } = this;
+    // An untouched plain stream is passed on as it is, however it jumps; SRTP could not follow that.
+    const untouched = map.identity && !this.secure;
+    if (arrival === 'restart' && !untouched) map.suspend();
+    const sequence = arrival !== 'stray' ? map.forward(input) : untouched ? input & 0xffff : UNMAPPED;
+    if (sequence === UNMAPPED) this.section.session.drops.count(DROP['too-late']);
+    return sequence;
+  }
+
+  /** Lays the packet out, returning the offset of its payload; `send` follows. */
+  write(packet: RtpPacket, payloadType: number, sequence: Sequence): number {
+    const { outlet } = this;
+    if (this.stampsNtp) this.stamp(packet);
+    const payload = outlet.write(packet, this.mapping, payloadType, sequence, packet.timestamp | 0);
+    for (let index = 0; index < packet.csrcCount; index++) this.mapCsrc(packet, index);
+    return payload;
+  }
+
+  send(packet: RtpPacket, sequence: Sequence): void {
+    const { outlet } = this;
+    outlet.send(this.section.session.ecn.pass(outlet.ssrc | 0, sequence, packet.ecn));
+  }
+
+  close(): void {
+    this.outlet.close();
+    this.alias.lane = undefined;
+  }
+
+  private open(): void {
+    const { alias, section, stream } = this;
+    const { channel, leg } = section.session;
+    const { ssrc } = alias;
+    this.secure = channel.secure;
+    this.outlet = new Outlet(section, ssrc, stream.format.clockRate);
+    // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
+    this.map = new SequenceMap(channel.lastSequence(ssrc));
+    this.backtrack = new Backtrack(this);
+    this.refresh();
+    if (ssrc === stream.ssrc) return;
+    this.room.emit(leg, {
+      type: 'ssrc.mapped',
+      ssrc,
+      source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
+    });
+  }
+
+  /** Passes on a time that came with this timestamp, and gives a newcomer one at once. */
+  private stamp(packet: RtpPacket): void {
+    const { outlet } = this;
+    const { clock } = this.stream.member;
+    if (clock.known && (clock.timestamp === packet.timestamp || outlet.packets < STAMPED_PACKETS)) {
+      outlet.ntp = clock.ntpOf(packet.timestamp, outlet.clockRate);
+    }
+  }
+
+  /** A contributor is one of the source's own, or someone whom Weir forwarded to it. */
+  private mapCsrc(packet: RtpPacket, index: number): void {
+    const csrc = packet.csrc(index);
+    const member: Member | undefined =
+      this.source.lookUp(csrc)?.member ?? this.source.session.members.hear(csrc);
+    const mapped = member && this.alias.view.ssrcOf(member);
+    if (mapped !== undefined) this.outlet.setCsrc(index, mapped);
+  }
+}

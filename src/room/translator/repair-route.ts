@@ -1,0 +1,84 @@
+import type { Arrival } from '../../leg/reception.ts';
+import { UNMAPPED } from '../../leg/sequence-map.ts';
+import type { Stream } from '../../leg/stream.ts';
+import { extendSequence, type Sequence } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { ModeContext } from '../mode.ts';
+import { Lane } from './lane.ts';
+import { DROP } from './metrics.ts';
+import type { View } from './view.ts';
+
+/** The original sequence number that leads an RTX payload (RFC 4588 §4). */
+const OSN_BYTES = 2;
+
+/** A route's retransmissions: passed on as RTX where the leg negotiated it, and unwrapped where not. */
+export class RepairRoute {
+  lane: Lane | undefined;
+
+  constructor(
+    private readonly room: ModeContext,
+    private readonly source: View,
+    private readonly main: Lane,
+  ) {}
+
+  forward(rtx: Stream, packet: RtpPacket, arrival: Arrival): void {
+    const { main } = this;
+    const format = main.mapping.formats[packet.payloadType];
+    const repairs = packet.payloadLength >= OSN_BYTES;
+    const original = repairs ? this.renumber(packet) : UNMAPPED;
+    if (!format) {
+      if (original !== UNMAPPED) this.unwrap(packet, original);
+      return;
+    }
+    const lane = this.laneFor(rtx);
+    if (repairs && original === UNMAPPED) {
+      lane?.map.skip(rtx.reception.sequence);
+      return;
+    }
+    const sequence = lane?.number(rtx.reception.sequence, arrival) ?? UNMAPPED;
+    if (!lane || sequence === UNMAPPED) return;
+    const payload = lane.write(packet, format.payloadType, sequence);
+    if (repairs) lane.outlet.memory.view.setUint16(payload, original);
+    lane.send(packet, sequence);
+  }
+
+  refresh(): void {
+    this.lane?.refresh();
+  }
+
+  suspend(): void {
+    this.lane?.map.suspend();
+  }
+
+  close(): void {
+    this.lane?.close();
+    this.lane = undefined;
+  }
+
+  /** The number under which the leg was sent, or would have been sent, the packet being repaired. */
+  private renumber(packet: RtpPacket): Sequence {
+    const { map, stream, section } = this.main;
+    const input = extendSequence(packet.memory.view.getUint16(packet.payloadStart), stream.reception.highest);
+    const sequence = map.lookUp(input);
+    if (sequence === UNMAPPED) section.session.drops.count(DROP['too-late']);
+    return sequence;
+  }
+
+  private unwrap(packet: RtpPacket, sequence: Sequence): void {
+    const { main } = this;
+    const format = main.mapping.formats[main.stream.format.payloadType];
+    if (!format) return;
+    packet.payloadStart += OSN_BYTES;
+    main.write(packet, format.payloadType, sequence);
+    main.send(packet, sequence);
+    packet.payloadStart -= OSN_BYTES;
+  }
+
+  private laneFor(rtx: Stream): Lane | undefined {
+    if (this.lane?.stream === rtx) return this.lane;
+    this.close();
+    const alias = this.main.alias.view.alias(rtx.member);
+    this.lane = alias && new Lane(this.room, rtx, this.source, alias, this.main.section);
+    return this.lane;
+  }
+}

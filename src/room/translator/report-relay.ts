@@ -1,0 +1,124 @@
+import type { XrToken } from '../../leg/description.ts';
+import type { Member } from '../../leg/members.ts';
+import type { Session } from '../../leg/session.ts';
+import { compactNtp } from '../../wire/ntp.ts';
+import type { RtcpPacket, SenderInfo, XrBlock } from '../../wire/rtcp/packets.ts';
+import type { ModeContext } from '../mode.ts';
+import { subscribes } from '../subscription.ts';
+import { type Bulletin, readBulletins } from './bulletin.ts';
+import { delayed } from './echo-log.ts';
+import { Parcel, sortIntoParcels } from './parcels.ts';
+import type { Alias, View } from './view.ts';
+
+const XR_TOKENS: Partial<Record<XrBlock['type'], XrToken>> = {
+  'loss-rle': 'pkt-loss-rle',
+  'duplicate-rle': 'pkt-dup-rle',
+  'post-repair-loss-rle': 'post-repair-loss-rle',
+  'discard-count': 'pkt-discard-count',
+  rrtr: 'rcvr-rtt',
+  dlrr: 'rcvr-rtt',
+};
+
+/**
+ * Forwards SR, RR, SDES, XR and APP (RFC 3550 §7.2). Every leg hears of every member, so that all
+ * count the session's size; what a member says about a stream goes only to that stream's sender.
+ */
+export class ReportRelay {
+  constructor(
+    private readonly room: ModeContext,
+    private readonly views: ReadonlyMap<Session, View>,
+  ) {}
+
+  relay(from: View, packets: readonly RtcpPacket[]): void {
+    for (const bulletin of readBulletins(from, packets)) {
+      const parcels = sortIntoParcels(from, bulletin);
+      for (const [session, view] of this.views) {
+        const hears = this.hears(view, bulletin.member);
+        const parcel = parcels.get(session);
+        const alias = hears || parcel ? view.alias(bulletin.member) : undefined;
+        if (alias) this.hold(alias, bulletin, parcel ?? new Parcel(), hears);
+      }
+    }
+  }
+
+  /** Whether the member belongs in the session as a matter of course. */
+  private hears(view: View, member: Member): boolean {
+    const { session } = view;
+    if (!session.channel.ready || !subscribes(session.leg, member.session.leg)) return false;
+    if (member.stream) return view.find(member)?.lane !== undefined;
+    return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
+  }
+
+  private hold(alias: Alias, bulletin: Bulletin, parcel: Parcel, hears: boolean): void {
+    const { view, ssrc, lane } = alias;
+    const { session } = view;
+    const arrival = session.timeline.now;
+    const info = hears ? bulletin.info : undefined;
+    const sent: SenderInfo | undefined = info && { ...info, ...lane?.backtrack.senderCounts(info) };
+    const contributors = hears
+      ? bulletin.contributors.flatMap((member) => view.alias(member)?.chunk ?? [])
+      : [];
+    const sdes: RtcpPacket = { type: 'sdes', chunks: [alias.chunk, ...contributors] };
+    const extended = [...(hears ? bulletin.referenceTimes : []), ...parcel.extended].filter((block) =>
+      takes(session, block),
+    );
+    const others = hears ? bulletin.others.map((packet) => relabel(packet, bulletin.member, alias)) : [];
+
+    const release = (): RtcpPacket[] => {
+      const sentAt = session.timeline.now;
+      const held = sentAt - arrival;
+      const blocks = parcel.blocks.map((block) => ({
+        ...block,
+        delaySinceLastSr: delayed({ stamp: block.lastSr, delay: block.delaySinceLastSr }, held),
+      }));
+      if (sent) {
+        const stamp = compactNtp(sent.ntp);
+        alias.senderReports.note({ stamp, sentAt, original: stamp, arrival });
+      }
+      const xr = extended.map((block) => releaseExtended(block, alias, arrival, sentAt));
+      return [
+        sent ? { ...sent, type: 'sr', ssrc, blocks } : { type: 'rr', ssrc, blocks },
+        sdes,
+        ...(xr.length > 0 ? [{ type: 'xr', ssrc, blocks: xr } as const] : []),
+        ...others,
+      ];
+    };
+    session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold);
+  }
+}
+
+/** An endpoint that lists the blocks it wants gets no others; one that lists none gets all (RFC 3611 §5). */
+function takes({ description }: Session, block: XrBlock): boolean {
+  const wanted = description.rtcp.extendedReports.filter((token) => token !== 'ecn-sum');
+  const token = XR_TOKENS[block.type];
+  return !token || wanted.length === 0 || wanted.some((each) => each === token);
+}
+
+function releaseExtended(block: XrBlock, alias: Alias, arrival: number, sentAt: number): XrBlock {
+  if (block.type === 'rrtr') {
+    const stamp = compactNtp(block.ntp);
+    alias.referenceTimes.note({ stamp, sentAt, original: stamp, arrival });
+  }
+  if (block.type !== 'dlrr') return block;
+  const entries = block.entries.map((entry) => ({
+    ...entry,
+    delaySinceLastRr: delayed({ stamp: entry.lastRr, delay: entry.delaySinceLastRr }, sentAt - arrival),
+  }));
+  return { ...block, entries };
+}
+
+/** The RTCP packet type that lists a reporting group's reporters (RFC 8861 §3.2.2). */
+const RGRS = 212;
+
+/** An unknown packet is taken to begin with its sender's SSRC, as every one yet defined does. */
+function relabel(packet: Bulletin['others'][number], author: Member, alias: Alias): RtcpPacket {
+  if (packet.type === 'app') return { ...packet, ssrc: alias.ssrc };
+  const body = Buffer.from(packet.body);
+  const end = Math.min(body.length, packet.packetType === RGRS ? body.length : 4);
+  for (let at = 0; at + 4 <= end; at += 4) {
+    const member = author.session.members.get(body.readUInt32BE(at));
+    const ssrc = member && alias.view.ssrcOf(member);
+    if (ssrc !== undefined) body.writeUInt32BE(ssrc, at);
+  }
+  return { ...packet, body };
+}

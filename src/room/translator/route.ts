@@ -1,0 +1,189 @@
+import { Repacketiser, type RepacketiserOutput } from '../../audio/repacketiser.ts';
+import type { Format } from '../../leg/description.ts';
+import { isAuxiliary } from '../../leg/formats.ts';
+import type { Arrival } from '../../leg/reception.ts';
+import type { Section } from '../../leg/section.ts';
+import { UNMAPPED } from '../../leg/sequence-map.ts';
+import type { Stream } from '../../leg/stream.ts';
+import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import { Interest, type InterestedRoute } from '../interest.ts';
+import { outletStats } from '../leg-stats.ts';
+import type { ModeContext } from '../mode.ts';
+import type { PauseGate } from '../pause/gate.ts';
+import type { RouteStats } from '../stats.ts';
+import { isMuted } from '../subscription.ts';
+import type { Feed } from './feed.ts';
+import { Lane } from './lane.ts';
+import { DROP, REPACKETISED } from './metrics.ts';
+import { RepairRoute } from './repair-route.ts';
+import { introduce } from './sender-reports.ts';
+import type { Alias } from './view.ts';
+
+/** One stream on its way to one leg. */
+export class Route implements InterestedRoute, RepacketiserOutput {
+  readonly lane: Lane;
+  readonly gate: PauseGate;
+  readonly interest: Interest;
+  readonly repair: RepairRoute;
+  format: Format;
+  private readonly stream: Stream;
+  private repacketiser: Repacketiser | undefined;
+  /** The durations that the leg asked for, in ms; 0 where it did not, or the codec cannot be cut. */
+  private ptime = 0;
+  private maxPtime = 0;
+  /** A leg that joins a running stream has missed its SRs. */
+  private joinedLate: boolean;
+
+  constructor(
+    private readonly room: ModeContext,
+    readonly feed: Feed,
+    alias: Alias,
+    readonly section: Section,
+  ) {
+    this.stream = feed.stream;
+    this.format = feed.stream.format;
+    this.joinedLate = feed.stream.packets > 0;
+    this.lane = new Lane(room, feed.stream, feed.view, alias, section);
+    this.repair = new RepairRoute(room, feed.view, this.lane);
+    this.interest = new Interest(room, alias.view.audience, this);
+    this.gate = this.interest.gate;
+    if (this.joinedLate) feed.stream.keyFrames.request();
+  }
+
+  get ssrc(): Ssrc {
+    return this.lane.alias.ssrc;
+  }
+
+  get lastSequence(): ExtendedSequence {
+    return this.lane.outlet.highest;
+  }
+
+  /** Follows a change in either leg, in the stream's codec or in its consensus. */
+  refresh(): void {
+    const { lane, stream } = this;
+    lane.refresh();
+    this.repair.refresh();
+    this.format = lane.mapping.formats[stream.format.payloadType] ?? this.format;
+    const { ptime = 0, maxPtime = 0 } = Repacketiser.handles(this.format.codec)
+      ? this.section.description
+      : {};
+    if (ptime !== this.ptime || maxPtime !== this.maxPtime) this.stopRepacketising();
+    this.ptime = ptime;
+    this.maxPtime = maxPtime;
+    this.gate.refresh();
+    this.gate.setLocalPause(isMuted(stream) || this.feed.demand.pausedBySender);
+    this.onInterestChange(this.gate.open);
+  }
+
+  forward(packet: RtpPacket, format: Format, arrival: Arrival): void {
+    const { lane } = this;
+    const { reception } = this.stream;
+    if (!this.gate.open) return;
+    if (this.repacketiser || (this.ptime + this.maxPtime > 0 && this.startRepacketising(packet, format))) {
+      this.repacketise(packet, format, arrival);
+    } else if (this.playable(packet, reception.sequence)) {
+      const sequence = lane.number(reception.sequence, arrival);
+      if (sequence !== UNMAPPED) this.send(packet, sequence);
+    }
+  }
+
+  emit(packet: RtpPacket, first: ExtendedSequence, last: ExtendedSequence): void {
+    if (this.playable(packet, first)) this.send(packet, this.lane.map.combine(first, last));
+  }
+
+  skip(first: ExtendedSequence, originals: number, outputs: number): void {
+    this.lane.map.leaveGap(first, originals, outputs);
+  }
+
+  onInterestChange(wasOpen: boolean): void {
+    const { open } = this.gate;
+    if (wasOpen && !open) {
+      this.repacketiser?.reset();
+      this.lane.map.suspend();
+      this.repair.suspend();
+    }
+    this.feed.vote(this, this.interest.wanted && !isMuted(this.stream));
+    if (open && !wasOpen) this.stream.keyFrames.request();
+  }
+
+  stats(): RouteStats[] {
+    const { lane, stream } = this;
+    const { state } = this.gate;
+    const ptime = this.ptime || this.maxPtime;
+    const main: RouteStats = {
+      ...outletStats(lane.outlet),
+      codec: this.format.codec,
+      source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
+      state,
+      repacketised: this.repacketiser && { ptime, ratio: lane.backtrack.ratio },
+    };
+    const repair = this.repair.lane;
+    if (!repair) return [main];
+    const source = { leg: stream.session.leg.id, ssrc: repair.stream.ssrc };
+    return [main, { ...outletStats(repair.outlet), codec: 'rtx', source, state }];
+  }
+
+  /** Sends any audio that is being held for merging. */
+  flush(): void {
+    this.repacketiser?.flush();
+  }
+
+  close(): void {
+    this.stopRepacketising();
+    this.interest.close();
+    this.feed.vote(this, false);
+    this.repair.close();
+    this.lane.close();
+  }
+
+  /** A packet that the leg has no format for, such as DTMF, is left out without looking like a loss. */
+  private playable(packet: RtpPacket, input: ExtendedSequence): boolean {
+    const { lane } = this;
+    if (lane.mapping.formats[packet.payloadType]) return true;
+    this.section.session.drops.count(DROP['no-common-codec']);
+    lane.map.skip(input);
+    return false;
+  }
+
+  private send(packet: RtpPacket, sequence: Sequence): void {
+    const { lane } = this;
+    lane.write(packet, (lane.mapping.formats[packet.payloadType] as Format).payloadType, sequence);
+    lane.send(packet, sequence);
+    if (!this.joinedLate) return;
+    // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
+    this.joinedLate = false;
+    if (!introduce(lane)) this.feed.requestSenderReport();
+  }
+
+  /** What counts is the duration of the packets that come, not the one their sender signalled. */
+  private startRepacketising(packet: RtpPacket, format: Format): boolean {
+    if (isAuxiliary(format)) return false;
+    const duration = Repacketiser.duration(packet, format);
+    const misfit = this.ptime > 0 ? Math.abs(duration - this.ptime) > 0.1 : duration > this.maxPtime;
+    if (!misfit || duration === 0) return false;
+    this.repacketiser = new Repacketiser(this.room.timeline, this.ptime || this.maxPtime, this);
+    this.room.meter.series(REPACKETISED).value++;
+    return true;
+  }
+
+  private repacketise(packet: RtpPacket, format: Format, arrival: Arrival): void {
+    const repacketiser = this.repacketiser as Repacketiser;
+    if (arrival === 'restart') {
+      repacketiser.flush();
+      repacketiser.reset();
+      this.lane.map.suspend();
+    }
+    if (arrival === 'stray' || !repacketiser.push(packet, this.stream.reception.sequence, format)) {
+      this.section.session.drops.count(DROP['too-late']);
+    }
+  }
+
+  private stopRepacketising(): void {
+    if (!this.repacketiser) return;
+    this.repacketiser.flush();
+    this.repacketiser.reset();
+    this.repacketiser = undefined;
+    this.room.meter.series(REPACKETISED).value--;
+  }
+}

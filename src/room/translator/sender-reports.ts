@@ -1,0 +1,26 @@
+import { compactNtp } from '../../wire/ntp.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import type { Lane } from './lane.ts';
+
+/**
+ * Sends the SR that the source would send now, so that a late joiner can synchronise without
+ * waiting for the next (RFC 6051 §2.1.3). False if the source has not yet told its clock.
+ */
+export function introduce({ alias, stream, backtrack }: Lane): boolean {
+  const { clock, senderReport } = alias.member;
+  if (!clock.known) return false;
+  const { session } = alias.view;
+  const { now } = session.timeline;
+  const time = clock.at(now, stream.format.clockRate);
+  // The source never wrote this time, so an echo of it is turned into one of its last real SR.
+  alias.senderReports.note({
+    stamp: compactNtp(time.ntp),
+    sentAt: now,
+    original: senderReport ? compactNtp(senderReport.info.ntp) : 0,
+    arrival: senderReport?.arrival ?? now,
+  });
+  const counts = backtrack.senderCounts(senderReport?.info ?? stream);
+  const report: RtcpPacket = { type: 'sr', ssrc: alias.ssrc, ...time, ...counts, blocks: [] };
+  session.sendRtcp([report, { type: 'sdes', chunks: [alias.chunk] }]);
+  return true;
+}

@@ -1,0 +1,144 @@
+import type { LeaveReason } from '../../leg/context.ts';
+import type { Leg } from '../../leg/leg.ts';
+import type { Member } from '../../leg/members.ts';
+import type { Session } from '../../leg/session.ts';
+import type { Stream } from '../../leg/stream.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
+import type { Mode, ModeContext } from '../mode.ts';
+import type { ConsensusState } from '../pause/consensus.ts';
+import type { PauseGate } from '../pause/gate.ts';
+import type { RouteStats, UnroutedStats } from '../stats.ts';
+import { FeedbackRelay } from './feedback-relay.ts';
+import { Loops } from './loops.ts';
+import { COLLISIONS } from './metrics.ts';
+import { ReportRelay } from './report-relay.ts';
+import { Router } from './router.ts';
+import { type Alias, View } from './view.ts';
+
+/** The RTP translator (RFC 7667 §3.2.1): SSRCs are kept where they can be, and RTCP goes end to end. */
+export class Translator implements Mode {
+  readonly copiesEcn = true;
+  private readonly views = new Map<Session, View>();
+  private readonly router: Router;
+  private readonly loops: Loops;
+  private readonly reports: ReportRelay;
+  private readonly feedback: FeedbackRelay;
+
+  constructor(private readonly room: ModeContext) {
+    this.router = new Router(room, this.views);
+    this.loops = new Loops(room, this.views, this.router.feeds);
+    this.reports = new ReportRelay(room, this.views);
+    this.feedback = new FeedbackRelay(this.views, this.router.feeds);
+  }
+
+  legChanged(leg: Leg): void {
+    for (const session of leg.sessions.values()) {
+      if (!this.views.has(session)) this.views.set(session, new View(this.room, session));
+    }
+    this.router.legChanged(leg);
+  }
+
+  sessionReady(session: Session): void {
+    if (this.views.has(session)) this.router.legChanged(session.leg);
+  }
+
+  sessionClosing(session: Session): void {
+    const view = this.view(session);
+    this.router.sessionClosing(session);
+    for (const alias of view.aliases) {
+      view.sayBye(alias);
+      view.forget(alias);
+    }
+    this.views.delete(session);
+  }
+
+  isLoopedRtp(session: Session, packet: RtpPacket): boolean {
+    return this.loops.isLoopedRtp(session, packet);
+  }
+
+  isLoopedRtcp(session: Session, ssrc: Ssrc, cname: string): boolean {
+    return this.loops.isLoopedRtcp(session, ssrc, cname);
+  }
+
+  /** An endpoint keeps the SSRC that it chose; whoever it saw under that number moves aside. */
+  memberJoined(member: Member): void {
+    const view = this.view(member.session);
+    const displaced = view.lookUp(member.ssrc);
+    if (displaced) view.rename(displaced);
+    view.audience.memberJoined();
+  }
+
+  /** A source that merely fell silent gets no BYE: it may return, and some players stop at the first. */
+  memberLeft(member: Member, reason: LeaveReason, text?: Buffer): void {
+    for (const view of this.views.values()) {
+      const alias = view.find(member);
+      if (!alias) continue;
+      if (reason !== 'timeout' && reason !== 'replaced' && concerns(alias)) view.sayBye(alias, text);
+      view.forget(alias);
+    }
+    this.view(member.session).audience.memberLeft(member, reason);
+  }
+
+  streamStarted(stream: Stream): void {
+    emitStreamStarted(this.room, stream);
+    if (!stream.session.description.subsession && this.collides(stream)) {
+      this.room.meter.count(COLLISIONS);
+      this.room.emit(stream.session.leg, { type: 'ssrc.collision', ssrc: stream.ssrc });
+    }
+    this.router.addStream(stream);
+  }
+
+  streamEnded(stream: Stream, reason: LeaveReason): void {
+    this.router.removeStream(stream);
+    emitStreamEnded(this.room, stream, reason);
+  }
+
+  rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void {
+    this.feedback.relay(this.view(session), packets);
+    this.reports.relay(this.view(session), packets);
+  }
+
+  ecnChanged(session: Session): void {
+    emitEcnChanged(this.room, session);
+  }
+
+  gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined {
+    return this.router.routesTo(leg).find((route) => route.ssrc === ssrc)?.gate;
+  }
+
+  demandFor(stream: Stream): { state: ConsensusState; receivers: number } {
+    const feed = this.router.feeds.get(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
+    return {
+      state: feed?.demand.consensus.state ?? 'discarding',
+      receivers: feed?.routes.filter(({ interest }) => interest.wanted).length ?? 0,
+    };
+  }
+
+  routeStats(leg: Leg): RouteStats[] {
+    return this.router.routesTo(leg).flatMap((route) => route.stats());
+  }
+
+  unroutedStats(leg: Leg): UnroutedStats[] {
+    return this.router.unrouted(leg);
+  }
+
+  close(): void {
+    this.router.close();
+  }
+
+  private view(session: Session): View {
+    return this.views.get(session) as View;
+  }
+
+  private collides({ session, ssrc }: Stream): boolean {
+    return [...this.views.keys()].some((other) => other.leg !== session.leg && other.members.get(ssrc));
+  }
+}
+
+/** ffplay exits on any BYE, so one viewer's leaving is not told to those who only watch. */
+function concerns({ member, view }: Alias): boolean {
+  return member.hasSent || !view.session.streams().next().done;
+}

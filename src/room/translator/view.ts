@@ -1,0 +1,143 @@
+import type { Member } from '../../leg/members.ts';
+import { cnamePacket, emptyReport } from '../../leg/rtcp/builder.ts';
+import type { Session } from '../../leg/session.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import { type RtcpPacket, SDES_CNAME, type SdesChunk } from '../../wire/rtcp/packets.ts';
+import { cnameChunk } from '../../wire/rtcp/sdes.ts';
+import { Audience } from '../audience.ts';
+import type { ModeContext } from '../mode.ts';
+import { EchoLog } from './echo-log.ts';
+import type { Lane } from './lane.ts';
+import { MAPPED } from './metrics.ts';
+
+/** The SSRC under which one session sees a member of another. Mostly it is the member's own. */
+export class Alias {
+  /** Present while the member's RTP is forwarded here. */
+  lane: Lane | undefined;
+  readonly senderReports = new EchoLog();
+  readonly referenceTimes = new EchoLog();
+
+  constructor(
+    readonly member: Member,
+    readonly view: View,
+    public ssrc: Ssrc,
+  ) {}
+
+  /** Whether Weir made the SSRC up, and did not just put a subsession's first byte on the member's. */
+  get invented(): boolean {
+    return ((this.ssrc ^ this.member.ssrc) & 0xff_ffff) !== 0;
+  }
+
+  /** The member's SDES. Every compound needs a CNAME (RFC 3550 §6.1), and ffmpeg sends none. */
+  get chunk(): SdesChunk {
+    const { items } = this.member;
+    const named = items.some(({ id }) => id === SDES_CNAME);
+    return {
+      ssrc: this.ssrc,
+      items: named ? items : [...cnameChunk(0, cnameFor(this.member)).items, ...items],
+    };
+  }
+
+  /** Sends feedback in the member's name, at once. */
+  sendFeedback(packets: RtcpPacket[]): void {
+    const { session } = this.view;
+    const head = [emptyReport(this.ssrc), cnamePacket(this.ssrc, cnameFor(this.member))];
+    session.sendRtcp(session.description.rtcp.reducedSize ? packets : [...head, ...packets]);
+  }
+}
+
+/** A stand-in is shared by all of a leg's SSRCs, so that receivers synchronise them. */
+export function cnameFor(member: Member): string {
+  return member.cname ?? `${member.session.leg.description.cname}-peer`;
+}
+
+/** The room as one session sees it: a two-way map between its SSRCs and the other legs' members. */
+export class View {
+  readonly audience: Audience;
+  private readonly byMember = new Map<Member, Alias>();
+  private readonly bySsrc = new Map<Ssrc, Alias>();
+
+  constructor(
+    private readonly room: ModeContext,
+    readonly session: Session,
+  ) {
+    this.audience = new Audience(session);
+  }
+
+  get aliases(): Iterable<Alias> {
+    return this.bySsrc.values();
+  }
+
+  /** Whom the endpoint means by `ssrc`, if that is someone on another leg. */
+  lookUp(ssrc: Ssrc): Alias | undefined {
+    return this.bySsrc.get(ssrc);
+  }
+
+  find(member: Member): Alias | undefined {
+    return this.byMember.get(member);
+  }
+
+  /** Undefined only when a subsession's prefix has no SSRC left. */
+  alias(member: Member): Alias | undefined {
+    let alias = this.byMember.get(member);
+    if (alias) return alias;
+    const ssrc = this.claimFor(member);
+    if (ssrc === undefined) return undefined;
+    alias = new Alias(member, this, ssrc);
+    this.enter(alias);
+    return alias;
+  }
+
+  /** The SSRC by which this session knows `member`, be it its own or another leg's. */
+  ssrcOf(member: Member): Ssrc | undefined {
+    return member.session === this.session ? member.ssrc : this.alias(member)?.ssrc;
+  }
+
+  /** Moves an alias to a fresh SSRC. */
+  rename(alias: Alias): void {
+    const ssrc = this.session.claimAny();
+    if (ssrc === undefined) return;
+    this.forget(alias);
+    alias.ssrc = ssrc;
+    this.enter(alias);
+    alias.lane?.restart();
+  }
+
+  forget(alias: Alias): void {
+    this.byMember.delete(alias.member);
+    this.bySsrc.delete(alias.ssrc);
+    this.session.release(alias.ssrc);
+    if (alias.ssrc !== alias.member.ssrc) this.room.meter.series(MAPPED).value--;
+  }
+
+  /** Queues a BYE behind the alias's held reports. */
+  sayBye({ ssrc, chunk }: Alias, reason?: Buffer): void {
+    const packets: RtcpPacket[] = [
+      emptyReport(ssrc),
+      { type: 'sdes', chunks: [chunk] },
+      { type: 'bye', ssrcs: [ssrc], reason },
+    ];
+    this.session.aggregator.hold({ ssrc, release: () => packets }, this.room.settings.rtcpHold);
+  }
+
+  /**
+   * Between subsessions an SSRC keeps its last 24 bits and takes this leg's direction bit and
+   * subsession id (draft-ejzak-avtcore-rtp-subsessions §2.4). One from outside is mapped in (§2.5).
+   */
+  private claimFor(member: Member): Ssrc | undefined {
+    const { session } = this;
+    const { subsession } = session.description;
+    if (subsession && !member.session.description.subsession) return session.claimAny();
+    const kept = subsession
+      ? (subsession.localPrefix >>> 16) * 2 ** 24 + (member.ssrc & 0xff_ffff)
+      : member.ssrc;
+    return session.claim(kept) ? kept : session.claimAny();
+  }
+
+  private enter(alias: Alias): void {
+    const { member, ssrc } = alias;
+    this.byMember.set(member, alias);
+    this.bySsrc.set(ssrc, alias);
+    if (ssrc !== member.ssrc) this.room.meter.series(MAPPED).value++;
+  }
+}
