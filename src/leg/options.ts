@@ -1,5 +1,14 @@
 import Type, { type Static } from 'typebox';
 
+const layerLimits = {
+  spatial: Type.Optional(
+    Type.Integer({ minimum: 0, description: 'The highest simulcast layer; 0 is the smallest picture.' }),
+  ),
+  temporal: Type.Optional(
+    Type.Integer({ minimum: 0, description: 'The highest VP8 temporal layer; 0 is the lowest frame rate.' }),
+  ),
+};
+
 /** What the API can set on a leg, when creating it or later, apart from its SDP. */
 export const LegOptionsSchema = Type.Object({
   name: Type.Optional(Type.String({ maxLength: 200, description: 'A display name.' })),
@@ -19,6 +28,23 @@ export const LegOptionsSchema = Type.Object({
     Type.Union([Type.Literal('all'), Type.Array(Type.String({ maxLength: 64 }), { maxItems: 1000 })], {
       description: 'The ids of the legs whose streams this leg receives. Default `all`.',
     }),
+  ),
+  preferredLayer: Type.Optional(
+    Type.Object(
+      {
+        ...layerLimits,
+        sources: Type.Optional(
+          Type.Record(Type.String(), Type.Object(layerLimits, { additionalProperties: false }), {
+            maxProperties: 1000,
+            description: 'Limits by source leg id, in place of the general ones.',
+          }),
+        ),
+      },
+      {
+        additionalProperties: false,
+        description: 'Limits the video that this leg receives. Default: the best.',
+      },
+    ),
   ),
   idleTimeout: Type.Optional(
     Type.Number({ minimum: 0, description: 'Seconds idle before the leg is closed; 0 for never.' }),

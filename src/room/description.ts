@@ -1,7 +1,7 @@
 import Type, { type Static } from 'typebox';
 import type { MediaKind } from '../leg/description.ts';
 
-export const RoomMode = Type.Enum(['translator'], { description: 'The topology (RFC 7667).' });
+export const RoomMode = Type.Enum(['translator', 'sfu'], { description: 'The topology (RFC 7667).' });
 
 const Dscp = Type.Integer({ minimum: 0, maximum: 63 });
 
@@ -18,6 +18,13 @@ export const RoomOptionsSchema = Type.Object({
       minimum: 0,
       maximum: 1000,
       description: "Milliseconds for which forwarded reports are gathered, in place of the server's.",
+    }),
+  ),
+  lastN: Type.Optional(
+    Type.Integer({
+      minimum: 0,
+      description:
+        'In an `sfu` room, each leg receives the video of only this many latest speakers. Default: all.',
     }),
   ),
   emptyTimeout: Type.Optional(

@@ -1,5 +1,5 @@
 import Type, { type Static, type TProperties } from 'typebox';
-import { EcnState, Source, UnroutedReason } from './stats.ts';
+import { EcnState, Layer, Source, UnroutedReason } from './stats.ts';
 
 function event<Name extends string, Properties extends TProperties>(
   type: Name,
@@ -25,6 +25,24 @@ export const MediaEventSchema = Type.Union([
   }),
   event('stream.paused', 'The sender has paused.', { ssrc, by: Type.Enum(['consensus', 'sender']) }),
   event('stream.resumed', 'The sender has resumed.', { ssrc }),
+  event('route.started', 'An m-line that carries one stream at a time has a new source.', {
+    ssrc,
+    mid,
+    kind,
+    source: Type.Object({ leg: Type.String(), ssrc, mid }),
+  }),
+  event('route.ended', 'Such an m-line has lost its source.', { ssrc, mid }),
+  event('route.layer', "The leg's copy of a video has switched layer.", {
+    ssrc,
+    mid,
+    ...Layer.properties,
+  }),
+  event('speaker.changed', 'The leg has become the active speaker.', {}),
+  event('encoding.changed', 'The leg should stop, or restart, video that RTCP cannot pause.', {
+    mid,
+    rid: Type.Optional(Type.String()),
+    active: Type.Boolean(),
+  }),
   event('route.paused', "The leg's copy of a stream has stopped.", { ssrc }),
   event('route.resumed', "The leg's copy of a stream has resumed.", { ssrc }),
   event('route.failed', 'The leg should receive a stream and cannot.', {

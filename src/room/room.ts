@@ -14,6 +14,7 @@ import { Translator } from './translator/translator.ts';
 
 const MODES: Record<RoomDescription['mode'], new (context: ModeContext) => Mode> = {
   translator: Translator,
+  sfu: Translator,
 };
 
 /** One conference: its legs, and the mode that connects them. */

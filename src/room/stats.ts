@@ -7,6 +7,12 @@ const ms = (description: string) => Type.Number({ description: `${description}, 
 
 export const Source = Type.Object({ leg: Type.String(), ssrc: Type.Integer() });
 
+export const Layer = Type.Object({
+  spatial: count('The simulcast layer; 0 is the smallest picture.'),
+  temporal: Type.Optional(count('The highest temporal layer, where that is limited.')),
+  rid: Type.Optional(Type.String()),
+});
+
 const Marks = Type.Object(
   { notEct: Type.Integer(), ect0: Type.Integer(), ect1: Type.Integer(), ce: Type.Integer() },
   { description: 'Packets by ECN mark.' },
