@@ -32,8 +32,8 @@ constexpr unsigned kLongestTimeoutUs = 4'000'000;
 // Two keys and two salts, of the profile with the longest.
 constexpr size_t kKeyingMaterial = 2 * (16 + 14);
 constexpr std::string_view kExporterLabel = "EXTRACTOR-dtls_srtp";
-// AEAD only: under CBC with encrypt-then-MAC, one forged record ends the association.
-constexpr char kCiphers[] = "ECDHE+AESGCM:ECDHE+CHACHA20";
+// What WebRTC requires (RFC 8827 §6.5). Under CBC with encrypt-then-MAC, one forged record would be fatal.
+constexpr char kCiphers[] = "ECDHE+AESGCM";
 constexpr char kProfiles[] = "SRTP_AEAD_AES_128_GCM:SRTP_AES128_CM_SHA1_80:SRTP_AES128_CM_SHA1_32";
 
 // The thread's error queue is shared with Node's own crypto, so it is neither trusted nor left dirty.
@@ -125,7 +125,7 @@ class Dtls {
     int outcome = SSL_get_error(ssl, size);
     if (outcome == SSL_ERROR_ZERO_RETURN) {
       progress.text("error", "The peer closed its DTLS association");
-    } else if (outcome != SSL_ERROR_WANT_READ) {
+    } else if (outcome == SSL_ERROR_SSL) {
       broken_ = true;
       const char* reason = ERR_reason_error_string(ERR_peek_error());
       progress.text("error", std::string("DTLS failed: ") + (reason ? reason : "unknown error"));

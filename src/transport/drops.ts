@@ -12,6 +12,7 @@ export const DROP = dropReasons(
   'ice-unauthenticated',
   'ice-replayed',
   'ice-address-taken',
+  'malformed-dtls',
   'dtls-wrong-fingerprint',
   'dtls-application-data',
   'srtp-no-key',

@@ -128,6 +128,8 @@ export class Latching implements Path {
   /** A sender's place for RTCP goes with its place for RTP: when that falls silent, or to a newcomer. */
   private reportCutoff(): number {
     const { now } = this.timeline;
+    // A listener that is sent the media has no place for RTP, so other senders say nothing about it.
+    if (this.muxed && this.rtcpTarget && !this.rtpTarget) return now - RTCP_HOLD_MS;
     const { heard, latchedAt } = this.media;
     const stopped = heard <= now - RTP_HOLD_MS && heard > now - RTCP_HOLD_MS;
     return stopped ? now - RTP_HOLD_MS : Math.max(now - RTCP_HOLD_MS, latchedAt - RTP_HOLD_MS);

@@ -10,7 +10,6 @@ import { DtlsKeying, type KeyingUser } from './dtls/keying.ts';
 import { IceLite, type IceUser } from './ice/lite.ts';
 import { Latching } from './latching.ts';
 import type { Channel, Link } from './link.ts';
-import type { SrtpKeys } from './srtp/session.ts';
 import type { Address } from './udp/address.ts';
 import type { DatagramHandler } from './udp/sockets.ts';
 
@@ -83,6 +82,7 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
     if (description.dtls) {
       this.dtls ??= new DtlsKeying(this.context, this);
       this.dtls.update(description.dtls);
+      this.takeDtlsKeys();
     }
     this.aim();
   }
@@ -101,13 +101,8 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
     if (to) this.context.outbox.send(this.sockets().rtp.id, to, datagram, 0);
   }
 
-  onKeys(keys: SrtpKeys | undefined, peer?: Address): void {
-    const srtp = this.channels.sole?.srtp;
-    if (!keys) {
-      srtp?.clear();
-      return;
-    }
-    srtp?.setKeys(keys);
+  onKeys(peer: Address | undefined): void {
+    this.takeDtlsKeys();
     if (peer) this.path?.heard(peer, false);
     this.onMoved();
   }
@@ -158,8 +153,14 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
   }
 
   private receiveDtls(dtls: DtlsKeying, datagram: Datagram, source: Address): void {
-    const refused = this.path?.screen(source, false);
-    if (refused || !dtls.receive(datagram, source)) this.context.drops.count(refused ?? UNSERVED.dtls);
+    const refused = this.path?.screen(source, false) ?? dtls.receive(datagram, source);
+    if (refused) this.context.drops.count(refused);
+  }
+
+  private takeDtlsKeys(): void {
+    const srtp = this.channels.sole?.srtp;
+    if (this.dtls?.keys) srtp?.setKeys(this.dtls.keys);
+    else srtp?.clear();
   }
 
   private updatePath(description: LinkDescription): void {

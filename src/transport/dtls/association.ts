@@ -22,7 +22,6 @@ export interface AssociationUser {
 
 /** One DTLS 1.2 association, which exists to key SRTP (RFC 5764). */
 export class Association {
-  connected = false;
   private handle: DtlsHandle | undefined;
   private started = false;
   private readonly retry: Timer;
@@ -101,7 +100,6 @@ export class Association {
         material.subarray(side * KEY_BYTES).subarray(0, KEY_BYTES),
         material.subarray(2 * KEY_BYTES + side * saltBytes).subarray(0, saltBytes),
       ]);
-    this.connected = true;
     this.deadline.cancel();
     this.user.onKeys({ suite, local: master(this.isClient ? 0 : 1), remote: master(this.isClient ? 1 : 0) });
   }

@@ -1,21 +1,26 @@
+import type { DropReason } from '../../base/drops.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import { requireCrypto } from '../crypto.ts';
 import type { DtlsDescription } from '../description.ts';
+import { DROP } from '../drops.ts';
 import type { SrtpContext, SrtpKeys } from '../srtp/session.ts';
 import type { Address } from '../udp/address.ts';
 import { Association } from './association.ts';
 import { fingerprintsToCheck } from './fingerprints.ts';
+import { isWellFramed } from './records.ts';
 
 export interface KeyingUser {
   /** With no `to`, to where the link's media goes. */
   sendDtls(datagram: Buffer, to: Address | undefined): void;
-  /** `peer` is where the verified handshake came from. No keys means that the old ones are void. */
-  onKeys(keys: SrtpKeys | undefined, peer?: Address): void;
+  /** `peer` is where the verified handshake came from. */
+  onKeys(peer: Address | undefined): void;
   fail(cause: string): void;
 }
 
 /** A link's DTLS: the association that its signalling calls for at the moment. */
 export class DtlsKeying {
+  /** From the present association, once it is connected. */
+  keys: SrtpKeys | undefined;
   private association: Association | undefined;
   /** During a handshake, replies go to where its packets come from: nothing may have latched yet. */
   private peer: Address | undefined;
@@ -32,8 +37,7 @@ export class DtlsKeying {
     if (!role || !expected || this.association?.serves(isClient, expected)) return;
     const { context, user } = this;
     this.association?.close(false);
-    this.peer = undefined;
-    user.onKeys(undefined);
+    this.peer = this.keys = undefined;
     this.association = new Association(
       requireCrypto(),
       {
@@ -43,7 +47,8 @@ export class DtlsKeying {
         onKeys: (keys) => {
           const { peer } = this;
           this.peer = undefined;
-          user.onKeys(keys, peer);
+          this.keys = keys;
+          user.onKeys(peer);
         },
         onFailure: (cause) => user.fail(cause),
       },
@@ -58,13 +63,15 @@ export class DtlsKeying {
     this.association?.start();
   }
 
-  /** False while there is no association to give it to. The peer will send it again. */
-  receive({ memory, start, end }: Datagram, source: Address): boolean {
+  /** Returns why the datagram was dropped, if it was. One that outruns the answer will be sent again. */
+  receive({ memory, start, end }: Datagram, source: Address): DropReason | undefined {
     const { association } = this;
-    if (!association) return false;
-    if (!association.connected) this.peer = source.clone();
-    association.step(memory.bytes.subarray(start, end));
-    return true;
+    if (!association) return DROP['unserved-dtls'];
+    const bytes = memory.bytes.subarray(start, end);
+    if (!isWellFramed(bytes)) return DROP['malformed-dtls'];
+    if (!this.keys) this.peer = source.clone();
+    association.step(bytes);
+    return undefined;
   }
 
   close(): void {
