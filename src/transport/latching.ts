@@ -140,7 +140,7 @@ export class Latching implements Path {
     if (this.mode === 'nat') this.returnHome(address);
     if (!isRtcp) {
       this.media.signalledHeard = this.media.heard = now;
-      this.media.trim(now - RTP_HOLD_MS);
+      if (this.media.latched.length > 0) this.media.trim(now - RTP_HOLD_MS);
     }
     // Under rtcp-mux its reports will come from the same port, so that place is taken before the first.
     if (isRtcp || this.muxed) {

@@ -224,6 +224,20 @@ describe.each(Object.keys(SUITES))('%s', (suite) => {
     expect(receiver.rtp).toEqual([media(3), media(2)]);
   });
 
+  test.each([true, false])(
+    'rekeying after two wraps works; the sender keeps its rollover counter: %s',
+    (keeps) => {
+      const twoWraps = [0, 1, 2, 3, 4, 5].map((step) => media(30_000 * step));
+      const { seal, deliver, receiver } = setUp();
+      deliver(...seal(...twoWraps));
+      receiver.update({ channels: [keyed(2, 3)] });
+      const rekeyed = setUp([keyed(3, 2)]);
+      if (keeps) rekeyed.seal(...twoWraps);
+      deliver(...rekeyed.seal(media(150_001)));
+      expect(receiver.rtp).toEqual([...twoWraps, media(150_001)]);
+    },
+  );
+
   test('a stream whose packets before the wrap were all lost is still received', () => {
     const { seal, deliver, receiver } = setUp();
     deliver(...seal(media(65535), media(0), media(1)).slice(1));
