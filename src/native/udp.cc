@@ -1,4 +1,4 @@
-// One thread's sockets and its timer, in one epoll set on the event loop. See native-driver.ts.
+// One thread's sockets, in one epoll set, and its timer, both on the event loop. See native-driver.ts.
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
 
@@ -41,17 +41,17 @@ class Udp {
   Udp(napi_env env, napi_value onReady, bool segmentation)
       : epoll_(checked(epoll_create1(EPOLL_CLOEXEC), "epoll_create1")),
         timer_(checked(timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC), "timerfd_create")),
-        sender_(segmentation) {
-    checked(add(timer_, nullptr), "epoll_ctl");
-    watch_ = Watch::start(env, epoll_.get(), onReady, [this] { close(); });
-  }
+        socketWatch_(Watch::start(env, epoll_.get(), onReady, [this] { close(); })),
+        timerWatch_(Watch::start(env, timer_.get(), onReady, [this] { close(); })),
+        sender_(segmentation) {}
 
-  ~Udp() { close(); }
+  bool isOpen() const { return static_cast<bool>(epoll_); }
 
-  bool isOpen() const { return watch_; }
+  void mute(bool muted) { socketWatch_->mute(muted); }
 
   void close() {
-    if (watch_) std::exchange(watch_, nullptr)->stop();
+    socketWatch_.reset();
+    timerWatch_.reset();
     sockets_.clear();
     timer_ = Fd();
     epoll_ = Fd();
@@ -60,6 +60,7 @@ class Udp {
   // Milliseconds since the Unix epoch, unmoved by later steps of the wall clock.
   double now() const { return origin_ + milliseconds(CLOCK_MONOTONIC); }
 
+  // Once the deadline has passed, the callback is called on every turn until another is set.
   void wakeAt(double deadline) {
     // A microsecond late, so that rounding cannot leave now() short of the deadline. Zero would disarm.
     auto at = static_cast<int64_t>(std::fmin(std::fmax(deadline - origin_, 0), 1e12) * 1e6) + 1000;
@@ -71,8 +72,9 @@ class Udp {
   int bind(const Address& local) {
     auto socket = std::make_unique<Socket>();
     if (int error = socket->open(local)) return -error;
-    if (add(socket->fd, socket.get()) < 0) return -errno;
     int fd = socket->fd.get();
+    epoll_event event{EPOLLIN, {socket.get()}};
+    if (epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event) < 0) return -errno;
     sockets_[fd] = std::move(socket);
     return fd;
   }
@@ -89,12 +91,8 @@ class Udp {
             "There is no room for a batch");
     epoll_event events[kMaxReady];
     Socket* ready[kMaxReady];
-    size_t count = 0;
-    for (int i = 0, n = epoll_wait(epoll_.get(), events, kMaxReady, 0); i < n; i++) {
-      uint64_t expirations;
-      if (events[i].data.ptr) ready[count++] = static_cast<Socket*>(events[i].data.ptr);
-      else std::ignore = read(timer_.get(), &expirations, sizeof expirations);
-    }
+    size_t count = std::max(epoll_wait(epoll_.get(), events, kMaxReady, 0), 0);
+    for (size_t i = 0; i < count; i++) ready[i] = static_cast<Socket*>(events[i].data.ptr);
     return receiver_.receive({ready, count}, bytes.data(), batch.data(), report);
   }
 
@@ -119,15 +117,11 @@ class Udp {
   }
 
  private:
-  int add(const Fd& fd, Socket* socket) {
-    epoll_event event{EPOLLIN, {socket}};
-    return epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd.get(), &event);
-  }
-
   const double origin_ = milliseconds(CLOCK_REALTIME) - milliseconds(CLOCK_MONOTONIC);
   Fd epoll_;
   Fd timer_;
-  Watch* watch_ = nullptr;
+  Watch::Pointer socketWatch_;
+  Watch::Pointer timerWatch_;
   std::unordered_map<int, std::unique_ptr<Socket>> sockets_;
   Receiver receiver_;
   Sender sender_;
@@ -157,6 +151,11 @@ const Export udpNow("udpNow", [](const Call& call) { return call.result(call.han
 
 const Export udpWakeAt("udpWakeAt", [](const Call& call) -> napi_value {
   udpOf(call).wakeAt(call.number(1));
+  return nullptr;
+});
+
+const Export udpMute("udpMute", [](const Call& call) -> napi_value {
+  udpOf(call).mute(call.boolean(1));
   return nullptr;
 });
 

@@ -5,7 +5,7 @@
 
 namespace weir {
 
-Watch* Watch::start(napi_env env, int fd, napi_value callback, std::function<void()> onTeardown) {
+Watch::Pointer Watch::start(napi_env env, int fd, napi_value callback, std::function<void()> onTeardown) {
   napi_valuetype type;
   if (napi_typeof(env, callback, &type) != napi_ok || type != napi_function) {
     throw std::invalid_argument("The callback must be a function");
@@ -31,8 +31,14 @@ Watch* Watch::start(napi_env env, int fd, napi_value callback, std::function<voi
     if (self->onTeardown_) std::exchange(self->onTeardown_, nullptr)();
   };
   napi_add_async_cleanup_hook(env, teardown, watch, &watch->hook_);
-  uv_poll_start(&watch->poll_, UV_READABLE, [](uv_poll_t* poll, int, int) { static_cast<Watch*>(poll->data)->notify(); });
-  return watch;
+  watch->mute(false);
+  return Pointer(watch);
+}
+
+void Watch::mute(bool muted) {
+  auto onReadable = [](uv_poll_t* poll, int, int) { static_cast<Watch*>(poll->data)->notify(); };
+  if (muted) uv_poll_stop(&poll_);
+  else uv_poll_start(&poll_, UV_READABLE, onReadable);
 }
 
 void Watch::stop() {

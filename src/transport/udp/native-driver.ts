@@ -3,6 +3,9 @@ import type { Meter, Series } from '../../base/meter.ts';
 import type { Address } from './address.ts';
 import type { Driver, DriverClient } from './driver.ts';
 import { KERNEL_DROPS, SEGMENTED_PACKETS, SEGMENTED_SENDS, SEND_ERRORS } from './metrics.ts';
+import type { Moderation } from './moderation.ts';
+
+const NEVER = Number.POSITIVE_INFINITY;
 
 type Handle = { readonly udp: unique symbol };
 
@@ -12,6 +15,8 @@ export interface UdpAddon {
   udpClose(udp: Handle): void;
   udpNow(udp: Handle): number;
   udpWakeAt(udp: Handle, deadline: number): void;
+  /** While muted, sockets do not call `onReady`; the timer still does. */
+  udpMute(udp: Handle, muted: boolean): void;
   udpBind(udp: Handle, local: Int32Array): number;
   udpUnbind(udp: Handle, socket: number): void;
   udpReceive(udp: Handle, bytes: Buffer, descriptors: Int32Array, report: Float64Array): number;
@@ -24,12 +29,18 @@ export class NativeDriver implements Driver {
   /** The clock, then an increment for each of `counters`: `Report` in src/native/descriptors.h. */
   private readonly report: Float64Array;
   private readonly counters: Series[];
+  /** When the client is to be woken, when muted sockets are next read, and what the timer is set to. */
+  private deadline = NEVER;
+  private nextPoll = NEVER;
+  private armed = NEVER;
+  private closed = false;
 
   constructor(
     private readonly addon: UdpAddon,
-    client: DriverClient,
+    private readonly client: DriverClient,
     meter: Meter,
     segmentation: boolean,
+    private readonly moderation: Moderation,
   ) {
     this.counters = [
       meter.series(KERNEL_DROPS),
@@ -40,11 +51,7 @@ export class NativeDriver implements Driver {
       meter.series(SEND_ERRORS, 'other'),
     ];
     this.report = new Float64Array(1 + this.counters.length);
-    this.udp = addon.udpOpen(() => {
-      const count = addon.udpReceive(this.udp, client.bytes, client.incoming, this.report);
-      this.tally();
-      client.wake(count);
-    }, segmentation);
+    this.udp = addon.udpOpen(() => this.serve(), segmentation);
     this.readClock();
   }
 
@@ -57,7 +64,8 @@ export class NativeDriver implements Driver {
   }
 
   wakeAt(deadline: number): void {
-    this.addon.udpWakeAt(this.udp, deadline);
+    this.deadline = deadline;
+    if (deadline < this.armed) this.arm();
   }
 
   bind(local: Address): number | string {
@@ -77,7 +85,29 @@ export class NativeDriver implements Driver {
   }
 
   close(): void {
+    this.closed = true;
     this.addon.udpClose(this.udp);
+  }
+
+  private serve(): void {
+    const { addon, client } = this;
+    const count = addon.udpReceive(this.udp, client.bytes, client.incoming, this.report);
+    const { now } = this;
+    const expired = now >= this.armed;
+    if (now >= this.deadline) this.deadline = NEVER;
+    this.tally();
+    client.wake(count);
+    if (this.closed) return;
+
+    const gather = this.moderation.shouldGather(count, now);
+    if (gather !== (this.nextPoll !== NEVER)) addon.udpMute(this.udp, gather);
+    this.nextPoll = gather ? now + this.moderation.interval : NEVER;
+    if (expired || gather) this.arm();
+  }
+
+  private arm(): void {
+    this.armed = Math.min(this.deadline, this.nextPoll);
+    this.addon.udpWakeAt(this.udp, this.armed);
   }
 
   private tally(): void {

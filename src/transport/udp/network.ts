@@ -7,6 +7,7 @@ import { DgramDriver } from './dgram-driver.ts';
 import { Dispatcher } from './dispatcher.ts';
 import type { Driver, DriverClient } from './driver.ts';
 import { BATCHES } from './metrics.ts';
+import { Moderation } from './moderation.ts';
 import { NativeDriver, type UdpAddon } from './native-driver.ts';
 import { Outbox } from './outbox.ts';
 import type { DatagramHandler, Socket, Sockets } from './sockets.ts';
@@ -21,6 +22,8 @@ export interface NetworkOptions {
   native?: boolean;
   /** False never joins packets into one `UDP_SEGMENT` send. */
   segmentation?: boolean;
+  /** The longest that a busy worker lets packets gather before it reads them, in ms. Zero never waits. */
+  gather?: number;
   /** Is told what a packet handler or a timer threw; the rest carry on. By default, an uncaught exception. */
   onError?: (error: unknown) => void;
 }
@@ -52,6 +55,7 @@ export class Network {
     spareBytes = 0,
     native = true,
     segmentation = true,
+    gather = 0.2,
     onError,
   }: NetworkOptions) {
     this.address = Address.parse(address, 0);
@@ -71,7 +75,7 @@ export class Network {
     };
     const loaded = native ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
     this.driver = loaded.addon
-      ? new NativeDriver(loaded.addon, client, meter, segmentation)
+      ? new NativeDriver(loaded.addon, client, meter, segmentation, new Moderation(gather))
       : new DgramDriver(client, meter);
     this.native = loaded.addon !== undefined;
     this.fallbackReason = loaded.reason;

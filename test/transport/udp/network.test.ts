@@ -226,6 +226,22 @@ describe('only the addon', () => {
       .toBeLessThan(50);
   });
 
+  test('loses no packet and no timer while gathering, and is woken again after a lull', async () => {
+    // With so long an interval, a hundred packets a second count as heavy load.
+    const { network, bind } = open({ gather: 20 });
+    const [from, to] = [bind(), bind()];
+    let sent = 0;
+    const timer = network.timeline.timer(() => {
+      for (let i = 0; i < 10; i++) from.send(to.address, `${sent++}`);
+      if (sent < 500) timer.after(2);
+    });
+    network.run(() => timer.after(2));
+    await expect.poll(() => to.received.length).toBe(500);
+    await new Promise((resolve) => setTimeout(resolve, 100));
+    network.run(() => from.send(to.address, '500'));
+    await expect.poll(to.texts).toEqual(Array.from({ length: 501 }, (_, i) => `${i}`));
+  });
+
   test('serves a quiet socket beside a flooded one, and accounts for every packet of the flood', async () => {
     const { network, bind, series } = open();
     let backlogServed: number | undefined;

@@ -1,0 +1,26 @@
+import { expect, test } from 'vitest';
+import { Moderation } from '../../../src/transport/udp/moderation.ts';
+
+/** Reads one packet at a time at `rate` per second, from `start` for 100 ms. Returns the last verdict. */
+function feed(moderation: Moderation, rate: number, start = 0): boolean {
+  let verdict = false;
+  for (let now = start; now < start + 100; now += 1000 / rate) verdict = moderation.shouldGather(1, now);
+  return verdict;
+}
+
+test('packets are delayed only while the rate makes it pay', () => {
+  const moderation = new Moderation(0.2);
+  expect(feed(moderation, 9000)).toBe(false);
+  expect(feed(moderation, 11_000, 100)).toBe(true);
+  expect(feed(moderation, 9000, 200)).toBe(false);
+});
+
+test('a busy worker waits neither in a lull nor with a backlog', () => {
+  const moderation = new Moderation(0.2);
+  feed(moderation, 50_000);
+  expect([0, 1, 63, 64, 128].filter((count) => moderation.shouldGather(count, 100))).toEqual([1, 63]);
+});
+
+test('an interval of zero never waits', () => {
+  expect(feed(new Moderation(0), 1e6)).toBe(false);
+});
