@@ -7,6 +7,7 @@ import { UNMAPPED } from '../../leg/sequence-map.ts';
 import type { Stream } from '../../leg/stream.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
+import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
 import { Interest, type InterestedRoute } from '../interest.ts';
 import { outletStats } from '../leg-stats.ts';
 import type { ModeContext } from '../mode.ts';
@@ -48,6 +49,7 @@ export class Route implements InterestedRoute, RepacketiserOutput {
     this.repair = new RepairRoute(room, feed.view, this.lane);
     this.interest = new Interest(room, alias.view.audience, this);
     this.gate = this.interest.gate;
+    emitRouteStarted(room, section, alias.ssrc, feed.stream);
     if (this.joinedLate) feed.stream.keyFrames.request();
   }
 
@@ -135,6 +137,7 @@ export class Route implements InterestedRoute, RepacketiserOutput {
     this.feed.vote(this, false);
     this.repair.close();
     this.lane.close();
+    emitRouteEnded(this.room, this.section, this.ssrc);
   }
 
   /** A packet that the leg has no format for, such as DTMF, is left out without looking like a loss. */
