@@ -1,6 +1,7 @@
 import type { Random } from '../base/random.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { LinkDescription } from '../transport/description.ts';
+import type { Identity } from '../transport/dtls/identity.ts';
 import type { NegotiationRequest } from './request.ts';
 import type { LocalDescription } from './sdp/model.ts';
 import type { Origin } from './sdp/write.ts';
@@ -14,8 +15,8 @@ export interface NegotiationContext {
   address: string;
   /** Whether the addon is loaded. */
   native: boolean;
-  /** Needed for WebRTC legs. `fingerprint` is SHA-256, in hex with colons. */
-  dtls?: { certificate: string; privateKey: string; fingerprint: string };
+  /** Needed for WebRTC legs. */
+  dtls?: Identity;
   /** Draws keys, so it must be `systemRandom` outside a simulation. */
   random: Random;
   /** The room's other legs, from which the SSRC prefixes in use are derived. */
@@ -31,7 +32,7 @@ export interface Negotiation {
   origin: Origin;
   settings: LinkSettings;
   /** Kept, so that a restored leg still has the certificate that its peer was told of. */
-  dtls?: NegotiationContext['dtls'];
+  dtls?: Identity;
   /** Weir's side of the last completed exchange. */
   agreed?: LocalDescription;
   /** Weir's offer, until it is answered. */

@@ -1,20 +1,18 @@
+import { EXTENSION_URI } from '../wire/extensions.ts';
 import type { Mode, Security } from './context.ts';
 
-/** The header extensions that Weir reads or writes itself. */
-export const EXTENSIONS = {
-  mid: 'urn:ietf:params:rtp-hdrext:sdes:mid',
-  rid: 'urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id',
-  repairedRid: 'urn:ietf:params:rtp-hdrext:sdes:repaired-rtp-stream-id',
-  audioLevel: 'urn:ietf:params:rtp-hdrext:ssrc-audio-level',
-  csrcAudioLevel: 'urn:ietf:params:rtp-hdrext:csrc-audio-level',
-  ntp64: 'urn:ietf:params:rtp-hdrext:ntp-64',
-  ntp56: 'urn:ietf:params:rtp-hdrext:ntp-56',
-  orientation: 'urn:3gpp:video-orientation',
-  absSendTime: 'http://www.webrtc.org/experiments/rtp-hdrext/abs-send-time',
-  transportCc: 'http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01',
-} as const;
-
-const UNDERSTOOD = new Set<string>(Object.values(EXTENSIONS));
+/** What keeps its meaning on a stream that Weir makes its own. */
+const UNDERSTOOD = new Set<string>([
+  EXTENSION_URI.mid,
+  EXTENSION_URI.rid,
+  EXTENSION_URI.repairedRid,
+  EXTENSION_URI.audioLevel,
+  EXTENSION_URI.csrcAudioLevel,
+  EXTENSION_URI.ntp64,
+  EXTENSION_URI.ntp56,
+  EXTENSION_URI.videoOrientation,
+  EXTENSION_URI.absSendTime,
+]);
 
 /** Encrypted extensions (RFC 6904) and a per-hop counter that Weir does not keep cannot be passed on. */
 const UNREWRITABLE = new Set([
@@ -23,6 +21,6 @@ const UNREWRITABLE = new Set([
 ]);
 
 export function acceptsExtension(uri: string, mode: Mode, security: Security): boolean {
-  if (uri === EXTENSIONS.transportCc) return security === 'webrtc';
+  if (uri === EXTENSION_URI.transportSequence) return security === 'webrtc';
   return mode === 'translator' ? !UNREWRITABLE.has(uri) : UNDERSTOOD.has(uri);
 }

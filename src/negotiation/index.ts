@@ -93,7 +93,7 @@ function latest({ agreed, pending }: Negotiation): NonNullable<Negotiation['agre
 function advance(state: Negotiation, security: Security, context: NegotiationContext): Negotiation {
   const dtls = security === 'webrtc' ? (state.dtls ?? context.dtls) : undefined;
   const version = state.origin.version + 1;
-  const fingerprint = dtls?.fingerprint.toUpperCase();
+  const fingerprint = dtls?.fingerprint;
   return {
     ...state,
     dtls,

@@ -1,6 +1,7 @@
+import { EXTENSION_URI } from '../wire/extensions.ts';
 import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
 import type { NegotiationContext, Security } from './context.ts';
-import { acceptsExtension, EXTENSIONS } from './extensions.ts';
+import { acceptsExtension } from './extensions.ts';
 import {
   bareMedia,
   type Codec,
@@ -41,7 +42,7 @@ export function agreeMedia(remote: RemoteMedia, terms: Terms): Media {
   const simulcast =
     context.mode !== 'translator' &&
     receives(direction) &&
-    extensions.some(({ uri }) => uri === EXTENSIONS.rid);
+    extensions.some(({ uri }) => uri === EXTENSION_URI.rid);
   const reports = remote.extendedReports.filter((token) => token !== 'ecn-sum');
   const media: Media = {
     ...bareMedia(remote.kind, remote.protocol, []),

@@ -1,8 +1,8 @@
 import { Refusal } from '../base/refusal.ts';
 import type { FeedbackToken, MediaKind } from '../leg/description.ts';
+import { EXTENSION_URI } from '../wire/extensions.ts';
 import { freePayloadType, type KindedCodec, nameOf, parametersOf, resolveCodecs } from './codecs.ts';
 import type { NegotiationContext, Security } from './context.ts';
-import { EXTENSIONS } from './extensions.ts';
 import { ecnMethods } from './media.ts';
 import { freeName } from './names.ts';
 import { RoomPrefixes } from './prefixes.ts';
@@ -154,9 +154,11 @@ function newLine(
 /** An extension has one id throughout the leg, within the one-byte form's range. */
 function newExtensions(kind: MediaKind, known: LocalMedia[], traits: Traits): Extension[] {
   const uris = [
-    ...(traits.bundle ? [EXTENSIONS.mid] : []),
-    kind === 'audio' ? EXTENSIONS.audioLevel : EXTENSIONS.orientation,
-    ...(traits.security === 'webrtc' ? [EXTENSIONS.absSendTime, EXTENSIONS.transportCc] : [EXTENSIONS.ntp64]),
+    ...(traits.bundle ? [EXTENSION_URI.mid] : []),
+    kind === 'audio' ? EXTENSION_URI.audioLevel : EXTENSION_URI.videoOrientation,
+    ...(traits.security === 'webrtc'
+      ? [EXTENSION_URI.absSendTime, EXTENSION_URI.transportSequence]
+      : [EXTENSION_URI.ntp64]),
   ];
   const used = known.flatMap(({ extensions }) => extensions);
   const free = Array.from({ length: 14 }, (_, at) => at + 1).filter((id) =>

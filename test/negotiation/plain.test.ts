@@ -118,6 +118,14 @@ describe('answering', () => {
     expect(leg.lines).toContain('a=fmtp:96 Profile-Level-Id=42e000; packetization-mode=1');
   });
 
+  it("inherits the session's extensions, but only so many", () => {
+    const many = Array.from({ length: 100 }, (_, at) => `a=extmap:${at + 2} urn:x:${at}`);
+    const offer = sdp(`a=extmap:1 urn:${'x'.repeat(200)}`, many, AUDIO, 'a=extmap:2 urn:x:own');
+    const { extensions } = open(offer).sections[0];
+    expect(extensions).toHaveLength(32);
+    expect(extensions.slice(0, 2).map(({ uri }) => uri)).toEqual(['urn:x:own', 'urn:x:1']);
+  });
+
   it('reads sources and their groups', () => {
     const groups = ['a=ssrc-group:SIM 1 4294967295', 'a=ssrc-group:FID 1 2', 'a=ssrc-group:FEC-FR 1 3'];
     expect(open(sdp(VIDEO, groups, 'a=ssrc:1 cname:x', 'a=ssrc:1 msid:y')).sections[0].remoteSources).toEqual(
@@ -175,7 +183,7 @@ describe('SDP as devices write it', () => {
     const leg = open(sdp(unusable, 'c=IN IP4 name.example', 'm=audio 5004 RTP/SAVP 0', AUDIO));
     expect(leg.media.map((media) => media.split('\r')[0])).toEqual([
       'm=image 0 udptl t38',
-      'm=video 0 RTP/AVP 0',
+      'm=video 0 RTP/AVP 96',
       'm=audio 0 TCP/RTP/AVP 0',
       'm=audio 0 RTP/SAVP 0',
       'm=audio 21000 RTP/AVP 0 111',
@@ -185,6 +193,7 @@ describe('SDP as devices write it', () => {
   it.each([
     ['hello', /line 1 \("hello"\): expected <letter>=/],
     ['', /sdp is empty/],
+    [Buffer.from(sdp(AUDIO), 'utf16le').toString(), /line 1 .*not UTF-16/],
     [sdp(), /no m= line/],
     [sdp('m=audio 70000 RTP/AVP 0'), /line 6 .*port must be/],
     [sdp('m=audio 65535 RTP/AVP 0'), /line 6 .*no next port/],

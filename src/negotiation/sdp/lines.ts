@@ -13,7 +13,15 @@ export interface Line {
 export class Block {
   readonly #lines = new Map<string, Line[]>();
 
+  readonly #readings = new Map<unknown, unknown>();
+
   constructor(readonly head: Line) {}
+
+  /** Reads once, however many m-lines inherit the result, so that the work is bounded by the SDP's size. */
+  once<T>(read: (block: Block) => T): T {
+    if (!this.#readings.has(read)) this.#readings.set(read, read(this));
+    return this.#readings.get(read) as T;
+  }
 
   add(line: Line): void {
     const lines = this.#lines.get(line.name);
@@ -60,7 +68,8 @@ function splitLines(sdp: string): Line[] {
     if (/^\p{Cc}*$/u.test(text)) continue;
     const [, type, body = ''] = /^([a-z])\s*=(.*)$/is.exec(text) ?? [];
     const line = { number: index + 1, text, name: `${type?.toLowerCase()}=`, value: body.trim() };
-    if (!type) throw invalid(line, 'expected <letter>=<value>');
+    if (!type)
+      throw invalid(line, text.includes('\0') ? 'expected UTF-8, not UTF-16' : 'expected <letter>=<value>');
     if (line.name === 'a=') {
       const [, name = '', value = ''] = /^([^:\s]*)\s*:?(.*)$/s.exec(line.value) ?? [];
       lines.push({ ...line, name: name.toLowerCase().replaceAll('=', '?'), value: value.trim() });

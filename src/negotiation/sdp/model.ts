@@ -2,7 +2,7 @@ import type { EcnDescription, FeedbackToken, MediaKind, RemoteSource } from '../
 import type { DtlsDescription, IceCredentials, SrtpSuite } from '../../transport/description.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { Direction } from '../request.ts';
-import type { Line } from './lines.ts';
+import { type Line, words } from './lines.ts';
 
 /** What one side says in an m-line that carries RTP. The direction is its writer's. */
 export interface Media {
@@ -152,9 +152,10 @@ export function isLive<M extends Media>(line: M | Rejected | undefined): line is
   return line !== undefined && !('rejected' in line);
 }
 
-export function reject(media: Media, reason: string): Rejected {
+export function reject(media: LocalMedia | RemoteMedia, reason: string): Rejected {
   const { kind, protocol, mid } = media;
-  return { rejected: reason, kind, protocol, mid, format: String(media.codecs[0]?.payloadType ?? 0) };
+  const format = 'line' in media ? words(media.line.value)[3] : media.codecs[0]?.payloadType;
+  return { rejected: reason, kind, protocol, mid, format: String(format ?? 0) };
 }
 
 export function sends(direction: Direction): boolean {

@@ -7,6 +7,9 @@ import { STATIC_CODECS } from './static-codecs.ts';
 const DIRECTIONS = ['inactive', 'sendonly', 'recvonly', 'sendrecv'] as const;
 const MAX_SOURCES = 256;
 const MAX_RIDS = 8;
+/** The session's extensions are repeated in every line of the answer, so they must be few and short. */
+const MAX_EXTENSIONS = 32;
+const MAX_EXTMAP_LENGTH = 200;
 
 export function readDirection(block: Block): Direction | undefined {
   return DIRECTIONS.find((direction) => block.has(direction));
@@ -44,25 +47,28 @@ function readEncoding(line: Line): Omit<Codec, 'payloadType'> {
 }
 
 /** RFC 8285 §5. An id above 255 asks the answerer to choose one, which Weir declines. */
-export function readExtensions(lines: Line[]): Extension[] {
+export function readExtensions(block: Block, inherited: Extension[] = []): Extension[] {
   const byId = new Map<number, Extension>();
-  for (const line of lines) {
+  for (const line of block.all('extmap')) {
     const [entry = '', uri, ...rest] = words(line.value).map((word) => printable(line, word));
     const [number, direction] = entry.toLowerCase().split('/');
     const id = integer(line, number, 'the extension id', 65535);
     if (!uri || (direction !== undefined && !isOneOf(DIRECTIONS, direction))) {
       throw invalid(line, 'expected a=extmap:<id>[/<direction>] <URI>');
     }
-    if (id < 1 || id > 255 || byId.has(id)) continue;
+    if (id < 1 || id > 255 || byId.has(id) || line.value.length > MAX_EXTMAP_LENGTH) continue;
     // The registered URNs are all in lower case.
     const name = /^urn:(ietf|3gpp):/i.test(uri) ? uri.toLowerCase() : uri;
     byId.set(id, { id, uri: name, direction, attributes: rest.join(' ') || undefined });
   }
-  return [...byId.values()];
+  return [...byId.values(), ...inherited.filter(({ id }) => !byId.has(id))].slice(0, MAX_EXTENSIONS);
 }
 
+export const readPtime = (block: Block) => readDuration(block.first('ptime'));
+export const readMaxPtime = (block: Block) => readDuration(block.first('maxptime'));
+
 /** Some devices write zero for "no preference". */
-export function readDuration(line: Line | undefined): number | undefined {
+function readDuration(line: Line | undefined): number | undefined {
   if (!line) return undefined;
   const [first = ''] = words(line.value);
   if (!/^\d{1,5}(\.\d{1,9})?$/.test(first)) throw invalid(line, 'expected a duration in milliseconds');

@@ -19,11 +19,6 @@ const DIGEST_BYTES = new Map([
   ['sha-512', 64],
 ]);
 
-/** The lines of the narrowest scope that has any. */
-function nearest(scopes: Block[], name: string): Line[] {
-  return scopes.find((scope) => scope.has(name))?.all(name) ?? [];
-}
-
 /** An IP literal in its canonical form, or undefined for anything else. */
 export function ipLiteral(text: string): string | undefined {
   const family = text.includes('%') ? 0 : isIP(text);
@@ -63,10 +58,10 @@ export function readDestination(media: RemoteMedia, rtcpMux: boolean): LinkDescr
 }
 
 /** RFC 4568. A line with anything that Weir would not honour is passed over (§7.1.2). */
-export function readCrypto(scopes: Block[]): Pick<RemoteMedia, 'crypto' | 'cryptoProblem'> {
+export function readCrypto(block: Block): Pick<RemoteMedia, 'crypto' | 'cryptoProblem'> {
   const crypto: Crypto[] = [];
   let cryptoProblem: string | undefined;
-  for (const line of nearest(scopes, 'crypto').slice(0, 64)) {
+  for (const line of block.all('crypto').slice(0, 64)) {
     const result = readCryptoLine(line);
     if (typeof result === 'string') cryptoProblem ??= aboutLine(line, result);
     else crypto.push(result);
@@ -90,36 +85,33 @@ function readCryptoLine(line: Line): Crypto | string {
   return { tag: Number(tag), suite, key: key.toString('base64') };
 }
 
-export function readIce(scopes: Block[]): Pick<RemoteMedia, 'ice' | 'iceLite'> {
-  const ufrag = nearest(scopes, 'ice-ufrag')[0]?.value;
-  const password = nearest(scopes, 'ice-pwd')[0]?.value;
-  const usable = ufrag && password && [ufrag, password].every((text) => /^[!-~]{1,256}$/.test(text));
-  return {
-    ice: usable ? { ufrag, password } : undefined,
-    iceLite: scopes.some((scope) => scope.has('ice-lite')),
-  };
+export function readIce(ufragScope: Block, passwordScope: Block): RemoteMedia['ice'] {
+  const ufrag = ufragScope.first('ice-ufrag')?.value ?? '';
+  const password = passwordScope.first('ice-pwd')?.value ?? '';
+  return [ufrag, password].every((text) => /^[!-~]{1,256}$/.test(text)) ? { ufrag, password } : undefined;
 }
 
-/** RFC 8122 §5 and RFC 4145 §4. */
-export function readDtls(scopes: Block[]): Pick<RemoteMedia, 'fingerprints' | 'setup'> {
-  const fingerprints = nearest(scopes, 'fingerprint')
-    .slice(0, 16)
-    .flatMap((line) => {
-      const [hash = '', digest = ''] = words(line.value.toLowerCase());
-      const bytes = DIGEST_BYTES.get(hash);
-      if (bytes === undefined) return [];
-      if (digest.length !== bytes * 3 - 1 || !/^[\da-f]{2}(:[\da-f]{2})*$/.test(digest)) {
-        throw invalid(line, `expected ${bytes} bytes in hex, separated by colons`);
-      }
-      return [{ hash, value: digest.toUpperCase() }];
-    });
-  const [line] = nearest(scopes, 'setup');
-  if (!line) return { fingerprints };
+/** RFC 8122 §5. */
+export function readFingerprints(block: Block): RemoteMedia['fingerprints'] {
+  const lines = block.all('fingerprint').slice(0, 16);
+  return lines.flatMap((line) => {
+    const [hash = '', digest = ''] = words(line.value.toLowerCase());
+    const bytes = DIGEST_BYTES.get(hash);
+    if (bytes === undefined) return [];
+    if (digest.length !== bytes * 3 - 1 || !/^[\da-f]{2}(:[\da-f]{2})*$/.test(digest)) {
+      throw invalid(line, `expected ${bytes} bytes in hex, separated by colons`);
+    }
+    return [{ hash, value: digest.toUpperCase() }];
+  });
+}
+
+/** RFC 4145 §4. */
+export function readSetup(block: Block): RemoteMedia['setup'] {
+  const line = block.first('setup');
+  if (!line) return undefined;
   const setup = line.value.toLowerCase();
-  if (!isOneOf(['actpass', 'active', 'passive', 'holdconn'], setup)) {
-    throw invalid(line, 'expected actpass, active or passive');
-  }
-  return { fingerprints, setup };
+  if (isOneOf(['actpass', 'active', 'passive', 'holdconn'], setup)) return setup;
+  throw invalid(line, 'expected actpass, active or passive');
 }
 
 /** draft-westerlund-avtcore-transport-multiplexing §6.2, whose example offer misspells the name. */

@@ -4,13 +4,14 @@ import type { Rejected, RemoteDescription, RemoteMedia } from './model.ts';
 import {
   readCodecs,
   readDirection,
-  readDuration,
   readExtensions,
+  readMaxPtime,
+  readPtime,
   readRids,
   readSources,
 } from './read-media.ts';
 import { readBandwidth, readEcn, readExtendedReports, readFeedback } from './read-rtcp.ts';
-import { readCrypto, readDtls, readIce, readPrefix, readShim } from './read-transport.ts';
+import { readCrypto, readFingerprints, readIce, readPrefix, readSetup, readShim } from './read-transport.ts';
 
 const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
 
@@ -55,6 +56,10 @@ function readBundles(session: Block, byMid: Map<string, Block>): string[][] {
     .filter((mids) => mids.length > 0);
 }
 
+function readPort({ head }: Block): number {
+  return integer(head, words(head.value)[1]?.split('/')[0], 'the port', 65535);
+}
+
 function readLine(
   block: Block,
   mid: string | undefined,
@@ -64,8 +69,8 @@ function readLine(
   const line = block.head;
   const [type = '', ports = '', written, ...formats] = words(line.value).map((word) => printable(line, word));
   if (written === undefined) throw invalid(line, 'expected m=<media> <port> <protocol> <formats>');
-  const [first, count = '1'] = ports.split('/');
-  const port = integer(line, first, 'the port', 65535);
+  const [, count = '1'] = ports.split('/');
+  const port = block.once(readPort);
   const kind = type.toLowerCase();
   const protocol = written.toUpperCase();
   const rejected = (problem: string): Rejected => ({
@@ -82,6 +87,7 @@ function readLine(
 
   // A bundled line may leave its transport attributes to the tagged one (RFC 9143 §7.1.3).
   const transport = tag ? [block, tag, session] : [block, session];
+  const inherited = (name: string, scopes = [block]) => scopes.find((scope) => scope.has(name)) ?? session;
   const addressed = port === 0 && tag ? tag : block;
   const codecs = readCodecs(block, formats);
   return {
@@ -89,26 +95,28 @@ function readLine(
     kind,
     protocol,
     mid,
-    port: port || integer(addressed.head, words(addressed.head.value)[1], 'the port', 65535),
+    port: addressed.once(readPort),
     connection: addressed.first('c=') ?? session.first('c='),
     rtcp: addressed.first('rtcp'),
     direction: readDirection(block) ?? readDirection(session) ?? 'sendrecv',
     codecs,
     ...readFeedback(block, codecs),
-    extensions: readExtensions([...block.all('extmap'), ...session.all('extmap')]),
-    ptime: readDuration(block.first('ptime') ?? session.first('ptime')),
-    maxPtime: readDuration(block.first('maxptime') ?? session.first('maxptime')),
+    extensions: readExtensions(block, session.once(readExtensions)),
+    ptime: inherited('ptime').once(readPtime),
+    maxPtime: inherited('maxptime').once(readMaxPtime),
     sources: readSources(block),
     rids: readRids(block),
     rtcpMux: transport.some((scope) => scope.has('rtcp-mux') || scope.has('rtcp-mux-only')),
     reducedSize: transport.some((scope) => scope.has('rtcp-rsize')),
-    extendedReports: readExtendedReports(block.has('rtcp-xr') ? block : session),
+    extendedReports: inherited('rtcp-xr').once(readExtendedReports),
     bandwidth: readBandwidth(block),
     ecn: readEcn(block),
     shim: readShim(block),
     prefix: readPrefix(block),
-    ...readCrypto(transport),
-    ...readIce(transport),
-    ...readDtls(transport),
+    ...inherited('crypto', transport).once(readCrypto),
+    ice: readIce(inherited('ice-ufrag', transport), inherited('ice-pwd', transport)),
+    iceLite: transport.some((scope) => scope.has('ice-lite')),
+    fingerprints: inherited('fingerprint', transport).once(readFingerprints),
+    setup: inherited('setup', transport).once(readSetup),
   };
 }
