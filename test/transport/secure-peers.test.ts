@@ -1,5 +1,4 @@
 import { spawn } from 'node:child_process';
-import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
@@ -14,9 +13,9 @@ import { createIdentity } from '../../src/transport/dtls/identity.ts';
 import { SUITES } from '../../src/transport/srtp/suites.ts';
 import { createTransport } from '../../src/transport/transport.ts';
 import { openNetwork } from '../../src/transport/udp/network.ts';
-import type { Socket } from '../../src/transport/udp/sockets.ts';
-import { rtp } from '../support/packets.ts';
+import { readRtp, rtp } from '../support/packets.ts';
 import { requirePeer } from '../support/peers.ts';
+import { reservePorts } from '../support/server.ts';
 import { SimNetwork } from '../support/sim-network.ts';
 import { openLink, simTransport } from '../support/sim-transport.ts';
 
@@ -25,14 +24,11 @@ const WEIR = createIdentity();
 const MEDIA = rtp({ payload: Buffer.from('a secret') });
 
 /** A link on real sockets. */
-function openRealLink(fields) {
+async function openRealLink(fields) {
   const meter = new Meter();
   const network = openNetwork({ address, meter });
   const { timeline, sockets, outbox } = network;
-  let probe: Socket | undefined;
-  while (!probe) probe = sockets.bind(randomInt(10_000, 12_000), () => {});
-  probe.close();
-  const ports = { first: probe.port, last: probe.port };
+  const ports = await reservePorts();
   const destinations = new DestinationPolicy({
     mediaAddress: address,
     ownAddresses: [],
@@ -41,7 +37,7 @@ function openRealLink(fields) {
     deny: [],
   });
   const options = { timeline, sockets, outbox, meter, random: systemRandom, ports, destinations };
-  const transport = createTransport({ ...options, sharedPort: probe.port });
+  const transport = createTransport({ ...options, sharedPort: ports.first });
   const leg = network.run(() => openLink({ transport, meter, address }, { port: 'shared', ...fields }));
   onTestFinished(() => {
     network.run(() => leg.set.close());
@@ -97,7 +93,7 @@ test.each([
     printed = startOpenssl(`s_server -accept ${address}:0 -use_srtp ${profile} -verify 1`, peer);
     peerPort = Number(await printed(/ACCEPT 127\.0\.0\.1:(\d+)\n/));
   }
-  const { network, leg } = openRealLink({
+  const { network, leg } = await openRealLink({
     remote: relay.address(),
     dtls: { identity: WEIR, role, fingerprints: [{ hash: 'sha-256', value: peer.fingerprint }] },
   });
@@ -148,7 +144,7 @@ test.each(['client', 'server'])(
     });
     const offered = (name) => new RegExp(`a=${name}(\\S+)`).exec(offer)[1];
     const local = { ufrag: 'weir', password: 'a+password+of+22+letters' };
-    const { leg } = openRealLink({
+    const { leg } = await openRealLink({
       ice: { local, remote: { ufrag: offered('ice-ufrag:'), password: offered('ice-pwd:') } },
       dtls: {
         identity: WEIR,
@@ -190,3 +186,19 @@ test.each(['client', 'server'])(
     await expect.poll(() => leg.failures).toEqual(['The peer closed its DTLS association']);
   },
 );
+
+test("ffmpeg's SRTP and SRTCP are read on the shared port, across a wrap", async () => {
+  const suite = 'AES_CM_128_HMAC_SHA1_80';
+  const [localKey, remoteKey] = [1, 2].map((fill) => Buffer.alloc(30, fill).toString('base64'));
+  const { first: port } = await reservePorts();
+  const channels = [{ id: 'main', sdes: { suite, localKey, remoteKey } }];
+  const { leg } = await openRealLink({ remote: { address, port }, rtcpMux: false, channels });
+  const args = `-v error -f lavfi -i anullsrc=r=8000:cl=mono:n=160 -t 0.2 -c:a pcm_mulaw -f rtp -seq 65530
+    -srtp_out_suite ${suite} -srtp_out_params ${remoteKey}
+    srtp://${address}:${leg.at.port}?localrtpport=${port}&rtcpport=${leg.at.port}`;
+  const ffmpeg = spawn(requirePeer('ffmpeg'), args.split(/\s+/), { stdio: 'ignore' });
+  onTestFinished(() => void ffmpeg.kill());
+  await expect.poll(() => leg.rtp.length).toBe(10);
+  expect(readRtp(leg.rtp[9])).toMatchObject({ sequence: 3, payload: Buffer.alloc(160, 0xff) });
+  expect([leg.rtcp[0][1], leg.drops()]).toEqual([200, {}]);
+});
