@@ -35,6 +35,21 @@ test('media crosses two legs, and replies, statistics and events match their sch
   expect((await weir.get(`/v1/rooms/${room}/legs`)).items).toEqual([bob.leg]);
 });
 
+test('an SSRC in a path is read in full, and one that the leg is not sent is a 404', async () => {
+  const room = await weir.createRoom();
+  const [alice, bob] = [await weir.join(room), await weir.join(room)];
+  for (const sequence of [1, 2, 3]) alice.send(rtp({ ssrc: 0xffff_fffe, sequence }));
+  await bob.rtp.receive();
+  const statusOf = async (tail) =>
+    (await weir.request('POST', `/v1/rooms/${room}/legs/${bob.leg.id}/routes/${tail}`)).status;
+  expect(await statusOf('4294967294/pause')).toBe(204);
+  expect(await weir.metric('weir_paused_routes')).toBe(1);
+  expect(await statusOf('4294967294/resume')).toBe(204);
+  expect(await weir.metric('weir_paused_routes')).toBe(0);
+  expect(await statusOf('5/pause')).toBe(404);
+  expect(await statusOf('4294967296/pause')).toBe(400);
+});
+
 test('concurrent changes to one leg lose none of each other', async () => {
   const room = await weir.createRoom();
   const { leg } = await weir.join(room);

@@ -28,6 +28,11 @@ test('a room is created, changed and closed, with an event for each', async () =
   expect(events.all.map(({ type }) => type)).toEqual(['room.created', 'room.updated', 'room.closed']);
 });
 
+test('the longest id is still found when a client escapes it', async () => {
+  const id = await weir.createRoom({ id: `a${'@'.repeat(63)}` });
+  expect((await weir.get(`/v1/rooms/${encodeURIComponent(id)}`)).id).toBe(id);
+});
+
 test('only one of several racing requests gets an id', async () => {
   const create = () => weir.request('POST', '/v1/rooms', { id: 'race', mode: 'translator' });
   const replies = await Promise.all([create(), create(), create()]);

@@ -31,6 +31,8 @@ test.each(['--native', '--no-native'])(
     expect(await events.next('worker.crashed')).toMatchObject({ rooms: [room], detail: 'planted bug' });
     expect(await events.next('worker.replaced')).toMatchObject({ worker: 0, rooms: [room] });
     await speak('after');
+    const renamed = await weir.patch(`/v1/rooms/${room}/legs/${alice.leg.id}`, { name: 'Alice' });
+    expect(renamed.local).toEqual(alice.leg.local);
     expect(await weir.metric('weir_dropped_packets_total')).toBeGreaterThanOrEqual(drops);
     expect(await weir.metric('weir_worker_crashes_total')).toBe(1);
     expect((await weir.get('/readyz')).status).toBe('ready');
