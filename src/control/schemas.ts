@@ -18,10 +18,13 @@ const NewId = Type.Optional(
 
 export const NewRoomSchema = Type.Object(
   { id: NewId, mode: RoomMode, ...RoomOptionsSchema.properties },
-  CLOSED,
+  { ...CLOSED, examples: [{ id: 'demo', mode: 'translator' }] },
 );
 
-export const RoomChangeSchema = Type.Object(RoomOptionsSchema.properties, CLOSED);
+export const RoomChangeSchema = Type.Object(RoomOptionsSchema.properties, {
+  ...CLOSED,
+  examples: [{ emptyTimeout: 600 }],
+});
 
 export const RoomSchema = Type.Object(
   {
@@ -37,12 +40,12 @@ export const RoomSchema = Type.Object(
 
 export const NewLegSchema = Type.Object(
   { id: NewId, ...NegotiationRequestSchema.properties, ...LegOptionsSchema.properties },
-  CLOSED,
+  { ...CLOSED, examples: [{ id: 'bob', codecs: ['opus'], remote: { address: '127.0.0.1', port: 5004 } }] },
 );
 
 export const LegChangeSchema = Type.Object(
   { ...RenegotiationRequestSchema.properties, ...LegOptionsSchema.properties },
-  CLOSED,
+  { ...CLOSED, examples: [{ mute: true }] },
 );
 
 const ports = { port: Type.Integer(), rtcpPort: Type.Integer() };

@@ -5,7 +5,7 @@ import { histogram, Meter } from '../../src/base/meter.ts';
 import { registryOf } from '../../src/control/metrics/readings.ts';
 import { sumReadings } from '../../src/plane/readings.ts';
 import { rtp } from '../support/packets.ts';
-import { startServer, type TestServer, until } from '../support/server.ts';
+import { startServer, type TestServer, udpPair, until } from '../support/server.ts';
 
 let weir: TestServer;
 beforeAll(async () => {
@@ -63,6 +63,23 @@ test('the manual names every metric and drop reason', async () => {
   );
   const missing = [...found].map(([, name]) => name).filter((name) => !page.includes(`\`${name}\``));
   expect(missing, 'Add a row for each of these to docs/metrics.md').toEqual([]);
+});
+
+test('the examples that the documentation page offers are accepted', async () => {
+  const { paths } = await weir.get('/openapi.json');
+  for (const [method, route] of [
+    ['post', '/v1/rooms'],
+    ['patch', '/v1/rooms/{room}'],
+    ['post', '/v1/rooms/{room}/legs'],
+    ['patch', '/v1/rooms/{room}/legs/{leg}'],
+  ]) {
+    const { example } = paths[route][method].requestBody.content['application/json'];
+    // The example's own port may belong to another program.
+    if (example.remote) example.remote.port = (await udpPair()).rtp.port;
+    await weir[method](route.replace('{room}', 'demo').replace('{leg}', 'bob'), example);
+  }
+  expect(await weir.get('/v1/rooms/demo/legs/bob')).toMatchObject({ mute: true });
+  await weir.delete('/v1/rooms/demo');
 });
 
 test('the OpenAPI document has the schemas that check requests, and its page needs no other host', async () => {
