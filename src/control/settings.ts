@@ -52,6 +52,12 @@ export const SettingsSchema = Type.Object({
     description: 'Joins packets for one destination into one send (UDP GSO).',
     default: true,
   }),
+  gather: Type.Number({
+    description: 'Milliseconds for which a busy worker lets packets gather before reading them.',
+    default: 0.2,
+    minimum: 0,
+    maximum: 10,
+  }),
   logLevel: Type.Enum(['debug', 'info', 'warn', 'error', 'silent'], {
     description: 'The least severe level logged: debug, info, warn, error or silent.',
     default: 'info',

@@ -65,6 +65,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     address: settings.mediaAddress,
     native: settings.native,
     segmentation: settings.segmentation,
+    gather: settings.gather,
   };
   const plane = new Plane({ network, destinations, media }, settings.workers, listener);
   const rooms: Rooms = new Rooms(settings, plane, events, (err) =>
