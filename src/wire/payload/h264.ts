@@ -1,0 +1,37 @@
+import { pixelsOfSps } from './h264-sps.ts';
+import type { VideoHeader } from './video-header.ts';
+
+const IDR = 5;
+const SPS = 7;
+const STAP_A = 24;
+const FU_A = 28;
+const FRAGMENT_START = 0x80;
+
+/** Packetization modes 0 and 1 (RFC 6184 §5.6 to §5.8). A key frame starts at its sequence parameter set. */
+export function readH264(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
+  const type = (bytes[start] as number) & 0x1f;
+  if (type === FU_A) {
+    const fragment = bytes[start + 1] as number;
+    if (fragment & FRAGMENT_START) readUnit(header, fragment & 0x1f, bytes, start + 2, end);
+  } else if (type === STAP_A) {
+    for (let at = start + 1; at + 2 < end; ) {
+      const next = at + 2 + (((bytes[at] as number) << 8) | (bytes[at + 1] as number));
+      if (next > end) return;
+      readUnit(header, (bytes[at + 2] as number) & 0x1f, bytes, at + 3, next);
+      at = next;
+    }
+  } else {
+    readUnit(header, type, bytes, start + 1, end);
+  }
+}
+
+function readUnit(header: VideoHeader, type: number, bytes: Uint8Array, body: number, end: number): void {
+  if (body >= end) return;
+  if (type === SPS) {
+    header.key = true;
+    header.pixels = pixelsOfSps(bytes, body, end);
+  } else if (type === IDR && (bytes[body] as number) & 0x80) {
+    // The bit is first_mb_in_slice = 0: a picture's other slices are no place to start.
+    header.idr = true;
+  }
+}
