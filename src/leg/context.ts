@@ -33,7 +33,7 @@ export type LeaveReason = 'bye' | 'timeout' | 'replaced' | 'renegotiated' | 'lef
 
 /** What a leg tells its room's mode. */
 export interface LegListener {
-  /** Whether outgoing ECN marks are the senders' own, and not set by Weir. */
+  /** Whether outgoing ECN marks, like sending times, are the senders' own, and not Weir's. */
   readonly copiesEcn: boolean;
   /** Whether the first packet of an unknown stream is one that Weir itself sent. */
   isLoopedRtp(session: Session, packet: RtpPacket): boolean;

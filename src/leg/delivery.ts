@@ -1,4 +1,5 @@
 import { counter } from '../base/meter.ts';
+import { compactNtp, fromCompactDelay, toNtp } from '../wire/ntp.ts';
 import { type ExtendedSequence, extendSequence, sequenceDistance } from '../wire/numbers.ts';
 import type { DiscardCountBlock, ReportBlock, RunLengthBlock, XrBlock } from '../wire/rtcp/packets.ts';
 import { JITTER, LOST } from './metrics.ts';
@@ -44,8 +45,12 @@ export class Delivery {
 
   constructor(private readonly outlet: Outlet) {}
 
-  noteBlock(block: ReportBlock): void {
+  noteBlock(block: ReportBlock, arrival: number): void {
     const { section, clockRate, packets, highest } = this.outlet;
+    if (this.outlet.reportsOwnClock && block.lastSr !== 0) {
+      const units = (compactNtp(toNtp(arrival)) - block.lastSr - block.delaySinceLastSr) | 0;
+      section.session.noteRoundTrip(fromCompactDelay(units));
+    }
     if (packets === 0 || sequenceDistance(block.highestSequence, highest) > 0) return;
     const { meter } = section.session;
     this.lost = block.lost;

@@ -25,6 +25,8 @@ export class Intake implements ChannelReceiver {
     if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
     const session = this.sessionOf(packet.ssrc | 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
+    // Before anything can refuse it: a probe that is not acknowledged counts as lost.
+    session.transportFeedback?.note(packet);
     const stream = session.members.get(packet.ssrc | 0)?.stream ?? startStream(session);
     if (!stream) return false;
     // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
@@ -68,20 +70,34 @@ function startStream(session: Session): Stream | undefined {
   else {
     const member = session.members.hear(packet.ssrc);
     if (!member) return undefined;
-    const { rid, repairedRid } = section.extensionIds;
-    member.stream = new Stream(member, section, format, text(rid) ?? text(repairedRid), packet);
+    member.stream = new Stream(member, section, format, place(section), packet);
     session.listener.streamStarted(member.stream);
     return member.stream;
   }
   return undefined;
 }
 
-/** By MID, then by signalled SSRC, then by payload type (RFC 9143 §9.2). */
-function sectionOf({ sections }: Session): Section | undefined {
+/** Remembers the packet's SSRC as one of `section`'s, and returns its RID. */
+function place(section: Section): string | undefined {
+  const { placements, leg } = section.session;
+  const before = placements.get(packet.ssrc);
+  const { rid: id, repairedRid } = section.extensionIds;
+  const rid = text(id) ?? text(repairedRid) ?? (before?.section === section ? before.rid : undefined);
+  placements.delete(packet.ssrc);
+  placements.set(packet.ssrc, { section, rid });
+  if (placements.size > leg.maxMembers) placements.delete(placements.keys().next().value as Ssrc);
+  return rid;
+}
+
+/** By MID, then by signalled or remembered SSRC, then by payload type (RFC 9143 §9.2). */
+function sectionOf({ sections, placements }: Session): Section | undefined {
   const knowing = sections.filter((section) => section.formats[packet.payloadType]);
   return (
     sections.find((section) => text(section.extensionIds.mid) === section.mid) ??
     sections.find((section) => section.description.remoteSources.some(({ ssrc }) => ssrc === packet.ssrc)) ??
+    knowing.find(
+      (section) => section === placements.get(packet.ssrc)?.section && section.description.receive,
+    ) ??
     knowing.find((section) => section.description.receive) ??
     knowing[0]
   );

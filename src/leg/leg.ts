@@ -138,7 +138,7 @@ export class Leg {
       for (const member of session.members) {
         const { stream } = member;
         if (stream && now - stream.lastRtpAt < SWEEP_MS) stream.sample();
-        if (!stream?.held && now - member.lastSeen > session.scheduler.timeout)
+        if (!stream?.silenced && now - member.lastSeen > session.scheduler.timeout)
           session.members.remove(member, 'timeout');
       }
       session.countMembers();

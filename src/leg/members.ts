@@ -78,7 +78,7 @@ export class Members implements Iterable<Member> {
     let quietest: Member | undefined;
     for (const session of this.session.leg.sessions.values()) {
       for (const member of session.members) {
-        if (!member.stream?.held && member.lastSeen < (quietest?.lastSeen ?? Number.POSITIVE_INFINITY)) {
+        if (!member.stream?.silenced && member.lastSeen < (quietest?.lastSeen ?? Number.POSITIVE_INFINITY)) {
           quietest = member;
         }
       }

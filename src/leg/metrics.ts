@@ -25,6 +25,7 @@ const ECN = counter('weir_ecn_packets_total', 'RTP packets by ECN mark.', { dire
 
 export const STREAMS = gauge('weir_streams', 'SSRCs that are sending to Weir.', { kind });
 export const ROUTES = gauge('weir_routes', 'SSRCs that Weir is sending.', { kind });
+export const COLLISIONS = counter('weir_ssrc_collisions_total', 'SSRCs that two sources chose.');
 export const LOST = counter(
   'weir_lost_packets_total',
   'RTP packets lost on the way in, or on the way out as receivers report.',

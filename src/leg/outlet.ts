@@ -34,6 +34,11 @@ export class Outlet {
   highest: ExtendedSequence = 0;
   /** Set before `write` to have the packet carry its wall-clock time (RFC 6051 §3.3). */
   ntp: NtpTime | undefined;
+  /** Set to name this source in place of each packet's own CSRCs. */
+  contributor: Ssrc | undefined;
+  sentAt = Number.NEGATIVE_INFINITY;
+  /** Whether its SRs are Weir's, and not a source's passed on. */
+  reportsOwnClock = false;
   private readonly session: Session;
   private readonly writer: PacketWriter;
   private readonly signedSsrc: number;
@@ -59,27 +64,42 @@ export class Outlet {
     return this.writer.memory;
   }
 
-  /** Lays out a copy of `packet` under this SSRC. Returns the offset of its payload. */
+  /**
+   * Lays out a copy of `packet` under this SSRC; given an `original` number, as its retransmission
+   * (RFC 4588 §4). Returns the offset of the copied payload.
+   */
   write(
     packet: RtpPacket,
     mapping: Mapping,
     payloadType: number,
     sequence: Sequence,
     timestamp: number,
+    original: Sequence = -1,
   ): number {
     const { memory, cursor } = this.writer;
     const { view } = memory;
     const csrcs = packet.start + RTP_HEADER;
     let at = cursor + RTP_HEADER;
-    if (packet.csrcCount > 0) at = memory.put(at, packet.memory, csrcs, csrcs + 4 * packet.csrcCount);
-    const payload = this.writeExtensions(packet, mapping, memory, at);
-    const first =
-      0x80 | (packet.end > packet.payloadEnd ? 0x20 : 0) | (payload > at ? 0x10 : 0) | packet.csrcCount;
+    let { csrcCount } = packet;
+    if (this.contributor !== undefined) {
+      view.setUint32(at, this.contributor);
+      csrcCount = 1;
+      at += 4;
+    } else if (csrcCount > 0) {
+      at = memory.put(at, packet.memory, csrcs, csrcs + 4 * csrcCount);
+    }
+    let payload = this.writeExtensions(packet, mapping, memory, at);
+    const first = 0x80 | (packet.end > packet.payloadEnd ? 0x20 : 0) | (payload > at ? 0x10 : 0) | csrcCount;
     view.setInt32(cursor, (first << 24) | (packet.marker ? 0x80_0000 : 0) | (payloadType << 16) | sequence);
     view.setInt32(cursor + 4, timestamp);
     view.setInt32(cursor + 8, this.signedSsrc);
-    this.length = memory.put(payload, packet.memory, packet.payloadStart, packet.end) - cursor;
     this.payloadLength = packet.payloadLength;
+    if (original >= 0) {
+      view.setUint16(payload, original);
+      payload += 2;
+      this.payloadLength += 2;
+    }
+    this.length = memory.put(payload, packet.memory, packet.payloadStart, packet.end) - cursor;
     this.sequence = sequence;
     return payload;
   }
@@ -88,12 +108,14 @@ export class Outlet {
     this.writer.memory.view.setUint32(this.writer.cursor + RTP_HEADER + 4 * index, csrc);
   }
 
-  send(ecn: Ecn): void {
+  /** `identical` vouches that any earlier packet with this sequence number had the same bytes. */
+  send(ecn: Ecn, identical = false): void {
     const { section, length, sequence } = this;
-    if (!this.session.channel.sendRtp(length, section.trafficClass | ecn, false)) return;
+    if (!this.session.channel.sendRtp(length, section.trafficClass | ecn, identical)) return;
     if (this.packets === 0) this.highest = firstExtended(sequence);
     else this.highest += Math.max(0, sequenceDistance(sequence, this.highest));
     this.packets++;
+    this.sentAt = this.session.timeline.now;
     this.bytes += length;
     this.octets += this.payloadLength;
     section.outbound.addRtp(length, ecn);

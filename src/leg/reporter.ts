@@ -6,6 +6,7 @@ import type {
   ReferenceDelayBlock,
   ReportBlock,
   RtcpPacket,
+  RunLengthBlock,
   XrBlock,
 } from '../wire/rtcp/packets.ts';
 import type { XrToken } from './description.ts';
@@ -36,6 +37,7 @@ interface Reported {
 export class Reporter implements LocalSource {
   readonly lastRtpAt = Number.NEGATIVE_INFINITY;
   private readonly reported = new WeakMap<Stream, Reported>();
+  private readonly settled = new WeakMap<Stream, ExtendedSequence>();
   private turn = 0;
   private readonly referenceTimes = new Map<Ssrc, { lastRr: number; arrival: number }>();
   private readonly owedEcn = new Set<Stream>();
@@ -50,8 +52,7 @@ export class Reporter implements LocalSource {
 
   reportSize(): number {
     return this.session.description.rtcp.extendedReports.length > 0
-      ? 28 +
-          this.due().length * (this.bytesPerStream - (this.reports('pkt-loss-rle') ? MAX_RLE_BYTES - 16 : 0))
+      ? 28 + this.due().length * (this.bytesPerStream - this.lossReports * (MAX_RLE_BYTES - 16))
       : 8 + this.due().length * this.bytesPerStream;
   }
 
@@ -95,12 +96,12 @@ export class Reporter implements LocalSource {
     return this.session.description.rtcp.extendedReports.includes(token);
   }
 
+  private get lossReports(): number {
+    return Number(this.reports('pkt-loss-rle')) + Number(this.reports('post-repair-loss-rle'));
+  }
+
   private get bytesPerStream(): number {
-    return (
-      24 +
-      (this.session.description.ecn?.receive ? 20 : 0) +
-      (this.reports('pkt-loss-rle') ? MAX_RLE_BYTES : 0)
-    );
+    return 24 + (this.session.description.ecn?.receive ? 20 : 0) + this.lossReports * MAX_RLE_BYTES;
   }
 
   /** The streams heard since they were last reported on, longest waiting first. */
@@ -134,6 +135,8 @@ export class Reporter implements LocalSource {
     const blocks: XrBlock[] = [];
     // First, because tshark misreads a datagram that ends with a run-length block.
     if (this.reports('pkt-loss-rle')) blocks.push(...streams.map((stream) => this.lossBlock(stream)));
+    if (this.reports('post-repair-loss-rle'))
+      blocks.push(...streams.flatMap((stream) => this.postRepairBlock(stream)));
     if (this.reports('rcvr-rtt')) blocks.push({ type: 'rrtr', ntp: toNtp(now) });
     if (this.referenceTimes.size > 0) {
       const entries = [...this.referenceTimes].map(([receiver, { lastRr, arrival }]) => ({
@@ -155,18 +158,23 @@ export class Reporter implements LocalSource {
   }
 
   private lossBlock(stream: Stream): XrBlock {
-    const { reception } = stream;
-    const end = reception.highest + 1;
-    const after = this.reported.get(stream)?.highest ?? Number.NEGATIVE_INFINITY;
-    const begin = Math.max(reception.first, after + 1, end - MAX_RLE_PACKETS);
-    return {
-      type: 'loss-rle',
-      media: stream.ssrc,
-      thinning: 0,
-      beginSequence: begin & 0xffff,
-      endSequence: end & 0xffff,
-      bits: Array.from({ length: end - begin }, (_, index) => reception.has(begin + index)),
-    };
+    const { reception, recovery } = stream;
+    const begin = (this.reported.get(stream)?.highest ?? Number.NEGATIVE_INFINITY) + 1;
+    const unaided = (sequence: number): boolean =>
+      reception.has(sequence) && !recovery?.wasRepaired(sequence);
+    return runLengths('loss-rle', stream, begin, reception.highest + 1, unaided);
+  }
+
+  /** Only for a stream that Weir repairs, and only for packets that it has stopped waiting for (RFC 5725 §3). */
+  private postRepairBlock(stream: Stream): XrBlock[] {
+    const { reception, recovery } = stream;
+    if (!recovery) return [];
+    const begin = this.settled.get(stream) ?? Number.NEGATIVE_INFINITY;
+    const end = recovery.settledUpTo;
+    const had = (sequence: number): boolean => reception.has(sequence) || recovery.wasRepaired(sequence);
+    const block = runLengths('post-repair-loss-rle', stream, begin, end, had);
+    this.settled.set(stream, end);
+    return block.bits.length > 0 ? [block] : [];
   }
 
   private sendEcnFeedback(): void {
@@ -182,4 +190,17 @@ export class Reporter implements LocalSource {
     this.owedEcn.clear();
     this.session.scheduler.feedback(packets, this);
   }
+}
+
+/** Covers as much of `from` to `end` as is remembered. */
+function runLengths(
+  type: RunLengthBlock['type'],
+  { ssrc: media, reception }: Stream,
+  from: ExtendedSequence,
+  end: ExtendedSequence,
+  received: (sequence: ExtendedSequence) => boolean,
+): RunLengthBlock {
+  const begin = Math.min(end, Math.max(from, reception.first, reception.highest + 1 - MAX_RLE_PACKETS));
+  const bits = Array.from({ length: end - begin }, (_, index) => received(begin + index));
+  return { type, media, thinning: 0, beginSequence: begin & 0xffff, endSequence: end & 0xffff, bits };
 }

@@ -47,6 +47,8 @@ export function receiveRtcp(
     if (packet.type !== 'bye') continue;
     for (const ssrc of packet.ssrcs) {
       const member = session.members.get(ssrc);
+      // Some browsers say BYE for an encoding that is only deactivated.
+      if (member?.stream?.dormant && session.leg.description.kind === 'webrtc') continue;
       if (member) session.members.remove(member, 'bye', packet.reason);
     }
   }
@@ -81,7 +83,7 @@ function note(member: Member, packet: RtcpPacket, arrival: number): void {
     member.clock.learn(packet.ntp.seconds, packet.ntp.fraction, packet.timestamp, arrival);
   }
   if (packet.type === 'sr' || packet.type === 'rr') {
-    for (const block of packet.blocks) outlets.get(block.media)?.delivery.noteBlock(block);
+    for (const block of packet.blocks) outlets.get(block.media)?.delivery.noteBlock(block, arrival);
   } else if (packet.type === 'xr') {
     noteExtended(member, packet, arrival);
   }

@@ -14,6 +14,9 @@ const NOT_COPIED = new Set<string>(
   ),
 );
 
+/** These time a packet's sending, which is Weir's own where RTCP ends at Weir. */
+const SENDING_TIMES = new Set<string>([EXTENSION_URI.absSendTime, EXTENSION_URI.transmissionOffset]);
+
 /** How one section's numbers translate to another's. */
 export interface Mapping {
   /** By the source's payload type. */
@@ -76,7 +79,7 @@ export class Section {
     if (!mapping) {
       const { formats, extensions } = source.description;
       const extensionIds = new Uint8Array(256);
-      for (const { id, uri } of extensions) extensionIds[id] = NOT_COPIED.has(uri) ? 0 : this.idOf(uri);
+      for (const { id, uri } of extensions) extensionIds[id] = this.copies(uri) ? this.idOf(uri) : 0;
       mapping = {
         formats: source.formats.map((f) => f && equivalentFormat(f, formats, this.description.formats)),
         extensionIds,
@@ -86,6 +89,10 @@ export class Section {
       this.mappings.set(source.numbering, mapping);
     }
     return mapping;
+  }
+
+  private copies(uri: string): boolean {
+    return !NOT_COPIED.has(uri) && (this.session.listener.copiesEcn || !SENDING_TIMES.has(uri));
   }
 
   private idOf(uri: string): number {

@@ -20,6 +20,7 @@ import type { RtcpOutput } from './rtcp/output.ts';
 import { RtcpScheduler } from './rtcp/scheduler.ts';
 import { Section } from './section.ts';
 import type { Stream } from './stream.ts';
+import { TransportFeedbackSender } from './transport-feedback.ts';
 
 /** Anything longer comes from a report that echoes the wrong time. */
 const MAX_ROUND_TRIP_MS = 10_000;
@@ -41,6 +42,9 @@ export class Session {
   readonly rtcpIn: Traffic;
   sections: Section[] = [];
   reporter: Reporter;
+  transportFeedback: TransportFeedbackSender | undefined;
+  /** Where each SSRC's MID and RID last placed it. A browser stops sending them once it has been reported on. */
+  readonly placements = new Map<Ssrc, { section: Section; rid: string | undefined }>();
   /** In ms. */
   roundTrip: number | undefined;
   /** The SSRCs that Weir sends RTP or RTCP under. */
@@ -97,6 +101,7 @@ export class Session {
       return section ?? new Section(this, next);
     });
     this.ecn.configure(description.ecn);
+    this.configureTransportFeedback();
     for (const stream of this.streams()) {
       const { section } = stream;
       const format = section.formats[stream.format.payloadType];
@@ -160,9 +165,11 @@ export class Session {
 
   /** Tells the scheduler the session's size: the endpoint's SSRCs, and those forwarded to it. */
   countMembers(): void {
-    const senders = [...this.streams()].length + this.outlets.size;
+    const forwarded = [...this.outlets.values()].filter(({ reportsOwnClock }) => !reportsOwnClock).length;
+    const own = 1 + this.outlets.size - forwarded;
+    const senders = [...this.streams()].length + forwarded;
     const cnames = new Set([...this.members].flatMap(({ cname }) => cname ?? []));
-    this.scheduler.setRemote(this.members.size + this.claimed.size - 1, senders, cnames.size > 1);
+    this.scheduler.setRemote(this.members.size + this.claimed.size - own, senders, cnames.size > 1);
   }
 
   noteRoundTrip(ms: number): void {
@@ -191,7 +198,20 @@ export class Session {
     this.aggregator.close();
     this.ecn.close();
     this.reporter.close();
+    this.transportFeedback?.close();
     this.scheduler.close();
+  }
+
+  /** Bundled m-lines give an extension one id (RFC 9143 §12), so any of them tells it. */
+  private configureTransportFeedback(): void {
+    const id = this.sections.find(
+      ({ description, extensionIds }) =>
+        extensionIds.transportSequence !== 0 &&
+        description.formats.some(({ feedback }) => feedback.includes('transport-cc')),
+    )?.extensionIds.transportSequence;
+    if (id === this.transportFeedback?.extensionId) return;
+    this.transportFeedback?.close();
+    this.transportFeedback = id === undefined ? undefined : new TransportFeedbackSender(this, id);
   }
 }
 

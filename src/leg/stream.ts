@@ -1,6 +1,6 @@
 import { CE, NOT_ECT } from '../wire/datagram.ts';
 import { ExtensionReader } from '../wire/extensions.ts';
-import type { Ssrc } from '../wire/numbers.ts';
+import { extendSequence, type Ssrc } from '../wire/numbers.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
 import type { LeaveReason } from './context.ts';
 import type { Format, MediaKind } from './description.ts';
@@ -9,6 +9,7 @@ import { KeyFrameRequests } from './key-frames.ts';
 import type { Member } from './members.ts';
 import { JITTER, LOST, STREAMS } from './metrics.ts';
 import { type Arrival, Reception } from './reception.ts';
+import type { Recovery } from './repair/recovery.ts';
 import type { Section } from './section.ts';
 import type { Session } from './session.ts';
 
@@ -30,6 +31,8 @@ export class Stream {
   readonly reception: Reception;
   readonly keyFrames: KeyFrameRequests;
   sink: StreamSink | undefined;
+  /** Set where Weir itself asks for what is lost. */
+  recovery: Recovery | undefined;
   packets = 0;
   bytes = 0;
   octets = 0;
@@ -37,6 +40,8 @@ export class Stream {
   lastTimestamp = 0;
   /** Whether it is paused, so that its silence does not time it out. */
   held = false;
+  /** The same, when its sender was told to stop outside RTCP. */
+  dormant = false;
   private lostWhenSampled = 0;
   private sawEct = false;
 
@@ -62,6 +67,11 @@ export class Stream {
     return this.section.kind;
   }
 
+  /** Whether its silence is Weir's own doing. */
+  get silenced(): boolean {
+    return this.held || this.dormant;
+  }
+
   get isRepair(): boolean {
     return this.format.codec === 'rtx';
   }
@@ -82,7 +92,15 @@ export class Stream {
     if (packet.extensionProfile !== 0) this.readClock(packet);
     if (this.session.description.ecn?.receive) this.noteEcn(packet);
     else packet.ecn = NOT_ECT;
-    this.sink?.onRtp(packet, format, arrival);
+    this.sink?.onRtp(packet, format, this.recovery ? this.recovery.note(arrival) : arrival);
+  }
+
+  /** Takes a packet that was unwrapped from RTX. Reception statistics describe the path, and so leave it out. */
+  receiveRetransmission(packet: RtpPacket, format: Format): void {
+    const sequence = extendSequence(packet.sequence, this.reception.highest);
+    if (!this.recovery?.noteRetransmission(sequence)) return;
+    this.reception.sequence = sequence;
+    this.sink?.onRtp(packet, format, 'late');
   }
 
   /** For a retransmission stream, the stream that it repairs: by FID group, by RID, or by payload type (RFC 4588 §5.3). */
@@ -113,7 +131,8 @@ export class Stream {
     this.sample();
     this.session.meter.series(STREAMS, this.kind).value--;
     this.session.listener.streamEnded(this, reason);
-    this.keyFrames.close();
+    this.keyFrames.settle();
+    this.recovery?.close();
     this.member.stream = undefined;
   }
 

@@ -1,0 +1,72 @@
+import { toNtp } from '../wire/ntp.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import type { RtcpPacket } from '../wire/rtcp/packets.ts';
+import type { Outlet } from './outlet.ts';
+import type { LocalSource } from './rtcp/scheduler.ts';
+
+const SR_BYTES = 28;
+const MIN_REQUEST_INTERVAL_MS = 250;
+
+/** The RTCP of an SSRC that is Weir's own. Its SRs are on Weir's clock, so their echoes give the round trip. */
+export class SenderReports implements LocalSource {
+  readonly ssrc: Ssrc;
+  /** The outlet's packet count at the last report, and at the one before. */
+  private counts: [number, number] = [0, 0];
+  private requestedAt = Number.NEGATIVE_INFINITY;
+
+  /** `timestampAt` gives the RTP timestamp that stands for a time on Weir's clock. */
+  constructor(
+    private readonly outlet: Outlet,
+    private readonly timestampAt: (time: number) => number,
+  ) {
+    this.ssrc = outlet.ssrc;
+    outlet.reportsOwnClock = true;
+    outlet.section.session.scheduler.add(this);
+  }
+
+  get lastRtpAt(): number {
+    return this.outlet.sentAt;
+  }
+
+  reportSize(): number {
+    return SR_BYTES;
+  }
+
+  /** An SSRC that has sent nothing for two reports is no longer a sender (RFC 3550 §6.4). */
+  report(): RtcpPacket[] {
+    const { ssrc, packets, octets, section } = this.outlet;
+    const { now } = section.session.timeline;
+    const [last, beforeLast] = this.counts;
+    this.counts = [packets, last];
+    if (packets === beforeLast) return [{ type: 'rr', ssrc, blocks: [] }];
+    const timestamp = this.timestampAt(now) >>> 0;
+    return [
+      {
+        type: 'sr',
+        ssrc,
+        ntp: toNtp(now),
+        timestamp,
+        packets: packets >>> 0,
+        octets: octets >>> 0,
+        blocks: [],
+      },
+    ];
+  }
+
+  /** Reports ahead of the schedule, so that the receiver can synchronise (RFC 6051 §2.1). */
+  reportNow(): void {
+    this.outlet.section.session.scheduler.reportNow(this);
+  }
+
+  /** Answers an SR-REQ (RFC 6051 §3.2). */
+  answerRequest(): void {
+    const { now } = this.outlet.section.session.timeline;
+    if (now < this.requestedAt + MIN_REQUEST_INTERVAL_MS) return;
+    this.requestedAt = now;
+    this.reportNow();
+  }
+
+  close(bye: boolean): void {
+    this.outlet.section.session.scheduler.remove(this, bye);
+  }
+}
