@@ -45,7 +45,7 @@ function sessionStats(session: Session): SessionStats {
 }
 
 function streamStats(stream: Stream, mode: Mode): StreamStats {
-  const { reception } = stream;
+  const { reception, recovery } = stream;
   const { lost, duplicates, ...ecn } = reception.ecnCounters();
   return {
     ssrc: stream.ssrc,
@@ -59,6 +59,9 @@ function streamStats(stream: Stream, mode: Mode): StreamStats {
     duplicates,
     jitter: reception.jitter,
     ecn,
+    rid: stream.rid,
+    repair: recovery && { requested: recovery.requested, repaired: recovery.repaired },
+    keyFrameRequests: stream.keyFrames.sent,
     ...mode.demandFor(stream),
   };
 }

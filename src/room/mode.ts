@@ -4,7 +4,7 @@ import type { LegListener } from '../leg/context.ts';
 import type { Leg } from '../leg/leg.ts';
 import type { Stream } from '../leg/stream.ts';
 import type { Ssrc } from '../wire/numbers.ts';
-import type { MediaSettings } from './description.ts';
+import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import type { ConsensusState } from './pause/consensus.ts';
 import type { PauseGate } from './pause/gate.ts';
@@ -17,6 +17,7 @@ export type LegEvent = WithoutOrigin<MediaEvent>;
 export interface ModeContext {
   readonly timeline: Timeline;
   readonly meter: Meter;
+  readonly description: RoomDescription;
   readonly settings: MediaSettings;
   readonly legs: ReadonlyMap<string, Leg>;
   emit(leg: Leg, event: LegEvent): void;

@@ -10,11 +10,12 @@ import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import type { HostContext } from './host.ts';
 import type { LegEvent, Mode, ModeContext } from './mode.ts';
+import { Sfu } from './sfu/sfu.ts';
 import { Translator } from './translator/translator.ts';
 
 const MODES: Record<RoomDescription['mode'], new (context: ModeContext) => Mode> = {
   translator: Translator,
-  sfu: Translator,
+  sfu: Sfu,
 };
 
 /** One conference: its legs, and the mode that connects them. */

@@ -34,6 +34,14 @@ export const StreamStatsSchema = Type.Object({
     description:
       '`refused`: the sender declined to pause. `discarding`: nobody wants it, and it cannot be paused.',
   }),
+  rid: Type.Optional(Type.String()),
+  repair: Type.Optional(
+    Type.Object({
+      requested: count('Packets that Weir asked for by NACK, repetitions included.'),
+      repaired: count('Lost packets that came after all.'),
+    }),
+  ),
+  keyFrameRequests: count('PLIs and FIRs that Weir itself sent.'),
   receivers: count('Routes that want it.'),
 });
 
@@ -53,6 +61,14 @@ export const RouteStatsSchema = Type.Object({
   extendedReports: Type.Record(Type.String(), Type.Integer(), {
     description: "Packets by their fate in the leg's RTCP XR, such as `lostAfterRepair`.",
   }),
+  layer: Type.Optional(Layer),
+  repair: Type.Optional(
+    Type.Object({
+      requested: count('Packets that the leg asked for by NACK.'),
+      resent: count('Packets that Weir sent again.'),
+    }),
+  ),
+  keyFrameRequests: Type.Optional(count('PLIs and FIRs from the leg, where they end at Weir.')),
   repacketised: Type.Optional(
     Type.Object({
       ptime: ms('The packet duration sent'),

@@ -1,0 +1,37 @@
+import type { Session } from '../../leg/session.ts';
+import { type Ssrc, sequenceDistance } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { ModeContext } from '../mode.ts';
+
+/** The most packets that can have followed one while it made its way round. */
+const LOOP_PACKETS = 3000;
+const EVENT_INTERVAL_MS = 10_000;
+
+/** Tells Weir's own SSRCs, coming back on any leg, from an endpoint that chose the same number (RFC 3550 §8.2). */
+export class Loops {
+  private readonly reportedAt = new WeakMap<Session, number>();
+
+  constructor(private readonly room: ModeContext) {}
+
+  isLoopedRtp(session: Session, { ssrc, sequence }: RtpPacket): boolean {
+    return this.search(session, ssrc, ({ outlets }) => {
+      const outlet = outlets.get(ssrc);
+      const age = outlet ? sequenceDistance(outlet.highest, sequence) : -1;
+      return age >= 0 && age < Math.min(outlet?.packets ?? 0, LOOP_PACKETS);
+    });
+  }
+
+  isLoopedRtcp(session: Session, ssrc: Ssrc, cname: string): boolean {
+    return this.search(session, ssrc, ({ output }) => output.cname === cname);
+  }
+
+  private search(session: Session, ssrc: Ssrc, cameFrom: (session: Session) => boolean): boolean {
+    const { legs, timeline } = this.room;
+    if (![...legs.values()].some(({ sessions }) => [...sessions.values()].some(cameFrom))) return false;
+    if (timeline.now - (this.reportedAt.get(session) ?? Number.NEGATIVE_INFINITY) >= EVENT_INTERVAL_MS) {
+      this.reportedAt.set(session, timeline.now);
+      this.room.emit(session.leg, { type: 'loop.detected', ssrc });
+    }
+    return true;
+  }
+}

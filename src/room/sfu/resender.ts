@@ -1,0 +1,105 @@
+import type { Format } from '../../leg/description.ts';
+import { repairedFormat } from '../../leg/formats.ts';
+import { Outlet } from '../../leg/outlet.ts';
+import { SenderReports } from '../../leg/sender-reports.ts';
+import { UNMAPPED } from '../../leg/sequence-map.ts';
+import type { Sequence } from '../../wire/numbers.ts';
+import { Media } from './media.ts';
+import { RESENDS } from './metrics.ts';
+import { previousSequence, type Sender } from './sender.ts';
+
+/** Each packet sent earns this much of a resend, so NACKs can add only so much to a leg's traffic. */
+const CREDIT_PER_PACKET = 0.5;
+const FIRST_CREDIT = 64;
+const MAX_CREDIT = 512;
+/** A NACK that comes sooner than this after the resend, or than half a round trip, has crossed it. */
+const MIN_REPEAT_MS = 10;
+
+const media = new Media();
+
+interface RepairStream {
+  outlet: Outlet;
+  reports: SenderReports;
+  sequence: Sequence;
+}
+
+/** Answers one route's NACKs from the cache: by RTX where that was negotiated (RFC 4588), or else as first sent. */
+export class Resender {
+  requested = 0;
+  resent = 0;
+  private credit = FIRST_CREDIT;
+  private creditedPackets = 0;
+  private readonly resentAt = new Map<Sequence, number>();
+  private repair: RepairStream | undefined;
+
+  constructor(private readonly sender: Sender) {}
+
+  /** Frames above `temporal` are not being sent, even where their loss upstream left a gap. */
+  answer(sequences: readonly Sequence[], temporal: number): void {
+    const { outlet, section } = this.sender;
+    const { meter } = section.session;
+    this.credit = Math.min(
+      MAX_CREDIT,
+      this.credit + CREDIT_PER_PACKET * (outlet.packets - this.creditedPackets),
+    );
+    this.creditedPackets = outlet.packets;
+    this.requested += sequences.length;
+    let handled = 0;
+    for (; handled < Math.min(sequences.length, MAX_CREDIT) && this.credit >= 1; handled++) {
+      meter.count(RESENDS, this.resend(sequences[handled] as Sequence, temporal));
+    }
+    meter.series(RESENDS, 'limited').value += sequences.length - handled;
+  }
+
+  close(bye: boolean): void {
+    if (!this.repair) return;
+    const { outlet, reports } = this.repair;
+    reports.close(bye);
+    outlet.close();
+    outlet.section.session.release(outlet.ssrc);
+  }
+
+  private resend(sequence: Sequence, temporal: number): 'resent' | 'missing' | 'repeated' {
+    const { sender, resentAt } = this;
+    const { timeline, roundTrip = 0, ecn } = sender.section.session;
+    const since = timeline.now - (resentAt.get(sequence) ?? Number.NEGATIVE_INFINITY);
+    if (since < Math.max(MIN_REPEAT_MS, roundTrip / 2)) return 'repeated';
+    const format = sender.recall(sequence, media);
+    if (!format || media.video.temporal > temporal) return 'missing';
+    const rtx = this.rtxFor(format);
+    const repair = rtx && this.repairStream();
+    if (rtx && repair) {
+      repair.sequence = (repair.sequence + 1) & 0xffff;
+      repair.outlet.contributor = sender.outlet.contributor;
+      sender.write(repair.outlet, media, rtx.payloadType, repair.sequence, sequence);
+      repair.outlet.send(ecn.mark(repair.outlet.ssrc | 0, repair.sequence));
+    } else {
+      sender.write(sender.outlet, media, format.payloadType, sequence, UNMAPPED);
+      sender.outlet.send(ecn.mark(sender.outlet.ssrc | 0, sequence), true);
+      this.creditedPackets = sender.outlet.packets;
+    }
+    if (resentAt.size >= MAX_CREDIT) resentAt.clear();
+    resentAt.set(sequence, timeline.now);
+    this.credit--;
+    this.resent++;
+    return 'resent';
+  }
+
+  private rtxFor(format: Format): Format | undefined {
+    const { formats } = this.sender.section.description;
+    return formats.find((rtx) => rtx.codec === 'rtx' && repairedFormat(rtx, formats) === format);
+  }
+
+  private repairStream(): RepairStream | undefined {
+    if (this.repair) return this.repair;
+    const { sender } = this;
+    const { session, description } = sender.section;
+    const ssrc = description.localSource ? description.localSource.rtxSsrc : session.claimAny();
+    if (ssrc === undefined) return undefined;
+    session.claim(ssrc);
+    const outlet = new Outlet(sender.section, ssrc, sender.outlet.clockRate);
+    const reports = new SenderReports(outlet, (time) => sender.timestampAt(time));
+    this.repair = { outlet, reports, sequence: previousSequence(session, ssrc) };
+    return this.repair;
+  }
+}

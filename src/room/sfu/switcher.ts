@@ -1,0 +1,94 @@
+import type { ExtendedSequence } from '../../wire/numbers.ts';
+import type { Layer, Taker } from './layer.ts';
+import type { Media } from './media.ts';
+import type { Sender } from './sender.ts';
+
+/** VP8 numbers its temporal layers in two bits. */
+export const TOP_TEMPORAL = 3;
+
+/**
+ * Feeds a sender from one layer at a time, of any track. The old layer plays on until the new one
+ * reaches a place where a decoder can start.
+ */
+export class Switcher implements Taker {
+  current: Layer | undefined;
+  target: Layer | undefined;
+  resends = false;
+  /** The highest temporal layer being sent. */
+  temporal = TOP_TEMPORAL;
+  private temporalLimit = TOP_TEMPORAL;
+
+  /** `onSwitch` is called before the first packet of a new spatial or temporal layer. */
+  constructor(
+    private readonly sender: Sender,
+    private readonly onSwitch: (layer: Layer) => void,
+  ) {}
+
+  /** Without a target, it stops at once. */
+  select(target: Layer | undefined, temporalLimit = TOP_TEMPORAL): void {
+    this.temporalLimit = Math.min(temporalLimit, TOP_TEMPORAL);
+    if (target === this.target) return;
+    this.move(target && this.current, target);
+    if (target !== this.current) target?.stream.keyFrames.insist();
+  }
+
+  setResends(resends: boolean): void {
+    if (resends === this.resends) return;
+    this.resends = resends;
+    this.current?.setTaker(this, true);
+    this.target?.setTaker(this, true);
+  }
+
+  take(layer: Layer, media: Media): void {
+    if (layer !== this.current) {
+      if (layer !== this.target || !this.canStart(layer, media)) return;
+      this.move(layer, layer);
+      this.temporal = this.temporalLimit;
+      this.sender.splice(layer, media);
+      this.onSwitch(layer);
+    } else if (this.temporal !== this.temporalLimit && media.newFrame) {
+      this.stepTemporal(layer, media);
+    }
+    if (media.video.temporal > this.temporal) this.sender.skip(media);
+    else this.sender.send(media);
+  }
+
+  pass(layer: Layer, sequence: ExtendedSequence): void {
+    if (layer === this.current) this.sender.skipPadding(sequence);
+  }
+
+  interrupt(layer: Layer): void {
+    if (layer !== this.current) return;
+    this.move(undefined, this.target);
+    this.target?.stream.keyFrames.insist();
+  }
+
+  clockLearned(layer: Layer): void {
+    if (layer === this.current) this.sender.announceClock();
+  }
+
+  private canStart(layer: Layer, { fresh, video }: Media): boolean {
+    if (video.key) return true;
+    if (!fresh) return false;
+    if (layer.stream.kind === 'audio') return true;
+    // With no key frame ever seen there may be none to wait for. A receiver without a picture has none to spoil.
+    return layer.unreadable || (!layer.hadKeyFrame && !this.sender.layer);
+  }
+
+  /** Down at any frame; up at a key frame, or one layer at a time at a frame that needs only the base (RFC 7741 §4.2). */
+  private stepTemporal(layer: Layer, { video }: Media): void {
+    if (this.temporalLimit < this.temporal || video.key) this.temporal = this.temporalLimit;
+    else if (video.layerSync && video.temporal === this.temporal + 1) this.temporal++;
+    else return;
+    this.onSwitch(layer);
+  }
+
+  private move(current: Layer | undefined, target: Layer | undefined): void {
+    const before = new Set([this.current, this.target]);
+    const after = new Set([current, target]);
+    this.current = current;
+    this.target = target;
+    for (const layer of before) if (!after.has(layer)) layer?.setTaker(this, false);
+    for (const layer of after) if (!before.has(layer)) layer?.setTaker(this, true);
+  }
+}

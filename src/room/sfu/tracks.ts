@@ -1,0 +1,102 @@
+import { Unwrapper } from '../../leg/repair/unwrapper.ts';
+import type { Section } from '../../leg/section.ts';
+import type { Stream } from '../../leg/stream.ts';
+import type { Audience } from '../audience.ts';
+import type { ModeContext } from '../mode.ts';
+import type { Layer } from './layer.ts';
+import { signalledLayer, Track } from './track.ts';
+
+/** SSRCs that start this close together are separate sources. */
+const TOGETHER_MS = 200;
+/** On an m-line known to carry several sources, one must be this long silent to be succeeded. */
+const GONE_MS = 1000;
+
+export interface TrackListener {
+  /** The track is new, or has a new stream or codec. */
+  trackChanged(track: Track): void;
+  /** `bye` is false when the source merely fell silent. */
+  trackEnded(track: Track, bye: boolean): void;
+}
+
+/** Sorts a room's streams into tracks. */
+export class Tracks implements Iterable<Track> {
+  private readonly all = new Set<Track>();
+  private readonly byStream = new Map<Stream, Track>();
+  /** The m-lines on which two SSRCs have been seen sending side by side. */
+  private readonly shared = new WeakSet<Section>();
+
+  constructor(
+    private readonly room: ModeContext,
+    private readonly listener: TrackListener,
+  ) {}
+
+  [Symbol.iterator](): Iterator<Track> {
+    return this.all.values();
+  }
+
+  layerOf(stream: Stream): Layer | undefined {
+    return this.byStream.get(stream)?.layerOf(stream);
+  }
+
+  add(stream: Stream, audience: Audience): void {
+    if (stream.isRepair) stream.sink = new Unwrapper(stream);
+    else this.join(this.trackFor(stream), stream, audience);
+  }
+
+  remove(stream: Stream, bye: boolean): void {
+    const track = this.byStream.get(stream);
+    const layer = track?.layerOf(stream);
+    this.byStream.delete(stream);
+    if (!track || !layer) return;
+    track.remove(layer);
+    if (track.present.length > 0) return;
+    this.all.delete(track);
+    this.listener.trackEnded(track, bye);
+  }
+
+  private join(existing: Track | undefined, stream: Stream, audience: Audience): void {
+    const track =
+      existing ?? new Track(this.room, audience, stream, (changed) => this.listener.trackChanged(changed));
+    this.all.add(track);
+    this.byStream.set(stream, track);
+    const displaced = track.add(stream);
+    if (displaced) this.setAside(displaced, stream, track, audience);
+    this.listener.trackChanged(track);
+  }
+
+  /** A new SSRC is taken for the same source at once, which is what it nearly always is, so that nothing is lost. */
+  private trackFor(stream: Stream): Track | undefined {
+    const { section } = stream;
+    const siblings = [...this.all].filter((track) => track.stream.section === section);
+    if (signalledLayer(stream) !== undefined) {
+      return siblings.find((track) => signalledLayer(track.stream) !== undefined);
+    }
+    const { now } = this.room.timeline;
+    const announced = ({ ssrc }: Stream): boolean =>
+      section.description.remoteSources.some((source) => source.ssrc === ssrc);
+    return siblings.find((track) => {
+      if (track.simulcast || (announced(stream) && announced(track.stream))) return false;
+      if (this.shared.has(section)) return !track.stream.held && now - track.stream.lastRtpAt > GONE_MS;
+      return now - (track.present[0]?.startedAt ?? now) > TOGETHER_MS;
+    });
+  }
+
+  /** Should the old SSRC go on after all, it has its track back, and the new one gets another. */
+  private setAside(old: Stream, successor: Stream, track: Track, audience: Audience): void {
+    this.byStream.delete(old);
+    old.sink = {
+      endsEcn: true,
+      onFormat: () => {},
+      onRtp: (packet, format, arrival) => {
+        if (arrival !== 'fresh' || packet.payloadLength === 0) return;
+        const holds = this.byStream.get(successor) === track;
+        // Two SSRCs cannot both be one simulcast layer.
+        if (holds && track.simulcast) return;
+        this.shared.add(old.section);
+        this.join(holds ? track : this.trackFor(old), old, audience);
+        if (holds) this.join(undefined, successor, audience);
+        this.layerOf(old)?.onRtp(packet, format, arrival);
+      },
+    };
+  }
+}

@@ -1,0 +1,172 @@
+import type { Format } from '../../leg/description.ts';
+import type { Leg } from '../../leg/leg.ts';
+import type { Section } from '../../leg/section.ts';
+import type { Session } from '../../leg/session.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
+import type { Audience } from '../audience.ts';
+import type { ModeContext } from '../mode.ts';
+import type { UnroutedStats } from '../stats.ts';
+import { canPlay, sectionsFor } from '../subscription.ts';
+import { type Limits, NO_LIMITS, preferredLimits } from './choice.ts';
+import type { Layer } from './layer.ts';
+import { SWITCHES } from './metrics.ts';
+import { Route, type RoutePolicy } from './route.ts';
+import { freeSlotFor } from './slots.ts';
+import type { Track } from './track.ts';
+
+/** What one leg receives: a route for each track that it should have, in a place on one of its m-lines. */
+export class Viewer implements RoutePolicy {
+  /** The legs whose video is among its last N; undefined for all. */
+  stage: ReadonlySet<Leg> | undefined;
+  readonly routes = new Map<Track, Route>();
+  /** The routes of `single` sections, which stay when their track goes. */
+  private readonly slots = new Map<Section, Route>();
+  private readonly failures = new Map<Track, UnroutedStats['reason']>();
+  /** The layer that each route last switched to, since its track came. */
+  private readonly lastLayers = new WeakMap<Route, Layer>();
+
+  constructor(
+    private readonly room: ModeContext,
+    readonly leg: Leg,
+    private readonly audienceOf: (session: Session) => Audience,
+  ) {}
+
+  get unrouted(): UnroutedStats[] {
+    return [...this.failures].map(([track, reason]) => describeFailure(track, reason));
+  }
+
+  routeOf(ssrc: Ssrc, session?: Session): Route | undefined {
+    return this.all().find((route) => route.ssrc === ssrc && (!session || route.section.session === session));
+  }
+
+  limits(_route: Route, track: Track): Limits | undefined {
+    if (track.stream.kind === 'audio') return NO_LIMITS;
+    return this.shows(track) ? preferredLimits(this.leg, track.leg) : undefined;
+  }
+
+  switched(route: Route, layer: Layer): void {
+    const { layer: chosen, ssrc, section, track } = route;
+    const before = this.lastLayers.get(route);
+    this.lastLayers.set(route, layer);
+    if (!chosen || (!track?.simulcast && chosen.temporal === undefined && before !== layer)) return;
+    if (before && before !== layer) this.room.meter.count(SWITCHES);
+    this.room.emit(this.leg, { type: 'route.layer', ssrc, mid: section.mid, ...chosen });
+  }
+
+  /** Gives each of `tracks` a route, keeps the one that it has, or takes it away. */
+  arrange(tracks: readonly Track[]): void {
+    let freed = false;
+    for (const track of tracks) {
+      const route = this.routes.get(track);
+      if (!route || this.suits(route, track)) continue;
+      this.vacate(track, true);
+      freed = true;
+    }
+    for (const track of freed ? new Set([...this.failures.keys(), ...tracks]) : tracks) this.place(track);
+  }
+
+  remove(track: Track, bye: boolean): void {
+    this.failures.delete(track);
+    if (!this.routes.has(track)) return;
+    this.vacate(track, bye);
+    for (const waiting of this.failures.keys()) this.place(waiting);
+  }
+
+  /** Closes the routes, empty slots included, that `doomed` picks. */
+  closeRoutes(doomed: (route: Route) => boolean, bye: boolean): void {
+    for (const route of this.all().filter(doomed)) {
+      if (route.track) this.vacate(route.track, bye);
+      if (this.slots.delete(route.section)) route.close(bye);
+    }
+  }
+
+  /** Closes the routes whose m-line, or announced SSRC, a renegotiation has taken away. */
+  prune(): void {
+    const { sections } = this.leg;
+    this.closeRoutes(
+      ({ section, ssrc }) =>
+        !sections.includes(section) || (section.description.localSource?.ssrc ?? ssrc) !== ssrc,
+      true,
+    );
+  }
+
+  private all(): Route[] {
+    return [...new Set([...this.routes.values(), ...this.slots.values()])];
+  }
+
+  private shows(track: Track): boolean {
+    return track.stream.kind === 'audio' || (this.stage?.has(track.leg) ?? true);
+  }
+
+  /** Off the stage, a track yields its slot; any other route only pauses, as some players stop at a BYE. */
+  private suits({ section, sender }: Route, track: Track): boolean {
+    const { stream } = track;
+    if (!sectionsFor(this.leg, stream).includes(section) || !canPlay(section, stream)) return false;
+    // Where the SSRC is Weir's choice, a new clock rate takes a new one (RFC 7160 §4.1).
+    return section.description.single
+      ? this.shows(track)
+      : sender.outlet.clockRate === stream.format.clockRate;
+  }
+
+  private place(track: Track): void {
+    const route = this.routes.get(track);
+    route?.refresh();
+    const reason = route || !this.shows(track) ? undefined : this.open(track);
+    if (reason === this.failures.get(track)) return;
+    if (!reason) {
+      this.failures.delete(track);
+      return;
+    }
+    this.failures.set(track, reason);
+    this.room.emit(this.leg, { type: 'route.failed', ...describeFailure(track, reason) });
+  }
+
+  /** Returns why not, if the leg should receive the track and cannot. */
+  private open(track: Track): UnroutedStats['reason'] | undefined {
+    const { stream } = track;
+    const sections = sectionsFor(this.leg, stream);
+    if (sections.length === 0) return undefined;
+    const playable = sections.filter((section) => canPlay(section, stream));
+    if (playable.length === 0) return 'no-common-codec';
+    const section =
+      playable.find(({ description }) => !description.single) ??
+      freeSlotFor(track.leg, playable, (slot) => this.slots.get(slot)?.track?.leg);
+    if (!section) return 'no-free-section';
+    const route = this.slots.get(section) ?? this.create(section, track);
+    if (!route) return 'no-free-ssrc';
+    this.routes.set(track, route);
+    emitRouteStarted(this.room, section, route.ssrc, stream);
+    route.play(track);
+    return undefined;
+  }
+
+  private create(section: Section, { stream }: Track): Route | undefined {
+    const { session, description } = section;
+    const ssrc = description.localSource?.ssrc ?? session.claimAny();
+    if (ssrc === undefined) return undefined;
+    session.claim(ssrc);
+    const format = section.mappingFrom(stream.section).formats[stream.format.payloadType] as Format;
+    const route = new Route(this.room, this.audienceOf(session), section, ssrc, format, this);
+    if (description.single) this.slots.set(section, route);
+    return route;
+  }
+
+  private vacate(track: Track, bye: boolean): void {
+    const route = this.routes.get(track) as Route;
+    this.routes.delete(track);
+    this.lastLayers.delete(route);
+    if (this.slots.has(route.section)) route.play(undefined);
+    else route.close(bye);
+    emitRouteEnded(this.room, route.section, route.ssrc);
+  }
+}
+
+function describeFailure({ leg, stream }: Track, reason: UnroutedStats['reason']): UnroutedStats {
+  return {
+    source: { leg: leg.id, ssrc: stream.ssrc },
+    kind: stream.kind,
+    codec: stream.format.codec,
+    reason,
+  };
+}
