@@ -14,6 +14,8 @@ export async function serve(args: readonly string[]): Promise<void> {
       : error;
   });
   console.log(`Weir is listening on ${server.url} (API reference: ${server.url}/docs)`);
+  if (server.native && !options.token) console.log(`Video call: ${server.url}/ (open it in several tabs)`);
+  console.log(`Operator page: ${server.url}/operator`);
   if (!server.native) console.log('The native addon is not in use, so ECN, SRTP and WebRTC are off.');
   await stopped;
   await server.close();

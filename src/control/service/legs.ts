@@ -2,7 +2,12 @@ import { randomUUID } from 'node:crypto';
 import { systemRandom } from '../../base/random.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { LegOptionsSchema } from '../../leg/options.ts';
-import { type NegotiationContext, negotiate, renegotiate } from '../../negotiation/index.ts';
+import {
+  type Negotiation,
+  type NegotiationContext,
+  negotiate,
+  renegotiate,
+} from '../../negotiation/index.ts';
 import type { LegStats } from '../../room/stats.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
@@ -11,6 +16,9 @@ import type { Settings } from '../settings.ts';
 import { describeLeg, ignoreGone, type LegRecord, type RoomRecord } from './records.ts';
 import type { Rooms } from './rooms.ts';
 import { viewLeg, viewPage } from './views.ts';
+
+/** Sees what was negotiated before it takes effect, and throws a `Refusal` if the caller may not have it. */
+export type Vet = (negotiation: Negotiation) => void;
 
 /** Negotiates legs and puts them on their room's worker. A request that fails has changed nothing. */
 export class Legs {
@@ -34,7 +42,7 @@ export class Legs {
     return viewPage(room.legs.values(), query, (leg) => viewLeg(room, leg));
   }
 
-  async create(roomId: string, request: NewLeg): Promise<Leg> {
+  async create(roomId: string, request: NewLeg, vet?: Vet): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const { id = randomUUID() } = request;
@@ -46,6 +54,7 @@ export class Legs {
         options: pick(LegOptionsSchema, request),
         negotiation: negotiate(request, this.context(room, id)),
       };
+      vet?.(draft.negotiation);
       this.opening++;
       try {
         return this.keep(room, await this.put(room, draft));
@@ -55,14 +64,16 @@ export class Legs {
     });
   }
 
-  async update(roomId: string, id: string, change: LegChange): Promise<Leg> {
+  async update(roomId: string, id: string, change: LegChange, vet?: Vet): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const previous = room.leg(id);
+      const negotiation = renegotiate(previous.negotiation, change, this.context(room, id));
+      vet?.(negotiation);
       const leg = await this.put(room, {
         ...previous,
         options: { ...previous.options, ...pick(LegOptionsSchema, change) },
-        negotiation: renegotiate(previous.negotiation, change, this.context(room, id)),
+        negotiation,
       });
       if (room.legs.has(id)) return this.keep(room, leg);
       // The leg ended while the change was on its way, so the worker took it for a new one.

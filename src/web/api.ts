@@ -1,0 +1,3 @@
+// All that browser code knows of the server. Only types may cross, so that nothing of it is loaded.
+export type { Leg, Page, Problem, Room } from '../control/schemas.ts';
+export type { LegStats } from '../room/stats.ts';
