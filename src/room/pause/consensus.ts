@@ -18,6 +18,8 @@ export interface VotedStream extends RequestedStream {
   readonly lastRtpAt: number;
   /** The consensus's `state` has changed. */
   onConsensusChange(): void;
+  /** A RESUME seems lost, and so is any key-frame request that went with it. */
+  onResumeRepeated?(): void;
 }
 
 const REQUESTERS = { rfc7728: Rfc7728Requester, draft: DraftRequester, tmmbr: TmmbrRequester };
@@ -26,6 +28,8 @@ const REQUESTERS = { rfc7728: Rfc7728Requester, draft: DraftRequester, tmmbr: Tm
 const QUIET = 500;
 /** Media that still flows this many ms after a RESUME has outlived any hold-off of the PAUSE before it. */
 const SETTLED = 15_000;
+/** Silent this many ms while in doubt, a stream counts as paused again, before it can time out. */
+const STALLED = 10_000;
 /** A sender that corrects the PauseID more often than this is asked only at the usual pace. */
 const PROMPT_ATTEMPTS = 3;
 
@@ -147,6 +151,7 @@ export class Consensus {
     } else if (this.phase !== 'sender-paused') {
       this.enter('resuming');
       this.ask('resume');
+      if (this.attempts > 1) this.stream.onResumeRepeated?.();
     } else if (this.wanted) {
       // It may have been another receiver's pause, which only a RESUME ends.
       this.ask('resume');
@@ -156,6 +161,7 @@ export class Consensus {
   /** Media during a hold-off looks like a resumed stream, even if the RESUME was lost. */
   private watch(): void {
     const inDoubt = this.stream.lastRtpAt < this.doubtUntil;
+    if (inDoubt && this.now - this.stream.lastRtpAt >= STALLED) this.enter('resuming');
     if (this.requester?.awaitsAcknowledgement || (inDoubt && this.quiet)) this.ask('resume');
     else if (inDoubt) this.timer.after(QUIET);
   }

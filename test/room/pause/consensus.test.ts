@@ -50,11 +50,11 @@ test('an unknown PauseID is learnt from REFUSED within a round trip', () => {
 });
 
 test('media during the hold-off does not hide a lost RESUME, even if PAUSED is lost too', () => {
-  const { rig, sender, vote } = setUp({ sender: { holdOff: 3000 } });
+  const { rig, sender, consensus, vote } = setUp({ sender: { holdOff: 3000 } });
   vote(false, 50);
   rig.loss = 1;
   vote(true, 30_000);
-  expect(sender.playing).toBe(false);
+  expect([sender.playing, consensus.state]).toEqual([false, 'resuming']);
   rig.loss = 0;
   rig.run(1100);
   expect(sender.playing).toBe(true);
