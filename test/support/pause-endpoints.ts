@@ -49,7 +49,7 @@ class Endpoint {
     const message = pauseMessage(this.dialect, packet);
     if (!message || !this.concerns(message)) return;
     this.heard.push(`${message.type} ${message.text}`);
-    this[this.dialect]?.(message);
+    if (message.type.startsWith('TMMB') === (this.dialect === 'tmmbr')) this[this.dialect]?.(message);
   }
 
   say(type, target, id, lastSequence?) {
@@ -64,6 +64,8 @@ export class ModelSender extends Endpoint {
   refusesToPause = false;
   local = false;
   serials = new Map();
+  /** TMMBR limits by owner. */
+  limits = new Map();
 
   /** Also takes `holdOff` and the first `pauseId`. */
   constructor(options) {
@@ -129,8 +131,9 @@ export class ModelSender extends Endpoint {
   }
 
   tmmbr({ from, bitrate }) {
-    this.limit = { ssrc: from, bitrate, overhead: 40 };
-    this.state = bitrate === 0 ? 'paused' : 'playing';
+    this.limits.set(from, { ssrc: from, bitrate, overhead: 40 });
+    [this.limit] = [...this.limits.values()].sort((a, b) => a.bitrate - b.bitrate);
+    this.state = this.limit.bitrate === 0 ? 'paused' : 'playing';
     this.notify();
   }
 
