@@ -55,17 +55,6 @@ export class Address {
     return this.d === other.d && this.c === other.c && this.b === other.b && this.a === other.a;
   }
 
-  /** Whether this is in `network`/`prefix`, the prefix counted in the network's own family. */
-  within(network: Address, prefix: number): boolean {
-    const bits = network.family === 4 ? prefix + 96 : prefix;
-    return (
-      agree(this.a, network.a, bits) &&
-      agree(this.b, network.b, bits - 32) &&
-      agree(this.c, network.c, bits - 64) &&
-      agree(this.d, network.d, bits - 96)
-    );
-  }
-
   /** Takes on the value of `other`, without allocating. */
   assign(other: Address): this {
     this.a = other.a;
@@ -113,11 +102,6 @@ export class Address {
 function mix(hash: number, word: number): number {
   const product = Math.imul(hash ^ word, 0x9e3779b1);
   return product ^ (product >>> 15);
-}
-
-/** Whether two words share their first `bits` bits. */
-function agree(x: number, y: number, bits: number): boolean {
-  return Math.clz32(x ^ y) >= Math.min(bits, 32);
 }
 
 function parseIpv6(ip: string): Buffer {

@@ -26,15 +26,3 @@ test('a difference in any word or in the port tells addresses apart', () => {
   for (const a of all) for (const b of all) expect(a.equals(b.clone())).toBe(a === b);
   expect(new Set(all.map(({ hash }) => hash)).size).toBe(all.length);
 });
-
-test.each([
-  ['10.1.255.255', '10.1.0.0', 16, true],
-  ['10.2.0.0', '10.1.0.0', 16, false],
-  ['10.0.0.1', '10.0.0.0', 32, false],
-  ['200.0.0.1', '0.0.0.0', 0, true],
-  ['::1', '0.0.0.0', 0, false],
-  ['2001:db8:7fff::1', '2001:db8::', 33, true],
-  ['2001:db8:8000::', '2001:db8::', 33, false],
-])('%s within %s/%d is %s', (ip, network, prefix, expected) => {
-  expect(Address.parse(ip, 1).within(Address.parse(network, 0), prefix)).toBe(expected);
-});
