@@ -23,6 +23,7 @@ namespace {
 
 constexpr int64_t kSecond = 1'000'000'000;
 constexpr int64_t kDrainPeriod = kSecond / 10;
+constexpr int64_t kDrainLead = kSecond / 1000;
 constexpr int64_t kGrace = kSecond / 2;
 constexpr int kBatch = 64;
 constexpr size_t kHeader = 12;
@@ -161,7 +162,9 @@ int main(int argc, char** argv) {
     auto [due, source] = schedule.top();
     schedule.pop();
     schedule.push({due + source->interval, source});
-    // Each endpoint is read once per period, a few at a time.
+    // Each endpoint is read once per period, a few at a time. Where the gap allows, that waits until the
+    // server is done: reading makes the kernel interrupt the sending core, to free the buffers.
+    if (due - now() > 2 * kDrainLead) sleepUntil(due - kDrainLead);
     const int64_t size = endpoints.size(), owed = (due - begin) * size / kDrainPeriod;
     while (drained < owed) drain(endpoints[drained++ % size], totals);
     sleepUntil(due);
