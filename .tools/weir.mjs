@@ -13,7 +13,7 @@ function compile() {
   const typescript = `typescript@${devDependencies.typescript}`;
   console.error(`weir: the install ran no scripts, so compiling once with ${typescript}`);
   const partial = fs.mkdtempSync(join(root, 'dist-'));
-  const tsc = ['tsc', '--project', root, '--noCheck', '--outDir', partial];
+  const tsc = ['tsc', '--project', root, '--noCheck', '--types', '', '--outDir', partial];
   const npm = [
     'exec',
     '--yes',
