@@ -1,11 +1,12 @@
 import { execFile, execFileSync } from 'node:child_process';
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import type { Member, Server, Workload } from './model.ts';
-import { GENERATOR_CORE } from './processes.ts';
 
 const WARM_UP_SECONDS = 1;
+/** The last that this process may use. */
+const GENERATOR_CORE = /Cpus_allowed_list:.*?(\d+)$/m.exec(readFileSync('/proc/self/status', 'utf8'))?.[1];
 const build = new URL('../../build/', import.meta.url);
 const program = fileURLToPath(new URL('load', build));
 

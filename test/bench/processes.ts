@@ -1,18 +1,7 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
-
-/** The generator gets the last core and servers the others, so that neither preempts the other. */
-const cores = (/Cpus_allowed_list:\s*(\S+)/.exec(readFileSync('/proc/self/status', 'utf8'))?.[1] ?? '0')
-  .split(',')
-  .flatMap((range) => {
-    const [first, last = first] = range.split('-').map(Number);
-    return Array.from({ length: last - first + 1 }, (_, i) => first + i);
-  });
-export const GENERATOR_CORE = `${cores.at(-1)}`;
-const SERVER_CORES = `${cores.length > 1 ? cores.slice(0, -1) : cores}`;
 
 /** Runs this program again in a network namespace with only loopback, unless it is in one. */
 export function isolate(): void {
@@ -33,13 +22,14 @@ export function isolate(): void {
 
 /** Starts a server, and waits until `probe` stops throwing. */
 export async function launch(command: string[], probe: () => Promise<unknown>, env = {}) {
-  const child = spawn('taskset', ['-c', SERVER_CORES, ...command], { env: { ...process.env, ...env } });
+  const child = spawn(command[0], command.slice(1), { env: { ...process.env, ...env } });
   let log = '';
   for (const stream of [child.stdout, child.stderr]) {
     stream.on('data', (text) => {
       log = (log + text).slice(-2000);
     });
   }
+  await once(child, 'spawn');
   const exited = once(child, 'close');
   const kill = () => child.kill('SIGKILL');
   process.once('exit', kill);
