@@ -13,7 +13,19 @@ const forbidSkips: Reporter = {
 
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
+    projects: [
+      { extends: true, test: { name: 'node', include: ['test/**/*.test.ts'], exclude: ['test/browser/**'] } },
+      // A browser takes all of a small machine, so these run afterwards, one file at a time.
+      {
+        extends: true,
+        test: {
+          name: 'browser',
+          include: ['test/browser/**/*.test.ts'],
+          fileParallelism: false,
+          sequence: { groupOrder: 1 },
+        },
+      },
+    ],
     reporters: process.env.CI ? ['default', forbidSkips] : ['default'],
     // Tests of a real server run the built package.
     globalSetup: '.tools/vitest-build.mjs',

@@ -4,10 +4,10 @@ import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { ensureAddon } from './addon.mjs';
+import { emit, root } from './dist.mjs';
 
-process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+process.chdir(root);
 
 function run(command, ...args) {
   const { error, status } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
@@ -31,8 +31,10 @@ function install() {
   if (!current) run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund');
 }
 
-function compileTypeScript() {
-  const files = fs.readdirSync('src', { recursive: true }).filter((file) => file.endsWith('.ts'));
+function buildDist() {
+  const files = fs
+    .readdirSync('src', { recursive: true })
+    .filter((file) => /\.(ts|json|html|css|svg)$/.test(file));
   const hash = createHash('sha256');
   for (const path of ['tsconfig.json', ...files.sort().map((file) => join('src', file))]) {
     hash.update(path).update(fs.readFileSync(path));
@@ -42,13 +44,12 @@ function compileTypeScript() {
 
   fs.rmSync('dist', { recursive: true, force: true });
   const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));
-  // Types are checked by `npm run typecheck`, not on the way to a start.
-  run(process.execPath, join(typescript, 'bin/tsc'), '--noCheck');
+  emit(join(root, 'dist'), (...args) => run(process.execPath, join(typescript, 'bin/tsc'), ...args));
   fs.writeFileSync('dist/.stamp', JSON.stringify(stamp));
 }
 
 install();
-compileTypeScript();
+buildDist();
 try {
   ensureAddon();
 } catch (error) {

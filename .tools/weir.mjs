@@ -3,9 +3,7 @@
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-
-const root = fileURLToPath(new URL('..', import.meta.url));
+import { emit, root } from './dist.mjs';
 
 /** An install from git with --ignore-scripts leaves the sources uncompiled, and brings no compiler. */
 function compile() {
@@ -13,20 +11,12 @@ function compile() {
   const typescript = `typescript@${devDependencies.typescript}`;
   console.error(`weir: the install ran no scripts, so compiling once with ${typescript}`);
   const partial = fs.mkdtempSync(join(root, 'dist-'));
-  const tsc = ['tsc', '--project', root, '--noCheck', '--types', '', '--outDir', partial];
-  const npm = [
-    'exec',
-    '--yes',
-    '--ignore-scripts',
-    '--prefer-offline',
-    '--package',
-    typescript,
-    '--',
-    ...tsc,
-  ];
+  const npm = ['exec', '--yes', '--ignore-scripts', '--prefer-offline', '--package', typescript, '--', 'tsc'];
   try {
-    if (spawnSync('npm', npm, { stdio: ['ignore', 2, 2] }).status !== 0)
-      throw new Error('the compiler failed');
+    emit(partial, (...args) => {
+      const { status } = spawnSync('npm', [...npm, ...args, '--types', ''], { stdio: ['ignore', 2, 2] });
+      if (status !== 0) throw new Error('the compiler failed');
+    });
     if (!fs.existsSync(join(root, 'dist'))) fs.renameSync(partial, join(root, 'dist'));
   } finally {
     fs.rmSync(partial, { recursive: true, force: true });
