@@ -26,6 +26,37 @@ export class OpusFrames {
   start = 0;
   readonly lengths = new Uint16Array(MAX_OPUS_FRAMES);
 
+  /** Whether no frame holds any audio, as under discontinuous transmission (§2.1.9). */
+  get isEmpty(): boolean {
+    for (let frame = 0; frame < this.count; frame++) if ((this.lengths[frame] as number) > 1) return false;
+    return true;
+  }
+
+  /** Whether the encoder says of every frame that it heard no voice. Only the SILK layer can. */
+  isVoiceless({ view }: Memory): boolean {
+    if (!this.hasSilk) return false;
+    for (let frame = 0, at = this.start; frame < this.count; at += this.lengths[frame++] as number) {
+      if (this.lengths[frame] !== 0 && view.getUint8(at) >> (8 - this.voiceFlags) !== 0) return false;
+    }
+    return true;
+  }
+
+  /** Whether the first frame holds a coarse copy of the frame before it (§2.1.7). */
+  hasFec({ view }: Memory): boolean {
+    return (
+      this.hasSilk && this.lengths[0] !== 0 && ((view.getUint8(this.start) << this.voiceFlags) & 0x80) !== 0
+    );
+  }
+
+  private get hasSilk(): boolean {
+    return this.toc >> 3 < 16;
+  }
+
+  /** A SILK frame opens with a voice activity bit per 20 ms and then the FEC bit, all uncoded (§4.2.3). */
+  private get voiceFlags(): number {
+    return Math.ceil(this.ticksEach / 960);
+  }
+
   /** False if `memory[start, end)` breaks one of the rules of §3.4. */
   read({ view }: Memory, start: number, end: number): boolean {
     if (end <= start) return false;

@@ -1,0 +1,162 @@
+import type { ExtendedSequence } from '../wire/numbers.ts';
+import type { RtpPacket } from '../wire/rtp.ts';
+import { LONGEST_CONCEALMENT } from './concealer.ts';
+import type { AudioFormat } from './format.ts';
+import { type BufferedAudio, type Discard, JitterBuffer, TOLERANCE } from './jitter-buffer.ts';
+import { levelOf, SILENT } from './level.ts';
+import { FRAME, type SampleRate } from './pcm.ts';
+import { LONGEST_PERIOD } from './pitch.ts';
+import { Renderer } from './renderer.ts';
+import { SilenceGate } from './silence-gate.ts';
+
+/** All in milliseconds. A packet is needed up to a frame before it sounds, and should not just make it. */
+const HEADROOM = FRAME + 2;
+/** This far behind, it is better to drop packets than to catch up by degrees. */
+const HOPELESS = 200;
+const STRETCH_INTERVAL = 60;
+const CONCEALMENT_STEP = 10;
+
+export interface DecoderOptions {
+  /** Of the frames that it yields. */
+  rate: SampleRate;
+  /** Packets known to be fainter than this, in -dBov, are not decoded. {@link SILENT} decodes all. */
+  floor: number;
+  /** Called for each packet that arrived but is not played. */
+  discard(reason: Discard): void;
+}
+
+/**
+ * Turns one source's packets, as the network delivers them, into a frame of samples for each tick
+ * of the caller's clock. Its delay follows the jitter: freely in silence, and otherwise by adding
+ * or removing a pitch period.
+ */
+export class Decoder {
+  /** Of the latest frame, in -dBov. For one that was not decoded, what the sender stated, if anything. */
+  level = SILENT;
+  /** Packets decoded, and packets rebuilt from FEC. */
+  decoded = 0;
+  recovered = 0;
+  /** Milliseconds made up for packets that proved lost, late or undecodable; never for silence. */
+  concealed = 0;
+
+  private readonly buffer = new JitterBuffer();
+  private readonly renderer: Renderer;
+  private readonly gate: SilenceGate;
+  /** The media time that follows what the renderer holds. */
+  private cursor = Number.NEGATIVE_INFINITY;
+  /** The packet after the one last played. */
+  private expected: ExtendedSequence = Number.NaN;
+  /** Milliseconds made up since then. */
+  private madeUp = 0;
+  private statedLevel = SILENT;
+  private nextStretch = 0;
+
+  constructor(private readonly options: DecoderOptions) {
+    this.renderer = new Renderer(options.rate);
+    this.gate = new SilenceGate(options.floor);
+  }
+
+  /**
+   * Takes every packet of the stream, events and comfort noise too, or they would pass for loss.
+   * `level` is that of its RFC 6464 extension, if it has one.
+   */
+  push(packet: RtpPacket, sequence: ExtendedSequence, format: AudioFormat, level = -1): void {
+    const discard = this.buffer.push(packet, sequence, format, level);
+    if (discard) this.options.discard(discard);
+  }
+
+  /**
+   * Fills `frame` for the tick that was due at `at`; ticks are exactly {@link FRAME} apart.
+   * False if it is silence. Unless `wanted`, packets pass by undecoded and the sound fades out.
+   */
+  read(at: number, frame: Float32Array, wanted = true): boolean {
+    const { renderer } = this;
+    this.fill(at, wanted);
+    const excess = this.due(at) - this.cursor;
+    if ((excess < -TOLERANCE || excess > LONGEST_PERIOD) && at >= this.nextStretch) {
+      this.nextStretch = at + STRETCH_INTERVAL;
+      renderer.stretch(excess < 0);
+      this.fill(at, wanted);
+    }
+    const audible = renderer.take(frame);
+    this.level = audible ? levelOf(frame) : this.statedLevel;
+    return audible;
+  }
+
+  /** Frees memory that the garbage collector cannot see. */
+  close(): void {
+    this.renderer.close();
+  }
+
+  /** The media time at which the cursor would be with just enough delay. */
+  private due(at: number): number {
+    return at + this.renderer.ready - this.buffer.clock.slowest - HEADROOM;
+  }
+
+  private fill(at: number, wanted: boolean): void {
+    const { buffer, renderer } = this;
+    while (renderer.ready < FRAME) {
+      const { head } = buffer;
+      if (head && head.start < this.due(at) - HOPELESS) {
+        buffer.shift();
+        this.options.discard('late');
+      } else if (head && head.start <= this.cursor + TOLERANCE) {
+        // One that comes behind the cursor is still played: the concealment then only added delay.
+        this.play(head, wanted);
+      } else if (renderer.isSounding && !buffer.has(this.expected) && this.madeUp < LONGEST_CONCEALMENT) {
+        this.repair(head);
+      } else {
+        this.rest(head, this.due(at));
+      }
+    }
+  }
+
+  private play(audio: BufferedAudio, wanted: boolean): void {
+    const { renderer } = this;
+    this.buffer.shift();
+    if (audio.sequence !== this.expected && !this.buffer.has(this.expected)) this.concealed += this.madeUp;
+    this.madeUp = 0;
+    this.expected = audio.sequence + 1;
+    this.cursor = audio.start + audio.duration;
+    this.statedLevel = audio.level < 0 ? SILENT : audio.level;
+
+    if (!wanted || !this.gate.admits(audio)) {
+      renderer.silence(audio.duration);
+    } else if (renderer.decode(audio)) {
+      this.decoded++;
+      this.gate.heard(renderer.level, audio.duration);
+    } else {
+      renderer.conceal(audio.duration);
+      this.concealed += audio.duration;
+      this.options.discard('undecodable');
+    }
+  }
+
+  /** The next packet is missing, though it may yet come, or its sender may have fallen silent unannounced. */
+  private repair(head: BufferedAudio | undefined): void {
+    const { renderer, buffer } = this;
+    let gap = head ? head.start - this.cursor : CONCEALMENT_STEP;
+    if (head && head.redundancy > 0 && !buffer.has(head.sequence - 1)) {
+      if (Math.abs(gap - head.redundancy) <= TOLERANCE && renderer.recover(head)) {
+        this.recovered++;
+        this.cursor = head.start;
+        buffer.played = head.start;
+        return;
+      }
+      if (gap > head.redundancy + TOLERANCE) gap -= head.redundancy;
+    }
+    const duration = Math.min(gap, CONCEALMENT_STEP);
+    renderer.conceal(duration);
+    this.cursor += duration;
+    this.madeUp += duration;
+  }
+
+  /** Silence can last any time, so it ends just when the next packet is due. */
+  private rest(head: BufferedAudio | undefined, due: number): void {
+    const { renderer } = this;
+    const duration = Math.min(FRAME - renderer.ready, head ? head.start - due : FRAME);
+    if (duration > 0) renderer.silence(duration);
+    this.cursor = duration > 0 ? due + duration : (head as BufferedAudio).start;
+    this.statedLevel = SILENT;
+  }
+}

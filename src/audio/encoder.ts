@@ -1,0 +1,105 @@
+import { Memory } from '../wire/datagram.ts';
+import type { PayloadEncoder } from './codec.ts';
+import type { AudioFormat } from './format.ts';
+import { OpusEncoder, type OpusSettings } from './opus.ts';
+import { OPUS_CLOCK_RATE } from './opus-framing.ts';
+import { MAX_PAYLOAD } from './packet-assembly.ts';
+import { SampleQueue, type SampleRate } from './pcm.ts';
+import { Resampler } from './resampler.ts';
+import { SampleEncoder } from './sample-codec.ts';
+
+/** A payload at `memory[0, length)`. Reused: valid only during the call it is passed to. */
+export interface EncodedAudio {
+  memory: Memory;
+  length: number;
+  /** RTP clock ticks since the encoder began, modulo 2^32. Add the stream's own offset. */
+  timestamp: number;
+  /** The first packet after a time without any (RFC 3551 §4.1). */
+  marker: boolean;
+}
+
+export interface EncoderOptions {
+  format: AudioFormat;
+  /** Of the frames that it is given. */
+  rate: SampleRate;
+  /** In milliseconds. Packets are shorter where the codec or the path cannot carry this. */
+  ptime: number;
+  /** Send nothing during digital silence. */
+  dtx: boolean;
+}
+
+/** Under DTX, silence is still sent for this many ms, so that both codecs' states have died away. */
+const HANGOVER = 200;
+
+/** Turns frames of samples into the payloads of one format, for one listener or for many. */
+export class Encoder {
+  private readonly codec: PayloadEncoder;
+  private readonly opus: OpusEncoder | undefined;
+  private readonly resampler: Resampler;
+  private readonly ticksPerPacket: number;
+  private readonly pending = new SampleQueue();
+  private readonly payload: EncodedAudio = {
+    memory: new Memory(Buffer.alloc(MAX_PAYLOAD)),
+    length: 0,
+    timestamp: 0,
+    marker: true,
+  };
+  /** For how many milliseconds the input has been silent. */
+  private silence = 0;
+
+  constructor(
+    private readonly options: EncoderOptions,
+    private readonly emit: (payload: EncodedAudio) => void,
+  ) {
+    const { format, rate, ptime } = options;
+    this.opus = format.codec === 'opus' ? new OpusEncoder(rate, ptime) : undefined;
+    this.codec = this.opus ?? new SampleEncoder(format, ptime);
+    this.resampler = new Resampler(rate, this.codec.rate);
+    this.ticksPerPacket = this.codec.samples * (this.opus ? OPUS_CLOCK_RATE / rate : 1);
+  }
+
+  /** Takes the next frame, and emits the payloads that it completes: perhaps none, perhaps several. */
+  write(frame: Float32Array): void {
+    const { codec, pending, payload, options } = this;
+    this.silence = options.dtx && isSilent(frame) ? this.silence + (1000 * frame.length) / options.rate : 0;
+    this.resampler.convert(frame, frame.length, pending);
+    while (pending.length >= codec.samples) {
+      const sending = this.silence <= HANGOVER;
+      if (sending) {
+        payload.length = codec.encode(pending.data, payload.memory);
+        this.emit(payload);
+      }
+      payload.marker = !sending;
+      payload.timestamp = (payload.timestamp + this.ticksPerPacket) >>> 0;
+      pending.drop(codec.samples);
+    }
+  }
+
+  /** Other codecs than Opus have nothing to set. */
+  configure(settings: Partial<OpusSettings>): void {
+    this.opus?.configure(settings);
+  }
+
+  /**
+   * Takes over the state and settings of an encoder made with the same options, so that a listener
+   * can move from that one to this unheard. To move back, first give both the same frames for a while.
+   */
+  copyFrom(other: Encoder): void {
+    if (other.opus) this.opus?.copyFrom(other.opus);
+    this.resampler.copyFrom(other.resampler);
+    this.pending.copyFrom(other.pending);
+    this.payload.timestamp = other.payload.timestamp;
+    this.payload.marker = other.payload.marker;
+    this.silence = other.silence;
+  }
+
+  /** Frees memory that the garbage collector cannot see. */
+  close(): void {
+    this.opus?.close();
+  }
+}
+
+function isSilent(frame: Float32Array): boolean {
+  for (let i = 0; i < frame.length; i++) if (frame[i] !== 0) return false;
+  return true;
+}

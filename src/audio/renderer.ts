@@ -1,0 +1,139 @@
+import type { PayloadDecoder } from './codec.ts';
+import type { AudioFormat } from './format.ts';
+import type { BufferedAudio } from './jitter-buffer.ts';
+import { levelOf, SILENT } from './level.ts';
+import { OpusDecoder } from './opus.ts';
+import { SampleQueue, type SampleRate } from './pcm.ts';
+import { lengthen, shorten } from './pitch.ts';
+import { Resampler } from './resampler.ts';
+import { SampleDecoder } from './sample-codec.ts';
+
+/** How long sound takes to rise from silence and to fall to it, in milliseconds. */
+const FADE = 2.5;
+
+interface Chain {
+  format: AudioFormat;
+  codec: PayloadDecoder;
+  resampler: Resampler;
+}
+
+/** Samples on their way from a codec to its resampler. */
+const decoded = new SampleQueue();
+
+/** Joins one source's decoded packets, concealment and silences into one signal at `rate`, without clicks. */
+export class Renderer {
+  /** Of the packet last decoded, in -dBov. */
+  level = SILENT;
+  private readonly queue = new SampleQueue();
+  /** One for each format that the source has used; its session description bounds them. */
+  private readonly chains: Chain[] = [];
+  /** The one that made the latest samples; none if they are silence. */
+  private sounding: Chain | undefined;
+  /** From here on, the queue is all zeros. */
+  private soundEnd = 0;
+  private lastSample = 0;
+
+  constructor(private readonly rate: SampleRate) {}
+
+  /** How many milliseconds are ready. */
+  get ready(): number {
+    return (1000 * this.queue.length) / this.rate;
+  }
+
+  get isSounding(): boolean {
+    return this.sounding !== undefined;
+  }
+
+  /** False if the payload cannot be decoded. */
+  decode(audio: BufferedAudio): boolean {
+    const chain = this.chainFor(audio.format);
+    if (!chain.codec.decode(audio.memory, audio.length, decoded)) return false;
+    this.level = levelOf(decoded.data, 0, decoded.length);
+    this.append(chain);
+    return true;
+  }
+
+  /** Adds the sound before `audio`, from the copy that it holds. False if that fails. */
+  recover(audio: BufferedAudio): boolean {
+    const chain = this.chainFor(audio.format);
+    if (!chain.codec.recover?.(audio.memory, audio.length, audio.redundancy, decoded)) return false;
+    this.append(chain);
+    return true;
+  }
+
+  /** Continues what came last, be that sound or silence, for at least `duration` ms. */
+  conceal(duration: number): void {
+    const { sounding } = this;
+    sounding?.codec.conceal(duration, decoded);
+    if (sounding && decoded.length > 0) this.append(sounding);
+    else this.silence(duration);
+  }
+
+  silence(duration: number): void {
+    const { queue } = this;
+    const start = queue.length;
+    queue.appendSilence(Math.max(1, Math.round((duration * this.rate) / 1000)));
+    if (this.sounding) this.bridge(start);
+    this.sounding = undefined;
+    this.lastSample = 0;
+  }
+
+  /** Makes what is ready, which must be a frame or more, one pitch period shorter or longer. */
+  stretch(longer: boolean): void {
+    if (longer) lengthen(this.queue, this.rate);
+    else shorten(this.queue, this.rate);
+    if (this.soundEnd > 0) this.soundEnd = this.queue.length;
+  }
+
+  /** Moves the oldest samples to `frame`. False if they are silence. */
+  take(frame: Float32Array): boolean {
+    const { data } = this.queue;
+    const audible = this.soundEnd > 0;
+    if (audible) for (let i = 0; i < frame.length; i++) frame[i] = data[i] as number;
+    else frame.fill(0);
+    this.queue.drop(frame.length);
+    this.soundEnd = Math.max(0, this.soundEnd - frame.length);
+    return audible;
+  }
+
+  close(): void {
+    for (const { codec } of this.chains) codec.close?.();
+  }
+
+  private append(chain: Chain): void {
+    const { queue } = this;
+    const start = queue.length;
+    const fresh = chain !== this.sounding;
+    if (fresh) {
+      chain.resampler.reset();
+      const width = Math.min(decoded.length, (FADE * chain.codec.rate) / 1000);
+      for (let i = 0; i < width; i++) (decoded.data[i] as number) *= i / width;
+    }
+    chain.resampler.convert(decoded.data, decoded.length, queue);
+    decoded.length = 0;
+    if (fresh) this.bridge(start);
+    if (queue.length > start) this.lastSample = queue.data[queue.length - 1] as number;
+    this.soundEnd = queue.length;
+    this.sounding = chain;
+  }
+
+  /** Lets the sound that broke off before `start` die away over what follows. */
+  private bridge(start: number): void {
+    const { data, length } = this.queue;
+    const width = Math.min(length - start, (FADE * this.rate) / 1000);
+    for (let i = 0; i < width; i++) (data[start + i] as number) += this.lastSample * (1 - (i + 1) / width);
+    this.soundEnd = start + width;
+  }
+
+  private chainFor(format: AudioFormat): Chain {
+    for (const chain of this.chains) {
+      const { codec, clockRate, channels } = chain.format;
+      if (codec === format.codec && clockRate === format.clockRate && channels === format.channels)
+        return chain;
+    }
+    const codec = format.codec === 'opus' ? new OpusDecoder(this.rate) : new SampleDecoder(format);
+    const chain = { format, codec, resampler: new Resampler(codec.rate, this.rate) };
+    this.chains.push(chain);
+    return chain;
+  }
+}

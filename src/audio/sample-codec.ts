@@ -1,0 +1,108 @@
+import type { Memory } from '../wire/datagram.ts';
+import type { PayloadDecoder, PayloadEncoder } from './codec.ts';
+import { Concealer } from './concealer.ts';
+import { type AudioFormat, bytesPerTick } from './format.ts';
+import { decodeALaw, decodeMuLaw, encodeALaw, encodeMuLaw } from './g711.ts';
+import { MAX_PAYLOAD } from './packet-assembly.ts';
+import { type SampleQueue, toInt16 } from './pcm.ts';
+
+/** How one 16-bit sample lies in a payload. */
+interface Coding {
+  read(view: DataView, index: number): number;
+  write(view: DataView, index: number, sample: number): void;
+}
+
+const CODINGS = new Map<string, Coding>([
+  [
+    'pcmu',
+    {
+      read: (view, index) => decodeMuLaw(view.getUint8(index)),
+      write: (view, index, sample) => view.setUint8(index, encodeMuLaw(sample)),
+    },
+  ],
+  [
+    'pcma',
+    {
+      read: (view, index) => decodeALaw(view.getUint8(index)),
+      write: (view, index, sample) => view.setUint8(index, encodeALaw(sample)),
+    },
+  ],
+  [
+    'l16',
+    {
+      read: (view, index) => view.getInt16(2 * index),
+      write: (view, index, sample) => view.setInt16(2 * index, sample),
+    },
+  ],
+]);
+
+/** Whether a format can be decoded and encoded. The bounds limit what a resampler may cost. */
+export function canTranscode({ codec, clockRate, channels }: AudioFormat): boolean {
+  if (codec === 'opus') return true;
+  return CODINGS.has(codec) && clockRate >= 8000 && clockRate <= 192_000 && channels >= 1 && channels <= 8;
+}
+
+function codingOf(format: AudioFormat): Coding {
+  const coding = CODINGS.get(format.codec);
+  if (coding && canTranscode(format)) return coding;
+  throw new Error(`Cannot transcode ${format.codec}/${format.clockRate}/${format.channels}`);
+}
+
+/** PCMU, PCMA and L16 (RFC 3551 §4.5.11, §4.5.14). Channels are averaged. */
+export class SampleDecoder implements PayloadDecoder {
+  readonly rate: number;
+  private readonly coding: Coding;
+  private readonly concealer: Concealer;
+
+  constructor(private readonly format: AudioFormat) {
+    this.rate = format.clockRate;
+    this.coding = codingOf(format);
+    this.concealer = new Concealer(this.rate);
+  }
+
+  decode({ view }: Memory, length: number, out: SampleQueue): boolean {
+    const { codec, channels } = this.format;
+    const count = length / bytesPerTick(codec, channels);
+    const data = out.reserve(count);
+    for (let i = 0; i < count; i++) {
+      let sum = 0;
+      for (let channel = 0; channel < channels; channel++)
+        sum += this.coding.read(view, i * channels + channel);
+      data[out.length + i] = sum / (32768 * channels);
+    }
+    this.concealer.hear(data, out.length, count);
+    out.length += count;
+    return true;
+  }
+
+  conceal(duration: number, out: SampleQueue): void {
+    this.concealer.conceal(Math.ceil((duration * this.rate) / 1000), out);
+  }
+}
+
+/** Every channel gets the same sound. Packets are shorter than `ptime` where they would not fit the path. */
+export class SampleEncoder implements PayloadEncoder {
+  readonly rate: number;
+  readonly samples: number;
+  private readonly coding: Coding;
+
+  constructor(
+    private readonly format: AudioFormat,
+    ptime: number,
+  ) {
+    this.rate = format.clockRate;
+    this.coding = codingOf(format);
+    const limit = MAX_PAYLOAD / bytesPerTick(format.codec, format.channels);
+    this.samples = Math.floor(Math.min((Math.max(ptime, 1) * this.rate) / 1000, limit));
+  }
+
+  encode(pcm: Float32Array, { view }: Memory): number {
+    const { codec, channels } = this.format;
+    for (let i = 0; i < this.samples; i++) {
+      const sample = toInt16(pcm[i] as number);
+      for (let channel = 0; channel < channels; channel++)
+        this.coding.write(view, i * channels + channel, sample);
+    }
+    return this.samples * bytesPerTick(codec, channels);
+  }
+}

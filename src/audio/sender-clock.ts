@@ -1,0 +1,63 @@
+import { timestampDistance } from '../wire/numbers.ts';
+
+/** All in milliseconds. A greater change in transit time is a jump in the timestamps, not jitter. */
+const LARGEST_STEP = 1000;
+/** After a longer pause, drift may have built up unseen. */
+const LONGEST_PAUSE = 2000;
+/** The slowest packet is remembered for between one and two of these. */
+const WINDOW = 2500;
+const MAX_JITTER = 300;
+
+/**
+ * Places a source's packets on an unbroken line of media time, in milliseconds, whatever their
+ * timestamps and clock rates do, and learns how long after its media time a packet may arrive.
+ * That is learnt afresh all the time, so a drifting clock adds nothing up.
+ */
+export class SenderClock {
+  // Of the newest packet.
+  private timestamp = 0;
+  private clockRate = 0;
+  private start = 0;
+  private end = 0;
+  private transit = Number.NaN;
+
+  private windowEnd = 0;
+  private peak = Number.NEGATIVE_INFINITY;
+  private previousPeak = Number.NEGATIVE_INFINITY;
+
+  /** The longest transit time (arrival less media time) to expect. */
+  get slowest(): number {
+    return Math.min(Math.max(this.peak, this.previousPeak), this.transit + MAX_JITTER);
+  }
+
+  /** The media time of a packet that is newer than all before it. */
+  advance(timestamp: number, clockRate: number, duration: number, arrival: number): number {
+    if (Number.isNaN(this.transit)) this.transit = arrival;
+    let start = this.locate(timestamp, clockRate, arrival);
+    if (Number.isNaN(start) || start - this.end > LONGEST_PAUSE) start = arrival - this.transit;
+    this.start = Math.max(start, this.end);
+    this.end = this.start + duration;
+    this.timestamp = timestamp;
+    this.clockRate = clockRate;
+    this.transit = arrival - this.start;
+    return this.start;
+  }
+
+  /** The media time of a packet by its timestamp; `NaN` if a jump lies between it and the newest. */
+  locate(timestamp: number, clockRate: number, arrival: number): number {
+    const start = this.start + (1000 * timestampDistance(timestamp, this.timestamp)) / clockRate;
+    const plausible =
+      clockRate === this.clockRate && Math.abs(arrival - start - this.transit) <= LARGEST_STEP;
+    return plausible ? start : Number.NaN;
+  }
+
+  /** Notes that the sound from media time `start` came at `arrival`. */
+  observe(start: number, arrival: number): void {
+    if (arrival >= this.windowEnd) {
+      this.previousPeak = this.peak;
+      this.peak = Number.NEGATIVE_INFINITY;
+      this.windowEnd = arrival + WINDOW;
+    }
+    this.peak = Math.max(this.peak, arrival - start);
+  }
+}
