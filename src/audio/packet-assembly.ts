@@ -20,6 +20,8 @@ export class PacketAssembly {
   count = 0;
   first: ExtendedSequence = 0;
   last: ExtendedSequence = 0;
+  /** ffmpeg marks every Opus packet, so a marker that follows another begins no talkspurt. */
+  private lastMarked = false;
   private readonly packet = new RtpPacket();
   private readonly memory = new Memory(Buffer.alloc(BODY + MAX_OPUS_FRAME_BYTES));
   private readonly lengths = new Uint16Array(MAX_OPUS_FRAMES);
@@ -30,7 +32,7 @@ export class PacketAssembly {
   /** Whether `source` takes up the same sound exactly where this ends. */
   continuesWith(source: RtpPacket, units: PayloadUnits): boolean {
     return (
-      !source.marker &&
+      (!source.marker || this.lastMarked) &&
       source.payloadType === this.packet.payloadType &&
       units.toc === this.toc &&
       source.timestamp === (this.packet.timestamp + this.count * this.ticksEach) >>> 0
@@ -72,6 +74,7 @@ export class PacketAssembly {
 
   /** Adds `count` units of `size` bytes each, which lie in `source` from `at`. Opus frames come singly. */
   add(source: RtpPacket, sequence: ExtendedSequence, at: number, count: number, size: number): void {
+    this.lastMarked = source.marker;
     this.memory.put(BODY + this.bytes, source.memory, at, at + count * size);
     if (this.toc >= 0) this.lengths[this.count] = size;
     this.bytes += count * size;

@@ -79,6 +79,12 @@ describe('sample codecs', () => {
     expect(spans()).toEqual(['0-0:160', '1-1:160']);
   });
 
+  it('merges the packets of a sender that marks every one', () => {
+    const { push, spans } = rig(40);
+    for (const n of [0, 1, 2, 3]) push(n, { marker: true });
+    expect(spans()).toEqual(['0-1:320', '2-3:320']);
+  });
+
   it('keeps a loss visible, scaled to the new packet rate', () => {
     const { push, out, spans } = rig(40);
     for (const n of [0, 5, 6]) push(n);
