@@ -7,12 +7,13 @@ import { levelOf, SILENT } from './level.ts';
 import { FRAME, type SampleRate } from './pcm.ts';
 import { LONGEST_PERIOD } from './pitch.ts';
 import { Renderer } from './renderer.ts';
+import { MAX_JITTER } from './sender-clock.ts';
 import { SilenceGate } from './silence-gate.ts';
 
 /** All in milliseconds. A packet is needed up to a frame before it sounds, and should not just make it. */
 const HEADROOM = FRAME + 2;
 /** This far behind, it is better to drop packets than to catch up by degrees. */
-const HOPELESS = 200;
+const HOPELESS = MAX_JITTER + FRAME;
 const STRETCH_INTERVAL = 60;
 const CONCEALMENT_STEP = 10;
 

@@ -58,13 +58,16 @@ export class Encoder {
     this.ticksPerPacket = this.codec.samples * (this.opus ? OPUS_CLOCK_RATE / rate : 1);
   }
 
-  /** Takes the next frame, and emits the payloads that it completes: perhaps none, perhaps several. */
-  write(frame: Float32Array): void {
+  /**
+   * Takes the next frame, and emits the payloads that it completes: perhaps none, perhaps several.
+   * Unless they are `wanted`, it only keeps time.
+   */
+  write(frame: Float32Array, wanted = true): void {
     const { codec, pending, payload, options } = this;
     this.silence = options.dtx && isSilent(frame) ? this.silence + (1000 * frame.length) / options.rate : 0;
     this.resampler.convert(frame, frame.length, pending);
     while (pending.length >= codec.samples) {
-      const sending = this.silence <= HANGOVER;
+      const sending = wanted && this.silence <= HANGOVER;
       if (sending) {
         payload.length = codec.encode(pending.data, payload.memory);
         this.emit(payload);

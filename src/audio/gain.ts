@@ -46,6 +46,11 @@ export class Limiter {
     this.gain = gain > 0.9999 ? 1 : gain;
   }
 
+  /** Whether a change from one to the other would be too small to hear. */
+  matches(other: Limiter): boolean {
+    return Math.abs(this.gain - other.gain) < 0.01;
+  }
+
   copyFrom(other: Limiter): void {
     this.gain = other.gain;
   }

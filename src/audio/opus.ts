@@ -71,8 +71,9 @@ export interface OpusSettings {
   complexity: number;
 }
 
+export const DEFAULT_BITRATE = 32_000;
 /** Complexity 5 turns on CELT's pitch pre-filter, which more than doubles the cost of a frame. */
-const DEFAULT_SETTINGS: OpusSettings = { bitrate: 32_000, loss: 0, complexity: 4 };
+const DEFAULT_SETTINGS: OpusSettings = { bitrate: DEFAULT_BITRATE, loss: 0, complexity: 4 };
 /** Below this, speech needs the SILK layer, at about four times the cost of CELT alone. */
 const LOWEST_CELT_BITRATE = 32_000;
 /** In frames of 10 ms, CELT needs this much to be as clean. */

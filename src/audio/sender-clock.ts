@@ -6,7 +6,7 @@ const LARGEST_STEP = 1000;
 const LONGEST_PAUSE = 2000;
 /** The slowest packet is remembered for between one and two of these. */
 const WINDOW = 2500;
-const MAX_JITTER = 300;
+export const MAX_JITTER = 300;
 
 /**
  * Places a source's packets on an unbroken line of media time, in milliseconds, whatever their
@@ -53,6 +53,8 @@ export class SenderClock {
 
   /** Notes that the sound from media time `start` came at `arrival`. */
   observe(start: number, arrival: number): void {
+    // No delay that is allowed would have saved it.
+    if (arrival - start > this.transit + MAX_JITTER) return;
     if (arrival >= this.windowEnd) {
       this.previousPeak = this.peak;
       this.peak = Number.NEGATIVE_INFINITY;
