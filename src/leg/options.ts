@@ -46,6 +46,20 @@ export const LegOptionsSchema = Type.Object({
       },
     ),
   ),
+  gain: Type.Optional(
+    Type.Number({
+      minimum: -60,
+      maximum: 20,
+      description: 'In a `mixer` room, decibels added to the audio that this leg sends. Default 0.',
+    }),
+  ),
+  pin: Type.Optional(
+    Type.String({
+      maxLength: 64,
+      description:
+        "In a `mixer` room, the id of the leg whose video this leg receives in place of the active speaker's. Empty for none.",
+    }),
+  ),
   idleTimeout: Type.Optional(
     Type.Number({ minimum: 0, description: 'Seconds idle before the leg is closed; 0 for never.' }),
   ),

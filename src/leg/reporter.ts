@@ -10,6 +10,7 @@ import type {
   XrBlock,
 } from '../wire/rtcp/packets.ts';
 import type { XrToken } from './description.ts';
+import { DISCARD_REPORT_BYTES, discardBlocks } from './discard-report.ts';
 import { wrapCounts } from './ecn/counters.ts';
 import type { Member } from './members.ts';
 import type { LocalSource } from './rtcp/scheduler.ts';
@@ -31,6 +32,7 @@ interface Reported {
   received: number;
   highest: ExtendedSequence;
   turn: number;
+  at: number;
 }
 
 /** Weir as a receiver on one session: the reports that it sends under its own SSRC. */
@@ -101,7 +103,9 @@ export class Reporter implements LocalSource {
   }
 
   private get bytesPerStream(): number {
-    return 24 + (this.session.description.ecn?.receive ? 20 : 0) + this.lossReports * MAX_RLE_BYTES;
+    const ecn = this.session.description.ecn?.receive ? 20 : 0;
+    const discards = this.reports('pkt-discard-count') ? DISCARD_REPORT_BYTES : 0;
+    return 24 + ecn + discards + this.lossReports * MAX_RLE_BYTES;
   }
 
   /** The streams heard since they were last reported on, longest waiting first. */
@@ -118,7 +122,13 @@ export class Reporter implements LocalSource {
     const before = this.reported.get(stream) ?? { expected: 0, received: 0 };
     const lostNow = expected - before.expected - (received - before.received);
     const { senderReport } = stream.member;
-    this.reported.set(stream, { expected, received, highest, turn: ++this.turn });
+    this.reported.set(stream, {
+      expected,
+      received,
+      highest,
+      turn: ++this.turn,
+      at: this.session.timeline.now,
+    });
     return {
       media: stream.ssrc,
       fractionLost: lostNow > 0 ? Math.floor((256 * lostNow) / (expected - before.expected)) : 0,
@@ -137,6 +147,8 @@ export class Reporter implements LocalSource {
     if (this.reports('pkt-loss-rle')) blocks.push(...streams.map((stream) => this.lossBlock(stream)));
     if (this.reports('post-repair-loss-rle'))
       blocks.push(...streams.flatMap((stream) => this.postRepairBlock(stream)));
+    if (this.reports('pkt-discard-count'))
+      blocks.push(...streams.flatMap((stream) => discardBlocks(stream, this.reported.get(stream))));
     if (this.reports('rcvr-rtt')) blocks.push({ type: 'rrtr', ntp: toNtp(now) });
     if (this.referenceTimes.size > 0) {
       const entries = [...this.referenceTimes].map(([receiver, { lastRr, arrival }]) => ({

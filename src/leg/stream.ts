@@ -33,9 +33,12 @@ export class Stream {
   sink: StreamSink | undefined;
   /** Set where Weir itself asks for what is lost. */
   recovery: Recovery | undefined;
+  /** Set where Weir has a jitter buffer for it: the packets that were not played (RFC 7002). */
+  discards: Record<'early' | 'late' | 'duplicate', number> | undefined;
   packets = 0;
   bytes = 0;
   octets = 0;
+  readonly startedAt: number;
   lastRtpAt: number;
   lastTimestamp = 0;
   /** Whether it is paused, so that its silence does not time it out. */
@@ -58,7 +61,7 @@ export class Stream {
     this.ssrc = member.ssrc;
     this.reception = new Reception(first);
     this.keyFrames = new KeyFrameRequests(this);
-    this.lastRtpAt = first.arrival;
+    this.startedAt = this.lastRtpAt = first.arrival;
     member.hasSent = true;
     this.session.meter.series(STREAMS, this.kind).value++;
   }

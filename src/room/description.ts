@@ -1,7 +1,9 @@
 import Type, { type Static } from 'typebox';
 import type { MediaKind } from '../leg/description.ts';
 
-export const RoomMode = Type.Enum(['translator', 'sfu'], { description: 'The topology (RFC 7667).' });
+export const RoomMode = Type.Enum(['translator', 'sfu', 'mixer'], {
+  description: 'The topology (RFC 7667).',
+});
 
 const Dscp = Type.Integer({ minimum: 0, maximum: 63 });
 
@@ -25,6 +27,13 @@ export const RoomOptionsSchema = Type.Object({
       minimum: 0,
       description:
         'In an `sfu` room, each leg receives the video of only this many latest speakers. Default: all.',
+    }),
+  ),
+  mixedSpeakers: Type.Optional(
+    Type.Integer({
+      minimum: 1,
+      maximum: 15,
+      description: 'In a `mixer` room, how many of the loudest sources are mixed. Default 3.',
     }),
   ),
   emptyTimeout: Type.Optional(

@@ -38,6 +38,11 @@ export const MediaEventSchema = Type.Union([
     ...Layer.properties,
   }),
   event('speaker.changed', 'The leg has become the active speaker.', {}),
+  event('dtmf', 'The leg has sent a digit, in audio that Weir decodes.', {
+    ssrc,
+    digit: Type.String({ description: 'One of 0-9, *, # and A-D.' }),
+    duration: Type.Integer({ description: 'In ms.' }),
+  }),
   event('encoding.changed', 'The leg should stop, or restart, video that RTCP cannot pause.', {
     mid,
     rid: Type.Optional(Type.String()),

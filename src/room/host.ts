@@ -62,6 +62,15 @@ export class RoomHost {
     gate.request(paused);
   }
 
+  /** Queues digits for the leg, each to last `duration` ms. */
+  sendDtmf(room: string, leg: string, digits: string, duration: number): void {
+    const { mode } = this.room(room);
+    const to = this.room(room).leg(leg);
+    if (!mode.sendDtmf)
+      throw new Refusal('conflict', `room "${room}" is not a mixer, and so cannot send DTMF`);
+    mode.sendDtmf(to, digits, duration);
+  }
+
   /** Closes every room, with a BYE to each leg. */
   close(): void {
     for (const room of this.rooms.keys()) this.closeRoom(room);

@@ -6,12 +6,14 @@ import type { Stream } from '../leg/stream.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
-import type { ConsensusState } from './pause/consensus.ts';
 import type { PauseGate } from './pause/gate.ts';
-import type { RouteStats, UnroutedStats } from './stats.ts';
+import type { RouteStats, StreamStats, UnroutedStats } from './stats.ts';
 
 type WithoutOrigin<Event> = Event extends unknown ? Omit<Event, 'room' | 'leg'> : never;
 export type LegEvent = WithoutOrigin<MediaEvent>;
+
+/** What a mode makes of one stream. */
+export type StreamUse = Pick<StreamStats, 'state' | 'receivers' | 'playout'>;
 
 /** What a mode is given by its room. */
 export interface ModeContext {
@@ -29,9 +31,11 @@ export interface Mode extends LegListener {
   legChanged(leg: Leg): void;
   /** The pause state of the route that the leg knows by `ssrc`. */
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined;
-  demandFor(stream: Stream): { state: ConsensusState; receivers: number };
+  demandFor(stream: Stream): StreamUse;
   routeStats(leg: Leg): RouteStats[];
   unroutedStats(leg: Leg): UnroutedStats[];
+  /** Only a mode that makes its own audio can. `duration` is in ms. */
+  sendDtmf?(leg: Leg, digits: string, duration: number): void;
   /** Called after every leg has closed. */
   close(): void;
 }

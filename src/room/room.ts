@@ -9,6 +9,7 @@ import type { Transport } from '../transport/link.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import type { HostContext } from './host.ts';
+import { Mixer } from './mixer/mixer.ts';
 import type { LegEvent, Mode, ModeContext } from './mode.ts';
 import { Sfu } from './sfu/sfu.ts';
 import { Translator } from './translator/translator.ts';
@@ -16,6 +17,7 @@ import { Translator } from './translator/translator.ts';
 const MODES: Record<RoomDescription['mode'], new (context: ModeContext) => Mode> = {
   translator: Translator,
   sfu: Sfu,
+  mixer: Mixer,
 };
 
 /** One conference: its legs, and the mode that connects them. */

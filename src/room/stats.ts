@@ -18,6 +18,23 @@ const Marks = Type.Object(
   { description: 'Packets by ECN mark.' },
 );
 
+const PlayoutStatsSchema = Type.Object(
+  {
+    level: count('Of the latest 20 ms, in dB below overload; 127 is silence.'),
+    mixed: Type.Optional(
+      Type.Boolean({ description: 'Whether it is among the loudest, in a `mixer` room.' }),
+    ),
+    decoded: count('Packets decoded. Those known to be silent are not.'),
+    recovered: count('Lost packets rebuilt from in-band FEC.'),
+    concealed: ms('Sound made up for lost, late and undecodable packets'),
+    discarded: Type.Object(
+      { early: Type.Integer(), late: Type.Integer(), duplicate: Type.Integer(), undecodable: Type.Integer() },
+      { description: 'Packets that arrived and were not played (RFC 7002).' },
+    ),
+  },
+  { description: 'The jitter buffer and decoder, for audio that Weir mixes or transcodes.' },
+);
+
 export const StreamStatsSchema = Type.Object({
   ssrc: Type.Integer(),
   mid: Type.String(),
@@ -43,6 +60,7 @@ export const StreamStatsSchema = Type.Object({
   ),
   keyFrameRequests: count('PLIs and FIRs that Weir itself sent.'),
   receivers: count('Routes that want it.'),
+  playout: Type.Optional(PlayoutStatsSchema),
 });
 
 export const RouteStatsSchema = Type.Object({
@@ -69,6 +87,13 @@ export const RouteStatsSchema = Type.Object({
     }),
   ),
   keyFrameRequests: Type.Optional(count('PLIs and FIRs from the leg, where they end at Weir.')),
+  mix: Type.Optional(
+    Type.Object({
+      contributors: Type.Array(Source, { description: 'The sources that the leg hears now.' }),
+      sharedEncoder: Type.Boolean({ description: 'False while the leg has an encoder to itself.' }),
+    }),
+  ),
+  transcodedFrom: Type.Optional(Type.String({ description: "The source's codec, where the leg lacks it." })),
   repacketised: Type.Optional(
     Type.Object({
       ptime: ms('The packet duration sent'),
@@ -116,6 +141,7 @@ export const LegStatsSchema = Type.Object({
   drops: Type.Record(Type.String(), Type.Integer(), { description: 'Discarded packets, by reason.' }),
 });
 
+export type PlayoutStats = Static<typeof PlayoutStatsSchema>;
 export type StreamStats = Static<typeof StreamStatsSchema>;
 export type RouteStats = Static<typeof RouteStatsSchema>;
 export type LegStats = Static<typeof LegStatsSchema>;

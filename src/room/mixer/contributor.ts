@@ -1,0 +1,30 @@
+import { randomBits } from '../../base/random.ts';
+import type { Session } from '../../leg/session.ts';
+import type { Stream } from '../../leg/stream.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { SdesChunk } from '../../wire/rtcp/packets.ts';
+import { chunkFor } from '../sdes.ts';
+
+/** How a stream is named in CSRC lists and SDES: by its own SSRC, unless that would mean someone else. */
+export class Contributor {
+  private readonly csrc: number;
+  private readonly spare: number;
+
+  /** `collides` says that another of the room's streams has the same SSRC. */
+  constructor(
+    private readonly stream: Stream,
+    collides: boolean,
+  ) {
+    this.spare = randomBits(stream.session.random, 32) | 0;
+    this.csrc = collides ? this.spare : stream.ssrc | 0;
+  }
+
+  /** An endpoint that found its own SSRC among the CSRCs would take it for a loop (RFC 3550 §8.2). */
+  csrcIn(session: Session): Ssrc {
+    return session.members.get(this.csrc) ? this.spare : this.csrc;
+  }
+
+  chunkIn(session: Session): SdesChunk {
+    return chunkFor(this.stream.member, this.csrcIn(session) >>> 0);
+  }
+}

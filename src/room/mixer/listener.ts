@@ -1,0 +1,167 @@
+import { DtmfWriter } from '../../audio/dtmf.ts';
+import { FRAME } from '../../audio/pcm.ts';
+import { randomBits } from '../../base/random.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { Format } from '../../leg/description.ts';
+import type { Leg } from '../../leg/leg.ts';
+import { Outlet } from '../../leg/outlet.ts';
+import type { Section } from '../../leg/section.ts';
+import { SenderReports } from '../../leg/sender-reports.ts';
+import type { Session } from '../../leg/session.ts';
+import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { Audience } from '../audience.ts';
+import { Interest, type InterestedRoute } from '../interest.ts';
+import type { ModeContext } from '../mode.ts';
+import type { PauseGate } from '../pause/gate.ts';
+import { previousSequence } from '../sfu/sender.ts';
+import { DIGITS } from '../transcoding/metrics.ts';
+import { LEVELS_ID, ownPacket } from '../transcoding/own-packet.ts';
+import type { Target } from '../transcoding/target.ts';
+import type { Blend } from './blend.ts';
+import type { Ensemble } from './ensemble.ts';
+import type { Source } from './source.ts';
+
+/** The mix on its way to one leg, under an SSRC of Weir's own. */
+export class Listener implements InterestedRoute {
+  readonly leg: Leg;
+  readonly outlet: Outlet;
+  readonly reports: SenderReports;
+  readonly gate: PauseGate;
+  /** The share of packets that the leg last reported lost. */
+  loss = 0;
+  private readonly session: Session;
+  private readonly interest: Interest;
+  private readonly signedSsrc: number;
+  private readonly mapping = { formats: [], extensionIds: new Uint8Array(LEVELS_ID + 1) };
+  private sequence: Sequence;
+  private timestampOffset: number;
+  private digits: DtmfWriter | undefined;
+  /** Whether a digit takes the place of this frame's sound. */
+  private signalling = false;
+  /** Whether the next packet follows a time without any. */
+  private resuming = true;
+
+  /** The caller has claimed `ssrc`, which the listener releases. */
+  constructor(
+    room: ModeContext,
+    audience: Audience,
+    readonly section: Section,
+    readonly ssrc: Ssrc,
+    public target: Target,
+    public ensemble: Ensemble,
+  ) {
+    this.session = section.session;
+    this.leg = this.session.leg;
+    this.signedSsrc = ssrc | 0;
+    this.sequence = previousSequence(this.session, ssrc);
+    this.timestampOffset = randomBits(this.session.random, 32) | 0;
+    this.outlet = new Outlet(section, ssrc, target.format.clockRate);
+    this.reports = new SenderReports(this.outlet, (time) => this.timestampAt(time));
+    this.interest = new Interest(room, audience, this);
+    this.gate = this.interest.gate;
+    ensemble.add(this);
+  }
+
+  get format(): Format {
+    return this.target.format;
+  }
+
+  get lastSequence(): ExtendedSequence {
+    return this.outlet.highest;
+  }
+
+  /** Follows a renegotiation. In another ensemble, timestamps go on from where they were. */
+  refresh(target: Target, ensemble: Ensemble): void {
+    if (target.events?.clockRate !== this.target.events?.clockRate) this.digits = undefined;
+    this.target = target;
+    this.outlet.clockRate = target.format.clockRate;
+    this.mapping.extensionIds[LEVELS_ID] = this.section.extensionIds.csrcAudioLevel;
+    this.gate.refresh();
+    if (ensemble === this.ensemble) return;
+    const { now } = this.session.timeline;
+    // The new ensemble's next packet may begin with sound that it has held for as long as a packet lasts.
+    this.timestampOffset = (this.timestampAt(now) - ensemble.timestampAt(now - target.ptime)) | 0;
+    this.ensemble.remove(this);
+    this.ensemble = ensemble;
+    ensemble.add(this);
+    this.resuming = true;
+    this.reports.reportNow();
+  }
+
+  sendDtmf(digits: string, duration: number): void {
+    const { events } = this.target;
+    if (!events) throw new Refusal('conflict', `leg "${this.leg.id}" did not negotiate telephone-event`);
+    this.digits ??= new DtmfWriter(events.clockRate);
+    this.digits.send(digits, duration);
+    this.session.meter.series(DIGITS, 'out').value += digits.length;
+  }
+
+  beginFrame(at: number): void {
+    const report = this.digits?.next(this.timestampAt(at - FRAME) >>> 0);
+    const { events } = this.target;
+    this.signalling = report !== undefined;
+    if (!report || !events || !this.gate.open) return;
+    this.write(ownPacket(report), events, report.timestamp);
+    this.transmit();
+  }
+
+  /** The packet's contributors are the blend's `heard`. */
+  send(packet: RtpPacket, blend: Blend): void {
+    const { outlet, session, leg } = this;
+    if (this.signalling || !this.gate.open) {
+      this.resuming = true;
+      return;
+    }
+    const { marker } = packet;
+    packet.marker ||= this.resuming;
+    this.write(packet, this.format, packet.timestamp + this.ensemble.skipped + this.timestampOffset);
+    packet.marker = marker;
+    this.resuming = false;
+    for (let index = 0; index < packet.csrcCount; index++) {
+      outlet.setCsrc(index, (blend.heard[index] as Source).contributor.csrcIn(session));
+    }
+    const { wasSentMedia } = leg;
+    this.transmit();
+    // Silence never ends, and so must not keep a leg from falling idle.
+    if (packet.csrcCount === 0) leg.wasSentMedia = wasSentMedia;
+    // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
+    if (outlet.packets === 1) this.reports.reportNow();
+  }
+
+  receiveRtcp(packets: readonly RtcpPacket[]): void {
+    for (const packet of packets) {
+      if (packet.type === 'sr-request' && packet.media === this.ssrc) this.reports.answerRequest();
+      if (packet.type !== 'sr' && packet.type !== 'rr') continue;
+      const block = packet.blocks.find(({ media }) => media === this.ssrc);
+      if (!block || block.fractionLost / 256 === this.loss) continue;
+      this.loss = block.fractionLost / 256;
+      this.ensemble.protect();
+    }
+  }
+
+  /** The mix goes on for the others. */
+  onInterestChange(): void {}
+
+  close(bye: boolean): void {
+    this.ensemble.remove(this);
+    this.interest.close();
+    this.reports.close(bye);
+    this.outlet.close();
+    this.session.release(this.ssrc);
+  }
+
+  private timestampAt(time: number): number {
+    return this.ensemble.timestampAt(time) + this.timestampOffset;
+  }
+
+  private write(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {
+    this.sequence = (this.sequence + 1) & 0xffff;
+    this.outlet.write(packet, this.mapping, payloadType, this.sequence, timestamp | 0);
+  }
+
+  private transmit(): void {
+    this.outlet.send(this.session.ecn.mark(this.signedSsrc, this.sequence));
+  }
+}

@@ -1,0 +1,16 @@
+import type { Member } from '../leg/members.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import { SDES_CNAME, type SdesChunk } from '../wire/rtcp/packets.ts';
+import { cnameChunk } from '../wire/rtcp/sdes.ts';
+
+/** A stand-in is shared by all of a leg's SSRCs, so that receivers synchronise them. */
+export function cnameFor(member: Member): string {
+  return member.cname ?? `${member.session.leg.description.cname}-peer`;
+}
+
+/** The member's SDES, under `ssrc`. Every compound needs a CNAME (RFC 3550 §6.1), and ffmpeg sends none. */
+export function chunkFor(member: Member, ssrc: Ssrc): SdesChunk {
+  const { items } = member;
+  const named = items.some(({ id }) => id === SDES_CNAME);
+  return { ssrc, items: named ? items : [...cnameChunk(0, cnameFor(member)).items, ...items] };
+}

@@ -1,0 +1,70 @@
+import { FRAME, type SampleRate } from '../../audio/pcm.ts';
+import type { Meter, Series } from '../../base/meter.ts';
+import type { Timeline, Timer } from '../../base/timeline.ts';
+import { FRAMES, LATE_FRAMES } from './metrics.ts';
+
+/** The rate of all decoded audio. */
+export const RATE: SampleRate = 48_000;
+
+/** After a stall, this many frames are made up for. Receivers have given up on older ones. */
+const MAX_BACKLOG = 5;
+/** In ms. Packets that came during a longer delay are still unread, and the frame may need them. */
+const STALL = 2;
+const READING_TIME = 0.1;
+
+export interface FrameListener {
+  /** `at` is when the frame was due, however late the call. */
+  onFrame(at: number): void;
+  /** So many frames before the next will never be made. */
+  onSkip(frames: number): void;
+}
+
+/** Ticks once a frame. Each tick is due a whole number of frames after the start, so lateness never adds up. */
+export class FrameClock {
+  private readonly timer: Timer;
+  private readonly frames: Series;
+  private readonly late: Series;
+  /** When the next frame is due. */
+  due = 0;
+  private stalled = false;
+
+  constructor(
+    private readonly timeline: Timeline,
+    meter: Meter,
+    private readonly listener: FrameListener,
+  ) {
+    this.timer = timeline.timer(() => this.tick());
+    this.frames = meter.series(FRAMES);
+    this.late = meter.series(LATE_FRAMES);
+  }
+
+  start(): void {
+    if (this.timer.armed) return;
+    // Whole milliseconds add up without rounding.
+    this.due = Math.floor(this.timeline.now) + FRAME;
+    this.timer.at(this.due);
+  }
+
+  stop(): void {
+    this.timer.cancel();
+  }
+
+  private tick(): void {
+    const delay = this.timeline.now - this.due;
+    if (delay > STALL && !this.stalled) {
+      this.stalled = true;
+      this.timer.after(READING_TIME);
+      return;
+    }
+    const behind = Math.floor(delay / FRAME);
+    this.stalled = behind > 0;
+    const skipped = Math.max(0, behind - MAX_BACKLOG);
+    const at = this.due + skipped * FRAME;
+    this.frames.value++;
+    if (behind > 0) this.late.value += 1 + skipped;
+    this.due = at + FRAME;
+    this.timer.at(this.due);
+    if (skipped > 0) this.listener.onSkip(skipped);
+    this.listener.onFrame(at);
+  }
+}

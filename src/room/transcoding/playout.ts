@@ -1,0 +1,112 @@
+import { Decoder } from '../../audio/decoder.ts';
+import { DtmfReader } from '../../audio/dtmf.ts';
+import type { Discard } from '../../audio/jitter-buffer.ts';
+import { frameLength } from '../../audio/pcm.ts';
+import type { Series } from '../../base/meter.ts';
+import type { Format } from '../../leg/description.ts';
+import type { Arrival } from '../../leg/reception.ts';
+import type { Stream } from '../../leg/stream.ts';
+import { audioLevelOf, UNKNOWN_LEVEL } from '../../wire/payload/audio-level.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { ModeContext } from '../mode.ts';
+import type { PlayoutStats } from '../stats.ts';
+import { RATE } from './frame-clock.ts';
+import { CONCEALED, DECODED, DIGITS, DROP } from './metrics.ts';
+
+const DROP_FOR = {
+  early: DROP['playout-early'],
+  late: DROP['playout-late'],
+  duplicate: DROP['playout-duplicate'],
+  undecodable: DROP.undecodable,
+};
+
+/** Twice what the shortest digits and pauses allow. One packet could hold hundreds. */
+const MAX_DIGITS_PER_SECOND = 25;
+
+/** Weir as the last receiver of an audio stream: its packets go in, and frames and digits come out. */
+export class Playout {
+  /** What `read` gave last. */
+  readonly frame = new Float32Array(frameLength(RATE));
+  readonly decoder: Decoder;
+  /** Whether its sender says how loud it is (RFC 6464), so that it can be judged undecoded. */
+  statesLevel = false;
+  private readonly discards: Record<Discard, number>;
+  private readonly digits: DtmfReader;
+  private readonly decoded: Series;
+  private readonly concealed: Series;
+  private second = 0;
+  private digitsThisSecond = 0;
+
+  /** Packets known to be fainter than `floor`, in -dBov, are not decoded. */
+  constructor(
+    private readonly room: ModeContext,
+    private readonly stream: Stream,
+    floor: number,
+    private readonly onDigit?: (digit: string, duration: number) => void,
+  ) {
+    // Counts that were reported before must not fall.
+    this.discards = { early: 0, late: 0, duplicate: 0, undecodable: 0, ...stream.discards };
+    stream.discards = this.discards;
+    this.decoder = new Decoder({ rate: RATE, floor, discard: (reason) => this.discard(reason) });
+    this.digits = new DtmfReader(room.timeline, (digit, duration) => this.announce(digit, duration));
+    this.decoded = room.meter.series(DECODED);
+    this.concealed = room.meter.series(CONCEALED);
+  }
+
+  push(packet: RtpPacket, format: Format, arrival: Arrival): void {
+    const { reception, section } = this.stream;
+    if (arrival === 'stray') {
+      this.discard(reception.sequence > reception.highest ? 'early' : 'late');
+      return;
+    }
+    // With no codec named it makes no estimate, which would be too rough to withhold sound by.
+    const level = audioLevelOf(packet, section.extensionIds.audioLevel, '');
+    if (format.codec !== 'telephone-event') this.statesLevel = level !== UNKNOWN_LEVEL;
+    else if (!this.digits.push(packet, format.clockRate)) this.discard('undecodable');
+    this.decoder.push(packet, reception.sequence, format, level);
+  }
+
+  /** Fills `frame`. False if it is silence. Unless `wanted`, nothing is decoded. */
+  read(at: number, wanted: boolean): boolean {
+    const { decoder } = this;
+    const { decoded, concealed } = decoder;
+    const audible = decoder.read(at, this.frame, wanted);
+    this.decoded.value += decoder.decoded - decoded;
+    this.concealed.value += (decoder.concealed - concealed) / 1000;
+    return audible;
+  }
+
+  stats(): PlayoutStats {
+    const { level, decoded, recovered, concealed } = this.decoder;
+    return { level, decoded, recovered, concealed, discarded: { ...this.discards } };
+  }
+
+  /** Reports a digit that is still held down. */
+  finishDigit(): void {
+    this.digits.finish();
+  }
+
+  close(): void {
+    this.finishDigit();
+    this.decoder.close();
+  }
+
+  private discard(reason: Discard): void {
+    this.discards[reason]++;
+    this.stream.session.drops.count(DROP_FOR[reason]);
+  }
+
+  private announce(digit: string, duration: number): void {
+    const { session, ssrc } = this.stream;
+    const second = Math.floor(this.room.timeline.now / 1000);
+    if (second !== this.second) this.digitsThisSecond = 0;
+    this.second = second;
+    if (++this.digitsThisSecond > MAX_DIGITS_PER_SECOND) {
+      session.drops.count(DROP['dtmf-rate-limit']);
+      return;
+    }
+    this.room.meter.count(DIGITS, 'in');
+    this.room.emit(session.leg, { type: 'dtmf', ssrc, digit, duration });
+    this.onDigit?.(digit, duration);
+  }
+}

@@ -1,0 +1,51 @@
+import { type EncodedAudio, Encoder } from '../../audio/encoder.ts';
+import { DEFAULT_BITRATE } from '../../audio/opus.ts';
+import { FRAME } from '../../audio/pcm.ts';
+import { canTranscode } from '../../audio/sample-codec.ts';
+import type { Format } from '../../leg/description.ts';
+import type { Section } from '../../leg/section.ts';
+import { RATE } from './frame-clock.ts';
+
+/** RFC 7587 §6.1. */
+const LOWEST_OPUS_BITRATE = 6000;
+
+/** How the audio that Weir encodes for a section is to be. */
+export interface Target {
+  /** Equal for sections that can be sent the same payloads. */
+  readonly key: string;
+  readonly format: Format;
+  /** For DTMF, if the section takes it. */
+  readonly events: Format | undefined;
+  readonly ptime: number;
+  // Opus alone has these.
+  readonly bitrate: number;
+  readonly dtx: boolean;
+  readonly fec: boolean;
+}
+
+/** In the endpoint's favourite among the codecs that Weir can encode, if there is one. */
+export function targetFor({ description }: Section): Target | undefined {
+  const { formats, maxPtime = Number.POSITIVE_INFINITY } = description;
+  const format = formats.find(canTranscode);
+  if (!format) return undefined;
+  const { codec, clockRate, channels } = format;
+  const parameters = codec === 'opus' ? format.parameters : {};
+  const limit = Number(parameters.maxaveragebitrate) || DEFAULT_BITRATE;
+  const encoding = {
+    ptime: Math.min(description.ptime ?? FRAME, maxPtime),
+    bitrate: Math.round(Math.max(LOWEST_OPUS_BITRATE, Math.min(limit, DEFAULT_BITRATE))),
+    dtx: parameters.usedtx === '1',
+    fec: parameters.useinbandfec === '1',
+  };
+  // Events belong on the codec's clock (RFC 4733 §2.1), but many gateways offer them only at 8 kHz.
+  const offered = formats.filter((each) => each.codec === 'telephone-event');
+  const events = offered.find((each) => each.clockRate === clockRate) ?? offered[0];
+  return { key: JSON.stringify([codec, clockRate, channels, encoding]), format, events, ...encoding };
+}
+
+export function encoderFor(target: Target, emit: (payload: EncodedAudio) => void): Encoder {
+  const { format, ptime, dtx, bitrate } = target;
+  const encoder = new Encoder({ format, rate: RATE, ptime, dtx }, emit);
+  encoder.configure({ bitrate });
+  return encoder;
+}
