@@ -1,0 +1,33 @@
+import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
+import Type from 'typebox';
+import type { Service } from '../service/service.ts';
+import { NO_CONTENT, operation } from './openapi.ts';
+
+const DEFAULT_DURATION = 100;
+
+const params = Type.Object({ room: Type.String(), leg: Type.String() });
+const body = Type.Object(
+  {
+    digits: Type.String({ minLength: 1, maxLength: 128, description: 'Any of 0-9, *, # and A-D.' }),
+    duration: Type.Optional(
+      Type.Integer({ description: `Of each digit, in ms, from 40. Default ${DEFAULT_DURATION}.` }),
+    ),
+  },
+  { additionalProperties: false },
+);
+
+export const dtmfRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms'>> = async (app, { rooms }) => {
+  app.post(
+    '/v1/rooms/:room/legs/:leg/dtmf',
+    operation('legs', 'sendDtmf', 'Queue digits for a leg of a `mixer` room (RFC 4733)', {
+      params,
+      body,
+      response: NO_CONTENT,
+    }),
+    async ({ params, body: { digits, duration = DEFAULT_DURATION } }, reply) => {
+      const room = rooms.record(params.room);
+      await room.worker.call('sendDtmf', params.room, room.leg(params.leg).id, digits, duration);
+      return reply.code(204).send(null);
+    },
+  );
+};
