@@ -1,5 +1,4 @@
 import type { Format } from '../../leg/description.ts';
-import { isAuxiliary } from '../../leg/formats.ts';
 import type { Arrival } from '../../leg/reception.ts';
 import { PacketCache } from '../../leg/repair/cache.ts';
 import { Recovery } from '../../leg/repair/recovery.ts';
@@ -67,6 +66,7 @@ export class Layer implements StreamSink {
   private takers: readonly Taker[] = [];
   private readonly stray = new Stray();
   private timestamp = 0;
+  private frameAt = Number.NEGATIVE_INFINITY;
   private picture = 0;
   private hasParameterSets = false;
 
@@ -145,7 +145,8 @@ export class Layer implements StreamSink {
     media.sequence = sequence;
     media.fresh = fresh;
     media.newFrame = fresh && (packet.timestamp !== this.timestamp || !this.live);
-    if (media.newFrame && !isAuxiliary(format)) this.noteFrame(packet, format);
+    // DTMF and comfort noise are not the stream's format, and tell nothing of its clock.
+    if (media.newFrame && format === this.stream.format) this.noteFrame(packet, format);
     if (fresh) this.lastMediaAt = packet.arrival;
     media.time = this.clock.timeOf(packet.timestamp);
     if (this.encoding) this.readVideo(packet, format, this.encoding);
@@ -163,12 +164,13 @@ export class Layer implements StreamSink {
 
   private noteFrame({ timestamp, arrival }: RtpPacket, { clockRate }: Format): void {
     const sampled = (timestampDistance(timestamp, this.timestamp) * 1000) / clockRate;
-    const jump = Math.abs(sampled - (arrival - this.lastMediaAt));
+    const jump = Math.abs(sampled - (arrival - this.frameAt));
     if (jump > MAX_CLOCK_JUMP_MS && Number.isFinite(jump)) {
       this.stream.member.clock.known = false;
       this.interrupt();
     }
     this.timestamp = timestamp;
+    this.frameAt = arrival;
     if (this.clock.note(timestamp, arrival)) for (const taker of this.takers) taker.clockLearned(this);
   }
 

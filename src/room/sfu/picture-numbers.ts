@@ -34,7 +34,12 @@ export class PictureNumbers {
     if (video.pictureIdAt !== ABSENT) this.pictures.skip(picture);
   }
 
-  /** Rewrites the copy of the payload that lies at `start`. The same packet always gets the same numbers. */
+  /** Whether `rewrite` still knows what it made of the packet, and so would make the same again. */
+  remembers({ video, picture }: Media): boolean {
+    return video.pictureIdAt === ABSENT || this.pictures.lookUp(picture) !== UNMAPPED;
+  }
+
+  /** Rewrites the copy of the payload that lies at `start`. */
   rewrite({ video, picture, fresh }: Media, bytes: Uint8Array, start: number): void {
     if (video.pictureIdAt !== ABSENT) {
       const id = this.pictures.forward(picture);

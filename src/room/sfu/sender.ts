@@ -140,7 +140,7 @@ export class Sender {
     media.sequence = origin.first;
     media.picture = layer.cache.note;
     readVideoHeader(media.video, format.codec, media.packet);
-    return format;
+    return this.pictures?.remembers(media) === false ? undefined : format;
   }
 
   /** Lays a packet out on `outlet`: its own, or its RTX stream's, with the `original` number. */

@@ -1,3 +1,4 @@
+import type { Timer } from '../../base/timeline.ts';
 import { Unwrapper } from '../../leg/repair/unwrapper.ts';
 import type { Section } from '../../leg/section.ts';
 import type { Stream } from '../../leg/stream.ts';
@@ -24,11 +25,16 @@ export class Tracks implements Iterable<Track> {
   private readonly byStream = new Map<Stream, Track>();
   /** The m-lines on which two SSRCs have been seen sending side by side. */
   private readonly shared = new WeakSet<Section>();
+  /** Tracks that began beside another on their m-line, and when. */
+  private readonly newcomers = new Map<Track, number>();
+  private readonly timer: Timer;
 
   constructor(
     private readonly room: ModeContext,
     private readonly listener: TrackListener,
-  ) {}
+  ) {
+    this.timer = room.timeline.timer(() => this.retirePredecessors());
+  }
 
   [Symbol.iterator](): Iterator<Track> {
     return this.all.values();
@@ -51,12 +57,18 @@ export class Tracks implements Iterable<Track> {
     track.remove(layer);
     if (track.present.length > 0) return;
     this.all.delete(track);
+    this.newcomers.delete(track);
+    if (this.newcomers.size === 0) this.timer.cancel();
     this.listener.trackEnded(track, bye);
   }
 
   private join(existing: Track | undefined, stream: Stream, audience: Audience): void {
     const track =
       existing ?? new Track(this.room, audience, stream, (changed) => this.listener.trackChanged(changed));
+    if (!existing && this.on(stream.section).length > 0) {
+      this.newcomers.set(track, this.room.timeline.now);
+      if (!this.timer.armed) this.timer.after(GONE_MS);
+    }
     this.all.add(track);
     this.byStream.set(stream, track);
     const displaced = track.add(stream);
@@ -64,10 +76,28 @@ export class Tracks implements Iterable<Track> {
     this.listener.trackChanged(track);
   }
 
+  private on(section: Section): Track[] {
+    return [...this.all].filter((track) => track.stream.section === section);
+  }
+
+  /** A track that stopped just as another began was its predecessor after all, and must not keep a slot from it. */
+  private retirePredecessors(): void {
+    const { now } = this.room.timeline;
+    for (const [track, startedAt] of this.newcomers) {
+      if (now < startedAt + GONE_MS) continue;
+      this.newcomers.delete(track);
+      if (track.lastMediaAt < startedAt + TOGETHER_MS) continue;
+      for (const { stream, lastMediaAt, simulcast } of this.on(track.stream.section)) {
+        if (!simulcast && !stream.silenced && lastMediaAt < startedAt + TOGETHER_MS) stream.end('replaced');
+      }
+    }
+    if (this.newcomers.size > 0) this.timer.after(TOGETHER_MS);
+  }
+
   /** A new SSRC is taken for the same source at once, which is what it nearly always is, so that nothing is lost. */
   private trackFor(stream: Stream): Track | undefined {
     const { section } = stream;
-    const siblings = [...this.all].filter((track) => track.stream.section === section);
+    const siblings = this.on(section);
     if (signalledLayer(stream) !== undefined) {
       return siblings.find((track) => signalledLayer(track.stream) !== undefined);
     }
