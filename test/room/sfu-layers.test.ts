@@ -142,6 +142,18 @@ test('unwatched encodings are stopped, stay known however long, and come back wh
   expectOneStream(seen());
 });
 
+test('stopped encodings are restarted when the only one left running fails', () => {
+  const { room, layers, seen } = conference();
+  room.network.every(50, () => {
+    for (const { rid, active } of room.eventsOf('encoding.changed')) layers[rid].active = active;
+  });
+  room.run(5000);
+  expect(layers.h.active).toBe(false);
+  layers.f.stop();
+  room.run(2000);
+  expect(seen().at(-1).width).toBe(320);
+});
+
 test('a passing lack of viewers does not stop an encoding', () => {
   const { room, bob, changes } = conference();
   bob.set({ subscribe: [] });

@@ -6,8 +6,10 @@ import type { ModeContext } from '../mode.ts';
 import { Layer, type LayerOwner } from './layer.ts';
 
 const CHECK_MS = 250;
-/** A layer this far behind the others has stopped. All falling silent together, as on a still screen, is no fault. */
+/** A layer this far behind the others has stopped. */
 const STALE_MS = 600;
+/** So has one this long silent, though the others are too: they may only be paused. A still screen sends a frame a second. */
+const SILENT_MS = 1500;
 
 /** The stream's place among its m-line's simulcast layers, as signalled; undefined if it is not one of them. */
 export function signalledLayer({ section, rid, ssrc }: Stream): number | undefined {
@@ -78,7 +80,8 @@ export class Track implements LayerOwner {
 
   layerChanged(): void {
     this.layers = bySize(this.signalled);
-    if (this.present.filter(({ live }) => live).length < 2) this.timer.cancel();
+    const { present } = this;
+    if (present.length < 2 || !present.some(({ live }) => live)) this.timer.cancel();
     else if (!this.timer.armed) this.timer.after(CHECK_MS);
     for (const follower of this.followers) follower.refresh();
   }
@@ -88,7 +91,7 @@ export class Track implements LayerOwner {
   }
 
   private checkLiveness(): void {
-    const staleAt = this.lastMediaAt - STALE_MS;
+    const staleAt = Math.max(this.lastMediaAt - STALE_MS, this.room.timeline.now - SILENT_MS);
     const stopped = this.present.filter(({ live, lastMediaAt }) => live && lastMediaAt < staleAt);
     for (const layer of stopped) layer.live = false;
     if (stopped.length > 0) this.layerChanged();
