@@ -1,5 +1,6 @@
 import websocket from '@fastify/websocket';
 import type { FastifyInstance } from 'fastify';
+import { serveJoining } from '../joining/routes.ts';
 import { Metrics } from '../metrics/metrics.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
@@ -8,6 +9,7 @@ import { eventRoutes } from './event-routes.ts';
 import { readStrictly } from './input.ts';
 import { legRoutes } from './leg-routes.ts';
 import { describeApi } from './openapi.ts';
+import { pageRoutes } from './page-routes.ts';
 import { sendError, sendProblem } from './problems.ts';
 import { roomRoutes } from './room-routes.ts';
 import { statusRoutes } from './status-routes.ts';
@@ -44,6 +46,8 @@ export async function serveApi(app: FastifyInstance, service: Service, settings:
     events: service.events,
     onReaderDropped: () => metrics.readersDropped.inc(),
   });
+  await serveJoining(app, service, settings.token, metrics);
+  await app.register(pageRoutes);
   await app.register(statusRoutes, { service, metrics });
 }
 

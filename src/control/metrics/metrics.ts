@@ -25,6 +25,20 @@ export class Metrics {
     registers: [this.counted],
   });
 
+  readonly joinsDenied: Counter<'reason'> = new Counter({
+    name: 'weir_join_denials_total',
+    help: 'WHIP, WHEP and signalling requests that their token, or the lack of one, did not allow.',
+    labelNames: ['reason'],
+    registers: [this.counted],
+  });
+
+  readonly socketsDropped: Counter<'reason'> = new Counter({
+    name: 'weir_signalling_sockets_dropped_total',
+    help: 'Signalling sockets that were cut off at a limit.',
+    labelNames: ['reason'],
+    registers: [this.counted],
+  });
+
   constructor(
     private readonly service: Service,
     private readonly perLeg: boolean,

@@ -1,0 +1,145 @@
+import { randomUUID } from 'node:crypto';
+import type { IncomingHttpHeaders } from 'node:http';
+import type { FastifyBaseLogger } from 'fastify';
+import type { Counter } from 'prom-client';
+import type { WebSocket } from 'ws';
+import { Refusal } from '../../base/refusal.ts';
+import type { LegOptions } from '../../leg/options.ts';
+import type { WeirEvent } from '../events.ts';
+import { ignoreGone } from '../service/records.ts';
+import type { Service } from '../service/service.ts';
+import { Denial, type Door } from './door.ts';
+import type { ClientMessage, Publication, ServerMessage } from './protocol.ts';
+import type { Attendee, Roster } from './roster.ts';
+import { Slots } from './slots.ts';
+import type { Grant } from './tokens.ts';
+import { withinGrant } from './vet.ts';
+import { Wire, type WireUser } from './wire.ts';
+
+/** How long a socket may stay without a leg, in ms. */
+const JOIN_PATIENCE = 20_000;
+
+/** What all guests share. */
+export interface Venue {
+  service: Service;
+  door: Door;
+  roster: Roster;
+  cutoffs: Counter<'reason'>;
+  log: FastifyBaseLogger;
+  /** Resolves once the room can be looked up, having made it if rooms are made on demand. */
+  prepare(room: string): Promise<void>;
+}
+
+type Message<Type> = Extract<ClientMessage, { type: Type }>;
+
+/** One signalling socket and the one leg that it controls. Each ends with the other. */
+export class Guest implements Attendee, WireUser {
+  readonly id: string = randomUUID();
+  publications: Publication[] = [];
+
+  private readonly wire: Wire;
+  private readonly slots: Slots;
+  private readonly patience = setTimeout(() => this.giveUp(), JOIN_PATIENCE);
+  private grant: Grant | undefined;
+  /** Options that wait for the first offer; absent once there is a leg. */
+  private pending: LegOptions | undefined = {};
+
+  constructor(
+    private readonly venue: Venue,
+    socket: WebSocket,
+    private readonly room: string,
+    private readonly headers: IncomingHttpHeaders,
+  ) {
+    this.wire = new Wire(socket, this, venue.cutoffs);
+    this.slots = new Slots(
+      () => venue.service.legs.stats(room, this.id),
+      (message) => this.tell(message),
+      (error) => this.onError(error),
+    );
+  }
+
+  tell(message: ServerMessage): void {
+    this.wire.send(message);
+  }
+
+  async onMessage(message: ClientMessage): Promise<void> {
+    const { grant } = this;
+    if (message.type === 'join') return this.join(message);
+    if (!grant) throw new Refusal('invalid', 'The first message must be "join".');
+    return message.type === 'offer' ? this.answer(message.sdp, grant) : this.update(message, grant);
+  }
+
+  onEvent(event: WeirEvent): void {
+    if (event.type === 'encoding.changed') {
+      this.tell({ type: 'encoding', mid: event.mid, rid: event.rid, active: event.active });
+    } else if (
+      event.type === 'room.closed' ||
+      (event.type === 'leg.left' && event.reason === 'room-closed')
+    ) {
+      this.wire.close('removed', 'The room was closed.');
+    } else if (event.type === 'leg.left') {
+      if (event.reason === 'deleted') this.wire.close('removed', 'You were removed from the room.');
+      else this.wire.close('failed', event.detail ?? 'The connection fell silent.');
+    } else this.slots.onEvent(event);
+  }
+
+  onError(error: unknown): void {
+    if (error instanceof Refusal) this.wire.close(error.kind, error.message);
+    else if (error instanceof Denial) {
+      this.wire.close(error.statusCode === 401 ? 'unauthorized' : 'forbidden', error.message);
+    } else {
+      this.venue.log.error({ err: error, room: this.room, leg: this.id }, 'Signalling failed');
+      this.wire.close('failed', 'Weir failed. Its log has the cause.');
+    }
+  }
+
+  async onClose(): Promise<void> {
+    clearTimeout(this.patience);
+    this.slots.close();
+    this.venue.roster.leave(this.room, this.id);
+    if (!this.pending) await this.venue.service.legs.delete(this.room, this.id).catch(ignoreGone);
+  }
+
+  private async join({ token, name }: Message<'join'>): Promise<void> {
+    const { id, room, headers } = this;
+    const { door, roster, service } = this.venue;
+    if (this.grant) throw new Refusal('invalid', 'This socket has already joined.');
+    this.grant = door.admit({ room, token, headers });
+    this.pending = { name: this.grant.name ?? name };
+    if (token === undefined) await this.venue.prepare(room);
+    const { mode } = service.rooms.get(room);
+    this.tell({ type: 'welcome', id, mode, allow: this.grant.allow, ...roster.enter(room, this) });
+  }
+
+  private async answer(sdp: string, grant: Grant): Promise<void> {
+    const { id, room, pending } = this;
+    const { door, service } = this.venue;
+    const vet = withinGrant(door, grant);
+    const leg = await (pending
+      ? service.legs.create(room, { id, sdp, ...pending }, vet)
+      : service.legs.update(room, id, { sdp, sdpType: 'offer' }, vet));
+    this.pending = undefined;
+    clearTimeout(this.patience);
+    this.tell({ type: 'answer', sdp: leg.sdp });
+  }
+
+  private async update(
+    { name, preferredLayer, publications }: Message<'update'>,
+    grant: Grant,
+  ): Promise<void> {
+    const options: LegOptions = {
+      ...(name !== undefined && grant.name === undefined && { name }),
+      ...(preferredLayer && { preferredLayer }),
+    };
+    this.publications = publications ?? this.publications;
+    if (this.pending) Object.assign(this.pending, options);
+    else if (Object.keys(options).length > 0)
+      await this.venue.service.legs.update(this.room, this.id, options);
+    this.venue.roster.announce(this.room, this.id);
+  }
+
+  private giveUp(): void {
+    this.wire.count('never-joined');
+    this.wire.close('timeout', `No offer came within ${JOIN_PATIENCE / 1000} s.`);
+  }
+}

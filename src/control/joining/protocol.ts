@@ -1,0 +1,89 @@
+import Type, { type Static } from 'typebox';
+import { LegOptionsSchema } from '../../leg/options.ts';
+import type { RoomDescription } from '../../room/description.ts';
+import { CLOSED, type Leg } from '../schemas.ts';
+
+export const PermissionSchema = Type.Enum(['publish', 'watch']);
+export type Permission = Static<typeof PermissionSchema>;
+
+const { name, preferredLayer } = LegOptionsSchema.properties;
+
+const PublicationSchema = Type.Object(
+  {
+    mid: Type.String({ maxLength: 32 }),
+    source: Type.Enum(['microphone', 'camera', 'screen']),
+    enabled: Type.Boolean(),
+  },
+  CLOSED,
+);
+
+/** What a browser may say on its signalling socket, by `type`. */
+export const CLIENT_MESSAGES = {
+  join: Type.Object({ type: Type.Literal('join'), token: Type.Optional(Type.String()), name }, CLOSED),
+  offer: Type.Object({ type: Type.Literal('offer'), sdp: Type.String() }, CLOSED),
+  update: Type.Object(
+    {
+      type: Type.Literal('update'),
+      name,
+      preferredLayer,
+      publications: Type.Optional(Type.Array(PublicationSchema, { maxItems: 8 })),
+    },
+    CLOSED,
+  ),
+};
+
+export type ClientMessage = {
+  [Name in keyof typeof CLIENT_MESSAGES]: Static<(typeof CLIENT_MESSAGES)[Name]>;
+}[keyof typeof CLIENT_MESSAGES];
+
+/** What one of a participant's m-lines carries, in its own words. */
+export type Publication = Static<typeof PublicationSchema>;
+
+/** A leg, as the others in its room may see it. */
+export interface Participant {
+  id: string;
+  name?: string;
+  kind: Leg['kind'];
+  /** False for a leg that only watches. */
+  publishes: boolean;
+  /** By the control API or, for audio, by the participant itself. */
+  muted: { audio: boolean; video: boolean };
+  /** Empty for a leg that did not join by signalling. */
+  publications: Publication[];
+}
+
+export type CloseCode =
+  | 'unauthorized'
+  | 'forbidden'
+  | 'not-found'
+  | 'invalid'
+  | 'conflict'
+  | 'exhausted'
+  | 'too-fast'
+  | 'timeout'
+  | 'removed'
+  | 'failed';
+
+export interface Welcome {
+  type: 'welcome';
+  /** The id that the leg takes with the first offer. */
+  id: string;
+  mode: RoomDescription['mode'];
+  allow: Permission[];
+  participants: Participant[];
+  speaker?: string;
+}
+
+export type ServerMessage =
+  | Welcome
+  | { type: 'answer'; sdp: string }
+  | { type: 'participant'; participant: Participant }
+  | { type: 'left'; id: string }
+  | { type: 'speaker'; id: string }
+  /** How many receiving m-lines of each kind the room's streams would fill. */
+  | { type: 'slots'; audio: number; video: number }
+  /** What now fills a receiving m-line; without `source`, nothing. */
+  | { type: 'slot'; mid: string; source?: { id: string; mid: string } }
+  | { type: 'encoding'; mid: string; rid?: string; active: boolean }
+  /** The last message. */
+  | { type: 'closed'; code: CloseCode; detail: string };

@@ -1,0 +1,20 @@
+import type { FastifyInstance } from 'fastify';
+import type { Metrics } from '../metrics/metrics.ts';
+import type { Service } from '../service/service.ts';
+import { Door } from './door.ts';
+import { signallingRoutes } from './signalling-routes.ts';
+import { tokenRoutes } from './token-routes.ts';
+import { PROTOCOLS, whipRoutes } from './whip-routes.ts';
+
+/** Serves the ways into a room that need no control token, and the route that mints join tokens. */
+export async function serveJoining(
+  app: FastifyInstance,
+  service: Service,
+  controlToken: string | undefined,
+  metrics: Metrics,
+): Promise<void> {
+  const door = new Door(controlToken, metrics.joinsDenied);
+  await app.register(tokenRoutes, { rooms: service.rooms, tokens: door.tokens });
+  await app.register(signallingRoutes, { service, door, cutoffs: metrics.socketsDropped });
+  for (const protocol of PROTOCOLS) await app.register(whipRoutes, { protocol, service, door });
+}

@@ -1,0 +1,67 @@
+import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
+import type { Counter } from 'prom-client';
+import Type from 'typebox';
+import { Refusal } from '../../base/refusal.ts';
+import { operation, publicly } from '../http/openapi.ts';
+import { sendProblem } from '../http/problems.ts';
+import { NewRoomSchema } from '../schemas.ts';
+import type { Rooms } from '../service/rooms.ts';
+import type { Service } from '../service/service.ts';
+import { findFault } from '../validation.ts';
+import type { Door } from './door.ts';
+import { Guest, type Venue } from './guest.ts';
+import { Roster } from './roster.ts';
+import { CUTOFFS } from './wire.ts';
+
+/** Anyone may open a socket, so those that have no leg are bounded. */
+const MAX_WITHOUT_LEG = 1000;
+const TRY_AGAIN_LATER = 1013;
+
+export const signallingRoutes: FastifyPluginAsyncTypebox<{
+  service: Service;
+  door: Door;
+  cutoffs: Counter<'reason'>;
+}> = async (app, { service, door, cutoffs }) => {
+  const roster = new Roster(service);
+  const venue: Venue = { service, door, roster, cutoffs, log: app.log, prepare: onDemand(service.rooms) };
+  const withoutLeg = new Set<string>();
+  service.events.subscribe((event) => {
+    if (event.type === 'leg.joined') withoutLeg.delete(event.leg);
+  });
+  for (const reason of CUTOFFS) cutoffs.inc({ reason }, 0);
+
+  app.route({
+    method: 'GET',
+    url: '/join/:room',
+    // A page cannot read why an upgrade failed, so the token comes in the first message.
+    ...publicly(
+      operation('joining', 'joinRoom', 'Join a room over a WebSocket, as `weir-rtp/client` does', {
+        params: Type.Object({ room: Type.String() }),
+        response: { 101: Type.Unknown({ description: 'Signalling messages, one JSON object each.' }) },
+      }),
+    ),
+    config: { public: true, anyOrigin: true },
+    handler: (_, reply) => {
+      sendProblem(reply.header('upgrade', 'websocket'), 426, 'Open this route as a WebSocket.');
+    },
+    wsHandler: (socket, { params, headers }) => {
+      if (withoutLeg.size >= MAX_WITHOUT_LEG) return socket.close(TRY_AGAIN_LATER, 'Too many are joining.');
+      const { id } = new Guest(venue, socket, params.room, headers);
+      withoutLeg.add(id);
+      socket.once('close', () => withoutLeg.delete(id));
+    },
+  });
+};
+
+/** Makes a missing room once, however many ask for it at the same moment. */
+function onDemand(rooms: Rooms): (id: string) => Promise<void> {
+  const opening = new Map<string, Promise<unknown>>();
+  return async (id) => {
+    if (rooms.find(id)) return;
+    const fault = findFault(NewRoomSchema.properties.id, id);
+    if (fault) throw new Refusal('invalid', "A room's name is up to 64 letters, digits and _+.~@:-.");
+    const opened = opening.get(id) ?? rooms.create({ id, mode: 'sfu' }).finally(() => opening.delete(id));
+    opening.set(id, opened);
+    await opened;
+  };
+}

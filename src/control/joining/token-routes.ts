@@ -1,0 +1,59 @@
+import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
+import Type from 'typebox';
+import { operation } from '../http/openapi.ts';
+import { CLOSED, Time } from '../schemas.ts';
+import type { Rooms } from '../service/rooms.ts';
+import { PermissionSchema } from './protocol.ts';
+import type { JoinTokens } from './tokens.ts';
+
+const HOUR = 3600;
+
+const body = Type.Object(
+  {
+    allow: Type.Array(PermissionSchema, { minItems: 1, uniqueItems: true }),
+    expiresIn: Type.Optional(
+      Type.Integer({
+        minimum: 1,
+        maximum: 366 * 24 * HOUR,
+        default: HOUR,
+        description: 'Seconds for which the token admits new legs.',
+      }),
+    ),
+    name: Type.Optional(Type.String({ maxLength: 200, description: "Fixes the holder's display name." })),
+  },
+  { ...CLOSED, examples: [{ allow: ['publish', 'watch'], expiresIn: HOUR }] },
+);
+
+const JoinToken = Type.Object(
+  {
+    token: Type.String(),
+    expiresAt: Time,
+    link: Type.String({ description: "The conference page with this token, relative to Weir's URL." }),
+  },
+  { description: 'The join token.' },
+);
+
+export const tokenRoutes: FastifyPluginAsyncTypebox<{ rooms: Rooms; tokens: JoinTokens }> = async (
+  app,
+  { rooms, tokens },
+) => {
+  app.post(
+    '/v1/rooms/:room/tokens',
+    operation('joining', 'createJoinToken', 'Mint a token for joining a room over WebRTC', {
+      params: Type.Object({ room: Type.String() }),
+      body,
+      response: { 201: JoinToken },
+    }),
+    async ({ params, body: { allow, name, expiresIn = HOUR } }, reply) => {
+      const room = rooms.get(params.room).id;
+      const expires = Date.now() + 1000 * expiresIn;
+      const token = tokens.sign({ room, allow, name, expires });
+      // A fragment is never sent, so the token stays out of proxies' logs.
+      const link = `/?room=${encodeURIComponent(room)}#token=${token}`;
+      return reply
+        .code(201)
+        .header('cache-control', 'no-store')
+        .send({ token, expiresAt: new Date(expires).toISOString(), link });
+    },
+  );
+};

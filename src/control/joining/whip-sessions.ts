@@ -1,0 +1,107 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { Refusal } from '../../base/refusal.ts';
+import type { IceDescription } from '../../transport/description.ts';
+import type { Vet } from '../service/legs.ts';
+import type { Service } from '../service/service.ts';
+import type { Door } from './door.ts';
+import type { Permission } from './protocol.ts';
+import type { Grant } from './tokens.ts';
+import { withinGrant } from './vet.ts';
+import {
+  checkOneWay,
+  narrowOffer,
+  type OneWay,
+  readFragment,
+  withCredentials,
+  writeFragment,
+} from './whip-sdp.ts';
+
+export interface Protocol {
+  name: 'whip' | 'whep';
+  permission: Permission;
+  /** The client's. */
+  direction: OneWay;
+}
+
+/** A refusal for which HTTP has a status of its own. */
+export class HttpRefusal extends Error {
+  constructor(
+    readonly statusCode: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/**
+ * The sessions of WHIP or of WHEP. A session's URL ends in a secret whose hash is its leg's id, so
+ * everyone may know the id, and only the client can name the session.
+ */
+export class WhipSessions {
+  /** By leg id. An ICE restart brings only new credentials, and the rest of the offer still applies. */
+  private readonly offers = new Map<string, string>();
+
+  constructor(
+    private readonly protocol: Protocol,
+    private readonly service: Service,
+    private readonly door: Door,
+  ) {
+    service.events.subscribe((event) => {
+      if (event.type === 'leg.left') this.offers.delete(event.leg);
+    });
+  }
+
+  async create(grant: Grant, sdp: string): Promise<{ secret: string; answer: string; etag: string }> {
+    const secret = randomBytes(18).toString('base64url');
+    const id = this.legId(secret);
+    const offer = narrowOffer(sdp, this.protocol.direction);
+    const request = { id, sdp: offer, name: grant.name };
+    const leg = await this.service.legs.create(grant.room, request, this.vet(grant));
+    const etag = this.etag(grant.room, secret);
+    this.offers.set(id, offer);
+    return { secret, answer: leg.sdp, etag };
+  }
+
+  /** Names the ICE session. Throws if there is no such WHIP session. */
+  etag(room: string, secret: string): string {
+    return `"${this.ice(room, secret).local.ufrag}"`;
+  }
+
+  /** Resolves with Weir's own fragment after an ICE restart, and with nothing after trickled candidates. */
+  async patch(grant: Grant, secret: string, fragment: string): Promise<string | undefined> {
+    const { remote } = this.ice(grant.room, secret);
+    const { ufrag = remote?.ufrag, password = remote?.password } = readFragment(fragment);
+    if (ufrag === remote?.ufrag && password === remote?.password) return undefined;
+    if (!ufrag || !password || ufrag === remote?.ufrag || password === remote?.password) {
+      throw new Refusal('invalid', 'An ICE restart must change both a=ice-ufrag and a=ice-pwd.');
+    }
+    const id = this.legId(secret);
+    const offer = this.offers.get(id);
+    if (!offer) throw new HttpRefusal(422, 'This session can no longer restart ICE. Start a new one.');
+    const sdp = withCredentials(offer, { ufrag, password });
+    return writeFragment((await this.service.legs.update(grant.room, id, { sdp }, this.vet(grant))).sdp);
+  }
+
+  async delete(room: string, secret: string): Promise<void> {
+    this.ice(room, secret);
+    await this.service.legs.delete(room, this.legId(secret));
+  }
+
+  private ice(room: string, secret: string): IceDescription {
+    const leg = this.service.rooms.record(room).legs.get(this.legId(secret));
+    const ice = leg?.negotiation.leg.links[0]?.ice;
+    if (!ice) throw new Refusal('not-found', 'There is no such session.');
+    return ice;
+  }
+
+  private legId(secret: string): string {
+    return `${this.protocol.name}-${createHash('sha256').update(secret).digest('hex').slice(0, 32)}`;
+  }
+
+  private vet(grant: Grant): Vet {
+    return (negotiation) => {
+      withinGrant(this.door, grant)(negotiation);
+      checkOneWay(negotiation, this.protocol.direction);
+    };
+  }
+}
