@@ -1,0 +1,242 @@
+import type { ClientMessage, Participant, Permission, ServerMessage, Welcome } from '../api.ts';
+import { Emitter } from './emitter.ts';
+import { CallError } from './error.ts';
+import { Publisher, type Source } from './publisher.ts';
+import { Signalling } from './signalling.ts';
+import { type RemoteTrack, Subscriber } from './subscriber.ts';
+
+export interface CallOptions {
+  /** Weir's URL, such as `https://weir.example`. */
+  url: string | URL;
+  room: string;
+  token?: string;
+  name?: string;
+  /** For TURN servers, for instance. */
+  rtcConfiguration?: RTCConfiguration;
+}
+
+export type CallState = 'new' | 'connecting' | 'connected' | 'reconnecting' | 'closed';
+
+export interface CallEvents {
+  state: CallState;
+  /** Someone has joined or changed. That may be oneself, whose id is `call.id`. */
+  participant: Participant;
+  left: Participant;
+  track: RemoteTrack;
+  trackEnded: RemoteTrack;
+  /** The id of the new active speaker. */
+  speaker: string;
+  /** The last event. There is no error after `close()`. */
+  close: CallError | undefined;
+}
+
+type Update = Omit<Extract<ClientMessage, { type: 'update' }>, 'type'>;
+export type PreferredLayer = NonNullable<Update['preferredLayer']>;
+
+/** One participation in a room. Add listeners and publish, then `join`. Only the client makes offers. */
+export class Call extends Emitter<CallEvents> {
+  readonly connection: RTCPeerConnection;
+  state: CallState = 'new';
+  /** Everyone in the room, oneself included, by id. */
+  readonly participants = new Map<string, Participant>();
+  tracks: readonly RemoteTrack[] = [];
+  speaker: string | undefined;
+
+  private readonly local = new Map<Source, MediaStreamTrack | null>();
+  private joined: Promise<void> | undefined;
+  private welcome: Welcome | undefined;
+  private signalling: Signalling | undefined;
+  private publisher: Publisher | undefined;
+  private subscriber: Subscriber | undefined;
+  private unsent: Update = {};
+
+  constructor(private readonly options: CallOptions) {
+    super();
+    this.connection = new RTCPeerConnection({ bundlePolicy: 'max-bundle', ...options.rtcConfiguration });
+    this.connection.addEventListener('connectionstatechange', () => this.onConnectionState());
+  }
+
+  /** One's own id, which is the leg's, once the server has sent it. */
+  get id(): string | undefined {
+    return this.welcome?.id;
+  }
+
+  /** What the token allows, once the server has said. */
+  get allow(): readonly Permission[] {
+    return this.welcome?.allow ?? [];
+  }
+
+  /** Resolves once media can flow, or rejects with a `CallError`. */
+  join(): Promise<void> {
+    this.joined ??= new Promise((resolve, reject) => {
+      const closed = new CallError('closed', 'The call was closed.');
+      if (this.state === 'closed') throw closed;
+      this.on('state', (state) => state === 'connected' && resolve());
+      this.on('close', (error) => reject(error ?? closed));
+      const { url, room, token, name } = this.options;
+      this.signalling = new Signalling(
+        url,
+        room,
+        { type: 'join', token, name },
+        (message) => this.receive(message).catch((error: Error) => this.fail(error)),
+        (error) => this.end(error),
+      );
+      this.setState('connecting');
+    });
+    return this.joined;
+  }
+
+  /** Sends, replaces or, with null, stops a source. The track stays the caller's to stop. */
+  async publish(source: Source, track: MediaStreamTrack | null): Promise<void> {
+    if (this.state === 'closed') throw new CallError('closed', 'The call was closed.');
+    if (track && this.welcome && !this.publisher) {
+      throw new CallError('forbidden', 'The join token does not allow publishing.');
+    }
+    this.local.set(source, track);
+    await this.publisher?.set(source, track);
+    this.announce();
+  }
+
+  /** Silences the published microphone, and tells the room. */
+  setMuted(muted: boolean): void {
+    const microphone = this.local.get('microphone');
+    if (microphone) microphone.enabled = !muted;
+    this.announce();
+  }
+
+  setName(name: string): void {
+    this.update({ name });
+  }
+
+  /** Limits the video received. `spatial: 0` is the smallest picture, and `{}` the best. */
+  setPreferredLayer(preferredLayer: PreferredLayer): void {
+    this.update({ preferredLayer });
+  }
+
+  /** Leaves the room. Safe to call again. */
+  close(): void {
+    this.end(undefined);
+  }
+
+  private async receive(message: ServerMessage): Promise<void> {
+    switch (message.type) {
+      case 'welcome':
+        return this.begin(message);
+      case 'answer':
+        await this.connection.setRemoteDescription(message);
+        return this.publisher?.apply();
+      case 'participant':
+        this.participants.set(message.participant.id, message.participant);
+        this.emit('participant', message.participant);
+        return this.refreshTracks();
+      case 'left':
+        return this.forget(message.id);
+      case 'speaker':
+        this.speaker = message.id;
+        return this.emit('speaker', message.id);
+      case 'slots':
+        return this.subscriber?.grow(message);
+      case 'slot':
+        this.subscriber?.fill(message.mid, message.source);
+        return this.refreshTracks();
+      case 'encoding':
+        return this.publisher?.setActive(message.mid, message.rid, message.active);
+      case 'closed':
+        return this.end(new CallError(message.code, message.detail));
+    }
+  }
+
+  private async begin(welcome: Welcome): Promise<void> {
+    const { connection, participants } = this;
+    this.welcome = welcome;
+    this.speaker = welcome.speaker;
+    connection.addEventListener('negotiationneeded', () => this.offer().catch((error) => this.fail(error)));
+    if (welcome.allow.includes('publish')) {
+      // A translator cannot choose among layers.
+      this.publisher = new Publisher(connection, welcome.mode !== 'translator');
+      for (const [source, track] of this.local) void this.publisher.set(source, track);
+    }
+    if (welcome.allow.includes('watch')) {
+      // Enough for those present and one more, so that their first frames wait for no renegotiation.
+      const count = welcome.participants.filter(({ publishes }) => publishes).length + 1;
+      this.subscriber = new Subscriber(connection, welcome.mode);
+      this.subscriber.grow({ audio: count, video: count });
+    }
+    // An offer needs an m-line.
+    if (connection.getTransceivers().length === 0)
+      connection.addTransceiver('audio', { direction: 'inactive' });
+    for (const participant of welcome.participants) participants.set(participant.id, participant);
+    for (const participant of welcome.participants) this.emit('participant', participant);
+    this.refreshTracks();
+  }
+
+  /** Weir is ICE-lite and learns the client's address from its checks, so candidates are never sent. */
+  private async offer(): Promise<void> {
+    await this.connection.setLocalDescription();
+    this.announce();
+    this.signalling?.send({ type: 'offer', sdp: this.connection.localDescription?.sdp ?? '' });
+  }
+
+  private announce(): void {
+    this.update({ publications: this.publisher?.describe() });
+  }
+
+  private update(change: Update): void {
+    this.unsent = { ...this.unsent, ...change };
+    if (!this.welcome) return;
+    this.signalling?.send({ type: 'update', ...this.unsent });
+    this.unsent = {};
+  }
+
+  private forget(id: string): void {
+    const participant = this.participants.get(id);
+    if (!participant) return;
+    this.participants.delete(id);
+    if (this.speaker === id) this.speaker = undefined;
+    this.refreshTracks();
+    this.emit('left', participant);
+  }
+
+  private refreshTracks(): void {
+    const before = this.tracks;
+    const same = (a: RemoteTrack) => (b: RemoteTrack) =>
+      a.track === b.track && a.participant === b.participant && a.source === b.source;
+    const now = (this.subscriber?.tracks(this.participants) ?? []).map(
+      (one) => before.find(same(one)) ?? one,
+    );
+    this.tracks = now;
+    for (const track of before) if (!now.includes(track)) this.emit('trackEnded', track);
+    for (const track of now) if (!before.includes(track)) this.emit('track', track);
+  }
+
+  private onConnectionState(): void {
+    const state = this.connection.connectionState;
+    if (state === 'connected') this.setState('connected');
+    else if (state === 'failed') {
+      this.end(new CallError('media-failed', 'Audio and video cannot reach the server. UDP may be blocked.'));
+    } else if (state === 'disconnected' && this.state === 'connected') {
+      this.connection.restartIce();
+      this.setState('reconnecting');
+    }
+  }
+
+  private setState(state: CallState): void {
+    if (state === this.state || this.state === 'closed') return;
+    this.state = state;
+    this.emit('state', state);
+  }
+
+  private fail({ message }: Error): void {
+    this.end(new CallError('failed', `The browser could not negotiate the call: ${message}`));
+  }
+
+  private end(error: CallError | undefined): void {
+    if (this.state === 'closed') return;
+    this.signalling?.close();
+    this.connection.close();
+    this.subscriber = undefined;
+    this.setState('closed');
+    this.refreshTracks();
+    this.emit('close', error);
+  }
+}

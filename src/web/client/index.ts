@@ -1,0 +1,5 @@
+export type { Participant, Permission, Publication } from '../api.ts';
+export { Call, type CallEvents, type CallOptions, type CallState, type PreferredLayer } from './call.ts';
+export { CallError } from './error.ts';
+export type { Source } from './publisher.ts';
+export type { RemoteTrack } from './subscriber.ts';

@@ -1,0 +1,68 @@
+import type { Publication } from '../api.ts';
+
+export type Source = Publication['source'];
+
+/** A camera's layers, smallest first, and the shortest side from which browsers encode that many. */
+const LAYERS: { from: number; encoding: RTCRtpEncodingParameters }[] = [
+  { from: 540, encoding: { rid: 'q', scaleResolutionDownBy: 4 } },
+  { from: 270, encoding: { rid: 'h', scaleResolutionDownBy: 2 } },
+  { from: 0, encoding: { rid: 'f', scaleResolutionDownBy: 1 } },
+];
+
+/** The sending m-lines: one for each source, added when first used and kept from then on. */
+export class Publisher {
+  private readonly transceivers = new Map<Source, RTCRtpTransceiver>();
+  /** The encodings that nobody watches, as "mid rid". */
+  private readonly unwatched = new Set<string>();
+  private applied: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly connection: RTCPeerConnection,
+    private readonly simulcast: boolean,
+  ) {}
+
+  async set(source: Source, track: MediaStreamTrack | null): Promise<void> {
+    const transceiver = this.transceivers.get(source);
+    if (transceiver) return transceiver.sender.replaceTrack(track);
+    if (!track) return;
+    const sendEncodings = this.simulcast && source === 'camera' ? layersFor(track) : undefined;
+    this.transceivers.set(
+      source,
+      this.connection.addTransceiver(track, { direction: 'sendonly', sendEncodings }),
+    );
+  }
+
+  describe(): Publication[] {
+    return [...this.transceivers].flatMap(([source, { mid, sender }]) =>
+      mid === null ? [] : [{ mid, source, enabled: sender.track?.enabled ?? false }],
+    );
+  }
+
+  /** Stands in for PAUSE and RESUME (RFC 7728), which browsers lack. */
+  setActive(mid: string, rid: string | undefined, active: boolean): void {
+    this.unwatched[active ? 'delete' : 'add'](`${mid} ${rid ?? ''}`);
+    this.apply();
+  }
+
+  /** A renegotiation can void a change of parameters, so this is called after each one too. */
+  apply(): void {
+    for (const transceiver of this.transceivers.values()) {
+      this.applied = this.applied.then(() => this.applyTo(transceiver)).catch(() => {});
+    }
+  }
+
+  private async applyTo({ mid, sender }: RTCRtpTransceiver): Promise<void> {
+    const parameters = sender.getParameters();
+    const stale = parameters.encodings.filter(
+      ({ rid = '', active = true }) => active === this.unwatched.has(`${mid} ${rid}`),
+    );
+    for (const encoding of stale) encoding.active = encoding.active === false;
+    if (stale.length > 0) await sender.setParameters(parameters);
+  }
+}
+
+function layersFor(track: MediaStreamTrack): RTCRtpEncodingParameters[] | undefined {
+  const { width = 0, height = 0 } = track.getSettings();
+  const layers = LAYERS.filter(({ from }) => Math.min(width, height) >= from);
+  return layers.length > 1 ? layers.map(({ encoding }) => encoding) : undefined;
+}
