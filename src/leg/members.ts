@@ -78,7 +78,10 @@ export class Members implements Iterable<Member> {
     let quietest: Member | undefined;
     for (const session of this.session.leg.sessions.values()) {
       for (const member of session.members) {
-        if (!member.stream?.silenced && member.lastSeen < (quietest?.lastSeen ?? Number.POSITIVE_INFINITY)) {
+        // A paused sender still reports, so one that has stopped doing so may give way too.
+        const kept =
+          member.stream?.silenced && session.timeline.now - member.lastSeen < session.scheduler.timeout;
+        if (!kept && member.lastSeen < (quietest?.lastSeen ?? Number.POSITIVE_INFINITY)) {
           quietest = member;
         }
       }

@@ -21,6 +21,7 @@ export class Audience implements PausePeer {
   /** Everyone has said BYE or timed out, so until someone is heard again the leg wants nothing. */
   departed = false;
   private leaving: Member | undefined;
+  private counted = 0;
 
   constructor(readonly session: Session) {
     this.timeline = session.timeline;
@@ -69,7 +70,13 @@ export class Audience implements PausePeer {
 
   memberJoined(): void {
     this.setDeparted(false);
-    for (const { gate } of this.interests) gate.memberJoined();
+  }
+
+  /** Call for each RTCP datagram: a member is a new endpoint only once its CNAME is known (RFC 7728 §8.2). */
+  recount(): void {
+    const before = this.counted;
+    this.counted = this.endpoints;
+    if (this.counted > before) for (const { gate } of this.interests) gate.memberJoined();
   }
 
   memberLeft(member: Member, reason: LeaveReason): void {
@@ -77,6 +84,7 @@ export class Audience implements PausePeer {
     // Silence proves nothing of an endpoint that has never sent RTCP.
     if (members.size === 1 && reason !== 'replaced' && leg.sendsRtcp) this.setDeparted(true);
     this.leaving = member;
+    this.counted = this.endpoints;
     for (const { gate } of this.interests) gate.memberLeft(member.ssrc);
     this.leaving = undefined;
   }

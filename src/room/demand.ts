@@ -43,16 +43,21 @@ export class Demand implements VotedStream {
     const { state } = this.consensus;
     const { stream } = this;
     // Were a stream that Weir paused to time out, nobody would be left to resume it.
-    stream.held = state === 'paused' || state === 'resuming' || state === 'sender-paused';
-    if (this.setPaused(stream.held)) {
+    stream.held = state !== 'playing' && state !== 'discarding';
+    const paused = state === 'paused' || state === 'resuming' || state === 'sender-paused';
+    if (this.setPaused(paused)) {
       const { ssrc } = stream;
       const by = this.pausedBySender ? 'sender' : 'consensus';
       this.room.emit(
         stream.session.leg,
-        stream.held ? { type: 'stream.paused', ssrc, by } : { type: 'stream.resumed', ssrc },
+        paused ? { type: 'stream.paused', ssrc, by } : { type: 'stream.resumed', ssrc },
       );
     }
     this.onChange();
+  }
+
+  onResumeRepeated(): void {
+    this.stream.keyFrames.request();
   }
 
   close(): void {

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { flows, joinReceiver, joinSender } from '../support/pause-clients.ts';
-import { pauseMessage } from '../support/pause-endpoints.ts';
+import { pauseMessage, tmmbrPacket } from '../support/pause-endpoints.ts';
 import { SimRoom, vp8 } from '../support/sim-room.ts';
 
 const DIALECTS = ['rfc7728', 'draft', 'tmmbr'];
@@ -115,6 +115,16 @@ describe('the count', () => {
     expect(flows(room, r1.addNeighbour(12))).toBe(true);
   });
 
+  test.each(['draft', 'tmmbr'])(
+    'a second endpoint on a %s leg is not starved by the pause of the first',
+    (dialect) => {
+      const { room, r1 } = call(1, {}, { dialect });
+      r1.want(false);
+      room.run(1000);
+      expect(flows(room, r1.addNeighbour(12))).toBe(true);
+    },
+  );
+
   test('a sender that has said BYE is asked nothing more', () => {
     const { room, sender, r1 } = call(1);
     r1.want(false);
@@ -126,6 +136,32 @@ describe('the count', () => {
     expect([sender.heard, room.metric('weir_paused_streams')]).toEqual([['PAUSE 0'], 0]);
   });
 
+  test('a paused sender is resumed even after an outage longer than its timeout', () => {
+    const { room, sender, r1 } = call(1);
+    const paths = [sender.client.uplink, sender.client.downlink];
+    r1.want(false);
+    room.run(1000);
+    for (const path of paths) path.set({ loss: 1 });
+    r1.want(true);
+    for (const wants of [false, true]) {
+      room.run(60_000);
+      r1.want(wants);
+    }
+    for (const path of paths) path.set({ loss: 0 });
+    room.run(10_000);
+    expect([flows(room, r1), gaps(r1)]).toEqual([true, []]);
+  });
+
+  test('SSRCs that were abandoned while paused do not shut their sender out', () => {
+    const room = new SimRoom({ settings: { maxSsrcsPerLeg: 2 } });
+    const { client } = joinSender(room, 's');
+    for (const ssrc of [2, 3]) {
+      client.sendRtp({ ssrc });
+      room.run(60_000);
+    }
+    expect(client.stats().streams.map(({ ssrc }) => ssrc)).toEqual([1, 3]);
+  });
+
   test('a sender that cannot pause is not asked, and not forwarded', () => {
     const { room, sender, r1, stream } = call(1, { dialect: 'none' });
     r1.want(false);
@@ -133,6 +169,14 @@ describe('the count', () => {
     r1.want(true);
     expect([flows(room, r1), stream().state, gaps(r1)]).toEqual([true, 'playing', []]);
     expect(['pause-resume', 'tmmbr'].flatMap((type) => sender.client.got(type))).toEqual([]);
+  });
+
+  test("one receiver's TMMBR 0 never reaches the sender, but its other limits do", () => {
+    const { room, sender, r1, r2 } = call(2, { dialect: 'tmmbr' }, { dialect: 'tmmbr' });
+    r1.want(false);
+    r2.send(tmmbrPacket(r2.ssrc, 1, 64_000));
+    expect([flows(room, r2), sender.heard, r2.heard]).toEqual([true, ['TMMBR 64000'], ['TMMBN 64000']]);
+    expect(r1.heard).not.toContain('TMMBN 64000');
   });
 });
 
@@ -165,6 +209,18 @@ describe('the media', () => {
     r1.want(true);
     room.run(5000);
     expect(sender.client.got('pli')).toMatchObject([{ media: 1 }]);
+  });
+
+  test('has its key frame requested from a playing sender, even if the first RESUME is lost', () => {
+    const { room, sender, r1 } = call(1, { media: vp8, payloadType: 96 }, { media: vp8 });
+    r1.want(false);
+    room.run(5000);
+    sender.client.downlink.set({ loss: 1 });
+    r1.want(true);
+    room.run(50);
+    sender.client.downlink.set({ loss: 0 });
+    room.run(5000);
+    expect([sender.playing, sender.client.got('pli').length]).toEqual([true, 1]);
   });
 });
 

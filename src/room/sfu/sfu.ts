@@ -109,6 +109,7 @@ export class Sfu implements Mode, TrackListener {
   }
 
   rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void {
+    this.audienceOf(session).recount();
     receiveFeedback(this.audienceOf(session), packets, {
       routeOf: (ssrc) => this.viewers.get(session.leg)?.routeOf(ssrc, session),
       consensusOf: (stream) => this.tracks.layerOf(stream)?.demand.consensus,

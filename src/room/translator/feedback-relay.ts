@@ -112,8 +112,9 @@ export class FeedbackRelay {
   }
 
   private relayNotification(from: View, feed: Feed, limits: BitrateLimit['entries']): void {
-    for (const { lane, format } of feed.routes) {
-      if (!format.feedback.includes('ccm tmmbr')) continue;
+    for (const { lane, format, gate } of feed.routes) {
+      // To a paused leg, a limit above zero would say that its route has resumed.
+      if (!gate.open || !format.feedback.includes('ccm tmmbr')) continue;
       const entries = limits.flatMap((limit) => {
         const owner = from.lookUp(limit.ssrc)?.member ?? from.session.members.get(limit.ssrc);
         const ssrc = owner && lane.alias.view.ssrcOf(owner);

@@ -97,6 +97,7 @@ export class Translator implements Mode {
   }
 
   rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void {
+    this.view(session).audience.recount();
     this.feedback.relay(this.view(session), packets);
     this.reports.relay(this.view(session), packets);
   }
