@@ -268,3 +268,19 @@ test('video that Weir cannot read flows unchanged, and again after a mute', () =
   room.run(200);
   expect(bob.rtp).toHaveLength(10);
 });
+
+test.each([
+  ['VP9', '08 82', '48 86'],
+  ['AV1', '18 0a', '10 32'],
+  ['H264', '65 88', '41 9a'],
+])('a late joiner starts at the next %s key frame of a sender that cannot be asked', (codec, key, delta) => {
+  const media = line('video PORT RTP/AVP 96', 'rtcp-mux', `rtpmap:96 ${codec}/90000`);
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', media);
+  alice.stream({ payloadType: 96, step: 1800, count: 202, payload: (sent) => hex(sent % 200 ? delta : key) });
+  room.run(500);
+  const bob = room.join('bob', media);
+  room.run(4000);
+  expect(bob.rtp.map(({ payload }) => payload)).toEqual([hex(key), hex(delta)]);
+  expect(alice.got('pli')).toHaveLength(1);
+});

@@ -148,7 +148,7 @@ export class Layer implements StreamSink {
     // DTMF and comfort noise are not the stream's format, and tell nothing of its clock.
     if (media.newFrame && format === this.stream.format) this.noteFrame(packet, format);
     if (fresh) this.lastMediaAt = packet.arrival;
-    media.time = this.clock.timeOf(packet.timestamp);
+    this.clock.date(media);
     if (this.encoding) this.readVideo(packet, format, this.encoding);
     else this.readAudio(packet, format);
     if (fresh && !this.live) {

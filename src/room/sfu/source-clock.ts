@@ -1,6 +1,7 @@
 import type { Leg } from '../../leg/leg.ts';
 import type { Stream } from '../../leg/stream.ts';
 import { timestampDistance } from '../../wire/numbers.ts';
+import type { Media } from './media.ts';
 
 /** A report further than this from the others under its CNAME shows that the sender's clock was set. */
 const MAX_SKEW_MS = 3000;
@@ -31,8 +32,10 @@ export class SourceClock {
     return false;
   }
 
-  timeOf(timestamp: number): number {
-    return this.time + (timestampDistance(timestamp, this.timestamp) * 1000) / this.stream.format.clockRate;
+  /** Sets `media.time`. Returned, the number would be boxed for every packet. */
+  date(media: Media): void {
+    const ticks = timestampDistance(media.packet.timestamp, this.timestamp);
+    media.time = this.time + (ticks * 1000) / this.stream.format.clockRate;
   }
 
   timestampAt(time: number): number {
