@@ -51,7 +51,12 @@ export class SequenceMap {
 
   /** Whether the output so far is the input, with nothing being left out now. */
   get untouched(): boolean {
-    return this.identity && !(this.suspended && this.start);
+    return this.identity && !this.interrupted;
+  }
+
+  /** Whether it has numbered packets, and is now suspended. */
+  get interrupted(): boolean {
+    return this.suspended && this.start !== undefined;
   }
 
   /** The number for a packet that is sent as it is, or `UNMAPPED` if it is too late to have one. */

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { writeRtcp } from '../../src/wire/rtcp/compound.ts';
 import { FRAME_CYCLE, ffmpegPlayer, ffmpegSender, gstreamerPlayer } from '../support/media.ts';
@@ -104,21 +105,23 @@ test('a viewer that leaves does not stop the other', async () => {
   await expectTone(stayer);
 });
 
-test.each([['ahead', 1000, 20_000]])(
-  'a restarted ffmpeg is heard again, with its sequence numbers %s',
-  async (_, before, after) => {
-    const { publish, view } = await openRoom();
-    const codecs = ['pcmu'];
-    const players = [await view(ffmpegPlayer, { codecs }), await view(gstreamerPlayer, { codecs })];
-    const { local } = await publish({ codecs });
-    const first = ffmpegSender(local, { audio: 'pcmu', options: `-seq ${before}` });
-    await Promise.all(players.map((player) => player.listen()));
+test.each([
+  ['ahead', 1000, 20_000],
+  ['behind', 20_000, 1000],
+])('a restarted ffmpeg is heard again, with its sequence numbers %s', async (_, before, after) => {
+  const { publish, view } = await openRoom();
+  const codecs = ['pcmu'];
+  const players = [await view(ffmpegPlayer, { codecs }), await view(gstreamerPlayer, { codecs })];
+  const { local } = await publish({ codecs });
+  const first = ffmpegSender(local, { audio: 'pcmu', options: `-seq ${before}` });
+  await Promise.all(players.map((player) => player.listen()));
 
-    await first.stop();
-    ffmpegSender(local, { audio: 'pcmu', frequency: 880, options: `-seq ${after}` });
-    await Promise.all(players.map((player) => expectTone(player, 880)));
-  },
-);
+  await first.stop();
+  // As long as a person takes to run the command again.
+  await setTimeout(1200);
+  ffmpegSender(local, { audio: 'pcmu', frequency: 880, options: `-seq ${after}` });
+  await Promise.all(players.map((player) => expectTone(player, 880)));
+});
 
 test('media flows over IPv6', async () => {
   const { publish, view } = await openRoom(await startServer({ args: ['--media-address=::1'] }), '::1');

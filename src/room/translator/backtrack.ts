@@ -1,4 +1,4 @@
-import { wrapCounts } from '../../leg/ecn/counters.ts';
+import { countsSince, NO_COUNTS, wrapCounts } from '../../leg/ecn/counters.ts';
 import { type EcnReport, EcnScaler } from '../../leg/ecn/scaler.ts';
 import type { Member } from '../../leg/members.ts';
 import type { Origin } from '../../leg/sequence-map.ts';
@@ -27,6 +27,8 @@ interface Receiver {
   /** Its last report block: how far it reached, the loss it gave, and that loss in original packets. */
   loss?: { reached: Origin; lost: number; scaled: number };
   scaler?: EcnScaler;
+  /** The ECN counters last passed on, whose they were, and what is subtracted from that party's. */
+  ecn?: { from: 'receiver' | 'weir'; last: EcnCounters; offset: EcnCounters };
 }
 
 /**
@@ -67,8 +69,10 @@ export class Backtrack {
     const reached = map.origin(block.highestSequence & 0xffff);
     const receiver = this.receiver(reporter);
     if (map.identity) {
-      if (reached) receiver.loss = { reached, lost: block.lost, scaled: block.lost };
-      return block;
+      if (!reached) return block;
+      receiver.loss = { reached, lost: block.lost, scaled: block.lost };
+      // A late joiner has counted fewer wraps than Weir, whose count takes over if the lane is renumbered.
+      return { ...block, highestSequence: reached.last >>> 0 };
     }
     const previous = receiver.loss ?? (map.start && { reached: before(map.start), lost: 0, scaled: 0 });
     if (!reached || !previous || reached.output < previous.reached.output) return this.outOfRange();
@@ -99,23 +103,27 @@ export class Backtrack {
     receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence));
     // Even an untouched lane's reports are followed, so that the totals are right if it is touched later.
     const scaled = receiver.scaler.scale(highestSequence, counters);
-    const report =
-      map.identity && map.origin(highestSequence & 0xffff) ? { highestSequence, counters } : scaled;
+    const reached = map.identity ? map.origin(highestSequence & 0xffff) : undefined;
+    const report = reached ? { highestSequence: reached.last >>> 0, counters } : scaled;
     if (typeof report === 'string') return this.outOfRange();
     section.session.meter.count(ECN_REPORTS, map.identity ? 'forwarded' : 'scaled');
-    return report;
+    return {
+      highestSequence: report.highestSequence,
+      counters: splice(receiver, 'receiver', report.counters),
+    };
   }
 
   /**
    * For a leg that gets no marks, the ones that Weir saw up to the end of its translated report.
    * An RR with no ECN report beside it would make the sender give ECN up (RFC 6679 §7.2.1).
    */
-  substituteEcn(block: ReportBlock): EcnCounters | undefined {
+  substituteEcn(reporter: Member, block: ReportBlock): EcnCounters | undefined {
     const { stream, section } = this.lane;
     if (section.session.carriesEcn || !stream.session.description.ecn?.receive) return undefined;
     const { reception } = stream;
     section.session.meter.count(ECN_REPORTS, 'substituted');
-    return wrapCounts(reception.ecnCounters(extendSequence(block.highestSequence, reception.highest)));
+    const counters = reception.ecnCounters(extendSequence(block.highestSequence, reception.highest));
+    return splice(this.receiver(reporter), 'weir', counters);
   }
 
   extended(block: RunLengthBlock | MeasurementBlock | DiscardCountBlock): typeof block | undefined {
@@ -152,6 +160,15 @@ export class Backtrack {
     this.lane.section.session.drops.count(DROP['feedback-out-of-range']);
     return undefined;
   }
+}
+
+/** Keeps one reporter's counters from running backwards when Weir's take their place, or give it back. */
+function splice(receiver: Receiver, from: 'receiver' | 'weir', counters: EcnCounters): EcnCounters {
+  const { ecn } = receiver;
+  const offset = !ecn ? NO_COUNTS : ecn.from === from ? ecn.offset : countsSince(counters, ecn.last);
+  const last = wrapCounts(countsSince(counters, offset));
+  receiver.ecn = { from, last, offset };
+  return last;
 }
 
 /** The place just before a lane's first packet. */

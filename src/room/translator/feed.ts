@@ -40,6 +40,7 @@ export class Feed implements StreamSink {
     const { sequence } = this.stream.reception;
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     this.fingerprints.note(packet, sequence);
+    if (packet.csrcCount > 0) this.view.hearContributors(packet);
     const { routes } = this;
     for (let index = 0; index < routes.length; index++)
       (routes[index] as Route).forward(packet, format, arrival);

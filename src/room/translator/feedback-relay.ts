@@ -134,6 +134,7 @@ function translate(packet: AboutOneStream, lane: Lane, reporter: Member, ssrc: S
       return sequences.length > 0 ? { ...packet, ssrc, media, sequences } : undefined;
     }
     case 'ecn': {
+      if (!stream.session.description.ecn?.receive) return undefined;
       const report = backtrack.ecn(reporter, packet.highestSequence, packet.counters);
       return report && { ...packet, ssrc, media, ...report };
     }

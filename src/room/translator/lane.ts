@@ -1,18 +1,20 @@
-import type { Member } from '../../leg/members.ts';
 import { Outlet } from '../../leg/outlet.ts';
 import type { Arrival } from '../../leg/reception.ts';
 import type { Mapping, Section } from '../../leg/section.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/sequence-map.ts';
 import type { Stream } from '../../leg/stream.ts';
-import type { ExtendedSequence, Sequence } from '../../wire/numbers.ts';
+import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { Backtrack } from './backtrack.ts';
+import type { Fingerprints } from './fingerprints.ts';
 import { DROP } from './metrics.ts';
 import type { Alias, View } from './view.ts';
 
 /** The first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
 const STAMPED_PACKETS = 3;
+/** A new SSRC that follows this much silence is a sender that was restarted. */
+const RESTART_GAP_MS = 1000;
 
 /** One source SSRC's packets, renumbered and relabelled for one section. */
 export class Lane {
@@ -20,6 +22,8 @@ export class Lane {
   map!: SequenceMap;
   backtrack!: Backtrack;
   mapping!: Mapping;
+  /** Of the packets that Weir made itself, where it repacketises. */
+  fingerprints: Fingerprints | undefined;
   private stampsNtp = false;
   private secure = false;
 
@@ -54,7 +58,10 @@ export class Lane {
     // An untouched plain stream is passed on as it is, however it jumps; SRTP could not follow that.
     const untouched = map.identity && !this.secure;
     if (arrival === 'restart' && !untouched) map.suspend();
-    const sequence = arrival !== 'stray' ? map.forward(input) : untouched ? input & 0xffff : UNMAPPED;
+    let sequence = UNMAPPED;
+    if (arrival === 'stray') sequence = untouched ? input & 0xffff : UNMAPPED;
+    // Numbering that resumed at an old packet would show all those withheld since as lost.
+    else if (!map.interrupted || arrival === 'fresh' || arrival === 'restart') sequence = map.forward(input);
     if (sequence === UNMAPPED) this.section.session.drops.count(DROP['too-late']);
     return sequence;
   }
@@ -85,7 +92,8 @@ export class Lane {
     this.secure = channel.secure;
     this.outlet = new Outlet(section, ssrc, stream.format.clockRate);
     // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
-    this.map = new SequenceMap(channel.lastSequence(ssrc));
+    this.map = new SequenceMap(channel.lastSequence(ssrc) ?? this.predecessorAhead());
+    if (!stream.isRepair) alias.view.latestOutlets.set(stream.section, this.outlet);
     this.backtrack = new Backtrack(this);
     this.refresh();
     if (ssrc === stream.ssrc) return;
@@ -94,6 +102,22 @@ export class Lane {
       ssrc,
       source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
     });
+  }
+
+  /**
+   * ffplay ignores SSRCs and discards packets numbered before its last, so it would freeze when a
+   * restarted sender picks lower numbers. For such a leg, which sends no RTCP, the old numbers go on.
+   */
+  private predecessorAhead(): Sequence | undefined {
+    const { alias, section, stream } = this;
+    const { leg, timeline } = section.session;
+    const outlet = alias.view.latestOutlets.get(stream.section);
+    if (!outlet || outlet.packets === 0 || outlet.ssrc === alias.ssrc || leg.sendsRtcp || stream.isRepair)
+      return undefined;
+    const restarted = stream.packets === 0 && timeline.now - outlet.sentAt >= RESTART_GAP_MS;
+    return restarted && sequenceDistance(stream.reception.sequence, outlet.highest) <= 0
+      ? outlet.highest & 0xffff
+      : undefined;
   }
 
   /** Passes on a time that came with this timestamp, and gives a newcomer one at once. */
@@ -108,8 +132,7 @@ export class Lane {
   /** A contributor is one of the source's own, or someone whom Weir forwarded to it. */
   private mapCsrc(packet: RtpPacket, index: number): void {
     const csrc = packet.csrc(index);
-    const member: Member | undefined =
-      this.source.lookUp(csrc)?.member ?? this.source.session.members.hear(csrc);
+    const member = this.source.lookUp(csrc)?.member ?? this.source.session.members.get(csrc);
     const mapped = member && this.alias.view.ssrcOf(member);
     if (mapped !== undefined) this.outlet.setCsrc(index, mapped);
   }

@@ -54,12 +54,16 @@ export class Loops {
     return true;
   }
 
-  private sent({ map, stream }: Lane, packet: RtpPacket): boolean {
+  private sent({ map, stream, fingerprints }: Lane, packet: RtpPacket): boolean {
     const origin = map.origin(packet.sequence);
     if (!origin) return false;
-    const fingerprints = this.feeds.get(stream)?.fingerprints;
-    if (map.identity && fingerprints) return fingerprints.matches(packet, origin.first);
-    // Repacketised and repair packets have no fingerprint; a number and a time that both fit must do.
+    const feed = this.feeds.get(stream);
+    if (feed)
+      return (
+        feed.fingerprints.matches(packet, origin.first) ||
+        (fingerprints?.matches(packet, origin.output) ?? false)
+      );
+    // Retransmissions have no fingerprint; a number and a time that both fit must do.
     const age = (timestampDistance(stream.lastTimestamp, packet.timestamp) * 1000) / stream.format.clockRate;
     return Math.abs(age) < LOOP_MS;
   }

@@ -20,7 +20,7 @@ const ABOUT_A_RANGE = new Set([3, 6, 22, 25, 32, 33]);
 /** What one member reports about one session's streams, in that session's numbers. */
 export class Parcel {
   readonly blocks: ReportBlock[] = [];
-  readonly extended: XrBlock[] = [];
+  extended: XrBlock[] = [];
 }
 
 /** Translates each report about a stream, and files it under the session that sends the stream. */
@@ -28,6 +28,13 @@ export function sortIntoParcels(from: View, bulletin: Bulletin): ReadonlyMap<Ses
   const sorter = new Sorter(from, bulletin);
   for (const block of bulletin.blocks) sorter.addBlock(block);
   for (const block of bulletin.extended) sorter.addExtended(block);
+  // A discard count means nothing without its measurement block, which may have been refused (RFC 7002 §3).
+  for (const parcel of sorter.parcels.values()) {
+    const measured = parcel.extended.flatMap((block) => (block.type === 'measurement' ? [block.media] : []));
+    parcel.extended = parcel.extended.filter(
+      (block) => block.type !== 'discard-count' || measured.includes(block.media),
+    );
+  }
   return sorter.parcels;
 }
 
@@ -47,7 +54,7 @@ class Sorter {
     const media = alias.member.ssrc;
     const parcel = this.parcelFor(alias);
     parcel.blocks.push({ ...translated, media, lastSr: echo.stamp, delaySinceLastSr: echo.delay });
-    this.addSummary(alias, alias.lane?.backtrack.substituteEcn(translated));
+    this.addSummary(alias, alias.lane?.backtrack.substituteEcn(this.bulletin.member, translated));
   }
 
   addExtended(block: Bulletin['extended'][number]): void {

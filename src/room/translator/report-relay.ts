@@ -10,6 +10,9 @@ import { delayed } from './echo-log.ts';
 import { Parcel, sortIntoParcels } from './parcels.ts';
 import type { Alias, View } from './view.ts';
 
+/** In a room with more sessions, those that only watch do not hear of each other: that traffic is quadratic. */
+const SMALL_ROOM = 64;
+
 const XR_TOKENS: Partial<Record<XrBlock['type'], XrToken>> = {
   'loss-rle': 'pkt-loss-rle',
   'duplicate-rle': 'pkt-dup-rle',
@@ -46,6 +49,7 @@ export class ReportRelay {
     const { session } = view;
     if (!session.channel.ready || !subscribes(session.leg, member.session.leg)) return false;
     if (member.stream) return view.find(member)?.lane !== undefined;
+    if (!member.hasSent && this.views.size > SMALL_ROOM && session.streams().next().done) return false;
     return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
   }
 

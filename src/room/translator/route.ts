@@ -15,6 +15,7 @@ import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
 import type { Feed } from './feed.ts';
+import { Fingerprints } from './fingerprints.ts';
 import { Lane } from './lane.ts';
 import { DROP, REPACKETISED } from './metrics.ts';
 import { RepairRoute } from './repair-route.ts';
@@ -91,7 +92,12 @@ export class Route implements InterestedRoute, RepacketiserOutput {
   }
 
   emit(packet: RtpPacket, first: ExtendedSequence, last: ExtendedSequence): void {
-    if (this.playable(packet, first)) this.send(packet, this.lane.map.combine(first, last));
+    if (!this.playable(packet, first)) return;
+    const { lane } = this;
+    const sequence = lane.map.combine(first, last);
+    lane.fingerprints ??= new Fingerprints();
+    lane.fingerprints.note(packet, lane.map.last);
+    this.send(packet, sequence);
   }
 
   skip(first: ExtendedSequence, originals: number, outputs: number): void {
@@ -177,9 +183,13 @@ export class Route implements InterestedRoute, RepacketiserOutput {
       repacketiser.reset();
       this.lane.map.suspend();
     }
-    if (arrival === 'stray' || !repacketiser.push(packet, this.stream.reception.sequence, format)) {
+    const stale =
+      arrival === 'stray' || (this.lane.map.interrupted && (arrival === 'late' || arrival === 'duplicate'));
+    if (stale || !repacketiser.push(packet, this.stream.reception.sequence, format)) {
       this.section.session.drops.count(DROP['too-late']);
     }
+    // `a=maxptime` alone is a limit to split at, and no reason to wait for more.
+    if (this.ptime === 0) repacketiser.flush();
   }
 
   private stopRepacketising(): void {

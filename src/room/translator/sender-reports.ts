@@ -1,6 +1,8 @@
+import { cnamePacket } from '../../leg/rtcp/builder.ts';
 import { compactNtp } from '../../wire/ntp.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { Lane } from './lane.ts';
+import { cnameFor } from './view.ts';
 
 /**
  * Sends the SR that the source would send now, so that a late joiner can synchronise without
@@ -21,6 +23,6 @@ export function introduce({ alias, stream, backtrack }: Lane): boolean {
   });
   const counts = backtrack.senderCounts(senderReport?.info ?? stream);
   const report: RtcpPacket = { type: 'sr', ssrc: alias.ssrc, ...time, ...counts, blocks: [] };
-  session.sendRtcp([report, { type: 'sdes', chunks: [alias.chunk] }]);
+  session.sendRtcp([report, cnamePacket(alias.ssrc, cnameFor(alias.member))]);
   return true;
 }

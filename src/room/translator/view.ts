@@ -1,14 +1,20 @@
 import type { Member } from '../../leg/members.ts';
+import type { Outlet } from '../../leg/outlet.ts';
 import { cnamePacket, emptyReport } from '../../leg/rtcp/builder.ts';
+import type { Section } from '../../leg/section.ts';
 import type { Session } from '../../leg/session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { type RtcpPacket, SDES_CNAME, type SdesChunk } from '../../wire/rtcp/packets.ts';
 import { cnameChunk } from '../../wire/rtcp/sdes.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
 import { Audience } from '../audience.ts';
 import type { ModeContext } from '../mode.ts';
 import { EchoLog } from './echo-log.ts';
 import type { Lane } from './lane.ts';
 import { MAPPED } from './metrics.ts';
+
+/** Of a subsession's 256 SSRCs, those beyond this many are kept for senders. */
+const MAX_MAPPED_RECEIVERS = 128;
 
 /** The SSRC under which one session sees a member of another. Mostly it is the member's own. */
 export class Alias {
@@ -54,6 +60,8 @@ export function cnameFor(member: Member): string {
 /** The room as one session sees it: a two-way map between its SSRCs and the other legs' members. */
 export class View {
   readonly audience: Audience;
+  /** The last outlet opened here for each of the other legs' sections. */
+  readonly latestOutlets = new WeakMap<Section, Outlet>();
   private readonly byMember = new Map<Member, Alias>();
   private readonly bySsrc = new Map<Ssrc, Alias>();
 
@@ -93,6 +101,14 @@ export class View {
     return member.session === this.session ? member.ssrc : this.alias(member)?.ssrc;
   }
 
+  /** Makes members of a packet's contributors. That can send RTCP, so it must come before the packet is laid out. */
+  hearContributors(packet: RtpPacket): void {
+    for (let index = 0; index < packet.csrcCount; index++) {
+      const csrc = packet.csrc(index);
+      if (!this.lookUp(csrc) && this.session.admits(csrc)) this.session.members.hear(csrc);
+    }
+  }
+
   /** Moves an alias to a fresh SSRC. */
   rename(alias: Alias): void {
     const ssrc = this.session.claimAny();
@@ -127,7 +143,9 @@ export class View {
   private claimFor(member: Member): Ssrc | undefined {
     const { session } = this;
     const { subsession } = session.description;
-    if (subsession && !member.session.description.subsession) return session.claimAny();
+    if (subsession && !member.session.description.subsession) {
+      return member.hasSent || this.bySsrc.size < MAX_MAPPED_RECEIVERS ? session.claimAny() : undefined;
+    }
     const kept = subsession
       ? (subsession.localPrefix >>> 16) * 2 ** 24 + (member.ssrc & 0xff_ffff)
       : member.ssrc;
