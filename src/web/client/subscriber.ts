@@ -21,7 +21,7 @@ export class Subscriber {
 
   constructor(
     private readonly connection: RTCPeerConnection,
-    private readonly mode: Welcome['mode'] | 'mixer',
+    private readonly mode: Welcome['mode'],
   ) {}
 
   grow(wanted: Record<Kind, number>): void {
