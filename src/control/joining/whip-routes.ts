@@ -149,12 +149,12 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       config,
       ...operation('joining', `delete${title}Session`, 'End a session', {
         params: inSession,
-        response: { 200: { description: 'Done.', content: {} } },
+        response: { 200: Type.Unknown({ description: 'Done. There is no body.' }) },
       }),
     },
     async (request, reply) => {
       await sessions.delete(authorise(request, 'recognise').room, request.params.session);
-      return reply.code(200).send();
+      return reply.code(200).send(undefined);
     },
   );
 };
