@@ -1,4 +1,4 @@
-// DTLS 1.2 for keying SRTP (RFC 5764), with no socket: datagrams are handed in and out.
+// DTLS 1.2 for keying SRTP (RFC 5764) and carrying SCTP (RFC 8261), with no socket: datagrams are handed in and out.
 // src/transport/dtls/addon.ts describes the exports.
 #include <openssl/err.h>
 #include <openssl/pem.h>
@@ -139,6 +139,13 @@ class Dtls {
     return progress.object;
   }
 
+  // One record makes one datagram. A write that fails is as good as lost on the way.
+  Messages write(Bytes record) {
+    if (!ssl_) throw std::logic_error("The DTLS association is closed");
+    if (keyed_ && !broken_) SSL_write(ssl_.get(), record.data(), record.size());
+    return std::exchange(outgoing_, {});
+  }
+
   Messages close() {
     if (ssl_ && !broken_ && SSL_is_init_finished(ssl_.get())) SSL_shutdown(ssl_.get());
     ssl_.reset();
@@ -243,6 +250,11 @@ const Export createDtls("createDtls", [](const Call& call) {
 const Export stepDtls("stepDtls", [](const Call& call) {
   CleanErrors clean;
   return call.handle<Dtls>(0).step(call, call.bytes(1));
+});
+
+const Export writeDtls("writeDtls", [](const Call& call) {
+  CleanErrors clean;
+  return toArray(call, call.handle<Dtls>(0).write(call.bytes(1)));
 });
 
 const Export closeDtls("closeDtls", [](const Call& call) {

@@ -38,9 +38,25 @@ export interface ChannelReceiver {
   onReady(): void;
 }
 
+/** Application data over a link's DTLS (RFC 8261). */
+export interface Tunnel {
+  /** Whether a handshake has finished. Sending before then does nothing. */
+  readonly open: boolean;
+  receiver: TunnelReceiver | undefined;
+  send(record: Buffer): void;
+}
+
+export interface TunnelReceiver {
+  /** A handshake has finished. Whatever ran over an earlier one is gone. */
+  onOpen(): void;
+  /** The record is the receiver's to keep. */
+  onRecord(record: Buffer): void;
+}
+
 /** One UDP flow to an endpoint: a port or a pair of them, or a place on the shared port. */
 export interface Link {
   readonly local: LocalPorts;
+  readonly tunnel: Tunnel;
   /** The channel for an id in the description. It stays the same object across updates. */
   channel(id: string): Channel;
   stats(): LinkStats;

@@ -7,6 +7,7 @@ import type { LinkContext } from './context.ts';
 import type { LinkDescription, LinkStats, LocalPorts } from './description.ts';
 import { DROP, UNSERVED } from './drops.ts';
 import { DtlsKeying, type KeyingUser } from './dtls/keying.ts';
+import { DtlsTunnel } from './dtls/tunnel.ts';
 import { IceLite, type IceUser } from './ice/lite.ts';
 import { Latching } from './latching.ts';
 import type { Channel, Link } from './link.ts';
@@ -23,6 +24,7 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
   binding: Binding | undefined;
   /** The signalled addresses by which the shared port knows it. */
   claims: Address[] = [];
+  readonly tunnel: DtlsTunnel;
 
   private readonly channels: Channels;
   private path: Latching | IceLite | undefined;
@@ -34,6 +36,7 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
     private readonly context: LinkContext,
   ) {
     this.channels = new Channels(context);
+    this.tunnel = new DtlsTunnel(context.drops);
   }
 
   readonly onRtpPort: DatagramHandler = (datagram, source) => this.receive(datagram, source, false);

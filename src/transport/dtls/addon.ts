@@ -30,6 +30,8 @@ export interface DtlsAddon {
   ): DtlsHandle;
   /** Takes in a datagram. With an empty one, it starts the handshake or retransmits if that is due. */
   stepDtls(handle: DtlsHandle, datagram: Uint8Array): DtlsProgress;
+  /** Protects a record of application data, and returns the datagrams to send. */
+  writeDtls(handle: DtlsHandle, record: Uint8Array): Buffer[];
   /** Frees it, and returns any close_notify to send. */
   closeDtls(handle: DtlsHandle): Buffer[];
 }

@@ -17,13 +17,15 @@ export interface AssociationUser {
   readonly drops: Drops;
   send(datagram: Buffer): void;
   onKeys(keys: SrtpKeys): void;
+  onRecord(record: Buffer): void;
   onFailure(cause: string): void;
 }
 
-/** One DTLS 1.2 association, which exists to key SRTP (RFC 5764). */
+/** One DTLS 1.2 association, which keys SRTP (RFC 5764) and carries SCTP (RFC 8261). */
 export class Association {
   private handle: DtlsHandle | undefined;
   private started = false;
+  private keyed = false;
   private readonly retry: Timer;
   private readonly deadline: Timer;
 
@@ -40,6 +42,10 @@ export class Association {
       this.fail(`The DTLS handshake did not finish within ${HANDSHAKE_MS / 1000} s`),
     );
     this.deadline.after(HANDSHAKE_MS);
+  }
+
+  get connected(): boolean {
+    return this.keyed && this.handle !== undefined;
   }
 
   /** A new role or a new certificate asks for a new association (RFC 8842 §3.1). */
@@ -63,7 +69,6 @@ export class Association {
       datagram,
     );
     for (const bytes of datagrams) user.send(bytes);
-    if (data.length > 0) user.drops.count(DROP['dtls-application-data'], data.length);
     if (timeout === undefined) this.retry.cancel();
     else this.retry.after(Math.max(timeout, MIN_RETRY_MS));
 
@@ -75,6 +80,11 @@ export class Association {
     } else if (keyingMaterial) {
       this.finish(profile, keyingMaterial);
     }
+    for (const record of data) if (this.handle) user.onRecord(record);
+  }
+
+  write(record: Buffer): void {
+    if (this.handle) for (const bytes of this.addon.writeDtls(this.handle, record)) this.user.send(bytes);
   }
 
   /** `notify` is false when the peer has moved on to another association, which the alert could upset. */
@@ -101,6 +111,7 @@ export class Association {
         material.subarray(2 * KEY_BYTES + side * saltBytes).subarray(0, saltBytes),
       ]);
     this.deadline.cancel();
+    this.keyed = true;
     this.user.onKeys({ suite, local: master(this.isClient ? 0 : 1), remote: master(this.isClient ? 1 : 0) });
   }
 

@@ -8,8 +8,10 @@ import type { Address } from '../udp/address.ts';
 import { Association } from './association.ts';
 import { fingerprintsToCheck } from './fingerprints.ts';
 import { isWellFramed } from './records.ts';
+import type { DtlsTunnel } from './tunnel.ts';
 
 export interface KeyingUser {
+  readonly tunnel: DtlsTunnel;
   /** With no `to`, to where the link's media goes. */
   sendDtls(datagram: Buffer, to: Address | undefined): void;
   /** `peer` is where the verified handshake came from. */
@@ -38,7 +40,7 @@ export class DtlsKeying {
     const { context, user } = this;
     this.association?.close(false);
     this.peer = this.keys = undefined;
-    this.association = new Association(
+    const association: Association = new Association(
       requireCrypto(),
       {
         timeline: context.timeline,
@@ -49,13 +51,16 @@ export class DtlsKeying {
           this.peer = undefined;
           this.keys = keys;
           user.onKeys(peer);
+          user.tunnel.attach(association);
         },
+        onRecord: (record) => user.tunnel.deliver(record),
         onFailure: (cause) => user.fail(cause),
       },
       identity,
       isClient,
       expected,
     );
+    this.association = association;
   }
 
   /** There is now somewhere to send to. */

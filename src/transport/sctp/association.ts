@@ -1,0 +1,307 @@
+import type { Drops } from '../../base/drops.ts';
+import type { Meter } from '../../base/meter.ts';
+import type { Random } from '../../base/random.ts';
+import type { Timeline, Timer } from '../../base/timeline.ts';
+import { CHUNK, chunk, type Init, readData, readForwardTsn, readSack, typeOf } from './chunks.ts';
+import { DROP } from './drops.ts';
+import { Handshake } from './handshake.ts';
+import { STREAMS } from './limits.ts';
+import { Bundler, MTU, type Packet, readPacket, type Tlv, writePacket, writeTlvs } from './packet.ts';
+import type { Message } from './reassembly.ts';
+import { Receiver } from './receiver.ts';
+import { Resets } from './resets.ts';
+import { Retry } from './retry.ts';
+import { RoundTrip } from './round-trip.ts';
+import { type Delivery, SendQueue } from './send-queue.ts';
+import { Sender } from './sender.ts';
+import { CongestionWindow } from './window.ts';
+
+const CAUSE = { unrecognisedChunk: 6, userAbort: 12 } as const;
+/** In ABORT and SHUTDOWN COMPLETE: the packet bears its sender's own tag (RFC 9260 §8.5.1). */
+const REFLECTED = 1;
+/** The high bits of an unknown chunk's type (RFC 9260 §3.2). */
+const SKIP = 0x80;
+const REPORT = 0x40;
+
+export interface AssociationUser {
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly drops: Drops;
+  sendPacket(packet: Buffer): void;
+  onMessage(message: Message): void;
+  /** The peer has reset its side of a stream, after all its messages. */
+  onReset(stream: number): void;
+  /** The send queue has shrunk. */
+  onDrain(): void;
+  /** It has ended by itself. */
+  onEnd(cause: string): void;
+}
+
+/** What exists once the handshake is over. */
+interface Established {
+  readonly peer: Init;
+  readonly sender: Sender;
+  readonly receiver: Receiver;
+  readonly resets: Resets;
+}
+
+/** One SCTP association over DTLS (RFC 9260, RFC 8261): one path, and no addresses. */
+export class Association {
+  readonly queue = new SendQueue();
+  private readonly estimate = new RoundTrip();
+  private readonly congestion = new CongestionWindow(this.estimate);
+  private readonly bundler = new Bundler((chunks) => this.sendChunks(this.parts?.peer.tag ?? 0, chunks));
+  private readonly handshake: Handshake;
+  /** For the handshake, and later for SHUTDOWN ACK. */
+  private readonly controlRetry: Retry;
+  private readonly resetRetry: Retry;
+  private readonly turn: Timer;
+  private parts: Established | undefined;
+  private shuttingDown = false;
+  private closed = false;
+
+  constructor(
+    private readonly user: AssociationUser,
+    private readonly ports: { local: number; remote: number },
+  ) {
+    this.controlRetry = new Retry(user.timeline, this.estimate, () => this.giveUp());
+    this.resetRetry = new Retry(user.timeline, this.estimate, () => this.giveUp());
+    this.turn = user.timeline.timer(() => this.transmit());
+    this.handshake = new Handshake(user.random, this.controlRetry, {
+      send: (tag, only) => this.sendChunks(tag, [only]),
+      onEstablished: (peer) => this.establish(peer),
+    });
+    this.handshake.start();
+  }
+
+  get established(): boolean {
+    return this.parts !== undefined;
+  }
+
+  /** Stream ids below this can be sent on. */
+  get streams(): number {
+    return Math.min(STREAMS, this.parts?.peer.inboundStreams ?? 0);
+  }
+
+  /** The congestion window, in bytes. */
+  get window(): number {
+    return this.congestion.size;
+  }
+
+  /** Smoothed, in ms. */
+  get roundTrip(): number | undefined {
+    return this.estimate.smoothed;
+  }
+
+  /** All that the peer has acknowledged, counted as the window counts it. */
+  get ackedBytes(): number {
+    return this.parts?.sender.ackedBytes ?? 0;
+  }
+
+  /** Whether data is waiting for the congestion window. */
+  get backlogged(): boolean {
+    return this.congestion.limited;
+  }
+
+  get counts(): { retransmissions: number; abandoned: number; receiveBuffer: number } {
+    const { retransmissions = 0, abandoned = 0 } = this.parts?.sender ?? {};
+    const receiveBuffer = this.parts?.receiver.used ?? 0;
+    return { retransmissions, abandoned: abandoned + this.queue.expired, receiveBuffer };
+  }
+
+  /** For a flow state exchange, which overrules the association's own congestion control. */
+  setWindow(bytes: number): void {
+    this.congestion.assign(bytes);
+    if (this.backlogged) this.wake();
+  }
+
+  /** Queues a message, whose payload must be neither empty nor changed later. The caller bounds the queue. */
+  send(message: Message, delivery: Delivery): void {
+    if (this.shuttingDown) return;
+    const agreed =
+      this.parts?.peer.partialReliability === false ? { unordered: delivery.unordered } : delivery;
+    this.queue.push(message, agreed, this.user.timeline.now);
+    this.wake();
+  }
+
+  /** Resets Weir's side of a stream after what is queued on it, or with `discard` in its place. */
+  reset(stream: number, discard: boolean): void {
+    this.queue.reset(stream, discard);
+    this.wake();
+  }
+
+  /** Narrows the receive window by the cost of messages that the user keeps. A negative cost frees it. */
+  hold(cost: number): void {
+    this.parts?.receiver.hold(cost);
+  }
+
+  receive(bytes: Buffer): void {
+    const packet = readPacket(bytes);
+    if (!packet || this.closed || !this.isOurs(packet)) {
+      this.user.drops.count(packet ? DROP['sctp-unexpected'] : DROP['malformed-sctp']);
+      return;
+    }
+    // Some chunks cost far more to handle than to send, and no sound packet repeats them.
+    const seen = new Set<number>();
+    for (const each of packet.chunks) {
+      const type = typeOf(each);
+      if (seen.has(type)) continue;
+      if (type !== CHUNK.data && type !== CHUNK.reconfig) seen.add(type);
+      if (!this.handle(each) || this.closed) break;
+    }
+    if (!this.closed) this.parts?.receiver.endOfPacket();
+    this.transmit();
+  }
+
+  /** Ends it at once, telling the peer why. */
+  abort(reason: string): void {
+    const cause = { tag: CAUSE.userAbort, value: Buffer.from(reason) };
+    if (this.parts) this.sendChunks(this.parts.peer.tag, [chunk(CHUNK.abort, writeTlvs([cause]))]);
+    this.close();
+  }
+
+  close(): void {
+    this.closed = true;
+    this.turn.cancel();
+    this.controlRetry.stop();
+    this.resetRetry.stop();
+    this.parts?.sender.close();
+    this.parts?.receiver.close();
+  }
+
+  private isOurs({ sourcePort, destinationPort, verificationTag, chunks }: Packet): boolean {
+    if (sourcePort !== this.ports.remote || destinationPort !== this.ports.local) return false;
+    const first = chunks[0] as Tlv;
+    const type = typeOf(first);
+    if (type === CHUNK.init) return verificationTag === 0 && chunks.length === 1;
+    const reflected = (type === CHUNK.abort || type === CHUNK.shutdownComplete) && first.tag & REFLECTED;
+    return verificationTag === (reflected ? this.parts?.peer.tag : this.handshake.own.tag);
+  }
+
+  /** Returns whether to go on with the packet. */
+  private handle(received: Tlv): boolean {
+    switch (typeOf(received)) {
+      case CHUNK.init:
+      case CHUNK.initAck:
+      case CHUNK.cookieEcho:
+      case CHUNK.cookieAck:
+        return this.handshake.receive(received) || this.drop('sctp-unexpected');
+      case CHUNK.abort:
+        return this.end('the peer aborted the association');
+      default:
+        return this.parts ? this.handleEstablished(received, this.parts) : this.drop('sctp-unexpected');
+    }
+  }
+
+  private handleEstablished(received: Tlv, { sender, receiver, resets }: Established): boolean {
+    const { value } = received;
+    switch (typeOf(received)) {
+      case CHUNK.data: {
+        const data = readData(received);
+        if (data) receiver.onData(data);
+        return data !== undefined || this.drop('malformed-sctp');
+      }
+      case CHUNK.sack: {
+        const sack = readSack(received);
+        return sack ? sender.onSack(sack) || this.drop('sctp-unexpected') : this.drop('malformed-sctp');
+      }
+      case CHUNK.forwardTsn: {
+        const forward = readForwardTsn(received);
+        if (forward) receiver.onForwardTsn(forward);
+        return forward !== undefined || this.drop('malformed-sctp');
+      }
+      case CHUNK.reconfig:
+        return resets.receive(received, receiver.cumulative) || this.drop('malformed-sctp');
+      case CHUNK.heartbeat:
+        if (value.length <= MTU) this.bundler.add(chunk(CHUNK.heartbeatAck, value));
+        return true;
+      case CHUNK.shutdown:
+        if (value.length < 4) return this.drop('malformed-sctp');
+        this.shuttingDown = true;
+        return sender.onSack({ cumulative: value.readUInt32BE(0), gaps: [] });
+      case CHUNK.shutdownComplete:
+        return this.shuttingDown
+          ? this.end('the peer shut the association down')
+          : this.drop('sctp-unexpected');
+      case CHUNK.heartbeatAck:
+      case CHUNK.shutdownAck:
+      case CHUNK.error:
+        return true;
+      default:
+        return this.handleUnknown(received);
+    }
+  }
+
+  private handleUnknown(received: Tlv): boolean {
+    if (typeOf(received) & REPORT && received.value.length < MTU / 2) {
+      const cause = { tag: CAUSE.unrecognisedChunk, value: writeTlvs([received]) };
+      this.bundler.add(chunk(CHUNK.error, writeTlvs([cause])));
+    }
+    return (typeOf(received) & SKIP) !== 0 || this.drop('sctp-unexpected');
+  }
+
+  private establish(peer: Init): void {
+    const { user, queue, congestion: window, estimate: roundTrip } = this;
+    const { timeline, meter, drops } = user;
+    const { firstTsn } = this.handshake.own;
+    const wake = (delay?: number) => this.wake(delay);
+    const giveUp = () => this.giveUp();
+    const onMessage = (message: Message) => this.closed || user.onMessage(message);
+    const receiver = new Receiver({ timeline, drops, wake, onMessage }, peer.firstTsn);
+    const sender = new Sender(
+      { timeline, meter, roundTrip, window, queue, wake, giveUp },
+      firstTsn,
+      peer.window,
+    );
+    const onPeerReset = (stream: number) => {
+      receiver.reassembly.reset(stream);
+      if (!this.closed) user.onReset(stream);
+    };
+    const send = (only: Tlv) => this.sendChunks(peer.tag, [only]);
+    const resets = new Resets({ queue, send, onPeerReset }, this.resetRetry, firstTsn, peer.firstTsn);
+    this.parts = { peer, sender, receiver, resets };
+  }
+
+  /** Transmitting on a timer bundles what is queued together, and keeps the user from being re-entered. */
+  private wake(delay = 0): void {
+    if (!this.closed && !this.turn.armed) this.turn.after(delay);
+  }
+
+  private transmit(): void {
+    if (!this.parts || this.closed) return;
+    const { peer, sender, receiver, resets } = this.parts;
+    const queued = this.queue.cost;
+    receiver.transmit(this.bundler);
+    sender.transmit(this.bundler);
+    this.bundler.flush();
+    resets.request(sender.flight.acked);
+    if (this.shuttingDown && sender.idle && !this.controlRetry.running) {
+      this.controlRetry.start(() => this.sendChunks(peer.tag, [chunk(CHUNK.shutdownAck)]));
+    }
+    if (this.queue.cost < queued) this.user.onDrain();
+  }
+
+  private sendChunks(verificationTag: number, chunks: Tlv[]): void {
+    if (this.closed) return;
+    const { local: sourcePort, remote: destinationPort } = this.ports;
+    this.user.sendPacket(writePacket({ sourcePort, destinationPort, verificationTag, chunks }));
+  }
+
+  private giveUp(): void {
+    const cause = 'the peer stopped answering';
+    this.abort(cause);
+    this.user.onEnd(cause);
+  }
+
+  private end(cause: string): false {
+    this.close();
+    this.user.onEnd(cause);
+    return false;
+  }
+
+  private drop(reason: keyof typeof DROP): false {
+    this.user.drops.count(DROP[reason]);
+    return false;
+  }
+}

@@ -1,0 +1,171 @@
+import { MAX_FRAGMENT, type Tsn } from './chunks.ts';
+import { costOf } from './limits.ts';
+import type { Message } from './reassembly.ts';
+
+/** With neither limit, a message is reliable (RFC 3758 §4.1, RFC 7496 §3.1). */
+export interface Delivery {
+  unordered: boolean;
+  maxRetransmits?: number;
+  /** In ms. */
+  lifetime?: number;
+}
+
+export interface Outgoing extends Message {
+  unordered: boolean;
+  maxRetransmits: number;
+  expiresAt: number;
+  /** The round of transmission in which it was queued. */
+  round: number;
+  /** These are set as it is sent. */
+  ssn: number;
+  firstTsn: Tsn;
+  offset: number;
+}
+
+export interface Fragment {
+  message: Outgoing;
+  payload: Buffer;
+  begins: boolean;
+  ends: boolean;
+}
+
+/** Holds up what follows it in a stream, until the peer has agreed to the reset. */
+const RESET = 'reset';
+
+interface Stream {
+  readonly id: number;
+  items: (Outgoing | typeof RESET)[];
+  cost: number;
+  ssn: number;
+  lastTsn: Tsn;
+}
+
+/** Messages that have no TSN yet. Streams take turns, a message at a time. */
+export class SendQueue {
+  /** Of everything queued. */
+  cost = 0;
+  expired = 0;
+  private round = 0;
+  private readonly streams = new Map<number, Stream>();
+  /** The streams that begin with a message, in the order of their turns. */
+  private readonly ready = new Set<Stream>();
+  /** Those that begin with a reset. */
+  private readonly resetting = new Set<Stream>();
+
+  get empty(): boolean {
+    return this.ready.size === 0;
+  }
+
+  costOn(stream: number): number {
+    return this.streams.get(stream)?.cost ?? 0;
+  }
+
+  push(message: Message, { unordered, maxRetransmits, lifetime }: Delivery, now: number): void {
+    const stream = this.streamOf(message.stream);
+    stream.items.push({
+      ...message,
+      unordered,
+      maxRetransmits: maxRetransmits ?? Number.POSITIVE_INFINITY,
+      expiresAt: now + (lifetime ?? Number.POSITIVE_INFINITY),
+      round: this.round,
+      ssn: 0,
+      firstTsn: 0,
+      offset: 0,
+    });
+    this.charge(stream, costOf(message.payload));
+    this.file(stream);
+  }
+
+  /** Queues a reset of the stream. With `discard`, messages since the last one that have not begun are not sent. */
+  reset(id: number, discard: boolean): void {
+    const stream = this.streamOf(id);
+    for (let last = stream.items.at(-1); discard && last && last !== RESET; last = stream.items.at(-1)) {
+      if (last.offset > 0) break;
+      stream.items.pop();
+      this.charge(stream, -costOf(last.payload));
+    }
+    if (stream.items.at(-1) !== RESET) stream.items.push(RESET);
+    this.file(stream);
+  }
+
+  /** The streams that wait only for their reset, given that the peer has all up to `acked`. */
+  resettable(acked: Tsn): number[] {
+    return [...this.resetting].filter(({ lastTsn }) => lastTsn <= acked).map(({ id }) => id);
+  }
+
+  wasReset(id: number): void {
+    const stream = this.streamOf(id);
+    stream.items.shift();
+    stream.ssn = 0;
+    this.file(stream);
+  }
+
+  /** The next fragment, which is to be sent as `tsn`. */
+  next(tsn: Tsn, now: number): Fragment | undefined {
+    for (const stream of this.ready) {
+      const message = stream.items[0] as Outgoing;
+      const { offset } = message;
+      if (offset === 0) {
+        // However short its life, a message has one chance.
+        if (now > message.expiresAt && message.round < this.round) {
+          this.expired++;
+          this.finish(stream, message);
+          continue;
+        }
+        message.firstTsn = tsn;
+        if (!message.unordered) message.ssn = stream.ssn++ & 0xffff;
+      }
+      const payload = message.payload.subarray(offset, offset + MAX_FRAGMENT);
+      message.offset += payload.length;
+      stream.lastTsn = tsn;
+      const ends = message.offset === message.payload.length;
+      if (ends) this.finish(stream, message);
+      return { message, payload, begins: offset === 0, ends };
+    }
+    return undefined;
+  }
+
+  /** Gives up the rest of the message that is being sent, for which `tsn` stands. */
+  abandon(message: Outgoing, tsn: Tsn): void {
+    const stream = this.streamOf(message.stream);
+    message.offset = message.payload.length;
+    stream.lastTsn = tsn;
+    this.finish(stream, message);
+  }
+
+  endRound(): void {
+    this.round++;
+  }
+
+  private finish(stream: Stream, { payload }: Outgoing): void {
+    stream.items.shift();
+    this.charge(stream, -costOf(payload));
+    this.ready.delete(stream);
+    this.file(stream);
+  }
+
+  private charge(stream: Stream, cost: number): void {
+    stream.cost += cost;
+    this.cost += cost;
+  }
+
+  private file(stream: Stream): void {
+    const [head] = stream.items;
+    if (head === RESET) this.resetting.add(stream);
+    else this.resetting.delete(stream);
+    if (head && head !== RESET) this.ready.add(stream);
+    else this.ready.delete(stream);
+  }
+
+  private streamOf(id: number): Stream {
+    const stream = this.streams.get(id) ?? {
+      id,
+      items: [],
+      cost: 0,
+      ssn: 0,
+      lastTsn: Number.NEGATIVE_INFINITY,
+    };
+    this.streams.set(id, stream);
+    return stream;
+  }
+}
