@@ -18,6 +18,16 @@ export interface LegDescription {
   sessions: SessionDescription[];
   /** The accepted audio and video m-lines. */
   sections: SectionDescription[];
+  data?: DataDescription;
+}
+
+/** The SCTP association of `m=application` (RFC 8841). */
+export interface DataDescription {
+  link: string;
+  localPort: number;
+  remotePort: number;
+  /** The largest message that the endpoint takes, in bytes; 0 for any. */
+  maxMessageSize: number;
 }
 
 /** The scope of one RTCP exchange: an unbundled m-line, a BUNDLE group, a subsession or a shim session. */

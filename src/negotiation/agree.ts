@@ -1,12 +1,14 @@
 import { Refusal } from '../base/refusal.ts';
 import type { LinkDescription } from '../transport/description.ts';
 import type { NegotiationContext, Security } from './context.ts';
+import { agreeData } from './data.ts';
 import { agreeLinks } from './links.ts';
 import { agreeMedia } from './media.ts';
 import { aboutLine, invalid } from './sdp/lines.ts';
 import {
   type Group,
   isLive,
+  isRtp,
   type LocalDescription,
   type LocalMedia,
   type Pair,
@@ -46,6 +48,12 @@ export function agree(remote: RemoteDescription, basis: Basis, context: Negotiat
     const before = basis.local?.lines[index];
     if (basis.isAnswer && before && !isLive(before)) return before;
     if (!isLive(line)) return basis.isAnswer ? { ...line, mid: before?.mid } : line;
+    if (line.sctp && pairs.some(({ local }) => local.sctp)) {
+      return reject(
+        line,
+        aboutLine(line.line, 'a leg has one SCTP association, which an earlier line holds'),
+      );
+    }
     const own = securityOf(line, security, context.native);
     if (security && own !== security) {
       return reject(line, aboutLine(line.line, `this is a ${security} leg, and the line is ${own}`));
@@ -116,8 +124,10 @@ function pairUp(
   if (problem) return problem;
   const bundled = description.bundles.some((mids) => remote.mid !== undefined && mids.includes(remote.mid));
   const onePort = remote.rtcpMux || bundled || basis.sharedPort || remote.prefix !== undefined;
-  const media = agreeMedia(remote, { context, security, onePort, offered });
-  if (media.codecs.length === 0) {
+  const media = isRtp(remote)
+    ? agreeMedia(remote, { context, security, onePort, offered })
+    : agreeData(remote, offered);
+  if (isRtp(media) && media.codecs.length === 0) {
     const wanted = offered ? 'that Weir offered' : `that a ${context.mode} room carries`;
     return aboutLine(remote.line, `it has no codec ${wanted}; a dynamic payload type needs a=rtpmap`);
   }

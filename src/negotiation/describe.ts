@@ -11,6 +11,7 @@ import type { ChannelDescription, LinkDescription } from '../transport/descripti
 import type { Agreement } from './agree.ts';
 import { channelsOf, nameOf, parametersOf, sameEncoding } from './codecs.ts';
 import type { Negotiation } from './context.ts';
+import { describeData } from './data.ts';
 import { byChannel, bySession, channelOf, PREFIX_BITS } from './grouping.ts';
 import { freeName } from './names.ts';
 import {
@@ -18,6 +19,7 @@ import {
   type Codec,
   type Group,
   isLive,
+  isRtp,
   type LocalMedia,
   type Pair,
   receives,
@@ -27,12 +29,12 @@ import { readDestination } from './sdp/read-transport.ts';
 import { announcedSource, DIRECTION_BIT } from './sdp/write.ts';
 
 type Setup = Pick<Negotiation, 'settings' | 'dtls'>;
-type Parts = Pick<Negotiation['leg'], 'links' | 'sessions' | 'sections'>;
+type Parts = Pick<Negotiation['leg'], 'links' | 'sessions' | 'sections' | 'data'>;
 
 /** Turns an agreement into what the media worker runs. */
 export function describeAgreement(agreement: Agreement, setup: Setup, isAnswer: boolean): Parts {
   const mids = sectionMids(agreement);
-  const parts: Parts = { links: [], sessions: [], sections: [] };
+  const parts: Parts = { links: [], sessions: [], sections: [], data: describeData(agreement.groups) };
   for (const group of agreement.groups) {
     const link = describeLink(group, setup);
     parts.links.push(link);
@@ -40,7 +42,8 @@ export function describeAgreement(agreement: Agreement, setup: Setup, isAnswer: 
       const session = describeSession(pairs, mids[pairs[0].index] ?? '', agreement.remote.bandwidth);
       parts.sessions.push(session);
       for (const pair of pairs) {
-        const section = describeSection(pair, isAnswer);
+        if (!isRtp(pair.local)) continue;
+        const section = { kind: pair.local.kind, ...describeSection(pair, isAnswer) };
         const send = section.send && (link.remote !== undefined || link.ice !== undefined);
         parts.sections.push({ ...section, send, mid: mids[pair.index] ?? '', session: session.id });
       }
@@ -146,12 +149,14 @@ function describeEcn({ local, remote: { ecn } }: Pair): EcnDescription | undefin
   return { method, send: ecn.mode !== 'setonly', receive: ecn.mode !== 'readonly', ect: ecn.ect };
 }
 
-function describeSection(pair: Pair, isAnswer: boolean): Omit<SectionDescription, 'mid' | 'session'> {
+function describeSection(
+  pair: Pair,
+  isAnswer: boolean,
+): Omit<SectionDescription, 'mid' | 'session' | 'kind'> {
   const { local, remote } = pair;
   const asWritten = (codec: Codec) => remote.codecs.find((other) => other.payloadType === codec.payloadType);
   const formats = local.codecs.map((codec) => describeFormat(asWritten(codec) ?? codec, local));
   return {
-    kind: local.kind,
     receive: receives(local.direction),
     send: sends(local.direction),
     formats: isAnswer ? [...formats, ...renumberedFormats(pair)] : formats,

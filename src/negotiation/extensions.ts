@@ -20,7 +20,12 @@ const UNREWRITABLE = new Set([
   'http://www.webrtc.org/experiments/rtp-hdrext/transport-wide-cc-02',
 ]);
 
+/** A translator's plain legs run their congestion control end to end, which a per-hop counter cannot serve. */
+export function takesTransportCc(mode: Mode, security: Security): boolean {
+  return security === 'webrtc' || mode !== 'translator';
+}
+
 export function acceptsExtension(uri: string, mode: Mode, security: Security): boolean {
-  if (uri === EXTENSION_URI.transportSequence) return security === 'webrtc';
+  if (uri === EXTENSION_URI.transportSequence) return takesTransportCc(mode, security);
   return mode === 'translator' ? !UNREWRITABLE.has(uri) : UNDERSTOOD.has(uri);
 }

@@ -132,7 +132,8 @@ function takeOfferRequest(
   const { security, offer } = makeOffer(request, state.pending ?? state.agreed, context);
   const next = advance(state, security, context);
   const lines = offer.lines.filter(isLive);
-  const links = state.leg.links.filter(({ id }) => state.leg.sessions.some(({ link }) => link === id));
+  const inUse = [...state.leg.sessions, state.leg.data].map((user) => user?.link);
+  const links = state.leg.links.filter(({ id }) => inUse.includes(id));
   for (const first of lines) {
     if (links.some(({ id }) => id === first.link)) continue;
     links.push(

@@ -1,4 +1,3 @@
-import type { MediaKind } from '../leg/description.ts';
 import type { LinkDescription } from '../transport/description.ts';
 import { sameEncoding } from './codecs.ts';
 import type { NegotiationContext, Security } from './context.ts';
@@ -7,7 +6,7 @@ import { keepCodecs } from './media.ts';
 import { freeName } from './names.ts';
 import { RoomPrefixes } from './prefixes.ts';
 import { invalid } from './sdp/lines.ts';
-import type { Codec, Group } from './sdp/model.ts';
+import { type Codec, type Group, isRtp } from './sdp/model.ts';
 import { agreeCrypto, agreeSetup, newIceCredentials } from './security.ts';
 import { agreeShim } from './shim.ts';
 
@@ -75,7 +74,7 @@ function wantsSubsessions(group: Group, isAnswer: boolean): boolean {
 
 function agreeSubsessions(group: Group, prefixes: RoomPrefixes, isAnswer: boolean): void {
   for (const { remote, local, before } of group) {
-    if (!remote.prefix) continue;
+    if (!remote.prefix || !isRtp(remote)) continue;
     local.claim =
       isAnswer && before?.claim
         ? prefixes.conclude(before.claim, remote.prefix)
@@ -86,7 +85,7 @@ function agreeSubsessions(group: Group, prefixes: RoomPrefixes, isAnswer: boolea
 /** In one RTP session a payload type or extension id has one meaning (RFC 8860 §5.3); the first stands. */
 function withoutClashes(group: Group): Group {
   for (const session of bySession(group)) {
-    const meanings = new Map<number, { kind: MediaKind; codec: Codec }>();
+    const meanings = new Map<number, { kind: string; codec: Codec }>();
     const uris = new Map<number, string>();
     for (const { local } of session) {
       const consistent = local.codecs.filter((codec) => {
@@ -101,7 +100,7 @@ function withoutClashes(group: Group): Group {
     }
   }
   const [first, ...rest] = group;
-  return [first, ...rest.filter(({ local }) => local.codecs.length > 0)];
+  return [first, ...rest.filter(({ local }) => local.sctp || local.codecs.length > 0)];
 }
 
 /** Each channel has keys of its own, and a key never moves to another: its packet indices would repeat. */

@@ -1,7 +1,8 @@
+import type { MediaKind } from '../leg/description.ts';
 import { EXTENSION_URI } from '../wire/extensions.ts';
 import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
 import type { NegotiationContext, Security } from './context.ts';
-import { acceptsExtension } from './extensions.ts';
+import { acceptsExtension, takesTransportCc } from './extensions.ts';
 import {
   bareMedia,
   type Codec,
@@ -30,11 +31,17 @@ const PAUSE_COUNTERPART = [0, 1, 3, 2, 5, 4, 6, 8, 7];
 const PARAMETER_SETS = /^\s*sprop-(parameter-sets|level-parameter-sets|vps|sps|pps)\s*=/i;
 
 /** Weir's side of an m-line, apart from its transport. It has no codecs if none is of use. */
-export function agreeMedia(remote: RemoteMedia, terms: Terms): Media {
+export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Terms): Media {
   const { context, security, offered } = terms;
   const direction = reverse(remote.direction, offered?.direction);
   const ecn = agreeEcn(remote.ecn, terms);
+  const feedback = oneCongestionFeedback(
+    remote.feedback.flatMap((entry) => agreeFeedback(entry, ecn !== undefined, terms)),
+    remote,
+  );
+  const hasCcfb = feedback.some(({ token }) => token === 'ack ccfb');
   const extensions = remote.extensions
+    .filter(({ uri }) => !hasCcfb || uri !== EXTENSION_URI.transportSequence)
     .filter(({ uri, direction }) => direction !== 'inactive' && acceptsExtension(uri, context.mode, security))
     .filter(({ uri }) => !offered || offered.extensions.some((extension) => extension.uri === uri))
     .map((extension) => ({ ...extension, direction: extension.direction && reverse(extension.direction) }));
@@ -48,7 +55,7 @@ export function agreeMedia(remote: RemoteMedia, terms: Terms): Media {
     ...bareMedia(remote.kind, remote.protocol, []),
     mid: offered?.mid ?? remote.mid,
     direction,
-    feedback: remote.feedback.flatMap((feedback) => agreeFeedback(feedback, ecn !== undefined, terms)),
+    feedback,
     extensions,
     ptime: offered ? offered.ptime : remote.ptime,
     reducedSize: remote.reducedSize && (offered?.reducedSize ?? true),
@@ -86,7 +93,7 @@ function withoutParameterSets(codec: Codec): Codec {
   return { ...codec, fmtp: entries?.join(';').trim() || undefined };
 }
 
-function agreeFeedback(feedback: Feedback, ecn: boolean, { security, offered }: Terms): Feedback[] {
+function agreeFeedback(feedback: Feedback, ecn: boolean, { context, security, offered }: Terms): Feedback[] {
   const offer = offered?.feedback.find(({ token }) => token === feedback.token);
   if (offered && !offer) return [];
   switch (feedback.token) {
@@ -97,12 +104,17 @@ function agreeFeedback(feedback: Feedback, ecn: boolean, { security, offered }: 
     case 'nack ecn':
       return ecn ? [feedback] : [];
     case 'transport-cc':
-      return security === 'webrtc' ? [feedback] : [];
-    case 'ack ccfb':
-      return [];
+      return takesTransportCc(context.mode, security) ? [feedback] : [];
     default:
       return [feedback];
   }
+}
+
+/** `ack ccfb` covers every payload type, and is chosen over `transport-cc` (RFC 8888 §6). */
+function oneCongestionFeedback(feedback: Feedback[], { protocol }: Media): Feedback[] {
+  const others = feedback.filter(({ token }) => token !== 'ack ccfb');
+  if (others.length === feedback.length || !protocol.endsWith('F')) return others;
+  return [...others.filter(({ token }) => token !== 'transport-cc'), { target: '*', token: 'ack ccfb' }];
 }
 
 export function ecnMethods(security: Security): Ecn['methods'] {

@@ -3,6 +3,7 @@ import type { FeedbackToken, MediaKind } from '../leg/description.ts';
 import { EXTENSION_URI } from '../wire/extensions.ts';
 import { freePayloadType, type KindedCodec, nameOf, parametersOf, resolveCodecs } from './codecs.ts';
 import type { NegotiationContext, Security } from './context.ts';
+import { dataMedia } from './data.ts';
 import { ecnMethods } from './media.ts';
 import { freeName } from './names.ts';
 import { RoomPrefixes } from './prefixes.ts';
@@ -13,6 +14,7 @@ import {
   type Extension,
   type Feedback,
   isLive,
+  isRtp,
   type LocalDescription,
   type LocalMedia,
   reject,
@@ -43,6 +45,7 @@ export function makeOffer(
 
   const lines = (last?.lines ?? []).map((line) => {
     if (!isLive(line)) return line;
+    if (!isRtp(line)) return traits.data ? { ...line } : reject(line, 'Weir withdrew the data line');
     const replaced = ofKind(line.kind);
     if (!replaced) return { ...line };
     if (replaced.length === 0) return reject(line, `Weir withdrew the ${line.kind} line`);
@@ -51,17 +54,25 @@ export function makeOffer(
   const offer = { lines, bundles: last?.bundles ?? [], mixedExtensions: last?.mixedExtensions ?? false };
   const prefixes = new RoomPrefixes(context.others);
   for (const { claim } of lines.filter(isLive)) if (claim) prefixes.keep(claim);
+  const add = (media: LocalMedia) => {
+    lines.push(media);
+    if (traits.bundle && media.mid)
+      offer.bundles = [[...(offer.bundles[0] ?? []), media.mid], ...offer.bundles.slice(1)];
+  };
   for (const kind of ['audio', 'video'] as const) {
     const added = ofKind(kind) ?? [];
     if (added.length === 0 || lines.some((line) => isLive(line) && line.kind === kind)) continue;
     const media = newLine(kind, added, offer, last, traits, context);
-    lines.push(traits.subsessions ? { ...media, claim: prefixes.offer(kind) } : media);
-    if (traits.bundle && media.mid)
-      offer.bundles = [[...(offer.bundles[0] ?? []), media.mid], ...offer.bundles.slice(1)];
+    add(traits.subsessions ? { ...media, claim: prefixes.offer(kind) } : media);
+  }
+  if (traits.data && !lines.some((line) => isLive(line) && line.sctp)) {
+    add({ ...dataMedia(), ...newPlace(offer, last, traits, context).place });
   }
 
   const live = lines.filter(isLive);
-  for (const media of live) Object.assign(media, preferences(media, request, traits));
+  if (live.length === 0) throw new Refusal('invalid', 'offer.codecs can be empty only with offer.data');
+  for (const media of live)
+    Object.assign(media, isRtp(media) ? preferences(media, request, traits) : { setup: 'actpass' });
   if (traits.security === 'webrtc') assignSources(live, context);
   const bundles = offer.bundles
     .map((mids) => mids.filter((mid) => live.some((media) => media.mid === mid)))
@@ -84,15 +95,20 @@ function withRetransmission(codecs: KindedCodec[], inUse: Codec[], { feedback }:
 
 function codecFeedback(kind: MediaKind, codecs: Codec[], traits: Traits): Feedback[] {
   const tokens: FeedbackToken[] = [];
-  if (traits.feedback && kind === 'video') tokens.push('nack', 'nack pli', 'ccm fir');
-  if (traits.security === 'webrtc') tokens.push('transport-cc');
-  return codecs
+  if (traits.feedback && kind === 'video') tokens.push('nack', 'nack pli', 'ccm fir', 'goog-remb');
+  if (traits.transportCc) tokens.push('transport-cc');
+  const each = codecs
     .filter((codec) => nameOf(codec) !== 'rtx')
     .flatMap(({ payloadType }) => tokens.map((token) => ({ target: payloadType, token })));
+  return traits.feedback ? [...each, { target: '*', token: 'ack ccfb' }] : each;
 }
 
 /** What each offer states afresh. */
-function preferences(media: LocalMedia, request: OfferRequest, traits: Traits): Partial<LocalMedia> {
+function preferences(
+  media: LocalMedia & { kind: MediaKind },
+  request: OfferRequest,
+  traits: Traits,
+): Partial<LocalMedia> {
   const feedback = media.feedback.filter(({ token }) => token !== 'nack ecn' && token !== 'ccm pause');
   if (traits.ecn && traits.feedback) feedback.push({ target: '*', token: 'nack ecn' });
   if (traits.pause) feedback.push({ target: '*', token: 'ccm pause', config: 1, nowait: true });
@@ -107,39 +123,45 @@ function preferences(media: LocalMedia, request: OfferRequest, traits: Traits): 
   };
 }
 
+/** Where a new line goes: its mid, and the link that it shares with its `tag` or opens. */
+function newPlace(
+  offer: LocalDescription,
+  last: LocalDescription | undefined,
+  { security, bundle }: Traits,
+  { random }: NegotiationContext,
+): { known: LocalMedia[]; tag?: LocalMedia; place: Pick<LocalMedia, 'mid' | 'link' | 'ice'> } {
+  const known = [...(last?.lines ?? []), ...offer.lines].filter(isLive);
+  // In a first plain offer each line has a port of its own, in case BUNDLE is declined (RFC 9143 §7.2).
+  const joins = bundle && (last !== undefined || security === 'webrtc');
+  const tag = joins ? known.find(({ mid }) => mid === offer.bundles[0]?.[0]) : undefined;
+  const [mids, links] = [offer.lines.map(({ mid }) => mid), known.map(({ link }) => link)];
+  const place = {
+    mid: freeName('', offer.lines.length, mids),
+    link: tag?.link ?? freeName('link-', 0, links),
+    ice: security === 'webrtc' ? (tag?.ice ?? newIceCredentials(random)) : undefined,
+  };
+  return { known, tag, place };
+}
+
 function newLine(
   kind: MediaKind,
   codecs: Codec[],
   offer: LocalDescription,
   last: LocalDescription | undefined,
   traits: Traits,
-  { random }: NegotiationContext,
+  context: NegotiationContext,
 ): LocalMedia {
   const { security } = traits;
-  const known = [...(last?.lines ?? []), ...offer.lines].filter(isLive);
-  // In a first plain offer each line has a port of its own, in case BUNDLE is declined (RFC 9143 §7.2).
-  const joins = traits.bundle && (last !== undefined || security === 'webrtc');
-  const tag = joins ? known.find(({ mid }) => mid === offer.bundles[0]?.[0]) : undefined;
+  const { known, tag, place } = newPlace(offer, last, traits, context);
   const profile = `RTP/${security === 'plain' ? '' : 'S'}AVP${traits.feedback ? 'F' : ''}`;
-  const protocol = known[0]?.protocol ?? (security === 'webrtc' ? `UDP/TLS/${profile}` : profile);
+  const protocol = known.find(isRtp)?.protocol ?? (security === 'webrtc' ? `UDP/TLS/${profile}` : profile);
   const sid =
     Math.max(-1, ...known.flatMap(({ shim }) => (shim?.ids ? [shim.ids.rtp, shim.ids.rtcp] : []))) + 1;
   if (traits.shim && sid > 255) throw new Refusal('exhausted', 'offer: no session ID is left for a new line');
-  const keys = () => SUITES.map((suite, at) => ({ tag: at + 1, suite, key: newKey(random, suite) }));
+  const keys = () => SUITES.map((suite, at) => ({ tag: at + 1, suite, key: newKey(context.random, suite) }));
   return {
     ...bareMedia(kind, protocol, codecs),
-    mid: freeName(
-      '',
-      offer.lines.length,
-      offer.lines.map(({ mid }) => mid),
-    ),
-    link:
-      tag?.link ??
-      freeName(
-        'link-',
-        0,
-        known.map(({ link }) => link),
-      ),
+    ...place,
     feedback: codecFeedback(kind, codecs, traits),
     extensions: newExtensions(kind, known, traits),
     rtcpMux: traits.rtcpMux,
@@ -147,7 +169,6 @@ function newLine(
     extendedReports: EXTENDED_REPORTS,
     shim: traits.shim ? { ids: { rtp: sid, rtcp: sid }, fixed: false } : undefined,
     crypto: security !== 'sdes' ? [] : tag && !traits.shim ? tag.crypto : keys(),
-    ice: security === 'webrtc' ? (tag?.ice ?? newIceCredentials(random)) : undefined,
   };
 }
 
@@ -156,9 +177,8 @@ function newExtensions(kind: MediaKind, known: LocalMedia[], traits: Traits): Ex
   const uris = [
     ...(traits.bundle ? [EXTENSION_URI.mid] : []),
     kind === 'audio' ? EXTENSION_URI.audioLevel : EXTENSION_URI.videoOrientation,
-    ...(traits.security === 'webrtc'
-      ? [EXTENSION_URI.absSendTime, EXTENSION_URI.transportSequence]
-      : [EXTENSION_URI.ntp64]),
+    traits.security === 'webrtc' ? EXTENSION_URI.absSendTime : EXTENSION_URI.ntp64,
+    ...(traits.transportCc ? [EXTENSION_URI.transportSequence] : []),
   ];
   const used = known.flatMap(({ extensions }) => extensions);
   const free = Array.from({ length: 14 }, (_, at) => at + 1).filter((id) =>

@@ -39,7 +39,8 @@ const Codec = Type.Union([
   ),
 ]);
 
-const Codecs = (description: string) => Type.Array(Codec, { minItems: 1, maxItems: 32, description });
+const Codecs = (description: string, minItems = 1) =>
+  Type.Array(Codec, { minItems, maxItems: 32, description });
 
 const Remote = Type.Object(
   {
@@ -52,7 +53,12 @@ const Remote = Type.Object(
 
 const Offer = Type.Object(
   {
-    codecs: Type.Optional(Codecs("In order of preference. Default: the common codecs of the room's mode.")),
+    codecs: Type.Optional(
+      Codecs(
+        "In order of preference; none for data alone. Default: the common codecs of the room's mode.",
+        0,
+      ),
+    ),
     direction: Type.Optional(Direction),
     audioDirection: Type.Optional(Direction),
     videoDirection: Type.Optional(Direction),
@@ -63,6 +69,7 @@ const Offer = Type.Object(
     ),
     rtcpMux: Type.Optional(Type.Boolean({ description: 'Offers `a=rtcp-mux`. Default true.' })),
     bundle: Type.Optional(Type.Boolean({ description: 'Offers one port for audio and video.' })),
+    data: Type.Optional(Type.Boolean({ description: 'Offers data channels. Needs `security: webrtc`.' })),
     ecn: Type.Optional(Type.Boolean({ description: 'Offers ECN (RFC 6679).' })),
     pause: Type.Optional(Type.Boolean({ description: 'Offers `ccm pause` (RFC 7728).' })),
     subsessions: Type.Optional(Type.Boolean({ description: 'Offers `a=ssrc-prefix`. Implies `bundle`.' })),

@@ -20,6 +20,7 @@ export function newIceCredentials(random: Random): IceCredentials {
 
 /** Keys under a plain profile are optional (RFC 8643), and are how ffmpeg describes SRTP. */
 export function securityOf(media: RemoteMedia, leg: Security | undefined, native: boolean): Security {
+  if (media.sctp) return 'webrtc';
   const keyed = media.crypto.length > 0;
   if (!media.protocol.includes('SAVP')) return keyed && native && leg !== 'plain' ? 'sdes' : 'plain';
   if (media.protocol.startsWith('UDP/TLS')) return 'webrtc';

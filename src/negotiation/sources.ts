@@ -16,7 +16,7 @@ export function assignSources(lines: LocalMedia[], { mode, random }: Negotiation
     return ssrc;
   };
   for (const media of lines) {
-    if (!sends(media.direction) || media.stream !== undefined) continue;
+    if (media.sctp || !sends(media.direction) || media.stream !== undefined) continue;
     const streams = new Set(lines.filter(({ kind }) => kind === media.kind).map(({ stream }) => stream));
     media.stream = 0;
     while (streams.has(media.stream)) media.stream++;

@@ -91,6 +91,7 @@ describe('answering', () => {
     expect(codecsOf(leg.sections[0])).toEqual(['96 x-new', '97 rtx']);
     expect(leg.lines.filter((line) => /extmap|rtcp-fb/.test(line))).toEqual([
       'a=extmap:1/recvonly urn:x:new',
+      'a=rtcp-fb:* ack ccfb',
     ]);
   });
 
@@ -271,7 +272,7 @@ describe("Weir's offer", () => {
     expect(answered.links).toMatchObject([{ rtcpMux: false }, { rtcpMux: true }]);
     expect(answered.sections).toMatchObject([
       { formats: [{ codec: 'pcmu' }], send: true, receive: true },
-      { formats: [{ codec: 'vp8', feedback: [] }], send: true, receive: false },
+      { formats: [{ codec: 'vp8', feedback: ['goog-remb'] }], send: true, receive: false },
     ]);
   });
 

@@ -86,7 +86,7 @@ function expectSound({ links, sessions, sections, sdp, state }) {
     if (state.leg.kind === 'webrtc') expect(ice.remote).toBeDefined();
     if (state.leg.kind === 'sdes') for (const { sdes } of channels) expect(sdes.remoteKey).toBeDefined();
   }
-  const live = parse(sdp).media.filter(({ port }) => port !== 0);
+  const live = parse(sdp).media.filter(({ port, protocol }) => port > 0 && protocol !== 'UDP/DTLS/SCTP');
   expect(live.map(({ type }) => type)).toEqual(sections.map(({ kind }) => kind));
 }
 

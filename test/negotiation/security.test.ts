@@ -63,7 +63,7 @@ describe('WebRTC', () => {
   const TRANSPORT = ['a=ice-ufrag:0123', 'a=ice-pwd:0123456789012345678901', 'a=setup:actpass', 'a=rtcp-mux'];
   const OFFER = sdp(
     ['a=group:BUNDLE d 0 1', `a=fingerprint:SHA-256 ${FINGERPRINT.toLowerCase()}`],
-    ['m=application 9 UDP/DTLS/SCTP webrtc-datachannel', 'c=IN IP4 x.local', 'a=mid:d', ...TRANSPORT],
+    ['m=application 9 DTLS/SCTP 5000', 'c=IN IP4 x.local', 'a=mid:d', ...TRANSPORT],
     ['m=audio 0 UDP/TLS/RTP/SAVPF 0', 'a=mid:0', 'a=bundle-only', 'a=ecn-capable-rtp: ice,rtp'],
     ['m=video 0 UDP/TLS/RTP/SAVPF 96 97', 'a=mid:1', 'a=bundle-only', 'a=rtpmap:96 VP8/90000'],
     ['a=rtpmap:97 rtx/90000', 'a=fmtp:97 apt=96', 'a=extmap:1 urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id'],

@@ -4,9 +4,9 @@ import type { Ssrc } from '../../wire/numbers.ts';
 import type { Direction } from '../request.ts';
 import { type Line, words } from './lines.ts';
 
-/** What one side says in an m-line that carries RTP. The direction is its writer's. */
+/** What one side says in an m-line. The direction is its writer's. */
 export interface Media {
-  kind: MediaKind;
+  kind: MediaKind | 'application';
   protocol: string;
   mid?: string;
   direction: Direction;
@@ -27,7 +27,11 @@ export interface Media {
   setup?: 'actpass' | 'active' | 'passive' | 'holdconn';
   /** The simulcast streams that the endpoint sends. */
   rids: string[];
+  /** On an `application` line, which has no codecs (RFC 8841). A size of 0 means no limit. */
+  sctp?: { port: number; maxMessageSize: number };
 }
+
+export const DATA_FORMAT = 'webrtc-datachannel';
 
 export interface RemoteMedia extends Media {
   line: Line;
@@ -152,10 +156,20 @@ export function isLive<M extends Media>(line: M | Rejected | undefined): line is
   return line !== undefined && !('rejected' in line);
 }
 
+export function isRtp<M extends Media>(media: M): media is M & { kind: MediaKind } {
+  return media.kind !== 'application';
+}
+
 export function reject(media: LocalMedia | RemoteMedia, reason: string): Rejected {
   const { kind, protocol, mid } = media;
   const format = 'line' in media ? words(media.line.value)[3] : media.codecs[0]?.payloadType;
-  return { rejected: reason, kind, protocol, mid, format: String(format ?? 0) };
+  return {
+    rejected: reason,
+    kind,
+    protocol,
+    mid,
+    format: String(format ?? (isRtp(media) ? 0 : DATA_FORMAT)),
+  };
 }
 
 export function sends(direction: Direction): boolean {
@@ -174,7 +188,7 @@ export function reverse(direction: Direction, willing: Direction = 'sendrecv'): 
 }
 
 /** An m-line that says nothing beyond its codecs. */
-export function bareMedia(kind: MediaKind, protocol: string, codecs: Codec[]): Media {
+export function bareMedia(kind: Media['kind'], protocol: string, codecs: Codec[]): Media {
   return {
     kind,
     protocol,

@@ -1,7 +1,7 @@
 import { isIP, SocketAddress } from 'node:net';
 import type { LinkDescription, SrtpSuite } from '../../transport/description.ts';
 import { aboutLine, type Block, integer, invalid, isOneOf, type Line, words } from './lines.ts';
-import type { Crypto, RemoteMedia, Shim } from './model.ts';
+import type { Crypto, Media, RemoteMedia, Shim } from './model.ts';
 
 /** Best first. */
 export const SUITES = ['AEAD_AES_128_GCM', 'AES_CM_128_HMAC_SHA1_80', 'AES_CM_128_HMAC_SHA1_32'] as const;
@@ -134,4 +134,15 @@ export function readPrefix(block: Block): RemoteMedia['prefix'] {
   const [, role, hex] = /^(relay|non-relay)\s+(?:0x)?([\da-f]{1,6})$/.exec(line.value.toLowerCase()) ?? [];
   if (!hex) throw invalid(line, 'expected relay or non-relay, and 24 bits in hex');
   return { relay: role === 'relay', value: Number.parseInt(hex, 16), line };
+}
+
+/** RFC 8841 §5 and §6. */
+export function readSctp(block: Block): Media['sctp'] {
+  const [port, size] = [block.first('sctp-port'), block.first('max-message-size')];
+  return (
+    port && {
+      port: integer(port, port.value, 'the SCTP port', 65535),
+      maxMessageSize: size ? integer(size, size.value, 'the size', Number.MAX_SAFE_INTEGER) : 65536,
+    }
+  );
 }

@@ -1,6 +1,6 @@
 import { Refusal } from '../../base/refusal.ts';
 import { aboutLine, type Block, integer, invalid, isOneOf, printable, splitBlocks, words } from './lines.ts';
-import type { Rejected, RemoteDescription, RemoteMedia } from './model.ts';
+import { bareMedia, DATA_FORMAT, type Rejected, type RemoteDescription, type RemoteMedia } from './model.ts';
 import {
   readCodecs,
   readDirection,
@@ -11,7 +11,15 @@ import {
   readSources,
 } from './read-media.ts';
 import { readBandwidth, readEcn, readExtendedReports, readFeedback } from './read-rtcp.ts';
-import { readCrypto, readFingerprints, readIce, readPrefix, readSetup, readShim } from './read-transport.ts';
+import {
+  readCrypto,
+  readFingerprints,
+  readIce,
+  readPrefix,
+  readSctp,
+  readSetup,
+  readShim,
+} from './read-transport.ts';
 
 const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
 
@@ -80,8 +88,13 @@ function readLine(
     format: formats[0] ?? '0',
     mid,
   });
-  if (!isOneOf(['audio', 'video'], kind)) return rejected('only audio and video are served');
-  if (!RTP_OVER_UDP.test(protocol)) return rejected('only RTP over UDP is served');
+  if (!isOneOf(['audio', 'video', 'application'], kind))
+    return rejected('only audio, video and data are served');
+  const isData = kind === 'application';
+  if (isData && (protocol !== 'UDP/DTLS/SCTP' || formats[0] !== DATA_FORMAT)) {
+    return rejected(`data is served only as UDP/DTLS/SCTP ${DATA_FORMAT}`);
+  }
+  if (!isData && !RTP_OVER_UDP.test(protocol)) return rejected('only RTP over UDP is served');
   if (port === 0 && !(tag && block.has('bundle-only'))) return rejected('the port is zero');
   if (count !== '1') return rejected('a range of ports is not supported');
 
@@ -89,13 +102,26 @@ function readLine(
   const transport = tag ? [block, tag, session] : [block, session];
   const inherited = (name: string, scopes = [block]) => scopes.find((scope) => scope.has(name)) ?? session;
   const addressed = port === 0 && tag ? tag : block;
-  const codecs = readCodecs(block, formats);
-  return {
+  const common = {
     line,
-    kind,
-    protocol,
     mid,
     port: addressed.once(readPort),
+    ice: readIce(inherited('ice-ufrag', transport), inherited('ice-pwd', transport)),
+    iceLite: transport.some((scope) => scope.has('ice-lite')),
+    fingerprints: inherited('fingerprint', transport).once(readFingerprints),
+    setup: inherited('setup', transport).once(readSetup),
+  };
+  if (isData) {
+    const sctp = readSctp(block);
+    if (!sctp) return rejected('data needs a=sctp-port');
+    // It has no RTCP, and as the first of a BUNDLE group it must not deny the others their rtcp-mux.
+    return { ...bareMedia(kind, protocol, []), ...common, sources: [], rtcpMux: true, sctp };
+  }
+  const codecs = readCodecs(block, formats);
+  return {
+    ...common,
+    kind,
+    protocol,
     connection: addressed.first('c=') ?? session.first('c='),
     rtcp: addressed.first('rtcp'),
     direction: readDirection(block) ?? readDirection(session) ?? 'sendrecv',
@@ -114,9 +140,5 @@ function readLine(
     shim: readShim(block),
     prefix: readPrefix(block),
     ...inherited('crypto', transport).once(readCrypto),
-    ice: readIce(inherited('ice-ufrag', transport), inherited('ice-pwd', transport)),
-    iceLite: transport.some((scope) => scope.has('ice-lite')),
-    fingerprints: inherited('fingerprint', transport).once(readFingerprints),
-    setup: inherited('setup', transport).once(readSetup),
   };
 }

@@ -2,6 +2,7 @@ import { isIPv6 } from 'node:net';
 import type { LocalPorts } from '../../transport/description.ts';
 import {
   type Codec,
+  DATA_FORMAT,
   type Extension,
   type Feedback,
   isLive,
@@ -65,6 +66,15 @@ function rejectedLines({ kind, protocol, format, mid }: Rejected): Entry[] {
 }
 
 function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts): Entry[] {
+  if (media.sctp) {
+    return [
+      `m=application ${ports.port} ${media.protocol} ${DATA_FORMAT}`,
+      media.mid && `a=mid:${media.mid}`,
+      ...transportLines(media, origin, ports),
+      `a=sctp-port:${media.sctp.port}`,
+      `a=max-message-size:${media.sctp.maxMessageSize}`,
+    ];
+  }
   const { senders, receivers } = media.bandwidth;
   const formats = media.codecs.map((codec) => codec.payloadType).join(' ');
   return [
@@ -88,7 +98,7 @@ function transportLines(media: LocalMedia, origin: Origin, { port, rtcpPort }: L
   const { ice, shim, claim } = media;
   if (ice) {
     return [
-      'a=rtcp-mux',
+      !media.sctp && 'a=rtcp-mux',
       `a=ice-ufrag:${ice.ufrag}`,
       `a=ice-pwd:${ice.password}`,
       `a=fingerprint:sha-256 ${origin.fingerprint}`,
