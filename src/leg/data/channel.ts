@@ -1,0 +1,125 @@
+import type { Series } from '../../base/meter.ts';
+import type { Association } from '../../transport/sctp/association.ts';
+import { costOf } from '../../transport/sctp/limits.ts';
+import type { Message } from '../../transport/sctp/reassembly.ts';
+import type { Leg } from '../leg.ts';
+import { type Open, PPID } from './dcep.ts';
+import { BYTES, DROP, MESSAGES } from './metrics.ts';
+import type { ChannelStats, CloseReason } from './schema.ts';
+
+/** What may wait to be sent on one channel, and on all of a leg's, before it has no room. */
+const CHANNEL_BACKLOG = 1024 * 1024;
+export const LEG_BACKLOG = 4 * CHANNEL_BACKLOG;
+
+/** A message as it is relayed: its kind and its bytes. */
+export type DataMessage = Pick<Message, 'ppid' | 'payload'>;
+
+/** Messages in one direction, for a channel and for the worker. */
+class Tally {
+  messages = 0;
+  bytes = 0;
+  private readonly totals: Record<'messages' | 'bytes', Series>;
+
+  constructor({ context: { meter } }: Leg, direction: 'in' | 'out') {
+    this.totals = { messages: meter.series(MESSAGES, direction), bytes: meter.series(BYTES, direction) };
+  }
+
+  add(message: DataMessage): void {
+    const size = sizeOf(message);
+    this.messages++;
+    this.bytes += size;
+    this.totals.messages.value++;
+    this.totals.bytes.value += size;
+  }
+}
+
+/** One data channel: a pair of SCTP streams with one id (RFC 8831 §6.4). */
+export class DataChannel {
+  readonly label: string;
+  /** The peer has reset its stream. The channel closes once its messages have been taken. */
+  finished = false;
+  /** What the peer has sent, until the room takes it. It counts against the receive window. */
+  private readonly inbox: DataMessage[] = [];
+  private readonly received: Tally;
+  private readonly sent: Tally;
+
+  constructor(
+    readonly leg: Leg,
+    private readonly association: Association,
+    readonly id: number,
+    private readonly open: Open,
+    readonly close: (reason: CloseReason) => void,
+  ) {
+    this.label = open.label;
+    this.received = new Tally(leg, 'in');
+    this.sent = new Tally(leg, 'out');
+  }
+
+  get reliable(): boolean {
+    const { maxRetransmits, lifetime } = this.open.delivery;
+    return maxRetransmits === undefined && lifetime === undefined;
+  }
+
+  get waiting(): number {
+    return this.inbox.length;
+  }
+
+  get hasRoom(): boolean {
+    const { queue } = this.association;
+    return queue.costOn(this.id) < CHANNEL_BACKLOG && queue.cost < LEG_BACKLOG;
+  }
+
+  /** Whether it is far beyond its room, which only senders that leave can bring about. */
+  get overrun(): boolean {
+    return this.association.queue.cost >= 2 * LEG_BACKLOG;
+  }
+
+  /** Bytes that the peer has acknowledged, on any channel. */
+  get progress(): number {
+    return this.association.ackedBytes;
+  }
+
+  put(message: DataMessage): void {
+    this.received.add(message);
+    this.inbox.push(message);
+    this.association.hold(costOf(message.payload));
+  }
+
+  take(): DataMessage | undefined {
+    const message = this.inbox.shift();
+    if (message) this.association.hold(-costOf(message.payload));
+    return message;
+  }
+
+  send(message: DataMessage): void {
+    const { ppid, payload } = message;
+    const limit = this.leg.description.data?.maxMessageSize;
+    if (limit && payload.length > limit) {
+      this.leg.drop(DROP['data-too-large']);
+      return;
+    }
+    this.sent.add(message);
+    this.association.send({ stream: this.id, ppid, payload }, this.open.delivery);
+  }
+
+  stats(): ChannelStats {
+    const { label, protocol, delivery } = this.open;
+    return {
+      id: this.id,
+      label,
+      protocol,
+      ordered: !delivery.unordered,
+      maxRetransmits: delivery.maxRetransmits,
+      maxPacketLifeTime: delivery.lifetime,
+      messagesReceived: this.received.messages,
+      bytesReceived: this.received.bytes,
+      messagesSent: this.sent.messages,
+      bytesSent: this.sent.bytes,
+      waiting: this.waiting,
+    };
+  }
+}
+
+function sizeOf({ ppid, payload }: DataMessage): number {
+  return ppid === PPID.emptyText || ppid === PPID.emptyBinary ? 0 : payload.length;
+}

@@ -1,0 +1,113 @@
+import type { Association } from '../../transport/sctp/association.ts';
+import type { Message } from '../../transport/sctp/reassembly.ts';
+import type { Leg } from '../leg.ts';
+import { DataChannel, LEG_BACKLOG } from './channel.ts';
+import { ACK, PPID, readOpen } from './dcep.ts';
+import { CHANNELS, CLOSED, DROP, REFUSED } from './metrics.ts';
+import type { ChannelRefusal, CloseReason } from './schema.ts';
+
+const MAX_CHANNELS = 64;
+const MAX_NAME_BYTES = 256;
+const USER_PPIDS: readonly number[] = [PPID.text, PPID.binary, PPID.emptyText, PPID.emptyBinary];
+
+/** What a leg's data channels tell its room. */
+export interface ChannelListener {
+  channelOpened(channel: DataChannel): void;
+  channelRefused(leg: Leg, id: number, reason: ChannelRefusal): void;
+  /** The channel has a message to take, is finished, or may have room again. */
+  channelChanged(channel: DataChannel): void;
+  /** The last chance to take its messages. */
+  channelClosed(channel: DataChannel, reason: CloseReason): void;
+}
+
+/** The channels of one association, which the peer opens (RFC 8832 §6) and either side closes (RFC 8831 §6.7). */
+export class DataChannels {
+  private readonly byId = new Map<number, DataChannel>();
+  /** Streams that Weir has reset, and the peer has yet to. */
+  private readonly closing = new Set<number>();
+
+  constructor(
+    private readonly leg: Leg,
+    private readonly association: Association,
+    private readonly listener: ChannelListener,
+  ) {}
+
+  get all(): DataChannel[] {
+    return [...this.byId.values()];
+  }
+
+  /** Whether the peer has had Weir queue more than relaying ever does, by opening channels and never reading. */
+  get flooded(): boolean {
+    return this.association.queue.cost > 3 * LEG_BACKLOG;
+  }
+
+  onMessage(message: Message): void {
+    const { stream, ppid, payload } = message;
+    const channel = this.byId.get(stream);
+    if (this.closing.has(stream) || stream >= this.association.streams)
+      this.leg.drop(DROP['data-no-channel']);
+    else if (!channel) this.open(message);
+    else if (payload.length === 0) channel.close('message-too-large');
+    else if (channel.finished || !USER_PPIDS.includes(ppid)) channel.close('protocol-error');
+    else {
+      channel.put(message);
+      this.listener.channelChanged(channel);
+    }
+  }
+
+  onReset(stream: number): void {
+    this.closing.delete(stream);
+    const channel = this.byId.get(stream);
+    if (!channel) return;
+    channel.finished = true;
+    this.listener.channelChanged(channel);
+  }
+
+  onDrain(): void {
+    for (const channel of this.byId.values()) this.listener.channelChanged(channel);
+  }
+
+  closeAll(): void {
+    for (const channel of this.byId.values()) channel.close('ended');
+  }
+
+  /** Weir opens no channels, so it has no need to hold the peer to ids of one parity. */
+  private open({ stream, ppid, payload }: Message): void {
+    const open = ppid === PPID.dcep ? readOpen(payload) : undefined;
+    if (!open) this.refuse(stream, 'protocol-error');
+    else if (this.byId.size >= MAX_CHANNELS) this.refuse(stream, 'too-many-channels');
+    else if ([open.label, open.protocol].some((name) => Buffer.byteLength(name) > MAX_NAME_BYTES)) {
+      this.refuse(stream, 'label-too-long');
+    } else {
+      const { leg, association } = this;
+      const channel = new DataChannel(leg, association, stream, open, (reason) =>
+        this.close(channel, reason),
+      );
+      this.byId.set(stream, channel);
+      association.send({ stream, ppid: PPID.dcep, payload: ACK }, { unordered: false });
+      leg.context.meter.series(CHANNELS).value++;
+      this.listener.channelOpened(channel);
+    }
+  }
+
+  private refuse(stream: number, reason: ChannelRefusal): void {
+    this.closing.add(stream);
+    this.association.reset(stream, false);
+    this.leg.context.meter.count(REFUSED, reason);
+    this.listener.channelRefused(this.leg, stream, reason);
+  }
+
+  private close(channel: DataChannel, reason: CloseReason): void {
+    const { id } = channel;
+    if (this.byId.get(id) !== channel) return;
+    this.byId.delete(id);
+    if (!channel.finished) this.closing.add(id);
+    this.association.reset(id, reason === 'slow-reader' || channel.finished);
+    const { meter } = this.leg.context;
+    meter.series(CHANNELS).value--;
+    meter.count(CLOSED, reason);
+    this.listener.channelClosed(channel, reason);
+    // The backlog that went with it may have been all that kept the others from having room.
+    if (reason !== 'ended') this.onDrain();
+  }
+}

@@ -1,0 +1,99 @@
+import type { Tunnel, TunnelReceiver } from '../../transport/link.ts';
+import { Association } from '../../transport/sctp/association.ts';
+import { DROP } from '../../transport/sctp/drops.ts';
+import type { DataDescription } from '../description.ts';
+import type { Leg } from '../leg.ts';
+import { type ChannelListener, DataChannels } from './channels.ts';
+import type { DataStats } from './schema.ts';
+
+/** A leg's data: the SCTP association that its description and its DTLS call for at the moment (RFC 8841 §9). */
+export class LegData implements TunnelReceiver {
+  association: Association | undefined;
+  private channels: DataChannels | undefined;
+  private description: DataDescription | undefined;
+  private tunnel: Tunnel | undefined;
+  private cause: string | undefined;
+
+  constructor(
+    private readonly leg: Leg,
+    private readonly listener: ChannelListener,
+  ) {}
+
+  update(description: DataDescription | undefined, tunnel: Tunnel | undefined): void {
+    const before = this.description;
+    this.description = description;
+    const samePorts =
+      before?.localPort === description?.localPort && before?.remotePort === description?.remotePort;
+    if (samePorts && tunnel === this.tunnel) return;
+    this.abort('the association was renegotiated');
+    if (this.tunnel) this.tunnel.receiver = undefined;
+    this.tunnel = tunnel;
+    this.cause = undefined;
+    if (tunnel) tunnel.receiver = this;
+    if (tunnel?.open) this.onOpen();
+  }
+
+  onOpen(): void {
+    const { leg, tunnel, description } = this;
+    if (!tunnel || !description) return;
+    this.stop('a new DTLS association took over');
+    const { timeline, random, meter } = leg.context;
+    const association = new Association(
+      {
+        timeline,
+        random,
+        meter,
+        drops: leg.drops,
+        sendPacket: (packet) => tunnel.send(packet),
+        onMessage: (message) => channels.onMessage(message),
+        onReset: (stream) => channels.onReset(stream),
+        onDrain: () => channels.onDrain(),
+        onEnd: (cause) => this.stop(cause),
+      },
+      { local: description.localPort, remote: description.remotePort },
+    );
+    const channels: DataChannels = new DataChannels(leg, association, this.listener);
+    this.association = association;
+    this.channels = channels;
+    this.cause = undefined;
+  }
+
+  onRecord(record: Buffer): void {
+    this.leg.heardAt = this.leg.context.timeline.now;
+    if (this.association) this.association.receive(record);
+    else this.leg.drop(DROP['sctp-unexpected']);
+    if (this.channels?.flooded) this.abort('the peer does not read what it asks for');
+  }
+
+  stats(): DataStats | undefined {
+    const { association, cause } = this;
+    if (!this.description) return undefined;
+    if (!association?.established) return { state: cause ? 'closed' : 'connecting', cause, channels: [] };
+    return {
+      state: 'connected',
+      roundTrip: association.roundTrip,
+      congestionWindow: Math.round(association.window),
+      sendBuffer: association.queue.cost,
+      ...association.counts,
+      channels: this.channels?.all.map((channel) => channel.stats()) ?? [],
+    };
+  }
+
+  close(): void {
+    this.abort('the leg was closed');
+  }
+
+  private abort(cause: string): void {
+    this.association?.abort(cause);
+    this.stop(cause);
+  }
+
+  private stop(cause: string): void {
+    const { association, channels } = this;
+    if (!association) return;
+    this.association = this.channels = undefined;
+    this.cause = cause;
+    association.close();
+    channels?.closeAll();
+  }
+}
