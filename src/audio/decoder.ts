@@ -34,6 +34,8 @@ export interface DecoderOptions {
 export class Decoder {
   /** Of the latest frame, in -dBov. For one that was not decoded, what the sender stated, if anything. */
   level = SILENT;
+  /** The RTP timestamp at which the latest frame begins; `NaN` before the first sound. */
+  timestamp = Number.NaN;
   /** Packets decoded, and packets rebuilt from FEC. */
   decoded = 0;
   recovered = 0;
@@ -79,6 +81,7 @@ export class Decoder {
       renderer.stretch(excess < 0);
       this.fill(at, wanted);
     }
+    this.timestamp = this.buffer.clock.timestampAt(this.cursor - renderer.ready);
     const audible = renderer.take(frame);
     this.level = audible ? levelOf(frame) : this.statedLevel;
     return audible;

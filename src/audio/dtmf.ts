@@ -104,6 +104,8 @@ export class DtmfWriter {
   /** Frames since the first digit in the queue began. */
   private elapsed = 0;
   private readonly ticksPerFrame: number;
+  /** The most ms that one segment holds. */
+  private readonly longest: number;
   private readonly report: EncodedAudio = {
     memory: new Memory(Buffer.alloc(REPORT_BYTES)),
     length: REPORT_BYTES,
@@ -113,11 +115,12 @@ export class DtmfWriter {
 
   constructor(clockRate: number) {
     this.ticksPerFrame = Math.round((FRAME * clockRate) / 1000);
+    this.longest = FRAME * Math.floor(LONGEST_SEGMENT / this.ticksPerFrame);
   }
 
   /** Queues `digits`, each to last `duration` ms, rounded up to whole frames. */
   send(digits: string, duration: number): void {
-    const longest = FRAME * Math.floor(LONGEST_SEGMENT / this.ticksPerFrame);
+    const { longest } = this;
     if (!/^[0-9*#A-D]+$/i.test(digits)) throw new Refusal('invalid', 'DTMF digits are 0-9, *, # and A-D');
     if (!(duration >= SHORTEST_DIGIT && duration <= longest)) {
       throw new Refusal('invalid', `A DTMF digit lasts from ${SHORTEST_DIGIT} to ${longest} ms`);
@@ -127,6 +130,13 @@ export class DtmfWriter {
     }
     const frames = Math.ceil(duration / FRAME);
     for (const digit of digits.toUpperCase()) this.queue.push({ code: DIGITS.indexOf(digit), frames });
+  }
+
+  /** Queues a digit that was received, for as near its duration as it can. False if too many are waiting. */
+  repeat(digit: string, duration: number): boolean {
+    if (this.queue.length === MAX_QUEUED_DIGITS) return false;
+    this.send(digit, Math.min(Math.max(duration, SHORTEST_DIGIT), this.longest));
+    return true;
   }
 
   /** Call once a frame, with the frame's RTP timestamp. Returns the report to send in place of audio, if any. */

@@ -51,6 +51,12 @@ export class SenderClock {
     return plausible ? start : Number.NaN;
   }
 
+  /** The timestamp of a media time; `NaN` before the first packet. */
+  timestampAt(time: number): number {
+    if (this.clockRate === 0 || !Number.isFinite(time)) return Number.NaN;
+    return (this.timestamp + Math.round(((time - this.start) * this.clockRate) / 1000)) >>> 0;
+  }
+
   /** Notes that the sound from media time `start` came at `arrival`. */
   observe(start: number, arrival: number): void {
     // No delay that is allowed would have saved it.

@@ -4,6 +4,8 @@ import { FRAME } from '../../audio/pcm.ts';
 import { canTranscode } from '../../audio/sample-codec.ts';
 import type { Format } from '../../leg/description.ts';
 import type { Section } from '../../leg/section.ts';
+import type { Stream } from '../../leg/stream.ts';
+import { canPlay } from '../subscription.ts';
 import { RATE } from './frame-clock.ts';
 
 /** RFC 7587 §6.1. */
@@ -41,6 +43,22 @@ export function targetFor({ description }: Section): Target | undefined {
   const offered = formats.filter((each) => each.codec === 'telephone-event');
   const events = offered.find((each) => each.clockRate === clockRate) ?? offered[0];
   return { key: JSON.stringify([codec, clockRate, channels, encoding]), format, events, ...encoding };
+}
+
+/** What `stream` has to be turned into for `section`; undefined if it need not be, or cannot. */
+export function transcodingFor(section: Section, stream: Stream): Target | undefined {
+  return canPlay(section, stream) || !canTranscode(stream.format) ? undefined : targetFor(section);
+}
+
+/** Those of `sections` that can take `stream` as it is, or failing any, transcoded. */
+export function playableOn(sections: readonly Section[], stream: Stream): Section[] {
+  const direct = sections.filter((section) => canPlay(section, stream));
+  return direct.length > 0 ? direct : sections.filter((section) => transcodingFor(section, stream));
+}
+
+/** Whether a leg would be sent just the same under both. */
+export function sameTarget(a: Target | undefined, b: Target | undefined): boolean {
+  return JSON.stringify(a) === JSON.stringify(b);
 }
 
 export function encoderFor(target: Target, emit: (payload: EncodedAudio) => void): Encoder {

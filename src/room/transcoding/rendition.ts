@@ -1,0 +1,110 @@
+import { DtmfWriter } from '../../audio/dtmf.ts';
+import type { EncodedAudio, Encoder } from '../../audio/encoder.ts';
+import { FRAME } from '../../audio/pcm.ts';
+import type { Meter } from '../../base/meter.ts';
+import { randomBits } from '../../base/random.ts';
+import type { Mapping } from '../../leg/section.ts';
+import type { Stream } from '../../leg/stream.ts';
+import { type ExtendedSequence, firstExtended, timestampDistance } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import { DROP, ENCODERS } from './metrics.ts';
+import { ownPacket } from './own-packet.ts';
+import { encoderFor, type Target } from './target.ts';
+
+/** A rendition's own payload types, which {@link mappingOf} turns into each leg's. */
+const SOUND = 0;
+const EVENT = 1;
+
+export interface RenditionTaker {
+  /** The packet's number is `rendition.sequence`. */
+  onTranscoded(packet: RtpPacket, rendition: Rendition): void;
+}
+
+export function mappingOf({ format, events }: Target): Mapping {
+  return { formats: [format, events], extensionIds: new Uint8Array(0) };
+}
+
+/** A stream in another encoding, with numbers and timestamps of its own, for all the legs that take it. */
+export class Rendition {
+  /** Replaced, never changed, so that one may leave while the list is being walked. */
+  takers: readonly RenditionTaker[] = [];
+  /** Of the latest packet. */
+  sequence: ExtendedSequence;
+  readonly clockRate: number;
+  private readonly encoder: Encoder;
+  private readonly digits: DtmfWriter | undefined;
+  /** Added to the encoder's timestamps. */
+  private offset: number;
+  private frames = 0;
+  /** The timestamp of a recent frame, and the one that its sound had in the source. */
+  private readonly anchor: { own: number; source: number };
+
+  constructor(
+    private readonly meter: Meter,
+    private readonly stream: Stream,
+    readonly target: Target,
+  ) {
+    const { random } = stream.session;
+    this.clockRate = target.format.clockRate;
+    this.sequence = firstExtended(randomBits(random, 15));
+    this.offset = randomBits(random, 32);
+    this.anchor = { own: this.offset, source: stream.lastTimestamp };
+    this.encoder = encoderFor(target, (payload) => this.emit(payload, SOUND, this.offset));
+    this.digits = target.events && new DtmfWriter(target.events.clockRate);
+    meter.series(ENCODERS).value++;
+  }
+
+  serves({ key, events }: Target): boolean {
+    return key === this.target.key && events?.clockRate === this.target.events?.clockRate;
+  }
+
+  /** The timestamp that it gives to the sound that has `timestamp` in the source. */
+  fromSource(timestamp: number): number {
+    const { own, source } = this.anchor;
+    const ratio = this.clockRate / this.stream.format.clockRate;
+    return (own + Math.round(timestampDistance(timestamp, source) * ratio)) >>> 0;
+  }
+
+  toSource(timestamp: number): number {
+    const { own, source } = this.anchor;
+    const ratio = this.stream.format.clockRate / this.clockRate;
+    return (source + Math.round(timestampDistance(timestamp, own) * ratio)) >>> 0;
+  }
+
+  /** `source` is the frame's timestamp there, or `NaN`. Unless it is `wanted`, nothing is encoded. */
+  write(frame: Float32Array, source: number, wanted: boolean): void {
+    const timestamp = (this.offset + this.ticksIn(this.frames++)) >>> 0;
+    if (wanted && !Number.isNaN(source)) {
+      this.anchor.own = timestamp;
+      this.anchor.source = source;
+    }
+    const report = this.digits?.next(timestamp);
+    if (report) this.emit(report, EVENT, 0);
+    this.encoder.write(frame, wanted && !report);
+  }
+
+  skip(frames: number): void {
+    this.offset = (this.offset + this.ticksIn(frames)) >>> 0;
+  }
+
+  sendDigit(digit: string, duration: number): void {
+    if (this.digits?.repeat(digit, duration) === false) this.stream.session.drops.count(DROP['dtmf-rate-limit']);
+  }
+
+  close(): void {
+    this.encoder.close();
+    this.meter.series(ENCODERS).value--;
+  }
+
+  private ticksIn(frames: number): number {
+    return Math.round((frames * FRAME * this.clockRate) / 1000);
+  }
+
+  private emit(payload: EncodedAudio, payloadType: number, offset: number): void {
+    const packet = ownPacket(payload);
+    packet.payloadType = payloadType;
+    packet.timestamp = (payload.timestamp + offset) >>> 0;
+    this.sequence++;
+    for (const taker of this.takers) taker.onTranscoded(packet, this);
+  }
+}

@@ -1,0 +1,67 @@
+import { SILENT } from '../../audio/level.ts';
+import type { Format } from '../../leg/description.ts';
+import type { Arrival } from '../../leg/reception.ts';
+import type { Stream } from '../../leg/stream.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { ModeContext } from '../mode.ts';
+import { FrameClock, type FrameListener } from './frame-clock.ts';
+import { Playout } from './playout.ts';
+import { Rendition, type RenditionTaker } from './rendition.ts';
+import type { Target } from './target.ts';
+
+/** A source that has sent nothing for this many ms has stopped, and so do its renditions. */
+const STOPPED_AFTER = 200;
+
+/** One stream's decoder, and an encoder for each encoding that it is wanted in. It is idle while nobody takes any. */
+export class Transcoder implements FrameListener {
+  playout: Playout | undefined;
+  private renditions: Rendition[] = [];
+  private readonly clock: FrameClock;
+
+  constructor(
+    private readonly room: ModeContext,
+    private readonly stream: Stream,
+  ) {
+    this.clock = new FrameClock(room.timeline, room.meter, this);
+  }
+
+  add(taker: RenditionTaker, target: Target): Rendition {
+    let rendition = this.renditions.find((each) => each.serves(target));
+    if (!rendition) {
+      rendition = new Rendition(this.room.meter, this.stream, target);
+      this.renditions.push(rendition);
+    }
+    rendition.takers = [...rendition.takers, taker];
+    this.playout ??= new Playout(this.room, this.stream, SILENT, (digit, duration) => {
+      for (const each of this.renditions) each.sendDigit(digit, duration);
+    });
+    this.clock.start();
+    return rendition;
+  }
+
+  remove(taker: RenditionTaker): void {
+    for (const rendition of this.renditions) {
+      rendition.takers = rendition.takers.filter((other) => other !== taker);
+      if (rendition.takers.length === 0) rendition.close();
+    }
+    this.renditions = this.renditions.filter(({ takers }) => takers.length > 0);
+    if (this.renditions.length > 0) return;
+    this.clock.stop();
+    this.playout?.close();
+    this.playout = undefined;
+  }
+
+  push(packet: RtpPacket, format: Format, arrival: Arrival): void {
+    this.playout?.push(packet, format, arrival);
+  }
+
+  onFrame(at: number): void {
+    const playout = this.playout as Playout;
+    const flowing = playout.read(at, true) || at - this.stream.lastRtpAt < STOPPED_AFTER;
+    for (const rendition of this.renditions) rendition.write(playout.frame, playout.decoder.timestamp, flowing);
+  }
+
+  onSkip(frames: number): void {
+    for (const rendition of this.renditions) rendition.skip(frames);
+  }
+}
