@@ -1,7 +1,8 @@
 // The load generator: paces RTP from some endpoints, and counts and times what reaches all of them.
 //
 // Usage: load SERVER_PID WARM_UP_SECONDS SECONDS, with a line per endpoint on standard input:
-//   port destination_port ssrc bytes burst interval_ns phase_ns     (a burst of 0 only receives)
+//   port destination_port ssrc bytes burst interval_ns phase_ns clip     (a burst of 0 only receives)
+// A clip is "-", or a file of Opus packets to send in a loop. What comes back is then a mix, and only counted.
 //
 // Arrivals are dated by the kernel and read in the gaps between sends. So neither this program's
 // scheduling is in the delay, nor the cost of waking it in the server's CPU time.
@@ -16,7 +17,9 @@
 #include <cstdlib>
 #include <cstring>
 #include <ctime>
+#include <fstream>
 #include <queue>
+#include <string>
 #include <vector>
 
 namespace {
@@ -27,6 +30,7 @@ constexpr int64_t kDrainLead = kSecond / 1000;
 constexpr int64_t kGrace = kSecond / 2;
 constexpr int kBatch = 64;
 constexpr size_t kHeader = 12;
+constexpr uint32_t kOpusPayloadType = 111, kOpusTicks = 960;
 
 struct Stamp {
   // On the clock of kernel timestamps.
@@ -39,9 +43,13 @@ struct Endpoint {
   uint32_t ssrc;
   int64_t interval, phase;
   uint32_t packets = 0, drops = 0;
+  std::vector<std::string> clip;
 };
 
 struct Totals {
+  bool mixing = false;
+  // The measured window, on the clock of kernel timestamps.
+  int64_t from = 0, until = 0;
   int64_t sent = 0, drops = 0;
   std::vector<int64_t> delays, lateness;
 };
@@ -77,7 +85,34 @@ int openSocket(int port) {
   return fd;
 }
 
+// Each packet follows a byte that gives its length.
+std::vector<std::string> readClip(const char* path) {
+  std::vector<std::string> packets;
+  std::ifstream file(path, std::ios::binary);
+  for (int length; (length = file.get()) > 0;) file.read(packets.emplace_back(length, 0).data(), length);
+  check(!packets.empty(), path);
+  return packets;
+}
+
+// Returns the packet's length. Each endpoint is at its own place in the clip.
+size_t writeOpus(const Endpoint& from, uint8_t* packet) {
+  const std::string& payload = from.clip[(from.packets + 37 * from.ssrc) % from.clip.size()];
+  uint32_t header[] = {htonl(0x80000000 | kOpusPayloadType << 16 | (from.packets & 0xffff)),
+                       htonl(from.packets * kOpusTicks), htonl(from.ssrc)};
+  memcpy(packet, header, kHeader);
+  memcpy(packet + kHeader, payload.data(), payload.size());
+  return kHeader + payload.size();
+}
+
 // PCMU, which every peer accepts, with a stamp at the end of the payload.
+size_t writeStamped(const Endpoint& from, const Stamp& stamp, uint8_t* packet) {
+  uint32_t samples = from.packets * (from.bytes - kHeader);
+  uint32_t header[] = {htonl(0x80000000 | (from.packets & 0xffff)), htonl(samples), htonl(from.ssrc)};
+  memcpy(packet, header, kHeader);
+  memcpy(packet + from.bytes - sizeof stamp, &stamp, sizeof stamp);
+  return from.bytes;
+}
+
 void sendBurst(Endpoint& from, bool measured, Totals& totals) {
   static uint8_t packets[kBatch][2048];
   iovec payloads[kBatch];
@@ -85,11 +120,7 @@ void sendBurst(Endpoint& from, bool measured, Totals& totals) {
   sockaddr_in to = loopback(from.destination);
   Stamp stamp{now(CLOCK_REALTIME), measured};
   for (int i = 0; i < from.burst; i++, from.packets++) {
-    uint32_t samples = from.packets * (from.bytes - kHeader);
-    uint32_t header[] = {htonl(0x80000000 | (from.packets & 0xffff)), htonl(samples), htonl(from.ssrc)};
-    memcpy(packets[i], header, kHeader);
-    memcpy(packets[i] + from.bytes - sizeof stamp, &stamp, sizeof stamp);
-    payloads[i] = {packets[i], static_cast<size_t>(from.bytes)};
+    payloads[i] = {packets[i], from.clip.empty() ? writeStamped(from, stamp, packets[i]) : writeOpus(from, packets[i])};
     messages[i] = {{&to, sizeof to, payloads + i, 1, nullptr, 0, 0}, 0};
   }
   check(sendmmsg(from.fd, messages, from.burst, 0) == from.burst, "sendmmsg");
@@ -104,7 +135,8 @@ void record(Endpoint& at, mmsghdr& message, Totals& totals) {
   }
   auto packet = static_cast<uint8_t*>(message.msg_hdr.msg_iov->iov_base);
   bool isRtcp = packet[1] >= 192 && packet[1] <= 223;
-  if (isRtcp || message.msg_len < kHeader + sizeof(Stamp)) return;
+  if (totals.mixing && !isRtcp && arrival >= totals.from && arrival < totals.until) totals.delays.push_back(0);
+  if (totals.mixing || isRtcp || message.msg_len < kHeader + sizeof(Stamp)) return;
   Stamp stamp;
   memcpy(&stamp, packet + message.msg_len - sizeof stamp, sizeof stamp);
   if (stamp.measured) totals.delays.push_back(arrival - stamp.sentAt);
@@ -138,19 +170,24 @@ int main(int argc, char** argv) {
   clockid_t server;
   check(argc == 4 && clock_getcpuclockid(atoi(argv[1]), &server) == 0, "load SERVER_PID WARM_UP SECONDS");
   std::vector<Endpoint> endpoints;
-  for (Endpoint e; scanf("%d %d %" SCNu32 " %d %d %" SCNd64 " %" SCNd64, &e.port, &e.destination, &e.ssrc, &e.bytes,
-                         &e.burst, &e.interval, &e.phase) == 7;) {
+  Totals totals;
+  char clip[4096];
+  for (Endpoint e; scanf("%d %d %" SCNu32 " %d %d %" SCNd64 " %" SCNd64 " %4095[^\n]", &e.port, &e.destination,
+                         &e.ssrc, &e.bytes, &e.burst, &e.interval, &e.phase, clip) == 8;) {
     check(e.burst <= kBatch && e.bytes <= 2048, "the burst or the packet is too long");
     e.fd = openSocket(e.port);
+    e.clip = strcmp(clip, "-") == 0 ? std::vector<std::string>() : readClip(clip);
+    totals.mixing |= !e.clip.empty();
     endpoints.push_back(e);
   }
   prctl(PR_SET_TIMERSLACK, 1);
-  Totals totals;
   totals.delays.reserve(1 << 24);
   totals.lateness.reserve(1 << 24);
 
   const int64_t begin = now() + kSecond / 20;
   const int64_t from = begin + atof(argv[2]) * kSecond, until = from + atof(argv[3]) * kSecond;
+  totals.from = from + now(CLOCK_REALTIME) - now();
+  totals.until = totals.from + until - from;
   using Due = std::pair<int64_t, Endpoint*>;
   std::priority_queue<Due, std::vector<Due>, std::greater<>> schedule;
   for (Endpoint& e : endpoints) {

@@ -27,7 +27,7 @@ function choose<T>(folder: string, names: string[]): Promise<[string, T][]> {
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    peers: { type: 'string', default: 'weir,rtpengine' },
+    peers: { type: 'string', default: 'weir,rtpengine,janus' },
     runs: { type: 'string', default: '3' },
     seconds: { type: 'string', default: '5' },
   },
@@ -43,7 +43,9 @@ buildGenerator();
 console.log(`${cpus().length} × ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 
 for (const [title, workload] of workloads) {
-  const results: Result[] = peers.map(([name, peer]) => ({ name, peer, runs: [] }));
+  const results: Result[] = peers
+    .filter(([, { modes, rival }]) => (modes?.includes(workload.mode) ?? true) && (!rival || workload.target))
+    .map(([name, peer]) => ({ name, peer, runs: [] }));
   // Interleaved, and in alternating order, so that a change in the machine's speed falls on every peer.
   for (let run = 0; run < runs; run++) {
     for (const result of run % 2 ? results.toReversed() : results) {

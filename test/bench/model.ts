@@ -1,7 +1,13 @@
+import type { Clip } from './clips.ts';
+
+export const OPUS_PAYLOAD_TYPE = 111;
+
 /** One endpoint of the load generator, on a loopback port. */
 export interface Member {
   port: number;
   direction: 'sendonly' | 'recvonly' | 'sendrecv';
+  /** What it sends in a mix. */
+  clip?: Clip;
 }
 
 /** The default export of a file in workloads/, which is chosen by its name. */
@@ -11,16 +17,18 @@ export interface Workload {
   port: 'own' | 'shared';
   /** Each receiver gets every other sender of its room. */
   rooms: Member[][];
-  /** What each sender sends: `burst` packets of `bytes`, RTP header included, every `interval` ms. */
+  /** What each sender sends: `burst` packets of `bytes`, RTP header included, every `interval` ms. A clip has its own sizes. */
   traffic: { bytes: number; burst: number; interval: number };
-  /** The most CPU per packet that Weir may take, as a share of the best other peer's. */
-  target: number;
+  /** The most CPU per packet that Weir may take, as a share of the best other peer's. Without it, no rival runs. */
+  target?: number;
 }
 
 export interface Server {
   pid: number;
   /** Sets up one room. Returns the port that each member sends to. */
   connect(name: string, members: Member[], workload: Workload): Promise<number[]>;
+  /** How many frames it has mixed late so far, if it tells. */
+  lateFrames?(): Promise<number>;
   stop(): Promise<void>;
 }
 
@@ -28,6 +36,8 @@ export interface Server {
 export interface Peer {
   /** Whether Weir's target is measured against it. */
   rival: boolean;
+  /** The kinds of workload that it is run on. Default: all. */
+  modes?: Workload['mode'][];
   start(): Promise<Server>;
 }
 
@@ -38,8 +48,21 @@ export function rooms(count: number, directions: Member['direction'][]): Member[
   );
 }
 
-export function sdpOf({ port, direction }: Member): string {
+/** One room with three speakers. */
+export function conference({ noisy, listening }: { noisy: number; listening: number }): Member[] {
+  const clips: Clip[] = ['slt', 'rms', 'awb', ...Array(noisy).fill('noise')];
+  const [members] = rooms(1, [...clips.map(() => 'sendrecv'), ...Array(listening).fill('recvonly')]);
+  return members.map((member, i) => ({ ...member, clip: clips[i] }));
+}
+
+export function sdpOf({ port, direction }: Member, mode?: Workload['mode']): string {
+  const [type, codec] = mode === 'mixer' ? [OPUS_PAYLOAD_TYPE, 'opus/48000/2'] : [0, 'PCMU/8000'];
   const session = ['v=0', `o=- ${port} 1 IN IP4 127.0.0.1`, 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'];
-  const media = [`m=audio ${port} RTP/AVP 0`, 'a=rtpmap:0 PCMU/8000', 'a=rtcp-mux', `a=${direction}`];
+  const media = [
+    `m=audio ${port} RTP/AVP ${type}`,
+    `a=rtpmap:${type} ${codec}`,
+    'a=rtcp-mux',
+    `a=${direction}`,
+  ];
   return [...session, ...media, ''].join('\r\n');
 }

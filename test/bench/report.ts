@@ -21,6 +21,7 @@ function summarise({ name, peer, runs }: Result) {
     cpu: median(runs.map((run) => run.cpuPerPacket)),
     each: runs.map((run) => run.cpuPerPacket.toFixed(2)).join(' '),
     lost: runs.reduce((sum, run) => sum + Math.abs(run.lost), 0),
+    lateFrames: runs.reduce((sum, run) => sum + (run.lateFrames ?? Number.NaN), 0),
     p50: median(runs.map((run) => run.p50)),
     p99: median(runs.map((run) => run.p99)),
     load: Math.max(...runs.map((run) => run.generator.load)),
@@ -34,13 +35,14 @@ export function report(title: string, workload: Workload, results: Result[]): bo
   const rows = results.map(summarise);
   const rivals = rows.filter((row) => row.rival);
   const best = rivals.length > 0 ? Math.min(...rivals.map((row) => row.cpu)) : undefined;
+  // A mix holds no packet of the generator's to take the delay of.
+  const mixing = workload.mode === 'mixer';
   const heads = [
     'µs/packet',
     'each run',
     'ratio',
     'lost',
-    'p50 µs',
-    'p99 µs',
+    ...(mixing ? ['late frames'] : ['p50 µs', 'p99 µs']),
     'generator load',
     'late p99 µs',
   ];
@@ -52,8 +54,9 @@ export function report(title: string, workload: Workload, results: Result[]): bo
       row.each,
       best ? (row.cpu / best).toFixed(2) : '',
       `${row.lost}`,
-      row.p50.toFixed(0),
-      row.p99.toFixed(0),
+      ...(mixing
+        ? [Number.isNaN(row.lateFrames) ? '' : `${row.lateFrames}`]
+        : [row.p50.toFixed(0), row.p99.toFixed(0)]),
       `${(row.load * 100).toFixed(0)}%`,
       row.late.toFixed(0),
     ]),
@@ -73,6 +76,7 @@ export function report(title: string, workload: Workload, results: Result[]): bo
     rivals.some((row) => !Number.isFinite(row.cpu)) && 'a peer delivered nothing',
     weir && best && !(weir.cpu / best <= workload.target) && `Weir's ratio is over ${workload.target}`,
     weir && weir.lost > 0 && 'Weir lost or duplicated packets',
+    weir && mixing && weir.lateFrames !== 0 && 'Weir mixed frames late',
     weir && weir.p99 >= MAX_P99_MICROSECONDS && `Weir's p99 is not under ${MAX_P99_MICROSECONDS} µs`,
   ].filter(Boolean);
   for (const fault of faults) console.log(`MISSED: ${fault}`);

@@ -88,7 +88,8 @@ export class Rendition {
   }
 
   sendDigit(digit: string, duration: number): void {
-    if (this.digits?.repeat(digit, duration) === false) this.stream.session.drops.count(DROP['dtmf-rate-limit']);
+    if (this.digits?.repeat(digit, duration) === false)
+      this.stream.session.drops.count(DROP['dtmf-rate-limit']);
   }
 
   close(): void {

@@ -58,7 +58,8 @@ export class Transcoder implements FrameListener {
   onFrame(at: number): void {
     const playout = this.playout as Playout;
     const flowing = playout.read(at, true) || at - this.stream.lastRtpAt < STOPPED_AFTER;
-    for (const rendition of this.renditions) rendition.write(playout.frame, playout.decoder.timestamp, flowing);
+    for (const rendition of this.renditions)
+      rendition.write(playout.frame, playout.decoder.timestamp, flowing);
   }
 
   onSkip(frames: number): void {

@@ -60,4 +60,4 @@ async function start(): Promise<Server> {
   };
 }
 
-export default { rival: true, start } satisfies Peer;
+export default { rival: true, modes: ['translator', 'sfu'], start } satisfies Peer;

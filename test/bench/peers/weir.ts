@@ -32,11 +32,13 @@ export async function startWeir(env = {}): Promise<Server> {
       await request('/v1/rooms', { id, mode });
       const ports: number[] = [];
       for (const member of members) {
-        const leg = await request(`/v1/rooms/${id}/legs`, { sdp: sdpOf(member), port });
+        const leg = await request(`/v1/rooms/${id}/legs`, { sdp: sdpOf(member, mode), port });
         ports.push(JSON.parse(leg).local.port);
       }
       return ports;
     },
+    lateFrames: async () =>
+      Number(/^weir_audio_late_frames_total (\d+)/m.exec(await request('/metrics'))?.[1]),
     async stop() {
       clearInterval(scraper);
       await scraped.finally(stop);
