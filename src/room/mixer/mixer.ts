@@ -118,6 +118,7 @@ export class Mixer implements Mode, Studio {
 
   rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void {
     const route = this.video.screens.get(session.leg)?.route;
+    this.audienceOf(session).recount();
     this.audio.listeners.get(session.leg)?.receiveRtcp(packets);
     receiveFeedback(this.audienceOf(session), packets, {
       routeOf: (ssrc) => (route?.ssrc === ssrc && route.section.session === session ? route : undefined),

@@ -12,6 +12,7 @@ import type { Audience } from '../audience.ts';
 import { Demand } from '../demand.ts';
 import type { ModeContext } from '../mode.ts';
 import type { Voice } from '../speakers.ts';
+import { Transcoder } from '../transcoding/transcoder.ts';
 import { Encoding } from './encoding.ts';
 import { Media } from './media.ts';
 import { DROP } from './metrics.ts';
@@ -50,6 +51,7 @@ export class Layer implements StreamSink {
   readonly clock: SourceClock;
   readonly demand: Demand;
   readonly encoding: Encoding | undefined;
+  readonly transcoder: Transcoder;
   cache: PacketCache | undefined;
   /** Where its audio levels go. */
   voice: Voice | undefined;
@@ -78,6 +80,7 @@ export class Layer implements StreamSink {
   ) {
     this.startedAt = room.timeline.now;
     this.clock = new SourceClock(stream);
+    this.transcoder = new Transcoder(room, stream);
     this.encoding = stream.kind === 'video' ? new Encoding(room, stream) : undefined;
     this.demand = new Demand(room, audience, stream, () => {
       this.encoding?.setWanted(this.demand.consensus.state !== 'discarding');
@@ -107,6 +110,7 @@ export class Layer implements StreamSink {
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
     const { sequence } = this.stream.reception;
     const { consensus } = this.demand;
+    this.transcoder.push(packet, format, arrival);
     if (arrival === 'duplicate') return;
     if (arrival === 'stray') {
       if (this.stray.keep(packet, format)) this.stream.session.drops.count(DROP['too-late']);

@@ -8,6 +8,7 @@ import type { ModeContext } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
+import { formatOn, transcodingFor } from '../transcoding/target.ts';
 import { chooseLayer, type Limits } from './choice.ts';
 import type { Layer } from './layer.ts';
 import { Resender } from './resender.ts';
@@ -115,6 +116,7 @@ export class Route implements InterestedRoute {
       source: stream && { leg: stream.session.leg.id, ssrc: stream.ssrc },
       state: this.gate.state,
       layer: this.layer,
+      transcodedFrom: this.switcher.transcoding && stream?.format.codec,
       repair: { requested: this.resender.requested, resent: this.resender.resent },
       keyFrameRequests: this.keyFrameRequests,
     };
@@ -135,10 +137,10 @@ export class Route implements InterestedRoute {
       this.vote([]);
       return;
     }
-    const { section, format } = track.stream;
-    this.format = this.section.mappingFrom(section).formats[format.payloadType] ?? this.format;
+    this.format = formatOn(this.section, track.stream) ?? this.format;
+    switcher.setTranscoding(transcodingFor(this.section, track.stream));
     this.sender.refresh();
-    switcher.setResends(this.format.feedback.includes('nack'));
+    switcher.setResends(!switcher.transcoding && this.format.feedback.includes('nack'));
     const limits = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
     const { present } = track;
     gate.refresh();

@@ -8,6 +8,7 @@ import type { Session } from '../../leg/session.ts';
 import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
+import type { Rendition } from '../transcoding/rendition.ts';
 import type { Layer } from './layer.ts';
 import type { Media } from './media.ts';
 import { DROP } from './metrics.ts';
@@ -32,6 +33,9 @@ export class Sender {
   readonly reports: SenderReports;
   /** The layer last spliced in. */
   layer: Layer | undefined;
+  /** In place of the layer's own, while what it is given is transcoded. */
+  renditionMapping: Mapping | undefined;
+  private rendition: Rendition | undefined;
   private readonly session: Session;
   private readonly signedSsrc: number;
   private readonly sequences: SequenceMap;
@@ -64,14 +68,15 @@ export class Sender {
 
   /** Makes `media` the successor of the last packet sent, as much later as it was sampled. */
   splice(layer: Layer, media: Media): void {
-    const { clockRate } = layer.stream.format;
+    const { clockRate } = media.rendition ?? layer.stream.format;
     // After a pause the source's own timestamps tell the gap best.
-    if (layer !== this.layer || layer.epoch !== this.epoch) {
+    if (layer !== this.layer || layer.epoch !== this.epoch || media.rendition !== this.rendition) {
       const elapsed = Math.max(this.layer ? media.time - this.lastTime : 0, MIN_STEP_MS[this.section.kind]);
       const step = Math.min(Math.round((elapsed * clockRate) / 1000), MAX_STEP);
       this.timestampOffset = (this.lastTimestamp + step - media.packet.timestamp) | 0;
     }
     this.layer = layer;
+    this.rendition = media.rendition;
     this.epoch = layer.epoch;
     this.outlet.clockRate = clockRate;
     this.sequences.suspend();
@@ -84,7 +89,7 @@ export class Sender {
 
   /** Follows a renegotiation of either side. */
   refresh(): void {
-    const mapping = this.layer && this.section.mappingFrom(this.layer.stream.section);
+    const mapping = this.renditionMapping ?? (this.layer && this.section.mappingFrom(this.layer.stream.section));
     if (!mapping || mapping === this.mapping) return;
     this.mapping = mapping;
     this.forgetSent();
@@ -154,7 +159,10 @@ export class Sender {
 
   timestampAt(time: number): number {
     const { layer } = this;
-    if (layer?.epoch === this.epoch) return layer.clock.timestampAt(time) + this.timestampOffset;
+    if (layer?.epoch === this.epoch) {
+      const timestamp = layer.clock.timestampAt(time);
+      return (this.rendition?.fromSource(timestamp) ?? timestamp) + this.timestampOffset;
+    }
     return this.lastTimestamp + Math.round(((time - this.lastTime) * this.outlet.clockRate) / 1000);
   }
 

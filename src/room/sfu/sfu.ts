@@ -9,8 +9,7 @@ import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
 import { Audience } from '../audience.ts';
-import type { Mode, ModeContext } from '../mode.ts';
-import type { ConsensusState } from '../pause/consensus.ts';
+import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import { Speakers } from '../speakers.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
@@ -124,12 +123,13 @@ export class Sfu implements Mode, TrackListener {
     return this.viewers.get(leg)?.routeOf(ssrc)?.gate;
   }
 
-  demandFor(stream: Stream): { state: ConsensusState; receivers: number } {
+  demandFor(stream: Stream): StreamUse {
     const layer = this.tracks.layerOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     const routes = [...this.viewers.values()].flatMap((viewer) => [...viewer.routes.values()]);
     return {
       state: layer?.demand.consensus.state ?? 'discarding',
       receivers: routes.filter((route) => layer && route.votes.includes(layer)).length,
+      playout: layer?.transcoder.playout?.stats(),
     };
   }
 

@@ -1,19 +1,26 @@
 import type { ExtendedSequence } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import { mappingOf, type Rendition, type RenditionTaker } from '../transcoding/rendition.ts';
+import { sameTarget, type Target } from '../transcoding/target.ts';
 import type { Layer, Taker } from './layer.ts';
-import type { Media } from './media.ts';
+import { Media } from './media.ts';
 import type { Sender } from './sender.ts';
 
 /** VP8 numbers its temporal layers in two bits. */
 export const TOP_TEMPORAL = 3;
 
+const transcoded = new Media();
+
 /**
  * Feeds a sender from one layer at a time, of any track. The old layer plays on until the new one
  * reaches a place where a decoder can start.
  */
-export class Switcher implements Taker {
+export class Switcher implements Taker, RenditionTaker {
   current: Layer | undefined;
   target: Layer | undefined;
   resends = false;
+  /** Set while the leg lacks the layer's codec. */
+  transcoding: Target | undefined;
   /** The highest temporal layer being sent. */
   temporal = TOP_TEMPORAL;
   private temporalLimit = TOP_TEMPORAL;
@@ -39,7 +46,31 @@ export class Switcher implements Taker {
     this.target?.setTaker(this, true);
   }
 
+  setTranscoding(transcoding: Target | undefined): void {
+    if (sameTarget(transcoding, this.transcoding)) return;
+    const { target } = this;
+    this.move(undefined, undefined);
+    this.transcoding = transcoding;
+    this.sender.renditionMapping = transcoding && mappingOf(transcoding);
+    this.move(undefined, target);
+  }
+
+  onTranscoded(packet: RtpPacket, rendition: Rendition): void {
+    const layer = (this.target?.stream === rendition.stream ? this.target : this.current) as Layer;
+    const { timestamp } = packet;
+    transcoded.packet = packet;
+    transcoded.rendition = rendition;
+    transcoded.sequence = rendition.sequence;
+    transcoded.fresh = true;
+    // It was sampled when the sound that it was made from was.
+    packet.timestamp = rendition.toSource(timestamp);
+    layer.clock.date(transcoded);
+    packet.timestamp = timestamp;
+    this.take(layer, transcoded);
+  }
+
   take(layer: Layer, media: Media): void {
+    if (this.transcoding && !media.rendition) return;
     if (layer !== this.current) {
       if (layer !== this.target || !this.canStart(layer, media)) return;
       this.move(layer, layer);
@@ -54,7 +85,7 @@ export class Switcher implements Taker {
   }
 
   pass(layer: Layer, sequence: ExtendedSequence): void {
-    if (layer === this.current) this.sender.skipPadding(sequence);
+    if (layer === this.current && !this.transcoding) this.sender.skipPadding(sequence);
   }
 
   interrupt(layer: Layer): void {
@@ -88,7 +119,14 @@ export class Switcher implements Taker {
     const after = new Set([current, target]);
     this.current = current;
     this.target = target;
-    for (const layer of before) if (!after.has(layer)) layer?.setTaker(this, false);
-    for (const layer of after) if (!before.has(layer)) layer?.setTaker(this, true);
+    for (const layer of before) if (layer && !after.has(layer)) this.follow(layer, false);
+    for (const layer of after) if (layer && !before.has(layer)) this.follow(layer, true);
+  }
+
+  private follow(layer: Layer, takes: boolean): void {
+    layer.setTaker(this, takes);
+    if (!this.transcoding) return;
+    if (takes) layer.transcoder.add(this, this.transcoding);
+    else layer.transcoder.remove(this);
   }
 }

@@ -7,7 +7,8 @@ import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
 import type { Audience } from '../audience.ts';
 import type { ModeContext } from '../mode.ts';
 import type { UnroutedStats } from '../stats.ts';
-import { canPlay, sectionsFor } from '../subscription.ts';
+import { sectionsFor } from '../subscription.ts';
+import { formatOn, playableOn } from '../transcoding/target.ts';
 import { type Limits, NO_LIMITS, preferredLimits } from './choice.ts';
 import type { Layer } from './layer.ts';
 import { SWITCHES } from './metrics.ts';
@@ -102,11 +103,11 @@ export class Viewer implements RoutePolicy {
   /** Off the stage, a track yields its slot; any other route only pauses, as some players stop at a BYE. */
   private suits({ section, sender }: Route, track: Track): boolean {
     const { stream } = track;
-    if (!sectionsFor(this.leg, stream).includes(section) || !canPlay(section, stream)) return false;
+    if (!playableOn(sectionsFor(this.leg, stream), stream).includes(section)) return false;
     // Where the SSRC is Weir's choice, a new clock rate takes a new one (RFC 7160 §4.1).
     return section.description.single
       ? this.shows(track)
-      : sender.outlet.clockRate === stream.format.clockRate;
+      : sender.outlet.clockRate === formatOn(section, stream)?.clockRate;
   }
 
   private place(track: Track): void {
@@ -127,7 +128,7 @@ export class Viewer implements RoutePolicy {
     const { stream } = track;
     const sections = sectionsFor(this.leg, stream);
     if (sections.length === 0) return undefined;
-    const playable = sections.filter((section) => canPlay(section, stream));
+    const playable = playableOn(sections, stream);
     if (playable.length === 0) return 'no-common-codec';
     const section =
       playable.find(({ description }) => !description.single) ??
@@ -146,7 +147,7 @@ export class Viewer implements RoutePolicy {
     const ssrc = description.localSource?.ssrc ?? session.claimAny();
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
-    const format = section.mappingFrom(stream.section).formats[stream.format.payloadType] as Format;
+    const format = formatOn(section, stream) as Format;
     const route = new Route(this.room, this.audienceOf(session), section, ssrc, format, this);
     if (description.single) this.slots.set(section, route);
     return route;

@@ -41,7 +41,7 @@ export class Rendition {
 
   constructor(
     private readonly meter: Meter,
-    private readonly stream: Stream,
+    readonly stream: Stream,
     readonly target: Target,
   ) {
     const { random } = stream.session;

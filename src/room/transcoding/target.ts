@@ -50,6 +50,12 @@ export function transcodingFor(section: Section, stream: Stream): Target | undef
   return canPlay(section, stream) || !canTranscode(stream.format) ? undefined : targetFor(section);
 }
 
+/** The format in which `section` would be sent `stream`, transcoded or not. */
+export function formatOn(section: Section, stream: Stream): Format | undefined {
+  const same = section.mappingFrom(stream.section).formats[stream.format.payloadType];
+  return same ?? transcodingFor(section, stream)?.format;
+}
+
 /** Those of `sections` that can take `stream` as it is, or failing any, transcoded. */
 export function playableOn(sections: readonly Section[], stream: Stream): Section[] {
   const direct = sections.filter((section) => canPlay(section, stream));

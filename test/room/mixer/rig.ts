@@ -30,9 +30,9 @@ export const CODECS = {
 let nextSsrc = 100;
 
 /** A client with one codec, which can speak and say what it heard. */
-export function caller(room, id, name, { attributes = [], video = [], ...request } = {}) {
+export function caller(room, id, name, { session = [], attributes = [], video = [], ...request } = {}) {
   const { payloadType, format, line } = CODECS[name];
-  const client = room.join(id, [line(...attributes), ...video], request);
+  const client = room.join(id, [...session, line(...attributes), ...video], request);
   const rate = format.clockRate;
   return Object.assign(client, {
     rate,
