@@ -5,7 +5,7 @@ import {
   sequenceDistance,
   timestampDistance,
 } from '../wire/numbers.ts';
-import type { EcnCounters } from '../wire/rtcp/packets.ts';
+import type { EcnCounters, ReportBlock } from '../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
 
 /** RFC 3550 §A.1. */
@@ -99,6 +99,21 @@ export class Reception {
   has(sequence: ExtendedSequence): boolean {
     const age = this.highest - sequence;
     return age >= 0 && age < HISTORY && this.history[sequence & (HISTORY - 1)] !== 0;
+  }
+
+  /** A report block's figures (RFC 3550 §A.3). `before` is how things stood at the previous one. */
+  report(
+    clockRate: number,
+    before = { expected: 0, received: 0 },
+  ): Pick<ReportBlock, 'fractionLost' | 'lost' | 'highestSequence' | 'jitter'> {
+    const expected = this.expected - before.expected;
+    const lostNow = expected - (this.received - before.received);
+    return {
+      fractionLost: lostNow > 0 ? Math.floor((256 * lostNow) / expected) : 0,
+      lost: this.lost,
+      highestSequence: this.highest >>> 0,
+      jitter: Math.round((this.jitter * clockRate) / 1000),
+    };
   }
 
   /** The ECN counters as they stood, as nearly as history tells, up to and including `sequence`. */

@@ -116,11 +116,9 @@ export class Reporter implements LocalSource {
       .sort((a, b) => turnOf(a) - turnOf(b));
   }
 
-  /** RFC 3550 §A.3. */
   private block(stream: Stream): ReportBlock {
-    const { expected, received, highest, lost, jitter } = stream.reception;
-    const before = this.reported.get(stream) ?? { expected: 0, received: 0 };
-    const lostNow = expected - before.expected - (received - before.received);
+    const { expected, received, highest } = stream.reception;
+    const before = this.reported.get(stream);
     const { senderReport } = stream.member;
     this.reported.set(stream, {
       expected,
@@ -131,10 +129,7 @@ export class Reporter implements LocalSource {
     });
     return {
       media: stream.ssrc,
-      fractionLost: lostNow > 0 ? Math.floor((256 * lostNow) / (expected - before.expected)) : 0,
-      lost,
-      highestSequence: highest >>> 0,
-      jitter: Math.round((jitter * stream.format.clockRate) / 1000),
+      ...stream.reception.report(stream.format.clockRate, before),
       lastSr: senderReport ? compactNtp(senderReport.info.ntp) : 0,
       delaySinceLastSr: senderReport ? toCompactDelay(this.session.timeline.now - senderReport.arrival) : 0,
     };

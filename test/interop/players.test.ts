@@ -135,6 +135,9 @@ test.each([
   // ffmpeg cuts PCMU as its source does: 1024 samples at 44.1 kHz.
   ['pcmu', 23.2, 10, 60],
   ['opus', 120, 20, 40],
+  // It marks every Opus packet.
+  ['opus', 60, 20, 120],
+  ['opus', 20, 40, 60],
 ])('%s of %d ms, repacketised to %i and %i ms, still decodes', async (audio, sent, short, long) => {
   const options = audio === 'opus' ? `-frame_duration ${sent}` : '';
   const { room, publish, view } = await openRoom();

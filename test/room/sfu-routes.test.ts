@@ -117,7 +117,7 @@ describe('routes', () => {
 
   test('say why a leg gets nothing', () => {
     const { room, alice, bob } = call(pcmu(), opus());
-    alice.stream();
+    alice.stream({ payloadType: 9 });
     room.run(100);
     expect(bob.stats().unrouted).toMatchObject([{ source: { leg: 'alice' }, reason: 'no-common-codec' }]);
     expect(room.eventsOf('route.failed')).toHaveLength(1);

@@ -7,7 +7,9 @@ import { CODECS, caller, press, steps } from './mixer/rig.ts';
 describe.each(['sfu', 'translator'])('transcoding in %s rooms', (mode) => {
   it('decodes once, and encodes once for each format, however many legs take it', () => {
     const room = new SimRoom({ mode });
-    const [speaker, same, ...others] = ['opus', 'opus', 'pcmu', 'pcmu', 'pcmu', 'l16'].map((name, i) => caller(room, `leg${i}`, name));
+    const [speaker, same, ...others] = ['opus', 'opus', 'pcmu', 'pcmu', 'pcmu', 'l16'].map((name, i) =>
+      caller(room, `leg${i}`, name),
+    );
     const source = speaker.hum(400);
     room.run(1000);
     for (const leg of others) {
@@ -95,14 +97,27 @@ describe.each(['sfu', 'translator'])('transcoding in %s rooms', (mode) => {
     room.run(6000);
     expect(new Set(listener.rtp.map(({ ecn }) => ecn))).toEqual(new Set([2]));
     expect(speaker.got('nack')).toEqual([]);
-    const summaries = speaker.got('xr').flatMap(({ ssrc, blocks }) => blocks.flatMap(({ entries }) => entries.map((entry) => ({ ssrc, ...entry }))));
+    const summaries = speaker
+      .got('xr')
+      .flatMap(({ ssrc, blocks }) =>
+        blocks.flatMap(({ entries }) => entries.map((entry) => ({ ssrc, ...entry }))),
+      );
     const reports = [...speaker.got('ecn'), ...summaries];
     expect(Math.max(...reports.map(({ counters }) => counters.ce))).toBe(1);
     if (mode === 'sfu') return;
     // A translator answers for the receiver (draft-ietf-avt-ecn-for-rtp §6.2).
-    expect(speaker.got('ecn').findLast(({ ssrc }) => ssrc === 77)).toMatchObject({ media: source.ssrc, counters: { ce: 1 } });
-    expect(summaries.findLast(({ ssrc }) => ssrc === 77).counters).toMatchObject({ ect1: 49, ce: 1, lost: 0 });
-    expect(speaker.got('rr').findLast(({ ssrc }) => ssrc === 77).blocks).toMatchObject([{ media: source.ssrc, highestSequence: 1049, lost: 0 }]);
+    expect(speaker.got('ecn').findLast(({ ssrc }) => ssrc === 77)).toMatchObject({
+      media: source.ssrc,
+      counters: { ce: 1 },
+    });
+    expect(summaries.findLast(({ ssrc }) => ssrc === 77).counters).toMatchObject({
+      ect1: 49,
+      ce: 1,
+      lost: 0,
+    });
+    expect(speaker.got('rr').findLast(({ ssrc }) => ssrc === 77).blocks).toMatchObject([
+      { media: source.ssrc, highestSequence: 1049, lost: 0 },
+    ]);
   });
 
   it('says so where it has no codec for the job', () => {

@@ -24,6 +24,7 @@ const ENCODERS = {
 const DECODERS = {
   opus: 'rtpopusdepay ! opusdec',
   pcmu: 'rtppcmudepay ! mulawdec',
+  pcma: 'rtppcmadepay ! alawdec',
   vp8: 'rtpvp8depay ! vp8dec',
   h264: 'rtph264depay ! h264parse ! avdec_h264 max-threads=1',
 };
@@ -67,6 +68,8 @@ function launch(name: 'ffmpeg' | 'gst-launch-1.0', args: string[], input = '') {
     stop,
     /** Describes the next second of sound. */
     listen: async () => describeSound(await take(sound, 2 * SAMPLE_RATE, 2)),
+    /** The next second of sound, at 8 kHz. */
+    record: async () => Float32Array.from(new Int16Array(Uint8Array.from(await take(sound, 2 * SAMPLE_RATE, 2)).buffer), (x) => x / 32768),
     /** Describes the next frames. */
     async watch(count = FRAME_CYCLE) {
       const bytes = await take(pictures, count * FRAME_BYTES, FRAME_BYTES);
@@ -93,6 +96,15 @@ export function ffmpegSender(local, { audio, video, frequency = 440, options = '
     words(`-v error -re -f lavfi -i sine=${frequency} ${video ? `-re -f lavfi -i ${PICTURE}` : ''}
       ${audio ? output(0, audio, local.port) : ''}
       ${video ? output(1, video, local.videoPort ?? local.port) : ''}`),
+  );
+}
+
+/** GStreamer sends a tone as PCMA, in packets of 20 ms. */
+export function gstreamerSender({ address, port }, frequency: number) {
+  return launch(
+    'gst-launch-1.0',
+    words(`-q audiotestsrc is-live=true freq=${frequency} volume=0.2 samplesperbuffer=160
+      ! audio/x-raw,rate=8000,channels=1 ! alawenc ! rtppcmapay ! udpsink host=${address} port=${port}`),
   );
 }
 

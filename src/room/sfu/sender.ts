@@ -89,7 +89,8 @@ export class Sender {
 
   /** Follows a renegotiation of either side. */
   refresh(): void {
-    const mapping = this.renditionMapping ?? (this.layer && this.section.mappingFrom(this.layer.stream.section));
+    const mapping =
+      this.renditionMapping ?? (this.layer && this.section.mappingFrom(this.layer.stream.section));
     if (!mapping || mapping === this.mapping) return;
     this.mapping = mapping;
     this.forgetSent();

@@ -17,7 +17,7 @@ import { translateRunLengths } from './run-lengths.ts';
 /** Discard counts from here up are not counts (RFC 7002 §3.2). */
 const NO_COUNT = 0xffff_fffe;
 
-interface Counts {
+export interface Counts {
   packets: number;
   octets: number;
 }
@@ -40,7 +40,7 @@ export class Backtrack {
   /** What the sender had counted beyond this lane when its own counts were last passed on. */
   private readonly headStart: Counts = { packets: 0, octets: 0 };
 
-  constructor(private readonly lane: Lane) {}
+  constructor(protected readonly lane: Lane) {}
 
   /** R over the lane's life: packets out per packet in. */
   get ratio(): number {

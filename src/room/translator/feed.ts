@@ -6,6 +6,7 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import { Demand } from '../demand.ts';
 import type { ModeContext } from '../mode.ts';
 import type { UnroutedStats } from '../stats.ts';
+import { Transcoder } from '../transcoding/transcoder.ts';
 import { Fingerprints } from './fingerprints.ts';
 import { DROP } from './metrics.ts';
 import type { Route } from './route.ts';
@@ -16,6 +17,7 @@ const SR_REQUEST_INTERVAL_MS = 1000;
 /** One stream, and the routes that it fans out to. */
 export class Feed implements StreamSink {
   readonly demand: Demand;
+  readonly transcoder: Transcoder;
   readonly fingerprints = new Fingerprints();
   /** Replaced, never changed, so that a route may close while the list is being walked. */
   routes: readonly Route[] = [];
@@ -30,6 +32,7 @@ export class Feed implements StreamSink {
     readonly view: View,
     readonly onFormat: (previous: Format) => void,
   ) {
+    this.transcoder = new Transcoder(room, stream);
     this.demand = new Demand(room, view.audience, stream, () => {
       for (const route of this.routes) route.refresh();
     });
@@ -41,6 +44,7 @@ export class Feed implements StreamSink {
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     this.fingerprints.note(packet, sequence);
     if (packet.csrcCount > 0) this.view.hearContributors(packet);
+    this.transcoder.push(packet, format, arrival);
     const { routes } = this;
     for (let index = 0; index < routes.length; index++)
       (routes[index] as Route).forward(packet, format, arrival);
@@ -54,7 +58,9 @@ export class Feed implements StreamSink {
   get endsEcn(): boolean {
     return (
       this.routes.length === 0 ||
-      this.routes.some(({ gate, section }) => !gate.open || !section.session.carriesEcn)
+      this.routes.some(
+        ({ gate, section, lane }) => !gate.open || lane.transcoding || !section.session.carriesEcn,
+      )
     );
   }
 

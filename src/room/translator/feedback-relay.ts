@@ -59,6 +59,8 @@ export class FeedbackRelay {
       return;
     }
     if (packet.type === 'sr-request') this.introduce(lane);
+    // Of a transcoded stream, Weir is the sender.
+    else if (lane.transcoding) return;
     this.deliver(reporter, lane, (ssrc) => translate(packet, lane, reporter, ssrc));
   }
 

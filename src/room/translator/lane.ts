@@ -6,8 +6,11 @@ import type { Stream } from '../../leg/stream.ts';
 import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
+import { mappingOf, type Rendition } from '../transcoding/rendition.ts';
+import type { Target } from '../transcoding/target.ts';
 import { Backtrack } from './backtrack.ts';
 import type { Fingerprints } from './fingerprints.ts';
+import { Interposer } from './interposer.ts';
 import { DROP } from './metrics.ts';
 import type { Alias, View } from './view.ts';
 
@@ -22,7 +25,7 @@ export class Lane {
   map!: SequenceMap;
   backtrack!: Backtrack;
   mapping!: Mapping;
-  /** Of the packets that Weir made itself, where it repacketises. */
+  /** Of the packets that Weir made itself, where it repacketises or transcodes. */
   fingerprints: Fingerprints | undefined;
   private stampsNtp = false;
   private secure = false;
@@ -33,6 +36,8 @@ export class Lane {
     private readonly source: View,
     readonly alias: Alias,
     readonly section: Section,
+    /** Where the leg lacks the stream's codec: what it is sent in its place. */
+    readonly transcoding?: { target: Target; rendition: Rendition },
   ) {
     alias.lane = this;
     this.open();
@@ -40,10 +45,20 @@ export class Lane {
 
   /** Follows a renegotiation of either side. */
   refresh(): void {
-    const { section, stream } = this;
+    const { section, stream, transcoding } = this;
+    if (transcoding) {
+      this.mapping = mappingOf(transcoding.target);
+      this.outlet.clockRate = transcoding.rendition.clockRate;
+      return;
+    }
     this.mapping = section.mappingFrom(stream.section);
     this.outlet.clockRate = stream.format.clockRate;
     this.stampsNtp = !stream.isRepair && section.extensionIds.ntp64 + section.extensionIds.ntp56 > 0;
+  }
+
+  /** One of the source's timestamps, as the leg knows it. */
+  timestampOf(timestamp: number): number {
+    return this.transcoding?.rendition.fromSource(timestamp) ?? timestamp;
   }
 
   /** Starts again under the alias's new SSRC. */
@@ -77,7 +92,9 @@ export class Lane {
 
   send(packet: RtpPacket, sequence: Sequence): void {
     const { outlet } = this;
-    outlet.send(this.section.session.ecn.pass(outlet.ssrc | 0, sequence, packet.ecn));
+    const { ecn } = this.section.session;
+    const ssrc = outlet.ssrc | 0;
+    outlet.send(this.transcoding ? ecn.mark(ssrc, sequence) : ecn.pass(ssrc, sequence, packet.ecn));
   }
 
   close(): void {
@@ -94,7 +111,7 @@ export class Lane {
     // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
     this.map = new SequenceMap(channel.lastSequence(ssrc) ?? this.predecessorAhead());
     if (!stream.isRepair) alias.view.latestOutlets.set(stream.section, this.outlet);
-    this.backtrack = new Backtrack(this);
+    this.backtrack = this.transcoding ? new Interposer(this) : new Backtrack(this);
     this.refresh();
     if (ssrc === stream.ssrc) return;
     this.room.emit(leg, {

@@ -3,9 +3,10 @@ import type { Stream } from '../../leg/stream.ts';
 import { type Ssrc, timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
+import { cnameFor } from '../sdes.ts';
 import type { Feed } from './feed.ts';
 import type { Lane } from './lane.ts';
-import { cnameFor, type View } from './view.ts';
+import type { View } from './view.ts';
 
 /** The longest that a packet is taken to need for its way round. */
 const LOOP_MS = 3000;

@@ -110,7 +110,7 @@ class Sorter {
     const holds =
       ABOUT_A_STREAM.has(block.blockType) ||
       (ABOUT_A_RANGE.has(block.blockType) && alias?.lane?.map.identity);
-    if (!alias || !holds) {
+    if (!alias || !holds || alias.lane?.transcoding) {
       this.from.session.drops.count(DROP['untranslatable-xr']);
       return;
     }

@@ -58,7 +58,11 @@ export class ReportRelay {
     const { session } = view;
     const arrival = session.timeline.now;
     const info = hears ? bulletin.info : undefined;
-    const sent: SenderInfo | undefined = info && { ...info, ...lane?.backtrack.senderCounts(info) };
+    const sent: SenderInfo | undefined = info && {
+      ...info,
+      ...lane?.backtrack.senderCounts(info),
+      timestamp: lane?.timestampOf(info.timestamp) ?? info.timestamp,
+    };
     const contributors = hears
       ? bulletin.contributors.flatMap((member) => view.alias(member)?.chunk ?? [])
       : [];

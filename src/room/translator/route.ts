@@ -14,8 +14,11 @@ import type { ModeContext } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
+import type { Rendition, RenditionTaker } from '../transcoding/rendition.ts';
+import { formatOn, transcodingFor } from '../transcoding/target.ts';
 import type { Feed } from './feed.ts';
 import { Fingerprints } from './fingerprints.ts';
+import type { Interposer } from './interposer.ts';
 import { Lane } from './lane.ts';
 import { DROP, REPACKETISED } from './metrics.ts';
 import { RepairRoute } from './repair-route.ts';
@@ -23,7 +26,7 @@ import { introduce } from './sender-reports.ts';
 import type { Alias } from './view.ts';
 
 /** One stream on its way to one leg. */
-export class Route implements InterestedRoute, RepacketiserOutput {
+export class Route implements InterestedRoute, RepacketiserOutput, RenditionTaker {
   readonly lane: Lane;
   readonly gate: PauseGate;
   readonly interest: Interest;
@@ -46,7 +49,9 @@ export class Route implements InterestedRoute, RepacketiserOutput {
     this.stream = feed.stream;
     this.format = feed.stream.format;
     this.joinedLate = feed.stream.packets > 0;
-    this.lane = new Lane(room, feed.stream, feed.view, alias, section);
+    const target = transcodingFor(section, feed.stream);
+    const transcoding = target && { target, rendition: feed.transcoder.add(this, target) };
+    this.lane = new Lane(room, feed.stream, feed.view, alias, section, transcoding);
     this.repair = new RepairRoute(room, feed.view, this.lane);
     this.interest = new Interest(room, alias.view.audience, this);
     this.gate = this.interest.gate;
@@ -67,7 +72,7 @@ export class Route implements InterestedRoute, RepacketiserOutput {
     const { lane, stream } = this;
     lane.refresh();
     this.repair.refresh();
-    this.format = lane.mapping.formats[stream.format.payloadType] ?? this.format;
+    this.format = formatOn(this.section, stream) ?? this.format;
     const { ptime = 0, maxPtime = 0 } = Repacketiser.handles(this.format.codec)
       ? this.section.description
       : {};
@@ -83,7 +88,12 @@ export class Route implements InterestedRoute, RepacketiserOutput {
     const { lane } = this;
     const { reception } = this.stream;
     if (!this.gate.open) return;
-    if (this.repacketiser || (this.ptime + this.maxPtime > 0 && this.startRepacketising(packet, format))) {
+    if (lane.transcoding) {
+      (lane.backtrack as Interposer).watch(packet, this.feed.view);
+    } else if (
+      this.repacketiser ||
+      (this.ptime + this.maxPtime > 0 && this.startRepacketising(packet, format))
+    ) {
       this.repacketise(packet, format, arrival);
     } else if (this.playable(packet, reception.sequence)) {
       const sequence = lane.number(reception.sequence, arrival);
@@ -93,11 +103,11 @@ export class Route implements InterestedRoute, RepacketiserOutput {
 
   emit(packet: RtpPacket, first: ExtendedSequence, last: ExtendedSequence): void {
     if (!this.playable(packet, first)) return;
-    const { lane } = this;
-    const sequence = lane.map.combine(first, last);
-    lane.fingerprints ??= new Fingerprints();
-    lane.fingerprints.note(packet, lane.map.last);
-    this.send(packet, sequence);
+    this.sendMade(packet, this.lane.map.combine(first, last));
+  }
+
+  onTranscoded(packet: RtpPacket, { sequence }: Rendition): void {
+    if (this.gate.open) this.sendMade(packet, this.lane.map.forward(sequence));
   }
 
   skip(first: ExtendedSequence, originals: number, outputs: number): void {
@@ -124,6 +134,7 @@ export class Route implements InterestedRoute, RepacketiserOutput {
       codec: this.format.codec,
       source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
       state,
+      transcodedFrom: lane.transcoding && stream.format.codec,
       repacketised: this.repacketiser && { ptime, ratio: lane.backtrack.ratio },
     };
     const repair = this.repair.lane;
@@ -139,6 +150,7 @@ export class Route implements InterestedRoute, RepacketiserOutput {
 
   close(): void {
     this.stopRepacketising();
+    if (this.lane.transcoding) this.feed.transcoder.remove(this);
     this.interest.close();
     this.feed.vote(this, false);
     this.repair.close();
@@ -153,6 +165,13 @@ export class Route implements InterestedRoute, RepacketiserOutput {
     this.section.session.drops.count(DROP['no-common-codec']);
     lane.map.skip(input);
     return false;
+  }
+
+  private sendMade(packet: RtpPacket, sequence: Sequence): void {
+    const { lane } = this;
+    lane.fingerprints ??= new Fingerprints();
+    lane.fingerprints.note(packet, lane.map.last);
+    this.send(packet, sequence);
   }
 
   private send(packet: RtpPacket, sequence: Sequence): void {

@@ -7,7 +7,8 @@ import type { Session } from '../../leg/session.ts';
 import type { Stream } from '../../leg/stream.ts';
 import type { ModeContext } from '../mode.ts';
 import type { UnroutedStats } from '../stats.ts';
-import { canPlay, sectionsFor } from '../subscription.ts';
+import { sectionsFor } from '../subscription.ts';
+import { playableOn, sameTarget, transcodingFor } from '../transcoding/target.ts';
 import { Feed, RepairFeed } from './feed.ts';
 import { Route } from './route.ts';
 import type { View } from './view.ts';
@@ -85,7 +86,11 @@ export class Router {
 
   private route(feed: Feed, leg: Leg): void {
     const open = sectionsFor(leg, feed.stream);
-    const playable = open.filter((section) => canPlay(section, feed.stream));
+    const playable = playableOn(open, feed.stream);
+    const before = feed.routeTo(leg);
+    if (before && !sameTarget(before.lane.transcoding?.target, transcodingFor(before.section, feed.stream))) {
+      feed.setRoute(leg);
+    }
     const current = feed.routeTo(leg);
     let failure: UnroutedStats['reason'] | undefined;
     if (!current || !playable.includes(current.section)) {

@@ -1,19 +1,21 @@
 import { cnamePacket } from '../../leg/rtcp/builder.ts';
 import { compactNtp } from '../../wire/ntp.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import { cnameFor } from '../sdes.ts';
 import type { Lane } from './lane.ts';
-import { cnameFor } from './view.ts';
 
 /**
  * Sends the SR that the source would send now, so that a late joiner can synchronise without
  * waiting for the next (RFC 6051 §2.1.3). False if the source has not yet told its clock.
  */
-export function introduce({ alias, stream, backtrack }: Lane): boolean {
+export function introduce(lane: Lane): boolean {
+  const { alias, stream, backtrack } = lane;
   const { clock, senderReport } = alias.member;
   if (!clock.known) return false;
   const { session } = alias.view;
   const { now } = session.timeline;
   const time = clock.at(now, stream.format.clockRate);
+  time.timestamp = lane.timestampOf(time.timestamp);
   // The source never wrote this time, so an echo of it is turned into one of its last real SR.
   alias.senderReports.note({
     stamp: compactNtp(time.ntp),

@@ -7,8 +7,7 @@ import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
-import type { Mode, ModeContext } from '../mode.ts';
-import type { ConsensusState } from '../pause/consensus.ts';
+import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
 import { FeedbackRelay } from './feedback-relay.ts';
@@ -110,11 +109,12 @@ export class Translator implements Mode {
     return this.router.routesTo(leg).find((route) => route.ssrc === ssrc)?.gate;
   }
 
-  demandFor(stream: Stream): { state: ConsensusState; receivers: number } {
+  demandFor(stream: Stream): StreamUse {
     const feed = this.router.feeds.get(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     return {
       state: feed?.demand.consensus.state ?? 'discarding',
       receivers: feed?.routes.filter(({ interest }) => interest.wanted).length ?? 0,
+      playout: feed?.transcoder.playout?.stats(),
     };
   }
 

@@ -4,11 +4,11 @@ import { cnamePacket, emptyReport } from '../../leg/rtcp/builder.ts';
 import type { Section } from '../../leg/section.ts';
 import type { Session } from '../../leg/session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import { type RtcpPacket, SDES_CNAME, type SdesChunk } from '../../wire/rtcp/packets.ts';
-import { cnameChunk } from '../../wire/rtcp/sdes.ts';
+import type { RtcpPacket, SdesChunk } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { Audience } from '../audience.ts';
 import type { ModeContext } from '../mode.ts';
+import { chunkFor, cnameFor } from '../sdes.ts';
 import { EchoLog } from './echo-log.ts';
 import type { Lane } from './lane.ts';
 import { MAPPED } from './metrics.ts';
@@ -34,14 +34,8 @@ export class Alias {
     return ((this.ssrc ^ this.member.ssrc) & 0xff_ffff) !== 0;
   }
 
-  /** The member's SDES. Every compound needs a CNAME (RFC 3550 §6.1), and ffmpeg sends none. */
   get chunk(): SdesChunk {
-    const { items } = this.member;
-    const named = items.some(({ id }) => id === SDES_CNAME);
-    return {
-      ssrc: this.ssrc,
-      items: named ? items : [...cnameChunk(0, cnameFor(this.member)).items, ...items],
-    };
+    return chunkFor(this.member, this.ssrc);
   }
 
   /** Sends feedback in the member's name, at once. */
@@ -50,11 +44,6 @@ export class Alias {
     const head = [emptyReport(this.ssrc), cnamePacket(this.ssrc, cnameFor(this.member))];
     session.sendRtcp(session.description.rtcp.reducedSize ? packets : [...head, ...packets]);
   }
-}
-
-/** A stand-in is shared by all of a leg's SSRCs, so that receivers synchronise them. */
-export function cnameFor(member: Member): string {
-  return member.cname ?? `${member.session.leg.description.cname}-peer`;
 }
 
 /** The room as one session sees it: a two-way map between its SSRCs and the other legs' members. */

@@ -27,7 +27,7 @@ export const CODECS = {
   l16: codec(97, { codec: 'l16', clockRate: 44100, channels: 1 }),
 };
 
-let nextSsrc = 100;
+let nextSsrc = 5000;
 
 /** A client with one codec, which can speak and say what it heard. */
 export function caller(room, id, name, { session = [], attributes = [], video = [], ...request } = {}) {

@@ -4,8 +4,6 @@ import { line, SimRoom } from '../../support/sim-room.ts';
 import { camera, readVp8, runs, steps, vp8Rtx } from '../../support/sim-video.ts';
 import { caller } from './rig.ts';
 
-const PEER = { pauseDialect: 'rfc7728' };
-
 /** A leg with audio and video, bundled. Its pictures are known by their width. */
 function participant(room, id, width, attributes = []) {
   const client = caller(room, id, 'pcmu', {
@@ -13,6 +11,7 @@ function participant(room, id, width, attributes = []) {
     attributes: ['mid:a'],
     video: [vp8Rtx('mid:v', ...attributes)],
   });
+  room.run(1);
   return Object.assign(client, {
     camera: width && camera(client, { ssrc: width, width }),
     pictures: () => client.rtp.filter(({ payloadType }) => payloadType === 96).map(readVp8),
@@ -29,7 +28,11 @@ describe("a mixer's video", () => {
       speaker.hum(400, { count: 60 });
       room.run(2000);
     }
-    expect([ann, ben, cat].map((leg) => leg.seen())).toEqual([[102, 103], [101, 103], [101, 102]]);
+    expect([ann, ben, cat].map((leg) => leg.seen())).toEqual([
+      [102, 103],
+      [101, 103],
+      [101, 102],
+    ]);
     const pictures = ann.pictures();
     expect(new Set(pictures.map(({ ssrc }) => ssrc)).size).toBe(1);
     expect(steps(pictures.map(({ sequence }) => sequence))).toEqual([1]);
@@ -67,7 +70,9 @@ describe("a mixer's video", () => {
       const { onRtcp } = leg;
       leg.onRtcp = (datagram) => {
         onRtcp(datagram);
-        for (const request of datagram.packets.flatMap((packet) => readPauseMessages(packet, PEER))) {
+        for (const request of datagram.packets
+          .filter(({ type }) => type === 'pause-resume')
+          .flatMap((packet) => readPauseMessages(packet, { pauseDialect: 'rfc7728', meter: room.meter }))) {
           const active = request.type === 'resume';
           if (active === leg.camera.active) continue;
           leg.camera.active = active;
@@ -90,7 +95,10 @@ describe("a mixer's video", () => {
   it('says so where a leg lacks the codec, and shows it someone else', () => {
     const room = new SimRoom({ mode: 'mixer' });
     const viewer = participant(room, 'viewer');
-    const other = room.join('other', line('video PORT RTP/AVPF 98', 'rtcp-mux', 'rtpmap:98 VP9/90000', 'sendonly'));
+    const other = room.join(
+      'other',
+      line('video PORT RTP/AVPF 98', 'rtcp-mux', 'rtpmap:98 VP9/90000', 'sendonly'),
+    );
     other.stream({ payloadType: 98 });
     room.run(100);
     participant(room, 'ann', 101);
@@ -100,6 +108,8 @@ describe("a mixer's video", () => {
     expect(room.eventsOf('route.failed').filter(({ leg }) => leg === 'viewer')).toMatchObject([failure]);
     expect(viewer.seen()).toEqual([101]);
     room.rooms.close();
-    expect(room.metric('weir_routes') + room.metric('weir_paused_routes') + room.metric('weir_audio_encoders')).toBe(0);
+    expect(
+      room.metric('weir_routes') + room.metric('weir_paused_routes') + room.metric('weir_audio_encoders'),
+    ).toBe(0);
   });
 });
