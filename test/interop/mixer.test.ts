@@ -68,10 +68,14 @@ test('Chromium, ffmpeg and GStreamer each hear the other two, and themselves 40 
       return { own: level(TONES[name]), others: Math.min(...others.map(level)) };
     };
     // The faintest is sent at -21 dB. A stall on a loaded machine smears a tone, and so spoils that second.
-    const found = await eventually(`${name} to hear the others alone`, measure, ({ own, others }) => others > -25 && own < others - 40);
-    console.log(name, found);
+    await eventually(
+      `${name} to hear the others alone`,
+      measure,
+      ({ own, others }) => others > -25 && own < others - 40,
+    );
   }
-  for (const { received } of [pcmu.microphone, pcmu.rtp]) expect(readRtp(received.at(-1)).payload).toHaveLength(240);
+  for (const { received } of [pcmu.microphone, pcmu.rtp])
+    expect(readRtp(received.at(-1)).payload).toHaveLength(240);
   expect(await page.evaluate('receiver.getContributingSources().length')).toBe(2);
 }, 120_000);
 

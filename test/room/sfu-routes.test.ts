@@ -116,7 +116,7 @@ describe('routes', () => {
   });
 
   test('say why a leg gets nothing', () => {
-    const { room, alice, bob } = call(pcmu(), opus());
+    const { room, alice, bob } = call(line('audio PORT RTP/AVP 9', 'rtcp-mux'), opus());
     alice.stream({ payloadType: 9 });
     room.run(100);
     expect(bob.stats().unrouted).toMatchObject([{ source: { leg: 'alice' }, reason: 'no-common-codec' }]);

@@ -69,7 +69,11 @@ function launch(name: 'ffmpeg' | 'gst-launch-1.0', args: string[], input = '') {
     /** Describes the next second of sound. */
     listen: async () => describeSound(await take(sound, 2 * SAMPLE_RATE, 2)),
     /** The next second of sound, at 8 kHz. */
-    record: async () => Float32Array.from(new Int16Array(Uint8Array.from(await take(sound, 2 * SAMPLE_RATE, 2)).buffer), (x) => x / 32768),
+    record: async () =>
+      Float32Array.from(
+        new Int16Array(Uint8Array.from(await take(sound, 2 * SAMPLE_RATE, 2)).buffer),
+        (x) => x / 32768,
+      ),
     /** Describes the next frames. */
     async watch(count = FRAME_CYCLE) {
       const bytes = await take(pictures, count * FRAME_BYTES, FRAME_BYTES);
