@@ -24,7 +24,7 @@ export class Leg {
   sendsRtcp = false;
   /** Set by each packet sent, and cleared when idleness is checked. */
   wasSentMedia = false;
-  private readonly links: LinkSet;
+  readonly links: LinkSet;
   private readonly sweepTimer: Timer;
   private readonly idleTimer: Timer;
 

@@ -3,6 +3,8 @@ import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { LegDescription } from '../leg/description.ts';
+import type { CaptureChunk, CaptureOptions } from '../transport/capture/capture.ts';
+import { Captures } from '../transport/capture/captures.ts';
 import type { LocalPorts } from '../transport/description.ts';
 import type { Transport } from '../transport/link.ts';
 import type { Ssrc } from '../wire/numbers.ts';
@@ -27,8 +29,11 @@ export interface HostContext {
 /** The rooms of one worker. Arguments and results are plain values; a method refuses with a `Refusal`. */
 export class RoomHost {
   private readonly rooms = new Map<string, Room>();
+  private readonly captures: Captures;
 
-  constructor(private readonly context: HostContext) {}
+  constructor(private readonly context: HostContext) {
+    this.captures = new Captures(context.timeline);
+  }
 
   /** Opens the room, or updates its options. */
   putRoom(description: RoomDescription): void {
@@ -69,6 +74,18 @@ export class RoomHost {
     if (!mode.sendDtmf)
       throw new Refusal('conflict', `room "${room}" is not a mixer, and so cannot send DTMF`);
     mode.sendDtmf(to, digits, duration);
+  }
+
+  startCapture(room: string, leg: string, id: string, options: CaptureOptions): void {
+    this.captures.start(id, this.room(room).leg(leg).links.tap, options);
+  }
+
+  readCapture(id: string): CaptureChunk {
+    return this.captures.read(id);
+  }
+
+  discardCapture(id: string): void {
+    this.captures.discard(id);
   }
 
   /** Closes every room, with a BYE to each leg. */

@@ -1,5 +1,6 @@
 import type { Datagram } from '../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
+import type { Tap } from './capture/capture.ts';
 import type { ChannelDescription } from './description.ts';
 import type { Channel, ChannelReceiver } from './link.ts';
 import { RTCP_INDEX_BYTES } from './srtp/opener.ts';
@@ -13,7 +14,12 @@ const UDP_HEADER = 8;
 /** The socket that one kind of packet leaves by, and where it goes. */
 export interface Exit {
   readonly socket: number;
+  readonly port: number;
   readonly to: Address;
+}
+
+export interface ChannelContext extends SrtpContext {
+  readonly tap: Tap;
 }
 
 export class LinkChannel implements Channel {
@@ -29,7 +35,7 @@ export class LinkChannel implements Channel {
   /** Where media went when the receiver was last told. */
   private announced: Address | undefined;
 
-  constructor(private readonly context: SrtpContext) {
+  constructor(private readonly context: ChannelContext) {
     this.outbox = context.outbox;
   }
 
@@ -52,6 +58,7 @@ export class LinkChannel implements Channel {
     const { rtp, srtp, outbox } = this;
     if (!rtp) return false;
     if (!srtp) {
+      this.context.tap.capture?.sent(outbox, length, tos, rtp.port, rtp.to);
       outbox.commit(rtp.socket, rtp.to, length, tos, this.rtpSessionId);
       return true;
     }
@@ -64,6 +71,7 @@ export class LinkChannel implements Channel {
       identical,
     );
     if (index < 0) return false;
+    this.context.tap.capture?.sent(outbox, length, tos, rtp.port, rtp.to);
     outbox.commitSealed(rtp.socket, rtp.to, length, tos, this.rtpSessionId, sealer.cipher.rtp, index);
     return true;
   }
@@ -71,14 +79,16 @@ export class LinkChannel implements Channel {
   sendRtcp(bytes: Uint8Array, tos: number): void {
     const { rtcp, srtp, outbox } = this;
     if (!rtcp) return;
+    outbox.memory.bytes.set(bytes, outbox.cursor);
     if (!srtp) {
-      outbox.send(rtcp.socket, rtcp.to, bytes, tos, this.rtcpSessionId);
+      this.context.tap.capture?.sent(outbox, bytes.length, tos, rtcp.port, rtcp.to);
+      outbox.commit(rtcp.socket, rtcp.to, bytes.length, tos, this.rtcpSessionId);
       return;
     }
     const { sealer } = srtp;
     const index = sealer ? sealer.rtcpIndex() : -1;
     if (!sealer || index < 0) return;
-    outbox.memory.bytes.set(bytes, outbox.cursor);
+    this.context.tap.capture?.sent(outbox, bytes.length, tos, rtcp.port, rtcp.to);
     outbox.commitSealed(
       rtcp.socket,
       rtcp.to,
@@ -94,13 +104,8 @@ export class LinkChannel implements Channel {
     return this.srtp?.sealer?.lastSequence(ssrc);
   }
 
-  /** Returns whether the packet was authentic and expected. */
-  receive(datagram: Datagram, isRtcp: boolean): boolean {
-    const refused = this.srtp?.open(datagram, isRtcp);
-    if (refused) {
-      this.context.drops.count(refused);
-      return false;
-    }
+  /** Returns whether the packet, which `srtp` has opened, was expected. */
+  deliver(datagram: Datagram, isRtcp: boolean): boolean {
     if (!this.receiver) return false;
     return isRtcp ? this.receiver.onRtcp(datagram) : this.receiver.onRtp(datagram);
   }

@@ -1,7 +1,7 @@
-import { LinkChannel } from './channel.ts';
+import { type ChannelContext, LinkChannel } from './channel.ts';
 import { requireCrypto } from './crypto.ts';
 import type { ChannelDescription, LinkDescription, SdesDescription } from './description.ts';
-import { type SrtpContext, type SrtpKeys, SrtpSession } from './srtp/session.ts';
+import { type SrtpKeys, SrtpSession } from './srtp/session.ts';
 
 /** A link's channels, by id and by session ID. */
 export class Channels {
@@ -10,7 +10,7 @@ export class Channels {
   private readonly bySessionId = new Map<number, LinkChannel>();
   private readonly byId = new Map<string, LinkChannel>();
 
-  constructor(private readonly context: SrtpContext) {}
+  constructor(private readonly context: ChannelContext) {}
 
   get(id: string): LinkChannel {
     const channel = this.byId.get(id);

@@ -1,10 +1,10 @@
+import type { ChannelContext } from './channel.ts';
 import type { DestinationPolicy } from './destinations.ts';
 import type { PortPool } from './ports.ts';
 import type { SharedPort } from './shared-port.ts';
-import type { SrtpContext } from './srtp/session.ts';
 
 /** What the links of one leg share. */
-export interface LinkContext extends SrtpContext {
+export interface LinkContext extends ChannelContext {
   readonly pool: PortPool;
   readonly shared: SharedPort;
   readonly destinations: DestinationPolicy;

@@ -1,5 +1,6 @@
 import { Refusal } from '../base/refusal.ts';
 import { type Binding, bind, unbind } from './binding.ts';
+import type { Tap } from './capture/capture.ts';
 import type { LinkContext } from './context.ts';
 import type { LinkDescription } from './description.ts';
 import { signalledOf } from './latching.ts';
@@ -22,6 +23,10 @@ export class UdpLinkSet implements LinkSet {
   private links = new Map<string, UdpLink>();
 
   constructor(private readonly context: LinkContext) {}
+
+  get tap(): Tap {
+    return this.context.tap;
+  }
 
   apply(descriptions: readonly LinkDescription[]): void {
     for (const description of descriptions) validate(description);
@@ -56,6 +61,7 @@ export class UdpLinkSet implements LinkSet {
 
   close(): void {
     this.apply([]);
+    this.tap.capture?.end();
   }
 
   private checkClashes(plans: Plan[]): void {

@@ -1,6 +1,7 @@
 import type { Drops } from '../base/drops.ts';
 import type { Datagram, Memory } from '../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
+import type { Tap } from './capture/capture.ts';
 import type { LinkDescription, LinkStats, LocalPorts } from './description.ts';
 
 /** The worker's packet memory, and the place in it where the next outgoing packet is written. */
@@ -70,6 +71,7 @@ export interface LinkOwner {
 
 /** All the links of one leg. */
 export interface LinkSet {
+  readonly tap: Tap;
   /**
    * Opens, updates and closes links to match, by id. All or nothing: when it throws a `Refusal`
    * (no free port, an address that another leg holds on the shared port), nothing has changed.

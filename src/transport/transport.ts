@@ -2,6 +2,7 @@ import { Drops } from '../base/drops.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
 import type { Timeline } from '../base/timeline.ts';
+import { Tap } from './capture/capture.ts';
 import type { DestinationPolicy } from './destinations.ts';
 import type { Transport } from './link.ts';
 import { UdpLinkSet } from './link-set.ts';
@@ -40,6 +41,7 @@ export function createTransport(options: TransportOptions): Transport {
         shared,
         destinations,
         drops: owner.drops,
+        tap: new Tap(),
         ledgers: new Ledgers(),
         onFailure: (cause) => owner.onFailure(cause),
       }),

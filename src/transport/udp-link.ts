@@ -12,7 +12,7 @@ import { IceLite, type IceUser } from './ice/lite.ts';
 import { Latching } from './latching.ts';
 import type { Channel, Link } from './link.ts';
 import type { Address } from './udp/address.ts';
-import type { DatagramHandler } from './udp/sockets.ts';
+import type { DatagramHandler, Socket } from './udp/sockets.ts';
 
 /** SR to APP. No session may use the payload types that look like these (RFC 3551 §6). */
 const FIRST_RESERVED_TYPE = 200;
@@ -142,10 +142,16 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
       if (channel && channel.rtpSessionId !== channel.rtcpSessionId)
         isRtcp = sessionId === channel.rtcpSessionId;
     }
-    const refused = path ? path.screen(source, isRtcp) : DROP['unknown-source'];
-    if (refused || !channel) drops.count(refused ?? DROP['unknown-session-id']);
+    const refused = path
+      ? (path.screen(source, isRtcp) ?? channel?.srtp?.open(datagram, isRtcp))
+      : DROP['unknown-source'];
+    if (refused || !channel) {
+      drops.count(refused ?? DROP['unknown-session-id']);
+      return;
+    }
+    this.context.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
     // The receiver may close or update the link.
-    else if (channel.receive(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
+    if (channel.deliver(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
   }
 
   /** With a port of its own for RTCP, a session is free to use most of the payload types from 64 to 95. */
@@ -183,9 +189,9 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
 
   private aim(): void {
     const { rtp, rtcp } = this.sockets();
-    const exit = (socket: number, to: Address | undefined) => to && { socket, to };
+    const exit = ({ id, port }: Socket, to: Address | undefined) => to && { socket: id, port, to };
     for (const channel of this.channels.all()) {
-      channel.setExits(exit(rtp.id, this.path?.rtp), exit(rtcp.id, this.path?.rtcp));
+      channel.setExits(exit(rtp, this.path?.rtp), exit(rtcp, this.path?.rtcp));
     }
   }
 

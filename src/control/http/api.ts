@@ -5,6 +5,7 @@ import { Metrics } from '../metrics/metrics.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { guardAccess } from './access.ts';
+import { captureRoutes } from './capture-routes.ts';
 import { dtmfRoutes } from './dtmf-routes.ts';
 import { eventRoutes } from './event-routes.ts';
 import { readStrictly } from './input.ts';
@@ -44,6 +45,7 @@ export async function serveApi(app: FastifyInstance, service: Service, settings:
   await app.register(roomRoutes, { rooms: service.rooms });
   await app.register(legRoutes, { legs: service.legs });
   await app.register(dtmfRoutes, { rooms: service.rooms });
+  await app.register(captureRoutes, { rooms: service.rooms, settings });
   await app.register(eventRoutes, {
     events: service.events,
     onReaderDropped: () => metrics.readersDropped.inc(),

@@ -1,0 +1,90 @@
+import { randomUUID } from 'node:crypto';
+import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
+import Type from 'typebox';
+import type { MediaWorker } from '../../plane/media-worker.ts';
+import { WorkerDown } from '../../plane/thread.ts';
+import { isWildcard } from '../addresses.ts';
+import { CLOSED } from '../schemas.ts';
+import type { Service } from '../service/service.ts';
+import type { Settings } from '../settings.ts';
+import { operation } from './openapi.ts';
+
+const PCAP = 'application/vnd.tcpdump.pcap';
+const MIB = 1024 * 1024;
+const DEFAULTS = { seconds: 10, packets: 100_000, bytes: 16 * MIB };
+/** How often the worker is asked for more, in ms. */
+const POLL = 100;
+/** How long after a capture's time is up its client may go on reading, in ms. */
+const READ_PATIENCE = 120_000;
+
+const limit = (name: keyof typeof DEFAULTS, what: string, minimum: number, maximum: number) =>
+  Type.Optional(Type.Integer({ minimum, maximum, description: `${what} Default ${DEFAULTS[name]}.` }));
+
+const params = Type.Object({ room: Type.String(), leg: Type.String() });
+const querystring = Type.Object(
+  {
+    seconds: limit('seconds', 'Longest time.', 1, 300),
+    packets: limit('packets', 'Most packets.', 1, 1_000_000),
+    bytes: limit('bytes', 'Largest file.', 1024, 64 * MIB),
+  },
+  CLOSED,
+);
+const File = {
+  description: 'Sent as it grows, until a limit is reached or the leg ends.',
+  content: { [PCAP]: { schema: Type.Unknown({ type: 'string', format: 'binary' }) } },
+};
+
+export const captureRoutes: FastifyPluginAsyncTypebox<
+  Pick<Service, 'rooms'> & { settings: Settings }
+> = async (app, { rooms, settings: { mediaAddress, announce } }) => {
+  const address = isWildcard(mediaAddress) ? announce : mediaAddress;
+  app.get(
+    '/v1/rooms/:room/legs/:leg/capture',
+    {
+      exposeHeadRoute: false,
+      ...operation('legs', 'captureLeg', "Record a leg's RTP and RTCP, decrypted, as a pcap file", {
+        params,
+        querystring,
+        response: { 200: File },
+      }),
+    },
+    async ({ params, query, log, ip }, reply) => {
+      const room = rooms.record(params.room);
+      const { worker } = room;
+      const id = randomUUID();
+      const limits = { ...DEFAULTS, ...query };
+      await worker.call('startCapture', room.id, room.leg(params.leg).id, id, { ...limits, address });
+      log.info({ ...params, ...limits, reader: ip }, 'Capturing a leg');
+
+      const cutOff = setTimeout(() => reply.raw.destroy(), limits.seconds * 1000 + READ_PATIENCE).unref();
+      const discard = (): void => {
+        clearTimeout(cutOff);
+        // A worker that is down has lost the capture already.
+        worker.call('discardCapture', id).catch(() => undefined);
+      };
+      if (reply.raw.destroyed) discard();
+      else reply.raw.once('close', discard);
+      return reply
+        .type(PCAP)
+        .header('cache-control', 'no-store')
+        .header('content-disposition', 'attachment; filename="leg.pcap"')
+        .send(Readable.from(chunksOf(worker, id), { objectMode: false }));
+    },
+  );
+};
+
+/** Each chunk holds whole records, so the file is sound wherever it ends. */
+async function* chunksOf(worker: MediaWorker, id: string): AsyncGenerator<Uint8Array> {
+  try {
+    for (;;) {
+      const { bytes, ended } = await worker.call('readCapture', id);
+      if (bytes.length > 0) yield bytes;
+      if (ended) return;
+      await sleep(POLL, undefined, { ref: false });
+    }
+  } catch (error) {
+    if (!(error instanceof WorkerDown)) throw error;
+  }
+}
