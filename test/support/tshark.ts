@@ -12,7 +12,7 @@ const DIAGNOSTICS = ['frame.protocols', '_ws.malformed', '_ws.expert.severity', 
 
 export interface DissectOptions {
   /** `rtp`, the default, also hands RTCP and STUN on the same port to their dissectors. */
-  as?: 'rtp' | 'rtcp' | 'stun';
+  as?: 'rtp' | 'rtcp' | 'stun' | 'sctp';
   /** Display-filter names, such as `rtcp.ssrc.jitter`. */
   fields?: string[];
   /** Further arguments, such as `['-d', 'rtp.pt==96,vp8']`. */
@@ -70,7 +70,7 @@ export async function dissect(
 function problemOf(frame: Record<string, string[] | undefined>): string | undefined {
   const serious = frame['_ws.expert.severity']?.some((severity) => Number(severity) >= EXPERT_WARNING);
   if (serious || frame['_ws.malformed']) return frame['_ws.expert.message']?.join('; ') ?? 'malformed';
-  return /:udp:(rtp|s?rtcp|stun|dtls)/.test(frame['frame.protocols']?.[0] ?? '')
+  return /:udp:(rtp|s?rtcp|stun|dtls|sctp)/.test(frame['frame.protocols']?.[0] ?? '')
     ? undefined
     : 'not recognised';
 }

@@ -42,6 +42,8 @@ export class Sender {
   private recovering = false;
   /** A fast retransmission does not wait for the window. */
   private urgent = false;
+  /** The timer has expired against a closed window, so one chunk at a time is tried. */
+  private probing = false;
   private forwarded = { tsn: Number.NEGATIVE_INFINITY, at: 0 };
 
   constructor(
@@ -67,7 +69,6 @@ export class Sender {
     if (cumulative < flight.acked) return true;
     const advanced = cumulative > flight.acked;
     const { bytes, timed, missing } = flight.acknowledge(cumulative, gaps);
-    const reopened = this.peerWindow < MTU && (peerWindow ?? 0) >= MTU;
     this.peerWindow = peerWindow ?? this.peerWindow;
     this.ackedBytes += bytes;
     this.timeouts = 0;
@@ -79,9 +80,12 @@ export class Sender {
       this.recovering = this.urgent = true;
       window.lost();
     }
-    // A probe that met a closed window is sent again without waiting out its backed-off timer.
-    const probes = reopened && flight.chunks.length === 1 ? flight.unconfirmed() : [];
-    for (const sent of [...missing, ...probes]) this.lose(sent);
+    for (const sent of missing) this.lose(sent);
+    if (this.probing && this.peerWindow >= MTU) {
+      // What the closed window turned away is sent again without waiting out a backed-off timer.
+      this.probing = false;
+      for (const sent of flight.unconfirmed()) this.lose(sent);
+    }
     if (advanced) this.timer.cancel();
     return true;
   }
@@ -92,6 +96,7 @@ export class Sender {
     if (flight.chunks.length === 0 && !queue.empty) window.idled(timeline.now - this.lastSentAt);
     let burst = 0;
     while (burst < BURST && (flight.bytes < window.size || this.urgent)) {
+      if (this.probing && flight.bytes > 0) break;
       const sent = this.nextLost() ?? (flight.bytes < window.size ? this.nextNew() : undefined);
       this.urgent = false;
       if (!sent) break;
@@ -162,7 +167,8 @@ export class Sender {
     }
     user.roundTrip.backOff();
     // A probe that a closed window turned away says nothing of congestion.
-    if (this.peerWindow >= MTU) user.window.timedOut();
+    this.probing = this.peerWindow < MTU;
+    if (!this.probing) user.window.timedOut();
     this.recoverAt = flight.lastTsn;
     this.recovering = false;
     for (const sent of flight.unconfirmed()) this.lose(sent);
