@@ -4,6 +4,7 @@ import type { Timeline } from '../base/timeline.ts';
 import type { Transport } from '../transport/link.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
+import type { ChannelListener } from './data/channels.ts';
 import type { MediaKind } from './description.ts';
 import type { Leg } from './leg.ts';
 import type { Member } from './members.ts';
@@ -18,6 +19,7 @@ export interface LegContext {
   readonly transport: Transport;
   readonly settings: LegSettings;
   readonly listener: LegListener;
+  readonly channelListener: ChannelListener;
   /** The leg cannot go on, and should be closed. */
   ended(leg: Leg, reason: 'idle' | 'failed', detail: string): void;
 }

@@ -3,6 +3,7 @@ import type { Timer } from '../base/timeline.ts';
 import type { LinkStats, LocalPorts } from '../transport/description.ts';
 import type { LinkSet } from '../transport/link.ts';
 import type { LegContext } from './context.ts';
+import { LegData } from './data/leg-data.ts';
 import type { LegDescription, SessionDescription } from './description.ts';
 import { Intake } from './intake.ts';
 import type { Section } from './section.ts';
@@ -18,6 +19,7 @@ const RELAY_SSRC_FACTOR = 32;
 export class Leg {
   readonly id: string;
   readonly drops: Drops;
+  readonly data: LegData;
   readonly sessions = new Map<string, Session>();
   /** When the endpoint last sent anything valid, or the API last changed the leg. */
   heardAt = 0;
@@ -35,6 +37,7 @@ export class Leg {
   ) {
     this.id = description.id;
     this.drops = new Drops(context.meter);
+    this.data = new LegData(this, context.channelListener);
     this.links = context.transport.createLinkSet({
       drops: this.drops,
       onFailure: (cause) => context.ended(this, 'failed', cause),
@@ -100,6 +103,8 @@ export class Leg {
         sessions.filter((session) => session.channel === channel),
       );
     }
+    const { data } = description;
+    this.data.update(data, data && this.links.get(data.link).tunnel);
     this.heardAt = this.context.timeline.now;
     this.checkIdle();
   }
@@ -120,6 +125,7 @@ export class Leg {
     this.sessions.clear();
     this.sweepTimer.cancel();
     this.idleTimer.cancel();
+    this.data.close();
     this.links.close();
   }
 

@@ -1,4 +1,5 @@
 import Type, { type Static, type TProperties } from 'typebox';
+import { CHANNEL_EVENTS } from './data/events.ts';
 import { EcnState, Layer, Source, UnroutedReason } from './stats.ts';
 
 function event<Name extends string, Properties extends TProperties>(
@@ -62,6 +63,9 @@ export const MediaEventSchema = Type.Union([
     state: EcnState,
     cause: Type.Optional(Type.String()),
   }),
+  event('channel.opened', 'The leg has opened a data channel.', CHANNEL_EVENTS.opened),
+  event('channel.refused', 'Weir would not open a data channel.', CHANNEL_EVENTS.refused),
+  event('channel.closed', 'A data channel has closed.', CHANNEL_EVENTS.closed),
   event('ssrc.collision', 'Two sources chose one SSRC; Weir maps one of them.', { ssrc }),
   event('loop.detected', 'The leg is sending back what Weir forwarded; that is dropped.', { ssrc }),
 ]);

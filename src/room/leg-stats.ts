@@ -14,6 +14,7 @@ export function legStats(leg: Leg, mode: Mode): LegStats {
     streams: leg.streams.map((stream) => streamStats(stream, mode)),
     routes: mode.routeStats(leg),
     unrouted: mode.unroutedStats(leg),
+    data: leg.data.stats(),
     drops: leg.drops.toJSON(),
   };
 }

@@ -6,6 +6,7 @@ import type { LegContext } from '../leg/context.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
 import type { Transport } from '../transport/link.ts';
+import { DataRelay } from './data/relay.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import type { HostContext } from './host.ts';
@@ -28,6 +29,7 @@ export class Room implements LegContext, ModeContext {
   readonly transport: Transport;
   readonly legs = new Map<string, Leg>();
   readonly mode: Mode;
+  readonly channelListener = new DataRelay(this);
   settings: MediaSettings;
 
   constructor(

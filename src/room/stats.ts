@@ -1,4 +1,5 @@
 import Type, { type Static } from 'typebox';
+import { DataStatsSchema } from '../leg/data/schema.ts';
 import { LinkStatsSchema } from '../transport/schema.ts';
 
 const Kind = Type.Enum(['audio', 'video']);
@@ -138,6 +139,7 @@ export const LegStatsSchema = Type.Object({
   unrouted: Type.Array(UnroutedStatsSchema, {
     description: 'Streams that the leg should receive and cannot.',
   }),
+  data: Type.Optional(DataStatsSchema),
   drops: Type.Record(Type.String(), Type.Integer(), { description: 'Discarded packets, by reason.' }),
 });
 
