@@ -1,4 +1,5 @@
 import type { ClientMessage, Participant, Permission, ServerMessage, Welcome } from '../api.ts';
+import { Channel, type ChannelOptions } from './channel.ts';
 import { Emitter } from './emitter.ts';
 import { CallError } from './error.ts';
 import { Publisher, type Source } from './publisher.ts';
@@ -43,6 +44,7 @@ export class Call extends Emitter<CallEvents> {
   speaker: string | undefined;
 
   private readonly local = new Map<Source, MediaStreamTrack | null>();
+  private readonly channels = new Set<Channel>();
   private joined: Promise<void> | undefined;
   private welcome: Welcome | undefined;
   private signalling: Signalling | undefined;
@@ -95,6 +97,16 @@ export class Call extends Emitter<CallEvents> {
     this.local.set(source, track);
     await this.publisher?.set(source, track);
     this.announce();
+  }
+
+  /** Opens a data channel, now or on joining, to everyone who has opened the same label. */
+  openChannel(label: string, options: ChannelOptions = {}): Channel {
+    if (this.state === 'closed') throw new CallError('closed', 'The call was closed.');
+    const channel = new Channel(label, options);
+    if (this.welcome) channel.attach(this.connection);
+    this.channels.add(channel);
+    channel.on('close', () => this.channels.delete(channel));
+    return channel;
   }
 
   /** Silences the published microphone, and tells the room. */
@@ -162,6 +174,7 @@ export class Call extends Emitter<CallEvents> {
       this.subscriber = new Subscriber(connection, welcome.mode);
       this.subscriber.grow({ audio: count, video: count });
     }
+    for (const channel of this.channels) channel.attach(connection);
     // An offer needs an m-line.
     if (connection.getTransceivers().length === 0)
       connection.addTransceiver('audio', { direction: 'inactive' });
@@ -233,6 +246,7 @@ export class Call extends Emitter<CallEvents> {
   private end(error: CallError | undefined): void {
     if (this.state === 'closed') return;
     this.signalling?.close();
+    for (const channel of this.channels) channel.close();
     this.connection.close();
     this.subscriber = undefined;
     this.setState('closed');

@@ -1,5 +1,6 @@
 import { Call, type CallError, type Source } from '../client/index.ts';
 import { find, onSubmit } from '../shared/dom.ts';
+import { Chat } from './chat.ts';
 import { Devices } from './devices.ts';
 import { Grid, isShown } from './grid.ts';
 import { readLink } from './link.ts';
@@ -125,6 +126,7 @@ for (const event of ['state', 'participant', 'left', 'track', 'trackEnded', 'spe
   call.on(event, draw);
 call.on('close', showEnd);
 playVoices(call);
+new Chat(call);
 
 draw();
 if (!link.lobby) join();

@@ -1,0 +1,100 @@
+import type { Call, Channel } from '../client/index.ts';
+import { element, find, onSubmit } from '../shared/dom.ts';
+
+const MAX_LENGTH = 2000;
+const MAX_SHOWN = 500;
+
+/** What the page sends on the `chat` label, as JSON. */
+interface Said {
+  /** The sender's id, as the sender gives it. */
+  from?: string;
+  text: string;
+}
+
+/** The chat panel, and the button that shows it. */
+export class Chat {
+  private readonly panel = find('#chat-panel');
+  private readonly log = find('#chat-log');
+  private readonly field = find<HTMLInputElement>('#chat-text');
+  private readonly button = find('#chat');
+  private channel: Channel;
+  private unread = 0;
+
+  constructor(private readonly call: Call) {
+    this.channel = this.open();
+    this.field.maxLength = MAX_LENGTH;
+    this.button.onclick = () => this.setShown(Boolean(this.panel.hidden));
+    onSubmit(find('form', this.panel), () => this.say());
+    call.on('state', (state) => {
+      this.button.hidden = state === 'closed';
+      if (state === 'closed') this.setShown(false);
+    });
+  }
+
+  private open(): Channel {
+    const channel = this.call.openChannel('chat');
+    channel.on('message', (data) => typeof data === 'string' && this.hear(read(data)));
+    channel.on('close', (error) => {
+      if (!error) return;
+      this.append(element('li', 'dim', 'Some messages may have been missed.'));
+      this.channel = this.open();
+    });
+    return channel;
+  }
+
+  private say(): void {
+    const said: Said = { from: this.call.id, text: this.field.value.trim() };
+    if (!said.text) return;
+    this.field.value = '';
+    const entry = this.show('You', said.text);
+    entry.classList.add('own');
+    entry.scrollIntoView();
+    this.channel.send(JSON.stringify(said)).catch(() => entry.append(element('span', 'dim', 'Not sent')));
+  }
+
+  private hear({ from = '', text }: Said): void {
+    this.show(this.call.participants.get(from)?.name || 'Someone', text.slice(0, MAX_LENGTH));
+    if (this.panel.hidden) this.setUnread(this.unread + 1);
+  }
+
+  private show(name: string, text: string): HTMLElement {
+    const body = element('p', '', text);
+    body.dir = 'auto';
+    return this.append(element('li', '', element('bdi', '', name), body));
+  }
+
+  /** It follows the newest message, unless the reader has scrolled back. */
+  private append(entry: HTMLElement): HTMLElement {
+    const { log } = this;
+    const following = log.scrollHeight - log.scrollTop - log.clientHeight < 20;
+    log.append(entry);
+    if (log.childElementCount > MAX_SHOWN) log.firstElementChild?.remove();
+    if (following) log.scrollTop = log.scrollHeight;
+    return entry;
+  }
+
+  private setShown(shown: boolean): void {
+    this.panel.hidden = !shown;
+    this.button.setAttribute('aria-expanded', `${shown}`);
+    if (!shown) return;
+    this.setUnread(0);
+    this.log.scrollTop = this.log.scrollHeight;
+    this.field.focus();
+  }
+
+  private setUnread(count: number): void {
+    this.unread = count;
+    find('#chat-unread').textContent = count > 0 ? `${count}` : '';
+  }
+}
+
+/** Other clients may send plain text on the label, and that is shown as it is. */
+function read(data: string): Said {
+  try {
+    const { from, text } = JSON.parse(data);
+    if (typeof text === 'string') return { from: String(from), text };
+  } catch {
+    // It is not JSON.
+  }
+  return { text: data };
+}
