@@ -1,14 +1,17 @@
 import { once } from 'node:events';
-import { createServer } from '../control/server.ts';
-import { SettingError } from '../control/settings.ts';
+import { join } from 'node:path';
+import { userStateFolder } from '../cluster/state/storage.ts';
+import { createServer, type Server } from '../control/server.ts';
+import { resolveSettings, type ServerOptions, SettingError } from '../control/settings.ts';
 import { readConfiguration } from './configuration.ts';
 import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';
 
 export async function serve(args: readonly string[]): Promise<void> {
   const { options, originOf } = readConfiguration(args, process.env);
-  const stopped = once(stopSignal(), 'abort');
-  const server = await createServer(options).catch((error: unknown) => {
+  const interrupted = once(stopSignal(['SIGINT']), 'abort');
+  const terminated = once(stopSignal(['SIGTERM']), 'abort');
+  const server = await start(options).catch((error: unknown) => {
     throw error instanceof SettingError
       ? new UsageError(`${originOf(error.setting)} ${error.problem}`)
       : error;
@@ -17,6 +20,13 @@ export async function serve(args: readonly string[]): Promise<void> {
   if (server.native && !options.token) console.log(`Video call: ${server.url}/ (open it in several tabs)`);
   console.log(`Operator page: ${server.url}/operator`);
   if (!server.native) console.log('The native addon is not in use, so ECN, SRTP and WebRTC are off.');
-  await stopped;
+  void terminated.then(() => server.drain());
+  await Promise.race([interrupted, server.drained]);
   await server.close();
+}
+
+/** The default folder is named after the first media port, so that servers can run side by side. */
+async function start(options: ServerOptions): Promise<Server> {
+  const { first } = resolveSettings(options).mediaPorts;
+  return createServer({ ...options, state: options.state ?? join(userStateFolder(), String(first)) });
 }

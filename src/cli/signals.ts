@@ -1,9 +1,9 @@
 /**
- * Aborts at SIGTERM or SIGINT. Later ones are ignored: under `npm start`, one Ctrl-C arrives twice,
+ * Aborts at the first of `signals`. Later ones are ignored: under `npm start`, one Ctrl-C arrives twice,
  * and the second must not cut off the BYEs.
  */
-export function stopSignal(): AbortSignal {
+export function stopSignal(signals: NodeJS.Signals[] = ['SIGTERM', 'SIGINT']): AbortSignal {
   const controller = new AbortController();
-  for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => controller.abort());
+  for (const signal of signals) process.on(signal, () => controller.abort());
   return controller.signal;
 }

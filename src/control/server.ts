@@ -17,11 +17,15 @@ export interface Server {
   readonly native: boolean;
   /** Calls `listener` with what `/v1/events` sends. Returns a function that unsubscribes. */
   subscribe(listener: (event: WeirEvent) => void): () => void;
+  /** Takes no new rooms, lets calls finish until `drainTimeout` has passed, and closes. */
+  drain(): Promise<void>;
+  /** Resolves once a drain, by `drain` or by the API, has closed the server. */
+  readonly drained: Promise<void>;
   /** Sends a BYE to every leg, and frees every port and thread. Safe to call again. */
   close(): Promise<void>;
 }
 
-/** Starts Weir, and resolves once it is listening. It reads no flags, variables or files. */
+/** Starts Weir, and resolves once it is listening. It reads no flags, and stores nothing unless `state` says where. */
 export async function createServer(options: ServerOptions = {}): Promise<Server> {
   const settings = resolveSettings(options);
   const app = Fastify({
@@ -48,16 +52,29 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
     return closing;
   };
   try {
+    let restored: Promise<void> | undefined;
+    // Requests that come between listening and the end of the restoration wait for it.
+    app.addHook('onRequest', async () => restored);
     await serveApi(app, service, settings);
+    const listening = listen(app, settings.http);
+    restored = listening.then(() => service.restore());
+    await restored;
+    const drained = service.drain.finished.then(close);
     return {
-      url: await listen(app, settings.http),
+      url: await listening,
+      drained,
+      drain: () => {
+        service.drain.begin();
+        return drained;
+      },
       native: capabilities.native,
       // In a task of its own, a listener that throws cannot leave a change half recorded.
       subscribe: (listener) => service.events.subscribe((event) => queueMicrotask(() => listener(event))),
       close,
     };
   } catch (error) {
-    await close();
+    await service.abandon();
+    await app.close();
     throw error;
   }
 }

@@ -2,6 +2,7 @@ import { isIP } from 'node:net';
 import { availableParallelism } from 'node:os';
 import Type, { type Static } from 'typebox';
 import Value from 'typebox/value';
+import { isRedisUrl } from '../cluster/state/storage.ts';
 import type { PortRange } from '../plane/ports.ts';
 import { isLoopback, isWildcard, splitAuthority } from './addresses.ts';
 import { findFault } from './validation.ts';
@@ -28,7 +29,18 @@ export const SettingsSchema = Type.Object({
   mediaPorts: text("UDP range. The first ports are the workers' shared ports.", '20000-29999'),
   workers: Type.Integer({ description: 'Media threads. Default: usable cores.', minimum: 1, maximum: 1024 }),
   token: text('Bearer token. Required unless the control address is loopback.'),
-  state: text('Where calls are stored. Storage is not built yet, so only "none".', 'none'),
+  state: text(
+    'Where calls are stored: a folder, a redis:// URL or "none". Default: in the user\'s state folder.',
+  ),
+  stateSecret: Type.String({
+    description: 'Encrypts what is stored in Redis. Default: the token.',
+    minLength: 16,
+  }),
+  drainTimeout: Type.Number({
+    description: 'Seconds for which calls may go on after SIGTERM or POST /v1/drain.',
+    default: 300,
+    minimum: 0,
+  }),
   allowDestinations: blocks('Addresses or CIDR blocks; if any are given, media goes only to them.'),
   denyDestinations: blocks('Addresses or CIDR blocks that media never goes to.'),
   idleTimeout: seconds('Seconds without a packet before a leg is closed', 43_200),
@@ -69,10 +81,11 @@ export type SettingName = keyof Values;
 export type ServerOptions = Partial<Values>;
 
 /** Checked, with defaults filled in and addresses taken apart. */
-export interface Settings extends Omit<Values, 'http' | 'mediaPorts' | 'token'> {
+export interface Settings extends Omit<Values, 'http' | 'mediaPorts' | 'token' | 'stateSecret'> {
   http: { host: string; port: number };
   mediaPorts: PortRange;
   token: string | undefined;
+  stateSecret: string | undefined;
 }
 
 /** A setting that stops the start. The command line names it as the user wrote it. */
@@ -101,15 +114,13 @@ export function resolveSettings(options: ServerOptions): Settings {
   const values = Value.Default(SettingsSchema, Object.fromEntries(given)) as Values;
   const workers = options.workers ?? availableParallelism();
   const http = parseHttp(values.http);
-  if (values.state !== 'none') {
-    throw new SettingError('state', 'must be "none": this version keeps calls in memory only.');
-  }
   checkBlocks('allowDestinations', values.allowDestinations);
   checkBlocks('denyDestinations', values.denyDestinations);
   return {
     ...values,
     http,
     workers,
+    state: checkState(options.state ?? 'none'),
     announce: chooseAnnounce(values.mediaAddress, options.announce),
     mediaPorts: parsePorts(values.mediaPorts, workers),
     token: checkToken(options.token, http.host),
@@ -164,6 +175,13 @@ function checkToken(token: string | undefined, host: string): string | undefined
     );
   }
   return token;
+}
+
+/** The value is never quoted, as a URL may hold a password. */
+function checkState(state: string): string {
+  const valid = isRedisUrl(state) ? URL.canParse(state) : state !== '' && !/^\w+:\/\//.test(state);
+  if (valid) return state;
+  throw new SettingError('state', 'must be a folder, a redis:// or rediss:// URL, or "none".');
 }
 
 function checkBlocks(name: SettingName, list: string[]): void {

@@ -13,6 +13,8 @@ const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet han
 
 /** A bug that every packet trips is logged this often, in ms, and counted always. */
 const ERROR_REPORT_INTERVAL = 1000;
+/** Packets kept for retransmission: a second of 500 Mbit/s. Untouched pages cost nothing. */
+const REPAIR_CACHE_BYTES = 64 * 1024 * 1024;
 
 const main = parentPort as MessagePort;
 const setup = workerData as WorkerSetup;
@@ -20,7 +22,7 @@ const meter = new Meter();
 const batch: Report[] = [];
 let lastErrorReport = Number.NEGATIVE_INFINITY;
 
-const network = openNetwork({ ...setup.network, meter, onError });
+const network = openNetwork({ ...setup.network, spareBytes: REPAIR_CACHE_BYTES, meter, onError });
 const { timeline, sockets, outbox } = network;
 const host = network.run(
   () =>

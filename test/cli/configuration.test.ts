@@ -74,7 +74,7 @@ test.each([
   ['--media-address ::', 'announce is required'],
   ['--media-ports 30-20', 'mediaPorts must be a range'],
   ['--media-ports 20000-20001 --workers 3', 'each of the 3 workers'],
-  ['--state /var/lib/weir', 'state must be "none"'],
+  ['--state postgres://localhost', 'state must be a folder, a redis://'],
   ['--deny-destinations 10.0.0.0/33', 'not "10.0.0.0/33"'],
 ])('%s stops the start', (args, message) => {
   expect(() => settings(args.split(' '))).toThrow(message);

@@ -34,6 +34,7 @@ test('a taken port ends the start with its number, and leaves no thread running'
   const { range, first } = await reservePorts();
   const http = await runWeir([
     'serve',
+    '--state=none',
     `--http=${new URL(weir.url).host}`,
     `--media-ports=${range}`,
     '--workers=1',

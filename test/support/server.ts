@@ -85,7 +85,13 @@ export interface ServerOptions {
 /** Starts `weir serve` on free ports. It is stopped when the test ends; from `beforeAll`, call `stop`. */
 export async function startServer({ args = [], env, token, ports: count }: ServerOptions = {}) {
   const ports = await reservePorts(count);
-  const flags = ['--http=127.0.0.1:0', `--media-ports=${ports.range}`, '--workers=1', '--state=none'];
+  const flags = [
+    '--http=127.0.0.1:0',
+    `--media-ports=${ports.range}`,
+    '--workers=1',
+    '--state=none',
+    '--drain-timeout=0',
+  ];
   const weir = runWeir(['serve', ...flags, ...(token ? [`--token=${token}`] : []), ...args], env);
   void weir.exited.then(ports.release);
   const listening = () => {

@@ -8,12 +8,13 @@ import {
   negotiate,
   renegotiate,
 } from '../../negotiation/index.ts';
+import { WorkerDown } from '../../plane/thread.ts';
 import type { LegStats } from '../../room/stats.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { type Leg, type LegChange, type NewLeg, type Page, type PageQuery, pick } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
-import { describeLeg, ignoreGone, type LegRecord, type RoomRecord } from './records.ts';
+import { describeLeg, describeOnPorts, ignoreGone, type LegRecord, type RoomRecord } from './records.ts';
 import type { Rooms } from './rooms.ts';
 import { viewLeg, viewPage } from './views.ts';
 
@@ -55,9 +56,16 @@ export class Legs {
         negotiation: negotiate(request, this.context(room, id)),
       };
       vet?.(draft.negotiation);
+      const { archive } = this.rooms;
+      archive.state.check();
+      archive.beginLeg(roomId, id);
       this.opening++;
       try {
         return this.keep(room, await this.put(room, draft));
+      } catch (error) {
+        await room.worker.call('closeLeg', roomId, id).catch(ignoreGone);
+        archive.forgetLeg(roomId, id);
+        throw error;
       } finally {
         this.opening--;
       }
@@ -70,22 +78,17 @@ export class Legs {
       const previous = room.leg(id);
       const negotiation = renegotiate(previous.negotiation, change, this.context(room, id));
       vet?.(negotiation);
-      const leg = await this.put(room, {
-        ...previous,
-        options: { ...previous.options, ...pick(LegOptionsSchema, change) },
-        negotiation,
-      });
-      if (room.legs.has(id)) return this.keep(room, leg);
-      // The leg ended while the change was on its way, so the worker took it for a new one.
-      await room.worker.call('closeLeg', roomId, id).catch(ignoreGone);
-      throw new Refusal('not-found', `Leg "${id}" has just ended.`);
+      this.rooms.archive.state.check();
+      const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
+      return this.keep(room, await this.put(room, { ...previous, options, negotiation }, previous));
     });
   }
 
   async delete(roomId: string, id: string): Promise<void> {
     const room = this.rooms.record(roomId);
     await room.change(async () => {
-      await room.worker.call('closeLeg', roomId, room.leg(id).id).catch(ignoreGone);
+      await this.rooms.archive.deleteLeg(roomId, room.leg(id).id);
+      await room.worker.call('closeLeg', roomId, id).catch(ignoreGone);
       this.rooms.forgetLeg(room, id, 'deleted');
     });
   }
@@ -97,9 +100,13 @@ export class Legs {
 
   async setRoutePaused(roomId: string, id: string, ssrc: number, paused: boolean): Promise<void> {
     const room = this.rooms.record(roomId);
-    await room.change(() =>
-      room.worker.call('setRoutePaused', roomId, room.leg(id).id, ssrc as Ssrc, paused),
-    );
+    const { state } = this.rooms.archive;
+    await room.change(async () => {
+      state.check();
+      await room.worker.call('setRoutePaused', roomId, room.leg(id).id, ssrc as Ssrc, paused);
+      // The worker sent the leg's checkpoint ahead of its answer.
+      await state.flushed();
+    });
   }
 
   private checkLimits(room: RoomRecord): void {
@@ -125,13 +132,39 @@ export class Legs {
     };
   }
 
-  private async put(room: RoomRecord, draft: Omit<LegRecord, 'ports'>): Promise<LegRecord> {
+  /** The worker comes before the store, as it chooses the ports. */
+  private async put(
+    room: RoomRecord,
+    draft: Omit<LegRecord, 'ports'>,
+    previous?: LegRecord,
+  ): Promise<LegRecord> {
     for (const { remote } of draft.negotiation.leg.links) {
       if (!remote) continue;
       this.destinations.check(remote.address, remote.port);
       this.destinations.check(remote.rtcpAddress, remote.rtcpPort);
     }
-    return { ...draft, ports: await room.worker.call('putLeg', room.id, describeLeg(draft)) };
+    const { archive } = this.rooms;
+    const { worker } = room;
+    const { crashes } = worker;
+    const hasEnded = (): boolean => !archive.checkpointOf(room.id, draft.id);
+    const leg = { ...draft, ports: await worker.call('putLeg', room.id, describeLeg(draft)) };
+    try {
+      if (!hasEnded()) await archive.saveLeg(room.id, leg);
+      if (worker.crashes !== crashes) throw new WorkerDown();
+    } catch (error) {
+      if (previous && !hasEnded()) await this.revert(room, previous);
+      if (!hasEnded()) throw error;
+    }
+    if (!hasEnded()) return leg;
+    // If it ended while the change was on its way, the worker took it for a new one.
+    await worker.call('closeLeg', room.id, leg.id).catch(ignoreGone);
+    archive.forgetLeg(room.id, leg.id);
+    throw new Refusal('not-found', `Leg "${leg.id}" has just ended.`);
+  }
+
+  private async revert(room: RoomRecord, previous: LegRecord): Promise<void> {
+    this.rooms.archive.noteLeg(room.id, previous);
+    await room.worker.call('putLeg', room.id, describeOnPorts(previous)).catch(ignoreGone);
   }
 
   private keep(room: RoomRecord, leg: LegRecord): Leg {

@@ -7,7 +7,10 @@ import { WorkerDown } from '../../plane/thread.ts';
 import type { RoomDescription } from '../../room/description.ts';
 import type { LocalPorts } from '../../transport/description.ts';
 
-/** All that the main thread knows of a leg, as a plain value. It holds keys. */
+/** Node fires a timer of more than 2^31 ms at once. */
+export const LONGEST_TIMER = 2 ** 31 - 1;
+
+/** All that the main thread knows of a leg, as a plain value. It holds keys, and is stored as it is. */
 export interface LegRecord {
   readonly id: string;
   readonly createdAt: string;
@@ -21,9 +24,14 @@ export function describeLeg({ id, options, negotiation }: Omit<LegRecord, 'ports
   return { ...negotiation.leg, id, options };
 }
 
+/** Describes a leg so that it takes the ports that it had. */
+export function describeOnPorts(leg: LegRecord): LegDescription {
+  const description = describeLeg(leg);
+  return { ...description, links: description.links.map((link) => ({ ...link, local: leg.ports[link.id] })) };
+}
+
 /** A room as the main thread holds it: what was acknowledged, and enough to open it again. */
 export class RoomRecord {
-  readonly createdAt = new Date().toISOString();
   readonly legs = new Map<string, LegRecord>();
   closed = false;
   private lastChange: Promise<unknown> = Promise.resolve();
@@ -31,6 +39,7 @@ export class RoomRecord {
   constructor(
     public description: RoomDescription,
     readonly worker: MediaWorker,
+    readonly createdAt: string = new Date().toISOString(),
   ) {}
 
   get id(): string {

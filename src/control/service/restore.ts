@@ -1,11 +1,59 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { FastifyBaseLogger } from 'fastify';
+import type { State } from '../../cluster/state/state.ts';
+import type { Plane } from '../../plane/plane.ts';
 import { WorkerDown } from '../../plane/thread.ts';
-import { describeLeg, type LegRecord, type RoomRecord } from './records.ts';
+import { CONSENT_MS } from '../../transport/ice/lite.ts';
+import type { Settings } from '../settings.ts';
+import { type FoundLeg, findRooms } from './archive.ts';
+import { describeOnPorts, type LegRecord, RoomRecord } from './records.ts';
 import type { Rooms } from './rooms.ts';
 
+/** Brings back what the last server stored, but for what has expired since or cannot go on safely. */
+export async function restoreServer(
+  rooms: Rooms,
+  plane: Plane,
+  settings: Settings,
+  log: FastifyBaseLogger,
+): Promise<void> {
+  const { state } = rooms.archive;
+  for (const { description, createdAt, worker, legs } of findRooms(state.records)) {
+    const room = new RoomRecord(description, plane.workers[worker] ?? plane.place(() => 0), createdAt);
+    for (const found of legs) {
+      const cause = whyNotRevive(found, state, settings);
+      if (cause) log.warn({ room: room.id, leg: found.leg.id, cause }, 'A stored leg was not restored');
+      else room.legs.set(found.leg.id, found.leg);
+    }
+    const timeout = rooms.emptyTimeout(room);
+    if (room.legs.size > 0 || timeout === 0 || Date.now() - state.lastAlive < timeout) rooms.enter(room);
+  }
+  rooms.archive.keepOnly(rooms.all());
+  await state.start();
+  await Promise.all(rooms.all().map((room) => restoreRoom(rooms, room)));
+  if (rooms.all().length > 0) log.info({ rooms: rooms.all().length, legs: rooms.legCount }, 'Restored');
+}
+
+function whyNotRevive(
+  { leg, changedAt, checkpoint }: FoundLeg,
+  state: State,
+  settings: Settings,
+): string | undefined {
+  const { kind } = leg.negotiation.leg;
+  const now = Date.now();
+  const idleTimeout = 1000 * (leg.options.idleTimeout ?? settings.idleTimeout);
+  const heardAt = Math.max(changedAt, Number(checkpoint?.heardAt ?? 0));
+  if (idleTimeout > 0 && now - heardAt > idleTimeout) return 'Its idle timeout has passed.';
+  if (kind === 'webrtc' && now - state.lastAlive > CONSENT_MS) return 'Its ICE consent has expired.';
+  // Going on from older indices under the same key would reuse keystream (RFC 3711 §9.1).
+  if (kind !== 'plain' && !(checkpoint && state.foundComplete))
+    return 'Its SRTP indices are not known for certain.';
+  return undefined;
+}
+
 /**
- * Opens a room and its legs again on a replacement worker, on the ports that they had. Every call is
- * made before the first is awaited, so that no new leg can take one of those ports. What cannot be put
- * back is closed. If the worker dies again, all is kept for the next one, and the result is false.
+ * Opens a room and its legs on an empty worker, on the ports that they had. Every call is made before
+ * the first is awaited, so that no new leg can take one of those ports. What cannot be put back is
+ * closed. If the worker dies, all is kept for the next one, and the result is false.
  */
 export async function restoreRoom(rooms: Rooms, room: RoomRecord): Promise<boolean> {
   let survived = true;
@@ -17,19 +65,21 @@ export async function restoreRoom(rooms: Rooms, room: RoomRecord): Promise<boole
   await Promise.all([
     attempt(room.worker.call('putRoom', room.description), () => rooms.forget(room, 'failed')),
     ...[...room.legs.values()].map((leg) =>
-      attempt(restoreLeg(room, leg), (cause) => {
-        rooms.forgetLeg(room, leg.id, 'failed', `Not restored after a worker's crash. ${cause}`);
+      attempt(restoreLeg(rooms, room, leg), (cause) => {
+        rooms.forgetLeg(room, leg.id, 'failed', `It could not be restored. ${cause}`);
       }),
     ),
   ]);
   return survived;
 }
 
-async function restoreLeg(room: RoomRecord, leg: LegRecord): Promise<void> {
-  const description = describeLeg(leg);
-  // Starting the indices again under the same key would reuse keystream (RFC 3711 §9.1).
+async function restoreLeg(rooms: Rooms, room: RoomRecord, leg: LegRecord): Promise<void> {
+  const description = describeOnPorts(leg);
   if (description.kind !== 'plain')
     throw new Error('Its SRTP state was lost; create it again with new keys.');
-  const links = description.links.map((link) => ({ ...link, local: leg.ports[link.id] }));
-  await room.worker.call('putLeg', room.id, { ...description, links });
+  if (!rooms.archive.checkpointOf(room.id, leg.id)) rooms.archive.beginLeg(room.id, leg.id);
+  const ports = await room.worker.call('putLeg', room.id, description);
+  if (isDeepStrictEqual(ports, leg.ports)) return;
+  await room.worker.call('closeLeg', room.id, leg.id);
+  throw new Error('Its port has moved with --workers or --media-ports.');
 }

@@ -5,11 +5,10 @@ import type { Plane } from '../../plane/plane.ts';
 import type { Events, LegEndReason, RoomEndReason } from '../events.ts';
 import type { NewRoom, Page, PageQuery, Room, RoomChange } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
-import { ignoreGone, type LegRecord, noSuchRoom, RoomRecord } from './records.ts';
+import type { Archive } from './archive.ts';
+import type { Drain } from './drain.ts';
+import { ignoreGone, type LegRecord, LONGEST_TIMER, noSuchRoom, RoomRecord } from './records.ts';
 import { viewPage, viewRoom } from './views.ts';
-
-/** Node fires a timer of more than 2^31 ms at once. */
-const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** The registry of rooms, and of the legs in them. */
 export class Rooms {
@@ -24,6 +23,8 @@ export class Rooms {
     private readonly settings: Settings,
     private readonly plane: Plane,
     private readonly events: Events,
+    readonly archive: Archive,
+    private readonly drain: Drain,
     private readonly onError: (error: unknown) => void,
   ) {}
 
@@ -57,6 +58,8 @@ export class Rooms {
     if (this.records.has(id) || this.opening.has(id)) {
       throw new Refusal('conflict', `There is already a room "${id}".`);
     }
+    this.drain.check();
+    this.archive.state.check();
     const { maxRooms } = this.settings;
     if (this.records.size + this.opening.size >= maxRooms) {
       throw new Refusal('exhausted', `The server is at its limit of ${maxRooms} rooms (--max-rooms).`);
@@ -66,15 +69,16 @@ export class Rooms {
     this.opening.add(id);
     this.tally(worker, 1);
     try {
+      await this.archive.saveRoom(room, room.description);
       await worker.call('putRoom', room.description);
     } catch (error) {
-      this.tally(worker, -1);
+      this.archive.forgetRoom(id);
       throw error;
     } finally {
+      this.tally(worker, -1);
       this.opening.delete(id);
     }
-    this.records.set(id, room);
-    this.scheduleExpiry(room);
+    this.enter(room);
     this.events.publish({ type: 'room.created', room: id, mode });
     return viewRoom(room);
   }
@@ -83,7 +87,11 @@ export class Rooms {
     const room = this.record(id);
     return room.change(async () => {
       const description = { ...room.description, options: { ...room.description.options, ...change } };
-      await room.worker.call('putRoom', description);
+      await this.archive.saveRoom(room, description);
+      await room.worker.call('putRoom', description).catch(async (error: unknown) => {
+        await this.archive.saveRoom(room, room.description);
+        throw error;
+      });
       room.description = description;
       if (change.emptyTimeout !== undefined) this.scheduleExpiry(room);
       this.events.publish({ type: 'room.updated', room: id });
@@ -93,7 +101,18 @@ export class Rooms {
 
   async delete(id: string): Promise<void> {
     const room = this.record(id);
-    await room.change(() => this.close(room, 'deleted'));
+    await room.change(async () => {
+      await this.archive.deleteRoom(id);
+      await this.close(room, 'deleted');
+    });
+  }
+
+  /** Records a room that is stored, with any legs that it has. */
+  enter(room: RoomRecord): void {
+    this.records.set(room.id, room);
+    this.legTotal += room.legs.size;
+    this.tally(room.worker, 1);
+    this.scheduleExpiry(room);
   }
 
   /** Records a leg that its worker has opened or updated. */
@@ -114,19 +133,26 @@ export class Rooms {
   forgetLeg(room: RoomRecord, id: string, reason: LegEndReason, detail?: string): void {
     if (!room.legs.delete(id)) return;
     this.legTotal--;
+    this.archive.forgetLeg(room.id, id);
     this.scheduleExpiry(room);
     this.events.publish({ type: 'leg.left', room: room.id, leg: id, reason, detail });
   }
 
-  /** Records that a room is gone from its worker. */
+  /** Records that a room is gone from its worker. After a shutdown it comes back, empty. */
   forget(room: RoomRecord, reason: RoomEndReason): void {
     if (room.closed) return;
     room.closed = true;
     for (const id of room.legs.keys()) this.forgetLeg(room, id, 'room-closed');
     this.scheduleExpiry(room);
     this.records.delete(room.id);
+    if (reason !== 'shutdown') this.archive.forgetRoom(room.id);
     this.tally(room.worker, -1);
     this.events.publish({ type: 'room.closed', room: room.id, reason });
+  }
+
+  /** In ms. */
+  emptyTimeout(room: RoomRecord): number {
+    return 1000 * (room.description.options.emptyTimeout ?? this.settings.emptyTimeout);
   }
 
   private async close(room: RoomRecord, reason: RoomEndReason): Promise<void> {
@@ -152,9 +178,5 @@ export class Rooms {
     };
     const timer = setTimeout(() => room.change(expire).catch(ignoreGone).catch(this.onError), step);
     this.expiries.set(room, timer.unref());
-  }
-
-  private emptyTimeout(room: RoomRecord): number {
-    return 1000 * (room.description.options.emptyTimeout ?? this.settings.emptyTimeout);
   }
 }

@@ -1,16 +1,21 @@
 import type { FastifyBaseLogger } from 'fastify';
+import { State } from '../../cluster/state/state.ts';
+import { chooseStorage } from '../../cluster/state/storage.ts';
+import { StateError } from '../../cluster/state/store.ts';
 import type { MediaWorker, WorkerListener } from '../../plane/media-worker.ts';
 import type { Capabilities, LegEnding } from '../../plane/messages.ts';
 import { Plane } from '../../plane/plane.ts';
 import type { MediaEvent } from '../../room/events.ts';
 import { DestinationPolicy, type DestinationRules } from '../../transport/destinations.ts';
 import { createIdentity } from '../../transport/dtls/identity.ts';
-import { interfaceAddresses, isWildcard } from '../addresses.ts';
+import { interfaceAddresses, isWildcard, joinAuthority } from '../addresses.ts';
 import { Events } from '../events.ts';
-import type { Settings } from '../settings.ts';
+import { SettingError, type Settings } from '../settings.ts';
+import { Archive } from './archive.ts';
+import { Drain } from './drain.ts';
 import { Legs } from './legs.ts';
 import type { RoomRecord } from './records.ts';
-import { restoreRoom } from './restore.ts';
+import { restoreRoom, restoreServer } from './restore.ts';
 import { Rooms } from './rooms.ts';
 
 /** Everything that Weir does, apart from speaking HTTP. */
@@ -20,12 +25,27 @@ export interface Service {
   readonly events: Events;
   readonly plane: Plane;
   readonly capabilities: Capabilities;
-  /** Sends a BYE to every leg, and stops the workers. */
+  readonly state: State;
+  readonly drain: Drain;
+  /** 32 random bytes to sign with, which survive a restart. */
+  readonly secret: Buffer;
+  /** Throws a `Refusal` if the server should be sent no new work. */
+  checkReady(): void;
+  /** Opens the stored rooms and legs. It comes last in a start, so that one that fails ends no call. */
+  restore(): Promise<void>;
+  /** Ends a start that failed, and leaves the store as it is. */
+  abandon(): Promise<void>;
+  /** Sends a BYE to every leg, and stops the workers. Rooms stay in the store, empty. */
   close(): Promise<void>;
 }
 
 export async function startService(settings: Settings, log: FastifyBaseLogger): Promise<Service> {
   const events = new Events();
+  const node = joinAuthority(settings.announce, settings.mediaPorts.first);
+  const storage = chooseStorage(settings.state, node, settings.stateSecret ?? settings.token);
+  const state = new State(await storage.catch(blameState), log);
+  const archive = new Archive(state);
+  const drain = new Drain(settings.drainTimeout, events, () => rooms.legCount);
   const destinations = destinationRules(settings);
   const policy = new DestinationPolicy(destinations);
   const roomsOn = (worker: MediaWorker): RoomRecord[] => rooms.all().filter((room) => room.worker === worker);
@@ -40,7 +60,8 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     },
     onLegEnded({ room, leg, reason, detail }: LegEnding): void {
       const record = rooms.find(room);
-      if (record) rooms.forgetLeg(record, leg, reason, detail);
+      if (record?.legs.has(leg)) rooms.forgetLeg(record, leg, reason, detail);
+      else archive.forgetLeg(room, leg);
     },
     onError(err: unknown): void {
       log.error({ err }, 'A media worker threw while handling a packet or a timer');
@@ -68,12 +89,18 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     gather: settings.gather,
   };
   const plane = new Plane({ network, destinations, media }, settings.workers, listener);
-  const rooms: Rooms = new Rooms(settings, plane, events, (err) =>
+  const rooms: Rooms = new Rooms(settings, plane, events, archive, drain, (err) =>
     log.error({ err }, 'Closing a room failed'),
   );
   const close = async (): Promise<void> => {
     await plane.stop();
     for (const room of rooms.all()) rooms.forget(room, 'shutdown');
+    await state.close();
+  };
+
+  const abandon = async (): Promise<void> => {
+    await state.close();
+    await plane.stop();
   };
 
   // Peers decide how often media events happen, so those stay out of the default log.
@@ -84,11 +111,35 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
   try {
     const capabilities = await plane.start();
     const legs = new Legs(settings, rooms, policy, { native: capabilities.native, dtls: createIdentity() });
-    return { rooms, legs, events, plane, capabilities, close };
+    await state.open().catch(blameState);
+    const checkReady = (): void => drain.check();
+    const restore = (): Promise<void> => restoreServer(rooms, plane, settings, log).catch(blameState);
+    const { secret } = state;
+    return {
+      rooms,
+      legs,
+      events,
+      plane,
+      capabilities,
+      state,
+      drain,
+      secret,
+      checkReady,
+      restore,
+      abandon,
+      close,
+    };
   } catch (error) {
-    await close();
+    await abandon();
     throw error;
   }
+}
+
+function blameState(error: Error): never {
+  throw new SettingError(
+    'state',
+    error instanceof StateError ? error.message : `cannot be used: ${error.message}`,
+  );
 }
 
 function destinationRules(settings: Settings): DestinationRules {

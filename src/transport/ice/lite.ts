@@ -11,7 +11,7 @@ import type { Address } from '../udp/address.ts';
 import { isAuthentic, RecentChecks, respondTo } from './checks.ts';
 
 /** RFC 7675 §5.1. */
-const CONSENT_MS = 30_000;
+export const CONSENT_MS = 30_000;
 /** How long the selected pair must have been quiet for media on another to win. */
 const FOLLOW_MS = 1000;
 const MAX_PAIRS = 16;

@@ -1,0 +1,51 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { open, readdir, rm } from 'node:fs/promises';
+import { connect, createServer } from 'node:net';
+import { join } from 'node:path';
+import { StateError } from './store.ts';
+
+const LOCK = /^lock-[0-9a-f]{12}$/;
+
+/**
+ * Takes a folder, and returns the function that gives it back. The lock is a listening socket in the
+ * folder: the kernel silences it however its process ends, and other containers can see it. Each server
+ * listens before it looks for others, so of two that start together at least one sees the other.
+ */
+export async function lockFolder(path: string): Promise<() => Promise<void>> {
+  const handle = await open(path, 'r');
+  // A socket's path is limited to about 100 bytes.
+  const folder = process.platform === 'linux' ? `/proc/self/fd/${handle.fd}` : path;
+  const own = `lock-${randomBytes(6).toString('hex')}`;
+  const server = createServer((socket) => socket.destroy()).unref();
+  const release = async (): Promise<void> => {
+    await new Promise((resolve) => server.close(resolve));
+    await handle.close();
+  };
+  try {
+    await once(server.listen(join(folder, own)), 'listening');
+    for (const name of await readdir(path)) {
+      if (name === own || !LOCK.test(name)) continue;
+      if (await answers(join(folder, name))) {
+        throw new StateError(`names a folder that another Weir is using: ${path}. Give each server its own.`);
+      }
+      await rm(join(path, name), { force: true });
+    }
+    return release;
+  } catch (error) {
+    await release();
+    throw error;
+  }
+}
+
+async function answers(path: string): Promise<boolean> {
+  const socket = connect(path);
+  try {
+    await once(socket, 'connect');
+    return true;
+  } catch (error) {
+    return !['ECONNREFUSED', 'ENOENT'].includes((error as NodeJS.ErrnoException).code ?? '');
+  } finally {
+    socket.destroy();
+  }
+}

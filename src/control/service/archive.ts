@@ -1,0 +1,110 @@
+import { createHash } from 'node:crypto';
+import type { CheckpointState } from '../../base/checkpoint.ts';
+import type { StoredRecord } from '../../cluster/state/format.ts';
+import type { State } from '../../cluster/state/state.ts';
+import type { RoomDescription } from '../../room/description.ts';
+import type { LegRecord, RoomRecord } from './records.ts';
+
+export interface StoredRoom {
+  description: RoomDescription;
+  createdAt: string;
+  worker: number;
+}
+
+export interface StoredLeg {
+  room: string;
+  leg: LegRecord;
+}
+
+export interface FoundLeg {
+  leg: LegRecord;
+  /** When the API last changed it, in ms since the epoch. */
+  changedAt: number;
+  checkpoint: CheckpointState | undefined;
+}
+
+/** Ids may differ only in case, which not every file system tells apart. */
+function keyOf(kind: 'room' | 'leg' | 'checkpoint', ...ids: string[]): string {
+  return `${kind}-${createHash('sha256').update(ids.join('/')).digest('hex').slice(0, 32)}`;
+}
+
+/** The rooms among one server's records, each with its legs, oldest first. */
+export function findRooms(records: ReadonlyMap<string, StoredRecord>): (StoredRoom & { legs: FoundLeg[] })[] {
+  const rooms = new Map<string, StoredRoom & { legs: FoundLeg[] }>();
+  for (const [key, { value }] of records) {
+    const room = value as StoredRoom;
+    if (key.startsWith('room-')) rooms.set(room.description.id, { ...room, legs: [] });
+  }
+  for (const [key, { value, savedAt }] of records) {
+    if (!key.startsWith('leg-')) continue;
+    const { room, leg } = value as StoredLeg;
+    const checkpoint = records.get(keyOf('checkpoint', room, leg.id))?.value as CheckpointState | undefined;
+    rooms.get(room)?.legs.push({ leg, changedAt: savedAt, checkpoint });
+  }
+  for (const { legs } of rooms.values()) legs.sort((a, b) => a.leg.createdAt.localeCompare(b.leg.createdAt));
+  return [...rooms.values()];
+}
+
+/** Rooms, legs and their checkpoints as records. What returns a promise is durable, or refused and undone. */
+export class Archive {
+  constructor(readonly state: State) {}
+
+  saveRoom({ createdAt, worker }: RoomRecord, description: RoomDescription): Promise<void> {
+    const stored: StoredRoom = { description, createdAt, worker: worker.index };
+    return this.state.commit(keyOf('room', description.id), stored);
+  }
+
+  /** Legs without their room are never restored. */
+  deleteRoom(room: string): Promise<void> {
+    return this.state.commit(keyOf('room', room), undefined);
+  }
+
+  forgetRoom(room: string): void {
+    this.state.note(keyOf('room', room), undefined);
+  }
+
+  /** Starts an empty checkpoint, so that a missing one always means a lost one. */
+  beginLeg(room: string, leg: string): void {
+    this.state.note(keyOf('checkpoint', room, leg), {});
+  }
+
+  saveLeg(room: string, leg: LegRecord): Promise<void> {
+    return this.state.commit(keyOf('leg', room, leg.id), { room, leg } satisfies StoredLeg);
+  }
+
+  noteLeg(room: string, leg: LegRecord): void {
+    this.state.note(keyOf('leg', room, leg.id), { room, leg } satisfies StoredLeg);
+  }
+
+  deleteLeg(room: string, leg: string): Promise<void> {
+    return this.state.commit(keyOf('leg', room, leg), undefined);
+  }
+
+  forgetLeg(room: string, leg: string): void {
+    this.state.note(keyOf('leg', room, leg), undefined);
+    this.state.note(keyOf('checkpoint', room, leg), undefined);
+  }
+
+  checkpointOf(room: string, leg: string): CheckpointState | undefined {
+    return this.state.records.get(keyOf('checkpoint', room, leg))?.value as CheckpointState | undefined;
+  }
+
+  /** Resolves with whether the worker may rely on it. */
+  async saveCheckpoint(room: string, leg: string, checkpoint: CheckpointState): Promise<boolean> {
+    const key = keyOf('checkpoint', room, leg);
+    // A leg that is being closed has no record left that could bring it back.
+    return !this.state.records.has(key) || this.state.reserve(key, checkpoint);
+  }
+
+  /** Deletes every record that belongs to none of `rooms` and their legs. */
+  keepOnly(rooms: readonly RoomRecord[]): void {
+    const kept = new Set<string>();
+    for (const { id, legs } of rooms) {
+      kept.add(keyOf('room', id));
+      for (const leg of legs.keys()) kept.add(keyOf('leg', id, leg)).add(keyOf('checkpoint', id, leg));
+    }
+    for (const key of this.state.records.keys()) {
+      if (/^(room|leg|checkpoint)-/.test(key) && !kept.has(key)) this.state.note(key, undefined);
+    }
+  }
+}

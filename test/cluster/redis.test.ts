@@ -1,0 +1,73 @@
+import { expect, test } from 'vitest';
+import { keysOf, RedisStore } from '../../src/cluster/state/redis-store.ts';
+import { restartable, startRedis } from '../support/restarts.ts';
+import { until } from '../support/server.ts';
+
+test('a node whose records were taken over can never write again', async () => {
+  const { url, client } = await startRedis();
+  const [old, successor] = [new RedisStore(url, 'node'), new RedisStore(url, 'node')];
+  await old.open(() => {});
+  await old.write(new Map([['key', 'first']]));
+  expect(await successor.open(() => {})).toEqual(new Map([['key', 'first']]));
+
+  await expect(old.write(new Map([['key', 'second']]))).rejects.toThrow('lease was lost');
+  await successor.close();
+  await expect(old.reopen()).rejects.toThrow('taken over');
+  await old.close();
+  expect(await client.hgetall(keysOf('node').records)).toEqual({ key: 'first' });
+});
+
+test('a lease that ran out stops writes until it is taken again', async () => {
+  const { url, client } = await startRedis();
+  const store = new RedisStore(url, 'node');
+  await store.open(() => {});
+  await client.del(keysOf('node').lease);
+  await expect(store.write(new Map([['key', 'value']]))).rejects.toThrow('lease was lost');
+  await store.reopen();
+  await store.write(new Map([['key', 'value']]));
+  await store.close();
+  expect(await client.hgetall(keysOf('node').records)).toEqual({ key: 'value' });
+});
+
+test('Redis sees no key in the clear, and the wrong secret destroys nothing', async () => {
+  const redis = await startRedis();
+  const weir = await restartable({ state: redis.url, args: ['--state-secret=the-right-secret-here'] });
+  const room = await weir.createRoom({ id: 'boardroom' });
+  const { sdp } = await weir.createLeg(room, { offer: { security: 'sdes' } });
+  await weir.kill();
+  const stored = () => redis.client.hgetall(keysOf(`127.0.0.1:${weir.ports.first}`).records);
+  const before = await stored();
+  const decoded = Object.values(before).map((text) => text + Buffer.from(text.split('\n')[1], 'base64'));
+  expect(decoded.length).toBeGreaterThan(2);
+  expect(decoded.join()).not.toContain(/inline:([\w+/]+)/.exec(sdp)[1]);
+
+  const wrong = await weir.run('--state-secret=the-wrong-secret-here').exited;
+  expect(wrong).toMatchObject({ code: 2, stderr: expect.stringContaining('another secret') });
+  expect(await stored()).toEqual(before);
+  await weir.start();
+  expect((await weir.get('/v1/rooms')).items).toMatchObject([{ id: room }]);
+});
+
+test('a change that a hung Redis takes late was refused, and does not come back', async () => {
+  const redis = await startRedis();
+  const weir = await restartable({ state: redis.url });
+  const room = await weir.createRoom();
+  redis.signal('SIGSTOP');
+  const late = await weir.request('POST', `/v1/rooms/${room}/legs`, { id: 'late', codecs: ['pcmu'] });
+  expect(late.status).toBe(503);
+  redis.signal('SIGCONT');
+  const create = () => weir.request('POST', `/v1/rooms/${room}/legs`, { id: 'next', codecs: ['pcmu'] });
+  await until('changes to be taken again', async () => (await create()).status === 201);
+  await weir.restart();
+  expect(await weir.legIds(room)).toEqual(['next']);
+});
+
+test('a Redis that cannot be reached ends the start, without showing its password', async () => {
+  const redis = await startRedis();
+  const weir = await restartable();
+  await Promise.all([weir.kill(), redis.stop()]);
+  const { code, stderr } = await weir.run(`--state=${redis.url.replace('//', '//:hunter2@')}`).exited;
+  expect(code).toBe(2);
+  expect(stderr).toMatch(/--state cannot be used: .*ECONNREFUSED/);
+  expect(stderr).not.toContain('hunter2');
+});
