@@ -180,7 +180,42 @@ describe('back-pressure', () => {
   });
 });
 
+test('a new SCTP port ends the old association and its channels, and starts another', () => {
+  const { room, peers, open } = setUp(1);
+  open('chat');
+  const [peer] = peers;
+  const { leg } = peer.negotiation;
+  peer.apply({
+    ...peer.negotiation,
+    leg: { ...leg, data: { ...leg.data, localPort: 5001, remotePort: 5001 } },
+  });
+  const ports = new Set();
+  peer.onSctp = (packet) => ports.add(packet.readUInt16BE(0));
+  room.run(100);
+  expect([peer.ended, closures(room), [...ports]]).toEqual([
+    'the peer aborted the association',
+    ['peer0 ended'],
+    [5000, 5001],
+  ]);
+  expect(peer.stats().data.state).toBe('connecting');
+});
+
 describe('limits', () => {
+  test('a peer that opens channels without pause loses its association, and keeps its leg', () => {
+    const { room, peers } = setUp(1);
+    for (const _ of upTo(20)) {
+      const channels = upTo(60).map((id) => peers[0].open('churn', { id }));
+      room.run(100);
+      for (const channel of channels) channel.close();
+      room.run(300);
+    }
+    expect(peers[0].stats()).toMatchObject({
+      links: [{ state: 'connected' }],
+      data: { state: 'closed', cause: 'the peer opens channels too fast' },
+    });
+    expect(room.metric('weir_data_channels')).toBe(0);
+  });
+
   test('a message that is too large closes its channel and no other', () => {
     const { room, peers, open } = setUp(2);
     const [[file, fileReader], [chat, chatReader]] = [open('file'), open('chat')];

@@ -8,6 +8,9 @@ import type { ChannelRefusal, CloseReason } from './schema.ts';
 
 const MAX_CHANNELS = 64;
 const MAX_NAME_BYTES = 256;
+/** Each opening makes events, which cross threads. */
+const MAX_OPENINGS = 1024;
+const OPENINGS_MS = 10_000;
 const USER_PPIDS: readonly number[] = [PPID.text, PPID.binary, PPID.emptyText, PPID.emptyBinary];
 
 /** What a leg's data channels tell its room. */
@@ -25,6 +28,7 @@ export class DataChannels {
   private readonly byId = new Map<number, DataChannel>();
   /** Streams that Weir has reset, and the peer has yet to. */
   private readonly closing = new Set<number>();
+  private openings = { count: 0, since: 0 };
 
   constructor(
     private readonly leg: Leg,
@@ -36,9 +40,10 @@ export class DataChannels {
     return [...this.byId.values()];
   }
 
-  /** Whether the peer has had Weir queue more than relaying ever does, by opening channels and never reading. */
-  get flooded(): boolean {
-    return this.association.queue.cost > 3 * LEG_BACKLOG;
+  /** Why the association must end, if it must. Only unread replies to OPEN can make the queue this long. */
+  get abuse(): string | undefined {
+    if (this.openings.count > MAX_OPENINGS) return 'the peer opens channels too fast';
+    return this.association.queue.cost > 3 * LEG_BACKLOG ? 'the peer reads no replies' : undefined;
   }
 
   onMessage(message: Message): void {
@@ -73,6 +78,9 @@ export class DataChannels {
 
   /** Weir opens no channels, so it has no need to hold the peer to ids of one parity. */
   private open({ stream, ppid, payload }: Message): void {
+    const { now } = this.leg.context.timeline;
+    if (now - this.openings.since >= OPENINGS_MS) this.openings = { count: 0, since: now };
+    this.openings.count++;
     const open = ppid === PPID.dcep ? readOpen(payload) : undefined;
     if (!open) this.refuse(stream, 'protocol-error');
     else if (this.byId.size >= MAX_CHANNELS) this.refuse(stream, 'too-many-channels');

@@ -62,7 +62,8 @@ export class LegData implements TunnelReceiver {
     this.leg.heardAt = this.leg.context.timeline.now;
     if (this.association) this.association.receive(record);
     else this.leg.drop(DROP['sctp-unexpected']);
-    if (this.channels?.flooded) this.abort('the peer does not read what it asks for');
+    const abuse = this.channels?.abuse;
+    if (abuse) this.abort(abuse);
   }
 
   stats(): DataStats | undefined {

@@ -142,12 +142,13 @@ export class Association {
       this.user.drops.count(packet ? DROP['sctp-unexpected'] : DROP['malformed-sctp']);
       return;
     }
-    // Some chunks cost far more to handle than to send, and no sound packet repeats them.
-    const seen = new Set<number>();
+    // Some chunks cost far more to handle than to send, and no sound packet has more than two.
+    const seen = new Map<number, number>();
     for (const each of packet.chunks) {
       const type = typeOf(each);
-      if (seen.has(type)) continue;
-      if (type !== CHUNK.data && type !== CHUNK.reconfig) seen.add(type);
+      const earlier = seen.get(type) ?? 0;
+      if (earlier === 2) continue;
+      if (type !== CHUNK.data) seen.set(type, earlier + 1);
       if (!this.handle(each) || this.closed) break;
     }
     if (!this.closed) this.parts?.receiver.endOfPacket();
