@@ -152,6 +152,35 @@ test('a connection with data alone takes an offer from Weir, and ends its channe
   await waitFor({ page }, "channel.readyState === 'closed'");
 });
 
+test('a channel reports the loss of its association, and opens again on a new connection', async () => {
+  const room = await weir.createRoom({ mode: 'sfu' });
+  const [a, b] = [await browser.join(weir, room), await browser.join(weir, room)];
+  await open([a, b], 'chat');
+  await opened(room, b, 1);
+  const offer = await a.page.evaluate(async () => {
+    window.second = new RTCPeerConnection();
+    channels.chat.attach(second);
+    channels.chat.send('queued meanwhile');
+    await second.setLocalDescription();
+    return second.localDescription.sdp;
+  });
+  const { sdp } = await weir.createLeg(room, { sdp: offer });
+  await a.page.evaluate((sdp) => second.setRemoteDescription({ type: 'answer', sdp }), sdp);
+  await waitFor(b, "got.chat[0] === 'queued meanwhile'");
+
+  await b.page.evaluate(async () => {
+    channels.chat.on('close', (error) => Object.assign(window, { lost: error.code }));
+    const churn = (resolve) => {
+      const channel = call.connection.createDataChannel('churn');
+      channel.onopen = () => channel.close();
+      channel.onclose = resolve;
+    };
+    while (channels.chat.state === 'open')
+      await Promise.all(Array.from({ length: 60 }, () => new Promise(churn)));
+  });
+  await waitFor(b, "window.lost === 'closed' && call.state === 'connected'");
+});
+
 test("the conference page's chat shows markup as text, and counts what is unread", async () => {
   const room = await weir.createRoom({ mode: 'sfu' });
   const pages = [];

@@ -18,6 +18,8 @@ export interface ChannelEvents {
 
 /** `send` waits while the browser holds more than this, far below where it would throw. */
 const HIGH_WATER = 1024 * 1024;
+/** Long enough to learn whether the connection closed with the channel. */
+const CLOSE_GRACE_MS = 500;
 
 /** Messages to and from everyone in the room who has opened the same label. Made by `Call.openChannel`. */
 export class Channel extends Emitter<ChannelEvents> {
@@ -65,11 +67,12 @@ export class Channel extends Emitter<ChannelEvents> {
       this.flush();
       this.emit('open', undefined);
     };
-    channel.onclose = () => {
-      // When the whole association is gone, it is for the call to rejoin or to end.
-      if (channel !== this.channel || connection.sctp?.state !== 'connected') return;
-      this.end(new CallError('closed', `The server closed the channel "${this.label}".`));
-    };
+    channel.onclose = () =>
+      setTimeout(() => {
+        // When the whole connection is going, it is for the call to rejoin or to end.
+        if (channel !== this.channel || connection.sctp?.transport.state !== 'connected') return;
+        this.end(new CallError('closed', `The server closed the channel "${this.label}".`));
+      }, CLOSE_GRACE_MS);
   }
 
   private flush(): void {

@@ -33,11 +33,17 @@ export class Chat {
 
   private open(): Channel {
     const channel = this.call.openChannel('chat');
+    let worked = false;
+    channel.on('open', () => {
+      worked = true;
+    });
     channel.on('message', (data) => typeof data === 'string' && this.hear(read(data)));
     channel.on('close', (error) => {
       if (!error) return;
-      this.append(element('li', 'dim', 'Some messages may have been missed.'));
-      this.channel = this.open();
+      this.append(
+        element('li', 'dim', worked ? 'Some messages may have been missed.' : 'Join again to chat.'),
+      );
+      if (worked) this.channel = this.open();
     });
     return channel;
   }
