@@ -176,7 +176,7 @@ test('a channel reports the loss of its association, and opens again on a new co
       channel.onclose = resolve;
     };
     while (channels.chat.state === 'open')
-      await Promise.all(Array.from({ length: 60 }, () => new Promise(churn)));
+      await Promise.all(Array.from({ length: 400 }, () => new Promise(churn)));
   });
   await waitFor(b, "window.lost === 'closed' && call.state === 'connected'");
 });
