@@ -100,3 +100,17 @@ test('a guest that stops reading is dropped with its leg', async () => {
   });
   await until('its leg to go', async () => (await legsOf(room)).every(({ id }) => id !== slow.id));
 });
+
+test('a leg is resumed with its secret, and not with its id', async () => {
+  const room = await weir.createRoom({ mode: 'sfu' });
+  const first = await joinGuest(weir.url, room);
+  const [other, second] = [await connectGuest(weir.url, room), await connectGuest(weir.url, room)];
+  other.send('join', { resume: first.id });
+  expect(await other.next('closed')).toMatchObject({ code: 'not-found' });
+  second.send('join', { resume: first.welcome.secret });
+  expect(await second.next('welcome')).toMatchObject({ id: first.id });
+  expect(await first.next('closed')).toMatchObject({ code: 'conflict' });
+  second.send('offer', { sdp: webRtcOffer('sendrecv', 'recvonly') });
+  await second.next('answer');
+  expect(await legsOf(room)).toMatchObject([{ id: first.id, media: [{}, {}] }]);
+});

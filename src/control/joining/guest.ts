@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { FastifyBaseLogger } from 'fastify';
 import type { Counter } from 'prom-client';
@@ -9,6 +8,7 @@ import type { WeirEvent } from '../events.ts';
 import { ignoreGone } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import { Denial, type Door } from './door.ts';
+import { legIdOf, newSecret } from './leg-secrets.ts';
 import type { ClientMessage, Publication, ServerMessage } from './protocol.ts';
 import type { Attendee, Roster } from './roster.ts';
 import { Slots } from './slots.ts';
@@ -26,6 +26,7 @@ export interface Venue {
   roster: Roster;
   cutoffs: Counter<'reason'>;
   log: FastifyBaseLogger;
+  withoutLeg: Set<Guest>;
   /** Resolves once the room can be looked up, having made it if rooms are made on demand. */
   prepare(room: string): Promise<void>;
 }
@@ -34,7 +35,8 @@ type Message<Type> = Extract<ClientMessage, { type: Type }>;
 
 /** One signalling socket and the one leg that it controls. Each ends with the other. */
 export class Guest implements Attendee, WireUser {
-  readonly id: string = randomUUID();
+  /** The leg's, once the socket has joined. */
+  id = '';
   publications: Publication[] = [];
 
   private readonly wire: Wire;
@@ -51,11 +53,8 @@ export class Guest implements Attendee, WireUser {
     private readonly headers: IncomingHttpHeaders,
   ) {
     this.wire = new Wire(socket, this, venue.cutoffs);
-    this.slots = new Slots(
-      () => venue.service.legs.stats(room, this.id),
-      (message) => this.tell(message),
-      (error) => this.onError(error),
-    );
+    this.slots = new Slots((leg) => venue.service.legs.stats(room, leg), this);
+    venue.withoutLeg.add(this);
   }
 
   tell(message: ServerMessage): void {
@@ -93,22 +92,36 @@ export class Guest implements Attendee, WireUser {
     }
   }
 
-  async onClose(): Promise<void> {
-    clearTimeout(this.patience);
-    this.slots.close();
-    this.venue.roster.leave(this.room, this.id);
-    if (!this.pending) await this.venue.service.legs.delete(this.room, this.id).catch(ignoreGone);
+  onReplaced(): void {
+    this.wire.close('conflict', 'The call was resumed on another connection.');
   }
 
-  private async join({ token, name }: Message<'join'>): Promise<void> {
-    const { id, room, headers } = this;
+  async onClose(): Promise<void> {
+    const { roster, service } = this.venue;
+    this.stopWaiting();
+    this.slots.close();
+    if (!roster.leave(this.room, this) || this.pending) return;
+    // If this is refused, the leg ends when its ICE consent does.
+    await service.legs.delete(this.room, this.id).catch(ignoreGone);
+  }
+
+  private async join({ token, name, resume }: Message<'join'>): Promise<void> {
+    const { room, headers } = this;
     const { door, roster, service } = this.venue;
     if (this.grant) throw new Refusal('invalid', 'This socket has already joined.');
-    this.grant = door.admit({ room, token, headers });
-    this.pending = { name: this.grant.name ?? name };
-    if (token === undefined) await this.venue.prepare(room);
-    const { mode } = service.rooms.get(room);
-    this.tell({ type: 'welcome', id, mode, allow: this.grant.allow, ...roster.enter(room, this) });
+    this.grant = door[resume === undefined ? 'admit' : 'recognise']({ room, token, headers });
+    if (token === undefined && resume === undefined) await this.venue.prepare(room);
+    const secret = resume ?? newSecret();
+    const id = legIdOf('join', secret);
+    const record = service.rooms.record(room);
+    const leg = resume === undefined ? undefined : record.leg(id);
+    this.id = id;
+    this.pending = leg ? undefined : { name: this.grant.name ?? name };
+    const { mode } = record.description;
+    this.tell({ type: 'welcome', id, secret, mode, allow: this.grant.allow, ...roster.enter(room, this) });
+    if (!leg) return;
+    this.stopWaiting();
+    await this.slots.catchUp(leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid));
   }
 
   private async answer(sdp: string, grant: Grant): Promise<void> {
@@ -119,7 +132,7 @@ export class Guest implements Attendee, WireUser {
       ? service.legs.create(room, { id, sdp, ...pending }, vet)
       : service.legs.update(room, id, { sdp, sdpType: 'offer' }, vet));
     this.pending = undefined;
-    clearTimeout(this.patience);
+    this.stopWaiting();
     this.tell({ type: 'answer', sdp: leg.sdp });
   }
 
@@ -136,6 +149,11 @@ export class Guest implements Attendee, WireUser {
     else if (Object.keys(options).length > 0)
       await this.venue.service.legs.update(this.room, this.id, options);
     this.venue.roster.announce(this.room, this.id);
+  }
+
+  private stopWaiting(): void {
+    clearTimeout(this.patience);
+    this.venue.withoutLeg.delete(this);
   }
 
   private giveUp(): void {

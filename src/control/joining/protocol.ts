@@ -19,7 +19,15 @@ const PublicationSchema = Type.Object(
 
 /** What a browser may say on its signalling socket, by `type`. */
 export const CLIENT_MESSAGES = {
-  join: Type.Object({ type: Type.Literal('join'), token: Type.Optional(Type.String()), name }, CLOSED),
+  join: Type.Object(
+    {
+      type: Type.Literal('join'),
+      token: Type.Optional(Type.String()),
+      name,
+      resume: Type.Optional(Type.String()),
+    },
+    CLOSED,
+  ),
   offer: Type.Object({ type: Type.Literal('offer'), sdp: Type.String() }, CLOSED),
   update: Type.Object(
     {
@@ -68,6 +76,8 @@ export interface Welcome {
   type: 'welcome';
   /** The id that the leg takes with the first offer. */
   id: string;
+  /** A later socket gives this as `resume`, to take the leg over. */
+  secret: string;
   mode: RoomDescription['mode'];
   allow: Permission[];
   participants: Participant[];

@@ -10,6 +10,8 @@ export interface Attendee {
   tell(message: ServerMessage): void;
   /** An event about its own leg, or the closing of its room. */
   onEvent(event: WeirEvent): void;
+  /** Another socket has taken its leg over. */
+  onReplaced(): void;
 }
 
 interface Gathering {
@@ -31,13 +33,18 @@ export class Roster {
     const legs = [...this.service.rooms.record(room).legs.values()];
     const gathering: Gathering = this.gatherings.get(room) ?? { attendees: new Map(), announced: new Map() };
     this.gatherings.set(room, gathering);
+    gathering.attendees.get(attendee.id)?.onReplaced();
     gathering.attendees.set(attendee.id, attendee);
     return { participants: legs.map((leg) => describe(leg, gathering)), speaker: gathering.speaker };
   }
 
-  leave(room: string, id: string): void {
+  /** Returns whether it was there, and had not been replaced. */
+  leave(room: string, attendee: Attendee): boolean {
     const attendees = this.gatherings.get(room)?.attendees;
-    if (attendees?.delete(id) && attendees.size === 0) this.gatherings.delete(room);
+    if (attendees?.get(attendee.id) !== attendee) return false;
+    attendees.delete(attendee.id);
+    if (attendees.size === 0) this.gatherings.delete(room);
+    return true;
   }
 
   announce(room: string, id: string): void {

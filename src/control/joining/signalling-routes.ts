@@ -22,12 +22,17 @@ export const signallingRoutes: FastifyPluginAsyncTypebox<{
   door: Door;
   cutoffs: Counter<'reason'>;
 }> = async (app, { service, door, cutoffs }) => {
-  const roster = new Roster(service);
-  const venue: Venue = { service, door, roster, cutoffs, log: app.log, prepare: onDemand(service.rooms) };
-  const withoutLeg = new Set<string>();
-  service.events.subscribe((event) => {
-    if (event.type === 'leg.joined') withoutLeg.delete(event.leg);
-  });
+  const withoutLeg = new Set<Guest>();
+  const prepare = onDemand(service.rooms);
+  const venue: Venue = {
+    service,
+    door,
+    roster: new Roster(service),
+    cutoffs,
+    log: app.log,
+    withoutLeg,
+    prepare,
+  };
   for (const reason of CUTOFFS) cutoffs.inc({ reason }, 0);
 
   app.route({
@@ -45,10 +50,8 @@ export const signallingRoutes: FastifyPluginAsyncTypebox<{
       sendProblem(reply.header('upgrade', 'websocket'), 426, 'Open this route as a WebSocket.');
     },
     wsHandler: (socket, { params, headers }) => {
-      if (withoutLeg.size >= MAX_WITHOUT_LEG) return socket.close(TRY_AGAIN_LATER, 'Too many are joining.');
-      const { id } = new Guest(venue, socket, params.room, headers);
-      withoutLeg.add(id);
-      socket.once('close', () => withoutLeg.delete(id));
+      if (withoutLeg.size < MAX_WITHOUT_LEG) new Guest(venue, socket, params.room, headers);
+      else socket.close(TRY_AGAIN_LATER, 'Too many are joining at once. Try again.');
     },
   });
 };

@@ -12,37 +12,59 @@ const SETTLE = 20;
  * increment, so however messages and offers cross, it never has more than the room once filled.
  */
 export class Slots {
-  private readonly filled = new Map<string, MediaKind>();
+  /** By mid, the kind of what fills each m-line that the client has been told of. */
+  private readonly kinds = new Map<string, MediaKind | undefined>();
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly readStats: () => Promise<LegStats>,
-    private readonly tell: (message: ServerMessage) => void,
-    private readonly onError: (error: unknown) => void,
+    private readonly readStats: (leg: string) => Promise<LegStats>,
+    private readonly guest: { id: string; tell(message: ServerMessage): void; onError(error: unknown): void },
   ) {}
 
   onEvent(event: WeirEvent): void {
     if (event.type === 'route.started') {
-      this.filled.set(event.mid, event.kind);
-      this.tell({ type: 'slot', mid: event.mid, source: { id: event.source.leg, mid: event.source.mid } });
-    } else if (event.type === 'route.ended') {
-      this.filled.delete(event.mid);
-      this.tell({ type: 'slot', mid: event.mid });
-    } else if (event.type === 'route.failed' && event.reason === 'no-free-section') {
-      this.timer ??= setTimeout(() => this.count().catch(ignoreGone).catch(this.onError), SETTLE);
+      this.set(event.mid, event.kind, { id: event.source.leg, mid: event.source.mid });
+    } else if (event.type === 'route.ended') this.set(event.mid, undefined);
+    else if (event.type === 'route.failed' && event.reason === 'no-free-section') this.recount();
+  }
+
+  /** Tells a client that has resumed what it missed. An event that comes meanwhile is newer, and stands. */
+  async catchUp(mids: string[]): Promise<void> {
+    const { routes } = await this.readStats(this.guest.id);
+    for (const mid of mids) {
+      const { kind, source } = routes.find((route) => route.mid === mid) ?? {};
+      const stats = source && (await this.readStats(source.leg).catch(ignoreGone));
+      const stream = stats?.streams.find(({ ssrc }) => ssrc === source?.ssrc);
+      if (!this.kinds.has(mid))
+        this.set(mid, source && kind, source && { id: source.leg, mid: stream?.mid ?? '' });
     }
+    this.recount();
   }
 
   close(): void {
     clearTimeout(this.timer);
   }
 
-  private async count(): Promise<void> {
-    this.timer = undefined;
-    const { unrouted } = await this.readStats();
-    const waiting = unrouted.filter(({ reason }) => reason === 'no-free-section').map(({ kind }) => kind);
-    const wanted = { audio: 0, video: 0 };
-    for (const kind of [...this.filled.values(), ...waiting]) wanted[kind]++;
-    this.tell({ type: 'slots', ...wanted });
+  private set(mid: string, kind: MediaKind | undefined, source?: { id: string; mid: string }): void {
+    this.kinds.set(mid, kind);
+    this.guest.tell({ type: 'slot', mid, source });
+  }
+
+  private recount(): void {
+    const count = async (): Promise<void> => {
+      this.timer = undefined;
+      const { unrouted } = await this.readStats(this.guest.id);
+      const waiting = unrouted.filter(({ reason }) => reason === 'no-free-section').map(({ kind }) => kind);
+      const wanted = { audio: 0, video: 0 };
+      for (const kind of [...this.kinds.values(), ...waiting]) if (kind) wanted[kind]++;
+      this.guest.tell({ type: 'slots', ...wanted });
+    };
+    this.timer ??= setTimeout(
+      () =>
+        count()
+          .catch(ignoreGone)
+          .catch((error) => this.guest.onError(error)),
+      SETTLE,
+    );
   }
 }

@@ -1,9 +1,9 @@
-import { createHash, randomBytes } from 'node:crypto';
 import { Refusal } from '../../base/refusal.ts';
 import type { IceDescription } from '../../transport/description.ts';
 import type { Vet } from '../service/legs.ts';
 import type { Service } from '../service/service.ts';
 import type { Door } from './door.ts';
+import { legIdOf, newSecret } from './leg-secrets.ts';
 import type { Permission } from './protocol.ts';
 import type { Grant } from './tokens.ts';
 import { withinGrant } from './vet.ts';
@@ -33,10 +33,7 @@ export class HttpRefusal extends Error {
   }
 }
 
-/**
- * The sessions of WHIP or of WHEP. A session's URL ends in a secret whose hash is its leg's id, so
- * everyone may know the id, and only the client can name the session.
- */
+/** The sessions of WHIP or of WHEP. A session's URL ends in its leg's secret. */
 export class WhipSessions {
   /** By leg id. An ICE restart brings only new credentials, and the rest of the offer still applies. */
   private readonly offers = new Map<string, string>();
@@ -52,7 +49,7 @@ export class WhipSessions {
   }
 
   async create(grant: Grant, sdp: string): Promise<{ secret: string; answer: string; etag: string }> {
-    const secret = randomBytes(18).toString('base64url');
+    const secret = newSecret();
     const id = this.legId(secret);
     const offer = narrowOffer(sdp, this.protocol.direction);
     const request = { id, sdp: offer, name: grant.name };
@@ -95,7 +92,7 @@ export class WhipSessions {
   }
 
   private legId(secret: string): string {
-    return `${this.protocol.name}-${createHash('sha256').update(secret).digest('hex').slice(0, 32)}`;
+    return legIdOf(this.protocol.name, secret);
   }
 
   private vet(grant: Grant): Vet {

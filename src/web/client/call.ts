@@ -1,7 +1,7 @@
 import type { ClientMessage, Participant, Permission, ServerMessage, Welcome } from '../api.ts';
 import { Channel, type ChannelOptions } from './channel.ts';
 import { Emitter } from './emitter.ts';
-import { CallError } from './error.ts';
+import { CallError, mediaFailure } from './error.ts';
 import { Publisher, type Source } from './publisher.ts';
 import { Signalling } from './signalling.ts';
 import { type RemoteTrack, Subscriber } from './subscriber.ts';
@@ -50,7 +50,8 @@ export class Call extends Emitter<CallEvents> {
   private signalling: Signalling | undefined;
   private publisher: Publisher | undefined;
   private subscriber: Subscriber | undefined;
-  private unsent: Update = {};
+  /** Kept, to be sent whole when a socket opens. */
+  private preferences: Update = {};
 
   constructor(private readonly options: CallOptions) {
     super();
@@ -133,7 +134,7 @@ export class Call extends Emitter<CallEvents> {
   private async receive(message: ServerMessage): Promise<void> {
     switch (message.type) {
       case 'welcome':
-        return this.begin(message);
+        return this.welcome ? this.resume(message) : this.begin(message);
       case 'answer':
         await this.connection.setRemoteDescription(message);
         return this.publisher?.apply();
@@ -159,9 +160,8 @@ export class Call extends Emitter<CallEvents> {
   }
 
   private async begin(welcome: Welcome): Promise<void> {
-    const { connection, participants } = this;
+    const { connection } = this;
     this.welcome = welcome;
-    this.speaker = welcome.speaker;
     connection.addEventListener('negotiationneeded', () => this.offer().catch((error) => this.fail(error)));
     if (welcome.allow.includes('publish')) {
       // A translator cannot choose among layers.
@@ -178,15 +178,34 @@ export class Call extends Emitter<CallEvents> {
     // An offer needs an m-line.
     if (connection.getTransceivers().length === 0)
       connection.addTransceiver('audio', { direction: 'inactive' });
-    for (const participant of welcome.participants) participants.set(participant.id, participant);
-    for (const participant of welcome.participants) this.emit('participant', participant);
+    this.catchUp(welcome);
+  }
+
+  /** Media went on without the socket, but messages in either direction may have been missed. */
+  private resume(welcome: Welcome): void {
+    this.catchUp(welcome);
+    this.publisher?.activateAll();
+    if (this.connection.signalingState === 'have-local-offer') this.sendOffer();
+  }
+
+  private catchUp({ participants, speaker }: Welcome): void {
+    const present = new Set(participants.map(({ id }) => id));
+    for (const id of this.participants.keys()) if (!present.has(id)) this.forget(id);
+    this.speaker = speaker;
+    for (const participant of participants) this.participants.set(participant.id, participant);
+    for (const participant of participants) this.emit('participant', participant);
     this.refreshTracks();
+    this.update(this.preferences);
   }
 
   /** Weir is ICE-lite and learns the client's address from its checks, so candidates are never sent. */
   private async offer(): Promise<void> {
     await this.connection.setLocalDescription();
     this.announce();
+    this.sendOffer();
+  }
+
+  private sendOffer(): void {
     this.signalling?.send({ type: 'offer', sdp: this.connection.localDescription?.sdp ?? '' });
   }
 
@@ -195,10 +214,8 @@ export class Call extends Emitter<CallEvents> {
   }
 
   private update(change: Update): void {
-    this.unsent = { ...this.unsent, ...change };
-    if (!this.welcome) return;
-    this.signalling?.send({ type: 'update', ...this.unsent });
-    this.unsent = {};
+    this.preferences = { ...this.preferences, ...change };
+    if (this.welcome) this.signalling?.send({ type: 'update', ...change });
   }
 
   private forget(id: string): void {
@@ -226,7 +243,7 @@ export class Call extends Emitter<CallEvents> {
     const state = this.connection.connectionState;
     if (state === 'connected') this.setState('connected');
     else if (state === 'failed') {
-      this.end(new CallError('media-failed', 'Audio and video cannot reach the server. UDP may be blocked.'));
+      this.end(mediaFailure(this.connection.remoteDescription?.sdp ?? ''));
     } else if (state === 'disconnected' && this.state === 'connected') {
       this.connection.restartIce();
       this.setState('reconnecting');

@@ -11,3 +11,10 @@ export class CallError extends Error {
     super(message);
   }
 }
+
+export function mediaFailure(answer: string): CallError {
+  const hint = /^a=candidate:.* (127\.[\d.]+|::1) /m.test(answer)
+    ? 'Its media address is loopback, which Firefox and other machines cannot use: start it with --media-address.'
+    : 'UDP may be blocked.';
+  return new CallError('media-failed', `Audio and video cannot reach the server. ${hint}`);
+}

@@ -44,6 +44,11 @@ export class Publisher {
     this.apply();
   }
 
+  activateAll(): void {
+    this.unwatched.clear();
+    this.apply();
+  }
+
   /** A renegotiation can void a change of parameters, so this is called after each one too. */
   apply(): void {
     for (const transceiver of this.transceivers.values()) {

@@ -1,38 +1,76 @@
 import type { ClientMessage, ServerMessage } from '../api.ts';
 import { CallError } from './error.ts';
 
-/** The socket to `/join/{room}`. */
+/** Between attempts to resume, in ms. They add up to the 30 s for which a silent leg is kept. */
+const RETRY_DELAYS = [200, 500, 1000, 1000, 2000, 2000, 3000, 5000, 5000, 5000, 5000];
+const LOST = 'The connection to the server was lost.';
+
+/** The socket to `/join/{room}`. When it is lost, a new one tries to take the same leg over. */
 export class Signalling {
-  private readonly socket: WebSocket;
+  private readonly url: URL;
+  private socket: WebSocket;
+  private secret: string | undefined;
+  /** Failed attempts since the last welcome. */
+  private failures = 0;
+  private retry: number | undefined;
 
   constructor(
     base: string | URL,
     room: string,
-    greeting: ClientMessage,
-    onMessage: (message: ServerMessage) => void,
-    onLost: (error: CallError) => void,
+    private readonly greeting: Extract<ClientMessage, { type: 'join' }>,
+    private readonly onMessage: (message: ServerMessage) => void,
+    private readonly onLost: (error: CallError) => void,
   ) {
     const url = new URL(base, location.href);
     url.pathname = `${url.pathname.replace(/\/$/, '')}/join/${encodeURIComponent(room)}`;
     url.protocol = url.protocol.replace('http', 'ws');
     url.search = url.hash = '';
-
-    let loss = new CallError('unreachable', `The server at ${url.host} cannot be reached.`);
-    this.socket = new WebSocket(url);
-    this.socket.onopen = () => {
-      loss = new CallError('disconnected', 'The connection to the server was lost.');
-      this.send(greeting);
-    };
-    this.socket.onmessage = ({ data }) => onMessage(JSON.parse(data));
-    this.socket.onclose = ({ reason }) => onLost(reason ? new CallError(loss.code, reason) : loss);
+    this.url = url;
+    this.socket = this.open();
   }
 
+  /** While there is no socket the message is lost: the next `welcome` is the cue to say it again. */
   send(message: ClientMessage): void {
     if (this.socket.readyState === WebSocket.OPEN) this.socket.send(JSON.stringify(message));
   }
 
   close(): void {
+    clearTimeout(this.retry);
     this.socket.onmessage = this.socket.onclose = null;
     this.socket.close();
+  }
+
+  private open(): WebSocket {
+    const socket = new WebSocket(this.url);
+    socket.onopen = () => this.send({ ...this.greeting, resume: this.secret });
+    socket.onmessage = ({ data }) => this.receive(JSON.parse(data));
+    socket.onclose = ({ reason }) => this.onClose(reason);
+    return socket;
+  }
+
+  private receive(message: ServerMessage): void {
+    if (message.type === 'welcome') {
+      this.secret = message.secret;
+      this.failures = 0;
+    }
+    const legIsGone = message.type === 'closed' && message.code === 'not-found' && this.failures > 0;
+    if (legIsGone) this.onLost(new CallError('disconnected', LOST));
+    else this.onMessage(message);
+  }
+
+  private onClose(reason: string): void {
+    const delay = RETRY_DELAYS[this.failures++];
+    if (this.secret === undefined) {
+      this.onLost(
+        new CallError('unreachable', reason || `The server at ${this.url.host} cannot be reached.`),
+      );
+    } else if (delay === undefined) this.onLost(new CallError('disconnected', LOST));
+    else {
+      const reopen = (): void => {
+        this.socket = this.open();
+      };
+      // Spread out, because a restart loses every client's socket at once.
+      this.retry = window.setTimeout(reopen, delay * (0.75 + Math.random() / 2));
+    }
   }
 }
