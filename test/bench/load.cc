@@ -29,7 +29,7 @@ constexpr int64_t kDrainPeriod = kSecond / 10;
 constexpr int64_t kDrainLead = kSecond / 1000;
 constexpr int64_t kGrace = kSecond / 2;
 constexpr int kBatch = 64;
-constexpr size_t kHeader = 12;
+constexpr size_t kHeader = 12, kSrtpTag = 10;
 constexpr uint32_t kOpusPayloadType = 111, kOpusTicks = 960;
 
 struct Stamp {
@@ -47,7 +47,7 @@ struct Endpoint {
 };
 
 struct Totals {
-  bool mixing = false;
+  bool mixing = false, srtp = false;
   // The measured window, on the clock of kernel timestamps.
   int64_t from = 0, until = 0;
   int64_t sent = 0, drops = 0;
@@ -104,12 +104,14 @@ size_t writeOpus(const Endpoint& from, uint8_t* packet) {
   return kHeader + payload.size();
 }
 
-// PCMU, which every peer accepts, with a stamp at the end of the payload.
-size_t writeStamped(const Endpoint& from, const Stamp& stamp, uint8_t* packet) {
+// PCMU, which every peer accepts, with a stamp at the end of the payload. Where that will be encrypted,
+// the stamp takes the place of CSRCs, which stay readable.
+size_t writeStamped(const Endpoint& from, const Stamp& stamp, bool srtp, uint8_t* packet) {
   uint32_t samples = from.packets * (from.bytes - kHeader);
   uint32_t header[] = {htonl(0x80000000 | (from.packets & 0xffff)), htonl(samples), htonl(from.ssrc)};
   memcpy(packet, header, kHeader);
-  memcpy(packet + from.bytes - sizeof stamp, &stamp, sizeof stamp);
+  if (srtp) packet[0] |= sizeof stamp / 4;
+  memcpy(packet + (srtp ? kHeader : from.bytes - sizeof stamp), &stamp, sizeof stamp);
   return from.bytes;
 }
 
@@ -120,7 +122,8 @@ void sendBurst(Endpoint& from, bool measured, Totals& totals) {
   sockaddr_in to = loopback(from.destination);
   Stamp stamp{now(CLOCK_REALTIME), measured};
   for (int i = 0; i < from.burst; i++, from.packets++) {
-    payloads[i] = {packets[i], from.clip.empty() ? writeStamped(from, stamp, packets[i]) : writeOpus(from, packets[i])};
+    uint8_t* packet = packets[i];
+    payloads[i] = {packet, from.clip.empty() ? writeStamped(from, stamp, totals.srtp, packet) : writeOpus(from, packet)};
     messages[i] = {{&to, sizeof to, payloads + i, 1, nullptr, 0, 0}, 0};
   }
   check(sendmmsg(from.fd, messages, from.burst, 0) == from.burst, "sendmmsg");
@@ -137,8 +140,10 @@ void record(Endpoint& at, mmsghdr& message, Totals& totals) {
   bool isRtcp = packet[1] >= 192 && packet[1] <= 223;
   if (totals.mixing && !isRtcp && arrival >= totals.from && arrival < totals.until) totals.delays.push_back(0);
   if (totals.mixing || isRtcp || message.msg_len < kHeader + sizeof(Stamp)) return;
+  // A copy without a tag was not protected, and does not count.
+  if (totals.srtp && message.msg_len < at.bytes + kSrtpTag) return;
   Stamp stamp;
-  memcpy(&stamp, packet + message.msg_len - sizeof stamp, sizeof stamp);
+  memcpy(&stamp, packet + (totals.srtp ? kHeader : message.msg_len - sizeof stamp), sizeof stamp);
   if (stamp.measured) totals.delays.push_back(arrival - stamp.sentAt);
 }
 
@@ -168,9 +173,10 @@ double percentile(std::vector<int64_t>& samples, double share) {
 
 int main(int argc, char** argv) {
   clockid_t server;
-  check(argc == 4 && clock_getcpuclockid(atoi(argv[1]), &server) == 0, "load SERVER_PID WARM_UP SECONDS");
+  check(argc == 5 && clock_getcpuclockid(atoi(argv[1]), &server) == 0, "load SERVER_PID WARM_UP SECONDS rtp|srtp");
   std::vector<Endpoint> endpoints;
   Totals totals;
+  totals.srtp = strcmp(argv[4], "srtp") == 0;
   char clip[4096];
   for (Endpoint e; scanf("%d %d %" SCNu32 " %d %d %" SCNd64 " %" SCNd64 " %4095[^\n]", &e.port, &e.destination,
                          &e.ssrc, &e.bytes, &e.burst, &e.interval, &e.phase, clip) == 8;) {

@@ -56,7 +56,15 @@ export async function measure(server: Server, workload: Workload, seconds: numbe
     ].join(' ');
   });
 
-  const args = ['-c', GENERATOR_CORE, program, server.pid, WARM_UP_SECONDS, seconds];
+  const args = [
+    '-c',
+    GENERATOR_CORE,
+    program,
+    server.pid,
+    WARM_UP_SECONDS,
+    seconds,
+    workload.srtp ? 'srtp' : 'rtp',
+  ];
   const running = promisify(execFile)('taskset', args.map(String));
   running.child.stdin?.end(lines.join('\n'));
   const mixing = workload.mode === 'mixer';

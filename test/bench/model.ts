@@ -1,6 +1,8 @@
+import { randomBytes } from 'node:crypto';
 import type { Clip } from './clips.ts';
 
 export const OPUS_PAYLOAD_TYPE = 111;
+export const SUITE = 'AES_CM_128_HMAC_SHA1_80';
 
 /** One endpoint of the load generator, on a loopback port. */
 export interface Member {
@@ -19,6 +21,8 @@ export interface Workload {
   rooms: Member[][];
   /** What each sender sends: `burst` packets of `bytes`, RTP header included, every `interval` ms. A clip has its own sizes. */
   traffic: { bytes: number; burst: number; interval: number };
+  /** Receivers negotiate NACK, and SRTP with a key each. Senders stay plain. */
+  srtp?: boolean;
   /** The most CPU per packet that Weir may take, as a share of the best other peer's. Without it, no rival runs. */
   target?: number;
 }
@@ -55,14 +59,18 @@ export function conference({ noisy, listening }: { noisy: number; listening: num
   return members.map((member, i) => ({ ...member, clip: clips[i] }));
 }
 
-export function sdpOf({ port, direction }: Member, mode?: Workload['mode']): string {
+export function sdpOf({ port, direction }: Member, { mode, srtp }: Partial<Workload> = {}): string {
+  const secure = srtp && direction === 'recvonly';
   const [type, codec] = mode === 'mixer' ? [OPUS_PAYLOAD_TYPE, 'opus/48000/2'] : [0, 'PCMU/8000'];
   const session = ['v=0', `o=- ${port} 1 IN IP4 127.0.0.1`, 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'];
   const media = [
-    `m=audio ${port} RTP/AVP ${type}`,
+    `m=audio ${port} RTP/${secure ? 'SAVPF' : 'AVP'} ${type}`,
     `a=rtpmap:${type} ${codec}`,
     'a=rtcp-mux',
     `a=${direction}`,
+    ...(secure
+      ? ['a=rtcp-fb:* nack', `a=crypto:1 ${SUITE} inline:${randomBytes(30).toString('base64')}`]
+      : []),
   ];
   return [...session, ...media, ''].join('\r\n');
 }

@@ -1,6 +1,6 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { type Member, type Peer, type Server, sdpOf } from '../model.ts';
+import { type Member, type Peer, type Server, SUITE, sdpOf, type Workload } from '../model.ts';
 import { launch } from '../processes.ts';
 
 const CONTROL_PORT = 22230;
@@ -36,16 +36,22 @@ async function call(id: string, [caller, callee]: Member[]): Promise<number[]> {
   return [portIn(answer('sdp')), portIn(offer('sdp'))];
 }
 
-async function broadcast(id: string, [source, ...receivers]: Member[]): Promise<number[]> {
+async function broadcast(
+  id: string,
+  [source, ...receivers]: Member[],
+  { srtp }: Workload,
+): Promise<number[]> {
   const dialog = { 'call-id': id, 'from-tag': 'source', ...PLAIN };
   const ports = [portIn((await command({ command: 'publish', ...dialog, sdp: sdpOf(source) }))('sdp'))];
   for (const receiver of receivers) {
-    const offer = await command({ command: 'subscribe request', ...dialog });
+    const subscriber = { ...dialog, 'transport-protocol': srtp ? 'RTP/SAVPF' : 'RTP/AVP' };
+    const offer = await command({ command: 'subscribe request', ...subscriber });
+    const tag = new RegExp(`a=crypto:(\\d+) ${SUITE} `).exec(offer('sdp'))?.[1];
     await command({
       command: 'subscribe answer',
-      ...dialog,
+      ...subscriber,
       'to-tag': offer('to-tag'),
-      sdp: sdpOf(receiver),
+      sdp: sdpOf(receiver, { srtp }).replace('a=crypto:1', `a=crypto:${tag}`),
     });
     ports.push(portIn(offer('sdp')));
   }
@@ -56,7 +62,8 @@ async function start(): Promise<Server> {
   const server = await launch(['rtpengine', ...OPTIONS.split(' ')], () => command({ command: 'ping' }, 200));
   return {
     ...server,
-    connect: (id, members) => (members[0].direction === 'sendonly' ? broadcast : call)(id, members),
+    connect: (id, members, workload) =>
+      (members[0].direction === 'sendonly' ? broadcast : call)(id, members, workload),
   };
 }
 

@@ -28,11 +28,11 @@ export async function startWeir(env = {}): Promise<Server> {
   }, SCRAPE_INTERVAL);
   return {
     pid,
-    async connect(id, members, { mode, port }) {
+    async connect(id, members, { mode, port, srtp }) {
       await request('/v1/rooms', { id, mode });
       const ports: number[] = [];
       for (const member of members) {
-        const leg = await request(`/v1/rooms/${id}/legs`, { sdp: sdpOf(member, mode), port });
+        const leg = await request(`/v1/rooms/${id}/legs`, { sdp: sdpOf(member, { mode, srtp }), port });
         ports.push(JSON.parse(leg).local.port);
       }
       return ports;
