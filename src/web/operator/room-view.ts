@@ -99,7 +99,7 @@ export class RoomView {
       pill(flow.state),
     ];
     return [
-      ...stats.streams.map((stream) => row('streams', stream, '', stream.ecn.ce)),
+      ...stats.streams.filter(isMedia).map((stream) => row('streams', stream, '', stream.ecn.ce)),
       ...stats.routes.map((route) => row('routes', route, this.nameOf(route.source?.leg ?? ''))),
     ];
   }
@@ -111,7 +111,7 @@ export class RoomView {
 
 function summarise({ leg, stats, history }: Tracked): Cell[] {
   const now = history.samples.at(-1);
-  const flows = [...stats.streams, ...stats.routes];
+  const flows = [...stats.streams, ...stats.routes].filter(isMedia);
   const paused = flows.filter(({ state }) => state.endsWith('paused') || state === 'discarding').length;
   const link = stats.links.find(({ state }) => state !== 'connected') ?? stats.links[0];
   return [
@@ -125,6 +125,11 @@ function summarise({ leg, stats, history }: Tracked): Cell[] {
     element('span', paused > 0 ? 'warn' : 'dim', `${paused} of ${flows.length}`),
     pill(stats.sessions.find(({ ecn }) => ecn)?.ecn?.send ?? 'off'),
   ];
+}
+
+/** Retransmissions count in a leg's bitrate, but have no state of their own. */
+function isMedia({ codec }: { codec: string }): boolean {
+  return codec !== 'rtx';
 }
 
 function pill(state: string): HTMLElement {
