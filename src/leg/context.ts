@@ -20,6 +20,8 @@ export interface LegContext {
   readonly settings: LegSettings;
   readonly listener: LegListener;
   readonly channelListener: ChannelListener;
+  /** Asks for a snapshot of the leg's checkpoint to be taken soon, and stored. Absent, nothing is kept. */
+  readonly checkpointDue?: (leg: Leg) => void;
   /** The leg cannot go on, and should be closed. */
   ended(leg: Leg, reason: 'idle' | 'failed', detail: string): void;
 }

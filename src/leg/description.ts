@@ -1,3 +1,4 @@
+import type { CheckpointState } from '../base/checkpoint.ts';
 import type { LinkDescription } from '../transport/description.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { LegOptions } from './options.ts';
@@ -14,6 +15,8 @@ export interface LegDescription {
   /** The CNAME of Weir's own SSRCs on this leg. */
   cname: string;
   options: LegOptions;
+  /** The last checkpoint, when the leg is opened again after a restart. */
+  restored?: CheckpointState;
   links: LinkDescription[];
   sessions: SessionDescription[];
   /** The accepted audio and video m-lines. */

@@ -1,3 +1,4 @@
+import { Checkpoint } from '../base/checkpoint.ts';
 import { type DropReason, Drops } from '../base/drops.ts';
 import type { Timer } from '../base/timeline.ts';
 import type { LinkStats, LocalPorts } from '../transport/description.ts';
@@ -19,6 +20,7 @@ const RELAY_SSRC_FACTOR = 32;
 export class Leg {
   readonly id: string;
   readonly drops: Drops;
+  readonly checkpoint: Checkpoint;
   readonly data: LegData;
   readonly sessions = new Map<string, Session>();
   /** When the endpoint last sent anything valid, or the API last changed the leg. */
@@ -38,12 +40,19 @@ export class Leg {
     this.id = description.id;
     this.drops = new Drops(context.meter);
     this.data = new LegData(this, context.channelListener);
+    const { checkpointDue } = context;
+    this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
+    this.checkpoint.part('heardAt', () => this.heardAt);
     this.links = context.transport.createLinkSet({
+      checkpoint: this.checkpoint,
       drops: this.drops,
       onFailure: (cause) => context.ended(this, 'failed', cause),
     });
     this.sweepTimer = context.timeline.timer(() => this.sweep());
-    this.idleTimer = context.timeline.timer(() => this.checkIdle());
+    this.idleTimer = context.timeline.timer(() => {
+      this.checkpoint.touch();
+      this.checkIdle();
+    });
   }
 
   get sections(): Section[] {

@@ -1,3 +1,4 @@
+import { Headroom } from '../base/headroom.ts';
 import type { PacketWriter } from '../transport/link.ts';
 import type { Ecn, Memory } from '../wire/datagram.ts';
 import { ExtensionReader, ExtensionWriter } from '../wire/extensions.ts';
@@ -32,6 +33,11 @@ export class Outlet {
   /** Payload bytes, as an SR counts. */
   octets = 0;
   highest: ExtendedSequence = 0;
+  /** The latest written. */
+  timestamp = 0;
+  /** False while its sequence numbers are the source's, which a restart cannot disturb. */
+  renumbers = true;
+  readonly headroom = new Headroom();
   /** Set before `write` to have the packet carry its wall-clock time (RFC 6051 §3.3). */
   ntp: NtpTime | undefined;
   /** Set to name this source in place of each packet's own CSRCs. */
@@ -101,6 +107,7 @@ export class Outlet {
     }
     this.length = memory.put(payload, packet.memory, packet.payloadStart, packet.end) - cursor;
     this.sequence = sequence;
+    this.timestamp = timestamp;
     return payload;
   }
 
@@ -120,6 +127,7 @@ export class Outlet {
     this.octets += this.payloadLength;
     section.outbound.addRtp(length, ecn);
     this.session.leg.wasSentMedia = true;
+    if (this.renumbers && this.highest > this.headroom.renewAfter) this.session.leg.checkpoint.touch();
   }
 
   close(): void {

@@ -7,6 +7,7 @@ import type { Ssrc } from '../wire/numbers.ts';
 import { writeRtcp } from '../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import type { LeaveReason, LegListener } from './context.ts';
+import { Continuity } from './continuity.ts';
 import type { RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
 import { EcnSender } from './ecn/sender.ts';
 import type { Leg } from './leg.ts';
@@ -35,6 +36,7 @@ export class Session {
   readonly members: Members;
   /** What Weir sends here. */
   readonly outlets = new Map<Ssrc, Outlet>();
+  readonly continuity: Continuity;
   readonly output: RtcpOutput;
   readonly scheduler: RtcpScheduler;
   readonly aggregator: RtcpAggregator;
@@ -62,6 +64,7 @@ export class Session {
     this.meter = context.meter;
     this.listener = context.listener;
     this.drops = leg.drops;
+    this.continuity = new Continuity(leg.checkpoint, this.timeline, description.id, this.outlets);
     this.members = new Members(this);
     this.rtcpIn = new Traffic(this.meter, 'in', 'rtcp');
     this.rtcpOut = new Traffic(this.meter, 'out', 'rtcp');
@@ -75,7 +78,7 @@ export class Session {
       copying: this.listener.copiesEcn,
       changed: () => this.listener.ecnChanged(this),
     });
-    this.reporter = new Reporter(this, this.claimAny() as Ssrc);
+    this.reporter = new Reporter(this, this.claimAny('reports') as Ssrc);
     this.scheduler.add(this.reporter);
   }
 
@@ -136,19 +139,30 @@ export class Session {
     return true;
   }
 
-  /** Takes a free SSRC. Undefined only in a subsession, whose prefix leaves Weir 256. */
-  claimAny(): Ssrc | undefined {
+  /** Takes the SSRC that `role` had before a restart, if it had one. */
+  reclaim(role: string): Ssrc | undefined {
+    const ssrc = this.continuity.ssrcFor(role);
+    return ssrc !== undefined && this.claim(ssrc) ? ssrc : undefined;
+  }
+
+  /** Takes a free SSRC, which `role` keeps through restarts. Undefined only in a subsession, whose prefix leaves Weir 256. */
+  claimAny(role: string): Ssrc | undefined {
+    const former = this.reclaim(role);
+    if (former !== undefined) return former;
     const prefix = this.description.subsession?.localPrefix;
     const start = randomBits(this.random, 32);
     for (let step = 0; step < 256; step++) {
       const ssrc = prefix === undefined ? (start + step) >>> 0 : prefix * 256 + ((start + step) & 0xff);
-      if (ssrc !== 0 && this.claim(ssrc)) return ssrc;
+      if (ssrc === 0 || !this.claim(ssrc)) continue;
+      this.continuity.assign(ssrc, role);
+      return ssrc;
     }
     return undefined;
   }
 
   release(ssrc: Ssrc): void {
     this.claimed.delete(ssrc);
+    this.continuity.release(ssrc);
   }
 
   /**
@@ -159,7 +173,7 @@ export class Session {
     this.reporter.close();
     this.scheduler.remove(this.reporter, false);
     this.release(this.ssrc);
-    this.reporter = new Reporter(this, this.claimAny() ?? this.ssrc);
+    this.reporter = new Reporter(this, this.claimAny('reports') ?? this.ssrc);
     this.scheduler.add(this.reporter);
   }
 
@@ -200,6 +214,7 @@ export class Session {
     this.reporter.close();
     this.transportFeedback?.close();
     this.scheduler.close();
+    this.continuity.close();
   }
 
   /** Bundled m-lines give an extension one id (RFC 9143 §12), so any of them tells it. */

@@ -1,3 +1,4 @@
+import type { CheckpointState } from '../base/checkpoint.ts';
 import type { Reading } from '../base/meter.ts';
 import type { RefusalKind } from '../base/refusal.ts';
 import type { MediaSettings } from '../room/description.ts';
@@ -25,7 +26,10 @@ export type HostArguments<Method extends HostMethod> = Parameters<RoomHost[Metho
 export type HostResult<Method extends HostMethod> = ReturnType<RoomHost[Method]>;
 
 export type Request =
-  { type: 'call'; id: number; method: HostMethod; args: unknown[] } | { type: 'read' } | { type: 'stop' };
+  | { type: 'call'; id: number; method: HostMethod; args: unknown[] }
+  | { type: 'verdict'; id: number; confirmed: boolean }
+  | { type: 'read' }
+  | { type: 'stop' };
 
 /** Which UDP path a worker runs on. */
 export type Capabilities = { native: true } | { native: false; reason: string };
@@ -37,6 +41,12 @@ export interface LegEnding {
   detail: string;
 }
 
+export interface LegCheckpoint {
+  room: string;
+  leg: string;
+  state: CheckpointState;
+}
+
 /** A worker posts these in batches, in the order that they happened. */
 export type Report =
   | { type: 'ready'; capabilities: Capabilities }
@@ -46,4 +56,5 @@ export type Report =
   | { type: 'readings'; readings: Reading[] }
   | { type: 'error'; error: unknown }
   | { type: 'event'; event: MediaEvent }
+  | { type: 'checkpoint'; id: number; checkpoint: LegCheckpoint }
   | { type: 'leg-ended'; ending: LegEnding };

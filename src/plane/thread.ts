@@ -4,7 +4,15 @@ import { Worker } from 'node:worker_threads';
 import type { Reading } from '../base/meter.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { MediaEvent } from '../room/events.ts';
-import type { Capabilities, HostMethod, LegEnding, Report, Request, WorkerSetup } from './messages.ts';
+import type {
+  Capabilities,
+  HostMethod,
+  LegCheckpoint,
+  LegEnding,
+  Report,
+  Request,
+  WorkerSetup,
+} from './messages.ts';
 
 /** How long a busy or stuck thread may hold up a scrape, and a shutdown, in ms. */
 const READ_PATIENCE = 2000;
@@ -13,6 +21,8 @@ const STOP_PATIENCE = 5000;
 export interface ThreadListener {
   onMediaEvent(event: MediaEvent): void;
   onLegEnded(ending: LegEnding): void;
+  /** Resolves with whether no later worker can start from an older checkpoint. It never rejects. */
+  onCheckpoint(checkpoint: LegCheckpoint): Promise<boolean>;
   /** A packet handler or a timer threw, and the thread carried on. */
   onError(error: unknown): void;
 }
@@ -132,6 +142,11 @@ export class Thread {
         break;
       case 'event':
         this.listener.onMediaEvent(report.event);
+        break;
+      case 'checkpoint':
+        void this.listener
+          .onCheckpoint(report.checkpoint)
+          .then((confirmed) => this.post({ type: 'verdict', id: report.id, confirmed }));
         break;
       case 'leg-ended':
         this.listener.onLegEnded(report.ending);

@@ -7,6 +7,7 @@ import { RoomHost } from '../room/host.ts';
 import { DestinationPolicy } from '../transport/destinations.ts';
 import { createTransport } from '../transport/transport.ts';
 import { openNetwork } from '../transport/udp/network.ts';
+import { Checkpoints } from './checkpoints.ts';
 import type { HostMethod, Report, Request, WorkerSetup } from './messages.ts';
 
 const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet handler or a timer threw.');
@@ -20,6 +21,7 @@ const main = parentPort as MessagePort;
 const setup = workerData as WorkerSetup;
 const meter = new Meter();
 const batch: Report[] = [];
+const checkpoints = new Checkpoints(report);
 let lastErrorReport = Number.NEGATIVE_INFINITY;
 
 const network = openNetwork({ ...setup.network, spareBytes: REPAIR_CACHE_BYTES, meter, onError });
@@ -42,13 +44,15 @@ const host = network.run(
         destinations: new DestinationPolicy(setup.destinations),
       }),
       emit: (event) => report({ type: 'event', event }),
+      checkpointDue: (room, leg, checkpoint) => checkpoints.due(room, leg, checkpoint),
       legEnded: (room, leg, reason, detail) =>
         report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
     }),
 );
 
 main.on('message', (request: Request) => {
-  if (request.type === 'call') report(call(request.id, request.method, request.args));
+  if (request.type === 'call') answer(call(request.id, request.method, request.args));
+  else if (request.type === 'verdict') network.run(() => checkpoints.settle(request.id, request.confirmed));
   else if (request.type === 'read') report({ type: 'readings', readings: meter.read() });
   else stop();
 });
@@ -69,6 +73,12 @@ function call(id: number, method: HostMethod, args: unknown[]): Report {
     if (error instanceof Refusal) return { type: 'refusal', id, kind: error.kind, message: error.message };
     return { type: 'fault', id, error };
   }
+}
+
+/** What a call changed goes ahead of its answer, so that the caller can wait until that is stored. */
+function answer(result: Report): void {
+  checkpoints.take();
+  report(result);
 }
 
 function stop(): void {

@@ -1,3 +1,4 @@
+import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
@@ -22,6 +23,8 @@ export interface HostContext {
   readonly transport: Transport;
   readonly settings: MediaSettings;
   emit(event: MediaEvent): void;
+  /** A snapshot is to be taken soon, and confirmed once it is stored. Absent, nothing is kept. */
+  readonly checkpointDue?: (room: string, leg: string, checkpoint: Checkpoint) => void;
   /** A leg has closed by itself. */
   legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
 }

@@ -26,8 +26,13 @@ export class Interest implements GatedRoute {
     private readonly audience: Audience,
     private readonly route: InterestedRoute,
   ) {
-    this.gate = new PauseGate(audience, this);
+    const { continuity } = audience.session;
+    this.gate = new PauseGate(audience, this, (paused) => continuity.setPaused(this.ssrc, paused));
     audience.interests.add(this);
+    if (!continuity.isPaused(route.ssrc)) return;
+    this.gate.startPaused();
+    this.open = false;
+    room.meter.series(PAUSED).value++;
   }
 
   get ssrc(): Ssrc {
@@ -63,6 +68,7 @@ export class Interest implements GatedRoute {
   close(): void {
     this.audience.interests.delete(this);
     this.gate.close();
+    this.audience.session.continuity.setPaused(this.ssrc, false);
     if (!this.open) this.room.meter.series(PAUSED).value--;
   }
 }

@@ -29,6 +29,7 @@ export class Room implements LegContext, ModeContext {
   readonly transport: Transport;
   readonly legs = new Map<string, Leg>();
   readonly mode: Mode;
+  readonly checkpointDue: LegContext['checkpointDue'];
   readonly channelListener = new DataRelay(this);
   settings: MediaSettings;
 
@@ -41,6 +42,8 @@ export class Room implements LegContext, ModeContext {
     this.meter = host.meter;
     this.transport = host.transport;
     this.settings = settingsFor(description, host.settings);
+    const { checkpointDue } = host;
+    this.checkpointDue = checkpointDue && ((leg) => checkpointDue(description.id, leg.id, leg.checkpoint));
     this.mode = new MODES[description.mode](this);
   }
 

@@ -2,8 +2,11 @@ import type { Datagram } from '../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
 import type { Tap } from './capture/capture.ts';
 import type { ChannelDescription } from './description.ts';
+import { DROP } from './drops.ts';
 import type { Channel, ChannelReceiver } from './link.ts';
+import type { Reservation } from './srtp/ledger.ts';
 import { RTCP_INDEX_BYTES } from './srtp/opener.ts';
+import type { Sealer } from './srtp/sealer.ts';
 import type { SrtpContext, SrtpSession } from './srtp/session.ts';
 import type { Address } from './udp/address.ts';
 import type { Outbox } from './udp/outbox.ts';
@@ -71,8 +74,8 @@ export class LinkChannel implements Channel {
       identical,
     );
     if (index < 0) return false;
-    this.context.tap.capture?.sent(outbox, length, tos, rtp.port, rtp.to);
-    outbox.commitSealed(rtp.socket, rtp.to, length, tos, this.rtpSessionId, sealer.cipher.rtp, index);
+    if (sealer.awaited) return this.hold(sealer, sealer.awaited, false, length, tos, index);
+    this.seal(sealer, false, length, tos, index);
     return true;
   }
 
@@ -88,16 +91,8 @@ export class LinkChannel implements Channel {
     const { sealer } = srtp;
     const index = sealer ? sealer.rtcpIndex() : -1;
     if (!sealer || index < 0) return;
-    this.context.tap.capture?.sent(outbox, bytes.length, tos, rtcp.port, rtcp.to);
-    outbox.commitSealed(
-      rtcp.socket,
-      rtcp.to,
-      bytes.length,
-      tos,
-      this.rtcpSessionId,
-      sealer.cipher.rtcp,
-      index,
-    );
+    if (sealer.awaited) this.hold(sealer, sealer.awaited, true, bytes.length, tos, index);
+    else this.seal(sealer, true, bytes.length, tos, index);
   }
 
   lastSequence(ssrc: Ssrc): Sequence | undefined {
@@ -132,5 +127,43 @@ export class LinkChannel implements Channel {
     this.setExits(undefined, undefined);
     this.srtp?.clear();
     this.receiver = undefined;
+  }
+
+  private seal({ cipher }: Sealer, isRtcp: boolean, length: number, tos: number, index: number): void {
+    const { outbox } = this;
+    const exit = isRtcp ? this.rtcp : this.rtp;
+    if (!exit) return;
+    this.context.tap.capture?.sent(outbox, length, tos, exit.port, exit.to);
+    const sessionId = isRtcp ? this.rtcpSessionId : this.rtpSessionId;
+    outbox.commitSealed(
+      exit.socket,
+      exit.to,
+      length,
+      tos,
+      sessionId,
+      isRtcp ? cipher.rtcp : cipher.rtp,
+      index,
+    );
+  }
+
+  /** Keeps a copy of the packet at the cursor until its index is reserved. Mostly, that is an SSRC's first. */
+  private hold(
+    sealer: Sealer,
+    reservation: Reservation,
+    isRtcp: boolean,
+    length: number,
+    tos: number,
+    index: number,
+  ): boolean {
+    const { outbox, ledgers, drops } = this.context;
+    const copy = new Uint8Array(outbox.memory.bytes.subarray(outbox.cursor, outbox.cursor + length));
+    const send = (): void => {
+      if (this.srtp?.sealer !== sealer) return;
+      outbox.memory.bytes.set(copy, outbox.cursor);
+      this.seal(sealer, isRtcp, length, tos, index);
+    };
+    if (ledgers.hold({ reservation, index, send })) return true;
+    drops.count(DROP['srtp-unreserved']);
+    return false;
   }
 }

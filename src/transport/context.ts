@@ -1,3 +1,4 @@
+import type { Checkpoint } from '../base/checkpoint.ts';
 import type { ChannelContext } from './channel.ts';
 import type { DestinationPolicy } from './destinations.ts';
 import type { PortPool } from './ports.ts';
@@ -5,6 +6,7 @@ import type { SharedPort } from './shared-port.ts';
 
 /** What the links of one leg share. */
 export interface LinkContext extends ChannelContext {
+  readonly checkpoint: Checkpoint;
   readonly pool: PortPool;
   readonly shared: SharedPort;
   readonly destinations: DestinationPolicy;

@@ -20,6 +20,7 @@ export const DROP = dropReasons(
   'srtp-replayed',
   'srtp-index-used',
   'srtp-too-many-ssrcs',
+  'srtp-unreserved',
 );
 
 /** For a datagram of a kind that the port or the link it came to does not speak. */

@@ -99,6 +99,14 @@ export class Latching implements Path {
     return [...signalled, ...[...this.media.latched, ...this.reports.latched].map(({ address }) => address)];
   }
 
+  learned(): ReturnType<Path['learned']> {
+    return { rtp: this.rtpTarget?.address, rtcp: this.rtcpTarget?.address };
+  }
+
+  resume(address: Address, isRtcp: boolean): void {
+    if (this.mode === 'nat' && !this.screen(address, isRtcp)) this.heard(address, isRtcp);
+  }
+
   close(): void {
     this.rtp = this.rtcp = undefined;
   }

@@ -1,3 +1,4 @@
+import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Drops } from '../base/drops.ts';
 import type { Datagram, Memory } from '../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
@@ -64,6 +65,8 @@ export interface Link {
 }
 
 export interface LinkOwner {
+  /** Without one, nothing outlives the worker. */
+  readonly checkpoint?: Checkpoint;
   readonly drops: Drops;
   /** The link is beyond use: ICE consent expired, or the handshake failed, was abandoned or was closed. */
   onFailure(cause: string): void;

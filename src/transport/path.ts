@@ -11,5 +11,9 @@ export interface Path {
   /** A packet that passed `screen` turned out to be valid. */
   heard(source: Address, isRtcp: boolean): void;
   sources(): Address[];
+  /** The destinations that were learned from packets, and not from signalling. */
+  learned(): { rtp?: Address; rtcp?: Address };
+  /** Takes one of those on again after a restart, if it is still allowed. */
+  resume(address: Address, isRtcp: boolean): void;
   close(): void;
 }

@@ -1,3 +1,4 @@
+import { Checkpoint } from '../base/checkpoint.ts';
 import { Drops } from '../base/drops.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
@@ -8,7 +9,7 @@ import type { Transport } from './link.ts';
 import { UdpLinkSet } from './link-set.ts';
 import { PortPool, type PortRange } from './ports.ts';
 import { SharedPort } from './shared-port.ts';
-import { Ledgers } from './srtp/ledger.ts';
+import { Ledgers } from './srtp/ledgers.ts';
 import type { Outbox } from './udp/outbox.ts';
 import type { Sockets } from './udp/sockets.ts';
 
@@ -33,17 +34,18 @@ export function createTransport(options: TransportOptions): Transport {
   return {
     writer: outbox,
     spare: outbox.spare,
-    createLinkSet: (owner) =>
+    createLinkSet: ({ checkpoint = new Checkpoint(), drops, onFailure }) =>
       new UdpLinkSet({
         timeline,
         outbox,
         pool,
         shared,
         destinations,
-        drops: owner.drops,
+        drops,
+        checkpoint,
         tap: new Tap(),
-        ledgers: new Ledgers(),
-        onFailure: (cause) => owner.onFailure(cause),
+        ledgers: new Ledgers(checkpoint, timeline),
+        onFailure,
       }),
   };
 }

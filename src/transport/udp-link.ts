@@ -6,17 +6,24 @@ import { Channels } from './channels.ts';
 import type { LinkContext } from './context.ts';
 import type { LinkDescription, LinkStats, LocalPorts } from './description.ts';
 import { DROP, UNSERVED } from './drops.ts';
-import { DtlsKeying, type KeyingUser } from './dtls/keying.ts';
+import { DtlsKeying, type KeyingUser, type StoredKeys } from './dtls/keying.ts';
 import { DtlsTunnel } from './dtls/tunnel.ts';
 import { IceLite, type IceUser } from './ice/lite.ts';
 import { Latching } from './latching.ts';
 import type { Channel, Link } from './link.ts';
-import type { Address } from './udp/address.ts';
+import { Address } from './udp/address.ts';
 import type { DatagramHandler, Socket } from './udp/sockets.ts';
 
 /** SR to APP. No session may use the payload types that look like these (RFC 3551 §6). */
 const FIRST_RESERVED_TYPE = 200;
 const LAST_RESERVED_TYPE = 204;
+
+/** What a link has learned from its peer. */
+interface StoredLink {
+  rtp?: [ip: string, port: number];
+  rtcp?: [ip: string, port: number];
+  dtls?: StoredKeys;
+}
 
 /** Joins a link's parts: its ports, its path, its DTLS and its channels. */
 export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
@@ -70,6 +77,7 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
 
   /** Takes on a description that has been validated. Receivers hear of it only in `onMoved`. */
   update(description: LinkDescription, binding: Binding | undefined, claims: Address[]): void {
+    const stored = this.context.checkpoint.part(`link ${this.id}`, () => this.save());
     this.binding = binding;
     this.release();
     if (!description.dtls && this.dtls) {
@@ -84,13 +92,17 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
     for (const address of claims) this.context.shared.byAddress.set(address, this);
     if (description.dtls) {
       this.dtls ??= new DtlsKeying(this.context, this);
+      if (stored?.dtls) this.dtls.resume(stored.dtls);
       this.dtls.update(description.dtls);
       this.takeDtlsKeys();
     }
+    if (stored?.rtp) this.path?.resume(Address.parse(...stored.rtp), false);
+    if (stored?.rtcp) this.path?.resume(Address.parse(...stored.rtcp), true);
     this.aim();
   }
 
   onMoved(): void {
+    this.context.checkpoint.touch();
     this.aim();
     if (this.path?.rtp) this.dtls?.start();
     for (const channel of this.channels.all()) channel.announce();
@@ -119,6 +131,7 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
 
   /** Its own sockets are for its set to release. */
   close(): void {
+    this.context.checkpoint.forget(`link ${this.id}`);
     this.stop();
     for (const channel of this.channels.all()) channel.close();
   }
@@ -164,6 +177,11 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
   private receiveDtls(dtls: DtlsKeying, datagram: Datagram, source: Address): void {
     const refused = this.path?.screen(source, false) ?? dtls.receive(datagram, source);
     if (refused) this.context.drops.count(refused);
+  }
+
+  private save(): StoredLink {
+    const { rtp, rtcp } = this.path?.learned() ?? {};
+    return { rtp: rtp && [rtp.ip, rtp.port], rtcp: rtcp && [rtcp.ip, rtcp.port], dtls: this.dtls?.save() };
   }
 
   private takeDtlsKeys(): void {

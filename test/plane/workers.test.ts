@@ -40,14 +40,6 @@ test.each(['--native', '--no-native'])(
   },
 );
 
-test('a secure leg is closed after a crash, so that no SRTP index is used twice', async () => {
-  const weir = await startServer({ env });
-  const events = await weir.events();
-  const { id: leg } = await weir.createLeg(await weir.createRoom(), { offer: { security: 'sdes' } });
-  weir.child.kill('SIGUSR2');
-  expect(await events.next('leg.left', { leg })).toMatchObject({ reason: 'failed' });
-});
-
 test('a crash loop backs off; meanwhile Weir is not ready, and rooms can still be closed', async () => {
   const weir = await startServer({ env });
   const events = await weir.events();

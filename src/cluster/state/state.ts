@@ -45,6 +45,8 @@ export class State {
   private era: string = randomUUID();
   /** Counts reservations that were granted without being stored. */
   private overdrafts = 0;
+  /** Reservations that could be neither stored nor granted without. */
+  private readonly stranded: (() => void)[] = [];
   private heartbeat: NodeJS.Timeout | undefined;
   private vouching: NodeJS.Timeout | undefined;
 
@@ -56,6 +58,7 @@ export class State {
       onDown: (err) => log.error({ err }, 'The state cannot be stored; calls go on, and changes are refused'),
       onUp: () => {
         log.info('The state is stored again');
+        for (const grant of this.stranded.splice(0)) grant();
         void this.vouch();
       },
     });
@@ -143,7 +146,10 @@ export class State {
     });
     const inTime = await Promise.race([stored, late]);
     clearTimeout(timer);
-    return inTime || (await this.overdraw()) || stored;
+    if (inTime || this.writer.closed) return inTime;
+    if ((await this.overdraw()) || (await stored)) return true;
+    if (this.writer.failure) await new Promise<void>((resolve) => this.stranded.push(resolve));
+    return true;
   }
 
   async close(): Promise<void> {

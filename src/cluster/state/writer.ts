@@ -26,6 +26,7 @@ export class Writer {
   readonly counts = { writes: 0, failures: 0 };
   /** Why the store cannot be written, while it cannot. */
   failure: Error | undefined;
+  closed = false;
   /** In the order of their first change. */
   private readonly dirty = new Set<string>();
   private queued = 0;
@@ -33,7 +34,6 @@ export class Writer {
   private waiters: Waiter[] = [];
   private running: Promise<void> | undefined;
   private mustReopen = false;
-  private closed = false;
 
   constructor(
     private readonly store: StateStore,

@@ -6,6 +6,7 @@ import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { guardAccess } from './access.ts';
 import { captureRoutes } from './capture-routes.ts';
+import { drainRoutes } from './drain-routes.ts';
 import { dtmfRoutes } from './dtmf-routes.ts';
 import { eventRoutes } from './event-routes.ts';
 import { readStrictly } from './input.ts';
@@ -51,6 +52,7 @@ export async function serveApi(app: FastifyInstance, service: Service, settings:
     onReaderDropped: () => metrics.readersDropped.inc(),
   });
   await serveJoining(app, service, settings.token, metrics);
+  await app.register(drainRoutes, { drain: service.drain });
   await app.register(pageRoutes);
   await app.register(statusRoutes, { service, metrics });
 }

@@ -42,9 +42,10 @@ export class Door {
 
   constructor(
     private readonly controlToken: string | undefined,
+    secret: Buffer,
     private readonly denials: Counter<'reason'>,
   ) {
-    this.tokens = new JoinTokens(controlToken);
+    this.tokens = new JoinTokens(controlToken, secret);
     for (const reason of Object.keys(DENIALS)) denials.inc({ reason }, 0);
   }
 

@@ -13,7 +13,7 @@ export async function serveJoining(
   controlToken: string | undefined,
   metrics: Metrics,
 ): Promise<void> {
-  const door = new Door(controlToken, metrics.joinsDenied);
+  const door = new Door(controlToken, service.secret, metrics.joinsDenied);
   await app.register(tokenRoutes, { rooms: service.rooms, tokens: door.tokens });
   await app.register(signallingRoutes, { service, door, cutoffs: metrics.socketsDropped });
   for (const protocol of PROTOCOLS) await app.register(whipRoutes, { protocol, service, door });

@@ -1,4 +1,4 @@
-import { createHmac, randomBytes, scryptSync, timingSafeEqual } from 'node:crypto';
+import { createHmac, scryptSync, timingSafeEqual } from 'node:crypto';
 import type { Permission } from './protocol.ts';
 
 /** What a join token lets its holder do. */
@@ -15,7 +15,11 @@ export interface Grant {
 export class JoinTokens {
   private key: Buffer | undefined;
 
-  constructor(private readonly controlToken: string | undefined) {}
+  /** `secret` signs when there is no control token. */
+  constructor(
+    private readonly controlToken: string | undefined,
+    private readonly secret: Buffer,
+  ) {}
 
   sign(grant: Grant): string {
     const claims = Buffer.from(JSON.stringify(grant)).toString('base64url');
@@ -32,9 +36,7 @@ export class JoinTokens {
 
   private signature(claims: string): string {
     // A guest can test guesses at the control token against a signature, so each guess is made costly.
-    this.key ??= this.controlToken
-      ? scryptSync(this.controlToken, 'weir join tokens 1', 32)
-      : randomBytes(32);
+    this.key ??= this.controlToken ? scryptSync(this.controlToken, 'weir join tokens 1', 32) : this.secret;
     return createHmac('sha256', this.key).update(claims).digest('base64url');
   }
 }

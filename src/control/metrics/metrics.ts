@@ -5,6 +5,7 @@ import type { Service } from '../service/service.ts';
 import { VERSION } from '../version.ts';
 import { legRegistry } from './legs.ts';
 import { registryOf } from './readings.ts';
+import { storageRegistry } from './storage.ts';
 
 /** What `/metrics` serves: the workers' meters, the server's state, and what the HTTP side counts. */
 export class Metrics {
@@ -48,6 +49,7 @@ export class Metrics {
     const registries = [
       registryOf(await this.service.plane.read()),
       stateRegistry(this.service),
+      storageRegistry(this.service),
       this.counted,
     ];
     if (this.perLeg) registries.push(await legRegistry(this.service));

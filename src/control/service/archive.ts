@@ -92,8 +92,8 @@ export class Archive {
   /** Resolves with whether the worker may rely on it. */
   async saveCheckpoint(room: string, leg: string, checkpoint: CheckpointState): Promise<boolean> {
     const key = keyOf('checkpoint', room, leg);
-    // A leg that is being closed has no record left that could bring it back.
-    return !this.state.records.has(key) || this.state.reserve(key, checkpoint);
+    // Without a record, the leg has ended.
+    return this.state.records.has(key) && this.state.reserve(key, checkpoint);
   }
 
   /** Deletes every record that belongs to none of `rooms` and their legs. */

@@ -74,11 +74,10 @@ export async function restoreRoom(rooms: Rooms, room: RoomRecord): Promise<boole
 }
 
 async function restoreLeg(rooms: Rooms, room: RoomRecord, leg: LegRecord): Promise<void> {
-  const description = describeOnPorts(leg);
-  if (description.kind !== 'plain')
-    throw new Error('Its SRTP state was lost; create it again with new keys.');
-  if (!rooms.archive.checkpointOf(room.id, leg.id)) rooms.archive.beginLeg(room.id, leg.id);
-  const ports = await room.worker.call('putLeg', room.id, description);
+  const restored = rooms.archive.checkpointOf(room.id, leg.id);
+  // Only a plain leg gets this far without one.
+  if (!restored) rooms.archive.beginLeg(room.id, leg.id);
+  const ports = await room.worker.call('putLeg', room.id, { ...describeOnPorts(leg), restored });
   if (isDeepStrictEqual(ports, leg.ports)) return;
   await room.worker.call('closeLeg', room.id, leg.id);
   throw new Error('Its port has moved with --workers or --media-ports.');

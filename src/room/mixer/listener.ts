@@ -56,12 +56,15 @@ export class Listener implements InterestedRoute {
     this.leg = this.session.leg;
     this.signedSsrc = ssrc | 0;
     this.sequence = previousSequence(this.session, ssrc);
+    const resumed = this.session.continuity.timestampOf(ssrc);
     this.timestampOffset = randomBits(this.session.random, 32) | 0;
     this.outlet = new Outlet(section, ssrc, target.format.clockRate);
     this.reports = new SenderReports(this.outlet, (time) => this.timestampAt(time));
     this.interest = new Interest(room, audience, this);
     this.gate = this.interest.gate;
     ensemble.add(this);
+    if (resumed !== undefined)
+      this.timestampOffset = (resumed - ensemble.timestampAt(this.session.timeline.now)) | 0;
   }
 
   get format(): Format {

@@ -12,7 +12,7 @@ export function sectionFor(leg: Leg, kind: MediaKind): Section | undefined {
 
 /** The SSRC that SDP announced for the section, or else a free one. Only a subsession can run out. */
 export function claimSsrc({ session, description }: Section): Ssrc {
-  const ssrc = description.localSource?.ssrc ?? (session.claimAny() as Ssrc);
+  const ssrc = description.localSource?.ssrc ?? (session.claimAny(`mix ${description.mid}`) as Ssrc);
   session.claim(ssrc);
   return ssrc;
 }

@@ -37,7 +37,15 @@ export class PauseGate implements Gate {
   constructor(
     readonly peer: PausePeer,
     readonly route: GatedRoute,
+    private readonly onApiPause?: (paused: boolean) => void,
   ) {}
+
+  /** Starts out as the API left it before a restart. The route is still being built, and so is not told. */
+  startPaused(): void {
+    this.pausedByApi = true;
+    this.state = 'paused';
+    this.open = this.wanted = false;
+  }
 
   /** Returns false for a TMMBR that only limits the bitrate of a playing route: the caller's business. */
   receive(message: PauseMessage): boolean {
@@ -55,6 +63,7 @@ export class PauseGate implements Gate {
     this.refresh();
     if (paused) {
       this.pausedByApi = true;
+      this.onApiPause?.(true);
       this.update();
     } else {
       this.release();
@@ -99,6 +108,7 @@ export class PauseGate implements Gate {
 
   release(): void {
     this.pausedByApi = false;
+    this.onApiPause?.(false);
     this.responder?.forget();
     this.update();
   }

@@ -94,7 +94,9 @@ export class Resender {
     if (this.repair) return this.repair;
     const { sender } = this;
     const { session, description } = sender.section;
-    const ssrc = description.localSource ? description.localSource.rtxSsrc : session.claimAny();
+    const ssrc = description.localSource
+      ? description.localSource.rtxSsrc
+      : session.claimAny(`repairs ${sender.outlet.ssrc}`);
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
     const outlet = new Outlet(sender.section, ssrc, sender.outlet.clockRate);

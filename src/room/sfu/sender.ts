@@ -24,7 +24,11 @@ const MAX_STEP = 2 ** 30;
 
 /** The sequence number for a new SSRC to follow. One that was sent here before goes on, or SRTP would reuse an index. */
 export function previousSequence(session: Session, ssrc: Ssrc): Sequence {
-  return session.channel.lastSequence(ssrc) ?? randomBits(session.random, 15);
+  return (
+    session.channel.lastSequence(ssrc) ??
+    session.continuity.sequenceOf(ssrc) ??
+    randomBits(session.random, 15)
+  );
 }
 
 /** One SSRC of Weir's own, into whose sequence numbers and timestamps one layer after another is spliced. */
@@ -63,7 +67,7 @@ export class Sender {
     this.reports = new SenderReports(this.outlet, (time) => this.timestampAt(time));
     this.sequences = new SequenceMap(previousSequence(session, ssrc));
     this.pictures = section.kind === 'video' ? new PictureNumbers() : undefined;
-    this.lastTimestamp = randomBits(session.random, 32) | 0;
+    this.lastTimestamp = session.continuity.timestampOf(ssrc) ?? randomBits(session.random, 32) | 0;
   }
 
   /** Makes `media` the successor of the last packet sent, as much later as it was sampled. */

@@ -1,16 +1,20 @@
 import type { Leg } from '../../leg/leg.ts';
 import type { Section } from '../../leg/section.ts';
+import type { Track } from './track.ts';
 
 /**
- * An empty one among `slots` for `source`'s track. A browser plays its nth audio and nth video
+ * An empty one among `slots` for a track: the one that it had before a restart, if any. A browser plays its nth audio and nth video
  * m-line in sync, so the best lies beside the same source, and the next best beside nobody.
  */
 export function freeSlotFor(
-  source: Leg,
+  { leg: source, name }: Track,
   slots: readonly Section[],
   occupantOf: (slot: Section) => Leg | undefined,
 ): Section | undefined {
-  const free = slots.filter((slot) => !occupantOf(slot));
+  const empty = slots.filter((slot) => !occupantOf(slot));
+  const promisedTo = (to: string | undefined): Section[] =>
+    empty.filter(({ session, mid }) => session.continuity.promisedTo(mid) === to);
+  const free = [promisedTo(name), promisedTo(undefined)].find(({ length }) => length > 0) ?? empty;
   const [first] = free;
   if (!first) return undefined;
   const sending = first.session.leg.sections.filter(({ description }) => description.send);

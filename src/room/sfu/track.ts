@@ -42,6 +42,12 @@ export class Track implements LayerOwner {
     return this.stream.session.leg;
   }
 
+  /** The same after a restart. */
+  get name(): string {
+    const { leg, stream } = this;
+    return `${leg.id} ${stream.section.mid} ${signalledLayer(stream) === undefined ? stream.ssrc : 'layers'}`;
+  }
+
   get simulcast(): boolean {
     return this.signalled.length > 1;
   }

@@ -132,19 +132,20 @@ export class Viewer implements RoutePolicy {
     if (playable.length === 0) return 'no-common-codec';
     const section =
       playable.find(({ description }) => !description.single) ??
-      freeSlotFor(track.leg, playable, (slot) => this.slots.get(slot)?.track?.leg);
+      freeSlotFor(track, playable, (slot) => this.slots.get(slot)?.track?.leg);
     if (!section) return 'no-free-section';
     const route = this.slots.get(section) ?? this.create(section, track);
     if (!route) return 'no-free-ssrc';
     this.routes.set(track, route);
+    if (section.description.single) section.session.continuity.fill(section.mid, track.name);
     emitRouteStarted(this.room, section, route.ssrc, stream);
     route.play(track);
     return undefined;
   }
 
-  private create(section: Section, { stream }: Track): Route | undefined {
+  private create(section: Section, { stream, name }: Track): Route | undefined {
     const { session, description } = section;
-    const ssrc = description.localSource?.ssrc ?? session.claimAny();
+    const ssrc = description.localSource?.ssrc ?? session.claimAny(`track ${name}`);
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
     const format = formatOn(section, stream) as Format;

@@ -94,6 +94,7 @@ export class Lane {
     const { outlet } = this;
     const { ecn } = this.section.session;
     const ssrc = outlet.ssrc | 0;
+    outlet.renumbers = !this.map.identity;
     outlet.send(this.transcoding ? ecn.mark(ssrc, sequence) : ecn.pass(ssrc, sequence, packet.ecn));
   }
 
@@ -104,12 +105,14 @@ export class Lane {
 
   private open(): void {
     const { alias, section, stream } = this;
-    const { channel, leg } = section.session;
+    const { channel, continuity, leg } = section.session;
     const { ssrc } = alias;
     this.secure = channel.secure;
     this.outlet = new Outlet(section, ssrc, stream.format.clockRate);
     // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
-    this.map = new SequenceMap(channel.lastSequence(ssrc) ?? this.predecessorAhead());
+    this.map = new SequenceMap(
+      channel.lastSequence(ssrc) ?? continuity.sequenceOf(ssrc) ?? this.predecessorAhead(),
+    );
     if (!stream.isRepair) alias.view.latestOutlets.set(stream.section, this.outlet);
     this.backtrack = this.transcoding ? new Interposer(this) : new Backtrack(this);
     this.refresh();

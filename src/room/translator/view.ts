@@ -46,6 +46,10 @@ export class Alias {
   }
 }
 
+function roleOf({ session, ssrc }: Member): string {
+  return `alias ${session.leg.id} ${session.description.id} ${ssrc}`;
+}
+
 /** The room as one session sees it: a two-way map between its SSRCs and the other legs' members. */
 export class View {
   readonly audience: Audience;
@@ -100,7 +104,7 @@ export class View {
 
   /** Moves an alias to a fresh SSRC. */
   rename(alias: Alias): void {
-    const ssrc = this.session.claimAny();
+    const ssrc = this.session.claimAny(roleOf(alias.member));
     if (ssrc === undefined) return;
     this.forget(alias);
     alias.ssrc = ssrc;
@@ -132,13 +136,16 @@ export class View {
   private claimFor(member: Member): Ssrc | undefined {
     const { session } = this;
     const { subsession } = session.description;
+    const role = roleOf(member);
+    const former = session.reclaim(role);
+    if (former !== undefined) return former;
     if (subsession && !member.session.description.subsession) {
-      return member.hasSent || this.bySsrc.size < MAX_MAPPED_RECEIVERS ? session.claimAny() : undefined;
+      return member.hasSent || this.bySsrc.size < MAX_MAPPED_RECEIVERS ? session.claimAny(role) : undefined;
     }
     const kept = subsession
       ? (subsession.localPrefix >>> 16) * 2 ** 24 + (member.ssrc & 0xff_ffff)
       : member.ssrc;
-    return session.claim(kept) ? kept : session.claimAny();
+    return session.claim(kept) ? kept : session.claimAny(role);
   }
 
   private enter(alias: Alias): void {

@@ -19,11 +19,20 @@ export interface KeyingUser {
   fail(cause: string): void;
 }
 
+/** Keys in base64, with the role and fingerprints under which they were agreed. */
+export interface StoredKeys {
+  terms: string;
+  suite: SrtpKeys['suite'];
+  local: string;
+  remote: string;
+}
+
 /** A link's DTLS: the association that its signalling calls for at the moment. */
 export class DtlsKeying {
   /** From the present association, once it is connected. */
   keys: SrtpKeys | undefined;
   private association: Association | undefined;
+  private terms = '';
   /** During a handshake, replies go to where its packets come from: nothing may have latched yet. */
   private peer: Address | undefined;
 
@@ -37,6 +46,9 @@ export class DtlsKeying {
     const expected = fingerprintsToCheck(fingerprints);
     const isClient = role === 'client';
     if (!role || !expected || this.association?.serves(isClient, expected)) return;
+    const terms = [role, ...fingerprints.map(({ value }) => value).sort()].join(' ');
+    if (this.keys && terms === this.terms) return;
+    this.terms = terms;
     const { context, user } = this;
     this.association?.close(false);
     this.peer = this.keys = undefined;
@@ -61,6 +73,23 @@ export class DtlsKeying {
       expected,
     );
     this.association = association;
+  }
+
+  save(): StoredKeys | undefined {
+    const { terms, keys } = this;
+    if (!keys?.remote) return undefined;
+    return {
+      terms,
+      suite: keys.suite,
+      local: keys.local.toString('base64'),
+      remote: keys.remote.toString('base64'),
+    };
+  }
+
+  /** Goes on after a restart with the keys alone. SRTP needs no more, and the peer sees no new handshake. */
+  resume({ terms, suite, local, remote }: StoredKeys): void {
+    this.terms = terms;
+    this.keys = { suite, local: Buffer.from(local, 'base64'), remote: Buffer.from(remote, 'base64') };
   }
 
   /** There is now somewhere to send to. */

@@ -92,6 +92,20 @@ export class IceLite implements Path {
     return this.pairs.map(({ address }) => address);
   }
 
+  learned(): ReturnType<Path['learned']> {
+    return { rtp: this.rtp };
+  }
+
+  /** The peer goes on checking the pair, so consent is renewed or expires as ever. */
+  resume(address: Address): void {
+    if (this.screenSource(address)) return;
+    const pair = this.add(address);
+    pair.heard = this.context.timeline.now;
+    pair.nominated = true;
+    if (!this.expiry.armed) this.expiry.after(CONSENT_MS);
+    this.select(pair);
+  }
+
   close(): void {
     this.expiry.cancel();
     this.withdrawUfrag();
@@ -101,7 +115,10 @@ export class IceLite implements Path {
 
   private screenCheck(check: ReceivedStun, source: Address): DropReason | undefined {
     if (!isAuthentic(check, this.description)) return DROP['ice-unauthenticated'];
-    if (this.recent.isReplay(check, source)) return DROP['ice-replayed'];
+    return this.recent.isReplay(check, source) ? DROP['ice-replayed'] : this.screenSource(source);
+  }
+
+  private screenSource(source: Address): DropReason | undefined {
     const holder = this.context.shared.byAddress.get(source);
     // Valid credentials for one leg, and a forged source, must not capture the packets of another.
     if (holder) return holder === this.user ? undefined : DROP['ice-address-taken'];

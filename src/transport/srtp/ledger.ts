@@ -1,31 +1,89 @@
-import type { IndexWindow } from './window.ts';
+import { Headroom } from '../../base/headroom.ts';
+import { IndexWindow } from './window.ts';
 
 /** An SSRC can never be forgotten while its key lives, as that would let its indices be used again. */
 export const MAX_SSRCS_PER_KEY = 4096;
-const MAX_LEDGERS = 256;
 
-/** The packet indices that have been used under one master key, in one direction. Keyed by `ssrc | 0`. */
-export class Ledger {
-  readonly rtp = new Map<number, IndexWindow>();
-  /** Inbound only. */
-  readonly rtcp = new Map<number, IndexWindow>();
-  /** Outbound only: one count serves every SSRC, each of which sees it rise. */
-  nextRtcpIndex = 0;
+/** The highest index of each SSRC, which is signed. */
+type Marks = [ssrc: number, index: number][];
+
+export interface StoredOutLedger {
+  rtp: Marks;
+  rtcp: number;
 }
 
-/** A leg's ledgers. They outlive channels, so a key that is signalled again carries on where it stopped. */
-export class Ledgers {
-  private readonly byKey = new Map<string, Ledger>();
+export interface StoredInLedger {
+  rtp: Marks;
+  rtcp: Marks;
+}
 
-  of(direction: 'in' | 'out', masterKey: Buffer): Ledger {
-    const name = `${direction} ${masterKey.toString('hex')}`;
-    const ledger = this.byKey.get(name) ?? new Ledger();
-    this.byKey.delete(name);
-    this.byKey.set(name, ledger);
-    for (const oldest of this.byKey.keys()) {
-      if (this.byKey.size <= MAX_LEDGERS) break;
-      this.byKey.delete(oldest);
-    }
-    return ledger;
+/** The indices that one counter has used, and how far it may go before more are reserved in storage. */
+export class Reservation extends IndexWindow {
+  readonly headroom: Headroom;
+  /** No later server will use an index up to this. */
+  granted: number;
+
+  /** An earlier server may have used any index up to `spent`. */
+  constructor(readonly spent = -1) {
+    super(spent);
+    this.headroom = new Headroom(spent);
+    this.granted = spent;
+  }
+}
+
+/** What has been sent under one master key. */
+export class OutLedger {
+  /** By `ssrc | 0`. */
+  readonly rtp: Map<number, Reservation>;
+  /** One count serves every SSRC, each of which sees it rise. */
+  readonly rtcp: Reservation;
+
+  constructor(stored?: StoredOutLedger) {
+    this.rtp = new Map(stored?.rtp.map(([ssrc, index]) => [ssrc, new Reservation(index)]));
+    this.rtcp = new Reservation(stored?.rtcp);
+  }
+
+  /** Reserves ahead. The reservations are granted when the result is confirmed. */
+  save(now: number, onConfirmed: (callback: () => void) => void): StoredOutLedger {
+    const reserve = (reservation: Reservation, position: number): number => {
+      const bound = reservation.headroom.renew(position, now);
+      onConfirmed(() => {
+        reservation.granted = Math.max(reservation.granted, bound);
+      });
+      return bound;
+    };
+    return {
+      rtp: [...this.rtp].map(([ssrc, reservation]) => [ssrc, reserve(reservation, reservation.highest)]),
+      // RTCP carries its index, so it can reserve before it needs to: a BYE cannot wait.
+      rtcp: reserve(this.rtcp, this.rtcp.highest + 1),
+    };
+  }
+}
+
+/** The indices that have come from one SSRC. */
+export class Receipts extends IndexWindow {
+  /** The highest when it was last stored; -1 if never. */
+  stored = this.highest;
+  /** Whether nothing has come since a restart, during which the sender may have wrapped. */
+  stale = this.highest >= 0;
+}
+
+/** What has been received under one master key, by `ssrc | 0`. */
+export class InLedger {
+  readonly rtp: Map<number, Receipts>;
+  readonly rtcp: Map<number, Receipts>;
+
+  constructor(stored?: StoredInLedger) {
+    const read = (marks: Marks = []) => new Map(marks.map(([ssrc, index]) => [ssrc, new Receipts(index)]));
+    this.rtp = read(stored?.rtp);
+    this.rtcp = read(stored?.rtcp);
+  }
+
+  save(): StoredInLedger {
+    const write = (windows: Map<number, Receipts>): Marks => {
+      for (const window of windows.values()) window.stored = window.highest;
+      return [...windows].map(([ssrc, { highest }]) => [ssrc, highest]);
+    };
+    return { rtp: write(this.rtp), rtcp: write(this.rtcp) };
   }
 }

@@ -1,14 +1,18 @@
+import type { Checkpoint } from '../../base/checkpoint.ts';
 import type { DropReason } from '../../base/drops.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import { extendSequence } from '../../wire/numbers.ts';
 import { RTP_HEADER } from '../../wire/rtp.ts';
 import { DROP } from '../drops.ts';
 import type { Cipher } from './cipher.ts';
-import { type Ledger, MAX_SSRCS_PER_KEY } from './ledger.ts';
-import { IndexWindow } from './window.ts';
+import { type InLedger, MAX_SSRCS_PER_KEY, Receipts } from './ledger.ts';
 
 const RTCP_HEADER = 8;
 export const RTCP_INDEX_BYTES = 4;
+/** A sender's index is stored each time that it has risen by this much. */
+const STORE_EVERY = 16_384;
+/** How often a sender may have wrapped since then. Each guess costs an authentication. */
+const MAX_UNSEEN_WRAPS = 8;
 
 /**
  * Authenticates and decrypts under one master key (RFC 3711 §3.3, §3.4). Each method returns why the packet
@@ -17,17 +21,19 @@ export const RTCP_INDEX_BYTES = 4;
 export class Opener {
   constructor(
     readonly cipher: Cipher,
-    readonly ledger: Ledger,
+    readonly ledger: InLedger,
+    private readonly checkpoint: Checkpoint,
   ) {}
 
   /** `before` is the ledger of the key that this one replaced. */
-  openRtp(datagram: Datagram, before: Ledger | undefined): DropReason | undefined {
+  openRtp(datagram: Datagram, before: InLedger | undefined): DropReason | undefined {
     const { memory, start, end } = datagram;
     if (end - start < RTP_HEADER + this.cipher.suite.rtpTagBytes) return DROP['srtp-unauthenticated'];
     const sequence = memory.view.getUint16(start + 2);
     const ssrc = memory.view.getInt32(start + 8);
     const { rtp } = this.ledger;
     const window = rtp.get(ssrc);
+    if (window?.stale) return this.catchUp(datagram, ssrc, extendSequence(sequence, window.highest));
     if (window)
       return this.open(datagram, this.cipher.rtp, rtp, ssrc, extendSequence(sequence, window.highest));
 
@@ -48,10 +54,19 @@ export class Opener {
     return this.open(datagram, this.cipher.rtcp, this.ledger.rtcp, memory.view.getInt32(start + 4), index);
   }
 
+  private catchUp(datagram: Datagram, ssrc: number, nearest: number): DropReason | undefined {
+    const { cipher, ledger } = this;
+    const refused = this.open(datagram, cipher.rtp, ledger.rtp, ssrc, nearest);
+    for (let wraps = 1; refused && wraps <= MAX_UNSEEN_WRAPS; wraps++) {
+      if (!this.open(datagram, cipher.rtp, ledger.rtp, ssrc, nearest + wraps * 0x10000)) return undefined;
+    }
+    return refused;
+  }
+
   private open(
     datagram: Datagram,
     context: number,
-    windows: Map<number, IndexWindow>,
+    windows: Map<number, Receipts>,
     ssrc: number,
     index: number,
   ): DropReason | undefined {
@@ -68,10 +83,12 @@ export class Opener {
     );
     if (end < 0) return DROP['srtp-unauthenticated'];
     if (!window) {
-      window = new IndexWindow();
+      window = new Receipts();
       windows.set(ssrc, window);
     }
     window.add(index);
+    window.stale = false;
+    if (window.stored < 0 || index - window.stored >= STORE_EVERY) this.checkpoint.touch();
     datagram.end = end;
     return undefined;
   }

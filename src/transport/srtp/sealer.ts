@@ -1,9 +1,9 @@
+import type { Checkpoint } from '../../base/checkpoint.ts';
 import type { Drops } from '../../base/drops.ts';
 import { extendSequence, type Sequence, type Ssrc } from '../../wire/numbers.ts';
 import { DROP } from '../drops.ts';
 import type { Cipher } from './cipher.ts';
-import { type Ledger, MAX_SSRCS_PER_KEY } from './ledger.ts';
-import { IndexWindow } from './window.ts';
+import { MAX_SSRCS_PER_KEY, type OutLedger, Reservation } from './ledger.ts';
 
 /** RFC 3711 §9.2. */
 const RTP_INDICES = 2 ** 48;
@@ -14,36 +14,47 @@ const RTCP_INDICES = 2 ** 31;
  * (RFC 3711 §9.1), so a packet that cannot have a fresh one is counted and gets -1.
  */
 export class Sealer {
+  /** Set when the index just given is not yet reserved in storage: its packet must wait for this. */
+  awaited: Reservation | undefined;
+
   constructor(
     readonly cipher: Cipher,
-    private readonly ledger: Ledger,
+    private readonly ledger: OutLedger,
     private readonly drops: Drops,
+    private readonly checkpoint: Checkpoint,
   ) {}
 
   rtpIndex(ssrc: Ssrc, sequence: Sequence, identical: boolean): number {
     const { rtp } = this.ledger;
-    let window = rtp.get(ssrc | 0);
-    const index = window ? extendSequence(sequence, window.highest) : sequence;
-    if (!window) {
+    let used = rtp.get(ssrc | 0);
+    const index = used ? extendSequence(sequence, used.highest) : sequence;
+    if (!used) {
       if (rtp.size >= MAX_SSRCS_PER_KEY) {
         this.drops.count(DROP['srtp-too-many-ssrcs']);
         return -1;
       }
-      window = new IndexWindow();
-      rtp.set(ssrc | 0, window);
+      used = new Reservation();
+      rtp.set(ssrc | 0, used);
     }
-    if (index < 0 || index >= RTP_INDICES || (!identical && window.has(index))) return this.refuse();
-    window.add(index);
-    return index;
+    if (index <= used.spent || index >= RTP_INDICES || (!identical && used.has(index))) return this.refuse();
+    return this.spend(used, index);
   }
 
   rtcpIndex(): number {
-    return this.ledger.nextRtcpIndex < RTCP_INDICES ? this.ledger.nextRtcpIndex++ : this.refuse();
+    const { rtcp } = this.ledger;
+    return rtcp.highest + 1 < RTCP_INDICES ? this.spend(rtcp, rtcp.highest + 1) : this.refuse();
   }
 
   lastSequence(ssrc: Ssrc): Sequence | undefined {
-    const window = this.ledger.rtp.get(ssrc | 0);
-    return window && window.highest & 0xffff;
+    const used = this.ledger.rtp.get(ssrc | 0);
+    return used && used.highest & 0xffff;
+  }
+
+  private spend(reservation: Reservation, index: number): number {
+    reservation.add(index);
+    if (index > reservation.headroom.renewAfter) this.checkpoint.touch();
+    this.awaited = index > reservation.granted ? reservation : undefined;
+    return index;
   }
 
   private refuse(): number {

@@ -5,7 +5,7 @@ import type { SrtpSuite } from '../description.ts';
 import { DROP } from '../drops.ts';
 import type { Outbox } from '../udp/outbox.ts';
 import { Cipher, type SrtpAddon } from './cipher.ts';
-import type { Ledgers } from './ledger.ts';
+import type { Ledgers } from './ledgers.ts';
 import { Opener } from './opener.ts';
 import { Sealer } from './sealer.ts';
 import { SUITES } from './suites.ts';
@@ -49,13 +49,18 @@ export class SrtpSession {
     this.suite = name;
     if (!this.sealer?.cipher.uses(suite, local)) {
       this.stopSealing();
-      this.sealer = new Sealer(new Cipher(this.addon, suite, local), ledgers.of('out', local), drops);
+      this.sealer = new Sealer(
+        new Cipher(this.addon, suite, local),
+        ledgers.out(local),
+        drops,
+        ledgers.checkpoint,
+      );
     }
     if (remote && !this.opener?.cipher.uses(suite, remote)) {
       this.old?.cipher.free();
       this.old = this.opener;
       this.oldUntil = timeline.now + OLD_KEY_MS;
-      this.opener = new Opener(new Cipher(this.addon, suite, remote), ledgers.of('in', remote));
+      this.opener = new Opener(new Cipher(this.addon, suite, remote), ledgers.in(remote), ledgers.checkpoint);
     }
   }
 

@@ -3,9 +3,13 @@ const SIZE = 1024;
 
 /** Which of one SSRC's latest packet indices have been used. */
 export class IndexWindow {
-  highest = -1;
   /** A ring: an index has the bit at its value modulo `SIZE`. */
   private readonly bits = new Int32Array(SIZE / 32);
+
+  /** Everything up to `highest` counts as used. */
+  constructor(public highest = -1) {
+    if (highest >= 0) this.bits.fill(-1);
+  }
 
   /** An index too old to be remembered counts as used. */
   has(index: number): boolean {

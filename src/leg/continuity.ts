@@ -1,0 +1,129 @@
+import type { Checkpoint } from '../base/checkpoint.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { Sequence, Ssrc } from '../wire/numbers.ts';
+import type { Outlet } from './outlet.ts';
+
+/** Where an SSRC's numbering stood. */
+interface Position {
+  /** Ahead of all that were sent. */
+  sequence: Sequence;
+  timestamp: number;
+  /** When `timestamp` was sent, in ms since the epoch. */
+  at: number;
+  clockRate: number;
+}
+
+interface Stored {
+  roles: [ssrc: Ssrc, role: string][];
+  positions: [ssrc: Ssrc, position: Position][];
+  paused: Ssrc[];
+  slots: [mid: string, source: string][];
+}
+
+/** What a session must send the same after a restart, for its endpoint to notice no more than a gap. */
+export class Continuity {
+  /** What each SSRC that Weir chose is for. */
+  private readonly roles: Map<Ssrc, string>;
+  /** From before the restart, for SSRCs that have not been sent since. */
+  private readonly positions: Map<Ssrc, Position>;
+  private readonly paused: Set<Ssrc>;
+  private readonly slots: Map<string, string>;
+  /** The slots that have not been filled since the restart. */
+  private readonly promised: Map<string, string>;
+  private readonly name: string;
+
+  constructor(
+    private readonly checkpoint: Checkpoint,
+    private readonly timeline: Timeline,
+    session: string,
+    private readonly outlets: ReadonlyMap<Ssrc, Outlet>,
+  ) {
+    this.name = `session ${session}`;
+    const stored = checkpoint.part(this.name, () => this.save());
+    this.roles = new Map(stored?.roles);
+    this.positions = new Map(stored?.positions);
+    this.paused = new Set(stored?.paused);
+    this.slots = new Map(stored?.slots);
+    this.promised = new Map(stored?.slots);
+  }
+
+  ssrcFor(role: string): Ssrc | undefined {
+    for (const [ssrc, its] of this.roles) if (its === role) return ssrc;
+    return undefined;
+  }
+
+  assign(ssrc: Ssrc, role: string): void {
+    this.roles.set(ssrc, role);
+    this.checkpoint.touch();
+  }
+
+  release(ssrc: Ssrc): void {
+    this.roles.delete(ssrc);
+  }
+
+  sequenceOf(ssrc: Ssrc): Sequence | undefined {
+    return this.positions.get(ssrc)?.sequence;
+  }
+
+  /** What the SSRC's timestamp would be by now, had it gone on. */
+  timestampOf(ssrc: Ssrc): number | undefined {
+    const position = this.positions.get(ssrc);
+    if (!position) return undefined;
+    const elapsed = Math.max(0, this.timeline.now - position.at);
+    return (position.timestamp + Math.round((elapsed * position.clockRate) / 1000)) | 0;
+  }
+
+  /** Whether the API has paused the route. */
+  isPaused(ssrc: Ssrc): boolean {
+    return this.paused.has(ssrc);
+  }
+
+  setPaused(ssrc: Ssrc, paused: boolean): void {
+    if (paused === this.paused.has(ssrc)) return;
+    if (paused) this.paused.add(ssrc);
+    else this.paused.delete(ssrc);
+    this.checkpoint.touch();
+  }
+
+  /** The source that an m-line carried before the restart, until it is filled again. */
+  promisedTo(mid: string): string | undefined {
+    return this.promised.get(mid);
+  }
+
+  /** Only an m-line's first source is worth a write of its own: speakers change too often. */
+  fill(mid: string, source: string): void {
+    const first = !this.slots.has(mid);
+    this.slots.set(mid, source);
+    this.promised.delete(mid);
+    if (first) this.checkpoint.touch();
+  }
+
+  close(): void {
+    this.checkpoint.forget(this.name);
+  }
+
+  private save(): Stored {
+    const live: Stored['positions'] = [];
+    for (const {
+      ssrc,
+      packets,
+      renumbers,
+      headroom,
+      highest,
+      timestamp,
+      sentAt,
+      clockRate,
+    } of this.outlets.values()) {
+      if (packets === 0 || !renumbers) continue;
+      this.positions.delete(ssrc);
+      const sequence = headroom.renew(highest, this.timeline.now) & 0xffff;
+      live.push([ssrc, { sequence, timestamp, at: sentAt, clockRate }]);
+    }
+    return {
+      roles: [...this.roles],
+      positions: [...this.positions, ...live],
+      paused: [...this.paused],
+      slots: [...this.slots],
+    };
+  }
+}
