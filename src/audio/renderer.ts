@@ -32,6 +32,8 @@ export class Renderer {
   /** From here on, the queue is all zeros. */
   private soundEnd = 0;
   private lastSample = 0;
+  /** Set while it, and all of the queue's memory, are zeros. Most sources are silent, and then touch neither. */
+  private silentFrame: Float32Array | undefined;
 
   constructor(private readonly rate: SampleRate) {}
 
@@ -72,7 +74,13 @@ export class Renderer {
   silence(duration: number): void {
     const { queue } = this;
     const start = queue.length;
-    queue.appendSilence(Math.max(1, Math.round((duration * this.rate) / 1000)));
+    const count = Math.max(1, Math.round((duration * this.rate) / 1000));
+    if (this.silentFrame && !this.sounding) {
+      queue.reserve(count);
+      queue.length += count;
+    } else {
+      queue.appendSilence(count);
+    }
     if (this.sounding) this.bridge(start);
     this.sounding = undefined;
     this.lastSample = 0;
@@ -85,15 +93,21 @@ export class Renderer {
     if (this.soundEnd > 0) this.soundEnd = this.queue.length;
   }
 
-  /** Moves the oldest samples to `frame`. False if they are silence. */
+  /** Moves the oldest samples to `frame`. False if they are silence, which the caller must leave so. */
   take(frame: Float32Array): boolean {
     const { data } = this.queue;
-    const audible = this.soundEnd > 0;
-    if (audible) for (let i = 0; i < frame.length; i++) frame[i] = data[i] as number;
-    else frame.fill(0);
+    if (this.soundEnd === 0) {
+      if (frame !== this.silentFrame) {
+        data.fill(0);
+        this.silentFrame = frame.fill(0);
+      }
+      this.queue.length -= frame.length;
+      return false;
+    }
+    for (let i = 0; i < frame.length; i++) frame[i] = data[i] as number;
     this.queue.drop(frame.length);
     this.soundEnd = Math.max(0, this.soundEnd - frame.length);
-    return audible;
+    return true;
   }
 
   close(): void {
@@ -103,6 +117,7 @@ export class Renderer {
   private append(chain: Chain): void {
     const { queue } = this;
     const start = queue.length;
+    this.silentFrame = undefined;
     const fresh = chain !== this.sounding;
     if (fresh) {
       chain.resampler.reset();

@@ -106,7 +106,7 @@ export class Listener implements InterestedRoute {
     const { events } = this.target;
     this.signalling = report !== undefined;
     if (!report || !events || !this.gate.open) return;
-    this.write(ownPacket(report), events, report.timestamp);
+    this.write(ownPacket(report), events, report.timestamp | 0);
     this.transmit();
   }
 
@@ -119,7 +119,7 @@ export class Listener implements InterestedRoute {
     }
     const { marker } = packet;
     packet.marker ||= this.resuming;
-    this.write(packet, this.format, packet.timestamp + this.ensemble.skipped + this.timestampOffset);
+    this.write(packet, this.format, (packet.timestamp + this.ensemble.skipped + this.timestampOffset) | 0);
     packet.marker = marker;
     this.resuming = false;
     for (let index = 0; index < packet.csrcCount; index++) {
@@ -161,7 +161,7 @@ export class Listener implements InterestedRoute {
 
   private write(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {
     this.sequence = (this.sequence + 1) & 0xffff;
-    this.outlet.write(packet, this.mapping, payloadType, this.sequence, timestamp | 0);
+    this.outlet.write(packet, this.mapping, payloadType, this.sequence, timestamp);
   }
 
   private transmit(): void {
