@@ -20,7 +20,7 @@ async function request(path: string, body?: object): Promise<string> {
 
 export async function startWeir(env = {}): Promise<Server> {
   const main = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
-  const command = [process.execPath, main, 'serve', '--http', HTTP, '--workers', '1'];
+  const command = [process.execPath, main, 'serve', '--http', HTTP, '--workers', '1', '--state', 'none'];
   const { pid, stop } = await launch(command, () => request('/readyz'), env);
   let scraped = request('/metrics');
   const scraper = setInterval(() => {
