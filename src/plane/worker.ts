@@ -43,6 +43,7 @@ const host = network.run(
         sharedPort: setup.sharedPort,
         destinations: new DestinationPolicy(setup.destinations),
       }),
+      setPatience: (ms) => network.setPatience(ms),
       emit: (event) => report({ type: 'event', event }),
       checkpointDue: (room, leg, checkpoint) => checkpoints.due(room, leg, checkpoint),
       legEnded: (room, leg, reason, detail) =>

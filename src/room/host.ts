@@ -25,9 +25,14 @@ export interface HostContext {
   emit(event: MediaEvent): void;
   /** A snapshot is to be taken soon, and confirmed once it is stored. Absent, nothing is kept. */
   readonly checkpointDue?: (room: string, leg: string, checkpoint: Checkpoint) => void;
+  /** For how many ms packets may wait to be read, because no room would pass them on sooner. */
+  setPatience?(ms: number): void;
   /** A leg has closed by itself. */
   legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
 }
+
+/** Half a frame, so that a handshake or a report is not held up for long. */
+const MIXING_PATIENCE_MS = 10;
 
 /** The rooms of one worker. Arguments and results are plain values; a method refuses with a `Refusal`. */
 export class RoomHost {
@@ -48,15 +53,19 @@ export class RoomHost {
   closeRoom(room: string): void {
     this.rooms.get(room)?.close();
     this.rooms.delete(room);
+    this.reviewPatience();
   }
 
   /** Opens or updates the leg, all or nothing. Returns its ports by link id. */
   putLeg(room: string, description: LegDescription): Record<string, LocalPorts> {
-    return this.room(room).putLeg(description).ports;
+    const { ports } = this.room(room).putLeg(description);
+    this.reviewPatience();
+    return ports;
   }
 
   closeLeg(room: string, leg: string): void {
     this.rooms.get(room)?.closeLeg(leg);
+    this.reviewPatience();
   }
 
   legStats(room: string, leg: string): LegStats {
@@ -94,6 +103,17 @@ export class RoomHost {
   /** Closes every room, with a BYE to each leg. */
   close(): void {
     for (const room of this.rooms.keys()) this.closeRoom(room);
+  }
+
+  /** Being woken for each packet costs more than mixing it, and gains nothing if it then waits for its frame. */
+  private reviewPatience(): void {
+    let patience = 0;
+    for (const { legs, onlyMixes } of this.rooms.values()) {
+      if (legs.size === 0) continue;
+      patience = onlyMixes ? MIXING_PATIENCE_MS : 0;
+      if (!onlyMixes) break;
+    }
+    this.context.setPatience?.(patience);
   }
 
   private room(id: string): Room {

@@ -51,6 +51,14 @@ export class Room implements LegContext, ModeContext {
     return this.mode;
   }
 
+  /** Whether nothing that arrives is passed on at once. */
+  get onlyMixes(): boolean {
+    if (this.description.mode !== 'mixer') return false;
+    return [...this.legs.values()].every(
+      ({ description: { data, sections } }) => !data && sections.every(({ kind }) => kind === 'audio'),
+    );
+  }
+
   update(description: RoomDescription): void {
     this.description = description;
     this.settings = settingsFor(description, this.host.settings);

@@ -53,6 +53,7 @@ export class SimRoom {
       meter: this.meter,
       transport: this.transport,
       settings: { ...SETTINGS, ...settings },
+      setPatience: (ms) => Object.assign(this, { patience: ms }),
       emit: (event) => this.events.push(event),
       legEnded: (_room, leg, reason) => this.ended.push({ leg, reason }),
     });

@@ -8,9 +8,8 @@ export const RATE: SampleRate = 48_000;
 
 /** After a stall, this many frames are made up for. Receivers have given up on older ones. */
 const MAX_BACKLOG = 5;
-/** In ms. Packets that came during a longer delay are still unread, and the frame may need them. */
-const STALL = 2;
-const READING_TIME = 0.1;
+/** Timers fire before the packets of the same wake-up are handed out. A frame waits this many ms for them. */
+const READING_TIME = 0.001;
 
 export interface FrameListener {
   /** `at` is when the frame was due, however late the call. */
@@ -26,7 +25,7 @@ export class FrameClock {
   private readonly late: Series;
   /** When the next frame is due. */
   due = 0;
-  private stalled = false;
+  private waited = false;
 
   constructor(
     private readonly timeline: Timeline,
@@ -47,17 +46,17 @@ export class FrameClock {
 
   stop(): void {
     this.timer.cancel();
+    this.waited = false;
   }
 
   private tick(): void {
-    const delay = this.timeline.now - this.due;
-    if (delay > STALL && !this.stalled) {
-      this.stalled = true;
+    if (!this.waited) {
+      this.waited = true;
       this.timer.after(READING_TIME);
       return;
     }
-    const behind = Math.floor(delay / FRAME);
-    this.stalled = behind > 0;
+    const behind = Math.floor((this.timeline.now - this.due) / FRAME);
+    this.waited = behind > 0;
     const skipped = Math.max(0, behind - MAX_BACKLOG);
     const at = this.due + skipped * FRAME;
     this.frames.value++;

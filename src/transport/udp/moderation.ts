@@ -10,23 +10,30 @@ const WORTHWHILE = 2;
  * interrupts, a worker under heavy load stops being woken by each packet and reads at short intervals.
  */
 export class Moderation {
+  /** For how many ms every packet can wait unread and be none the later for it, as in a jitter buffer. */
+  patience = 0;
   private windowStart = 0;
   private packets = 0;
   private busy = false;
 
-  /** `interval` is in ms. */
-  constructor(readonly interval: number) {}
+  /** `gather` is how long a busy worker waits, in ms. At 0, no worker ever does. */
+  constructor(private readonly gather: number) {}
+
+  get interval(): number {
+    return Math.max(this.gather, this.patience);
+  }
 
   /** Is told of every read. Returns whether the next should wait for `interval`. */
   shouldGather(received: number, now: number): boolean {
     this.packets += received;
     const elapsed = now - this.windowStart;
     if (elapsed >= WINDOW) {
-      this.busy = this.packets * this.interval >= WORTHWHILE * elapsed;
+      this.busy = this.packets * this.gather >= WORTHWHILE * elapsed;
       this.windowStart = now;
       this.packets = 0;
     }
-    // An empty read is a lull, in which polling would be waste. A large one may have left a backlog.
-    return this.busy && received > 0 && received < RECEIVE_SLOTS / 2;
+    // A large read may have left a backlog. An empty one is a lull, in which quick polling would be waste.
+    if (received >= RECEIVE_SLOTS / 2 || this.gather === 0) return false;
+    return this.patience > 0 || (this.busy && received > 0);
   }
 }

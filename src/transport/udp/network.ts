@@ -42,6 +42,7 @@ export class Network {
   readonly fallbackReason: string | undefined;
 
   private readonly address: Address;
+  private readonly moderation: Moderation;
   private readonly driver: Driver;
   private readonly dispatcher: Dispatcher;
   private readonly onError: (error: unknown) => void;
@@ -68,6 +69,7 @@ export class Network {
     });
     this.dispatcher = new Dispatcher(this.outbox, meter, this.onError);
 
+    this.moderation = new Moderation(gather);
     const client: DriverClient = {
       bytes: this.outbox.memory.bytes,
       incoming: this.dispatcher.incoming,
@@ -75,7 +77,7 @@ export class Network {
     };
     const loaded = native ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
     this.driver = loaded.addon
-      ? new NativeDriver(loaded.addon, client, meter, segmentation, new Moderation(gather))
+      ? new NativeDriver(loaded.addon, client, meter, segmentation, this.moderation)
       : new DgramDriver(client, meter);
     this.native = loaded.addon !== undefined;
     this.fallbackReason = loaded.reason;
@@ -91,6 +93,11 @@ export class Network {
     } finally {
       this.settle();
     }
+  }
+
+  /** Lets every packet wait unread for up to `ms`, or until the next timer. */
+  setPatience(ms: number): void {
+    this.moderation.patience = ms;
   }
 
   /** Sends what is queued and closes every socket. */

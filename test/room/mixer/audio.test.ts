@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { decibels, power, separate, speech, steepest, tone } from '../../audio/signals.ts';
-import { SimRoom } from '../../support/sim-room.ts';
+import { SimRoom, vp8 } from '../../support/sim-room.ts';
 import { caller, press, steps } from './rig.ts';
 
 const mixer = (options = {}, more = {}) => new SimRoom({ mode: 'mixer', options, ...more });
@@ -188,7 +188,7 @@ describe('timing', () => {
     const room = mixer();
     const listener = caller(room, 'listener', 'pcmu');
     const { timeline } = room.network;
-    room.run(1000);
+    room.run(1005);
     expect(room.metric('weir_audio_late_frames_total')).toBe(0);
     for (const stall of [15, 70, 1000]) {
       timeline.now += stall;
@@ -198,6 +198,18 @@ describe('timing', () => {
     expect(((last.timestamp - first.timestamp) >>> 0) / 8).toBeCloseTo(last.time - first.time, 0);
     expect(room.metric('weir_audio_late_frames_total')).toBe(2 + 49);
     expect(steps(listener.rtp, 'timestamp').filter((step) => step !== 160)).toHaveLength(1);
+  });
+
+  it('lets packets wait to be read only while nothing is forwarded', () => {
+    const room = mixer();
+    const phone = caller(room, 'phone', 'pcmu');
+    const camera = room.join('camera', vp8());
+    const patience = [room.patience];
+    for (const leg of [camera, phone]) {
+      leg.leave();
+      patience.push(room.patience);
+    }
+    expect(patience).toEqual([0, 10, 0]);
   });
 
   it('lets a leg that is sent only silence fall idle, and then leaves nothing running', () => {

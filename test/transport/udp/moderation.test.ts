@@ -24,3 +24,10 @@ test('a busy worker waits neither in a lull nor with a backlog', () => {
 test('an interval of zero never waits', () => {
   expect(feed(new Moderation(0), 1e6)).toBe(false);
 });
+
+test('a worker whose packets can all wait does so at any rate, but not with a backlog', () => {
+  const moderation = Object.assign(new Moderation(0.2), { patience: 10 });
+  expect([0, 1, 64].filter((count) => moderation.shouldGather(count, 0))).toEqual([0, 1]);
+  expect(moderation.interval).toBe(10);
+  expect(feed(Object.assign(new Moderation(0), { patience: 10 }), 1000)).toBe(false);
+});
