@@ -1,0 +1,161 @@
+import { queriesOver, share } from './promql.ts';
+
+/** The chart narrows this matcher to one release, so every selector must have it. */
+const { select, rate, increase, quantile } = queriesOver('job="weir"', '5m');
+
+const SERVER = 'instance';
+/** Below this many packets a second, a share is one call's bad luck. */
+const ENOUGH_PACKETS = 500;
+
+interface Alert {
+  expr: string;
+  for?: string;
+  severity: 'critical' | 'warning';
+  summary: string;
+  action: string;
+}
+
+const alerts: Record<string, Alert> = {
+  WeirDown: {
+    expr: `${select('up')} == 0`,
+    for: '2m',
+    severity: 'critical',
+    summary: '{{ $labels.instance }} cannot be scraped.',
+    action: 'Check the process and its log. If /healthz answers, Prometheus has the wrong token.',
+  },
+  WeirAbsent: {
+    expr: `absent(${select('up')})`,
+    for: '5m',
+    severity: 'critical',
+    summary: 'Prometheus knows of no Weir server.',
+    action: 'Check that servers are scheduled, and that service discovery finds them under this job name.',
+  },
+  WeirWorkerDown: {
+    expr: `${select('weir_worker_up')} == 0`,
+    for: '1m',
+    severity: 'critical',
+    summary:
+      'Worker {{ $labels.worker }} of {{ $labels.instance }} keeps crashing, and its rooms are silent.',
+    action: 'Find the cause in the log. Delete the room that provokes it, or drain the server.',
+  },
+  WeirWorkerFaults: {
+    expr: `${increase('weir_worker_crashes_total', SERVER)} > 0 or ${increase('weir_worker_errors_total', SERVER)} > 0`,
+    severity: 'warning',
+    summary: 'A worker of {{ $labels.instance }} crashed or threw an exception.',
+    action: 'This is a bug. Report it with the stack trace from the log.',
+  },
+  WeirWithoutAddon: {
+    expr: select('weir_build_info{native="false"}'),
+    for: '5m',
+    severity: 'warning',
+    summary: '{{ $labels.instance }} runs without the native addon: ECN, SRTP and WebRTC are off.',
+    action: 'The start of the log says why. Install g++, build again and restart.',
+  },
+  WeirWorkerSaturated: {
+    expr: `avg_over_time(${select('weir_worker_load_ratio')}[5m]) > 0.85`,
+    for: '5m',
+    severity: 'warning',
+    summary:
+      'Worker {{ $labels.worker }} of {{ $labels.instance }} is {{ $value | humanizePercentage }} busy.',
+    action: 'Add servers if all workers are busy. If only this one is, look for a very large room.',
+  },
+  WeirForwardingSlow: {
+    expr: `(${quantile(0.99, 'weir_forwarding_delay_seconds', SERVER)}) > 0.02`,
+    for: '10m',
+    severity: 'warning',
+    summary: '{{ $labels.instance }} holds one packet in a hundred for over 20 ms.',
+    action: 'Give each worker a whole core: remove CPU limits and busy neighbours, or lower --workers.',
+  },
+  WeirKernelDrops: {
+    expr: `${rate('weir_kernel_dropped_packets_total', SERVER)} > 10`,
+    for: '5m',
+    severity: 'warning',
+    summary: 'The kernel of {{ $labels.instance }} discards packets before Weir reads them.',
+    action: 'Raise net.core.rmem_max and restart. If workers are busy as well, add servers.',
+  },
+  WeirSendErrors: {
+    expr: `${rate('weir_send_errors_total', `${SERVER}, cause`)} > 10`,
+    for: '5m',
+    severity: 'warning',
+    summary: 'The kernel of {{ $labels.instance }} refuses to send packets: {{ $labels.cause }}.',
+    action: 'For buffer-full, check the link and net.core.wmem_max. Otherwise check routes and the firewall.',
+  },
+  WeirPacketLoss: {
+    expr: `${share(
+      rate('weir_lost_packets_total', `${SERVER}, direction`),
+      rate('weir_packets_total{kind!="rtcp"}', `${SERVER}, direction`),
+      ENOUGH_PACKETS,
+    )} > 0.05`,
+    for: '10m',
+    severity: 'warning',
+    summary:
+      '{{ $labels.instance }} loses {{ $value | humanizePercentage }} of RTP on the way {{ $labels.direction }}.',
+    action: "Compare legs' statistics. If all of them lose packets, the server's own link is full or faulty.",
+  },
+  WeirCongestionMarks: {
+    expr: `${share(
+      rate('weir_ecn_packets_total{direction="in", mark="ce"}', SERVER),
+      rate('weir_ecn_packets_total{direction="in", mark!="not-ect"}', SERVER),
+      ENOUGH_PACKETS,
+    )} > 0.2`,
+    for: '10m',
+    severity: 'warning',
+    summary: '{{ $value | humanizePercentage }} of ECN-capable RTP reaches {{ $labels.instance }} marked CE.',
+    action: 'A queue on the way in stays full. Add capacity there, or find senders that ignore feedback.',
+  },
+  WeirMixingLate: {
+    expr: `${share(rate('weir_audio_late_frames_total', SERVER), rate('weir_audio_frames_total', SERVER))} > 0.01`,
+    for: '5m',
+    severity: 'warning',
+    summary: '{{ $labels.instance }} mixes {{ $value | humanizePercentage }} of audio frames late.',
+    action: 'Listeners hear gaps. Put fewer mixer rooms on the server, or give it more cores.',
+  },
+  WeirMediaLoop: {
+    expr: `${rate('weir_dropped_packets_total{reason="loop"}', SERVER)} > 1`,
+    for: '10m',
+    severity: 'warning',
+    summary: 'Packets that {{ $labels.instance }} forwarded are coming back to it.',
+    action: 'Find the leg in the loop.detected event or by its drops, and remove it.',
+  },
+  WeirStorageDown: {
+    expr: `${select('weir_state_up')} == 0`,
+    for: '1m',
+    severity: 'critical',
+    summary: '{{ $labels.instance }} cannot store changes, and refuses them. Media flows on.',
+    action: 'Bring Redis back, or free the disk of the state folder. Do not restart Weir meanwhile.',
+  },
+  WeirRecordsSetAside: {
+    // They are found at the start, so the counter is never seen to rise.
+    expr: `${select('weir_state_records_set_aside_total')} > 0 unless ${select('weir_state_records_set_aside_total')} offset 1h > 0`,
+    severity: 'warning',
+    summary: '{{ $labels.instance }} could not read {{ $value }} stored records.',
+    action: 'The log names them. Create those rooms or legs again, and check the disk or the state secret.',
+  },
+  WeirApiFailing: {
+    expr: `${share(
+      rate(
+        'weir_http_request_duration_seconds_count{status=~"5..", operation!~"get(Health|Readiness|Metrics)"}',
+        SERVER,
+      ),
+      rate('weir_http_request_duration_seconds_count{operation!~"get(Health|Readiness|Metrics)"}', SERVER),
+    )} > 0.05`,
+    for: '5m',
+    severity: 'critical',
+    summary: '{{ $labels.instance }} fails {{ $value | humanizePercentage }} of API requests.',
+    action: "A 503's detail names what is short: ports, a limit, a worker or storage. A 500 is in the log.",
+  },
+};
+
+export const rules = {
+  groups: [
+    {
+      name: 'weir',
+      rules: Object.entries(alerts).map(([alert, { severity, summary, action, ...condition }]) => ({
+        alert,
+        ...condition,
+        labels: { severity },
+        annotations: { summary, action },
+      })),
+    },
+  ],
+};

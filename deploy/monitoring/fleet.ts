@@ -1,0 +1,87 @@
+import { dashboard, figure, graph, quantile, rate, select, total } from './panels.ts';
+
+export const fleet = dashboard('fleet', 'fleet overview', [
+  [
+    figure('Servers', 'Servers that answered the last scrape.', 'short', total('weir_build_info')),
+    figure('Workers', 'Media threads that are running.', 'short', total('weir_worker_up')),
+    figure('Rooms', 'Open rooms.', 'short', total('weir_rooms')),
+    figure('Legs', 'Open legs.', 'short', total('weir_legs')),
+    figure('Sending', 'RTP and RTCP.', 'bps', `8 * ${rate('weir_bytes_total{direction="out"}')}`),
+    figure(
+      'Busiest worker',
+      'Packets begin to wait as this nears 100%.',
+      'percentunit',
+      `max(${select('weir_worker_load_ratio')})`,
+    ),
+  ],
+  [
+    graph('Rooms', 'By mode.', 'short', { '{{mode}}': total('weir_rooms', 'mode') }),
+    graph('Legs', 'By kind.', 'short', { '{{kind}}': total('weir_legs', 'kind') }),
+    graph('Streams and routes', 'SSRCs that Weir receives, and sends.', 'short', {
+      '{{kind}} streams': total('weir_streams', 'kind'),
+      '{{kind}} routes': total('weir_routes', 'kind'),
+    }),
+  ],
+  [
+    graph('Packets', 'RTP and RTCP.', 'pps', { '{{direction}}': rate('weir_packets_total', 'direction') }),
+    graph('Bit rate', 'Without IP, UDP and SRTP overhead.', 'bps', {
+      '{{kind}} {{direction}}': `8 * ${rate('weir_bytes_total', 'direction, kind')}`,
+    }),
+    graph('Forwarding delay', "From a packet's arrival until the kernel has taken its copies.", 's', {
+      median: quantile(0.5, 'weir_forwarding_delay_seconds'),
+      p99: quantile(0.99, 'weir_forwarding_delay_seconds'),
+    }),
+  ],
+  [
+    graph('Worker load', "The share of time that each server's busiest worker is busy.", 'percentunit', {
+      '{{instance}}': `max by (instance) (${select('weir_worker_load_ratio')})`,
+    }),
+    graph('CPU', 'Cores in use.', 'short', {
+      '{{instance}}': rate('weir_process_cpu_seconds_total', 'instance'),
+    }),
+    graph('Memory', 'Resident.', 'bytes', {
+      '{{instance}}': total('weir_process_resident_memory_bytes', 'instance'),
+    }),
+  ],
+  [
+    graph('Drops', "The commonest reasons. A leg's own drops are in its statistics.", 'pps', {
+      '{{reason}}': `topk(8, ${rate('weir_dropped_packets_total', 'reason')})`,
+    }),
+    graph('Kernel drops', 'Packets lost in this host, and not in the network.', 'pps', {
+      receiving: rate('weir_kernel_dropped_packets_total'),
+      'sending: {{cause}}': rate('weir_send_errors_total', 'cause'),
+    }),
+    graph('Worker faults', 'Each is a bug, and is in the log.', 'cps', {
+      crashes: rate('weir_worker_crashes_total'),
+      exceptions: rate('weir_worker_errors_total'),
+    }),
+  ],
+  [
+    graph('Stored state', 'Changes are written before the API acknowledges them.', 'cps', {
+      writes: rate('weir_state_writes_total'),
+      failures: rate('weir_state_write_failures_total'),
+    }),
+    graph('Server states', 'Servers that reach their storage, and servers that are draining.', 'short', {
+      storing: total('weir_state_up'),
+      draining: total('weir_draining'),
+    }),
+    graph('Data channel traffic', 'Messages relayed between browsers.', 'bps', {
+      '{{direction}}': `8 * ${rate('weir_data_bytes_total', 'direction')}`,
+    }),
+  ],
+  [
+    graph('API requests', 'By status.', 'reqps', {
+      '{{status}}': rate('weir_http_request_duration_seconds_count', 'status'),
+    }),
+    graph('API latency', 'The 99th percentile. Captures, which are long by design, are left out.', 's', {
+      '{{operation}}': quantile(
+        0.99,
+        'weir_http_request_duration_seconds{operation!="captureLeg"}',
+        'operation',
+      ),
+    }),
+    graph('Versions', 'Servers by version, and by whether they have the native addon.', 'short', {
+      '{{version}}, native {{native}}': total('weir_build_info', 'version, native'),
+    }),
+  ],
+]);

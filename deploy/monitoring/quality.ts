@@ -1,0 +1,49 @@
+import { dashboard, graph, quantile, rate, total } from './panels.ts';
+import { share } from './promql.ts';
+
+const lost = (direction: string): string => rate(`weir_lost_packets_total{direction="${direction}"}`, 'kind');
+const packets = (direction: string): string => rate(`weir_packets_total{direction="${direction}"}`, 'kind');
+
+export const quality = dashboard('quality', 'media quality', [
+  [
+    graph('Loss', 'Measured on the way in, and as receivers report it on the way out.', 'percentunit', {
+      '{{kind}} in': share(lost('in'), `${packets('in')} + ${lost('in')}`),
+      '{{kind}} out': share(lost('out'), packets('out')),
+    }),
+    graph('Jitter', 'The 95th percentile of interarrival jitter (RFC 3550).', 's', {
+      '{{kind}} {{direction}}': quantile(0.95, 'weir_jitter_seconds', 'direction, kind'),
+    }),
+    graph('Round trip', 'Between Weir and endpoints, measured by RTCP.', 's', {
+      median: quantile(0.5, 'weir_round_trip_seconds'),
+      p95: quantile(0.95, 'weir_round_trip_seconds'),
+    }),
+  ],
+  [
+    graph('Repair on the way in', 'Missing packets that Weir asked senders for.', 'pps', {
+      '{{outcome}}': rate('weir_recovery_packets_total', 'outcome'),
+    }),
+    graph('Repair on the way out', 'Packets that receivers asked Weir for.', 'pps', {
+      '{{outcome}}': rate('weir_nacked_packets_total', 'outcome'),
+    }),
+    graph('Fate at receivers', 'From extended reports (RTCP XR).', 'pps', {
+      '{{fate}}': rate('weir_xr_packets_total', 'fate'),
+    }),
+  ],
+  [
+    graph('Video', 'Each request or switch costs a key frame.', 'cps', {
+      'key frame requests': rate('weir_key_frame_requests_total'),
+      'layer switches': rate('weir_layer_switches_total'),
+    }),
+    graph('Mixing', 'Frames of 20 ms. Late ones mean that a worker is overloaded.', 'cps', {
+      frames: rate('weir_audio_frames_total'),
+      late: rate('weir_audio_late_frames_total'),
+    }),
+    graph('Concealment', 'Seconds of sound made up each second, for lost and late packets.', 'short', {
+      concealed: rate('weir_audio_concealed_seconds_total'),
+    }),
+    graph('Audio work', 'Encoders, and routes whose packets are merged or split.', 'short', {
+      encoders: total('weir_audio_encoders'),
+      'repacketised routes': total('weir_repacketised_routes'),
+    }),
+  ],
+]);

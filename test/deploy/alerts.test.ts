@@ -1,0 +1,125 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { parse, stringify } from 'yaml';
+import { requirePeer } from '../support/peers.ts';
+import { ROOT, readText, run, scratchFolder } from './support.ts';
+
+const FILE = 'deploy/prometheus/alerts.yaml';
+const [{ rules }] = parse(readText(FILE)).groups;
+
+/** Half an hour of samples, a minute apart. */
+const steady = (value) => `${value}+0x30`;
+const perSecond = (rate) => `0+${rate * 60}x30`;
+const REQUESTS = 'weir_http_request_duration_seconds_count';
+
+/** For each alert: series as a function of one figure, a figure that fires it, and one just short of that. */
+const CASES = {
+  WeirDown: [(up) => ({ up: steady(up) }), 0, 1],
+  WeirAbsent: [(name) => ({ [name]: steady(1) }), 'another', 'up'],
+  WeirWorkerDown: [(up) => ({ 'weir_worker_up{worker="0"}': up }), steady(0), '1x28 0 1'],
+  WeirWorkerFaults: [
+    (count) => ({ weir_worker_crashes_total: steady(3), weir_worker_errors_total: `0x28 ${count} ${count}` }),
+    1,
+    0,
+  ],
+  WeirWithoutAddon: [(native) => ({ [`weir_build_info{native="${native}"}`]: steady(1) }), false, true],
+  WeirWorkerSaturated: [(load) => ({ 'weir_worker_load_ratio{worker="0"}': steady(load) }), 0.9, 0.8],
+  WeirForwardingSlow: [
+    (slow) => ({
+      'weir_forwarding_delay_seconds_bucket{le="0.01"}': perSecond(1000 - slow),
+      'weir_forwarding_delay_seconds_bucket{le="0.025"}': perSecond(1000 - slow),
+      'weir_forwarding_delay_seconds_bucket{le="0.1"}': perSecond(1000),
+      'weir_forwarding_delay_seconds_bucket{le="+Inf"}': perSecond(1000),
+    }),
+    11,
+    9,
+  ],
+  WeirKernelDrops: [(rate) => ({ weir_kernel_dropped_packets_total: perSecond(rate) }), 11, 9],
+  WeirSendErrors: [(rate) => ({ 'weir_send_errors_total{cause="other"}': perSecond(rate) }), 11, 9],
+  WeirPacketLoss: [
+    (lost) => ({
+      'weir_lost_packets_total{direction="in", kind="video"}': perSecond(lost),
+      'weir_packets_total{direction="in", kind="video"}': perSecond(1000),
+      'weir_packets_total{direction="in", kind="rtcp"}': perSecond(1000),
+      // One bad call on an idle server is no alert.
+      'weir_lost_packets_total{direction="out", kind="audio"}': perSecond(25),
+      'weir_packets_total{direction="out", kind="audio"}': perSecond(50),
+    }),
+    55,
+    45,
+  ],
+  WeirCongestionMarks: [
+    (marked) => ({
+      'weir_ecn_packets_total{direction="in", mark="ce"}': perSecond(marked),
+      'weir_ecn_packets_total{direction="in", mark="ect0"}': perSecond(1000 - marked),
+      'weir_ecn_packets_total{direction="in", mark="not-ect"}': perSecond(9000),
+    }),
+    210,
+    190,
+  ],
+  WeirMixingLate: [
+    (late) => ({ weir_audio_late_frames_total: perSecond(late), weir_audio_frames_total: perSecond(1000) }),
+    11,
+    9,
+  ],
+  WeirMediaLoop: [
+    (reason) => ({ [`weir_dropped_packets_total{reason="${reason}"}`]: perSecond(50) }),
+    'loop',
+    'too-late',
+  ],
+  WeirStorageDown: [(up) => ({ weir_state_up: steady(up) }), 0, 1],
+  WeirRecordsSetAside: [(count) => ({ weir_state_records_set_aside_total: steady(count) }), 1, 0],
+  WeirApiFailing: [
+    (failed) => ({
+      [`${REQUESTS}{operation="createLeg", status="503"}`]: perSecond(failed),
+      [`${REQUESTS}{operation="createLeg", status="201"}`]: perSecond(100 - failed),
+      // A draining server fails its readiness probe on purpose.
+      [`${REQUESTS}{operation="getReadiness", status="503"}`]: perSecond(100),
+    }),
+    6,
+    4,
+  ],
+};
+
+function scenario(alert, series, fires) {
+  const server = 'job="weir", instance="a"';
+  return {
+    name: `${alert} ${fires ? 'fires' : 'keeps quiet'}`,
+    interval: '1m',
+    input_series: Object.entries(series).map(([name, values]) => ({
+      series: name.endsWith('}') ? name.replace('}', `, ${server}}`) : `${name}{${server}}`,
+      values,
+    })),
+    promql_expr_test: [
+      {
+        expr: `count by (alertname) (ALERTS{alertname="${alert}", alertstate="firing"})`,
+        eval_time: '30m',
+        exp_samples: fires ? [{ labels: `{alertname="${alert}"}`, value: 1 }] : [],
+      },
+    ],
+  };
+}
+
+test('each alert fires past its threshold, and not short of it', () => {
+  expect(Object.keys(CASES)).toEqual(rules.map(({ alert }) => alert));
+  const tests = Object.entries(CASES).flatMap(([alert, [series, bad, good]]) => [
+    scenario(alert, series(bad), true),
+    scenario(alert, series(good), false),
+  ]);
+  const file = join(scratchFolder(), 'tests.yaml');
+  writeFileSync(file, stringify({ rule_files: [join(ROOT, FILE)], tests }));
+  const promtool = requirePeer('promtool');
+  expect(run(promtool, ['check', 'rules', '--lint-fatal', FILE]).stdout).toContain(
+    `${rules.length} rules found`,
+  );
+  expect(run(promtool, ['test', 'rules', file]).stdout).toContain('SUCCESS');
+});
+
+test('the manual says what to do about each alert, as the alert does', () => {
+  const manual = readText('docs/monitoring.md');
+  for (const { alert, annotations } of rules)
+    expect(manual.split('\n').find((line) => line.startsWith(`| \`${alert}\``))).toContain(
+      annotations.action,
+    );
+});
