@@ -16,6 +16,7 @@ const PACKAGES = {
   promtool: 'prometheus',
   'redis-server': 'redis-server',
   openssl: 'openssl',
+  'systemd-analyze': 'systemd',
 };
 
 /** The path of a system peer. A missing one fails the test, because a skipped check looks like a passed one. */
