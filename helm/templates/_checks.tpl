@@ -1,0 +1,33 @@
+{{/* What the schema cannot say, as it spans several values. */}}
+{{- define "weir.check" -}}
+{{- $ports := include "weir.portCount" . | int }}
+{{- $several := or .Values.autoscaling.enabled (gt (int .Values.replicas) 1) }}
+{{- if and $several (not (or .Values.redis.url .Values.redis.existingSecret)) }}
+  {{- fail "Several replicas need redis.url or redis.existingSecret, or each would know only its own rooms." }}
+{{- end }}
+{{- if and $several (not (has .Values.media.announce (list "hostIP" "podIP" "nodeExternalIP"))) }}
+  {{- fail "Several replicas cannot share one address in media.announce. Use hostIP, podIP or nodeExternalIP." }}
+{{- end }}
+{{- if lt $ports (int .Values.workers) }}
+  {{- fail "media.ports must hold a shared port for each of the workers." }}
+{{- end }}
+{{- if gt (add .Values.media.firstPort $ports) 65536 }}
+  {{- fail "media.firstPort and media.ports reach beyond port 65535." }}
+{{- end }}
+{{- if and (gt $ports 256) (not .Values.hostNetwork) (ne .Values.media.announce "podIP") }}
+  {{- fail "media.ports would need over 256 hostPorts. Use hostNetwork for a wide range." }}
+{{- end }}
+{{- if .Values.autoscaling.enabled }}
+  {{- if gt (int .Values.autoscaling.minReplicas) (int .Values.autoscaling.maxReplicas) }}
+    {{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas." }}
+  {{- end }}
+  {{- if not (dig "requests" "cpu" "" .Values.resources) }}
+    {{- fail "Autoscaling needs resources.requests.cpu." }}
+  {{- end }}
+{{- end }}
+{{- range list "http" "mediaAddress" "mediaPorts" "announce" "workers" "token" "state" "stateSecret" "drainTimeout" "config" }}
+  {{- if hasKey $.Values.settings . }}
+    {{- fail (printf "settings.%s is set by the chart, from values of its own." .) }}
+  {{- end }}
+{{- end }}
+{{- end }}

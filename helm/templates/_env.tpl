@@ -1,0 +1,53 @@
+{{- define "weir.env" -}}
+{{- $media := .Values.media }}
+{{- $http := .Values.http -}}
+- name: WEIR_HTTP
+  value: "{{ ternary "[::]" $http.address (eq $http.address "::") }}:{{ $http.port }}"
+- name: WEIR_MEDIA_ADDRESS
+  value: {{ $media.address | quote }}
+- name: WEIR_MEDIA_PORTS
+  value: "{{ $media.firstPort }}-{{ add $media.firstPort (include "weir.portCount" .) -1 }}"
+{{- if eq $media.announce "nodeExternalIP" }}
+- name: WEIR_CONFIG
+  value: /run/weir/announce.json
+{{- else if has $media.announce (list "hostIP" "podIP") }}
+- name: WEIR_ANNOUNCE
+  valueFrom:
+    fieldRef: { fieldPath: status.{{ $media.announce }} }
+{{- else }}
+- name: WEIR_ANNOUNCE
+  value: {{ $media.announce | quote }}
+{{- end }}
+- name: WEIR_WORKERS
+  value: "{{ int .Values.workers }}"
+- name: WEIR_DRAIN_TIMEOUT
+  value: "{{ int .Values.drainTimeout }}"
+- name: XDG_STATE_HOME
+  value: /run/weir
+- name: WEIR_TOKEN
+  valueFrom:
+    secretKeyRef: { name: {{ include "weir.authSecret" . }}, key: token }
+{{- if or .Values.redis.url .Values.redis.existingSecret }}
+- name: WEIR_STATE
+  valueFrom:
+    secretKeyRef: { name: {{ .Values.redis.existingSecret | default (include "weir.name" .) }}, key: url }
+- name: WEIR_STATE_SECRET
+  valueFrom:
+    secretKeyRef: { name: {{ include "weir.authSecret" . }}, key: stateSecret, optional: true }
+{{- else }}
+# The volume itself belongs to root, and Weir's folder must be its own.
+- name: WEIR_STATE
+  value: /run/weir/state
+{{- end }}
+{{- range $key, $value := .Values.settings }}
+- name: WEIR_{{ regexReplaceAll "[A-Z]" $key "_$0" | upper }}
+  {{- if kindIs "slice" $value }}
+  value: {{ join "," $value | quote }}
+  {{- else if kindIs "string" $value }}
+  value: {{ quote $value }}
+  {{- else }}
+  {{- /* Printed any other way, a million becomes 1e+06. */}}
+  value: {{ toJson $value | quote }}
+  {{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,41 @@
+{{- define "weir.name" -}}
+{{- ternary .Release.Name (printf "%s-weir" .Release.Name) (contains "weir" .Release.Name) | trunc 63 | trimSuffix "-" -}}
+{{- end }}
+
+{{- define "weir.selector" -}}
+app.kubernetes.io/name: weir
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end }}
+
+{{- define "weir.labels" -}}
+{{ include "weir.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
+{{- end }}
+
+{{/* Ends in the labels, so that more can follow. */}}
+{{- define "weir.metadata" -}}
+name: {{ include "weir.name" . }}
+namespace: {{ .Release.Namespace | quote }}
+labels:
+  {{- include "weir.labels" . | nindent 2 }}
+{{- end }}
+
+{{- define "weir.authSecret" -}}
+{{ .Values.auth.existingSecret | default (include "weir.name" .) }}
+{{- end }}
+
+{{- define "weir.portCount" -}}
+{{ .Values.media.ports | default (ternary 10000 .Values.workers .Values.hostNetwork) | int }}
+{{- end }}
+
+{{- define "weir.container" -}}
+image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+resources: {{- toYaml .Values.resources | nindent 2 }}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: { drop: [ALL] }
+{{- end }}

@@ -1,0 +1,118 @@
+{{- include "weir.check" . }}
+{{- $external := eq .Values.media.announce "nodeExternalIP" -}}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "weir.metadata" . | nindent 2 }}
+spec:
+  {{- if not .Values.autoscaling.enabled }}
+  replicas: {{ .Values.replicas }}
+  {{- end }}
+  selector:
+    matchLabels: {{- include "weir.selector" . | nindent 6 }}
+  strategy:
+    {{- if or .Values.redis.url .Values.redis.existingSecret }}
+    # A pod holds its node's ports, so a surge alone would wait for ever where no node is spare.
+    type: RollingUpdate
+    rollingUpdate: { maxSurge: 1, maxUnavailable: 1 }
+    {{- else }}
+    type: Recreate
+    {{- end }}
+  template:
+    metadata:
+      labels:
+        {{- include "weir.labels" . | nindent 8 }}
+        {{- with .Values.podLabels }}{{ toYaml . | nindent 8 }}{{ end }}
+      annotations:
+        checksum/secrets: {{ list .Values.auth .Values.redis | toJson | sha256sum | quote }}
+        {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+    spec:
+      {{- if .Values.hostNetwork }}
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
+      # SIGTERM starts the drain. The margin is for the last BYEs.
+      terminationGracePeriodSeconds: {{ add .Values.drainTimeout 15 }}
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 1000
+        runAsGroup: 1000
+        seccompProfile: { type: RuntimeDefault }
+      {{- if $external }}
+      serviceAccountName: {{ include "weir.name" . }}
+      initContainers:
+        - name: announce
+          {{- include "weir.container" . | nindent 10 }}
+          command: [node, --input-type=module, --eval]
+          args:
+            - |
+              {{- .Files.Get "files/announce.mjs" | trim | nindent 14 }}
+          env:
+            - name: NODE_NAME
+              valueFrom:
+                fieldRef: { fieldPath: spec.nodeName }
+            - { name: MEDIA_ADDRESS, value: {{ .Values.media.address | quote }} }
+            - { name: NODE_EXTRA_CA_CERTS, value: /run/kubernetes/ca.crt }
+            - { name: TOKEN_FILE, value: /run/kubernetes/token }
+            - { name: OUTPUT_FILE, value: /run/weir/announce.json }
+          volumeMounts:
+            - { name: run, mountPath: /run/weir }
+            - { name: kubernetes, mountPath: /run/kubernetes, readOnly: true }
+      {{- end }}
+      containers:
+        - name: weir
+          {{- include "weir.container" . | nindent 10 }}
+          args: [serve]
+          env:
+            {{- include "weir.env" . | nindent 12 }}
+          ports:
+            - { name: http, containerPort: {{ .Values.http.port }} }
+            {{- /* On the node's network the shared ports are enough to keep two pods apart. */}}
+            {{- $mapped := and (not .Values.hostNetwork) (ne .Values.media.announce "podIP") }}
+            {{- range until (ternary (include "weir.portCount" .) .Values.workers $mapped | int) }}
+            - name: media-{{ . }}
+              protocol: UDP
+              containerPort: {{ add $.Values.media.firstPort . }}
+              {{- if $mapped }}
+              hostPort: {{ add $.Values.media.firstPort . }}
+              {{- end }}
+            {{- end }}
+          startupProbe:
+            httpGet: { path: /healthz, port: http }
+            periodSeconds: 1
+            timeoutSeconds: 3
+            failureThreshold: 120
+          # Patient, because media flows on while the control thread is busy.
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 2
+            timeoutSeconds: 2
+            failureThreshold: 3
+          volumeMounts:
+            - { name: run, mountPath: /run/weir }
+      volumes:
+        - { name: run, emptyDir: {} }
+        {{- if $external }}
+        # Only the init container can speak to Kubernetes.
+        - name: kubernetes
+          projected:
+            sources:
+              - serviceAccountToken: { path: token, expirationSeconds: 600 }
+              - configMap: { name: kube-root-ca.crt }
+        {{- end }}
+      {{- with .Values.image.pullSecrets }}
+      imagePullSecrets:
+        {{- range . }}
+        - name: {{ quote . }}
+        {{- end }}
+      {{- end }}
+      {{- range $key := list "priorityClassName" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
+      {{- with get $.Values $key }}{{ dict $key . | toYaml | nindent 6 }}{{ end }}
+      {{- end }}

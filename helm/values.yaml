@@ -1,0 +1,91 @@
+image:
+  # Build deploy/Dockerfile, and push it to a registry of your own.
+  repository: weir
+  # Default: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# More than one needs Redis.
+replicas: 1
+# Media threads in each pod. Request a core for each.
+workers: 2
+# Seconds for which calls may go on once a pod is told to stop.
+drainTimeout: 300
+
+# Uses the node's network, for a wide range of ports and no NAT. Without it, each media port is a hostPort,
+# unless media.announce is podIP.
+hostNetwork: false
+
+media:
+  # The address in SDP: hostIP, podIP, nodeExternalIP, or an IP address for a single replica.
+  announce: hostIP
+  # '::' for IPv6.
+  address: 0.0.0.0
+  firstPort: 20000
+  # How many ports. Default (0): 10,000 with hostNetwork, and otherwise just the workers' shared ports.
+  ports: 0
+
+http:
+  # '::' for IPv6.
+  address: 0.0.0.0
+  port: 8080
+
+auth:
+  # Either is made up at the first install if it is empty, and then kept.
+  token: ""
+  stateSecret: ""
+  # Instead: a Secret with the key "token" and, optionally, "stateSecret".
+  existingSecret: ""
+
+# Without Redis, calls survive a restart of the container, but end with the pod.
+redis:
+  url: ""
+  # Instead: a Secret with the key "url".
+  existingSecret: ""
+
+# Any other keys of docs/configuration.md, such as {logLevel: debug, denyDestinations: [10.0.0.0/8]}.
+settings: {}
+
+service:
+  type: ClusterIP
+  port: 8080
+  annotations: {}
+
+resources:
+  # No CPU limit: a throttled worker delays every packet.
+  requests: { cpu: 2, memory: 512Mi }
+  limits: { memory: 2Gi }
+
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  maxReplicas: 10
+  # Percent of the requested CPU. Calls stay where they began, so leave them room to grow.
+  targetCpu: 60
+
+disruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+# These two need the Prometheus Operator. The labels are for its selectors.
+serviceMonitor:
+  enabled: false
+  interval: 15s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# A ConfigMap for Grafana's dashboard sidecar.
+dashboards:
+  enabled: false
+  labels: { grafana_dashboard: "1" }
+
+podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+topologySpreadConstraints: []

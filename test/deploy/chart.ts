@@ -1,0 +1,48 @@
+import { homedir } from 'node:os';
+import { delimiter, join } from 'node:path';
+import { parseAllDocuments } from 'yaml';
+import { requirePeer } from '../support/peers.ts';
+import { run } from './support.ts';
+
+function findHelm() {
+  const cache = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'weir/bin');
+  try {
+    return requirePeer('helm', `${process.env.PATH}${delimiter}${cache}`);
+  } catch {
+    throw new Error(
+      `This test needs helm, which is not on the PATH or in ${cache}. Install it: .ci/fetch-helm`,
+    );
+  }
+}
+
+/** Runs a helm command on the chart. Neither `lint` nor `template` speaks to a cluster. */
+export const helm = (command: string[], values: object) =>
+  run(findHelm(), [...command, 'helm', '--namespace=calls', '--values=-'], JSON.stringify(values)).stdout;
+
+/** The manifests of a release named "prod", read as Kubernetes reads YAML. */
+export function render(values: object) {
+  const all = parseAllDocuments(helm(['template', 'prod'], values), { version: '1.1' }).map((document) => {
+    if (document.errors.length > 0) throw document.errors[0];
+    return document.toJS();
+  });
+  const find = (kind: string) => all.find((manifest) => manifest.kind === kind);
+  const pod = find('Deployment').spec.template.spec;
+  const secret = ({ name, key }) => {
+    const { data } = all.find(({ kind, metadata }) => kind === 'Secret' && metadata.name === name);
+    return Buffer.from(data[key], 'base64').toString();
+  };
+
+  /** A container's variables as the kubelet would give them, with its volumes moved under `folder`. */
+  const environment = (container, fields: Record<string, string>, folder: string) => {
+    const env = {};
+    for (const { name, value, valueFrom } of container.env) {
+      if (valueFrom?.secretKeyRef) env[name] = secret(valueFrom.secretKeyRef);
+      else if (valueFrom) env[name] = fields[valueFrom.fieldRef.fieldPath];
+      else if (container.volumeMounts.some(({ mountPath }) => value.startsWith(mountPath)))
+        env[name] = join(folder, value);
+      else env[name] = value.replace(/\$\((\w+)\)/g, (_, other) => env[other]);
+    }
+    return env;
+  };
+  return { all, find, pod, container: pod.containers[0], secret, environment };
+}
