@@ -4,6 +4,7 @@ import type { Timeline } from '../base/timeline.ts';
 import type { Transport } from '../transport/link.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
+import type { CongestionStats } from './congestion/schema.ts';
 import type { ChannelListener } from './data/channels.ts';
 import type { MediaKind } from './description.ts';
 import type { Leg } from './leg.ts';
@@ -24,6 +25,9 @@ export interface LegContext {
   readonly checkpointDue?: (leg: Leg) => void;
   /** The leg cannot go on, and should be closed. */
   ended(leg: Leg, reason: 'idle' | 'failed', detail: string): void;
+  /** Audio that Weir encodes for the leg must follow `leg.congestion.audioLimit`. */
+  audioLimitChanged(leg: Leg): void;
+  congestionChanged(leg: Leg, stats: CongestionStats): void;
 }
 
 export interface LegSettings {

@@ -27,8 +27,9 @@ export class Intake implements ChannelReceiver {
     if (!session) return this.leg.drop(DROP['outside-prefix']);
     // Before anything can refuse it: a probe that is not acknowledged counts as lost.
     session.transportFeedback?.note(packet);
-    const stream = session.members.get(packet.ssrc | 0)?.stream ?? startStream(session);
+    const stream = knownStream(session) ?? startStream(session);
     if (!stream) return false;
+    if (stream.section.feedback === 'ccfb') session.congestionFeedback.note(stream, packet);
     // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
     const format = stream.section.formats[packet.payloadType];
     if (!format) return this.leg.drop(DROP['unknown-payload-type']);
@@ -58,6 +59,16 @@ export class Intake implements ChannelReceiver {
     }
     return undefined;
   }
+}
+
+/** An SSRC that turns from RTX to media, or back, is another stream. */
+function knownStream(session: Session): Stream | undefined {
+  const stream = session.members.get(packet.ssrc | 0)?.stream;
+  const format = stream?.section.formats[packet.payloadType];
+  if (!stream || !format || format === stream.format || (format.codec === 'rtx') === stream.isRepair)
+    return stream;
+  stream.end('replaced');
+  return undefined;
 }
 
 /** There is no probation (RFC 3550 §A.1): the source address was vetted, and the first packet often starts a key frame. */

@@ -3,10 +3,12 @@ import { type DropReason, Drops } from '../base/drops.ts';
 import type { Timer } from '../base/timeline.ts';
 import type { LinkStats, LocalPorts } from '../transport/description.ts';
 import type { LinkSet } from '../transport/link.ts';
+import { CongestionControl } from './congestion/control.ts';
 import type { LegContext } from './context.ts';
 import { LegData } from './data/leg-data.ts';
 import type { LegDescription, SessionDescription } from './description.ts';
 import { Intake } from './intake.ts';
+import type { Member } from './members.ts';
 import type { Section } from './section.ts';
 import { Session } from './session.ts';
 import type { Stream } from './stream.ts';
@@ -15,6 +17,7 @@ import type { Stream } from './stream.ts';
 const SWEEP_MS = 2000;
 /** A link between relays carries the SSRCs of many endpoints. */
 const RELAY_SSRC_FACTOR = 32;
+const PAUSED_TIMEOUTS = 2;
 
 /** One endpoint's transport, and what was negotiated on it. */
 export class Leg {
@@ -22,6 +25,7 @@ export class Leg {
   readonly drops: Drops;
   readonly checkpoint: Checkpoint;
   readonly data: LegData;
+  readonly congestion: CongestionControl;
   readonly sessions = new Map<string, Session>();
   /** When the endpoint last sent anything valid, or the API last changed the leg. */
   heardAt = 0;
@@ -43,6 +47,7 @@ export class Leg {
     const { checkpointDue } = context;
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
     this.checkpoint.part('heardAt', () => this.heardAt);
+    this.congestion = new CongestionControl(this);
     this.links = context.transport.createLinkSet({
       checkpoint: this.checkpoint,
       drops: this.drops,
@@ -132,6 +137,7 @@ export class Leg {
   close(): void {
     for (const session of this.sessions.values()) session.close('left');
     this.sessions.clear();
+    this.congestion.close();
     this.sweepTimer.cancel();
     this.idleTimer.cancel();
     this.data.close();
@@ -153,12 +159,18 @@ export class Leg {
       for (const member of session.members) {
         const { stream } = member;
         if (stream && now - stream.lastRtpAt < SWEEP_MS) stream.sample();
-        if (!stream?.silenced && now - member.lastSeen > session.scheduler.timeout)
-          session.members.remove(member, 'timeout');
+        if (this.hasLapsed(member)) session.members.remove(member, 'timeout');
       }
       session.countMembers();
     }
     if (this.memberCount > 0) this.sweepSoon();
+  }
+
+  /** A paused SSRC goes on reporting (RFC 7728 §6.3), so one that its leg has long been heard without is gone. */
+  private hasLapsed({ stream, lastSeen, session }: Member): boolean {
+    const { timeout } = session.scheduler;
+    if (!stream?.silenced) return this.context.timeline.now - lastSeen > timeout;
+    return !stream.dormant && this.heardAt - lastSeen > PAUSED_TIMEOUTS * timeout;
   }
 
   /** A receiver that never sends RTCP gives no sign of life, so it lives while it is being sent media. */

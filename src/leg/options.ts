@@ -1,4 +1,5 @@
 import Type, { type Static } from 'typebox';
+import { CongestionOptionsSchema } from './congestion/schema.ts';
 
 const layerLimits = {
   spatial: Type.Optional(
@@ -60,6 +61,7 @@ export const LegOptionsSchema = Type.Object({
         "In a `mixer` room, the id of the leg whose video this leg receives in place of the active speaker's. Empty for none.",
     }),
   ),
+  congestion: Type.Optional(CongestionOptionsSchema),
   idleTimeout: Type.Optional(
     Type.Number({ minimum: 0, description: 'Seconds idle before the leg is closed; 0 for never.' }),
   ),

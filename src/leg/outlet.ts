@@ -11,6 +11,7 @@ import {
   sequenceDistance,
 } from '../wire/numbers.ts';
 import { RTP_HEADER, type RtpPacket } from '../wire/rtp.ts';
+import { Exit } from './congestion/exit.ts';
 import { Delivery } from './delivery.ts';
 import { ROUTES } from './metrics.ts';
 import type { Mapping, Section } from './section.ts';
@@ -28,6 +29,7 @@ const extensions = new ExtensionWriter();
  */
 export class Outlet {
   readonly delivery: Delivery;
+  readonly exit: Exit;
   packets = 0;
   bytes = 0;
   /** Payload bytes, as an SR counts. */
@@ -61,6 +63,7 @@ export class Outlet {
     this.writer = this.session.leg.context.transport.writer;
     this.signedSsrc = ssrc | 0;
     this.delivery = new Delivery(this);
+    this.exit = new Exit(section);
     this.session.outlets.set(ssrc, this);
     this.session.meter.series(ROUTES, section.kind).value++;
   }
@@ -117,22 +120,23 @@ export class Outlet {
 
   /** `identical` vouches that any earlier packet with this sequence number had the same bytes. */
   send(ecn: Ecn, identical = false): void {
-    const { section, length, sequence } = this;
-    if (!this.session.channel.sendRtp(length, section.trafficClass | ecn, identical)) return;
+    const { length, sequence } = this;
+    if (!this.exit.send(length, ecn, identical)) return;
     if (this.packets === 0) this.highest = firstExtended(sequence);
     else this.highest += Math.max(0, sequenceDistance(sequence, this.highest));
     this.packets++;
     this.sentAt = this.session.timeline.now;
     this.bytes += length;
     this.octets += this.payloadLength;
-    section.outbound.addRtp(length, ecn);
     this.session.leg.wasSentMedia = true;
     if (this.renumbers && this.highest > this.headroom.renewAfter) this.session.leg.checkpoint.touch();
   }
 
   close(): void {
     this.session.outlets.delete(this.ssrc);
+    this.exit.closed = true;
     this.session.ecn.forget(this.ssrc);
+    this.session.sendLog?.forget(this.ssrc);
     this.session.meter.series(ROUTES, this.section.kind).value--;
   }
 
@@ -141,16 +145,20 @@ export class Outlet {
     const { extensionProfile: profile } = packet;
     // An SSRC that was not announced in SDP finds its m-line by MID (RFC 9143 §9.2).
     const midId = section.description.localSource ? 0 : section.extensionIds.mid;
-    if (profile === 0 && midId === 0 && !ntp) return at;
+    const { stamp } = section;
+    const adds = midId !== 0 || ntp !== undefined || stamp !== undefined;
+    if (profile === 0 && !adds) return at;
 
     const twoByte = isTwoByteProfile(profile);
     const foreign = profile !== 0 && profile !== ONE_BYTE_PROFILE && !twoByte;
-    if (foreign && midId === 0 && !ntp) {
+    if (foreign && !adds) {
       return memory.put(at, packet.memory, packet.extensionStart - 4, packet.payloadStart);
     }
     extensions.begin(memory, at, twoByte || section.twoByteExtensions);
     if (midId !== 0) extensions.copy(midId, section.midMemory, 0, section.midMemory.bytes.length);
     if (ntp) this.writeNtp(ntp, memory);
+    if (stamp)
+      this.exit.stampAt(extensions.reserve(stamp.id, stamp.length) - this.writer.cursor, stamp.length);
     for (reader.open(packet); reader.next(); ) {
       const id = mapping.extensionIds[reader.id] as number;
       if (id !== 0) extensions.copy(id, packet.memory, reader.start, reader.length);

@@ -41,6 +41,7 @@ export function receiveRtcp(
     if (member) describe(member, chunk);
   }
   session.ecn.receive(accepted);
+  if (!session.listener.copiesEcn) session.leg.congestion.receive(session, accepted);
   session.listener.rtcpReceived(session, accepted);
 
   for (const packet of packets) {

@@ -1,5 +1,7 @@
 import { Memory } from '../wire/datagram.ts';
 import { EXTENSION_URI } from '../wire/extensions.ts';
+import type { Stamp } from './congestion/exit.ts';
+import { type PerPacketFeedback, perPacketFeedback, stampFor } from './congestion/terms.ts';
 import type { Format, MediaKind, SectionDescription } from './description.ts';
 import { equivalentFormat } from './formats.ts';
 import { Traffic } from './metrics.ts';
@@ -33,6 +35,8 @@ export class Section {
   extensionIds = {} as Record<ExtensionName, number>;
   /** Whether an id is too high for the one-byte form (RFC 8285 §4.2). */
   twoByteExtensions = false;
+  feedback: PerPacketFeedback | undefined;
+  stamp: Stamp | undefined;
   readonly midMemory: Memory;
   /** The DSCP, in its place in the IP header's byte. */
   trafficClass = 0;
@@ -68,6 +72,8 @@ export class Section {
       Object.entries(EXTENSION_URI).map(([name, uri]) => [name, this.idOf(uri)]),
     ) as Record<ExtensionName, number>;
     this.twoByteExtensions = extensions.some(({ id }) => id > 14);
+    this.feedback = perPacketFeedback(this);
+    this.stamp = stampFor(this);
     this.trafficClass = this.session.leg.context.settings.dscp[description.kind] << 2;
     this.numbering = JSON.stringify([formats, extensions]);
     this.mappings.clear();

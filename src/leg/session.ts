@@ -6,6 +6,8 @@ import type { Channel } from '../transport/link.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import { writeRtcp } from '../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
+import { CongestionFeedbackSender } from './congestion/arrivals.ts';
+import { SendLog } from './congestion/send-log.ts';
 import type { LeaveReason, LegListener } from './context.ts';
 import { Continuity } from './continuity.ts';
 import type { RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
@@ -25,6 +27,7 @@ import { TransportFeedbackSender } from './transport-feedback.ts';
 
 /** Anything longer comes from a report that echoes the wrong time. */
 const MAX_ROUND_TRIP_MS = 10_000;
+const RESTART_LEAP = 16_384;
 
 /** One RTP session, or subsession, between Weir and an endpoint: an SSRC space and its RTCP. */
 export class Session {
@@ -45,6 +48,9 @@ export class Session {
   sections: Section[] = [];
   reporter: Reporter;
   transportFeedback: TransportFeedbackSender | undefined;
+  readonly congestionFeedback: CongestionFeedbackSender;
+  /** Kept where the endpoint reports on each packet, and Weir is the one to act on that. */
+  sendLog: SendLog | undefined;
   /** Where each SSRC's MID and RID last placed it. A browser stops sending them once it has been reported on. */
   readonly placements = new Map<Ssrc, { section: Section; rid: string | undefined }>();
   /** In ms. */
@@ -66,11 +72,12 @@ export class Session {
     this.drops = leg.drops;
     this.continuity = new Continuity(leg.checkpoint, this.timeline, description.id, this.outlets);
     this.members = new Members(this);
+    this.congestionFeedback = new CongestionFeedbackSender(this);
     this.rtcpIn = new Traffic(this.meter, 'in', 'rtcp');
     this.rtcpOut = new Traffic(this.meter, 'out', 'rtcp');
     this.output = new SessionOutput(this);
     this.scheduler = new RtcpScheduler(this.timeline, this.random, this.output);
-    this.aggregator = new RtcpAggregator(this.timeline, this.output);
+    this.aggregator = new RtcpAggregator(this.timeline, this.output, this.meter);
     this.ecn = new EcnSender({
       timeline: this.timeline,
       random: this.random,
@@ -105,6 +112,8 @@ export class Session {
     });
     this.ecn.configure(description.ecn);
     this.configureTransportFeedback();
+    if (!this.listener.copiesEcn && this.sections.some(({ feedback }) => feedback))
+      this.sendLog ??= this.openSendLog();
     for (const stream of this.streams()) {
       const { section } = stream;
       const format = section.formats[stream.format.payloadType];
@@ -213,17 +222,26 @@ export class Session {
     this.ecn.close();
     this.reporter.close();
     this.transportFeedback?.close();
+    this.congestionFeedback.close();
+    this.leg.checkpoint.forget(this.sendLogPart);
     this.scheduler.close();
     this.continuity.close();
   }
 
+  /** After a restart the numbers go on well past the last that was saved, or the receiver would take them for old. */
+  private openSendLog(): SendLog {
+    const saved = this.leg.checkpoint.part(this.sendLogPart, () => this.sendLog?.next);
+    return new SendLog(saved === undefined ? 1 : (saved + RESTART_LEAP) & 0xffff);
+  }
+
+  private get sendLogPart(): string {
+    return `transport-sequence ${this.description.id}`;
+  }
+
   /** Bundled m-lines give an extension one id (RFC 9143 §12), so any of them tells it. */
   private configureTransportFeedback(): void {
-    const id = this.sections.find(
-      ({ description, extensionIds }) =>
-        extensionIds.transportSequence !== 0 &&
-        description.formats.some(({ feedback }) => feedback.includes('transport-cc')),
-    )?.extensionIds.transportSequence;
+    const id = this.sections.find(({ feedback }) => feedback === 'transport-cc')?.extensionIds
+      .transportSequence;
     if (id === this.transportFeedback?.extensionId) return;
     this.transportFeedback?.close();
     this.transportFeedback = id === undefined ? undefined : new TransportFeedbackSender(this, id);

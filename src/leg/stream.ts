@@ -2,6 +2,7 @@ import { CE, NOT_ECT } from '../wire/datagram.ts';
 import { ExtensionReader } from '../wire/extensions.ts';
 import { extendSequence, type Ssrc } from '../wire/numbers.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
+import type { Arrivals } from './congestion/arrivals.ts';
 import type { LeaveReason } from './context.ts';
 import type { Format, MediaKind } from './description.ts';
 import { isAuxiliary, repairedFormat } from './formats.ts';
@@ -35,6 +36,8 @@ export class Stream {
   recovery: Recovery | undefined;
   /** Set where Weir has a jitter buffer for it: the packets that were not played (RFC 7002). */
   discards: Record<'early' | 'late' | 'duplicate', number> | undefined;
+  /** Kept where its sender takes RFC 8888 feedback. */
+  arrivals: Arrivals | undefined;
   packets = 0;
   bytes = 0;
   octets = 0;

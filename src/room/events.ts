@@ -1,4 +1,5 @@
 import Type, { type Static, type TProperties } from 'typebox';
+import { CongestionChange } from '../leg/congestion/schema.ts';
 import { CHANNEL_EVENTS } from './data/events.ts';
 import { EcnState, Layer, Source, UnroutedReason } from './stats.ts';
 
@@ -66,6 +67,11 @@ export const MediaEventSchema = Type.Union([
   event('channel.opened', 'The leg has opened a data channel.', CHANNEL_EVENTS.opened),
   event('channel.refused', 'Weir would not open a data channel.', CHANNEL_EVENTS.refused),
   event('channel.closed', 'A data channel has closed.', CHANNEL_EVENTS.closed),
+  event(
+    'congestion.changed',
+    'The link to the leg has begun, or ceased, to limit what it is sent.',
+    CongestionChange.properties,
+  ),
   event('ssrc.collision', 'Two sources chose one SSRC; Weir maps one of them.', { ssrc }),
   event('loop.detected', 'The leg is sending back what Weir forwarded; that is dropped.', { ssrc }),
 ]);

@@ -10,6 +10,7 @@ export function legStats(leg: Leg, mode: Mode): LegStats {
   return {
     links: leg.linkStats,
     roundTrip: sessions.find(({ roundTrip }) => roundTrip !== undefined)?.roundTrip,
+    congestion: leg.congestion.stats(),
     sessions: sessions.map(sessionStats),
     streams: leg.streams.map((stream) => streamStats(stream, mode)),
     routes: mode.routeStats(leg),

@@ -2,6 +2,7 @@ import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { Timeline } from '../base/timeline.ts';
+import type { CongestionStats } from '../leg/congestion/schema.ts';
 import type { LegContext } from '../leg/context.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
@@ -89,6 +90,14 @@ export class Room implements LegContext, ModeContext {
     if (this.legs.get(leg.id) !== leg) return;
     this.closeLeg(leg.id);
     this.host.legEnded(this.description.id, leg.id, reason, detail);
+  }
+
+  audioLimitChanged(leg: Leg): void {
+    this.mode.legChanged(leg);
+  }
+
+  congestionChanged(leg: Leg, { state, breaker, targetBitrate }: CongestionStats): void {
+    this.emit(leg, { type: 'congestion.changed', state, breaker, targetBitrate });
   }
 
   emit(leg: Leg, event: LegEvent): void {

@@ -1,4 +1,5 @@
 import Type, { type Static } from 'typebox';
+import { CongestionStatsSchema } from '../leg/congestion/schema.ts';
 import { DataStatsSchema } from '../leg/data/schema.ts';
 import { LinkStatsSchema } from '../transport/schema.ts';
 
@@ -71,7 +72,7 @@ export const RouteStatsSchema = Type.Object({
   codec: Type.String(),
   source: Type.Optional(Source),
   state: Type.Enum(['playing', 'pausing', 'paused', 'local-paused'], {
-    description: '`local-paused`: the source is muted, or has paused by itself.',
+    description: '`local-paused`: the source is muted or has paused by itself, or the link has no room.',
   }),
   packets: count('RTP packets sent.'),
   bytes: count('RTP bytes sent, with headers.'),
@@ -81,6 +82,7 @@ export const RouteStatsSchema = Type.Object({
     description: "Packets by their fate in the leg's RTCP XR, such as `lostAfterRepair`.",
   }),
   layer: Type.Optional(Layer),
+  targetBitrate: Type.Optional(count("A video's share of a limited link, in bit/s.")),
   repair: Type.Optional(
     Type.Object({
       requested: count('Packets that the leg asked for by NACK.'),
@@ -133,6 +135,7 @@ const SessionStatsSchema = Type.Object({
 export const LegStatsSchema = Type.Object({
   links: Type.Array(LinkStatsSchema),
   roundTrip: Type.Optional(ms('The round trip between Weir and the endpoint')),
+  congestion: Type.Optional(CongestionStatsSchema),
   sessions: Type.Array(SessionStatsSchema, { description: 'RTP sessions and subsessions.' }),
   streams: Type.Array(StreamStatsSchema, { description: 'What the leg sends to Weir.' }),
   routes: Type.Array(RouteStatsSchema, { description: 'What Weir sends to the leg.' }),

@@ -155,11 +155,14 @@ describe('the count', () => {
   test('SSRCs that were abandoned while paused do not shut their sender out', () => {
     const room = new SimRoom({ settings: { maxSsrcsPerLeg: 2 } });
     const { client } = joinSender(room, 's');
+    const streams = () => client.stats().streams.map(({ ssrc }) => ssrc);
     for (const ssrc of [2, 3]) {
       client.sendRtp({ ssrc });
-      room.run(60_000);
+      room.run(40_000);
     }
-    expect(client.stats().streams.map(({ ssrc }) => ssrc)).toEqual([1, 3]);
+    expect(streams()).toEqual([1, 3]);
+    room.run(30_000);
+    expect(streams()).toEqual([1]);
   });
 
   test('a sender that cannot pause is not asked, and not forwarded', () => {

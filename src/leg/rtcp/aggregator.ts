@@ -1,3 +1,4 @@
+import { counter, type Meter } from '../../base/meter.ts';
 import type { Timeline, Timer } from '../../base/timeline.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
@@ -19,6 +20,9 @@ export interface HeldReport {
   release(): RtcpPacket[];
 }
 
+const REPORTS = counter('weir_rtcp_forwarded_reports_total', 'Reports that translators passed on.');
+const DATAGRAMS = counter('weir_rtcp_forwarded_datagrams_total', 'The datagrams that carried them.');
+
 /** Gathers the reports forwarded to one session into few datagrams (RFC 3550 §6.1, RFC 8108 §5.3). */
 export class RtcpAggregator {
   /** How many reports have left, and in how many datagrams. */
@@ -31,6 +35,7 @@ export class RtcpAggregator {
   constructor(
     private readonly timeline: Timeline,
     private readonly output: RtcpOutput,
+    private readonly meter: Meter,
   ) {
     this.timer = timeline.timer(() => this.flush());
   }
@@ -53,6 +58,7 @@ export class RtcpAggregator {
       const packets = report.release();
       if (packets.length === 0) continue;
       this.reports++;
+      this.meter.count(REPORTS);
       for (const part of splitReport(report.ssrc, packets)) {
         // A compound is sorted by type, so a source's second report would overtake its first's BYE.
         const repeated = compound.reporters.has(report.ssrc);
@@ -75,6 +81,7 @@ export class RtcpAggregator {
   private send(compound: CompoundBuilder): void {
     if (compound.size === 0) return;
     this.datagrams++;
+    this.meter.count(DATAGRAMS);
     this.output.send(compound.build());
   }
 }

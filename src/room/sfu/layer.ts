@@ -14,6 +14,7 @@ import type { ModeContext } from '../mode.ts';
 import type { Voice } from '../speakers.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { Encoding } from './encoding.ts';
+import { LayerRate } from './layer-rate.ts';
 import { Media } from './media.ts';
 import { DROP } from './metrics.ts';
 import { SourceClock } from './source-clock.ts';
@@ -52,6 +53,7 @@ export class Layer implements StreamSink {
   readonly demand: Demand;
   readonly encoding: Encoding | undefined;
   readonly transcoder: Transcoder;
+  readonly rate = new LayerRate();
   cache: PacketCache | undefined;
   /** Where its audio levels go. */
   voice: Voice | undefined;
@@ -161,6 +163,7 @@ export class Layer implements StreamSink {
     }
     // After the routes have chosen, as those that chose this layer have just asked for what it brings.
     if (media.video.key) this.stream.keyFrames.settle();
+    if (this.encoding) this.rate.note(media);
     this.cache?.put(sequence, packet, media.picture);
     const { takers } = this;
     for (let index = 0; index < takers.length; index++) (takers[index] as Taker).take(this, media);

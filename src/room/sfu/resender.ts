@@ -3,7 +3,9 @@ import { repairedFormat } from '../../leg/formats.ts';
 import { Outlet } from '../../leg/outlet.ts';
 import { SenderReports } from '../../leg/sender-reports.ts';
 import { UNMAPPED } from '../../leg/sequence-map.ts';
+import { Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { Sequence } from '../../wire/numbers.ts';
+import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
 import { Media } from './media.ts';
 import { RESENDS } from './metrics.ts';
 import { previousSequence, type Sender } from './sender.ts';
@@ -15,7 +17,13 @@ const MAX_CREDIT = 512;
 /** A NACK that comes sooner than this after the resend, or than half a round trip, has crossed it. */
 const MIN_REPEAT_MS = 10;
 
+/** Behind this much of a backlog a resend would come too late, and only add to it. */
+const MAX_BACKLOG_MS = 500;
+const MAX_PADDING = 255;
+
 const media = new Media();
+const padding = paddingPacket();
+const NO_MAPPING = { formats: [], extensionIds: new Uint8Array(0) };
 
 interface RepairStream {
   outlet: Outlet;
@@ -44,11 +52,32 @@ export class Resender {
     );
     this.creditedPackets = outlet.packets;
     this.requested += sequences.length;
+    const backlog = section.session.leg.congestion.pacer?.delay ?? 0;
+    const most = backlog > MAX_BACKLOG_MS ? 0 : MAX_CREDIT;
     let handled = 0;
-    for (; handled < Math.min(sequences.length, MAX_CREDIT) && this.credit >= 1; handled++) {
+    for (; handled < Math.min(sequences.length, most) && this.credit >= 1; handled++) {
       meter.count(RESENDS, this.resend(sequences[handled] as Sequence, temporal));
     }
     meter.series(RESENDS, 'limited').value += sequences.length - handled;
+  }
+
+  get canPad(): boolean {
+    return this.paddingFormat !== undefined;
+  }
+
+  /** Sends padding alone on the RTX stream, where it disturbs no numbering and can go even while the video is paused. */
+  pad(): boolean {
+    const { session } = this.sender.section;
+    const { paddingFormat } = this;
+    const repair = paddingFormat && this.repairStream();
+    if (!paddingFormat || !repair) return false;
+    const { outlet } = repair;
+    const { packets } = outlet;
+    const timestamp = this.sender.timestampAt(session.timeline.now) | 0;
+    repair.sequence = (repair.sequence + 1) & 0xffff;
+    outlet.write(padding, NO_MAPPING, paddingFormat.payloadType, repair.sequence, timestamp);
+    outlet.send(session.ecn.mark(outlet.ssrc | 0, repair.sequence));
+    return outlet.packets > packets;
   }
 
   close(bye: boolean): void {
@@ -85,6 +114,11 @@ export class Resender {
     return 'resent';
   }
 
+  private get paddingFormat(): Format | undefined {
+    const { formats, localSource } = this.sender.section.description;
+    return localSource && localSource.rtxSsrc === undefined ? undefined : formats.find(isRtx);
+  }
+
   private rtxFor(format: Format): Format | undefined {
     const { formats } = this.sender.section.description;
     return formats.find((rtx) => rtx.codec === 'rtx' && repairedFormat(rtx, formats) === format);
@@ -104,4 +138,17 @@ export class Resender {
     this.repair = { outlet, reports, sequence: previousSequence(session, ssrc) };
     return this.repair;
   }
+}
+
+function isRtx({ codec }: Format): boolean {
+  return codec === 'rtx';
+}
+
+function paddingPacket(): RtpPacket {
+  const bytes = Buffer.alloc(RTP_HEADER + MAX_PADDING);
+  bytes[0] = 0xa0;
+  bytes[bytes.length - 1] = MAX_PADDING;
+  const packet = new RtpPacket();
+  packet.read({ memory: new Memory(bytes), start: 0, end: bytes.length, ecn: NOT_ECT, arrival: 0 });
+  return packet;
 }

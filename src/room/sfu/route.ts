@@ -9,7 +9,8 @@ import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
 import { formatOn, transcodingFor } from '../transcoding/target.ts';
-import { chooseLayer, type Limits } from './choice.ts';
+import { Allowance } from './allowance.ts';
+import { type Choice, chooseLayer, type Limits } from './choice.ts';
 import type { Layer } from './layer.ts';
 import { Resender } from './resender.ts';
 import { Sender } from './sender.ts';
@@ -33,6 +34,7 @@ export class Route implements InterestedRoute {
   track: Track | undefined;
   private readonly switcher: Switcher;
   private readonly resender: Resender;
+  private readonly allowance: Allowance | undefined;
   private readonly interest: Interest;
   /** The layers that it wants their senders to send. */
   votes: readonly Layer[] = [];
@@ -51,6 +53,8 @@ export class Route implements InterestedRoute {
   ) {
     this.sender = new Sender(section, ssrc, format.clockRate);
     this.resender = new Resender(this.sender);
+    if (section.kind === 'video')
+      this.allowance = new Allowance(section, this.resender, () => this.refresh());
     this.switcher = new Switcher(this.sender, (layer) => {
       policy.switched(this, layer);
       this.refresh();
@@ -110,6 +114,7 @@ export class Route implements InterestedRoute {
 
   stats(): RouteStats {
     const stream = this.switcher.current?.stream ?? this.track?.stream;
+    const rate = this.allowance?.rate;
     return {
       ...outletStats(this.sender.outlet),
       codec: this.format.codec,
@@ -117,6 +122,7 @@ export class Route implements InterestedRoute {
       state: this.gate.state,
       layer: this.layer,
       transcodedFrom: this.switcher.transcoding && stream?.format.codec,
+      targetBitrate: rate === undefined ? undefined : Math.round(rate),
       repair: { requested: this.resender.requested, resent: this.resender.resent },
       keyFrameRequests: this.keyFrameRequests,
     };
@@ -124,6 +130,7 @@ export class Route implements InterestedRoute {
 
   close(bye: boolean): void {
     this.play(undefined);
+    this.allowance?.close();
     this.interest.close();
     this.resender.close(bye);
     this.sender.close(bye);
@@ -131,8 +138,9 @@ export class Route implements InterestedRoute {
   }
 
   private update(): void {
-    const { track, gate, switcher } = this;
+    const { track, gate, switcher, allowance } = this;
     if (!track) {
+      allowance?.narrow(undefined, undefined);
       switcher.select(undefined);
       this.vote([]);
       return;
@@ -141,16 +149,27 @@ export class Route implements InterestedRoute {
     switcher.setTranscoding(transcodingFor(this.section, track.stream));
     this.sender.refresh();
     switcher.setResends(!switcher.transcoding && this.format.feedback.includes('nack'));
-    const limits = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
+    const wanted = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
+    // A route that its receiver has paused takes no share of the link.
+    const allowed = allowance?.narrow(track, this.interest.wanted ? wanted : undefined);
+    const limits = allowance && this.interest.wanted ? allowed : wanted;
     const { present } = track;
     gate.refresh();
     gate.setLocalPause(
       !limits || (present.length > 0 && present.every(({ demand }) => demand.pausedBySender)),
     );
     const choice = limits && chooseLayer(track, limits);
-    switcher.select(gate.open ? choice?.target : undefined, limits?.temporal);
+    this.select(gate.open ? choice : undefined, limits?.temporal);
     const playing = switcher.current ? [switcher.current] : [];
     this.vote(choice && this.interest.wanted ? [...choice.wanted, ...playing] : []);
+  }
+
+  /** A picture that freezes until a smaller layer starts is better than one that drowns the audio. */
+  private select(choice: Choice | undefined, temporal: number | undefined): void {
+    const { switcher, allowance } = this;
+    const bears = (layer: Layer | undefined): boolean => !layer || (allowance?.bears(layer) ?? true);
+    if (!bears(switcher.current)) switcher.select(undefined);
+    switcher.select(bears(choice?.target) ? choice?.target : choice?.wanted[0], temporal);
   }
 
   private vote(layers: readonly Layer[]): void {

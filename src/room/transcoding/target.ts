@@ -26,13 +26,14 @@ export interface Target {
 }
 
 /** In the endpoint's favourite among the codecs that Weir can encode, if there is one. */
-export function targetFor({ description }: Section): Target | undefined {
+export function targetFor({ description, session }: Section): Target | undefined {
   const { formats, maxPtime = Number.POSITIVE_INFINITY } = description;
   const format = formats.find(canTranscode);
   if (!format) return undefined;
   const { codec, clockRate, channels } = format;
   const parameters = codec === 'opus' ? format.parameters : {};
-  const limit = Number(parameters.maxaveragebitrate) || DEFAULT_BITRATE;
+  const allowed = codec === 'opus' ? session.leg.congestion.audioLimit.bitrate : DEFAULT_BITRATE;
+  const limit = Math.min(allowed, Number(parameters.maxaveragebitrate) || DEFAULT_BITRATE);
   const encoding = {
     ptime: Math.min(description.ptime ?? FRAME, maxPtime),
     bitrate: Math.round(Math.max(LOWEST_OPUS_BITRATE, Math.min(limit, DEFAULT_BITRATE))),

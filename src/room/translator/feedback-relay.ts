@@ -11,6 +11,7 @@ import type {
   TransportFeedback,
 } from '../../wire/rtcp/packets.ts';
 import { readPauseMessages } from '../pause/messages.ts';
+import { relayCongestionFeedback } from './congestion-feedback.ts';
 import type { Feed } from './feed.ts';
 import type { Lane } from './lane.ts';
 import { DROP } from './metrics.ts';
@@ -43,6 +44,8 @@ export class FeedbackRelay {
       this.relayPause(from, reporter, packet);
     } else if (packet.type === 'remb') {
       this.relayEstimate(from, reporter, packet.bitrate, packet.streams);
+    } else if (packet.type === 'ccfb') {
+      relayCongestionFeedback(this.views, from, reporter, packet);
     } else if (packet.type === 'fir') {
       for (const entry of packet.entries)
         this.relayAbout(from, reporter, entry.media, { ...packet, entries: [entry] });

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
+import { Meter } from '../../../src/base/meter.ts';
 import { Timeline } from '../../../src/base/timeline.ts';
 import { RtcpAggregator } from '../../../src/leg/rtcp/aggregator.ts';
 import { cnamePacket } from '../../../src/leg/rtcp/builder.ts';
@@ -17,7 +18,7 @@ import { dissect } from '../../support/tshark.ts';
 function setUp(maxReports) {
   const timeline = new Timeline(0);
   const output = recordingOutput(timeline, {}, maxReports);
-  const aggregator = new RtcpAggregator(timeline, output);
+  const aggregator = new RtcpAggregator(timeline, output, new Meter());
   const hold = (ssrc, packets, ms = 50) => aggregator.hold({ ssrc, release: () => packets }, ms);
   const types = () => output.sent.map(({ packets }) => packets.map(({ type }) => type).join(' '));
   return { timeline, aggregator, hold, types, sent: output.sent };

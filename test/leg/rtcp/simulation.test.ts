@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { Meter } from '../../../src/base/meter.ts';
 import { Timeline } from '../../../src/base/timeline.ts';
 import { RtcpAggregator } from '../../../src/leg/rtcp/aggregator.ts';
 import { cnamePacket } from '../../../src/leg/rtcp/builder.ts';
@@ -109,7 +110,7 @@ describe.each(SIZES)('with %i SSRCs', { timeout: 60_000 }, (count) => {
     const timeline = new Timeline(0);
     const random = seededRandom(3);
     const output = recordingOutput(timeline);
-    const aggregator = new RtcpAggregator(timeline, output);
+    const aggregator = new RtcpAggregator(timeline, output, new Meter());
     let offered = 0;
     let longest = 0;
     const timers = Array.from({ length: count }, (_, ssrc) => {

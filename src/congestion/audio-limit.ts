@@ -1,0 +1,33 @@
+/** Few, so that listeners on the same step can share an encoder. In bit/s. */
+const STEPS = [8000, 12_000, 16_000, 24_000, Number.POSITIVE_INFINITY];
+const TOP = STEPS.length - 1;
+/** Long enough for the last change to show in what is measured. */
+const SETTLE_MS = 600;
+/** The quiet that a step up needs. It doubles each time that one is undone. */
+const WAIT_MS = { first: 3000, last: 24_000 };
+
+/** The bitrate for Weir's own audio encoders. Audio goes first, so it falls only when the link is narrower than the audio alone. */
+export class AudioLimit {
+  private step = TOP;
+  private changedAt = Number.NEGATIVE_INFINITY;
+  private rose = false;
+  private wait = WAIT_MS.first;
+
+  get bitrate(): number {
+    return STEPS[this.step] as number;
+  }
+
+  /** `sending` is the rate of all the audio. Returns whether `bitrate` has changed. */
+  update(rate: number, sending: number, congestedAt: number, now: number): boolean {
+    const since = now - this.changedAt;
+    const fall = this.step > 0 && rate < sending && since >= SETTLE_MS && now - congestedAt < SETTLE_MS;
+    const rise = this.step < TOP && rate > sending && Math.min(since, now - congestedAt) >= this.wait;
+    if (!fall && !rise) return false;
+    if (this.rose)
+      this.wait = fall && since < WAIT_MS.last ? Math.min(WAIT_MS.last, 2 * this.wait) : WAIT_MS.first;
+    this.step += rise ? 1 : -1;
+    this.rose = rise;
+    this.changedAt = now;
+    return true;
+  }
+}

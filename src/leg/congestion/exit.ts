@@ -1,0 +1,104 @@
+import type { Paced } from '../../congestion/pacer.ts';
+import type { PacketWriter } from '../../transport/link.ts';
+import { CE, type Ecn, NOT_ECT } from '../../wire/datagram.ts';
+import type { Section } from '../section.ts';
+import type { Session } from '../session.ts';
+import type { CongestionControl } from './control.ts';
+import { MARKED } from './metrics.ts';
+import { UNKNOWN } from './send-log.ts';
+
+/** A header extension whose value is known only as the packet leaves. */
+export interface Stamp {
+  id: number;
+  length: typeof TRANSPORT_NUMBER | typeof SEND_TIME;
+}
+/** The lengths of a transport-wide sequence number and of abs-send-time, which also tell them apart. */
+export const TRANSPORT_NUMBER = 2;
+export const SEND_TIME = 3;
+
+/** A tag holds all that a packet needs in order to leave later: its mark, then these. */
+const IDENTICAL = 4;
+const STAMP_LENGTH_SHIFT = 3;
+const STAMP_AT_SHIFT = 5;
+
+/** The last steps of one outlet's packets: the pacer, the stamp and the log. */
+export class Exit implements Paced {
+  /** Packets that were marked CE here. */
+  marked = 0;
+  closed = false;
+  private stamp = 0;
+  private readonly session: Session;
+  private readonly control: CongestionControl;
+  private readonly writer: PacketWriter;
+  private readonly isAudio: boolean;
+
+  constructor(private readonly section: Section) {
+    this.session = section.session;
+    this.control = this.session.leg.congestion;
+    this.writer = this.session.leg.context.transport.writer;
+    this.isAudio = section.kind === 'audio';
+  }
+
+  /** The packet being written has room for a stamp, `at` bytes from its start. */
+  stampAt(at: number, length: Stamp['length']): void {
+    this.stamp = (at << STAMP_AT_SHIFT) | (length << STAMP_LENGTH_SHIFT);
+  }
+
+  /** Sends the packet at the writer's cursor, now or in its turn. False if the channel refused it. */
+  send(length: number, ecn: Ecn, identical: boolean): boolean {
+    const tag = this.stamp | (identical ? IDENTICAL : 0) | ecn;
+    const { pacer } = this.control;
+    this.stamp = 0;
+    if (pacer && !this.isAudio && pacer.hold(this, length, tag)) return true;
+    return this.release(length, tag, false);
+  }
+
+  release(length: number, tag: number, late: boolean): boolean {
+    const { session, section, control } = this;
+    const { channel, sendLog } = session;
+    if (this.closed) return false;
+    const marking = late && (tag & 3) !== NOT_ECT;
+    const ecn = (marking ? CE : tag & 3) as Ecn;
+    const { view } = this.writer.memory;
+    const { cursor } = this.writer;
+    const stampLength = (tag >> STAMP_LENGTH_SHIFT) & 3;
+    let identical = (tag & IDENTICAL) !== 0;
+    let logged = false;
+    let ssrc = 0;
+    let sequence = 0;
+    if (sendLog) {
+      ssrc = view.getInt32(cursor + 8);
+      sequence = view.getUint16(cursor + 2);
+      logged = stampLength === TRANSPORT_NUMBER || section.feedback === 'ccfb';
+    }
+    if (sendLog && stampLength === TRANSPORT_NUMBER) {
+      // An SRTP index may be used again only for the very same bytes (RFC 3711 §9.1).
+      const earlier = identical && channel.secure ? sendLog.numberOf(ssrc, sequence) : UNKNOWN;
+      identical = earlier !== UNKNOWN;
+      logged = !identical;
+      view.setUint16(cursor + (tag >> STAMP_AT_SHIFT), identical ? earlier : sendLog.next);
+    } else if (stampLength === SEND_TIME) {
+      this.writeSendTime(cursor + (tag >> STAMP_AT_SHIFT));
+      identical = false;
+    }
+    if (!channel.sendRtp(length, section.trafficClass | ecn, identical)) return false;
+
+    section.outbound.addRtp(length, ecn);
+    if (marking) this.countMark();
+    if (logged) sendLog?.add(ssrc, sequence, length + channel.overhead, marking, session.timeline);
+    if (control.watching) control.noteSent(length + channel.overhead, this.isAudio, logged);
+    return true;
+  }
+
+  /** Seconds in 6.18 fixed point. */
+  private writeSendTime(at: number): void {
+    const time = ((this.session.timeline.now % 64_000) * 2 ** 18) / 1000;
+    this.writer.memory.view.setUint8(at, time >> 16);
+    this.writer.memory.view.setUint16(at + 1, time & 0xffff);
+  }
+
+  private countMark(): void {
+    this.marked++;
+    this.session.meter.count(MARKED);
+  }
+}

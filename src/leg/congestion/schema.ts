@@ -1,0 +1,62 @@
+import Type, { type Static } from 'typebox';
+import { BREAKERS } from '../../congestion/breakers.ts';
+import { COUPLINGS } from '../../congestion/flow-state.ts';
+
+export const FEEDBACK_KINDS = ['ccfb', 'transport-cc', 'remb', 'reports'] as const;
+export type FeedbackKind = (typeof FEEDBACK_KINDS)[number];
+
+const priority = (description: string) => Type.Number({ minimum: 0.01, maximum: 100, description });
+const bitrate = (description: string) =>
+  Type.Integer({ description: `${description}, in bit/s with IP and UDP headers.` });
+
+export const CongestionOptionsSchema = Type.Object(
+  {
+    coupling: Type.Optional(
+      Type.Enum(COUPLINGS, {
+        description: 'Default `fsev2`, which couples data channels with media. The others couple only media.',
+      }),
+    ),
+    priority: Type.Optional(
+      Type.Object(
+        {
+          video: Type.Optional(priority('The weight of each video. Default 1.')),
+          data: Type.Optional(priority('The weight of all data channels together. Default 1.')),
+          sources: Type.Optional(
+            Type.Record(Type.String(), priority('A weight.'), {
+              maxProperties: 1000,
+              description: 'Weights by source leg id, in place of `video`.',
+            }),
+          ),
+        },
+        { additionalProperties: false },
+      ),
+    ),
+  },
+  {
+    additionalProperties: false,
+    description: "How this leg's link is shared when it is too narrow. Audio goes first.",
+  },
+);
+
+export const CongestionChange = Type.Object({
+  state: Type.Enum(['unlimited', 'limited', 'silent', 'tripped'], {
+    description: '`silent`: per-packet feedback has stopped. `tripped`: a circuit breaker has stopped video.',
+  }),
+  breaker: Type.Optional(Type.Enum(BREAKERS)),
+  targetBitrate: Type.Optional(bitrate('What Weir allows itself to send, unless unlimited')),
+});
+
+export const CongestionStatsSchema = Type.Object(
+  {
+    ...CongestionChange.properties,
+    feedback: Type.Enum(FEEDBACK_KINDS, { description: 'The best feedback that the leg gives.' }),
+    bitrate: bitrate('The media being sent'),
+    queuingDelay: Type.Optional(Type.Number({ description: 'On the path, in ms.' })),
+    pacerDelay: Type.Number({ description: "In Weir's own queue, in ms." }),
+    probing: Type.Boolean(),
+  },
+  { description: 'Present once the leg has reported on what Weir sends it, except in a translator room.' },
+);
+
+export type CongestionStats = Static<typeof CongestionStatsSchema>;
+export type CongestionState = CongestionStats['state'];

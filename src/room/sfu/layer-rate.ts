@@ -1,0 +1,57 @@
+import type { Media } from './media.ts';
+
+/** VP8 numbers its temporal layers in two bits. */
+const TEMPORAL_LAYERS = 4;
+const WINDOW_MS = 400;
+/** After a longer gap the stream had stopped, and what it needs when running is unchanged. */
+const MAX_GAP_MS = 2000;
+const WEIGHT = 0.4;
+/** Key frames are spread over this long: one comes with each switch, and would otherwise undo it. */
+const KEY_FRAME_MS = 10_000;
+/** IP, UDP and SRTP. */
+const OVERHEAD = 40;
+
+/** What a video stream takes to send, by temporal layer. It is remembered while the stream is stopped. */
+export class LayerRate {
+  private readonly rates = new Float64Array(TEMPORAL_LAYERS);
+  private readonly bytes = new Float64Array(TEMPORAL_LAYERS);
+  private keyRate = 0;
+  private measured = false;
+  private since = Number.NEGATIVE_INFINITY;
+  /** Never true twice running, so that a stream of nothing but key frames is measured like any other. */
+  private inKeyFrame = false;
+
+  note({ packet, video, newFrame }: Media): void {
+    if (newFrame) {
+      if (packet.arrival - this.since >= WINDOW_MS) this.roll(packet.arrival);
+      this.inKeyFrame = video.key && !this.inKeyFrame;
+    }
+    const bytes = packet.end - packet.start + OVERHEAD;
+    if (this.inKeyFrame) this.keyRate += (8000 * bytes) / KEY_FRAME_MS;
+    else (this.bytes[video.temporal] as number) += bytes;
+  }
+
+  /** In bit/s, of each temporal layer together with those below it; empty until it has been measured. */
+  get steps(): number[] {
+    const top = this.rates.findLastIndex((rate) => rate >= 1);
+    let sum = this.keyRate;
+    return Array.from(this.rates.subarray(0, top + 1), (rate) => {
+      sum += rate;
+      return sum;
+    });
+  }
+
+  private roll(now: number): void {
+    const elapsed = now - this.since;
+    if (elapsed <= MAX_GAP_MS) {
+      for (let layer = 0; layer < TEMPORAL_LAYERS; layer++) {
+        const error = (8000 * (this.bytes[layer] as number)) / elapsed - (this.rates[layer] as number);
+        (this.rates[layer] as number) += this.measured ? WEIGHT * error : error;
+      }
+      this.keyRate *= 1 - elapsed / KEY_FRAME_MS;
+      this.measured = true;
+    }
+    this.bytes.fill(0);
+    this.since = now;
+  }
+}
