@@ -35,6 +35,10 @@ const { values, positionals } = parseArgs({
 const [runs, seconds] = (['runs', 'seconds'] as const).map((name) =>
   /^[1-9]\d*$/.test(values[name]) ? Number(values[name]) : refuse(`--${name} must be a whole number above 0`),
 );
+if (positionals.join() === 'congestion') {
+  const { benchCongestion } = await import('./congestion/main.ts');
+  process.exit(benchCongestion(runs) ? 0 : 1);
+}
 const workloads = await choose<Workload>('workloads', positionals);
 const peers = await choose<Peer>('peers', values.peers.split(','));
 

@@ -1,0 +1,34 @@
+import { expect, test } from 'vitest';
+import { Breakers } from '../../src/congestion/breakers.ts';
+
+const GOOD = { expected: 500, lost: 0, marked: 0, packets: 500, roundTrip: 200 };
+
+/** Gives a report each `interval` ms, and returns what is tripped after each. */
+function report(breakers, reports, interval = 2000) {
+  return reports.map((fields, index) => {
+    breakers.hear(index * interval);
+    breakers.observe({ ...GOOD, ...fields }, index * interval);
+    return breakers.tripped;
+  });
+}
+
+test('reports that stand still trip the media timeout at the fifth, and not while nothing is sent', () => {
+  const stalled = report(new Breakers(), [{}, ...Array(5).fill({ expected: 0 })]);
+  expect(stalled.indexOf('media-timeout')).toBe(5);
+  expect(report(new Breakers(), Array(20).fill({ expected: 0, packets: 0 })).some(Boolean)).toBe(false);
+});
+
+test('only a flow ten times faster than TCP trips the congestion breaker', () => {
+  // 250 packets a second, against 1 / (0.2 s × √(2p/3)): 19.4 at 10% loss, and 27.4 at 5%.
+  expect(report(new Breakers(), Array(4).fill({ lost: 50 })).at(-1)).toBe('congestion');
+  expect(report(new Breakers(), Array(20).fill({ lost: 25 })).some(Boolean)).toBe(false);
+});
+
+test('a player that reports seldom is not timed out between its reports', () => {
+  const breakers = new Breakers();
+  report(breakers, [{}, {}], 35_000);
+  breakers.checkSilence(true, 35_000 + 104_000);
+  expect(breakers.tripped).toBeUndefined();
+  breakers.checkSilence(true, 35_000 + 106_000);
+  expect(breakers.tripped).toBe('rtcp-timeout');
+});

@@ -1,0 +1,99 @@
+import { expect, test } from 'vitest';
+import { RemoteClock, SendLog } from '../../../src/leg/congestion/send-log.ts';
+import { compactNtp, toNtp } from '../../../src/wire/ntp.ts';
+import { CCFB } from '../../support/sim-congestion.ts';
+import { ECN, pcmu, SimRoom } from '../../support/sim-room.ts';
+
+const [ECT0, CE] = [2, 3];
+const blocks = (client) => client.got('ccfb').flatMap((message) => message.blocks);
+
+test.each(['sfu', 'mixer', 'translator'])(
+  'a sender in a %s room is told the time and mark of each packet',
+  (mode) => {
+    const room = new SimRoom({ mode });
+    const alice = room.join('alice', pcmu(...CCFB));
+    const send = (sequence, ecn) => {
+      alice.sendRtp({ sequence, payload: Buffer.alloc(160) }, ecn);
+      room.run(25);
+    };
+    const start = room.network.now;
+    send(65_535, ECT0);
+    send(1, ECT0);
+    send(65_535, CE);
+    room.run(25);
+    expect(alice.got('ccfb')).toMatchObject([{ reportTime: compactNtp(toNtp(start + 100)) }]);
+    const last = { ecn: ECT0, age: 77 };
+    expect(blocks(alice)).toEqual([
+      { media: 1, beginSequence: 65_535, packets: [{ ecn: CE, age: 102 }, null, last] },
+    ]);
+
+    alice.clear();
+    send(0, ECT0);
+    room.run(1000);
+    expect(blocks(alice)).toEqual([
+      {
+        media: 1,
+        beginSequence: 0,
+        packets: [
+          { ecn: ECT0, age: 102 },
+          { ...last, age: 179 },
+        ],
+      },
+    ]);
+  },
+);
+
+test('a long report neither exceeds the MTU nor leaves a packet out', () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', pcmu(...CCFB));
+  for (let ssrc = 1; ssrc <= 8; ssrc++) {
+    for (let sequence = 0; sequence < 201; sequence++)
+      alice.sendRtp({ ssrc, sequence, payload: Buffer.alloc(1) });
+  }
+  room.run(200);
+  expect(Math.max(...alice.rtcp.map(({ bytes }) => bytes.length))).toBeLessThanOrEqual(1200);
+  const named = blocks(alice).flatMap(({ media, beginSequence, packets }) =>
+    packets.map((_, at) => `${media} ${beginSequence + at}`),
+  );
+  expect([named.length, new Set(named).size]).toEqual([1608, 1608]);
+});
+
+/** Alice sends four 20 ms packets from 1000 on, and Bob reports `packets` about what he got. Returns what she is told. */
+function translated(ptime, packets) {
+  const room = new SimRoom();
+  const alice = room.join('alice', pcmu(...CCFB, ...ECN));
+  const bob = room.join('bob', pcmu(...CCFB, ...ECN, `ptime:${ptime}`));
+  alice.stream({ count: 4, ecn: ECT0 });
+  room.run(90);
+  const block = { media: 1, beginSequence: bob.rtp[0].sequence, packets };
+  bob.report(2, [], { type: 'ccfb', ssrc: 2, reportTime: 99, blocks: [block] });
+  room.run(500);
+  expect(alice.got('ccfb')).toMatchObject([
+    { ssrc: 2, reportTime: 99, blocks: [{ media: 1, beginSequence: 1000 }] },
+  ]);
+  return blocks(alice)[0].packets;
+}
+
+test('feedback on merged packets is not passed on in the wrong numbering', () => {
+  const marked = { ecn: CE, age: 7 };
+  expect(translated(40, [null, marked])).toEqual([null, null, marked, marked]);
+});
+
+test('a packet that was split is marked, or lost, with any piece', () => {
+  const got = (age, ecn = ECT0) => ({ ecn, age });
+  expect(translated(10, [got(9, CE), got(8), got(7), null, got(5), got(4)])).toEqual([
+    got(8, CE),
+    null,
+    got(4),
+  ]);
+});
+
+test("the wrap of a receiver's clock is not taken for a delay, nor feedback on unsent packets for news", () => {
+  const [log, clock] = [new SendLog(1), new RemoteClock()];
+  for (const now of [0, 64]) log.add(1, now, 100, false, { now });
+  const read = (baseSequence, referenceTime, now) =>
+    log.read({ type: 'transport-cc', baseSequence, referenceTime, arrivals: [0] }, clock, now);
+  const [[first], [second]] = [read(1, 2 ** 24 - 1, 100), read(2, 0, 164)];
+  expect(second.arrival - first.arrival).toBe(64);
+  expect([read(2, 0, 200), read(3, 0, 200), read(1 + 4096, 0, 200)]).toEqual([[], [], []]);
+});
