@@ -1,7 +1,7 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Checkpoint } from '../base/checkpoint.ts';
-import type { Timeline } from '../base/timeline.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
-import type { Outlet } from './outlet.ts';
+import type { Session } from './session.ts';
 
 /** Where an SSRC's numbering stood. */
 interface Position {
@@ -13,15 +13,35 @@ interface Position {
   clockRate: number;
 }
 
+/** A stream whose sender Weir has asked to stop. */
+export interface Sleeper {
+  mid: string;
+  rid?: string;
+  /** Absent if it was asked outside RTCP. */
+  payloadType?: number;
+  /** The PauseID, or what stands for it in the leg's dialect. */
+  serial?: number;
+}
+
+interface Placement {
+  mid: string;
+  rid?: string;
+}
+
 interface Stored {
+  placements: [ssrc: Ssrc, placement: Placement][];
+  sleepers: [ssrc: Ssrc, sleeper: Sleeper][];
   roles: [ssrc: Ssrc, role: string][];
   positions: [ssrc: Ssrc, position: Position][];
   paused: Ssrc[];
   slots: [mid: string, source: string][];
 }
 
-/** What a session must send the same after a restart, for its endpoint to notice no more than a gap. */
+/** What a session must know after a restart, for its endpoint to notice no more than a gap. */
 export class Continuity {
+  readonly sleepers: Map<Ssrc, Sleeper>;
+  /** From before the restart, for the endpoint's SSRCs that have not been heard since. */
+  readonly placements: Map<Ssrc, Placement>;
   /** What each SSRC that Weir chose is for. */
   private readonly roles: Map<Ssrc, string>;
   /** From before the restart, for SSRCs that have not been sent since. */
@@ -30,16 +50,15 @@ export class Continuity {
   private readonly slots: Map<string, string>;
   /** The slots that have not been filled since the restart. */
   private readonly promised: Map<string, string>;
+  private readonly checkpoint: Checkpoint;
   private readonly name: string;
 
-  constructor(
-    private readonly checkpoint: Checkpoint,
-    private readonly timeline: Timeline,
-    session: string,
-    private readonly outlets: ReadonlyMap<Ssrc, Outlet>,
-  ) {
-    this.name = `session ${session}`;
-    const stored = checkpoint.part(this.name, () => this.save());
+  constructor(private readonly session: Session) {
+    this.checkpoint = session.leg.checkpoint;
+    this.name = `session ${session.description.id}`;
+    const stored = this.checkpoint.part(this.name, () => this.save());
+    this.sleepers = new Map(stored?.sleepers);
+    this.placements = new Map(stored?.placements);
     this.roles = new Map(stored?.roles);
     this.positions = new Map(stored?.positions);
     this.paused = new Set(stored?.paused);
@@ -69,7 +88,7 @@ export class Continuity {
   timestampOf(ssrc: Ssrc): number | undefined {
     const position = this.positions.get(ssrc);
     if (!position) return undefined;
-    const elapsed = Math.max(0, this.timeline.now - position.at);
+    const elapsed = Math.max(0, this.session.timeline.now - position.at);
     return (position.timestamp + Math.round((elapsed * position.clockRate) / 1000)) | 0;
   }
 
@@ -83,6 +102,13 @@ export class Continuity {
     if (paused) this.paused.add(ssrc);
     else this.paused.delete(ssrc);
     this.checkpoint.touch();
+  }
+
+  setSleeper(ssrc: Ssrc, sleeper: Sleeper | undefined): void {
+    const before = this.sleepers.get(ssrc);
+    if (sleeper) this.sleepers.set(ssrc, sleeper);
+    else this.sleepers.delete(ssrc);
+    if (!isDeepStrictEqual(before, sleeper)) this.checkpoint.touch();
   }
 
   /** The source that an m-line carried before the restart, until it is filled again. */
@@ -103,6 +129,11 @@ export class Continuity {
   }
 
   private save(): Stored {
+    const { outlets, placements, timeline } = this.session;
+    const placed: Stored['placements'] = [...placements].map(([ssrc, { section, rid }]) => [
+      ssrc,
+      { mid: section.mid, rid },
+    ]);
     const live: Stored['positions'] = [];
     for (const {
       ssrc,
@@ -113,13 +144,15 @@ export class Continuity {
       timestamp,
       sentAt,
       clockRate,
-    } of this.outlets.values()) {
+    } of outlets.values()) {
       if (packets === 0 || !renumbers) continue;
       this.positions.delete(ssrc);
-      const sequence = headroom.renew(highest, this.timeline.now) & 0xffff;
+      const sequence = headroom.renew(highest, timeline.now) & 0xffff;
       live.push([ssrc, { sequence, timestamp, at: sentAt, clockRate }]);
     }
     return {
+      placements: [...this.placements, ...placed].slice(-this.session.leg.maxMembers),
+      sleepers: [...this.sleepers],
       roles: [...this.roles],
       positions: [...this.positions, ...live],
       paused: [...this.paused],

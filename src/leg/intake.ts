@@ -90,25 +90,36 @@ function startStream(session: Session): Stream | undefined {
 
 /** Remembers the packet's SSRC as one of `section`'s, and returns its RID. */
 function place(section: Section): string | undefined {
-  const { placements, leg } = section.session;
-  const before = placements.get(packet.ssrc);
+  const { placements, continuity, leg } = section.session;
+  const before = placementOf(section.session);
   const { rid: id, repairedRid } = section.extensionIds;
   const rid = text(id) ?? text(repairedRid) ?? (before?.section === section ? before.rid : undefined);
   placements.delete(packet.ssrc);
   placements.set(packet.ssrc, { section, rid });
   if (placements.size > leg.maxMembers) placements.delete(placements.keys().next().value as Ssrc);
+  continuity.placements.delete(packet.ssrc);
+  if (!before && (rid !== undefined || section.session.sections.length > 1)) leg.checkpoint.touch();
   return rid;
 }
 
+function placementOf({
+  placements,
+  continuity,
+  sections,
+}: Session): { section?: Section; rid?: string } | undefined {
+  const stored = continuity.placements.get(packet.ssrc);
+  if (!stored) return placements.get(packet.ssrc);
+  return { section: sections.find(({ mid }) => mid === stored.mid), rid: stored.rid };
+}
+
 /** By MID, then by signalled or remembered SSRC, then by payload type (RFC 9143 §9.2). */
-function sectionOf({ sections, placements }: Session): Section | undefined {
+function sectionOf(session: Session): Section | undefined {
+  const { sections } = session;
   const knowing = sections.filter((section) => section.formats[packet.payloadType]);
   return (
     sections.find((section) => text(section.extensionIds.mid) === section.mid) ??
     sections.find((section) => section.description.remoteSources.some(({ ssrc }) => ssrc === packet.ssrc)) ??
-    knowing.find(
-      (section) => section === placements.get(packet.ssrc)?.section && section.description.receive,
-    ) ??
+    knowing.find((section) => section === placementOf(session)?.section && section.description.receive) ??
     knowing.find((section) => section.description.receive) ??
     knowing[0]
   );

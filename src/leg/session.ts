@@ -70,7 +70,7 @@ export class Session {
     this.meter = context.meter;
     this.listener = context.listener;
     this.drops = leg.drops;
-    this.continuity = new Continuity(leg.checkpoint, this.timeline, description.id, this.outlets);
+    this.continuity = new Continuity(this);
     this.members = new Members(this);
     this.congestionFeedback = new CongestionFeedbackSender(this);
     this.rtcpIn = new Traffic(this.meter, 'in', 'rtcp');

@@ -40,10 +40,14 @@ export class Demand implements VotedStream {
   }
 
   onConsensusChange(): void {
-    const { state } = this.consensus;
+    const { state, serial } = this.consensus;
     const { stream } = this;
+    const wasHeld = stream.held;
     // Were a stream that Weir paused to time out, nobody would be left to resume it.
     stream.held = state !== 'playing' && state !== 'discarding';
+    const sleeper = { mid: stream.section.mid, payloadType: stream.format.payloadType, serial };
+    if (stream.held || wasHeld)
+      stream.session.continuity.setSleeper(stream.ssrc, stream.held ? sleeper : undefined);
     const paused = state === 'paused' || state === 'resuming' || state === 'sender-paused';
     if (this.setPaused(paused)) {
       const { ssrc } = stream;
@@ -62,6 +66,7 @@ export class Demand implements VotedStream {
 
   close(): void {
     this.consensus.close();
+    this.stream.session.continuity.setSleeper(this.ssrc, undefined);
     this.setPaused(false);
   }
 

@@ -13,6 +13,7 @@ import type { MediaEvent } from './events.ts';
 import type { HostContext } from './host.ts';
 import { Mixer } from './mixer/mixer.ts';
 import type { LegEvent, Mode, ModeContext } from './mode.ts';
+import { wakeSleepers } from './pause/wake.ts';
 import { Sfu } from './sfu/sfu.ts';
 import { Translator } from './translator/translator.ts';
 
@@ -73,10 +74,12 @@ export class Room implements LegContext, ModeContext {
   }
 
   putLeg(description: LegDescription): Leg {
+    const isNew = !this.legs.has(description.id);
     const leg = this.legs.get(description.id) ?? new Leg(this, description);
     leg.update(description);
     this.legs.set(leg.id, leg);
     this.mode.legChanged(leg);
+    if (isNew) for (const session of leg.sessions.values()) wakeSleepers(this, session);
     return leg;
   }
 

@@ -40,10 +40,22 @@ export class SimRoom {
   /** Legs that closed by themselves. */
   ended = [];
   clients = new Map();
+  /** Each leg's last checkpoint, as JSON. */
+  stored = new Map();
+  #writes = [];
   #joined = 0;
 
-  constructor({ mode = 'translator', seed = 1, options = {}, settings = {}, network, address } = {}) {
+  constructor({
+    mode = 'translator',
+    seed = 1,
+    options = {},
+    settings = {},
+    network,
+    address,
+    storing,
+  } = {}) {
     this.mode = mode;
+    this.storing = storing;
     this.network = network ?? new SimNetwork({ seed });
     const { timeline, random } = this.network;
     Object.assign(this, simTransport(this.network, { address }));
@@ -55,9 +67,42 @@ export class SimRoom {
       settings: { ...SETTINGS, ...settings },
       setPatience: (ms) => Object.assign(this, { patience: ms }),
       emit: (event) => this.events.push(event),
+      checkpointDue: storing && ((_room, leg, checkpoint) => this.#store(leg, checkpoint)),
       legEnded: (_room, leg, reason) => this.ended.push({ leg, reason }),
     });
     this.rooms.putRoom({ id: 'room', mode, options });
+  }
+
+  /** Stores after `storing` ms. */
+  #store(leg, checkpoint) {
+    const { timeline } = this.network;
+    // Timers that are due together fire in any order, and writes must not.
+    const land = () => {
+      const { leg, json, confirm } = this.#writes.shift();
+      this.stored.set(leg, json);
+      confirm();
+    };
+    const take = () => {
+      const { state, confirm } = checkpoint.take();
+      this.#writes.push({ leg, json: JSON.stringify(state), confirm });
+      timeline.timer(land).after(this.storing);
+    };
+    timeline.timer(take).after(0);
+  }
+
+  /** The room `downtime` ms after a kill, on a new network. Its clients are new too, and silent. */
+  restarted(downtime = 1000) {
+    const network = new SimNetwork({ seed: this.network.now, start: this.network.now + downtime });
+    const room = new SimRoom({ mode: this.mode, network, storing: this.storing });
+    room.stored = new Map(this.stored);
+    for (const { id, address, options, ports, negotiation } of this.clients.values()) {
+      const client = new SimClient(room, id, address, options);
+      const links = negotiation.leg.links.map((link) => ({ ...link, local: ports[link.id] }));
+      const restored = JSON.parse(this.stored.get(id));
+      client.apply({ ...negotiation, leg: { ...negotiation.leg, links, restored } });
+      room.clients.set(id, client);
+    }
+    return room;
   }
 
   run(ms = 0) {

@@ -22,7 +22,14 @@ export interface VotedStream extends RequestedStream {
   onResumeRepeated?(): void;
 }
 
-const REQUESTERS = { rfc7728: Rfc7728Requester, draft: DraftRequester, tmmbr: TmmbrRequester };
+export const REQUESTERS: Record<
+  Dialect,
+  new (
+    peer: PausePeer,
+    stream: RequestedStream,
+    serial?: number,
+  ) => Requester
+> = { rfc7728: Rfc7728Requester, draft: DraftRequester, tmmbr: TmmbrRequester };
 
 /** A stream without a packet for this many ms has stopped; before that, packets may still be on their way. */
 const QUIET = 500;
@@ -62,6 +69,10 @@ export class Consensus {
     this.timer = peer.timeline.timer(() => this.steer());
     // The caller has this turn to vote.
     this.timer.after(0);
+  }
+
+  get serial(): number | undefined {
+    return this.requester?.serial;
   }
 
   get wanted(): boolean {

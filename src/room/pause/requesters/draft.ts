@@ -6,12 +6,12 @@ import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
 export class DraftRequester implements Requester {
   /** A sender remembers a PAUSE that it has not acted on, so only an answer proves it withdrawn. */
   awaitsAcknowledgement = false;
-  private serial = 0;
   private asked: Goal | undefined;
 
   constructor(
     private readonly peer: PausePeer,
     private readonly stream: RequestedStream,
+    public serial = 0,
   ) {}
 
   get canPause(): boolean {

@@ -37,6 +37,8 @@ export interface Requester {
   readonly awaitsAcknowledgement?: boolean;
   /** The last packet before the current pause, if the sender has said. */
   readonly lastSequence?: number | undefined;
+  /** The number that the present request bears, in a dialect that numbers them. */
+  readonly serial?: number;
   /** Sends a request, or the last one again. */
   ask(goal: Goal): void;
   read(message: PauseMessage): Answer;

@@ -9,7 +9,6 @@ const RECENT_OPERATIONS = 8;
 /** The receiver of RFC 7728 §8. RESUME is never acknowledged, so the PauseID is partly inferred. */
 export class Rfc7728Requester implements Requester {
   lastSequence: number | undefined;
-  private pauseId = 0;
   private asked: Goal | undefined;
   /** A PAUSE with this PauseID is known to have been sent, and not known to be refused. */
   private solicited = false;
@@ -19,7 +18,12 @@ export class Rfc7728Requester implements Requester {
   constructor(
     private readonly peer: PausePeer,
     private readonly stream: RequestedStream,
+    private pauseId = 0,
   ) {}
+
+  get serial(): number {
+    return this.pauseId;
+  }
 
   get canPause(): boolean {
     return agreedTo(this.stream.format, 'send', 'pause');
