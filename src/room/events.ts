@@ -67,6 +67,7 @@ export const MediaEventSchema = Type.Union([
   event('channel.opened', 'The leg has opened a data channel.', CHANNEL_EVENTS.opened),
   event('channel.refused', 'Weir would not open a data channel.', CHANNEL_EVENTS.refused),
   event('channel.closed', 'A data channel has closed.', CHANNEL_EVENTS.closed),
+  event('channels.lost', 'The leg was restored, and needs a new connection to have data channels.', {}),
   event(
     'congestion.changed',
     'The link to the leg has begun, or ceased, to limit what it is sent.',

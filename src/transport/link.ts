@@ -44,6 +44,8 @@ export interface ChannelReceiver {
 export interface Tunnel {
   /** Whether a handshake has finished. Sending before then does nothing. */
   readonly open: boolean;
+  /** The link was restored with its SRTP keys alone, so it stays shut until the peer has a new certificate. */
+  readonly lost: boolean;
   receiver: TunnelReceiver | undefined;
   send(record: Buffer): void;
 }

@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { eventually, SMALL, useBrowser } from '../support/browser.ts';
 import { startRelay } from '../support/relay.ts';
+import { restartable } from '../support/restarts.ts';
 import { startServer, type TestServer } from '../support/server.ts';
 
 const browser = useBrowser();
@@ -152,22 +153,37 @@ test('a connection with data alone takes an offer from Weir, and ends its channe
   await waitFor({ page }, "channel.readyState === 'closed'");
 });
 
-test('a channel reports the loss of its association, and opens again on a new connection', async () => {
-  const room = await weir.createRoom({ mode: 'sfu' });
-  const [a, b] = [await browser.join(weir, room), await browser.join(weir, room)];
+test('after kill -9, channels open again on the same legs, and media with them', async () => {
+  const server = await restartable();
+  const room = await server.createRoom({ mode: 'sfu' });
+  const [a, b] = [
+    await browser.join(server, room, { video: SMALL, tone: 440 }),
+    await browser.join(server, room),
+  ];
   await open([a, b], 'chat');
-  await opened(room, b, 1);
-  const offer = await a.page.evaluate(async () => {
-    window.second = new RTCPeerConnection();
-    channels.chat.attach(second);
-    channels.chat.send('queued meanwhile');
-    await second.setLocalDescription();
-    return second.localDescription.sdp;
-  });
-  const { sdp } = await weir.createLeg(room, { sdp: offer });
-  await a.page.evaluate((sdp) => second.setRemoteDescription({ type: 'answer', sdp }), sdp);
-  await waitFor(b, "got.chat[0] === 'queued meanwhile'");
+  // Published late, so that the new connection has its m-lines in another order.
+  await b.page.evaluate((picture) => call.publish('camera', camera(picture)), SMALL);
+  await Promise.all([a.decodes(b.id), b.decodes(a.id)]);
+  for (const { page } of [a, b])
+    await page.evaluate("channels.chat.on('open', () => { window.reopened = true; }); 0");
+  await server.restart();
+  for (const person of [a, b]) {
+    await waitFor(person, "window.reopened && call.state === 'connected'");
+    await eventually(
+      'its channel',
+      () => server.stats(room, person.id),
+      ({ data }) => data.channels.length === 1,
+    );
+  }
+  await a.page.evaluate("channels.chat.send('back')");
+  await waitFor(b, "got.chat[0] === 'back'");
+  await Promise.all([a.decodes(b.id), b.decodes(a.id), b.hears(a.id)]);
+  expect(new Set(await server.legIds(room))).toEqual(new Set([a.id, b.id]));
+}, 180_000);
 
+test('a channel reports the loss of its association, and the call goes on', async () => {
+  const b = await browser.join(weir, await weir.createRoom({ mode: 'sfu' }));
+  await open([b], 'chat');
   await b.page.evaluate(async () => {
     channels.chat.on('close', (error) => Object.assign(window, { lost: error.code }));
     const churn = (resolve) => {

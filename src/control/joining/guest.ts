@@ -79,7 +79,8 @@ export class Guest implements Attendee, WireUser {
     } else if (event.type === 'leg.left') {
       if (event.reason === 'deleted') this.wire.close('removed', 'You were removed from the room.');
       else this.wire.close('failed', event.detail ?? 'The connection fell silent.');
-    } else this.slots.onEvent(event);
+    } else if (event.type === 'channels.lost') this.tell({ type: 'reconnect' });
+    else this.slots.onEvent(event);
   }
 
   onError(error: unknown): void {
@@ -122,6 +123,7 @@ export class Guest implements Attendee, WireUser {
     if (!leg) return;
     this.stopWaiting();
     await this.slots.catchUp(leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid));
+    if ((await service.legs.stats(room, id)).data?.state === 'closed') this.tell({ type: 'reconnect' });
   }
 
   private async answer(sdp: string, grant: Grant): Promise<void> {

@@ -95,5 +95,7 @@ export type ServerMessage =
   /** What now fills a receiving m-line; without `source`, nothing. */
   | { type: 'slot'; mid: string; source?: { id: string; mid: string } }
   | { type: 'encoding'; mid: string; rid?: string; active: boolean }
+  /** Data channels were lost in a restart. An offer from a new connection brings them back, on the same leg. */
+  | { type: 'reconnect' }
   /** The last message. */
   | { type: 'closed'; code: CloseCode; detail: string };

@@ -19,6 +19,8 @@ export interface ChannelListener {
   channelRefused(leg: Leg, id: number, reason: ChannelRefusal): void;
   /** The channel has a message to take, is finished, or may have room again. */
   channelChanged(channel: DataChannel): void;
+  /** The leg was restored, and can have no channels until its peer makes a new connection. */
+  channelsLost(leg: Leg): void;
   /** The last chance to take its messages. */
   channelClosed(channel: DataChannel, reason: CloseReason): void;
 }

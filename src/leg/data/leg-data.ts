@@ -31,6 +31,7 @@ export class LegData implements TunnelReceiver {
     this.cause = undefined;
     if (tunnel) tunnel.receiver = this;
     if (tunnel?.open) this.onOpen();
+    else if (tunnel?.lost) this.listener.channelsLost(this.leg);
   }
 
   onOpen(): void {
@@ -67,7 +68,8 @@ export class LegData implements TunnelReceiver {
   }
 
   stats(): DataStats | undefined {
-    const { association, cause } = this;
+    const { association } = this;
+    const cause = this.tunnel?.lost ? 'the leg was restored without its DTLS association' : this.cause;
     if (!this.description) return undefined;
     if (!association?.established) return { state: cause ? 'closed' : 'connecting', cause, channels: [] };
     return {

@@ -8,7 +8,7 @@ import { Topic } from './topic.ts';
 
 export interface RelayContext {
   readonly timeline: Timeline;
-  emit(leg: Leg, event: ChannelEvent): void;
+  emit(leg: Leg, event: ChannelEvent | { type: 'channels.lost' }): void;
 }
 
 /** Relays messages among a room's legs, by label, whatever its mode. Opening a label is what subscribes to it. */
@@ -27,6 +27,10 @@ export class DataRelay implements ChannelListener {
 
   channelRefused(leg: Leg, id: number, reason: ChannelRefusal): void {
     this.room.emit(leg, { type: 'channel.refused', channel: id, reason });
+  }
+
+  channelsLost(leg: Leg): void {
+    this.room.emit(leg, { type: 'channels.lost' });
   }
 
   channelChanged(channel: DataChannel): void {

@@ -52,6 +52,7 @@ export class DtlsKeying {
     const { context, user } = this;
     this.association?.close(false);
     this.peer = this.keys = undefined;
+    user.tunnel.lost = false;
     const association: Association = new Association(
       requireCrypto(),
       {
@@ -88,6 +89,7 @@ export class DtlsKeying {
 
   /** Goes on after a restart with the keys alone. SRTP needs no more, and the peer sees no new handshake. */
   resume({ terms, suite, local, remote }: StoredKeys): void {
+    this.user.tunnel.lost = true;
     this.terms = terms;
     this.keys = { suite, local: Buffer.from(local, 'base64'), remote: Buffer.from(remote, 'base64') };
   }

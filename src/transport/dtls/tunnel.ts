@@ -6,6 +6,7 @@ import type { Association } from './association.ts';
 /** A link's application data. It outlives the DTLS associations that carry it. */
 export class DtlsTunnel implements Tunnel {
   receiver: TunnelReceiver | undefined;
+  lost = false;
   private association: Association | undefined;
 
   constructor(private readonly drops: Drops) {}

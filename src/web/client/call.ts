@@ -36,7 +36,8 @@ export type PreferredLayer = NonNullable<Update['preferredLayer']>;
 
 /** One participation in a room. Add listeners and publish, then `join`. Only the client makes offers. */
 export class Call extends Emitter<CallEvents> {
-  readonly connection: RTCPeerConnection;
+  /** It is replaced when data channels must be opened again. */
+  connection: RTCPeerConnection;
   state: CallState = 'new';
   /** Everyone in the room, oneself included, by id. */
   readonly participants = new Map<string, Participant>();
@@ -45,6 +46,10 @@ export class Call extends Emitter<CallEvents> {
 
   private readonly local = new Map<Source, MediaStreamTrack | null>();
   private readonly channels = new Set<Channel>();
+  /** Those that `connection` replaced. Closing one before Weir has moved on would end the leg. */
+  private readonly retired: RTCPeerConnection[] = [];
+  /** The connection of each offer that awaits its answer. */
+  private offered: RTCPeerConnection[] = [];
   private joined: Promise<void> | undefined;
   private welcome: Welcome | undefined;
   private signalling: Signalling | undefined;
@@ -55,8 +60,7 @@ export class Call extends Emitter<CallEvents> {
 
   constructor(private readonly options: CallOptions) {
     super();
-    this.connection = new RTCPeerConnection({ bundlePolicy: 'max-bundle', ...options.rtcConfiguration });
-    this.connection.addEventListener('connectionstatechange', () => this.onConnectionState());
+    this.connection = this.newConnection();
   }
 
   /** One's own id, which is the leg's, once the server has sent it. */
@@ -136,8 +140,13 @@ export class Call extends Emitter<CallEvents> {
       case 'welcome':
         return this.welcome ? this.resume(message) : this.begin(message);
       case 'answer':
+        if (this.offered.shift() !== this.connection) return;
         await this.connection.setRemoteDescription(message);
+        for (const connection of this.retired.splice(0)) connection.close();
+        this.refreshTracks();
         return this.publisher?.apply();
+      case 'reconnect':
+        return this.reconnect();
       case 'participant':
         this.participants.set(message.participant.id, message.participant);
         this.emit('participant', message.participant);
@@ -160,9 +169,33 @@ export class Call extends Emitter<CallEvents> {
   }
 
   private async begin(welcome: Welcome): Promise<void> {
-    const { connection } = this;
     this.welcome = welcome;
-    connection.addEventListener('negotiationneeded', () => this.offer().catch((error) => this.fail(error)));
+    this.setUp(welcome);
+    this.catchUp(welcome);
+  }
+
+  private newConnection(): RTCPeerConnection {
+    const connection = new RTCPeerConnection({
+      bundlePolicy: 'max-bundle',
+      ...this.options.rtcConfiguration,
+    });
+    connection.addEventListener('connectionstatechange', () => this.onConnectionState());
+    return connection;
+  }
+
+  private reconnect(): void {
+    if (!this.welcome) return;
+    this.retired.push(this.connection);
+    this.connection = this.newConnection();
+    this.setState('reconnecting');
+    this.setUp(this.welcome);
+  }
+
+  private setUp(welcome: Welcome): void {
+    const { connection } = this;
+    connection.addEventListener('negotiationneeded', () =>
+      this.offer(connection).catch((error) => this.fail(error)),
+    );
     if (welcome.allow.includes('publish')) {
       // A translator cannot choose among layers.
       this.publisher = new Publisher(connection, welcome.mode !== 'translator');
@@ -171,20 +204,20 @@ export class Call extends Emitter<CallEvents> {
     if (welcome.allow.includes('watch')) {
       // Enough for those present and one more, so that their first frames wait for no renegotiation.
       const count = welcome.participants.filter(({ publishes }) => publishes).length + 1;
-      this.subscriber = new Subscriber(connection, welcome.mode);
+      this.subscriber = this.subscriber?.movedTo(connection) ?? new Subscriber(connection, welcome.mode);
       this.subscriber.grow({ audio: count, video: count });
     }
     for (const channel of this.channels) channel.attach(connection);
     // An offer needs an m-line.
     if (connection.getTransceivers().length === 0)
       connection.addTransceiver('audio', { direction: 'inactive' });
-    this.catchUp(welcome);
   }
 
   /** Media went on without the socket, but messages in either direction may have been missed. */
   private resume(welcome: Welcome): void {
     this.catchUp(welcome);
     this.publisher?.activateAll();
+    this.offered = [];
     if (this.connection.signalingState === 'have-local-offer') this.sendOffer();
   }
 
@@ -199,13 +232,15 @@ export class Call extends Emitter<CallEvents> {
   }
 
   /** Weir is ICE-lite and learns the client's address from its checks, so candidates are never sent. */
-  private async offer(): Promise<void> {
-    await this.connection.setLocalDescription();
+  private async offer(connection: RTCPeerConnection): Promise<void> {
+    await connection.setLocalDescription();
+    if (connection !== this.connection) return;
     this.announce();
     this.sendOffer();
   }
 
   private sendOffer(): void {
+    this.offered.push(this.connection);
     this.signalling?.send({ type: 'offer', sdp: this.connection.localDescription?.sdp ?? '' });
   }
 
@@ -264,7 +299,7 @@ export class Call extends Emitter<CallEvents> {
     if (this.state === 'closed') return;
     this.signalling?.close();
     for (const channel of this.channels) channel.close();
-    this.connection.close();
+    for (const connection of [this.connection, ...this.retired]) connection.close();
     this.subscriber = undefined;
     this.setState('closed');
     this.refreshTracks();

@@ -9,7 +9,7 @@ export type ChannelOptions = Pick<
 export type ChannelData = string | ArrayBuffer | ArrayBufferView<ArrayBuffer>;
 
 export interface ChannelEvents {
-  /** Again after each rejoin. What others sent in between is not replayed. */
+  /** Again after a restart of the server. What others sent in between is not replayed. */
   open: undefined;
   message: string | ArrayBuffer;
   /** The last event. There is an error if Weir closed the channel. */
@@ -53,7 +53,7 @@ export class Channel extends Emitter<ChannelEvents> {
     this.end(undefined);
   }
 
-  /** For `Call`: opens it on the connection of a new join. */
+  /** For `Call`: opens it on the call's present connection. */
   attach(connection: RTCPeerConnection): void {
     if (this.closed || connection === this.connection) return;
     const channel = connection.createDataChannel(this.label, this.options);
@@ -69,7 +69,7 @@ export class Channel extends Emitter<ChannelEvents> {
     };
     channel.onclose = () =>
       setTimeout(() => {
-        // When the whole connection is going, it is for the call to rejoin or to end.
+        // When the whole connection is going, it is for the call to replace it or to end.
         if (channel !== this.channel || connection.sctp?.transport.state !== 'connected') return;
         this.end(new CallError('closed', `The server closed the channel "${this.label}".`));
       }, CLOSE_GRACE_MS);

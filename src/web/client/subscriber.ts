@@ -17,12 +17,19 @@ type Kind = 'audio' | 'video';
 /** The receiving m-lines. The server fills and refills them, so they are added and never removed. */
 export class Subscriber {
   private readonly slots: Record<Kind, RTCRtpTransceiver[]> = { audio: [], video: [] };
-  private readonly fillings = new Map<string, { id: string; mid: string }>();
 
   constructor(
     private readonly connection: RTCPeerConnection,
     private readonly mode: Welcome['mode'],
+    private readonly fillings = new Map<string, { id: string; mid: string }>(),
   ) {}
+
+  /** The same slots on a new connection. The leg goes on, so what the server said of each mid still holds. */
+  movedTo(connection: RTCPeerConnection): Subscriber {
+    const moved = new Subscriber(connection, this.mode, this.fillings);
+    moved.grow({ audio: this.slots.audio.length, video: this.slots.video.length });
+    return moved;
+  }
 
   grow(wanted: Record<Kind, number>): void {
     for (const kind of ['audio', 'video'] as const) {
