@@ -1,4 +1,4 @@
-import { dashboard, graph, rate } from './panels.ts';
+import { dashboard, graph, quantile, rate, total } from './panels.ts';
 import { share } from './promql.ts';
 
 const marked = (marks: string): string => rate(`weir_ecn_packets_total{mark=~"${marks}"}`, 'direction');
@@ -30,5 +30,37 @@ export const congestion = dashboard('congestion', 'ECN and congestion', [
         '{{handling}}': rate('weir_ecn_reports_total', 'handling'),
       },
     ),
+  ],
+  [
+    graph(
+      'Congested legs',
+      'Legs whose rate is held down, and video routes paused for lack of room.',
+      'short',
+      {
+        '{{state}}': total('weir_congested_legs', 'state'),
+        'paused routes': total('weir_congestion_paused_routes'),
+      },
+    ),
+    graph('Allowed rate', 'On congested legs.', 'bps', {
+      median: `8 * (${quantile(0.5, 'weir_congestion_target_bytes_per_second')})`,
+      p10: `8 * (${quantile(0.1, 'weir_congestion_target_bytes_per_second')})`,
+    }),
+    graph('Queuing', "The 95th percentile on the way to endpoints, and in Weir's own queue.", 's', {
+      network: quantile(0.95, 'weir_queuing_delay_seconds'),
+      pacer: quantile(0.95, 'weir_pacer_delay_seconds'),
+    }),
+  ],
+  [
+    graph('Congestion feedback', 'What receivers tell Weir, by kind.', 'cps', {
+      '{{kind}}': rate('weir_congestion_feedback_total', 'kind'),
+    }),
+    graph('Pacer', 'Padding sent to probe, and packets marked or dropped for their wait.', 'pps', {
+      probes: rate('weir_probe_packets_total'),
+      marked: rate('weir_pacer_marked_packets_total'),
+      dropped: rate('weir_dropped_packets_total{reason="pacer-overflow"}'),
+    }),
+    graph('Circuit breakers', 'Trips (RFC 8083).', 'cps', {
+      '{{breaker}}': rate('weir_circuit_breaker_trips_total', 'breaker'),
+    }),
   ],
 ]);

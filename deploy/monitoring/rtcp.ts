@@ -6,7 +6,7 @@ const dropped = (reasons: string): string =>
 
 export const rtcp = dashboard('rtcp', 'RTCP, pause and subsessions', [
   [
-    graph('RTCP datagrams', 'Reaggregation puts the reports of many endpoints in one.', 'pps', {
+    graph('RTCP datagrams', "Forwarded ones, and Weir's own.", 'pps', {
       '{{direction}}': rate('weir_packets_total{kind="rtcp"}', 'direction'),
     }),
     graph('RTCP share', 'Of all bytes. RFC 3550 recommends 5% of the session bandwidth.', 'percentunit', {
@@ -14,6 +14,9 @@ export const rtcp = dashboard('rtcp', 'RTCP, pause and subsessions', [
         rate('weir_bytes_total{kind="rtcp"}', 'direction'),
         rate('weir_bytes_total', 'direction'),
       ),
+    }),
+    graph('Reaggregation', 'Forwarded reports in each datagram that carries them.', 'short', {
+      reports: share(rate('weir_rtcp_forwarded_reports_total'), rate('weir_rtcp_forwarded_datagrams_total')),
     }),
     graph('RTCP dropped', 'Malformed, or about something that the leg was not sent.', 'pps', {
       '{{reason}}': dropped('malformed-rtcp|feedback-.*|untranslatable-xr'),

@@ -4,7 +4,7 @@ import { Call } from '../../src/cli/demo/call.ts';
 import { Address } from '../../src/transport/udp/address.ts';
 import { openNetwork } from '../../src/transport/udp/network.ts';
 import { CE, ECT0, NOT_ECT } from '../../src/wire/datagram.ts';
-import { compactNtp } from '../../src/wire/ntp.ts';
+import { compactNtp, toNtp } from '../../src/wire/ntp.ts';
 import { parseRtcp, writeRtcp } from '../../src/wire/rtcp/compound.ts';
 import { cnameChunk } from '../../src/wire/rtcp/sdes.ts';
 import { readRtp, rtp } from '../support/packets.ts';
@@ -33,11 +33,21 @@ async function participant(server, network, room, kind, port) {
   const { attributes, payloadType, ticks, payload } = MEDIA[kind];
   const ssrc = port;
   const heard = new Map();
+  const unreported = [];
   const socket = network.sockets.bind(port, ({ memory, start, end }) => {
     const bytes = Buffer.from(memory.bytes.subarray(start, end));
     if (bytes[1] < 200 || bytes[1] > 207) {
       const { ssrc: media, sequence } = readRtp(bytes);
       heard.set(media, { lastSr: 0, ...heard.get(media), sequence });
+      // One packet in four is reported as lost.
+      const packets = [sequence % 4 ? { ecn: NOT_ECT, age: 0 } : null];
+      const reportTime = compactNtp(toNtp(Date.now()));
+      unreported.push({
+        type: 'ccfb',
+        ssrc,
+        reportTime,
+        blocks: [{ media, beginSequence: sequence, packets }],
+      });
       return;
     }
     for (const packet of parseRtcp(bytes).packets) {
@@ -48,7 +58,7 @@ async function participant(server, network, room, kind, port) {
   const sdp = [
     ...['v=0', 'o=- 1 1 IN IP4 127.0.0.1', 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'],
     `m=${kind} ${port} RTP/AVPF ${payloadType}`,
-    ...['rtcp-mux', ...attributes].map((text) => `a=${text}`),
+    ...['rtcp-mux', 'rtcp-fb:* ack ccfb', ...attributes].map((text) => `a=${text}`),
     '',
   ].join('\r\n');
   const weir = Address.parse('127.0.0.1', (await server.createLeg(room, { sdp })).local.port);
@@ -73,6 +83,7 @@ async function participant(server, network, room, kind, port) {
         },
         { type: 'nack', ssrc, media, sequences: [sequence] },
         { type: 'pli', ssrc, media },
+        ...unreported.splice(0).slice(-20),
       ];
       send(writeRtcp(packets), NOT_ECT);
     }

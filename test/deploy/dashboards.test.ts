@@ -20,7 +20,7 @@ const VARIABLES = { $job: 'weir', $instance: '.+', $__rate_interval: '1m' };
 /** Faults, and what `keepBusy` does not do. These must return data too, but it may be zero. */
 const QUIET = [
   ...['Kernel drops', 'Worker faults', 'RTCP dropped', 'Pause messages dropped', 'Collisions'],
-  ...['SSRCs refused', 'Drops', 'Data channel traffic'],
+  ...['SSRCs refused', 'Drops', 'Data channel traffic', 'Pacer', 'Circuit breakers'],
 ];
 
 async function startPrometheus(weir) {
