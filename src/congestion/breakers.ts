@@ -30,6 +30,7 @@ export class Breakers {
   /** Some players report by bytes received, far less often than RFC 3550 has it. */
   private longestGap: number | undefined;
   private heardAt = 0;
+  private warned = false;
   private stalled = { reports: 0, since: 0 };
   private period = { reports: 0, since: 0, expected: 0, lost: 0, packets: 0 };
 
@@ -78,7 +79,10 @@ export class Breakers {
     // The simplified TCP equation, in packets per ms.
     const tcp = 1 / (roundTrip * Math.sqrt((2 * period.lost) / period.expected / 3));
     this.period = { reports: 0, since: now, expected: 0, lost: 0, packets: 0 };
-    if (period.packets / elapsed > TCP_FACTOR * tcp) this.trip('congestion', now);
+    // The controller has one more period in which to bring the rate down.
+    const excessive = period.packets / elapsed > TCP_FACTOR * tcp;
+    if (excessive && this.warned) this.trip('congestion', now);
+    this.warned = excessive && !this.warned;
   }
 
   private trip(breaker: Breaker, now: number): void {

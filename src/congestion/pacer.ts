@@ -20,19 +20,15 @@ const HEADER = 16;
 export interface Paced {
   /** Sends the `length` bytes at the writer's cursor. `late` asks for a CE mark. */
   release(length: number, tag: number, late: boolean): void;
-}
-
-export interface PacerListener {
-  dropped(): void;
-  /** Sends one packet of padding, if it is wanted. */
-  pad(): boolean;
+  /** One of its packets will not be sent. */
+  drop(): void;
 }
 
 /** Spreads packets out to a rate (RFC 8698 §5.2). Whoever sends a packet, held or not, tells `spend`. */
 export class Pacer {
   /** In bit/s. */
   rate = 0;
-  /** Whether the path is queueing, so that hurrying a backlog would only move it there. */
+  /** Whether the path is full, so that hurrying a backlog would only move it there. */
   strict = false;
   private budget = 0;
   private refilledAt: number;
@@ -40,7 +36,8 @@ export class Pacer {
   private readonly queue = new Memory(Buffer.allocUnsafeSlow(QUEUE_BYTES));
   private head = 0;
   private tail = 0;
-  private readonly senders: Paced[] = [];
+  /** Undefined for a packet that was discarded. */
+  private readonly senders: (Paced | undefined)[] = [];
   private first = 0;
   private count = 0;
   private readonly timer: Timer;
@@ -48,7 +45,8 @@ export class Pacer {
   constructor(
     private readonly timeline: Timeline,
     private readonly writer: PacketWriter,
-    private readonly listener: PacerListener,
+    /** Sends one packet of padding, if it is wanted. */
+    private readonly pad: () => boolean,
   ) {
     this.refilledAt = timeline.now;
     this.timer = timeline.timer(() => this.burst());
@@ -83,7 +81,7 @@ export class Pacer {
     const { queue, writer } = this;
     if (this.head > 0 && this.head >= this.tail - this.head) this.compact();
     if (this.tail + HEADER + length > QUEUE_BYTES) {
-      this.listener.dropped();
+      sender.drop();
       return true;
     }
     queue.view.setFloat64(this.tail, this.timeline.now);
@@ -95,7 +93,18 @@ export class Pacer {
     return true;
   }
 
-  /** Has the listener asked for padding, whenever there is room, until it declines. */
+  /** Drops what `sender` has waiting. */
+  discard(sender: Paced): void {
+    const { senders, first, count } = this;
+    for (let index = first; index < first + count; index++) {
+      if (senders[index] !== sender) continue;
+      senders[index] = undefined;
+      sender.drop();
+    }
+    while (this.count > 0 && !senders[this.first]) this.releaseOldest();
+  }
+
+  /** Has `pad` called whenever there is room, until it declines. */
   wake(): void {
     if (!this.timer.armed) this.timer.at((Math.floor(this.timeline.now / BURST_MS) + 1) * BURST_MS);
   }
@@ -117,7 +126,7 @@ export class Pacer {
   private burst(): void {
     this.refill();
     while (this.count > 0 && (this.budget > 0 || this.delay > DROP_AFTER_MS)) this.releaseOldest();
-    while (this.count === 0 && this.budget > 0) if (!this.listener.pad()) return;
+    while (this.count === 0 && this.budget > 0) if (!this.pad()) return;
     this.wake();
   }
 
@@ -126,11 +135,11 @@ export class Pacer {
     const length = queue.view.getInt32(this.head + 8);
     const tag = queue.view.getInt32(this.head + 12);
     const start = this.head + HEADER;
-    const sender = this.senders[this.first++] as Paced;
+    const sender = this.senders[this.first++];
     this.head = start + length;
     this.count--;
-    if (delay > DROP_AFTER_MS) {
-      this.listener.dropped();
+    if (!sender || delay > DROP_AFTER_MS) {
+      sender?.drop();
       return;
     }
     writer.memory.put(writer.cursor, queue, start, start + length);
@@ -140,8 +149,7 @@ export class Pacer {
   /** Done once as much has left as remains, so each byte is moved once on average. */
   private compact(): void {
     this.queue.bytes.copyWithin(0, this.head, this.tail);
-    for (let index = 0; index < this.count; index++)
-      this.senders[index] = this.senders[this.first + index] as Paced;
+    for (let index = 0; index < this.count; index++) this.senders[index] = this.senders[this.first + index];
     this.tail -= this.head;
     this.head = this.first = 0;
   }

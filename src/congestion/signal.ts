@@ -201,10 +201,16 @@ function busyPeriod(samples: readonly Sample[]): Reading['busy'] {
   const least = last.marked ? MIN_MARKED : MIN_BUSY;
   if (arrived.length < least.packets || last.arrival - first.arrival < least.ms) return undefined;
   const sent = samples.slice(samples.indexOf(first), samples.indexOf(last) + 1);
-  return {
-    offered: (1000 * bitsAfterFirst(sent)) / Math.max(1, last.sent - first.sent),
-    delivered: (1000 * bitsAfterFirst(arrived)) / (last.arrival - first.arrival),
-    from: first.delay,
-    to: last.delay,
-  };
+  const offered = (1000 * bitsAfterFirst(sent)) / Math.max(1, last.sent - first.sent);
+  return { offered, delivered: Math.min(offered, drainRate(arrived)), from: first.delay, to: last.delay };
+}
+
+/** Leaves the longest gap out. A bottleneck's rate is the same without it, and a stall is nothing but that gap. */
+function drainRate(arrived: readonly Sample[]): number {
+  const gaps = arrived
+    .slice(1)
+    .map(({ arrival, bytes }, index) => ({ ms: arrival - (arrived[index] as Sample).arrival, bytes }));
+  const kept = gaps.sort((a, b) => b.ms - a.ms).slice(gaps.length > 2 ? 1 : 0);
+  const ms = kept.reduce((sum, gap) => sum + gap.ms, 0);
+  return (8000 * kept.reduce((sum, gap) => sum + gap.bytes, 0)) / Math.max(1, ms);
 }

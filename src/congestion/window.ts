@@ -15,7 +15,7 @@ export interface WindowFlow {
 }
 
 /** Bytes on the wire for each one in the window: SCTP, DTLS, UDP and IP headers on a full packet. */
-const OVERHEAD = 1.08;
+const OVERHEAD = 1.07;
 /** What a flow that has just begun may ask for, in bit/s. It can double that as fast as it is measured. */
 const FIRST_DESIRE = 200_000;
 const TRIM_GAIN = 0.03;

@@ -18,9 +18,9 @@ test('reports that stand still trip the media timeout at the fifth, and not whil
   expect(report(new Breakers(), Array(20).fill({ expected: 0, packets: 0 })).some(Boolean)).toBe(false);
 });
 
-test('only a flow ten times faster than TCP trips the congestion breaker', () => {
+test('only a flow that stays ten times faster than TCP trips the congestion breaker', () => {
   // 250 packets a second, against 1 / (0.2 s × √(2p/3)): 19.4 at 10% loss, and 27.4 at 5%.
-  expect(report(new Breakers(), Array(4).fill({ lost: 50 })).at(-1)).toBe('congestion');
+  expect(report(new Breakers(), Array(7).fill({ lost: 50 })).indexOf('congestion')).toBe(6);
   expect(report(new Breakers(), Array(20).fill({ lost: 25 })).some(Boolean)).toBe(false);
 });
 

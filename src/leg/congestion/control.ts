@@ -2,7 +2,7 @@ import type { Meter } from '../../base/meter.ts';
 import type { Timeline, Timer } from '../../base/timeline.ts';
 import { AudioLimit } from '../../congestion/audio-limit.ts';
 import { MIN_RATE } from '../../congestion/flow-state.ts';
-import { Pacer, type PacerListener } from '../../congestion/pacer.ts';
+import { Pacer } from '../../congestion/pacer.ts';
 import { Prober } from '../../congestion/prober.ts';
 import { RateMeter } from '../../congestion/rate-meter.ts';
 import { TUNINGS } from '../../congestion/tuning.ts';
@@ -11,7 +11,7 @@ import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { Leg } from '../leg.ts';
 import type { Session } from '../session.ts';
 import { Feedback } from './feedback.ts';
-import { CONGESTED, DROP, PACING, PROBES, TARGET, TRIPS } from './metrics.ts';
+import { CONGESTED, PACING, PROBES, TARGET, TRIPS } from './metrics.ts';
 import type { CongestionState, CongestionStats } from './schema.ts';
 import { shareOut, type VideoFlow } from './sharing.ts';
 
@@ -20,9 +20,11 @@ const TICK_MS = 100;
 const IDLE_TICK_MS = 500;
 /** A link that has carried all that is wanted for this long is no longer limited. */
 const FORGET_MS = 30_000;
+/** Stepped video's backlog is not hurried for this long after congestion. */
+const STRICT_MS = 2000;
 
 /** Holds what Weir sends on a leg to what its link can carry. It does nothing until the leg reports on that. */
-export class CongestionControl implements PacerListener {
+export class CongestionControl {
   readonly videos = new Set<VideoFlow>();
   readonly audioLimit = new AudioLimit();
   /** Present only while the link is limited. */
@@ -69,16 +71,6 @@ export class CongestionControl implements PacerListener {
     if (!this.watching) return;
     // A sharp change cannot wait for the next tick.
     if (!this.timer.armed || this.rate < 0.95 * before || this.rate > 2 * before) this.timer.after(0);
-  }
-
-  dropped(): void {
-    this.leg.drop(DROP['pacer-overflow']);
-  }
-
-  pad(): boolean {
-    const sent = this.padder !== undefined && this.videos.has(this.padder) && this.padder.pad();
-    if (sent) this.meter.count(PROBES);
-    return sent;
   }
 
   stats(): CongestionStats | undefined {
@@ -139,7 +131,7 @@ export class CongestionControl implements PacerListener {
     const { coupling, leg } = this;
     const { estimator } = feedback;
     const { rate, proven, queueing } = estimator;
-    this.pacer ??= new Pacer(this.timeline, leg.context.transport.writer, this);
+    this.pacer ??= new Pacer(this.timeline, leg.context.transport.writer, () => this.pad());
     const { pacer } = this;
     const taken = feedback.breakers.tripped ? rate : Math.min(rate, this.audio.rate);
     const priority = leg.description.options.congestion?.priority?.data ?? 1;
@@ -153,7 +145,7 @@ export class CongestionControl implements PacerListener {
     );
     coupling?.assign(data);
     pacer.rate = rate - Math.min(data, dataDue);
-    pacer.strict = queueing;
+    pacer.strict = queueing || (stepped && now - estimator.congestedAt < STRICT_MS);
     pacer.rest(estimator.rest);
     estimator.rest = 0;
     this.probe(feedback, shortfall, now);
@@ -174,6 +166,12 @@ export class CongestionControl implements PacerListener {
     else if (prober.takeTrial(now))
       estimator.assume(1.05 * (Math.max(estimator.proven, this.audio.rate) + shortfall));
     this.padder = prober.padding && shortfall !== 0 ? padder : undefined;
+  }
+
+  private pad(): boolean {
+    const sent = this.padder !== undefined && this.videos.has(this.padder) && this.padder.pad();
+    if (sent) this.meter.count(PROBES);
+    return sent;
   }
 
   private release(pacer: Pacer): void {

@@ -4,7 +4,7 @@ import { CE, type Ecn, NOT_ECT } from '../../wire/datagram.ts';
 import type { Section } from '../section.ts';
 import type { Session } from '../session.ts';
 import type { CongestionControl } from './control.ts';
-import { MARKED } from './metrics.ts';
+import { DROP, MARKED } from './metrics.ts';
 import { UNKNOWN } from './send-log.ts';
 
 /** A header extension whose value is known only as the packet leaves. */
@@ -16,6 +16,8 @@ export interface Stamp {
 export const TRANSPORT_NUMBER = 2;
 export const SEND_TIME = 3;
 
+const SUPERSEDE_AFTER_MS = 300;
+
 /** A tag holds all that a packet needs in order to leave later: its mark, then these. */
 const IDENTICAL = 4;
 const STAMP_LENGTH_SHIFT = 3;
@@ -23,8 +25,9 @@ const STAMP_AT_SHIFT = 5;
 
 /** The last steps of one outlet's packets: the pacer, the stamp and the log. */
 export class Exit implements Paced {
-  /** Packets that were marked CE here. */
+  /** Packets that were marked CE, and dropped, here. */
   marked = 0;
+  dropped = 0;
   closed = false;
   private stamp = 0;
   private readonly session: Session;
@@ -51,6 +54,17 @@ export class Exit implements Paced {
     this.stamp = 0;
     if (pacer && !this.isAudio && pacer.hold(this, length, tag)) return true;
     return this.release(length, tag, false);
+  }
+
+  /** What follows needs nothing that went before, so a long backlog would only delay it. */
+  supersede(): void {
+    const { pacer } = this.control;
+    if (pacer && pacer.delay > SUPERSEDE_AFTER_MS) pacer.discard(this);
+  }
+
+  drop(): void {
+    this.dropped++;
+    this.session.drops.count(DROP['pacer-overflow']);
   }
 
   release(length: number, tag: number, late: boolean): boolean {

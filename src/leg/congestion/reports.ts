@@ -40,7 +40,9 @@ export class ReportReader {
     return relevant ? news : undefined;
   }
 
-  private noteProgress(news: Observation, outlet: Outlet, highest: number, lost: number): void {
+  private noteProgress(news: Observation, outlet: Outlet, highest: number, missing: number): void {
+    // What the pacer dropped was not lost on the path.
+    const lost = missing - outlet.exit.dropped;
     const behind = -sequenceDistance(highest, outlet.highest);
     if (behind < 0) return;
     const reached = outlet.highest - behind;
@@ -54,9 +56,10 @@ export class ReportReader {
     const expected = reached - before.highest;
     news.expected += expected;
     // ECN feedback counts losses in 16 bits.
-    news.lost += Math.max(0, Math.min(expected, sequenceDistance(lost, before.lost)));
+    const fresh = Math.max(0, sequenceDistance(lost, before.lost));
+    news.lost += Math.min(expected, fresh);
     news.packets += outlet.packets - before.packets;
-    this.reported.set(outlet, { highest: reached, lost, packets: outlet.packets });
+    this.reported.set(outlet, { highest: reached, lost: before.lost + fresh, packets: outlet.packets });
   }
 
   /** Marks that Weir set itself say nothing of the path. Some of those may still be on their way. */

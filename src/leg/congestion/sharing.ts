@@ -46,6 +46,8 @@ export interface Shares {
 
 /** Room for a stepped video's top rung to be taken, and to vary. */
 const TOP_MARGIN = 1.3;
+const BACKLOG_MS = 200;
+const LONG_BACKLOG_MS = 1000;
 /** A following sender is asked for less, so as to work off in a second any backlog beyond a frame (RFC 8698 §5.2.2). */
 const FRAME_MS = 40;
 const MAX_RELIEF = 0.3;
@@ -64,7 +66,11 @@ export function shareOut(budget: Budget, videos: readonly VideoClaim[], data: Cl
   // Stepped videos pool their shares, as one share alone may fall short of any rung.
   const pool = budget.rate - smooth.reduce((sum, claim) => sum + (due.get(claim) as number), 0);
   const provenPool = budget.rate > 0 ? (pool * budget.proven) / budget.rate : 0;
-  const { rungs, used, next } = place(stepped, pool * tolerance(budget), provenPool);
+  const { rungs, used, next } = place(
+    stepped,
+    pool * tolerance(budget),
+    budget.backlog > BACKLOG_MS ? 0 : provenPool,
+  );
   stepped.forEach((claim, index) => {
     claim.grant(rungs.get(claim) as number, due.get(ladders[index] as Claim) as number);
   });
@@ -81,6 +87,6 @@ export function shareOut(budget: Budget, videos: readonly VideoClaim[], data: Cl
 
 /** Video may stay on a rung a little above its share while no queue builds. A backlog beyond a key frame's must go. */
 function tolerance({ backlog, queueing }: Budget): number {
-  if (backlog > 1200) return 0.6;
-  return queueing || backlog > 200 ? 0.95 : 1.1;
+  if (backlog > LONG_BACKLOG_MS) return 0.6;
+  return queueing || backlog > BACKLOG_MS ? 0.95 : 1.1;
 }

@@ -83,6 +83,7 @@ export class Sender {
     this.rendition = media.rendition;
     this.epoch = layer.epoch;
     this.outlet.clockRate = clockRate;
+    if (media.video.key) this.outlet.exit.supersede();
     this.sequences.suspend();
     this.pictures?.splice(media);
     this.firstInput = media.sequence;

@@ -55,6 +55,16 @@ test.each([
   expect(room.metric('weir_probe_packets_total')).toBe(0);
 });
 
+test('a stall is not taken for a narrow link', () => {
+  const { room, viewer, watch } = call();
+  room.network.every(1030, (count) => {
+    viewer.downlink.set({ delay: 65 });
+    room.network.timeline.timer(() => viewer.downlink.set({ delay: 200 })).after(60);
+    room.network.timeline.timer(() => viewer.downlink.set({ delay: 50 })).after(100 + count);
+  });
+  expect(watch(10_000).widths).toEqual([1280]);
+});
+
 test("a step in the receiver's clock does not starve it for good", () => {
   const { room, viewer, watch } = call();
   viewer.feedback.clockOffset += 400;
