@@ -3,6 +3,8 @@ export type CheckpointState = Readonly<Record<string, unknown>>;
 
 export interface Snapshot {
   state: CheckpointState;
+  /** Whether packets are waiting for it to be confirmed. */
+  urgent: boolean;
   /** To be called once no later server can start from an older snapshot. */
   confirm(): void;
 }
@@ -15,6 +17,7 @@ export class Checkpoint {
   private readonly savers = new Map<string, Saver<unknown>>();
   private readonly unclaimed: Map<string, unknown>;
   private due = false;
+  private urgent = false;
 
   /** `onDue` is to have `take` called soon. Without it nothing is kept, and so all is confirmed at once. */
   constructor(
@@ -44,13 +47,21 @@ export class Checkpoint {
     else this.take().confirm();
   }
 
+  /** Asks for a snapshot that packets are waiting for. */
+  urge(): void {
+    this.urgent = true;
+    this.touch();
+  }
+
   take(): Snapshot {
-    this.due = false;
+    const { urgent } = this;
+    this.due = this.urgent = false;
     const callbacks: (() => void)[] = [];
     const state = Object.fromEntries(this.unclaimed);
     for (const [name, save] of this.savers) state[name] = save((callback) => callbacks.push(callback));
     return {
       state,
+      urgent,
       confirm: () => {
         for (const callback of callbacks) callback();
       },

@@ -17,9 +17,9 @@ export class Checkpoints {
   take(): void {
     for (const { room, leg, checkpoint } of this.waiting.splice(0)) {
       const id = this.nextId++;
-      const { state, confirm } = checkpoint.take();
+      const { state, urgent, confirm } = checkpoint.take();
       this.unconfirmed.set(id, confirm);
-      this.report({ type: 'checkpoint', id, checkpoint: { room, leg, state } });
+      this.report({ type: 'checkpoint', id, checkpoint: { room, leg, state, urgent } });
     }
   }
 

@@ -45,6 +45,8 @@ export interface LegCheckpoint {
   room: string;
   leg: string;
   state: CheckpointState;
+  /** Whether packets are waiting for it. */
+  urgent: boolean;
 }
 
 /** A worker posts these in batches, in the order that they happened. */

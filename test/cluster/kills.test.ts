@@ -33,7 +33,7 @@ function writer(weir, room: string) {
     const { items } = await weir.get(path);
     for (const [id, names] of allowed) {
       const name = items.find((leg) => leg.id === id)?.name;
-      expect(names, `${room} ${id}`).toContain(name);
+      expect(names, `${room} ${id}: ${weir.process.output.stderr}`).toContain(name);
       allowed.set(id, [name]);
     }
   }

@@ -134,6 +134,19 @@ test('secure legs are not restored from a Redis that has gone back to an older s
   expect(await weir.legIds(call.room)).toEqual([]);
 });
 
+test('an outage that held no packet back costs no secure leg', async () => {
+  const redis = await startRedis();
+  const weir = await restartable({ state: redis.url });
+  const room = await weir.createRoom();
+  await weir.createLeg(room, { id: 'secure', offer: { security: 'sdes' }, idleTimeout: 0 });
+  redis.signal('SIGSTOP');
+  expect((await weir.request('PATCH', `/v1/rooms/${room}/legs/secure`, { name: 'late' })).status).toBe(503);
+  await weir.kill();
+  redis.signal('SIGCONT');
+  await weir.start();
+  expect(await weir.legIds(room)).toEqual(['secure']);
+});
+
 test('a secure leg whose checkpoint is lost is not restored', async () => {
   const weir = await restartable();
   const call = await secureCall(weir);

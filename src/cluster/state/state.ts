@@ -9,7 +9,7 @@ const HEARTBEAT = 'heartbeat';
 /** In ms. */
 const HEARTBEAT_INTERVAL = 5000;
 /** How long media may wait for a slow store, in ms. */
-const RESERVE_PATIENCE = 250;
+const RESERVE_PATIENCE = 750;
 /** The wait before a withdrawn witness is put back, in ms. */
 const VOUCH_DELAY = 500;
 
@@ -131,15 +131,16 @@ export class State {
   }
 
   /**
-   * Stores a reservation, and resolves with whether it may be used. It may once it is durable; or, if the
-   * store is down or slow, once the witness is gone, as no later server will then trust the older one.
+   * Stores a reservation, and resolves with whether it may be used. It may once it is durable. If it is
+   * `urgent` and the store is down or slow, it may once the witness is gone: no server then trusts the older one.
    */
-  async reserve(key: string, value: unknown): Promise<boolean> {
+  async reserve(key: string, value: unknown, urgent: boolean): Promise<boolean> {
     this.note(key, value);
     const stored = this.flushed().then(
       () => true,
       () => false,
     );
+    if (!urgent) return stored;
     let timer: NodeJS.Timeout | undefined;
     const late = new Promise<false>((resolve) => {
       timer = setTimeout(resolve, RESERVE_PATIENCE, false);

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import type { CheckpointState } from '../../base/checkpoint.ts';
 import type { StoredRecord } from '../../cluster/state/format.ts';
 import type { State } from '../../cluster/state/state.ts';
+import type { LegCheckpoint } from '../../plane/messages.ts';
 import type { RoomDescription } from '../../room/description.ts';
 import type { LegRecord, RoomRecord } from './records.ts';
 
@@ -90,10 +91,10 @@ export class Archive {
   }
 
   /** Resolves with whether the worker may rely on it. */
-  async saveCheckpoint(room: string, leg: string, checkpoint: CheckpointState): Promise<boolean> {
+  async saveCheckpoint({ room, leg, state, urgent }: LegCheckpoint): Promise<boolean> {
     const key = keyOf('checkpoint', room, leg);
     // Without a record, the leg has ended.
-    return this.state.records.has(key) && this.state.reserve(key, checkpoint);
+    return this.state.records.has(key) && this.state.reserve(key, state, urgent);
   }
 
   /** Deletes every record that belongs to none of `rooms` and their legs. */

@@ -63,7 +63,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
       if (record?.legs.has(leg)) rooms.forgetLeg(record, leg, reason, detail);
       else archive.forgetLeg(room, leg);
     },
-    onCheckpoint: ({ room, leg, state }) => archive.saveCheckpoint(room, leg, state),
+    onCheckpoint: (checkpoint) => archive.saveCheckpoint(checkpoint),
     onError(err: unknown): void {
       log.error({ err }, 'A media worker threw while handling a packet or a timer');
     },

@@ -60,13 +60,15 @@ export class Ledgers {
 
   /** Holds a packet until its index is granted. Returns false if too many are waiting. */
   hold(packet: Waiting): boolean {
-    return this.waiting.length < MAX_WAITING && this.waiting.push(packet) > 0;
+    if (this.waiting.length === MAX_WAITING) return false;
+    if (this.waiting.push(packet) === 1) this.checkpoint.urge();
+    return true;
   }
 
   private release(): void {
     for (const packet of this.waiting.splice(0)) {
       if (packet.index <= packet.reservation.granted) packet.send();
-      else this.waiting.push(packet);
+      else this.hold(packet);
     }
   }
 }
