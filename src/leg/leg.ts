@@ -36,10 +36,11 @@ export class Leg {
   private readonly sweepTimer: Timer;
   private readonly idleTimer: Timer;
 
-  /** Holds nothing until `update` succeeds. */
+  /** Holds nothing until `update` succeeds. Given `links`, it opens no ports. */
   constructor(
     readonly context: LegContext,
     public description: LegDescription,
+    links?: LinkSet,
   ) {
     this.id = description.id;
     this.drops = new Drops(context.meter);
@@ -48,11 +49,13 @@ export class Leg {
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
     this.checkpoint.part('heardAt', () => this.heardAt);
     this.congestion = new CongestionControl(this);
-    this.links = context.transport.createLinkSet({
-      checkpoint: this.checkpoint,
-      drops: this.drops,
-      onFailure: (cause) => context.ended(this, 'failed', cause),
-    });
+    this.links =
+      links ??
+      context.transport.createLinkSet({
+        checkpoint: this.checkpoint,
+        drops: this.drops,
+        onFailure: (cause) => context.ended(this, 'failed', cause),
+      });
     this.sweepTimer = context.timeline.timer(() => this.sweep());
     this.idleTimer = context.timeline.timer(() => {
       this.checkpoint.touch();

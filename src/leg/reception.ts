@@ -2,6 +2,7 @@ import { CE, ECT0, ECT1, NOT_ECT } from '../wire/datagram.ts';
 import {
   type ExtendedSequence,
   firstExtended,
+  type Sequence,
   sequenceDistance,
   timestampDistance,
 } from '../wire/numbers.ts';
@@ -93,6 +94,13 @@ export class Reception {
     this.history[this.sequence & (HISTORY - 1)] = RECEIVED | packet.ecn;
     if (timed) this.measureJitter(packet, clockRate);
     return arrival;
+  }
+
+  /** The packets before `sequence` were withheld on purpose, and are not losses. */
+  skipTo(sequence: Sequence): void {
+    this.highest += (sequence - this.highest - 1) & 0xffff;
+    this.first = this.highest + 1;
+    this.history.fill(0);
   }
 
   /** Whether a packet within the last `HISTORY` arrived. */

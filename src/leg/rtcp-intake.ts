@@ -43,6 +43,7 @@ export function receiveRtcp(
   session.ecn.receive(accepted);
   if (!session.listener.copiesEcn) session.leg.congestion.receive(session, accepted);
   session.listener.rtcpReceived(session, accepted);
+  for (const { tap } of session.streams()) tap?.onRtcp(accepted);
 
   for (const packet of packets) {
     if (packet.type !== 'bye') continue;

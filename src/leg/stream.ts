@@ -1,6 +1,7 @@
 import { CE, NOT_ECT } from '../wire/datagram.ts';
 import { ExtensionReader } from '../wire/extensions.ts';
 import { extendSequence, type Ssrc } from '../wire/numbers.ts';
+import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
 import type { Arrivals } from './congestion/arrivals.ts';
 import type { LeaveReason } from './context.ts';
@@ -23,6 +24,17 @@ export interface StreamSink {
   onFormat(previous: Format): void;
 }
 
+/** Sees a stream as it arrives, ahead of its sink. */
+export interface StreamTap {
+  /** How many others want the stream through it. */
+  readonly receivers: number;
+  /** The stream's own packets, with `stream.reception.sequence` set, and RTX that is passed on whole. */
+  onRtp(packet: RtpPacket): void;
+  /** One datagram of the stream's session. */
+  onRtcp(packets: readonly RtcpPacket[]): void;
+  onEnd(reason: LeaveReason): void;
+}
+
 const extensions = new ExtensionReader();
 
 /** One SSRC's RTP arriving on a leg. */
@@ -32,6 +44,7 @@ export class Stream {
   readonly reception: Reception;
   readonly keyFrames: KeyFrameRequests;
   sink: StreamSink | undefined;
+  tap: StreamTap | undefined;
   /** Set where Weir itself asks for what is lost. */
   recovery: Recovery | undefined;
   /** Set where Weir has a jitter buffer for it: the packets that were not played (RFC 7002). */
@@ -98,6 +111,7 @@ export class Stream {
     if (packet.extensionProfile !== 0) this.readClock(packet);
     if (this.session.description.ecn?.receive) this.noteEcn(packet);
     else packet.ecn = NOT_ECT;
+    this.tap?.onRtp(packet);
     this.sink?.onRtp(packet, format, this.recovery ? this.recovery.note(arrival) : arrival);
   }
 
@@ -106,6 +120,7 @@ export class Stream {
     const sequence = extendSequence(packet.sequence, this.reception.highest);
     if (!this.recovery?.noteRetransmission(sequence)) return;
     this.reception.sequence = sequence;
+    this.tap?.onRtp(packet);
     this.sink?.onRtp(packet, format, 'late');
   }
 
@@ -137,6 +152,7 @@ export class Stream {
     this.sample();
     this.session.meter.series(STREAMS, this.kind).value--;
     this.session.listener.streamEnded(this, reason);
+    this.tap?.onEnd(reason);
     this.keyFrames.settle();
     this.recovery?.close();
     this.member.stream = undefined;

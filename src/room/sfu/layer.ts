@@ -132,6 +132,12 @@ export class Layer implements StreamSink {
     this.owner.formatChanged();
   }
 
+  learnSize(pixels: number): void {
+    if (this.pixels > 0 || pixels === 0) return;
+    this.pixels = pixels;
+    this.owner.layerChanged();
+  }
+
   close(): void {
     this.demand.close();
     this.encoding?.close();
@@ -203,9 +209,7 @@ export class Layer implements StreamSink {
     video.key = media.fresh && (video.key || (video.idr && !this.hasParameterSets));
     if (!video.key) return;
     this.lastKeyAt = packet.arrival;
-    if (this.pixels > 0 || video.pixels === 0) return;
-    this.pixels = video.pixels;
-    this.owner.layerChanged();
+    this.learnSize(video.pixels);
   }
 
   private interrupt(): void {

@@ -24,7 +24,7 @@ import { Viewer } from './viewer.ts';
 export class Sfu implements Mode, TrackListener {
   readonly copiesEcn = false;
   private readonly tracks: Tracks;
-  private readonly speakers: Speakers;
+  readonly speakers: Speakers;
   private readonly loops: Loops;
   private readonly viewers = new Map<Leg, Viewer>();
   private readonly audiences = new WeakMap<Session, Audience>();
