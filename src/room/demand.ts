@@ -12,6 +12,7 @@ const PAUSED = gauge('weir_paused_streams', 'Streams whose sender has paused the
 export class Demand implements VotedStream {
   readonly consensus: Consensus;
   private paused = false;
+  private pausedAfar = false;
 
   constructor(
     private readonly room: ModeContext,
@@ -20,6 +21,7 @@ export class Demand implements VotedStream {
     private readonly onChange: () => void,
   ) {
     this.consensus = new Consensus(peer, this);
+    room.cascade.demandChanged(stream, this);
   }
 
   get ssrc(): Ssrc {
@@ -36,7 +38,14 @@ export class Demand implements VotedStream {
 
   /** Whether the sender paused by itself, which its receivers are to be told. */
   get pausedBySender(): boolean {
-    return this.consensus.state === 'sender-paused';
+    return this.pausedAfar || this.consensus.state === 'sender-paused';
+  }
+
+  /** For a stand-in's stream: its sender's own relay says so. */
+  setPausedAfar(paused: boolean): void {
+    if (paused === this.pausedAfar) return;
+    this.pausedAfar = paused;
+    this.onConsensusChange();
   }
 
   onConsensusChange(): void {
@@ -58,6 +67,7 @@ export class Demand implements VotedStream {
       );
     }
     this.onChange();
+    this.room.cascade.demandChanged(stream, this);
   }
 
   onResumeRepeated(): void {
@@ -68,6 +78,7 @@ export class Demand implements VotedStream {
     this.consensus.close();
     this.stream.session.continuity.setSleeper(this.ssrc, undefined);
     this.setPaused(false);
+    this.room.cascade.demandChanged(this.stream, undefined);
   }
 
   private setPaused(paused: boolean): boolean {

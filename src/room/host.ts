@@ -9,6 +9,7 @@ import { Captures } from '../transport/capture/captures.ts';
 import type { LocalPorts } from '../transport/description.ts';
 import type { Transport } from '../transport/link.ts';
 import type { Ssrc } from '../wire/numbers.ts';
+import type { TrunkDescription } from './cascade/description.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import { legStats } from './leg-stats.ts';
@@ -66,6 +67,20 @@ export class RoomHost {
   closeLeg(room: string, leg: string): void {
     this.rooms.get(room)?.closeLeg(leg);
     this.reviewPatience();
+  }
+
+  /** Opens or updates one end of a link between two of the room's relays. Returns its port. */
+  putTrunk(room: string, description: TrunkDescription): number {
+    return this.room(room).cascade.putTrunk(description);
+  }
+
+  /** Whether the other end has been heard lately. */
+  isTrunkUp(room: string, relay: number): boolean {
+    return this.room(room).cascade.isTrunkUp(relay);
+  }
+
+  closeTrunk(room: string, relay: number): void {
+    this.rooms.get(room)?.cascade.closeTrunk(relay);
   }
 
   legStats(room: string, leg: string): LegStats {

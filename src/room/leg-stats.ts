@@ -48,6 +48,7 @@ function sessionStats(session: Session): SessionStats {
 
 function streamStats(stream: Stream, mode: Mode): StreamStats {
   const { reception, recovery } = stream;
+  const use = mode.demandFor(stream);
   const { lost, duplicates, ...ecn } = reception.ecnCounters();
   return {
     ssrc: stream.ssrc,
@@ -64,6 +65,7 @@ function streamStats(stream: Stream, mode: Mode): StreamStats {
     rid: stream.rid,
     repair: recovery && { requested: recovery.requested, repaired: recovery.repaired },
     keyFrameRequests: stream.keyFrames.sent,
-    ...mode.demandFor(stream),
+    ...use,
+    receivers: use.receivers + (stream.tap?.receivers ?? 0),
   };
 }

@@ -4,6 +4,7 @@ import type { LegListener } from '../leg/context.ts';
 import type { Leg } from '../leg/leg.ts';
 import type { Stream } from '../leg/stream.ts';
 import type { Ssrc } from '../wire/numbers.ts';
+import type { Demand } from './demand.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import type { PauseGate } from './pause/gate.ts';
@@ -15,6 +16,15 @@ export type LegEvent = WithoutOrigin<MediaEvent>;
 /** What a mode makes of one stream. */
 export type StreamUse = Pick<StreamStats, 'state' | 'receivers' | 'playout'>;
 
+/** What a mode's parts tell, and ask of, the room's links to other relays. */
+export interface CascadeHooks {
+  /** Whether the leg is another relay's. */
+  isStandIn(leg: Leg): boolean;
+  /** The stream's demand has begun or changed, or, if undefined, has ended. */
+  demandChanged(stream: Stream, demand: Demand | undefined): void;
+  speakerElected(leg: Leg): void;
+}
+
 /** What a mode is given by its room. */
 export interface ModeContext {
   readonly timeline: Timeline;
@@ -22,6 +32,7 @@ export interface ModeContext {
   readonly description: RoomDescription;
   readonly settings: MediaSettings;
   readonly legs: ReadonlyMap<string, Leg>;
+  readonly cascade: CascadeHooks;
   emit(leg: Leg, event: LegEvent): void;
 }
 

@@ -6,7 +6,8 @@ import type { CongestionStats } from '../leg/congestion/schema.ts';
 import type { LegContext } from '../leg/context.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
-import type { Transport } from '../transport/link.ts';
+import type { LinkSet, Transport } from '../transport/link.ts';
+import { Cascade, type CascadeContext } from './cascade/cascade.ts';
 import { DataRelay } from './data/relay.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
@@ -24,13 +25,14 @@ const MODES: Record<RoomDescription['mode'], new (context: ModeContext) => Mode>
 };
 
 /** One conference: its legs, and the mode that connects them. */
-export class Room implements LegContext, ModeContext {
+export class Room implements CascadeContext, ModeContext {
   readonly timeline: Timeline;
   readonly random: Random;
   readonly meter: Meter;
   readonly transport: Transport;
   readonly legs = new Map<string, Leg>();
   readonly mode: Mode;
+  readonly cascade: Cascade;
   readonly checkpointDue: LegContext['checkpointDue'];
   readonly channelListener = new DataRelay(this);
   settings: MediaSettings;
@@ -45,7 +47,12 @@ export class Room implements LegContext, ModeContext {
     this.transport = host.transport;
     this.settings = settingsFor(description, host.settings);
     const { checkpointDue } = host;
-    this.checkpointDue = checkpointDue && ((leg) => checkpointDue(description.id, leg.id, leg.checkpoint));
+    this.cascade = new Cascade(this);
+    this.checkpointDue =
+      checkpointDue &&
+      ((leg) => {
+        if (!this.cascade.isStandIn(leg)) checkpointDue(description.id, leg.id, leg.checkpoint);
+      });
     this.mode = new MODES[description.mode](this);
   }
 
@@ -64,7 +71,7 @@ export class Room implements LegContext, ModeContext {
   update(description: RoomDescription): void {
     this.description = description;
     this.settings = settingsFor(description, this.host.settings);
-    for (const leg of this.legs.values()) this.putLeg(leg.description);
+    for (const leg of this.legs.values()) this.apply(leg, leg.description);
   }
 
   leg(id: string): Leg {
@@ -74,19 +81,30 @@ export class Room implements LegContext, ModeContext {
   }
 
   putLeg(description: LegDescription): Leg {
+    const holder = this.legs.get(description.id);
+    if (holder && this.cascade.isStandIn(holder)) this.closeLeg(holder.id);
     const isNew = !this.legs.has(description.id);
     const leg = this.legs.get(description.id) ?? new Leg(this, description);
-    leg.update(description);
-    this.legs.set(leg.id, leg);
-    this.mode.legChanged(leg);
+    this.apply(leg, description);
     if (isNew) for (const session of leg.sessions.values()) wakeSleepers(this, session);
     return leg;
+  }
+
+  putStandIn(description: LegDescription, links: LinkSet): Leg {
+    const leg = this.legs.get(description.id) ?? new Leg(this, description, links);
+    this.cascade.noteStandIn(leg);
+    this.apply(leg, description);
+    return leg;
+  }
+
+  adoptSpeaker(leg: Leg): void {
+    if (this.mode instanceof Sfu) this.mode.speakers.adopt(leg);
   }
 
   closeLeg(id: string): void {
     const leg = this.legs.get(id);
     this.legs.delete(id);
-    leg?.close();
+    if (leg) this.dismiss(leg);
   }
 
   ended(leg: Leg, reason: 'idle' | 'failed', detail: string): void {
@@ -103,7 +121,9 @@ export class Room implements LegContext, ModeContext {
     this.emit(leg, { type: 'congestion.changed', state, breaker, targetBitrate });
   }
 
+  /** What happens to a leg is told by its own relay. */
   emit(leg: Leg, event: LegEvent): void {
+    if (this.cascade.isStandIn(leg)) return;
     this.host.emit({ ...event, room: this.description.id, leg: leg.id } as MediaEvent);
   }
 
@@ -111,8 +131,21 @@ export class Room implements LegContext, ModeContext {
     const legs = [...this.legs.values()];
     // Emptied first, so that no leg's leaving has routes rearranged for those about to follow it.
     this.legs.clear();
-    for (const leg of legs) leg.close();
+    for (const leg of legs) this.dismiss(leg);
+    this.cascade.close();
     this.mode.close();
+  }
+
+  private apply(leg: Leg, description: LegDescription): void {
+    leg.update(description);
+    this.legs.set(leg.id, leg);
+    this.mode.legChanged(leg);
+    this.cascade.legChanged(leg);
+  }
+
+  private dismiss(leg: Leg): void {
+    leg.close();
+    this.cascade.legClosed(leg);
   }
 }
 

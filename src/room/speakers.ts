@@ -77,6 +77,13 @@ export class Speakers {
     if (this.active === leg) this.active = undefined;
   }
 
+  /** Takes the result of an election, here or on another relay. */
+  adopt(leg: Leg): void {
+    this.active = leg;
+    this.recent = [leg, ...this.recent.filter((other) => other !== leg)];
+    this.onChange();
+  }
+
   close(): void {
     this.timer.cancel();
   }
@@ -99,11 +106,12 @@ export class Speakers {
     if (leader && this.ticksAhead >= TICKS_TO_WIN) this.elect(leader.leg);
   }
 
+  /** Only a leg's own relay is sure to hear it, so that one elects it. */
   private elect(leg: Leg): void {
-    this.active = leg;
-    this.recent = [leg, ...this.recent.filter((other) => other !== leg)];
+    if (this.room.cascade.isStandIn(leg)) return;
+    this.room.cascade.speakerElected(leg);
     this.room.meter.count(CHANGES);
     this.room.emit(leg, { type: 'speaker.changed' });
-    this.onChange();
+    this.adopt(leg);
   }
 }

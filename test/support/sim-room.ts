@@ -52,9 +52,11 @@ export class SimRoom {
     settings = {},
     network,
     address,
+    subnet = 1,
     storing,
   } = {}) {
     this.mode = mode;
+    this.subnet = subnet;
     this.storing = storing;
     this.network = network ?? new SimNetwork({ seed });
     const { timeline, random } = this.network;
@@ -112,7 +114,7 @@ export class SimRoom {
   /** `media` is one m-line, or a list of session attributes and m-lines. `request` is the rest of a REST body. */
   join(id, media, { options = {}, ...request } = {}) {
     const number = this.#joined++;
-    const client = new SimClient(this, id, `10.1.${number >> 8}.${number & 0xff}`, options);
+    const client = new SimClient(this, id, `10.${this.subnet}.${number >> 8}.${number & 0xff}`, options);
     client.apply(negotiate({ sdp: client.sdp(media), ...request }, this.contextFor(client)));
     this.clients.set(id, client);
     return client;

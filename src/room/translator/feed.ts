@@ -51,6 +51,7 @@ export class Feed implements StreamSink {
   }
 
   onRepair(rtx: Stream, packet: RtpPacket, arrival: Arrival): void {
+    this.stream.tap?.onRtp(packet);
     for (const route of this.routes) if (route.gate.open) route.repair.forward(rtx, packet, arrival);
   }
 
