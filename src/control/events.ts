@@ -17,8 +17,16 @@ const worker = Type.Integer();
 const detail = Type.String();
 const rooms = Type.Array(Type.String(), { description: "The ids of the worker's rooms." });
 
-const RoomEnd = Type.Enum(['deleted', 'empty', 'failed', 'shutdown']);
-const LegEnd = Type.Enum(['deleted', 'idle', 'failed', 'room-closed']);
+const node = Type.String();
+const relay = {
+  room,
+  relay: Type.Integer({ description: 'From 1 to 255. The primary is 0.' }),
+  node: Type.Optional(node),
+  worker,
+};
+
+const RoomEnd = Type.Enum(['deleted', 'empty', 'failed', 'shutdown', 'moved']);
+const LegEnd = Type.Enum(['deleted', 'idle', 'failed', 'room-closed', 'relay-lost']);
 
 const ControlEventSchema = Type.Union([
   event('room.created', 'A room was opened.', { room, mode: RoomMode }),
@@ -29,6 +37,16 @@ const ControlEventSchema = Type.Union([
   event('leg.left', 'A leg is gone.', { room, leg, reason: LegEnd, detail: Type.Optional(detail) }),
   event('worker.crashed', 'A media worker died, and its rooms are silent.', { worker, rooms, detail }),
   event('worker.replaced', "A new worker has taken over the dead one's rooms.", { worker, rooms }),
+  event('relay.opened', 'A room has spread to another worker.', relay),
+  event('relay.closed', 'It has left that worker.', { ...relay, reason: Type.Enum(['empty', 'lost']) }),
+  event('room.moved', "A lost node's room is open on another, and its legs are to be created again.", {
+    room,
+    from: node,
+    node,
+    legs: Type.Array(leg),
+  }),
+  event('node.joined', 'Another node has taken a lease.', { node }),
+  event('node.lost', "Another node's lease has ended.", { node }),
 ]);
 
 export const EventSchema = Type.Intersect([
@@ -43,20 +61,28 @@ type Happening = Static<typeof ControlEventSchema> | MediaEvent;
 export type WeirEvent = Happening & { time: string };
 
 export function concernsRoom(event: WeirEvent, id: string): boolean {
-  return 'room' in event ? event.room === id : event.rooms.includes(id);
+  return 'room' in event ? event.room === id : 'rooms' in event && event.rooms.includes(id);
 }
+
+/** `isOwn` is false for an event of another node. */
+type Subscriber = (event: WeirEvent, isOwn: boolean) => void;
 
 /** Stamps events with the time, and hands them to every subscriber in order. */
 export class Events {
-  private readonly subscribers = new Set<(event: WeirEvent) => void>();
+  private readonly subscribers = new Set<Subscriber>();
 
   publish(happening: Happening): void {
     const event = { ...happening, time: new Date().toISOString() };
-    for (const subscriber of this.subscribers) subscriber(event);
+    for (const subscriber of this.subscribers) subscriber(event, true);
+  }
+
+  /** Passes on an event of another node. */
+  relay(event: WeirEvent): void {
+    for (const subscriber of this.subscribers) subscriber(event, false);
   }
 
   /** Returns a function that unsubscribes. */
-  subscribe(subscriber: (event: WeirEvent) => void): () => void {
+  subscribe(subscriber: Subscriber): () => void {
     this.subscribers.add(subscriber);
     return () => this.subscribers.delete(subscriber);
   }

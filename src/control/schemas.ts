@@ -8,6 +8,10 @@ export const CLOSED = { additionalProperties: false } as const;
 export const LegKind = Type.Enum(['plain', 'sdes', 'webrtc']);
 export const Time = Type.String({ format: 'date-time' });
 
+const NodeId = Type.Optional(
+  Type.String({ description: 'In a cluster, the node that `worker` belongs to.' }),
+);
+
 const NewId = Type.Optional(
   Type.String({
     maxLength: 64,
@@ -32,7 +36,8 @@ export const RoomSchema = Type.Object(
     mode: RoomMode,
     ...RoomOptionsSchema.properties,
     legCount: Type.Integer(),
-    worker: Type.Integer({ description: 'The media worker that the room lives on.' }),
+    node: NodeId,
+    worker: Type.Integer({ description: 'The media worker that the room, or its primary relay, lives on.' }),
     createdAt: Time,
   },
   { description: 'The room.' },
@@ -86,6 +91,8 @@ export const LegSchema = Type.Object(
     ),
     media: Type.Array(Media, { description: 'Each accepted m-line.' }),
     ...LegOptionsSchema.properties,
+    node: NodeId,
+    worker: Type.Integer({ description: 'The media worker that the leg is on.' }),
     createdAt: Time,
   },
   { description: 'The leg.' },

@@ -1,10 +1,12 @@
 import type { AddressInfo } from 'node:net';
 import Fastify, { type FastifyInstance, LogController } from 'fastify';
-import { joinAuthority } from './addresses.ts';
+import { isWildcard, joinAuthority } from './addresses.ts';
+import { nodeRoutes } from './cluster/node-routes.ts';
+import { serveCluster } from './cluster/routes.ts';
 import type { WeirEvent } from './events.ts';
 import { serveApi } from './http/api.ts';
 import { sendError } from './http/problems.ts';
-import { startService } from './service/service.ts';
+import { type Service, startService } from './service/service.ts';
 import { resolveSettings, type ServerOptions, SettingError, type Settings } from './settings.ts';
 
 /** How long a client may take to send a request, in ms. */
@@ -38,7 +40,7 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
     frameworkErrors: sendError,
   });
   const service = await startService(settings, app.log);
-  const { capabilities } = service;
+  const { capabilities, cluster } = service;
   if (!capabilities.native) {
     app.log.warn(
       { reason: capabilities.reason },
@@ -56,8 +58,10 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
     // Requests that come between listening and the end of the restoration wait for it.
     app.addHook('onRequest', async () => restored);
     await serveApi(app, service, settings);
+    await app.register(nodeRoutes, { cluster });
+    if (cluster) serveCluster(app, cluster, service.rooms, settings.token === undefined);
     const listening = listen(app, settings.http);
-    restored = listening.then(() => service.restore());
+    restored = listening.then(() => service.restore(advertised(app, settings)));
     await restored;
     const drained = service.drain.finished.then(close);
     return {
@@ -68,8 +72,7 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
         return drained;
       },
       native: capabilities.native,
-      // In a task of its own, a listener that throws cannot leave a change half recorded.
-      subscribe: (listener) => service.events.subscribe((event) => queueMicrotask(() => listener(event))),
+      subscribe: (listener) => subscribe(service, listener),
       close,
     };
   } catch (error) {
@@ -77,6 +80,22 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
     await app.close();
     throw error;
   }
+}
+
+function subscribe({ events, cluster }: Service, listener: (event: WeirEvent) => void): () => void {
+  let watch = cluster?.watch();
+  // In a task of its own, a listener that throws cannot leave a change half recorded.
+  const unsubscribe = events.subscribe((event) => queueMicrotask(() => listener(event)));
+  return () => {
+    unsubscribe();
+    watch?.stop();
+    watch = undefined;
+  };
+}
+
+function advertised(app: FastifyInstance, { advertise, http: { host }, announce }: Settings): string {
+  const { port } = app.server.address() as AddressInfo;
+  return advertise ?? `http://${joinAuthority(isWildcard(host) ? announce : host, port)}`;
 }
 
 async function listen(app: FastifyInstance, { host, port }: Settings['http']): Promise<string> {

@@ -24,6 +24,7 @@ const blocks = (description: string) => Type.Array(Type.String(), { description,
 /** Every setting: the source of the flags, the variables, the file's keys, `--help` and `createServer`'s options. */
 export const SettingsSchema = Type.Object({
   http: text('Control address, as host:port. Port 0 takes a free one.', '127.0.0.1:8080'),
+  advertise: text('URL at which other nodes on the same Redis reach this one. Default: the control address.'),
   mediaAddress: text('Address that media binds.', '127.0.0.1'),
   announce: text('Address written in SDP. Default: the media address.'),
   mediaPorts: text("UDP range. The first ports are the workers' shared ports.", '20000-29999'),
@@ -56,6 +57,7 @@ export const SettingsSchema = Type.Object({
   maxRooms: limit('Most rooms at once.', 10_000),
   maxLegs: limit('Most legs at once, over all rooms.', 20_000),
   maxLegsPerRoom: limit('Most legs in one room.', 2000),
+  legsPerWorker: limit('Legs of one room on one worker, beyond which the room spreads to another.', 250),
   maxSsrcsPerLeg: limit('Most SSRCs that one leg may send at once.', 64),
   maxBodyBytes: limit('Largest request body.', 262_144),
   legMetrics: Type.Boolean({ description: 'Adds series for each leg to /metrics.', default: false }),
@@ -81,8 +83,10 @@ export type SettingName = keyof Values;
 export type ServerOptions = Partial<Values>;
 
 /** Checked, with defaults filled in and addresses taken apart. */
-export interface Settings extends Omit<Values, 'http' | 'mediaPorts' | 'token' | 'stateSecret'> {
+export interface Settings
+  extends Omit<Values, 'http' | 'advertise' | 'mediaPorts' | 'token' | 'stateSecret'> {
   http: { host: string; port: number };
+  advertise: string | undefined;
   mediaPorts: PortRange;
   token: string | undefined;
   stateSecret: string | undefined;
@@ -119,6 +123,7 @@ export function resolveSettings(options: ServerOptions): Settings {
   return {
     ...values,
     http,
+    advertise: checkAdvertise(options.advertise),
     workers,
     state: checkState(options.state ?? 'none'),
     announce: chooseAnnounce(values.mediaAddress, options.announce),
@@ -131,6 +136,16 @@ function parseHttp(value: string): Settings['http'] {
   const { host, port } = splitAuthority(value) ?? {};
   if (host !== undefined && port !== undefined) return { host, port };
   throw new SettingError('http', `must be host:port, such as 127.0.0.1:8080 or [::1]:8080, not "${value}".`);
+}
+
+function checkAdvertise(value: string | undefined): string | undefined {
+  if (value === undefined) return undefined;
+  const url = /^https?:/.test(value) && URL.canParse(value) ? new URL(value) : undefined;
+  if (url && url.href === `${url.origin}/`) return url.origin;
+  throw new SettingError(
+    'advertise',
+    'must be a URL with no path or password, such as http://10.0.0.5:8080.',
+  );
 }
 
 function parsePorts(value: string, workers: number): PortRange {

@@ -148,9 +148,15 @@ describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
     const [one, two] = [1, 2].map((ssrc) => alice.stream({ ssrc, timestamp: ssrc * 1e6 }));
     network.run(1000);
     // The second stream's clock is half a second ahead.
-    for (const [{ ssrc, timestamp }, fraction] of [[one, 0], [two, 2 ** 31]]) {
+    for (const [{ ssrc, timestamp }, fraction] of [
+      [one, 0],
+      [two, 2 ** 31],
+    ]) {
       const ntp = { seconds: 3.9e9, fraction };
-      alice.sendRtcp({ type: 'sr', ssrc, ntp, timestamp, packets: 1, octets: 1, blocks: [] }, alice.cname(ssrc));
+      alice.sendRtcp(
+        { type: 'sr', ssrc, ntp, timestamp, packets: 1, octets: 1, blocks: [] },
+        alice.cname(ssrc),
+      );
     }
     network.run(100);
     const bob = east.join('bob', pcmu());
@@ -178,7 +184,10 @@ describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
     const near = { relay: 1, end: 'primary', localKey: key(8), remoteKey: key(9) };
     const port = hub.rooms.putTrunk('room', near);
     const far = { relay: 1, end: 'secondary', localKey: key(7), remoteKey: key(8) };
-    const remote = { address: east.address, port: east.rooms.putTrunk('room', { ...far, remote: { address: hub.address, port } }) };
+    const remote = {
+      address: east.address,
+      port: east.rooms.putTrunk('room', { ...far, remote: { address: hub.address, port } }),
+    };
     hub.rooms.putTrunk('room', { ...near, remote });
     network.run(500);
     expect([hub.rooms.isTrunkUp('room', 1), bob.stats().routes]).toEqual([false, []]);
@@ -199,7 +208,11 @@ const LEVEL = 'urn:ietf:params:rtp-hdrext:ssrc-audio-level';
 test('each simulcast layer that the far side wants crosses once, and the rest are stopped', () => {
   const { network, hub, east, link, crossing } = star('sfu', { linked: false });
   const alice = hub.join('alice', vp8Rtx('sendonly', ...simulcast('f', 'h', 'q')));
-  const layers = [['f', 640], ['h', 320], ['q', 160]].map(([rid, width], index) => camera(alice, { ssrc: index + 1, rid, width }));
+  const layers = [
+    ['f', 640],
+    ['h', 320],
+    ['q', 160],
+  ].map(([rid, width], index) => camera(alice, { ssrc: index + 1, rid, width }));
   network.run(500);
   // As a browser does, once it has been reported on.
   for (const layer of layers) layer.rid = undefined;
@@ -232,13 +245,22 @@ test('the speaker is announced once, and fills the last N on a relay that does n
   network.run(1000);
   viewer.clear();
   const shown = [0, 1, 0].map((speaker) => {
-    for (const [index, voice] of voices.entries()) voice.payload = Buffer.alloc(160, index === speaker ? 0x98 : 0xff);
+    for (const [index, voice] of voices.entries())
+      voice.payload = Buffer.alloc(160, index === speaker ? 0x98 : 0xff);
     network.run(2000);
     return readVp8(viewer.rtp.at(-1)).width;
   });
   expect(shown).toEqual([1, 2, 1]);
-  expect(eventsOf('speaker.changed').map(({ leg }) => leg).sort()).toEqual(['s0', 's0', 's1']);
-  expect(runs(west.eventsOf('route.started').map(({ source }) => source.leg)).slice(-3)).toEqual(['s0', 's1', 's0']);
+  expect(
+    eventsOf('speaker.changed')
+      .map(({ leg }) => leg)
+      .sort(),
+  ).toEqual(['s0', 's0', 's1']);
+  expect(runs(west.eventsOf('route.started').map(({ source }) => source.leg)).slice(-3)).toEqual([
+    's0',
+    's1',
+    's0',
+  ]);
 });
 
 test('a translator passes reports, RTX and ECN marks end to end, and adds no reporter of its own', () => {
@@ -259,7 +281,9 @@ test('a translator passes reports, RTX and ECN marks end to end, and adds no rep
   }
   network.run(15_000);
   expect(bob.rtp.slice(-2).map(({ ecn }) => ecn)).toEqual([ECT0, CE]);
-  expect(new Set(alice.got('rr').map(({ ssrc }) => ssrc))).toEqual(new Set([9, alice.stats().sessions[0].ssrc]));
+  expect(new Set(alice.got('rr').map(({ ssrc }) => ssrc))).toEqual(
+    new Set([9, alice.stats().sessions[0].ssrc]),
+  );
 });
 
 test('a far receiver’s PAUSE reaches the sender, and the sender’s own pause reaches it', () => {

@@ -1,4 +1,11 @@
-import { createCipheriv, createDecipheriv, createHash, randomBytes, scryptSync } from 'node:crypto';
+import {
+  createCipheriv,
+  createDecipheriv,
+  createHash,
+  createHmac,
+  randomBytes,
+  scryptSync,
+} from 'node:crypto';
 import { StateError } from './store.ts';
 
 const VERSION = 1;
@@ -21,6 +28,12 @@ export class RecordFormat {
   constructor(secret?: string) {
     this.key = secret === undefined ? undefined : scryptSync(secret, 'weir state 1', 32);
     this.protection = this.key ? `aes-256-gcm:${sha256(this.key).slice(0, 16)}` : CLEAR;
+  }
+
+  /** A key for `purpose` that all servers with this secret share. */
+  derive(purpose: string): Buffer {
+    if (!this.key) throw new Error('There is no secret');
+    return createHmac('sha256', this.key).update(purpose).digest();
   }
 
   write(key: string, record: StoredRecord): string {

@@ -43,7 +43,8 @@ export class RedisStore implements StateStore {
   /** While Redis is down its commands fail at once, and none is sent again. */
   readonly redis: Redis;
   private readonly keys: ReturnType<typeof keysOf>;
-  private epoch = 0;
+  /** A node that was fenced may take the raised one, once it has given up what was taken from it. */
+  epoch = 0;
   /** Whether the lease was taken on the present connection. */
   private held = false;
   private renewal: NodeJS.Timeout | undefined;

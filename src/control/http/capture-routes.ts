@@ -3,10 +3,10 @@ import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
-import type { MediaWorker } from '../../plane/media-worker.ts';
 import { WorkerDown } from '../../plane/thread.ts';
 import { isWildcard } from '../addresses.ts';
 import { CLOSED } from '../schemas.ts';
+import type { RelayWorker } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { operation } from './openapi.ts';
@@ -52,10 +52,10 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
     },
     async ({ params, query, log, ip }, reply) => {
       const room = rooms.record(params.room);
-      const { worker } = room;
+      const worker = room.workerOf(room.leg(params.leg));
       const id = randomUUID();
       const limits = { ...DEFAULTS, ...query };
-      await worker.call('startCapture', room.id, room.leg(params.leg).id, id, { ...limits, address });
+      await worker.call('startCapture', room.id, params.leg, id, { ...limits, address });
       log.info({ ...params, ...limits, reader: ip }, 'Capturing a leg');
 
       const cutOff = setTimeout(() => reply.raw.destroy(), limits.seconds * 1000 + READ_PATIENCE).unref();
@@ -76,7 +76,7 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
 };
 
 /** Each chunk holds whole records, so the file is sound wherever it ends. */
-async function* chunksOf(worker: MediaWorker, id: string): AsyncGenerator<Uint8Array> {
+async function* chunksOf(worker: RelayWorker, id: string): AsyncGenerator<Uint8Array> {
   try {
     for (;;) {
       const { bytes, ended } = await worker.call('readCapture', id);

@@ -4,6 +4,7 @@ import type { Counter } from 'prom-client';
 import type { WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
 import type { LegOptions } from '../../leg/options.ts';
+import { Misplaced } from '../cluster/relays.ts';
 import type { WeirEvent } from '../events.ts';
 import { ignoreGone } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
@@ -71,6 +72,8 @@ export class Guest implements Attendee, WireUser {
   onEvent(event: WeirEvent): void {
     if (event.type === 'encoding.changed') {
       this.tell({ type: 'encoding', mid: event.mid, rid: event.rid, active: event.active });
+    } else if ('reason' in event && (event.reason === 'moved' || event.reason === 'relay-lost')) {
+      this.wire.close('moved', 'The call has moved to another server.');
     } else if (
       event.type === 'room.closed' ||
       (event.type === 'leg.left' && event.reason === 'room-closed')
@@ -84,7 +87,8 @@ export class Guest implements Attendee, WireUser {
   }
 
   onError(error: unknown): void {
-    if (error instanceof Refusal) this.wire.close(error.kind, error.message);
+    if (error instanceof Misplaced) this.wire.close('moved', error.message);
+    else if (error instanceof Refusal) this.wire.close(error.kind, error.message);
     else if (error instanceof Denial) {
       this.wire.close(error.statusCode === 401 ? 'unauthorized' : 'forbidden', error.message);
     } else {

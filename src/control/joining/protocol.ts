@@ -70,6 +70,8 @@ export type CloseCode =
   | 'too-fast'
   | 'timeout'
   | 'removed'
+  /** The leg is gone and the room is not: join again. */
+  | 'moved'
   | 'failed';
 
 export interface Welcome {

@@ -3,6 +3,7 @@ import { RoomMode } from '../../room/description.ts';
 import { LegKind } from '../schemas.ts';
 import type { Service } from '../service/service.ts';
 import { VERSION } from '../version.ts';
+import { clusterRegistry } from './cluster.ts';
 import { legRegistry } from './legs.ts';
 import { registryOf } from './readings.ts';
 import { storageRegistry } from './storage.ts';
@@ -50,6 +51,7 @@ export class Metrics {
       registryOf(await this.service.plane.read()),
       stateRegistry(this.service),
       storageRegistry(this.service),
+      clusterRegistry(this.service),
       this.counted,
     ];
     if (this.perLeg) registries.push(await legRegistry(this.service));

@@ -29,6 +29,8 @@ export class Drain {
       // In a later turn, so that the request that brought the end about is answered first.
       const check = (): unknown => setImmediate(() => this.countLegs() === 0 && this.finish());
       this.events.subscribe(({ type }) => type === 'leg.left' && check());
+      // Legs of other nodes' rooms leave without an event here.
+      setInterval(check, 1000).unref();
       check();
     }
     return { deadline: this.deadline.toISOString(), legs: this.countLegs() };

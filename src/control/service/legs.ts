@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { systemRandom } from '../../base/random.ts';
 import { Refusal } from '../../base/refusal.ts';
+import type { LegDescription } from '../../leg/description.ts';
 import { LegOptionsSchema } from '../../leg/options.ts';
 import {
   type Negotiation,
@@ -12,16 +13,32 @@ import { WorkerDown } from '../../plane/thread.ts';
 import type { LegStats } from '../../room/stats.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
+import type { Relays } from '../cluster/relays.ts';
 import { type Leg, type LegChange, type NewLeg, type Page, type PageQuery, pick } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
-import { describeLeg, describeOnPorts, ignoreGone, type LegRecord, type RoomRecord } from './records.ts';
+import {
+  describeLeg,
+  describeOnPorts,
+  ignoreGone,
+  type LegRecord,
+  type Place,
+  type RoomRecord,
+} from './records.ts';
 import type { Rooms } from './rooms.ts';
 import { viewLeg, viewPage } from './views.ts';
 
 /** Sees what was negotiated before it takes effect, and throws a `Refusal` if the caller may not have it. */
 export type Vet = (negotiation: Negotiation) => void;
 
-/** Negotiates legs and puts them on their room's worker. A request that fails has changed nothing. */
+export function checkDestinations(policy: DestinationPolicy, { links }: Pick<LegDescription, 'links'>): void {
+  for (const { remote } of links) {
+    if (!remote) continue;
+    policy.check(remote.address, remote.port);
+    policy.check(remote.rtcpAddress, remote.rtcpPort);
+  }
+}
+
+/** Negotiates legs and puts them on one of their room's relays. A request that fails has changed nothing. */
 export class Legs {
   /** New legs that their worker has yet to acknowledge. They count towards the limit. */
   private opening = 0;
@@ -29,6 +46,7 @@ export class Legs {
   constructor(
     private readonly settings: Settings,
     private readonly rooms: Rooms,
+    private readonly relays: Relays,
     private readonly destinations: DestinationPolicy,
     private readonly abilities: Pick<NegotiationContext, 'native' | 'dtls'>,
   ) {}
@@ -49,22 +67,22 @@ export class Legs {
       const { id = randomUUID() } = request;
       if (room.legs.has(id)) throw new Refusal('conflict', `Room "${roomId}" already has a leg "${id}".`);
       this.checkLimits(room);
-      const draft = {
-        id,
-        createdAt: new Date().toISOString(),
-        options: pick(LegOptionsSchema, request),
-        negotiation: negotiate(request, this.context(room, id)),
-      };
-      vet?.(draft.negotiation);
-      const { archive } = this.rooms;
-      archive.state.check();
-      archive.beginLeg(roomId, id);
+      const negotiation = negotiate(request, this.context(room, id, undefined));
+      vet?.(negotiation);
+      this.rooms.archive.state.check();
       this.opening++;
       try {
-        return this.keep(room, await this.put(room, draft));
+        const place = (await this.relays.choose(room, negotiation.leg.data !== undefined))?.place;
+        return await this.add(room, {
+          id,
+          createdAt: new Date().toISOString(),
+          options: pick(LegOptionsSchema, request),
+          // Another node has another address.
+          negotiation: place?.node ? negotiate(request, this.context(room, id, place)) : negotiation,
+          place,
+        });
       } catch (error) {
-        await room.worker.call('closeLeg', roomId, id).catch(ignoreGone);
-        archive.forgetLeg(roomId, id);
+        this.relays.tidy(room);
         throw error;
       } finally {
         this.opening--;
@@ -76,8 +94,9 @@ export class Legs {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const previous = room.leg(id);
-      const negotiation = renegotiate(previous.negotiation, change, this.context(room, id));
+      const negotiation = renegotiate(previous.negotiation, change, this.context(room, id, previous.place));
       vet?.(negotiation);
+      if (negotiation.leg.data) this.relays.checkData(room, previous);
       this.rooms.archive.state.check();
       const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
       return this.keep(room, await this.put(room, { ...previous, options, negotiation }, previous));
@@ -87,15 +106,16 @@ export class Legs {
   async delete(roomId: string, id: string): Promise<void> {
     const room = this.rooms.record(roomId);
     await room.change(async () => {
-      await this.rooms.archive.deleteLeg(roomId, room.leg(id).id);
-      await room.worker.call('closeLeg', roomId, id).catch(ignoreGone);
+      const leg = room.leg(id);
+      await this.rooms.archive.deleteLeg(roomId, id);
+      await this.close(room, leg).catch(ignoreGone);
       this.rooms.forgetLeg(room, id, 'deleted');
     });
   }
 
   async stats(roomId: string, id: string): Promise<LegStats> {
     const room = this.rooms.record(roomId);
-    return room.worker.call('legStats', roomId, room.leg(id).id);
+    return room.workerOf(room.leg(id)).call('legStats', roomId, id);
   }
 
   async setRoutePaused(roomId: string, id: string, ssrc: number, paused: boolean): Promise<void> {
@@ -103,7 +123,7 @@ export class Legs {
     const { state } = this.rooms.archive;
     await room.change(async () => {
       state.check();
-      await room.worker.call('setRoutePaused', roomId, room.leg(id).id, ssrc as Ssrc, paused);
+      await room.workerOf(room.leg(id)).call('setRoutePaused', roomId, id, ssrc as Ssrc, paused);
       // The worker sent the leg's checkpoint ahead of its answer.
       await state.flushed();
     });
@@ -122,14 +142,30 @@ export class Legs {
     }
   }
 
-  private context(room: RoomRecord, id: string): NegotiationContext {
+  private context(room: RoomRecord, id: string, place: Place | undefined): NegotiationContext {
     return {
       ...this.abilities,
       mode: room.description.mode,
-      address: this.settings.announce,
+      address: (place && room.secondaries.get(place.relay)?.announce) ?? this.settings.announce,
       random: systemRandom,
       others: [...room.legs.values()].filter((leg) => leg.id !== id).map((leg) => leg.negotiation),
     };
+  }
+
+  private async add(room: RoomRecord, draft: Omit<LegRecord, 'ports'>): Promise<Leg> {
+    const { archive } = this.rooms;
+    archive.beginLeg(room.id, draft.id);
+    try {
+      return this.keep(room, await this.put(room, draft));
+    } catch (error) {
+      await this.close(room, draft).catch(ignoreGone);
+      archive.forgetLeg(room.id, draft.id);
+      throw error;
+    }
+  }
+
+  private async close(room: RoomRecord, leg: Omit<LegRecord, 'ports'>): Promise<void> {
+    await room.workerOf(leg).call('closeLeg', room.id, leg.id);
   }
 
   /** The worker comes before the store, as it chooses the ports. */
@@ -138,13 +174,9 @@ export class Legs {
     draft: Omit<LegRecord, 'ports'>,
     previous?: LegRecord,
   ): Promise<LegRecord> {
-    for (const { remote } of draft.negotiation.leg.links) {
-      if (!remote) continue;
-      this.destinations.check(remote.address, remote.port);
-      this.destinations.check(remote.rtcpAddress, remote.rtcpPort);
-    }
+    checkDestinations(this.destinations, draft.negotiation.leg);
     const { archive } = this.rooms;
-    const { worker } = room;
+    const worker = room.workerOf(draft);
     const { crashes } = worker;
     const hasEnded = (): boolean => !archive.checkpointOf(room.id, draft.id);
     const leg = { ...draft, ports: await worker.call('putLeg', room.id, describeLeg(draft)) };
@@ -164,7 +196,7 @@ export class Legs {
 
   private async revert(room: RoomRecord, previous: LegRecord): Promise<void> {
     this.rooms.archive.noteLeg(room.id, previous);
-    await room.worker.call('putLeg', room.id, describeOnPorts(previous)).catch(ignoreGone);
+    await room.workerOf(previous).call('putLeg', room.id, describeOnPorts(previous)).catch(ignoreGone);
   }
 
   private keep(room: RoomRecord, leg: LegRecord): Leg {

@@ -10,6 +10,25 @@ import type { LocalPorts } from '../../transport/description.ts';
 /** Node fires a timer of more than 2^31 ms at once. */
 export const LONGEST_TIMER = 2 ** 31 - 1;
 
+/** One of this node's workers, or another's. */
+export type RelayWorker = Pick<MediaWorker, 'index' | 'ready' | 'load' | 'crashes' | 'call'>;
+
+/** Where a secondary relay is. */
+export interface Place {
+  readonly relay: number;
+  readonly worker: number;
+  /** Absent for the room's own. */
+  readonly node?: string;
+}
+
+export interface Secondary {
+  readonly place: Place;
+  readonly worker: RelayWorker;
+  /** The address in its legs' SDP, and the one at which the primary reaches it. */
+  readonly announce: string;
+  readonly linkAddress: string;
+}
+
 /** All that the main thread knows of a leg, as a plain value. It holds keys, and is stored as it is. */
 export interface LegRecord {
   readonly id: string;
@@ -18,6 +37,8 @@ export interface LegRecord {
   readonly negotiation: Negotiation;
   /** By link id. */
   readonly ports: Record<string, LocalPorts>;
+  /** Absent on the primary relay. */
+  readonly place?: Place;
 }
 
 export function describeLeg({ id, options, negotiation }: Omit<LegRecord, 'ports'>): LegDescription {
@@ -33,6 +54,10 @@ export function describeOnPorts(leg: LegRecord): LegDescription {
 /** A room as the main thread holds it: what was acknowledged, and enough to open it again. */
 export class RoomRecord {
   readonly legs = new Map<string, LegRecord>();
+  /** By number. */
+  readonly secondaries = new Map<number, Secondary>();
+  /** This node, in a cluster. */
+  node: string | undefined;
   closed = false;
   private lastChange: Promise<unknown> = Promise.resolve();
 
@@ -44,6 +69,30 @@ export class RoomRecord {
 
   get id(): string {
     return this.description.id;
+  }
+
+  /** The primary's, and each secondary's. */
+  get workers(): RelayWorker[] {
+    return [this.worker, ...[...this.secondaries.values()].map(({ worker }) => worker)];
+  }
+
+  workerOf({ place }: Pick<LegRecord, 'place'>): RelayWorker {
+    const worker = place ? this.secondaries.get(place.relay)?.worker : this.worker;
+    if (!worker) throw new WorkerDown();
+    return worker;
+  }
+
+  legsAt(place: Place | undefined): LegRecord[] {
+    return [...this.legs.values()].filter((leg) => leg.place?.relay === place?.relay);
+  }
+
+  /** Closes a secondary and its link. An end that cannot be told is gone already. */
+  unlink({ place, worker }: Secondary): void {
+    this.secondaries.delete(place.relay);
+    void Promise.allSettled([
+      worker.call('closeRoom', this.id),
+      this.worker.call('closeTrunk', this.id, place.relay),
+    ]);
   }
 
   leg(id: string): LegRecord {

@@ -4,9 +4,10 @@ import type { State } from '../../cluster/state/state.ts';
 import type { Plane } from '../../plane/plane.ts';
 import { WorkerDown } from '../../plane/thread.ts';
 import { CONSENT_MS } from '../../transport/ice/lite.ts';
+import { linkAddressOf } from '../cluster/relays.ts';
 import type { Settings } from '../settings.ts';
 import { type FoundLeg, findRooms } from './archive.ts';
-import { describeOnPorts, type LegRecord, RoomRecord } from './records.ts';
+import { describeOnPorts, type LegRecord, type RelayWorker, RoomRecord } from './records.ts';
 import type { Rooms } from './rooms.ts';
 
 /** Brings back what the last server stored, but for what has expired since or cannot go on safely. */
@@ -24,12 +25,25 @@ export async function restoreServer(
       if (cause) log.warn({ room: room.id, leg: found.leg.id, cause }, 'A stored leg was not restored');
       else room.legs.set(found.leg.id, found.leg);
     }
+    // Another node's relay ended with the connection to it. `Relays` tells of its legs once others can hear.
+    for (const { place } of room.legs.values()) {
+      const worker = place && !place.node && plane.workers[place.worker];
+      if (!worker || (room.workers.includes(worker) && !room.secondaries.has(place.relay))) continue;
+      room.secondaries.set(place.relay, {
+        place,
+        worker,
+        announce: settings.announce,
+        linkAddress: linkAddressOf(settings),
+      });
+    }
     const timeout = rooms.emptyTimeout(room);
     if (room.legs.size > 0 || timeout === 0 || Date.now() - state.lastAlive < timeout) rooms.enter(room);
   }
   rooms.archive.keepOnly(rooms.all());
   await state.start();
-  await Promise.all(rooms.all().map((room) => restoreRoom(rooms, room)));
+  await Promise.all(
+    rooms.all().flatMap((room) => room.workers.map((worker) => restoreRoom(rooms, room, worker))),
+  );
   if (rooms.all().length > 0) log.info({ rooms: rooms.all().length, legs: rooms.legCount }, 'Restored');
 }
 
@@ -55,7 +69,8 @@ function whyNotRevive(
  * the first is awaited, so that no new leg can take one of those ports. What cannot be put back is
  * closed. If the worker dies, all is kept for the next one, and the result is false.
  */
-export async function restoreRoom(rooms: Rooms, room: RoomRecord): Promise<boolean> {
+export async function restoreRoom(rooms: Rooms, room: RoomRecord, worker: RelayWorker): Promise<boolean> {
+  const place = [...room.secondaries.values()].find((secondary) => secondary.worker === worker)?.place;
   let survived = true;
   const attempt = (call: Promise<unknown>, giveUp: (cause: string) => void): Promise<unknown> =>
     call.catch((error: Error) => {
@@ -63,8 +78,8 @@ export async function restoreRoom(rooms: Rooms, room: RoomRecord): Promise<boole
       else giveUp(error.message);
     });
   await Promise.all([
-    attempt(room.worker.call('putRoom', room.description), () => rooms.forget(room, 'failed')),
-    ...[...room.legs.values()].map((leg) =>
+    attempt(worker.call('putRoom', room.description), () => rooms.forget(room, 'failed')),
+    ...room.legsAt(place).map((leg) =>
       attempt(restoreLeg(rooms, room, leg), (cause) => {
         rooms.forgetLeg(room, leg.id, 'failed', `It could not be restored. ${cause}`);
       }),
@@ -77,8 +92,9 @@ async function restoreLeg(rooms: Rooms, room: RoomRecord, leg: LegRecord): Promi
   const restored = rooms.archive.checkpointOf(room.id, leg.id);
   // Only a plain leg gets this far without one.
   if (!restored) rooms.archive.beginLeg(room.id, leg.id);
-  const ports = await room.worker.call('putLeg', room.id, { ...describeOnPorts(leg), restored });
+  const worker = room.workerOf(leg);
+  const ports = await worker.call('putLeg', room.id, { ...describeOnPorts(leg), restored });
   if (isDeepStrictEqual(ports, leg.ports)) return;
-  await room.worker.call('closeLeg', room.id, leg.id);
+  await worker.call('closeLeg', room.id, leg.id);
   throw new Error('Its port has moved with --workers or --media-ports.');
 }

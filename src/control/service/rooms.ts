@@ -2,16 +2,37 @@ import { randomUUID } from 'node:crypto';
 import { Refusal } from '../../base/refusal.ts';
 import type { MediaWorker } from '../../plane/media-worker.ts';
 import type { Plane } from '../../plane/plane.ts';
+import type { RoomDescription } from '../../room/description.ts';
 import type { Events, LegEndReason, RoomEndReason } from '../events.ts';
 import type { NewRoom, Page, PageQuery, Room, RoomChange } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
 import type { Archive } from './archive.ts';
 import type { Drain } from './drain.ts';
-import { ignoreGone, type LegRecord, LONGEST_TIMER, noSuchRoom, RoomRecord } from './records.ts';
+import {
+  ignoreGone,
+  type LegRecord,
+  LONGEST_TIMER,
+  noSuchRoom,
+  RoomRecord,
+  type Secondary,
+} from './records.ts';
 import { viewPage, viewRoom } from './views.ts';
+
+/** Where the nodes of a cluster keep one another from using a room's id twice. */
+export interface RoomRegistry {
+  readonly node: string;
+  /** Whether another node would take this one's rooms. */
+  readonly hasHeir: boolean;
+  /** Rejects with a `Refusal`. */
+  claim(id: string): Promise<void>;
+  release(id: string): void;
+}
 
 /** The registry of rooms, and of the legs in them. */
 export class Rooms {
+  /** Absent outside a cluster. */
+  registry: RoomRegistry | undefined;
+  relaysLost = 0;
   private readonly records = new Map<string, RoomRecord>();
   /** Rooms that their worker has yet to acknowledge. Their ids are taken. */
   private readonly opening = new Set<string>();
@@ -40,6 +61,10 @@ export class Rooms {
     return this.records.get(id);
   }
 
+  isTaken(id: string): boolean {
+    return this.records.has(id) || this.opening.has(id);
+  }
+
   record(id: string): RoomRecord {
     const room = this.records.get(id);
     if (!room) throw noSuchRoom(id);
@@ -55,9 +80,22 @@ export class Rooms {
   }
 
   async create({ id = randomUUID(), mode, ...options }: NewRoom): Promise<Room> {
-    if (this.records.has(id) || this.opening.has(id)) {
-      throw new Refusal('conflict', `There is already a room "${id}".`);
-    }
+    const room = await this.open({ id, mode, options }, new Date().toISOString(), async () => {
+      await this.registry?.claim(id);
+      return true;
+    });
+    this.events.publish({ type: 'room.created', room: id, mode });
+    return viewRoom(room as RoomRecord);
+  }
+
+  /** Opens an empty room, unless `claim` says that it is not this node's. */
+  async open(
+    description: RoomDescription,
+    createdAt: string,
+    claim: () => Promise<boolean>,
+  ): Promise<RoomRecord | undefined> {
+    const { id } = description;
+    if (this.isTaken(id)) throw new Refusal('conflict', `There is already a room "${id}".`);
     this.drain.check();
     this.archive.state.check();
     const { maxRooms } = this.settings;
@@ -65,22 +103,23 @@ export class Rooms {
       throw new Refusal('exhausted', `The server is at its limit of ${maxRooms} rooms (--max-rooms).`);
     }
     const worker = this.plane.place((candidate) => this.countOn.get(candidate) ?? 0);
-    const room = new RoomRecord({ id, mode, options }, worker);
+    const room = new RoomRecord(description, worker, createdAt);
     this.opening.add(id);
     this.tally(worker, 1);
     try {
+      if (!(await claim())) return undefined;
       await this.archive.saveRoom(room, room.description);
       await worker.call('putRoom', room.description);
     } catch (error) {
       this.archive.forgetRoom(id);
+      this.registry?.release(id);
       throw error;
     } finally {
       this.tally(worker, -1);
       this.opening.delete(id);
     }
     this.enter(room);
-    this.events.publish({ type: 'room.created', room: id, mode });
-    return viewRoom(room);
+    return room;
   }
 
   async update(id: string, change: RoomChange): Promise<Room> {
@@ -93,6 +132,10 @@ export class Rooms {
         throw error;
       });
       room.description = description;
+      // A worker that is down is given the new description when it is replaced.
+      await Promise.all(
+        room.workers.slice(1).map((worker) => worker.call('putRoom', description).catch(ignoreGone)),
+      );
       if (change.emptyTimeout !== undefined) this.scheduleExpiry(room);
       this.events.publish({ type: 'room.updated', room: id });
       return viewRoom(room);
@@ -109,6 +152,7 @@ export class Rooms {
 
   /** Records a room that is stored, with any legs that it has. */
   enter(room: RoomRecord): void {
+    room.node = this.registry?.node;
     this.records.set(room.id, room);
     this.legTotal += room.legs.size;
     this.tally(room.worker, 1);
@@ -131,21 +175,48 @@ export class Rooms {
 
   /** Records that a leg is gone from its worker. */
   forgetLeg(room: RoomRecord, id: string, reason: LegEndReason, detail?: string): void {
-    if (!room.legs.delete(id)) return;
-    this.legTotal--;
-    this.archive.forgetLeg(room.id, id);
+    if (!room.legs.has(id)) return;
+    this.removeLeg(room, id);
     this.scheduleExpiry(room);
     this.events.publish({ type: 'leg.left', room: room.id, leg: id, reason, detail });
   }
 
-  /** Records that a room is gone from its worker. After a shutdown it comes back, empty. */
+  keepSecondary(room: RoomRecord, secondary: Secondary): void {
+    const { place } = secondary;
+    room.secondaries.set(place.relay, secondary);
+    this.events.publish({ type: 'relay.opened', room: room.id, ...place, node: place.node ?? room.node });
+  }
+
+  closeSecondary(room: RoomRecord, secondary: Secondary, reason: 'empty' | 'lost'): void {
+    const { place } = secondary;
+    room.unlink(secondary);
+    if (reason === 'lost') this.relaysLost++;
+    this.events.publish({
+      type: 'relay.closed',
+      room: room.id,
+      ...place,
+      node: place.node ?? room.node,
+      reason,
+    });
+  }
+
+  /** Records that a room is gone from its worker. After a shutdown it comes back empty, here or on another node. */
   forget(room: RoomRecord, reason: RoomEndReason): void {
     if (room.closed) return;
     room.closed = true;
-    for (const id of room.legs.keys()) this.forgetLeg(room, id, 'room-closed');
+    for (const secondary of room.secondaries.values()) room.unlink(secondary);
+    const movesOn = reason === 'shutdown' && this.registry?.hasHeir;
+    // The node that took a room has told of its legs, whose ids may be in use again.
+    for (const id of room.legs.keys()) {
+      if (reason === 'moved') this.removeLeg(room, id);
+      else this.forgetLeg(room, id, movesOn ? 'relay-lost' : 'room-closed');
+    }
     this.scheduleExpiry(room);
     this.records.delete(room.id);
-    if (reason !== 'shutdown') this.archive.forgetRoom(room.id);
+    if (reason !== 'shutdown') {
+      this.archive.forgetRoom(room.id);
+      this.registry?.release(room.id);
+    }
     this.tally(room.worker, -1);
     this.events.publish({ type: 'room.closed', room: room.id, reason });
   }
@@ -153,6 +224,12 @@ export class Rooms {
   /** In ms. */
   emptyTimeout(room: RoomRecord): number {
     return 1000 * (room.description.options.emptyTimeout ?? this.settings.emptyTimeout);
+  }
+
+  private removeLeg(room: RoomRecord, id: string): void {
+    room.legs.delete(id);
+    this.legTotal--;
+    this.archive.forgetLeg(room.id, id);
   }
 
   private async close(room: RoomRecord, reason: RoomEndReason): Promise<void> {

@@ -1,6 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify';
+import type { RedisStore } from '../../cluster/state/redis-store.ts';
 import { State } from '../../cluster/state/state.ts';
-import { chooseStorage } from '../../cluster/state/storage.ts';
+import { chooseStorage, isRedisUrl } from '../../cluster/state/storage.ts';
 import { StateError } from '../../cluster/state/store.ts';
 import type { MediaWorker, WorkerListener } from '../../plane/media-worker.ts';
 import type { Capabilities, LegEnding } from '../../plane/messages.ts';
@@ -9,6 +10,8 @@ import type { MediaEvent } from '../../room/events.ts';
 import { DestinationPolicy, type DestinationRules } from '../../transport/destinations.ts';
 import { createIdentity } from '../../transport/dtls/identity.ts';
 import { interfaceAddresses, isWildcard, joinAuthority } from '../addresses.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { Relays } from '../cluster/relays.ts';
 import { Events } from '../events.ts';
 import { SettingError, type Settings } from '../settings.ts';
 import { Archive } from './archive.ts';
@@ -27,12 +30,14 @@ export interface Service {
   readonly capabilities: Capabilities;
   readonly state: State;
   readonly drain: Drain;
-  /** 32 random bytes to sign with, which survive a restart. */
+  /** Present on Redis. */
+  readonly cluster: Cluster | undefined;
+  /** 32 bytes to sign with, which survive a restart and are the same throughout a cluster. */
   readonly secret: Buffer;
   /** Throws a `Refusal` if the server should be sent no new work. */
   checkReady(): void;
-  /** Opens the stored rooms and legs. It comes last in a start, so that one that fails ends no call. */
-  restore(): Promise<void>;
+  /** Opens the stored rooms and legs. It comes last in a start, so that one that fails ends no call. `url` is this node's. */
+  restore(url: string): Promise<void>;
   /** Ends a start that failed, and leaves the store as it is. */
   abandon(): Promise<void>;
   /** Sends a BYE to every leg, and stops the workers. Rooms stay in the store, empty. */
@@ -45,10 +50,17 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
   const storage = chooseStorage(settings.state, node, settings.stateSecret ?? settings.token);
   const state = new State(await storage.catch(blameState), log);
   const archive = new Archive(state);
-  const drain = new Drain(settings.drainTimeout, events, () => rooms.legCount);
+  let cluster: Cluster | undefined;
+  let relays: Relays | undefined;
+  const drain = new Drain(
+    settings.drainTimeout,
+    events,
+    () => rooms.legCount + (cluster?.hosting.legCount ?? 0),
+  );
   const destinations = destinationRules(settings);
   const policy = new DestinationPolicy(destinations);
-  const roomsOn = (worker: MediaWorker): RoomRecord[] => rooms.all().filter((room) => room.worker === worker);
+  const roomsOn = (worker: MediaWorker): RoomRecord[] =>
+    rooms.all().filter((room) => room.workers.includes(worker));
   const subject = (worker: MediaWorker): { worker: number; rooms: string[] } => ({
     worker: worker.index,
     rooms: roomsOn(worker).map(({ id }) => id),
@@ -56,23 +68,30 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
 
   const listener: WorkerListener = {
     onMediaEvent(event: MediaEvent): void {
-      events.publish(event);
+      if (cluster?.hosting.has(event.room)) cluster.hosting.onMediaEvent(event);
+      else events.publish(event);
     },
-    onLegEnded({ room, leg, reason, detail }: LegEnding): void {
+    onLegEnded(ending: LegEnding): void {
+      const { room, leg, reason, detail } = ending;
+      cluster?.hosting.onLegEnded(ending);
       const record = rooms.find(room);
       if (record?.legs.has(leg)) rooms.forgetLeg(record, leg, reason, detail);
       else archive.forgetLeg(room, leg);
     },
-    onCheckpoint: (checkpoint) => archive.saveCheckpoint(checkpoint),
+    // A leg of another node's room is never restored, so it may use any SRTP index.
+    onCheckpoint: async (checkpoint) =>
+      cluster?.hosting.has(checkpoint.room) || archive.saveCheckpoint(checkpoint),
     onError(err: unknown): void {
       log.error({ err }, 'A media worker threw while handling a packet or a timer');
     },
     onCrash(worker: MediaWorker, cause: Error, delay: number): void {
       log.error({ worker: worker.index, err: cause }, `A media worker crashed; replacing it in ${delay} ms`);
+      cluster?.hosting.onCrash(worker);
       events.publish({ type: 'worker.crashed', ...subject(worker), detail: cause.message });
     },
     async onReplaced(worker: MediaWorker): Promise<void> {
-      const outcomes = await Promise.all(roomsOn(worker).map((room) => restoreRoom(rooms, room)));
+      const outcomes = await Promise.all(roomsOn(worker).map((room) => restoreRoom(rooms, room, worker)));
+      await relays?.onReplaced(worker);
       if (outcomes.every(Boolean)) events.publish({ type: 'worker.replaced', ...subject(worker) });
     },
   };
@@ -94,28 +113,57 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     log.error({ err }, 'Closing a room failed'),
   );
   const close = async (): Promise<void> => {
+    relays?.stop();
     await plane.stop();
     for (const room of rooms.all()) rooms.forget(room, 'shutdown');
+    cluster?.stop();
     await state.close();
   };
 
   const abandon = async (): Promise<void> => {
+    relays?.stop();
+    cluster?.stop();
     await state.close();
     await plane.stop();
   };
 
   // Peers decide how often media events happen, so those stay out of the default log.
-  events.subscribe(({ type, time: _, ...fields }) => {
-    log[/^(room|leg|worker)\./.test(type) ? 'info' : 'debug'](fields, type);
+  events.subscribe(({ type, time: _, ...fields }, isOwn) => {
+    if (isOwn) log[/^(room|leg|worker|relay|node)\./.test(type) ? 'info' : 'debug'](fields, type);
   });
 
   try {
     const capabilities = await plane.start();
-    const legs = new Legs(settings, rooms, policy, { native: capabilities.native, dtls: createIdentity() });
+    const { native } = capabilities;
+    const peers = (): Cluster['available'] => cluster?.available ?? [];
+    relays = new Relays({ settings, rooms, events, workers: plane.workers, native, log, peers });
+    const legs = new Legs(settings, rooms, relays, policy, { native, dtls: createIdentity() });
     await state.open().catch(blameState);
     const checkReady = (): void => drain.check();
-    const restore = (): Promise<void> => restoreServer(rooms, plane, settings, log).catch(blameState);
-    const { secret } = state;
+    if (isRedisUrl(settings.state)) {
+      // Loaded on demand, as Redis's client adds to every start.
+      const { Cluster } = await import('../cluster/cluster.ts');
+      const context = {
+        settings,
+        rooms,
+        events,
+        plane,
+        state,
+        drain,
+        relays,
+        destinations: policy,
+        listener,
+        log,
+      };
+      cluster = new Cluster(state.storage.store as RedisStore, context);
+    }
+    const restore = async (url: string): Promise<void> => {
+      await cluster?.tenure.reclaim().catch(blameState);
+      await restoreServer(rooms, plane, settings, log).catch(blameState);
+      await relays?.start();
+      await cluster?.start(url).catch(blameState);
+    };
+    const secret = cluster ? state.storage.format.derive('join tokens') : state.secret;
     return {
       rooms,
       legs,
@@ -124,6 +172,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
       capabilities,
       state,
       drain,
+      cluster,
       secret,
       checkReady,
       restore,

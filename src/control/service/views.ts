@@ -2,9 +2,9 @@ import { localEndpoints, writeSdp } from '../../negotiation/index.ts';
 import { DEFAULT_PAGE_SIZE, type Leg, type Page, type PageQuery, type Room } from '../schemas.ts';
 import type { LegRecord, RoomRecord } from './records.ts';
 
-export function viewRoom({ description, legs, worker, createdAt }: RoomRecord): Room {
+export function viewRoom({ description, legs, node, worker, createdAt }: RoomRecord): Room {
   const { id, mode, options } = description;
-  return { id, mode, ...options, legCount: legs.size, worker: worker.index, createdAt };
+  return { id, mode, ...options, legCount: legs.size, node, worker: worker.index, createdAt };
 }
 
 /** Field by field, so that keys and passwords show nowhere but in the leg's own SDP. */
@@ -19,6 +19,8 @@ export function viewLeg(room: RoomRecord, leg: LegRecord): Leg {
     local: localEndpoints(negotiation, ports),
     media: viewMedia(leg),
     ...leg.options,
+    node: leg.place?.node ?? room.node,
+    worker: leg.place?.worker ?? room.worker.index,
     createdAt: leg.createdAt,
   };
 }

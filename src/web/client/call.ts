@@ -36,7 +36,7 @@ export type PreferredLayer = NonNullable<Update['preferredLayer']>;
 
 /** One participation in a room. Add listeners and publish, then `join`. Only the client makes offers. */
 export class Call extends Emitter<CallEvents> {
-  /** It is replaced when data channels must be opened again. */
+  /** It is replaced when data channels must be opened again, and when the call moves to another server. */
   connection: RTCPeerConnection;
   state: CallState = 'new';
   /** Everyone in the room, oneself included, by id. */
@@ -138,7 +138,8 @@ export class Call extends Emitter<CallEvents> {
   private async receive(message: ServerMessage): Promise<void> {
     switch (message.type) {
       case 'welcome':
-        return this.welcome ? this.resume(message) : this.begin(message);
+        if (!this.welcome) return this.begin(message);
+        return message.id === this.id ? this.resume(message) : this.rejoin(message);
       case 'answer':
         if (this.offered.shift() !== this.connection) return;
         await this.connection.setRemoteDescription(message);
@@ -171,6 +172,16 @@ export class Call extends Emitter<CallEvents> {
   private async begin(welcome: Welcome): Promise<void> {
     this.welcome = welcome;
     this.setUp(welcome);
+    this.catchUp(welcome);
+  }
+
+  /** The leg was lost with its server, so the call goes on as a new one, with a new id. */
+  private rejoin(welcome: Welcome): void {
+    this.welcome = welcome;
+    this.subscriber = undefined;
+    this.offered = [];
+    this.reconnect();
+    for (const connection of this.retired.splice(0)) connection.close();
     this.catchUp(welcome);
   }
 

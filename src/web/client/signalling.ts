@@ -5,11 +5,12 @@ import { CallError } from './error.ts';
 const RETRY_DELAYS = [200, 500, 1000, 1000, 2000, 2000, 3000, 5000, 5000, 5000, 5000];
 const LOST = 'The connection to the server was lost.';
 
-/** The socket to `/join/{room}`. When it is lost, a new one tries to take the same leg over. */
+/** The socket to `/join/{room}`. When it is lost, a new one tries to take the same leg over, or failing that joins anew. */
 export class Signalling {
   private readonly url: URL;
   private socket: WebSocket;
   private secret: string | undefined;
+  private welcomed = false;
   /** Failed attempts since the last welcome. */
   private failures = 0;
   private retry: number | undefined;
@@ -51,16 +52,22 @@ export class Signalling {
   private receive(message: ServerMessage): void {
     if (message.type === 'welcome') {
       this.secret = message.secret;
+      this.welcomed = true;
       this.failures = 0;
     }
-    const legIsGone = message.type === 'closed' && message.code === 'not-found' && this.failures > 0;
-    if (legIsGone) this.onLost(new CallError('disconnected', LOST));
+    const code = message.type === 'closed' ? message.code : undefined;
+    const legIsGone = code === 'not-found' && this.failures > 0;
+    if (code === 'moved' || (legIsGone && this.secret !== undefined)) {
+      // The server closes the socket, and the next one joins without a leg to resume.
+      this.secret = undefined;
+      this.failures = 0;
+    } else if (legIsGone) this.onLost(new CallError('disconnected', LOST));
     else this.onMessage(message);
   }
 
   private onClose(reason: string): void {
     const delay = RETRY_DELAYS[this.failures++];
-    if (this.secret === undefined) {
+    if (!this.welcomed) {
       this.onLost(
         new CallError('unreachable', reason || `The server at ${this.url.host} cannot be reached.`),
       );

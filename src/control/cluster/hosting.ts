@@ -1,0 +1,107 @@
+import { Refusal } from '../../base/refusal.ts';
+import type { LegDescription } from '../../leg/description.ts';
+import type { MediaWorker } from '../../plane/media-worker.ts';
+import type { HostArguments, HostMethod, LegEnding } from '../../plane/messages.ts';
+import { WorkerDown } from '../../plane/thread.ts';
+import type { RoomDescription } from '../../room/description.ts';
+import type { MediaEvent } from '../../room/events.ts';
+import type { DestinationPolicy } from '../../transport/destinations.ts';
+import { checkDestinations } from '../service/legs.ts';
+import type { Incoming } from './protocol.ts';
+import { spareWorker } from './relays.ts';
+
+interface Hosted {
+  /** To the room's own node. */
+  readonly primary: Incoming;
+  /** The legs on each worker that has a relay of the room. */
+  readonly relays: Map<MediaWorker, Set<string>>;
+}
+
+/** The secondary relays that this node runs for other nodes' rooms. Nothing of them is stored here. */
+export class Hosting {
+  private readonly rooms = new Map<string, Hosted>();
+
+  constructor(
+    private readonly workers: readonly MediaWorker[],
+    private readonly destinations: DestinationPolicy,
+  ) {}
+
+  get legCount(): number {
+    let count = 0;
+    for (const { relays } of this.rooms.values()) for (const legs of relays.values()) count += legs.size;
+    return count;
+  }
+
+  has(room: string): boolean {
+    return this.rooms.has(room);
+  }
+
+  async open(primary: Incoming, description: RoomDescription): Promise<number> {
+    const { id } = description;
+    if (this.rooms.get(id)?.primary !== primary) this.close(id, 'Another node has the room now.');
+    const hosted = this.rooms.get(id) ?? { primary, relays: new Map() };
+    const worker = spareWorker(this.workers.filter((candidate) => !hosted.relays.has(candidate)));
+    if (!worker) throw new Refusal('exhausted', 'It has no worker to spare.');
+    hosted.relays.set(worker, new Set());
+    this.rooms.set(id, hosted);
+    await worker.call('putRoom', description);
+    return worker.index;
+  }
+
+  async drive(
+    primary: Incoming,
+    room: string,
+    index: number,
+    method: HostMethod,
+    args: unknown[],
+  ): Promise<unknown> {
+    const hosted = this.rooms.get(room);
+    const worker = this.workers[index];
+    const legs = worker && hosted?.primary === primary ? hosted.relays.get(worker) : undefined;
+    if (!worker || !legs) throw new WorkerDown();
+    if (method === 'putLeg') {
+      checkDestinations(this.destinations, args[1] as LegDescription);
+      legs.add((args[1] as LegDescription).id);
+    } else if (method === 'closeLeg') legs.delete(args[1] as string);
+    else if (method === 'closeRoom') this.forget(room, worker);
+    return worker.call(method, ...(args as HostArguments<HostMethod>));
+  }
+
+  onMediaEvent(event: MediaEvent): void {
+    this.rooms.get(event.room)?.primary.tell('mediaEvent', event);
+  }
+
+  onLegEnded(ending: LegEnding): void {
+    const hosted = this.rooms.get(ending.room);
+    for (const legs of hosted?.relays.values() ?? []) legs.delete(ending.leg);
+    hosted?.primary.tell('legEnded', ending);
+  }
+
+  onCrash(worker: MediaWorker): void {
+    for (const room of this.rooms.keys()) this.lose(room, worker, 'Its media worker crashed.');
+  }
+
+  close(room: string, detail: string): void {
+    for (const worker of this.rooms.get(room)?.relays.keys() ?? []) this.lose(room, worker, detail);
+  }
+
+  /** Nobody else could control these legs. */
+  onDisconnected(primary: Incoming): void {
+    for (const [room, hosted] of this.rooms) if (hosted.primary === primary) this.close(room, '');
+  }
+
+  private lose(room: string, worker: MediaWorker, detail: string): void {
+    const hosted = this.rooms.get(room);
+    if (!hosted?.relays.has(worker)) return;
+    this.forget(room, worker);
+    hosted.primary.tell('relayLost', room, worker.index, detail);
+    // A worker that is down has lost it already.
+    worker.call('closeRoom', room).catch(() => {});
+  }
+
+  private forget(room: string, worker: MediaWorker): void {
+    const relays = this.rooms.get(room)?.relays;
+    relays?.delete(worker);
+    if (relays?.size === 0) this.rooms.delete(room);
+  }
+}

@@ -1,0 +1,36 @@
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Refusal } from '../../base/refusal.ts';
+import type { TrunkDescription } from '../../room/cascade/description.ts';
+import type { RoomRecord, Secondary } from '../service/records.ts';
+
+/** A key and salt for AEAD_AES_128_GCM (RFC 7714 §12). */
+const KEY_BYTES = 28;
+const POLL_MS = 10;
+const MAX_POLLS = 200;
+
+/**
+ * Joins a secondary relay to its room's primary under fresh keys, in place of any earlier link. `address` is
+ * the primary's. It resolves once each end has heard the other, and otherwise rejects with a `Refusal`.
+ */
+export async function link(room: RoomRecord, address: string, secondary: Secondary): Promise<void> {
+  const { id, worker } = room;
+  const { relay } = secondary.place;
+  const down = randomBytes(KEY_BYTES).toString('base64');
+  const up = randomBytes(KEY_BYTES).toString('base64');
+  const near: TrunkDescription = { relay, end: 'primary', localKey: down, remoteKey: up };
+  const remote = { address, port: await worker.call('putTrunk', id, near) };
+  const far: TrunkDescription = { relay, end: 'secondary', localKey: up, remoteKey: down, remote };
+  const port = await secondary.worker.call('putTrunk', id, far);
+  await worker.call('putTrunk', id, { ...near, remote: { address: secondary.linkAddress, port } });
+  for (let poll = 0; poll < MAX_POLLS; poll++) {
+    if (await isLinked(room, secondary)) return;
+    await sleep(POLL_MS);
+  }
+  throw new Refusal('exhausted', `No UDP passes between ${address} and ${secondary.linkAddress}.`);
+}
+
+export async function isLinked(room: RoomRecord, { worker, place }: Secondary): Promise<boolean> {
+  const ends = [room.worker, worker].map((end) => end.call('isTrunkUp', room.id, place.relay));
+  return (await Promise.all(ends)).every(Boolean);
+}

@@ -1,0 +1,115 @@
+import { WebSocket } from 'ws';
+import { Connection, type ConnectionOptions, MAX_BACKLOG, NodeDown } from '../../cluster/connection.ts';
+import type { NodeReport } from '../../cluster/directory.ts';
+import type { HostArguments, HostMethod, HostResult } from '../../plane/messages.ts';
+import type { RoomDescription } from '../../room/description.ts';
+import type { RelayWorker } from '../service/records.ts';
+import { type Notices, type Outgoing, PEER_HEADER, PEER_PATH, type Requests } from './protocol.ts';
+
+/** Ends a connection attempt, in ms. */
+const CONNECT_PATIENCE = 3000;
+
+export interface PeerContext extends Pick<ConnectionOptions<Notices>, 'secret' | 'onError'> {
+  /** This node's name. */
+  id: string;
+  /** The value of `PEER_HEADER`. */
+  badge: string;
+  readonly watching: boolean;
+  notices(peer: Peer): Notices;
+  onDisconnected(peer: Peer): void;
+}
+
+/** Another node, and this one's connection to it. */
+export class Peer {
+  private connection: Outgoing | undefined;
+  private greeted: Promise<unknown> | undefined;
+
+  constructor(
+    readonly id: string,
+    public report: NodeReport,
+    private readonly context: PeerContext,
+  ) {}
+
+  get connected(): boolean {
+    return this.connection?.open ?? false;
+  }
+
+  /** Connects if need be. Rejects with `NodeDown`. */
+  async reach(): Promise<Outgoing> {
+    const connection = this.connection ?? this.connect();
+    await this.greeted;
+    if (!connection.open) throw new NodeDown(this.id);
+    return connection;
+  }
+
+  /** Brings the other node up to date on whether its events are wanted. */
+  async updateWatch(): Promise<void> {
+    await (await this.reach()).call('watch', this.context.watching);
+  }
+
+  /** Opens a secondary relay there. It lasts no longer than the connection. */
+  async host(room: RoomDescription): Promise<RelayWorker> {
+    const connection = await this.reach();
+    return new RemoteWorker(this, connection, room.id, await connection.call('host', room));
+  }
+
+  close(): void {
+    this.connection?.close();
+  }
+
+  private connect(): Outgoing {
+    const { context, id: node } = this;
+    const { secret, onError, badge } = context;
+    const socket = new WebSocket(this.report.url.replace(/^http/, 'ws') + PEER_PATH, {
+      headers: { [PEER_HEADER]: badge },
+      handshakeTimeout: CONNECT_PATIENCE,
+      maxPayload: MAX_BACKLOG,
+    });
+    const handlers = context.notices(this);
+    const connection = new Connection<Notices, Requests>(socket, {
+      end: 'caller',
+      secret,
+      node,
+      handlers,
+      onError,
+    });
+    connection.closed.addEventListener('abort', () => {
+      this.connection = undefined;
+      context.onDisconnected(this);
+    });
+    this.connection = connection;
+    this.greeted = connection.settled.then(() => {
+      connection.tell('hello', context.id);
+      connection.tell('watch', context.watching);
+    });
+    return connection;
+  }
+}
+
+/** One of another node's workers, as far as it runs one room. */
+class RemoteWorker implements RelayWorker {
+  /** A crash there ends the relay, so there is never a second life to tell from the first. */
+  readonly crashes = 0;
+
+  constructor(
+    private readonly peer: Peer,
+    private readonly connection: Outgoing,
+    private readonly room: string,
+    readonly index: number,
+  ) {}
+
+  get ready(): boolean {
+    return this.connection.open && !this.peer.report.draining;
+  }
+
+  get load(): number {
+    return this.peer.report.loads[this.index] ?? 0;
+  }
+
+  call<Method extends HostMethod>(
+    method: Method,
+    ...args: HostArguments<Method>
+  ): Promise<HostResult<Method>> {
+    return this.connection.call('drive', this.room, this.index, method, args) as Promise<HostResult<Method>>;
+  }
+}

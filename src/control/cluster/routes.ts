@@ -1,0 +1,53 @@
+import type { FastifyInstance, FastifyRequest } from 'fastify';
+import { WebSocketServer } from 'ws';
+import { Refusal } from '../../base/refusal.ts';
+import { MAX_BACKLOG } from '../../cluster/connection.ts';
+import { matchesToken } from '../http/access.ts';
+import type { NewRoom, PageQuery } from '../schemas.ts';
+import type { Rooms } from '../service/rooms.ts';
+import type { Cluster } from './cluster.ts';
+import { Dispatcher } from './dispatcher.ts';
+import { forward } from './forward.ts';
+import { PEER_HEADER, PEER_PATH } from './protocol.ts';
+
+/**
+ * Makes every route of `app` answer for the whole cluster. Call it after they, and the check of the token,
+ * have been added. `isOpen`: there is no token, so joining makes rooms.
+ */
+export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Rooms, isOpen: boolean): void {
+  const dispatcher = new Dispatcher(cluster, rooms);
+  const sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_BACKLOG });
+  const isFromNode = ({ headers }: FastifyRequest): boolean =>
+    typeof headers[PEER_HEADER] === 'string' && matchesToken(headers[PEER_HEADER], cluster.badge);
+
+  app.get(PEER_PATH, { config: { public: true }, schema: { hide: true } }, (request, reply) => {
+    if (!request.ws || !isFromNode(request))
+      throw new Refusal('forbidden', "This route is for the cluster's nodes.");
+    reply.hijack();
+    sockets.handleUpgrade(request.raw, request.raw.socket, Buffer.alloc(0), (socket) =>
+      cluster.accept(socket),
+    );
+  });
+
+  app.addHook('onRequest', async (request, reply) => {
+    const { room } = (request.params ?? {}) as { room?: string };
+    const operation = request.routeOptions.schema?.operationId;
+    if (operation === 'watchEvents' && request.ws && !request.raw.socket.destroyed) {
+      const { ready, stop } = cluster.watch();
+      request.raw.socket.once('close', stop);
+      await ready;
+    }
+    // A preflight is the same on every node.
+    if (room === undefined || request.method === 'OPTIONS' || isFromNode(request)) return;
+    const peer = await dispatcher.locate(room, isOpen && operation === 'joinRoom' && request.ws);
+    if (peer) await forward(request, reply, peer, cluster.badge);
+  });
+
+  app.addHook('preHandler', async (request, reply) => {
+    const operation = request.routeOptions.schema?.operationId;
+    if (operation === 'listRooms') return reply.send(await dispatcher.list(request.query as PageQuery));
+    if (operation !== 'createRoom') return;
+    const room = await dispatcher.create(request.body as NewRoom);
+    return reply.code(201).header('location', `/v1/rooms/${room.id}`).send(room);
+  });
+}
