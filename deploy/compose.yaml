@@ -12,6 +12,8 @@ services:
       WEIR_WORKERS: ${WEIR_WORKERS:-}
       WEIR_STATE: redis://:${REDIS_PASSWORD:?set it to a long random string of letters and digits}@redis:6379
       WEIR_STATE_SECRET: ${WEIR_STATE_SECRET:?set it to a long random string}
+      # Where other nodes on this Redis would reach this one.
+      WEIR_ADVERTISE: ${WEIR_ADVERTISE:-http://weir:8080}
       WEIR_DRAIN_TIMEOUT: 300
     ports:
       - 127.0.0.1:8080:8080

@@ -23,13 +23,16 @@ media:
   # '::' for IPv6.
   address: 0.0.0.0
   firstPort: 20000
-  # How many ports. Default (0): 10,000 with hostNetwork, and otherwise just the workers' shared ports.
+  # How many ports. Default (0): 10,000 with hostNetwork, and otherwise just the workers' shared ports,
+  # with eight more for each worker if there is Redis, for cascades.
   ports: 0
 
 http:
   # '::' for IPv6.
   address: 0.0.0.0
   port: 8080
+  # The URL at which other pods reach this one. $(POD_IP) is filled in. Default: its address and port.
+  advertise: ""
 
 auth:
   # Either is made up at the first install if it is empty, and then kept.

@@ -25,7 +25,7 @@
     {{- fail "Autoscaling needs resources.requests.cpu." }}
   {{- end }}
 {{- end }}
-{{- range list "http" "mediaAddress" "mediaPorts" "announce" "workers" "token" "state" "stateSecret" "drainTimeout" "config" }}
+{{- range list "http" "advertise" "mediaAddress" "mediaPorts" "announce" "workers" "token" "state" "stateSecret" "drainTimeout" "config" }}
   {{- if hasKey $.Values.settings . }}
     {{- fail (printf "settings.%s is set by the chart, from values of its own." .) }}
   {{- end }}

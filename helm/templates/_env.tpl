@@ -31,6 +31,12 @@
 - name: WEIR_STATE
   valueFrom:
     secretKeyRef: { name: {{ .Values.redis.existingSecret | default (include "weir.name" .) }}, key: url }
+- name: POD_IP
+  valueFrom:
+    fieldRef: { fieldPath: status.podIP }
+{{- $host := ternary "[$(POD_IP)]" "$(POD_IP)" (eq $http.address "::") }}
+- name: WEIR_ADVERTISE
+  value: {{ $http.advertise | default (printf "http://%s:%d" $host (int $http.port)) | quote }}
 - name: WEIR_STATE_SECRET
   valueFrom:
     secretKeyRef: { name: {{ include "weir.authSecret" . }}, key: stateSecret, optional: true }

@@ -27,7 +27,10 @@ labels:
 {{- end }}
 
 {{- define "weir.portCount" -}}
-{{ .Values.media.ports | default (ternary 10000 .Values.workers .Values.hostNetwork) | int }}
+{{- $few := .Values.workers }}
+{{- /* Each link of a cascade takes a port of its own. */}}
+{{- if or .Values.redis.url .Values.redis.existingSecret }}{{ $few = min 256 (mul $few 9) }}{{ end }}
+{{- .Values.media.ports | default (ternary 10000 $few .Values.hostNetwork) | int }}
 {{- end }}
 
 {{- define "weir.container" -}}
