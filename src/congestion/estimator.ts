@@ -7,6 +7,8 @@ import { TUNINGS, type Tuning } from './tuning.ts';
 const MIN_UPDATE_MS = 40;
 /** Sending below this share of the rate is holding back. */
 const RESTRAINT = 0.8;
+/** More than this outside the feedback, in bit/s, is a transfer and not a chat or a voice. */
+const BULK_RATE = 150_000;
 const MAX_REST_MS = 80;
 /** A queue worth a cut cannot drain this soon after it. */
 const UNDO_MS = 20;
@@ -61,7 +63,7 @@ export class Estimator {
     const elapsed = now - this.updatedAt;
     if (elapsed < MIN_UPDATE_MS) return;
     this.updatedAt = now;
-    const reading = signal.read(elapsed);
+    const reading = signal.read(elapsed, other > BULK_RATE);
     if (!reading) return;
     this.reading = reading;
 

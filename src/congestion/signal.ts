@@ -101,8 +101,11 @@ export class Signal {
     this.loss = this.marking = 0;
   }
 
-  /** Undefined while there is no news of a packet sent since `restart`. `elapsed` is since the last reading. */
-  read(elapsed: number): Reading | undefined {
+  /**
+   * Undefined while there is no news of a packet sent since `restart`. `elapsed` is since the last reading;
+   * `shared` says that a bulk transfer is in the same queue.
+   */
+  read(elapsed: number, shared: boolean): Reading | undefined {
     const newest = this.samples.at(-1)?.sent ?? 0;
     this.samples = this.samples.filter(({ sent }) => sent >= newest - LOGWIN);
     const fresh = this.samples.filter(({ sent }) => sent > this.ignoreBefore);
@@ -113,7 +116,7 @@ export class Signal {
     const weight = 1 - (1 - ALPHA) ** (elapsed / DELTA);
     this.loss += weight * (count(isCongestionLoss) / fresh.length - this.loss);
     this.marking += weight * (marked / fresh.length - this.marking);
-    const busy = busyPeriod(fresh);
+    const busy = busyPeriod(fresh, shared);
     const markedRun =
       busy !== undefined &&
       fresh.slice(1 - MIN_MARKED.packets).every((sample) => sample.marked || sample.lost);
@@ -192,7 +195,7 @@ function receivedRate(samples: readonly Sample[]): number {
 }
 
 /** The latest packets that all had to queue. They left the bottleneck back to back, at its rate. */
-function busyPeriod(samples: readonly Sample[]): Reading['busy'] {
+function busyPeriod(samples: readonly Sample[], shared: boolean): Reading['busy'] {
   const from = samples.findLastIndex(({ delay }) => delay < BUSY_DELAY_MS) + 1;
   const arrived = samples.slice(from).filter(({ delay }) => !Number.isNaN(delay));
   const [first, last] = [arrived[0], arrived.at(-1)];
@@ -202,15 +205,23 @@ function busyPeriod(samples: readonly Sample[]): Reading['busy'] {
   if (arrived.length < least.packets || last.arrival - first.arrival < least.ms) return undefined;
   const sent = samples.slice(samples.indexOf(first), samples.indexOf(last) + 1);
   const offered = (1000 * bitsAfterFirst(sent)) / Math.max(1, last.sent - first.sent);
-  return { offered, delivered: Math.min(offered, drainRate(arrived)), from: first.delay, to: last.delay };
+  return {
+    offered,
+    delivered: Math.min(offered, drainRate(arrived, shared)),
+    from: first.delay,
+    to: last.delay,
+  };
 }
 
-/** Leaves the longest gap out. A bottleneck's rate is the same without it, and a stall is nothing but that gap. */
-function drainRate(arrived: readonly Sample[]): number {
+/**
+ * Leaves the longest gap out: a bottleneck's rate is the same without it, and a stall is nothing but that gap.
+ * In a shared queue, though, a long gap is the other flow's burst.
+ */
+function drainRate(arrived: readonly Sample[], shared: boolean): number {
   const gaps = arrived
     .slice(1)
     .map(({ arrival, bytes }, index) => ({ ms: arrival - (arrived[index] as Sample).arrival, bytes }));
-  const kept = gaps.sort((a, b) => b.ms - a.ms).slice(gaps.length > 2 ? 1 : 0);
+  const kept = gaps.sort((a, b) => b.ms - a.ms).slice(gaps.length > 2 && !shared ? 1 : 0);
   const ms = kept.reduce((sum, gap) => sum + gap.ms, 0);
   return (8000 * kept.reduce((sum, gap) => sum + gap.bytes, 0)) / Math.max(1, ms);
 }
