@@ -16,7 +16,8 @@ export function plot(title, { log, capacities }, flows) {
   const bySecond = (packets, measure) => {
     const groups = capacities.map(() => []);
     for (const packet of packets) groups[Math.floor(packet.time / 1000)]?.push(packet);
-    return groups.flatMap((group, second) => (group.length > 0 ? [[second + 0.5, measure(group)]] : []));
+    const first = groups.findIndex((group) => group.length > 0);
+    return groups.map((group, second) => [second + 0.5, measure(group) ?? 0]).slice(first);
   };
 
   function panel({ top, height }, label, most, step, lines) {
