@@ -210,6 +210,7 @@ Owned<SSL_CTX, SSL_CTX_free> createContext(const std::string& certificatePem, co
   bool usable = certificate && key && context && SSL_CTX_use_certificate(context, certificate.get()) &&
                 SSL_CTX_use_PrivateKey(context, key.get()) && SSL_CTX_check_private_key(context) &&
                 SSL_CTX_set_min_proto_version(context, DTLS1_2_VERSION) &&
+                SSL_CTX_set_max_proto_version(context, DTLS1_2_VERSION) &&
                 SSL_CTX_set_cipher_list(context, kCiphers) && SSL_CTX_set_tlsext_use_srtp(context, kProfiles) == 0;
   if (!usable) return nullptr;
   // A resumed session shows no certificate, and so would skip the fingerprint.

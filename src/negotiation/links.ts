@@ -6,7 +6,8 @@ import { keepCodecs } from './media.ts';
 import { freeName } from './names.ts';
 import { RoomPrefixes } from './prefixes.ts';
 import { invalid } from './sdp/lines.ts';
-import { type Codec, type Group, isRtp } from './sdp/model.ts';
+import { type Codec, type Group, isRtp, type RemoteMedia } from './sdp/model.ts';
+import { readDestination } from './sdp/read-transport.ts';
 import { agreeCrypto, agreeSetup, newIceCredentials } from './security.ts';
 import { agreeShim } from './shim.ts';
 
@@ -45,7 +46,7 @@ export function agreeLinks(
     const rtcpMux =
       local.claim !== undefined || (remote.rtcpMux && (!basis.isAnswer || before?.rtcpMux === true));
     for (const pair of group) pair.local.rtcpMux = rtcpMux;
-    if (security === 'sdes') agreeKeys(group, basis.isAnswer, context);
+    if (security === 'sdes') agreeKeys(group, basis, context);
     if (security === 'webrtc') agreeIce(group, basis, context);
     return group;
   });
@@ -104,15 +105,36 @@ function withoutClashes(group: Group): Group {
 }
 
 /** Each channel has keys of its own, and a key never moves to another: its packet indices would repeat. */
-function agreeKeys(group: Group, isAnswer: boolean, { random }: NegotiationContext): void {
+function agreeKeys(group: Group, { isAnswer, links }: LinkBasis, { random }: NegotiationContext): void {
+  const link = links.find(({ id }) => id === group[0].local.link);
   for (const [channel, pairs] of byChannel(group)) {
     const [{ remote, before }] = pairs;
     const kept = isAnswer
       ? before
       : pairs.find((pair) => pair.before && channelOf(pair.before) === channel)?.before;
-    const crypto = agreeCrypto(remote, kept, isAnswer ? before : undefined, random);
+    const afresh = !isAnswer && link !== undefined && isTransferred(link, channel, group[0].remote, remote);
+    const crypto = agreeCrypto(remote, afresh ? undefined : kept, isAnswer ? before : undefined, random);
+    if (remote.crypto.some(({ key }) => key === crypto[0]?.key)) {
+      throw invalid(remote.line, "a=crypto repeats Weir's own key; each direction needs its own");
+    }
     for (const { local } of pairs) local.crypto = crypto;
   }
+}
+
+/**
+ * A new address with a new key may be another endpoint, which would take Weir's rollover counter for
+ * zero (RFC 4568 §7.1.4). Under a new key of Weir's it is.
+ */
+function isTransferred(
+  link: LinkDescription,
+  channel: string,
+  tag: RemoteMedia,
+  { crypto }: RemoteMedia,
+): boolean {
+  const known = link.channels.find(({ id }) => id === channel)?.sdes?.remoteKey;
+  if (known === undefined || crypto.some(({ key }) => key === known)) return false;
+  const destination = readDestination(tag, true);
+  return destination?.address !== link.remote?.address || destination?.port !== link.remote?.port;
 }
 
 /** New credentials in an offer restart ICE, and are answered with new ones (RFC 8839 §4.4.2.1). */

@@ -1,7 +1,7 @@
 import type { MediaKind } from '../leg/description.ts';
 import { EXTENSION_URI } from '../wire/extensions.ts';
 import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
-import type { NegotiationContext, Security } from './context.ts';
+import type { Mode, NegotiationContext, Security } from './context.ts';
 import { acceptsExtension, takesTransportCc } from './extensions.ts';
 import {
   bareMedia,
@@ -117,13 +117,14 @@ function oneCongestionFeedback(feedback: Feedback[], { protocol }: Media): Feedb
   return [...others.filter(({ token }) => token !== 'transport-cc'), { target: '*', token: 'ack ccfb' }];
 }
 
-export function ecnMethods(security: Security): Ecn['methods'] {
-  return security === 'webrtc' ? ['ice', 'rtp', 'leap'] : ['rtp', 'leap'];
+/** A STUN check proves one hop, so a translator must not offer it as proof of the path (RFC 6679 §7.2.2). */
+export function ecnMethods(mode: Mode, security: Security): Ecn['methods'] {
+  return security === 'webrtc' && mode !== 'translator' ? ['ice', 'rtp', 'leap'] : ['rtp', 'leap'];
 }
 
 /** Weir both sets and reads marks, which suits every mode of the peer (RFC 6679 §6.1.1). */
 function agreeEcn(remote: Ecn | undefined, { context, security, offered }: Terms): Ecn | undefined {
-  const supported = offered ? (offered.ecn?.methods ?? []) : ecnMethods(security);
+  const supported = offered ? (offered.ecn?.methods ?? []) : ecnMethods(context.mode, security);
   const method = remote?.methods.find((candidate) => supported.includes(candidate));
   return method && context.native ? { methods: [method], mode: 'setread', ect: '0' } : undefined;
 }

@@ -2,7 +2,7 @@ import { Refusal } from '../base/refusal.ts';
 import type { FeedbackToken, MediaKind } from '../leg/description.ts';
 import { EXTENSION_URI } from '../wire/extensions.ts';
 import { freePayloadType, type KindedCodec, nameOf, parametersOf, resolveCodecs } from './codecs.ts';
-import type { NegotiationContext, Security } from './context.ts';
+import type { Mode, NegotiationContext, Security } from './context.ts';
 import { dataMedia } from './data.ts';
 import { ecnMethods } from './media.ts';
 import { freeName } from './names.ts';
@@ -72,7 +72,10 @@ export function makeOffer(
   const live = lines.filter(isLive);
   if (live.length === 0) throw new Refusal('invalid', 'offer.codecs can be empty only with offer.data');
   for (const media of live)
-    Object.assign(media, isRtp(media) ? preferences(media, request, traits) : { setup: 'actpass' });
+    Object.assign(
+      media,
+      isRtp(media) ? preferences(media, request, traits, context.mode) : { setup: 'actpass' },
+    );
   if (traits.security === 'webrtc') assignSources(live, context);
   const bundles = offer.bundles
     .map((mids) => mids.filter((mid) => live.some((media) => media.mid === mid)))
@@ -108,6 +111,7 @@ function preferences(
   media: LocalMedia & { kind: MediaKind },
   request: OfferRequest,
   traits: Traits,
+  mode: Mode,
 ): Partial<LocalMedia> {
   const feedback = media.feedback.filter(({ token }) => token !== 'nack ecn' && token !== 'ccm pause');
   if (traits.ecn && traits.feedback) feedback.push({ target: '*', token: 'nack ecn' });
@@ -118,7 +122,7 @@ function preferences(
     ptime: media.kind === 'audio' ? (request.ptime ?? media.ptime) : undefined,
     feedback,
     extendedReports: traits.ecn ? [...reports, 'ecn-sum'] : reports,
-    ecn: traits.ecn ? { methods: ecnMethods(traits.security), mode: 'setread', ect: '0' } : undefined,
+    ecn: traits.ecn ? { methods: ecnMethods(mode, traits.security), mode: 'setread', ect: '0' } : undefined,
     setup: media.ice && 'actpass',
   };
 }

@@ -39,6 +39,22 @@ describe('SDES', () => {
     expect(next.patch({ offer: {} }).sdp).toContain(sdesOf(first).localKey);
   });
 
+  it('takes a new key when the call moves to an endpoint that cannot know its rollover counter', () => {
+    const first = open(sdp(SAVP, SHA80));
+    const moved = (crypto) => sdesOf(first.patch({ sdp: sdp(SAVP, 'c=IN IP4 127.0.0.3', crypto) })).localKey;
+    expect(moved(SHA80.replace(key(30), key(30, 2)))).not.toBe(sdesOf(first).localKey);
+    expect(moved(SHA80)).toBe(sdesOf(first).localKey);
+  });
+
+  it('refuses its own key in return, which would serve both directions', () => {
+    const leg = open({ offer: { codecs: ['pcmu'], security: 'sdes' } });
+    const echo = sdp(
+      SAVP,
+      leg.lines.find((line) => line.startsWith('a=crypto')),
+    );
+    expect(refusal(() => leg.patch({ sdp: echo }))).toContain("Weir's own key");
+  });
+
   it('uses the offered key of the suite that the answer picks', () => {
     const leg = open({ offer: { codecs: ['pcmu'], security: 'sdes' } });
     const answered = leg.patch({ sdp: sdp(SAVP, SHA80.replace(':1', ':2')) });
@@ -69,6 +85,11 @@ describe('WebRTC', () => {
     ['a=rtpmap:97 rtx/90000', 'a=fmtp:97 apt=96', 'a=extmap:1 urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id'],
     ['a=rid:1 send', 'a=rid:2 send', 'a=rid:3 send', 'a=simulcast:send 1,2;~3;4'],
   );
+
+  it('declines the ICE method of ECN in a translator, whose receivers the check would not reach', () => {
+    expect(open(OFFER).sessions[0].ecn.method).toBe('rtp');
+    expect(open({ offer: { security: 'webrtc', ecn: true } }).sdp).toContain('ecn-capable-rtp: rtp,leap ');
+  });
 
   it('finds the transport of bundle-only lines in a tagged line that it rejects', () => {
     const leg = open(OFFER, { mode: 'sfu' });
