@@ -5,6 +5,7 @@ import Value from 'typebox/value';
 import { isRedisUrl } from '../cluster/state/storage.ts';
 import type { PortRange } from '../plane/ports.ts';
 import { isLoopback, isWildcard, splitAuthority } from './addresses.ts';
+import { type IceServer, parseIceServer } from './ice-servers.ts';
 import { findFault } from './validation.ts';
 
 const text = (description: string, value?: string) => Type.String({ description, default: value });
@@ -44,6 +45,10 @@ export const SettingsSchema = Type.Object({
   }),
   allowDestinations: blocks('Addresses or CIDR blocks; if any are given, media goes only to them.'),
   denyDestinations: blocks('Addresses or CIDR blocks that media never goes to.'),
+  iceServers: Type.Array(Type.String(), {
+    description: 'Named to browsers, as stun:host:port or turn:user:password@host:port?transport=tcp.',
+    default: [],
+  }),
   idleTimeout: seconds('Seconds without a packet before a leg is closed', 43_200),
   emptyTimeout: seconds('Seconds without a leg before a room is closed', 3600),
   rtcpHold: Type.Number({
@@ -84,7 +89,8 @@ export type ServerOptions = Partial<Values>;
 
 /** Checked, with defaults filled in and addresses taken apart. */
 export interface Settings
-  extends Omit<Values, 'http' | 'advertise' | 'mediaPorts' | 'token' | 'stateSecret'> {
+  extends Omit<Values, 'http' | 'advertise' | 'mediaPorts' | 'token' | 'stateSecret' | 'iceServers'> {
+  iceServers: IceServer[];
   http: { host: string; port: number };
   advertise: string | undefined;
   mediaPorts: PortRange;
@@ -128,6 +134,7 @@ export function resolveSettings(options: ServerOptions): Settings {
     state: checkState(options.state ?? 'none'),
     announce: chooseAnnounce(values.mediaAddress, options.announce),
     mediaPorts: parsePorts(values.mediaPorts, workers),
+    iceServers: values.iceServers.map(checkIceServer),
     token: checkToken(options.token, http.host),
   };
 }
@@ -197,6 +204,14 @@ function checkState(state: string): string {
   const valid = isRedisUrl(state) ? URL.canParse(state) : state !== '' && !/^\w+:\/\//.test(state);
   if (valid) return state;
   throw new SettingError('state', 'must be a folder, a redis:// or rediss:// URL, or "none".');
+}
+
+/** The value is never quoted, as it may hold a password. */
+function checkIceServer(text: string, index: number): IceServer {
+  const server = parseIceServer(text);
+  if (server) return server;
+  const forms = 'stun:host:port or turn:user:password@host:port, with stuns: or turns: for TLS';
+  throw new SettingError('iceServers', `must list ${forms}; entry ${index + 1} is neither.`);
 }
 
 function checkBlocks(name: SettingName, list: string[]): void {

@@ -7,7 +7,7 @@ import { describeAgreement, localLink } from './describe.ts';
 import { endpointSdp, withFfmpegDefault } from './direct.ts';
 import { makeOffer } from './offer.ts';
 import type { NegotiationRequest, OfferRequest, RenegotiationRequest } from './request.ts';
-import { isLive, receives } from './sdp/model.ts';
+import { isLive, isRtp, receives } from './sdp/model.ts';
 import { readSdp } from './sdp/read.ts';
 import { formatSdp, portsOf } from './sdp/write.ts';
 import { randomBase64 } from './security.ts';
@@ -16,11 +16,16 @@ import { applySettings, updateSettings } from './settings.ts';
 export type { Negotiation, NegotiationContext } from './context.ts';
 export * from './request.ts';
 
+/** For WHIP and WHEP: what the endpoint's `sendrecv`, written or implied, is taken to mean. */
+export interface Narrowing {
+  oneWay?: 'sendonly' | 'recvonly';
+}
+
 const WAYS = ['sdp', 'codecs', 'offer'] as const;
 const DIRECT_FIELDS = ['codecs', 'remote', 'direction', 'ptime'] as const;
 
 /** Negotiates a new leg from an offer, from `codecs`, or by making an offer. Throws a `Refusal`. */
-export function negotiate(request: NegotiationRequest, context: NegotiationContext): Negotiation {
+export function negotiate(request: NegotiationRequest & Narrowing, context: NegotiationContext): Negotiation {
   if (WAYS.every((way) => request[way] === undefined)) {
     throw new Refusal('invalid', 'a leg needs one of sdp, codecs and offer');
   }
@@ -37,7 +42,7 @@ export function negotiate(request: NegotiationRequest, context: NegotiationConte
 /** Applies a change, or throws a `Refusal`. Returns `previous` itself if the request asks nothing of it. */
 export function renegotiate(
   previous: Negotiation,
-  request: RenegotiationRequest,
+  request: RenegotiationRequest & Narrowing,
   context: NegotiationContext,
 ): Negotiation {
   const given = (field: keyof RenegotiationRequest) => request[field] !== undefined;
@@ -57,7 +62,7 @@ export function renegotiate(
     state = takeCodecs(state, { codecs, remote, direction, ptime }, context);
   } else if (request.sdp !== undefined) {
     const type = request.sdpType ?? (previous.pending ? 'answer' : 'offer');
-    state = takeSdp(state, request.sdp, type === 'answer', context);
+    state = takeSdp(state, request.sdp, type === 'answer', context, request.oneWay);
   } else if (request.offer) state = takeOfferRequest(state, request.offer, context);
   return applySettings(state, request);
 }
@@ -108,6 +113,7 @@ function takeSdp(
   sdp: string,
   isAnswer: boolean,
   context: NegotiationContext,
+  oneWay?: Narrowing['oneWay'],
 ): Negotiation {
   if (isAnswer && !state.pending) throw new Refusal('conflict', 'sdp is an answer, but no offer is pending');
   const basis = {
@@ -117,7 +123,11 @@ function takeSdp(
     links: state.leg.links,
     sharedPort: state.settings.port === 'shared',
   };
-  const agreement = agree(readSdp(sdp), basis, context);
+  const remote = readSdp(sdp);
+  for (const line of remote.lines) {
+    if (oneWay && isLive(line) && isRtp(line) && line.direction === 'sendrecv') line.direction = oneWay;
+  }
+  const agreement = agree(remote, basis, context);
   const next = isAnswer ? state : advance(state, agreement.security, context);
   const leg = { ...next.leg, ...describeAgreement(agreement, next, isAnswer) };
   return { ...next, leg, agreed: agreement.local, pending: undefined, awaitingAnswer: false };

@@ -114,3 +114,20 @@ test('a leg is resumed with its secret, and not with its id', async () => {
   await second.next('answer');
   expect(await legsOf(room)).toMatchObject([{ id: first.id, media: [{}, {}] }]);
 });
+
+test('sockets that never show a token cannot keep a guest out', async () => {
+  const { url, createRoom, post } = await startServer({ token: 'control' });
+  const room = await createRoom({ mode: 'sfu' });
+  const { token } = await post(`/v1/rooms/${room}/tokens`, { allow: ['publish', 'watch'] });
+  const early = await connectGuest(url, room);
+  early.send('join', { token });
+  await early.next('welcome');
+  const oldest = await connectGuest(url, room);
+  for (let batch = 0; batch < 10; batch++) {
+    await Promise.all(Array.from({ length: 100 }, () => connectGuest(url, room)));
+  }
+  await joinGuest(url, room, { token });
+  expect(await oldest.next('closed')).toMatchObject({ code: 'exhausted' });
+  early.send('offer', { sdp: webRtcOffer('sendrecv') });
+  await early.next('answer');
+});

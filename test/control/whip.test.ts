@@ -149,3 +149,27 @@ test("without a control token, another site's page needs a join token", async ()
   expect(await post({ origin, authorization: `Bearer ${token}` })).toBe(201);
   expect(await post({ origin: 'http://localhost:3000' })).toBe(201);
 });
+
+test.each([
+  ['a byte-order mark', (sdp) => `\ufeff${sdp}`],
+  ['a blank first line', (sdp) => `\r\n${sdp}`],
+  ['indented lines', (sdp) => sdp.replace(/^/gm, '  ')],
+  ['attributes in capitals', (sdp) => sdp.replace(/^a=[\w-]+/gm, (name) => name.toUpperCase())],
+  ['UTF-16', (sdp) => Buffer.from(`\ufeff${sdp}`, 'utf16le')],
+  ['a name in Latin-1', (sdp) => Buffer.from(sdp.replace('s=-', 's=Caf\xe9'), 'latin1')],
+])('an offer saved with %s is answered one way, and can restart ICE', async (_, save) => {
+  const { offer, request } = await guestOf(['publish']);
+  const { status, headers, body } = await offer('whip', save(webRtcOffer('sendrecv', '')));
+  expect([status, body.detail]).toEqual([201, undefined]);
+  expect(body.match(/^a=(send|recv)\w+/gm)).toEqual(['a=recvonly', 'a=recvonly']);
+  const fragment = save(`a=ice-ufrag:second\r\na=ice-pwd:${'q'.repeat(22)}\r\n`);
+  const restart = await request('PATCH', headers.get('location'), fragment, { ...FRAGMENT, 'if-match': '*' });
+  expect(restart.status).toBe(200);
+  expect(restart.headers.get('etag')).not.toBe(headers.get('etag'));
+});
+
+test('a refusal names the line as the client numbers it', async () => {
+  const { offer } = await guestOf(['publish']);
+  const { body } = await offer('whip', webRtcOffer('sendonly').replace('actpass', 'sideways'));
+  expect(body.detail).toContain('line 14 ("a=setup:sideways")');
+});

@@ -51,7 +51,7 @@ export async function serveApi(app: FastifyInstance, service: Service, settings:
     events: service.events,
     onReaderDropped: () => metrics.readersDropped.inc(),
   });
-  await serveJoining(app, service, settings.token, metrics);
+  await serveJoining(app, service, settings, metrics);
   await app.register(drainRoutes, { drain: service.drain });
   await app.register(pageRoutes);
   await app.register(statusRoutes, { service, metrics });

@@ -6,6 +6,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { LegOptions } from '../../leg/options.ts';
 import { Misplaced } from '../cluster/relays.ts';
 import type { WeirEvent } from '../events.ts';
+import type { IceServer } from '../ice-servers.ts';
 import { ignoreGone } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import { Denial, type Door } from './door.ts';
@@ -24,6 +25,7 @@ const JOIN_PATIENCE = 20_000;
 export interface Venue {
   service: Service;
   door: Door;
+  iceServers: IceServer[];
   roster: Roster;
   cutoffs: Counter<'reason'>;
   log: FastifyBaseLogger;
@@ -56,6 +58,16 @@ export class Guest implements Attendee, WireUser {
     this.wire = new Wire(socket, this, venue.cutoffs);
     this.slots = new Slots((leg) => venue.service.legs.stats(room, leg), this);
     venue.withoutLeg.add(this);
+  }
+
+  get admitted(): boolean {
+    return this.grant !== undefined;
+  }
+
+  crowdOut(): void {
+    this.stopWaiting();
+    this.wire.count('never-joined');
+    this.wire.close('exhausted', 'Too many are joining at once. Try again.');
   }
 
   tell(message: ServerMessage): void {
@@ -112,7 +124,7 @@ export class Guest implements Attendee, WireUser {
 
   private async join({ token, name, resume }: Message<'join'>): Promise<void> {
     const { room, headers } = this;
-    const { door, roster, service } = this.venue;
+    const { door, roster, service, iceServers } = this.venue;
     if (this.grant) throw new Refusal('invalid', 'This socket has already joined.');
     this.grant = door[resume === undefined ? 'admit' : 'recognise']({ room, token, headers });
     if (token === undefined && resume === undefined) await this.venue.prepare(room);
@@ -123,7 +135,15 @@ export class Guest implements Attendee, WireUser {
     this.id = id;
     this.pending = leg ? undefined : { name: this.grant.name ?? name };
     const { mode } = record.description;
-    this.tell({ type: 'welcome', id, secret, mode, allow: this.grant.allow, ...roster.enter(room, this) });
+    this.tell({
+      type: 'welcome',
+      id,
+      secret,
+      mode,
+      allow: this.grant.allow,
+      iceServers,
+      ...roster.enter(room, this),
+    });
     if (!leg) return;
     this.stopWaiting();
     await this.slots.catchUp(leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid));

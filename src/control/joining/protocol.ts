@@ -1,6 +1,7 @@
 import Type, { type Static } from 'typebox';
 import { LegOptionsSchema } from '../../leg/options.ts';
 import type { RoomDescription } from '../../room/description.ts';
+import type { IceServer } from '../ice-servers.ts';
 import { CLOSED, type Leg } from '../schemas.ts';
 
 export const PermissionSchema = Type.Enum(['publish', 'watch']);
@@ -82,6 +83,7 @@ export interface Welcome {
   secret: string;
   mode: RoomDescription['mode'];
   allow: Permission[];
+  iceServers: IceServer[];
   participants: Participant[];
   speaker?: string;
 }

@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify';
 import type { Metrics } from '../metrics/metrics.ts';
 import type { Service } from '../service/service.ts';
+import type { Settings } from '../settings.ts';
 import { Door } from './door.ts';
 import { signallingRoutes } from './signalling-routes.ts';
 import { tokenRoutes } from './token-routes.ts';
@@ -10,11 +11,11 @@ import { PROTOCOLS, whipRoutes } from './whip-routes.ts';
 export async function serveJoining(
   app: FastifyInstance,
   service: Service,
-  controlToken: string | undefined,
+  { token, iceServers }: Settings,
   metrics: Metrics,
 ): Promise<void> {
-  const door = new Door(controlToken, service.secret, metrics.joinsDenied);
+  const door = new Door(token, service.secret, metrics.joinsDenied);
   await app.register(tokenRoutes, { rooms: service.rooms, tokens: door.tokens });
-  await app.register(signallingRoutes, { service, door, cutoffs: metrics.socketsDropped });
-  for (const protocol of PROTOCOLS) await app.register(whipRoutes, { protocol, service, door });
+  await app.register(signallingRoutes, { service, door, iceServers, cutoffs: metrics.socketsDropped });
+  for (const protocol of PROTOCOLS) await app.register(whipRoutes, { protocol, service, door, iceServers });
 }

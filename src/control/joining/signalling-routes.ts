@@ -4,6 +4,7 @@ import Type from 'typebox';
 import { Refusal } from '../../base/refusal.ts';
 import { operation, publicly } from '../http/openapi.ts';
 import { sendProblem } from '../http/problems.ts';
+import type { IceServer } from '../ice-servers.ts';
 import { NewRoomSchema } from '../schemas.ts';
 import type { Rooms } from '../service/rooms.ts';
 import type { Service } from '../service/service.ts';
@@ -20,13 +21,15 @@ const TRY_AGAIN_LATER = 1013;
 export const signallingRoutes: FastifyPluginAsyncTypebox<{
   service: Service;
   door: Door;
+  iceServers: IceServer[];
   cutoffs: Counter<'reason'>;
-}> = async (app, { service, door, cutoffs }) => {
+}> = async (app, { service, door, iceServers, cutoffs }) => {
   const withoutLeg = new Set<Guest>();
   const prepare = onDemand(service.rooms);
   const venue: Venue = {
     service,
     door,
+    iceServers,
     roster: new Roster(service),
     cutoffs,
     log: app.log,
@@ -50,6 +53,8 @@ export const signallingRoutes: FastifyPluginAsyncTypebox<{
       sendProblem(reply.header('upgrade', 'websocket'), 426, 'Open this route as a WebSocket.');
     },
     wsHandler: (socket, { params, headers }) => {
+      // The oldest stranger makes room, or idle sockets could keep everyone else out.
+      if (withoutLeg.size >= MAX_WITHOUT_LEG) [...withoutLeg].find(({ admitted }) => !admitted)?.crowdOut();
       if (withoutLeg.size < MAX_WITHOUT_LEG) new Guest(venue, socket, params.room, headers);
       else socket.close(TRY_AGAIN_LATER, 'Too many are joining at once. Try again.');
     },

@@ -3,6 +3,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import Type from 'typebox';
 import { presentedToken } from '../http/access.ts';
 import { operation } from '../http/openapi.ts';
+import { type IceServer, iceServerLink } from '../ice-servers.ts';
 import type { RoomRecord } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import { Allowance } from './allowance.ts';
@@ -18,7 +19,7 @@ export const PROTOCOLS: Protocol[] = [
 const SDP = 'application/sdp';
 const FRAGMENT = 'application/trickle-ice-sdpfrag';
 
-/** POST and PATCH requests for one room (RFC 9725 §5). */
+/** POST and PATCH requests for one room. */
 const BURST = 500;
 const PER_SECOND = 100;
 
@@ -37,7 +38,8 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
   protocol: Protocol;
   service: Service;
   door: Door;
-}> = async (app, { protocol, service, door }) => {
+  iceServers: IceServer[];
+}> = async (app, { protocol, service, door, iceServers }) => {
   const { name, permission } = protocol;
   const title = name === 'whip' ? 'Whip' : 'Whep';
   const endpoint = `/${name}/:room`;
@@ -63,11 +65,14 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
   }
 
   app.removeAllContentTypeParsers();
-  app.addContentTypeParser('*', { parseAs: 'string' }, async (_: unknown, body: string) => body);
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, async (_: unknown, body: Buffer) => body);
   // Tokens travel in a header, never in a cookie, so there is no ambient authority for a site to borrow.
   app.addHook('onSend', async (_, reply) => {
     reply.header('access-control-allow-origin', '*');
-    reply.header('access-control-expose-headers', 'Location, ETag, Accept-Patch, Accept-Post, Retry-After');
+    reply.header(
+      'access-control-expose-headers',
+      'Location, Link, ETag, Accept-Patch, Accept-Post, Retry-After',
+    );
     if (reply.statusCode === 401) reply.header('www-authenticate', 'Bearer');
   });
 
@@ -117,6 +122,7 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       throttle(grant.room, reply);
       const { secret, answer, etag } = await sessions.create(grant, bodyOf(request, SDP));
       const location = `/${name}/${grant.room}/${secret}`;
+      if (iceServers.length > 0) reply.header('link', iceServers.map(iceServerLink));
       return reply.code(201).headers({ location, etag, 'accept-patch': FRAGMENT }).type(SDP).send(answer);
     },
   );
@@ -163,10 +169,13 @@ function bodyOf({ headers, body }: FastifyRequest, type: string): string {
   if (headers['content-type']?.split(';')[0]?.trim().toLowerCase() !== type) {
     throw new HttpRefusal(415, `The body must be sent with "Content-Type: ${type}".`);
   }
-  return typeof body === 'string' ? body : '';
+  if (!Buffer.isBuffer(body)) return '';
+  // What Weir reads of SDP is ASCII, so a name in a legacy code page does no harm.
+  const encoding = body[0] === 0xff ? 'utf-16le' : body[0] === 0xfe ? 'utf-16be' : 'utf-8';
+  return new TextDecoder(encoding).decode(body);
 }
 
-/** RFC 9725 §4.3.1. Some clients quote the asterisk, as the RFC's example does. */
+/** RFC 9725 §4.3. Some clients quote the asterisk, as the RFC's example does. */
 function checkPrecondition(ifMatch: string | undefined, etag: string): void {
   if (ifMatch === undefined)
     throw new HttpRefusal(428, "Send If-Match: the session's ETag, or * to restart ICE.");

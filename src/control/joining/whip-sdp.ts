@@ -1,22 +1,10 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { Negotiation } from '../../negotiation/index.ts';
+import type { Narrowing, Negotiation } from '../../negotiation/index.ts';
 import type { IceCredentials } from '../../transport/description.ts';
 
-export type OneWay = 'sendonly' | 'recvonly';
+export type OneWay = NonNullable<Narrowing['oneWay']>;
 
-/** Narrows `sendrecv`, written or implied, so that the answer is one-way (RFC 9725 §4.2). */
-export function narrowOffer(sdp: string, direction: OneWay): string {
-  return sdp
-    .split(/^(?=m=)/m)
-    .map((part) => {
-      if (/^a=(sendonly|recvonly|inactive)\s*$/m.test(part)) return part;
-      if (/^a=sendrecv\s*$/m.test(part)) return part.replace(/^a=sendrecv/m, `a=${direction}`);
-      return part.startsWith('v=') ? `${part.trimEnd()}\r\na=${direction}\r\n` : part;
-    })
-    .join('');
-}
-
-/** Refuses what would be only a partial success (RFC 9725 §4.4.3). */
+/** Refuses what would be only a partial success, as RFC 9725 asks. */
 export function checkOneWay({ leg, agreed }: Negotiation, direction: OneWay): void {
   const publishes = direction === 'sendonly';
   const wrong = leg.sections.find(({ receive, send }) => receive !== publishes || send === publishes);
@@ -32,9 +20,9 @@ export function checkOneWay({ leg, agreed }: Negotiation, direction: OneWay): vo
 
 /** The credentials in a fragment (RFC 8840 §9). Its candidates are of no use to a lite agent. */
 export function readFragment(fragment: string): Partial<IceCredentials> {
-  if (!/^\s*[am]=/.test(fragment)) throw new Refusal('invalid', 'The body is not an SDP fragment.');
+  if (!/^\s*[am]\s*=/i.test(fragment)) throw new Refusal('invalid', 'The body is not an SDP fragment.');
   const value = (name: string): string | undefined => {
-    const text = new RegExp(`^a=${name}:(.*)$`, 'm').exec(fragment)?.[1]?.trim();
+    const text = attribute(name).exec(fragment)?.[1]?.trim();
     if (text === undefined || /^[\w+/=-]{4,256}$/.test(text)) return text;
     throw new Refusal('invalid', `a=${name} must be 4 to 256 ICE characters.`);
   };
@@ -43,11 +31,17 @@ export function readFragment(fragment: string): Partial<IceCredentials> {
 
 export function withCredentials(offer: string, { ufrag, password }: IceCredentials): string {
   return offer
-    .replace(/^a=ice-ufrag:.*$/gm, `a=ice-ufrag:${ufrag}`)
-    .replace(/^a=ice-pwd:.*$/gm, `a=ice-pwd:${password}`);
+    .replace(attribute('ice-ufrag', 'g'), `a=ice-ufrag:${ufrag}`)
+    .replace(attribute('ice-pwd', 'g'), `a=ice-pwd:${password}`);
 }
 
-/** The ICE lines of an answer's first usable m-line (RFC 9725 §4.3.3). */
+/** Finds an attribute's line and value, in the spellings that negotiation accepts. */
+function attribute(name: string, flags = ''): RegExp {
+  const blanks = '[ \t]*';
+  return new RegExp(`^${blanks}a${blanks}=${blanks}${name}(?![\\w-])${blanks}:?(.*)$`, `im${flags}`);
+}
+
+/** The ICE lines of an answer's first usable m-line. */
 export function writeFragment(answer: string): string {
   const [session = '', ...media] = answer.split(/^(?=m=)/m);
   const lines = (session + (media.find((part) => part.includes('a=ice-ufrag:')) ?? '')).split('\r\n');

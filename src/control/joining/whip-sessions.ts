@@ -7,14 +7,7 @@ import { legIdOf, newSecret } from './leg-secrets.ts';
 import type { Permission } from './protocol.ts';
 import type { Grant } from './tokens.ts';
 import { withinGrant } from './vet.ts';
-import {
-  checkOneWay,
-  narrowOffer,
-  type OneWay,
-  readFragment,
-  withCredentials,
-  writeFragment,
-} from './whip-sdp.ts';
+import { checkOneWay, type OneWay, readFragment, withCredentials, writeFragment } from './whip-sdp.ts';
 
 export interface Protocol {
   name: 'whip' | 'whep';
@@ -51,11 +44,10 @@ export class WhipSessions {
   async create(grant: Grant, sdp: string): Promise<{ secret: string; answer: string; etag: string }> {
     const secret = newSecret();
     const id = this.legId(secret);
-    const offer = narrowOffer(sdp, this.protocol.direction);
-    const request = { id, sdp: offer, name: grant.name };
+    const request = { id, sdp, name: grant.name, oneWay: this.protocol.direction };
     const leg = await this.service.legs.create(grant.room, request, this.vet(grant));
     const etag = this.etag(grant.room, secret);
-    this.offers.set(id, offer);
+    this.offers.set(id, sdp);
     return { secret, answer: leg.sdp, etag };
   }
 
@@ -75,8 +67,8 @@ export class WhipSessions {
     const id = this.legId(secret);
     const offer = this.offers.get(id);
     if (!offer) throw new HttpRefusal(422, 'This session can no longer restart ICE. Start a new one.');
-    const sdp = withCredentials(offer, { ufrag, password });
-    return writeFragment((await this.service.legs.update(grant.room, id, { sdp }, this.vet(grant))).sdp);
+    const change = { sdp: withCredentials(offer, { ufrag, password }), oneWay: this.protocol.direction };
+    return writeFragment((await this.service.legs.update(grant.room, id, change, this.vet(grant))).sdp);
   }
 
   async delete(room: string, secret: string): Promise<void> {

@@ -4,6 +4,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import { LegOptionsSchema } from '../../leg/options.ts';
 import {
+  type Narrowing,
   type Negotiation,
   type NegotiationContext,
   negotiate,
@@ -61,7 +62,7 @@ export class Legs {
     return viewPage(room.legs.values(), query, (leg) => viewLeg(room, leg));
   }
 
-  async create(roomId: string, request: NewLeg, vet?: Vet): Promise<Leg> {
+  async create(roomId: string, request: NewLeg & Narrowing, vet?: Vet): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const { id = randomUUID() } = request;
@@ -90,7 +91,7 @@ export class Legs {
     });
   }
 
-  async update(roomId: string, id: string, change: LegChange, vet?: Vet): Promise<Leg> {
+  async update(roomId: string, id: string, change: LegChange & Narrowing, vet?: Vet): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const previous = room.leg(id);

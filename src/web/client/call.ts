@@ -12,7 +12,7 @@ export interface CallOptions {
   room: string;
   token?: string;
   name?: string;
-  /** For TURN servers, for instance. */
+  /** Its `iceServers`, if given, replace those that Weir names. */
   rtcConfiguration?: RTCConfiguration;
 }
 
@@ -204,6 +204,8 @@ export class Call extends Emitter<CallEvents> {
 
   private setUp(welcome: Welcome): void {
     const { connection } = this;
+    const { iceServers = welcome.iceServers } = this.options.rtcConfiguration ?? {};
+    connection.setConfiguration({ ...connection.getConfiguration(), iceServers });
     connection.addEventListener('negotiationneeded', () =>
       this.offer(connection).catch((error) => this.fail(error)),
     );

@@ -1,0 +1,33 @@
+/** A STUN or TURN server for guests, as a browser's `RTCIceServer`. Weir itself never contacts it. */
+export interface IceServer {
+  urls: string;
+  username?: string;
+  credential?: string;
+}
+
+/** The URIs of RFC 7064 and RFC 7065, with room for credentials before the host. */
+const ICE_URL =
+  /^(stun|turn)(s?):(?:([^:@]+):([^@]+)@)?((?:[\w.-]+|\[[\da-f:.]+\])(?::(\d{1,5}))?)(\?transport=(?:udp|tcp))?$/i;
+
+/** Undefined for what a browser would throw at, as one such server would fail every call. */
+export function parseIceServer(text: string): IceServer | undefined {
+  const [, scheme, secure, user, password, authority, port = '1', transport = ''] = ICE_URL.exec(text) ?? [];
+  if (!scheme || Number(port) < 1 || Number(port) > 65535) return undefined;
+  const urls = `${scheme}${secure}:${authority}${transport}`.toLowerCase();
+  if (urls.startsWith('stun')) return user || transport ? undefined : { urls };
+  const [username, credential] = [user, password].map(decode);
+  return username && credential ? { urls, username, credential } : undefined;
+}
+
+/** Only printable ASCII, which a header can carry. */
+function decode(text = ''): string | undefined {
+  const decoded = text.replace(/%([\da-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
+  return /^[ -~]+$/.test(decoded) ? decoded : undefined;
+}
+
+/** The value of a `Link` header (RFC 9725 §4.6). */
+export function iceServerLink({ urls, ...credentials }: IceServer): string {
+  const attributes = Object.entries({ rel: 'ice-server', ...credentials });
+  const quoted = attributes.map(([name, value]) => `${name}="${value.replace(/["\\]/g, '\\$&')}"`);
+  return [`<${urls}>`, ...quoted].join('; ');
+}
