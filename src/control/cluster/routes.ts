@@ -1,8 +1,9 @@
-import type { FastifyInstance, FastifyRequest } from 'fastify';
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { WebSocketServer } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
 import { MAX_BACKLOG } from '../../cluster/connection.ts';
 import { matchesToken } from '../http/access.ts';
+import { sendProblem } from '../http/problems.ts';
 import type { NewRoom, PageQuery } from '../schemas.ts';
 import type { Rooms } from '../service/rooms.ts';
 import type { Cluster } from './cluster.ts';
@@ -20,14 +21,18 @@ export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Room
   const isFromNode = ({ headers }: FastifyRequest): boolean =>
     typeof headers[PEER_HEADER] === 'string' && matchesToken(headers[PEER_HEADER], cluster.badge);
 
-  app.get(PEER_PATH, { config: { public: true }, schema: { hide: true } }, (request, reply) => {
-    if (!request.ws || !isFromNode(request))
-      throw new Refusal('forbidden', "This route is for the cluster's nodes.");
+  // Ahead of the handler, where the API's own WebSocket server, with its smaller messages, would take over.
+  const onRequest = async (request: FastifyRequest, reply: FastifyReply): Promise<void> => {
+    if (!isFromNode(request)) throw new Refusal('forbidden', "This route is for the cluster's nodes.");
+    if (!request.ws) return;
     reply.hijack();
     sockets.handleUpgrade(request.raw, request.raw.socket, Buffer.alloc(0), (socket) =>
       cluster.accept(socket),
     );
-  });
+  };
+  app.get(PEER_PATH, { config: { public: true }, schema: { hide: true }, onRequest }, (_, reply) =>
+    sendProblem(reply.header('upgrade', 'websocket'), 426, 'Open this route as a WebSocket.'),
+  );
 
   app.addHook('onRequest', async (request, reply) => {
     const { room } = (request.params ?? {}) as { room?: string };
