@@ -35,6 +35,11 @@ const ControlEventSchema = Type.Union([
   event('leg.joined', 'A leg was opened.', { room, leg, kind: LegKind }),
   event('leg.updated', 'A leg was renegotiated, or its options were changed.', { room, leg }),
   event('leg.left', 'A leg is gone.', { room, leg, reason: LegEnd, detail: Type.Optional(detail) }),
+  event('worker.overloaded', 'A media worker is past capacity: it refuses new legs and sheds video.', {
+    worker,
+    rooms,
+  }),
+  event('worker.recovered', 'It takes new legs and forwards all video again.', { worker, rooms }),
   event('worker.crashed', 'A media worker died, and its rooms are silent.', { worker, rooms, detail }),
   event('worker.replaced', "A new worker has taken over the dead one's rooms.", { worker, rooms }),
   event('relay.opened', 'A room has spread to another worker.', relay),

@@ -64,6 +64,15 @@ export const SettingsSchema = Type.Object({
   maxLegsPerRoom: limit('Most legs in one room.', 2000),
   legsPerWorker: limit('Legs of one room on one worker, beyond which the room spreads to another.', 250),
   maxSsrcsPerLeg: limit('Most SSRCs that one leg may send at once.', 64),
+  maxPacketRate: Type.Integer({
+    description: 'Most RTP packets a second from one leg. An audio packet counts as four.',
+    default: 20_000,
+    minimum: 200,
+  }),
+  overloadProtection: Type.Boolean({
+    description: 'Refuses new legs and sheds video on a worker that is past capacity.',
+    default: true,
+  }),
   maxBodyBytes: limit('Largest request body.', 262_144),
   legMetrics: Type.Boolean({ description: 'Adds series for each leg to /metrics.', default: false }),
   native: Type.Boolean({ description: 'Uses the native addon, where it loads.', default: true }),

@@ -35,6 +35,8 @@ export interface LegSettings {
   /** In seconds; 0 for never. */
   readonly idleTimeout: number;
   readonly maxSsrcsPerLeg: number;
+  /** RTP packets a second from one leg. */
+  readonly maxPacketRate: number;
 }
 
 export type LeaveReason = 'bye' | 'timeout' | 'replaced' | 'renegotiated' | 'left';

@@ -28,7 +28,7 @@ export class Intake implements ChannelReceiver {
     // Before anything can refuse it: a probe that is not acknowledged counts as lost.
     session.transportFeedback?.note(packet);
     const stream = knownStream(session) ?? startStream(session);
-    if (!stream) return false;
+    if (!stream || !this.leg.limits.admitRtp(stream.kind === 'audio')) return false;
     if (stream.section.feedback === 'ccfb') session.congestionFeedback.note(stream, packet);
     // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
     const format = stream.section.formats[packet.payloadType];
@@ -39,6 +39,7 @@ export class Intake implements ChannelReceiver {
   }
 
   onRtcp({ memory, start, end, arrival }: Datagram): boolean {
+    if (!this.leg.limits.admitRtcp(end - start)) return false;
     const parsed = parseRtcp(memory.bytes.subarray(start, end));
     if (!parsed) return this.leg.drop(DROP['malformed-rtcp']);
     if (parsed.malformed > 0) this.leg.drops.count(DROP['malformed-rtcp'], parsed.malformed);
@@ -80,7 +81,7 @@ function startStream(session: Session): Stream | undefined {
   else if (session.listener.isLoopedRtp(session, packet)) session.drops.count(DROP.loop);
   else {
     const member = session.members.hear(packet.ssrc);
-    if (!member) return undefined;
+    if (!member || !session.leg.limits.admitStream()) return undefined;
     member.stream = new Stream(member, section, format, place(section), packet);
     session.listener.streamStarted(member.stream);
     return member.stream;

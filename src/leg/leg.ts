@@ -8,6 +8,7 @@ import type { LegContext } from './context.ts';
 import { LegData } from './data/leg-data.ts';
 import type { LegDescription, SessionDescription } from './description.ts';
 import { Intake } from './intake.ts';
+import { LegLimits } from './limits.ts';
 import type { Member } from './members.ts';
 import type { Section } from './section.ts';
 import { Session } from './session.ts';
@@ -23,6 +24,7 @@ const PAUSED_TIMEOUTS = 2;
 export class Leg {
   readonly id: string;
   readonly drops: Drops;
+  readonly limits: LegLimits;
   readonly checkpoint: Checkpoint;
   readonly data: LegData;
   readonly congestion: CongestionControl;
@@ -30,6 +32,8 @@ export class Leg {
   /** When the endpoint last sent anything valid, or the API last changed the leg. */
   heardAt = 0;
   sendsRtcp = false;
+  /** Whether its video is held back because the worker is overloaded. */
+  videoShed = false;
   /** Set by each packet sent, and cleared when idleness is checked. */
   wasSentMedia = false;
   readonly links: LinkSet;
@@ -44,6 +48,7 @@ export class Leg {
   ) {
     this.id = description.id;
     this.drops = new Drops(context.meter);
+    this.limits = new LegLimits(context.timeline, this.drops);
     this.data = new LegData(this, context.channelListener);
     const { checkpointDue } = context;
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
@@ -96,6 +101,7 @@ export class Leg {
   update(description: LegDescription): void {
     this.links.apply(description.links);
     this.description = description;
+    this.limits.configure(this.context.settings, this.maxMembers);
     for (const [id, session] of this.sessions) {
       const next = description.sessions.find((candidate) => candidate.id === id);
       if (next && this.continues(session, next)) continue;

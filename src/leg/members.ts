@@ -66,6 +66,7 @@ export class Members implements Iterable<Member> {
       session.drops.count(DROP['too-many-ssrcs']);
       return undefined;
     }
+    if (!leg.limits.admitMember()) return undefined;
     const member = new Member(session, ssrc >>> 0, session.timeline.now);
     this.bySsrc.set(ssrc | 0, member);
     leg.sweepSoon();

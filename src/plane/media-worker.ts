@@ -16,6 +16,8 @@ export interface WorkerListener extends ThreadListener {
    * other, so they find their old ports free. The worker is ready when the promise resolves.
    */
   onReplaced(worker: MediaWorker): Promise<void>;
+  /** `worker.overloaded` has changed. */
+  onOverload(worker: MediaWorker): void;
 }
 
 /** A place for rooms, with its own ports. It outlives the threads that serve it. */
@@ -24,6 +26,8 @@ export class MediaWorker {
   crashes = 0;
   /** Event-loop utilisation at the last sample, from 0 to 1. */
   load = 0;
+  /** Whether it was past capacity at the last sample. */
+  overloaded = false;
 
   private thread: Thread | undefined;
   /** `thread`, once it takes calls. */
@@ -66,6 +70,9 @@ export class MediaWorker {
 
   sampleLoad(): void {
     this.load = this.serving?.sampleLoad() ?? 0;
+    if (this.overloaded === (this.serving?.overloaded ?? false)) return;
+    this.overloaded = !this.overloaded;
+    this.listener.onOverload(this);
   }
 
   async stop(): Promise<void> {

@@ -13,6 +13,7 @@ export interface PlaneSetup {
   network: Omit<NetworkOptions, 'meter' | 'onError'>;
   destinations: DestinationRules;
   media: MediaSettings;
+  overloadProtection: boolean;
 }
 
 export type WorkerSetup = PlaneSetup & WorkerPorts;
@@ -57,6 +58,7 @@ export type Report =
   | { type: 'fault'; id: number; error: unknown }
   | { type: 'readings'; readings: Reading[] }
   | { type: 'error'; error: unknown }
+  | { type: 'load'; overloaded: boolean }
   | { type: 'event'; event: MediaEvent }
   | { type: 'checkpoint'; id: number; checkpoint: LegCheckpoint }
   | { type: 'leg-ended'; ending: LegEnding };

@@ -49,7 +49,10 @@ export class Plane {
         const level = Math.floor((worker.load + placed * NEW_ROOM_LOAD) / LOAD_STEP);
         return { worker, placed, level, rooms: roomsOn(worker) };
       })
-      .sort((a, b) => a.level - b.level || a.rooms - b.rooms);
+      .sort(
+        (a, b) =>
+          Number(a.worker.overloaded) - Number(b.worker.overloaded) || a.level - b.level || a.rooms - b.rooms,
+      );
     if (!best) throw new Refusal('exhausted', 'No media worker is running. Try again shortly.');
     this.placedSinceSample.set(best.worker, best.placed + 1);
     return best.worker;

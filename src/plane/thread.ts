@@ -42,6 +42,7 @@ export class Thread {
   readonly exited: Promise<Error>;
   /** The latest that the thread sent. */
   readings: Reading[] = [];
+  overloaded = false;
 
   private readonly worker: Worker;
   private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
@@ -136,6 +137,9 @@ export class Thread {
         this.readings = report.readings;
         this.reading = undefined;
         this.onReadings?.();
+        break;
+      case 'load':
+        this.overloaded = report.overloaded;
         break;
       case 'error':
         this.listener.onError(report.error);

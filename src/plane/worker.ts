@@ -8,12 +8,14 @@ import { DestinationPolicy } from '../transport/destinations.ts';
 import { createTransport } from '../transport/transport.ts';
 import { openNetwork } from '../transport/udp/network.ts';
 import { Checkpoints } from './checkpoints.ts';
+import { LoadSampler } from './load.ts';
 import type { HostMethod, Report, Request, WorkerSetup } from './messages.ts';
 
 const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet handler or a timer threw.');
 
 /** A bug that every packet trips is logged this often, in ms, and counted always. */
 const ERROR_REPORT_INTERVAL = 1000;
+const LOAD_INTERVAL = 1000;
 /** Packets kept for retransmission: a second of 500 Mbit/s. Untouched pages cost nothing. */
 const REPAIR_CACHE_BYTES = 64 * 1024 * 1024;
 
@@ -58,6 +60,9 @@ main.on('message', (request: Request) => {
   else stop();
 });
 
+const sampler = new LoadSampler(meter);
+const loadTimer = setup.overloadProtection ? setInterval(reviewLoad, LOAD_INTERVAL) : undefined;
+
 // This runs after an uncaught exception too, so a crash loses no count and no event.
 process.on('exit', () => {
   batch.push({ type: 'readings', readings: meter.read() });
@@ -82,7 +87,12 @@ function answer(result: Report): void {
   report(result);
 }
 
+function reviewLoad(): void {
+  report({ type: 'load', overloaded: network.run(() => host.noteLoad(sampler.sample())) });
+}
+
 function stop(): void {
+  clearInterval(loadTimer);
   network.run(() => host.close());
   network.close();
   flush();

@@ -57,4 +57,5 @@ export interface MediaSettings {
   /** In seconds; 0 for never. */
   idleTimeout: number;
   maxSsrcsPerLeg: number;
+  maxPacketRate: number;
 }

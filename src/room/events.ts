@@ -73,6 +73,8 @@ export const MediaEventSchema = Type.Union([
     'The link to the leg has begun, or ceased, to limit what it is sent.',
     CongestionChange.properties,
   ),
+  event('video.shed', "The worker is overloaded, and has stopped forwarding the leg's video.", {}),
+  event('video.restored', "The leg's video is forwarded again.", {}),
   event('ssrc.collision', 'Two sources chose one SSRC; Weir maps one of them.', { ssrc }),
   event('loop.detected', 'The leg is sending back what Weir forwarded; that is dropped.', { ssrc }),
 ]);

@@ -13,6 +13,7 @@ import type { TrunkDescription } from './cascade/description.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import { legStats } from './leg-stats.ts';
+import { type Load, Overload } from './overload.ts';
 import { Room } from './room.ts';
 import type { LegStats } from './stats.ts';
 
@@ -39,9 +40,11 @@ const MIXING_PATIENCE_MS = 10;
 export class RoomHost {
   private readonly rooms = new Map<string, Room>();
   private readonly captures: Captures;
+  private readonly overload: Overload;
 
   constructor(private readonly context: HostContext) {
     this.captures = new Captures(context.timeline);
+    this.overload = new Overload(context.meter, this.rooms);
   }
 
   /** Opens the room, or updates its options. */
@@ -113,6 +116,12 @@ export class RoomHost {
 
   discardCapture(id: string): void {
     this.captures.discard(id);
+  }
+
+  /** Is told the worker's load each second, and sheds or restores video. Returns whether it is overloaded. */
+  noteLoad(load: Load): boolean {
+    this.overload.note(load);
+    return this.overload.overloaded;
   }
 
   /** Closes every room, with a BYE to each leg. */

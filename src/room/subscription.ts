@@ -9,6 +9,7 @@ export function subscribes(leg: Leg, source: Leg): boolean {
 }
 
 export function isMuted(stream: Stream): boolean {
+  if (stream.session.leg.videoShed && stream.kind === 'video') return true;
   const { mute = false } = stream.session.leg.description.options;
   return typeof mute === 'boolean' ? mute : (mute[stream.kind] ?? false);
 }

@@ -6,7 +6,13 @@ import { readRtp, rtp } from './packets.ts';
 import { SimNetwork } from './sim-network.ts';
 import { simTransport } from './sim-transport.ts';
 
-const SETTINGS = { dscp: { audio: 46, video: 34 }, rtcpHold: 50, idleTimeout: 43_200, maxSsrcsPerLeg: 64 };
+const SETTINGS = {
+  dscp: { audio: 46, video: 34 },
+  rtcpHold: 50,
+  idleTimeout: 43_200,
+  maxSsrcsPerLeg: 64,
+  maxPacketRate: 20_000,
+};
 const PORT = 5004;
 
 /** M-lines for `join`. `PORT` stands for the client's port; further arguments are attributes without `a=`. */

@@ -1,5 +1,6 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
+import { Refusal } from '../../base/refusal.ts';
 import { concernsRoom, EventSchema } from '../events.ts';
 import { CLOSED } from '../schemas.ts';
 import type { Service } from '../service/service.ts';
@@ -8,6 +9,8 @@ import { sendProblem } from './problems.ts';
 
 /** How far a reader may fall behind, in bytes, beyond what the kernel holds for it. */
 const MAX_BACKLOG = 4 * 1024 * 1024;
+/** Each reader costs a copy of every event, and may hold a backlog. */
+const MAX_READERS = 256;
 /** Idle time before TCP asks whether a reader is still there, in ms. */
 const KEEPALIVE = 30_000;
 
@@ -19,6 +22,7 @@ const querystring = Type.Object(
 export const eventRoutes: FastifyPluginAsyncTypebox<
   Pick<Service, 'events'> & { onReaderDropped(): void }
 > = async (app, { events, onReaderDropped }) => {
+  let readers = 0;
   app.route({
     method: 'GET',
     url: '/v1/events',
@@ -26,11 +30,17 @@ export const eventRoutes: FastifyPluginAsyncTypebox<
       querystring,
       response: { 101: EventSchema },
     }),
+    preHandler: async () => {
+      if (readers >= MAX_READERS)
+        throw new Refusal('exhausted', `The server is at its limit of ${MAX_READERS} event readers.`);
+    },
     handler: (_, reply) => {
       sendProblem(reply.header('upgrade', 'websocket'), 426, 'Open this route as a WebSocket.');
     },
     wsHandler: (socket, request) => {
       const { room } = request.query;
+      readers++;
+      socket.once('close', () => readers--);
       request.socket.setKeepAlive(true, KEEPALIVE);
       const unsubscribe = events.subscribe((event) => {
         if (room !== undefined && !concernsRoom(event, room)) return;

@@ -132,6 +132,12 @@ export class Legs {
 
   private checkLimits(room: RoomRecord): void {
     const { maxLegs, maxLegsPerRoom } = this.settings;
+    if (room.worker.overloaded) {
+      throw new Refusal(
+        'exhausted',
+        "The room's media worker is overloaded, and takes no new legs until it recovers.",
+      );
+    }
     if (room.legs.size >= maxLegsPerRoom) {
       throw new Refusal(
         'exhausted',

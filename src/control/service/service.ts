@@ -89,6 +89,12 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
       cluster?.hosting.onCrash(worker);
       events.publish({ type: 'worker.crashed', ...subject(worker), detail: cause.message });
     },
+    onOverload(worker: MediaWorker): void {
+      events.publish({
+        type: worker.overloaded ? 'worker.overloaded' : 'worker.recovered',
+        ...subject(worker),
+      });
+    },
     async onReplaced(worker: MediaWorker): Promise<void> {
       const outcomes = await Promise.all(roomsOn(worker).map((room) => restoreRoom(rooms, room, worker)));
       await relays?.onReplaced(worker);
@@ -101,6 +107,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     rtcpHold: settings.rtcpHold,
     idleTimeout: settings.idleTimeout,
     maxSsrcsPerLeg: settings.maxSsrcsPerLeg,
+    maxPacketRate: settings.maxPacketRate,
   };
   const network = {
     address: settings.mediaAddress,
@@ -108,7 +115,11 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     segmentation: settings.segmentation,
     gather: settings.gather,
   };
-  const plane = new Plane({ network, destinations, media }, settings.workers, listener);
+  const plane = new Plane(
+    { network, destinations, media, overloadProtection: settings.overloadProtection },
+    settings.workers,
+    listener,
+  );
   const rooms: Rooms = new Rooms(settings, plane, events, archive, drain, (err) =>
     log.error({ err }, 'Closing a room failed'),
   );

@@ -13,6 +13,7 @@ import type {
 import { readPauseMessages } from '../pause/messages.ts';
 import { relayCongestionFeedback } from './congestion-feedback.ts';
 import type { Feed } from './feed.ts';
+import { FeedbackLimits } from './feedback-limits.ts';
 import type { Lane } from './lane.ts';
 import { DROP } from './metrics.ts';
 import { introduce } from './sender-reports.ts';
@@ -25,6 +26,7 @@ type AboutOneStream = Exclude<Extract<Feedback, { media: Ssrc }>, TransportFeedb
 
 /** Takes feedback (RFC 4585) to the leg that it concerns, without delay. */
 export class FeedbackRelay {
+  private readonly limits = new FeedbackLimits();
   private readonly introducedAt = new WeakMap<Lane, number>();
 
   constructor(
@@ -61,6 +63,7 @@ export class FeedbackRelay {
       from.session.drops.count(DROP['feedback-unknown-ssrc']);
       return;
     }
+    if (!this.limits.admit(lane, packet)) return;
     if (packet.type === 'sr-request') this.introduce(lane);
     // Of a transcoded stream, Weir is the sender.
     else if (lane.transcoding) return;

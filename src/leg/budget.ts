@@ -1,0 +1,32 @@
+import type { Timeline } from '../base/timeline.ts';
+
+/** A token bucket that reads the clock only when it runs dry, so a burst can be up to twice `depth`. */
+export class Budget {
+  private tokens = 0;
+  private filledAt = Number.NEGATIVE_INFINITY;
+
+  /** `rate` is in tokens a second. */
+  constructor(
+    private readonly timeline: Timeline,
+    private rate: number,
+    private depth: number,
+  ) {}
+
+  resize(rate: number, depth: number): void {
+    this.rate = rate;
+    this.depth = depth;
+  }
+
+  spend(cost: number): boolean {
+    if (this.tokens < cost && !this.refill(cost)) return false;
+    this.tokens -= cost;
+    return true;
+  }
+
+  private refill(cost: number): boolean {
+    const { now } = this.timeline;
+    this.tokens = Math.min(this.depth, this.tokens + ((now - this.filledAt) * this.rate) / 1000);
+    this.filledAt = now;
+    return this.tokens >= cost;
+  }
+}

@@ -1,0 +1,68 @@
+import { type DropReason, type Drops, dropReasons } from '../base/drops.ts';
+import type { Timeline } from '../base/timeline.ts';
+import { Budget } from './budget.ts';
+import type { LegSettings } from './context.ts';
+
+const DROP = dropReasons('packet-rate-limit', 'rtcp-rate-limit', 'ssrc-rate-limit');
+
+/** Audio is never shed, and no codec needs the packet rate of video. */
+const AUDIO_COST = 4;
+/** RTCP costs far more to handle than RTP, by its length: a token buys this many bytes. */
+const RTCP_BYTES_PER_TOKEN = 128;
+const RTCP_TOKENS_PER_PACKET = 1 / 20;
+/** However low the packet rate is set, an endpoint may report. */
+const MIN_RTCP_TOKENS = 100;
+/** How many times over a leg may replace all its SSRCs at a stroke. */
+const TURNOVERS = 4;
+/** A new stream can take one of the SSRCs of each receiver's SRTP key, for good. So they are earned slowly. */
+const STREAM_TURNOVER_SECONDS = 640;
+
+/** How fast one leg may make work for its worker. Each method counts a drop when it says no. */
+export class LegLimits {
+  private readonly packets: Budget;
+  private readonly rtcp: Budget;
+  private readonly members: Budget;
+  private readonly streams: Budget;
+
+  /** Call `configure` before anything else. */
+  constructor(
+    timeline: Timeline,
+    private readonly drops: Drops,
+  ) {
+    this.packets = new Budget(timeline, 0, 0);
+    this.rtcp = new Budget(timeline, 0, 0);
+    this.members = new Budget(timeline, 0, 0);
+    this.streams = new Budget(timeline, 0, 0);
+  }
+
+  /** A leg that may have more SSRCs than an endpoint, as a relay may, has all its limits raised alike. */
+  configure({ maxPacketRate, maxSsrcsPerLeg }: LegSettings, maxMembers: number): void {
+    const packets = (maxPacketRate * maxMembers) / maxSsrcsPerLeg;
+    const rtcp = Math.max(MIN_RTCP_TOKENS, packets * RTCP_TOKENS_PER_PACKET);
+    this.packets.resize(packets, packets);
+    this.rtcp.resize(rtcp, rtcp);
+    this.members.resize(maxMembers, TURNOVERS * maxMembers);
+    this.streams.resize(maxMembers / STREAM_TURNOVER_SECONDS, TURNOVERS * maxMembers);
+  }
+
+  admitRtp(isAudio: boolean): boolean {
+    return this.packets.spend(isAudio ? AUDIO_COST : 1) || this.refuse(DROP['packet-rate-limit']);
+  }
+
+  admitRtcp(bytes: number): boolean {
+    return this.rtcp.spend(Math.ceil(bytes / RTCP_BYTES_PER_TOKEN)) || this.refuse(DROP['rtcp-rate-limit']);
+  }
+
+  admitMember(): boolean {
+    return this.members.spend(1) || this.refuse(DROP['ssrc-rate-limit']);
+  }
+
+  admitStream(): boolean {
+    return this.streams.spend(1) || this.refuse(DROP['ssrc-rate-limit']);
+  }
+
+  private refuse(reason: DropReason): false {
+    this.drops.count(reason);
+    return false;
+  }
+}

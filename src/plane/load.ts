@@ -1,0 +1,39 @@
+import type { Meter } from '../base/meter.ts';
+import type { Load } from '../room/overload.ts';
+import { LATE_FRAMES } from '../room/transcoding/metrics.ts';
+import { FORWARDING_DELAY, KERNEL_DROPS } from '../transport/udp/metrics.ts';
+
+/** A mean wait of a whole audio frame, in seconds. A worker that keeps up takes a hundredth of it. */
+const MAX_MEAN_DELAY = 0.02;
+/** A small socket buffer overflows before its packets can grow old. */
+const MAX_LOST_SHARE = 0.01;
+
+/** Reads a thread's load from what it counts anyway, so that the packet path pays nothing for it. */
+export class LoadSampler {
+  private utilisation = performance.eventLoopUtilization();
+  private totals = { packets: 0, delay: 0, lost: 0, lateFrames: 0 };
+
+  constructor(private readonly meter: Meter) {}
+
+  /** The load since the last call. */
+  sample(): Load {
+    const { meter, totals: before, utilisation: earlier } = this;
+    const delays = meter.series(FORWARDING_DELAY);
+    const now = {
+      packets: delays.counts.reduce((sum, count) => sum + count, 0),
+      delay: delays.value,
+      lost: meter.series(KERNEL_DROPS).value,
+      lateFrames: meter.series(LATE_FRAMES).value,
+    };
+    this.totals = now;
+    this.utilisation = performance.eventLoopUtilization();
+    const packets = now.packets - before.packets;
+    return {
+      utilisation: performance.eventLoopUtilization(this.utilisation, earlier).utilization,
+      behind:
+        now.delay - before.delay > MAX_MEAN_DELAY * packets ||
+        now.lost - before.lost > MAX_LOST_SHARE * packets ||
+        now.lateFrames > before.lateFrames,
+    };
+  }
+}

@@ -1,0 +1,116 @@
+import { gauge, type Meter } from '../base/meter.ts';
+import type { Leg } from '../leg/leg.ts';
+import type { Stream } from '../leg/stream.ts';
+import type { Room } from './room.ts';
+
+const OVERLOADED = gauge('weir_overloaded_workers', 'Workers that are past capacity, and refuse new legs.');
+const SHED = gauge('weir_shed_legs', 'Legs whose video is not being forwarded, for lack of CPU.');
+
+/** The gap between these is the hysteresis. */
+const BUSY_UTILISATION = 0.95;
+const CALM_UTILISATION = 0.8;
+/** In samples. A host that is starved for a moment is not past capacity. */
+const STRAIN_TO_ENTER = 5;
+const STRAIN_TO_SHED_MORE = 2;
+const CALM_TO_RESTORE = { first: 5, longest: 80 };
+/** The share of the video being forwarded that one step sheds, and of the shed legs that one restores. */
+const SHED_STEP = 1 / 3;
+const RESTORE_STEP = 1 / 4;
+
+/** What a worker went through in about a second. */
+export interface Load {
+  /** Of its event loop, from 0 to 1. */
+  utilisation: number;
+  /** Whether media suffered: packets waited long or were lost unread, or audio frames came late. */
+  behind: boolean;
+}
+
+/** Past capacity, stops video, the costliest sender's first, until the worker keeps up; then brings it back. */
+export class Overload {
+  overloaded = false;
+  private strained = 0;
+  private calm = 0;
+  private calmNeeded = CALM_TO_RESTORE.first;
+  private hasRestored = false;
+  /** In the order that they were shed. */
+  private shed: { room: Room; leg: Leg }[] = [];
+  private packetsBefore = new WeakMap<Stream, number>();
+
+  constructor(
+    private readonly meter: Meter,
+    private readonly rooms: ReadonlyMap<string, Room>,
+  ) {}
+
+  note({ utilisation, behind }: Load): void {
+    this.strained = behind && utilisation >= BUSY_UTILISATION ? this.strained + 1 : 0;
+    this.calm = !behind && utilisation <= CALM_UTILISATION ? this.calm + 1 : 0;
+    this.shed = this.shed.filter(({ room, leg }) => room.legs.get(leg.id) === leg);
+    const strainNeeded = this.overloaded ? STRAIN_TO_SHED_MORE : STRAIN_TO_ENTER;
+    if (this.strained === strainNeeded - 1) this.startCounting();
+    else if (this.strained === strainNeeded) this.shedSome();
+    else if (this.overloaded && this.calm >= this.calmNeeded) this.restoreSome();
+    else if (this.calm >= CALM_TO_RESTORE.longest) this.relax();
+    this.meter.series(OVERLOADED).value = Number(this.overloaded);
+    this.meter.series(SHED).value = this.shed.length;
+  }
+
+  private startCounting(): void {
+    this.packetsBefore = new WeakMap(
+      this.senders().flatMap(({ streams }) => streams.map((stream) => [stream, stream.packets] as const)),
+    );
+  }
+
+  private shedSome(): void {
+    // What was brought back was too much, so the next try waits longer.
+    if (this.hasRestored) this.calmNeeded = Math.min(2 * this.calmNeeded, CALM_TO_RESTORE.longest);
+    this.hasRestored = false;
+    this.overloaded = true;
+    this.strained = 0;
+    const senders = this.senders()
+      .map(({ room, leg, streams }) => ({ room, leg, cost: sum(streams.map((one) => this.cost(room, one))) }))
+      .sort((a, b) => b.cost - a.cost);
+    let excess = SHED_STEP * sum(senders.map(({ cost }) => cost));
+    for (const { room, leg, cost } of senders) {
+      if (excess <= 0) break;
+      excess -= cost;
+      this.shed.push({ room, leg });
+      setShed(room, leg, true);
+    }
+  }
+
+  private restoreSome(): void {
+    this.hasRestored = true;
+    if (this.shed.length === 0) this.overloaded = false;
+    const count = Math.ceil(RESTORE_STEP * this.shed.length);
+    for (const { room, leg } of this.shed.splice(-count)) setShed(room, leg, false);
+  }
+
+  private relax(): void {
+    this.calmNeeded = CALM_TO_RESTORE.first;
+    this.hasRestored = false;
+  }
+
+  /** The packets that it had sent on since counting started. */
+  private cost(room: Room, stream: Stream): number {
+    return (stream.packets - (this.packetsBefore.get(stream) ?? 0)) * room.mode.demandFor(stream).receivers;
+  }
+
+  private senders(): { room: Room; leg: Leg; streams: Stream[] }[] {
+    return [...this.rooms.values()].flatMap((room) =>
+      [...room.legs.values()]
+        .filter((leg) => !leg.videoShed)
+        .map((leg) => ({ room, leg, streams: leg.streams.filter(({ kind }) => kind === 'video') })),
+    );
+  }
+}
+
+/** To its room, shed video is muted: routes pause, and so does the sender if it can; they resume at a key frame. */
+function setShed(room: Room, leg: Leg, shed: boolean): void {
+  leg.videoShed = shed;
+  room.mode.legChanged(leg);
+  room.emit(leg, { type: shed ? 'video.shed' : 'video.restored' });
+}
+
+function sum(values: number[]): number {
+  return values.reduce((total, value) => total + value, 0);
+}

@@ -1,0 +1,57 @@
+import { dropReasons } from '../../base/drops.ts';
+import { Budget } from '../../leg/budget.ts';
+import type { Feedback } from '../../wire/rtcp/packets.ts';
+import type { Lane } from './lane.ts';
+
+const DROP = dropReasons('feedback-rate-limit');
+
+/** Key frames are asked for no faster than Weir asks for them itself. */
+const KEY_FRAMES = { rate: 2, depth: 5 };
+const MESSAGES = { rate: 200, depth: 200 };
+/** Each packet sent earns a credit, so NACKs can at most double what a sender sends. */
+const FIRST_CREDIT = 256;
+const MAX_CREDIT = 2048;
+
+interface Account {
+  keyFrames: Budget;
+  messages: Budget;
+  credit: number;
+  creditedPackets: number;
+}
+
+/** A sender's answer to one leg's feedback goes to every leg, so each lane may ask only so much of it. */
+export class FeedbackLimits {
+  private readonly accounts = new WeakMap<Lane, Account>();
+
+  /** Counts a drop when it says no. */
+  admit(lane: Lane, packet: Feedback): boolean {
+    const admitted = this.spend(lane, packet);
+    if (!admitted) lane.alias.view.session.drops.count(DROP['feedback-rate-limit']);
+    return admitted;
+  }
+
+  private spend(lane: Lane, packet: Feedback): boolean {
+    const account = this.accounts.get(lane) ?? this.open(lane);
+    if (packet.type === 'pli' || packet.type === 'fir') return account.keyFrames.spend(1);
+    if (packet.type !== 'nack') return account.messages.spend(1);
+    const { packets } = lane.outlet;
+    account.credit = Math.min(MAX_CREDIT, account.credit + packets - account.creditedPackets);
+    account.creditedPackets = packets;
+    if (packet.sequences.length > account.credit) return false;
+    // A packet that is sent again earns credit too, which must not pay for asking once more.
+    account.credit -= 2 * packet.sequences.length;
+    return true;
+  }
+
+  private open(lane: Lane): Account {
+    const { timeline } = lane.stream.session;
+    const account = {
+      keyFrames: new Budget(timeline, KEY_FRAMES.rate, KEY_FRAMES.depth),
+      messages: new Budget(timeline, MESSAGES.rate, MESSAGES.depth),
+      credit: FIRST_CREDIT,
+      creditedPackets: 0,
+    };
+    this.accounts.set(lane, account);
+    return account;
+  }
+}
