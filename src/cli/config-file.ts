@@ -15,7 +15,15 @@ export function readConfigFile(path: string): Record<string, unknown> {
     const { line, col } = lineCounter.linePos(fault.pos[0]);
     throw new UsageError(`${path}, line ${line}, column ${col}: ${fault.message}.`);
   }
-  const content: unknown = document.toJS() ?? {};
+  let content: unknown;
+  try {
+    content = document.toJS() ?? {};
+  } catch {
+    // The library's message quotes the value.
+    throw new UsageError(
+      `${path} has a YAML alias that cannot be resolved. Quote a value that begins with *.`,
+    );
+  }
   if (typeof content !== 'object' || Array.isArray(content)) {
     throw new UsageError(`${path} must hold settings by name, such as "workers: 4".`);
   }
