@@ -18,13 +18,17 @@ export class Member {
   /** The latest value of each SDES item. */
   items: SdesChunk['items'] = [];
   senderReport: { info: SenderInfo; arrival: number } | undefined;
+  /** Initialised here, as V8 would box each value of a field that began as undefined. */
+  lastSeen = 0;
   readonly clock = new MediaClock();
 
   constructor(
     readonly session: Session,
     readonly ssrc: Ssrc,
-    public lastSeen: number,
-  ) {}
+    lastSeen: number,
+  ) {
+    this.lastSeen = lastSeen;
+  }
 }
 
 /** A session's member table (RFC 3550 §6.2.1). */

@@ -47,7 +47,7 @@ export class Reception {
   jitter = 0;
   /** Per packet: 0, or RECEIVED and its mark. */
   private readonly history = new Uint8Array(HISTORY);
-  private highestTimestamp: number;
+  private highestTimestamp = 0;
   private readonly previous = { arrival: 0, timestamp: 0, clockRate: 0 };
   /** The consecutive packets, all out of place, that arrived last. */
   private readonly run = { next: -1, packets: 0, since: 0 };

@@ -55,7 +55,8 @@ export class Stream {
   bytes = 0;
   octets = 0;
   readonly startedAt: number;
-  lastRtpAt: number;
+  /** Initialised here, as V8 would box each value of a field that began as undefined. */
+  lastRtpAt = 0;
   lastTimestamp = 0;
   /** Whether it is paused, so that its silence does not time it out. */
   held = false;

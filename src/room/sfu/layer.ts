@@ -175,7 +175,8 @@ export class Layer implements StreamSink {
     for (let index = 0; index < takers.length; index++) (takers[index] as Taker).take(this, media);
   }
 
-  private noteFrame({ timestamp, arrival }: RtpPacket, { clockRate }: Format): void {
+  private noteFrame(packet: RtpPacket, { clockRate }: Format): void {
+    const { timestamp, arrival } = packet;
     const sampled = (timestampDistance(timestamp, this.timestamp) * 1000) / clockRate;
     const jump = Math.abs(sampled - (arrival - this.frameAt));
     if (jump > MAX_CLOCK_JUMP_MS && Number.isFinite(jump)) {
@@ -184,7 +185,7 @@ export class Layer implements StreamSink {
     }
     this.timestamp = timestamp;
     this.frameAt = arrival;
-    if (this.clock.note(timestamp, arrival)) for (const taker of this.takers) taker.clockLearned(this);
+    if (this.clock.note(packet)) for (const taker of this.takers) taker.clockLearned(this);
   }
 
   private readAudio(packet: RtpPacket, { codec }: Format): void {

@@ -1,6 +1,7 @@
 import type { Leg } from '../../leg/leg.ts';
 import type { Stream } from '../../leg/stream.ts';
 import { timestampDistance } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Media } from './media.ts';
 
 /** A report further than this from the others under its CNAME shows that the sender's clock was set. */
@@ -23,7 +24,7 @@ export class SourceClock {
   constructor(private readonly stream: Stream) {}
 
   /** Takes the first packet of each frame. Returns whether that brought the sender's own clock for the first time. */
-  note(timestamp: number, arrival: number): boolean {
+  note({ timestamp, arrival }: RtpPacket): boolean {
     const first = this.learnedAt === 0;
     if (this.follow()) return first;
     this.learnedAt = 0;
