@@ -13,6 +13,8 @@ export interface NodeReport {
   legs: number;
   /** Each worker's event-loop utilisation. */
   loads: number[];
+  /** The indices of the workers that take no new legs. */
+  overloaded: number[];
 }
 
 export interface Roll {

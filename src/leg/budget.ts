@@ -8,8 +8,8 @@ export class Budget {
   /** `rate` is in tokens a second. */
   constructor(
     private readonly timeline: Timeline,
-    private rate: number,
-    private depth: number,
+    private rate = Number.POSITIVE_INFINITY,
+    private depth = Number.POSITIVE_INFINITY,
   ) {}
 
   resize(rate: number, depth: number): void {

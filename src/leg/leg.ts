@@ -37,6 +37,8 @@ export class Leg {
   /** Set by each packet sent, and cleared when idleness is checked. */
   wasSentMedia = false;
   readonly links: LinkSet;
+  /** False for a leg that stands in for one on another relay, where it has been limited already. */
+  private readonly facesEndpoint: boolean;
   private readonly sweepTimer: Timer;
   private readonly idleTimer: Timer;
 
@@ -49,6 +51,7 @@ export class Leg {
     this.id = description.id;
     this.drops = new Drops(context.meter);
     this.limits = new LegLimits(context.timeline, this.drops);
+    this.facesEndpoint = links === undefined;
     this.data = new LegData(this, context.channelListener);
     const { checkpointDue } = context;
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
@@ -101,7 +104,7 @@ export class Leg {
   update(description: LegDescription): void {
     this.links.apply(description.links);
     this.description = description;
-    this.limits.configure(this.context.settings, this.maxMembers);
+    if (this.facesEndpoint) this.limits.configure(this.context.settings, this.maxMembers);
     for (const [id, session] of this.sessions) {
       const next = description.sessions.find((candidate) => candidate.id === id);
       if (next && this.continues(session, next)) continue;

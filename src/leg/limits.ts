@@ -12,6 +12,8 @@ const RTCP_BYTES_PER_TOKEN = 128;
 const RTCP_TOKENS_PER_PACKET = 1 / 20;
 /** However low the packet rate is set, an endpoint may report. */
 const MIN_RTCP_TOKENS = 100;
+/** However few SSRCs a leg may have at once, it may change them as often as one with this many. */
+const MIN_SSRCS = 64;
 /** How many times over a leg may replace all its SSRCs at a stroke. */
 const TURNOVERS = 4;
 /** A new stream can take one of the SSRCs of each receiver's SRTP key, for good. So they are earned slowly. */
@@ -24,15 +26,15 @@ export class LegLimits {
   private readonly members: Budget;
   private readonly streams: Budget;
 
-  /** Call `configure` before anything else. */
+  /** Until it is configured, it limits nothing. */
   constructor(
     timeline: Timeline,
     private readonly drops: Drops,
   ) {
-    this.packets = new Budget(timeline, 0, 0);
-    this.rtcp = new Budget(timeline, 0, 0);
-    this.members = new Budget(timeline, 0, 0);
-    this.streams = new Budget(timeline, 0, 0);
+    this.packets = new Budget(timeline);
+    this.rtcp = new Budget(timeline);
+    this.members = new Budget(timeline);
+    this.streams = new Budget(timeline);
   }
 
   /** A leg that may have more SSRCs than an endpoint, as a relay may, has all its limits raised alike. */
@@ -41,8 +43,9 @@ export class LegLimits {
     const rtcp = Math.max(MIN_RTCP_TOKENS, packets * RTCP_TOKENS_PER_PACKET);
     this.packets.resize(packets, packets);
     this.rtcp.resize(rtcp, rtcp);
-    this.members.resize(maxMembers, TURNOVERS * maxMembers);
-    this.streams.resize(maxMembers / STREAM_TURNOVER_SECONDS, TURNOVERS * maxMembers);
+    const ssrcs = Math.max(MIN_SSRCS, maxMembers);
+    this.members.resize(ssrcs, TURNOVERS * ssrcs);
+    this.streams.resize(ssrcs / STREAM_TURNOVER_SECONDS, TURNOVERS * ssrcs);
   }
 
   admitRtp(isAudio: boolean): boolean {

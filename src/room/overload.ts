@@ -98,7 +98,7 @@ export class Overload {
   private senders(): { room: Room; leg: Leg; streams: Stream[] }[] {
     return [...this.rooms.values()].flatMap((room) =>
       [...room.legs.values()]
-        .filter((leg) => !leg.videoShed)
+        .filter((leg) => !leg.videoShed && !room.cascade.isStandIn(leg))
         .map((leg) => ({ room, leg, streams: leg.streams.filter(({ kind }) => kind === 'video') })),
     );
   }

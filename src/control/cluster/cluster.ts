@@ -86,6 +86,7 @@ export class Cluster implements PeerContext {
       full: all.length >= settings.maxRooms,
       rooms: all.length,
       legs: rooms.legCount - elsewhere.length + this.hosting.legCount,
+      overloaded: plane.workers.flatMap(({ overloaded, index }) => (overloaded ? index : [])),
       loads: plane.workers.map(({ ready, load }) => (ready ? load : 1)),
     };
   }

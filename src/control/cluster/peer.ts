@@ -102,6 +102,10 @@ class RemoteWorker implements RelayWorker {
     return this.connection.open && !this.peer.report.draining;
   }
 
+  get overloaded(): boolean {
+    return this.peer.report.overloaded.includes(this.index);
+  }
+
   get load(): number {
     return this.peer.report.loads[this.index] ?? 0;
   }

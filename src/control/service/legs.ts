@@ -73,7 +73,14 @@ export class Legs {
       this.rooms.archive.state.check();
       this.opening++;
       try {
-        const place = (await this.relays.choose(room, negotiation.leg.data !== undefined))?.place;
+        const secondary = await this.relays.choose(room, negotiation.leg.data !== undefined);
+        if ((secondary ?? room).worker.overloaded) {
+          throw new Refusal(
+            'exhausted',
+            "The room's media worker is overloaded, and takes no new legs until it recovers.",
+          );
+        }
+        const place = secondary?.place;
         return await this.add(room, {
           id,
           createdAt: new Date().toISOString(),
@@ -132,12 +139,6 @@ export class Legs {
 
   private checkLimits(room: RoomRecord): void {
     const { maxLegs, maxLegsPerRoom } = this.settings;
-    if (room.worker.overloaded) {
-      throw new Refusal(
-        'exhausted',
-        "The room's media worker is overloaded, and takes no new legs until it recovers.",
-      );
-    }
     if (room.legs.size >= maxLegsPerRoom) {
       throw new Refusal(
         'exhausted',

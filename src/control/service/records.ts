@@ -11,7 +11,7 @@ import type { LocalPorts } from '../../transport/description.ts';
 export const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** One of this node's workers, or another's. */
-export type RelayWorker = Pick<MediaWorker, 'index' | 'ready' | 'load' | 'crashes' | 'call'>;
+export type RelayWorker = Pick<MediaWorker, 'overloaded' | 'index' | 'ready' | 'load' | 'crashes' | 'call'>;
 
 /** Where a secondary relay is. */
 export interface Place {
