@@ -74,10 +74,10 @@ const alerts: Record<string, Alert> = {
     action: 'Raise net.core.rmem_max and restart. If workers are busy as well, add servers.',
   },
   WeirSendErrors: {
-    expr: `${rate('weir_send_errors_total', `${SERVER}, cause`)} > 10`,
+    expr: `${rate('weir_send_errors_total', `${SERVER}, reason`)} > 10`,
     for: '5m',
     severity: 'warning',
-    summary: 'The kernel of {{ $labels.instance }} refuses to send packets: {{ $labels.cause }}.',
+    summary: 'The kernel of {{ $labels.instance }} refuses to send packets: {{ $labels.reason }}.',
     action: 'For buffer-full, check the link and net.core.wmem_max. Otherwise check routes and the firewall.',
   },
   WeirPacketLoss: {

@@ -49,7 +49,7 @@ export const fleet = dashboard('fleet', 'fleet overview', [
     }),
     graph('Kernel drops', 'Packets lost in this host, and not in the network.', 'pps', {
       receiving: rate('weir_kernel_dropped_packets_total'),
-      'sending: {{cause}}': rate('weir_send_errors_total', 'cause'),
+      'sending: {{reason}}': rate('weir_send_errors_total', 'reason'),
     }),
     graph('Worker faults', 'Each is a bug, and is in the log.', 'cps', {
       crashes: rate('weir_worker_crashes_total'),

@@ -66,12 +66,12 @@ groups:
           summary: The kernel of {{ $labels.instance }} discards packets before Weir reads them.
           action: Raise net.core.rmem_max and restart. If workers are busy as well, add servers.
       - alert: WeirSendErrors
-        expr: sum by (instance, cause) (rate(weir_send_errors_total{job="weir"}[5m])) > 10
+        expr: sum by (instance, reason) (rate(weir_send_errors_total{job="weir"}[5m])) > 10
         for: 5m
         labels:
           severity: warning
         annotations:
-          summary: "The kernel of {{ $labels.instance }} refuses to send packets: {{ $labels.cause }}."
+          summary: "The kernel of {{ $labels.instance }} refuses to send packets: {{ $labels.reason }}."
           action: For buffer-full, check the link and net.core.wmem_max. Otherwise check routes and the firewall.
       - alert: WeirPacketLoss
         expr: sum by (instance, direction) (rate(weir_lost_packets_total{job="weir"}[5m])) / (sum by (instance, direction) (rate(weir_packets_total{kind!="rtcp", job="weir"}[5m])) > 500) > 0.05

@@ -63,7 +63,9 @@ const Offer = Type.Object(
     audioDirection: Type.Optional(Direction),
     videoDirection: Type.Optional(Direction),
     ptime: Type.Optional(Ptime),
-    security: Type.Optional(Type.Enum(['none', 'sdes', 'webrtc'], { description: 'Default `none`.' })),
+    security: Type.Optional(
+      Type.Enum(['plain', 'sdes', 'webrtc'], { description: "The leg's `kind`. Default `plain`." }),
+    ),
     feedback: Type.Optional(
       Type.Boolean({ description: 'Offers the AVPF profile and RTCP feedback. Default true.' }),
     ),

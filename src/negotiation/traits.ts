@@ -26,7 +26,7 @@ export function traitsOf(
     data: request.data ?? base.data,
   };
   const why = last ? 'cannot change once the leg exists' : 'conflicts with another field of the offer';
-  if (request.security && securityNamed(request.security) !== traits.security) throw refuse('security', why);
+  if (request.security && request.security !== traits.security) throw refuse('security', why);
   for (const field of FIXED)
     if ((request[field] ?? traits[field]) !== traits[field]) throw refuse(field, why);
 
@@ -40,12 +40,8 @@ export function traitsOf(
   return { ...traits, transportCc: traits.feedback && takesTransportCc(context.mode, traits.security) };
 }
 
-function securityNamed(name: OfferRequest['security']): Security {
-  return name === undefined || name === 'none' ? 'plain' : name;
-}
-
 function firstTraits(request: OfferRequest): Choices {
-  const security = securityNamed(request.security);
+  const { security = 'plain' } = request;
   const webrtc = security === 'webrtc';
   const subsessions = !webrtc && request.subsessions === true;
   const shim = !webrtc && !subsessions && request.shim === true;

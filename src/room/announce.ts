@@ -15,7 +15,7 @@ export function emitStreamEnded(room: ModeContext, { session, ssrc }: Stream, re
 
 export function emitEcnChanged(room: ModeContext, { leg, sections, ecn }: Session): void {
   const mids = sections.map(({ mid }) => mid);
-  room.emit(leg, { type: 'ecn.changed', mids, state: ecn.state, cause: ecn.cause });
+  room.emit(leg, { type: 'ecn.changed', mids, state: ecn.state, reason: ecn.cause });
 }
 
 /** Tells a leg whose stream now fills a `single` section. Other sections have no such event. */

@@ -1,7 +1,7 @@
 import Type, { type Static, type TProperties } from 'typebox';
 import { CongestionChange } from '../leg/congestion/schema.ts';
 import { CHANNEL_EVENTS } from './data/events.ts';
-import { EcnState, Layer, Source, UnroutedReason } from './stats.ts';
+import { EcnFailure, EcnState, Layer, Source, UnroutedReason } from './stats.ts';
 
 function event<Name extends string, Properties extends TProperties>(
   type: Name,
@@ -34,13 +34,13 @@ export const MediaEventSchema = Type.Union([
     source: Type.Object({ leg: Type.String(), ssrc, mid }),
   }),
   event('route.ended', 'Such an m-line has lost its source.', { ssrc, mid }),
-  event('route.layer', "The leg's copy of a video has switched layer.", {
+  event('route.switched', "The leg's copy of a video has switched layer.", {
     ssrc,
     mid,
     ...Layer.properties,
   }),
   event('speaker.changed', 'The leg has become the active speaker.', {}),
-  event('dtmf', 'The leg has sent a digit, in audio that Weir decodes.', {
+  event('dtmf.received', 'The leg has sent a digit, in audio that Weir decodes.', {
     ssrc,
     digit: Type.String({ description: 'One of 0-9, *, # and A-D.' }),
     duration: Type.Integer({ description: 'In ms.' }),
@@ -62,7 +62,7 @@ export const MediaEventSchema = Type.Union([
   event('ecn.changed', 'Marking towards the leg has changed.', {
     mids: Type.Array(mid),
     state: EcnState,
-    cause: Type.Optional(Type.String()),
+    reason: Type.Optional(EcnFailure),
   }),
   event('channel.opened', 'The leg has opened a data channel.', CHANNEL_EVENTS.opened),
   event('channel.refused', 'Weir would not open a data channel.', CHANNEL_EVENTS.refused),

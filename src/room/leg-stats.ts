@@ -41,7 +41,7 @@ function sessionStats(session: Session): SessionStats {
     shim: session.leg.description.links
       .find(({ id }) => id === description.link)
       ?.channels.find(({ id }) => id === description.channel)?.shim,
-    ecn: description.ecn && { receive: description.ecn.receive, send: ecn.state, cause: ecn.cause },
+    ecn: description.ecn && { receive: description.ecn.receive, send: ecn.state, reason: ecn.cause },
     rtcp: { forwardedReports: aggregator.reports, forwardedDatagrams: aggregator.datagrams },
   };
 }

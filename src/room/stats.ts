@@ -115,6 +115,7 @@ const UnroutedStatsSchema = Type.Object({
 });
 
 export const EcnState = Type.Enum(['off', 'probing', 'active', 'failed']);
+export const EcnFailure = Type.Enum(['bleached', 'black-hole', 'no-feedback']);
 
 const SessionStatsSchema = Type.Object({
   mids: Type.Array(Type.String()),
@@ -124,7 +125,7 @@ const SessionStatsSchema = Type.Object({
     Type.Object({ rtp: Type.Integer(), rtcp: Type.Integer() }, { description: 'Session IDs.' }),
   ),
   ecn: Type.Optional(
-    Type.Object({ receive: Type.Boolean(), send: EcnState, cause: Type.Optional(Type.String()) }),
+    Type.Object({ receive: Type.Boolean(), send: EcnState, reason: Type.Optional(EcnFailure) }),
   ),
   rtcp: Type.Object({
     forwardedReports: count("Other legs' reports sent to this one."),

@@ -36,7 +36,7 @@ const CASES = {
     9,
   ],
   WeirKernelDrops: [(rate) => ({ weir_kernel_dropped_packets_total: perSecond(rate) }), 11, 9],
-  WeirSendErrors: [(rate) => ({ 'weir_send_errors_total{cause="other"}': perSecond(rate) }), 11, 9],
+  WeirSendErrors: [(rate) => ({ 'weir_send_errors_total{reason="other"}': perSecond(rate) }), 11, 9],
   WeirPacketLoss: [
     (lost) => ({
       'weir_lost_packets_total{direction="in", kind="video"}': perSecond(lost),

@@ -90,6 +90,6 @@ test('digits go out by REST, and come in as events', async () => {
   const report = Buffer.from(await until('a digit', () => rtp.received.find(isFinal)));
   report.writeUInt32BE(1, 8);
   send(report);
-  expect(await events.next('dtmf')).toMatchObject({ leg: leg.id, digit: '5', duration: 80 });
+  expect(await events.next('dtmf.received')).toMatchObject({ leg: leg.id, digit: '5', duration: 80 });
   expect(await weir.request('POST', path, { digits: 'x' })).toMatchObject({ status: 400 });
 });

@@ -211,7 +211,7 @@ describe('limits', () => {
     }
     expect(peers[0].stats()).toMatchObject({
       links: [{ state: 'connected' }],
-      data: { state: 'closed', cause: 'the peer opens channels too fast' },
+      data: { state: 'closed', detail: 'the peer opens channels too fast' },
     });
     expect(room.metric('weir_data_channels')).toBe(0);
   });

@@ -170,11 +170,11 @@ describe('a leg that gets no marks', () => {
       bob.report(2, [{ media: 1, highestSequence: bob.rtp.at(-1).sequence }], summary);
     });
     room.run(3100);
-    expect(bob.stats().sessions[0].ecn).toMatchObject({ send: 'failed', cause: 'bleached' });
+    expect(bob.stats().sessions[0].ecn).toMatchObject({ send: 'failed', reason: 'bleached' });
     expect(room.eventsOf('ecn.changed').at(-1)).toMatchObject({
       leg: 'bob',
       state: 'failed',
-      cause: 'bleached',
+      reason: 'bleached',
     });
     expect(blocksFrom(alice, 'xr').map(({ entries }) => entries[0].counters.notEct)).toEqual([0, 0, 0]);
   });

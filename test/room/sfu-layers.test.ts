@@ -54,7 +54,7 @@ test.each([[['q', 'h', 'f']], [['f', 'h', 'q']], [['h', 'f', 'q']]])(
     }
     expect(runs(seen().map(({ width }) => width)).slice(-4)).toEqual([640, 160, 320, 640]);
     expectOneStream(seen());
-    expect(room.eventsOf('route.layer').slice(-3)).toMatchObject([
+    expect(room.eventsOf('route.switched').slice(-3)).toMatchObject([
       { leg: 'bob', spatial: 0, rid: 'q' },
       { spatial: 1, rid: 'h' },
       { spatial: 2, rid: 'f' },

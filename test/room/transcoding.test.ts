@@ -52,7 +52,7 @@ describe.each(['sfu', 'translator'])('transcoding in %s rooms', (mode) => {
     const events = phone.rtp.filter(({ payloadType }) => payloadType === 101);
     expect(events.at(-1).payload.toString('hex')).toBe('078a01e0');
     expect(new Set(events.map(({ timestamp }) => timestamp)).size).toBe(1);
-    expect(room.eventsOf('dtmf')).toMatchObject([{ digit: '7' }]);
+    expect(room.eventsOf('dtmf.received')).toMatchObject([{ digit: '7' }]);
   });
 
   it('sends SRs that tell when the sound was made', () => {

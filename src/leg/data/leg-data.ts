@@ -69,9 +69,9 @@ export class LegData implements TunnelReceiver {
 
   stats(): DataStats | undefined {
     const { association } = this;
-    const cause = this.tunnel?.lost ? 'the leg was restored without its DTLS association' : this.cause;
+    const detail = this.tunnel?.lost ? 'the leg was restored without its DTLS association' : this.cause;
     if (!this.description) return undefined;
-    if (!association?.established) return { state: cause ? 'closed' : 'connecting', cause, channels: [] };
+    if (!association?.established) return { state: detail ? 'closed' : 'connecting', detail, channels: [] };
     return {
       state: 'connected',
       roundTrip: association.roundTrip,

@@ -31,7 +31,7 @@ const ChannelStatsSchema = Type.Object({
 export const DataStatsSchema = Type.Object(
   {
     state: Type.Enum(['connecting', 'connected', 'closed']),
-    cause: Type.Optional(Type.String({ description: 'Why the association closed.' })),
+    detail: Type.Optional(Type.String({ description: 'Why the association closed.' })),
     roundTrip: Type.Optional(Type.Number({ description: 'In ms.' })),
     congestionWindow: Type.Optional(count('In bytes.')),
     sendBuffer: Type.Optional(count('Bytes that wait to be sent to the leg.')),

@@ -14,7 +14,7 @@ import {
 } from '../../wire/rtcp/pause-entries.ts';
 import type { PausePeer } from './peer.ts';
 
-export const PAUSE_DROPS = dropReasons('pause-malformed', 'pause-not-negotiated', 'pause-rate-limit');
+export const PAUSE_DROPS = dropReasons('malformed-pause', 'pause-not-negotiated', 'pause-rate-limit');
 
 const MESSAGES = counter(
   'weir_pause_messages_total',
@@ -41,7 +41,7 @@ export type PauseMessage = { target: Ssrc; from: Ssrc } & (
 /** Decodes a packet by the leg's dialect. A malformed one is a counted drop, and yields nothing. */
 export function readPauseMessages(packet: PauseResume | BitrateLimit, peer: PausePeer): PauseMessage[] {
   const messages = decode(packet, peer);
-  if (!messages) peer.drops.count(PAUSE_DROPS['pause-malformed']);
+  if (!messages) peer.drops.count(PAUSE_DROPS['malformed-pause']);
   for (const { type } of messages ?? []) peer.meter.count(MESSAGES, type, 'in');
   return messages ?? [];
 }

@@ -52,7 +52,7 @@ export class Viewer implements RoutePolicy {
     this.lastLayers.set(route, layer);
     if (!chosen || (!track?.simulcast && chosen.temporal === undefined && before !== layer)) return;
     if (before && before !== layer) this.room.meter.count(SWITCHES);
-    this.room.emit(this.leg, { type: 'route.layer', ssrc, mid: section.mid, ...chosen });
+    this.room.emit(this.leg, { type: 'route.switched', ssrc, mid: section.mid, ...chosen });
   }
 
   /** Gives each of `tracks` a route, keeps the one that it has, or takes it away. */

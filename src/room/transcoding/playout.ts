@@ -106,7 +106,7 @@ export class Playout {
       return;
     }
     this.room.meter.count(DIGITS, 'in');
-    this.room.emit(session.leg, { type: 'dtmf', ssrc, digit, duration });
+    this.room.emit(session.leg, { type: 'dtmf.received', ssrc, digit, duration });
     this.onDigit?.(digit, duration);
   }
 }

@@ -9,7 +9,7 @@ export const KERNEL_DROPS = counter(
 );
 
 export const SEND_ERRORS = counter('weir_send_errors_total', 'Packets that the kernel refused to send.', {
-  cause: ['buffer-full', 'unreachable', 'other'],
+  reason: ['buffer-full', 'unreachable', 'other'],
 });
 
 export const SEGMENTED_SENDS = counter(

@@ -233,9 +233,9 @@ describe('DTMF', () => {
       press(phone, source, code, phone.rate);
     }
     room.run(1000);
-    expect(room.eventsOf('dtmf')).toEqual(
+    expect(room.eventsOf('dtmf.received')).toEqual(
       ['1', '1', '#'].map((digit) => ({
-        type: 'dtmf',
+        type: 'dtmf.received',
         room: 'room',
         leg: 'phone',
         ssrc: source.ssrc,

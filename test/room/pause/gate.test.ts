@@ -191,7 +191,7 @@ test('floods and malformed requests are counted drops', () => {
   for (let serial = 0; serial < 100; serial++) ask('RESUME', serial);
   deliver({ type: 'pause-resume', ssrc: LEG, fci: Buffer.alloc(4) });
   expect(said()).toHaveLength(20);
-  expect(peer.drops.toJSON()).toEqual({ 'pause-rate-limit': 80, 'pause-malformed': 1 });
+  expect(peer.drops.toJSON()).toEqual({ 'pause-rate-limit': 80, 'malformed-pause': 1 });
   const { series } = rig.meter.read().find(({ family }) => family.name === 'weir_pause_messages_total');
   expect(series.filter(({ value }) => value > 0)).toMatchObject([
     { labels: ['resume', 'in'], value: 100 },
