@@ -37,7 +37,7 @@ function readText(path: string): string {
   } catch (error) {
     throw new UsageError(`The configuration file ${path} cannot be read: ${(error as Error).message}.`);
   }
-  // Values are ASCII and are checked later, so a comment in a legacy code page does no harm.
+  // Values are checked later, so a comment in a legacy code page does no harm.
   const text = new TextDecoder(detectEncoding(bytes)).decode(bytes);
   if (text.includes('\0')) throw new UsageError(`${path} is not UTF-8 or UTF-16 text. Save it as UTF-8.`);
   return text;

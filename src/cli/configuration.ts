@@ -1,4 +1,4 @@
-import { IsArray, IsBoolean, IsInteger, IsNumber } from 'typebox';
+import { IsArray, IsBoolean, IsEnum, IsInteger, IsNumber } from 'typebox';
 import { type ServerOptions, type SettingName, SettingsSchema } from '../control/settings.ts';
 import { readConfigFile } from './config-file.ts';
 import { flagOf, parseFlags, unknown, variableOf } from './flags.ts';
@@ -67,6 +67,8 @@ function fromFile(path: string): Layer {
     if (layer.has(name)) throw new UsageError(`${path} sets ${name} twice.`);
     const origin = `${key} in ${path}`;
     if (value === null) throw new UsageError(`${origin} has no value.`);
+    if (String(value).includes('\ufffd'))
+      throw new UsageError(`${origin} is not UTF-8. Save the file as UTF-8.`);
     layer.set(name, { value: typeof value === 'string' ? fromText(name, value) : value, origin });
   }
   return layer;
@@ -77,6 +79,7 @@ function fromText(name: string, raw: string): unknown {
   const schema = schemaOf(name);
   const text = raw.trim();
   if (IsArray(schema)) return text.split(/[\s,]+/).filter(Boolean);
+  if (IsEnum(schema)) return text.toLowerCase();
   if (IsBoolean(schema)) return BOOLEANS.get(text.toLowerCase()) ?? text;
   if ((IsInteger(schema) || IsNumber(schema)) && /^-?\d+(\.\d+)?$/.test(text)) return Number(text);
   return text;

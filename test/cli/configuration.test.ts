@@ -90,6 +90,16 @@ test.each([
   expect(() => settings(config(content))).toThrow(message);
 });
 
+test('a folder named in a legacy code page is refused, not misspelt', () => {
+  expect(() => settings(config(Buffer.from('state: /srv/café', 'latin1')))).toThrow(
+    /state in .* is not UTF-8/,
+  );
+});
+
+test('a log level may be in capitals', () => {
+  expect(settings(config('logLevel: WARN')).logLevel).toBe('warn');
+});
+
 test('the manual names every setting', () => {
   const page = readFileSync(new URL('../../docs/configuration.md', import.meta.url), 'utf8');
   const flags = Object.keys(SettingsSchema.properties).map(flagOf);
