@@ -26,7 +26,7 @@ export const dtmfRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms'>> = asy
     }),
     async ({ params, body: { digits, duration = DEFAULT_DURATION } }, reply) => {
       const room = rooms.record(params.room);
-      await room.worker.call('sendDtmf', params.room, room.leg(params.leg).id, digits, duration);
+      await room.workerOf(room.leg(params.leg)).call('sendDtmf', params.room, params.leg, digits, duration);
       return reply.code(204).send(null);
     },
   );
