@@ -32,9 +32,13 @@ export class Timer {
  * A driver moves it, from the system clock in a worker or in leaps in a simulation.
  */
 export class Timeline {
+  /** Initialised here, as V8 would box each value of a field that began as undefined. */
+  now = 0;
   private readonly heap: Timer[] = [];
 
-  constructor(public now: number) {}
+  constructor(now: number) {
+    this.now = now;
+  }
 
   /** The earliest deadline, or `Infinity`. */
   get next(): number {

@@ -43,16 +43,26 @@ export const ROUND_TRIP = histogram(
   [0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6],
 );
 
+const shared = new WeakMap<Series, Traffic>();
+
 /** The series that every packet of one kind and direction adds to. */
 export class Traffic {
   private readonly packets: Series;
   private readonly bytes: Series;
   private readonly marks: Series[];
 
-  constructor(meter: Meter, way: 'in' | 'out', what: MediaKind | 'rtcp') {
+  private constructor(meter: Meter, way: 'in' | 'out', what: MediaKind | 'rtcp') {
     this.packets = meter.series(PACKETS, way, what);
     this.bytes = meter.series(BYTES, way, what);
     this.marks = MARKS.map((mark) => meter.series(ECN, way, mark));
+  }
+
+  /** One for all of a worker's legs, so that it stays in the processor's cache. */
+  static of(meter: Meter, way: 'in' | 'out', what: MediaKind | 'rtcp'): Traffic {
+    const packets = meter.series(PACKETS, way, what);
+    const traffic = shared.get(packets) ?? new Traffic(meter, way, what);
+    shared.set(packets, traffic);
+    return traffic;
   }
 
   add(bytes: number): void {

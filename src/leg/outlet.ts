@@ -49,7 +49,8 @@ export class Outlet {
   reportsOwnClock = false;
   private readonly session: Session;
   private readonly writer: PacketWriter;
-  private readonly signedSsrc: number;
+  /** The SSRC as a small integer, which V8 passes without boxing. */
+  readonly signedSsrc: number;
   private sequence: Sequence = 0;
   private length = 0;
   private payloadLength = 0;
@@ -143,9 +144,7 @@ export class Outlet {
   private writeExtensions(packet: RtpPacket, mapping: Mapping, memory: Memory, at: number): number {
     const { section, ntp } = this;
     const { extensionProfile: profile } = packet;
-    // An SSRC that was not announced in SDP finds its m-line by MID (RFC 9143 §9.2).
-    const midId = section.description.localSource ? 0 : section.extensionIds.mid;
-    const { stamp } = section;
+    const { stamp, outgoingMidId: midId } = section;
     const adds = midId !== 0 || ntp !== undefined || stamp !== undefined;
     if (profile === 0 && !adds) return at;
 

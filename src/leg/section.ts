@@ -37,6 +37,8 @@ export class Section {
   twoByteExtensions = false;
   feedback: PerPacketFeedback | undefined;
   stamp: Stamp | undefined;
+  /** The id under which outgoing packets carry the MID; 0 for none. */
+  outgoingMidId = 0;
   readonly midMemory: Memory;
   /** The DSCP, in its place in the IP header's byte. */
   trafficClass = 0;
@@ -50,8 +52,8 @@ export class Section {
     readonly session: Session,
     public description: SectionDescription,
   ) {
-    this.inbound = new Traffic(session.meter, 'in', description.kind);
-    this.outbound = new Traffic(session.meter, 'out', description.kind);
+    this.inbound = Traffic.of(session.meter, 'in', description.kind);
+    this.outbound = Traffic.of(session.meter, 'out', description.kind);
     this.midMemory = new Memory(Buffer.from(description.mid));
     this.update(description);
   }
@@ -72,6 +74,8 @@ export class Section {
       Object.entries(EXTENSION_URI).map(([name, uri]) => [name, this.idOf(uri)]),
     ) as Record<ExtensionName, number>;
     this.twoByteExtensions = extensions.some(({ id }) => id > 14);
+    // An SSRC that was not announced in SDP finds its m-line by MID (RFC 9143 §9.2).
+    this.outgoingMidId = description.localSource ? 0 : this.extensionIds.mid;
     this.feedback = perPacketFeedback(this);
     this.stamp = stampFor(this);
     this.trafficClass = this.session.leg.context.settings.dscp[description.kind] << 2;

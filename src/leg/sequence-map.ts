@@ -34,6 +34,8 @@ export class SequenceMap {
   /** The highest input that was numbered or left out. */
   private highest: ExtendedSequence = 0;
   private suspended = true;
+  /** Whether the latest run goes on with the next input, so that a packet in order need not look at it. */
+  private inRun = false;
   private withheld = 0;
   /** A ring of each run's first packet. */
   private readonly runs: Origin[] = [];
@@ -63,7 +65,9 @@ export class SequenceMap {
   forward(input: ExtendedSequence): Sequence {
     if (this.suspended) this.anchor(input);
     if (input <= this.highest) return this.lookUp(input);
-    this.extend(this.highest + 1, this.highest + 1, input - this.highest);
+    if (this.inRun) this.next += input - this.highest;
+    else this.extend(this.highest + 1, this.highest + 1, input - this.highest);
+    this.inRun = true;
     this.highest = input;
     return (this.next - 1) & 0xffff;
   }
@@ -72,6 +76,7 @@ export class SequenceMap {
   combine(first: ExtendedSequence, last: ExtendedSequence): Sequence {
     if (this.suspended) this.anchor(first);
     this.extend(first, last, 1);
+    this.inRun = false;
     this.highest = last;
     return (this.next - 1) & 0xffff;
   }
@@ -91,6 +96,7 @@ export class SequenceMap {
     if (input > this.highest + 1) this.forward(input - 1);
     this.highest = input;
     this.withheld++;
+    this.inRun = false;
     this.identity = false;
   }
 
@@ -142,7 +148,7 @@ export class SequenceMap {
     if (!this.start) this.next = this.previous === undefined ? input : this.previous + 1;
     else this.withheld += input - this.highest - 1;
     this.start ??= { output: this.next, first: input, last: input, withheld: 0 };
-    this.suspended = false;
+    this.suspended = this.inRun = false;
     this.highest = input - 1;
     this.firstLiveRun = this.runCount;
   }

@@ -73,8 +73,8 @@ export class Session {
     this.continuity = new Continuity(this);
     this.members = new Members(this);
     this.congestionFeedback = new CongestionFeedbackSender(this);
-    this.rtcpIn = new Traffic(this.meter, 'in', 'rtcp');
-    this.rtcpOut = new Traffic(this.meter, 'out', 'rtcp');
+    this.rtcpIn = Traffic.of(this.meter, 'in', 'rtcp');
+    this.rtcpOut = Traffic.of(this.meter, 'out', 'rtcp');
     this.output = new SessionOutput(this);
     this.scheduler = new RtcpScheduler(this.timeline, this.random, this.output);
     this.aggregator = new RtcpAggregator(this.timeline, this.output, this.meter);

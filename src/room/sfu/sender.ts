@@ -41,7 +41,6 @@ export class Sender {
   renditionMapping: Mapping | undefined;
   private rendition: Rendition | undefined;
   private readonly session: Session;
-  private readonly signedSsrc: number;
   private readonly sequences: SequenceMap;
   private readonly pictures: PictureNumbers | undefined;
   private mapping: Mapping = { formats: [], extensionIds: new Uint8Array(0) };
@@ -62,7 +61,6 @@ export class Sender {
   ) {
     const { session } = section;
     this.session = session;
-    this.signedSsrc = ssrc | 0;
     this.outlet = new Outlet(section, ssrc, clockRate);
     this.reports = new SenderReports(this.outlet, (time) => this.timestampAt(time));
     this.sequences = new SequenceMap(previousSequence(session, ssrc));
@@ -126,7 +124,7 @@ export class Sender {
     }
     const { outlet } = this;
     this.write(outlet, media, format.payloadType, sequence, UNMAPPED);
-    outlet.send(this.session.ecn.mark(this.signedSsrc, sequence));
+    outlet.send(this.session.ecn.mark(outlet.signedSsrc, sequence));
   }
 
   /** Leaves a packet out, and no gap. */

@@ -1,3 +1,4 @@
+import type { EcnSender } from '../../leg/ecn/sender.ts';
 import { Outlet } from '../../leg/outlet.ts';
 import type { Arrival } from '../../leg/reception.ts';
 import type { Mapping, Section } from '../../leg/section.ts';
@@ -27,6 +28,10 @@ export class Lane {
   mapping!: Mapping;
   /** Of the packets that Weir made itself, where it repacketises or transcodes. */
   fingerprints: Fingerprints | undefined;
+  /** The leg's number for the payload type last selected. */
+  payloadType = 0;
+  private selected = -1;
+  private readonly ecn: EcnSender;
   private stampsNtp = false;
   private secure = false;
 
@@ -40,12 +45,14 @@ export class Lane {
     readonly transcoding?: { target: Target; rendition: Rendition },
   ) {
     alias.lane = this;
+    this.ecn = section.session.ecn;
     this.open();
   }
 
   /** Follows a renegotiation of either side. */
   refresh(): void {
     const { section, stream, transcoding } = this;
+    this.selected = -1;
     if (transcoding) {
       this.mapping = mappingOf(transcoding.target);
       this.outlet.clockRate = transcoding.rendition.clockRate;
@@ -65,6 +72,16 @@ export class Lane {
   restart(): void {
     this.outlet.close();
     this.open();
+  }
+
+  /** Sets `payloadType` for a packet of the source's type. False if the leg has no format for it. */
+  select(payloadType: number): boolean {
+    if (payloadType === this.selected) return true;
+    const format = this.mapping.formats[payloadType];
+    if (!format) return false;
+    this.selected = payloadType;
+    this.payloadType = format.payloadType;
+    return true;
   }
 
   /** The outgoing number for a packet that is forwarded whole, or `UNMAPPED` after a counted drop. */
@@ -91,9 +108,8 @@ export class Lane {
   }
 
   send(packet: RtpPacket, sequence: Sequence): void {
-    const { outlet } = this;
-    const { ecn } = this.section.session;
-    const ssrc = outlet.ssrc | 0;
+    const { outlet, ecn } = this;
+    const ssrc = outlet.signedSsrc;
     outlet.renumbers = !this.map.identity;
     outlet.send(this.transcoding ? ecn.mark(ssrc, sequence) : ecn.pass(ssrc, sequence, packet.ecn));
   }

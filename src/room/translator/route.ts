@@ -107,7 +107,8 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
   }
 
   onTranscoded(packet: RtpPacket, { sequence }: Rendition): void {
-    if (this.gate.open) this.sendMade(packet, this.lane.map.forward(sequence));
+    if (!this.gate.open || !this.playable(packet, sequence)) return;
+    this.sendMade(packet, this.lane.map.forward(sequence));
   }
 
   skip(first: ExtendedSequence, originals: number, outputs: number): void {
@@ -161,7 +162,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
   /** A packet that the leg has no format for, such as DTMF, is left out without looking like a loss. */
   private playable(packet: RtpPacket, input: ExtendedSequence): boolean {
     const { lane } = this;
-    if (lane.mapping.formats[packet.payloadType]) return true;
+    if (lane.select(packet.payloadType)) return true;
     this.section.session.drops.count(DROP['no-common-codec']);
     lane.map.skip(input);
     return false;
@@ -176,7 +177,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
 
   private send(packet: RtpPacket, sequence: Sequence): void {
     const { lane } = this;
-    lane.write(packet, (lane.mapping.formats[packet.payloadType] as Format).payloadType, sequence);
+    lane.write(packet, lane.payloadType, sequence);
     lane.send(packet, sequence);
     if (!this.joinedLate) return;
     // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
