@@ -167,7 +167,7 @@ function newLine(
     ...bareMedia(kind, protocol, codecs),
     ...place,
     feedback: codecFeedback(kind, codecs, traits),
-    extensions: newExtensions(kind, known, traits),
+    extensions: newExtensions(kind, known, traits, context.mode),
     rtcpMux: traits.rtcpMux,
     reducedSize: traits.feedback,
     extendedReports: EXTENDED_REPORTS,
@@ -177,12 +177,13 @@ function newLine(
 }
 
 /** An extension has one id throughout the leg, within the one-byte form's range. */
-function newExtensions(kind: MediaKind, known: LocalMedia[], traits: Traits): Extension[] {
+function newExtensions(kind: MediaKind, known: LocalMedia[], traits: Traits, mode: Mode): Extension[] {
   const uris = [
     ...(traits.bundle ? [EXTENSION_URI.mid] : []),
     kind === 'audio' ? EXTENSION_URI.audioLevel : EXTENSION_URI.videoOrientation,
     traits.security === 'webrtc' ? EXTENSION_URI.absSendTime : EXTENSION_URI.ntp64,
     ...(traits.transportCc ? [EXTENSION_URI.transportSequence] : []),
+    ...(mode === 'mixer' && kind === 'audio' ? [EXTENSION_URI.csrcAudioLevel] : []),
   ];
   const used = known.flatMap(({ extensions }) => extensions);
   const free = Array.from({ length: 14 }, (_, at) => at + 1).filter((id) =>

@@ -132,3 +132,8 @@ it.each([
     expect(output).toMatch(new RegExp(`^${decoded},[1-9]\\d*\\s+${video},[1-9]`));
   },
 );
+
+it("offers its contributors' levels in a mixer, which an answerer could not otherwise ask for", () => {
+  const offers = (mode) => open({ offer: { codecs: ['pcmu'] } }, { mode }).sdp.includes('csrc-audio-level');
+  expect(['mixer', 'sfu'].map(offers)).toEqual([true, false]);
+});
