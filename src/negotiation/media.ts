@@ -30,6 +30,10 @@ const PAUSE_COUNTERPART = [0, 1, 3, 2, 5, 4, 6, 8, 7];
 /** These describe the peer's own stream, and would be false of what Weir sends. */
 const PARAMETER_SETS = /^\s*sprop-(parameter-sets|level-parameter-sets|vps|sps|pps)\s*=/i;
 
+/** Any other parameter of Opus must be left out of the answer (RFC 7587 §7.1). */
+const OPUS_PARAMETERS =
+  /^\s*(maxplaybackrate|sprop-maxcapturerate|maxaveragebitrate|(sprop-)?stereo|cbr|useinbandfec|usedtx)\s*=/i;
+
 /** Weir's side of an m-line, apart from its transport. It has no codecs if none is of use. */
 export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Terms): Media {
   const { context, security, offered } = terms;
@@ -72,7 +76,7 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Ter
       isCarried(context.mode, remote.kind, codec) &&
       (!offered || offered.codecs.some((other) => sameEncoding(other, codec))),
   );
-  return { ...media, ...keepCodecs(media, codecs.map(withoutParameterSets)) };
+  return { ...media, ...keepCodecs(media, codecs.map(withRepeatableParameters)) };
 }
 
 /** Narrows a line to `codecs`, less whatever depends on one that is gone. */
@@ -88,8 +92,12 @@ export function keepCodecs(media: Media, codecs: Codec[]): Pick<Media, 'codecs' 
   return { codecs: kept, feedback: media.feedback.filter(applies) };
 }
 
-function withoutParameterSets(codec: Codec): Codec {
-  const entries = codec.fmtp?.split(';').filter((entry) => !PARAMETER_SETS.test(entry));
+function withRepeatableParameters(codec: Codec): Codec {
+  const entries = codec.fmtp
+    ?.split(';')
+    .filter((entry) =>
+      nameOf(codec) === 'opus' ? OPUS_PARAMETERS.test(entry) : !PARAMETER_SETS.test(entry),
+    );
   return { ...codec, fmtp: entries?.join(';').trim() || undefined };
 }
 

@@ -77,6 +77,12 @@ describe('answering', () => {
     expect(open(offer.replace('111 34', '111')).media[1]).toMatch(/^m=video 0 /);
   });
 
+  it('does not agree to Opus parameters that it does not know', () => {
+    const fmtp = 'a=fmtp:111 x-new=1; useinbandfec=1;minptime=10;stereo=1';
+    const { lines } = open(sdp('m=audio 5004 RTP/AVP 111', 'a=rtpmap:111 opus/48000/2', fmtp));
+    expect(lines).toContain('a=fmtp:111 useinbandfec=1;stereo=1');
+  });
+
   it('declines what cannot survive rewriting, and whatever depends on it', () => {
     const maps = ['96 X-NEW', '97 rtx', '98 red', '99 rtx', '100 ulpfec', '101 flexfec-03', '77 VP8'];
     const offer = sdp(
