@@ -204,8 +204,10 @@ export class Call extends Emitter<CallEvents> {
 
   private setUp(welcome: Welcome): void {
     const { connection } = this;
-    const { iceServers = welcome.iceServers } = this.options.rtcConfiguration ?? {};
-    connection.setConfiguration({ ...connection.getConfiguration(), iceServers });
+    const { iceServers } = welcome;
+    if (iceServers.length > 0 && !this.options.rtcConfiguration?.iceServers) {
+      connection.setConfiguration({ ...connection.getConfiguration(), iceServers });
+    }
     connection.addEventListener('negotiationneeded', () =>
       this.offer(connection).catch((error) => this.fail(error)),
     );
