@@ -1,6 +1,7 @@
 // The load generator: paces RTP from some endpoints, and counts and times what reaches all of them.
 //
-// Usage: load SERVER_PID WARM_UP_SECONDS SECONDS, with a line per endpoint on standard input:
+// Usage: load SERVER_PID WARM_UP_SECONDS SECONDS rtp|srtp OWN_ADDRESS SERVER_ADDRESS
+// with a line per endpoint on standard input:
 //   port destination_port ssrc bytes burst interval_ns phase_ns clip     (a burst of 0 only receives)
 // A clip is "-", or a file of Opus packets to send in a loop. What comes back is then a mix, and only counted.
 //
@@ -28,9 +29,14 @@ constexpr int64_t kSecond = 1'000'000'000;
 constexpr int64_t kDrainPeriod = kSecond / 10;
 constexpr int64_t kDrainLead = kSecond / 1000;
 constexpr int64_t kGrace = kSecond / 2;
+constexpr int64_t kReportPeriod = 5 * kSecond;
+constexpr int64_t kNtpToUnixSeconds = 2'208'988'800;
 constexpr int kBatch = 64;
 constexpr size_t kHeader = 12, kSrtpTag = 10;
 constexpr uint32_t kOpusPayloadType = 111, kOpusTicks = 960;
+constexpr uint32_t kSenderReport = 200, kReceiverReport = 201, kSdes = 202;
+
+in_addr ownAddress, serverAddress;
 
 struct Stamp {
   // On the clock of kernel timestamps.
@@ -42,7 +48,10 @@ struct Endpoint {
   int fd, port, destination, bytes, burst;
   uint32_t ssrc;
   int64_t interval, phase;
-  uint32_t packets = 0, drops = 0;
+  uint32_t packets = 0, octets = 0, drops = 0;
+  // The first stream that it heard, which it reports on.
+  uint32_t heardSsrc = 0, highestSequence = 0;
+  int64_t lastArrival = 0;
   std::vector<std::string> clip;
 };
 
@@ -50,7 +59,7 @@ struct Totals {
   bool mixing = false, srtp = false;
   // The measured window, on the clock of kernel timestamps.
   int64_t from = 0, until = 0;
-  int64_t sent = 0, drops = 0;
+  int64_t sent = 0, drops = 0, longestGap = 0;
   std::vector<int64_t> delays, lateness;
 };
 
@@ -73,11 +82,11 @@ void sleepUntil(int64_t at) {
   if (at > now()) clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &time, nullptr);
 }
 
-sockaddr_in loopback(int port) { return {AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {}}; }
+sockaddr_in socketAddress(in_addr address, int port) { return {AF_INET, htons(port), address, {}}; }
 
 int openSocket(int port) {
   int fd = socket(AF_INET, SOCK_DGRAM | SOCK_NONBLOCK, 0), on = 1, size = 1 << 20;
-  sockaddr_in local = loopback(port);
+  sockaddr_in local = socketAddress(ownAddress, port);
   check(fd >= 0 && bind(fd, reinterpret_cast<sockaddr*>(&local), sizeof local) == 0, "bind");
   check(setsockopt(fd, SOL_SOCKET, SO_TIMESTAMPNS, &on, sizeof on) == 0, "SO_TIMESTAMPNS");
   check(setsockopt(fd, SOL_SOCKET, SO_RXQ_OVFL, &on, sizeof on) == 0, "SO_RXQ_OVFL");
@@ -119,15 +128,48 @@ void sendBurst(Endpoint& from, bool measured, Totals& totals) {
   static uint8_t packets[kBatch][2048];
   iovec payloads[kBatch];
   mmsghdr messages[kBatch];
-  sockaddr_in to = loopback(from.destination);
+  sockaddr_in to = socketAddress(serverAddress, from.destination);
   Stamp stamp{now(CLOCK_REALTIME), measured};
   for (int i = 0; i < from.burst; i++, from.packets++) {
     uint8_t* packet = packets[i];
     payloads[i] = {packet, from.clip.empty() ? writeStamped(from, stamp, totals.srtp, packet) : writeOpus(from, packet)};
+    from.octets += payloads[i].iov_len - kHeader;
     messages[i] = {{&to, sizeof to, payloads + i, 1, nullptr, 0, 0}, 0};
   }
   check(sendmmsg(from.fd, messages, from.burst, 0) == from.burst, "sendmmsg");
   if (measured) totals.sent += from.burst;
+}
+
+// An SR or RR, and a CNAME (RFC 3550 sections 6.4 and 6.5). The report block claims no loss and no jitter.
+void sendReport(const Endpoint& from) {
+  std::vector<uint32_t> words{0, from.ssrc};
+  if (from.packets > 0) {
+    const int64_t time = now(CLOCK_REALTIME);
+    const uint32_t seconds = time / kSecond + kNtpToUnixSeconds, fraction = (time % kSecond << 32) / kSecond;
+    const uint32_t timestamp = from.clip.empty() ? from.octets : from.packets * kOpusTicks;
+    words.insert(words.end(), {seconds, fraction, timestamp, from.packets, from.octets});
+  }
+  const uint32_t blocks = from.heardSsrc != 0, type = from.packets > 0 ? kSenderReport : kReceiverReport;
+  if (blocks) words.insert(words.end(), {from.heardSsrc, 0, from.highestSequence, 0, 0, 0});
+  words[0] = 0x80000000 | blocks << 24 | type << 16 | (words.size() - 1);
+  words.insert(words.end(), {0x81000000 | kSdes << 16 | 5, from.ssrc, 0, 0, 0, 0});
+  for (uint32_t& word : words) word = htonl(word);
+  // Item 1 has 13 characters, and the string's terminator ends the list.
+  snprintf(reinterpret_cast<char*>(&words[words.size() - 4]), 16, "\1\15%05u@example", uint16_t(from.port));
+  sockaddr_in to = socketAddress(serverAddress, from.destination);
+  check(sendto(from.fd, words.data(), 4 * words.size(), 0, reinterpret_cast<sockaddr*>(&to), sizeof to) > 0, "sendto");
+}
+
+void hear(Endpoint& at, const uint8_t* packet) {
+  uint32_t header[3];
+  memcpy(header, packet, kHeader);
+  const uint16_t sequence = ntohl(header[0]);
+  if (at.heardSsrc == 0) {
+    at.heardSsrc = ntohl(header[2]);
+    at.highestSequence = sequence;
+  } else if (at.heardSsrc == ntohl(header[2])) {
+    at.highestSequence += std::max<int16_t>(0, sequence - at.highestSequence);
+  }
 }
 
 void record(Endpoint& at, mmsghdr& message, Totals& totals) {
@@ -138,13 +180,17 @@ void record(Endpoint& at, mmsghdr& message, Totals& totals) {
   }
   auto packet = static_cast<uint8_t*>(message.msg_hdr.msg_iov->iov_base);
   bool isRtcp = packet[1] >= 192 && packet[1] <= 223;
-  if (totals.mixing && !isRtcp && arrival >= totals.from && arrival < totals.until) totals.delays.push_back(0);
-  if (totals.mixing || isRtcp || message.msg_len < kHeader + sizeof(Stamp)) return;
+  if (isRtcp || message.msg_len < kHeader) return;
+  hear(at, packet);
+  if (totals.mixing && arrival >= totals.from && arrival < totals.until) totals.delays.push_back(0);
+  if (totals.mixing || message.msg_len < kHeader + sizeof(Stamp)) return;
   // A copy without a tag was not protected, and does not count.
   if (totals.srtp && message.msg_len < at.bytes + kSrtpTag) return;
   Stamp stamp;
   memcpy(&stamp, packet + (totals.srtp ? kHeader : message.msg_len - sizeof stamp), sizeof stamp);
   if (stamp.measured) totals.delays.push_back(arrival - stamp.sentAt);
+  if (stamp.measured && at.lastArrival) totals.longestGap = std::max(totals.longestGap, arrival - at.lastArrival);
+  at.lastArrival = arrival;
 }
 
 void drain(Endpoint& at, Totals& totals) {
@@ -173,7 +219,9 @@ double percentile(std::vector<int64_t>& samples, double share) {
 
 int main(int argc, char** argv) {
   clockid_t server;
-  check(argc == 5 && clock_getcpuclockid(atoi(argv[1]), &server) == 0, "load SERVER_PID WARM_UP SECONDS rtp|srtp");
+  check(argc == 7 && clock_getcpuclockid(atoi(argv[1]), &server) == 0 && inet_aton(argv[5], &ownAddress) &&
+            inet_aton(argv[6], &serverAddress),
+        "load SERVER_PID WARM_UP SECONDS rtp|srtp OWN_ADDRESS SERVER_ADDRESS");
   std::vector<Endpoint> endpoints;
   Totals totals;
   totals.srtp = strcmp(argv[4], "srtp") == 0;
@@ -200,7 +248,7 @@ int main(int argc, char** argv) {
     if (e.burst > 0) schedule.push({begin + e.phase, &e});
   }
 
-  int64_t serverStart = -1, ownStart = 0, drained = 0;
+  int64_t serverStart = -1, ownStart = 0, drained = 0, reported = 0;
   while (schedule.top().first < until) {
     auto [due, source] = schedule.top();
     schedule.pop();
@@ -217,6 +265,11 @@ int main(int argc, char** argv) {
     }
     if (due >= from) totals.lateness.push_back(now() - due);
     sendBurst(*source, due >= from, totals);
+    // Reports are spread likewise. An SRTP receiver would need SRTCP, and Janus gives a receiver no port.
+    while (reported < (due - begin) * size / kReportPeriod) {
+      const Endpoint& e = endpoints[reported++ % size];
+      if (e.destination != 0 && !(totals.srtp && e.burst == 0)) sendReport(e);
+    }
   }
   sleepUntil(schedule.top().first);
   const int64_t serverTime = now(server) - serverStart, ownTime = now(CLOCK_PROCESS_CPUTIME_ID) - ownStart;
@@ -226,9 +279,9 @@ int main(int argc, char** argv) {
     drain(e, totals);
     totals.drops += e.drops;
   }
-  printf(R"({"sent":%)" PRId64 R"(,"delivered":%zu,"serverCpu":%.1f,"p50":%.1f,"p99":%.1f,)"
+  printf(R"({"sent":%)" PRId64 R"(,"delivered":%zu,"serverCpu":%.1f,"p50":%.1f,"p99":%.1f,"longestGap":%.1f,)"
          R"("generator":{"load":%.3f,"drops":%)" PRId64 R"(,"lateP99":%.1f}})" "\n",
          totals.sent, totals.delays.size(), serverTime / 1e3, percentile(totals.delays, 0.5),
-         percentile(totals.delays, 0.99), static_cast<double>(ownTime) / (until - from), totals.drops,
-         percentile(totals.lateness, 0.99));
+         percentile(totals.delays, 0.99), totals.longestGap / 1e3, static_cast<double>(ownTime) / (until - from),
+         totals.drops, percentile(totals.lateness, 0.99));
 }

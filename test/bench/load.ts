@@ -4,26 +4,34 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { clipFile } from './clips.ts';
-import type { Member, Server, Workload } from './model.ts';
+import { LOOPBACK, type Member, type Server, type Workload } from './model.ts';
 
-const WARM_UP_SECONDS = 1;
-/** The last that this process may use. */
-const GENERATOR_CORE = /Cpus_allowed_list:.*?(\d+)$/m.exec(readFileSync('/proc/self/status', 'utf8'))?.[1];
+const CORES = /Cpus_allowed_list:(.*)/.exec(readFileSync('/proc/self/status', 'utf8'))?.[1].match(/\d+/g);
+/** The first and the last that this process may use. */
+export const SERVER_CORE = `${CORES?.at(0)}`;
+const GENERATOR_CORE = `${CORES?.at(-1)}`;
+/** About how long the generator takes to send its first packet. */
+const GENERATOR_LEAD_MS = 100;
 const build = new URL('../../build/', import.meta.url);
 const program = fileURLToPath(new URL('load', build));
 
 /** Times are in microseconds. */
 export interface Measurement {
   cpuPerPacket: number;
+  due: number;
   /** Packets short of those due; negative if there were duplicates. */
   lost: number;
   /** Frames that were mixed late, where the server tells. */
   lateFrames?: number;
   p50: number;
   p99: number;
+  /** Between two packets at any one receiver. */
+  longestGap: number;
   /** Its share of a core, what its own sockets dropped, and how far behind schedule it sent. */
   generator: { load: number; drops: number; lateP99: number };
 }
+
+export const generatorKeptUp = ({ generator }: Measurement) => generator.drops === 0 && generator.load <= 0.9;
 
 export function buildGenerator(): void {
   mkdirSync(build, { recursive: true });
@@ -33,7 +41,15 @@ export function buildGenerator(): void {
 
 const sends = ({ direction }: Member) => direction !== 'recvonly';
 
-export async function measure(server: Server, workload: Workload, seconds: number): Promise<Measurement> {
+/** Sets up the rooms and loads them. `meanwhile` is started as the measured window opens. */
+export async function measure(
+  server: Server,
+  workload: Workload,
+  seconds: number,
+  warmUp = 1,
+  meanwhile?: () => Promise<unknown>,
+): Promise<Measurement> {
+  const { link = LOOPBACK } = workload;
   const { bytes, burst, interval } = workload.traffic;
   const destinations: number[] = [];
   for (const [i, members] of workload.rooms.entries()) {
@@ -41,47 +57,57 @@ export async function measure(server: Server, workload: Workload, seconds: numbe
   }
   const members = workload.rooms.flat();
   const senders = members.filter(sends);
+  // Janus takes a source only under SSRC 1000.
+  const ssrcs = workload.rooms.flatMap((room) => room.map((_, i) => 1000 + i));
   const lines = members.map((member, i) => {
     // Evenly spread, which leaves a server the least to batch.
     const phase = Math.round((senders.indexOf(member) / senders.length) * interval * 1e6);
     return [
       member.port,
       destinations[i],
-      1000 + i,
+      ssrcs[i],
       bytes,
       sends(member) ? burst : 0,
-      interval * 1e6,
+      Math.round(interval * 1e6),
       phase,
       member.clip ? clipFile(member.clip) : '-',
     ].join(' ');
   });
 
-  const args = [
+  const [command, ...args] = [
+    ...link.enter,
+    'taskset',
     '-c',
     GENERATOR_CORE,
     program,
     server.pid,
-    WARM_UP_SECONDS,
+    warmUp,
     seconds,
     workload.srtp ? 'srtp' : 'rtp',
-  ];
-  const running = promisify(execFile)('taskset', args.map(String));
+    link.generatorAddress,
+    link.serverAddress,
+  ].map(String);
+  const running = promisify(execFile)(command, args);
   running.child.stdin?.end(lines.join('\n'));
   const mixing = workload.mode === 'mixer';
-  const lateBefore = mixing && (await sleep(1000 * WARM_UP_SECONDS).then(server.lateFrames));
-  const { sent, delivered, serverCpu, ...rest } = JSON.parse((await running).stdout);
+  await sleep(1000 * warmUp + GENERATOR_LEAD_MS);
+  const lateBefore = mixing && (await server.lateFrames?.());
+  const [{ stdout }] = await Promise.all([running, meanwhile?.()]);
+  const { sent, delivered, serverCpu, ...rest } = JSON.parse(stdout);
   const cpuPerPacket = serverCpu / delivered;
   if (mixing) {
     // Each member's packet may fall on either side of the window's edge.
-    const missing = (members.length * seconds * 1000) / interval - delivered;
+    const due = (members.length * seconds * 1000) / interval;
+    const missing = due - delivered;
     const lost = Math.abs(missing) > members.length ? missing : 0;
     const lateFrames = server.lateFrames && (await server.lateFrames()) - lateBefore;
-    return { cpuPerPacket, lost, lateFrames, ...rest };
+    return { cpuPerPacket, due, lost, lateFrames, ...rest };
   }
 
   const [room] = workload.rooms;
   const copies = room.filter(
     (member) => member !== room.find(sends) && member.direction !== 'sendonly',
   ).length;
-  return { cpuPerPacket, lost: sent * copies - delivered, ...rest };
+  const due = sent * copies;
+  return { cpuPerPacket, due, lost: due - delivered, ...rest };
 }

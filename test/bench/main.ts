@@ -1,61 +1,52 @@
-// npm run bench -- [WORKLOAD...] [--peers weir,rtpengine] [--runs 3] [--seconds 5]. See docs/performance.md.
-import { readdirSync } from 'node:fs';
+// npm run bench -- [WORKLOAD|STUDY...] [--peers weir,janus] [--runs 3] [--warm-up 1] [--seconds 5]
+// See docs/performance.md.
 import { cpus, release } from 'node:os';
 import { parseArgs } from 'node:util';
-import { buildGenerator, measure } from './load.ts';
-import type { Peer, Workload } from './model.ts';
+import { choose, namesIn, refuse } from './choose.ts';
+import { compare } from './compare.ts';
+import { buildGenerator } from './load.ts';
+import type { Options, Study, Workload } from './model.ts';
 import { isolate } from './processes.ts';
-import { type Result, report } from './report.ts';
 
-function refuse(message: string): never {
-  console.error(message);
-  process.exit(2);
-}
-
-/** The default exports of the named files of a folder, or of all of them. */
-function choose<T>(folder: string, names: string[]): Promise<[string, T][]> {
-  const known = readdirSync(new URL(folder, import.meta.url)).map((file) => file.replace(/\.ts$/, ''));
-  const unknown = names.find((name) => !known.includes(name));
-  if (unknown !== undefined) refuse(`"${unknown}" is not one of the ${folder}: ${known.join(', ')}`);
-  const load = async (name: string): Promise<[string, T]> => [
-    name,
-    (await import(`./${folder}/${name}.ts`)).default,
-  ];
-  return Promise.all((names.length > 0 ? names : known).map(load));
-}
+const DEFAULT_WORKLOADS = ['fan-out-shared', 'fan-out-sfu', 'fan-out-ports', 'fan-out-srtp', 'calls', 'mix'];
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    peers: { type: 'string', default: 'weir,rtpengine,janus' },
-    runs: { type: 'string', default: '3' },
-    seconds: { type: 'string', default: '5' },
+    peers: { type: 'string' },
+    runs: { type: 'string' },
+    'warm-up': { type: 'string' },
+    seconds: { type: 'string' },
   },
 });
-const [runs, seconds] = (['runs', 'seconds'] as const).map((name) =>
-  /^[1-9]\d*$/.test(values[name]) ? Number(values[name]) : refuse(`--${name} must be a whole number above 0`),
-);
+
+function whole(name: 'runs' | 'warm-up' | 'seconds'): number | undefined {
+  const text = values[name];
+  if (text === undefined) return undefined;
+  return /^[1-9]\d*$/.test(text) ? Number(text) : refuse(`--${name} must be a whole number above 0`);
+}
+
+const options: Options = {
+  peers: values.peers?.split(','),
+  runs: whole('runs') ?? 3,
+  warmUp: whole('warm-up') ?? 1,
+  seconds: whole('seconds'),
+};
 if (positionals.join() === 'congestion') {
   const { benchCongestion } = await import('./congestion/main.ts');
-  process.exit(benchCongestion(runs) ? 0 : 1);
+  process.exit(benchCongestion(options.runs) ? 0 : 1);
 }
-const workloads = await choose<Workload>('workloads', positionals);
-const peers = await choose<Peer>('peers', values.peers.split(','));
+const names = positionals.length > 0 ? positionals : DEFAULT_WORKLOADS;
+const isStudy = (name: string) => namesIn('studies').includes(name);
+const studies = await choose<Study>('studies', names.filter(isStudy));
+const workloads = await choose<Workload>(
+  'workloads',
+  names.filter((name) => !isStudy(name)),
+);
 
 isolate();
 buildGenerator();
 console.log(`${cpus().length} × ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 
-for (const [title, workload] of workloads) {
-  const results: Result[] = peers
-    .filter(([, { modes, rival }]) => (modes?.includes(workload.mode) ?? true) && (!rival || workload.target))
-    .map(([name, peer]) => ({ name, peer, runs: [] }));
-  // Interleaved, and in alternating order, so that a change in the machine's speed falls on every peer.
-  for (let run = 0; run < runs; run++) {
-    for (const result of run % 2 ? results.toReversed() : results) {
-      const server = await result.peer.start();
-      result.runs.push(await measure(server, workload, seconds).finally(() => server.stop()));
-    }
-  }
-  if (!report(title, workload, results)) process.exitCode = 1;
-}
+if (!(await compare(workloads, options))) process.exitCode = 1;
+for (const [, study] of studies) if (!(await study(options))) process.exitCode = 1;

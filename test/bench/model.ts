@@ -4,13 +4,23 @@ import type { Clip } from './clips.ts';
 export const OPUS_PAYLOAD_TYPE = 111;
 export const SUITE = 'AES_CM_128_HMAC_SHA1_80';
 
-/** One endpoint of the load generator, on a loopback port. */
+/** One endpoint of the load generator, on a port of its own. */
 export interface Member {
   port: number;
   direction: 'sendonly' | 'recvonly' | 'sendrecv';
   /** What it sends in a mix. */
   clip?: Clip;
 }
+
+/** What joins the load generator to the server. */
+export interface Link {
+  serverAddress: string;
+  generatorAddress: string;
+  /** Put before a command, runs it on the generator's side. */
+  enter: string[];
+}
+
+export const LOOPBACK: Link = { serverAddress: '127.0.0.1', generatorAddress: '127.0.0.1', enter: [] };
 
 /** The default export of a file in workloads/, which is chosen by its name. */
 export interface Workload {
@@ -23,16 +33,21 @@ export interface Workload {
   traffic: { bytes: number; burst: number; interval: number };
   /** Receivers negotiate NACK, and SRTP with a key each. Senders stay plain. */
   srtp?: boolean;
+  /** Default: loopback. */
+  link?: Link;
+  /** `WEIR_*` variables. */
+  settings?: Record<string, string>;
   /** The most CPU per packet that Weir may take, as a share of the best other peer's. Without it, no rival runs. */
   target?: number;
 }
 
 export interface Server {
   pid: number;
-  /** Sets up one room. Returns the port that each member sends to. */
+  /** Sets up one room. Returns the port that each member sends to, or 0 where it has none. */
   connect(name: string, members: Member[], workload: Workload): Promise<number[]>;
   /** How many frames it has mixed late so far, if it tells. */
   lateFrames?(): Promise<number>;
+  scrape?(): Promise<string>;
   stop(): Promise<void>;
 }
 
@@ -40,15 +55,27 @@ export interface Server {
 export interface Peer {
   /** Whether Weir's target is measured against it. */
   rival: boolean;
-  /** The kinds of workload that it is run on. Default: all. */
-  modes?: Workload['mode'][];
-  start(): Promise<Server>;
+  /** Whether it is run on a workload. Default: on all. */
+  takes?(workload: Workload): boolean;
+  start(workload: Workload): Promise<Server>;
 }
 
-/** Rooms of the same shape, with an even port for each member. */
+export interface Options {
+  /** By name. Without them, each study has its own. */
+  peers?: string[];
+  runs: number;
+  /** Seconds, before and of the measured window. */
+  warmUp: number;
+  seconds?: number;
+}
+
+/** The default export of a file in studies/, which is chosen by its name. Returns whether it was on target. */
+export type Study = (options: Options) => Promise<boolean>;
+
+/** Rooms of the same shape, with an even port for each member. The servers take theirs from 10000 up. */
 export function rooms(count: number, directions: Member['direction'][]): Member[][] {
   return Array.from({ length: count }, (_, room) =>
-    directions.map((direction, i) => ({ direction, port: 10000 + 2 * (room * directions.length + i) })),
+    directions.map((direction, i) => ({ direction, port: 2000 + 2 * (room * directions.length + i) })),
   );
 }
 
@@ -59,10 +86,14 @@ export function conference({ noisy, listening }: { noisy: number; listening: num
   return members.map((member, i) => ({ ...member, clip: clips[i] }));
 }
 
-export function sdpOf({ port, direction }: Member, { mode, srtp }: Partial<Workload> = {}): string {
+export function sdpOf(
+  { port, direction }: Member,
+  { mode, srtp, link = LOOPBACK }: Partial<Workload> = {},
+): string {
   const secure = srtp && direction === 'recvonly';
   const [type, codec] = mode === 'mixer' ? [OPUS_PAYLOAD_TYPE, 'opus/48000/2'] : [0, 'PCMU/8000'];
-  const session = ['v=0', `o=- ${port} 1 IN IP4 127.0.0.1`, 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'];
+  const address = `IN IP4 ${link.generatorAddress}`;
+  const session = ['v=0', `o=- ${port} 1 ${address}`, 's=-', `c=${address}`, 't=0 0'];
   const media = [
     `m=audio ${port} RTP/${secure ? 'SAVPF' : 'AVP'} ${type}`,
     `a=rtpmap:${type} ${codec}`,

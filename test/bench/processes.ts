@@ -21,7 +21,7 @@ export function isolate(): void {
 }
 
 /** Starts a server, and waits until `probe` stops throwing. */
-export async function launch(command: string[], probe: () => Promise<unknown>, env = {}) {
+export async function launch(command: string[], probe: (pid: number) => Promise<unknown>, env = {}) {
   const child = spawn(command[0], command.slice(1), { env: { ...process.env, ...env } });
   let log = '';
   for (const stream of [child.stdout, child.stderr]) {
@@ -44,7 +44,7 @@ export async function launch(command: string[], probe: () => Promise<unknown>, e
     await sleep(50)
   ) {
     if (
-      await probe().then(
+      await probe(child.pid as number).then(
         () => true,
         () => false,
       )

@@ -1,83 +1,47 @@
-import type { Measurement } from './load.ts';
-import type { Peer, Workload } from './model.ts';
+import type { Result } from './trials.ts';
 
-const MAX_P99_MICROSECONDS = 1000;
-
-export interface Result {
-  name: string;
-  peer: Peer;
-  runs: Measurement[];
-}
-
-function median(values: number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
-}
-
-function summarise({ name, peer, runs }: Result) {
-  return {
-    name,
-    rival: peer.rival,
-    cpu: median(runs.map((run) => run.cpuPerPacket)),
-    each: runs.map((run) => run.cpuPerPacket.toFixed(2)).join(' '),
-    lost: runs.reduce((sum, run) => sum + Math.abs(run.lost), 0),
-    lateFrames: runs.reduce((sum, run) => sum + (run.lateFrames ?? Number.NaN), 0),
-    p50: median(runs.map((run) => run.p50)),
-    p99: median(runs.map((run) => run.p99)),
-    load: Math.max(...runs.map((run) => run.generator.load)),
-    late: median(runs.map((run) => run.generator.lateP99)),
-    drops: runs.reduce((sum, run) => sum + run.generator.drops, 0),
-  };
-}
-
-/** Prints one workload's results as a Markdown table. Returns whether they are valid and on target. */
-export function report(title: string, workload: Workload, results: Result[]): boolean {
-  const rows = results.map(summarise);
-  const rivals = rows.filter((row) => row.rival);
-  const best = rivals.length > 0 ? Math.min(...rivals.map((row) => row.cpu)) : undefined;
-  // A mix holds no packet of the generator's to take the delay of.
-  const mixing = workload.mode === 'mixer';
-  const heads = [
-    'µs/packet',
-    'each run',
-    'ratio',
-    'lost',
-    ...(mixing ? ['late frames'] : ['p50 µs', 'p99 µs']),
-    'generator load',
-    'late p99 µs',
-  ];
-  const table = [
-    [title, ...heads],
-    ...rows.map((row) => [
-      row.name,
-      row.cpu.toFixed(2),
-      row.each,
-      best ? (row.cpu / best).toFixed(2) : '',
-      `${row.lost}`,
-      ...(mixing
-        ? [Number.isNaN(row.lateFrames) ? '' : `${row.lateFrames}`]
-        : [row.p50.toFixed(0), row.p99.toFixed(0)]),
-      `${(row.load * 100).toFixed(0)}%`,
-      row.late.toFixed(0),
-    ]),
-  ];
+/** Prints a Markdown table, headed by the rows' keys. */
+export function printTable(rows: Record<string, string>[]): void {
+  const table = [Object.keys(rows[0]), ...rows.map(Object.values)];
   const widths = table[0].map((_, column) => Math.max(...table.map((cells) => cells[column].length)));
-  table.splice(
+  console.log();
+  for (const cells of table.toSpliced(
     1,
     0,
     widths.map((width) => '-'.repeat(width)),
-  );
-  console.log();
-  for (const cells of table) console.log(`| ${cells.map((cell, i) => cell.padEnd(widths[i])).join(' | ')} |`);
+  )) {
+    console.log(`| ${cells.map((cell, i) => cell.padEnd(widths[i])).join(' | ')} |`);
+  }
+}
 
-  const weir = rows.find((row) => row.name === 'weir');
+/** Prints the results' costs, each also as a ratio to `base`. */
+export function printCosts(title: string, results: Result[], base?: Result): void {
+  printTable(
+    results.map((row) => ({
+      [title]: row.name,
+      'µs/packet': row.cpu.toFixed(2),
+      'each run': row.each.map((cpu) => cpu.toFixed(2)).join(' '),
+      ratio: base ? (row.cpu / base.cpu).toFixed(2) : '',
+      lost: `${row.lost}`,
+      // A mix holds no packet of the generator's to take the delay of.
+      ...(row.workload.mode === 'mixer'
+        ? { 'late frames': Number.isNaN(row.lateFrames) ? '' : `${row.lateFrames}` }
+        : { 'p50 µs': row.p50.toFixed(0), 'p99 µs': row.p99.toFixed(0) }),
+      'generator load': `${(row.load * 100).toFixed(0)}%`,
+      'late p99 µs': row.late.toFixed(0),
+    })),
+  );
+}
+
+/** Prints the targets that were missed, and whatever makes the results unsound. Returns whether all is well. */
+export function judge(results: Result[], misses: (string | false | undefined)[] = []): boolean {
   const faults = [
-    rows.some((row) => row.drops > 0 || row.load > 0.9) && 'the load generator could not keep up',
-    rivals.some((row) => !Number.isFinite(row.cpu)) && 'a peer delivered nothing',
-    weir && best && !(weir.cpu / best <= workload.target) && `Weir's ratio is over ${workload.target}`,
-    weir && weir.lost > 0 && 'Weir lost or duplicated packets',
-    weir && mixing && weir.lateFrames !== 0 && 'Weir mixed frames late',
-    weir && weir.p99 >= MAX_P99_MICROSECONDS && `Weir's p99 is not under ${MAX_P99_MICROSECONDS} µs`,
+    ...results.flatMap(({ name, peer, cpu, lost, generatorKeptUp }) => [
+      !generatorKeptUp && `the load generator could not keep up with ${name}`,
+      !Number.isFinite(cpu) && `${name} delivered nothing`,
+      !peer.rival && lost > 0 && `${name} lost or duplicated packets`,
+    ]),
+    ...misses,
   ].filter(Boolean);
   for (const fault of faults) console.log(`MISSED: ${fault}`);
   return faults.length === 0;

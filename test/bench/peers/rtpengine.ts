@@ -1,10 +1,10 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { type Member, type Peer, type Server, SUITE, sdpOf, type Workload } from '../model.ts';
+import { LOOPBACK, type Member, type Peer, type Server, SUITE, sdpOf, type Workload } from '../model.ts';
 import { launch } from '../processes.ts';
 
 const CONTROL_PORT = 22230;
-const OPTIONS = `--config-file=none -f -E --table=-1 --interface=127.0.0.1 --listen-ng=127.0.0.1:${CONTROL_PORT} --num-threads=1`;
+const OPTIONS = `--config-file=none -f -E --table=-1 --listen-ng=127.0.0.1:${CONTROL_PORT} --num-threads=1`;
 const PLAIN = { ICE: 'remove', DTLS: 'off', 'transport-protocol': 'RTP/AVP' };
 
 let cookie = 0;
@@ -29,37 +29,45 @@ async function command(fields: Record<string, string>, timeout = 5000): Promise<
 
 const portIn = (sdp: string) => Number(/^m=audio (\d+)/m.exec(sdp)?.[1]);
 
-async function call(id: string, [caller, callee]: Member[]): Promise<number[]> {
+async function call(id: string, [caller, callee]: Member[], workload: Workload): Promise<number[]> {
   const dialog = { 'call-id': id, 'from-tag': 'caller', ...PLAIN };
-  const offer = await command({ command: 'offer', ...dialog, sdp: sdpOf(caller) });
-  const answer = await command({ command: 'answer', ...dialog, 'to-tag': 'callee', sdp: sdpOf(callee) });
+  const offer = await command({ command: 'offer', ...dialog, sdp: sdpOf(caller, workload) });
+  const answer = await command({
+    command: 'answer',
+    ...dialog,
+    'to-tag': 'callee',
+    sdp: sdpOf(callee, workload),
+  });
   return [portIn(answer('sdp')), portIn(offer('sdp'))];
 }
 
 async function broadcast(
   id: string,
   [source, ...receivers]: Member[],
-  { srtp }: Workload,
+  workload: Workload,
 ): Promise<number[]> {
   const dialog = { 'call-id': id, 'from-tag': 'source', ...PLAIN };
-  const ports = [portIn((await command({ command: 'publish', ...dialog, sdp: sdpOf(source) }))('sdp'))];
+  const ports = [
+    portIn((await command({ command: 'publish', ...dialog, sdp: sdpOf(source, workload) }))('sdp')),
+  ];
   for (const receiver of receivers) {
-    const subscriber = { ...dialog, 'transport-protocol': srtp ? 'RTP/SAVPF' : 'RTP/AVP' };
+    const subscriber = { ...dialog, 'transport-protocol': workload.srtp ? 'RTP/SAVPF' : 'RTP/AVP' };
     const offer = await command({ command: 'subscribe request', ...subscriber });
     const tag = new RegExp(`a=crypto:(\\d+) ${SUITE} `).exec(offer('sdp'))?.[1];
     await command({
       command: 'subscribe answer',
       ...subscriber,
       'to-tag': offer('to-tag'),
-      sdp: sdpOf(receiver, { srtp }).replace('a=crypto:1', `a=crypto:${tag}`),
+      sdp: sdpOf(receiver, workload).replace('a=crypto:1', `a=crypto:${tag}`),
     });
     ports.push(portIn(offer('sdp')));
   }
   return ports;
 }
 
-async function start(): Promise<Server> {
-  const server = await launch(['rtpengine', ...OPTIONS.split(' ')], () => command({ command: 'ping' }, 200));
+async function start({ link = LOOPBACK }: Workload): Promise<Server> {
+  const options = [...OPTIONS.split(' '), `--interface=${link.serverAddress}`];
+  const server = await launch(['rtpengine', ...options], () => command({ command: 'ping' }, 200));
   return {
     ...server,
     connect: (id, members, workload) =>
@@ -67,4 +75,4 @@ async function start(): Promise<Server> {
   };
 }
 
-export default { rival: true, modes: ['translator', 'sfu'], start } satisfies Peer;
+export default { rival: true, takes: ({ mode }) => mode !== 'mixer', start } satisfies Peer;

@@ -1,4 +1,7 @@
 import type { Peer } from '../model.ts';
 import { startWeir } from './weir.ts';
 
-export default { rival: false, start: () => startWeir({ WEIR_NATIVE: 'false' }) } satisfies Peer;
+export default {
+  rival: false,
+  start: (workload) => startWeir(workload, { WEIR_NATIVE: 'false' }),
+} satisfies Peer;

@@ -6,5 +6,5 @@ export default {
   port: 'own',
   rooms: rooms(200, ['sendrecv', 'sendrecv']),
   traffic: { bytes: 172, burst: 1, interval: 20 },
-  target: 1,
+  target: 0.8,
 } satisfies Workload;

@@ -6,5 +6,5 @@ export default {
   port: 'shared',
   rooms: rooms(10, ['sendonly', ...Array(20).fill('recvonly')]),
   traffic: { bytes: 1200, burst: 5, interval: 33 },
-  target: 0.5,
+  target: 0.4,
 } satisfies Workload;

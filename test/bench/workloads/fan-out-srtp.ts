@@ -2,4 +2,4 @@ import type { Workload } from '../model.ts';
 import fanOut from './fan-out-shared.ts';
 
 /** Fan-out in sfu rooms, which keep each packet for retransmission and encrypt every copy. */
-export default { ...fanOut, mode: 'sfu', srtp: true, target: 0.5 } satisfies Workload;
+export default { ...fanOut, mode: 'sfu', srtp: true, target: 0.35 } satisfies Workload;
