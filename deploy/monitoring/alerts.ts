@@ -124,6 +124,20 @@ const alerts: Record<string, Alert> = {
     summary: '{{ $labels.instance }} cannot store changes, and refuses them. Media flows on.',
     action: 'Bring Redis back, or free the disk of the state folder. Do not restart Weir meanwhile.',
   },
+  WeirNodeUnreachable: {
+    expr: `${select('weir_cluster_peers{state="unreachable"}')} > 0`,
+    for: '1m',
+    severity: 'critical',
+    summary: '{{ $labels.instance }} cannot reach another node, and refuses requests for its rooms.',
+    action:
+      'Find the node in GET /v1/nodes. Check its --advertise, its state secret and the network between them.',
+  },
+  WeirRoomsMoved: {
+    expr: `increase(${select('weir_cluster_room_moves_total{direction="out"}')}[10m]) > 0`,
+    severity: 'warning',
+    summary: '{{ $labels.instance }} lost its lease while it ran, and its rooms were taken.',
+    action: 'Look for a stall of its process, or of its way to Redis, of more than 4 s.',
+  },
   WeirRecordsSetAside: {
     // They are found at the start, so the counter is never seen to rise.
     expr: `${select('weir_state_records_set_aside_total')} > 0 unless ${select('weir_state_records_set_aside_total')} offset 1h > 0`,

@@ -113,6 +113,21 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot store changes, and refuses them. Media flows on."
           action: Bring Redis back, or free the disk of the state folder. Do not restart Weir meanwhile.
+      - alert: WeirNodeUnreachable
+        expr: weir_cluster_peers{state="unreachable", job="weir"} > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach another node, and refuses requests for its rooms."
+          action: Find the node in GET /v1/nodes. Check its --advertise, its state secret and the network between them.
+      - alert: WeirRoomsMoved
+        expr: increase(weir_cluster_room_moves_total{direction="out", job="weir"}[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} lost its lease while it ran, and its rooms were taken."
+          action: Look for a stall of its process, or of its way to Redis, of more than 4 s.
       - alert: WeirRecordsSetAside
         expr: weir_state_records_set_aside_total{job="weir"} > 0 unless weir_state_records_set_aside_total{job="weir"} offset 1h > 0
         labels:

@@ -186,8 +186,10 @@ function unseal(key: Buffer, count: number, data: Buffer): Frame | undefined {
 }
 
 /** As a list, which no map of names that users choose can pass for. */
-function writeBytes(_key: string, value: unknown): unknown {
-  return value instanceof Uint8Array ? [null, 'bytes', Buffer.from(value).toString('base64')] : value;
+function writeBytes(this: Record<string, unknown>, key: string, value: unknown): unknown {
+  // `value` is what a Buffer's `toJSON` made of it.
+  const raw = this[key];
+  return raw instanceof Uint8Array ? [null, 'bytes', Buffer.from(raw).toString('base64')] : value;
 }
 
 function readBytes(_key: string, value: unknown): unknown {

@@ -6,7 +6,8 @@ import { keysOf } from '../../src/cluster/state/redis-store.ts';
 import { speak, startCluster } from '../support/cluster.ts';
 import { joinGuest, webRtcOffer } from '../support/guest.ts';
 import { rtp } from '../support/packets.ts';
-import { until } from '../support/server.ts';
+import { scratchFolder, startRedis } from '../support/restarts.ts';
+import { startServer, until } from '../support/server.ts';
 
 const TIMEOUT = 120_000;
 
@@ -80,6 +81,7 @@ test(
     expect((await third.request('GET', legs)).status).toBe(503);
     const moved = await events.next('room.moved', { from: primary.id, node: third.id });
     expect(Date.parse(moved.time) - killedAt).toBeLessThan(10_000);
+    console.log('TAKEOVER', Date.parse(moved.time) - killedAt);
     expect(moved.legs).toEqual(['alice', 'anne', 'bob']);
     expect(await third.get(`/v1/rooms/${room}`)).toMatchObject({ mode: 'sfu', lastN: 4, legCount: 0 });
     await speak(await third.join(room, { id: 'alice' }), await third.join(room, { id: 'bob' }));
@@ -193,6 +195,26 @@ test(
       'it to take the room back',
       async () => (await frozen.request('GET', path)).body.node === frozen.id,
     );
+  },
+  TIMEOUT,
+);
+
+test(
+  'a request that is passed on gets no more than its own token allows',
+  async () => {
+    const redis = await startRedis();
+    const env = { XDG_STATE_HOME: scratchFolder() };
+    const start = () => startServer({ token: 'a-long-control-token', env, args: [`--state=${redis.url}`] });
+    const owner = await start();
+    const room = await owner.createRoom({ mode: 'sfu' });
+    const other = await start();
+    const { token } = await other.post(`/v1/rooms/${room}/tokens`, { allow: ['watch'] });
+    const statusOf = async (method, path, authorization) =>
+      (await other.request(method, path, undefined, { authorization })).status;
+    expect(await statusOf('GET', `/v1/rooms/${room}`, `Bearer ${token}`)).toBe(401);
+    expect(await statusOf('GET', `/whip/${room}`, `Bearer ${token}`)).toBe(403);
+    expect(await statusOf('GET', `/whep/${room}`, '')).toBe(401);
+    expect(await statusOf('GET', `/whep/${room}`, `Bearer ${token}`)).toBe(204);
   },
   TIMEOUT,
 );

@@ -47,6 +47,8 @@ test('what a link cannot carry stays on one worker: a mix, and data channels', a
   const legs = [];
   for (const sdp of [withData, withData, plain]) legs.push(await weir.createLeg(room, { sdp }));
   expect(legs.map(({ worker }) => worker === legs[0].worker)).toEqual([true, true, false]);
+  const offered = await weir.createLeg(room, { offer: { security: 'webrtc', data: true } });
+  expect(offered.worker).toBe(legs[0].worker);
   const change = await weir.request('PATCH', `/v1/rooms/${room}/legs/${legs[2].id}`, { sdp: withData });
   expect([change.status, change.body.detail]).toEqual([409, expect.stringContaining('data channels')]);
 });

@@ -69,6 +69,12 @@ const CASES = {
     'too-late',
   ],
   WeirStorageDown: [(up) => ({ weir_state_up: steady(up) }), 0, 1],
+  WeirNodeUnreachable: [(count) => ({ 'weir_cluster_peers{state="unreachable"}': steady(count) }), 1, 0],
+  WeirRoomsMoved: [
+    (way) => ({ [`weir_cluster_room_moves_total{direction="${way}"}`]: '0x28 1 1' }),
+    'out',
+    'in',
+  ],
   WeirRecordsSetAside: [(count) => ({ weir_state_records_set_aside_total: steady(count) }), 1, 0],
   WeirApiFailing: [
     (failed) => ({

@@ -9,7 +9,7 @@ import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { Hosting } from './hosting.ts';
-import { byLoad } from './load.ts';
+import { byLoad, SustainedLoads } from './load.ts';
 import { Membership } from './membership.ts';
 import type { Peer, PeerContext } from './peer.ts';
 import type { Incoming, Notices, Requests } from './protocol.ts';
@@ -36,6 +36,7 @@ export class Cluster implements PeerContext {
   readonly membership: Membership;
   readonly hosting: Hosting;
   readonly tenure: Tenure;
+  private readonly loads: SustainedLoads;
   private url = '';
   private watchers = 0;
   /** With the name that each gave. */
@@ -55,6 +56,7 @@ export class Cluster implements PeerContext {
     this.id = store.node;
     this.secret = format.derive('node connections');
     this.badge = format.derive('node badge').toString('base64url');
+    this.loads = new SustainedLoads(plane.workers);
     this.directory = new Directory(store);
     this.hosting = new Hosting(plane.workers, destinations);
     this.tenure = new Tenure(store, this.directory, rooms, this.hosting, events, () => this.available);
@@ -73,7 +75,7 @@ export class Cluster implements PeerContext {
   }
 
   get report(): NodeReport {
-    const { settings, rooms, plane, drain } = this.context;
+    const { settings, rooms, drain } = this.context;
     const all = rooms.all();
     const elsewhere = all.flatMap((room) =>
       [...room.secondaries.values()].flatMap(({ place }) => (place.node ? room.legsAt(place) : [])),
@@ -87,7 +89,7 @@ export class Cluster implements PeerContext {
       rooms: all.length,
       legs: rooms.legCount - elsewhere.length + this.hosting.legCount,
       overloaded: plane.workers.flatMap(({ overloaded, index }) => (overloaded ? index : [])),
-      loads: plane.workers.map(({ ready, load }) => (ready ? load : 1)),
+      loads: this.loads.read(),
     };
   }
 
@@ -141,7 +143,8 @@ export class Cluster implements PeerContext {
     };
   }
 
-  onDisconnected({ id }: Peer): void {
+  onDisconnected({ id, report: { url } }: Peer, cause: string): void {
+    if (!this.stopped) this.context.log.warn({ node: id, url, cause }, 'Another node cannot be reached');
     this.context.relays.lose((_, { node }) => node === id, `Node ${id} was lost.`);
   }
 
@@ -189,6 +192,7 @@ export class Cluster implements PeerContext {
   private async beat(): Promise<void> {
     const { tenure, membership } = this;
     const { state, drain } = this.context;
+    this.loads.sample();
     try {
       if (state.health.failures !== this.failures) tenure.registered = false;
       this.failures = state.health.failures;

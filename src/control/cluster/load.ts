@@ -1,7 +1,29 @@
 import type { NodeReport } from '../../cluster/directory.ts';
+import type { MediaWorker } from '../../plane/media-worker.ts';
 
 /** Loads closer than this are noise, and the number of legs and rooms decides. */
 const LOAD_STEP = 0.2;
+
+/** Three seconds of them. */
+const SAMPLES = 6;
+
+/** The load that each worker has kept up lately, so that a moment's work does not turn rooms away. */
+export class SustainedLoads {
+  private readonly samples: number[][] = Array.from({ length: SAMPLES }, () => []);
+
+  constructor(private readonly workers: readonly MediaWorker[]) {}
+
+  sample(): void {
+    this.samples.shift();
+    this.samples.push(this.workers.map(({ load }) => load));
+  }
+
+  read(): number[] {
+    return this.workers.map(({ ready, index }) =>
+      ready ? Math.min(...this.samples.map((loads) => loads[index] ?? 0)) : 1,
+    );
+  }
+}
 
 export function loadOf({ loads }: NodeReport): number {
   return loads.reduce((sum, load) => sum + load, 0) / loads.length;

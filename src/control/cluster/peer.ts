@@ -16,12 +16,14 @@ export interface PeerContext extends Pick<ConnectionOptions<Notices>, 'secret' |
   badge: string;
   readonly watching: boolean;
   notices(peer: Peer): Notices;
-  onDisconnected(peer: Peer): void;
+  /** Not told again until the node has been reached. */
+  onDisconnected(peer: Peer, cause: string): void;
 }
 
 /** Another node, and this one's connection to it. */
 export class Peer {
   private connection: Outgoing | undefined;
+  private missed = false;
   private greeted: Promise<unknown> | undefined;
 
   constructor(
@@ -65,6 +67,10 @@ export class Peer {
       handshakeTimeout: CONNECT_PATIENCE,
       maxPayload: MAX_BACKLOG,
     });
+    let cause = 'The connection ended.';
+    socket.on('error', (error) => {
+      cause = error.message;
+    });
     const handlers = context.notices(this);
     const connection = new Connection<Notices, Requests>(socket, {
       end: 'caller',
@@ -75,10 +81,12 @@ export class Peer {
     });
     connection.closed.addEventListener('abort', () => {
       this.connection = undefined;
-      context.onDisconnected(this);
+      if (!this.missed) context.onDisconnected(this, cause);
+      this.missed = true;
     });
     this.connection = connection;
     this.greeted = connection.settled.then(() => {
+      if (connection.open) this.missed = false;
       connection.tell('hello', context.id);
       connection.tell('watch', context.watching);
     });

@@ -1,6 +1,8 @@
 import { isIP } from 'node:net';
 import type { FastifyBaseLogger } from 'fastify';
 import { Refusal } from '../../base/refusal.ts';
+import type { Negotiation } from '../../negotiation/index.ts';
+import { isLive } from '../../negotiation/sdp/model.ts';
 import type { MediaWorker } from '../../plane/media-worker.ts';
 import { WorkerDown } from '../../plane/thread.ts';
 import { isWildcard } from '../addresses.ts';
@@ -90,9 +92,9 @@ export class Relays {
   }
 
   /** Where a new leg goes; undefined for the primary. Call within a change of the room. */
-  async choose(room: RoomRecord, hasData: boolean): Promise<Secondary | undefined> {
+  async choose(room: RoomRecord, negotiation: Negotiation): Promise<Secondary | undefined> {
     if (room.description.mode === 'mixer' || !this.context.native) return undefined;
-    const fellow = hasData && fellowOf(room);
+    const fellow = hasData(negotiation) && fellowOf(room);
     if (fellow) return fellow.place && room.secondaries.get(fellow.place.relay);
     const relays = [undefined, ...room.secondaries.values()].map((secondary) => ({
       secondary,
@@ -109,9 +111,9 @@ export class Relays {
     return (await this.grow(room)) ?? usable.sort((a, b) => a.legs - b.legs)[0]?.secondary;
   }
 
-  /** Throws if the leg may not have data channels where it is. */
-  checkData(room: RoomRecord, leg: LegRecord): void {
-    const fellow = fellowOf(room);
+  /** Throws if `negotiation` has data channels, and the leg may not have them where it is. */
+  checkData(room: RoomRecord, leg: LegRecord, negotiation: Negotiation): void {
+    const fellow = hasData(negotiation) && fellowOf(room);
     if (fellow && fellow.place?.relay !== leg.place?.relay) throw new Misplaced();
   }
 
@@ -232,9 +234,14 @@ export class Relays {
   }
 }
 
+/** An offer of Weir's counts before it is answered. */
+function hasData({ leg, pending }: Negotiation): boolean {
+  return leg.data !== undefined || (pending?.lines.some((line) => isLive(line) && line.sctp) ?? false);
+}
+
 /** A leg that has data channels. */
 function fellowOf(room: RoomRecord): LegRecord | undefined {
-  return [...room.legs.values()].find(({ negotiation }) => negotiation.leg.data);
+  return [...room.legs.values()].find(({ negotiation }) => hasData(negotiation));
 }
 
 export function ignoreRefusal(error: unknown): undefined {

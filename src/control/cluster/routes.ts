@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { WebSocketServer } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
@@ -10,6 +11,9 @@ import type { Cluster } from './cluster.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { forward } from './forward.ts';
 import { PEER_HEADER, PEER_PATH } from './protocol.ts';
+
+/** In ms. */
+const OPENING_POLL = 10;
 
 /**
  * Makes every route of `app` answer for the whole cluster. Call it after they, and the check of the token,
@@ -43,9 +47,12 @@ export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Room
       await ready;
     }
     // A preflight is the same on every node.
-    if (room === undefined || request.method === 'OPTIONS' || isFromNode(request)) return;
-    const peer = await dispatcher.locate(room, isOpen && operation === 'joinRoom' && request.ws);
-    if (peer) await forward(request, reply, peer, cluster.badge);
+    if (room === undefined || request.method === 'OPTIONS') return;
+    const onDemand = isOpen && operation === 'joinRoom' && request.ws;
+    const peer = isFromNode(request) ? undefined : await dispatcher.locate(room, onDemand);
+    if (peer) return forward(request, reply, peer, cluster.badge);
+    // A room that is being taken over is in the directory before it is open, and must not seem gone.
+    while (rooms.isTaken(room) && !rooms.find(room)) await sleep(OPENING_POLL);
   });
 
   app.addHook('preHandler', async (request, reply) => {

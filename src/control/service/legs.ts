@@ -73,7 +73,7 @@ export class Legs {
       this.rooms.archive.state.check();
       this.opening++;
       try {
-        const secondary = await this.relays.choose(room, negotiation.leg.data !== undefined);
+        const secondary = await this.relays.choose(room, negotiation);
         if ((secondary ?? room).worker.overloaded) {
           throw new Refusal(
             'exhausted',
@@ -104,7 +104,7 @@ export class Legs {
       const previous = room.leg(id);
       const negotiation = renegotiate(previous.negotiation, change, this.context(room, id, previous.place));
       vet?.(negotiation);
-      if (negotiation.leg.data) this.relays.checkData(room, previous);
+      this.relays.checkData(room, previous, negotiation);
       this.rooms.archive.state.check();
       const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
       return this.keep(room, await this.put(room, { ...previous, options, negotiation }, previous));
