@@ -92,13 +92,14 @@ export class Overload {
 
   /** The packets that it had sent on since counting started. */
   private cost(room: Room, stream: Stream): number {
-    return (stream.packets - (this.packetsBefore.get(stream) ?? 0)) * room.mode.demandFor(stream).receivers;
+    const copies = room.mode.demandFor(stream).receivers + (stream.tap?.receivers ?? 0);
+    return (stream.packets - (this.packetsBefore.get(stream) ?? 0)) * copies;
   }
 
   private senders(): { room: Room; leg: Leg; streams: Stream[] }[] {
     return [...this.rooms.values()].flatMap((room) =>
       [...room.legs.values()]
-        .filter((leg) => !leg.videoShed && !room.cascade.isStandIn(leg))
+        .filter((leg) => !leg.videoShed)
         .map((leg) => ({ room, leg, streams: leg.streams.filter(({ kind }) => kind === 'video') })),
     );
   }
@@ -108,6 +109,7 @@ export class Overload {
 function setShed(room: Room, leg: Leg, shed: boolean): void {
   leg.videoShed = shed;
   room.mode.legChanged(leg);
+  room.cascade.legChanged(leg);
   room.emit(leg, { type: shed ? 'video.shed' : 'video.restored' });
 }
 

@@ -109,6 +109,24 @@ describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
     expect([bob.rtp.length - before, sequenceSteps(bob)]).toEqual([50, [1]]);
   });
 
+  test.each(['east', 'hub', 'west'])('video that the %s relay sheds comes back without a gap', (name) => {
+    const cascade = star(mode);
+    const { network, hub, east, west, crossing } = cascade;
+    camera(east.join('alice', vp8('sendonly')));
+    const bob = west.join('bob', vp8('recvonly'));
+    const endure = (seconds, load) => {
+      for (let second = 0; second < seconds; second++) {
+        network.run(1000);
+        cascade[name].rooms.noteLoad(load);
+      }
+      network.run(200);
+    };
+    endure(5, { utilisation: 1, behind: true });
+    expect([crossing(hub, west), bob.stats().routes[0].state]).toEqual([[], 'local-paused']);
+    endure(6, { utilisation: 0, behind: false });
+    expect([crossing(hub, west).length, sequenceSteps(bob)]).toEqual([50, [1]]);
+  });
+
   test('carries a codec and an extension between legs that number them differently', () => {
     const { network, east, west } = star(mode);
     const media = (type, id) =>

@@ -75,7 +75,7 @@ export class Cluster implements PeerContext {
   }
 
   get report(): NodeReport {
-    const { settings, rooms, drain } = this.context;
+    const { settings, rooms, plane, drain } = this.context;
     const all = rooms.all();
     const elsewhere = all.flatMap((room) =>
       [...room.secondaries.values()].flatMap(({ place }) => (place.node ? room.legsAt(place) : [])),

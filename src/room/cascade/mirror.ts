@@ -163,7 +163,7 @@ export class Mirror implements StreamTap {
   private status(): FlowStatus {
     const { sink } = this.stream;
     return {
-      pausedBySender: this.demand?.pausedBySender ?? false,
+      pausedBySender: isMuted(this.stream) || (this.demand?.pausedBySender ?? false),
       pixels: sink instanceof Layer ? sink.pixels : 0,
     };
   }

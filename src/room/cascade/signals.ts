@@ -6,6 +6,7 @@ import type { FlowId } from './flow-ids.ts';
 
 /** What a relay knows of a stream that the far side could only learn from packets that it may not be getting. */
 export interface FlowStatus {
+  /** Or withheld by a relay on the way. */
   pausedBySender: boolean;
   /** The picture's size, which orders simulcast layers; 0 if unknown. */
   pixels: number;
