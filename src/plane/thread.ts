@@ -102,7 +102,9 @@ export class Thread {
   sampleLoad(): number {
     const previous = this.utilization;
     this.utilization = this.worker.performance.eventLoopUtilization();
-    return (previous && performance.eventLoopUtilization(this.utilization, previous).utilization) || 0;
+    const busy = previous && performance.eventLoopUtilization(this.utilization, previous).utilization;
+    // An idle thread can read just below zero, which would rank it ahead of every other.
+    return Math.max(0, busy || 0);
   }
 
   async stop(): Promise<void> {

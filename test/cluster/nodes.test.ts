@@ -81,7 +81,6 @@ test(
     expect((await third.request('GET', legs)).status).toBe(503);
     const moved = await events.next('room.moved', { from: primary.id, node: third.id });
     expect(Date.parse(moved.time) - killedAt).toBeLessThan(10_000);
-    console.log('TAKEOVER', Date.parse(moved.time) - killedAt);
     expect(moved.legs).toEqual(['alice', 'anne', 'bob']);
     expect(await third.get(`/v1/rooms/${room}`)).toMatchObject({ mode: 'sfu', lastN: 4, legCount: 0 });
     await speak(await third.join(room, { id: 'alice' }), await third.join(room, { id: 'bob' }));
