@@ -1,10 +1,14 @@
 import fc from 'fast-check';
 
+/** `npm run fuzz` multiplies the number of cases by this, and FUZZ_SEED chooses other ones. */
+export const EFFORT = Number(process.env.FUZZ_EFFORT ?? 1);
+export const SEED = Number(process.env.FUZZ_SEED ?? 3550);
+
 /** Checks a property from a fixed seed, so that every run tries the same cases. */
 export function forAll<T>(arbitrary: fc.Arbitrary<T>, check: (value: T) => void, numRuns = 500): void {
   fc.assert(
     fc.property(arbitrary, (value) => void check(value)),
-    { seed: 3550, numRuns },
+    { seed: SEED, numRuns: numRuns * EFFORT },
   );
 }
 

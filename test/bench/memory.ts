@@ -1,0 +1,116 @@
+// npm run bench:memory -- [legs] [allocation]. See docs/limits.md.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { startProbedServer } from '../support/probe.ts';
+import { buildGenerator, measure } from './load.ts';
+import { conference, rooms, sdpOf, type Workload } from './model.ts';
+import { isolate } from './processes.ts';
+import calls from './workloads/calls.ts';
+import fanOut from './workloads/fan-out-shared.ts';
+
+/** In kB of resident memory. */
+const TARGETS = { idle: 50, active: 150 };
+/** Until the compiler has optimised the packet path, it boxes numbers. */
+const WARM_UP_SECONDS = 10;
+const SAMPLED_SECONDS = 5;
+
+async function withServer<T>(use: (server) => Promise<T>): Promise<T> {
+  const args = ['--media-ports=20000-29999', '--log-level=error', '--no-overload-protection'];
+  const server = await startProbedServer({ args });
+  try {
+    return await use(server);
+  } finally {
+    await server.stop('SIGKILL');
+  }
+}
+
+async function connect(server, id: string, members, { mode, port, srtp }: Workload) {
+  await server.createRoom({ id, mode });
+  const ports = [];
+  for (const member of members)
+    ports.push((await server.createLeg(id, { sdp: sdpOf(member, { mode, srtp }), port })).local.port);
+  return ports;
+}
+
+/** Runs the workload, and calls `observe` once it has run for `seconds`. */
+async function during<T>(server, workload: Workload, seconds: number, observe: () => Promise<T>) {
+  const ports = [];
+  for (const [index, members] of workload.rooms.entries())
+    ports.push(await connect(server, `room${index}`, members, workload));
+  const connected = { pid: server.child.pid, connect: async () => ports.shift() };
+  const traffic = measure(connected, workload, seconds + SAMPLED_SECONDS + 2);
+  return (await Promise.all([sleep(1000 * seconds).then(observe), traffic]))[0];
+}
+
+async function perLeg(state: keyof typeof TARGETS, workload: Workload) {
+  const legs = workload.rooms.flat().length;
+  const [before, after] = await withServer(async (server) => {
+    const empty = await server.memory();
+    if (state === 'active') return [empty, await during(server, workload, 6, server.memory)];
+    for (const [index, members] of workload.rooms.entries())
+      await connect(server, `room${index}`, members, workload);
+    return [empty, await server.memory()];
+  });
+  const [rss, heap] = ['rss', 'heap'].map((name) => (after[name] - before[name]) / legs / 1000);
+  const met = rss <= TARGETS[state];
+  if (!met) process.exitCode = 1;
+  console.log(
+    `${legs} ${state} legs, ${workload.mode}, rooms of ${workload.rooms[0].length}: ${rss.toFixed(1)} kB resident each,`,
+    `${heap.toFixed(1)} kB of heap; target ${TARGETS[state]} kB ${met ? 'met' : 'MISSED'}`,
+  );
+}
+
+/** Bytes by function, for RTP's way through the worker and for everything else. */
+function attribute(node, sites = { rtp: new Map(), other: new Map() }, path = 'other') {
+  const { functionName, url } = node.callFrame;
+  if (url.endsWith('native-driver.js')) path = 'rtp';
+  if (functionName === 'onRtcp' || (functionName === 'advance' && /timeline|network/.test(url)))
+    path = 'other';
+  if (functionName === 'fire' || url.endsWith('probe.cjs')) path = 'other';
+  const site = `${functionName} (${url.split('/').at(-1)})`;
+  sites[path].set(site, (sites[path].get(site) ?? 0) + node.selfSize);
+  for (const child of node.children) attribute(child, sites, path);
+  return sites;
+}
+
+async function allocation(name: string, workload: Workload) {
+  const { profile, packets } = await withServer((server) =>
+    during(server, workload, WARM_UP_SECONDS, async () => {
+      const sent = () => server.metric('weir_packets_total', { direction: 'out', kind: 'audio' });
+      const before = await sent();
+      await server.ask('startSampling');
+      await sleep(1000 * SAMPLED_SECONDS);
+      const { worker: profile } = await server.ask('stopSampling');
+      return { profile, packets: (await sent()) - before };
+    }),
+  );
+  console.log(`${name}: bytes allocated for each of ${packets} packets sent`);
+  const sites = attribute(profile);
+  for (const [path, label] of [
+    ['rtp', 'receiving and forwarding'],
+    ['other', 'timers and RTCP'],
+  ]) {
+    const sorted = [...sites[path]]
+      .map(([site, bytes]) => [site, bytes / packets])
+      .sort((a, b) => b[1] - a[1]);
+    console.log(`  ${sorted.reduce((sum, [, bytes]) => sum + bytes, 0).toFixed(2)} in ${label}`);
+    for (const [site, bytes] of sorted.slice(0, 6))
+      if (bytes >= 0.3) console.log(`      ${bytes.toFixed(2)} ${site}`);
+  }
+}
+
+isolate();
+buildGenerator();
+const asked = process.argv.slice(2);
+const wants = (part: string) => asked.length === 0 || asked.includes(part);
+if (wants('legs')) {
+  const pairs = (count: number) => rooms(count / 2, ['sendrecv', 'sendrecv']);
+  await perLeg('idle', { ...calls, rooms: pairs(2000) });
+  for (const mode of ['translator', 'sfu']) await perLeg('active', { ...calls, mode, rooms: pairs(1000) });
+}
+if (wants('allocation')) {
+  const few = { ...calls, rooms: calls.rooms.slice(0, 50) };
+  await allocation('translator, calls', few);
+  await allocation('sfu, calls', { ...few, mode: 'sfu' });
+  await allocation('sfu, fan-out with SRTP', { ...fanOut, mode: 'sfu', srtp: true });
+  await allocation('mixer', { ...few, mode: 'mixer', rooms: [conference({ noisy: 17, listening: 30 })] });
+}
