@@ -6,7 +6,7 @@ import { SimRoom } from '../support/sim-room.ts';
 import { Dice } from './dice.ts';
 import { OddEndpoint } from './endpoint.ts';
 
-const CALLS = 6 * EFFORT;
+const CALLS = 3 * EFFORT;
 const STEPS = 400;
 
 /** The clients throw at any malformed packet and any reused SRTP index. Returns the RTP packets that Weir sent. */

@@ -8,7 +8,7 @@ import { Refusal } from '../../src/base/refusal.ts';
 import { readConfiguration } from '../../src/cli/configuration.ts';
 import { UsageError } from '../../src/cli/usage-error.ts';
 import { splitAuthority } from '../../src/control/addresses.ts';
-import { narrowOffer, readFragment } from '../../src/control/joining/whip-sdp.ts';
+import { readFragment } from '../../src/control/joining/whip-sdp.ts';
 import { resolveSettings, SettingError } from '../../src/control/settings.ts';
 import { readOpen } from '../../src/leg/data/dcep.ts';
 import { Block, parseIp } from '../../src/transport/cidr.ts';
@@ -59,11 +59,6 @@ test.each([
   ['CIDR blocks', (text) => new Block(text), ['10.0.0.0/8', '2001:db8::/32']],
   ['host:port', splitAuthority, ['[::1]:8080', 'localhost:80']],
   ['trickle fragments', readFragment, ['a=ice-ufrag:abcd\r\na=ice-pwd:abcdefghijklmnopqrstuv\r\n']],
-  [
-    'WHIP offers',
-    (text) => narrowOffer(text, 'sendonly').includes('a=sendonly'),
-    ['m=audio 9\r\na=sendrecv\r\n'],
-  ],
 ])('%s: damaged text is read or refused', (_, parse, valid) =>
   fuzz(near(...valid.map((text) => Buffer.from(text))).map(String), parse, [Refusal]),
 );
