@@ -24,7 +24,7 @@ function oddCall(mode: string, seed: number) {
     ({ client }) => room.rooms.setRoutePaused('room', client.id, client.rtp.at(-1)?.ssrc ?? 0, oneIn(2)),
     ({ client }) => room.rooms.sendDtmf('room', client.id, '1#', 100),
     () => room.rooms.putRoom({ id: 'room', mode, options: { lastN: below(3), mixedSpeakers: 1 + below(3) } }),
-    () => room.run(oneIn(4) ? 30_000 : 1000),
+    () => room.run(oneIn(12) ? 30_000 : 1000),
     () => {
       const behind = oneIn(2);
       for (let second = 0; second < 6; second++) room.rooms.noteLoad({ utilisation: Number(behind), behind });

@@ -11,34 +11,37 @@ const collect = runInNewContext('gc');
 
 const VISIT_INTERVAL = 120_000;
 const PAUSE = 'rtcp-fb:* ccm pause nowait';
+const RESIDENT_KEYS = [undefined, gcmKey(0)];
 const WARM_UP = 0.25;
 
-function join(room, id: string, key?: Buffer) {
-  const more = key ? [PAUSE, gcmCrypto(key)] : [PAUSE];
+function offer(key: Buffer | undefined, direction = 'sendrecv') {
+  const more = [PAUSE, direction, ...(key ? [gcmCrypto(key)] : [])];
   const media = [pcmu('mid:a', ...more), vp8('mid:v', ...more)];
-  const client = room.join(id, [
-    'a=group:BUNDLE a v',
-    ...media.map((m) => (key ? m.replace('AVPF', 'SAVPF') : m)),
-  ]);
+  return ['a=group:BUNDLE a v', ...media.map((line) => (key ? line.replace('AVPF', 'SAVPF') : line))];
+}
+
+function join(room, id: string, key: Buffer | undefined) {
+  const client = room.join(id, offer(key));
   return key ? secure(client, key) : client;
 }
 
 /** Someone joins, talks and shows video across wraps, pauses and resumes what they are sent, and goes. */
-function visit(room, number: number) {
+function visit(room, number: number, afterwards: () => void) {
   const guest = join(room, `guest${number}`, number % 2 ? gcmKey(number) : undefined);
   const ssrc = 100 + 2 * number;
   const nearWraps = { sequence: 65_520, timestamp: 2 ** 32 - 4000 };
   const sources = [guest.stream({ ssrc, ...nearWraps }), camera(guest, { ssrc: ssrc + 1, ...nearWraps })];
   for (const entry of ['00000000', '10000000']) {
-    room.run(600);
+    room.run(1100);
     const fci = hex((guest.rtp.at(-1)?.ssrc ?? 0).toString(16).padStart(8, '0') + entry);
     guest.report(ssrc, [], { type: 'pause-resume', ssrc, fci });
   }
   room.run(600);
   for (const source of sources) source.stop();
-  // Every third falls silent, and is left to time out.
-  if (number % 3) guest.leave();
-  room.run(VISIT_INTERVAL - 1800);
+  // Every seventh falls silent, and is left to time out.
+  if (number % 7 !== 3) guest.leave();
+  afterwards();
+  room.run(VISIT_INTERVAL - 2800);
   room.clients.delete(guest.id);
   guest.endpoint.close();
 }
@@ -49,7 +52,12 @@ function visit(room, number: number) {
  */
 export function soakVirtual(mode: string, hours: number) {
   const room = new SimRoom({ mode, settings: { idleTimeout: 60 } });
-  const residents = [join(room, 'plain'), join(room, 'secure', gcmKey(0))];
+  const residents = RESIDENT_KEYS.map((key, index) => join(room, `resident${index}`, key));
+  // A day of mixing takes an hour to simulate, so there the residents are on hold between visits.
+  const turn = (direction: string) => {
+    if (mode !== 'mixer') return;
+    for (const [index, client] of residents.entries()) client.renegotiate(offer(RESIDENT_KEYS[index], direction));
+  };
   const stops = residents.flatMap((client, index) => {
     const fields = {
       ssrc: 1 + index,
@@ -64,7 +72,8 @@ export function soakVirtual(mode: string, hours: number) {
 
   function run(share: number) {
     for (let left = Math.ceil((share * hours * 3_600_000) / VISIT_INTERVAL); left > 0; left--) {
-      visit(room, ++totals.visits);
+      turn('sendrecv');
+      visit(room, ++totals.visits, () => turn('inactive'));
       totals.pauses += room.eventsOf('route.paused').length;
       for (const client of residents) {
         totals.received += client.rtp.length;

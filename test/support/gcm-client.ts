@@ -72,7 +72,7 @@ export function secure(client, key: Buffer) {
     const master = Buffer.from(client.negotiation.leg.links[0].channels[0].sdes.localKey, 'base64');
     const name = master.toString('hex');
     if (!byKey.has(name))
-      byKey.set(name, { rtp: keyed(master, false), rtcp: keyed(master, true), seen: new Map(), wraps: 0 });
+      byKey.set(name, { rtp: keyed(master, false), rtcp: keyed(master, true), seen: new Map(), wraps: new Map() });
     return [...byKey.values()].reverse();
   }
   weirKeys();
@@ -100,11 +100,12 @@ function open(keys, sealed: Buffer) {
     return bytes && { bytes, name: `SRTCP index ${index}` };
   }
   const at = headerLength(sealed);
-  for (let wraps = 0; wraps <= keys.wraps + 1; wraps++) {
+  const last = keys.wraps.get(sealed.readUInt32BE(8)) ?? 0;
+  for (const wraps of last > 0 ? [last, last + 1, last - 1] : [0, 1]) {
     const index = 65_536 * wraps + sealed.readUInt16BE(2);
     const bytes = keys.rtp.open(sealed.subarray(0, at), sealed.subarray(at), index);
     if (!bytes) continue;
-    keys.wraps = Math.max(keys.wraps, wraps);
+    if (wraps > last) keys.wraps.set(sealed.readUInt32BE(8), wraps);
     return { bytes, name: `SRTP index ${index} of SSRC ${sealed.readUInt32BE(8)}` };
   }
   return undefined;
