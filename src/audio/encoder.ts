@@ -46,6 +46,7 @@ export class Encoder {
   };
   /** For how many milliseconds the input has been silent. */
   private silence = 0;
+  private closed = false;
 
   constructor(
     private readonly options: EncoderOptions,
@@ -66,7 +67,7 @@ export class Encoder {
     const { codec, pending, payload, options } = this;
     this.silence = options.dtx && isSilent(frame) ? this.silence + (1000 * frame.length) / options.rate : 0;
     this.resampler.convert(frame, frame.length, pending);
-    while (pending.length >= codec.samples) {
+    while (!this.closed && pending.length >= codec.samples) {
       const sending = wanted && this.silence <= HANGOVER;
       if (sending) {
         payload.length = codec.encode(pending.data, payload.memory);
@@ -96,8 +97,9 @@ export class Encoder {
     this.silence = other.silence;
   }
 
-  /** Frees memory that the garbage collector cannot see. */
+  /** Frees memory that the garbage collector cannot see. Whoever is given a payload may call it; no more follow. */
   close(): void {
+    this.closed = true;
     this.opus?.close();
   }
 }

@@ -105,3 +105,14 @@ describe('Encoder', { timeout: 60_000 }, () => {
     expect(() => encoder.write(new Float32Array(160))).toThrow('closed');
   });
 });
+
+it('an encoder that is closed by the taker of a payload makes no more, in that frame or the next', () => {
+  let payloads = 0;
+  const format = { codec: 'opus', clockRate: 48000, channels: 2 };
+  const encoder = new Encoder({ format, rate: 48000, ptime: 10, dtx: false }, () => {
+    payloads++;
+    encoder.close();
+  });
+  for (let frame = 0; frame < 2; frame++) encoder.write(new Float32Array(960));
+  expect(payloads).toBe(1);
+});
