@@ -56,7 +56,8 @@ export function soakVirtual(mode: string, hours: number) {
   // A day of mixing takes an hour to simulate, so there the residents are on hold between visits.
   const turn = (direction: string) => {
     if (mode !== 'mixer') return;
-    for (const [index, client] of residents.entries()) client.renegotiate(offer(RESIDENT_KEYS[index], direction));
+    for (const [index, client] of residents.entries())
+      client.renegotiate(offer(RESIDENT_KEYS[index], direction));
   };
   const stops = residents.flatMap((client, index) => {
     const fields = {

@@ -72,7 +72,12 @@ export function secure(client, key: Buffer) {
     const master = Buffer.from(client.negotiation.leg.links[0].channels[0].sdes.localKey, 'base64');
     const name = master.toString('hex');
     if (!byKey.has(name))
-      byKey.set(name, { rtp: keyed(master, false), rtcp: keyed(master, true), seen: new Map(), wraps: new Map() });
+      byKey.set(name, {
+        rtp: keyed(master, false),
+        rtcp: keyed(master, true),
+        seen: new Map(),
+        wraps: new Map(),
+      });
     return [...byKey.values()].reverse();
   }
   weirKeys();
