@@ -67,11 +67,12 @@ export class Encoder {
     const { codec, pending, payload, options } = this;
     this.silence = options.dtx && isSilent(frame) ? this.silence + (1000 * frame.length) / options.rate : 0;
     this.resampler.convert(frame, frame.length, pending);
-    while (!this.closed && pending.length >= codec.samples) {
+    while (pending.length >= codec.samples) {
       const sending = wanted && this.silence <= HANGOVER;
       if (sending) {
         payload.length = codec.encode(pending.data, payload.memory);
         this.emit(payload);
+        if (this.closed) return;
       }
       payload.marker = !sending;
       payload.timestamp = (payload.timestamp + this.ticksPerPacket) >>> 0;
@@ -97,7 +98,7 @@ export class Encoder {
     this.silence = other.silence;
   }
 
-  /** Frees memory that the garbage collector cannot see. Whoever is given a payload may call it; no more follow. */
+  /** Frees memory that the garbage collector cannot see. Whoever is given a payload may call it, which ends the frame. */
   close(): void {
     this.closed = true;
     this.opus?.close();

@@ -80,7 +80,8 @@ export class Rendition {
     }
     const report = this.digits?.next(timestamp);
     if (report) this.emit(report, EVENT, 0);
-    this.encoder.write(frame, wanted && !report);
+    // A packet of this frame, of any rendition, may have made the last taker switch away and close it.
+    if (this.takers.length > 0) this.encoder.write(frame, wanted && !report);
   }
 
   skip(frames: number): void {
