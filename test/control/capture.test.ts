@@ -133,7 +133,9 @@ test('an SDES leg is captured in the clear, without what fails authentication', 
   const sdp = offer('127.0.0.1', stranger.port, 'RTP/SAVP', crypto);
   const first = await server.createLeg(room, { id: 'sdes', sdp });
   const answer = await far.createLeg(farRoom, { sdp: first.sdp });
-  await server.patch(`/v1/rooms/${room}/legs/sdes`, { sdp: answer.sdp });
+  const moved = await server.patch(`/v1/rooms/${room}/legs/sdes`, { sdp: answer.sdp });
+  // An offer from another address is answered with another key.
+  await far.patch(`/v1/rooms/${farRoom}/legs/${answer.id}`, { sdp: moved.sdp });
   const [near, remote] = [await server.join(room), await far.join(farRoom)];
 
   const response = await capture(server, room, 'sdes', '?seconds=60');
