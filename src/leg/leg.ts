@@ -14,8 +14,10 @@ import type { Section } from './section.ts';
 import { Session } from './session.ts';
 import type { Stream } from './stream.ts';
 
-/** Sweeps fall on multiples of this, so that all of a worker's legs share one wake-up. */
-const SWEEP_MS = 2000;
+/** How often a leg's streams are sampled for the metrics. */
+const SWEEP_MS = 5000;
+/** Sweeps fall on multiples of this: few enough to share wake-ups, and many enough that none holds media up. */
+const SWEEP_GRID_MS = 100;
 /** A link between relays carries the SSRCs of many endpoints. */
 const RELAY_SSRC_FACTOR = 32;
 const PAUSED_TIMEOUTS = 2;
@@ -142,8 +144,12 @@ export class Leg {
   }
 
   sweepSoon(): void {
+    if (this.sweepTimer.armed) return;
+    // Weir's SSRC is random, so legs that start together do not sweep together.
+    const [session] = this.sessions.values();
+    const phase = ((session?.ssrc ?? 0) * SWEEP_GRID_MS) % SWEEP_MS;
     const { now } = this.context.timeline;
-    if (!this.sweepTimer.armed) this.sweepTimer.at((Math.floor(now / SWEEP_MS) + 1) * SWEEP_MS);
+    this.sweepTimer.at(phase + (Math.floor((now - phase) / SWEEP_MS) + 1) * SWEEP_MS);
   }
 
   close(): void {
@@ -168,12 +174,13 @@ export class Leg {
   private sweep(): void {
     const { now } = this.context.timeline;
     for (const session of this.sessions.values()) {
+      const { size } = session.members;
       for (const member of session.members) {
         const { stream } = member;
         if (stream && now - stream.lastRtpAt < SWEEP_MS) stream.sample();
         if (this.hasLapsed(member)) session.members.remove(member, 'timeout');
       }
-      session.countMembers();
+      if (session.members.size < size) session.countMembers();
     }
     if (this.memberCount > 0) this.sweepSoon();
   }

@@ -18,7 +18,7 @@ import { ROUND_TRIP, Traffic } from './metrics.ts';
 import type { Outlet } from './outlet.ts';
 import { Reporter } from './reporter.ts';
 import { RtcpAggregator } from './rtcp/aggregator.ts';
-import { isRtcpOff } from './rtcp/interval.ts';
+import { forAudio, isRtcpOff } from './rtcp/interval.ts';
 import type { RtcpOutput } from './rtcp/output.ts';
 import { RtcpScheduler } from './rtcp/scheduler.ts';
 import { Section } from './section.ts';
@@ -46,6 +46,8 @@ export class Session {
   readonly ecn: EcnSender;
   readonly rtcpIn: Traffic;
   sections: Section[] = [];
+  /** What was negotiated, with Weir's choice where that leaves the pace of reports open. */
+  rtcp: RtcpDescription;
   reporter: Reporter;
   transportFeedback: TransportFeedbackSender | undefined;
   readonly congestionFeedback: CongestionFeedbackSender;
@@ -75,6 +77,7 @@ export class Session {
     this.congestionFeedback = new CongestionFeedbackSender(this);
     this.rtcpIn = Traffic.of(this.meter, 'in', 'rtcp');
     this.rtcpOut = Traffic.of(this.meter, 'out', 'rtcp');
+    this.rtcp = description.rtcp;
     this.output = new SessionOutput(this);
     this.scheduler = new RtcpScheduler(this.timeline, this.random, this.output);
     this.aggregator = new RtcpAggregator(this.timeline, this.output, this.meter);
@@ -105,6 +108,8 @@ export class Session {
 
   update(description: SessionDescription, sections: readonly SectionDescription[]): void {
     this.description = description;
+    const audioOnly = !description.ecn && sections.every(({ kind }) => kind === 'audio');
+    this.rtcp = audioOnly ? forAudio(description.rtcp) : description.rtcp;
     this.sections = sections.map((next) => {
       const section = this.sections.find(({ mid, kind }) => mid === next.mid && kind === next.kind);
       section?.update(next);
@@ -252,7 +257,7 @@ class SessionOutput implements RtcpOutput {
   constructor(private readonly session: Session) {}
 
   get description(): RtcpDescription {
-    return this.session.description.rtcp;
+    return this.session.rtcp;
   }
 
   get cname(): string {

@@ -229,6 +229,8 @@ describe('speakers', () => {
       ]);
       voices[id] = client.stream({ ssrc: 9, payloadType: 111, step: 960, extensions: { 1: Buffer.of(70) } });
       camera(client, { width: index + 1 });
+      // Packets that are due at one instant come in no set order.
+      room.run(1);
     }
     const speak = (levels, ms) => {
       for (const id in voices) voices[id].extensions = { 1: Buffer.of(levels[id] ?? 70) };

@@ -71,6 +71,12 @@ export function trrInterval(description: RtcpDescription): number {
   return description.minimumInterval || (signalled ? 0 : DEFAULT_TRR_INTERVAL);
 }
 
+/** Audio alone needs no report every second: unless the SDP sets a pace, it has that of AVP, as in browsers. */
+export function forAudio(description: RtcpDescription): RtcpDescription {
+  const isDefault = !description.minimumInterval && trrInterval(description) > 0;
+  return isDefault ? { ...description, minimumInterval: AVP_MINIMUM } : description;
+}
+
 /** The mean time between regular reports. Always finite, as other protocols count time in it. */
 export function reportingInterval(description: RtcpDescription, group: Group, sender: boolean): number {
   const interval = deterministicInterval(description, group, sender, false);

@@ -107,6 +107,7 @@ export class Participant {
     const trr = trrInterval(this.output.description);
     this.suppressedUntil = trr > 0 ? trrLast + trr * (0.5 + this.random()) : NEVER;
     this.restart(tp, group);
+    this.timer.at(this.due);
   }
 
   /** Passes a slot that trr-int suppresses (RFC 4585 §3.5.3), and sleeps through those that follow. */

@@ -10,7 +10,10 @@ import { delayed } from './echo-log.ts';
 import { Parcel, sortIntoParcels } from './parcels.ts';
 import type { Alias, View } from './view.ts';
 
-/** In a room with more sessions, those that only watch do not hear of each other: that traffic is quadratic. */
+/**
+ * Legs that only watch do not hear of each other, as that traffic is quadratic and of no use to them.
+ * In a room with more sessions than this, nor do those that could send and do not.
+ */
 const SMALL_ROOM = 64;
 
 const XR_TOKENS: Partial<Record<XrBlock['type'], XrToken>> = {
@@ -49,7 +52,10 @@ export class ReportRelay {
     const { session } = view;
     if (!session.channel.ready || !subscribes(session.leg, member.session.leg)) return false;
     if (member.stream) return view.find(member)?.lane !== undefined;
-    if (!member.hasSent && this.views.size > SMALL_ROOM && session.streams().next().done) return false;
+    if (!member.hasSent) {
+      if (onlyWatches(session) && onlyWatches(member.session)) return false;
+      if (this.views.size > SMALL_ROOM && session.streams().next().done) return false;
+    }
     return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
   }
 
@@ -93,6 +99,10 @@ export class ReportRelay {
     };
     session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold);
   }
+}
+
+function onlyWatches({ sections }: Session): boolean {
+  return sections.every(({ description }) => !description.receive);
 }
 
 /** An endpoint that lists the blocks it wants gets no others; one that lists none gets all (RFC 3611 §5). */
