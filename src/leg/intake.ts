@@ -16,6 +16,8 @@ const extensions = new ExtensionReader();
 
 /** Takes what arrives on one channel to its session and stream. Only subsessions share a channel. */
 export class Intake implements ChannelReceiver {
+  private latest: Stream | undefined;
+
   constructor(
     private readonly leg: Leg,
     private readonly sessions: readonly Session[],
@@ -27,11 +29,13 @@ export class Intake implements ChannelReceiver {
     if (!session) return this.leg.drop(DROP['outside-prefix']);
     // Before anything can refuse it: a probe that is not acknowledged counts as lost.
     session.transportFeedback?.note(packet);
-    const stream = knownStream(session) ?? startStream(session);
-    if (!stream || !this.leg.limits.admitRtp(stream.kind === 'audio')) return false;
-    if (stream.section.feedback === 'ccfb') session.congestionFeedback.note(stream, packet);
+    const stream = this.streamOf(session);
+    if (!stream || !this.leg.limits.admitRtp(stream.isAudio)) return false;
+    const { section } = stream;
+    if (section.feedback === 'ccfb') session.congestionFeedback.note(stream, packet);
     // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
-    const format = stream.section.formats[packet.payloadType];
+    const format =
+      packet.payloadType === stream.format.payloadType ? stream.format : section.formats[packet.payloadType];
     if (!format) return this.leg.drop(DROP['unknown-payload-type']);
     this.leg.heardAt = packet.arrival;
     stream.receive(packet, format);
@@ -51,6 +55,14 @@ export class Intake implements ChannelReceiver {
 
   onReady(): void {
     for (const session of this.sessions) session.listener.sessionReady(session);
+  }
+
+  /** Most packets are like the one before, and are spared the look-up. */
+  private streamOf(session: Session): Stream | undefined {
+    const { latest } = this;
+    if (latest?.continuesWith(packet)) return latest;
+    this.latest = knownStream(session) ?? startStream(session);
+    return this.latest;
   }
 
   private sessionOf(ssrc: Ssrc): Session | undefined {

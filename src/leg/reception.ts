@@ -41,8 +41,8 @@ export class Reception {
   /** Duplicates included, as RFC 3550 counts. */
   received = 0;
   duplicates = 0;
-  /** Packets by ECN codepoint. */
-  readonly marks = [0, 0, 0, 0];
+  /** Packets by ECN codepoint. Those without a mark are the rest, and so cost nothing to count. */
+  private readonly marks = [0, 0, 0, 0];
   /** In ms, so that it carries across a change of clock rate. */
   jitter = 0;
   /** Per packet: 0, or RECEIVED and its mark. */
@@ -55,7 +55,7 @@ export class Reception {
   constructor(first: RtpPacket) {
     this.sequence = this.first = firstExtended(first.sequence);
     this.highest = first.sequence - 1;
-    this.highestTimestamp = first.timestamp;
+    this.highestTimestamp = first.timestamp | 0;
   }
 
   /** Negative when duplicates outnumber losses. */
@@ -89,7 +89,7 @@ export class Reception {
       this.first = this.sequence;
     }
     this.received++;
-    (this.marks[packet.ecn] as number)++;
+    if (packet.ecn !== NOT_ECT) (this.marks[packet.ecn] as number)++;
     if (arrival === 'duplicate') return arrival;
     this.history[this.sequence & (HISTORY - 1)] = RECEIVED | packet.ecn;
     if (timed) this.measureJitter(packet, clockRate);
@@ -126,7 +126,8 @@ export class Reception {
 
   /** The ECN counters as they stood, as nearly as history tells, up to and including `sequence`. */
   ecnCounters(sequence: ExtendedSequence = this.highest): EcnCounters {
-    const [notEct = 0, ect1 = 0, ect0 = 0, ce = 0] = this.marks;
+    const [, ect1 = 0, ect0 = 0, ce = 0] = this.marks;
+    const notEct = this.received - ect1 - ect0 - ce;
     const counters = {
       ect0,
       ect1,
@@ -148,7 +149,7 @@ export class Reception {
     this.gap = this.sequence - this.highest - 1;
     this.expected += this.gap + 1;
     this.highest = this.sequence;
-    this.highestTimestamp = packet.timestamp;
+    this.highestTimestamp = packet.timestamp | 0;
     this.run.next = -1;
   }
 
@@ -183,7 +184,7 @@ export class Reception {
       if (deviation < MAX_LATENESS_MS) this.jitter += (deviation - this.jitter) / 16;
     }
     previous.arrival = packet.arrival;
-    previous.timestamp = packet.timestamp;
+    previous.timestamp = packet.timestamp | 0;
     previous.clockRate = clockRate;
   }
 }

@@ -41,6 +41,7 @@ const extensions = new ExtensionReader();
 export class Stream {
   readonly session: Session;
   readonly ssrc: Ssrc;
+  readonly isAudio: boolean;
   readonly reception: Reception;
   readonly keyFrames: KeyFrameRequests;
   sink: StreamSink | undefined;
@@ -57,11 +58,13 @@ export class Stream {
   readonly startedAt: number;
   /** Initialised here, as V8 would box each value of a field that began as undefined. */
   lastRtpAt = 0;
+  /** Signed, which keeps it a small integer. */
   lastTimestamp = 0;
   /** Whether it is paused, so that its silence does not time it out. */
   held = false;
   /** The same, when its sender was told to stop outside RTCP. */
   dormant = false;
+  private readonly signedSsrc: number;
   private lostWhenSampled = 0;
   private sawEct = false;
 
@@ -76,6 +79,8 @@ export class Stream {
   ) {
     this.session = member.session;
     this.ssrc = member.ssrc;
+    this.signedSsrc = member.ssrc | 0;
+    this.isAudio = section.kind === 'audio';
     this.reception = new Reception(first);
     this.keyFrames = new KeyFrameRequests(this);
     this.startedAt = this.lastRtpAt = first.arrival;
@@ -96,6 +101,12 @@ export class Stream {
     return this.format.codec === 'rtx';
   }
 
+  /** Whether it is still running, and `packet` is one of its own in the same codec. */
+  continuesWith(packet: RtpPacket): boolean {
+    const same = (packet.ssrc | 0) === this.signedSsrc && packet.payloadType === this.format.payloadType;
+    return same && this.member.stream === this;
+  }
+
   receive(packet: RtpPacket, format: Format): void {
     const { reception, section } = this;
     const bytes = packet.end - packet.start;
@@ -103,7 +114,7 @@ export class Stream {
     this.bytes += bytes;
     this.octets += packet.payloadLength;
     this.member.lastSeen = this.lastRtpAt = packet.arrival;
-    this.lastTimestamp = packet.timestamp;
+    this.lastTimestamp = packet.timestamp | 0;
     section.inbound.addRtp(bytes, packet.ecn);
     if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
 

@@ -48,7 +48,7 @@ export class Rendition {
     this.clockRate = target.format.clockRate;
     this.sequence = firstExtended(randomBits(random, 15));
     this.offset = randomBits(random, 32);
-    this.anchor = { own: this.offset, source: stream.lastTimestamp };
+    this.anchor = { own: this.offset, source: stream.lastTimestamp >>> 0 };
     this.encoder = encoderFor(target, (payload) => this.emit(payload, SOUND, this.offset));
     this.digits = target.events && new DtmfWriter(target.events.clockRate);
     meter.series(ENCODERS).value++;

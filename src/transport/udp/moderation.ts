@@ -24,7 +24,8 @@ export class Moderation {
   }
 
   /** Is told of every read. Returns whether the next should wait for `interval`. */
-  shouldGather(received: number, now: number): boolean {
+  shouldGather(received: number, clock: { readonly now: number }): boolean {
+    const { now } = clock;
     this.packets += received;
     const elapsed = now - this.windowStart;
     if (elapsed >= WINDOW) {

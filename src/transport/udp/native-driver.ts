@@ -99,7 +99,7 @@ export class NativeDriver implements Driver {
     client.wake(count);
     if (this.closed) return;
 
-    const gather = this.moderation.shouldGather(count, now);
+    const gather = this.moderation.shouldGather(count, this);
     if (gather !== (this.nextPoll !== NEVER)) addon.udpMute(this.udp, gather);
     this.nextPoll = gather ? now + this.moderation.interval : NEVER;
     if (expired || gather) this.arm();

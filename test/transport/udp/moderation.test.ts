@@ -4,7 +4,7 @@ import { Moderation } from '../../../src/transport/udp/moderation.ts';
 /** Reads one packet at a time at `rate` per second, from `start` for 100 ms. Returns the last verdict. */
 function feed(moderation: Moderation, rate: number, start = 0): boolean {
   let verdict = false;
-  for (let now = start; now < start + 100; now += 1000 / rate) verdict = moderation.shouldGather(1, now);
+  for (let now = start; now < start + 100; now += 1000 / rate) verdict = moderation.shouldGather(1, { now });
   return verdict;
 }
 
@@ -18,7 +18,9 @@ test('packets are delayed only while the rate makes it pay', () => {
 test('a busy worker waits neither in a lull nor with a backlog', () => {
   const moderation = new Moderation(0.2);
   feed(moderation, 50_000);
-  expect([0, 1, 63, 64, 128].filter((count) => moderation.shouldGather(count, 100))).toEqual([1, 63]);
+  expect([0, 1, 63, 64, 128].filter((count) => moderation.shouldGather(count, { now: 100 }))).toEqual([
+    1, 63,
+  ]);
 });
 
 test('an interval of zero never waits', () => {
@@ -27,7 +29,7 @@ test('an interval of zero never waits', () => {
 
 test('a worker whose packets can all wait does so at any rate, but not with a backlog', () => {
   const moderation = Object.assign(new Moderation(0.2), { patience: 10 });
-  expect([0, 1, 64].filter((count) => moderation.shouldGather(count, 0))).toEqual([0, 1]);
+  expect([0, 1, 64].filter((count) => moderation.shouldGather(count, { now: 0 }))).toEqual([0, 1]);
   expect(moderation.interval).toBe(10);
   expect(feed(Object.assign(new Moderation(0), { patience: 10 }), 1000)).toBe(false);
 });
