@@ -25,9 +25,11 @@ function install() {
   if (fs.lstatSync('node_modules', { throwIfNoEntry: false })?.isSymbolicLink()) return;
   const { dependencies, devDependencies } = readJson('package.json');
   const locked = readJson('package-lock.json').packages;
+  // npm's own record, as a package may spell its version differently ("v1.0.0").
+  const installed = readJson('node_modules/.package-lock.json')?.packages ?? {};
   const current = Object.keys({ ...dependencies, ...devDependencies })
     .map((name) => `node_modules/${name}`)
-    .every((path) => readJson(`${path}/package.json`)?.version === locked[path]?.version);
+    .every((path) => fs.existsSync(path) && installed[path]?.version === locked[path]?.version);
   if (!current) run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund');
 }
 
