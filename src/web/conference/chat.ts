@@ -1,5 +1,5 @@
 import type { Call, Channel } from '../client/index.ts';
-import { element, find, onSubmit } from '../shared/dom.ts';
+import { element, find, onSubmit } from '../common/dom.ts';
 
 const MAX_LENGTH = 2000;
 const MAX_SHOWN = 500;

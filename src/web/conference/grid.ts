@@ -1,5 +1,5 @@
 import type { Call, Participant } from '../client/index.ts';
-import { KeyedList } from '../shared/dom.ts';
+import { KeyedList } from '../common/dom.ts';
 import type { Devices } from './devices.ts';
 import { Tile, type TileState } from './tile.ts';
 

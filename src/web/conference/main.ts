@@ -1,5 +1,5 @@
 import { Call, type CallError, type Source } from '../client/index.ts';
-import { find, onSubmit } from '../shared/dom.ts';
+import { find, onSubmit } from '../common/dom.ts';
 import { Chat } from './chat.ts';
 import { Devices } from './devices.ts';
 import { Grid, isShown } from './grid.ts';

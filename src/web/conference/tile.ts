@@ -1,4 +1,4 @@
-import { find } from '../shared/dom.ts';
+import { find } from '../common/dom.ts';
 
 export interface TileState {
   name: string;

@@ -1,5 +1,5 @@
 import type { Call, RemoteTrack } from '../client/index.ts';
-import { find } from '../shared/dom.ts';
+import { find } from '../common/dom.ts';
 
 /** Plays a call's audio, and offers a button if the browser wants a click first. */
 export function playVoices(call: Call): void {

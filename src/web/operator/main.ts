@@ -1,5 +1,5 @@
 import type { Leg, LegStats, Room } from '../api.ts';
-import { element, find, KeyedList, onSubmit } from '../shared/dom.ts';
+import { element, find, KeyedList, onSubmit } from '../common/dom.ts';
 import { ApiError, hasToken, list, request, setToken, unlessGone } from './control.ts';
 import { plural } from './format.ts';
 import { type LegReading, RoomView } from './room-view.ts';

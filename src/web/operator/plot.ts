@@ -1,4 +1,4 @@
-import { element } from '../shared/dom.ts';
+import { element } from '../common/dom.ts';
 import type { Format } from './format.ts';
 import { type Sample, WINDOW } from './history.ts';
 

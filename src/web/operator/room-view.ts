@@ -1,5 +1,5 @@
 import type { Leg, LegStats } from '../api.ts';
-import { element, find, KeyedList } from '../shared/dom.ts';
+import { element, find, KeyedList } from '../common/dom.ts';
 import { bitrate, count, milliseconds, percent } from './format.ts';
 import { History } from './history.ts';
 import { Plot } from './plot.ts';
