@@ -5,9 +5,8 @@ import { MIN_RATE } from '../../congestion/flow-state.ts';
 import { RateMeter } from '../../congestion/rate-meter.ts';
 import type { CongestionFeedback, RtcpPacket, TransportFeedback } from '../../wire/rtcp/packets.ts';
 import type { Session } from '../session.ts';
-import { FEEDBACK, QUEUING } from './metrics.ts';
+import { FEEDBACK, type FeedbackKind, QUEUING } from './metrics.ts';
 import { ReportReader } from './reports.ts';
-import type { FeedbackKind } from './schema.ts';
 import { RemoteClock } from './send-log.ts';
 
 /** Per-packet feedback has stopped when this many packets have gone this long, and a round trip, without any. */

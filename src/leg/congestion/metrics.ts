@@ -1,7 +1,9 @@
 import { dropReasons } from '../../base/drops.ts';
 import { counter, gauge, histogram } from '../../base/meter.ts';
 import { BREAKERS } from '../../congestion/breakers.ts';
-import { FEEDBACK_KINDS } from './schema.ts';
+
+export const FEEDBACK_KINDS = ['ccfb', 'transport-cc', 'remb', 'reports'] as const;
+export type FeedbackKind = (typeof FEEDBACK_KINDS)[number];
 
 export const DROP = dropReasons('pacer-overflow');
 

@@ -1,9 +1,7 @@
 import Type, { type Static } from 'typebox';
 import { BREAKERS } from '../../congestion/breakers.ts';
 import { COUPLINGS } from '../../congestion/flow-state.ts';
-
-export const FEEDBACK_KINDS = ['ccfb', 'transport-cc', 'remb', 'reports'] as const;
-export type FeedbackKind = (typeof FEEDBACK_KINDS)[number];
+import { FEEDBACK_KINDS } from './metrics.ts';
 
 const priority = (description: string) => Type.Number({ minimum: 0.01, maximum: 100, description });
 const bitrate = (description: string) =>

@@ -5,7 +5,8 @@ import type { Message } from '../../transport/sctp/reassembly.ts';
 import type { Leg } from '../leg.ts';
 import { type Open, PPID } from './dcep.ts';
 import { BYTES, DROP, MESSAGES } from './metrics.ts';
-import type { ChannelStats, CloseReason } from './schema.ts';
+import type { CloseReason } from './reasons.ts';
+import type { ChannelStats } from './schema.ts';
 
 /** What may wait to be sent on one channel, and on all of a leg's, before it has no room. */
 const CHANNEL_BACKLOG = 1024 * 1024;

@@ -4,7 +4,7 @@ import type { Leg } from '../leg.ts';
 import { DataChannel, LEG_BACKLOG } from './channel.ts';
 import { ACK, PPID, readOpen } from './dcep.ts';
 import { CHANNELS, CLOSED, DROP, REFUSED } from './metrics.ts';
-import type { ChannelRefusal, CloseReason } from './schema.ts';
+import type { ChannelRefusal, CloseReason } from './reasons.ts';
 
 const MAX_CHANNELS = 64;
 const MAX_NAME_BYTES = 256;

@@ -1,6 +1,6 @@
 import { dropReasons } from '../../base/drops.ts';
 import { counter, gauge } from '../../base/meter.ts';
-import { CLOSE_REASONS, REFUSALS } from './schema.ts';
+import { CLOSE_REASONS, REFUSALS } from './reasons.ts';
 
 const direction = ['in', 'out'];
 

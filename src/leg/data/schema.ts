@@ -2,18 +2,6 @@ import Type, { type Static } from 'typebox';
 
 const count = (description: string) => Type.Integer({ description });
 
-export const CLOSE_REASONS = [
-  'closed',
-  'slow-reader',
-  'message-too-large',
-  'protocol-error',
-  'ended',
-] as const;
-export const REFUSALS = ['too-many-channels', 'label-too-long', 'protocol-error'] as const;
-
-export type CloseReason = (typeof CLOSE_REASONS)[number];
-export type ChannelRefusal = (typeof REFUSALS)[number];
-
 const ChannelStatsSchema = Type.Object({
   id: count('The SCTP stream.'),
   label: Type.String(),

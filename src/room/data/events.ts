@@ -1,5 +1,5 @@
 import Type, { type Static } from 'typebox';
-import { CLOSE_REASONS, REFUSALS } from '../../leg/data/schema.ts';
+import { CLOSE_REASONS, REFUSALS } from '../../leg/data/reasons.ts';
 
 const channel = Type.Integer({ description: "The data channel's id on its leg." });
 const label = Type.String();

@@ -1,7 +1,7 @@
 import type { Timeline } from '../../base/timeline.ts';
 import type { DataChannel } from '../../leg/data/channel.ts';
 import type { ChannelListener } from '../../leg/data/channels.ts';
-import type { ChannelRefusal, CloseReason } from '../../leg/data/schema.ts';
+import type { ChannelRefusal, CloseReason } from '../../leg/data/reasons.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { ChannelEvent } from './events.ts';
 import { Topic } from './topic.ts';
