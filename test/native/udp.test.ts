@@ -8,17 +8,18 @@ import { Incoming } from '../../src/transport/udp/driver.ts';
 import type { UdpAddon } from '../../src/transport/udp/native-driver.ts';
 import { Outgoing, RECEIVE_SLOTS } from '../../src/transport/udp/outbox.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
+import { reservePorts } from '../support/server.ts';
 
 const built = (path: string) => JSON.stringify(new URL(`../../dist/${path}.js`, import.meta.url));
 
 /** A script that has `network`, `meter`, `Address` and `bind(handler)`, from the built package. */
-const script = (body: string) => `(async () => {
+const script = (firstPort: number, body: string) => `(async () => {
   const { openNetwork } = await import(${built('transport/udp/network')});
   const { Address } = await import(${built('transport/udp/address')});
   const meter = new (await import(${built('base/meter')})).Meter();
   const network = openNetwork({ address: '127.0.0.1', meter });
   if (!network.native) throw new Error(network.fallbackReason);
-  let port = 19950;
+  let port = ${firstPort};
   const bind = (handler) => network.sockets.bind(port++, handler) ?? bind(handler);
   ${body}
 })()`;
@@ -90,13 +91,17 @@ test.each([
   ['throws in a handler', "throw new Error('fault')", 1],
   ['closes the network in a handler', 'network.close()', 0],
 ])('no descriptor outlives a worker that %s', async (name, action, code) => {
+  const { first } = await reservePorts();
   const before = descriptors();
   const worker = new Worker(
-    script(`
+    script(
+      first,
+      `
       for (let i = 0; i < 10; i++) bind(() => {});
       const socket = bind(() => { require('node:worker_threads').parentPort.postMessage(0); ${action} });
       network.run(() => network.outbox.send(socket.id, Address.parse('127.0.0.1', socket.port), Buffer.of(1), 0));
-    `),
+    `,
+    ),
     { eval: true },
   );
   const errors = [];
@@ -113,7 +118,9 @@ test.each([
 });
 
 test('a run of packets over the path MTU is sent one by one, and smaller ones still as a run', () => {
-  const source = script(`
+  const source = script(
+    5004,
+    `
     const lengths = [];
     const socket = bind(({ start, end, ecn }) => {
       if (lengths.push([end - start, ecn]) < 4) return;
@@ -125,7 +132,8 @@ test('a run of packets over the path MTU is sent one by one, and smaller ones st
     for (const length of [1400, 500]) {
       network.run(() => [1, 2].map(() => network.outbox.send(socket.id, to, Buffer.alloc(length), 1)));
     }
-  `);
+  `,
+  );
   const shell = ['sh', '-c', 'ip link set lo up mtu 1280 && exec "$0" --eval "$1"', process.execPath, source];
   const output = execFileSync('unshare', ['--net', '--map-root-user', ...shell], { timeout: 30_000 });
   const lengths = [1400, 1400, 500, 500].map((length) => [length, 1]);

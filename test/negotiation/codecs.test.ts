@@ -1,12 +1,11 @@
 import { spawn } from 'node:child_process';
-import { createSocket } from 'node:dgram';
-import { once } from 'node:events';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, it, onTestFinished } from 'vitest';
 import { localEndpoints } from '../../src/negotiation/index.ts';
 import { requirePeer } from '../support/peers.ts';
+import { reservePorts } from '../support/server.ts';
 import { codecsOf, open, portsFor, refusal } from './support.ts';
 
 const remote = { address: '127.0.0.2', port: 5004 };
@@ -85,23 +84,6 @@ it.each([
   expect(refusal(() => open(request))).toContain(message);
 });
 
-/** The first of four consecutive ports that were free a moment ago. */
-async function freePorts() {
-  for (;;) {
-    const sockets = [0, 1, 2, 3].map(() => createSocket('udp4'));
-    try {
-      await once(sockets[0].bind(0, '127.0.0.1'), 'listening');
-      const { port } = sockets[0].address();
-      for (const at of [1, 2, 3]) await once(sockets[at].bind(port + at, '127.0.0.1'), 'listening');
-      return port;
-    } catch {
-      // One was taken; draw again.
-    } finally {
-      for (const socket of sockets) socket.close();
-    }
-  }
-}
-
 function run(program, line) {
   const child = spawn(requirePeer(program), line.split(' '), { stdio: ['ignore', 'pipe', 'ignore'] });
   onTestFinished(() => void child.kill('SIGKILL'));
@@ -114,7 +96,7 @@ it.each([
 ])(
   'writes SDP from which ffprobe receives %s and video',
   async (audio, audioArgs, video, videoArgs, decoded) => {
-    const port = await freePorts();
+    const { first: port } = await reservePorts();
     const folder = await mkdtemp(join(tmpdir(), 'weir-'));
     onTestFinished(() => rm(folder, { recursive: true }));
     const file = join(folder, 'leg.sdp');

@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { reservePorts } from '../support/server.ts';
 
 const TIMEOUT = 400_000;
 const checkout = fileURLToPath(new URL('../..', import.meta.url));
@@ -32,7 +33,13 @@ async function run(cwd: string, command: string, ...args: string[]) {
 
 /** Starts a server. Resolves to its URL, and to all that it has printed. */
 async function serve(cwd: string, [command, ...args]: string[], extra = {}) {
-  const settings = { WEIR_HTTP: '127.0.0.1:0', WEIR_WORKERS: '1', WEIR_MEDIA_PORTS: '19900-19949' };
+  const settings = {
+    WEIR_HTTP: '127.0.0.1:0',
+    WEIR_WORKERS: '1',
+    WEIR_MEDIA_PORTS: (await reservePorts()).range,
+    // Its legs never leave, so SIGTERM would wait out the whole drain.
+    WEIR_DRAIN_TIMEOUT: '0',
+  };
   const child = spawn(command, args, { cwd, env: { ...env, ...settings, ...extra }, detached: true });
   const closed = once(child, 'close');
   onTestFinished(async () => {

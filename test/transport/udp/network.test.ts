@@ -1,18 +1,22 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { afterEach, describe, expect, test } from 'vitest';
+import { afterEach, beforeEach, describe, expect, test } from 'vitest';
 import { Meter } from '../../../src/base/meter.ts';
 import { Address } from '../../../src/transport/udp/address.ts';
 import { openNetwork } from '../../../src/transport/udp/network.ts';
 import type { Socket } from '../../../src/transport/udp/sockets.ts';
 import { MAX_DATAGRAM } from '../../../src/wire/datagram.ts';
+import { reservePorts } from '../../support/server.ts';
 
 const networks = [];
 afterEach(() => {
   for (const network of networks.splice(0)) network.close();
 });
 
-let nextPort = 10000 + (process.pid % 90) * 100;
+let nextPort: number;
+beforeEach(async () => {
+  nextPort = (await reservePorts()).first;
+});
 
 function open(options = {}) {
   const { address = '127.0.0.1' } = options;
