@@ -29,6 +29,8 @@ test('rooms and legs read the same after a kill, and what was deleted stays so',
   await weir.restart();
   expect(await read()).toEqual(before);
   expect(await weir.legIds(room)).toEqual(['A', 'a']);
+  // A running server may rename a file between the listing and the look at it.
+  await weir.kill();
   expect(statSync(weir.folder).mode & 0o777).toBe(0o700);
   for (const path of filesOf(weir.folder).keys()) expect(statSync(path).mode & 0o777).toBe(0o600);
 });
