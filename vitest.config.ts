@@ -1,5 +1,6 @@
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
-import type { Reporter } from 'vitest/node';
+import { BaseSequencer, type Reporter, type TestSpecification } from 'vitest/node';
 
 /** A skipped test looks like a passed one, so in CI it fails the run. */
 const forbidSkips: Reporter = {
@@ -11,10 +12,29 @@ const forbidSkips: Reporter = {
   },
 };
 
+/** Short files that run for long. Without timings from an earlier run, Vitest would leave them till last. */
+const SLOW = /test\/(package|cluster\/(kills|survival|folder|nodes)|interop|plane|cli|soak)\b/;
+
+class SlowFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]) {
+    const isSlow = ({ moduleId }: TestSpecification) => Number(SLOW.test(moduleId));
+    return (await super.sort(files)).sort((a, b) => isSlow(b) - isSlow(a));
+  }
+}
+
 export default defineConfig({
   test: {
     projects: [
-      { extends: true, test: { name: 'node', include: ['test/**/*.test.ts'], exclude: ['test/browser/**'] } },
+      {
+        extends: true,
+        test: {
+          name: 'node',
+          include: ['test/**/*.test.ts'],
+          exclude: ['test/browser/**'],
+          // The slow files mostly wait on real time, so there is work for more workers than cores.
+          maxWorkers: Math.min(availableParallelism() + 1, 8),
+        },
+      },
       // A browser takes all of a small machine, so these run afterwards, one file at a time.
       {
         extends: true,
@@ -26,6 +46,7 @@ export default defineConfig({
         },
       },
     ],
+    sequence: { sequencer: SlowFirst },
     reporters: process.env.CI ? ['default', forbidSkips] : ['default'],
     // Tests of a real server run the built package.
     globalSetup: '.tools/vitest-build.mjs',
