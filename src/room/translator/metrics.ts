@@ -10,7 +10,6 @@ export const DROP = dropReasons(
   'untranslatable-xr',
 );
 
-export const COLLISIONS = counter('weir_ssrc_collisions_total', 'SSRCs that two sources chose.');
 export const MAPPED = gauge('weir_mapped_ssrcs', 'SSRCs that a leg sees under another number.');
 export const REPACKETISED = gauge('weir_repacketised_routes', 'Routes whose audio is merged or split.');
 export const ECN_REPORTS = counter(

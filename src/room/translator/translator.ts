@@ -1,6 +1,7 @@
 import type { LeaveReason } from '../../leg/context.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { Member } from '../../leg/members.ts';
+import { COLLISIONS } from '../../leg/metrics.ts';
 import type { Session } from '../../leg/session.ts';
 import type { Stream } from '../../leg/stream.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
@@ -12,7 +13,6 @@ import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
 import { FeedbackRelay } from './feedback-relay.ts';
 import { Loops } from './loops.ts';
-import { COLLISIONS } from './metrics.ts';
 import { ReportRelay } from './report-relay.ts';
 import { Router } from './router.ts';
 import { type Alias, View } from './view.ts';
