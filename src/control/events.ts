@@ -40,7 +40,7 @@ const ControlEventSchema = Type.Union([
     rooms,
   }),
   event('worker.recovered', 'It takes new legs and forwards all video again.', { worker, rooms }),
-  event('worker.crashed', 'A media worker died, and its rooms are silent.', { worker, rooms, detail }),
+  event('worker.crashed', 'A media worker died or hung. Its rooms are silent.', { worker, rooms, detail }),
   event('worker.replaced', "A new worker has taken over the dead one's rooms.", { worker, rooms }),
   event('relay.opened', 'A room has spread to another worker.', relay),
   event('relay.closed', 'It has left that worker.', { ...relay, reason: Type.Enum(['empty', 'lost']) }),

@@ -68,7 +68,12 @@ export class MediaWorker {
     return [...this.inherited, ...(this.thread?.readings ?? [])];
   }
 
-  sampleLoad(): void {
+  /** Call each second. */
+  sample(): void {
+    if (this.serving?.checkAlive() === false) {
+      this.ready = false;
+      this.serving = undefined;
+    }
     this.load = this.serving?.sampleLoad() ?? 0;
     if (this.overloaded === (this.serving?.overloaded ?? false)) return;
     this.overloaded = !this.overloaded;

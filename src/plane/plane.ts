@@ -34,7 +34,7 @@ export class Plane {
     if (this.setup.network.native) loadAddon();
     const all = await Promise.all(this.workers.map((worker) => worker.start()));
     this.sampler = setInterval(() => {
-      for (const worker of this.workers) worker.sampleLoad();
+      for (const worker of this.workers) worker.sample();
       this.placedSinceSample.clear();
     }, SAMPLE_INTERVAL);
     return all.find(({ native }) => !native) ?? { native: true };

@@ -17,6 +17,8 @@ import type {
 /** How long a busy or stuck thread may hold up a scrape, and a shutdown, in ms. */
 const READ_PATIENCE = 2000;
 const STOP_PATIENCE = 5000;
+/** Seconds are counted, not timed, so that a process that has stood still as a whole does not blame its threads. */
+const HUNG_AFTER_SECONDS = 10;
 
 export interface ThreadListener {
   onMediaEvent(event: MediaEvent): void;
@@ -47,6 +49,8 @@ export class Thread {
   private readonly worker: Worker;
   private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
   private nextId = 0;
+  private silentSeconds = 0;
+  private cause: Error | undefined;
   private reading: Promise<void> | undefined;
   private utilization: EventLoopUtilization | undefined;
   private onReady: ((capabilities: Capabilities) => void) | undefined;
@@ -62,17 +66,16 @@ export class Thread {
       execArgv: process.execArgv.some((flag) => flag.startsWith('--input-type')) ? [] : undefined,
     });
     this.worker.on('message', (reports: Report[]) => {
+      this.silentSeconds = 0;
       for (const report of reports) this.receive(report);
     });
     this.exited = new Promise((resolve) => {
-      let cause: Error | undefined;
       this.worker.on('error', (error: unknown) => {
-        cause = error instanceof Error ? error : new Error(String(error));
+        this.cause ??= error instanceof Error ? error : new Error(String(error));
       });
       this.worker.once('exit', (code) => {
-        resolve(cause ?? new Error(`The thread exited with code ${code}.`));
-        for (const call of this.calls.values()) call.reject(new WorkerDown());
-        this.onReadings?.();
+        resolve(this.cause ?? new Error(`The thread exited with code ${code}.`));
+        this.abandonCalls();
       });
     });
     this.ready = new Promise((resolve, reject) => {
@@ -91,11 +94,18 @@ export class Thread {
 
   /** Brings `readings` up to date, unless the thread takes too long. */
   async refresh(): Promise<void> {
-    this.reading ??= new Promise((resolve) => {
-      this.onReadings = resolve;
-      this.post({ type: 'read' });
-    });
-    await Promise.race([this.reading, sleep(READ_PATIENCE, undefined, { ref: false })]);
+    await Promise.race([this.read(), sleep(READ_PATIENCE, undefined, { ref: false })]);
+  }
+
+  /** Call each second. A thread that stays silent although it is asked is ended, and the result is then false. */
+  checkAlive(): boolean {
+    if (++this.silentSeconds > 2) void this.read();
+    if (this.silentSeconds <= HUNG_AFTER_SECONDS) return true;
+    this.cause ??= new Error(`The thread hung for ${HUNG_AFTER_SECONDS} s.`);
+    void this.worker.terminate();
+    // One that is stuck in native code never exits.
+    this.abandonCalls();
+    return false;
   }
 
   /** The share of the time since the last sample that the thread's event loop was busy. */
@@ -111,6 +121,19 @@ export class Thread {
     this.post({ type: 'stop' });
     await Promise.race([this.exited, sleep(STOP_PATIENCE, undefined, { ref: false })]);
     await this.worker.terminate();
+  }
+
+  private read(): Promise<void> {
+    this.reading ??= new Promise((resolve) => {
+      this.onReadings = resolve;
+      this.post({ type: 'read' });
+    });
+    return this.reading;
+  }
+
+  private abandonCalls(): void {
+    for (const call of this.calls.values()) call.reject(new WorkerDown());
+    this.onReadings?.();
   }
 
   private post(request: Request): void {

@@ -1,4 +1,5 @@
-// Preloaded with --require. SIGUSR2 makes every worker thread throw an uncaught exception, as a bug would.
+// Preloaded with --require. SIGUSR2 makes every worker thread throw an uncaught exception, as a bug would;
+// or, with PLANTED_BUG=hang, stand still for ever.
 const { BroadcastChannel, isMainThread } = require('node:worker_threads');
 
 const channel = new BroadcastChannel('crash');
@@ -6,6 +7,7 @@ if (isMainThread) {
   process.on('SIGUSR2', () => channel.postMessage('now'));
 } else {
   channel.onmessage = () => {
+    if (process.env.PLANTED_BUG === 'hang') Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
     throw new Error('planted bug');
   };
 }

@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { dividePorts } from '../../src/plane/ports.ts';
-import { readRtp, rtp } from '../support/packets.ts';
+import { speak } from '../support/cluster.ts';
 import { startServer, until } from '../support/server.ts';
 
 const preload = fileURLToPath(new URL('./crash-on-signal.cjs', import.meta.url));
@@ -17,20 +17,14 @@ test.each(['--native', '--no-native'])(
     const { leg: gap } = await weir.join(room);
     const [alice, bob] = [await weir.join(room), await weir.join(room, { port: 'shared' })];
     await weir.delete(`/v1/rooms/${room}/legs/${gap.id}`);
-    let sequence = 0;
-    const speak = (word: string) =>
-      until(`"${word}" to arrive`, () => {
-        alice.send(rtp({ ssrc: 7, sequence: sequence++, payload: Buffer.from(word) }));
-        return bob.rtp.received.some((packet) => packet[1] === 0 && String(readRtp(packet).payload) === word);
-      });
-    await speak('before');
+    await speak(alice, bob);
     alice.send(Buffer.from([0x80]));
     const drops = await until('the drop', () => weir.metric('weir_dropped_packets_total'));
 
     weir.child.kill('SIGUSR2');
     expect(await events.next('worker.crashed')).toMatchObject({ rooms: [room], detail: 'planted bug' });
     expect(await events.next('worker.replaced')).toMatchObject({ worker: 0, rooms: [room] });
-    await speak('after');
+    await speak(alice, bob);
     const renamed = await weir.patch(`/v1/rooms/${room}/legs/${alice.leg.id}`, { name: 'Alice' });
     expect(renamed.local).toEqual(alice.leg.local);
     expect(await weir.metric('weir_dropped_packets_total')).toBeGreaterThanOrEqual(drops);
@@ -39,6 +33,24 @@ test.each(['--native', '--no-native'])(
     expect(weir.output.stderr).toContain('planted bug');
   },
 );
+
+test('a worker that hangs is replaced, and one that is only quiet is not', async () => {
+  const args = ['--no-overload-protection'];
+  const quiet = await startServer({ args });
+  const weir = await startServer({ args, env: { ...env, PLANTED_BUG: 'hang' } });
+  const events = await weir.events();
+  const room = await weir.createRoom();
+  const [alice, bob] = [await weir.join(room), await weir.join(room)];
+  await speak(alice, bob);
+
+  weir.child.kill('SIGUSR2');
+  const stats = `/v1/rooms/${room}/legs/${bob.leg.id}/stats`;
+  await until('a call to be given up', async () => (await weir.request('GET', stats)).status === 503);
+  expect(await events.next('worker.crashed')).toMatchObject({ detail: 'The thread hung for 10 s.' });
+  await events.next('worker.replaced');
+  await speak(alice, bob);
+  expect(await quiet.metric('weir_worker_crashes_total')).toBe(0);
+});
 
 test('a crash loop backs off; meanwhile Weir is not ready, and rooms can still be closed', async () => {
   const weir = await startServer({ env });

@@ -81,7 +81,7 @@ function stateRegistry({ rooms, plane, capabilities }: Service): Registry {
     "The worker's event-loop utilisation over a second.",
     'worker',
   );
-  const crashed = counter('weir_worker_crashes_total', 'Times that the media worker died.', 'worker');
+  const crashed = counter('weir_worker_crashes_total', 'Times that the worker died or hung.', 'worker');
   for (const { index: worker, ready, load, crashes } of plane.workers) {
     up.set({ worker }, Number(ready));
     busy.set({ worker }, load);
