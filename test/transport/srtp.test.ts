@@ -210,6 +210,20 @@ describe.each(Object.keys(SUITES))('%s', (suite) => {
     expect(sender.drops()).toEqual({ 'srtp-index-used': 3 });
   });
 
+  test("a key's indices are remembered, however often the leg's other keys change", () => {
+    const channels = (round) => {
+      const other = keyed(3, 4, { id: 'other', shim: { rtp: 1, rtcp: 1 } });
+      other.sdes.localKey = Buffer.alloc(key(0).length, `${round} `).toString('base64');
+      return [keyed(1, 2, { shim: { rtp: 0, rtcp: 0 } }), other];
+    };
+    const { sender } = setUp(channels(0));
+    expect(sender.send(media(5))).toBe(true);
+    for (let round = 1; round < 600; round++) sender.update({ channels: channels(round) });
+    sender.set.apply([]);
+    sender.update();
+    expect(sender.send(media(5, { timestamp: 1 }))).toBe(false);
+  });
+
   test('rekeying loses neither what is queued nor what is in flight, and the old key expires', () => {
     const { seal, sender, sent, deliver, receiver, network } = setUp();
     const [stale] = seal(media(1));

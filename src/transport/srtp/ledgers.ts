@@ -9,8 +9,8 @@ import {
   type StoredOutLedger,
 } from './ledger.ts';
 
-/** In each direction. */
-const MAX_LEDGERS = 128;
+/** In each direction: an old key and a new one for each of the 256 m-lines that a leg may have. */
+const MAX_LEDGERS = 512;
 /** Enough for the key frames that a leg is sent as it starts. */
 const MAX_WAITING = 1024;
 

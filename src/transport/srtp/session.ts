@@ -47,20 +47,18 @@ export class SrtpSession {
     const { ledgers, drops, timeline } = this.context;
     const suite = SUITES[name];
     this.suite = name;
+    // Looked up even if the keys stay, so that those in use are never the ones to be forgotten.
+    const sent = ledgers.out(local);
+    const received = remote && ledgers.in(remote);
     if (!this.sealer?.cipher.uses(suite, local)) {
       this.stopSealing();
-      this.sealer = new Sealer(
-        new Cipher(this.addon, suite, local),
-        ledgers.out(local),
-        drops,
-        ledgers.checkpoint,
-      );
+      this.sealer = new Sealer(new Cipher(this.addon, suite, local), sent, drops, ledgers.checkpoint);
     }
-    if (remote && !this.opener?.cipher.uses(suite, remote)) {
+    if (received && !this.opener?.cipher.uses(suite, remote)) {
       this.old?.cipher.free();
       this.old = this.opener;
       this.oldUntil = timeline.now + OLD_KEY_MS;
-      this.opener = new Opener(new Cipher(this.addon, suite, remote), ledgers.in(remote), ledgers.checkpoint);
+      this.opener = new Opener(new Cipher(this.addon, suite, remote), received, ledgers.checkpoint);
     }
   }
 
