@@ -47,6 +47,8 @@ export class State {
   private overdrafts = 0;
   /** Reservations that could be neither stored nor granted without. */
   private readonly stranded: (() => void)[] = [];
+  /** Keys whose last change is a commit that may yet be taken back. */
+  private readonly tentative = new Set<string>();
   private heartbeat: NodeJS.Timeout | undefined;
   private vouching: NodeJS.Timeout | undefined;
 
@@ -111,6 +113,7 @@ export class State {
 
   /** Stores a fact, now or when the store is back. Undefined deletes. */
   note(key: string, value: unknown): void {
+    this.tentative.delete(key);
     this.writer.set(key, value);
   }
 
@@ -119,15 +122,20 @@ export class State {
     return this.writer.flushed();
   }
 
-  /** Makes a change durable; or takes it back, and rejects with a `Refusal`. */
+  /** Makes a change durable; or rejects with a `Refusal`, and takes it back unless a fact was noted since. */
   async commit(key: string, value: unknown): Promise<void> {
     this.check();
     const before = this.records.get(key)?.value;
     this.note(key, value);
-    await this.flushed().catch((refusal: unknown) => {
-      if (this.records.get(key)?.value === value) this.note(key, before);
+    this.tentative.add(key);
+    try {
+      await this.flushed();
+    } catch (refusal) {
+      if (this.tentative.has(key)) this.note(key, before);
       throw refusal;
-    });
+    } finally {
+      this.tentative.delete(key);
+    }
   }
 
   /**

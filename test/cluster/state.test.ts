@@ -1,0 +1,17 @@
+import { expect, test } from 'vitest';
+import { RecordFormat } from '../../src/cluster/state/format.ts';
+import { State } from '../../src/cluster/state/state.ts';
+import { NoStore } from '../../src/cluster/state/store.ts';
+
+test('a refused deletion is taken back, unless the thing has ended by itself meanwhile', async () => {
+  const store = new NoStore();
+  const state = new State({ store, format: new RecordFormat() }, { info() {}, error() {} });
+  const keys = ['lives', 'ends'];
+  for (const key of keys) await state.commit(key, {});
+  store.write = () => Promise.reject(new Error('the disk is full'));
+  const deletions = Promise.allSettled(keys.map((key) => state.commit(key, undefined)));
+  state.note('ends', undefined);
+  expect((await deletions).map(({ status }) => status)).toEqual(['rejected', 'rejected']);
+  expect([...state.records.keys()]).toEqual(['lives']);
+  await state.close();
+});
