@@ -22,7 +22,8 @@ export interface Roll {
   leased: boolean;
   /** Present if its rooms were taken over: the epoch under which it may begin again. */
   fencedAt: number | undefined;
-  nodes: { id: string; report: NodeReport; leased: boolean }[];
+  /** One that has claimed a room is there before its first report, so that its death is noticed. */
+  nodes: { id: string; report: NodeReport | undefined; leased: boolean }[];
 }
 
 const NODES = 'weir:nodes';
@@ -35,10 +36,12 @@ const PRELUDE = `
   local nodes, rooms, me = KEYS[1], KEYS[2], ARGV[1]
   local function lease(node) return redis.call('GET', string.format('${keysOf('%s').lease}', node)) end
   local function epoch(node) return string.format('${keysOf('%s').epoch}', node) end
+  local function records(node) return string.format('${keysOf('%s').records}', node) end
   local leased = lease(me) == ARGV[2] and redis.call('GET', epoch(me)) == ARGV[2]
 `;
 const FENCED = `${PRELUDE}
   if not leased then return redis.error_reply('FENCED the lease was lost') end
+  redis.call('HSETNX', nodes, me, '')
 `;
 const CALL_ROLL = `${PRELUDE}
   if leased and ARGV[3] ~= '' then redis.call('HSET', nodes, me, ARGV[3]) end
@@ -57,15 +60,19 @@ const RELEASE = `${FENCED}
 const TAKE = `${FENCED}
   local owner = redis.call('HGET', rooms, ARGV[3]) or ARGV[4]
   if lease(ARGV[4]) or (owner ~= me and lease(owner)) then return 0 end
-  if redis.call('HEXISTS', nodes, ARGV[4]) == 0 then return 0 end
+  if redis.call('HEXISTS', records(ARGV[4]), ARGV[5]) == 0 then return 0 end
   redis.call('INCR', epoch(ARGV[4]))
   if owner ~= me and owner ~= ARGV[4] then redis.call('INCR', epoch(owner)) end
   redis.call('HSET', rooms, ARGV[3], me)
   return 1`;
+const STRIKE = `${FENCED}
+  if lease(ARGV[4]) or redis.call('HGET', rooms, ARGV[3]) ~= me then return end
+  redis.call('INCR', epoch(ARGV[4]))
+  redis.call('HDEL', records(ARGV[4]), ARGV[5])`;
 const RETIRE = `${FENCED}
   if lease(ARGV[3]) or redis.call('HDEL', nodes, ARGV[3]) == 0 then return end
   redis.call('INCR', epoch(ARGV[3]))
-  redis.call('DEL', string.format('${keysOf('%s').records}', ARGV[3]))
+  redis.call('DEL', records(ARGV[3]))
   local all = redis.call('HGETALL', rooms)
   for i = 1, #all, 2 do if all[i + 1] == ARGV[3] then redis.call('HDEL', rooms, all[i]) end end`;
 const PROMISE_TO = `
@@ -84,7 +91,11 @@ export class Directory {
     return {
       leased: leased === 1,
       fencedAt: Number(latest) > epoch ? Number(latest) : undefined,
-      nodes: rows.map(([id, json, leased]) => ({ id, report: JSON.parse(json), leased: leased === 1 })),
+      nodes: rows.map(([id, json, leased]) => ({
+        id,
+        report: json ? JSON.parse(json) : undefined,
+        leased: leased === 1,
+      })),
     };
   }
 
@@ -117,9 +128,17 @@ export class Directory {
     return this.store.redis.hgetall(keysOf(node).records);
   }
 
-  /** Takes a room from a node without a lease, and fences that node. False if it is back, or another was first. */
-  async take(room: string, from: string): Promise<boolean> {
-    return (await this.run(TAKE, room, from)) === 1;
+  /**
+   * Takes a room from a node without a lease, and fences that node. `record` is the room's key there.
+   * False if it is back, or another was first.
+   */
+  async take(room: string, from: string, record: string): Promise<boolean> {
+    return (await this.run(TAKE, room, from, record)) === 1;
+  }
+
+  /** Deletes a dead node's record of a room that the caller has stored, so that it is taken only once. */
+  async strike(room: string, from: string, record: string): Promise<void> {
+    await this.run(STRIKE, room, from, record);
   }
 
   /** Deletes what is left of a node whose rooms have been taken. */

@@ -188,7 +188,7 @@ export class Cluster implements PeerContext {
     });
   }
 
-  /** A node is on the roll only once its rooms are in the directory. */
+  /** A node reports only once its rooms are in the directory. */
   private async beat(): Promise<void> {
     const { tenure, membership } = this;
     const { state, drain } = this.context;

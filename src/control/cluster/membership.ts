@@ -16,7 +16,7 @@ export class Membership {
   readonly peers = new Map<string, Peer>();
   /** Whether the roll could be read, and this node held its lease, when it last looked. */
   leased = false;
-  /** Whether every known node was on it. One that is not may have yet to tell a fresh Redis of its rooms. */
+  /** Whether every known node had a report on it. One that has not may have yet to tell a fresh Redis of its rooms. */
   complete = true;
   /** The nodes whose rooms are there to be taken. */
   dead: string[] = [];
@@ -53,7 +53,7 @@ export class Membership {
     this.calledAt = now;
     const others = nodes.filter(({ id }) => id !== this.context.id);
     const alive = new Set(others.flatMap((node) => (node.leased ? node.id : [])));
-    for (const { id, report } of others) if (alive.has(id)) this.note(id, report);
+    for (const { id, report } of others) if (report && alive.has(id)) this.note(id, report);
 
     const steady = now - this.steadySince >= LEASE;
     this.dead = steady ? others.flatMap(({ id }) => (alive.has(id) ? [] : id)) : [];
@@ -63,7 +63,9 @@ export class Membership {
       peer.close();
       this.listener.onLost(peer);
     }
-    this.complete = [...this.peers.keys()].every((id) => others.some((node) => node.id === id));
+    this.complete = [...this.peers.keys()].every((id) =>
+      others.some((node) => node.id === id && node.report),
+    );
   }
 
   private note(id: string, report: NodeReport): void {

@@ -3,7 +3,7 @@ import type { Directory } from '../../cluster/directory.ts';
 import type { StoredRecord } from '../../cluster/state/format.ts';
 import type { RedisStore } from '../../cluster/state/redis-store.ts';
 import type { Events } from '../events.ts';
-import { findRooms } from '../service/archive.ts';
+import { type FoundRoom, findRooms, keyOf } from '../service/archive.ts';
 import type { RoomRegistry, Rooms } from '../service/rooms.ts';
 import type { Hosting } from './hosting.ts';
 
@@ -77,34 +77,38 @@ export class Tenure implements RoomRegistry {
     this.store.epoch = epoch;
   }
 
-  /** Rooms come without their legs: those had the dead node's address, and SRTP indices that only it could vouch for. */
+  /** A dead node's records are deleted only once each of its rooms is stored by another. */
   async inherit(from: string): Promise<void> {
-    const { directory, rooms, events, node } = this;
-    const { format } = rooms.archive.state.storage;
+    const { format } = this.rooms.archive.state.storage;
     const records = new Map<string, StoredRecord>();
-    for (const [key, text] of Object.entries(await directory.recordsOf(from))) {
+    for (const [key, text] of Object.entries(await this.directory.recordsOf(from))) {
       const record = format.read(key, text);
       if (record) records.set(key, record);
     }
-    const found = findRooms(records).filter(({ description }) => !rooms.isTaken(description.id));
-    const outcomes = await Promise.allSettled(
-      found.map(async ({ description, createdAt, legs }) => {
-        const room = description.id;
-        const opened = await rooms.open(description, createdAt, async () => {
-          const taken = await directory.take(room, from);
-          if (taken) this.hosting.close(room, TAKEN);
-          return taken;
-        });
-        if (!opened) return;
-        this.counts.taken++;
-        const ids = legs.map(({ leg }) => leg.id);
-        events.publish({ type: 'room.moved', room, from, node, legs: ids });
-        const detail = `Node ${from} was lost.`;
-        for (const leg of ids) events.publish({ type: 'leg.left', room, leg, reason: 'relay-lost', detail });
-      }),
-    );
+    const found = findRooms(records);
+    const outcomes = await Promise.allSettled(found.map((room) => this.inheritRoom(from, room)));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
-    await directory.retire(from);
+    if (found.length === 0) await this.directory.retire(from);
+  }
+
+  /** It comes without its legs: those had the dead node's address, and SRTP indices that only it could vouch for. */
+  private async inheritRoom(from: string, { description, createdAt, legs }: FoundRoom): Promise<void> {
+    const { directory, rooms, events, node } = this;
+    const room = description.id;
+    const record = keyOf('room', room);
+    const take = async (): Promise<boolean> => {
+      const taken = await directory.take(room, from, record);
+      if (taken) this.hosting.close(room, TAKEN);
+      return taken;
+    };
+    if (!rooms.isTaken(room) && (await rooms.open(description, createdAt, take))) {
+      this.counts.taken++;
+      const ids = legs.map(({ leg }) => leg.id);
+      events.publish({ type: 'room.moved', room, from, node, legs: ids });
+      const detail = `Node ${from} was lost.`;
+      for (const leg of ids) events.publish({ type: 'leg.left', room, leg, reason: 'relay-lost', detail });
+    }
+    if (rooms.find(room)) await directory.strike(room, from, record);
   }
 
   private surrender(ids: readonly string[]): void {

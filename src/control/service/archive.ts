@@ -6,13 +6,13 @@ import type { LegCheckpoint } from '../../plane/messages.ts';
 import type { RoomDescription } from '../../room/description.ts';
 import type { LegRecord, RoomRecord } from './records.ts';
 
-export interface StoredRoom {
+interface StoredRoom {
   description: RoomDescription;
   createdAt: string;
   worker: number;
 }
 
-export interface StoredLeg {
+interface StoredLeg {
   room: string;
   leg: LegRecord;
 }
@@ -24,14 +24,18 @@ export interface FoundLeg {
   checkpoint: CheckpointState | undefined;
 }
 
+export interface FoundRoom extends StoredRoom {
+  legs: FoundLeg[];
+}
+
 /** Ids may differ only in case, which not every file system tells apart. */
-function keyOf(kind: 'room' | 'leg' | 'checkpoint', ...ids: string[]): string {
+export function keyOf(kind: 'room' | 'leg' | 'checkpoint', ...ids: string[]): string {
   return `${kind}-${createHash('sha256').update(ids.join('/')).digest('hex').slice(0, 32)}`;
 }
 
 /** The rooms among one server's records, each with its legs, oldest first. */
-export function findRooms(records: ReadonlyMap<string, StoredRecord>): (StoredRoom & { legs: FoundLeg[] })[] {
-  const rooms = new Map<string, StoredRoom & { legs: FoundLeg[] }>();
+export function findRooms(records: ReadonlyMap<string, StoredRecord>): FoundRoom[] {
+  const rooms = new Map<string, FoundRoom>();
   for (const [key, { value }] of records) {
     const room = value as StoredRoom;
     if (key.startsWith('room-')) rooms.set(room.description.id, { ...room, legs: [] });
