@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { keysOf, RedisStore } from '../../src/cluster/state/redis-store.ts';
+import { joinGuest, webRtcOffer } from '../support/guest.ts';
 import { restartable, startRedis } from '../support/restarts.ts';
 import { until } from '../support/server.ts';
 
@@ -60,6 +61,20 @@ test('a change that a hung Redis takes late was refused, and does not come back'
   await until('changes to be taken again', async () => (await create()).status === 201);
   await weir.restart();
   expect(await weir.legIds(room)).toEqual(['next']);
+});
+
+test("a guest's changes wait for Redis, and do not end its call", async () => {
+  const redis = await startRedis();
+  const weir = await restartable({ state: redis.url });
+  const [resizing, growing] = [await joinGuest(weir.url, 'room'), await joinGuest(weir.url, 'room')];
+  await redis.stop();
+  resizing.send('update', { preferredLayer: { spatial: 0 } });
+  growing.send('offer', { sdp: webRtcOffer('sendrecv', 'recvonly') });
+  await until('a few tries', async () => (await weir.metric('weir_state_write_failures_total')) > 2);
+  await redis.start();
+  await growing.next('answer');
+  await until('the layer', async () => (await weir.get(`/v1/rooms/room/legs/${resizing.id}`)).preferredLayer);
+  expect(await weir.legIds('room')).toHaveLength(2);
 });
 
 test('a Redis that cannot be reached ends the start, without showing its password', async () => {

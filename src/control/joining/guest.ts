@@ -1,4 +1,5 @@
 import type { IncomingHttpHeaders } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyBaseLogger } from 'fastify';
 import type { Counter } from 'prom-client';
 import type { WebSocket } from 'ws';
@@ -20,6 +21,8 @@ import { Wire, type WireUser } from './wire.ts';
 
 /** How long a socket may stay without a leg, in ms. */
 const JOIN_PATIENCE = 20_000;
+/** In ms. */
+const RETRY_DELAY = 1000;
 
 /** What all guests share. */
 export interface Venue {
@@ -146,8 +149,10 @@ export class Guest implements Attendee, WireUser {
     });
     if (!leg) return;
     this.stopWaiting();
-    await this.slots.catchUp(leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid));
-    if ((await service.legs.stats(room, id)).data?.state === 'closed') this.tell({ type: 'reconnect' });
+    const mids = leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid);
+    await this.patiently(() => this.slots.catchUp(mids));
+    const { data } = await this.patiently(() => service.legs.stats(room, id));
+    if (data?.state === 'closed') this.tell({ type: 'reconnect' });
   }
 
   private async answer(sdp: string, grant: Grant): Promise<void> {
@@ -156,7 +161,7 @@ export class Guest implements Attendee, WireUser {
     const vet = withinGrant(door, grant);
     const leg = await (pending
       ? service.legs.create(room, { id, sdp, ...pending }, vet)
-      : service.legs.update(room, id, { sdp, sdpType: 'offer' }, vet));
+      : this.patiently(() => service.legs.update(room, id, { sdp, sdpType: 'offer' }, vet)));
     this.pending = undefined;
     this.stopWaiting();
     this.tell({ type: 'answer', sdp: leg.sdp });
@@ -173,8 +178,21 @@ export class Guest implements Attendee, WireUser {
     this.publications = publications ?? this.publications;
     if (this.pending) Object.assign(this.pending, options);
     else if (Object.keys(options).length > 0)
-      await this.venue.service.legs.update(this.room, this.id, options);
+      await this.patiently(() => this.venue.service.legs.update(this.room, this.id, options));
     this.venue.roster.announce(this.room, this.id);
+  }
+
+  /** A refusal would end the call, so while the store or the worker is down, a request about the leg waits. */
+  private async patiently<Result>(request: () => Promise<Result>): Promise<Result> {
+    for (;;) {
+      try {
+        return await request();
+      } catch (error) {
+        if (!(error instanceof Refusal && error.kind === 'exhausted')) throw error;
+        await sleep(RETRY_DELAY, undefined, { ref: false });
+        if (!this.wire.open) throw error;
+      }
+    }
   }
 
   private stopWaiting(): void {

@@ -30,12 +30,12 @@ export interface WireUser {
 
 /** A signalling socket: typed messages, with a bound on everything that its peer can grow. */
 export class Wire {
+  open = true;
   private readonly allowance = new Allowance(BURST, PER_SECOND);
   private readonly heartbeat = setInterval(() => this.beat(), PING_INTERVAL);
   private queue: Promise<void> = Promise.resolve();
   private waiting = 0;
   private answered = true;
-  private open = true;
 
   constructor(
     private readonly socket: WebSocket,
