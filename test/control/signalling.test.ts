@@ -131,3 +131,17 @@ test('sockets that never show a token cannot keep a guest out', async () => {
   early.send('offer', { sdp: webRtcOffer('sendrecv') });
   await early.next('answer');
 });
+
+test("one room's token cannot keep the guests of another out", async () => {
+  const { url, createRoom, post } = await startServer({ token: 'control' });
+  const [crowded, other] = [await createRoom({ mode: 'sfu' }), await createRoom({ mode: 'sfu' })];
+  const tokenFor = (room) => post(`/v1/rooms/${room}/tokens`, { allow: ['publish', 'watch'] });
+  const { token } = await tokenFor(crowded);
+  const linger = async () => {
+    const guest = await connectGuest(url, crowded);
+    guest.send('join', { token });
+    await guest.next('welcome');
+  };
+  for (let batch = 0; batch < 10; batch++) await Promise.all(Array.from({ length: 100 }, linger));
+  await joinGuest(url, other, { token: (await tokenFor(other)).token });
+});

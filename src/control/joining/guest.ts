@@ -63,8 +63,8 @@ export class Guest implements Attendee, WireUser {
     venue.withoutLeg.add(this);
   }
 
-  get admitted(): boolean {
-    return this.grant !== undefined;
+  get admittedTo(): string | undefined {
+    return this.grant?.room;
   }
 
   crowdOut(): void {

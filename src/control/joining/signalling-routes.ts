@@ -16,7 +16,6 @@ import { CUTOFFS } from './wire.ts';
 
 /** Anyone may open a socket, so those that have no leg are bounded. */
 const MAX_WITHOUT_LEG = 1000;
-const TRY_AGAIN_LATER = 1013;
 
 export const signallingRoutes: FastifyPluginAsyncTypebox<{
   service: Service;
@@ -53,13 +52,26 @@ export const signallingRoutes: FastifyPluginAsyncTypebox<{
       sendProblem(reply.header('upgrade', 'websocket'), 426, 'Open this route as a WebSocket.');
     },
     wsHandler: (socket, { params, headers }) => {
-      // The oldest stranger makes room, or idle sockets could keep everyone else out.
-      if (withoutLeg.size >= MAX_WITHOUT_LEG) [...withoutLeg].find(({ admitted }) => !admitted)?.crowdOut();
-      if (withoutLeg.size < MAX_WITHOUT_LEG) new Guest(venue, socket, params.room, headers);
-      else socket.close(TRY_AGAIN_LATER, 'Too many are joining at once. Try again.');
+      new Guest(venue, socket, params.room, headers);
+      if (withoutLeg.size > MAX_WITHOUT_LEG) crowdOut(withoutLeg);
     },
   });
 };
+
+/**
+ * The largest crowd gives up a place, so that neither strangers nor one room's guests can keep others out.
+ * Of strangers it is the oldest, who is idle; of guests the newest, so that those ahead get in.
+ */
+function crowdOut(waiting: Iterable<Guest>): void {
+  const crowds = new Map<string | undefined, Guest[]>();
+  for (const guest of waiting) {
+    const crowd = crowds.get(guest.admittedTo) ?? [];
+    crowds.set(guest.admittedTo, crowd);
+    crowd.push(guest);
+  }
+  const [room, largest] = [...crowds].reduce((a, b) => (b[1].length > a[1].length ? b : a));
+  largest.at(room === undefined ? 0 : -1)?.crowdOut();
+}
 
 /** Makes a missing room once, however many ask for it at the same moment. */
 function onDemand(rooms: Rooms): (id: string) => Promise<void> {
