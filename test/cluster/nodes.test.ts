@@ -198,6 +198,24 @@ test(
   TIMEOUT,
 );
 
+test('captures on another node are freed, although their relay closes first', async () => {
+  const { nodes } = await startCluster(2, ['--legs-per-worker=1']);
+  const [weir] = nodes;
+  const events = await weir.events();
+  const room = await weir.createRoom();
+  const near = await weir.join(room);
+  // One more than a worker may have at a time.
+  for (let round = 0; round < 5; round++) {
+    const { leg } = await weir.join(room);
+    expect(leg.node).not.toBe(near.leg.node);
+    const path = `/v1/rooms/${room}/legs/${leg.id}`;
+    const capture = await fetch(`${weir.url}${path}/capture`);
+    expect(capture.status).toBe(200);
+    await weir.delete(path);
+    await Promise.all([capture.arrayBuffer(), events.next('relay.closed')]);
+  }
+});
+
 test(
   'a request that is passed on gets no more than its own token allows',
   async () => {
