@@ -51,6 +51,7 @@ export interface ConnectionOptions<Own> {
 export class Connection<Own, Other> {
   /** Resolves once the other end has proved that it knows the secret, or the connection has closed. */
   readonly settled: Promise<void>;
+  /** Its reason is a sentence that gives the cause. */
   readonly closed: AbortSignal;
   private readonly nonce = randomBytes(NONCE_BYTES);
   private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
@@ -73,7 +74,8 @@ export class Connection<Own, Other> {
       this.settle = resolve;
     });
     socket.on('message', (data: Buffer) => this.receive(data));
-    socket.on('error', () => this.close()).on('close', () => this.close());
+    socket.on('error', ({ message }) => this.close(message));
+    socket.on('close', () => this.close('The connection ended.'));
     if (socket.readyState === socket.OPEN) socket.send(this.nonce);
     else socket.once('open', () => socket.send(this.nonce));
   }
@@ -99,22 +101,22 @@ export class Connection<Own, Other> {
     this.send({ type: 'call', method, args });
   }
 
-  close(): void {
+  close(cause: string): void {
     if (this.closed.aborted) return;
     clearInterval(this.pulse);
     this.socket.terminate();
     for (const { reject } of this.calls.values()) reject(new NodeDown(this.options.node));
-    this.ending.abort();
+    this.ending.abort(cause);
     this.settle();
   }
 
   private beat(): void {
-    if (++this.missed > MISSED_PULSES) this.close();
+    if (++this.missed > MISSED_PULSES) this.close(`It was silent for ${MISSED_PULSES} s.`);
     else this.send({ type: 'pulse' });
   }
 
   private send(frame: Frame): void {
-    if (this.socket.bufferedAmount > MAX_BACKLOG) this.close();
+    if (this.socket.bufferedAmount > MAX_BACKLOG) this.close('It fell too far behind.');
     if (!this.keys || this.closed.aborted) return;
     const cipher = createCipheriv('aes-256-gcm', this.keys.own, counter(this.sent++));
     const json = JSON.stringify(frame, writeBytes);
@@ -134,7 +136,7 @@ export class Connection<Own, Other> {
     }
     const frame = unseal(this.keys.other, this.received, data);
     if (!frame) {
-      this.close();
+      this.close('It did not prove to be that node. Check its --advertise.');
       return;
     }
     this.received++;

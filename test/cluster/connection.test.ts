@@ -22,7 +22,7 @@ async function connect({ secret = SECRET, node = 'called' } = {}) {
   const socket = new WebSocket(`ws://127.0.0.1:${server.address().port}`);
   const caller = new Connection(socket, { ...common, end: 'caller', secret, node });
   onTestFinished(() => {
-    caller.close();
+    caller.close('The test has ended.');
     server.close();
   });
   await caller.settled;
@@ -44,4 +44,5 @@ test.each([{ secret: 'another' }, { node: 'another' }])('%o makes no connection'
   const { caller, heard } = await connect(mistake);
   await expect(caller.call('echo', 1)).rejects.toThrow('cannot be reached');
   expect(heard).toEqual([]);
+  expect(caller.closed.reason).toContain('did not prove');
 });

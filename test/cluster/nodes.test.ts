@@ -6,7 +6,7 @@ import { keysOf } from '../../src/cluster/state/redis-store.ts';
 import { speak, startCluster } from '../support/cluster.ts';
 import { joinGuest, webRtcOffer } from '../support/guest.ts';
 import { rtp } from '../support/packets.ts';
-import { scratchFolder, startRedis } from '../support/restarts.ts';
+import { restartable, scratchFolder, startRedis } from '../support/restarts.ts';
 import { startServer, until } from '../support/server.ts';
 
 const TIMEOUT = 120_000;
@@ -235,3 +235,12 @@ test(
   },
   TIMEOUT,
 );
+
+test('the log names what keeps nodes apart', async () => {
+  const { redis, nodes } = await startCluster(1);
+  const { output } = nodes[0].process;
+  await restartable({ state: redis.url, args: ['--state-secret=not-what-the-other-has'] });
+  await until('the secret to be blamed', () => output.stderr.includes('same --state-secret'));
+  await redis.client.set('weir:nodes', 'not a hash');
+  await until("Redis's error", () => output.stderr.includes('WRONGTYPE'));
+});

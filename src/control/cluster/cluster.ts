@@ -16,7 +16,9 @@ import type { Incoming, Notices, Requests } from './protocol.ts';
 import { ignoreRefusal, linkAddressOf, type Relays } from './relays.ts';
 import { Tenure } from './tenure.ts';
 
+/** In ms. */
 const ROLL_INTERVAL = 500;
+const COMPLAINT_INTERVAL = 60_000;
 
 export interface ClusterContext extends Pick<Service, 'rooms' | 'events' | 'plane' | 'state' | 'drain'> {
   readonly settings: Settings;
@@ -43,7 +45,8 @@ export class Cluster implements PeerContext {
   private readonly callers = new Map<Incoming, string>();
   private readonly inheriting = new Set<string>();
   private failures = 0;
-  private lastComplaint = '';
+  /** By message. */
+  private readonly quietUntil = new Map<string, number>();
   private timer: NodeJS.Timeout | undefined;
   private stopped = false;
 
@@ -64,7 +67,7 @@ export class Cluster implements PeerContext {
     this.membership = new Membership(this.directory, this, {
       onJoined: ({ id }) => events.publish({ type: 'node.joined', node: id }),
       onLost: ({ id }) => {
-        for (const [caller, name] of this.callers) if (name === id) caller.close();
+        for (const [caller, name] of this.callers) if (name === id) caller.close('Its lease has ended.');
         events.publish({ type: 'node.lost', node: id });
       },
     });
@@ -113,10 +116,10 @@ export class Cluster implements PeerContext {
     this.stopped = true;
     clearTimeout(this.timer);
     this.membership.close();
-    for (const caller of this.callers.keys()) caller.close();
+    for (const caller of this.callers.keys()) caller.close('This node is stopping.');
   }
 
-  /** Brings the other nodes' events here, until the returned function is called. */
+  /** Brings the other nodes' events here, until `stop` is called. */
   watch(): { ready: Promise<unknown>; stop(): void } {
     const update = (): Promise<unknown> =>
       Promise.all([...this.membership.peers.values()].map((peer) => peer.updateWatch().catch(ignoreRefusal)));
@@ -150,6 +153,10 @@ export class Cluster implements PeerContext {
 
   /** Serves a node that has connected. */
   accept(socket: WebSocket): void {
+    if (this.stopped) {
+      socket.terminate();
+      return;
+    }
     const { rooms, events, drain, settings } = this.context;
     const { hosting, secret, onError } = this;
     let watched = false;
@@ -201,9 +208,10 @@ export class Cluster implements PeerContext {
       if (fencedAt !== undefined) await tenure.beginAgain(fencedAt);
       else if (leased && !tenure.registered) await tenure.register();
       if (!drain.deadline) for (const node of membership.dead) void this.inherit(node);
-    } catch {
-      // The store reports an outage.
+    } catch (err) {
       tenure.registered = false;
+      // The store reports an outage itself.
+      if (state.health.up) this.complain({ err: err as Error }, "The cluster's directory cannot be used");
     }
     if (!this.stopped) this.timer = setTimeout(() => void this.beat(), ROLL_INTERVAL);
   }
@@ -211,11 +219,17 @@ export class Cluster implements PeerContext {
   private async inherit(node: string): Promise<void> {
     if (this.inheriting.has(node)) return;
     this.inheriting.add(node);
-    await this.tenure.inherit(node).catch((err: Error) => {
-      if (err.message !== this.lastComplaint)
-        this.context.log.warn({ node, err }, "A lost node's rooms could not be taken");
-      this.lastComplaint = err.message;
-    });
+    await this.tenure
+      .inherit(node)
+      .catch((err: Error) => this.complain({ node, err }, "A lost node's rooms could not be taken"));
     this.inheriting.delete(node);
+  }
+
+  /** What fails is tried again twice a second, and logged once a minute. */
+  private complain(fields: { node?: string; err: Error }, message: string): void {
+    const now = performance.now();
+    if (this.stopped || now < (this.quietUntil.get(message) ?? 0)) return;
+    this.quietUntil.set(message, now + COMPLAINT_INTERVAL);
+    this.context.log.warn(fields, message);
   }
 }

@@ -20,6 +20,7 @@ export class Membership {
   complete = true;
   /** The nodes whose rooms are there to be taken. */
   dead: string[] = [];
+  private closed = false;
   private steadySince = 0;
   private calledAt = Number.NEGATIVE_INFINITY;
 
@@ -32,7 +33,7 @@ export class Membership {
   async callRoll(report: NodeReport | undefined): Promise<Roll> {
     try {
       const roll = await this.directory.callRoll(report);
-      this.read(roll);
+      if (!this.closed) this.read(roll);
       return roll;
     } catch (error) {
       this.leased = false;
@@ -42,7 +43,8 @@ export class Membership {
   }
 
   close(): void {
-    for (const peer of this.peers.values()) peer.close();
+    this.closed = true;
+    for (const peer of this.peers.values()) peer.close('This node is stopping.');
   }
 
   /** After an outage nobody has a lease, so none is missed until all have had a lease's time to return. */
@@ -60,7 +62,7 @@ export class Membership {
     for (const peer of steady ? this.peers.values() : []) {
       if (alive.has(peer.id)) continue;
       this.peers.delete(peer.id);
-      peer.close();
+      peer.close('Its lease has ended.');
       this.listener.onLost(peer);
     }
     this.complete = [...this.peers.keys()].every((id) =>

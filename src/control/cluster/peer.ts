@@ -24,6 +24,7 @@ export interface PeerContext extends Pick<ConnectionOptions<Notices>, 'secret' |
 export class Peer {
   private connection: Outgoing | undefined;
   private missed = false;
+  private closed = false;
   private greeted: Promise<unknown> | undefined;
 
   constructor(
@@ -38,6 +39,7 @@ export class Peer {
 
   /** Connects if need be. Rejects with `NodeDown`. */
   async reach(): Promise<Outgoing> {
+    if (this.closed) throw new NodeDown(this.id);
     const connection = this.connection ?? this.connect();
     await this.greeted;
     if (!connection.open) throw new NodeDown(this.id);
@@ -55,8 +57,10 @@ export class Peer {
     return new RemoteWorker(this, connection, room.id, await connection.call('host', room));
   }
 
-  close(): void {
-    this.connection?.close();
+  /** For good: a node that returns is a new `Peer`. */
+  close(cause: string): void {
+    this.closed = true;
+    this.connection?.close(cause);
   }
 
   private connect(): Outgoing {
@@ -67,10 +71,6 @@ export class Peer {
       handshakeTimeout: CONNECT_PATIENCE,
       maxPayload: MAX_BACKLOG,
     });
-    let cause = 'The connection ended.';
-    socket.on('error', (error) => {
-      cause = error.message;
-    });
     const handlers = context.notices(this);
     const connection = new Connection<Notices, Requests>(socket, {
       end: 'caller',
@@ -79,9 +79,16 @@ export class Peer {
       handlers,
       onError,
     });
+    socket.on('unexpected-response', (_, { statusCode }) =>
+      connection.close(
+        statusCode === 403
+          ? 'It refused this node. Both need the same --state-secret and --token.'
+          : `It answered with status ${statusCode}. Check its --advertise.`,
+      ),
+    );
     connection.closed.addEventListener('abort', () => {
       this.connection = undefined;
-      if (!this.missed) context.onDisconnected(this, cause);
+      if (!this.missed) context.onDisconnected(this, connection.closed.reason);
       this.missed = true;
     });
     this.connection = connection;
