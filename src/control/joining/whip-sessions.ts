@@ -28,16 +28,18 @@ export class HttpRefusal extends Error {
 
 /** The sessions of WHIP or of WHEP. A session's URL ends in its leg's secret. */
 export class WhipSessions {
-  /** By leg id. An ICE restart brings only new credentials, and the rest of the offer still applies. */
-  private readonly offers = new Map<string, string>();
+  /** By room and leg id. An ICE restart brings only new credentials, and the rest of the offer still applies. */
+  private readonly offers = new Map<string, Map<string, string>>();
 
   constructor(
     private readonly protocol: Protocol,
     private readonly service: Service,
     private readonly door: Door,
   ) {
-    service.events.subscribe((event) => {
-      if (event.type === 'leg.left') this.offers.delete(event.leg);
+    service.events.subscribe((event, isOwn) => {
+      if (isOwn && event.type === 'leg.left') this.offers.get(event.room)?.delete(event.leg);
+      // A room that has moved closes without a word of its legs.
+      if (isOwn && event.type === 'room.closed') this.offers.delete(event.room);
     });
   }
 
@@ -47,7 +49,7 @@ export class WhipSessions {
     const request = { id, sdp, name: grant.name, oneWay: this.protocol.direction };
     const leg = await this.service.legs.create(grant.room, request, this.vet(grant));
     const etag = this.etag(grant.room, secret);
-    this.offers.set(id, sdp);
+    this.offers.set(grant.room, (this.offers.get(grant.room) ?? new Map()).set(id, sdp));
     return { secret, answer: leg.sdp, etag };
   }
 
@@ -65,7 +67,7 @@ export class WhipSessions {
       throw new Refusal('invalid', 'An ICE restart must change both a=ice-ufrag and a=ice-pwd.');
     }
     const id = this.legId(secret);
-    const offer = this.offers.get(id);
+    const offer = this.offers.get(grant.room)?.get(id);
     if (!offer) throw new HttpRefusal(422, 'This session can no longer restart ICE. Start a new one.');
     const change = { sdp: withCredentials(offer, { ufrag, password }), oneWay: this.protocol.direction };
     return writeFragment((await this.service.legs.update(grant.room, id, change, this.vet(grant))).sdp);

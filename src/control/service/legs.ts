@@ -186,7 +186,7 @@ export class Legs {
     const { archive } = this.rooms;
     const worker = room.workerOf(draft);
     const { crashes } = worker;
-    const hasEnded = (): boolean => !archive.checkpointOf(room.id, draft.id);
+    const hasEnded = (): boolean => room.closed || !archive.checkpointOf(room.id, draft.id);
     const leg = { ...draft, ports: await worker.call('putLeg', room.id, describeLeg(draft)) };
     try {
       if (!hasEnded()) await archive.saveLeg(room.id, leg);
