@@ -119,7 +119,7 @@ export class SettingError extends Error {
   }
 }
 
-export function isSettingName(name: string): name is SettingName {
+function isSettingName(name: string): name is SettingName {
   return Object.hasOwn(SettingsSchema.properties, name);
 }
 

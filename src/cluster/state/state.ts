@@ -56,7 +56,7 @@ export class State {
     readonly storage: Storage,
     private readonly log: StateLog,
   ) {
-    this.writer = new Writer(storage.store, storage.format, new Map(), {
+    this.writer = new Writer(storage.store, storage.format, {
       onDown: (err) => log.error({ err }, 'The state cannot be stored; calls go on, and changes are refused'),
       onUp: () => {
         log.info('The state is stored again');

@@ -23,6 +23,7 @@ interface Waiter {
 
 /** Holds what a store should hold, and brings the store up to it: in batches, and in full after a failure. */
 export class Writer {
+  readonly records = new Map<string, StoredRecord>();
   readonly counts = { writes: 0, failures: 0 };
   /** Why the store cannot be written, while it cannot. */
   failure: Error | undefined;
@@ -38,7 +39,6 @@ export class Writer {
   constructor(
     private readonly store: StateStore,
     private readonly format: RecordFormat,
-    readonly records: Map<string, StoredRecord>,
     private readonly listener: WriterListener,
   ) {}
 
@@ -127,7 +127,7 @@ export class Writer {
   }
 }
 
-function refusalFor(cause: Error): Refusal {
+export function refusalFor(cause: Error): Refusal {
   return new Refusal(
     'exhausted',
     `The change cannot be stored: ${cause.message}. Calls go on; try again shortly.`,

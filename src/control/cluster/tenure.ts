@@ -2,6 +2,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { Directory } from '../../cluster/directory.ts';
 import type { StoredRecord } from '../../cluster/state/format.ts';
 import type { RedisStore } from '../../cluster/state/redis-store.ts';
+import { refusalFor } from '../../cluster/state/writer.ts';
 import type { Events } from '../events.ts';
 import { type FoundRoom, findRooms, keyOf } from '../service/archive.ts';
 import type { RoomRegistry, Rooms } from '../service/rooms.ts';
@@ -35,10 +36,7 @@ export class Tenure implements RoomRegistry {
   async claim(id: string): Promise<void> {
     const [taken] = await this.directory.claim([id]).catch((error: Error) => {
       this.registered = false;
-      throw new Refusal(
-        'exhausted',
-        `The change cannot be stored: ${error.message}. Calls go on; try again shortly.`,
-      );
+      throw refusalFor(error);
     });
     if (taken) throw new Refusal('conflict', `There is already a room "${id}".`);
     this.hosting.close(id, TAKEN);

@@ -20,7 +20,7 @@ const Exposition = { description: 'Prometheus text.', content: { 'text/plain': {
 
 export const statusRoutes: FastifyPluginAsyncTypebox<{ service: Service; metrics: Metrics }> = async (
   app,
-  { service: { plane, capabilities, checkReady }, metrics },
+  { service: { plane, capabilities, drain }, metrics },
 ) => {
   app.get(
     '/healthz',
@@ -32,7 +32,7 @@ export const statusRoutes: FastifyPluginAsyncTypebox<{ service: Service; metrics
     '/readyz',
     publicly(operation('status', 'getReadiness', 'Readiness probe', { response: { 200: Readiness } })),
     async () => {
-      checkReady();
+      drain.check();
       const down = plane.workers.find((worker) => !worker.ready);
       if (down) throw new Refusal('exhausted', `Media worker ${down.index} is not running.`);
       return { status: 'ready' as const, workers: plane.workers.length, native: capabilities.native };

@@ -34,8 +34,6 @@ export interface Service {
   readonly cluster: Cluster | undefined;
   /** 32 bytes to sign with, which survive a restart and are the same throughout a cluster. */
   readonly secret: Buffer;
-  /** Throws a `Refusal` if the server should be sent no new work. */
-  checkReady(): void;
   /** Opens the stored rooms and legs. It comes last in a start, so that one that fails ends no call. `url` is this node's. */
   restore(url: string): Promise<void>;
   /** Ends a start that failed, and leaves the store as it is. */
@@ -150,7 +148,6 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     relays = new Relays({ settings, rooms, events, workers: plane.workers, native, log, peers });
     const legs = new Legs(settings, rooms, relays, policy, { native, dtls: createIdentity() });
     await state.open().catch(blameState);
-    const checkReady = (): void => drain.check();
     if (isRedisUrl(settings.state)) {
       // Loaded on demand, as Redis's client adds to every start.
       const { Cluster } = await import('../cluster/cluster.ts');
@@ -185,7 +182,6 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
       drain,
       cluster,
       secret,
-      checkReady,
       restore,
       abandon,
       close,
