@@ -5,7 +5,7 @@ export function clusterRegistry({ cluster, rooms }: Service): Registry {
   const registry = new Registry();
   const registers = [registry];
   const peers = [...(cluster?.membership.peers.values() ?? [])];
-  const connected = peers.filter((peer) => peer.connected).length;
+  const reachable = peers.filter((peer) => peer.connected).length;
   const { taken = 0, surrendered = 0 } = cluster?.tenure.counts ?? {};
 
   const nodes = new Gauge({
@@ -14,8 +14,8 @@ export function clusterRegistry({ cluster, rooms }: Service): Registry {
     labelNames: ['state'],
     registers,
   });
-  nodes.set({ state: 'connected' }, connected);
-  nodes.set({ state: 'unreachable' }, peers.length - connected);
+  nodes.set({ state: 'reachable' }, reachable);
+  nodes.set({ state: 'unreachable' }, peers.length - reachable);
   const moved = new Counter({
     name: 'weir_cluster_room_moves_total',
     help: 'Rooms taken from a lost node, and rooms given up because this one had been lost.',
