@@ -1,4 +1,4 @@
-import { dashboard, figure, graph, quantile, rate, select, total } from './panels.ts';
+import { dashboard, figure, graph, increase, quantile, rate, select, total } from './panels.ts';
 
 export const fleet = dashboard('fleet', 'fleet overview', [
   [
@@ -67,6 +67,21 @@ export const fleet = dashboard('fleet', 'fleet overview', [
     }),
     graph('Data channel traffic', 'Messages relayed between browsers.', 'bps', {
       '{{direction}}': `8 * ${rate('weir_data_bytes_total', 'direction')}`,
+    }),
+  ],
+  [
+    graph('Cluster', 'The other nodes, as each server sees them. All should be reachable.', 'short', {
+      '{{instance}} {{state}}': total('weir_cluster_peers', 'instance, state'),
+    }),
+    graph('Failovers', 'Rooms taken from a lost node (in) or given up (out), and lost relays.', 'short', {
+      'rooms {{direction}}': increase('weir_cluster_room_moves_total', 'direction'),
+      relays: increase('weir_cascade_relays_lost_total'),
+    }),
+    graph('Cascade links', 'Each joins two relays of a room, and is counted at both ends.', 'short', {
+      '{{instance}}': total('weir_cascade_links', 'instance'),
+    }),
+    graph('Cascade packets', 'RTP on those links. What goes out and does not come in is lost.', 'pps', {
+      '{{direction}}': rate('weir_cascade_packets_total', 'direction'),
     }),
   ],
   [

@@ -8,7 +8,7 @@ import { queriesOver } from './promql.ts';
 const DATASOURCE = { type: 'prometheus', uid: '$datasource' };
 const GRID_WIDTH = 24;
 
-export const { select, rate, total, quantile } = queriesOver(
+export const { select, rate, total, increase, quantile } = queriesOver(
   'job=~"$job", instance=~"$instance"',
   '$__rate_interval',
 );

@@ -21,6 +21,7 @@ const VARIABLES = { $job: 'weir', $instance: '.+', $__rate_interval: '1m' };
 const QUIET = [
   ...['Kernel drops', 'Worker faults', 'RTCP dropped', 'Pause messages dropped', 'Collisions'],
   ...['SSRCs refused', 'Drops', 'Data channel traffic', 'Pacer', 'Circuit breakers'],
+  ...['Cluster', 'Failovers', 'Cascade links', 'Cascade packets'],
 ];
 
 async function startPrometheus(weir) {
