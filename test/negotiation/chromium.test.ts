@@ -1,10 +1,10 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { type Browser, chromium } from 'playwright-core';
+import type { Browser } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { type Negotiation, negotiate, renegotiate, writeSdp } from '../../src/negotiation/index.ts';
 import { EXTENSION_URI } from '../../src/wire/extensions.ts';
-import { requirePeer } from '../support/peers.ts';
+import { launchChromium } from '../support/browser.ts';
 import { context } from './support.ts';
 
 let browser: Browser;
@@ -13,11 +13,7 @@ const sink = createSocket('udp4');
 
 beforeAll(async () => {
   await once(sink.bind(0, '127.0.0.1'), 'listening');
-  const args = ['--disable-background-networking', '--disable-features=WebRtcHideLocalIpsWithMdns'];
-  browser = await chromium.launch({
-    executablePath: requirePeer('chromium'),
-    args: [...args, '--allow-loopback-in-peer-connection'],
-  });
+  browser = await launchChromium();
 });
 
 afterAll(async () => {

@@ -4,12 +4,34 @@ import { afterAll, beforeAll, onTestFinished } from 'vitest';
 import { requirePeer } from './peers.ts';
 import type { Relay } from './relay.ts';
 
+const DISABLED_FEATURES = [
+  'WebRtcHideLocalIpsWithMdns',
+  // Even headless, each window would render its toolbar and pop-ups as web pages, and keep a spare process.
+  'InitialWebUI',
+  'PreloadTopChromeWebUI',
+  'SpareRendererForSitePerProcess',
+  'WebUIOmniboxAimPopup',
+  'WebUIOmniboxFullPopup',
+  'WebUIOmniboxPopup',
+  'WebUIReloadButton',
+];
+
+/** A Chromium that can reach Weir on loopback. */
+export function launchChromium(flags: string[] = []) {
+  return chromium.launch({
+    executablePath: requirePeer('chromium'),
+    args: [
+      '--allow-loopback-in-peer-connection',
+      '--disable-background-networking',
+      `--disable-features=${DISABLED_FEATURES}`,
+      ...flags,
+    ],
+  });
+}
+
 const FLAGS = [
   '--use-fake-device-for-media-stream=fps=5',
   '--use-fake-ui-for-media-stream',
-  '--allow-loopback-in-peer-connection',
-  '--disable-background-networking',
-  '--disable-features=WebRtcHideLocalIpsWithMdns',
   '--autoplay-policy=no-user-gesture-required',
   '--disable-gpu',
 ];
@@ -37,10 +59,7 @@ export interface Joining {
 export function useBrowser(moreFlags: string[] = []) {
   let browser: Browser;
   beforeAll(async () => {
-    browser = await chromium.launch({
-      executablePath: requirePeer('chromium'),
-      args: [...FLAGS, ...moreFlags],
-    });
+    browser = await launchChromium([...FLAGS, ...moreFlags]);
   });
   afterAll(() => browser?.close());
 

@@ -4,7 +4,6 @@ import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { chromium } from 'playwright-core';
 import { expect, onTestFinished, test } from 'vitest';
 import { Meter } from '../../src/base/meter.ts';
 import { systemRandom } from '../../src/base/random.ts';
@@ -13,6 +12,7 @@ import { createIdentity } from '../../src/transport/dtls/identity.ts';
 import { SUITES } from '../../src/transport/srtp/suites.ts';
 import { createTransport } from '../../src/transport/transport.ts';
 import { openNetwork } from '../../src/transport/udp/network.ts';
+import { launchChromium } from '../support/browser.ts';
 import { readRtp, rtp } from '../support/packets.ts';
 import { requirePeer } from '../support/peers.ts';
 import { reservePorts } from '../support/server.ts';
@@ -126,10 +126,7 @@ test.each([
 test.each(['client', 'server'])(
   'Chromium connects to Weir as DTLS %s, and hears its own audio back',
   async (role) => {
-    const browser = await chromium.launch({
-      executablePath: requirePeer('chromium'),
-      args: ['--allow-loopback-in-peer-connection', '--disable-features=WebRtcHideLocalIpsWithMdns'],
-    });
+    const browser = await launchChromium();
     onTestFinished(() => browser.close());
     const page = await browser.newPage();
     const offer = await page.evaluate(async () => {
