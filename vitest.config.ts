@@ -13,7 +13,8 @@ const forbidSkips: Reporter = {
 };
 
 /** Short files that run for long. Without timings from an earlier run, Vitest would leave them till last. */
-const SLOW = /test\/(package|cluster\/(kills|survival|folder|nodes)|interop|plane|cli|soak)\b/;
+const SLOW =
+  /test\/(package|cluster\/(kills|survival|folder|nodes)|interop|plane|cli|soak|browser\/congestion)\b/;
 
 class SlowFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]) {
@@ -35,13 +36,13 @@ export default defineConfig({
           maxWorkers: Math.min(availableParallelism() + 1, 8),
         },
       },
-      // A browser takes all of a small machine, so these run afterwards, one file at a time.
+      // A browser in a call takes a core and must keep up with real time, so these run afterwards.
       {
         extends: true,
         test: {
           name: 'browser',
           include: ['test/browser/**/*.test.ts'],
-          fileParallelism: false,
+          maxWorkers: Math.min(availableParallelism(), 4),
           sequence: { groupOrder: 1 },
         },
       },
