@@ -85,7 +85,7 @@ test('every function of the addon refuses or survives wrong arguments', async ()
     };
     const wrong = () =>
       pick([
-        ...[undefined, null, true, '', 'x\0y', 1n, Symbol(), {}, [], () => {}, udp, dtls, Object.create(udp)],
+        ...[undefined, null, true, '', 'x\0y', 1n, Symbol(), {}, [], () => {}, udp, dtls, new Proxy(udp, {})],
         ...[pick(NUMBERS), pick(NUMBERS), pick(NUMBERS), packet(), packet(), detached()],
         ...[new Int32Array(pick([0, 1, 4])), new Float64Array(1), new DataView(new ArrayBuffer(8))],
       ]);
