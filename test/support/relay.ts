@@ -28,7 +28,8 @@ function lane(seed: number) {
   // One queue, because timers of different lengths would reorder.
   function flush() {
     while (inFlight.length > 0 && inFlight[0].due <= performance.now()) inFlight.shift().deliver();
-    timer = inFlight.length > 0 ? setTimeout(flush, inFlight[0].due - performance.now()) : undefined;
+    timer =
+      inFlight.length > 0 ? setTimeout(flush, Math.max(0, inFlight[0].due - performance.now())) : undefined;
   }
 
   function admit(datagram: Buffer, send: (datagram: Buffer) => void) {
