@@ -70,11 +70,16 @@ const STRIKE = `${FENCED}
   redis.call('INCR', epoch(ARGV[4]))
   redis.call('HDEL', records(ARGV[4]), ARGV[5])`;
 const RETIRE = `${FENCED}
-  if lease(ARGV[3]) or redis.call('HDEL', nodes, ARGV[3]) == 0 then return end
+  if lease(ARGV[3]) or redis.call('HDEL', nodes, ARGV[3]) == 0 then return 0 end
   redis.call('INCR', epoch(ARGV[3]))
+  for i = 4, #ARGV do
+    local text = redis.call('HGET', records(ARGV[3]), ARGV[i])
+    if text then redis.call('HSET', string.format('${keysOf('%s').damaged}', ARGV[3]), ARGV[i], text) end
+  end
   redis.call('DEL', records(ARGV[3]))
   local all = redis.call('HGETALL', rooms)
-  for i = 1, #all, 2 do if all[i + 1] == ARGV[3] then redis.call('HDEL', rooms, all[i]) end end`;
+  for i = 1, #all, 2 do if all[i + 1] == ARGV[3] then redis.call('HDEL', rooms, all[i]) end end
+  return 1`;
 const PROMISE_TO = `
   redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ${PROMISE})
   return redis.call('GET', KEYS[1])`;
@@ -141,9 +146,9 @@ export class Directory {
     await this.run(STRIKE, room, from, record);
   }
 
-  /** Deletes what is left of a node whose rooms have been taken. */
-  async retire(node: string): Promise<void> {
-    await this.run(RETIRE, node);
+  /** Deletes what is left of a node whose rooms have been taken, and sets `damaged` aside. False if it is back, or gone. */
+  async retire(node: string, damaged: readonly string[]): Promise<boolean> {
+    return (await this.run(RETIRE, node, ...damaged)) === 1;
   }
 
   private run(script: string, ...args: string[]): Promise<unknown> {

@@ -61,3 +61,13 @@ test('a node that dies before its first report does not keep its ids for ever', 
   const create = () => nodes[0].request('POST', '/v1/rooms', { id: 'room', mode: 'sfu' });
   await until('the id to be free', async () => (await create()).status === 201);
 });
+
+test("a dead node's corrupt record is set aside and reported", async () => {
+  const { redis, nodes } = await startCluster(1);
+  const brief = await bareNode(redis.url, 'brief');
+  await brief.directory.claim(['room']);
+  await brief.store.write(new Map([['room-1', 'torn']]));
+  await brief.store.close();
+  await until('the report', () => nodes[0].process.output.stderr.includes('was set aside'));
+  expect(await redis.client.hgetall(keysOf('brief').damaged)).toEqual({ 'room-1': 'torn' });
+});

@@ -211,7 +211,7 @@ export class Cluster implements PeerContext {
     } catch (err) {
       tenure.registered = false;
       // The store reports an outage itself.
-      if (state.health.up) this.complain({ err: err as Error }, "The cluster's directory cannot be used");
+      if (state.health.up) this.complain({ err }, "The cluster's directory cannot be used");
     }
     if (!this.stopped) this.timer = setTimeout(() => void this.beat(), ROLL_INTERVAL);
   }
@@ -219,14 +219,18 @@ export class Cluster implements PeerContext {
   private async inherit(node: string): Promise<void> {
     if (this.inheriting.has(node)) return;
     this.inheriting.add(node);
-    await this.tenure
-      .inherit(node)
-      .catch((err: Error) => this.complain({ node, err }, "A lost node's rooms could not be taken"));
+    try {
+      for (const key of await this.tenure.inherit(node)) {
+        this.context.log.error({ node, key }, "A lost node's record is corrupt, and was set aside");
+      }
+    } catch (err) {
+      this.complain({ node, err }, "A lost node's rooms could not be taken");
+    }
     this.inheriting.delete(node);
   }
 
   /** What fails is tried again twice a second, and logged once a minute. */
-  private complain(fields: { node?: string; err: Error }, message: string): void {
+  private complain(fields: { node?: string; err: unknown }, message: string): void {
     const now = performance.now();
     if (this.stopped || now < (this.quietUntil.get(message) ?? 0)) return;
     this.quietUntil.set(message, now + COMPLAINT_INTERVAL);

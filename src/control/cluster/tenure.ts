@@ -75,18 +75,20 @@ export class Tenure implements RoomRegistry {
     this.store.epoch = epoch;
   }
 
-  /** A dead node's records are deleted only once each of its rooms is stored by another. */
-  async inherit(from: string): Promise<void> {
+  /** A dead node's records are deleted only once each of its rooms is stored by another. Returns those set aside. */
+  async inherit(from: string): Promise<string[]> {
     const { format } = this.rooms.archive.state.storage;
     const records = new Map<string, StoredRecord>();
+    const damaged: string[] = [];
     for (const [key, text] of Object.entries(await this.directory.recordsOf(from))) {
       const record = format.read(key, text);
       if (record) records.set(key, record);
+      else damaged.push(key);
     }
     const found = findRooms(records);
     const outcomes = await Promise.allSettled(found.map((room) => this.inheritRoom(from, room)));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
-    if (found.length === 0) await this.directory.retire(from);
+    return found.length === 0 && (await this.directory.retire(from, damaged)) ? damaged : [];
   }
 
   /** It comes without its legs: those had the dead node's address, and SRTP indices that only it could vouch for. */
