@@ -38,11 +38,13 @@ export function histogram(name: string, help: string, buckets: number[], labels:
 /** One time series. The packet path keeps a reference to it and adds to `value`. */
 export class Series {
   /** A counter's or gauge's value; a histogram's sum. */
-  value = 0;
+  value = Number.NaN;
   /** Observations per bucket, not cumulative; the last is the overflow. */
   readonly counts: Float64Array;
 
   constructor(private readonly buckets: readonly number[]) {
+    // It began as a fraction, or the first that was stored would cost V8 all code that reads a series.
+    this.value = 0;
     this.counts = new Float64Array(buckets.length > 0 ? buckets.length + 1 : 0);
   }
 
@@ -59,19 +61,31 @@ export interface Reading {
   series: { labels: string[]; value: number; counts: number[] }[];
 }
 
+/** A family's series that begin with the same labels. */
+class Branch {
+  series: Series | undefined;
+  private readonly branches = new Map<string, Branch>();
+
+  at(label: string): Branch {
+    let branch = this.branches.get(label);
+    if (!branch) {
+      branch = new Branch();
+      this.branches.set(label, branch);
+    }
+    return branch;
+  }
+}
+
 /** The metric values of one thread. */
 export class Meter {
-  private readonly all = new Map<string, Series>();
+  private readonly root = new Branch();
 
   /** `labels` are values, in the order that the family declares its labels. */
   series(family: Family, ...labels: string[]): Series {
-    const key = `${family.name} ${labels.join(' ')}`;
-    let series = this.all.get(key);
-    if (!series) {
-      series = new Series(family.buckets);
-      this.all.set(key, series);
-    }
-    return series;
+    let branch = this.root.at(family.name);
+    for (let index = 0; index < labels.length; index++) branch = branch.at(labels[index] as string);
+    branch.series ??= new Series(family.buckets);
+    return branch.series;
   }
 
   /** Adds one. Off the packet path only: it looks the series up. */

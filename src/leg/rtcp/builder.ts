@@ -1,5 +1,5 @@
 import type { Ssrc } from '../../wire/numbers.ts';
-import { rtcpSize } from '../../wire/rtcp/compound.ts';
+import { sizeOf } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket, SdesChunk } from '../../wire/rtcp/packets.ts';
 import { cnameChunk } from '../../wire/rtcp/sdes.ts';
 import { inGroups, MAX_COUNT } from '../../wire/rtcp/writer.ts';
@@ -13,10 +13,6 @@ export function emptyReport(ssrc: Ssrc): RtcpPacket {
 
 export function cnamePacket(ssrc: Ssrc, cname: string): RtcpPacket {
   return { type: 'sdes', chunks: [cnameChunk(ssrc, cname)] };
-}
-
-export function sizeOf(packets: RtcpPacket[]): number {
-  return packets.reduce((size, packet) => size + rtcpSize(packet), 0);
 }
 
 /** One datagram being filled, in the order of RFC 3550 §6.1: reports, merged SDES, the rest, BYE. */

@@ -22,11 +22,11 @@ export interface Group {
 }
 
 /** The RTCP bandwidth of senders and of receivers, in bit/s (RFC 3556 §3). */
-function shares(description: RtcpDescription): [rs: number, rr: number] {
+function shares(description: RtcpDescription): { rs: number; rr: number } {
   const total = 0.05 * (description.sessionBandwidth || DEFAULT_SESSION_BANDWIDTH);
   const { senderBandwidth: rs, receiverBandwidth: rr } = description;
-  if (rs !== undefined) return [rs, rr ?? Math.max(0, total - rs)];
-  return rr === undefined ? [total / 4, (total * 3) / 4] : [Math.max(0, total - rr), rr];
+  if (rs !== undefined) return { rs, rr: rr ?? Math.max(0, total - rs) };
+  return rr === undefined ? { rs: total / 4, rr: (total * 3) / 4 } : { rs: Math.max(0, total - rr), rr };
 }
 
 /** `b=RS:0` with `b=RR:0` turns RTCP off (RFC 3556 §2). */
@@ -36,7 +36,7 @@ export function isRtcpOff(description: RtcpDescription): boolean {
 
 /** The interval at which a sender or a receiver uses up its share; `Infinity` if it has none. */
 function bandwidthInterval(description: RtcpDescription, group: Group, sender: boolean): number {
-  const [rs, rr] = shares(description);
+  const { rs, rr } = shares(description);
   const { members, senders } = group;
   const bitMs = group.averageSize * 8 * 1000;
   if (rr === 0 && !(sender && rs > 0)) return Number.POSITIVE_INFINITY;

@@ -1,8 +1,8 @@
 import type { Ssrc } from '../../wire/numbers.ts';
-import { rtcpSize } from '../../wire/rtcp/compound.ts';
+import { rtcpSize, sizeOf } from '../../wire/rtcp/compound.ts';
 import { type RtcpPacket, SDES_CNAME } from '../../wire/rtcp/packets.ts';
 import { inGroups, MAX_COUNT } from '../../wire/rtcp/writer.ts';
-import { emptyReport, sizeOf } from './builder.ts';
+import { emptyReport } from './builder.ts';
 import { RTCP_MTU } from './output.ts';
 
 /**

@@ -6,6 +6,7 @@ import type {
   ReferenceTimeBlock,
   ReportBlock,
   RtcpPacket,
+  SdesChunk,
   SenderInfo,
   XrBlock,
 } from '../../wire/rtcp/packets.ts';
@@ -29,7 +30,7 @@ export class Bulletin {
     const { blocks, referenceTimes, extended, others, contributors } = this;
     return (
       !this.info &&
-      [blocks, referenceTimes, extended, others, contributors].every((list) => list.length === 0)
+      blocks.length + referenceTimes.length + extended.length + others.length + contributors.length === 0
     );
   }
 }
@@ -42,6 +43,7 @@ export function readBulletins({ session }: View, packets: readonly RtcpPacket[])
     if (member && !bulletins.has(member)) bulletins.set(member, new Bulletin(member));
     return member && bulletins.get(member);
   };
+  const chunks: SdesChunk[] = [];
   let hasFeedback = false;
   for (const packet of packets) {
     if (packet.type === 'sr' || packet.type === 'rr') {
@@ -57,15 +59,18 @@ export function readBulletins({ session }: View, packets: readonly RtcpPacket[])
       of(packet.ssrc)?.others.push(packet);
     } else if (packet.type === 'opaque') {
       if (packet.body.length >= 4) of(packet.body.readUInt32BE(0))?.others.push(packet);
-    } else if (packet.type !== 'sdes' && packet.type !== 'bye') {
+    } else if (packet.type === 'sdes') {
+      chunks.push(...packet.chunks);
+    } else if (packet.type !== 'bye') {
       hasFeedback = true;
     }
   }
-  for (const { ssrc } of packets.flatMap((packet) => (packet.type === 'sdes' ? packet.chunks : []))) {
+  for (const { ssrc } of chunks) {
     const member = session.members.get(ssrc);
+    if (member && bulletins.has(member)) continue;
     const [first] = bulletins.values();
     if (!first) of(ssrc);
-    else if (member && !bulletins.has(member)) first.contributors.push(member);
+    else if (member) first.contributors.push(member);
   }
   const leaves = (bulletin: Bulletin): boolean =>
     packets.some((packet) => packet.type === 'bye' && packet.ssrcs.includes(bulletin.member.ssrc));

@@ -27,6 +27,7 @@ export class Parcel {
 export function sortIntoParcels(from: View, bulletin: Bulletin): ReadonlyMap<Session, Parcel> {
   const sorter = new Sorter(from, bulletin);
   for (const block of bulletin.blocks) sorter.addBlock(block);
+  if (bulletin.extended.length === 0) return sorter.parcels;
   for (const block of bulletin.extended) sorter.addExtended(block);
   // A discard count means nothing without its measurement block, which may have been refused (RFC 7002 §3).
   for (const parcel of sorter.parcels.values()) {

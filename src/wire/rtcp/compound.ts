@@ -4,8 +4,8 @@ import { removeUnmeasuredCounts } from './discard.ts';
 import { readFeedback, writeFeedback } from './feedback.ts';
 import type { RtcpPacket } from './packets.ts';
 import { ParseState, Reader } from './reader.ts';
-import { readReceiverReport, readSenderReport, writeReport } from './report.ts';
-import { readSourceDescription, writeSourceDescription } from './sdes.ts';
+import { readReceiverReport, readSenderReport, reportSize, writeReport } from './report.ts';
+import { descriptionSize, readSourceDescription, writeSourceDescription } from './sdes.ts';
 import { MAX_COUNT, PACKET_TYPE, Writer } from './writer.ts';
 import { readExtendedReport, writeExtendedReport } from './xr.ts';
 
@@ -28,10 +28,10 @@ export function parseRtcp(bytes: Buffer): ParsedRtcp | undefined {
   let at = 0;
   do {
     if (at + HEADER > bytes.length) return undefined;
-    const first = bytes.readUInt8(at);
-    const packetType = bytes.readUInt8(at + 1);
+    const first = bytes[at] as number;
+    const packetType = bytes[at + 1] as number;
     const start = at + HEADER;
-    at = start + 4 * bytes.readUInt16BE(at + 2);
+    at = start + 4 * (((bytes[at + 2] as number) << 8) | (bytes[at + 3] as number));
     if (first >> 6 !== 2 || at > bytes.length) return undefined;
 
     // RFC 3550 pads only the last packet, but libwebrtc pads transport-cc wherever it stands.
@@ -43,7 +43,8 @@ export function parseRtcp(bytes: Buffer): ParsedRtcp | undefined {
     if (packet) packets.push(packet);
   } while (at < bytes.length);
 
-  const unmeasured = removeUnmeasuredCounts(packets.filter((packet) => packet.type === 'xr'));
+  const extended = packets.filter((packet) => packet.type === 'xr');
+  const unmeasured = extended.length > 0 ? removeUnmeasuredCounts(extended) : 0;
   return { packets, malformed: state.malformed + unmeasured };
 }
 
@@ -52,15 +53,24 @@ export function parseRtcp(bytes: Buffer): ParsedRtcp | undefined {
  * further packets, and feedback that needs an entry and has none is left out.
  */
 export function writeRtcp(packets: readonly RtcpPacket[]): Buffer {
-  const size = packets.reduce((sum, packet) => sum + rtcpSize(packet), 0);
-  const bytes = Buffer.allocUnsafe(size).fill(0);
+  const bytes = Buffer.allocUnsafe(sizeOf(packets));
   const out = new Writer(bytes);
   for (const packet of packets) writePacket(out, packet);
+  // A byte left unwritten would give away what the memory held before.
+  if (out.length !== bytes.length)
+    throw new Error(`RTCP measured at ${bytes.length} bytes took ${out.length}`);
   return bytes;
+}
+
+export function sizeOf(packets: readonly RtcpPacket[]): number {
+  return packets.reduce((size, packet) => size + rtcpSize(packet), 0);
 }
 
 /** How many bytes {@link writeRtcp} makes of `packet`. */
 export function rtcpSize(packet: RtcpPacket): number {
+  // These are in every compound, and measured several times while it is filled.
+  if (packet.type === 'sr' || packet.type === 'rr') return reportSize(packet);
+  if (packet.type === 'sdes') return descriptionSize(packet);
   const out = new Writer();
   writePacket(out, packet);
   return out.length;

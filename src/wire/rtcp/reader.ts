@@ -51,15 +51,18 @@ export class Reader {
   }
 
   u8(): number {
-    return this.source.readUInt8(this.skip(1));
+    return this.source[this.skip(1)] as number;
   }
 
   u16(): number {
-    return this.source.readUInt16BE(this.skip(2));
+    return (this.u8() << 8) | this.u8();
   }
 
   u32(): number {
-    return this.source.readUInt32BE(this.skip(4));
+    const { source } = this;
+    const at = this.skip(4);
+    const high = ((source[at] as number) << 24) | ((source[at + 1] as number) << 16);
+    return (high | ((source[at + 2] as number) << 8) | (source[at + 3] as number)) >>> 0;
   }
 
   ntp(): NtpTime {
@@ -68,7 +71,10 @@ export class Reader {
 
   /** A copy, because the source is overwritten by the next batch. */
   bytes(length = this.remaining): Buffer {
-    return Buffer.from(this.source.subarray(this.skip(length), this.at));
+    const start = this.skip(length);
+    const copy = Buffer.allocUnsafe(length);
+    for (let index = 0; index < length; index++) copy[index] = this.source[start + index] as number;
+    return copy;
   }
 
   /** A reader of the next `length` bytes, which this one skips. */

@@ -33,6 +33,11 @@ function readBlock(body: Reader): ReportBlock {
   };
 }
 
+export function reportSize({ type, blocks }: Report): number {
+  const headers = 8 * Math.max(1, Math.ceil(blocks.length / MAX_COUNT));
+  return headers + (type === 'sr' ? 20 : 0) + 24 * blocks.length;
+}
+
 /** Blocks past the 31st follow in further receiver reports (RFC 3550 §6.1). */
 export function writeReport(out: Writer, report: Report): void {
   inGroups(report.blocks, MAX_COUNT).forEach((blocks, index) => {

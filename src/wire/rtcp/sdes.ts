@@ -1,7 +1,7 @@
 import type { Ssrc } from '../numbers.ts';
 import { SDES_CNAME, type SdesChunk, type SourceDescription } from './packets.ts';
 import type { Reader } from './reader.ts';
-import { inGroups, MAX_COUNT, PACKET_TYPE, type Writer } from './writer.ts';
+import { inGroups, MAX_COUNT, MAX_TEXT, PACKET_TYPE, type Writer } from './writer.ts';
 
 const END = 0;
 
@@ -27,6 +27,19 @@ function readChunk(body: Reader): SdesChunk {
   }
   body.align();
   return chunk;
+}
+
+export function descriptionSize({ chunks }: SourceDescription): number {
+  return chunks.reduce(
+    (size, chunk) => size + chunkSize(chunk),
+    4 * Math.max(1, Math.ceil(chunks.length / MAX_COUNT)),
+  );
+}
+
+function chunkSize({ items }: SdesChunk): number {
+  const text = items.reduce((size, { value }) => size + 2 + Math.min(value.length, MAX_TEXT), 0);
+  // The SSRC, then the items with a terminator of one to four bytes.
+  return 4 + ((text + 4) & ~3);
 }
 
 export function writeSourceDescription(out: Writer, description: SourceDescription): void {

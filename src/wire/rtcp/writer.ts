@@ -13,30 +13,37 @@ export const PACKET_TYPE = {
 
 /** The most that the header's five-bit count can say. */
 export const MAX_COUNT = 31;
+export const MAX_TEXT = 0xff;
 
 /**
  * A big-endian cursor. Numbers wrap to their field's width, as RTCP's counters do.
- * Without a target it only measures, so a packet's size can never disagree with its bytes.
+ * Without a target it only measures.
  */
 export class Writer {
   length = 0;
 
-  /** `target` must be zeroed. */
   constructor(private readonly target?: Buffer) {}
 
   u8(value: number): this {
-    this.target?.writeUInt8(value & 0xff, this.length);
-    return this.zeros(1);
+    if (this.target) this.target[this.length] = value;
+    this.length++;
+    return this;
   }
 
   u16(value: number): this {
-    this.target?.writeUInt16BE(value & 0xffff, this.length);
-    return this.zeros(2);
+    return this.u8(value >>> 8).u8(value);
   }
 
   u32(value: number): this {
-    this.target?.writeUInt32BE(value >>> 0, this.length);
-    return this.zeros(4);
+    const { target, length: at } = this;
+    if (target) {
+      target[at] = value >>> 24;
+      target[at + 1] = value >>> 16;
+      target[at + 2] = value >>> 8;
+      target[at + 3] = value;
+    }
+    this.length += 4;
+    return this;
   }
 
   ntp(time: NtpTime): this {
@@ -45,17 +52,18 @@ export class Writer {
 
   bytes(bytes: Uint8Array): this {
     this.target?.set(bytes, this.length);
-    return this.zeros(bytes.length);
+    this.length += bytes.length;
+    return this;
   }
 
   /** Text after its one-byte length; cut off at 255 bytes. */
   text(bytes: Uint8Array): this {
-    const kept = bytes.subarray(0, 0xff);
+    const kept = bytes.length > MAX_TEXT ? bytes.subarray(0, MAX_TEXT) : bytes;
     return this.u8(kept.length).bytes(kept);
   }
 
   zeros(length: number): this {
-    this.length += length;
+    for (let left = length; left > 0; left--) this.u8(0);
     return this;
   }
 
@@ -69,15 +77,18 @@ export class Writer {
 
   /** Two bytes, a length in words, and a padded body: the frame of both packets and XR blocks. */
   framed(first: number, second: number, body: () => void): void {
-    const start = this.u8(first).u8(second).zeros(2).length;
+    const start = this.u32((first << 24) | ((second & 0xff) << 16)).length;
     body();
     this.align();
-    this.target?.writeUInt16BE((this.length - start) / 4, start - 2);
+    const end = this.length;
+    this.length = start - 2;
+    this.u16((end - start) / 4).length = end;
   }
 }
 
 /** `items` in groups of at most `size`; one empty group if there are none. */
-export function inGroups<T>(items: readonly T[], size: number): T[][] {
+export function inGroups<T>(items: T[], size: number): T[][] {
+  if (items.length <= size) return [items];
   const groups = [items.slice(0, size)];
   for (let at = size; at < items.length; at += size) groups.push(items.slice(at, at + size));
   return groups;
