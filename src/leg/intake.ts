@@ -5,6 +5,7 @@ import type { Ssrc } from '../wire/numbers.ts';
 import { parseRtcp } from '../wire/rtcp/compound.ts';
 import { RtpPacket } from '../wire/rtp.ts';
 import type { Leg } from './leg.ts';
+import type { LegLimits } from './limits.ts';
 import { DROP } from './metrics.ts';
 import { receiveRtcp } from './rtcp-intake.ts';
 import type { Section } from './section.ts';
@@ -16,34 +17,39 @@ const extensions = new ExtensionReader();
 
 /** Takes what arrives on one channel to its session and stream. Only subsessions share a channel. */
 export class Intake implements ChannelReceiver {
+  private readonly limits: LegLimits;
   private latest: Stream | undefined;
 
   constructor(
     private readonly leg: Leg,
     private readonly sessions: readonly Session[],
-  ) {}
+  ) {
+    this.limits = leg.limits;
+  }
 
   onRtp(datagram: Datagram): boolean {
     if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
-    const session = this.sessionOf(packet.ssrc | 0);
+    // Most packets are like the one before, and are spared the look-ups.
+    const latest = this.latest?.continuesWith(packet) ? this.latest : undefined;
+    const session = latest?.session ?? this.sessionOf(packet.ssrc | 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
     // Before anything can refuse it: a probe that is not acknowledged counts as lost.
     session.transportFeedback?.note(packet);
-    const stream = this.streamOf(session);
-    if (!stream || !this.leg.limits.admitRtp(stream.isAudio)) return false;
+    const stream = latest ?? knownStream(session) ?? startStream(session);
+    this.latest = stream;
+    if (!stream || !this.limits.admitRtp(stream.isAudio)) return false;
     const { section } = stream;
     if (section.feedback === 'ccfb') session.congestionFeedback.note(stream, packet);
     // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
     const format =
       packet.payloadType === stream.format.payloadType ? stream.format : section.formats[packet.payloadType];
     if (!format) return this.leg.drop(DROP['unknown-payload-type']);
-    this.leg.heardAt = packet.arrival;
     stream.receive(packet, format);
     return true;
   }
 
   onRtcp({ memory, start, end, arrival }: Datagram): boolean {
-    if (!this.leg.limits.admitRtcp(end - start)) return false;
+    if (!this.limits.admitRtcp(end - start)) return false;
     const parsed = parseRtcp(memory.bytes.subarray(start, end));
     if (!parsed) return this.leg.drop(DROP['malformed-rtcp']);
     if (parsed.malformed > 0) this.leg.drops.count(DROP['malformed-rtcp'], parsed.malformed);
@@ -55,14 +61,6 @@ export class Intake implements ChannelReceiver {
 
   onReady(): void {
     for (const session of this.sessions) session.listener.sessionReady(session);
-  }
-
-  /** Most packets are like the one before, and are spared the look-up. */
-  private streamOf(session: Session): Stream | undefined {
-    const { latest } = this;
-    if (latest?.continuesWith(packet)) return latest;
-    this.latest = knownStream(session) ?? startStream(session);
-    return this.latest;
   }
 
   private sessionOf(ssrc: Ssrc): Session | undefined {

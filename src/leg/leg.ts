@@ -31,8 +31,6 @@ export class Leg {
   readonly data: LegData;
   readonly congestion: CongestionControl;
   readonly sessions = new Map<string, Session>();
-  /** When the endpoint last sent anything valid, or the API last changed the leg. */
-  heardAt = 0;
   sendsRtcp = false;
   /** Whether its video is held back because the worker is overloaded. */
   videoShed = false;
@@ -41,6 +39,7 @@ export class Leg {
   readonly links: LinkSet;
   /** False for a leg that stands in for one on another relay, where it has been limited already. */
   private readonly facesEndpoint: boolean;
+  private notedAt = 0;
   private readonly sweepTimer: Timer;
   private readonly idleTimer: Timer;
 
@@ -79,6 +78,11 @@ export class Leg {
 
   get streams(): Stream[] {
     return [...this.sessions.values()].flatMap((session) => [...session.streams()]);
+  }
+
+  /** When the endpoint last sent anything valid, or the API last changed the leg. */
+  get heardAt(): number {
+    return this.streams.reduce((latest, { lastRtpAt }) => Math.max(latest, lastRtpAt), this.notedAt);
   }
 
   get memberCount(): number {
@@ -133,8 +137,13 @@ export class Leg {
     }
     const { data } = description;
     this.data.update(data, data && this.links.get(data.link).tunnel);
-    this.heardAt = this.context.timeline.now;
+    this.hear(this.context.timeline.now);
     this.checkIdle();
+  }
+
+  /** Notes a sign of life. The RTP of a running stream needs no telling. */
+  hear(time: number): void {
+    this.notedAt = Math.max(this.notedAt, time);
   }
 
   /** Counts a drop. Returns false, which is how a receiver refuses a packet. */
@@ -196,7 +205,7 @@ export class Leg {
   private checkIdle(): void {
     const { now } = this.context.timeline;
     const seconds = this.description.options.idleTimeout ?? this.context.settings.idleTimeout;
-    if (this.wasSentMedia && !this.sendsRtcp) this.heardAt = now;
+    if (this.wasSentMedia && !this.sendsRtcp) this.hear(now);
     this.wasSentMedia = false;
     const deadline = this.heardAt + seconds * 1000;
     if (seconds === 0) this.idleTimer.cancel();

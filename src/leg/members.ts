@@ -18,16 +18,21 @@ export class Member {
   /** The latest value of each SDES item. */
   items: SdesChunk['items'] = [];
   senderReport: { info: SenderInfo; arrival: number } | undefined;
-  /** Initialised here, as V8 would box each value of a field that began as undefined. */
-  lastSeen = 0;
   readonly clock = new MediaClock();
 
   constructor(
     readonly session: Session,
     readonly ssrc: Ssrc,
-    lastSeen: number,
-  ) {
-    this.lastSeen = lastSeen;
+    private seenAt: number,
+  ) {}
+
+  /** Its RTP counts without being told here, so that a packet has one object fewer to touch. */
+  get lastSeen(): number {
+    return Math.max(this.seenAt, this.stream?.lastRtpAt ?? 0);
+  }
+
+  see(time: number): void {
+    this.seenAt = Math.max(this.seenAt, time);
   }
 }
 
@@ -49,10 +54,19 @@ export class Members implements Iterable<Member> {
     return this.bySsrc.get(ssrc | 0);
   }
 
+  /** How many CNAMEs they have, leaving out `except`. */
+  endpoints(except?: Member): number {
+    const cnames = new Set<string>();
+    for (const member of this.bySsrc.values()) {
+      if (member !== except && member.cname !== undefined) cnames.add(member.cname);
+    }
+    return cnames.size;
+  }
+
   /** The member, noted as heard now, or undefined after a counted drop. */
   hear(ssrc: Ssrc): Member | undefined {
     const member = this.get(ssrc) ?? this.admit(ssrc);
-    if (member) member.lastSeen = this.session.timeline.now;
+    member?.see(this.session.timeline.now);
     return member;
   }
 

@@ -48,9 +48,12 @@ export class Reception {
   /** Per packet: 0, or RECEIVED and its mark. */
   private readonly history = new Uint8Array(HISTORY);
   private highestTimestamp = 0;
-  private readonly previous = { arrival: 0, timestamp: 0, clockRate: 0 };
+  /** Of the packet that jitter was last measured by. */
+  private timedArrival = 0;
+  private timedTimestamp = 0;
+  private timedClockRate = 0;
   /** The consecutive packets, all out of place, that arrived last. */
-  private readonly run = { next: -1, packets: 0, since: 0 };
+  private run: { next: Sequence; packets: number; since: number } | undefined;
 
   constructor(first: RtpPacket) {
     this.sequence = this.first = firstExtended(first.sequence);
@@ -77,7 +80,7 @@ export class Reception {
       this.sequence = this.first = this.highest + (distance & 0xffff);
       this.highest = this.sequence - 1;
       this.history.fill(0);
-      this.previous.clockRate = 0;
+      this.timedClockRate = 0;
     }
     if (arrival !== 'late') {
       this.advance(packet);
@@ -150,7 +153,7 @@ export class Reception {
     this.expected += this.gap + 1;
     this.highest = this.sequence;
     this.highestTimestamp = packet.timestamp | 0;
-    this.run.next = -1;
+    this.run = undefined;
   }
 
   /**
@@ -158,6 +161,7 @@ export class Reception {
    * of retransmissions look, which is why packets that could be merely late must keep it up longer.
    */
   private judgeJump(packet: RtpPacket, distance: number, clockRate: number): Arrival {
+    this.run ??= { next: -1, packets: 0, since: 0 };
     const { run } = this;
     if (packet.sequence !== run.next) {
       run.packets = 0;
@@ -176,15 +180,14 @@ export class Reception {
 
   /** The timestamp difference counts in the earlier packet's clock (RFC 7160 §4.3). */
   private measureJitter(packet: RtpPacket, clockRate: number): void {
-    const { previous } = this;
-    if (previous.clockRate > 0) {
-      const sent = (timestampDistance(packet.timestamp, previous.timestamp) * 1000) / previous.clockRate;
-      const deviation = Math.abs(packet.arrival - previous.arrival - sent);
+    if (this.timedClockRate > 0) {
+      const sent = (timestampDistance(packet.timestamp, this.timedTimestamp) * 1000) / this.timedClockRate;
+      const deviation = Math.abs(packet.arrival - this.timedArrival - sent);
       // Anything larger is a break in the sender's clock, not the network.
       if (deviation < MAX_LATENESS_MS) this.jitter += (deviation - this.jitter) / 16;
     }
-    previous.arrival = packet.arrival;
-    previous.timestamp = packet.timestamp | 0;
-    previous.clockRate = clockRate;
+    this.timedArrival = packet.arrival;
+    this.timedTimestamp = packet.timestamp | 0;
+    this.timedClockRate = clockRate;
   }
 }

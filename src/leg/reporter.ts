@@ -26,6 +26,9 @@ const FIXED_BYTES = 8 + 8 + 12 + 4 + 4 + 12 * MAX_REFERENCE_ECHOES;
 /** Marks that arrive together are reported together. */
 const ECN_FEEDBACK_DELAY_MS = 5;
 
+/** RFC 6263 §7. Half as long again is still within a member's timeout. */
+const KEEP_ALIVE_MS = 15_000;
+
 /** How a stream stood when it was last reported on. */
 interface Reported {
   expected: number;
@@ -50,6 +53,11 @@ export class Reporter implements LocalSource {
     readonly ssrc: Ssrc,
   ) {
     this.ecnTimer = session.timeline.timer(() => this.sendEcnFeedback());
+  }
+
+  /** To an endpoint that only watches, its reports are empty and serve only as a sign of life. */
+  get idleInterval(): number {
+    return this.session.onlyWatches && !this.reports('rcvr-rtt') ? KEEP_ALIVE_MS : 0;
   }
 
   reportSize(): number {

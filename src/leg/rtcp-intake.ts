@@ -18,14 +18,18 @@ export function receiveRtcp(
   bytes: number,
   arrival: number,
 ): boolean {
-  const chunks = packets.flatMap((packet) => (packet.type === 'sdes' ? packet.chunks : []));
-  const reporters = new Set(packets.flatMap((p) => (p.type === 'sr' || p.type === 'rr' ? [p.ssrc] : [])));
+  const chunks: SdesChunk[] = [];
+  const reporters = new Set<Ssrc>();
+  for (const packet of packets) {
+    if (packet.type === 'sdes') chunks.push(...packet.chunks);
+    else if (packet.type === 'sr' || packet.type === 'rr') reporters.add(packet.ssrc);
+  }
   if (chunks.some((chunk) => reporters.has(chunk.ssrc) && isLooped(session, chunk))) {
     return session.leg.drop(DROP.loop);
   }
   session.rtcpIn.add(bytes);
   session.scheduler.observe(bytes, Math.max(1, reporters.size));
-  session.leg.heardAt = arrival;
+  session.leg.hear(arrival);
   session.leg.sendsRtcp = true;
 
   const accepted = packets.filter((packet) => {
@@ -43,7 +47,7 @@ export function receiveRtcp(
   session.ecn.receive(accepted);
   if (!session.listener.copiesEcn) session.leg.congestion.receive(session, accepted);
   session.listener.rtcpReceived(session, accepted);
-  for (const { tap } of session.streams()) tap?.onRtcp(accepted);
+  for (const { stream } of session.members) stream?.tap?.onRtcp(accepted);
 
   for (const packet of packets) {
     if (packet.type !== 'bye') continue;
@@ -59,9 +63,8 @@ export function receiveRtcp(
 }
 
 function isLooped(session: Session, chunk: SdesChunk): boolean {
-  const cname = cnameOf(chunk);
-  if (cname === undefined || session.members.get(chunk.ssrc)) return false;
-  return session.listener.isLoopedRtcp(session, chunk.ssrc, cname);
+  const cname = session.members.get(chunk.ssrc) ? undefined : cnameOf(chunk);
+  return cname !== undefined && session.listener.isLoopedRtcp(session, chunk.ssrc, cname);
 }
 
 function hear(session: Session, ssrc: Ssrc): Member | undefined {
@@ -71,10 +74,14 @@ function hear(session: Session, ssrc: Ssrc): Member | undefined {
 }
 
 function describe(member: Member, chunk: SdesChunk): void {
-  const items = new Map([...member.items, ...chunk.items.filter(isEndToEnd)].map((item) => [item.id, item]));
-  member.items = [...items.values()];
+  member.see(member.session.timeline.now);
+  const news = chunk.items.filter(
+    (item) =>
+      isEndToEnd(item) && !member.items.some(({ id, value }) => id === item.id && value.equals(item.value)),
+  );
+  if (news.length === 0) return;
+  member.items = [...new Map([...member.items, ...news].map((item) => [item.id, item])).values()];
   member.cname = cnameOf(chunk) ?? member.cname;
-  member.lastSeen = member.session.timeline.now;
 }
 
 function note(member: Member, packet: RtcpPacket, arrival: number): void {

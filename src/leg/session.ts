@@ -48,6 +48,8 @@ export class Session {
   sections: Section[] = [];
   /** What was negotiated, with Weir's choice where that leaves the pace of reports open. */
   rtcp: RtcpDescription;
+  /** Whether the endpoint may send no media here. */
+  onlyWatches = false;
   reporter: Reporter;
   transportFeedback: TransportFeedbackSender | undefined;
   readonly congestionFeedback: CongestionFeedbackSender;
@@ -110,6 +112,9 @@ export class Session {
     this.description = description;
     const audioOnly = !description.ecn && sections.every(({ kind }) => kind === 'audio');
     this.rtcp = audioOnly ? forAudio(description.rtcp) : description.rtcp;
+    const watched = this.onlyWatches;
+    this.onlyWatches = sections.every(({ receive }) => !receive);
+    if (watched && !this.onlyWatches) this.scheduler.resume(this.reporter);
     this.sections = sections.map((next) => {
       const section = this.sections.find(({ mid, kind }) => mid === next.mid && kind === next.kind);
       section?.update(next);
@@ -193,11 +198,13 @@ export class Session {
 
   /** Tells the scheduler the session's size: the endpoint's SSRCs, and those forwarded to it. */
   countMembers(): void {
-    const forwarded = [...this.outlets.values()].filter(({ reportsOwnClock }) => !reportsOwnClock).length;
+    let forwarded = 0;
+    let streams = 0;
+    for (const { reportsOwnClock } of this.outlets.values()) if (!reportsOwnClock) forwarded++;
+    for (const { stream } of this.members) if (stream) streams++;
     const own = 1 + this.outlets.size - forwarded;
-    const senders = [...this.streams()].length + forwarded;
-    const cnames = new Set([...this.members].flatMap(({ cname }) => cname ?? []));
-    this.scheduler.setRemote(this.members.size + this.claimed.size - own, senders, cnames.size > 1);
+    const members = this.members.size + this.claimed.size - own;
+    this.scheduler.setRemote(members, streams + forwarded, this.members.endpoints() > 1);
   }
 
   noteRoundTrip(ms: number): void {

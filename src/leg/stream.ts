@@ -67,6 +67,7 @@ export class Stream {
   private readonly signedSsrc: number;
   private lostWhenSampled = 0;
   private sawEct = false;
+  private ended = false;
 
   constructor(
     readonly member: Member,
@@ -104,7 +105,7 @@ export class Stream {
   /** Whether it is still running, and `packet` is one of its own in the same codec. */
   continuesWith(packet: RtpPacket): boolean {
     const same = (packet.ssrc | 0) === this.signedSsrc && packet.payloadType === this.format.payloadType;
-    return same && this.member.stream === this;
+    return same && !this.ended;
   }
 
   receive(packet: RtpPacket, format: Format): void {
@@ -113,7 +114,7 @@ export class Stream {
     this.packets++;
     this.bytes += bytes;
     this.octets += packet.payloadLength;
-    this.member.lastSeen = this.lastRtpAt = packet.arrival;
+    this.lastRtpAt = packet.arrival;
     this.lastTimestamp = packet.timestamp | 0;
     section.inbound.addRtp(bytes, packet.ecn);
     if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
@@ -167,6 +168,9 @@ export class Stream {
     this.tap?.onEnd(reason);
     this.keyFrames.settle();
     this.recovery?.close();
+    this.ended = true;
+    this.member.see(this.lastRtpAt);
+    this.session.leg.hear(this.lastRtpAt);
     this.member.stream = undefined;
   }
 

@@ -55,8 +55,7 @@ export class Audience implements PausePeer {
   }
 
   get endpoints(): number {
-    const present = [...this.session.members].filter((member) => member !== this.leaving);
-    return new Set(present.flatMap(({ cname }) => cname ?? [])).size;
+    return this.session.members.endpoints(this.leaving);
   }
 
   sendFeedback(packets: RtcpPacket[]): void {

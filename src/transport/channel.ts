@@ -29,6 +29,7 @@ export class LinkChannel implements Channel {
   receiver: ChannelReceiver | undefined;
   /** Present on a secure channel, even before it has keys: it must never fall back to sending in the clear. */
   srtp: SrtpSession | undefined;
+  readonly tap: Tap;
   rtpSessionId = NO_SHIM;
   rtcpSessionId = NO_SHIM;
 
@@ -40,6 +41,7 @@ export class LinkChannel implements Channel {
 
   constructor(private readonly context: ChannelContext) {
     this.outbox = context.outbox;
+    this.tap = context.tap;
   }
 
   get ready(): boolean {
@@ -61,7 +63,7 @@ export class LinkChannel implements Channel {
     const { rtp, srtp, outbox } = this;
     if (!rtp) return false;
     if (!srtp) {
-      this.context.tap.capture?.sent(outbox, length, tos, rtp.port, rtp.to);
+      this.tap.capture?.sent(outbox, length, tos, rtp.port, rtp.to);
       outbox.commit(rtp.socket, rtp.to, length, tos, this.rtpSessionId);
       return true;
     }
@@ -84,7 +86,7 @@ export class LinkChannel implements Channel {
     if (!rtcp) return;
     outbox.memory.bytes.set(bytes, outbox.cursor);
     if (!srtp) {
-      this.context.tap.capture?.sent(outbox, bytes.length, tos, rtcp.port, rtcp.to);
+      this.tap.capture?.sent(outbox, bytes.length, tos, rtcp.port, rtcp.to);
       outbox.commit(rtcp.socket, rtcp.to, bytes.length, tos, this.rtcpSessionId);
       return;
     }
@@ -133,7 +135,7 @@ export class LinkChannel implements Channel {
     const { outbox } = this;
     const exit = isRtcp ? this.rtcp : this.rtp;
     if (!exit) return;
-    this.context.tap.capture?.sent(outbox, length, tos, exit.port, exit.to);
+    this.tap.capture?.sent(outbox, length, tos, exit.port, exit.to);
     const sessionId = isRtcp ? this.rtcpSessionId : this.rtpSessionId;
     outbox.commitSealed(
       exit.socket,

@@ -13,6 +13,9 @@ const RTP_HOLD_MS = 2000;
 /** Reports are seconds apart, so their sender is given five intervals (RFC 3550 §6.3.5). */
 const RTCP_HOLD_MS = 25_000;
 
+/** A steady sender's place is renewed this often, and not by each packet. */
+const NOTE_INTERVAL_MS = 100;
+
 export interface Signalled {
   readonly rtp: Address;
   readonly rtcp: Address;
@@ -38,6 +41,8 @@ export class Latching implements Path {
   private held = false;
   /** The only host that may latch; undefined while any may. */
   private host: Address | undefined;
+  /** Until when more media from the signalled address is no news. */
+  private notedUntil = Number.NEGATIVE_INFINITY;
   private media = new Places();
   private reports = new Places();
   /** Under `nat`, the latched sources that are sent to. */
@@ -65,6 +70,7 @@ export class Latching implements Path {
       this.rtpTarget = this.rtcpTarget = undefined;
     }
     this.muxed = description.rtcpMux;
+    this.notedUntil = this.timeline.now;
     this.media.capacity = this.reports.capacity = Math.max(1, description.sources);
     this.media.trim(this.timeline.now - RTP_HOLD_MS);
     this.reports.trim(this.reportCutoff());
@@ -84,10 +90,13 @@ export class Latching implements Path {
     const places = isRtcp ? this.reports : this.media;
     const { now } = this.timeline;
     if (this.isSignalled(address)) {
+      if (!isRtcp && now < this.notedUntil) return;
       this.heardSignalled(address, isRtcp);
+      if (!isRtcp) this.notedUntil = now + NOTE_INTERVAL_MS;
     } else {
       const source = places.find(address) ?? places.latch(address, now, this.cutoff(isRtcp));
       source.heard = now;
+      this.notedUntil = now;
       this.host ??= source.address;
       if (this.mode === 'nat') this.follow(source, isRtcp);
     }

@@ -138,11 +138,10 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
 
   private receive(datagram: Datagram, source: Address, onRtcpPort: boolean): void {
     const { path, channels } = this;
-    const { drops } = this.context;
     const kind = classify(datagram);
     if (kind !== 'rtp' && kind !== 'rtcp') {
       if (kind === 'dtls' && this.dtls) this.receiveDtls(this.dtls, datagram, source);
-      else drops.count(UNSERVED[kind]);
+      else this.context.drops.count(UNSERVED[kind]);
       return;
     }
 
@@ -159,10 +158,10 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
       ? (path.screen(source, isRtcp) ?? channel?.srtp?.open(datagram, isRtcp))
       : DROP['unknown-source'];
     if (refused || !channel) {
-      drops.count(refused ?? DROP['unknown-session-id']);
+      this.context.drops.count(refused ?? DROP['unknown-session-id']);
       return;
     }
-    this.context.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
+    channel.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
     // The receiver may close or update the link.
     if (channel.deliver(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
   }

@@ -60,7 +60,7 @@ export class LegData implements TunnelReceiver {
   }
 
   onRecord(record: Buffer): void {
-    this.leg.heardAt = this.leg.context.timeline.now;
+    this.leg.hear(this.leg.context.timeline.now);
     if (this.association) this.association.receive(record);
     else this.leg.drop(DROP['sctp-unexpected']);
     const abuse = this.channels?.abuse;

@@ -14,6 +14,8 @@ export interface LocalSource {
   readonly ssrc: Ssrc;
   /** `-Infinity` if it never sent RTP. */
   readonly lastRtpAt: number;
+  /** How far apart its regular reports may be, in ms, while they say nothing. It works as trr-int does. */
+  readonly idleInterval?: number;
   /** SR or RR first, then any XR, in at most `budget` bytes. Called only for a report that is really sent. */
   report(budget: number): RtcpPacket[];
   /** The bytes that `report` would take now. */
@@ -104,7 +106,7 @@ export class Participant {
     this.lastReport = this.timeline.now;
     this.allowEarly = true;
     this.trrLast = trrLast;
-    const trr = trrInterval(this.output.description);
+    const trr = Math.max(trrInterval(this.output.description), this.source.idleInterval ?? 0);
     this.suppressedUntil = trr > 0 ? trrLast + trr * (0.5 + this.random()) : NEVER;
     this.restart(tp, group);
     this.timer.at(this.due);

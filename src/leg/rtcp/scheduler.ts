@@ -90,6 +90,14 @@ export class RtcpScheduler {
     this.shrink();
   }
 
+  /** The source is no longer idle, and reports in its next slot. */
+  resume(source: LocalSource): void {
+    const participant = this.participants.get(source);
+    if (!participant) return;
+    participant.suppressedUntil = this.timeline.now;
+    participant.wake(this.group());
+  }
+
   /** Counts everyone who is not a local source. They are `multiparty` if they have several CNAMEs. */
   setRemote(members: number, senders: number, multiparty = false): void {
     const fell = members < this.remote.members;
@@ -166,18 +174,33 @@ export class RtcpScheduler {
     }
   }
 
-  /** RFC 8108 §5.3.2. */
   private sendRegular(first: Participant, group: Group): void {
     const { now } = this.timeline;
     const compound = new CompoundBuilder();
     this.transmitter.include(compound, first.source);
-    const feedback = this.waiting.map(({ packet }) => packet);
-    if (compound.roomAfter(feedback) >= 0) compound.add(this.takeWaiting());
+    if (this.waiting.length > 0 && compound.roomAfter(this.waiting.map(({ packet }) => packet)) >= 0) {
+      compound.add(this.takeWaiting());
+    }
+    const others: Participant[] = [];
+    for (const other of this.participants.values()) {
+      // A source whose last report counts as sent in the future has already been brought forward once.
+      if (other !== first && other.trrLast <= now && this.mayReport(other, group)) others.push(other);
+    }
+    if (others.length === 0) first.reported(now, now, group);
+    else this.aggregate(compound, first, others, group);
+    this.transmitter.send(compound);
+    this.sendWaiting(first);
+  }
 
-    // A source whose last report counts as sent in the future has already been brought forward once.
-    const others = [...this.participants.values()]
-      .filter((other) => other !== first && other.trrLast <= now && this.mayReport(other, group))
-      .sort((a, b) => a.due - b.due);
+  /** Adds the reports that are due soonest, and moves all the sources' timers (RFC 8108 §5.3.2). */
+  private aggregate(
+    compound: CompoundBuilder,
+    first: Participant,
+    others: Participant[],
+    group: Group,
+  ): void {
+    const { now } = this.timeline;
+    others.sort((a, b) => a.due - b.due);
     const slots = [first, ...this.fill(compound, others)].map((participant) => {
       const time = participant === first ? now : participant.effectiveTime(group);
       return { participant, time, unsuppressed: Math.max(time, participant.suppressedUntil) };
@@ -190,8 +213,6 @@ export class RtcpScheduler {
       const trrLast = mean(alike.map(({ unsuppressed }) => unsuppressed));
       for (const { participant } of alike) participant.reported(tp, trrLast, group);
     }
-    this.transmitter.send(compound);
-    this.sendWaiting(first);
   }
 
   /** Moves reporters from the front of `queue` into `compound` until it is full, and returns them. */
@@ -239,7 +260,7 @@ export class RtcpScheduler {
   }
 
   private sendWaiting({ source }: Participant): void {
-    this.sendNow(this.takeWaiting(), source);
+    if (this.waiting.length > 0) this.sendNow(this.takeWaiting(), source);
   }
 
   private takeWaiting(): RtcpPacket[] {

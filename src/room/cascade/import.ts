@@ -65,7 +65,7 @@ export class Import implements Incoming {
   /** Only the sender's own relay can tell that a stream has gone. */
   keepAlive(): void {
     const member = this.session.members.get(this.offer.ssrc);
-    if (member) member.lastSeen = this.session.timeline.now;
+    member?.see(this.session.timeline.now);
   }
 
   onRtp(datagram: Datagram, run: number): void {

@@ -46,7 +46,7 @@ export class Encoding {
     const { leg } = stream.session;
     this.active = active;
     this.changedAt = room.timeline.now;
-    if (stream.dormant) stream.member.lastSeen = room.timeline.now;
+    if (stream.dormant) stream.member.see(room.timeline.now);
     stream.dormant = !active;
     stream.session.continuity.setSleeper(
       stream.ssrc,

@@ -5,6 +5,7 @@ import type { Stream, StreamSink } from '../../leg/stream.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { Demand } from '../demand.ts';
 import type { ModeContext } from '../mode.ts';
+import type { Consensus } from '../pause/consensus.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { Fingerprints } from './fingerprints.ts';
@@ -23,6 +24,7 @@ export class Feed implements StreamSink {
   routes: readonly Route[] = [];
   /** The legs that should receive it and cannot. */
   readonly unrouted = new Map<Leg, UnroutedStats['reason']>();
+  private readonly consensus: Consensus;
   private readonly byLeg = new Map<Leg, Route>();
   private requestedReportAt = Number.NEGATIVE_INFINITY;
 
@@ -36,10 +38,11 @@ export class Feed implements StreamSink {
     this.demand = new Demand(room, view.audience, stream, () => {
       for (const route of this.routes) route.refresh();
     });
+    this.consensus = this.demand.consensus;
   }
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
-    const { consensus } = this.demand;
+    const { consensus } = this;
     const { sequence } = this.stream.reception;
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     this.fingerprints.note(packet, sequence);
@@ -78,7 +81,7 @@ export class Feed implements StreamSink {
   }
 
   vote(route: Route, wants: boolean): void {
-    this.demand.consensus.vote(route, wants);
+    this.consensus.vote(route, wants);
   }
 
   /** RFC 6051 §3.2. It is feedback, so it needs the AVPF profile. */

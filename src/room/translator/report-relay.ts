@@ -38,9 +38,9 @@ export class ReportRelay {
   relay(from: View, packets: readonly RtcpPacket[]): void {
     for (const bulletin of readBulletins(from, packets)) {
       const parcels = sortIntoParcels(from, bulletin);
-      for (const [session, view] of this.views) {
+      for (const view of this.views.values()) {
         const hears = this.hears(view, bulletin.member);
-        const parcel = parcels.get(session);
+        const parcel = parcels.get(view.session);
         const alias = hears || parcel ? view.alias(bulletin.member) : undefined;
         if (alias) this.hold(alias, bulletin, parcel ?? new Parcel(), hears);
       }
@@ -50,12 +50,10 @@ export class ReportRelay {
   /** Whether the member belongs in the session as a matter of course. */
   private hears(view: View, member: Member): boolean {
     const { session } = view;
+    if (!member.hasSent && member.session.onlyWatches && session.onlyWatches) return false;
     if (!session.channel.ready || !subscribes(session.leg, member.session.leg)) return false;
     if (member.stream) return view.find(member)?.lane !== undefined;
-    if (!member.hasSent) {
-      if (onlyWatches(session) && onlyWatches(member.session)) return false;
-      if (this.views.size > SMALL_ROOM && session.streams().next().done) return false;
-    }
+    if (!member.hasSent && this.views.size > SMALL_ROOM && session.streams().next().done) return false;
     return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
   }
 
@@ -99,10 +97,6 @@ export class ReportRelay {
     };
     session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold);
   }
-}
-
-function onlyWatches({ sections }: Session): boolean {
-  return sections.every(({ description }) => !description.receive);
 }
 
 /** An endpoint that lists the blocks it wants gets no others; one that lists none gets all (RFC 3611 §5). */
