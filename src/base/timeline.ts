@@ -45,12 +45,22 @@ export class Timeline {
     return this.heap[0]?.deadline ?? Number.POSITIVE_INFINITY;
   }
 
+  /** Whether a timer has been due for `ms` or more. */
+  isDue(ms: number): boolean {
+    return this.heap.length > 0 && (this.heap[0] as Timer).deadline + ms <= this.now;
+  }
+
   timer(fire: () => void): Timer {
     return new Timer(this, fire);
   }
 
+  /** Moves to the clock's time, and leaves what is due for `advance`. */
+  follow(clock: { readonly now: number }): void {
+    if (clock.now > this.now) this.now = clock.now;
+  }
+
   /** Moves to `now` and fires what is due. A late timer sees the real time, not its deadline. */
-  advance(now: number): void {
+  advance(now = this.now): void {
     if (now > this.now) this.now = now;
     for (let timer = this.heap[0]; timer && timer.deadline <= this.now; timer = this.heap[0]) {
       this.unschedule(timer);

@@ -5,10 +5,9 @@
 #include <algorithm>
 #include <cerrno>
 #include <cmath>
-#include <memory>
 #include <system_error>
 #include <tuple>
-#include <unordered_map>
+#include <vector>
 
 #include "addon.h"
 #include "receiver.h"
@@ -70,20 +69,21 @@ class Udp {
 
   // Returns the socket's descriptor, or an errno, negated.
   int bind(const Address& local) {
-    auto socket = std::make_unique<Socket>();
-    if (int error = socket->open(local)) return -error;
-    int fd = socket->fd.get();
-    epoll_event event{EPOLLIN, {socket.get()}};
+    Socket socket;
+    if (int error = socket.open(local)) return -error;
+    int fd = socket.fd.get();
+    epoll_event event{EPOLLIN, {.fd = fd}};
     if (epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event) < 0) return -errno;
+    if (size_t(fd) >= sockets_.size()) sockets_.resize(fd + 1);
     sockets_[fd] = std::move(socket);
     return fd;
   }
 
   void unbind(int fd) {
-    require(sockets_.contains(fd), "No such socket");
+    require(find(fd), "No such socket");
     // Closing alone would leave it in the set while a child process, between fork and exec, holds a copy.
     epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, fd, nullptr);
-    sockets_.erase(fd);
+    sockets_[fd] = Socket();
   }
 
   size_t receive(std::span<uint8_t> bytes, std::span<Incoming> batch, double* report) {
@@ -92,7 +92,7 @@ class Udp {
     epoll_event events[kMaxReady];
     Socket* ready[kMaxReady];
     size_t count = std::max(epoll_wait(epoll_.get(), events, kMaxReady, 0), 0);
-    for (size_t i = 0; i < count; i++) ready[i] = static_cast<Socket*>(events[i].data.ptr);
+    for (size_t i = 0; i < count; i++) ready[i] = &sockets_[events[i].data.fd];
     return receiver_.receive({ready, count}, bytes.data(), batch.data(), report);
   }
 
@@ -110,19 +110,21 @@ class Udp {
     for (const Outgoing **first = order_, **last; first != end; first = last) {
       int fd = (*first)->socket;
       last = std::find_if(first, end, [fd](const Outgoing* packet) { return packet->socket != fd; });
-      auto socket = sockets_.find(fd);
-      if (socket == sockets_.end()) report[kOtherErrors] += last - first;
-      else sender_.send(*socket->second, {first, last}, bytes.data(), report);
+      if (const Socket* socket = find(fd)) sender_.send(*socket, {first, last}, bytes.data(), report);
+      else report[kOtherErrors] += last - first;
     }
   }
 
  private:
+  const Socket* find(int fd) const { return size_t(fd) < sockets_.size() && sockets_[fd].fd ? &sockets_[fd] : nullptr; }
+
   const double origin_ = milliseconds(CLOCK_REALTIME) - milliseconds(CLOCK_MONOTONIC);
   Fd epoll_;
   Fd timer_;
   Watch::Pointer socketWatch_;
   Watch::Pointer timerWatch_;
-  std::unordered_map<int, std::unique_ptr<Socket>> sockets_;
+  // By descriptor.
+  std::vector<Socket> sockets_;
   Receiver receiver_;
   Sender sender_;
   const Outgoing* order_[Sender::kMaxPackets];

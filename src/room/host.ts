@@ -1,3 +1,4 @@
+import { FRAME } from '../audio/pcm.ts';
 import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
@@ -32,9 +33,6 @@ export interface HostContext {
   /** A leg has closed by itself. */
   legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
 }
-
-/** Half a frame, so that a handshake or a report is not held up for long. */
-const MIXING_PATIENCE_MS = 10;
 
 /** The rooms of one worker. Arguments and results are plain values; a method refuses with a `Refusal`. */
 export class RoomHost {
@@ -134,7 +132,7 @@ export class RoomHost {
     let patience = 0;
     for (const { legs, onlyMixes } of this.rooms.values()) {
       if (legs.size === 0) continue;
-      patience = onlyMixes ? MIXING_PATIENCE_MS : 0;
+      patience = onlyMixes ? FRAME : 0;
       if (!onlyMixes) break;
     }
     this.context.setPatience?.(patience);

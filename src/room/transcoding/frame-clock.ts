@@ -8,8 +8,6 @@ export const RATE: SampleRate = 48_000;
 
 /** After a stall, this many frames are made up for. Receivers have given up on older ones. */
 const MAX_BACKLOG = 5;
-/** Timers fire before the packets of the same wake-up are handed out. A frame waits this many ms for them. */
-const READING_TIME = 0.001;
 
 export interface FrameListener {
   /** `at` is when the frame was due, however late the call. */
@@ -25,7 +23,6 @@ export class FrameClock {
   private readonly late: Series;
   /** When the next frame is due. */
   due = 0;
-  private waited = false;
 
   constructor(
     private readonly timeline: Timeline,
@@ -46,17 +43,10 @@ export class FrameClock {
 
   stop(): void {
     this.timer.cancel();
-    this.waited = false;
   }
 
   private tick(): void {
-    if (!this.waited) {
-      this.waited = true;
-      this.timer.after(READING_TIME);
-      return;
-    }
     const behind = Math.floor((this.timeline.now - this.due) / FRAME);
-    this.waited = behind > 0;
     const skipped = Math.max(0, behind - MAX_BACKLOG);
     const at = this.due + skipped * FRAME;
     this.frames.value++;

@@ -23,7 +23,6 @@ export class DgramDriver implements Driver {
   now = 0;
   private readonly sockets = new Map<number, { socket: Socket; family: 4 | 6 }>();
   private readonly destination = new Address();
-  private nextId = 0;
   private timeout: NodeJS.Timeout | undefined;
 
   constructor(
@@ -63,7 +62,8 @@ export class DgramDriver implements Driver {
       return failure;
     }
     enlargeBuffers(socket);
-    const id = this.nextId++;
+    let id = 0;
+    while (this.sockets.has(id)) id++;
     socket.on('message', (payload, source) => this.receive(id, payload, source));
     this.sockets.set(id, { socket, family });
     return id;

@@ -10,11 +10,12 @@ import type { DatagramHandler } from './sockets.ts';
 /** Hands each datagram of a received batch to its socket's handler, and times its way through. */
 export class Dispatcher {
   readonly incoming = new Int32Array(RECEIVE_SLOTS * Incoming.WORDS);
-  private readonly handlers = new Map<number, DatagramHandler>();
+  /** By socket. */
+  private readonly handlers: (DatagramHandler | undefined)[] = [];
   private readonly datagram: Datagram;
   private readonly source = new Address();
-  /** The arrival times of the datagrams that put something in the outbox. */
-  private readonly arrivals = new Float64Array(RECEIVE_SLOTS);
+  /** The arrival times of the datagrams that put something in the outbox: a full batch, and the few before it. */
+  private readonly arrivals = new Float64Array(2 * RECEIVE_SLOTS);
   private forwarded = 0;
   private readonly drops: Drops;
   private readonly batches: Series;
@@ -32,11 +33,12 @@ export class Dispatcher {
   }
 
   add(socket: number, handler: DatagramHandler): void {
-    this.handlers.set(socket, handler);
+    while (this.handlers.length < socket) this.handlers.push(undefined);
+    this.handlers[socket] = handler;
   }
 
   remove(socket: number): void {
-    this.handlers.delete(socket);
+    this.handlers[socket] = undefined;
     // The rest of the present batch must not reach a new socket with the same id.
     for (let at = Incoming.SOCKET; at < this.incoming.length; at += Incoming.WORDS) {
       if (this.incoming[at] === socket) this.incoming[at] = -1;
@@ -44,7 +46,7 @@ export class Dispatcher {
   }
 
   clear(): void {
-    this.handlers.clear();
+    this.handlers.fill(undefined);
   }
 
   /** `clock.now` is when the batch was read. */
@@ -52,7 +54,7 @@ export class Dispatcher {
     const { incoming, datagram, outbox } = this;
     this.batches.value++;
     for (let slot = 0, at = 0; slot < count; slot++, at += Incoming.WORDS) {
-      const handler = this.handlers.get(incoming[at + Incoming.SOCKET] as number);
+      const handler = this.handlers[incoming[at + Incoming.SOCKET] as number];
       const length = incoming[at + Incoming.LENGTH] as number;
       if (!handler) continue;
       if (length > MAX_DATAGRAM) {

@@ -26,9 +26,11 @@ export interface Driver {
   /** The time when it last woke its client, sent a batch or was told to `readClock`. */
   readonly now: number;
   readClock(): void;
+  /** During a wake-up, replaces the batch with what has come since. Returns how many datagrams that is. */
+  readMore?(): number;
   /** Replaces any earlier request. */
   wakeAt(deadline: number): void;
-  /** Returns the socket's id, or the name of an errno. */
+  /** Returns the socket's id, a small number, or the name of an errno. */
   bind(local: Address): number | string;
   unbind(id: number): void;
   send(bytes: Buffer, descriptors: Int32Array, count: number): void;

@@ -4,6 +4,8 @@ import { RECEIVE_SLOTS } from './outbox.ts';
 const WINDOW = 20;
 /** Waiting pays once it can be expected to bring this many packets. */
 const WORTHWHILE = 2;
+/** A read of this many packets may have left more behind. */
+export const BACKLOG = RECEIVE_SLOTS / 2;
 
 /**
  * Waking a thread costs about as much as forwarding a packet. So, as a network card moderates its
@@ -33,8 +35,8 @@ export class Moderation {
       this.windowStart = now;
       this.packets = 0;
     }
-    // A large read may have left a backlog. An empty one is a lull, in which quick polling would be waste.
-    if (received >= RECEIVE_SLOTS / 2 || this.gather === 0) return false;
+    if (received >= BACKLOG || this.gather === 0) return false;
+    // An empty read is a lull, in which quick polling would be waste.
     return this.patience > 0 || (this.busy && received > 0);
   }
 }

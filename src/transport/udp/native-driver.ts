@@ -7,6 +7,9 @@ import type { Moderation } from './moderation.ts';
 
 const NEVER = Number.POSITIVE_INFINITY;
 
+/** In ms. */
+const TIMER_SLACK = 0.5;
+
 type Handle = { readonly udp: unique symbol };
 
 /** src/native/udp.cc. */
@@ -33,6 +36,8 @@ export class NativeDriver implements Driver {
   private deadline = NEVER;
   private nextPoll = NEVER;
   private armed = NEVER;
+  /** Datagrams in this wake-up. */
+  private received = 0;
   private closed = false;
 
   constructor(
@@ -63,6 +68,12 @@ export class NativeDriver implements Driver {
     this.report[0] = this.addon.udpNow(this.udp);
   }
 
+  readMore(): number {
+    const count = this.addon.udpReceive(this.udp, this.client.bytes, this.client.incoming, this.report);
+    this.received += count;
+    return count;
+  }
+
   wakeAt(deadline: number): void {
     this.deadline = deadline;
     if (deadline < this.armed) this.arm();
@@ -91,7 +102,8 @@ export class NativeDriver implements Driver {
 
   private serve(): void {
     const { addon, client } = this;
-    const count = addon.udpReceive(this.udp, client.bytes, client.incoming, this.report);
+    this.received = 0;
+    const count = this.readMore();
     const { now } = this;
     const expired = now >= this.armed;
     if (now >= this.deadline) this.deadline = NEVER;
@@ -99,14 +111,15 @@ export class NativeDriver implements Driver {
     client.wake(count);
     if (this.closed) return;
 
-    const gather = this.moderation.shouldGather(count, this);
+    const gather = this.moderation.shouldGather(this.received, this);
     if (gather !== (this.nextPoll !== NEVER)) addon.udpMute(this.udp, gather);
     this.nextPoll = gather ? now + this.moderation.interval : NEVER;
     if (expired || gather) this.arm();
   }
 
   private arm(): void {
-    this.armed = Math.min(this.deadline, this.nextPoll);
+    // A timer that is due just before the next read shares its wake-up, and so does not pass for a lull.
+    this.armed = this.deadline + TIMER_SLACK < this.nextPoll ? this.deadline : this.nextPoll;
     this.addon.udpWakeAt(this.udp, this.armed);
   }
 

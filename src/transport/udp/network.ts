@@ -7,10 +7,17 @@ import { DgramDriver } from './dgram-driver.ts';
 import { Dispatcher } from './dispatcher.ts';
 import type { Driver, DriverClient } from './driver.ts';
 import { BATCHES } from './metrics.ts';
-import { Moderation } from './moderation.ts';
+import { BACKLOG, Moderation } from './moderation.ts';
 import { NativeDriver, type UdpAddon } from './native-driver.ts';
 import { Outbox } from './outbox.ts';
 import type { DatagramHandler, Socket, Sockets } from './sockets.ts';
+
+/** For how many ms a timer that is due waits for a backlog of packets to be read. */
+const TIMER_PATIENCE = 2;
+
+/** A worker looks for more before it sends, while it has read so few packets and each has so many copies. */
+const FEW_PACKETS = 4;
+const MANY_COPIES = 4;
 
 export interface NetworkOptions {
   /** The IP address that sockets bind. */
@@ -24,6 +31,8 @@ export interface NetworkOptions {
   segmentation?: boolean;
   /** The longest that a busy worker lets packets gather before it reads them, in ms. Zero never waits. */
   gather?: number;
+  /** Takes the place of the system's sockets and clock. */
+  driver?: (client: DriverClient) => Driver;
   /** Is told what a packet handler or a timer threw; the rest carry on. By default, an uncaught exception. */
   onError?: (error: unknown) => void;
 }
@@ -56,7 +65,8 @@ export class Network {
     spareBytes = 0,
     native = true,
     segmentation = true,
-    gather = 0.2,
+    gather = 0.5,
+    driver,
     onError,
   }: NetworkOptions) {
     this.address = Address.parse(address, 0);
@@ -76,9 +86,10 @@ export class Network {
       wake: (count) => this.wake(count),
     };
     const loaded = native ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
-    this.driver = loaded.addon
-      ? new NativeDriver(loaded.addon, client, meter, segmentation, this.moderation)
-      : new DgramDriver(client, meter);
+    if (driver) this.driver = driver(client);
+    else if (loaded.addon)
+      this.driver = new NativeDriver(loaded.addon, client, meter, segmentation, this.moderation);
+    else this.driver = new DgramDriver(client, meter);
     this.native = loaded.addon !== undefined;
     this.fallbackReason = loaded.reason;
     this.timeline = new Timeline(this.driver.now);
@@ -87,7 +98,8 @@ export class Network {
   /** Enters the core from outside: advances the clock, calls `action`, flushes and re-arms the timer. */
   run<T>(action: () => T): T {
     this.driver.readClock();
-    this.advance();
+    this.timeline.follow(this.driver);
+    this.fireTimers();
     try {
       return action();
     } finally {
@@ -108,32 +120,56 @@ export class Network {
     this.driver.close();
   }
 
+  /** Packets go before timers: reports do not hold them up, and a frame is mixed from all that has come. */
   private wake(count: number): void {
-    if (this.driver.now >= this.alarm) this.alarm = Number.POSITIVE_INFINITY;
-    this.advance();
-    if (count > 0) this.dispatcher.dispatch(count, this.timeline);
+    const { timeline, dispatcher, driver } = this;
+    timeline.follow(driver);
+    if (timeline.now >= this.alarm) this.alarm = Number.POSITIVE_INFINITY;
+    if (count > 0) {
+      this.dispatch(count);
+      this.flush();
+      dispatcher.recordDelays(driver);
+    }
+    if (timeline.isDue(count >= BACKLOG ? TIMER_PATIENCE : 0)) this.fireTimers();
     this.settle();
-    this.dispatcher.recordDelays(this.driver);
   }
 
-  private advance(): void {
+  /**
+   * The first packet of a video frame wakes the worker while the rest are on their way. Where it has many
+   * copies, a look for the rest is cheap beside sending to every receiver twice.
+   */
+  private dispatch(first: number): void {
+    const { timeline, dispatcher, driver, outbox } = this;
+    let total = 0;
+    for (let count = first; count > 0; count = driver.readMore?.() ?? 0) {
+      timeline.follow(driver);
+      dispatcher.dispatch(count, timeline);
+      total += count;
+      if (total >= FEW_PACKETS || outbox.queued < MANY_COPIES * total) return;
+    }
+  }
+
+  private fireTimers(): void {
     const { timeline } = this;
-    const { now } = this.driver;
     do {
       try {
-        timeline.advance(now);
+        timeline.advance();
       } catch (error) {
         this.onError(error);
       }
-    } while (timeline.next <= now);
+    } while (timeline.isDue(0));
   }
 
-  private settle(): void {
+  private flush(): void {
     try {
       this.outbox.flush();
     } catch (error) {
       this.onError(error);
     }
+  }
+
+  private settle(): void {
+    this.flush();
     if (this.timeline.next < this.alarm && !this.closed) {
       this.alarm = this.timeline.next;
       this.driver.wakeAt(this.alarm);

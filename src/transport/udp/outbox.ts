@@ -65,6 +65,10 @@ export class Outbox implements PacketWriter {
     this.spare = { start: SEND_END, end: SEND_END + spareBytes };
   }
 
+  get queued(): number {
+    return this.count;
+  }
+
   /** Queues the `length` bytes at the cursor, followed by the byte `trailer` unless it is -1. */
   commit(socket: number, to: Address, length: number, tos: number, trailer = -1): void {
     this.commitSealed(socket, to, length, tos, trailer, -1, 0);

@@ -209,7 +209,7 @@ describe('timing', () => {
       leg.leave();
       patience.push(room.patience);
     }
-    expect(patience).toEqual([0, 10, 0]);
+    expect(patience).toEqual([0, 20, 0]);
   });
 
   it('lets a leg that is sent only silence fall idle, and then leaves nothing running', () => {

@@ -214,6 +214,34 @@ describe('only the addon', () => {
     expect(series('weir_segmented_packets_total').value).toBe(segmentation ? 5 : 0);
   });
 
+  test('a packet that is waiting is handled, and sent on, before a timer that is due', async () => {
+    const { network, bind, series } = open();
+    const from = bind();
+    const to = bind(() => to.send(from.address, 'on'));
+    let sendsBefore: number;
+    network.run(() => {
+      from.send(to.address, 'x');
+      network.timeline.timer(() => (sendsBefore = series('weir_batches_total', 'out').value)).after(0);
+    });
+    await expect.poll(() => sendsBefore).toBe(2);
+  });
+
+  test.each([
+    [4, 1],
+    [3, 2],
+  ])('with %i copies each, a packet that comes during another makes %i batches', async (copies, batches) => {
+    const { network, bind, series } = open();
+    const camera = open();
+    const [source, viewer] = [camera.bind(), camera.bind()];
+    const relay = bind((text) => {
+      if (text === '1') camera.network.run(() => source.send(relay.address, '2'));
+      for (let copy = 0; copy < copies; copy++) relay.send(viewer.address, text);
+    });
+    camera.network.run(() => source.send(relay.address, '1'));
+    await expect.poll(() => viewer.received.length).toBe(2 * copies);
+    expect(network.run(() => series('weir_batches_total', 'out').value)).toBe(batches);
+  });
+
   test('dates a datagram by its arrival, not by when it was read', async () => {
     const { network, bind } = open();
     const [from, to] = [bind(), bind()];
