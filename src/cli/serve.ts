@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { userStateFolder } from '../cluster/state/storage.ts';
 import { createServer, type Server } from '../control/server.ts';
 import { resolveSettings, type ServerOptions, SettingError } from '../control/settings.ts';
+import { deferThreads } from '../native/precedence.ts';
 import { readConfiguration } from './configuration.ts';
 import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';
@@ -27,6 +28,10 @@ export async function serve(args: readonly string[]): Promise<void> {
 
 /** The default folder is named after the first media port, so that servers can run side by side. */
 async function start(options: ServerOptions): Promise<Server> {
-  const { first } = resolveSettings(options).mediaPorts;
-  return createServer({ ...options, state: options.state ?? join(userStateFolder(), String(first)) });
+  const { mediaPorts, native } = resolveSettings(options);
+  if (native) deferThreads();
+  return createServer({
+    ...options,
+    state: options.state ?? join(userStateFolder(), String(mediaPorts.first)),
+  });
 }

@@ -82,6 +82,8 @@ test('every function of the addon refuses or survives wrong arguments', async ()
       stepDtls: () => [dtls, packet()],
       writeDtls: () => [dtls, packet()],
       closeDtls: () => [dtls],
+      deferThreads: () => [undefined],
+      promptThread: () => [undefined],
     };
     const wrong = () =>
       pick([
