@@ -82,9 +82,13 @@ export const SettingsSchema = Type.Object({
   }),
   gather: Type.Number({
     description: 'Milliseconds for which a busy worker lets packets gather before reading them.',
-    default: 0.2,
+    default: 0.5,
     minimum: 0,
     maximum: 10,
+  }),
+  warmUp: Type.Boolean({
+    description: 'Has a new worker rehearse calls in memory for a few seconds, or until its first room.',
+    default: true,
   }),
   logLevel: Type.Enum(['debug', 'info', 'warn', 'error', 'silent'], {
     description: 'The least severe level logged: debug, info, warn, error or silent.',

@@ -7,13 +7,16 @@ import type { RoomHost } from '../room/host.ts';
 import type { DestinationRules } from '../transport/destinations.ts';
 import type { NetworkOptions } from '../transport/udp/network.ts';
 import type { WorkerPorts } from './ports.ts';
+import type { Scene } from './warm-up/scene.ts';
 
 /** What every worker is started with. */
 export interface PlaneSetup {
-  network: Omit<NetworkOptions, 'meter' | 'onError'>;
+  network: Omit<NetworkOptions, 'meter' | 'driver' | 'onError'>;
   destinations: DestinationRules;
   media: MediaSettings;
   overloadProtection: boolean;
+  /** What a worker rehearses until it is given a room. */
+  warmUp: Scene[];
 }
 
 export type WorkerSetup = PlaneSetup & WorkerPorts;
@@ -53,6 +56,7 @@ export interface LegCheckpoint {
 /** A worker posts these in batches, in the order that they happened. */
 export type Report =
   | { type: 'ready'; capabilities: Capabilities }
+  | { type: 'warm' }
   | { type: 'result'; id: number; value: unknown }
   | { type: 'refusal'; id: number; kind: RefusalKind; message: string }
   | { type: 'fault'; id: number; error: unknown }

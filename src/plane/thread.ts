@@ -20,6 +20,9 @@ const STOP_PATIENCE = 5000;
 /** Seconds are counted, not timed, so that a process that has stood still as a whole does not blame its threads. */
 const HUNG_AFTER_SECONDS = 10;
 
+/** V8's 48 would let the objects of new legs pile up, and then stop media for 10 ms to move them. */
+const YOUNG_GENERATION_MB = 6;
+
 export interface ThreadListener {
   onMediaEvent(event: MediaEvent): void;
   onLegEnded(ending: LegEnding): void;
@@ -45,6 +48,8 @@ export class Thread {
   /** The latest that the thread sent. */
   readings: Reading[] = [];
   overloaded = false;
+  /** Whether it is still rehearsing, which is no load: it gives way to the first room. */
+  warmingUp = true;
 
   private readonly worker: Worker;
   private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
@@ -62,6 +67,7 @@ export class Thread {
   ) {
     this.worker = new Worker(new URL('./worker.js', import.meta.url), {
       workerData: setup,
+      resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
       // A worker that inherits --input-type from an embedding program refuses to load a file.
       execArgv: process.execArgv.some((flag) => flag.startsWith('--input-type')) ? [] : undefined,
     });
@@ -114,7 +120,7 @@ export class Thread {
     this.utilization = this.worker.performance.eventLoopUtilization();
     const busy = previous && performance.eventLoopUtilization(this.utilization, previous).utilization;
     // An idle thread can read just below zero, which would rank it ahead of every other.
-    return Math.max(0, busy || 0);
+    return this.warmingUp ? 0 : Math.max(0, busy || 0);
   }
 
   async stop(): Promise<void> {
@@ -145,6 +151,10 @@ export class Thread {
       case 'ready':
         this.sampleLoad();
         this.onReady?.(report.capabilities);
+        break;
+      case 'warm':
+        this.sampleLoad();
+        this.warmingUp = false;
         break;
       case 'result':
         this.calls.get(report.id)?.resolve(report.value);

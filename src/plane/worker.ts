@@ -1,15 +1,14 @@
-// The entry of a media thread: it joins the network, the transport and the rooms, and serves the main thread.
+// The entry of a media thread: it opens the network and the host of rooms, and serves the main thread.
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { counter, Meter } from '../base/meter.ts';
-import { systemRandom } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
-import { RoomHost } from '../room/host.ts';
-import { DestinationPolicy } from '../transport/destinations.ts';
-import { createTransport } from '../transport/transport.ts';
+import { promptThread } from '../native/precedence.ts';
 import { openNetwork } from '../transport/udp/network.ts';
 import { Checkpoints } from './checkpoints.ts';
+import { openHost } from './host.ts';
 import { LoadSampler } from './load.ts';
 import type { HostMethod, Report, Request, WorkerSetup } from './messages.ts';
+import { WarmUp } from './warm-up/warm-up.ts';
 
 const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet handler or a timer threw.');
 
@@ -27,31 +26,19 @@ const checkpoints = new Checkpoints(report);
 let lastErrorReport = Number.NEGATIVE_INFINITY;
 
 const network = openNetwork({ ...setup.network, spareBytes: REPAIR_CACHE_BYTES, meter, onError });
-const { timeline, sockets, outbox } = network;
-const host = network.run(
-  () =>
-    new RoomHost({
-      timeline,
-      meter,
-      random: systemRandom,
-      settings: setup.media,
-      transport: createTransport({
-        timeline,
-        meter,
-        random: systemRandom,
-        sockets,
-        outbox,
-        ports: setup.ownPorts,
-        sharedPort: setup.sharedPort,
-        destinations: new DestinationPolicy(setup.destinations),
-      }),
-      setPatience: (ms) => network.setPatience(ms),
-      emit: (event) => report({ type: 'event', event }),
-      checkpointDue: (room, leg, checkpoint) => checkpoints.due(room, leg, checkpoint),
-      legEnded: (room, leg, reason, detail) =>
-        report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
-    }),
-);
+if (network.native) promptThread();
+const host = openHost(network, meter, setup, {
+  emit: (event) => report({ type: 'event', event }),
+  checkpointDue: (room, leg, checkpoint) => checkpoints.due(room, leg, checkpoint),
+  legEnded: (room, leg, reason, detail) =>
+    report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
+});
+
+const warmUp = new WarmUp(setup.media, onError);
+void warmUp
+  .rehearse(setup.warmUp)
+  .catch(onError)
+  .then(() => report({ type: 'warm' }));
 
 main.on('message', (request: Request) => {
   if (request.type === 'call') answer(call(request.id, request.method, request.args));
@@ -73,6 +60,7 @@ const { fallbackReason: reason } = network;
 report({ type: 'ready', capabilities: reason === undefined ? { native: true } : { native: false, reason } });
 
 function call(id: number, method: HostMethod, args: unknown[]): Report {
+  warmUp.stop();
   try {
     return { type: 'result', id, value: network.run(() => Reflect.apply(host[method], host, args)) };
   } catch (error) {
@@ -92,6 +80,7 @@ function reviewLoad(): void {
 }
 
 function stop(): void {
+  warmUp.stop();
   clearInterval(loadTimer);
   network.run(() => host.close());
   network.close();

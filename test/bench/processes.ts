@@ -1,5 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 
@@ -20,7 +21,18 @@ export function isolate(): void {
   process.exit(status ?? 1);
 }
 
-/** Starts a server, and waits until `probe` stops throwing. */
+/** Whether a process takes at most a clock tick of CPU time in 300 ms. */
+async function isIdle(pid: number): Promise<boolean> {
+  const ticks = () => {
+    const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11);
+    return Number(user) + Number(system);
+  };
+  const before = ticks();
+  await sleep(300);
+  return ticks() - before <= 1;
+}
+
+/** Starts a server, and waits until `probe` stops throwing and the server has finished starting. */
 export async function launch(command: string[], probe: (pid: number) => Promise<unknown>, env = {}) {
   const child = spawn(command[0], command.slice(1), { env: { ...process.env, ...env } });
   let log = '';
@@ -43,13 +55,12 @@ export async function launch(command: string[], probe: (pid: number) => Promise<
     child.exitCode === null && Date.now() < deadline;
     await sleep(50)
   ) {
-    if (
-      await probe(child.pid as number).then(
-        () => true,
-        () => false,
-      )
-    )
-      return { pid: child.pid as number, stop };
+    const pid = child.pid as number;
+    const answers = await probe(pid).then(
+      () => true,
+      () => false,
+    );
+    if (answers && (await isIdle(pid))) return { pid, stop };
   }
   await stop();
   throw new Error(`${command.join(' ')} did not start:\n${log}`);

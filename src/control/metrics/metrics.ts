@@ -81,10 +81,16 @@ function stateRegistry({ rooms, plane, capabilities }: Service): Registry {
     "The worker's event-loop utilisation over a second.",
     'worker',
   );
+  const warming = gauge(
+    'weir_worker_warming_up',
+    'Whether the worker is rehearsing calls until its first room.',
+    'worker',
+  );
   const crashed = counter('weir_worker_crashes_total', 'Times that the worker died or hung.', 'worker');
-  for (const { index: worker, ready, load, crashes } of plane.workers) {
+  for (const { index: worker, ready, load, warmingUp, crashes } of plane.workers) {
     up.set({ worker }, Number(ready));
     busy.set({ worker }, load);
+    warming.set({ worker }, Number(warmingUp));
     crashed.inc({ worker }, crashes);
   }
 

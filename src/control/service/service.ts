@@ -3,9 +3,11 @@ import type { RedisStore } from '../../cluster/state/redis-store.ts';
 import { State } from '../../cluster/state/state.ts';
 import { chooseStorage, isRedisUrl } from '../../cluster/state/storage.ts';
 import { StateError } from '../../cluster/state/store.ts';
+import { loadAddon } from '../../native/addon.ts';
 import type { MediaWorker, WorkerListener } from '../../plane/media-worker.ts';
 import type { Capabilities, LegEnding } from '../../plane/messages.ts';
 import { Plane } from '../../plane/plane.ts';
+import { writeScript } from '../../plane/warm-up/script.ts';
 import type { MediaEvent } from '../../room/events.ts';
 import { DestinationPolicy, type DestinationRules } from '../../transport/destinations.ts';
 import { createIdentity } from '../../transport/dtls/identity.ts';
@@ -113,8 +115,9 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     segmentation: settings.segmentation,
     gather: settings.gather,
   };
+  const warmUp = settings.warmUp ? writeScript(settings.native && loadAddon().addon !== undefined) : [];
   const plane = new Plane(
-    { network, destinations, media, overloadProtection: settings.overloadProtection },
+    { network, destinations, media, overloadProtection: settings.overloadProtection, warmUp },
     settings.workers,
     listener,
   );
