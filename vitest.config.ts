@@ -16,6 +16,11 @@ const forbidSkips: Reporter = {
 const SLOW =
   /test\/(package|cluster\/(kills|survival|folder|nodes)|interop|plane|cli|soak|browser\/congestion)\b/;
 
+/** These leave nothing behind in their process, and so can share one load of the source. */
+const SIMULATED = 'test/{audio,congestion,leg,negotiation,room,wire}/**/*.test.ts';
+/** The slow files mostly wait on real time, so there is work for more workers than cores. */
+const maxWorkers = Math.min(availableParallelism() + 1, 8);
+
 class SlowFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]) {
     const isSlow = ({ moduleId }: TestSpecification) => Number(SLOW.test(moduleId));
@@ -31,11 +36,11 @@ export default defineConfig({
         test: {
           name: 'node',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/browser/**'],
-          // The slow files mostly wait on real time, so there is work for more workers than cores.
-          maxWorkers: Math.min(availableParallelism() + 1, 8),
+          exclude: ['test/browser/**', SIMULATED],
+          maxWorkers,
         },
       },
+      { extends: true, test: { name: 'simulated', include: [SIMULATED], isolate: false, maxWorkers } },
       // A browser in a call takes a core and must keep up with real time, so these run afterwards.
       {
         extends: true,

@@ -24,6 +24,8 @@ const env = {
   PATH: `${process.env.PATH}`.replace(/[^:]*node_modules\/\.bin:/g, ''),
   npm_config_prefer_offline: 'true',
   npm_config_audit: 'false',
+  // The addon is compiled four times here, and need not be fast.
+  CXXFLAGS: '-O0',
   XDG_STATE_HOME: join(scratch, 'state'),
 };
 
@@ -39,6 +41,7 @@ async function serve(cwd: string, [command, ...args]: string[], extra = {}) {
     WEIR_MEDIA_PORTS: (await reservePorts()).range,
     // Its legs never leave, so SIGTERM would wait out the whole drain.
     WEIR_DRAIN_TIMEOUT: '0',
+    WEIR_WARM_UP: 'false',
   };
   const child = spawn(command, args, { cwd, env: { ...env, ...settings, ...extra }, detached: true });
   const closed = once(child, 'close');

@@ -9,7 +9,6 @@ const PACKAGES = {
   'gst-launch-1.0':
     'gstreamer1.0-tools gstreamer1.0-plugins-base gstreamer1.0-plugins-good gstreamer1.0-plugins-bad gstreamer1.0-libav',
   chromium: 'chromium',
-  'firefox-esr': 'firefox-esr',
   rtpengine: 'rtpengine-daemon',
   janus: 'janus',
   prometheus: 'prometheus',
