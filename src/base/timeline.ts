@@ -42,7 +42,7 @@ export class Timeline {
 
   /** The earliest deadline, or `Infinity`. */
   get next(): number {
-    return this.heap[0]?.deadline ?? Number.POSITIVE_INFINITY;
+    return this.heap.length > 0 ? (this.heap[0] as Timer).deadline : Number.POSITIVE_INFINITY;
   }
 
   /** Whether a timer has been due for `ms` or more. */

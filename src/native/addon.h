@@ -20,7 +20,6 @@ class Call {
 
   napi_value operator[](size_t index) const { return arguments_[index]; }
   int32_t integer(size_t index) const;
-  double number(size_t index) const;
   bool boolean(size_t index) const;
   std::string string(size_t index) const;
   std::span<uint8_t> bytes(size_t index) const { return array<uint8_t>(index, napi_uint8_array, 1); }

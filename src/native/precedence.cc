@@ -22,7 +22,7 @@ struct Attributes {
 // Longer than any default. From Linux 6.12, a waking thread goes ahead of one with a longer slice.
 constexpr uint64_t kLongSliceNanoseconds = 4'000'000;
 
-// Leaves alone a thread that the operator gave another policy. A refusal costs only promptness.
+// Leaves alone a thread with another policy, such as a real-time one. A refusal costs only promptness.
 void reschedule(pid_t thread, uint32_t from, uint32_t to, uint64_t slice) {
   Attributes attributes{};
   if (syscall(SYS_sched_getattr, thread, &attributes, sizeof attributes, 0) != 0 || attributes.policy != from) return;

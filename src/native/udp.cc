@@ -152,7 +152,10 @@ const Export udpClose("udpClose", [](const Call& call) -> napi_value {
 const Export udpNow("udpNow", [](const Call& call) { return call.result(call.handle<Udp>(0).now()); });
 
 const Export udpWakeAt("udpWakeAt", [](const Call& call) -> napi_value {
-  udpOf(call).wakeAt(call.number(1));
+  // In an array, as JavaScript would allocate to pass a fraction.
+  auto deadline = call.doubles(1);
+  require(deadline.size() == 1, "That is not a deadline");
+  udpOf(call).wakeAt(deadline[0]);
   return nullptr;
 });
 

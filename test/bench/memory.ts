@@ -63,7 +63,11 @@ async function perLeg(state: keyof typeof TARGETS, workload: Workload) {
 function attribute(node, sites = { rtp: new Map(), other: new Map() }, path = 'other') {
   const { functionName, url } = node.callFrame;
   if (url.endsWith('native-driver.js')) path = 'rtp';
-  if (functionName === 'onRtcp' || (functionName === 'advance' && /timeline|network/.test(url)))
+  if (
+    functionName === 'onRtcp' ||
+    functionName === 'fireTimers' ||
+    (functionName === 'advance' && /timeline/.test(url))
+  )
     path = 'other';
   if (functionName === 'fire' || url.endsWith('probe.cjs')) path = 'other';
   const site = `${functionName} (${url.split('/').at(-1)})`;

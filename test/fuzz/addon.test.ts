@@ -66,7 +66,7 @@ test('every function of the addon refuses or survives wrong arguments', async ()
     const sound = {
       udpOpen: () => [() => {}, true],
       udpNow: () => [udp],
-      udpWakeAt: () => [udp, pick(NUMBERS)],
+      udpWakeAt: () => [udp, Float64Array.of(pick(NUMBERS))],
       udpMute: () => [udp, oneIn(2)],
       udpBind: () => [udp, loopback(0)],
       udpReceive: () => [udp, Buffer.alloc(1 << 19), new Int32Array(4096), report()],

@@ -69,7 +69,7 @@ describe('the addon refuses', () => {
     expect(() => addon.udpBind(udp, new Uint8Array(20) as never)).toThrow('Argument 2 must be a typed array');
     expect(() => addon.udpUnbind(udp, 1)).toThrow('No such socket');
     addon.udpClose(udp);
-    expect(() => addon.udpWakeAt(udp, 0)).toThrow('closed');
+    expect(() => addon.udpWakeAt(udp, Float64Array.of(0))).toThrow('closed');
   });
 });
 

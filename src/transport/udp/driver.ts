@@ -26,7 +26,7 @@ export interface Driver {
   /** The time when it last woke its client, sent a batch or was told to `readClock`. */
   readonly now: number;
   readClock(): void;
-  /** During a wake-up, replaces the batch with what has come since. Returns how many datagrams that is. */
+  /** Replaces the batch with what has come since it was read. Returns how many datagrams that is. */
   readMore?(): number;
   /** Replaces any earlier request. */
   wakeAt(deadline: number): void;

@@ -17,7 +17,7 @@ export interface UdpAddon {
   udpOpen(onReady: () => void, segmentation: boolean): Handle;
   udpClose(udp: Handle): void;
   udpNow(udp: Handle): number;
-  udpWakeAt(udp: Handle, deadline: number): void;
+  udpWakeAt(udp: Handle, deadline: Float64Array): void;
   /** While muted, sockets do not call `onReady`; the timer still does. */
   udpMute(udp: Handle, muted: boolean): void;
   udpBind(udp: Handle, local: Int32Array): number;
@@ -35,7 +35,7 @@ export class NativeDriver implements Driver {
   /** When the client is to be woken, when muted sockets are next read, and what the timer is set to. */
   private deadline = NEVER;
   private nextPoll = NEVER;
-  private armed = NEVER;
+  private readonly armed = Float64Array.of(NEVER);
   /** Datagrams in this wake-up. */
   private received = 0;
   private closed = false;
@@ -76,7 +76,7 @@ export class NativeDriver implements Driver {
 
   wakeAt(deadline: number): void {
     this.deadline = deadline;
-    if (deadline < this.armed) this.arm();
+    if (deadline < (this.armed[0] as number)) this.arm();
   }
 
   bind(local: Address): number | string {
@@ -105,7 +105,7 @@ export class NativeDriver implements Driver {
     this.received = 0;
     const count = this.readMore();
     const { now } = this;
-    const expired = now >= this.armed;
+    const expired = now >= (this.armed[0] as number);
     if (now >= this.deadline) this.deadline = NEVER;
     this.tally();
     client.wake(count);
@@ -119,7 +119,7 @@ export class NativeDriver implements Driver {
 
   private arm(): void {
     // A timer that is due just before the next read shares its wake-up, and so does not pass for a lull.
-    this.armed = this.deadline + TIMER_SLACK < this.nextPoll ? this.deadline : this.nextPoll;
+    this.armed[0] = this.deadline + TIMER_SLACK < this.nextPoll ? this.deadline : this.nextPoll;
     this.addon.udpWakeAt(this.udp, this.armed);
   }
 

@@ -85,7 +85,7 @@ export class Network {
       incoming: this.dispatcher.incoming,
       wake: (count) => this.wake(count),
     };
-    const loaded = native ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
+    const loaded = native && !driver ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
     if (driver) this.driver = driver(client);
     else if (loaded.addon)
       this.driver = new NativeDriver(loaded.addon, client, meter, segmentation, this.moderation);
@@ -99,7 +99,7 @@ export class Network {
   run<T>(action: () => T): T {
     this.driver.readClock();
     this.timeline.follow(this.driver);
-    this.fireTimers();
+    if (this.timeline.isDue(0) && !this.closed) this.wake(this.driver.readMore?.() ?? 0);
     try {
       return action();
     } finally {

@@ -226,6 +226,18 @@ describe('only the addon', () => {
     await expect.poll(() => sendsBefore).toBe(2);
   });
 
+  test('a call from outside does not fire a timer ahead of waiting packets either', () => {
+    const { network, bind } = open();
+    const [from, to] = [bind(), bind()];
+    let heard: string[];
+    network.run(() => {
+      from.send(to.address, 'x');
+      network.timeline.timer(() => (heard = to.texts())).after(0);
+    });
+    network.run(() => {});
+    expect(heard).toEqual(['x']);
+  });
+
   test.each([
     [4, 1],
     [3, 2],
