@@ -24,3 +24,14 @@ test.each([1, 2, 3, 4, 5])('once it may send, it is reported on at the usual pac
     expect.objectContaining({ media: 7 }),
   );
 });
+
+test('the reports of the routes to it do not put that report off', () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const viewer = room.join('viewer', pcmu('recvonly'));
+  room.join('speaker', pcmu('sendonly')).stream({ interval: 200, step: 1600 });
+  room.run(900_000);
+  const [{ ssrc }] = viewer.got('rr');
+  const between = gaps(viewer.got('rr').filter((report) => report.ssrc === ssrc));
+  expect(between.length).toBeGreaterThan(40);
+  expect(Math.max(...between)).toBeLessThanOrEqual(22_500);
+});

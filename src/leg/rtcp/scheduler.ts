@@ -183,8 +183,10 @@ export class RtcpScheduler {
     }
     const others: Participant[] = [];
     for (const other of this.participants.values()) {
+      // An idle source keeps its own time, which would distort the average.
+      if (other === first || first.source.idleInterval || other.source.idleInterval) continue;
       // A source whose last report counts as sent in the future has already been brought forward once.
-      if (other !== first && other.trrLast <= now && this.mayReport(other, group)) others.push(other);
+      if (other.trrLast <= now && this.mayReport(other, group)) others.push(other);
     }
     if (others.length === 0) first.reported(now, now, group);
     else this.aggregate(compound, first, others, group);
