@@ -105,7 +105,7 @@ describe('WebRTC', () => {
     expect(leg.lines).toEqual(
       expect.arrayContaining([
         'a=ice-lite',
-        'a=ice-options:rtp+ecn',
+        'a=ice-options:ice2 rtp+ecn',
         'a=group:BUNDLE 0 1',
         'a=simulcast:recv 1;3',
       ]),

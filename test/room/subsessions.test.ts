@@ -17,7 +17,7 @@ function room3() {
   const alice = room.join('alice', prefixed('0x111111', '0x222222'));
   // Bob's direction bits are the opposite of Alice's.
   const bob = room.join('bob', prefixed('0x911112', '0xa22223'));
-  return { room, alice, bob, plain: room.join('plain', audio()) };
+  return { room, alice, bob, plain: room.join('plain', audio('rtcp-fb:96 ccm tmmbr')) };
 }
 
 describe('subsessions', () => {

@@ -202,6 +202,30 @@ describe('feedback', () => {
       payload: Buffer.from([0xaa]),
     });
   });
+
+  it('unwraps a packet from before a change of codec under its own payload type', () => {
+    const codecs = ['rtcp-mux', 'rtpmap:96 VP8/90000', 'rtpmap:98 VP9/90000'];
+    const repair = ['rtpmap:97 rtx/90000', 'fmtp:97 apt=96', 'ssrc-group:FID 1 5'];
+    const room = new SimRoom();
+    const alice = room.join('alice', line('video PORT RTP/AVPF 96 97 98', ...codecs, ...repair));
+    const bob = room.join('bob', line('video PORT RTP/AVPF 96 98', ...codecs));
+    alice.sendRtp({ sequence: 10, payloadType: 96 });
+    alice.sendRtp({ sequence: 12, payloadType: 98 });
+    alice.sendRtp({ ssrc: 5, payloadType: 97, payload: Buffer.from([0, 11, 0xaa]) });
+    room.run();
+    expect(bob.rtp.at(-1)).toMatchObject({ sequence: 11, payloadType: 96 });
+  });
+
+  it('leaves out a TMMBR for a sender that did not agree to it', () => {
+    const room = new SimRoom();
+    const [alice, bob] = [room.join('alice', vp8()), room.join('bob', vp8('rtcp-fb:96 ccm tmmbr'))];
+    alice.sendRtp({ payloadType: 96 });
+    room.run();
+    const limit = { type: 'tmmbr', ssrc: 2, entries: [{ ssrc: 1, bitrate: 64_000, overhead: 40 }] };
+    bob.report(2, [], limit, { type: 'pli', ssrc: 2, media: 1 });
+    room.run();
+    expect([alice.got('tmmbr').length, alice.got('pli').length]).toEqual([0, 1]);
+  });
 });
 
 describe("Weir's own reports", () => {

@@ -29,6 +29,7 @@ export class Arrivals {
   private highest: ExtendedSequence;
   /** The first packet that the next block covers. */
   private begin: ExtendedSequence;
+  private afterStray: ExtendedSequence | undefined;
 
   constructor(
     private readonly media: Ssrc,
@@ -45,6 +46,10 @@ export class Arrivals {
   note({ sequence: wire, arrival, ecn }: RtpPacket): void {
     const { times, marks } = this;
     const sequence = extendSequence(wire, this.highest);
+    // One packet from long ago is merely late. The next after it shows that the numbering began again.
+    const isStray = this.highest - sequence >= WINDOW && sequence !== this.afterStray;
+    this.afterStray = isStray ? sequence + 1 : undefined;
+    if (isStray) return;
     if (Math.abs(sequence - this.highest) >= WINDOW) {
       times.fill(Number.NaN);
       this.begin = this.highest = sequence;

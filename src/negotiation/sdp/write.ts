@@ -38,14 +38,14 @@ export function formatSdp(
 ): string {
   const live = description.lines.filter(isLive);
   const address = `IN ${isIPv6(origin.address) ? 'IP6' : 'IP4'} ${origin.address}`;
+  const ecnCheck = live.some((media) => media.ecn?.methods.includes('ice')) ? ' rtp+ecn' : '';
   const entries: Entry[] = [
     'v=0',
     `o=weir ${origin.sessionId} ${origin.version} ${address}`,
     's=-',
     `c=${address}`,
     't=0 0',
-    live.some((media) => media.ice) && 'a=ice-lite',
-    live.some((media) => media.ecn?.methods.includes('ice')) && 'a=ice-options:rtp+ecn',
+    ...(live.some((media) => media.ice) ? ['a=ice-lite', `a=ice-options:ice2${ecnCheck}`] : []),
     ...description.bundles.map((mids) => `a=group:BUNDLE ${mids.join(' ')}`),
     description.mixedExtensions && 'a=extmap-allow-mixed',
     ...description.lines.flatMap((line) =>

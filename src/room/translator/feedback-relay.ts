@@ -106,7 +106,7 @@ export class FeedbackRelay {
       if (!receiver) from.session.drops.count(DROP['feedback-unknown-ssrc']);
       if (!receiver || receiver.receive(message)) continue;
       const lane = from.lookUp(message.target)?.lane;
-      if (message.type === 'tmmbr' && lane) {
+      if (message.type === 'tmmbr' && lane?.stream.format.feedback.includes('ccm tmmbr')) {
         const { bitrate, overhead } = message;
         this.deliver(reporter, lane, (ssrc) => ({
           type: 'tmmbr',

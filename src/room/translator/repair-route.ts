@@ -27,7 +27,7 @@ export class RepairRoute {
     const repairs = packet.payloadLength >= OSN_BYTES;
     const original = repairs ? this.renumber(packet) : UNMAPPED;
     if (!format) {
-      if (original !== UNMAPPED) this.unwrap(packet, original);
+      if (original !== UNMAPPED) this.unwrap(rtx, packet, original);
       return;
     }
     const lane = this.laneFor(rtx);
@@ -64,9 +64,10 @@ export class RepairRoute {
     return sequence;
   }
 
-  private unwrap(packet: RtpPacket, sequence: Sequence): void {
+  /** The packet may be from before a change of codec, so its type is the RTX format's `apt` (RFC 4588 §8.1). */
+  private unwrap(rtx: Stream, packet: RtpPacket, sequence: Sequence): void {
     const { main } = this;
-    const format = main.mapping.formats[main.stream.format.payloadType];
+    const format = main.mapping.formats[Number(rtx.format.parameters.apt)];
     if (!format) return;
     packet.payloadStart += OSN_BYTES;
     main.write(packet, format.payloadType, sequence);

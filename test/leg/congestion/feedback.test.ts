@@ -43,6 +43,22 @@ test.each(['sfu', 'mixer', 'translator'])(
   },
 );
 
+test('one very late packet costs no arrival its report, and a new numbering is followed', () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', pcmu(...CCFB));
+  for (const sequences of [
+    [2000, 1000, 2001],
+    [500, 501, 502],
+  ]) {
+    for (const sequence of sequences) alice.sendRtp({ sequence });
+    room.run(150);
+  }
+  expect(blocks(alice).map(({ beginSequence, packets }) => [beginSequence, packets.length])).toEqual([
+    [2000, 2],
+    [501, 2],
+  ]);
+});
+
 test('a long report neither exceeds the MTU nor leaves a packet out', () => {
   const room = new SimRoom({ mode: 'sfu' });
   const alice = room.join('alice', pcmu(...CCFB));
