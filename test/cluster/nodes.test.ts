@@ -183,6 +183,8 @@ test(
     expect(await guest.next('closed')).toMatchObject({ code: 'moved' });
 
     await meet();
+    // It can reach the others before it has its lease back, and until then looks no room up.
+    await until('it to have its lease', async () => (await frozen.request('GET', path)).status !== 503);
     expect(await frozen.get(path)).toMatchObject({ node: heir.id, rtcpHold: 1 });
     expect(await frozen.legIds(room)).toEqual([guest.id]);
     expect(await frozen.metric('weir_cluster_room_moves_total', { direction: 'out' })).toBe(1);
