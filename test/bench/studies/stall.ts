@@ -16,7 +16,7 @@ async function createLegs(server: Server): Promise<void> {
   for (const [i, members] of NEW_ROOMS.entries()) await server.connect(`new${i}`, members, calls);
 }
 
-export default async function stall({ runs, warmUp, seconds = 6 }: Options) {
+export default async function stall({ runs, warmUp, seconds = 9 }: Options) {
   const creations: number[] = [];
   async function create(server: Server) {
     const start = performance.now();
