@@ -84,7 +84,10 @@ test(
     expect(moved.legs).toEqual(['alice', 'anne', 'bob']);
     expect(await third.get(`/v1/rooms/${room}`)).toMatchObject({ mode: 'sfu', lastN: 4, legCount: 0 });
     await speak(await third.join(room, { id: 'alice' }), await third.join(room, { id: 'bob' }));
-    expect((await third.get('/v1/nodes')).items).toMatchObject([{ id: third.id, rooms: 1, legs: 2 }]);
+    // Leases are renewed at their own times, so the secondary's can outlast the primary's.
+    await expect
+      .poll(async () => (await third.get('/v1/nodes')).items)
+      .toMatchObject([{ id: third.id, rooms: 1, legs: 2 }]);
     expect(await third.metric('weir_cascade_links')).toBe(0);
   },
   TIMEOUT,
