@@ -92,7 +92,8 @@ test('the package loses no command, entry point or export', () => {
 });
 
 test('the standards table names only tests that exist', () => {
-  const rows = read('docs/standards.md').match(/^\|.*/gm).slice(2);
+  const [table] = read('docs/standards.md').split('\n## ');
+  const rows = table.match(/^\|.*/gm).slice(2);
   const named = rows.map((row) => [...row.matchAll(/\]\(\.\.\/(test\/.*?)\)/g)].map(([, path]) => path));
   expect(rows.filter((_, index) => named[index].length === 0)).toEqual([]);
   expect(named.flat().filter((path) => !existsSync(new URL(path, ROOT)))).toEqual([]);
