@@ -191,8 +191,11 @@ test('a channel reports the loss of its association, and the call goes on', asyn
       channel.onopen = () => channel.close();
       channel.onclose = resolve;
     };
-    while (channels.chat.state === 'open')
-      await Promise.all(Array.from({ length: 400 }, () => new Promise(churn)));
+    while (channels.chat.state === 'open') {
+      // A channel that is made just as the association ends may never open, and so never close.
+      const round = Promise.all(Array.from({ length: 400 }, () => new Promise(churn)));
+      await Promise.race([round, new Promise((resolve) => setTimeout(resolve, 1000))]);
+    }
   });
   await waitFor(b, "window.lost === 'closed' && call.state === 'connected'");
 });
