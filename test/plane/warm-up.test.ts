@@ -3,20 +3,14 @@ import { writeScript } from '../../src/plane/warm-up/script.ts';
 import { Stage } from '../../src/plane/warm-up/stage.ts';
 import { WarmUp } from '../../src/plane/warm-up/warm-up.ts';
 import { startServer } from '../support/server.ts';
+import { SETTINGS } from '../support/sim-room.ts';
 
-const MEDIA = {
-  dscp: { audio: 46, video: 34 },
-  rtcpHold: 50,
-  idleTimeout: 60,
-  maxSsrcsPerLeg: 64,
-  maxPacketRate: 20_000,
-};
 const WARMING = { env: { WEIR_WARM_UP: 'true' } };
 
 test.each([true, false])('every leg of every scene carries its media, with SRTP %s', (native) => {
   for (const scene of writeScript(native)) {
     const errors = [];
-    const stage = new Stage({ ...scene, frames: 50 }, MEDIA, (error) => errors.push(error));
+    const stage = new Stage({ ...scene, frames: 50 }, SETTINGS, (error) => errors.push(error));
     while (stage.play());
     const total = (name, ...labels) =>
       stage.meter
@@ -50,7 +44,7 @@ test('a rehearsal ends by itself, and shows in no count, gauge or load', async (
 });
 
 test('a rehearsal that is stopped plays no further scene', async () => {
-  const warmUp = new WarmUp(MEDIA, expect.unreachable);
+  const warmUp = new WarmUp(SETTINGS, expect.unreachable);
   const rehearsal = warmUp.rehearse(writeScript(true));
   while (warmUp.stages.length === 0) await new Promise(setImmediate);
   warmUp.stop();

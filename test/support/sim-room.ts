@@ -6,7 +6,7 @@ import { readRtp, rtp } from './packets.ts';
 import { SimNetwork } from './sim-network.ts';
 import { simTransport } from './sim-transport.ts';
 
-const SETTINGS = {
+export const SETTINGS = {
   dscp: { audio: 46, video: 34 },
   rtcpHold: 50,
   idleTimeout: 43_200,
