@@ -30,8 +30,11 @@ export function ensureAddon() {
   // The user's cache serves a package that someone else installed.
   const target = built.find((path) => isWritable(dirname(path)));
   if (!target) throw new Error(`the addon is not built, and ${own} is not writable`);
-  const units = files.filter((file) => file.endsWith('.cc')).map((file) => join(sources, file));
-  compile([...flags, '-isystem', nodeHeaders(), ...units], target);
+  // As one unit, which reads the standard headers once and so takes a third of the time.
+  const units = files
+    .filter((file) => file.endsWith('.cc'))
+    .flatMap((file) => ['-include', join(sources, file)]);
+  compile([...flags, '-isystem', nodeHeaders(), ...units, '-x', 'c++', '/dev/null'], target);
   if (dirname(target) === own) {
     const outdated = fs.readdirSync(own).filter((file) => file.startsWith(prefix) && file !== name);
     for (const file of outdated) fs.rmSync(join(own, file), { force: true });

@@ -4,9 +4,11 @@ export class Timer {
   deadline = Number.POSITIVE_INFINITY;
   /** Position in the timeline's heap, or -1. */
   slot = -1;
+  /** Timers with one deadline fire in the order that they were armed. */
+  serial = 0;
 
   constructor(
-    private readonly timeline: Timeline,
+    private readonly timeline: DrivenTimeline,
     readonly fire: () => void,
   ) {}
 
@@ -22,19 +24,35 @@ export class Timer {
     this.at(this.timeline.now + delay);
   }
 
+  precedes({ deadline, serial }: Timer): boolean {
+    return this.deadline < deadline || (this.deadline === deadline && this.serial < serial);
+  }
+
   cancel(): void {
     this.timeline.unschedule(this);
   }
 }
 
-/**
- * The core's only notion of time: milliseconds since the Unix epoch, never going back.
- * A driver moves it, from the system clock in a worker or in leaps in a simulation.
- */
-export class Timeline {
+/** The core's only notion of time: milliseconds since the Unix epoch, never going back. */
+export interface Timeline {
+  readonly now: number;
+  timer(fire: () => void): Timer;
+}
+
+/** Work that is in no hurry falls on multiples of this many ms, so that all of a worker's shares a wake-up. */
+export const TICK = 100;
+
+/** The first multiple of `step` after `time`. */
+export function tickAfter(time: number, step = TICK): number {
+  return (Math.floor(time / step) + 1) * step;
+}
+
+/** A driver moves it, from the system clock in a worker or in leaps in a simulation. */
+export class DrivenTimeline implements Timeline {
   /** Initialised here, as V8 would box each value of a field that began as undefined. */
   now = 0;
   private readonly heap: Timer[] = [];
+  private armings = 0;
 
   constructor(now: number) {
     this.now = now;
@@ -54,22 +72,21 @@ export class Timeline {
     return new Timer(this, fire);
   }
 
-  /** Moves to the clock's time, and leaves what is due for `advance`. */
+  /** Moves to the clock's time, and fires nothing. */
   follow(clock: { readonly now: number }): void {
     if (clock.now > this.now) this.now = clock.now;
   }
 
-  /** Moves to `now` and fires what is due. A late timer sees the real time, not its deadline. */
-  advance(now = this.now): void {
-    if (now > this.now) this.now = now;
-    for (let timer = this.heap[0]; timer && timer.deadline <= this.now; timer = this.heap[0]) {
-      this.unschedule(timer);
-      timer.fire();
-    }
+  /** Fires the earliest timer, which must be due. A late timer sees the real time, not its deadline. */
+  fireNext(): void {
+    const timer = this.heap[0] as Timer;
+    this.unschedule(timer);
+    timer.fire();
   }
 
   schedule(timer: Timer, deadline: number): void {
     timer.deadline = deadline;
+    timer.serial = this.armings++;
     this.settle(timer, timer.armed ? timer.slot : this.heap.length);
   }
 
@@ -86,14 +103,14 @@ export class Timeline {
     const { heap } = this;
     while (slot > 0) {
       const parent = heap[(slot - 1) >> 1] as Timer;
-      if (parent.deadline <= timer.deadline) break;
+      if (parent.precedes(timer)) break;
       slot = this.swapInto(slot, parent);
     }
     for (let first = 2 * slot + 1; first < heap.length; first = 2 * slot + 1) {
       let child = heap[first] as Timer;
       const sibling = first + 1 < heap.length ? heap[first + 1] : undefined;
-      if (sibling && sibling.deadline < child.deadline) child = sibling;
-      if (child.deadline >= timer.deadline) break;
+      if (sibling?.precedes(child)) child = sibling;
+      if (timer.precedes(child)) break;
       slot = this.swapInto(slot, child);
     }
     this.swapInto(slot, timer);

@@ -52,8 +52,8 @@ export const SettingsSchema = Type.Object({
   idleTimeout: seconds('Seconds without a packet before a leg is closed', 43_200),
   emptyTimeout: seconds('Seconds without a leg before a room is closed', 3600),
   rtcpHold: Type.Number({
-    description: 'Milliseconds for which forwarded RTCP reports are gathered.',
-    default: 50,
+    description: 'The longest that forwarded RTCP reports are gathered, in milliseconds.',
+    default: 100,
     minimum: 0,
     maximum: 1000,
   }),
@@ -78,6 +78,10 @@ export const SettingsSchema = Type.Object({
   native: Type.Boolean({ description: 'Uses the native addon, where it loads.', default: true }),
   segmentation: Type.Boolean({
     description: 'Joins packets for one destination into one send (UDP GSO).',
+    default: true,
+  }),
+  shortcuts: Type.Boolean({
+    description: 'Lets the addon forward steady streams by itself.',
     default: true,
   }),
   gather: Type.Number({

@@ -10,11 +10,13 @@ import type { MediaKind } from './description.ts';
 import type { Leg } from './leg.ts';
 import type { Member } from './members.ts';
 import type { Session } from './session.ts';
+import type { Shortcuts } from './shortcuts.ts';
 import type { Stream } from './stream.ts';
 
 /** What a leg is given by the room that holds it. */
 export interface LegContext {
   readonly timeline: Timeline;
+  readonly shortcuts: Shortcuts;
   readonly random: Random;
   readonly meter: Meter;
   readonly transport: Transport;
@@ -60,6 +62,6 @@ export interface LegListener {
   streamStarted(stream: Stream): void;
   streamEnded(stream: Stream, reason: LeaveReason): void;
   /** One datagram's packets, after the session has taken its own note of them. */
-  rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void;
+  rtcpReceived(session: Session, packets: readonly RtcpPacket[], arrival: number): void;
   ecnChanged(session: Session): void;
 }

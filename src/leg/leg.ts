@@ -1,6 +1,6 @@
 import { Checkpoint } from '../base/checkpoint.ts';
 import { type DropReason, Drops } from '../base/drops.ts';
-import type { Timer } from '../base/timeline.ts';
+import { TICK, type Timer, tickAfter } from '../base/timeline.ts';
 import type { LinkStats, LocalPorts } from '../transport/description.ts';
 import type { LinkSet } from '../transport/link.ts';
 import { CongestionControl } from './congestion/control.ts';
@@ -16,8 +16,6 @@ import type { Stream } from './stream.ts';
 
 /** How often a leg's streams are sampled for the metrics. */
 const SWEEP_MS = 5000;
-/** Sweeps fall on multiples of this: few enough to share wake-ups, and many enough that none holds media up. */
-const SWEEP_GRID_MS = 100;
 /** A link between relays carries the SSRCs of many endpoints. */
 const RELAY_SSRC_FACTOR = 32;
 const PAUSED_TIMEOUTS = 2;
@@ -61,6 +59,7 @@ export class Leg {
     this.links =
       links ??
       context.transport.createLinkSet({
+        scope: context.shortcuts,
         checkpoint: this.checkpoint,
         drops: this.drops,
         onFailure: (cause) => context.ended(this, 'failed', cause),
@@ -156,9 +155,9 @@ export class Leg {
     if (this.sweepTimer.armed) return;
     // Weir's SSRC is random, so legs that start together do not sweep together.
     const [session] = this.sessions.values();
-    const phase = ((session?.ssrc ?? 0) * SWEEP_GRID_MS) % SWEEP_MS;
+    const phase = ((session?.ssrc ?? 0) * TICK) % SWEEP_MS;
     const { now } = this.context.timeline;
-    this.sweepTimer.at(phase + (Math.floor((now - phase) / SWEEP_MS) + 1) * SWEEP_MS);
+    this.sweepTimer.at(phase + tickAfter(now - phase, SWEEP_MS));
   }
 
   close(): void {

@@ -1,5 +1,7 @@
 import { Headroom } from '../base/headroom.ts';
 import type { PacketWriter } from '../transport/link.ts';
+import type { Run } from '../transport/shortcuts/run.ts';
+import type { Terms } from '../transport/shortcuts/terms.ts';
 import type { Ecn, Memory } from '../wire/datagram.ts';
 import { ExtensionReader, ExtensionWriter } from '../wire/extensions.ts';
 import type { NtpTime } from '../wire/ntp.ts';
@@ -15,6 +17,7 @@ import { Exit } from './congestion/exit.ts';
 import { Delivery } from './delivery.ts';
 import { ROUTES } from './metrics.ts';
 import type { Mapping, Section } from './section.ts';
+import { UNMAPPED } from './sequence-map.ts';
 import type { Session } from './session.ts';
 
 const ONE_BYTE_PROFILE = 0xbede;
@@ -124,13 +127,24 @@ export class Outlet {
     const { length, sequence } = this;
     if (!this.exit.send(length, ecn, identical)) return;
     if (this.packets === 0) this.highest = firstExtended(sequence);
-    else this.highest += Math.max(0, sequenceDistance(sequence, this.highest));
-    this.packets++;
     this.sentAt = this.session.timeline.now;
-    this.bytes += length;
-    this.octets += this.payloadLength;
-    this.session.leg.wasSentMedia = true;
-    if (this.renumbers && this.highest > this.headroom.renewAfter) this.session.leg.checkpoint.touch();
+    this.count(1, length, this.payloadLength, sequence);
+  }
+
+  /** Adds its copy to a shortcut, unless it would add to the header or mark the packet. */
+  plan(terms: Terms, payloadType: number, sequence: Sequence, timestampOffset: number): boolean {
+    if (sequence === UNMAPPED || this.packets === 0 || this.session.ecn.state !== 'off') return false;
+    if (this.section.outgoingMidId !== 0 || this.contributor !== undefined) return false;
+    terms.addCopy(this.signedSsrc, payloadType, sequence, timestampOffset);
+    return this.exit.plan(terms, this.signedSsrc, sequence);
+  }
+
+  /** Counts its copies of a run, the last of which had this sequence number and timestamp. */
+  credit(run: Run, sequence: Sequence, timestamp: number): void {
+    this.exit.credit(run, this.signedSsrc, sequence);
+    this.timestamp = timestamp;
+    this.sentAt = run.arrival;
+    this.count(run.packets, run.bytes, run.payloadBytes, sequence);
   }
 
   close(): void {
@@ -139,6 +153,16 @@ export class Outlet {
     this.session.ecn.forget(this.ssrc);
     this.session.sendLog?.forget(this.ssrc);
     this.session.meter.series(ROUTES, this.section.kind).value--;
+  }
+
+  private count(packets: number, bytes: number, octets: number, sequence: Sequence): void {
+    const { leg } = this.session;
+    this.highest += Math.max(0, sequenceDistance(sequence, this.highest));
+    this.packets += packets;
+    this.bytes += bytes;
+    this.octets += octets;
+    leg.wasSentMedia = true;
+    if (this.renumbers && this.highest > this.headroom.renewAfter) leg.checkpoint.touch();
   }
 
   private writeExtensions(packet: RtpPacket, mapping: Mapping, memory: Memory, at: number): number {

@@ -46,7 +46,7 @@ export function receiveRtcp(
   }
   session.ecn.receive(accepted);
   if (!session.listener.copiesEcn) session.leg.congestion.receive(session, accepted);
-  session.listener.rtcpReceived(session, accepted);
+  session.listener.rtcpReceived(session, accepted, arrival);
   for (const { stream } of session.members) stream?.tap?.onRtcp(accepted);
 
   for (const packet of packets) {

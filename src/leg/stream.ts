@@ -14,10 +14,13 @@ import { type Arrival, Reception } from './reception.ts';
 import type { Recovery } from './repair/recovery.ts';
 import type { Section } from './section.ts';
 import type { Session } from './session.ts';
+import type { Bypass } from './shortcut.ts';
 
 export interface StreamSink {
   /** Whether Weir is the last to see some of its ECN marks, and so owes the sender prompt feedback. */
   readonly endsEcn: boolean;
+  /** Present if it passes packets on as they come, and so can be bypassed by a shortcut. */
+  readonly bypass?: Bypass;
   /** The packet's extended sequence number is `stream.reception.sequence`. */
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
   /** The stream has changed codec, just before the first packet in it. */
@@ -34,6 +37,9 @@ export interface StreamTap {
   onRtcp(packets: readonly RtcpPacket[]): void;
   onEnd(reason: LeaveReason): void;
 }
+
+/** A stream is steady after so many packets in a row that a shortcut would have taken. */
+const STEADY_PACKETS = 4;
 
 const extensions = new ExtensionReader();
 
@@ -55,6 +61,7 @@ export class Stream {
   packets = 0;
   bytes = 0;
   octets = 0;
+  shortcutPackets = 0;
   readonly startedAt: number;
   /** Initialised here, as V8 would box each value of a field that began as undefined. */
   lastRtpAt = 0;
@@ -64,7 +71,8 @@ export class Stream {
   held = false;
   /** The same, when its sender was told to stop outside RTCP. */
   dormant = false;
-  private readonly signedSsrc: number;
+  readonly signedSsrc: number;
+  private plainInARow = 0;
   private lostWhenSampled = 0;
   private sawEct = false;
   private ended = false;
@@ -102,6 +110,15 @@ export class Stream {
     return this.format.codec === 'rtx';
   }
 
+  get isSteady(): boolean {
+    return this.plainInARow >= STEADY_PACKETS && !this.ended;
+  }
+
+  /** The packet being received is one that no shortcut would take. */
+  unsettle(): void {
+    this.plainInARow = 0;
+  }
+
   /** Whether it is still running, and `packet` is one of its own in the same codec. */
   continuesWith(packet: RtpPacket): boolean {
     const same = (packet.ssrc | 0) === this.signedSsrc && packet.payloadType === this.format.payloadType;
@@ -109,23 +126,31 @@ export class Stream {
   }
 
   receive(packet: RtpPacket, format: Format): void {
-    const { reception, section } = this;
-    const bytes = packet.end - packet.start;
-    this.packets++;
-    this.bytes += bytes;
-    this.octets += packet.payloadLength;
-    this.lastRtpAt = packet.arrival;
-    this.lastTimestamp = packet.timestamp | 0;
-    section.inbound.addRtp(bytes, packet.ecn);
     if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
+    const arrival = this.count(packet, format);
+    const inOrder = arrival === 'fresh' && this.reception.gap === 0;
+    if (inOrder && format === this.format && isPlain(packet)) this.plainInARow++;
+    else this.unsettle();
 
-    const arrival = reception.accept(packet, format.clockRate, format.codec !== 'telephone-event');
     if (arrival === 'restart') this.member.clock.known = false;
     if (packet.extensionProfile !== 0) this.readClock(packet);
     if (this.session.description.ecn?.receive) this.noteEcn(packet);
     else packet.ecn = NOT_ECT;
     this.tap?.onRtp(packet);
     this.sink?.onRtp(packet, format, this.recovery ? this.recovery.note(arrival) : arrival);
+    if (this.isSteady) this.session.leg.context.shortcuts.consider(this);
+  }
+
+  /** Adds a packet to the statistics. */
+  count(packet: RtpPacket, format: Format): Arrival {
+    const bytes = packet.end - packet.start;
+    this.packets++;
+    this.bytes += bytes;
+    this.octets += packet.payloadLength;
+    this.lastRtpAt = packet.arrival;
+    this.lastTimestamp = packet.timestamp | 0;
+    this.section.inbound.addRtp(bytes, packet.ecn);
+    return this.reception.accept(packet, format.clockRate, format.codec !== 'telephone-event');
   }
 
   /** Takes a packet that was unwrapped from RTX. Reception statistics describe the path, and so leave it out. */
@@ -202,4 +227,9 @@ export class Stream {
     const urgent = firstEct || packet.ecn === CE || (this.reception.gap > 0 && this.sawEct);
     if (urgent && this.sink?.endsEcn) this.session.reporter.reportEcnSoon(this);
   }
+}
+
+/** Whether it has a payload, and no mark, header extension or padding. */
+function isPlain({ ecn, extensionProfile, payloadLength, payloadEnd, end }: RtpPacket): boolean {
+  return ecn === NOT_ECT && extensionProfile === 0 && payloadLength > 0 && payloadEnd === end;
 }

@@ -39,6 +39,12 @@ int32_t Call::integer(size_t index) const {
   return value;
 }
 
+double Call::number(size_t index) const {
+  double value;
+  expect(napi_get_value_double(env, arguments_[index], &value) == napi_ok, index, "a number");
+  return value;
+}
+
 bool Call::boolean(size_t index) const {
   bool value;
   expect(napi_get_value_bool(env, arguments_[index], &value) == napi_ok, index, "a boolean");

@@ -8,8 +8,13 @@
 #include <span>
 #include <stdexcept>
 #include <string>
+#include <utility>
 
 namespace weir {
+
+inline void require(bool holds, const char* message) {
+  if (!holds) throw std::invalid_argument(message);
+}
 
 // The arguments of one call. A getter throws std::invalid_argument when it is handed the wrong type.
 class Call {
@@ -20,6 +25,7 @@ class Call {
 
   napi_value operator[](size_t index) const { return arguments_[index]; }
   int32_t integer(size_t index) const;
+  double number(size_t index) const;
   bool boolean(size_t index) const;
   std::string string(size_t index) const;
   std::span<uint8_t> bytes(size_t index) const { return array<uint8_t>(index, napi_uint8_array, 1); }
@@ -68,6 +74,20 @@ class Call {
   napi_value wrap(void* object, napi_type_tag tag, napi_finalize finalize) const;
 
   napi_value arguments_[kMaxArguments];
+};
+
+// Keeps a value from being collected.
+class Retained {
+ public:
+  Retained(napi_env env, napi_value value) : env_(env) { napi_create_reference(env, value, 1, &reference_); }
+  Retained(Retained&& other) noexcept : env_(other.env_), reference_(std::exchange(other.reference_, nullptr)) {}
+  ~Retained() {
+    if (reference_) napi_delete_reference(env_, reference_);
+  }
+
+ private:
+  const napi_env env_;
+  napi_ref reference_ = nullptr;
 };
 
 // Exports a function, from any .cc file in this folder: `const Export name("name", function);`.

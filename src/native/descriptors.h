@@ -2,6 +2,7 @@
 #pragma once
 
 #include <compare>
+#include <cstddef>
 #include <cstdint>
 
 namespace weir {
@@ -15,16 +16,31 @@ struct Address {
   auto operator<=>(const Address&) const = default;
 };
 
-// Mirrors `Outgoing` in src/transport/udp/outbox.ts.
-struct Outgoing {
+// The socket that a packet leaves by, its TOS byte, and where it goes.
+struct Exit {
   int32_t socket;
-  uint32_t offset;
-  uint32_t length;
   uint32_t tos;
   Address address;
+
+  bool operator==(const Exit&) const = default;
+};
+
+// An SRTP packet index (RFC 3711 §3.3.1).
+struct Index {
+  uint32_t rollover;
+  uint32_t sequence;
+
+  uint64_t value() const { return uint64_t{rollover} << 16 | sequence; }
+  Index operator+(uint32_t count) const { return {rollover + ((sequence + count) >> 16), (sequence + count) & 0xffff}; }
+};
+
+// Mirrors `Outgoing` in src/transport/udp/outbox.ts.
+struct Outgoing {
+  Exit exit;
+  uint32_t offset;
+  uint32_t length;
   int32_t context;
-  uint32_t indexHigh;
-  uint32_t indexLow;
+  Index index;
   int32_t trailer;
 };
 
@@ -42,11 +58,53 @@ struct Incoming {
 };
 
 constexpr uint32_t kSlotBytes = 2048;
+constexpr size_t kRtpHeader = 12;
 
-// The places in the Float64Array that a call reports in. All but the clock are added to.
+// The packet that a shortcut expects next. Mirrors `Inlet` in src/transport/shortcuts/terms.ts.
+struct Inlet {
+  int32_t socket;
+  Address source;
+  uint32_t ssrc;
+  uint32_t payloadType;
+  uint32_t maxCsrcs;
+  // Without its tag; 0 for any.
+  uint32_t length;
+  // The last one, and how far the next may be from it.
+  uint32_t timestamp;
+  uint32_t maxStep;
+  int32_t context;
+  uint32_t tagBytes;
+  Index index;
+};
+
+// What a shortcut makes of its packets for one receiver. Mirrors `Copy` in the same file.
+struct Copy {
+  Exit exit;
+  uint32_t ssrc;
+  uint32_t payloadType;
+  uint32_t timestampOffset;
+  int32_t context;
+  // Of the first.
+  Index index;
+};
+
+// Followed by the packet, padded to 8 bytes. Times are in ms. Mirrors src/transport/shortcuts/run.ts.
+struct JournalEntry {
+  double arrival;
+  double delay;
+  double length;
+};
+
+// The places in the Float64Array that the network reports in. From kIdle on, they are added to.
 // Mirrors src/transport/udp/native-driver.ts.
 enum Report {
   kClock,
+  // How many datagrams are in the batch.
+  kReceived,
+  // Milliseconds spent asleep.
+  kIdle,
+  kBatchesIn,
+  kBatchesOut,
   kKernelDrops,
   kSegmentedSends,
   kSegmentedPackets,

@@ -24,7 +24,7 @@ struct Freeing {
 };
 template <typename T, auto free>
 using Owned = std::unique_ptr<T, Freeing<free>>;
-using Bytes = std::span<const uint8_t>;
+using View = std::span<const uint8_t>;
 
 constexpr int kMtu = 1200;
 constexpr unsigned kFirstTimeoutUs = 200'000;
@@ -73,13 +73,13 @@ using Messages = std::vector<std::vector<uint8_t>>;
 napi_value toArray(const Call& call, const Messages& messages) {
   napi_value array = nullptr;
   napi_create_array(call.env, &array);
-  for (size_t i = 0; i < messages.size(); i++) napi_set_element(call.env, array, i, call.result(Bytes(messages[i])));
+  for (size_t i = 0; i < messages.size(); i++) napi_set_element(call.env, array, i, call.result(View(messages[i])));
   return array;
 }
 
 class Dtls {
  public:
-  Dtls(SSL_CTX* context, bool client, const EVP_MD* hash, Bytes digests)
+  Dtls(SSL_CTX* context, bool client, const EVP_MD* hash, View digests)
       : ssl_(SSL_new(context)), hash_(hash), digests_(digests.begin(), digests.end()) {
     BIO* bio = ssl_ ? BIO_new(datagramMethod()) : nullptr;
     if (!bio) throw std::runtime_error("OpenSSL cannot start a DTLS association");
@@ -110,7 +110,7 @@ class Dtls {
     return 0;
   }
 
-  napi_value step(const Call& call, Bytes datagram) {
+  napi_value step(const Call& call, View datagram) {
     if (!ssl_) throw std::logic_error("The DTLS association is closed");
     SSL* ssl = ssl_.get();
     Progress progress(call);
@@ -140,7 +140,7 @@ class Dtls {
   }
 
   // One record makes one datagram. A write that fails is as good as lost on the way.
-  Messages write(Bytes record) {
+  Messages write(View record) {
     if (!ssl_) throw std::logic_error("The DTLS association is closed");
     if (keyed_ && !broken_) SSL_write(ssl_.get(), record.data(), record.size());
     return std::exchange(outgoing_, {});
@@ -159,7 +159,7 @@ class Dtls {
                                    kExporterLabel.size(), nullptr, 0, 0) != 1) {
       return progress.text("error", "DTLS failed: no keying material");
     }
-    progress.set("keyingMaterial", call.result(Bytes(material)));
+    progress.set("keyingMaterial", call.result(View(material)));
     OPENSSL_cleanse(material, sizeof material);
     if (auto profile = SSL_get_selected_srtp_profile(ssl_.get())) progress.number("profile", profile->id);
   }
@@ -173,7 +173,7 @@ class Dtls {
         return size;
       });
       BIO_meth_set_read(made, [](BIO* bio, char* into, int room) {
-        Bytes datagram = std::exchange(static_cast<Dtls*>(BIO_get_data(bio))->incoming_, {});
+        View datagram = std::exchange(static_cast<Dtls*>(BIO_get_data(bio))->incoming_, {});
         BIO_clear_retry_flags(bio);
         if (datagram.empty()) {
           BIO_set_retry_read(bio);
@@ -192,7 +192,7 @@ class Dtls {
   Owned<SSL, SSL_free> ssl_;
   const EVP_MD* const hash_;
   const std::vector<uint8_t> digests_;
-  Bytes incoming_;
+  View incoming_;
   Messages outgoing_;
   bool keyed_ = false;
   bool broken_ = false;

@@ -23,15 +23,14 @@ uint32_t age(const timespec& then, const timespec& now) {
 
 }  // namespace
 
-size_t Receiver::receive(std::span<Socket*> ready, uint8_t* bytes, Incoming* batch, double* report) {
-  if (bytes != bytes_) {
-    bytes_ = bytes;
-    for (size_t slot = 0; slot < kSlots; slot++) prepare(slot);
-  }
+Receiver::Receiver(uint8_t* bytes, Incoming* batch, double* report) : bytes_(bytes), batch_(batch), report_(report) {
+  for (size_t slot = 0; slot < kSlots; slot++) prepare(slot);
+}
 
+size_t Receiver::receive(std::span<Socket*> ready, size_t first) {
   // Each round shares the free slots equally among the sockets that may hold more, so that a flooded
   // socket gets only what the others leave.
-  size_t count = 0;
+  size_t count = first;
   while (!ready.empty() && ready.size() <= kSlots - count) {
     size_t share = (kSlots - count) / ready.size();
     size_t unfinished = 0;
@@ -45,8 +44,8 @@ size_t Receiver::receive(std::span<Socket*> ready, uint8_t* bytes, Incoming* bat
 
   timespec now;
   clock_gettime(CLOCK_REALTIME, &now);
-  for (size_t slot = 0; slot < count; slot++) {
-    batch[slot] = describe(slot, now, report);
+  for (size_t slot = first; slot < count; slot++) {
+    batch_[slot] = describe(slot, now);
     prepare(slot);
   }
   return count;
@@ -72,7 +71,7 @@ void Receiver::prepare(size_t index) {
   message.msg_controllen = sizeof slot.control;
 }
 
-Incoming Receiver::describe(size_t slot, const timespec& now, double* report) {
+Incoming Receiver::describe(size_t slot, const timespec& now) {
   Socket& socket = *origins_[slot];
   Incoming incoming{socket.fd.get(), messages_[slot].msg_len, 0, 0, slots_[slot].source.toAddress()};
   msghdr* message = &messages_[slot].msg_hdr;
@@ -86,7 +85,7 @@ Incoming Receiver::describe(size_t slot, const timespec& now, double* report) {
       incoming.ecn = valueOf<int>(header) & 3;
     } else if (is(SOL_SOCKET, SO_RXQ_OVFL)) {
       uint32_t drops = valueOf<uint32_t>(header);
-      report[kKernelDrops] += drops - std::exchange(socket.drops, drops);
+      report_[kKernelDrops] += drops - std::exchange(socket.drops, drops);
     }
   }
   return incoming;

@@ -14,8 +14,11 @@ class Receiver {
  public:
   static constexpr size_t kSlots = 128;
 
-  // Returns how many were read. `bytes` and `batch` must each have room for kSlots. Reorders `ready`.
-  size_t receive(std::span<Socket*> ready, uint8_t* bytes, Incoming* batch, double* report);
+  // `bytes` and `batch` must each have room for kSlots.
+  Receiver(uint8_t* bytes, Incoming* batch, double* report);
+
+  // Fills slots from `first` on, and returns their end. Reorders `ready`.
+  size_t receive(std::span<Socket*> ready, size_t first);
 
  private:
   struct Slot {
@@ -26,10 +29,11 @@ class Receiver {
 
   size_t read(Socket& socket, size_t first, size_t limit);
   void prepare(size_t slot);
-  Incoming describe(size_t slot, const timespec& now, double* report);
+  Incoming describe(size_t slot, const timespec& now);
 
-  // The memory that the slots point into.
-  uint8_t* bytes_ = nullptr;
+  uint8_t* const bytes_;
+  Incoming* const batch_;
+  double* const report_;
   mmsghdr messages_[kSlots];
   Slot slots_[kSlots];
   Socket* origins_[kSlots];

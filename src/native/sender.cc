@@ -12,19 +12,6 @@ namespace {
 constexpr size_t kMaxSegments = 64;
 constexpr size_t kMaxRunBytes = 65507;
 
-// How many of `packets` can leave as one send: those of one flow and length, and a shorter last one.
-size_t runLength(std::span<const Outgoing*> packets) {
-  const Outgoing& first = *packets[0];
-  size_t count = 1;
-  while (count < packets.size() && count < kMaxSegments && (count + 1) * first.length <= kMaxRunBytes) {
-    const Outgoing& next = *packets[count];
-    if (next.address != first.address || next.tos != first.tos || next.length > first.length) break;
-    count++;
-    if (next.length < first.length) break;
-  }
-  return count;
-}
-
 template <typename T>
 void append(msghdr& message, int level, int type, T value) {
   auto header = reinterpret_cast<cmsghdr*>(static_cast<char*>(message.msg_control) + message.msg_controllen);
@@ -53,57 +40,74 @@ Report causeOf(int error) {
 
 }  // namespace
 
-void Sender::send(const Socket& socket, std::span<const Outgoing*> packets, uint8_t* bytes, double* report) {
-  for (size_t i = 0; i < packets.size(); i++) payloads_[i] = {bytes + packets[i]->offset, packets[i]->length};
-  size_t count = 0;
-  for (size_t i = 0, segments; i < packets.size(); i += segments) {
-    segments = segmentation_ && socket.canSegment ? runLength(packets.subspan(i)) : 1;
-    address(count++, *packets[i], payloads_ + i, segments);
-  }
-  transmit(socket.fd.get(), count, report);
+bool Sender::Run::takes(const Exit& next, size_t nextLength) const {
+  return next == exit && nextLength <= length && bytes == packets * length && packets < kMaxSegments &&
+         bytes + nextLength <= kMaxRunBytes;
 }
 
-void Sender::address(size_t index, const Outgoing& first, iovec* payloads, size_t segments) {
-  Envelope& envelope = envelopes_[index];
-  msghdr& message = messages_[index].msg_hdr = {};
-  message.msg_name = &envelope.destination;
-  message.msg_namelen = envelope.destination.assign(first.address);
-  message.msg_iov = payloads;
-  message.msg_iovlen = segments;
-  message.msg_control = envelope.control;
-  if (int tos = first.tos & 0xff) {
-    if (first.address.isIpv4()) append(message, IPPROTO_IP, IP_TOS, tos);
+void Sender::add(const Socket& socket, const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body) {
+  if (packetCount_ == kMaxPackets || (runCount_ > 0 && runs_[0].exit.socket != exit.socket)) flush();
+  size_t length = head.size() + body.size();
+  bool joins = runCount_ > 0 && segmentation_ && socket.canSegment && runs_[runCount_ - 1].takes(exit, length);
+  if (!joins) start(exit, length);
+  Run& run = runs_[runCount_ - 1];
+  msghdr& message = messages_[runCount_ - 1].msg_hdr;
+  packetCount_++;
+  run.bytes += length;
+  // Last, so that sendApart can cut it off.
+  if (++run.packets == 2) append(message, IPPROTO_UDP, UDP_SEGMENT, static_cast<uint16_t>(run.length));
+  for (auto part : {head, body}) {
+    if (part.empty()) continue;
+    parts_[partCount_++] = {part.data(), part.size()};
+    message.msg_iovlen++;
+  }
+}
+
+void Sender::start(const Exit& exit, size_t length) {
+  Run& run = runs_[runCount_];
+  msghdr& message = messages_[runCount_++].msg_hdr = {};
+  run.exit = exit;
+  run.length = length;
+  run.packets = run.bytes = 0;
+  message.msg_name = &run.destination;
+  message.msg_namelen = run.destination.assign(exit.address);
+  message.msg_iov = parts_ + partCount_;
+  message.msg_control = run.control;
+  if (int tos = exit.tos & 0xff) {
+    if (exit.address.isIpv4()) append(message, IPPROTO_IP, IP_TOS, tos);
     else append(message, IPPROTO_IPV6, IPV6_TCLASS, tos);
   }
-  // Last, so that sendApart can cut it off.
-  if (segments > 1) append(message, IPPROTO_UDP, UDP_SEGMENT, static_cast<uint16_t>(first.length));
 }
 
-void Sender::transmit(int fd, size_t count, double* report) {
+void Sender::flush() {
   // sendmmsg stops at a message that fails, and tells why only when that message is the first.
-  for (size_t next = 0; next < count;) {
-    int sent = sendmmsg(fd, messages_ + next, count - next, 0);
+  for (size_t next = 0; next < runCount_;) {
+    int sent = sendmmsg(runs_[0].exit.socket, messages_ + next, runCount_ - next, 0);
     if (sent < 0) {
-      const msghdr& failed = messages_[next++].msg_hdr;
-      if (failed.msg_iovlen > 1) sendApart(fd, failed, errno, report);
-      else report[causeOf(errno)]++;
+      if (runs_[next].packets > 1) sendApart(runs_[next], messages_[next].msg_hdr, errno);
+      else report_[causeOf(errno)]++;
+      next++;
     }
     for (; sent > 0; sent--) {
-      size_t segments = messages_[next++].msg_hdr.msg_iovlen;
-      if (segments == 1) continue;
-      report[kSegmentedSends]++;
-      report[kSegmentedPackets] += segments;
+      size_t packets = runs_[next++].packets;
+      if (packets == 1) continue;
+      report_[kSegmentedSends]++;
+      report_[kSegmentedPackets] += packets;
     }
   }
+  packetCount_ = runCount_ = partCount_ = 0;
 }
 
 // Sends one by one what was refused as a run, as it is when the segments exceed the path's MTU.
-void Sender::sendApart(int fd, msghdr message, int error, double* report) {
+void Sender::sendApart(const Run& run, msghdr message, int error) {
   // The device cannot checksum segments, or the route has IPsec. That will not change.
   if (error == EIO) segmentation_ = false;
   message.msg_controllen -= CMSG_SPACE(sizeof(uint16_t));
-  for (size_t left = std::exchange(message.msg_iovlen, 1); left > 0; left--, message.msg_iov++) {
-    if (sendmsg(fd, &message, 0) < 0) report[causeOf(errno)]++;
+  for (const iovec* end = message.msg_iov + message.msg_iovlen; message.msg_iov < end;) {
+    // A part that is short of a packet is the head of one, unless the shorter last packet is all in it.
+    message.msg_iovlen = message.msg_iov->iov_len < run.length && message.msg_iov + 1 < end ? 2 : 1;
+    if (sendmsg(run.exit.socket, &message, 0) < 0) report_[causeOf(errno)]++;
+    message.msg_iov += message.msg_iovlen;
   }
 }
 

@@ -1,4 +1,4 @@
-// Sends a batch with as few system calls, and as few trips through the network stack, as it can.
+// Sends packets with as few system calls, and as few trips through the network stack, as their order allows.
 #pragma once
 
 #include <sys/socket.h>
@@ -11,27 +11,35 @@ namespace weir {
 
 class Sender {
  public:
-  static constexpr size_t kMaxPackets = 1024;
+  Sender(bool segmentation, double* report) : segmentation_(segmentation), report_(report) {}
 
-  explicit Sender(bool segmentation) : segmentation_(segmentation) {}
-
-  // Sends at most kMaxPackets, which lie within `bytes` and have each destination's together.
-  void send(const Socket& socket, std::span<const Outgoing*> packets, uint8_t* bytes, double* report);
+  // Queues a packet that is `head` and then `body`. Both must stay as they are until `flush`.
+  void add(const Socket& socket, const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body);
+  void flush();
 
  private:
-  struct Envelope {
+  static constexpr size_t kMaxPackets = 1024;
+
+  // One send: packets of one flow and length, and perhaps a shorter last one.
+  struct Run {
+    Exit exit;
+    uint32_t length, packets, bytes;
     SocketAddress destination;
     alignas(cmsghdr) char control[CMSG_SPACE(sizeof(int)) + CMSG_SPACE(sizeof(uint16_t))];
+
+    bool takes(const Exit& next, size_t nextLength) const;
   };
 
-  void address(size_t message, const Outgoing& first, iovec* payloads, size_t segments);
-  void transmit(int fd, size_t count, double* report);
-  void sendApart(int fd, msghdr message, int error, double* report);
+  void start(const Exit& exit, size_t length);
+  void sendApart(const Run& run, msghdr message, int error);
 
   bool segmentation_;
+  double* const report_;
+  size_t packetCount_ = 0, runCount_ = 0, partCount_ = 0;
+  // All for one socket.
+  Run runs_[kMaxPackets];
   mmsghdr messages_[kMaxPackets];
-  Envelope envelopes_[kMaxPackets];
-  iovec payloads_[kMaxPackets];
+  iovec parts_[2 * kMaxPackets];
 };
 
 }  // namespace weir

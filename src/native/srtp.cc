@@ -1,8 +1,8 @@
 // The SRTP and SRTCP transforms: AES-CM with HMAC-SHA1 (RFC 3711) and AES-GCM (RFC 7714).
 // Keys, indices and replay protection are in src/transport/srtp.
 
-// OpenSSL's newer digest interface allocates to copy a state, which would be twice for every packet.
-#define OPENSSL_SUPPRESS_DEPRECATED
+#include "srtp.h"
+
 #include <openssl/crypto.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
@@ -16,6 +16,7 @@
 #include <vector>
 
 #include "addon.h"
+#include "bytes.h"
 #include "descriptors.h"
 
 namespace weir {
@@ -23,18 +24,11 @@ namespace {
 
 using Bytes = std::span<uint8_t>;
 
-constexpr size_t kRtpHeader = 12;
 constexpr size_t kRtcpHeader = 8;
 constexpr size_t kWord = 4;
 constexpr size_t kGcmTag = 16;
 constexpr size_t kMaxPacket = 4096;
 constexpr uint32_t kEncrypted = 0x80000000;
-
-uint32_t load32(const uint8_t* at) { return uint32_t{at[0]} << 24 | at[1] << 16 | at[2] << 8 | at[3]; }
-
-void store32(uint8_t* at, uint32_t value) {
-  for (int i = 0; i < 4; i++) at[i] = value >> (24 - 8 * i);
-}
 
 // The bytes before an RTP payload, or nothing if the packet is shorter than its header says.
 std::optional<size_t> rtpHeader(Bytes packet) {
@@ -47,6 +41,10 @@ std::optional<size_t> rtpHeader(Bytes packet) {
   if (size > packet.size()) return {};
   return size;
 }
+
+// OpenSSL's newer digest interface allocates to copy a state, which would be twice for every packet.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"
 
 // HMAC-SHA1 with the key's two blocks hashed in advance (RFC 2104 §4).
 class Hmac {
@@ -81,6 +79,8 @@ class Hmac {
   SHA_CTX inner_, outer_;
 };
 
+#pragma GCC diagnostic pop
+
 // One session key's transform, of RTP or of RTCP.
 class Context {
  public:
@@ -102,7 +102,6 @@ class Context {
     OPENSSL_cleanse(salt_.data(), salt_.size());
   }
 
-  // Protects `packet` in place, writing past its end. Returns the new size, or 0.
   size_t seal(Bytes packet, uint64_t index) {
     auto header = rtcp_ ? kRtcpHeader : rtpHeader(packet);
     if (!header || *header > packet.size() || !begin(packet, index, true)) return 0;
@@ -124,7 +123,6 @@ class Context {
     return packet.size() + trailerSize();
   }
 
-  // Verifies and decrypts in place, and returns the new size. A packet that fails is left as it was.
   std::optional<size_t> open(Bytes sealed, uint32_t rollover) {
     if (sealed.size() < trailerSize() || sealed.size() > kMaxPacket) return {};
     Bytes packet = sealed.first(sealed.size() - trailerSize());
@@ -203,9 +201,11 @@ class Contexts {
     return id;
   }
 
+  Context* find(int32_t id) { return size_t(id) < slots_.size() ? slots_[id].get() : nullptr; }
+
   Context& at(int32_t id) {
-    if (id < 0 || size_t(id) >= slots_.size() || !slots_[id]) throw std::invalid_argument("No such SRTP context");
-    return *slots_[id];
+    require(find(id), "No such SRTP context");
+    return *find(id);
   }
 
   void remove(int32_t id) {
@@ -244,8 +244,8 @@ const Export sealSrtp("sealSrtp", [](const Call& call) -> napi_value {
   Contexts& known = contexts;
   for (Outgoing& packet : batch.first(std::min<size_t>(call.integer(2), batch.size()))) {
     if (packet.context < 0) continue;
-    uint64_t index = uint64_t{packet.indexHigh} << 16 | packet.indexLow;
-    packet.length = known.at(packet.context).seal(slice(memory, packet.offset, packet.length, kTrailerRoom), index);
+    Bytes clear = slice(memory, packet.offset, packet.length, kTrailerRoom);
+    packet.length = known.at(packet.context).seal(clear, packet.index.value());
   }
   return nullptr;
 });
@@ -253,11 +253,24 @@ const Export sealSrtp("sealSrtp", [](const Call& call) -> napi_value {
 const Export openSrtp("openSrtp", [](const Call& call) {
   int32_t start = call.integer(2);
   Bytes sealed = slice(call.bytes(1), start, call.integer(3) - start, 0);
-  auto size = contexts.at(call.integer(0)).open(sealed, call.integer(4));
-  // Node's own crypto would take anything left in the thread's error queue for its own.
-  if (!size) ERR_clear_error();
+  contexts.at(call.integer(0));
+  auto size = srtp::open(call.integer(0), sealed, call.integer(4));
   return call.result(size ? double(start + *size) : -1.0);
 });
 
 }  // namespace
+
+size_t srtp::seal(int32_t id, Bytes packet, uint64_t index) {
+  Context* context = contexts.find(id);
+  return context ? context->seal(packet, index) : 0;
+}
+
+std::optional<size_t> srtp::open(int32_t id, Bytes sealed, uint32_t rollover) {
+  Context* context = contexts.find(id);
+  auto size = context ? context->open(sealed, rollover) : std::nullopt;
+  // Node's own crypto would take anything left in the thread's error queue for its own.
+  if (!size) ERR_clear_error();
+  return size;
+}
+
 }  // namespace weir

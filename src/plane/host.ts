@@ -4,6 +4,7 @@ import { type HostContext, RoomHost } from '../room/host.ts';
 import { DestinationPolicy } from '../transport/destinations.ts';
 import { createTransport } from '../transport/transport.ts';
 import type { Network } from '../transport/udp/network.ts';
+import type { Patience } from '../transport/udp/sockets.ts';
 import type { WorkerSetup } from './messages.ts';
 
 /** Joins a network, a transport and a host of rooms. */
@@ -13,11 +14,19 @@ export function openHost(
   setup: Pick<WorkerSetup, 'media' | 'destinations' | 'ownPorts' | 'sharedPort'>,
   listener: Pick<HostContext, 'emit' | 'checkpointDue' | 'legEnded'>,
 ): RoomHost {
-  const { timeline, sockets, outbox } = network;
+  const { timeline, sockets, outbox, shortcuts } = network;
   const { media: settings, ownPorts: ports, sharedPort } = setup;
-  const common = { timeline, meter, random: systemRandom };
+  const common = { meter, random: systemRandom };
   const destinations = new DestinationPolicy(setup.destinations);
-  const transport = createTransport({ ...common, sockets, outbox, ports, sharedPort, destinations });
-  const setPatience = (ms: number): void => network.setPatience(ms);
-  return new RoomHost({ ...common, ...listener, settings, transport, setPatience });
+  const transport = createTransport({
+    ...common,
+    sockets,
+    outbox,
+    shortcuts,
+    ports,
+    sharedPort,
+    destinations,
+  });
+  const setPatience = (patience: Patience): void => network.setPatience(patience);
+  return new RoomHost({ ...common, ...listener, timeline, settings, transport, setPatience });
 }

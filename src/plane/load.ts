@@ -11,9 +11,12 @@ const MAX_LOST_SHARE = 0.01;
 /** Reads a thread's load from what it counts anyway, so that the packet path pays nothing for it. */
 export class LoadSampler {
   private utilisation = performance.eventLoopUtilization();
-  private totals = { packets: 0, delay: 0, lost: 0, lateFrames: 0 };
+  private totals = { packets: 0, delay: 0, lost: 0, lateFrames: 0, slept: 0 };
 
-  constructor(private readonly meter: Meter) {}
+  constructor(
+    private readonly meter: Meter,
+    private readonly network: { readonly slept: number },
+  ) {}
 
   /** The load since the last call. */
   sample(): Load {
@@ -24,12 +27,15 @@ export class LoadSampler {
       delay: delays.value,
       lost: meter.series(KERNEL_DROPS).value,
       lateFrames: meter.series(LATE_FRAMES).value,
+      slept: this.network.slept,
     };
     this.totals = now;
     this.utilisation = performance.eventLoopUtilization();
     const packets = now.packets - before.packets;
+    const { active, idle } = performance.eventLoopUtilization(this.utilisation, earlier);
     return {
-      utilisation: performance.eventLoopUtilization(this.utilisation, earlier).utilization,
+      // An idle thread can read just below zero, which would rank it ahead of every other.
+      utilisation: Math.max(0, (active - (now.slept - before.slept)) / (active + idle) || 0),
       behind:
         now.delay - before.delay > MAX_MEAN_DELAY * packets ||
         now.lost - before.lost > MAX_LOST_SHARE * packets ||

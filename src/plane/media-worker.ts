@@ -78,7 +78,7 @@ export class MediaWorker {
       this.ready = false;
       this.serving = undefined;
     }
-    this.load = this.serving?.sampleLoad() ?? 0;
+    this.load = this.serving?.load ?? 0;
     if (this.overloaded === (this.serving?.overloaded ?? false)) return;
     this.overloaded = !this.overloaded;
     this.listener.onOverload(this);

@@ -11,7 +11,7 @@ import type { Scene } from './warm-up/scene.ts';
 
 /** What every worker is started with. */
 export interface PlaneSetup {
-  network: Omit<NetworkOptions, 'meter' | 'driver' | 'onError'>;
+  network: Omit<NetworkOptions, 'meter' | 'leads' | 'driver' | 'onError'>;
   destinations: DestinationRules;
   media: MediaSettings;
   overloadProtection: boolean;
@@ -62,7 +62,7 @@ export type Report =
   | { type: 'fault'; id: number; error: unknown }
   | { type: 'readings'; readings: Reading[] }
   | { type: 'error'; error: unknown }
-  | { type: 'load'; overloaded: boolean }
+  | { type: 'load'; utilisation: number; overloaded: boolean }
   | { type: 'event'; event: MediaEvent }
   | { type: 'checkpoint'; id: number; checkpoint: LegCheckpoint }
   | { type: 'leg-ended'; ending: LegEnding };

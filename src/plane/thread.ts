@@ -1,4 +1,3 @@
-import { type EventLoopUtilization, performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import type { Reading } from '../base/meter.ts';
@@ -47,6 +46,8 @@ export class Thread {
   readonly exited: Promise<Error>;
   /** The latest that the thread sent. */
   readings: Reading[] = [];
+  /** The share of its last second that it was busy. */
+  load = 0;
   overloaded = false;
   /** Whether it is still rehearsing, which is no load: it gives way to the first room. */
   warmingUp = true;
@@ -57,7 +58,6 @@ export class Thread {
   private silentSeconds = 0;
   private cause: Error | undefined;
   private reading: Promise<void> | undefined;
-  private utilization: EventLoopUtilization | undefined;
   private onReady: ((capabilities: Capabilities) => void) | undefined;
   private onReadings: (() => void) | undefined;
 
@@ -114,15 +114,6 @@ export class Thread {
     return false;
   }
 
-  /** The share of the time since the last sample that the thread's event loop was busy. */
-  sampleLoad(): number {
-    const previous = this.utilization;
-    this.utilization = this.worker.performance.eventLoopUtilization();
-    const busy = previous && performance.eventLoopUtilization(this.utilization, previous).utilization;
-    // An idle thread can read just below zero, which would rank it ahead of every other.
-    return this.warmingUp ? 0 : Math.max(0, busy || 0);
-  }
-
   async stop(): Promise<void> {
     this.post({ type: 'stop' });
     await Promise.race([this.exited, sleep(STOP_PATIENCE, undefined, { ref: false })]);
@@ -149,11 +140,9 @@ export class Thread {
   private receive(report: Report): void {
     switch (report.type) {
       case 'ready':
-        this.sampleLoad();
         this.onReady?.(report.capabilities);
         break;
       case 'warm':
-        this.sampleLoad();
         this.warmingUp = false;
         break;
       case 'result':
@@ -174,6 +163,7 @@ export class Thread {
         this.onReadings?.();
         break;
       case 'load':
+        this.load = this.warmingUp ? 0 : report.utilisation;
         this.overloaded = report.overloaded;
         break;
       case 'error':

@@ -25,7 +25,13 @@ const batch: Report[] = [];
 const checkpoints = new Checkpoints(report);
 let lastErrorReport = Number.NEGATIVE_INFINITY;
 
-const network = openNetwork({ ...setup.network, spareBytes: REPAIR_CACHE_BYTES, meter, onError });
+const network = openNetwork({
+  ...setup.network,
+  spareBytes: REPAIR_CACHE_BYTES,
+  leads: true,
+  meter,
+  onError,
+});
 if (network.native) promptThread();
 const host = openHost(network, meter, setup, {
   emit: (event) => report({ type: 'event', event }),
@@ -34,21 +40,26 @@ const host = openHost(network, meter, setup, {
     report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
 });
 
-const warmUp = new WarmUp(setup.media, onError);
+const warmUp = new WarmUp(setup, onError);
 void warmUp
   .rehearse(setup.warmUp)
   .catch(onError)
-  .then(() => report({ type: 'warm' }));
+  .then(() => {
+    // A rehearsal is no load.
+    sampler.sample();
+    report({ type: 'warm' });
+  });
 
 main.on('message', (request: Request) => {
   if (request.type === 'call') answer(call(request.id, request.method, request.args));
   else if (request.type === 'verdict') network.run(() => checkpoints.settle(request.id, request.confirmed));
-  else if (request.type === 'read') report({ type: 'readings', readings: meter.read() });
+  else if (request.type === 'read') network.run(read);
   else stop();
 });
 
-const sampler = new LoadSampler(meter);
-const loadTimer = setup.overloadProtection ? setInterval(reviewLoad, LOAD_INTERVAL) : undefined;
+const sampler = new LoadSampler(meter, network);
+const loadTimer = setInterval(reviewLoad, LOAD_INTERVAL);
+const reader = network.timeline.timer(() => report({ type: 'readings', readings: meter.read() }));
 
 // This runs after an uncaught exception too, so a crash loses no count and no event.
 process.on('exit', () => {
@@ -76,7 +87,15 @@ function answer(result: Report): void {
 }
 
 function reviewLoad(): void {
-  report({ type: 'load', overloaded: network.run(() => host.noteLoad(sampler.sample())) });
+  const load = sampler.sample();
+  const overloaded = setup.overloadProtection && network.run(() => host.noteLoad(load));
+  report({ type: 'load', utilisation: load.utilisation, overloaded });
+}
+
+/** Rooms count by timers, between which media goes on. The readings come after those. */
+function read(): void {
+  host.account();
+  reader.after(0);
 }
 
 function stop(): void {

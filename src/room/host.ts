@@ -3,12 +3,13 @@ import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
-import type { Timeline } from '../base/timeline.ts';
+import { TICK, type Timeline } from '../base/timeline.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { CaptureChunk, CaptureOptions } from '../transport/capture/capture.ts';
 import { Captures } from '../transport/capture/captures.ts';
 import type { LocalPorts } from '../transport/description.ts';
 import type { Transport } from '../transport/link.ts';
+import type { Patience } from '../transport/udp/sockets.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { TrunkDescription } from './cascade/description.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
@@ -28,8 +29,7 @@ export interface HostContext {
   emit(event: MediaEvent): void;
   /** A snapshot is to be taken soon, and confirmed once it is stored. Absent, nothing is kept. */
   readonly checkpointDue?: (room: string, leg: string, checkpoint: Checkpoint) => void;
-  /** For how many ms packets may wait to be read, because no room would pass them on sooner. */
-  setPatience?(ms: number): void;
+  setPatience?(patience: Patience): void;
   /** A leg has closed by itself. */
   legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
 }
@@ -47,13 +47,14 @@ export class RoomHost {
 
   /** Opens the room, or updates its options. */
   putRoom(description: RoomDescription): void {
-    const room = this.rooms.get(description.id);
+    const room = this.enter(description.id);
     if (room) room.update(description);
     else this.rooms.set(description.id, new Room(this.context, description));
+    this.reviewPatience();
   }
 
   closeRoom(room: string): void {
-    this.rooms.get(room)?.close();
+    this.enter(room)?.close();
     this.rooms.delete(room);
     this.reviewPatience();
   }
@@ -66,7 +67,7 @@ export class RoomHost {
   }
 
   closeLeg(room: string, leg: string): void {
-    this.rooms.get(room)?.closeLeg(leg);
+    this.enter(room)?.closeLeg(leg);
     this.reviewPatience();
   }
 
@@ -81,7 +82,7 @@ export class RoomHost {
   }
 
   closeTrunk(room: string, relay: number): void {
-    this.rooms.get(room)?.cascade.closeTrunk(relay);
+    this.enter(room)?.cascade.closeTrunk(relay);
   }
 
   legStats(room: string, leg: string): LegStats {
@@ -122,24 +123,35 @@ export class RoomHost {
     return this.overload.overloaded;
   }
 
+  /** Has each room count what its shortcuts have forwarded, by a timer that is due now. */
+  account(): void {
+    for (const { shortcuts } of this.rooms.values()) shortcuts.expire();
+  }
+
   /** Closes every room, with a BYE to each leg. */
   close(): void {
     for (const room of this.rooms.keys()) this.closeRoom(room);
   }
 
-  /** Being woken for each packet costs more than mixing it, and gains nothing if it then waits for its frame. */
+  /** Being woken costs more than mixing a packet or reading a report, and gains nothing if that then waits. */
   private reviewPatience(): void {
-    let patience = 0;
-    for (const { legs, onlyMixes } of this.rooms.values()) {
-      if (legs.size === 0) continue;
-      patience = onlyMixes ? FRAME : 0;
-      if (!onlyMixes) break;
+    let mixing: boolean | undefined;
+    let reports = TICK;
+    for (const room of this.rooms.values()) {
+      if (room.legs.size > 0 && mixing !== false) mixing = room.onlyMixes;
+      reports = Math.min(reports, room.settings.rtcpHold);
     }
-    this.context.setPatience?.(patience);
+    this.context.setPatience?.({ packets: mixing ? FRAME : 0, reports });
+  }
+
+  private enter(id: string): Room | undefined {
+    const room = this.rooms.get(id);
+    room?.shortcuts.enter();
+    return room;
   }
 
   private room(id: string): Room {
-    const room = this.rooms.get(id);
+    const room = this.enter(id);
     if (!room) throw new Refusal('not-found', `there is no room "${id}"`);
     return room;
   }

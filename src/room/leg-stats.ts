@@ -58,6 +58,7 @@ function streamStats(stream: Stream, mode: Mode): StreamStats {
     cname: stream.member.cname,
     packets: stream.packets,
     bytes: stream.bytes,
+    shortcutPackets: stream.shortcutPackets,
     lost,
     duplicates,
     jitter: reception.jitter,

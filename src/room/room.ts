@@ -6,6 +6,7 @@ import type { CongestionStats } from '../leg/congestion/schema.ts';
 import type { LegContext } from '../leg/context.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
+import { Shortcuts } from '../leg/shortcuts.ts';
 import type { LinkSet, Transport } from '../transport/link.ts';
 import { Cascade, type CascadeContext } from './cascade/cascade.ts';
 import { DataRelay } from './data/relay.ts';
@@ -27,6 +28,7 @@ const MODES: Record<RoomDescription['mode'], new (context: ModeContext) => Mode>
 /** One conference: its legs, and the mode that connects them. */
 export class Room implements CascadeContext, ModeContext {
   readonly timeline: Timeline;
+  readonly shortcuts: Shortcuts;
   readonly random: Random;
   readonly meter: Meter;
   readonly transport: Transport;
@@ -41,7 +43,7 @@ export class Room implements CascadeContext, ModeContext {
     private readonly host: HostContext,
     public description: RoomDescription,
   ) {
-    this.timeline = host.timeline;
+    this.timeline = this.shortcuts = new Shortcuts(host.timeline, host.transport.shortcuts);
     this.random = host.random;
     this.meter = host.meter;
     this.transport = host.transport;
@@ -134,6 +136,7 @@ export class Room implements CascadeContext, ModeContext {
     for (const leg of legs) this.dismiss(leg);
     this.cascade.close();
     this.mode.close();
+    this.shortcuts.close();
   }
 
   private apply(leg: Leg, description: LegDescription): void {

@@ -1,12 +1,12 @@
 import { counter } from '../base/meter.ts';
-import type { Timer } from '../base/timeline.ts';
+import { type Timer, tickAfter } from '../base/timeline.ts';
 import type { Leg } from '../leg/leg.ts';
 import type { ModeContext } from './mode.ts';
 
 const CHANGES = counter('weir_speaker_changes_total', 'Changes of active speaker.');
 
 /** Ticks fall on multiples of this, so that all of a worker's rooms share one wake-up. */
-const TICK_MS = 150;
+export const SPEAKER_TICK = 150;
 /** Anything quieter, in dB below overload, is background. */
 const FLOOR = 55;
 /** A challenger must lead by this many dB, for this many ticks running: longer than a cough. */
@@ -89,7 +89,7 @@ export class Speakers {
   }
 
   private wake(): void {
-    if (!this.timer.armed) this.timer.at((Math.floor(this.room.timeline.now / TICK_MS) + 1) * TICK_MS);
+    if (!this.timer.armed) this.timer.at(tickAfter(this.room.timeline.now, SPEAKER_TICK));
   }
 
   private tick(): void {

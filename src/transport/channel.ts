@@ -1,9 +1,13 @@
 import type { Datagram } from '../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
+import type { Binding } from './binding.ts';
 import type { Tap } from './capture/capture.ts';
 import type { ChannelDescription } from './description.ts';
 import { DROP } from './drops.ts';
-import type { Channel, ChannelReceiver } from './link.ts';
+import type { Channel, ChannelBypass, ChannelReceiver } from './link.ts';
+import type { Path } from './path.ts';
+import type { Run } from './shortcuts/run.ts';
+import type { Terms } from './shortcuts/terms.ts';
 import type { Reservation } from './srtp/ledger.ts';
 import { RTCP_INDEX_BYTES } from './srtp/opener.ts';
 import type { Sealer } from './srtp/sealer.ts';
@@ -25,7 +29,13 @@ export interface ChannelContext extends SrtpContext {
   readonly tap: Tap;
 }
 
-export class LinkChannel implements Channel {
+/** What a channel knows of its link. */
+export interface ChannelLink {
+  readonly path: Path | undefined;
+  sockets(): Binding;
+}
+
+export class LinkChannel implements Channel, ChannelBypass {
   receiver: ChannelReceiver | undefined;
   /** Present on a secure channel, even before it has keys: it must never fall back to sending in the clear. */
   srtp: SrtpSession | undefined;
@@ -39,7 +49,10 @@ export class LinkChannel implements Channel {
   /** Where media went when the receiver was last told. */
   private announced: Address | undefined;
 
-  constructor(private readonly context: ChannelContext) {
+  constructor(
+    private readonly context: ChannelContext,
+    private readonly link: ChannelLink,
+  ) {
     this.outbox = context.outbox;
     this.tap = context.tap;
   }
@@ -57,6 +70,10 @@ export class LinkChannel implements Channel {
     const ip = this.rtp?.to.family === 6 ? 40 : 20;
     const shim = this.rtcpSessionId === NO_SHIM ? 0 : 1;
     return ip + UDP_HEADER + shim + (suite ? RTCP_INDEX_BYTES + suite.rtcpTagBytes : 0);
+  }
+
+  get bypass(): ChannelBypass | undefined {
+    return this.tap.capture || this.rtpSessionId !== NO_SHIM ? undefined : this;
   }
 
   sendRtp(length: number, tos: number, identical: boolean): boolean {
@@ -99,6 +116,31 @@ export class LinkChannel implements Channel {
 
   lastSequence(ssrc: Ssrc): Sequence | undefined {
     return this.srtp?.sealer?.lastSequence(ssrc);
+  }
+
+  planReceiving(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean {
+    const sender = this.link.path?.sender;
+    if (!sender) return false;
+    terms.from(this.link.sockets().rtp.id, sender);
+    return !this.srtp || this.srtp.opener?.plan(terms, ssrc, sequence) === true;
+  }
+
+  creditReceived(run: Run, ssrc: Ssrc, sequence: Sequence): void {
+    const { path } = this.link;
+    const sender = path?.sender;
+    this.srtp?.opener?.credit(run, ssrc, sequence);
+    if (sender) path.heard(sender, false, run.arrival);
+  }
+
+  planSending(terms: Terms, ssrc: Ssrc, sequence: Sequence, tos: number): boolean {
+    const { rtp, srtp } = this;
+    if (!rtp) return false;
+    terms.sendBy(rtp.socket, rtp.to, tos);
+    return !srtp || srtp.sealer?.plan(terms, ssrc, sequence) === true;
+  }
+
+  creditSent(run: Run, ssrc: Ssrc, sequence: Sequence): void {
+    this.srtp?.sealer?.credit(run, ssrc, sequence);
   }
 
   /** Returns whether the packet, which `srtp` has opened, was expected. */

@@ -1,4 +1,4 @@
-import { type ChannelContext, LinkChannel } from './channel.ts';
+import { type ChannelContext, type ChannelLink, LinkChannel } from './channel.ts';
 import { requireCrypto } from './crypto.ts';
 import type { ChannelDescription, LinkDescription, SdesDescription } from './description.ts';
 import { type SrtpKeys, SrtpSession } from './srtp/session.ts';
@@ -10,7 +10,10 @@ export class Channels {
   private readonly bySessionId = new Map<number, LinkChannel>();
   private readonly byId = new Map<string, LinkChannel>();
 
-  constructor(private readonly context: ChannelContext) {}
+  constructor(
+    private readonly context: ChannelContext,
+    private readonly link: ChannelLink,
+  ) {}
 
   get(id: string): LinkChannel {
     const channel = this.byId.get(id);
@@ -38,7 +41,7 @@ export class Channels {
   }
 
   private put({ id, shim, sdes }: ChannelDescription, hasDtls: boolean): void {
-    const channel = this.byId.get(id) ?? new LinkChannel(this.context);
+    const channel = this.byId.get(id) ?? new LinkChannel(this.context, this.link);
     this.byId.set(id, channel);
     channel.setShim(shim);
     if (shim) this.bySessionId.set(shim.rtp, channel).set(shim.rtcp, channel);

@@ -10,7 +10,7 @@ import { DtlsKeying, type KeyingUser, type StoredKeys } from './dtls/keying.ts';
 import { DtlsTunnel } from './dtls/tunnel.ts';
 import { IceLite, type IceUser } from './ice/lite.ts';
 import { Latching } from './latching.ts';
-import type { Channel, Link } from './link.ts';
+import type { Channel, Link, Scope } from './link.ts';
 import { Address } from './udp/address.ts';
 import type { DatagramHandler, Socket } from './udp/sockets.ts';
 
@@ -32,9 +32,10 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
   /** The signalled addresses by which the shared port knows it. */
   claims: Address[] = [];
   readonly tunnel: DtlsTunnel;
+  path: Latching | IceLite | undefined;
 
+  private readonly scope: Scope;
   private readonly channels: Channels;
-  private path: Latching | IceLite | undefined;
   private dtls: DtlsKeying | undefined;
   private failed = false;
 
@@ -42,7 +43,8 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
     private readonly id: string,
     private readonly context: LinkContext,
   ) {
-    this.channels = new Channels(context);
+    this.scope = context.timeline;
+    this.channels = new Channels(context, this);
     this.tunnel = new DtlsTunnel(context.drops);
   }
 
@@ -52,6 +54,11 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
   get local(): LocalPorts {
     const { rtp, rtcp } = this.sockets();
     return { port: rtp.port, rtcpPort: rtcp.port };
+  }
+
+  sockets(): Binding {
+    const { socket } = this.context.shared;
+    return this.binding ?? { rtp: socket, rtcp: socket };
   }
 
   channel(id: string): Channel {
@@ -109,6 +116,7 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
   }
 
   onCheck(message: ReceivedStun, source: Address, ecn: Ecn): void {
+    this.scope.enter();
     if (this.path instanceof IceLite) this.path.onCheck(message, source, ecn);
   }
 
@@ -137,6 +145,7 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
   }
 
   private receive(datagram: Datagram, source: Address, onRtcpPort: boolean): void {
+    this.scope.enter();
     const { path, channels } = this;
     const kind = classify(datagram);
     if (kind !== 'rtp' && kind !== 'rtcp') {
@@ -210,11 +219,6 @@ export class UdpLink implements Link, Handlers, IceUser, KeyingUser {
     for (const channel of this.channels.all()) {
       channel.setExits(exit(rtp, this.path?.rtp), exit(rtcp, this.path?.rtcp));
     }
-  }
-
-  private sockets(): Binding {
-    const { socket } = this.context.shared;
-    return this.binding ?? { rtp: socket, rtcp: socket };
   }
 
   private release(): void {

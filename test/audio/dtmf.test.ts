@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { DtmfReader, DtmfWriter } from '../../src/audio/dtmf.ts';
-import { Timeline } from '../../src/base/timeline.ts';
+import { TestTimeline } from '../support/timeline.ts';
 import { audioPacket } from './packets.ts';
 import { collect } from './signals.ts';
 
@@ -16,7 +16,7 @@ function write(digits, clockRate) {
 }
 
 function read(reports, clockRate = 8000) {
-  const timeline = new Timeline(0);
+  const timeline = new TestTimeline(0);
   const digits = [];
   const reader = new DtmfReader(timeline, (digit, duration) => digits.push(`${digit}:${duration}`));
   for (const report of reports) if (!reader.push(audioPacket(report), clockRate)) digits.push('malformed');

@@ -1,14 +1,14 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { Repacketiser } from '../../src/audio/repacketiser.ts';
-import { Timeline } from '../../src/base/timeline.ts';
 import { CE, ECT0, ECT1, NOT_ECT } from '../../src/wire/datagram.ts';
 import { RtpPacket } from '../../src/wire/rtp.ts';
+import { TestTimeline } from '../support/timeline.ts';
 import { ffmpeg, readOgg, writeOgg } from './ffmpeg.ts';
 import { audioPacket, DTMF, NOISE, OPUS, PCMU, payloadOf } from './packets.ts';
 
 function rig(ptime) {
-  const timeline = new Timeline(0);
+  const timeline = new TestTimeline(0);
   const out = [];
   const repacketiser = new Repacketiser(timeline, ptime, {
     emit(packet, first, last) {

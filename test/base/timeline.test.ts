@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { Timeline } from '../../src/base/timeline.ts';
 import { forAll, list, uint } from '../support/properties.ts';
+import { TestTimeline } from '../support/timeline.ts';
 
 describe('Timeline', () => {
   it('fires what a sorted list would, under any mix of arming, moving and cancelling', () => {
     const step = fc.tuple(fc.constantFrom('arm', 'arm', 'arm', 'arm', 'cancel', 'advance'), uint(5), uint(8));
     const check = (steps) => {
-      const timeline = new Timeline(0);
+      const timeline = new TestTimeline(0);
       const model = new Map();
       const fired = [];
       const timers = Array.from({ length: 32 }, (_, id) => timeline.timer(() => fired.push(id)));
@@ -34,7 +34,7 @@ describe('Timeline', () => {
   }, 60_000);
 
   it('lets a callback rearm itself and cancel a timer that is also due', () => {
-    const timeline = new Timeline(0);
+    const timeline = new TestTimeline(0);
     const fired = [];
     const victim = timeline.timer(() => fired.push('victim'));
     const periodic = timeline.timer(() => {
@@ -49,7 +49,7 @@ describe('Timeline', () => {
   });
 
   it('does not go back when the clock does', () => {
-    const timeline = new Timeline(100);
+    const timeline = new TestTimeline(100);
     timeline.advance(50);
     expect(timeline.now).toBe(100);
   });

@@ -24,7 +24,7 @@ const NUMBERS = [
   Infinity,
 ];
 const OUTGOING_WORDS = 13;
-const ADDRESS_AT = 4;
+const ADDRESS_AT = 2;
 
 function detached() {
   const array = new Uint8Array(64);
@@ -46,7 +46,11 @@ test('every function of the addon refuses or survives wrong arguments', async ()
   let refused = 0;
 
   for (let round = 0; round < 10 * EFFORT; round++) {
-    const udp = addon.udpOpen(() => {}, true);
+    const table = addon.createShortcuts();
+    const memory = () => [Buffer.alloc(1 << 18), new Int32Array(4096), new Float64Array(16)];
+    // Its shortcuts are others, so that no copy on spoiled terms reaches a socket.
+    const udpArguments = () => [() => {}, ...memory(), addon.createShortcuts(), true, false];
+    const udp = addon.udpOpen(...udpArguments());
     const socket = addon.udpBind(udp, loopback(0));
     const dtlsArguments = () => [certificate, privateKey, oneIn(2), 'sha256', dice.bytes(32)];
     const dtls = addon.createDtls(...dtlsArguments());
@@ -58,21 +62,37 @@ test('every function of the addon refuses or survives wrong arguments', async ()
     const packet = () => dice.bytes(pick([0, 11, 12, 60, 100, 2100]));
     /** Any word may be wrong but the address: packets go only to the test's own socket. */
     const batch = () => {
-      const words = Int32Array.of(socket, 0, below(70), 0, 0, 0, 0, 0, 0, context, 0, 1, -1);
+      const words = Int32Array.of(socket, 0, 0, 0, 0, 0, 0, 0, below(70), context, 0, 1, -1);
       words[below(OUTGOING_WORDS)] = pick(NUMBERS);
       return loopback(sink.port, words, ADDRESS_AT);
     };
-    const report = () => new Float64Array(16);
+    /** Terms for a stream that is all zeros, so that `datagram` often continues it. */
+    const terms = (length, contextAt) => {
+      const words = new Int32Array(length);
+      words[contextAt] = pick([-1, -1, context]);
+      if (oneIn(2)) words[below(length)] = pick(NUMBERS);
+      return words;
+    };
+    const datagram = () => {
+      const bytes = Buffer.alloc(pick([0, 11, 12, 13, 100, 2048, 2100]));
+      bytes.set([0x80 | pick([0, 0, 15]), 0, 0, below(2)].slice(0, bytes.length));
+      return [Int32Array.of(0, bytes.length, 0, 0, 0, 0, 0, 0, 0), bytes];
+    };
     const sound = {
-      udpOpen: () => [() => {}, true],
-      udpNow: () => [udp],
+      udpOpen: udpArguments,
+      udpReadClock: () => [udp],
+      udpSetReportPatience: () => [udp, pick(NUMBERS)],
       udpWakeAt: () => [udp, Float64Array.of(pick(NUMBERS))],
       udpMute: () => [udp, oneIn(2)],
       udpBind: () => [udp, loopback(0)],
-      udpReceive: () => [udp, Buffer.alloc(1 << 19), new Int32Array(4096), report()],
-      udpSend: () => [udp, packet(), batch(), 1, report()],
+      udpReceive: () => [udp],
+      udpSend: () => [udp, batch(), 1],
       udpUnbind: () => [udp, socket],
       udpClose: () => [udp],
+      createShortcuts: () => [undefined],
+      openShortcut: () => [table, terms(16, 12), terms(13, 10), 1],
+      offerToShortcuts: () => [table, ...datagram(), pick(NUMBERS)],
+      closeShortcut: () => [table, below(3), Buffer.allocUnsafe(1 << 20)],
       createSrtpContext: srtpArguments,
       sealSrtp: () => [packet(), batch(), 1],
       openSrtp: () => [context, packet(), below(3), below(110), 0],
@@ -95,7 +115,7 @@ test('every function of the addon refuses or survives wrong arguments', async ()
     for (let step = 0; step < 300; step++) {
       const name = pick(Object.keys(sound));
       const args = sound[name]();
-      const ends = /close|free|unbind/i.test(name) && step < 250;
+      const ends = /close(?!Shortcut)|free|unbind/i.test(name) && step < 250;
       if (ends) args[0] = pick([undefined, {}, -1, 2 ** 31]);
       else for (let count = below(3); count > 0; count--) args[below(args.length)] = wrong();
       called.add(name);

@@ -38,6 +38,8 @@ export class OddEndpoint {
     room,
     id: string,
     private readonly dice: Dice,
+    /** Whether it mostly negotiates no more than a phone would. */
+    private readonly plain = false,
   ) {
     this.#key = dice.oneIn(2) ? gcmKey(dice.below(256)) : undefined;
     this.client = room.join(id, this.#media());
@@ -47,6 +49,32 @@ export class OddEndpoint {
 
   renegotiate() {
     this.client.renegotiate(this.#media());
+  }
+
+  /** Starts a stream with nothing odd about it. Its fields can be changed on the way. */
+  stream() {
+    const { below, oneIn, pick } = this.dice;
+    const start = {
+      sequence: pick([65_400, below(65_536)]),
+      timestamp: pick([2 ** 32 - 9000, below(2 ** 32)]),
+    };
+    const ssrc = 1 + below(6);
+    const csrcs = oneIn(8) ? [77] : [];
+    if (oneIn(2)) return this.client.stream({ ...start, ssrc, csrcs, payloadType: pick([0, 0, 8]) });
+    const payload = (frame) => {
+      const numbers = { pictureId: 32_700 + frame, baseIndex: frame >> 1, keyIndex: frame >> 4, frame };
+      return vp8Payload({ ...numbers, start: true, key: frame % 16 === 0, temporal: frame & 1, width: 320 });
+    };
+    const interval = pick([2, 33]);
+    return this.client.stream({
+      ...start,
+      ssrc,
+      csrcs,
+      payloadType: 96,
+      interval,
+      step: 90 * interval,
+      payload,
+    });
   }
 
   sendRtp() {
@@ -147,8 +175,10 @@ export class OddEndpoint {
 
   #media() {
     const { oneIn, pick, some } = this.dice;
-    const shared = [...some(OPTIONS).flat(), 'rtcp-mux', ...(this.#key ? [gcmCrypto(this.#key)] : [])];
-    const prefixed = oneIn(6);
+    const tame = this.plain && !oneIn(8);
+    const options = some(tame ? OPTIONS.slice(0, 5) : OPTIONS);
+    const shared = [...options.flat(), 'rtcp-mux', ...(this.#key ? [gcmCrypto(this.#key)] : [])];
+    const prefixed = oneIn(6) && !tame;
     const section = (kind, formats, prefix, ...more) =>
       line(
         `${kind} PORT RTP/${this.#key ? 'SAVPF' : 'AVPF'} ${formats}`,
@@ -160,7 +190,7 @@ export class OddEndpoint {
         ],
         ...(prefixed ? [`ssrc-prefix: non-relay ${prefix}`] : []),
       );
-    const timing = oneIn(3) ? [pick(['ptime:10', 'ptime:40', 'maxptime:10'])] : [];
+    const timing = oneIn(3) ? [pick(['ptime:10', 'ptime:20', 'ptime:40', 'maxptime:10'])] : [];
     const audio = section('audio', pick(['0 8 111 101 13', '111 101', '8']), '0x111111', ...AUDIO, ...timing);
     const video = section(
       'video',

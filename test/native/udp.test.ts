@@ -4,8 +4,9 @@ import { readdirSync, readlinkSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { loadAddon } from '../../src/native/addon.ts';
+import { Run } from '../../src/transport/shortcuts/run.ts';
+import { Terms } from '../../src/transport/shortcuts/terms.ts';
 import { Incoming } from '../../src/transport/udp/driver.ts';
-import type { UdpAddon } from '../../src/transport/udp/native-driver.ts';
 import { Outgoing, RECEIVE_SLOTS } from '../../src/transport/udp/outbox.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
 import { reservePorts } from '../support/server.ts';
@@ -17,7 +18,7 @@ const script = (firstPort: number, body: string) => `(async () => {
   const { openNetwork } = await import(${built('transport/udp/network')});
   const { Address } = await import(${built('transport/udp/address')});
   const meter = new (await import(${built('base/meter')})).Meter();
-  const network = openNetwork({ address: '127.0.0.1', meter });
+  const network = openNetwork({ address: '127.0.0.1', meter, leads: true });
   if (!network.native) throw new Error(network.fallbackReason);
   let port = ${firstPort};
   const bind = (handler) => network.sockets.bind(port++, handler) ?? bind(handler);
@@ -25,48 +26,59 @@ const script = (firstPort: number, body: string) => `(async () => {
 })()`;
 
 describe('the addon refuses', () => {
-  const { addon } = loadAddon<UdpAddon>();
-  const report = new Float64Array(7);
-  const open = () => {
-    const udp = addon.udpOpen(() => {}, true);
+  const { addon } = loadAddon();
+  const SIZE = RECEIVE_SLOTS * MAX_DATAGRAM;
+  const sound = () => ({
+    onReady() {},
+    bytes: Buffer.alloc(SIZE),
+    incoming: new Int32Array(RECEIVE_SLOTS * Incoming.WORDS),
+    report: new Float64Array(11),
+    shortcuts: addon.createShortcuts(),
+  });
+  const open = (changes = {}) => {
+    const udp = addon.udpOpen(...Object.values({ ...sound(), ...changes }), true, false);
     onTestFinished(() => addon.udpClose(udp));
     return udp;
   };
 
   test.each([
-    [90, 11],
+    [SIZE - 10, 11],
     [-1, 2],
     [0, -1],
     [2 ** 31 - 1, 2 ** 31 - 1],
-  ])('a packet at %d of %d bytes in a memory of 100', (offset, length) => {
+  ])('a packet at %d of %d bytes, which is not all in its memory', (offset, length) => {
     const descriptors = new Int32Array(Outgoing.WORDS);
     descriptors[Outgoing.OFFSET] = offset;
     descriptors[Outgoing.LENGTH] = length;
-    expect(() => addon.udpSend(open(), Buffer.alloc(100), descriptors, 1, report)).toThrow(
-      'outside the memory',
-    );
+    expect(() => addon.udpSend(open(), descriptors, 1)).toThrow('outside the memory');
   });
 
   test('arrays that are too short, and counts that are too large', () => {
     const udp = open();
-    const bytes = Buffer.alloc(RECEIVE_SLOTS * MAX_DATAGRAM);
-    const incoming = new Int32Array(RECEIVE_SLOTS * Incoming.WORDS);
+    const { bytes, incoming, report, shortcuts } = sound();
     const outgoing = new Int32Array(2000 * Outgoing.WORDS);
-    expect(addon.udpReceive(udp, bytes, incoming, report)).toBe(0);
-    expect(() => addon.udpReceive(udp, bytes.subarray(1), incoming, report)).toThrow('no room');
-    expect(() => addon.udpReceive(udp, bytes, incoming.subarray(1), report)).toThrow('no room');
-    expect(() => addon.udpReceive(udp, bytes, incoming, report.subarray(1))).toThrow('too short');
-    expect(() => addon.udpSend(udp, bytes, outgoing, 2001, report)).toThrow('fewer descriptors');
-    expect(() => addon.udpSend(udp, bytes, outgoing, -1, report)).toThrow('fewer descriptors');
-    expect(() => addon.udpSend(udp, bytes, outgoing, 2000, report)).toThrow('too long');
+    expect(() => open({ bytes: bytes.subarray(1) })).toThrow('no room');
+    expect(() => open({ incoming: incoming.subarray(1) })).toThrow('no room');
+    expect(() => open({ report: report.subarray(1) })).toThrow('too short');
+    expect(() => addon.udpSend(udp, outgoing, 2001)).toThrow('fewer descriptors');
+    expect(() => addon.udpSend(udp, outgoing, -1)).toThrow('fewer descriptors');
+    expect(() => addon.udpSend(udp, outgoing, 2000)).toThrow('too long');
     expect(() => addon.udpBind(udp, new Int32Array(4))).toThrow('not an address');
+
+    const { inlet, copies } = new Terms();
+    expect(() => addon.openShortcut(shortcuts, inlet.subarray(1), copies, 1)).toThrow('terms');
+    expect(() => addon.openShortcut(shortcuts, inlet, copies, 2)).toThrow('terms');
+    const id = addon.openShortcut(shortcuts, inlet, copies, 1);
+    expect(() => addon.closeShortcut(shortcuts, id, bytes)).toThrow('no room');
+    expect(() => addon.closeShortcut(shortcuts, id + 1, new Run().memory.bytes)).toThrow('No such shortcut');
   });
 
   test('wrong types, descriptors that are not its own, and use after closing', () => {
     const udp = open();
-    expect(() => addon.udpOpen({} as never, true)).toThrow('must be a function');
-    expect(() => addon.udpNow({} as never)).toThrow('Argument 1 must be a handle');
-    expect(() => addon.udpBind(udp, new Uint8Array(20) as never)).toThrow('Argument 2 must be a typed array');
+    expect(() => open({ onReady: {} })).toThrow('must be a function');
+    expect(() => open({ shortcuts: udp })).toThrow('Argument 5 must be a handle');
+    expect(() => addon.udpReadClock({})).toThrow('Argument 1 must be a handle');
+    expect(() => addon.udpBind(udp, new Uint8Array(20))).toThrow('Argument 2 must be a typed array');
     expect(() => addon.udpUnbind(udp, 1)).toThrow('No such socket');
     addon.udpClose(udp);
     expect(() => addon.udpWakeAt(udp, Float64Array.of(0))).toThrow('closed');

@@ -10,7 +10,9 @@ const WARMING = { env: { WEIR_WARM_UP: 'true' } };
 test.each([true, false])('every leg of every scene carries its media, with SRTP %s', (native) => {
   for (const scene of writeScript(native)) {
     const errors = [];
-    const stage = new Stage({ ...scene, frames: 50 }, SETTINGS, (error) => errors.push(error));
+    const stage = new Stage({ ...scene, frames: 50 }, { media: SETTINGS, network: { native } }, (error) =>
+      errors.push(error),
+    );
     while (stage.play());
     const total = (name, ...labels) =>
       stage.meter
@@ -44,7 +46,7 @@ test('a rehearsal ends by itself, and shows in no count, gauge or load', async (
 });
 
 test('a rehearsal that is stopped plays no further scene', async () => {
-  const warmUp = new WarmUp(SETTINGS, expect.unreachable);
+  const warmUp = new WarmUp({ media: SETTINGS, network: {} }, expect.unreachable);
   const rehearsal = warmUp.rehearse(writeScript(true));
   while (warmUp.stages.length === 0) await new Promise(setImmediate);
   warmUp.stop();

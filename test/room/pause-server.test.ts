@@ -1,10 +1,10 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { Timeline } from '../../src/base/timeline.ts';
 import { parseRtcp, writeRtcp } from '../../src/wire/rtcp/compound.ts';
 import { cnameChunk } from '../../src/wire/rtcp/sdes.ts';
 import { readRtp, rtp } from '../support/packets.ts';
 import { ModelReceiver, ModelSender } from '../support/pause-endpoints.ts';
 import { startServer, udpClient, until } from '../support/server.ts';
+import { TestTimeline } from '../support/timeline.ts';
 
 const STREAM = 0xcafe0001;
 
@@ -19,7 +19,7 @@ async function join(server, room, Model, ssrc) {
   const sdes = { type: 'sdes', chunks: [cnameChunk(ssrc, leg.id)] };
   const sendBytes = (bytes) => client.send(bytes, leg.local.port);
   const send = (...packets) => sendBytes(writeRtcp([{ type: 'rr', ssrc, blocks: [] }, sdes, ...packets]));
-  const model = new Model({ timeline: new Timeline(0), dialect: 'rfc7728', ssrc, target: STREAM, send });
+  const model = new Model({ timeline: new TestTimeline(0), dialect: 'rfc7728', ssrc, target: STREAM, send });
   const sequences = [];
   client.socket.on('message', (bytes) => {
     if (bytes[1] < 192) sequences.push(readRtp(bytes).sequence);

@@ -1,7 +1,7 @@
-import { Timeline } from '../../src/base/timeline.ts';
 import { RtcpScheduler } from '../../src/leg/rtcp/scheduler.ts';
 import { writeRtcp } from '../../src/wire/rtcp/compound.ts';
 import { seededRandom } from './random.ts';
+import { TestTimeline } from './timeline.ts';
 
 /** Fires each timer at its own deadline for the next `ms`. */
 export function runFor(timeline, ms) {
@@ -68,7 +68,7 @@ export function fakeSource(timeline, ssrc, sending) {
 
 /** A scheduler with `count` sources, of which the last `senders` send, and one remote receiver. */
 export function scheduled({ count = 1, senders = count, description, maxReports, seed = 1 } = {}) {
-  const timeline = new Timeline(0);
+  const timeline = new TestTimeline(0);
   const output = recordingOutput(timeline, description, maxReports);
   const scheduler = new RtcpScheduler(timeline, seededRandom(seed), output);
   scheduler.setRemote(1, 0);

@@ -1,9 +1,13 @@
-import { Timeline } from '../../src/base/timeline.ts';
+import { Meter } from '../../src/base/meter.ts';
+import { loadAddon } from '../../src/native/addon.ts';
+import { ShortcutTable } from '../../src/transport/shortcuts/table.ts';
 import { Address } from '../../src/transport/udp/address.ts';
+import { Incoming } from '../../src/transport/udp/driver.ts';
 import { Outbox, Outgoing } from '../../src/transport/udp/outbox.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
 import { seededRandom } from './random.ts';
 import { SimPath } from './sim-path.ts';
+import { TestTimeline } from './timeline.ts';
 
 /** An arbitrary moment, so that NTP timestamps look real. */
 const EPOCH = Date.UTC(2025, 0, 1);
@@ -32,7 +36,7 @@ export class SimNetwork {
   #due = new Map();
 
   constructor({ seed = 1, start = EPOCH } = {}) {
-    this.timeline = new Timeline(start);
+    this.timeline = new TestTimeline(start);
     this.random = seededRandom(seed);
   }
 
@@ -48,7 +52,7 @@ export class SimNetwork {
   }
 
   /** What `createTransport` needs. Several hosts on one address are like workers: they contend for ports. */
-  host(ip, { spareBytes = 4 << 20 } = {}) {
+  host(ip, { spareBytes = 4 << 20, meter = new Meter() } = {}) {
     const address = canonical(ip);
     const open = new Map();
     const to = new Address();
@@ -67,6 +71,10 @@ export class SimNetwork {
     });
     this.#outboxes.push(outbox);
 
+    const { addon } = loadAddon();
+    const shortcuts = addon && new ShortcutTable(addon, outbox, meter);
+    const incoming = new Int32Array(Incoming.WORDS);
+
     let nextId = 0;
     // Reused and overwritten as the real ones are, so that code which keeps them fails here too.
     const source = new Address();
@@ -81,6 +89,9 @@ export class SimNetwork {
           if (bytes.length > MAX_DATAGRAM) return;
           datagram.start = 0;
           datagram.end = bytes.copy(outbox.memory.bytes);
+          incoming.set([id, bytes.length, ecn]);
+          from.parsed.write(incoming, Incoming.ADDRESS);
+          if (shortcuts?.offer(incoming, outbox.memory.bytes.subarray(0, bytes.length), time)) return;
           datagram.ecn = ecn;
           datagram.arrival = time;
           handler(datagram, source.assign(from.parsed));
@@ -93,7 +104,7 @@ export class SimNetwork {
       return { id, port, close };
     };
     const ports = () => [...open.values()].map(({ port }) => port).sort((a, b) => a - b);
-    return { address, outbox, sockets: { bind }, ports };
+    return { address, outbox, shortcuts, sockets: { bind }, ports };
   }
 
   /** A peer. What it gets is pushed to `received`, or passed to `onPacket` instead if that is set. */

@@ -48,7 +48,6 @@ export class SimRoom {
   clients = new Map();
   /** Each leg's last checkpoint, as JSON. */
   stored = new Map();
-  #writes = [];
   #joined = 0;
 
   constructor({
@@ -60,20 +59,21 @@ export class SimRoom {
     address,
     subnet = 1,
     storing,
+    shortcuts,
   } = {}) {
     this.mode = mode;
     this.subnet = subnet;
     this.storing = storing;
     this.network = network ?? new SimNetwork({ seed });
     const { timeline, random } = this.network;
-    Object.assign(this, simTransport(this.network, { address }));
+    Object.assign(this, simTransport(this.network, { address, shortcuts }));
     this.rooms = new RoomHost({
       timeline,
       random,
       meter: this.meter,
       transport: this.transport,
       settings: { ...SETTINGS, ...settings },
-      setPatience: (ms) => Object.assign(this, { patience: ms }),
+      setPatience: ({ packets }) => Object.assign(this, { patience: packets }),
       emit: (event) => this.events.push(event),
       checkpointDue: storing && ((_room, leg, checkpoint) => this.#store(leg, checkpoint)),
       legEnded: (_room, leg, reason) => this.ended.push({ leg, reason }),
@@ -84,15 +84,13 @@ export class SimRoom {
   /** Stores after `storing` ms. */
   #store(leg, checkpoint) {
     const { timeline } = this.network;
-    // Timers that are due together fire in any order, and writes must not.
-    const land = () => {
-      const { leg, json, confirm } = this.#writes.shift();
-      this.stored.set(leg, json);
-      confirm();
-    };
     const take = () => {
       const { state, confirm } = checkpoint.take();
-      this.#writes.push({ leg, json: JSON.stringify(state), confirm });
+      const json = JSON.stringify(state);
+      const land = () => {
+        this.stored.set(leg, json);
+        confirm();
+      };
       timeline.timer(land).after(this.storing);
     };
     timeline.timer(take).after(0);
@@ -139,6 +137,7 @@ export class SimRoom {
 
   /** The sum of a metric's series that have all the given label values. */
   metric(name, ...labels) {
+    for (const { shortcuts } of this.rooms.rooms.values()) shortcuts.enter();
     const { series } = this.meter.read().find(({ family }) => family.name === name);
     return series
       .filter((each) => labels.every((label) => each.labels.includes(label)))

@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { Meter } from '../../src/base/meter.ts';
 import { systemRandom } from '../../src/base/random.ts';
+import { Shortcuts } from '../../src/leg/shortcuts.ts';
 import { DestinationPolicy } from '../../src/transport/destinations.ts';
 import { createIdentity } from '../../src/transport/dtls/identity.ts';
 import { SUITES } from '../../src/transport/srtp/suites.ts';
@@ -36,9 +37,12 @@ async function openRealLink(fields) {
     allow: [],
     deny: [],
   });
-  const options = { timeline, sockets, outbox, meter, random: systemRandom, ports, destinations };
+  const options = { sockets, outbox, meter, random: systemRandom, ports, destinations };
   const transport = createTransport({ ...options, sharedPort: ports.first });
-  const leg = network.run(() => openLink({ transport, meter, address }, { port: 'shared', ...fields }));
+  const scope = new Shortcuts(timeline);
+  const leg = network.run(() =>
+    openLink({ transport, meter, address, scope }, { port: 'shared', ...fields }),
+  );
   onTestFinished(() => {
     network.run(() => leg.set.close());
     network.close();

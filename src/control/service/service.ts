@@ -113,6 +113,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     address: settings.mediaAddress,
     native: settings.native,
     segmentation: settings.segmentation,
+    shortcuts: settings.shortcuts,
     gather: settings.gather,
   };
   const warmUp = settings.warmUp ? writeScript(settings.native && loadAddon().addon !== undefined) : [];

@@ -1,6 +1,9 @@
 import type { Paced } from '../../congestion/pacer.ts';
 import type { PacketWriter } from '../../transport/link.ts';
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
 import { CE, type Ecn, NOT_ECT } from '../../wire/datagram.ts';
+import type { Sequence, Ssrc } from '../../wire/numbers.ts';
 import type { Section } from '../section.ts';
 import type { Session } from '../session.ts';
 import type { CongestionControl } from './control.ts';
@@ -54,6 +57,21 @@ export class Exit implements Paced {
     this.stamp = 0;
     if (pacer && !this.isAudio && pacer.hold(this, length, tag)) return true;
     return this.release(length, tag, false);
+  }
+
+  /** A shortcut neither paces, stamps nor logs. */
+  plan(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean {
+    const { session, section } = this;
+    if (this.control.pacer || section.stamp || session.sendLog) return false;
+    return session.channel.bypass?.planSending(terms, ssrc, sequence, section.trafficClass) === true;
+  }
+
+  credit(run: Run, ssrc: Ssrc, sequence: Sequence): void {
+    const { control } = this;
+    const { channel } = this.session;
+    channel.bypass?.creditSent(run, ssrc, sequence);
+    this.section.outbound.addRun(run);
+    if (control.watching) control.noteSent(run.bytes + run.packets * channel.overhead, this.isAudio, false);
   }
 
   /** What follows needs nothing that went before, so a long backlog would only delay it. */

@@ -1,5 +1,5 @@
 import { counter, type Meter } from '../../base/meter.ts';
-import type { Timeline, Timer } from '../../base/timeline.ts';
+import { type Timeline, type Timer, tickAfter } from '../../base/timeline.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { CompoundBuilder } from './builder.ts';
@@ -40,13 +40,13 @@ export class RtcpAggregator {
     this.timer = timeline.timer(() => this.flush());
   }
 
-  /** Sends `report` within `maxHold` ms, with whatever else is waiting by then. */
-  hold(report: HeldReport, maxHold: number): void {
+  /** Sends `report`, with whatever else is waiting, at the next multiple of `maxHold` ms: all sessions share that wake-up. */
+  hold(report: HeldReport, maxHold: number, arrival = this.timeline.now): void {
     if (this.closed || isRtcpOff(this.output.description)) return;
     this.held.push(report);
     const full = this.held.length >= Math.min(MAX_HELD, this.output.maxReports);
     if (full || maxHold <= 0) this.flush();
-    else this.timer.at(Math.min(this.timer.deadline, this.timeline.now + maxHold));
+    else this.timer.at(Math.min(this.timer.deadline, tickAfter(arrival, maxHold)));
   }
 
   flush(): void {

@@ -35,19 +35,19 @@ export class MemoryDriver implements Driver {
   readClock(): void {}
 
   readMore(): number {
-    const { incoming, bytes } = this.client;
-    const batch = this.queue.splice(0, RECEIVE_SLOTS);
-    batch.forEach((parcel, slot) => {
-      const at = slot * Incoming.WORDS;
-      bytes.set(parcel.bytes, slot * MAX_DATAGRAM);
-      incoming[at + Incoming.SOCKET] = parcel.to;
-      incoming[at + Incoming.LENGTH] = parcel.bytes.length;
+    const { incoming, bytes, shortcuts } = this.client;
+    let count = 0;
+    for (const parcel of this.queue.splice(0, RECEIVE_SLOTS)) {
+      const words = incoming.subarray(count * Incoming.WORDS, (count + 1) * Incoming.WORDS);
+      words[Incoming.SOCKET] = parcel.to;
+      words[Incoming.LENGTH] = parcel.bytes.length;
       // Real times are not whole milliseconds.
-      incoming[at + Incoming.AGE] = 1 + slot;
+      words[Incoming.AGE] = 1 + count;
       this.source.port = parcel.from;
-      this.source.write(incoming, at + Incoming.ADDRESS);
-    });
-    return batch.length;
+      this.source.write(words, Incoming.ADDRESS);
+      if (!shortcuts?.offer(words, parcel.bytes, this.now)) bytes.set(parcel.bytes, count++ * MAX_DATAGRAM);
+    }
+    return count;
   }
 
   wakeAt(deadline: number): void {

@@ -1,12 +1,14 @@
 import { Meter } from '../../base/meter.ts';
-import type { MediaSettings } from '../../room/description.ts';
 import { type Network, openNetwork } from '../../transport/udp/network.ts';
 import { openHost } from '../host.ts';
+import type { PlaneSetup } from '../messages.ts';
 import { MemoryDriver } from './memory-driver.ts';
 import { Performer } from './performer.ts';
 import { ADDRESS, OWN_PORTS, type Scene, SHARED_PORT } from './scene.ts';
 
 const REPAIR_CACHE_BYTES = 64 * 1024;
+
+export type StageSetup = Pick<PlaneSetup, 'media' | 'network'>;
 
 /** One scene's rooms, with a network, a clock and a meter of their own. */
 export class Stage {
@@ -18,10 +20,11 @@ export class Stage {
 
   constructor(
     private readonly scene: Scene,
-    media: MediaSettings,
+    { media, network }: StageSetup,
     onError: (error: unknown) => void,
   ) {
     this.network = openNetwork({
+      ...network,
       address: ADDRESS,
       meter: this.meter,
       spareBytes: REPAIR_CACHE_BYTES,

@@ -1,7 +1,6 @@
 import { setImmediate, setTimeout } from 'node:timers/promises';
-import type { MediaSettings } from '../../room/description.ts';
 import type { Scene } from './scene.ts';
-import { Stage } from './stage.ts';
+import { Stage, type StageSetup } from './stage.ts';
 
 /** Stored rooms come within this many ms, and then nothing is spent. */
 const START_DELAY = 200;
@@ -20,7 +19,7 @@ export class WarmUp {
   private stopped = false;
 
   constructor(
-    private readonly media: MediaSettings,
+    private readonly setup: StageSetup,
     private readonly onError: (error: unknown) => void,
   ) {}
 
@@ -38,7 +37,7 @@ export class WarmUp {
   }
 
   private async perform(scene: Scene): Promise<void> {
-    const stage = new Stage(scene, this.media, this.onError);
+    const stage = new Stage(scene, this.setup, this.onError);
     this.stages.push(stage);
     for (let since = performance.now(); !this.stopped && stage.play(); ) {
       if (performance.now() - since < SLICE) continue;

@@ -74,7 +74,11 @@ export class Trunk implements ChannelReceiver {
       (signal) => user.onSignal(signal),
     );
     // Only ICE and DTLS fail.
-    this.links = transport.createLinkSet({ drops: this.drops, onFailure: () => {} });
+    this.links = transport.createLinkSet({
+      scope: context.shortcuts,
+      drops: this.drops,
+      onFailure: () => {},
+    });
     this.update(description);
     this.channel = this.links.get(LINK).channel(LINK);
     this.channel.receiver = this;

@@ -2,7 +2,10 @@ import type { Format } from '../../leg/description.ts';
 import type { Arrival } from '../../leg/reception.ts';
 import { PacketCache } from '../../leg/repair/cache.ts';
 import { Recovery } from '../../leg/repair/recovery.ts';
+import type { Bypass } from '../../leg/shortcut.ts';
 import type { Stream, StreamSink } from '../../leg/stream.ts';
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
 import { type ExtendedSequence, timestampDistance } from '../../wire/numbers.ts';
 import { audioLevelOf, UNKNOWN_LEVEL } from '../../wire/payload/audio-level.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
@@ -11,7 +14,7 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Audience } from '../audience.ts';
 import { Demand } from '../demand.ts';
 import type { ModeContext } from '../mode.ts';
-import type { Voice } from '../speakers.ts';
+import { SPEAKER_TICK, type Voice } from '../speakers.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { Encoding } from './encoding.ts';
 import { LayerRate } from './layer-rate.ts';
@@ -30,6 +33,10 @@ export interface Taker {
   /** Whether its receiver may ask for a packet again. */
   readonly resends: boolean;
   take(layer: Layer, media: Media): void;
+  /** Adds its copy to the layer's shortcut. False if it would do more than copy. */
+  plan(layer: Layer, terms: Terms, next: ExtendedSequence): boolean;
+  /** Counts its copies of a run, which ended with `media`. */
+  credit(run: Run, media: Media): void;
   /** The packet was padding. */
   pass(layer: Layer, sequence: ExtendedSequence): void;
   /** What follows does not continue what came before. */
@@ -47,7 +54,8 @@ export interface LayerOwner {
 const media = new Media();
 
 /** One stream, made ready for forwarding: repaired, parsed and cached once, whoever takes it. */
-export class Layer implements StreamSink {
+export class Layer implements StreamSink, Bypass {
+  readonly bypass: Bypass = this;
   readonly endsEcn = true;
   readonly clock: SourceClock;
   readonly demand: Demand;
@@ -68,6 +76,8 @@ export class Layer implements StreamSink {
   epoch = 0;
   /** Replaced, never changed, so that one may leave while the list is being walked. */
   private takers: readonly Taker[] = [];
+  /** Those of its last shortcut. */
+  private planned: readonly Taker[] = [];
   private readonly stray = new Stray();
   private timestamp = 0;
   private frameAt = Number.NEGATIVE_INFINITY;
@@ -127,6 +137,26 @@ export class Layer implements StreamSink {
     this.accept(packet, format, sequence, arrival !== 'late');
   }
 
+  /** Refuses whenever a packet would be news that cannot wait. */
+  plan(terms: Terms, next: ExtendedSequence): boolean {
+    if (!this.live || this.clock.hasNews || this.encoding?.active === false) return false;
+    if (this.demand.consensus.expectsSilence || this.transcoder.playout) return false;
+    terms.allowCsrcs();
+    if (this.voice) terms.patience = SPEAKER_TICK;
+    this.planned = this.takers;
+    for (const taker of this.planned) if (!taker.plan(this, terms, next)) return false;
+    return true;
+  }
+
+  note(packet: RtpPacket): void {
+    this.read(packet, this.stream.format, this.stream.reception.sequence, true);
+  }
+
+  credit(run: Run, last: ExtendedSequence): void {
+    media.sequence = last;
+    for (const taker of this.planned) taker.credit(run, media);
+  }
+
   onFormat(): void {
     this.interrupt();
     this.owner.formatChanged();
@@ -153,6 +183,13 @@ export class Layer implements StreamSink {
     // Padding served the sender's own hop.
     packet.memory.bytes[packet.start] = (packet.memory.bytes[packet.start] as number) & ~0x20;
     packet.end = packet.payloadEnd;
+    this.read(packet, format, sequence, fresh);
+    const { takers } = this;
+    for (let index = 0; index < takers.length; index++) (takers[index] as Taker).take(this, media);
+  }
+
+  /** Fills `media`, and takes note of all that the packet tells. */
+  private read(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
     media.packet = packet;
     media.sequence = sequence;
     media.fresh = fresh;
@@ -171,8 +208,6 @@ export class Layer implements StreamSink {
     if (media.video.key) this.stream.keyFrames.settle();
     if (this.encoding) this.rate.note(media);
     this.cache?.put(sequence, packet, media.picture);
-    const { takers } = this;
-    for (let index = 0; index < takers.length; index++) (takers[index] as Taker).take(this, media);
   }
 
   private noteFrame(packet: RtpPacket, { clockRate }: Format): void {

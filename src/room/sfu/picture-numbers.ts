@@ -24,6 +24,11 @@ export class PictureNumbers {
   private readonly base = new RunningIndex();
   private readonly key = new RunningIndex();
 
+  /** Whether `rewrite` leaves every packet as it is. */
+  get untouched(): boolean {
+    return this.pictures.untouched && this.base.offset === 0 && this.key.offset === 0;
+  }
+
   splice({ video }: Media): void {
     this.pictures.suspend();
     this.base.continueAt(video.baseIndex);

@@ -5,6 +5,8 @@ import type { Mapping, Section } from '../../leg/section.ts';
 import { SenderReports } from '../../leg/sender-reports.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/sequence-map.ts';
 import type { Session } from '../../leg/session.ts';
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
 import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
@@ -125,6 +127,21 @@ export class Sender {
     const { outlet } = this;
     this.write(outlet, media, format.payloadType, sequence, UNMAPPED);
     outlet.send(this.session.ecn.mark(outlet.signedSsrc, sequence));
+  }
+
+  /** `payloadType` is the source's. */
+  plan(terms: Terms, payloadType: number, next: ExtendedSequence): boolean {
+    const format = this.mapping.formats[payloadType];
+    if (!format || this.stampsLeft > 0 || this.pictures?.untouched === false) return false;
+    return this.outlet.plan(terms, format.payloadType, this.sequences.peek(next), this.timestampOffset);
+  }
+
+  credit(run: Run, media: Media): void {
+    this.lastTimestamp = (run.timestamp + this.timestampOffset) | 0;
+    this.lastTime = media.time;
+    this.outlet.credit(run, this.sequences.forward(media.sequence), this.lastTimestamp);
+    // This changes no byte, and has the numbers go on from the last packet's.
+    this.pictures?.rewrite(media, media.packet.memory.bytes, media.packet.payloadStart);
   }
 
   /** Leaves a packet out, and no gap. */

@@ -1,3 +1,5 @@
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { mappingOf, type Rendition, type RenditionTaker } from '../transcoding/rendition.ts';
@@ -82,6 +84,16 @@ export class Switcher implements Taker, RenditionTaker {
     }
     if (media.video.temporal > this.temporal) this.sender.skip(media);
     else this.sender.send(media);
+  }
+
+  plan(layer: Layer, terms: Terms, next: ExtendedSequence): boolean {
+    const whole = this.temporal === TOP_TEMPORAL && this.temporalLimit === TOP_TEMPORAL;
+    if (layer !== this.current || !whole || this.transcoding) return false;
+    return this.sender.plan(terms, layer.stream.format.payloadType, next);
+  }
+
+  credit(run: Run, media: Media): void {
+    this.sender.credit(run, media);
   }
 
   pass(layer: Layer, sequence: ExtendedSequence): void {

@@ -1,7 +1,11 @@
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { Arrival } from '../../leg/reception.ts';
+import type { Bypass } from '../../leg/shortcut.ts';
 import type { Stream, StreamSink } from '../../leg/stream.ts';
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
+import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { Demand } from '../demand.ts';
 import type { ModeContext } from '../mode.ts';
@@ -16,7 +20,8 @@ import type { View } from './view.ts';
 const SR_REQUEST_INTERVAL_MS = 1000;
 
 /** One stream, and the routes that it fans out to. */
-export class Feed implements StreamSink {
+export class Feed implements StreamSink, Bypass {
+  readonly bypass: Bypass = this;
   readonly demand: Demand;
   readonly transcoder: Transcoder;
   readonly fingerprints = new Fingerprints();
@@ -45,12 +50,29 @@ export class Feed implements StreamSink {
     const { consensus } = this;
     const { sequence } = this.stream.reception;
     if (consensus.expectsSilence) consensus.onRtp(sequence);
-    this.fingerprints.note(packet, sequence);
-    if (packet.csrcCount > 0) this.view.hearContributors(packet);
+    this.note(packet);
+    if (packet.csrcCount > 0) {
+      this.view.hearContributors(packet);
+      this.stream.unsettle();
+    }
     this.transcoder.push(packet, format, arrival);
     const { routes } = this;
     for (let index = 0; index < routes.length; index++)
       (routes[index] as Route).forward(packet, format, arrival);
+  }
+
+  plan(terms: Terms, next: ExtendedSequence): boolean {
+    if (this.consensus.expectsSilence || this.transcoder.playout) return false;
+    for (const route of this.routes) if (!route.plan(terms, next)) return false;
+    return true;
+  }
+
+  note(packet: RtpPacket): void {
+    this.fingerprints.note(packet, this.stream.reception.sequence);
+  }
+
+  credit(run: Run, last: ExtendedSequence): void {
+    for (const { gate, lane } of this.routes) if (gate.open) lane.credit(run, last);
   }
 
   onRepair(rtx: Stream, packet: RtpPacket, arrival: Arrival): void {

@@ -4,6 +4,8 @@ import type { Arrival } from '../../leg/reception.ts';
 import type { Mapping, Section } from '../../leg/section.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/sequence-map.ts';
 import type { Stream } from '../../leg/stream.ts';
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
 import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
@@ -112,6 +114,18 @@ export class Lane {
     const ssrc = outlet.signedSsrc;
     outlet.renumbers = !this.map.identity;
     outlet.send(this.transcoding ? ecn.mark(ssrc, sequence) : ecn.pass(ssrc, sequence, packet.ecn));
+  }
+
+  plan(terms: Terms, next: ExtendedSequence): boolean {
+    if (this.transcoding || this.stampsNtp || !this.select(this.stream.format.payloadType)) return false;
+    return this.outlet.plan(terms, this.payloadType, this.map.peek(next), 0);
+  }
+
+  credit(run: Run, last: ExtendedSequence): void {
+    const { outlet, map } = this;
+    const sequence = map.forward(last);
+    outlet.renumbers = !map.identity;
+    outlet.credit(run, sequence, run.timestamp);
   }
 
   close(): void {

@@ -35,14 +35,14 @@ export class ReportRelay {
     private readonly views: ReadonlyMap<Session, View>,
   ) {}
 
-  relay(from: View, packets: readonly RtcpPacket[]): void {
+  relay(from: View, packets: readonly RtcpPacket[], arrival: number): void {
     for (const bulletin of readBulletins(from, packets)) {
       const parcels = sortIntoParcels(from, bulletin);
       for (const view of this.views.values()) {
         const hears = this.hears(view, bulletin.member);
         const parcel = parcels.get(view.session);
         const alias = hears || parcel ? view.alias(bulletin.member) : undefined;
-        if (alias) this.hold(alias, bulletin, parcel ?? new Parcel(), hears);
+        if (alias) this.hold(alias, bulletin, parcel ?? new Parcel(), hears, arrival);
       }
     }
   }
@@ -57,10 +57,9 @@ export class ReportRelay {
     return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
   }
 
-  private hold(alias: Alias, bulletin: Bulletin, parcel: Parcel, hears: boolean): void {
+  private hold(alias: Alias, bulletin: Bulletin, parcel: Parcel, hears: boolean, arrival: number): void {
     const { view, ssrc, lane } = alias;
     const { session } = view;
-    const arrival = session.timeline.now;
     const info = hears ? bulletin.info : undefined;
     const sent: SenderInfo | undefined = info && {
       ...info,
@@ -95,7 +94,7 @@ export class ReportRelay {
         ...others,
       ];
     };
-    session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold);
+    session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold, arrival);
   }
 }
 

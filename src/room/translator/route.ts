@@ -5,8 +5,9 @@ import type { Arrival } from '../../leg/reception.ts';
 import type { Section } from '../../leg/section.ts';
 import { UNMAPPED } from '../../leg/sequence-map.ts';
 import type { Stream } from '../../leg/stream.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
-import type { RtpPacket } from '../../wire/rtp.ts';
+import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
 import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
 import { Interest, type InterestedRoute } from '../interest.ts';
 import { outletStats } from '../leg-stats.ts';
@@ -37,6 +38,8 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
   /** The durations that the leg asked for, in ms; 0 where it did not, or the codec cannot be cut. */
   private ptime = 0;
   private maxPtime = 0;
+  /** A length that shows a packet to have the duration asked for; 0 if none is known to. */
+  private fittingLength = 0;
   /** A leg that joins a running stream has missed its SRs. */
   private joinedLate: boolean;
 
@@ -77,6 +80,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
       ? this.section.description
       : {};
     if (ptime !== this.ptime || maxPtime !== this.maxPtime) this.stopRepacketising();
+    this.fittingLength = 0;
     this.ptime = ptime;
     this.maxPtime = maxPtime;
     this.gate.refresh();
@@ -99,6 +103,16 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
       const sequence = lane.number(reception.sequence, arrival);
       if (sequence !== UNMAPPED) this.send(packet, sequence);
     }
+  }
+
+  plan(terms: Terms, next: ExtendedSequence): boolean {
+    if (!this.gate.open) return true;
+    if (this.repacketiser || this.joinedLate) return false;
+    if (this.ptime + this.maxPtime > 0) {
+      if (this.fittingLength === 0) return false;
+      terms.requireLength(this.fittingLength);
+    }
+    return this.lane.plan(terms, next);
   }
 
   emit(packet: RtpPacket, first: ExtendedSequence, last: ExtendedSequence): void {
@@ -190,6 +204,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
     if (isAuxiliary(format)) return false;
     const duration = Repacketiser.duration(packet, format);
     const misfit = this.ptime > 0 ? Math.abs(duration - this.ptime) > 0.1 : duration > this.maxPtime;
+    if (!misfit && format.codec !== 'opus') this.fittingLength = RTP_HEADER + packet.payloadLength;
     if (!misfit || duration === 0) return false;
     this.repacketiser = new Repacketiser(this.room.timeline, this.ptime || this.maxPtime, this);
     this.room.meter.series(REPACKETISED).value++;

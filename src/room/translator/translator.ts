@@ -95,10 +95,10 @@ export class Translator implements Mode {
     emitStreamEnded(this.room, stream, reason);
   }
 
-  rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void {
+  rtcpReceived(session: Session, packets: readonly RtcpPacket[], arrival: number): void {
     this.view(session).audience.recount();
     this.feedback.relay(this.view(session), packets);
-    this.reports.relay(this.view(session), packets);
+    this.reports.relay(this.view(session), packets, arrival);
   }
 
   ecnChanged(session: Session): void {

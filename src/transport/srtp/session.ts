@@ -32,7 +32,7 @@ export interface SrtpContext {
 export class SrtpSession {
   suite: SrtpSuite | undefined;
   sealer: Sealer | undefined;
-  private opener: Opener | undefined;
+  opener: Opener | undefined;
   private old: Opener | undefined;
   private oldUntil = 0;
 

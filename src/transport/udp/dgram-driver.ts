@@ -3,7 +3,7 @@ import type { Meter } from '../../base/meter.ts';
 import { MAX_DATAGRAM } from '../../wire/datagram.ts';
 import { Address } from './address.ts';
 import { type Driver, type DriverClient, Incoming } from './driver.ts';
-import { SEND_ERRORS } from './metrics.ts';
+import { BATCHES, SEND_ERRORS } from './metrics.ts';
 import { Outgoing } from './outbox.ts';
 
 const BUFFER_BYTES = 4 << 20;
@@ -75,6 +75,7 @@ export class DgramDriver implements Driver {
   }
 
   send(bytes: Buffer, descriptors: Int32Array, count: number): void {
+    this.meter.count(BATCHES, 'out');
     for (let at = 0; at < count * Outgoing.WORDS; at += Outgoing.WORDS) {
       const start = descriptors[at + Outgoing.OFFSET] as number;
       const end = start + (descriptors[at + Outgoing.LENGTH] as number);
@@ -104,6 +105,7 @@ export class DgramDriver implements Driver {
 
   private receive(id: number, payload: Buffer, source: RemoteInfo): void {
     const { bytes, incoming } = this.client;
+    this.meter.count(BATCHES, 'in');
     payload.copy(bytes, 0, 0, MAX_DATAGRAM);
     incoming[Incoming.SOCKET] = id;
     incoming[Incoming.LENGTH] = payload.length;

@@ -3,7 +3,7 @@ import type { Meter, Series } from '../../base/meter.ts';
 import { type Datagram, type Ecn, MAX_DATAGRAM, NOT_ECT } from '../../wire/datagram.ts';
 import { Address } from './address.ts';
 import { Incoming } from './driver.ts';
-import { BATCHES, DROP, FORWARDING_DELAY } from './metrics.ts';
+import { DROP, FORWARDING_DELAY } from './metrics.ts';
 import { type Outbox, RECEIVE_SLOTS } from './outbox.ts';
 import type { DatagramHandler } from './sockets.ts';
 
@@ -18,7 +18,6 @@ export class Dispatcher {
   private readonly arrivals = new Float64Array(2 * RECEIVE_SLOTS);
   private forwarded = 0;
   private readonly drops: Drops;
-  private readonly batches: Series;
   private readonly delay: Series;
 
   constructor(
@@ -28,7 +27,6 @@ export class Dispatcher {
   ) {
     this.datagram = { memory: outbox.memory, start: 0, end: 0, ecn: NOT_ECT, arrival: 0 };
     this.drops = new Drops(meter);
-    this.batches = meter.series(BATCHES, 'in');
     this.delay = meter.series(FORWARDING_DELAY);
   }
 
@@ -52,7 +50,6 @@ export class Dispatcher {
   /** `clock.now` is when the batch was read. */
   dispatch(count: number, clock: { readonly now: number }): void {
     const { incoming, datagram, outbox } = this;
-    this.batches.value++;
     for (let slot = 0, at = 0; slot < count; slot++, at += Incoming.WORDS) {
       const handler = this.handlers[incoming[at + Incoming.SOCKET] as number];
       const length = incoming[at + Incoming.LENGTH] as number;

@@ -1,8 +1,9 @@
 import { getSystemErrorName } from 'node:util';
 import type { Meter, Series } from '../../base/meter.ts';
+import type { ShortcutTable, TableHandle } from '../shortcuts/table.ts';
 import type { Address } from './address.ts';
 import type { Driver, DriverClient } from './driver.ts';
-import { KERNEL_DROPS, SEGMENTED_PACKETS, SEGMENTED_SENDS, SEND_ERRORS } from './metrics.ts';
+import { BATCHES, KERNEL_DROPS, SEGMENTED_PACKETS, SEGMENTED_SENDS, SEND_ERRORS } from './metrics.ts';
 import type { Moderation } from './moderation.ts';
 
 const NEVER = Number.POSITIVE_INFINITY;
@@ -14,22 +15,41 @@ type Handle = { readonly udp: unique symbol };
 
 /** src/native/udp.cc. */
 export interface UdpAddon {
-  udpOpen(onReady: () => void, segmentation: boolean): Handle;
+  udpOpen(
+    onReady: () => void,
+    bytes: Buffer,
+    incoming: Int32Array,
+    report: Float64Array,
+    shortcuts: TableHandle,
+    segmentation: boolean,
+    leads: boolean,
+  ): Handle;
   udpClose(udp: Handle): void;
-  udpNow(udp: Handle): number;
+  udpReadClock(udp: Handle): void;
   udpWakeAt(udp: Handle, deadline: Float64Array): void;
   /** While muted, sockets do not call `onReady`; the timer still does. */
   udpMute(udp: Handle, muted: boolean): void;
   udpBind(udp: Handle, local: Int32Array): number;
   udpUnbind(udp: Handle, socket: number): void;
-  udpReceive(udp: Handle, bytes: Buffer, descriptors: Int32Array, report: Float64Array): number;
-  udpSend(udp: Handle, bytes: Buffer, descriptors: Int32Array, count: number, report: Float64Array): void;
+  udpSetReportPatience(udp: Handle, ms: number): void;
+  udpReceive(udp: Handle): void;
+  udpSend(udp: Handle, descriptors: Int32Array, count: number): void;
+}
+
+/** `Report` in src/native/descriptors.h. An increment for each of the driver's counters follows. */
+const [CLOCK, RECEIVED, SLEPT, COUNTERS] = [0, 1, 2, 3];
+
+export interface NativeOptions {
+  segmentation: boolean;
+  leads: boolean;
+  shortcuts: ShortcutTable;
+  moderation: Moderation;
 }
 
 /** Batched UDP through the addon. */
 export class NativeDriver implements Driver {
   private readonly udp: Handle;
-  /** The clock, then an increment for each of `counters`: `Report` in src/native/descriptors.h. */
+  private readonly moderation: Moderation;
   private readonly report: Float64Array;
   private readonly counters: Series[];
   /** When the client is to be woken, when muted sockets are next read, and what the timer is set to. */
@@ -44,10 +64,12 @@ export class NativeDriver implements Driver {
     private readonly addon: UdpAddon,
     private readonly client: DriverClient,
     meter: Meter,
-    segmentation: boolean,
-    private readonly moderation: Moderation,
+    { segmentation, leads, shortcuts, moderation }: NativeOptions,
   ) {
+    this.moderation = moderation;
     this.counters = [
+      meter.series(BATCHES, 'in'),
+      meter.series(BATCHES, 'out'),
       meter.series(KERNEL_DROPS),
       meter.series(SEGMENTED_SENDS),
       meter.series(SEGMENTED_PACKETS),
@@ -55,21 +77,31 @@ export class NativeDriver implements Driver {
       meter.series(SEND_ERRORS, 'unreachable'),
       meter.series(SEND_ERRORS, 'other'),
     ];
-    this.report = new Float64Array(1 + this.counters.length);
-    this.udp = addon.udpOpen(() => this.serve(), segmentation);
-    this.readClock();
+    this.report = new Float64Array(COUNTERS + this.counters.length);
+    const { bytes, incoming } = client;
+    const serve = (): void => this.serve();
+    this.udp = addon.udpOpen(serve, bytes, incoming, this.report, shortcuts.handle, segmentation, leads);
   }
 
   get now(): number {
-    return this.report[0] as number;
+    return this.report[CLOCK] as number;
+  }
+
+  get slept(): number {
+    return this.report[SLEPT] as number;
   }
 
   readClock(): void {
-    this.report[0] = this.addon.udpNow(this.udp);
+    if (!this.closed) this.addon.udpReadClock(this.udp);
+  }
+
+  setReportPatience(ms: number): void {
+    if (!this.closed) this.addon.udpSetReportPatience(this.udp, ms);
   }
 
   readMore(): number {
-    const count = this.addon.udpReceive(this.udp, this.client.bytes, this.client.incoming, this.report);
+    this.addon.udpReceive(this.udp);
+    const count = (this.report[RECEIVED] as number) | 0;
     this.received += count;
     return count;
   }
@@ -90,8 +122,8 @@ export class NativeDriver implements Driver {
     this.addon.udpUnbind(this.udp, id);
   }
 
-  send(bytes: Buffer, descriptors: Int32Array, count: number): void {
-    this.addon.udpSend(this.udp, bytes, descriptors, count, this.report);
+  send(_bytes: Buffer, descriptors: Int32Array, count: number): void {
+    this.addon.udpSend(this.udp, descriptors, count);
     this.tally();
   }
 
@@ -102,8 +134,8 @@ export class NativeDriver implements Driver {
 
   private serve(): void {
     const { addon, client } = this;
-    this.received = 0;
-    const count = this.readMore();
+    const count = (this.report[RECEIVED] as number) | 0;
+    this.received = count;
     const { now } = this;
     const expired = now >= (this.armed[0] as number);
     if (now >= this.deadline) this.deadline = NEVER;
@@ -125,9 +157,9 @@ export class NativeDriver implements Driver {
 
   private tally(): void {
     const { report } = this;
-    for (let i = 1; i < report.length; i++) {
+    for (let i = COUNTERS; i < report.length; i++) {
       if (report[i] === 0) continue;
-      (this.counters[i - 1] as Series).value += report[i] as number;
+      (this.counters[i - COUNTERS] as Series).value += report[i] as number;
       report[i] = 0;
     }
   }

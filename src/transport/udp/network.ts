@@ -1,19 +1,21 @@
 import type { Meter } from '../../base/meter.ts';
 import { Refusal } from '../../base/refusal.ts';
-import { Timeline } from '../../base/timeline.ts';
+import { DrivenTimeline } from '../../base/timeline.ts';
 import { loadAddon } from '../../native/addon.ts';
+import { type ShortcutAddon, ShortcutTable } from '../shortcuts/table.ts';
 import { Address } from './address.ts';
 import { DgramDriver } from './dgram-driver.ts';
 import { Dispatcher } from './dispatcher.ts';
 import type { Driver, DriverClient } from './driver.ts';
-import { BATCHES } from './metrics.ts';
 import { BACKLOG, Moderation } from './moderation.ts';
 import { NativeDriver, type UdpAddon } from './native-driver.ts';
 import { Outbox } from './outbox.ts';
-import type { DatagramHandler, Socket, Sockets } from './sockets.ts';
+import type { DatagramHandler, Patience, Socket, Sockets } from './sockets.ts';
 
 /** For how many ms a timer that is due waits for a backlog of packets to be read. */
 const TIMER_PATIENCE = 2;
+/** After this many ms, timers that are due let packets go first again. */
+const TIMER_SLICE = 0.15;
 
 /** A worker looks for more before it sends, while it has read so few packets and each has so many copies. */
 const FEW_PACKETS = 4;
@@ -31,6 +33,10 @@ export interface NetworkOptions {
   segmentation?: boolean;
   /** The longest that a busy worker lets packets gather before it reads them, in ms. Zero never waits. */
   gather?: number;
+  /** False has TypeScript handle every packet as it comes. */
+  shortcuts?: boolean;
+  /** Whether the thread may sleep in the addon, and not in its event loop. Only one network on a thread may. */
+  leads?: boolean;
   /** Takes the place of the system's sockets and clock. */
   driver?: (client: DriverClient) => Driver;
   /** Is told what a packet handler or a timer threw; the rest carry on. By default, an uncaught exception. */
@@ -43,9 +49,10 @@ export function openNetwork(options: NetworkOptions): Network {
 
 /** Real sockets and the real clock, driving an I/O-free core on this thread's event loop. */
 export class Network {
-  readonly timeline: Timeline;
+  readonly timeline: DrivenTimeline;
   readonly sockets: Sockets = { bind: (port, handler) => this.bind(port, handler) };
   readonly outbox: Outbox;
+  readonly shortcuts: ShortcutTable | undefined;
   readonly native: boolean;
   /** Why `native` is false. */
   readonly fallbackReason: string | undefined;
@@ -57,6 +64,8 @@ export class Network {
   private readonly onError: (error: unknown) => void;
   /** When the driver will wake us. Left alone when the next deadline moves later: that saves a system call. */
   private alarm = Number.POSITIVE_INFINITY;
+  /** When timers were cut short, if they still are. */
+  private interruptedAt = Number.POSITIVE_INFINITY;
   private closed = false;
 
   constructor({
@@ -66,33 +75,43 @@ export class Network {
     native = true,
     segmentation = true,
     gather = 0.5,
+    shortcuts = true,
+    leads = false,
     driver,
     onError,
   }: NetworkOptions) {
     this.address = Address.parse(address, 0);
     this.onError = onError ?? throwUncaught;
-    const batches = meter.series(BATCHES, 'out');
     this.outbox = new Outbox(spareBytes, (bytes, descriptors, count) => {
-      if (this.closed) return;
-      batches.value++;
-      this.driver.send(bytes, descriptors, count);
+      if (!this.closed) this.driver.send(bytes, descriptors, count);
     });
     this.dispatcher = new Dispatcher(this.outbox, meter, this.onError);
 
-    this.moderation = new Moderation(gather);
+    const moderation = new Moderation(gather);
+    const { addon, reason } = native
+      ? loadAddon<UdpAddon & ShortcutAddon>()
+      : { reason: 'the addon is turned off' };
+    const table = addon && new ShortcutTable(addon, this.outbox, meter);
     const client: DriverClient = {
       bytes: this.outbox.memory.bytes,
       incoming: this.dispatcher.incoming,
+      shortcuts: table,
       wake: (count) => this.wake(count),
     };
-    const loaded = native && !driver ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
+    const options = table && { segmentation, leads, shortcuts: table, moderation };
     if (driver) this.driver = driver(client);
-    else if (loaded.addon)
-      this.driver = new NativeDriver(loaded.addon, client, meter, segmentation, this.moderation);
+    else if (addon && options) this.driver = new NativeDriver(addon, client, meter, options);
     else this.driver = new DgramDriver(client, meter);
-    this.native = loaded.addon !== undefined;
-    this.fallbackReason = loaded.reason;
-    this.timeline = new Timeline(this.driver.now);
+    this.moderation = moderation;
+    this.shortcuts = shortcuts ? table : undefined;
+    this.native = addon !== undefined;
+    this.fallbackReason = reason;
+    this.timeline = new DrivenTimeline(this.driver.now);
+  }
+
+  /** For how many ms the thread has slept that its event loop takes for work. */
+  get slept(): number {
+    return this.driver.slept ?? 0;
   }
 
   /** Enters the core from outside: advances the clock, calls `action`, flushes and re-arms the timer. */
@@ -107,9 +126,9 @@ export class Network {
     }
   }
 
-  /** Lets every packet wait unread for up to `ms`, or until the next timer. */
-  setPatience(ms: number): void {
-    this.moderation.patience = ms;
+  setPatience({ packets, reports }: Patience): void {
+    this.moderation.patience = packets;
+    this.driver.setReportPatience?.(reports);
   }
 
   /** Sends what is queued and closes every socket. */
@@ -149,15 +168,19 @@ export class Network {
     }
   }
 
+  /** Timers get at least as long as the packets that interrupted them, and so are never starved. */
   private fireTimers(): void {
-    const { timeline } = this;
+    const { timeline, driver } = this;
+    const until = driver.now + Math.max(TIMER_SLICE, driver.now - this.interruptedAt);
     do {
       try {
-        timeline.advance();
+        timeline.fireNext();
       } catch (error) {
         this.onError(error);
       }
-    } while (timeline.isDue(0));
+      if (timeline.isDue(0)) driver.readClock();
+    } while (timeline.isDue(0) && driver.now < until);
+    this.interruptedAt = timeline.isDue(0) ? driver.now : Number.POSITIVE_INFINITY;
   }
 
   private flush(): void {

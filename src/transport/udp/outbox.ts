@@ -5,12 +5,12 @@ import type { Address } from './address.ts';
 /** The words of an outgoing packet's descriptor. src/native/descriptors.h mirrors them. */
 export const Outgoing = {
   SOCKET: 0,
-  OFFSET: 1,
-  /** Zero for a packet that is not to be sent after all. */
-  LENGTH: 2,
-  TOS: 3,
+  TOS: 1,
   /** Five words, for `Address.read`. */
-  ADDRESS: 4,
+  ADDRESS: 2,
+  OFFSET: 7,
+  /** Zero for a packet that is not to be sent after all. */
+  LENGTH: 8,
   /** The SRTP context, or -1 for a packet that leaves as it is. */
   CONTEXT: 9,
   /** The upper 32 bits of the 48-bit packet index; for RTP, the rollover counter. */

@@ -1,9 +1,9 @@
 import { describe, expect, it } from 'vitest';
-import { Timeline } from '../../../src/base/timeline.ts';
 import { EcnSender } from '../../../src/leg/ecn/sender.ts';
 import { CE, ECT0, ECT1, NOT_ECT } from '../../../src/wire/datagram.ts';
 import { seededRandom } from '../../support/random.ts';
 import { reportBlock, runFor } from '../../support/rtcp-session.ts';
+import { TestTimeline } from '../../support/timeline.ts';
 
 const MEDIA = 0xf000_0001;
 const NAMES = ['notEct', 'ect1', 'ect0', 'ce'];
@@ -13,7 +13,7 @@ const blackHole = (ecn) => (ecn === NOT_ECT ? ecn : undefined);
 
 /** 50 packets a second over `path`, to a receiver that reports each second in the given `style`. */
 function call({ method = 'rtp', ect = '0', copying = false, path = clean, style = 'xr' } = {}) {
-  const timeline = new Timeline(0);
+  const timeline = new TestTimeline(0);
   const changes = [];
   const sender = new EcnSender({
     timeline,

@@ -1,7 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { Meter } from '../../../src/base/meter.ts';
-import { Timeline } from '../../../src/base/timeline.ts';
 import { RtcpAggregator } from '../../../src/leg/rtcp/aggregator.ts';
 import { cnamePacket } from '../../../src/leg/rtcp/builder.ts';
 import { RTCP_MTU } from '../../../src/leg/rtcp/output.ts';
@@ -13,10 +12,11 @@ import {
   runFor,
   senderReport,
 } from '../../support/rtcp-session.ts';
+import { TestTimeline } from '../../support/timeline.ts';
 import { dissect } from '../../support/tshark.ts';
 
 function setUp(maxReports) {
-  const timeline = new Timeline(0);
+  const timeline = new TestTimeline(0);
   const output = recordingOutput(timeline, {}, maxReports);
   const aggregator = new RtcpAggregator(timeline, output, new Meter());
   const hold = (ssrc, packets, ms = 50) => aggregator.hold({ ssrc, release: () => packets }, ms);

@@ -1,6 +1,5 @@
 import { describe, expect, it } from 'vitest';
 import { Meter } from '../../../src/base/meter.ts';
-import { Timeline } from '../../../src/base/timeline.ts';
 import { RtcpAggregator } from '../../../src/leg/rtcp/aggregator.ts';
 import { cnamePacket } from '../../../src/leg/rtcp/builder.ts';
 import { RTCP_MTU } from '../../../src/leg/rtcp/output.ts';
@@ -15,6 +14,7 @@ import {
   scheduled,
   senderReport,
 } from '../../support/rtcp-session.ts';
+import { TestTimeline } from '../../support/timeline.ts';
 
 // The figures in docs/rtcp.md are these tests' annotations: run them with --reporter=verbose.
 
@@ -107,7 +107,7 @@ describe.each(SIZES)('with %i SSRCs', { timeout: 60_000 }, (count) => {
   });
 
   it.for([50, 100])('a hold of %i ms loses and overholds no forwarded report', async (hold, { annotate }) => {
-    const timeline = new Timeline(0);
+    const timeline = new TestTimeline(0);
     const random = seededRandom(3);
     const output = recordingOutput(timeline);
     const aggregator = new RtcpAggregator(timeline, output, new Meter());
@@ -134,9 +134,9 @@ describe.each(SIZES)('with %i SSRCs', { timeout: 60_000 }, (count) => {
     await annotate(`datagrams saved ${(100 - (100 * output.sent.length) / offered).toFixed(1)}%`);
     expect(output.sent.flatMap(({ packets }) => reportersOf(packets))).toHaveLength(offered);
     expect([aggregator.reports, aggregator.datagrams]).toEqual([offered, output.sent.length]);
-    expect(longest).toBeCloseTo(hold, 3);
-    // Each hold gathers what the other sources send meanwhile, and 15 reports fill a datagram.
-    const gathered = 1 + ((count - 1) * hold) / 1000;
+    expect(longest).toBeLessThanOrEqual(hold);
+    // The mean number of reports in a period that has any. 15 fill a datagram.
+    const gathered = (count * hold) / 1000 / (1 - (1 - hold / 1000) ** count);
     expect(offered / output.sent.length).toBeGreaterThan((0.9 * gathered) / Math.ceil(gathered / 15));
   });
 });

@@ -1,11 +1,11 @@
 import { Drops } from '../../../src/base/drops.ts';
 import { Meter } from '../../../src/base/meter.ts';
-import { Timeline } from '../../../src/base/timeline.ts';
 import { Consensus } from '../../../src/room/pause/consensus.ts';
 import { PauseGate } from '../../../src/room/pause/gate.ts';
 import { readPauseMessages } from '../../../src/room/pause/messages.ts';
 import { ModelReceiver, ModelSender } from '../../support/pause-endpoints.ts';
 import { seededRandom } from '../../support/random.ts';
+import { TestTimeline } from '../../support/timeline.ts';
 
 export const WEIR = 0x0e0e0e0e;
 export const STREAM = 0xf0000001;
@@ -13,7 +13,7 @@ export const DELAY = 10;
 
 /** Gates and consensuses between model endpoints, over links that can lose and reorder RTCP. */
 export class Rig {
-  timeline = new Timeline(1_000_000);
+  timeline = new TestTimeline(1_000_000);
   meter = new Meter();
   loss = 0;
   jitter = 0;

@@ -1,0 +1,101 @@
+import { TICK, type Timeline, type Timer, tickAfter } from '../base/timeline.ts';
+import type { Scope } from '../transport/link.ts';
+import type { ShortcutTable } from '../transport/shortcuts/table.ts';
+import { Shortcut } from './shortcut.ts';
+import type { Stream } from './stream.ts';
+
+/** The longest that a packet goes unaccounted for, in ms. */
+const PATIENCE = 2000;
+
+/**
+ * Opening and closing a shortcut costs about as much as this many of its packets would. A room keeps a balance
+ * of what its shortcuts have saved, and when that is spent, does without them for `REST` ms.
+ */
+const COST = 2;
+const BALANCE = { first: 16, most: 64 };
+const REST = 2000;
+
+/**
+ * One room's shortcuts, and the timeline of all that is in the room. The room is either TypeScript's or the
+ * addon's: whatever touches it, be it a packet, a timer or a call, must `enter` first, which closes every
+ * shortcut and accounts for its packets. So no decision rests on old counts, and no shortcut on old decisions.
+ */
+export class Shortcuts implements Scope {
+  private readonly open: Shortcut[] = [];
+  private readonly candidates = new Map<Stream, Shortcut>();
+  /** Opens them again, after the timers that are due now. */
+  private readonly reopen: Timer;
+  private readonly expiry: Timer;
+  private balance = BALANCE.first;
+  private restUntil = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    private readonly timeline: Timeline,
+    private readonly table: ShortcutTable | undefined,
+  ) {
+    this.reopen = timeline.timer(() => this.openAll());
+    this.expiry = this.timer(() => {});
+  }
+
+  get now(): number {
+    return this.timeline.now;
+  }
+
+  timer(fire: () => void): Timer {
+    return this.timeline.timer(() => {
+      this.enter();
+      fire();
+    });
+  }
+
+  enter(): void {
+    if (this.open.length > 0) this.closeAll();
+  }
+
+  /** Is told of each packet of a steady stream. */
+  consider(stream: Stream): void {
+    if (!this.table || !stream.sink?.bypass || this.now < this.restUntil || this.candidates.has(stream))
+      return;
+    this.candidates.set(stream, new Shortcut(this.table, stream));
+    this.reopen.after(0);
+  }
+
+  expire(): void {
+    if (this.expiry.armed) this.expiry.after(0);
+  }
+
+  close(): void {
+    this.reopen.cancel();
+  }
+
+  private closeAll(): void {
+    const { open } = this;
+    const { length } = open;
+    this.expiry.cancel();
+    this.reopen.after(0);
+    let packets = 0;
+    while (open.length > 0) packets += (open.pop() as Shortcut).close();
+    this.balance = Math.min(this.balance + packets / length, BALANCE.most);
+  }
+
+  private openAll(): void {
+    const { candidates, now } = this;
+    const { terms } = this.table as ShortcutTable;
+    this.balance -= COST;
+    if (this.balance < 0) {
+      this.balance = BALANCE.first;
+      this.restUntil = now + REST;
+      candidates.clear();
+    }
+    terms.round++;
+    terms.patience = PATIENCE;
+    for (const [stream, shortcut] of candidates) {
+      if (shortcut.open()) this.open.push(shortcut);
+      else candidates.delete(stream);
+    }
+    // A long wait may end at any tick, which spreads a worker's rooms out.
+    const long = terms.patience === PATIENCE;
+    if (this.open.length > 0)
+      this.expiry.at(long ? tickAfter(now + PATIENCE - TICK) : tickAfter(now, terms.patience));
+  }
+}

@@ -1,0 +1,85 @@
+// One thread's sockets, in one epoll set, and its timer. See src/transport/udp/native-driver.ts.
+#pragma once
+
+#include <vector>
+
+#include "addon.h"
+#include "inbox.h"
+#include "pump.h"
+#include "receiver.h"
+#include "sender.h"
+#include "shortcuts.h"
+
+namespace weir {
+
+class Udp final : Pump::Owner, Sink {
+ public:
+  static constexpr size_t kMaxOutgoing = 1024;
+
+  // What it shares with TypeScript for as long as it is open.
+  struct Shared {
+    std::span<uint8_t> bytes;
+    Incoming* batch;
+    double* report;
+    Shortcuts* shortcuts;
+    std::vector<Retained> owners;
+  };
+
+  // With `leads`, the thread sleeps here and not in its event loop. At most one on a thread may.
+  Udp(napi_env env, napi_value onReady, Shared shared, bool segmentation, bool leads);
+
+  bool isOpen() const { return static_cast<bool>(epoll_); }
+  void close() override;
+
+  // Reports the time: milliseconds since the Unix epoch, unmoved by later steps of the wall clock.
+  double readClock();
+  // Once the deadline has passed, JavaScript is called on every turn until another is set.
+  void wakeAt(double deadline);
+  // While muted, only the timer has the sockets read.
+  void mute(bool muted);
+  // While there are shortcuts, routine reports wait until the next multiple of `ms`.
+  void setReportPatience(double ms) { reportPatience_ = ms; }
+
+  // Returns the socket's descriptor, or an errno, negated.
+  int bind(const Address& local);
+  void unbind(int fd);
+  // Reads the sockets, and hands over what no shortcut took.
+  void receive();
+  void send(std::span<const Outgoing> batch);
+
+ private:
+  // Half the slots, so that every ready socket has a share. epoll serves the rest in turn.
+  static constexpr size_t kMaxReady = Receiver::kSlots / 2;
+
+  void serve() override;
+  bool sleep(double loopDeadline) override;
+  void add(const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body) override;
+  double flush() override;
+
+  void watch(int fd);
+  const Socket* find(int fd) const;
+  std::span<Socket*> findReady(int timeout);
+  void read(int timeout);
+  double due() const { return std::fmin(deadline_, inbox_.deadline()); }
+  bool callIfDue();
+  void handOver();
+  void arm();
+
+  const double origin_;
+  Shared shared_;
+  Fd epoll_, timer_;
+  Pump::Pointer pump_;
+  // When JavaScript and the event loop are to be woken, and what the timer is set to.
+  double deadline_ = INFINITY, loopDeadline_ = INFINITY, armed_ = INFINITY;
+  double reportPatience_ = 0;
+  bool muted_ = false, loopReady_ = false;
+  // By descriptor.
+  std::vector<Socket> sockets_;
+  Socket* ready_[kMaxReady];
+  Inbox inbox_;
+  Receiver receiver_;
+  Sender sender_;
+  const Outgoing* order_[kMaxOutgoing];
+};
+
+}  // namespace weir
