@@ -1,5 +1,5 @@
 import type { Random } from '../../base/random.ts';
-import type { Timeline, Timer } from '../../base/timeline.ts';
+import { TICK, type Timeline, type Timer } from '../../base/timeline.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { deterministicInterval, type Group, randomize, trrInterval } from './interval.ts';
@@ -8,6 +8,11 @@ import type { RtcpOutput } from './output.ts';
 const NEVER = Number.NEGATIVE_INFINITY;
 /** How often a source with no RTCP bandwidth looks again: it may start to send, or be renegotiated. */
 const SILENT_RECHECK = 1000;
+
+/** The end of a wait. One of a second or more moves to the nearest tick, which leaves the mean as it is. */
+function after(start: number, wait: number): number {
+  return wait < 10 * TICK ? start + wait : Math.round((start + wait) / TICK) * TICK;
+}
 
 /** One of Weir's own SSRCs. */
 export interface LocalSource {
@@ -70,12 +75,12 @@ export class Participant {
   /** Draws the interval that begins at `tp`. */
   restart(tp: number, group: Group): void {
     this.tp = tp;
-    this.arm(tp + this.draw(group), group);
+    this.arm(this.draw(group), group);
   }
 
   /** Timer reconsideration (RFC 3550 §6.3.6): whether the slot has come. If not, the timer is set again. */
   reconsider(group: Group): boolean {
-    const tn = this.tp + this.draw(group);
+    const tn = this.draw(group);
     if (tn <= this.timeline.now) return true;
     this.arm(tn, group);
     return false;
@@ -96,7 +101,7 @@ export class Participant {
   /** When its slot would have come, had it not been aggregated (RFC 8108 §5.3.2 b). */
   effectiveTime(group: Group): number {
     let { tn } = this;
-    for (let next = this.tp + this.draw(group); next > tn; next = this.tp + this.draw(group)) tn = next;
+    for (let next = this.draw(group); next > tn; next = this.draw(group)) tn = next;
     return Math.max(Number.isFinite(tn) ? tn : this.tn, this.timeline.now);
   }
 
@@ -107,7 +112,7 @@ export class Participant {
     this.allowEarly = true;
     this.trrLast = trrLast;
     const trr = Math.max(trrInterval(this.output.description), this.source.idleInterval ?? 0);
-    this.suppressedUntil = trr > 0 ? trrLast + trr * (0.5 + this.random()) : NEVER;
+    this.suppressedUntil = trr > 0 ? after(trrLast, trr * (0.5 + this.random())) : NEVER;
     this.restart(tp, group);
     this.timer.at(this.due);
   }
@@ -134,8 +139,9 @@ export class Participant {
     this.restart(this.effectiveTime(group), group);
   }
 
+  /** A time for the report after the one at `tp`. */
   private draw(group: Group): number {
-    return randomize(this.interval(group), this.random);
+    return after(this.tp, randomize(this.interval(group), this.random));
   }
 
   private arm(tn: number, group: Group): void {
