@@ -48,6 +48,11 @@ export class Estimator {
     return this.exchange.total;
   }
 
+  /** Whether the rate is only that of a cut which may yet prove needless. */
+  get tentative(): boolean {
+    return this.beforeCut?.rate === Number.POSITIVE_INFINITY;
+  }
+
   /** Whether the path's queue is well above what the rate aims for. */
   get queueing(): boolean {
     return (this.reading?.queue ?? 0) > 2 * targetQueue(this.rate, this.tuning);
@@ -56,7 +61,10 @@ export class Estimator {
   /** `results` are in the order sent. `other` is what coupled flows deliver that they do not cover. */
   takeResults(results: readonly PacketResult[], other: number, now: number): void {
     const { signal, nada, tuning } = this;
-    for (const result of results) if (signal.add(result, tuning)) this.undoCut(result.sent);
+    for (const result of results) {
+      if (result.sent > this.cutAt + UNDO_MS) this.beforeCut = undefined;
+      if (signal.add(result, tuning)) this.undoCut();
+    }
     const { rate } = this;
     const newest = results.findLast(({ lost }) => !lost);
     if (newest) this.roundTrip += (now - newest.sent - this.roundTrip) / 4;
@@ -125,10 +133,10 @@ export class Estimator {
   }
 
   /** A packet sent at the old rate has met no queue, so the delay was a stall or one burst, and not overload. */
-  private undoCut(sent: number): void {
+  private undoCut(): void {
     const { beforeCut } = this;
     this.beforeCut = undefined;
-    if (!beforeCut || sent > this.cutAt + UNDO_MS) return;
+    if (!beforeCut) return;
     this.exchange.set(beforeCut.rate);
     this.proven = beforeCut.proven;
     this.congestedAt = beforeCut.congestedAt;

@@ -1,5 +1,5 @@
 import type { Meter } from '../../base/meter.ts';
-import type { Timeline, Timer } from '../../base/timeline.ts';
+import { TICK, type Timeline, type Timer, tickAfter } from '../../base/timeline.ts';
 import { AudioLimit } from '../../congestion/audio-limit.ts';
 import { MIN_RATE } from '../../congestion/flow-state.ts';
 import { Pacer } from '../../congestion/pacer.ts';
@@ -15,9 +15,8 @@ import { CONGESTED, PACING, PROBES, TARGET, TRIPS } from './metrics.ts';
 import type { CongestionState, CongestionStats } from './schema.ts';
 import { shareOut, type VideoFlow } from './sharing.ts';
 
-/** Ticks fall on multiples of these, so that a worker's legs share wake-ups. */
-const TICK_MS = 100;
-const IDLE_TICK_MS = 500;
+/** How often a link that is not limited is looked at. */
+const IDLE_TICK = 5 * TICK;
 /** A link that has carried all that is wanted for this long is no longer limited. */
 const FORGET_MS = 30_000;
 /** Stepped video's backlog is not hurried for this long after congestion. */
@@ -111,9 +110,9 @@ export class CongestionControl {
     else if (this.pacer) this.release(this.pacer);
     if (this.audioLimit.update(estimator.rate, this.audio.rate, estimator.congestedAt, now))
       this.leg.context.audioLimitChanged(this.leg);
-    const interval = this.pacer || this.coupling ? TICK_MS : IDLE_TICK_MS;
-    this.timer.at((Math.floor(now / interval) + 1) * interval);
-    this.enter(breakers.tripped ? 'tripped' : feedback.silent ? 'silent' : limited ? 'limited' : 'unlimited');
+    this.timer.at(tickAfter(now, this.pacer || this.coupling ? TICK : IDLE_TICK));
+    const heard = limited && !estimator.tentative ? 'limited' : 'unlimited';
+    this.enter(breakers.tripped ? 'tripped' : feedback.silent ? 'silent' : heard);
   }
 
   /** Follows the leg's options, and takes in what the association has done. */

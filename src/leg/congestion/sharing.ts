@@ -6,6 +6,8 @@ export type VideoClaim = SteppedClaim | FollowingClaim;
 
 /** Video that Weir thins by choosing layers. */
 export interface SteppedClaim extends Climber {
+  /** Whether it has just stepped up, so that a queue may be only that of its key frame. */
+  readonly settling: boolean;
   /** `rate` is its share, which the rung may not use up. */
   grant(rung: number, rate: number): void;
 }
@@ -68,7 +70,7 @@ export function shareOut(budget: Budget, videos: readonly VideoClaim[], data: Cl
   const provenPool = budget.rate > 0 ? (pool * budget.proven) / budget.rate : 0;
   const { rungs, used, next } = place(
     stepped,
-    pool * tolerance(budget),
+    pool * tolerance(budget, stepped),
     budget.backlog > BACKLOG_MS ? 0 : provenPool,
   );
   stepped.forEach((claim, index) => {
@@ -86,7 +88,8 @@ export function shareOut(budget: Budget, videos: readonly VideoClaim[], data: Cl
 }
 
 /** Video may stay on a rung a little above its share while no queue builds. A backlog beyond a key frame's must go. */
-function tolerance({ backlog, queueing }: Budget): number {
+function tolerance({ backlog, queueing }: Budget, videos: readonly SteppedClaim[]): number {
   if (backlog > LONG_BACKLOG_MS) return 0.6;
-  return queueing || backlog > BACKLOG_MS ? 0.95 : 1.1;
+  const queued = queueing || backlog > BACKLOG_MS;
+  return queued && !videos.some(({ settling }) => settling) ? 0.95 : 1.1;
 }

@@ -14,6 +14,8 @@ const GUESS = { rate: 150_000, factor: 3 };
 /** The wait before a step up, after a step down. It doubles when the step down undoes a recent step up. */
 const HOLD_MS = { first: 2000, last: 8000 };
 const UNDONE_WITHIN_MS = 10_000;
+/** How long the key frame of a step up takes to be asked for, and to drain from a nearly full link. */
+const SETTLE_MS = 3000;
 /** A layer that would overflow the whole link by this much is not sent even until the next takes over. */
 const OVERFLOW = 1.3;
 /** The least that a sender is asked to fall to, and the least and most room that it is offered to grow. */
@@ -146,6 +148,7 @@ export class Allowance implements VideoFlow {
       rungs: rungs.map(({ rate }) => rate),
       rung,
       mayClimb: now - this.fellAt >= this.hold,
+      settling: now - this.roseAt < SETTLE_MS,
       grant,
     };
   }

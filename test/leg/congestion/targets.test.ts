@@ -25,24 +25,27 @@ test('a link of varying capacity is neither wasted nor overrun, with marks to go
   expect(loss).toBeLessThan(0.001);
 });
 
-test.each(['transport-cc', 'ccfb'])(
-  'with %s, layers follow the link without oscillating',
-  { timeout: SLOW },
-  (feedback) => {
-    const { room, log, pictures, fitted, recovered } = runLayers({
-      feedback,
-      falls: 4,
-      recovers: 30,
-      seconds: 46,
-    });
-    expect(pictures.findLast(({ second }) => second < 0.5).width).toBe(1280);
-    expect(fitted).toBeLessThanOrEqual(3);
-    expect(recovered).toBeLessThanOrEqual(15);
-    expect(pictures.filter(({ second }) => second > 7 && second < 30).length).toBeLessThanOrEqual(1);
-    expect(pictures.at(-1).width).toBe(1280);
-    expect(log.filter((packet) => packet.dropped && packet.time > 5000)).toEqual([]);
-    expect(log.filter((packet) => isAudio(packet) && packet.dropped).length).toBeLessThan(15);
-    expect(log.filter(isPadding).length).toBe(room.metric('weir_probe_packets_total'));
-    expect(room.eventsOf('congestion.changed').map(({ state }) => state)).toEqual(['limited']);
-  },
-);
+// With the later seeds, the step up to the middle layer meets a link that is full of padding.
+test.each([
+  ['transport-cc', 1],
+  ['transport-cc', 9],
+  ['ccfb', 1],
+  ['ccfb', 4],
+])('with %s and seed %i, layers follow the link without oscillating', { timeout: SLOW }, (feedback, seed) => {
+  const { room, log, pictures, fitted, recovered } = runLayers({
+    feedback,
+    seed,
+    falls: 4,
+    recovers: 30,
+    seconds: 46,
+  });
+  expect(pictures.findLast(({ second }) => second < 0.5).width).toBe(1280);
+  expect(fitted).toBeLessThanOrEqual(3);
+  expect(recovered).toBeLessThanOrEqual(15);
+  expect(pictures.filter(({ second }) => second > 7 && second < 30).length).toBeLessThanOrEqual(1);
+  expect(pictures.at(-1).width).toBe(1280);
+  expect(log.filter((packet) => packet.dropped && packet.time > 5000)).toEqual([]);
+  expect(log.filter((packet) => isAudio(packet) && packet.dropped).length).toBeLessThan(15);
+  expect(log.filter(isPadding).length).toBe(room.metric('weir_probe_packets_total'));
+  expect(room.eventsOf('congestion.changed').map(({ state }) => state)).toEqual(['limited']);
+});
