@@ -1,3 +1,8 @@
+/** Goes ahead of a timer. Returns whether it did anything, which may have moved or cancelled the timer. */
+export interface Guard {
+  enter(): boolean;
+}
+
 /** A reusable one-shot timer on a {@link Timeline}. Arming it allocates nothing. */
 export class Timer {
   /** When it fires; `Infinity` while unarmed. */
@@ -10,6 +15,7 @@ export class Timer {
   constructor(
     private readonly timeline: DrivenTimeline,
     readonly fire: () => void,
+    readonly guard: Guard | undefined,
   ) {}
 
   get armed(): boolean {
@@ -68,8 +74,8 @@ export class DrivenTimeline implements Timeline {
     return this.heap.length > 0 && (this.heap[0] as Timer).deadline + ms <= this.now;
   }
 
-  timer(fire: () => void): Timer {
-    return new Timer(this, fire);
+  timer(fire: () => void, guard?: Guard): Timer {
+    return new Timer(this, fire, guard);
   }
 
   /** Moves to the clock's time, and fires nothing. */
@@ -77,9 +83,10 @@ export class DrivenTimeline implements Timeline {
     if (clock.now > this.now) this.now = clock.now;
   }
 
-  /** Fires the earliest timer, which must be due. A late timer sees the real time, not its deadline. */
+  /** Fires the earliest timer, which must be due, or else its guard. A late timer sees the real time, not its deadline. */
   fireNext(): void {
     const timer = this.heap[0] as Timer;
+    if (timer.guard?.enter()) return;
     this.unschedule(timer);
     timer.fire();
   }

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
 import { userStateFolder } from '../cluster/state/storage.ts';
 import { createServer, type Server } from '../control/server.ts';
 import { resolveSettings, type ServerOptions, SettingError } from '../control/settings.ts';
@@ -7,6 +8,12 @@ import { deferThreads } from '../native/precedence.ts';
 import { readConfiguration } from './configuration.ts';
 import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';
+
+/**
+ * V8 would collect a small heap whole after every few MB, and have each scavenge wait for helper threads that
+ * may have no core. Both stop media. These are the whole process's, and so not for `createServer` to set.
+ */
+const V8_FLAGS = '--heap-growing-percent=100 --no-parallel-scavenge';
 
 export async function serve(args: readonly string[]): Promise<void> {
   const { options, originOf } = readConfiguration(args, process.env);
@@ -30,6 +37,7 @@ export async function serve(args: readonly string[]): Promise<void> {
 async function start(options: ServerOptions): Promise<Server> {
   const { mediaPorts, native } = resolveSettings(options);
   if (native) deferThreads();
+  setFlagsFromString(V8_FLAGS);
   return createServer({
     ...options,
     state: options.state ?? join(userStateFolder(), String(mediaPorts.first)),

@@ -1,4 +1,4 @@
-import { TICK, type Timeline, type Timer, tickAfter } from '../base/timeline.ts';
+import { type DrivenTimeline, type Guard, TICK, type Timer, tickAfter } from '../base/timeline.ts';
 import type { Scope } from '../transport/link.ts';
 import type { ShortcutTable } from '../transport/shortcuts/table.ts';
 import { Shortcut } from './shortcut.ts';
@@ -19,8 +19,9 @@ const REST = 2000;
  * One room's shortcuts, and the timeline of all that is in the room. The room is either TypeScript's or the
  * addon's: whatever touches it, be it a packet, a timer or a call, must `enter` first, which closes every
  * shortcut and accounts for its packets. So no decision rests on old counts, and no shortcut on old decisions.
+ * Checkpoints alone need not: what they reserve ahead of a count is more than a run.
  */
-export class Shortcuts implements Scope {
+export class Shortcuts implements Scope, Guard {
   private readonly open: Shortcut[] = [];
   private readonly candidates = new Map<Stream, Shortcut>();
   /** Opens them again, after the timers that are due now. */
@@ -30,7 +31,7 @@ export class Shortcuts implements Scope {
   private restUntil = Number.NEGATIVE_INFINITY;
 
   constructor(
-    private readonly timeline: Timeline,
+    private readonly timeline: DrivenTimeline,
     private readonly table: ShortcutTable | undefined,
   ) {
     this.reopen = timeline.timer(() => this.openAll());
@@ -42,14 +43,13 @@ export class Shortcuts implements Scope {
   }
 
   timer(fire: () => void): Timer {
-    return this.timeline.timer(() => {
-      this.enter();
-      fire();
-    });
+    return this.timeline.timer(fire, this);
   }
 
-  enter(): void {
-    if (this.open.length > 0) this.closeAll();
+  enter(): boolean {
+    if (this.open.length === 0) return false;
+    this.closeAll();
+    return true;
   }
 
   /** Is told of each packet of a steady stream. */
@@ -74,8 +74,13 @@ export class Shortcuts implements Scope {
     this.expiry.cancel();
     this.reopen.after(0);
     let packets = 0;
-    while (open.length > 0) packets += (open.pop() as Shortcut).close();
-    this.balance = Math.min(this.balance + packets / length, BALANCE.most);
+    try {
+      while (open.length > 0) packets += (open.pop() as Shortcut).close();
+    } finally {
+      // One that stayed open would spend SRTP indices that no ledger knows of.
+      this.enter();
+    }
+    this.balance = Math.min(this.balance + ((packets / length) | 0), BALANCE.most);
   }
 
   private openAll(): void {

@@ -11,43 +11,53 @@ namespace weir {
 
 class Inbox {
  public:
-  // More would hold media up while they are handled.
-  static constexpr size_t kMaxWaitingReports = 8;
+  // How many reports may wait, and how many are handed over at a time, so that media goes on in between.
+  static constexpr size_t kMaxWaiting = 32, kHelping = 1;
 
   Inbox(uint8_t* bytes, Incoming* batch) : bytes_(bytes), batch_(batch) {}
 
-  size_t size() const { return size_; }
   // When TypeScript must be given them.
   double deadline() const { return deadline_; }
   const Incoming& at(size_t slot) const { return batch_[slot]; }
   uint8_t* payload(size_t slot) const { return bytes_ + slot * kSlotBytes; }
 
+  // Takes back the slots that were handed over, and returns the first that is free.
+  size_t reclaim() {
+    size_ -= given_;
+    for (size_t slot = 0; slot < size_ && given_ > 0; slot++) {
+      move(slot + given_, slot);
+      arrivals_[slot] = arrivals_[slot + given_];
+    }
+    given_ = 0;
+    return size_;
+  }
+
   // Adds the datagram in a later slot. A routine report may wait until the next multiple of `patience` ms.
   void keep(size_t slot, double arrival, double patience) {
-    if (slot != size_) {
-      batch_[size_] = batch_[slot];
-      memcpy(payload(size_), payload(slot), std::min(batch_[slot].length, kSlotBytes));
-    }
-    bool waits = patience > 0 && size_ + 1 < kMaxWaitingReports && isRoutineReport(size_);
+    move(slot, size_);
+    bool waits = patience > 0 && isRoutineReport(size_);
+    urgent_ |= !waits;
+    waits &= size_ < kMaxWaiting;
     deadline_ = std::fmin(deadline_, waits ? (std::floor(arrival / patience) + 1) * patience : 0);
     arrivals_[size_++] = arrival;
   }
 
-  // What came on a socket must not reach the next one with its number.
-  void forget(int32_t socket) {
-    for (size_t slot = 0; slot < size_; slot++) {
-      if (batch_[slot].socket == socket) batch_[slot].socket = -1;
-    }
-  }
-
-  // Dates the datagrams against `now`, and returns how many there are. Their slots are then free to be reused.
+  // Returns how many of the first slots are TypeScript's until `reclaim`, with their ages as of `now`.
   size_t handOver(double now) {
-    for (size_t slot = 0; slot < size_; slot++) batch_[slot].age = std::lround(1000 * (now - arrivals_[slot]));
-    deadline_ = INFINITY;
-    return std::exchange(size_, 0);
+    given_ = urgent_ || size_ > 2 * kMaxWaiting ? size_ : std::min(size_, kHelping);
+    for (size_t slot = 0; slot < given_; slot++) batch_[slot].age = std::lround(1000 * (now - arrivals_[slot]));
+    urgent_ = false;
+    if (given_ == size_) deadline_ = INFINITY;
+    return given_;
   }
 
  private:
+  void move(size_t from, size_t to) {
+    if (from == to) return;
+    batch_[to] = batch_[from];
+    memcpy(payload(to), payload(from), std::min(batch_[from].length, kSlotBytes));
+  }
+
   // Whether it is nothing but SR, RR and SDES packets (RFC 3550 §6.1).
   bool isRoutineReport(size_t slot) const {
     size_t at = 0, length = batch_[slot].length;
@@ -61,7 +71,8 @@ class Inbox {
 
   uint8_t* const bytes_;
   Incoming* const batch_;
-  size_t size_ = 0;
+  size_t size_ = 0, given_ = 0;
+  bool urgent_ = false;
   double deadline_ = INFINITY;
   double arrivals_[Receiver::kSlots];
 };

@@ -23,19 +23,13 @@ Pump::Pump(napi_env env, napi_value callback, Owner& owner, bool leads) : env_(e
   for (uv_any_handle& each : handles_) each.handle.data = this;
 }
 
-namespace {
-
-void stayAwake(uv_idle_t*) {}
-
-}  // namespace
-
 Pump::Pointer Pump::watch(napi_env env, napi_value callback, Owner& owner, int sockets, int timer) {
   auto pump = new Pump(env, callback, owner, false);
   // These fail only for a descriptor that cannot be polled, or is watched already.
   uv_poll_init(pump->loop_, &pump->handles_[0].poll, sockets);
   uv_poll_init(pump->loop_, &pump->handles_[1].poll, timer);
   pump->mute(false);
-  uv_poll_start(&pump->handles_[1].poll, UV_READABLE, pump->handles_[0].poll.poll_cb);
+  uv_poll_start(&pump->handles_[1].poll, UV_READABLE, onReadable);
   return Pointer(pump);
 }
 
@@ -47,9 +41,10 @@ Pump::Pointer Pump::lead(napi_env env, napi_value callback, Owner& owner) {
   return Pointer(pump);
 }
 
+void Pump::onReadable(uv_poll_t* poll, int, int) { static_cast<Pump*>(poll->data)->owner_->serve(); }
+
 void Pump::mute(bool muted) {
   if (leads_) return;
-  auto onReadable = [](uv_poll_t* poll, int, int) { static_cast<Pump*>(poll->data)->owner_->serve(); };
   if (muted) uv_poll_stop(&handles_[0].poll);
   else uv_poll_start(&handles_[0].poll, UV_READABLE, onReadable);
 }
@@ -66,7 +61,7 @@ void Pump::turn() {
     again = timeout != 0 && owner_->sleep(timeout < 0 ? INFINITY : uv_now(loop_) + timeout + 1.0);
   }
   // With an idle handle active, the loop only looks, and does not wait.
-  if (owner_) uv_idle_start(idle, stayAwake);
+  if (owner_) uv_idle_start(idle, [](uv_idle_t*) {});
 }
 
 void Pump::stop() {

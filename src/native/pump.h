@@ -39,6 +39,7 @@ class Pump {
 
  private:
   Pump(napi_env env, napi_value callback, Owner& owner, bool leads);
+  static void onReadable(uv_poll_t* poll, int status, int events);
   void turn();
   void stop();
 

@@ -6,19 +6,11 @@
 namespace weir {
 namespace {
 
-// Kernel timestamps follow the wall clock. This bounds the error in a batch across which it is stepped.
-constexpr int64_t kMaxAgeMicroseconds = 10'000'000;
-
 template <typename T>
 T valueOf(const cmsghdr* header) {
   T value;
   memcpy(&value, CMSG_DATA(header), sizeof value);
   return value;
-}
-
-uint32_t age(const timespec& then, const timespec& now) {
-  int64_t elapsed = int64_t{now.tv_sec - then.tv_sec} * 1'000'000 + (now.tv_nsec - then.tv_nsec) / 1000;
-  return std::clamp<int64_t>(elapsed, 0, kMaxAgeMicroseconds);
 }
 
 }  // namespace
@@ -42,10 +34,8 @@ size_t Receiver::receive(std::span<Socket*> ready, size_t first) {
     ready = ready.first(unfinished);
   }
 
-  timespec now;
-  clock_gettime(CLOCK_REALTIME, &now);
   for (size_t slot = first; slot < count; slot++) {
-    batch_[slot] = describe(slot, now);
+    batch_[slot] = describe(slot);
     prepare(slot);
   }
   return count;
@@ -71,14 +61,16 @@ void Receiver::prepare(size_t index) {
   message.msg_controllen = sizeof slot.control;
 }
 
-Incoming Receiver::describe(size_t slot, const timespec& now) {
+Incoming Receiver::describe(size_t slot) {
   Socket& socket = *origins_[slot];
   Incoming incoming{socket.fd.get(), messages_[slot].msg_len, 0, 0, slots_[slot].source.toAddress()};
   msghdr* message = &messages_[slot].msg_hdr;
+  slots_[slot].stamp = 0;
   for (cmsghdr* header = CMSG_FIRSTHDR(message); header; header = CMSG_NXTHDR(message, header)) {
     auto is = [header](int level, int type) { return header->cmsg_level == level && header->cmsg_type == type; };
     if (is(SOL_SOCKET, SCM_TIMESTAMPNS)) {
-      incoming.age = age(valueOf<timespec>(header), now);
+      auto time = valueOf<timespec>(header);
+      slots_[slot].stamp = time.tv_sec * 1e3 + time.tv_nsec / 1e6;
     } else if (is(IPPROTO_IP, IP_TOS)) {
       incoming.ecn = valueOf<uint8_t>(header) & 3;
     } else if (is(IPPROTO_IPV6, IPV6_TCLASS)) {

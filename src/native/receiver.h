@@ -19,9 +19,12 @@ class Receiver {
 
   // Fills slots from `first` on, and returns their end. Reorders `ready`.
   size_t receive(std::span<Socket*> ready, size_t first);
+  // When the kernel received a slot's datagram, in ms of the wall clock; 0 if it does not say.
+  double stamp(size_t slot) const { return slots_[slot].stamp; }
 
  private:
   struct Slot {
+    double stamp;
     iovec payload;
     SocketAddress source;
     alignas(cmsghdr) char control[CMSG_SPACE(sizeof(timespec)) + 3 * CMSG_SPACE(sizeof(int))];
@@ -29,7 +32,7 @@ class Receiver {
 
   size_t read(Socket& socket, size_t first, size_t limit);
   void prepare(size_t slot);
-  Incoming describe(size_t slot, const timespec& now);
+  Incoming describe(size_t slot);
 
   uint8_t* const bytes_;
   Incoming* const batch_;

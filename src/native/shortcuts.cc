@@ -10,15 +10,17 @@
 namespace weir {
 namespace {
 
+// In the first word of a header (RFC 3550 §5.1).
+constexpr uint32_t kVersion = 0x8000'0000, kCsrcCount = 0x0f00'0000, kMarker = 0x0080'0000;
 // The sink is flushed once this much is written, so that sealed packets are sent while they are in the cache.
 constexpr size_t kFlushBytes = 32 << 10;
 
 // Whether a packet continues its stream in a way that needs no decision: next in order, in the same format,
 // with a payload, and with nothing in its headers to translate.
 bool continues(const Inlet& inlet, const Incoming& incoming, const uint8_t* packet) {
-  uint32_t word = load32(packet), csrcs = word >> 24 & 0x0f;
+  uint32_t word = load32(packet), csrcs = (word & kCsrcCount) >> 24;
   uint32_t step = load32(packet + 4) - inlet.timestamp;
-  return (word & 0xf07f'ffff) == (0x8000'0000 | inlet.payloadType << 16 | inlet.index.sequence) &&
+  return (word & ~(kCsrcCount | kMarker)) == (kVersion | inlet.payloadType << 16 | inlet.index.sequence) &&
          csrcs <= inlet.maxCsrcs && incoming.length > kRtpHeader + 4 * csrcs + size_t{inlet.tagBytes} &&
          (inlet.length == 0 || incoming.length == inlet.length + inlet.tagBytes) &&
          std::min(step, -step) <= inlet.maxStep && incoming.ecn == 0;
@@ -51,6 +53,7 @@ int32_t Shortcuts::open(const Inlet& inlet, std::span<const Copy> copies) {
   shortcut.taken = 0;
   shortcut.nextInBucket = kNone;
   shortcut.open = true;
+  shortcut.halted = false;
   shortcut.copies.assign(copies.begin(), copies.end());
   scratch_.resize(kFlushBytes + kMaxWaiting * (kSlotBytes + kTrailerRoom));
   return link;
@@ -66,24 +69,30 @@ size_t Shortcuts::close(int32_t id, std::span<uint8_t> into) {
   return shortcut.journal.drain(into.data(), spare_) - into.data();
 }
 
+void Shortcuts::prefetch(int32_t socket) const {
+  for (const void* line : lastRead_[uint32_t(socket) % lastRead_.size()]) __builtin_prefetch(line);
+}
+
 bool Shortcuts::take(const Incoming& incoming, uint8_t* payload, double arrival) {
   if (incoming.length < kRtpHeader || incoming.length > kSlotBytes || waiting_.size() == kMaxWaiting) return false;
-  int32_t id = linkTo(incoming.socket, incoming.source, load32(payload + 8));
+  const int32_t& id = linkTo(incoming.socket, incoming.source, load32(payload + 8));
   if (id == kNone) return false;
   Shortcut& shortcut = shortcuts_[id];
   Inlet& inlet = shortcut.inlet;
   std::optional<size_t> size = incoming.length;
-  if (shortcut.taken >= kMaxRun || !continues(inlet, incoming, payload)) size.reset();
+  if (shortcut.halted || shortcut.taken == kMaxRun || !continues(inlet, incoming, payload)) size.reset();
   else if (inlet.context >= 0) size = srtp::open(inlet.context, {payload, *size}, inlet.index.rollover);
-  if (!size) {
+  if (size < kRtpHeader) {
     // The rest of the stream must not overtake it.
-    shortcut.taken = kMaxRun;
+    shortcut.halted = true;
     return false;
   }
   inlet.index = inlet.index + 1;
   inlet.timestamp = load32(payload + 4);
   std::span packet(payload, *size);
-  waiting_.push_back({id, shortcut.taken++, packet, &shortcut.journal.add(packet, arrival, spare_)});
+  waiting_.push_back({id, shortcut.taken++, packet, arrival});
+  shortcut.journal.prefetch(*size);
+  lastRead_[uint32_t(incoming.socket) % lastRead_.size()] = {&id, &inlet, &shortcut.taken, shortcut.copies.data()};
   copies_ += shortcut.copies.size();
   return true;
 }
@@ -102,7 +111,7 @@ void Shortcuts::send(Sink& sink) {
     }
   }
   double now = sink.flush();
-  for (const Waiting& waiting : waiting_) waiting.entry->delay = now - waiting.entry->arrival;
+  for (auto [id, ordinal, packet, arrival] : waiting_) shortcuts_[id].journal.add(packet, arrival, now - arrival, spare_);
   waiting_.clear();
   copies_ = written_ = 0;
 }
@@ -111,7 +120,7 @@ void Shortcuts::emit(const Copy& copy, const Waiting& waiting, Sink& sink) {
   std::span<uint8_t> packet = waiting.packet, body = packet.subspan(kRtpHeader);
   Index index = copy.index + waiting.ordinal;
   uint8_t* header = &scratch_[written_];
-  store32(header, (load32(&packet[0]) & 0xff80'0000) | copy.payloadType << 16 | index.sequence);
+  store32(header, (load32(&packet[0]) & (kVersion | kCsrcCount | kMarker)) | copy.payloadType << 16 | index.sequence);
   store32(header + 4, load32(&packet[4]) + copy.timestampOffset);
   store32(header + 8, copy.ssrc);
   if (copy.context >= 0) {

@@ -2,6 +2,7 @@
 // See src/transport/shortcuts/table.ts.
 #pragma once
 
+#include <array>
 #include <span>
 #include <vector>
 
@@ -31,6 +32,8 @@ class Shortcuts {
   // Moves its journal to `into`, and returns the bytes that that takes.
   size_t close(int32_t id, std::span<uint8_t> into);
 
+  // Has the shortcut that a socket last fed fetched into the cache, while the socket is being read.
+  void prefetch(int32_t socket) const;
   // Takes a datagram if it is the very next of a stream with a shortcut. It must then stay put until `send`.
   bool take(const Incoming& incoming, uint8_t* payload, double arrival);
   // How many datagrams wait for `send`, and how many copies they make.
@@ -41,14 +44,14 @@ class Shortcuts {
  private:
   static constexpr int32_t kNone = -1;
 
-  struct Shortcut {
+  struct alignas(64) Shortcut {
     // Its index and timestamp move on with each packet.
     Inlet inlet;
     uint32_t taken = 0;
     int32_t nextInBucket = kNone;
-    bool open = false;
-    Journal journal;
+    bool open = false, halted = false;
     std::vector<Copy> copies;
+    Journal journal;
   };
 
   struct Waiting {
@@ -56,7 +59,7 @@ class Shortcuts {
     // How many the shortcut took before it.
     uint32_t ordinal;
     std::span<uint8_t> packet;
-    JournalEntry* entry;
+    double arrival;
 
     bool operator<(const Waiting& other) const {
       return shortcut != other.shortcut ? shortcut < other.shortcut : ordinal < other.ordinal;
@@ -70,6 +73,8 @@ class Shortcuts {
   std::vector<Shortcut> shortcuts_;
   std::vector<int32_t> vacant_;
   std::vector<int32_t> buckets_ = std::vector<int32_t>(4096, kNone);
+  // By socket, modulo its size: what `take` last read for it. Only ever prefetched, so they may dangle.
+  std::array<std::array<const void*, 4>, 1024> lastRead_{};
   Journal::Pages spare_;
   std::vector<Waiting> waiting_;
   size_t copies_ = 0;

@@ -16,6 +16,9 @@ namespace {
 // and each has so many copies, a look for the rest is cheap beside sending to every receiver twice.
 constexpr size_t kFewPackets = 4, kManyCopies = 4;
 
+// Kernel timestamps follow the wall clock, which can be set. These bound the harm, in ms.
+constexpr double kSkewLifetime = 10, kMaxAge = 10'000;
+
 int checked(int result, const char* call) {
   if (result < 0) throw std::system_error(errno, std::generic_category(), call);
   return result;
@@ -88,7 +91,6 @@ void Udp::unbind(int fd) {
   // Closing alone would leave it in the set while a child process, between fork and exec, holds a copy.
   epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, fd, nullptr);
   sockets_[fd] = Socket();
-  inbox_.forget(fd);
 }
 
 const Socket* Udp::find(int fd) const {
@@ -103,10 +105,11 @@ void Udp::serve() {
 
 bool Udp::sleep(double loopDeadline) {
   loopDeadline_ = origin_ + loopDeadline;
+  readClock();
   for (loopReady_ = false; !loopReady_;) {
     arm();
-    double asleep = readClock();
     if (muted_) {
+      double asleep = readClock();
       pollfd watched[] = {{timer_.get(), POLLIN, 0}, {pump_->loopFd(), POLLIN, 0}};
       poll(watched, 2, -1);
       shared_.report[kIdle] += readClock() - asleep;
@@ -135,16 +138,29 @@ void Udp::receive() {
   handOver();
 }
 
-void Udp::handOver() { shared_.report[kReceived] = inbox_.handOver(shared_.report[kClock]); }
+void Udp::handOver() { shared_.report[kReceived] = inbox_.handOver(readClock()); }
+
+double Udp::arrivalOf(size_t slot) {
+  double now = shared_.report[kClock];
+  if (now > skewReadAt_ + kSkewLifetime) {
+    skew_ = milliseconds(CLOCK_REALTIME) - (skewReadAt_ = readClock());
+  }
+  double arrival = receiver_.stamp(slot) - skew_;
+  // It came during the read, has no stamp, or the wall clock was set.
+  if (arrival > now) return std::fmin(arrival, readClock());
+  return arrival > now - kMaxAge ? arrival : now;
+}
 
 std::span<Socket*> Udp::findReady(int timeout) {
   epoll_event events[kMaxReady];
   double before = shared_.report[kClock];
   int found = epoll_wait(epoll_.get(), events, kMaxReady, timeout);
-  if (timeout != 0) shared_.report[kIdle] += readClock() - before;
+  double after = readClock();
+  if (timeout != 0) shared_.report[kIdle] += after - before;
   size_t count = 0;
   for (int i = 0; i < found; i++) {
     int fd = events[i].data.fd;
+    shared_.shortcuts->prefetch(fd);
     if (find(fd)) ready_[count++] = &sockets_[fd];
     else loopReady_ |= fd != timer_.get();
   }
@@ -159,13 +175,12 @@ void Udp::read(int timeout) {
     double arrival;
   } left[Receiver::kSlots];
   size_t leftCount = 0;
-  for (size_t slot = inbox_.size(), end;; timeout = 0) {
+  for (size_t slot = inbox_.reclaim(), end;; timeout = 0) {
     end = receiver_.receive(findReady(timeout), slot);
-    double now = readClock();
     if (end == slot) break;
     shared_.report[kBatchesIn]++;
     for (; slot < end; slot++) {
-      double arrival = now - inbox_.at(slot).age / 1e3;
+      double arrival = arrivalOf(slot);
       if (!shortcuts || !shortcuts->take(inbox_.at(slot), inbox_.payload(slot), arrival)) {
         left[leftCount++] = {slot, arrival};
       }

@@ -59,6 +59,7 @@ class Udp final : Pump::Owner, Sink {
   void watch(int fd);
   const Socket* find(int fd) const;
   std::span<Socket*> findReady(int timeout);
+  double arrivalOf(size_t slot);
   void read(int timeout);
   double due() const { return std::fmin(deadline_, inbox_.deadline()); }
   bool callIfDue();
@@ -71,6 +72,8 @@ class Udp final : Pump::Owner, Sink {
   Pump::Pointer pump_;
   // When JavaScript and the event loop are to be woken, and what the timer is set to.
   double deadline_ = INFINITY, loopDeadline_ = INFINITY, armed_ = INFINITY;
+  // How far the wall clock is ahead of ours.
+  double skew_ = 0, skewReadAt_ = 0;
   double reportPatience_ = 0;
   bool muted_ = false, loopReady_ = false;
   // By descriptor.

@@ -55,12 +55,12 @@ export interface LegCheckpoint {
 
 /** A worker posts these in batches, in the order that they happened. */
 export type Report =
-  | { type: 'ready'; capabilities: Capabilities }
+  | { type: 'ready'; capabilities: Capabilities; layout: Reading[] }
   | { type: 'warm' }
   | { type: 'result'; id: number; value: unknown }
   | { type: 'refusal'; id: number; kind: RefusalKind; message: string }
   | { type: 'fault'; id: number; error: unknown }
-  | { type: 'readings'; readings: Reading[] }
+  | { type: 'readings'; numbers: Float64Array }
   | { type: 'error'; error: unknown }
   | { type: 'load'; utilisation: number; overloaded: boolean }
   | { type: 'event'; event: MediaEvent }

@@ -1,19 +1,56 @@
-import type { Reading } from '../base/meter.ts';
+import type { Meter, Reading, Series } from '../base/meter.ts';
 
-/** Adds up the series that have the same name and labels. */
+type Sample = Reading['series'][number];
+
+/** Adds up the readings of each family. Every thread lists a family's series alike. */
 export function sumReadings(readings: readonly Reading[]): Reading[] {
   const sums = new Map<string, Reading>();
   for (const { family, series } of readings) {
-    const byLabels = new Map(sums.get(family.name)?.series.map((one) => [one.labels.join(' '), one]));
-    for (const { labels, value, counts } of series) {
-      const sum = byLabels.get(labels.join(' '));
-      byLabels.set(labels.join(' '), {
-        labels,
-        value: value + (sum?.value ?? 0),
-        counts: counts.map((count, bucket) => count + (sum?.counts[bucket] ?? 0)),
-      });
-    }
-    sums.set(family.name, { family, series: [...byLabels.values()] });
+    const earlier = sums.get(family.name)?.series;
+    sums.set(family.name, {
+      family,
+      series: earlier ? series.map((one, index) => add(one, earlier[index])) : series,
+    });
   }
   return [...sums.values()];
+}
+
+function add({ labels, value, counts }: Sample, other: Sample | undefined): Sample {
+  return {
+    labels,
+    value: value + (other?.value ?? 0),
+    counts: counts.map((count, bucket) => count + (other?.counts[bucket] ?? 0)),
+  };
+}
+
+/** A meter's numbers alone, which cross threads in a fraction of the time that its readings would hold media up. */
+export class Numbers {
+  /** What the numbers stand for. */
+  readonly layout: Reading[];
+  private readonly series: Series[];
+
+  constructor(meter: Meter) {
+    this.layout = meter.read();
+    this.series = this.layout.flatMap(({ family, series }) =>
+      series.map(({ labels }) => meter.series(family, ...labels)),
+    );
+  }
+
+  read(): Float64Array {
+    const numbers: number[] = [];
+    for (const { value, counts } of this.series) {
+      numbers.push(value);
+      for (let bucket = 0; bucket < counts.length; bucket++) numbers.push(counts[bucket] as number);
+    }
+    return new Float64Array(numbers);
+  }
+}
+
+export function readingsOf(layout: readonly Reading[], numbers: Float64Array): Reading[] {
+  let at = 0;
+  const next = (): number => numbers[at++] as number;
+  return layout.map(({ family, series }) => ({
+    family,
+    series: series.map(({ labels, counts }) => ({ labels, value: next(), counts: counts.map(next) })),
+  }));
 }

@@ -12,6 +12,7 @@ import type {
   Request,
   WorkerSetup,
 } from './messages.ts';
+import { readingsOf } from './readings.ts';
 
 /** How long a busy or stuck thread may hold up a scrape, and a shutdown, in ms. */
 const READ_PATIENCE = 2000;
@@ -140,6 +141,7 @@ export class Thread {
   private receive(report: Report): void {
     switch (report.type) {
       case 'ready':
+        this.readings = report.layout;
         this.onReady?.(report.capabilities);
         break;
       case 'warm':
@@ -158,7 +160,7 @@ export class Thread {
         this.calls.delete(report.id);
         break;
       case 'readings':
-        this.readings = report.readings;
+        this.readings = readingsOf(this.readings, report.numbers);
         this.reading = undefined;
         this.onReadings?.();
         break;

@@ -7,7 +7,8 @@ import { openNetwork } from '../transport/udp/network.ts';
 import { Checkpoints } from './checkpoints.ts';
 import { openHost } from './host.ts';
 import { LoadSampler } from './load.ts';
-import type { HostMethod, Report, Request, WorkerSetup } from './messages.ts';
+import type { Capabilities, HostMethod, Report, Request, WorkerSetup } from './messages.ts';
+import { Numbers } from './readings.ts';
 import { WarmUp } from './warm-up/warm-up.ts';
 
 const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet handler or a timer threw.');
@@ -21,6 +22,7 @@ const REPAIR_CACHE_BYTES = 64 * 1024 * 1024;
 const main = parentPort as MessagePort;
 const setup = workerData as WorkerSetup;
 const meter = new Meter();
+const numbers = new Numbers(meter);
 const batch: Report[] = [];
 const checkpoints = new Checkpoints(report);
 let lastErrorReport = Number.NEGATIVE_INFINITY;
@@ -40,7 +42,7 @@ const host = openHost(network, meter, setup, {
     report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
 });
 
-const warmUp = new WarmUp(setup, onError);
+const warmUp = new WarmUp(setup, network, onError);
 void warmUp
   .rehearse(setup.warmUp)
   .catch(onError)
@@ -59,16 +61,17 @@ main.on('message', (request: Request) => {
 
 const sampler = new LoadSampler(meter, network);
 const loadTimer = setInterval(reviewLoad, LOAD_INTERVAL);
-const reader = network.timeline.timer(() => report({ type: 'readings', readings: meter.read() }));
+const reader = network.timeline.timer(() => report({ type: 'readings', numbers: numbers.read() }));
 
-// This runs after an uncaught exception too, so a crash loses no count and no event.
+// This runs after an uncaught exception too, so a crash loses no event, and no count but those of open shortcuts.
 process.on('exit', () => {
-  batch.push({ type: 'readings', readings: meter.read() });
+  batch.push({ type: 'readings', numbers: numbers.read() });
   flush();
 });
 
 const { fallbackReason: reason } = network;
-report({ type: 'ready', capabilities: reason === undefined ? { native: true } : { native: false, reason } });
+const capabilities: Capabilities = reason === undefined ? { native: true } : { native: false, reason };
+report({ type: 'ready', capabilities, layout: numbers.layout });
 
 function call(id: number, method: HostMethod, args: unknown[]): Report {
   warmUp.stop();

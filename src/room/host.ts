@@ -3,7 +3,7 @@ import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
-import { TICK, type Timeline } from '../base/timeline.ts';
+import { type DrivenTimeline, TICK } from '../base/timeline.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { CaptureChunk, CaptureOptions } from '../transport/capture/capture.ts';
 import { Captures } from '../transport/capture/captures.ts';
@@ -21,7 +21,7 @@ import type { LegStats } from './stats.ts';
 
 /** All that the core is given of the outside world. */
 export interface HostContext {
-  readonly timeline: Timeline;
+  readonly timeline: DrivenTimeline;
   readonly random: Random;
   readonly meter: Meter;
   readonly transport: Transport;
@@ -73,7 +73,9 @@ export class RoomHost {
 
   /** Opens or updates one end of a link between two of the room's relays. Returns its port. */
   putTrunk(room: string, description: TrunkDescription): number {
-    return this.room(room).cascade.putTrunk(description);
+    const port = this.room(room).cascade.putTrunk(description);
+    this.reviewPatience();
+    return port;
   }
 
   /** Whether the other end has been heard lately. */
@@ -83,6 +85,7 @@ export class RoomHost {
 
   closeTrunk(room: string, relay: number): void {
     this.enter(room)?.cascade.closeTrunk(relay);
+    this.reviewPatience();
   }
 
   legStats(room: string, leg: string): LegStats {
@@ -139,7 +142,8 @@ export class RoomHost {
     let reports = TICK;
     for (const room of this.rooms.values()) {
       if (room.legs.size > 0 && mixing !== false) mixing = room.onlyMixes;
-      reports = Math.min(reports, room.settings.rtcpHold);
+      // A trunk does not say how long a report has waited, which would lengthen round trips.
+      reports = Math.min(reports, room.cascade.linked ? 0 : room.settings.rtcpHold);
     }
     this.context.setPatience?.({ packets: mixing ? FRAME : 0, reports });
   }

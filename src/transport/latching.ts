@@ -104,13 +104,13 @@ export class Latching implements Path {
       if (!isRtcp) this.notedUntil = now + NOTE_INTERVAL_MS;
     } else {
       const source = places.find(address) ?? places.latch(address, now, this.cutoff(isRtcp));
-      source.heard = now;
+      source.heard = Math.max(source.heard, now);
       this.notedUntil = now;
       if (!isRtcp) this.lastSender = source.address;
       this.host ??= source.address;
       if (this.mode === 'nat') this.follow(source, isRtcp);
     }
-    places.heard = now;
+    places.heard = Math.max(places.heard, now);
   }
 
   sources(): Address[] {
@@ -166,12 +166,12 @@ export class Latching implements Path {
     if (this.mode === 'nat') this.returnHome(address);
     if (!isRtcp) {
       this.lastSender = this.signalled?.rtp.equals(address) ? this.signalled.rtp : undefined;
-      this.media.signalledHeard = this.media.heard = now;
+      this.media.signalledHeard = Math.max(this.media.signalledHeard, now);
       if (this.media.latched.length > 0) this.media.trim(now - RTP_HOLD_MS);
     }
     // Under rtcp-mux its reports will come from the same port, so that place is taken before the first.
     if (isRtcp || this.muxed) {
-      this.reports.signalledHeard = now;
+      this.reports.signalledHeard = Math.max(this.reports.signalledHeard, now);
       if (this.reports.latched.length > 0) this.reports.trim(this.reportCutoff());
     }
   }

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { histogram, Meter } from '../../src/base/meter.ts';
-import { registryOf } from '../../src/control/metrics/readings.ts';
+import { exposition } from '../../src/control/metrics/readings.ts';
 import { sumReadings } from '../../src/plane/readings.ts';
 import { rtp } from '../support/packets.ts';
 import { startServer, type TestServer, udpPair, until } from '../support/server.ts';
@@ -13,7 +13,7 @@ beforeAll(async () => {
 });
 afterAll(() => weir.stop());
 
-test("workers' histograms add up to cumulative buckets", async () => {
+test("workers' histograms add up to cumulative buckets", () => {
   const family = histogram('weir_test_seconds', 'A test.', [1, 2]);
   const readings = [
     [0.5, 1.5],
@@ -23,8 +23,8 @@ test("workers' histograms add up to cumulative buckets", async () => {
     for (const sample of samples) meter.series(family).observe(sample);
     return meter.read();
   });
-  const text = await registryOf(sumReadings(readings)).getSingleMetricAsString(family.name);
-  expect(text.split('\n').slice(2)).toEqual([
+  const text = exposition(sumReadings(readings).filter((each) => each.family.name === family.name));
+  expect(text.trim().split('\n').slice(2)).toEqual([
     'weir_test_seconds_bucket{le="1"} 2',
     'weir_test_seconds_bucket{le="2"} 3',
     'weir_test_seconds_bucket{le="+Inf"} 4',

@@ -1,7 +1,9 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
+import { Meter } from '../../src/base/meter.ts';
 import { writeScript } from '../../src/plane/warm-up/script.ts';
 import { Stage } from '../../src/plane/warm-up/stage.ts';
 import { WarmUp } from '../../src/plane/warm-up/warm-up.ts';
+import { openNetwork } from '../../src/transport/udp/network.ts';
 import { startServer } from '../support/server.ts';
 import { SETTINGS } from '../support/sim-room.ts';
 
@@ -46,7 +48,9 @@ test('a rehearsal ends by itself, and shows in no count, gauge or load', async (
 });
 
 test('a rehearsal that is stopped plays no further scene', async () => {
-  const warmUp = new WarmUp({ media: SETTINGS, network: {} }, expect.unreachable);
+  const network = openNetwork({ address: '127.0.0.1', meter: new Meter() });
+  onTestFinished(() => network.close());
+  const warmUp = new WarmUp({ media: SETTINGS, network: {} }, network, expect.unreachable);
   const rehearsal = warmUp.rehearse(writeScript(true));
   while (warmUp.stages.length === 0) await new Promise(setImmediate);
   warmUp.stop();

@@ -5,7 +5,7 @@ import type { Service } from '../service/service.ts';
 import { VERSION } from '../version.ts';
 import { clusterRegistry } from './cluster.ts';
 import { legRegistry } from './legs.ts';
-import { registryOf } from './readings.ts';
+import { exposition } from './readings.ts';
 import { storageRegistry } from './storage.ts';
 
 /** What `/metrics` serves: the workers' meters, the server's state, and what the HTTP side counts. */
@@ -47,15 +47,15 @@ export class Metrics {
   ) {}
 
   async scrape(): Promise<string> {
+    const media = exposition(await this.service.plane.read());
     const registries = [
-      registryOf(await this.service.plane.read()),
       stateRegistry(this.service),
       storageRegistry(this.service),
       clusterRegistry(this.service),
       this.counted,
     ];
     if (this.perLeg) registries.push(await legRegistry(this.service));
-    return Registry.merge(registries).metrics();
+    return media + (await Registry.merge(registries).metrics());
   }
 }
 

@@ -1,37 +1,28 @@
-import { AggregatorRegistry, type Registry } from 'prom-client';
 import type { Family, Reading } from '../../base/meter.ts';
 
-interface Sample {
-  metricName?: string;
-  labels: Record<string, string | number>;
-  value: number;
+/**
+ * The workers' readings in Prometheus's text format. Their names and label values are Weir's own constants, and
+ * putting them through prom-client would take most of a scrape's time.
+ */
+export function exposition(readings: readonly Reading[]): string {
+  let text = '';
+  for (const { family, series } of readings) {
+    text += `# HELP ${family.name} ${family.help}\n# TYPE ${family.name} ${family.type}\n`;
+    for (const one of series) text += samples(family, one);
+    text += '\n';
+  }
+  return text;
 }
 
-/** A registry of values that were counted elsewhere. */
-export function registryOf(readings: readonly Reading[]): Registry {
-  const metrics = readings.map(({ family, series }) => ({
-    name: family.name,
-    help: family.help,
-    type: family.type,
-    aggregator: 'first',
-    values: series.flatMap((one) => samples(family, one)),
-  }));
-  return AggregatorRegistry.aggregate([metrics]);
-}
-
-function samples(family: Family, series: Reading['series'][number]): Sample[] {
-  const names = Object.keys(family.labels);
-  const labels = Object.fromEntries(names.map((name, index) => [name, series.labels[index] ?? '']));
-  if (family.type !== 'histogram') return [{ labels, value: series.value }];
+function samples({ name, type, labels, buckets }: Family, series: Reading['series'][number]): string {
+  const pairs = Object.keys(labels).map((label, index) => `${label}="${series.labels[index]}"`);
+  const braced = pairs.length > 0 ? `{${pairs}}` : '';
+  if (type !== 'histogram') return `${name}${braced} ${series.value}\n`;
+  let text = '';
   let total = 0;
-  const buckets = series.counts.map((count, index) => {
+  series.counts.forEach((count, index) => {
     total += count;
-    const le = family.buckets[index] ?? '+Inf';
-    return { metricName: `${family.name}_bucket`, labels: { ...labels, le }, value: total };
+    text += `${name}_bucket{${[...pairs, `le="${buckets[index] ?? '+Inf'}"`]}} ${total}\n`;
   });
-  return [
-    ...buckets,
-    { metricName: `${family.name}_sum`, labels, value: series.value },
-    { metricName: `${family.name}_count`, labels, value: total },
-  ];
+  return `${text}${name}_sum${braced} ${series.value}\n${name}_count${braced} ${total}\n`;
 }

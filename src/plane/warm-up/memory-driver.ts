@@ -41,8 +41,8 @@ export class MemoryDriver implements Driver {
       const words = incoming.subarray(count * Incoming.WORDS, (count + 1) * Incoming.WORDS);
       words[Incoming.SOCKET] = parcel.to;
       words[Incoming.LENGTH] = parcel.bytes.length;
-      // Real times are not whole milliseconds.
-      words[Incoming.AGE] = 1 + count;
+      // Real packets have waited, and not for whole milliseconds.
+      words[Incoming.AGE] = 101 + count;
       this.source.port = parcel.from;
       this.source.write(words, Incoming.ADDRESS);
       if (!shortcuts?.offer(words, parcel.bytes, this.now)) bytes.set(parcel.bytes, count++ * MAX_DATAGRAM);

@@ -14,6 +14,7 @@ const crypto = (suite: string, bytes: number): string =>
   `crypto:1 ${suite} inline:${Buffer.alloc(bytes).toString('base64')}`;
 
 const PCMU: Media = ['audio', 'RTP/AVP 0', 'rtpmap:0 PCMU/8000'];
+const REPORTING_PCMU: Media = ['audio', 'RTP/AVPF 0', 'rtcp-fb:* trr-int 400'];
 const SECURE_PCMU: Media = ['audio', 'RTP/SAVPF 0', NACK, crypto('AES_CM_128_HMAC_SHA1_80', 30)];
 const OPUS: Media = ['audio', 'RTP/AVP 111', 'rtpmap:111 opus/48000/2'];
 /** Below 32 kbit/s, Weir's Opus has the speech layer that most endpoints send. */
@@ -31,7 +32,7 @@ const BROWSER_VP8: Media = [
 
 /** The calls that a worker rehearses. SRTP needs the addon. */
 export function writeScript(native: boolean): Scene[] {
-  const audio = [PCMU, PCMU, PCMU, native ? SECURE_PCMU : PCMU];
+  const audio = [PCMU, REPORTING_PCMU, REPORTING_PCMU, native ? SECURE_PCMU : PCMU];
   return [
     video(native ? BROWSER_VP8 : VP8),
     mixing(),
@@ -45,7 +46,7 @@ function forwarding(mode: 'translator' | 'sfu', listeners: Media[]): Scene {
   const plot = new Plot();
   const room = plot.room(mode);
   plot.join(room, plot.studio('sfu', 'pcmu'), PCMU, 'sendonly', 'shared');
-  plot.join(room, plot.studio('sfu', 'pcmu'), PCMU, 'sendrecv');
+  plot.join(room, plot.studio('sfu', 'pcmu'), REPORTING_PCMU, 'sendrecv');
   for (const media of listeners) plot.join(room, plot.room('sfu'), media, 'recvonly');
   return plot.scene(2000, 200);
 }

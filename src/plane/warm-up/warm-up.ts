@@ -1,4 +1,5 @@
-import { setImmediate, setTimeout } from 'node:timers/promises';
+import { setTimeout } from 'node:timers/promises';
+import type { Network } from '../../transport/udp/network.ts';
 import type { Scene } from './scene.ts';
 import { Stage, type StageSetup } from './stage.ts';
 
@@ -20,6 +21,7 @@ export class WarmUp {
 
   constructor(
     private readonly setup: StageSetup,
+    private readonly network: Network,
     private readonly onError: (error: unknown) => void,
   ) {}
 
@@ -36,12 +38,23 @@ export class WarmUp {
     this.stopped = true;
   }
 
+  /** On the worker's own network, or V8 would compile the code that it shares with the stage for the stage alone. */
+  private pause(): Promise<void> {
+    const { network } = this;
+    return new Promise((resolve) => {
+      network.run(() => {
+        // Two, as it takes a second to have the clock read between them.
+        for (const fire of [() => {}, resolve]) network.timeline.timer(fire).after(0);
+      });
+    });
+  }
+
   private async perform(scene: Scene): Promise<void> {
     const stage = new Stage(scene, this.setup, this.onError);
     this.stages.push(stage);
     for (let since = performance.now(); !this.stopped && stage.play(); ) {
       if (performance.now() - since < SLICE) continue;
-      await setImmediate();
+      await this.pause();
       since = performance.now();
     }
   }

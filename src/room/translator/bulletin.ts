@@ -23,7 +23,10 @@ export class Bulletin {
   /** Members that the datagram only describes, as a mixer does its contributors. */
   readonly contributors: Member[] = [];
 
-  constructor(readonly member: Member) {}
+  constructor(
+    readonly member: Member,
+    readonly arrival: number,
+  ) {}
 
   /** An RR with no blocks that leads feedback is there only to make the compound valid (RFC 4585 §3.1). */
   get isEmpty(): boolean {
@@ -36,11 +39,15 @@ export class Bulletin {
 }
 
 /** Splits a compound, which may hold the reports of several SSRCs (RFC 8108 §5.3), by who is speaking. */
-export function readBulletins({ session }: View, packets: readonly RtcpPacket[]): Bulletin[] {
+export function readBulletins(
+  { session }: View,
+  packets: readonly RtcpPacket[],
+  arrival: number,
+): Bulletin[] {
   const bulletins = new Map<Member, Bulletin>();
   const of = (ssrc: Ssrc): Bulletin | undefined => {
     const member = session.members.get(ssrc);
-    if (member && !bulletins.has(member)) bulletins.set(member, new Bulletin(member));
+    if (member && !bulletins.has(member)) bulletins.set(member, new Bulletin(member, arrival));
     return member && bulletins.get(member);
   };
   const chunks: SdesChunk[] = [];

@@ -29,13 +29,13 @@ export class EchoLog {
   }
 
   /** The echo as its author should see it, and the round trip between Weir and the leg that it shows. */
-  restore(echo: Echo, now: number): Echo & { roundTrip: number | undefined } {
+  restore(echo: Echo, arrival: number): Echo & { roundTrip: number | undefined } {
     const sent = echo.stamp === 0 ? undefined : this.sent.find(({ stamp }) => stamp === echo.stamp);
     if (!sent) return { stamp: echo.stamp, delay: echo.delay, roundTrip: undefined };
     return {
       stamp: sent.original,
       delay: delayed(echo, sent.sentAt - sent.arrival),
-      roundTrip: now - sent.sentAt - fromCompactDelay(echo.delay),
+      roundTrip: arrival - sent.sentAt - fromCompactDelay(echo.delay),
     };
   }
 }

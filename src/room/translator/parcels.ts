@@ -132,7 +132,7 @@ class Sorter {
 
   private restore(log: EchoLog, echo: Echo): Echo {
     const { session } = this.from;
-    const restored = log.restore(echo, session.timeline.now);
+    const restored = log.restore(echo, this.bulletin.arrival);
     if (restored.roundTrip !== undefined) session.noteRoundTrip(restored.roundTrip);
     return restored;
   }

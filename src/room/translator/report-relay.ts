@@ -36,13 +36,13 @@ export class ReportRelay {
   ) {}
 
   relay(from: View, packets: readonly RtcpPacket[], arrival: number): void {
-    for (const bulletin of readBulletins(from, packets)) {
+    for (const bulletin of readBulletins(from, packets, arrival)) {
       const parcels = sortIntoParcels(from, bulletin);
       for (const view of this.views.values()) {
         const hears = this.hears(view, bulletin.member);
         const parcel = parcels.get(view.session);
         const alias = hears || parcel ? view.alias(bulletin.member) : undefined;
-        if (alias) this.hold(alias, bulletin, parcel ?? new Parcel(), hears, arrival);
+        if (alias) this.hold(alias, bulletin, parcel ?? new Parcel(), hears);
       }
     }
   }
@@ -57,9 +57,10 @@ export class ReportRelay {
     return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
   }
 
-  private hold(alias: Alias, bulletin: Bulletin, parcel: Parcel, hears: boolean, arrival: number): void {
+  private hold(alias: Alias, bulletin: Bulletin, parcel: Parcel, hears: boolean): void {
     const { view, ssrc, lane } = alias;
     const { session } = view;
+    const { arrival } = bulletin;
     const info = hears ? bulletin.info : undefined;
     const sent: SenderInfo | undefined = info && {
       ...info,

@@ -53,11 +53,9 @@ export class ShortcutTable {
     this.delays = meter.series(FORWARDING_DELAY);
   }
 
-  /** Opens a shortcut on `terms`. Returns its id, or -1 if another expects the same packets. */
+  /** Opens a shortcut on `terms`, for the next read: the outbox must be flushed before that. Returns its id, or -1 if another expects the same packets. */
   open(): number {
     const { inlet, copies, count } = this.terms;
-    // What is queued must not be overtaken.
-    this.outbox.flush();
     const id = this.addon.openShortcut(this.handle, inlet, copies, count);
     if (id >= 0) this.copyCounts[id] = count;
     return id;

@@ -1,6 +1,7 @@
 import { Drops } from '../../base/drops.ts';
 import type { Meter, Series } from '../../base/meter.ts';
 import { type Datagram, type Ecn, MAX_DATAGRAM, NOT_ECT } from '../../wire/datagram.ts';
+import { classify } from '../../wire/demux.ts';
 import { Address } from './address.ts';
 import { Incoming } from './driver.ts';
 import { DROP, FORWARDING_DELAY } from './metrics.ts';
@@ -37,7 +38,7 @@ export class Dispatcher {
 
   remove(socket: number): void {
     this.handlers[socket] = undefined;
-    // The rest of the present batch must not reach a new socket with the same id.
+    // The rest of the present batch, and the reports that wait in its slots, must not reach a new socket with the same id.
     for (let at = Incoming.SOCKET; at < this.incoming.length; at += Incoming.WORDS) {
       if (this.incoming[at] === socket) this.incoming[at] = -1;
     }
@@ -68,7 +69,9 @@ export class Dispatcher {
       } catch (error) {
         this.onError(error);
       }
-      if (outbox.committed !== committed) this.arrivals[this.forwarded++] = datagram.arrival;
+      // A report may have waited on purpose.
+      if (outbox.committed !== committed && classify(datagram) !== 'rtcp')
+        this.arrivals[this.forwarded++] = datagram.arrival;
     }
   }
 

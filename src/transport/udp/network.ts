@@ -171,7 +171,7 @@ export class Network {
   /** Timers get at least as long as the packets that interrupted them, and so are never starved. */
   private fireTimers(): void {
     const { timeline, driver } = this;
-    const until = driver.now + Math.max(TIMER_SLICE, driver.now - this.interruptedAt);
+    const until = Math.max(timeline.now + TIMER_SLICE, 2 * driver.now - this.interruptedAt);
     do {
       try {
         timeline.fireNext();
