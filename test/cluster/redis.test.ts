@@ -86,3 +86,23 @@ test('a Redis that cannot be reached ends the start, without showing its passwor
   expect(stderr).toMatch(/--state cannot be used: .*ECONNREFUSED/);
   expect(stderr).not.toContain('hunter2');
 });
+
+test('a database that Redis refuses is not silently taken for database 0', async () => {
+  const { url, client } = await startRedis();
+  const store = new RedisStore(Object.assign(new URL(url), { pathname: '/99' }).href, 'node');
+  await expect(store.open(() => {})).rejects.toThrow('DB index is out of range');
+  await store.close();
+  expect(await client.dbsize()).toBe(0);
+});
+
+test('a primary that has become a replica is connected to afresh', async () => {
+  const { url, client } = await startRedis();
+  const store = new RedisStore(url, 'node');
+  await store.open(() => {});
+  const before = await store.redis.client('ID');
+  const primary = new URL((await startRedis()).url);
+  await client.replicaof(primary.hostname, primary.port);
+  await expect(store.write(new Map([['key', 'value']]))).rejects.toThrow('READONLY');
+  await expect.poll(() => store.redis.client('ID')).not.toBe(before);
+  await store.close();
+});

@@ -1,3 +1,4 @@
+import { isIP } from 'node:net';
 import { Redis } from 'ioredis';
 import type { Changes, StateStore } from './store.ts';
 
@@ -64,6 +65,9 @@ export class RedisStore implements StateStore {
       // A connection that has gone silent is replaced.
       socketTimeout: LEASE,
       retryStrategy: () => RECONNECT_DELAY,
+      // After a failover, the name may lead to the new primary while this connection stays with the old.
+      reconnectOnError: ({ message }) => message.includes('READONLY'),
+      ...tlsOptions(url),
     });
     this.redis.on('error', (error: Error) => {
       this.lastError = error;
@@ -74,6 +78,8 @@ export class RedisStore implements StateStore {
   async open(onLost: (cause: Error) => void): Promise<Map<string, string>> {
     const { redis, keys } = this;
     await redis.connect().catch((error: Error) => Promise.reject(this.lastError ?? error));
+    // ioredis carries on in database 0 if its own SELECT is refused.
+    if (redis.options.db) await redis.select(redis.options.db);
     // From the clock, so that epochs rise even if Redis has lost the last one.
     this.epoch = Math.max(Number(await redis.get(keys.epoch)) + 1, Date.now());
     await this.reopen();
@@ -122,4 +128,11 @@ export class RedisStore implements StateStore {
     const { lease, epoch, records, damaged } = this.keys;
     return this.redis.eval(script, 4, lease, epoch, records, damaged, this.epoch, ...args);
   }
+}
+
+/** Node sends no server name unless it is given one, and a proxy may route by it. */
+function tlsOptions(url: string): { tls?: { servername: string } } {
+  const { protocol, hostname } = new URL(url);
+  const isName = !isIP(hostname) && !hostname.startsWith('[');
+  return protocol === 'rediss:' && isName ? { tls: { servername: hostname } } : {};
 }
