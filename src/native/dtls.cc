@@ -125,7 +125,7 @@ class Dtls {
     int outcome = SSL_get_error(ssl, size);
     if (outcome == SSL_ERROR_ZERO_RETURN) {
       progress.text("error", "The peer closed its DTLS association");
-    } else if (outcome == SSL_ERROR_SSL) {
+    } else if (outcome != SSL_ERROR_WANT_READ) {
       broken_ = true;
       const char* reason = ERR_reason_error_string(ERR_peek_error());
       progress.text("error", std::string("DTLS failed: ") + (reason ? reason : "unknown error"));
@@ -216,7 +216,6 @@ Owned<SSL_CTX, SSL_CTX_free> createContext(const std::string& certificatePem, co
   // A resumed session shows no certificate, and so would skip the fingerprint.
   SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
   SSL_CTX_set_options(context, SSL_OP_NO_TICKET | SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_QUERY_MTU);
-  SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS);
   SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);
   SSL_CTX_set_cert_verify_callback(context, Dtls::verify, nullptr);
   return owned;
