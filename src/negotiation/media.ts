@@ -38,9 +38,10 @@ const OPUS_PARAMETERS =
 export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Terms): Media {
   const { context, security, offered } = terms;
   const direction = reverse(remote.direction, offered?.direction);
+  const isAvpf = remote.protocol.endsWith('F');
   const ecn = agreeEcn(remote.ecn, terms);
   const feedback = oneCongestionFeedback(
-    remote.feedback.flatMap((entry) => agreeFeedback(entry, ecn !== undefined, terms)),
+    remote.feedback.flatMap((entry) => agreeFeedback(entry, ecn !== undefined && isAvpf, terms)),
     remote,
   );
   const hasCcfb = feedback.some(({ token }) => token === 'ack ccfb');
@@ -62,7 +63,7 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Ter
     feedback,
     extensions,
     ptime: offered ? offered.ptime : remote.ptime,
-    reducedSize: remote.reducedSize && (offered?.reducedSize ?? true),
+    reducedSize: remote.reducedSize && isAvpf && (offered?.reducedSize ?? true),
     minimumInterval: remote.minimumInterval,
     // The summary is mandatory with ECN (RFC 6679 §6.3).
     extendedReports: ecn ? [...reports, 'ecn-sum'] : reports,

@@ -35,6 +35,7 @@ export function traitsOf(
   if (traits.ecn && !context.native) throw refuse('ecn', 'needs the native addon, which is not loaded');
   if (traits.data && traits.security !== 'webrtc') throw refuse('data', 'needs security "webrtc"');
   if (request.pause && !traits.feedback) throw refuse('pause', 'needs the feedback profile');
+  if (request.ecn && !traits.feedback) throw refuse('ecn', 'needs the feedback profile');
   if (traits.subsessions && context.mode !== 'translator')
     throw refuse('subsessions', 'needs a translator room');
   return { ...traits, transportCc: traits.feedback && takesTransportCc(context.mode, traits.security) };

@@ -25,7 +25,9 @@ export function readFeedback(block: Block, codecs: Codec[]): Pick<Media, 'feedba
     if (target !== '*' && !codecs.some((codec) => codec.payloadType === target)) continue;
     const token = rest.slice(0, 2).join(' ');
     if (rest[0] === 'trr-int') minimumInterval = integer(line, rest[1], 'trr-int', 3_600_000);
-    else if (isOneOf(FEEDBACK, token)) feedback.set(`${target} ${token}`, { target, token });
+    // A line that is not wholly understood is ignored. TMMBR's packet rate asks nothing of Weir.
+    else if (isOneOf(FEEDBACK, token) && (rest.length <= 2 || token === 'ccm tmmbr'))
+      feedback.set(`${target} ${token}`, { target, token });
     else if (token === 'ccm pause') {
       const config = rest.find((word) => word.startsWith('config='))?.slice('config='.length) ?? '1';
       // A line with an unknown config is dropped (RFC 7728 §9).
