@@ -105,7 +105,7 @@ export class Mixer implements Mode, Studio {
     if (stream.kind === 'video') this.video.tracks.add(stream, audience);
     else
       this.audio.add(
-        new Source(this.room, audience, stream, contributor, this.speakers.voiceOf(session.leg)),
+        new Source(this.room, audience, stream, contributor, this.speakers.voiceOf(session.leg), this.loops),
       );
   }
 

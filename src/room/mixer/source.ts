@@ -2,12 +2,14 @@ import { GainRamp } from '../../audio/gain.ts';
 import { SILENT } from '../../audio/level.ts';
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
+import { DROP } from '../../leg/metrics.ts';
 import type { Arrival } from '../../leg/reception.ts';
 import type { Stream, StreamSink } from '../../leg/stream.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Audience } from '../audience.ts';
 import { Demand } from '../demand.ts';
 import type { ModeContext } from '../mode.ts';
+import type { Loops } from '../sfu/loops.ts';
 import type { Voice } from '../speakers.ts';
 import { isMuted } from '../subscription.ts';
 import { Playout } from '../transcoding/playout.ts';
@@ -45,6 +47,7 @@ export class Source implements StreamSink {
     readonly stream: Stream,
     readonly contributor: Contributor,
     private readonly voice: Voice,
+    private readonly loops: Loops,
   ) {
     this.leg = stream.session.leg;
     this.playout = new Playout(room, stream, FLOOR);
@@ -69,7 +72,9 @@ export class Source implements StreamSink {
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
     const { consensus } = this.demand;
     if (consensus.expectsSilence) consensus.onRtp(this.stream.reception.sequence);
-    this.playout.push(packet, format, arrival);
+    const { session } = this.stream;
+    if (packet.csrcCount > 0 && this.loops.isLoopedMix(session, packet)) session.drops.count(DROP.loop);
+    else this.playout.push(packet, format, arrival);
   }
 
   /** The decoder follows each packet's own format. */

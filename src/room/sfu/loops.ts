@@ -21,6 +21,15 @@ export class Loops {
     });
   }
 
+  /** Whether a mixer elsewhere has put what Weir sent it into this packet. */
+  isLoopedMix(session: Session, packet: RtpPacket): boolean {
+    for (let index = 0; index < packet.csrcCount; index++) {
+      const csrc = packet.csrc(index);
+      if (this.search(session, csrc, ({ outlets }) => outlets.has(csrc))) return true;
+    }
+    return false;
+  }
+
   isLoopedRtcp(session: Session, ssrc: Ssrc, cname: string): boolean {
     return this.search(session, ssrc, ({ output }) => output.cname === cname);
   }
