@@ -85,8 +85,8 @@ export class Consensus {
     if (wants) this.voters.add(voter);
     else this.voters.delete(voter);
     if (this.closed || this.wanted === before) return;
-    // A PAUSE waits for the end of the turn, and for the last request to land, which bounds flapping.
-    const due = Math.max(this.now, this.askedAt + retryDelay(this.peer, 'resume', 1));
+    // A PAUSE waits for the end of the turn, and for the last request and a repeat of it to land, which bounds flapping.
+    const due = Math.max(this.now, this.askedAt + (wants ? 1 : 2) * retryDelay(this.peer, 'resume', 1));
     if (wants && (due === this.now || this.askedFor === 'pause')) this.steer();
     else this.timer.at(due);
   }
