@@ -20,7 +20,7 @@ export class MediaClock {
 
   /** From ntp-56, which leaves out the top 8 bits: they are those of the nearest known time (RFC 6051 §3.3). */
   learnShort(lowSeconds: number, fraction: number, timestamp: number, now: number): void {
-    const near = this.known ? this.ntp.seconds : toNtp(now).seconds;
+    const near = this.ntp.seconds || toNtp(now).seconds;
     this.learn((near + (((lowSeconds - near) << 8) >> 8)) >>> 0, fraction, timestamp, now);
   }
 

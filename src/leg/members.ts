@@ -15,6 +15,8 @@ export class Member {
   cname: string | undefined;
   /** Whether it has ever sent RTP or an SR. */
   hasSent = false;
+  /** Whether it has sent RTCP of its own, and is not only described in another's. */
+  reports = false;
   /** The latest value of each SDES item. */
   items: SdesChunk['items'] = [];
   senderReport: { info: SenderInfo; arrival: number } | undefined;
@@ -54,11 +56,12 @@ export class Members implements Iterable<Member> {
     return this.bySsrc.get(ssrc | 0);
   }
 
-  /** How many CNAMEs they have, leaving out `except`. */
+  /** How many CNAMEs they have, leaving out `except` and a mixer's contributors (RFC 8108 §5.4.2). */
   endpoints(except?: Member): number {
     const cnames = new Set<string>();
     for (const member of this.bySsrc.values()) {
-      if (member !== except && member.cname !== undefined) cnames.add(member.cname);
+      const speaks = member.reports || member.hasSent;
+      if (speaks && member !== except && member.cname !== undefined) cnames.add(member.cname);
     }
     return cnames.size;
   }

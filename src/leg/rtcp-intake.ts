@@ -86,6 +86,7 @@ function describe(member: Member, chunk: SdesChunk): void {
 
 function note(member: Member, packet: RtcpPacket, arrival: number): void {
   const { outlets } = member.session;
+  member.reports = true;
   if (packet.type === 'sr') {
     member.hasSent = true;
     member.senderReport = { info: packet, arrival };

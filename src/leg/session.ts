@@ -201,7 +201,9 @@ export class Session {
     let forwarded = 0;
     let streams = 0;
     for (const { reportsOwnClock } of this.outlets.values()) if (!reportsOwnClock) forwarded++;
-    for (const { stream } of this.members) if (stream) streams++;
+    // RFC 3550 §6.3.5.
+    const cutoff = this.timeline.now - 2 * this.scheduler.interval;
+    for (const { stream } of this.members) if (stream && stream.lastRtpAt >= cutoff) streams++;
     const own = 1 + this.outlets.size - forwarded;
     const members = this.members.size + this.claimed.size - own;
     this.scheduler.setRemote(members, streams + forwarded, this.members.endpoints() > 1);

@@ -11,7 +11,7 @@ const range = (first, count) => Array.from({ length: count }, (_, n) => (first +
 /** Alice sends 20 ms packets, numbered from 1000 unless `fields` says otherwise; Bob asks for `ptime`. */
 function call(ptime, fields, bobsEcn = ECN) {
   const room = new SimRoom();
-  const alice = room.join('alice', pcmu('ptime:20', ...ECN));
+  const alice = room.join('alice', pcmu('ptime:20', 'rtcp-fb:* nack', ...ECN));
   const bob = room.join('bob', pcmu(`ptime:${ptime}`, ...bobsEcn));
   const source = alice.stream({ ecn: ECT0, ...fields });
   const feedback = (highestSequence, counters) =>
@@ -183,7 +183,7 @@ describe('a leg that gets no marks', () => {
 describe('a paused, repacketised and SSRC-mapped stream', () => {
   it('is numbered without a gap, and its sender gets reports on what it sent', () => {
     const room = new SimRoom();
-    const alice = room.join('alice', pcmu(...ECN));
+    const alice = room.join('alice', pcmu('rtcp-fb:* nack', ...ECN));
     const bob = room.join('bob', [
       'a=group:BUNDLE a',
       pcmu('mid:a', 'ptime:40', 'ssrc-prefix: non-relay 0x111111', ...ECN),

@@ -17,7 +17,8 @@ function room3() {
   const alice = room.join('alice', prefixed('0x111111', '0x222222'));
   // Bob's direction bits are the opposite of Alice's.
   const bob = room.join('bob', prefixed('0x911112', '0xa22223'));
-  return { room, alice, bob, plain: room.join('plain', audio('rtcp-fb:96 ccm tmmbr')) };
+  const feedback = ['ccm tmmbr', 'nack', 'goog-remb'].map((token) => `rtcp-fb:96 ${token}`);
+  return { room, alice, bob, plain: room.join('plain', audio(...feedback)) };
 }
 
 describe('subsessions', () => {

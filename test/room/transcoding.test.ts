@@ -94,8 +94,11 @@ describe.each(['sfu', 'translator'])('transcoding in %s rooms', (mode) => {
       { type: 'xr', ssrc: 77, blocks: [{ type: 'ecn-summary', entries: [{ media, counters }] }] },
       { type: 'nack', ssrc: 77, media, sequences: [sequence] },
     );
+    const marks = () => new Set(listener.rtp.splice(0).map(({ ecn }) => ecn));
+    expect(marks()).toEqual(new Set([2]));
     room.run(6000);
-    expect(new Set(listener.rtp.map(({ ecn }) => ecn))).toEqual(new Set([2]));
+    // Only an SFU can answer congestion.
+    expect(marks()).toEqual(new Set([mode === 'sfu' ? 2 : 0]));
     expect(speaker.got('nack')).toEqual([]);
     const summaries = speaker
       .got('xr')
@@ -127,4 +130,17 @@ describe.each(['sfu', 'translator'])('transcoding in %s rooms', (mode) => {
     room.run(100);
     expect(listener.stats().unrouted).toMatchObject([{ codec: 'g722', reason: 'no-common-codec' }]);
   });
+});
+
+it('an SR that comes before the first packet reaches each leg with timestamps that fit its own', () => {
+  const room = new SimRoom();
+  const [speaker, same, other] = ['opus', 'opus', 'pcmu'].map((name, i) => caller(room, `leg${i}`, name));
+  const counts = { packets: 0, octets: 0, blocks: [] };
+  const ntp = toNtp(room.network.now + 20);
+  speaker.sendRtcp({ type: 'sr', ssrc: 9, ntp, timestamp: 1e9, ...counts }, speaker.cname(9));
+  speaker.hum(400, { ssrc: 9, timestamp: 1e9 });
+  room.run(500);
+  expect(same.got('sr')).toMatchObject([{ timestamp: 1e9 }]);
+  expect(other.got('sr')).toHaveLength(1);
+  expect(Math.abs((other.got('sr')[0].timestamp - other.rtp[0].timestamp) | 0)).toBeLessThan(800);
 });

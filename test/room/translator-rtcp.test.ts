@@ -174,6 +174,7 @@ describe('feedback', () => {
         'rtpmap:96 VP8/90000',
         `rtpmap:${type} rtx/90000`,
         `fmtp:${type} apt=96`,
+        'rtcp-fb:96 nack',
       );
     const room = new SimRoom();
     const [alice, bob, carol] = [
@@ -297,4 +298,25 @@ describe('rapid synchronisation', () => {
       { 1: stamp },
     ]);
   });
+});
+
+it('feedback that the sender did not negotiate is not passed to it, a key-frame request apart', () => {
+  const room = new SimRoom();
+  const alice = room.join('alice', line('video PORT RTP/AVP 96', 'rtcp-mux', 'rtpmap:96 VP8/90000'));
+  const bob = room.join('bob', vp8('rtcp-fb:96 goog-remb'));
+  alice.stream({ payloadType: 96 });
+  room.run(100);
+  const about = { ssrc: 2, media: 1 };
+  const remb = { type: 'remb', ssrc: 2, bitrate: 64_000, streams: [1] };
+  bob.report(2, [], { type: 'nack', ...about, sequences: [1001] }, { type: 'sr-request', ...about }, remb);
+  bob.report(2, [], { type: 'pli', ...about });
+  room.run(100);
+  expect(['nack', 'sr-request', 'remb', 'pli'].map((type) => alice.got(type).length)).toEqual([0, 0, 0, 1]);
+});
+
+it("a newcomer's empty report does not tell an ECN sender that it lacks ECN", () => {
+  const { room, alice, bob } = three(pcmu(...ECN));
+  bob.report(2);
+  room.run(100);
+  expect(from(alice, 'xr', 2)).toMatchObject([{ blocks: [{ type: 'ecn-summary', entries: [] }] }]);
 });

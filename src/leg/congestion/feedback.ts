@@ -118,14 +118,16 @@ export class Feedback {
     if (estimator.reading) session.meter.series(QUEUING).observe(estimator.reading.queue / 1000);
   }
 
-  /** A REMB is about delay alone, so losses and marks count beside it, though only to lower the rate. */
+  /** A REMB tells of no losses or marks, and transport-cc of no marks. They count beside it, to lower the rate. */
   private takeTally(news: Tally, now: number): void {
     const { tally } = this;
     for (const key of ['expected', 'lost', 'marked'] as const) tally[key] += news[key];
     const elapsed = now - tally.since;
     if (elapsed < (tally.marked > 0 ? Math.max(TALLY_MS / 2, this.estimator.roundTrip) : TALLY_MS)) return;
     const sending = (8000 * (this.bytes - tally.bytes)) / elapsed + this.dataRate;
-    if (this.kind === 'reports' || (this.kind === 'remb' && tally.lost + tally.marked > 0)) {
+    const unheard =
+      this.kind === 'remb' ? tally.lost + tally.marked : this.kind === 'ccfb' ? 0 : tally.marked;
+    if (this.kind === 'reports' || unheard > 0) {
       this.estimator.takeTally(tally, sending, tally.since, now);
     }
     this.tally = { expected: 0, lost: 0, marked: 0, since: now, bytes: this.bytes };

@@ -64,7 +64,8 @@ export class ReportReader {
 
   /** Marks that Weir set itself say nothing of the path. Some of those may still be on their way. */
   private noteMarks(news: Observation, outlet: Outlet, marks: number): void {
-    const before = this.marks.get(outlet) ?? marks;
+    // More marks than packets are from before a restart.
+    const before = this.marks.get(outlet) ?? (marks > outlet.packets ? marks : 0);
     const fresh = Math.max(0, sequenceDistance(marks - outlet.exit.marked, before));
     news.marked += fresh;
     this.marks.set(outlet, before + fresh);

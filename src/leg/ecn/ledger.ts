@@ -36,9 +36,10 @@ export class MarkLedger {
 
   constructor(private highest: Sequence) {}
 
-  /** Whether the packet left before without a mark. It must not be repeated with one (RFC 6679 §7.2.1). */
-  leftPlain(sequence: Sequence): boolean {
-    return this.entry(sequence) === PLAIN;
+  /** Whether the packet was marked, if it left before. It must not go both ways (RFC 6679 §7.2.1). */
+  wasMarked(sequence: Sequence): boolean | undefined {
+    const entry = this.entry(sequence);
+    return entry === UNSENT ? undefined : entry === MARKED;
   }
 
   record(sequence: Sequence, marked: boolean): void {

@@ -99,8 +99,13 @@ export class EcnSender {
   private admit(ssrc: Ssrc, sequence: Sequence, wanted: boolean): boolean {
     const { state } = this;
     if (state === 'off') return false;
-    const allowed = wanted && (state === 'active' || (state === 'probing' && this.takeProbe()));
-    const marked = this.verifier.record(ssrc, sequence, allowed);
+    const allowed = wanted && state !== 'failed';
+    const marked = this.verifier.record(
+      ssrc,
+      sequence,
+      allowed,
+      allowed && (state === 'active' || this.takeProbe()),
+    );
     if (marked && !this.timer.armed) this.timer.after(SILENCE_CHECK);
     return marked;
   }

@@ -37,14 +37,14 @@ export class EcnVerifier {
     return this.unanswered >= ENOUGH ? this.timeline.now - this.unansweredSince : 0;
   }
 
-  /** Notes a packet on its way out, and returns whether it may have the mark that it wants. */
-  record(ssrc: Ssrc, sequence: Sequence, wanted: boolean): boolean {
+  /** Notes a packet on its way out, and returns whether to mark it: as before, or if it is new, by `chosen`. */
+  record(ssrc: Ssrc, sequence: Sequence, allowed: boolean, chosen: boolean): boolean {
     let ledger = this.ledgers.get(ssrc | 0);
     if (!ledger) {
       ledger = new MarkLedger(sequence);
       this.ledgers.set(ssrc | 0, ledger);
     }
-    const marked = wanted && !ledger.leftPlain(sequence);
+    const marked = allowed && (ledger.wasMarked(sequence) ?? chosen);
     ledger.record(sequence, marked);
     if (marked && this.unanswered++ === 0) this.unansweredSince = this.timeline.now;
     return marked;

@@ -105,7 +105,7 @@ export class RtcpScheduler {
     if (fell) this.shrink();
   }
 
-  /** Counts a compound that was received or forwarded. Those that the scheduler sends count themselves. */
+  /** Counts a compound that was received. Those that the scheduler sends count themselves. */
   observe(bytes: number, reporters: number): void {
     this.transmitter.observe(bytes, reporters);
   }
@@ -119,9 +119,12 @@ export class RtcpScheduler {
     if (!planned) this.planFeedback();
   }
 
-  /** Sends what must not wait, whatever the schedule. */
+  /** Sends what must not wait, whatever the schedule, unless `b=RR:0` leaves its sender no bandwidth. */
   sendNow(packets: RtcpPacket[], from: LocalSource): void {
-    if (!this.closed && !isRtcpOff(this.output.description)) this.transmitter.sendMinimal(packets, from.ssrc);
+    const { description } = this.output;
+    const hasNoShare = description.receiverBandwidth === 0 && from.lastRtpAt === Number.NEGATIVE_INFINITY;
+    if (!this.closed && !isRtcpOff(description) && !hasNoShare)
+      this.transmitter.sendMinimal(packets, from.ssrc);
   }
 
   /** Reports on the timeline's next turn, so that simultaneous requests share datagrams (RFC 6051 §3). */

@@ -133,7 +133,8 @@ export class Mirror implements StreamTap {
     const asker = this.exports.find((each) => each.trunk === trunk);
     for (const packet of packets) {
       if (packet.type === 'pli' || packet.type === 'fir') stream.keyFrames.request();
-      else if (packet.type === 'sr-request') session.sendFeedback([{ ...packet, ssrc: session.ssrc, media }]);
+      else if (packet.type === 'sr-request' && session.description.rtcp.feedbackProfile)
+        session.sendFeedback([{ ...packet, ssrc: session.ssrc, media }]);
       else if (packet.type === 'nack' && asker) {
         for (const sequence of packet.sequences) {
           if (this.cache?.find(extendSequence(sequence, reception.highest), cached)) this.send(asker, cached);

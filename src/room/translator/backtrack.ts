@@ -97,7 +97,7 @@ export class Backtrack {
   /** RFC 6679 §8.2. Undefined for a report that is refused, or about packets whose marks Weir removed. */
   ecn(reporter: Member, highestSequence: number | undefined, counters: EcnCounters): EcnReport | undefined {
     const { map, section } = this.lane;
-    if (!section.session.carriesEcn) return undefined;
+    if (!this.lane.carriesEcn) return undefined;
     if (highestSequence === undefined) return this.outOfRange();
     const receiver = this.receiver(reporter);
     receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence));
@@ -119,7 +119,7 @@ export class Backtrack {
    */
   substituteEcn(reporter: Member, block: ReportBlock): EcnCounters | undefined {
     const { stream, section } = this.lane;
-    if (section.session.carriesEcn || !stream.session.description.ecn?.receive) return undefined;
+    if (this.lane.carriesEcn || !stream.session.description.ecn?.receive) return undefined;
     const { reception } = stream;
     section.session.meter.count(ECN_REPORTS, 'substituted');
     const counters = reception.ecnCounters(extendSequence(block.highestSequence, reception.highest));

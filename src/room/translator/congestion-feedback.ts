@@ -11,6 +11,9 @@ import type { View } from './view.ts';
 type Block = CongestionFeedback['blocks'][number];
 type Fate = Block['packets'][number];
 
+/** By lane: a split packet whose last piece was not yet reported on, and the fate of the others. */
+const unfinished = new WeakMap<Lane, { reporter: Member; input: ExtendedSequence; fate: Fate }>();
+
 /** Takes each block of RFC 8888 feedback to its stream's sender, in that sender's numbering. */
 export function relayCongestionFeedback(
   views: ReadonlyMap<Session, View>,
@@ -22,9 +25,9 @@ export function relayCongestionFeedback(
   for (const block of blocks) {
     const lane = from.lookUp(block.media)?.lane;
     if (!lane) from.session.drops.count(DROP['feedback-unknown-ssrc']);
-    if (!lane || !takesFeedback(lane)) continue;
+    if (!lane || !takesCongestionFeedback(lane)) continue;
     const { session, arrivals } = lane.stream;
-    const translated = translate(block, lane);
+    const translated = translate(block, lane, reporter);
     if (arrivals && translated.length > 0) arrivals.relayedAt = session.timeline.now;
     bySender.set(session, [...(bySender.get(session) ?? []), ...translated]);
   }
@@ -36,26 +39,35 @@ export function relayCongestionFeedback(
 }
 
 /** A browser takes all feedback to be of one path, so it gets Weir's own. Of a transcoded stream, Weir is the sender. */
-function takesFeedback({ stream, transcoding }: Lane): boolean {
+export function takesCongestionFeedback({ stream, transcoding }: Lane): boolean {
   return (
     !transcoding && stream.section.feedback === 'ccfb' && stream.session.leg.description.kind !== 'webrtc'
   );
 }
 
 /** Packets that were withheld are neither received nor lost, so they break a block in two. */
-function translate({ beginSequence, packets }: Block, lane: Lane): Block[] {
+function translate({ beginSequence, packets }: Block, lane: Lane, reporter: Member): Block[] {
   const { map, stream, section } = lane;
   const fates = new Map<ExtendedSequence, Fate>();
+  const carried = unfinished.get(lane);
   packets.forEach((fate, index) => {
     const origin = map.origin((beginSequence + index) & 0xffff);
     if (!origin) return;
+    if (carried?.reporter === reporter && carried.input === origin.first && !fates.has(carried.input))
+      fates.set(carried.input, carried.fate);
     for (let input = origin.first; input <= origin.last; input++) {
       // Marks that Weir removed must not look bleached by the path.
-      const ecn = section.session.carriesEcn ? fate?.ecn : stream.arrivals?.markOf(input);
+      const ecn = lane.carriesEcn ? fate?.ecn : stream.arrivals?.markOf(input);
       fates.set(input, combine(fates.get(input), fate && { age: fate.age, ecn: ecn ?? fate.ecn }));
     }
   });
   if (fates.size === 0 && packets.length > 0) section.session.drops.count(DROP['feedback-out-of-range']);
+
+  // What is reported as received must stay so (RFC 8888 §3.1).
+  const input = map.origin((beginSequence + packets.length) & 0xffff)?.first ?? Number.NaN;
+  const fate = fates.get(input);
+  if (fate !== undefined) unfinished.set(lane, { reporter, input, fate });
+  fates.delete(input);
 
   const blocks: Block[] = [];
   let next = Number.NaN;

@@ -84,9 +84,7 @@ export class Feed implements StreamSink, Bypass {
   get endsEcn(): boolean {
     return (
       this.routes.length === 0 ||
-      this.routes.some(
-        ({ gate, section, lane }) => !gate.open || lane.transcoding || !section.session.carriesEcn,
-      )
+      this.routes.some(({ gate, lane }) => !gate.open || lane.transcoding || !lane.carriesEcn)
     );
   }
 

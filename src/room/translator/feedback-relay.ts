@@ -1,3 +1,5 @@
+import { negotiated } from '../../leg/congestion/terms.ts';
+import type { FeedbackToken } from '../../leg/description.ts';
 import type { Member } from '../../leg/members.ts';
 import type { Session } from '../../leg/session.ts';
 import type { Stream } from '../../leg/stream.ts';
@@ -66,7 +68,10 @@ export class FeedbackRelay {
     if (!this.limits.admit(lane, packet)) return;
     if (packet.type === 'sr-request') this.introduce(lane);
     // Of a transcoded stream, Weir is the sender.
-    else if (lane.transcoding) return;
+    else if (lane.transcoding) {
+      if (packet.type === 'ecn') lane.backtrack.ecn(reporter, packet.highestSequence, packet.counters);
+      return;
+    }
     this.deliver(reporter, lane, (ssrc) => translate(packet, lane, reporter, ssrc));
   }
 
@@ -74,7 +79,7 @@ export class FeedbackRelay {
   private deliver(reporter: Member, { stream }: Lane, message: (ssrc: Ssrc) => Feedback | undefined): void {
     const alias = this.views.get(stream.session)?.alias(reporter);
     const packet = alias && message(alias.ssrc);
-    if (packet) alias.sendFeedback([packet]);
+    if (packet && takes(stream, packet)) alias.sendFeedback([packet]);
   }
 
   private introduce(lane: Lane): void {
@@ -131,6 +136,19 @@ export class FeedbackRelay {
       lane.alias.sendFeedback([{ type: 'tmmbn', ssrc: lane.alias.ssrc, entries }]);
     }
   }
+}
+
+const TOKENS: Partial<Record<Feedback['type'], FeedbackToken>> = {
+  nack: 'nack',
+  ecn: 'nack ecn',
+  remb: 'goog-remb',
+};
+
+/** Only what was negotiated may be sent (RFC 4585 §4.2). A key-frame request is too useful to withhold. */
+function takes({ session, section }: Stream, { type }: Feedback): boolean {
+  const token = TOKENS[type];
+  if (token) return negotiated(section, token);
+  return type === 'pli' || type === 'fir' || type === 'tmmbr' || session.description.rtcp.feedbackProfile;
 }
 
 function translate(packet: AboutOneStream, lane: Lane, reporter: Member, ssrc: Ssrc): Feedback | undefined {

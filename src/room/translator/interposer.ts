@@ -40,7 +40,9 @@ export class Interposer extends Backtrack {
     return wrapCounts(reception.ecnCounters());
   }
 
-  override ecn(): undefined {
+  /** Weir cannot send less of a transcoded stream, so after a CE mark it no longer claims that it would. */
+  override ecn(_reporter: Member, _highestSequence: number | undefined, { ce }: EcnCounters): undefined {
+    if (ce > 0) this.lane.marks = false;
     return undefined;
   }
 

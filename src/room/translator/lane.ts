@@ -1,3 +1,4 @@
+import { negotiated } from '../../leg/congestion/terms.ts';
 import type { EcnSender } from '../../leg/ecn/sender.ts';
 import { Outlet } from '../../leg/outlet.ts';
 import type { Arrival } from '../../leg/reception.ts';
@@ -6,12 +7,14 @@ import { SequenceMap, UNMAPPED } from '../../leg/sequence-map.ts';
 import type { Stream } from '../../leg/stream.ts';
 import type { Run } from '../../transport/shortcuts/run.ts';
 import type { Terms } from '../../transport/shortcuts/terms.ts';
+import { NOT_ECT } from '../../wire/datagram.ts';
 import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { mappingOf, type Rendition } from '../transcoding/rendition.ts';
 import type { Target } from '../transcoding/target.ts';
 import { Backtrack } from './backtrack.ts';
+import { takesCongestionFeedback } from './congestion-feedback.ts';
 import type { Fingerprints } from './fingerprints.ts';
 import { Interposer } from './interposer.ts';
 import { DROP } from './metrics.ts';
@@ -32,6 +35,8 @@ export class Lane {
   fingerprints: Fingerprints | undefined;
   /** The leg's number for the payload type last selected. */
   payloadType = 0;
+  /** Whether its packets may be marked: someone would hear of a CE mark, and can send less. */
+  marks = true;
   private selected = -1;
   private readonly ecn: EcnSender;
   private stampsNtp = false;
@@ -51,6 +56,10 @@ export class Lane {
     this.open();
   }
 
+  get carriesEcn(): boolean {
+    return this.marks && this.section.session.carriesEcn;
+  }
+
   /** Follows a renegotiation of either side. */
   refresh(): void {
     const { section, stream, transcoding } = this;
@@ -62,6 +71,7 @@ export class Lane {
     }
     this.mapping = section.mappingFrom(stream.section);
     this.outlet.clockRate = stream.format.clockRate;
+    this.marks = this.relaysMarks();
     this.stampsNtp = !stream.isRepair && section.extensionIds.ntp64 + section.extensionIds.ntp56 > 0;
   }
 
@@ -113,7 +123,12 @@ export class Lane {
     const { outlet, ecn } = this;
     const ssrc = outlet.signedSsrc;
     outlet.renumbers = !this.map.identity;
-    outlet.send(this.transcoding ? ecn.mark(ssrc, sequence) : ecn.pass(ssrc, sequence, packet.ecn));
+    const { marks } = this;
+    outlet.send(
+      marks && this.transcoding
+        ? ecn.mark(ssrc, sequence)
+        : ecn.pass(ssrc, sequence, marks ? packet.ecn : NOT_ECT),
+    );
   }
 
   plan(terms: Terms, next: ExtendedSequence): boolean {
@@ -168,6 +183,14 @@ export class Lane {
     return restarted && sequenceDistance(stream.reception.sequence, outlet.highest) <= 0
       ? outlet.highest & 0xffff
       : undefined;
+  }
+
+  /** Whether the leg tells of marks in a form that the sender takes. Weir does not turn one form into the other. */
+  private relaysMarks(): boolean {
+    const { section, stream } = this;
+    if (section.feedback === 'ccfb' && takesCongestionFeedback(this)) return true;
+    const counts = (end: Section): boolean => end.feedback !== 'ccfb' || negotiated(end, 'nack ecn');
+    return counts(section) && counts(stream.section);
   }
 
   /** Passes on a time that came with this timestamp, and gives a newcomer one at once. */

@@ -1,5 +1,7 @@
 import type { XrToken } from '../../leg/description.ts';
+import { isAuxiliary } from '../../leg/formats.ts';
 import type { Member } from '../../leg/members.ts';
+import type { Section } from '../../leg/section.ts';
 import type { Session } from '../../leg/session.ts';
 import { compactNtp } from '../../wire/ntp.ts';
 import type { RtcpPacket, SenderInfo, XrBlock } from '../../wire/rtcp/packets.ts';
@@ -62,11 +64,16 @@ export class ReportRelay {
     const { session } = view;
     const { arrival } = bulletin;
     const info = hears ? bulletin.info : undefined;
-    const sent: SenderInfo | undefined = info && {
-      ...info,
-      ...lane?.backtrack.senderCounts(info),
-      timestamp: lane?.timestampOf(info.timestamp) ?? info.timestamp,
-    };
+    const withheld = info !== undefined && !knowsTimestamps(alias);
+    if (info) alias.missedReport = withheld;
+    const sent: SenderInfo | undefined =
+      !info || withheld
+        ? undefined
+        : {
+            ...info,
+            ...lane?.backtrack.senderCounts(info),
+            timestamp: lane?.timestampOf(info.timestamp) ?? info.timestamp,
+          };
     const contributors = hears
       ? bulletin.contributors.flatMap((member) => view.alias(member)?.chunk ?? [])
       : [];
@@ -74,6 +81,9 @@ export class ReportRelay {
     const extended = [...(hears ? bulletin.referenceTimes : []), ...parcel.extended].filter((block) =>
       takes(session, block),
     );
+    // Beside a report on nothing, a missing summary would say that the receiver has no ECN (RFC 6679 §5.2).
+    if (session.description.ecn?.receive && parcel.blocks.length === 0 && !extended.some(isSummary))
+      extended.push({ type: 'ecn-summary', entries: [] });
     const others = hears ? bulletin.others.map((packet) => relabel(packet, bulletin.member, alias)) : [];
 
     const release = (): RtcpPacket[] => {
@@ -97,6 +107,19 @@ export class ReportRelay {
     };
     session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold, arrival);
   }
+}
+
+const isSummary = ({ type }: XrBlock): boolean => type === 'ecn-summary';
+
+/** Transcoded audio has timestamps of its own, which are not known until it has begun (RFC 3550 §7.2). */
+function knowsTimestamps({ lane, member, view }: Alias): boolean {
+  if (lane) return !lane.transcoding || lane.outlet.packets > 0;
+  const passes = (from: Section, to: Section): boolean => {
+    const { formats } = to.mappingFrom(from);
+    return from.description.formats.every((format) => isAuxiliary(format) || formats[format.payloadType]);
+  };
+  const audio = ({ sections }: Session): Section[] => sections.filter(({ kind }) => kind === 'audio');
+  return audio(member.session).every((from) => audio(view.session).every((to) => passes(from, to)));
 }
 
 /** An endpoint that lists the blocks it wants gets no others; one that lists none gets all (RFC 3611 §5). */

@@ -193,9 +193,9 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
     const { lane } = this;
     lane.write(packet, lane.payloadType, sequence);
     lane.send(packet, sequence);
-    if (!this.joinedLate) return;
+    if (!this.joinedLate && (lane.outlet.packets > 1 || !lane.alias.missedReport)) return;
     // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
-    this.joinedLate = false;
+    this.joinedLate = lane.alias.missedReport = false;
     if (!introduce(lane)) this.feed.requestSenderReport();
   }
 

@@ -146,6 +146,7 @@ export class Router {
         if (!lane.alias.invented) continue;
         lane.alias.view.sayBye(lane.alias);
         lane.alias.view.rename(lane.alias);
+        feed.requestSenderReport();
       }
     }
     this.routeEverywhere(feed);

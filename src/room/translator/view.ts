@@ -20,6 +20,8 @@ const MAX_MAPPED_RECEIVERS = 128;
 export class Alias {
   /** Present while the member's RTP is forwarded here. */
   lane: Lane | undefined;
+  /** Whether the member's last SR went as an RR, and so is owed with its first packet. */
+  missedReport = false;
   readonly senderReports = new EchoLog();
   readonly referenceTimes = new EchoLog();
 

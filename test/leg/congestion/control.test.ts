@@ -151,19 +151,19 @@ test('a REMB is obeyed, but not one that only trails what is sent', () => {
   expect(extensions[4].readUIntBE(0, 3) / 2 ** 18).toBeCloseTo(((time - 50) % 64_000) / 1000, 3);
 });
 
-test('marks in ECN feedback lower the rate without any loss', () => {
-  const { room, viewer, watch } = call('reports', { attributes: ECN });
-  const { ssrc: media, packets } = viewer.stats().routes.find(({ kind }) => kind === 'video');
-  for (const ce of [0, 20]) {
+test.each(['reports', 'transport-cc'])(
+  'beside %s, the very first marks in ECN feedback lower the rate',
+  (feedback) => {
+    const { room, viewer } = call(feedback, { attributes: ECN });
+    const { ssrc: media, packets } = viewer.stats().routes.find(({ kind }) => kind === 'video');
     const highestSequence = viewer.rtp.findLast(({ ssrc }) => ssrc === media).sequence;
-    const counters = { ect0: packets - ce, ect1: 0, ce, notEct: 0, lost: 0, duplicates: 0 };
+    const counters = { ect0: packets - 20, ect1: 0, ce: 20, notEct: 0, lost: 0, duplicates: 0 };
     viewer.report(0xfeed, [], { type: 'ecn', ssrc: 0xfeed, media, highestSequence, counters });
-    room.run(600);
-  }
-  watch(100);
-  expect(viewer.stats().congestion).toMatchObject({ state: 'limited', feedback: 'reports' });
-  expect(viewer.stats().congestion.targetBitrate).toBeLessThan(1_700_000);
-});
+    room.run(60);
+    expect(viewer.stats().congestion).toMatchObject({ state: 'limited', feedback });
+    expect(viewer.stats().congestion.targetBitrate).toBeLessThan(1_700_000);
+  },
+);
 
 test("a sender that ignores REMB fills Weir's queue: packets are marked before any is dropped, and audio passes them", () => {
   const { room, viewer } = call('ccfb', { attributes: ECN }, steady(1_500_000, 640, 'rtcp-fb:96 goog-remb'));

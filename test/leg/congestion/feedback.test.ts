@@ -113,3 +113,39 @@ test("the wrap of a receiver's clock is not taken for a delay, nor feedback on u
   expect(second.arrival - first.arrival).toBe(64);
   expect([read(2, 0, 200), read(3, 0, 200), read(1 + 4096, 0, 200)]).toEqual([[], [], []]);
 });
+
+test('a split packet whose pieces fall in two reports is reported on once', () => {
+  const room = new SimRoom();
+  const alice = room.join('alice', pcmu(...CCFB, ...ECN));
+  const bob = room.join('bob', pcmu(...CCFB, ...ECN, 'ptime:10'));
+  alice.stream({ count: 2, ecn: ECT0 });
+  room.run(45);
+  const got = (ecn) => ({ ecn, age: 1 });
+  for (const [skipped, packets] of [
+    [0, [got(ECT0), got(ECT0), got(CE)]],
+    [3, [got(ECT0)]],
+  ]) {
+    const block = { media: 1, beginSequence: bob.rtp[skipped].sequence, packets };
+    bob.report(2, [], { type: 'ccfb', ssrc: 2, reportTime: 99, blocks: [block] });
+  }
+  room.run();
+  expect(blocks(alice)).toMatchObject([
+    { beginSequence: 1000, packets: [got(ECT0)] },
+    { beginSequence: 1001, packets: [got(CE)] },
+  ]);
+});
+
+const PER_PACKET_ONLY = [...CCFB, 'ecn-capable-rtp: leap'];
+
+test.each([
+  [ECN, PER_PACKET_ONLY, 0],
+  [PER_PACKET_ONLY, ECN, 0],
+  [PER_PACKET_ONLY, PER_PACKET_ONLY, ECT0],
+  [[...CCFB, ...ECN], ECN, ECT0],
+])('a packet goes on marked only if its sender could hear of a CE: %j to %j', (sender, receiver, mark) => {
+  const room = new SimRoom();
+  room.join('alice', pcmu(...sender)).stream({ count: 1, ecn: ECT0 });
+  const bob = room.join('bob', pcmu(...receiver));
+  room.run(30);
+  expect(bob.rtp).toMatchObject([{ ecn: mark }]);
+});

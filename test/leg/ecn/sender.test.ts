@@ -183,3 +183,12 @@ describe('copying', () => {
     expect(count(state.run(1), ECT1)).toBe(50);
   });
 });
+
+it('a packet that is sent again while probing has the mark that it first had', () => {
+  const { sender } = call();
+  const send = () => Array.from({ length: 20 }, (_, sequence) => sender.mark(MEDIA, sequence));
+  const first = send();
+  sender.mark(MEDIA, 20);
+  expect(first).toContain(ECT0);
+  expect(send()).toEqual(first);
+});
