@@ -92,11 +92,13 @@ export class RoomHost {
     return legStats(this.room(room).leg(leg), this.room(room).mode);
   }
 
-  /** Counts as the leg's PAUSE or RESUME of the route that it knows by `ssrc`. */
-  setRoutePaused(room: string, leg: string, ssrc: Ssrc, paused: boolean): void {
+  /** Counts as the leg's PAUSE or RESUME of the route that it knows by `ssrc`. Returns whether it was paused. */
+  setRoutePaused(room: string, leg: string, ssrc: Ssrc, paused: boolean): boolean {
     const gate = this.room(room).mode.gateOf(this.room(room).leg(leg), ssrc);
     if (!gate) throw new Refusal('not-found', `leg "${leg}" has no route with SSRC ${ssrc}`);
+    const wasPaused = gate.state === 'paused';
     gate.request(paused);
+    return wasPaused;
   }
 
   /** Queues digits for the leg, each to last `duration` ms. */

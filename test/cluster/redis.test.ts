@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { keysOf, RedisStore } from '../../src/cluster/state/redis-store.ts';
 import { joinGuest, webRtcOffer } from '../support/guest.ts';
+import { rtp } from '../support/packets.ts';
 import { restartable, startRedis } from '../support/restarts.ts';
 import { until } from '../support/server.ts';
 
@@ -61,6 +62,20 @@ test('a change that a hung Redis takes late was refused, and does not come back'
   await until('changes to be taken again', async () => (await create()).status === 201);
   await weir.restart();
   expect(await weir.legIds(room)).toEqual(['next']);
+});
+
+test('a pause that is refused because Redis hangs does not stay in effect', async () => {
+  const redis = await startRedis();
+  const weir = await restartable({ state: redis.url });
+  const room = await weir.createRoom();
+  const [alice] = [await weir.join(room), await weir.join(room, { id: 'bob' })];
+  alice.send(rtp({ ssrc: 7 }));
+  const routes = async () => (await weir.stats(room, 'bob')).routes;
+  await until('the route', async () => (await routes()).length > 0);
+  redis.signal('SIGSTOP');
+  const { status } = await weir.request('POST', `/v1/rooms/${room}/legs/bob/routes/7/pause`, {});
+  redis.signal('SIGCONT');
+  expect([status, await routes()]).toMatchObject([503, [{ state: 'playing' }]]);
 });
 
 test("a guest's changes wait for Redis, and do not end its call", async () => {

@@ -131,9 +131,17 @@ export class Legs {
     const { state } = this.rooms.archive;
     await room.change(async () => {
       state.check();
-      await room.workerOf(room.leg(id)).call('setRoutePaused', roomId, id, ssrc as Ssrc, paused);
-      // The worker sent the leg's checkpoint ahead of its answer.
-      await state.flushed();
+      const set = (value: boolean): Promise<boolean> =>
+        room.workerOf(room.leg(id)).call('setRoutePaused', roomId, id, ssrc as Ssrc, value);
+      const before = await set(paused);
+      try {
+        // The worker sent the leg's checkpoint ahead of its answer.
+        await state.flushed();
+      } catch (refusal) {
+        // The route may have ended meanwhile.
+        if (before !== paused) await set(before).catch(() => {});
+        throw refusal;
+      }
     });
   }
 
