@@ -7,6 +7,7 @@ import type { RoomDescription } from '../../room/description.ts';
 import type { MediaEvent } from '../../room/events.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import { checkDestinations } from '../service/legs.ts';
+import { HostedCaptures } from './hosted-captures.ts';
 import type { Incoming } from './protocol.ts';
 import { spareWorker } from './relays.ts';
 
@@ -20,8 +21,7 @@ interface Hosted {
 /** The secondary relays that this node runs for other nodes' rooms. Nothing of them is stored here. */
 export class Hosting {
   private readonly rooms = new Map<string, Hosted>();
-  /** By id. A capture outlives its leg, and so perhaps its relay. */
-  private readonly captures = new Map<string, { primary: Incoming; worker: MediaWorker }>();
+  private readonly captures = new HostedCaptures();
 
   constructor(
     private readonly workers: readonly MediaWorker[],
@@ -57,11 +57,8 @@ export class Hosting {
     method: HostMethod,
     args: unknown[],
   ): Promise<unknown> {
-    if (method === 'discardCapture') return this.discardCapture(args[0] as string);
-    if (method === 'readCapture') {
-      const id = args[0] as string;
-      return this.captures.get(id)?.worker.call(method, id) ?? Promise.reject(new WorkerDown());
-    }
+    if (method === 'discardCapture') return this.captures.discard(args[0] as string);
+    if (method === 'readCapture') return this.captures.read(args[0] as string);
     const hosted = this.rooms.get(room);
     const worker = this.workers[index];
     const legs = worker && hosted?.primary === primary ? hosted.relays.get(worker) : undefined;
@@ -71,11 +68,9 @@ export class Hosting {
       legs.add((args[1] as LegDescription).id);
     } else if (method === 'closeLeg') legs.delete(args[1] as string);
     else if (method === 'closeRoom') this.forget(room, worker);
-    else if (method === 'startCapture') this.captures.set(args[2] as string, { primary, worker });
-    return worker.call(method, ...(args as HostArguments<HostMethod>)).catch((error: unknown) => {
-      if (method === 'startCapture') this.captures.delete(args[2] as string);
-      throw error;
-    });
+    else if (method === 'startCapture')
+      return this.captures.start(primary, worker, args as HostArguments<typeof method>);
+    return worker.call(method, ...(args as HostArguments<HostMethod>));
   }
 
   onMediaEvent(event: MediaEvent): void {
@@ -99,16 +94,7 @@ export class Hosting {
   /** Nobody else could control these legs. */
   onDisconnected(primary: Incoming): void {
     for (const [room, hosted] of this.rooms) if (hosted.primary === primary) this.close(room, '');
-    for (const [id, capture] of this.captures) if (capture.primary === primary) this.discardCapture(id);
-  }
-
-  private discardCapture(id: string): void {
-    // A worker that is down has lost it already.
-    this.captures
-      .get(id)
-      ?.worker.call('discardCapture', id)
-      .catch(() => {});
-    this.captures.delete(id);
+    this.captures.discardAll(primary);
   }
 
   private lose(room: string, worker: MediaWorker, detail: string): void {

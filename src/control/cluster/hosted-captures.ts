@@ -1,0 +1,35 @@
+import type { MediaWorker } from '../../plane/media-worker.ts';
+import type { HostArguments, HostResult } from '../../plane/messages.ts';
+import { WorkerDown } from '../../plane/thread.ts';
+import type { Incoming } from './protocol.ts';
+
+/** The captures that this node runs for other nodes. One outlives its leg, and so perhaps its relay. */
+export class HostedCaptures {
+  private readonly byId = new Map<string, { primary: Incoming; worker: MediaWorker }>();
+
+  async start(primary: Incoming, worker: MediaWorker, args: HostArguments<'startCapture'>): Promise<void> {
+    const [, , id] = args;
+    this.byId.set(id, { primary, worker });
+    await worker.call('startCapture', ...args).catch((error: unknown) => {
+      this.byId.delete(id);
+      throw error;
+    });
+  }
+
+  read(id: string): Promise<HostResult<'readCapture'>> {
+    return this.byId.get(id)?.worker.call('readCapture', id) ?? Promise.reject(new WorkerDown());
+  }
+
+  discard(id: string): void {
+    // A worker that is down has lost it already.
+    this.byId
+      .get(id)
+      ?.worker.call('discardCapture', id)
+      .catch(() => {});
+    this.byId.delete(id);
+  }
+
+  discardAll(primary: Incoming): void {
+    for (const [id, capture] of this.byId) if (capture.primary === primary) this.discard(id);
+  }
+}
