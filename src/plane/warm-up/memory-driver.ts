@@ -4,6 +4,9 @@ import { Outgoing, RECEIVE_SLOTS } from '../../transport/udp/outbox.ts';
 import { MAX_DATAGRAM } from '../../wire/datagram.ts';
 
 const NEVER = Number.POSITIVE_INFINITY;
+/** V8 would discard its code at the first real packet that is late or lost. The jitter is in µs. */
+const JITTER = 3000;
+const LOSE_ONE_IN = 211;
 
 interface Parcel {
   from: number;
@@ -11,9 +14,10 @@ interface Parcel {
   bytes: Uint8Array;
 }
 
-/** A host with no sockets and no clock. All that it sends comes back to its own ports, and time leaps. */
+/** A host with no sockets and no clock. Nearly all that it sends comes back to its own ports, and time leaps. */
 export class MemoryDriver implements Driver {
   now = performance.timeOrigin;
+  private delivered = 0;
   private deadline = NEVER;
   private readonly queue: Parcel[] = [];
   private readonly source = new Address();
@@ -41,8 +45,8 @@ export class MemoryDriver implements Driver {
       const words = incoming.subarray(count * Incoming.WORDS, (count + 1) * Incoming.WORDS);
       words[Incoming.SOCKET] = parcel.to;
       words[Incoming.LENGTH] = parcel.bytes.length;
-      // Real packets have waited, and not for whole milliseconds.
-      words[Incoming.AGE] = 101 + count;
+      words[Incoming.AGE] = (7919 * ++this.delivered) % JITTER;
+      if (this.delivered % LOSE_ONE_IN === 0) continue;
       this.source.port = parcel.from;
       this.source.write(words, Incoming.ADDRESS);
       if (!shortcuts?.offer(words, parcel.bytes, this.now)) bytes.set(parcel.bytes, count++ * MAX_DATAGRAM);

@@ -14,6 +14,7 @@ const crypto = (suite: string, bytes: number): string =>
   `crypto:1 ${suite} inline:${Buffer.alloc(bytes).toString('base64')}`;
 
 const PCMU: Media = ['audio', 'RTP/AVP 0', 'rtpmap:0 PCMU/8000'];
+const SHORT_PCMU: Media = [...PCMU, 'ptime:10'];
 const REPORTING_PCMU: Media = ['audio', 'RTP/AVPF 0', 'rtcp-fb:* trr-int 400'];
 const SECURE_PCMU: Media = ['audio', 'RTP/SAVPF 0', NACK, crypto('AES_CM_128_HMAC_SHA1_80', 30)];
 const OPUS: Media = ['audio', 'RTP/AVP 111', 'rtpmap:111 opus/48000/2'];
@@ -62,9 +63,9 @@ function video(media: Media): Scene {
 function mixing(): Scene {
   const plot = new Plot();
   const room = plot.room('mixer');
-  for (const media of [OPUS, SPEECH_OPUS, PCMU])
+  for (const media of [OPUS, SPEECH_OPUS, PCMU, PCMU, SHORT_PCMU])
     plot.join(room, plot.studio('mixer', 'pcmu'), media, 'sendrecv');
-  return plot.scene(250, 20);
+  return plot.scene(400, 20);
 }
 
 class Plot {

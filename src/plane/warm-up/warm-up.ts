@@ -3,7 +3,7 @@ import type { Network } from '../../transport/udp/network.ts';
 import type { Scene } from './scene.ts';
 import { Stage, type StageSetup } from './stage.ts';
 
-/** Stored rooms come within this many ms, and then nothing is spent. */
+/** In ms. A worker that is given stored rooms this soon spends nothing. */
 const START_DELAY = 200;
 /** For how many ms a request from the main thread may have to wait. */
 const SLICE = 5;
