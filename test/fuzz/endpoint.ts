@@ -4,6 +4,7 @@ import { hex, rtp } from '../support/packets.ts';
 import { samples } from '../support/properties.ts';
 import { ECN, line } from '../support/sim-room.ts';
 import { simulcast, vp8Payload } from '../support/sim-video.ts';
+import { data, joinWebRtc, webRtc } from '../support/sim-webrtc.ts';
 import { compound } from '../wire/rtcp-arbitraries.ts';
 import type { Dice } from './dice.ts';
 
@@ -33,6 +34,8 @@ const OPTIONS = [
 export class OddEndpoint {
   #sources = new Map();
   #key;
+  #isBrowser;
+  #channels = [];
 
   constructor(
     room,
@@ -41,14 +44,33 @@ export class OddEndpoint {
     /** Whether it mostly negotiates no more than a phone would. */
     private readonly plain = false,
   ) {
-    this.#key = dice.oneIn(2) ? gcmKey(dice.below(256)) : undefined;
-    this.client = room.join(id, this.#media());
+    this.#isBrowser = !plain && dice.oneIn(3);
+    this.#key = !this.#isBrowser && dice.oneIn(2) ? gcmKey(dice.below(256)) : undefined;
+    this.client = this.#isBrowser ? joinWebRtc(room, id, this.#media()) : room.join(id, this.#media());
     if (this.#key) secure(this.client, this.#key);
     if (dice.oneIn(4)) this.client.downlink.set({ delay: 30, loss: 0.1, jitter: 10 });
   }
 
   renegotiate() {
-    this.client.renegotiate(this.#media());
+    this.client.renegotiate(this.#isBrowser ? webRtc(this.#media()) : this.#media());
+  }
+
+  /** A browser's other traffic: data channels, and stray bytes that look like STUN or DTLS. */
+  sendOther() {
+    const { below, oneIn, pick } = this.dice;
+    const { client } = this;
+    const channel = pick(this.#channels);
+    if (!this.#isBrowser || oneIn(4)) {
+      const stray = Buffer.concat([
+        Buffer.of(pick([0, 1, 20, 22, 23]), 0xfe, 0xfd),
+        this.dice.bytes(below(80)),
+      ]);
+      client.endpoint.send(stray, client.weir);
+    } else if (!channel || oneIn(4)) {
+      const delivery = pick([{}, { ordered: false }, { maxRetransmits: 0 }]);
+      this.#channels.push(client.open(pick(['chat', 'file']), delivery));
+    } else if (oneIn(6)) channel.close();
+    else channel.send(pick(['', 'hello', this.dice.bytes(pick([1, 5000]))]));
   }
 
   /** Starts a stream with nothing odd about it. Its fields can be changed on the way. */
@@ -178,12 +200,12 @@ export class OddEndpoint {
     const tame = this.plain && !oneIn(8);
     const options = some(tame ? OPTIONS.slice(0, 5) : OPTIONS);
     const shared = [...options.flat(), 'rtcp-mux', ...(this.#key ? [gcmCrypto(this.#key)] : [])];
-    const prefixed = oneIn(6) && !tame;
+    const prefixed = oneIn(6) && !tame && !this.#isBrowser;
     const section = (kind, formats, prefix, ...more) =>
       line(
         `${kind} PORT RTP/${this.#key ? 'SAVPF' : 'AVPF'} ${formats}`,
         ...[
-          `mid:${kind}`,
+          ...(this.#isBrowser ? [] : [`mid:${kind}`]),
           ...shared,
           ...more,
           oneIn(8) ? pick(['sendonly', 'recvonly', 'inactive']) : 'sendrecv',
@@ -199,6 +221,7 @@ export class OddEndpoint {
       ...VIDEO,
       ...(oneIn(3) ? simulcast('l', 'h') : []),
     );
+    if (this.#isBrowser) return [audio, video, data()];
     return oneIn(4) ? pick([audio, video]) : ['a=group:BUNDLE audio video', audio, video];
   }
 }

@@ -16,6 +16,7 @@ function oddCall(mode: string, seed: number) {
   const storing = oneIn(3) ? 5 : undefined;
   const room = new SimRoom({ mode, seed, storing, settings: { maxSsrcsPerLeg: pick([4, 64]) } });
   const endpoints = new Set<OddEndpoint>();
+  const everyone = new Set<OddEndpoint>();
   const control = [
     (endpoint) => endpoints.delete(endpoint) && endpoint.client.leave(),
     (endpoint) => endpoint.renegotiate(),
@@ -41,15 +42,18 @@ function oddCall(mode: string, seed: number) {
     try {
       if (endpoints.size < 3) endpoints.add(new OddEndpoint(room, `leg${step}`, dice));
       else if (oneIn(8)) pick(control)(endpoint);
+      else if (oneIn(10)) endpoint.sendOther();
       else if (oneIn(3)) endpoint.sendRtcp();
       else endpoint.sendRtp();
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
     }
+    for (const each of endpoints) everyone.add(each);
     room.run(pick([0, 1, 20, 20, 100]));
   }
   if (oneIn(2)) for (const { client } of endpoints) client.leave();
   room.rooms.closeRoom('room');
+  for (const { client } of everyone) client.hangUp?.();
   room.run(60_000);
   for (let second = 0; second < 100; second++) room.rooms.noteLoad({ utilisation: 0, behind: false });
   expect(leftovers(room)).toEqual(NOTHING);

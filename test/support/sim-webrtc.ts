@@ -33,6 +33,14 @@ export function joinWebRtc(room, id, media = [data()], request = {}) {
     ...Object.getPrototypeOf(room).contextFor.call(room, client),
     dtls: WEIR,
   });
+  const client = room.join(id, webRtc(media), request);
+  const { tunnel, flush } = secure(room.network, client);
+  if (client.negotiation.leg.data) carryData(room.network, client, tunnel, flush);
+  return client;
+}
+
+/** The m-lines as a browser would offer them. */
+export function webRtc(media) {
   const lines = media.map((text, mid) => `${text.replace(' RTP/AVP', ' UDP/TLS/RTP/SAVP')}\r\na=mid:${mid}`);
   const transport = [
     `group:BUNDLE ${[...media.keys()].join(' ')}`,
@@ -41,10 +49,7 @@ export function joinWebRtc(room, id, media = [data()], request = {}) {
     `fingerprint:sha-256 ${PEER.fingerprint}`,
     'setup:active',
   ];
-  const client = room.join(id, [...transport.map((text) => `a=${text}`), ...lines], request);
-  const { tunnel, flush } = secure(room.network, client);
-  if (client.negotiation.leg.data) carryData(room.network, client, tunnel, flush);
-  return client;
+  return [...transport.map((text) => `a=${text}`), ...lines];
 }
 
 /** Puts a link of the product's own between the client and its endpoint. */
@@ -87,7 +92,8 @@ function secure(network, client) {
     flush();
   };
   client.send = (bytes, tos = 0) => {
-    if (bytes[1] >= 192 && bytes[1] <= 223) leg.channel.sendRtcp(bytes, tos);
+    if (bytes.length < 12) endpoint.send(bytes, weir, tos);
+    else if (bytes[1] >= 192 && bytes[1] <= 223) leg.channel.sendRtcp(bytes, tos);
     else leg.send(bytes, { tos });
     flush();
   };
@@ -103,7 +109,12 @@ function secure(network, client) {
   };
   check(-1);
   flush();
-  network.every(2500, check);
+  const stopChecks = network.every(2500, check);
+  client.hangUp = () => {
+    stopChecks();
+    client.association?.close();
+    leg.set.close();
+  };
   return { tunnel: leg.link.tunnel, flush };
 }
 
