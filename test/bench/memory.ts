@@ -1,6 +1,7 @@
 // npm run bench:memory -- [legs] [allocation]. See docs/limits.md.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startProbedServer } from '../support/probe.ts';
+import { until } from '../support/server.ts';
 import { buildGenerator, measure } from './load.ts';
 import { conference, rooms, sdpOf, type Workload } from './model.ts';
 import { isolate } from './processes.ts';
@@ -13,8 +14,8 @@ const TARGETS = { idle: 50, active: 150 };
 const WARM_UP_SECONDS = 10;
 const SAMPLED_SECONDS = 5;
 
-async function withServer<T>(use: (server) => Promise<T>): Promise<T> {
-  const args = ['--media-ports=20000-29999', '--log-level=error', '--no-overload-protection'];
+async function withServer<T>(use: (server) => Promise<T>, ...more: string[]): Promise<T> {
+  const args = ['--media-ports=20000-29999', '--log-level=error', '--no-overload-protection', ...more];
   const server = await startProbedServer({ args });
   try {
     return await use(server);
@@ -59,40 +60,48 @@ async function perLeg(state: keyof typeof TARGETS, workload: Workload) {
   );
 }
 
-/** Bytes by function, for RTP's way through the worker and for everything else. */
-function attribute(node, sites = { rtp: new Map(), other: new Map() }, path = 'other') {
+const PATHS = { packets: 'handling RTP', wakeUps: 'waking up', other: 'timers and RTCP' };
+
+function pathAt({ functionName, url }, outer: keyof typeof PATHS): keyof typeof PATHS {
+  const at = (name: string, file: string) => functionName === name && url.endsWith(file);
+  if (at('serve', 'native-driver.js')) return 'wakeUps';
+  if (at('dispatch', 'dispatcher.js') || at('close', 'shortcut.js')) return 'packets';
+  return ['onRtcp', 'fireTimers'].includes(functionName) || url.endsWith('probe.cjs') ? 'other' : outer;
+}
+
+/** Bytes by path, and within it by function. */
+function attribute(
+  node,
+  sites = { packets: new Map(), wakeUps: new Map(), other: new Map() },
+  outer = 'other',
+) {
   const { functionName, url } = node.callFrame;
-  if (url.endsWith('native-driver.js')) path = 'rtp';
-  if (
-    functionName === 'onRtcp' ||
-    functionName === 'fireTimers' ||
-    (functionName === 'advance' && /timeline/.test(url))
-  )
-    path = 'other';
-  if (functionName === 'fire' || url.endsWith('probe.cjs')) path = 'other';
+  const path = pathAt(node.callFrame, outer);
   const site = `${functionName} (${url.split('/').at(-1)})`;
   sites[path].set(site, (sites[path].get(site) ?? 0) + node.selfSize);
   for (const child of node.children) attribute(child, sites, path);
   return sites;
 }
 
-async function allocation(name: string, workload: Workload) {
-  const { profile, packets } = await withServer((server) =>
-    during(server, workload, WARM_UP_SECONDS, async () => {
-      const sent = () => server.metric('weir_packets_total', { direction: 'out', kind: 'audio' });
-      const before = await sent();
-      await server.ask('startSampling');
-      await sleep(1000 * SAMPLED_SECONDS);
-      const { worker: profile } = await server.ask('stopSampling');
-      return { profile, packets: (await sent()) - before };
-    }),
+async function allocation(name: string, workload: Workload, ...flags: string[]) {
+  const { profile, packets } = await withServer(
+    (server) =>
+      until('the rehearsal', async () => (await server.metric('weir_worker_warming_up')) === 0).then(() =>
+        during(server, workload, WARM_UP_SECONDS, async () => {
+          const sent = () => server.metric('weir_packets_total', { direction: 'out', kind: 'audio' });
+          const before = await sent();
+          await server.ask('startSampling');
+          await sleep(1000 * SAMPLED_SECONDS);
+          const { worker: profile } = await server.ask('stopSampling');
+          return { profile, packets: (await sent()) - before };
+        }),
+      ),
+    '--warm-up',
+    ...flags,
   );
   console.log(`${name}: bytes allocated for each of ${packets} packets sent`);
   const sites = attribute(profile);
-  for (const [path, label] of [
-    ['rtp', 'receiving and forwarding'],
-    ['other', 'timers and RTCP'],
-  ]) {
+  for (const [path, label] of Object.entries(PATHS)) {
     const sorted = [...sites[path]]
       .map(([site, bytes]) => [site, bytes / packets])
       .sort((a, b) => b[1] - a[1]);
@@ -114,7 +123,9 @@ if (wants('legs')) {
 if (wants('allocation')) {
   const few = { ...calls, rooms: calls.rooms.slice(0, 50) };
   await allocation('translator, calls', few);
+  await allocation('translator, calls, no shortcuts', few, '--no-shortcuts');
   await allocation('sfu, calls', { ...few, mode: 'sfu' });
+  await allocation('sfu, calls, no shortcuts', { ...few, mode: 'sfu' }, '--no-shortcuts');
   await allocation('sfu, fan-out with SRTP', { ...fanOut, mode: 'sfu', srtp: true });
   await allocation('mixer', { ...few, mode: 'mixer', rooms: [conference({ noisy: 17, listening: 30 })] });
 }

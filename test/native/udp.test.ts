@@ -129,6 +129,14 @@ test.each([
   expect(descriptors()).toBe(before);
 });
 
+/** What a script prints, as JSON, in a network namespace whose MTU is 1280. */
+function overNarrowLoopback(source: string) {
+  const shell = ['sh', '-c', 'ip link set lo up mtu 1280 && exec "$0" --eval "$1"', process.execPath, source];
+  return JSON.parse(
+    `${execFileSync('unshare', ['--net', '--map-root-user', ...shell], { timeout: 30_000 })}`,
+  );
+}
+
 test('a run of packets over the path MTU is sent one by one, and smaller ones still as a run', () => {
   const source = script(
     5004,
@@ -146,8 +154,38 @@ test('a run of packets over the path MTU is sent one by one, and smaller ones st
     }
   `,
   );
-  const shell = ['sh', '-c', 'ip link set lo up mtu 1280 && exec "$0" --eval "$1"', process.execPath, source];
-  const output = execFileSync('unshare', ['--net', '--map-root-user', ...shell], { timeout: 30_000 });
   const lengths = [1400, 1400, 500, 500].map((length) => [length, 1]);
-  expect(JSON.parse(`${output}`)).toEqual({ lengths, segmented: 2 });
+  expect(overNarrowLoopback(source)).toEqual({ lengths, segmented: 2 });
+});
+
+test('copies with new headers that are over the path MTU are sent one by one too', () => {
+  const source = script(
+    5004,
+    `
+    const seen = [];
+    const [relay, camera] = [bind(() => {}), bind(() => {})];
+    const viewer = bind(({ memory, start, end }) => {
+      if (seen.push([end - start, memory.view.getUint16(start + 2), memory.bytes[end - 1]]) < 3) return;
+      console.log(JSON.stringify(seen));
+      network.close();
+    });
+    const at = ({ port }) => Address.parse('127.0.0.1', port);
+    const { terms } = network.shortcuts;
+    terms.expect(0, 0, 0, 0, 0);
+    terms.from(relay.id, at(camera));
+    terms.addCopy(9, 0, 500, 0);
+    terms.sendBy(relay.id, at(viewer), 0);
+    network.shortcuts.open();
+    network.run(() => [1400, 1400, 100].forEach((length, sequence) => {
+      const packet = Buffer.alloc(length, 1 + sequence).fill(0, 0, 12);
+      packet.set([0x80, 0, 0, sequence]);
+      network.outbox.send(camera.id, at(relay), packet, 0);
+    }));
+  `,
+  );
+  expect(overNarrowLoopback(source)).toEqual([
+    [1400, 500, 1],
+    [1400, 501, 2],
+    [100, 502, 3],
+  ]);
 });
