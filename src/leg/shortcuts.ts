@@ -5,7 +5,7 @@ import { Shortcut } from './shortcut.ts';
 import type { Stream } from './stream.ts';
 
 /** The longest that a packet goes unaccounted for, in ms. */
-const PATIENCE = 2000;
+const LONGEST_WAIT = 2000;
 
 /**
  * Opening and closing a shortcut costs about as much as this many of its packets would. A room keeps a balance
@@ -60,6 +60,7 @@ export class Shortcuts implements Scope, Guard {
     this.reopen.after(0);
   }
 
+  /** Has the room entered on the timeline's next turn, if there is anything to account for. */
   expire(): void {
     if (this.expiry.armed) this.expiry.after(0);
   }
@@ -93,14 +94,12 @@ export class Shortcuts implements Scope, Guard {
       candidates.clear();
     }
     terms.round++;
-    terms.patience = PATIENCE;
+    terms.tick = 0;
     for (const [stream, shortcut] of candidates) {
       if (shortcut.open()) this.open.push(shortcut);
       else candidates.delete(stream);
     }
-    // A long wait may end at any tick, which spreads a worker's rooms out.
-    const long = terms.patience === PATIENCE;
-    if (this.open.length > 0)
-      this.expiry.at(long ? tickAfter(now + PATIENCE - TICK) : tickAfter(now, terms.patience));
+    if (this.open.length === 0) return;
+    this.expiry.at(terms.tick > 0 ? tickAfter(now, terms.tick) : tickAfter(now + LONGEST_WAIT - TICK));
   }
 }

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { Feed } from '../../src/room/translator/feed.ts';
 import { gcmCrypto, gcmKey, secure } from '../support/gcm-client.ts';
 import { line, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
-import { vp8Payload } from '../support/sim-video.ts';
+import { readVp8, vp8Payload } from '../support/sim-video.ts';
 
 // test/fuzz/shortcuts.test.ts shows that they change nothing. These show when they are taken.
 
@@ -125,4 +125,26 @@ test('a fault in accounting for one shortcut leaves no other open, and no SRTP i
   expect([1, 2].map((ssrc) => channel.lastSequence(ssrc))).toEqual([1050, 1050]);
   room.run(1000);
   expect(bob.rtp).toHaveLength(202);
+});
+
+test('picture ids go on from the last packet of a run that had one', () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const [alice, bob] = ['alice', 'bob'].map((id) => room.join(id, vp8()));
+  const numbered = (frame) =>
+    vp8Payload({
+      start: true,
+      key: true,
+      pictureId: frame,
+      baseIndex: frame,
+      keyIndex: 0,
+      width: 320,
+      frame,
+    });
+  const payload = (frame) => (frame === 49 ? Buffer.of(0, 1, 2) : numbered(frame));
+  alice.stream({ payloadType: 96, step: 1800, payload, count: 50 });
+  room.run(1010);
+  alice.stream({ ssrc: 2, payloadType: 96, step: 1800, payload, count: 1 });
+  room.run(30);
+  expect(room.metric('weir_shortcut_packets_total', 'out')).toBeGreaterThan(40);
+  expect(readVp8(bob.rtp.at(-1))).toMatchObject({ pictureId: 49, baseIndex: 49 });
 });

@@ -20,6 +20,7 @@ import { Encoding } from './encoding.ts';
 import { LayerRate } from './layer-rate.ts';
 import { Media } from './media.ts';
 import { DROP } from './metrics.ts';
+import { PicturesSeen } from './picture-numbers.ts';
 import { SourceClock } from './source-clock.ts';
 import { Stray } from './stray.ts';
 
@@ -36,7 +37,7 @@ export interface Taker {
   /** Adds its copy to the layer's shortcut. False if it would do more than copy. */
   plan(layer: Layer, terms: Terms, next: ExtendedSequence): boolean;
   /** Counts its copies of a run, which ended with `media`. */
-  credit(run: Run, media: Media): void;
+  credit(run: Run, media: Media, seen: PicturesSeen | undefined): void;
   /** The packet was padding. */
   pass(layer: Layer, sequence: ExtendedSequence): void;
   /** What follows does not continue what came before. */
@@ -78,6 +79,7 @@ export class Layer implements StreamSink, Bypass {
   private takers: readonly Taker[] = [];
   /** Those of its last shortcut. */
   private planned: readonly Taker[] = [];
+  private seen: PicturesSeen | undefined;
   private readonly stray = new Stray();
   private timestamp = 0;
   private frameAt = Number.NEGATIVE_INFINITY;
@@ -142,19 +144,21 @@ export class Layer implements StreamSink, Bypass {
     if (!this.live || this.clock.hasNews || this.encoding?.active === false) return false;
     if (this.demand.consensus.expectsSilence || this.transcoder.playout) return false;
     terms.allowCsrcs();
-    if (this.voice) terms.patience = SPEAKER_TICK;
+    if (this.voice) terms.tick = SPEAKER_TICK;
     this.planned = this.takers;
+    this.seen = this.encoding && new PicturesSeen();
     for (const taker of this.planned) if (!taker.plan(this, terms, next)) return false;
     return true;
   }
 
   note(packet: RtpPacket): void {
     this.read(packet, this.stream.format, this.stream.reception.sequence, true);
+    this.seen?.note(media);
   }
 
   credit(run: Run, last: ExtendedSequence): void {
     media.sequence = last;
-    for (const taker of this.planned) taker.credit(run, media);
+    for (const taker of this.planned) taker.credit(run, media, this.seen);
   }
 
   onFormat(): void {

@@ -14,7 +14,7 @@ import type { Rendition } from '../transcoding/rendition.ts';
 import type { Layer } from './layer.ts';
 import type { Media } from './media.ts';
 import { DROP } from './metrics.ts';
-import { PictureNumbers } from './picture-numbers.ts';
+import { PictureNumbers, type PicturesSeen } from './picture-numbers.ts';
 
 /** The first packets of a source carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
 const STAMPED_PACKETS = 3;
@@ -136,12 +136,11 @@ export class Sender {
     return this.outlet.plan(terms, format.payloadType, this.sequences.peek(next), this.timestampOffset);
   }
 
-  credit(run: Run, media: Media): void {
+  credit(run: Run, media: Media, seen: PicturesSeen | undefined): void {
     this.lastTimestamp = (run.timestamp + this.timestampOffset) | 0;
     this.lastTime = media.time;
     this.outlet.credit(run, this.sequences.forward(media.sequence), this.lastTimestamp);
-    // This changes no byte, and has the numbers go on from the last packet's.
-    this.pictures?.rewrite(media, media.packet.memory.bytes, media.packet.payloadStart);
+    if (seen) this.pictures?.follow(seen);
   }
 
   /** Leaves a packet out, and no gap. */

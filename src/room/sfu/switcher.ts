@@ -6,6 +6,7 @@ import { mappingOf, type Rendition, type RenditionTaker } from '../transcoding/r
 import { sameTarget, type Target } from '../transcoding/target.ts';
 import type { Layer, Taker } from './layer.ts';
 import { Media } from './media.ts';
+import type { PicturesSeen } from './picture-numbers.ts';
 import type { Sender } from './sender.ts';
 
 /** VP8 numbers its temporal layers in two bits. */
@@ -92,8 +93,8 @@ export class Switcher implements Taker, RenditionTaker {
     return this.sender.plan(terms, layer.stream.format.payloadType, next);
   }
 
-  credit(run: Run, media: Media): void {
-    this.sender.credit(run, media);
+  credit(run: Run, media: Media, seen: PicturesSeen | undefined): void {
+    this.sender.credit(run, media, seen);
   }
 
   pass(layer: Layer, sequence: ExtendedSequence): void {

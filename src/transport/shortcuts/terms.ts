@@ -47,8 +47,8 @@ export class Terms {
   count = 0;
   /** The same for all the shortcuts that a room has open together. */
   round = 0;
-  /** For how many ms, at most, packets may go unaccounted for. */
-  patience = 0;
+  /** Unless it is 0, the round's packets must be accounted for at the next multiple of so many ms. */
+  tick = 0;
 
   /** Starts afresh. A packet's timestamp may be `maxStep` from the one before, the last of which was `timestamp`. */
   expect(ssrc: Ssrc, payloadType: number, sequence: Sequence, timestamp: number, maxStep: number): void {
