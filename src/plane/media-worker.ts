@@ -24,7 +24,7 @@ export interface WorkerListener extends ThreadListener {
 export class MediaWorker {
   ready = false;
   crashes = 0;
-  /** Event-loop utilisation at the last sample, from 0 to 1. */
+  /** How busy it was at the last sample, from 0 to 1. */
   load = 0;
   /** Whether it was past capacity at the last sample. */
   overloaded = false;

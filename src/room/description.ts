@@ -19,7 +19,8 @@ export const RoomOptionsSchema = Type.Object({
     Type.Number({
       minimum: 0,
       maximum: 1000,
-      description: "Milliseconds for which forwarded reports are gathered, in place of the server's.",
+      description:
+        "The longest that forwarded reports are gathered, in milliseconds, in place of the server's.",
     }),
   ),
   lastN: Type.Optional(

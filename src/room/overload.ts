@@ -19,7 +19,7 @@ const RESTORE_STEP = 1 / 4;
 
 /** What a worker went through in about a second. */
 export interface Load {
-  /** Of its event loop, from 0 to 1. */
+  /** The share of the time that it was not asleep. */
   utilisation: number;
   /** Whether media suffered: packets waited long or were lost unread, or audio frames came late. */
   behind: boolean;

@@ -78,7 +78,7 @@ function stateRegistry({ rooms, plane, capabilities }: Service): Registry {
   const up = gauge('weir_worker_up', 'Whether the media worker is running.', 'worker');
   const busy = gauge(
     'weir_worker_load_ratio',
-    "The worker's event-loop utilisation over a second.",
+    'The share of its last second that the worker was not asleep.',
     'worker',
   );
   const warming = gauge(

@@ -30,7 +30,7 @@ const PARCEL_LENGTH = Outgoing.ADDRESS + 5;
 
 /**
  * A worker's shortcuts. While a stream has one, the addon forwards its packets on fixed terms, without
- * waking TypeScript, and keeps them in a journal to be accounted for later. docs/performance.md has the why.
+ * waking TypeScript, and keeps them in a journal to be accounted for later. See docs/shortcuts.md.
  */
 export class ShortcutTable {
   readonly handle: TableHandle;
