@@ -53,10 +53,12 @@ export class Slots {
   private recount(): void {
     const count = async (): Promise<void> => {
       this.timer = undefined;
-      const { unrouted } = await this.readStats(this.guest.id);
+      const { routes, unrouted } = await this.readStats(this.guest.id);
       const waiting = unrouted.filter(({ reason }) => reason === 'no-free-section').map(({ kind }) => kind);
       const wanted = { audio: 0, video: 0 };
-      for (const kind of [...this.kinds.values(), ...waiting]) if (kind) wanted[kind]++;
+      // A route that started since these were read is among those that were waiting.
+      const filled = [...new Set(routes.map(({ mid }) => mid))].map((mid) => this.kinds.get(mid));
+      for (const kind of [...filled, ...waiting]) if (kind) wanted[kind]++;
       this.guest.tell({ type: 'slots', ...wanted });
     };
     this.timer ??= setTimeout(
