@@ -14,7 +14,7 @@ const prefix = (value) => `ssrc-prefix: non-relay ${value}`;
 const overlapping = (audio, video) => [
   'a=group:BUNDLE a v',
   line('audio PORT RTP/AVPF 96', 'mid:a', 'rtcp-mux', 'rtpmap:96 opus/48000/2', audio),
-  line('video PORT RTP/AVPF 96', 'mid:v', 'rtcp-mux', 'rtpmap:96 VP8/90000', video),
+  line('video PORT RTP/AVPF 96', 'mid:v', 'rtcp-mux', 'rtpmap:96 VP8/90000', 'rtcp-fb:96 nack', video),
 ];
 const SUBSESSIONS = overlapping(prefix('0x111111'), prefix('0x222222'));
 const says = (ssrc, text, payloadType = 96) => rtp({ ssrc, payloadType, payload: Buffer.from(text) });
@@ -168,7 +168,7 @@ test("several receivers' reports reach the sender in one compound", async () => 
 
 test('a leg that is paused, repacketised and SSRC-mapped still reports in the sender’s numbers', async () => {
   const { weir, events, enter } = await openRoom();
-  const alice = await enter('alice', pcmu(...ECN));
+  const alice = await enter('alice', pcmu('rtcp-fb:* nack', ...ECN));
   const bob = await enter('bob', pcmu(...ECN, PAUSE, 'ptime:40', prefix('0x111111')));
   const carol = await enter('carol', pcmu());
   const [own] = bob.ssrcs;
