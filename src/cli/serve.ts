@@ -10,10 +10,11 @@ import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';
 
 /**
- * V8 would collect a small heap whole after every few MB, and have each scavenge wait for helper threads that
- * may have no core. Both stop media. These are the whole process's, and so not for `createServer` to set.
+ * V8 would collect a small heap whole after every few MB, have each scavenge wait for helper threads that may
+ * have no core, and mark with so many that they take a worker's. All three stop media. These are the whole
+ * process's, and so not for `createServer` to set.
  */
-const V8_FLAGS = '--heap-growing-percent=100 --no-parallel-scavenge';
+const V8_FLAGS = '--heap-growing-percent=100 --no-parallel-scavenge --concurrent-marking-max-worker-num=1';
 
 export async function serve(args: readonly string[]): Promise<void> {
   const { options, originOf } = readConfiguration(args, process.env);
