@@ -33,18 +33,33 @@ size_t Receiver::receive(std::span<Socket*> ready, size_t first) {
     }
     ready = ready.first(unfinished);
   }
+  return finish(first, count);
+}
 
-  for (size_t slot = first; slot < count; slot++) {
+// A phone's packets come one by one, and recvmmsg would look for a second each time.
+size_t Receiver::receiveAlone(Socket& socket, size_t first) {
+  bool again = std::exchange(lastAlone_, socket.fd.get()) == socket.fd.get();
+  if (again || socket.bursts) return finish(first, first + read(socket, first, kSlots - first));
+  ssize_t length = recvmsg(socket.fd.get(), &messages_[first].msg_hdr, MSG_TRUNC);
+  if (length < 0) return first;
+  messages_[first].msg_len = length;
+  origins_[first] = &socket;
+  return finish(first, first + 1);
+}
+
+size_t Receiver::finish(size_t first, size_t end) {
+  for (size_t slot = first; slot < end; slot++) {
     batch_[slot] = describe(slot);
     prepare(slot);
   }
-  return count;
+  return end;
 }
 
 size_t Receiver::read(Socket& socket, size_t first, size_t limit) {
   // MSG_TRUNC yields the real length of a datagram that is longer than its slot.
   int received = recvmmsg(socket.fd.get(), messages_ + first, limit, MSG_TRUNC, nullptr);
   if (received < 0) return 0;
+  socket.bursts = received > 1;
   std::fill_n(origins_ + first, received, &socket);
   return received;
 }

@@ -45,11 +45,11 @@ bool Sender::Run::takes(const Exit& next, size_t nextLength) const {
          bytes + nextLength <= kMaxRunBytes;
 }
 
-void Sender::add(const Socket& socket, const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body) {
+void Sender::add(Socket& socket, const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body) {
   if (packetCount_ == kMaxPackets || (runCount_ > 0 && runs_[0].exit.socket != exit.socket)) flush();
   size_t length = head.size() + body.size();
   bool joins = runCount_ > 0 && segmentation_ && socket.canSegment && runs_[runCount_ - 1].takes(exit, length);
-  if (!joins) start(exit, length);
+  if (!joins) start(socket, exit, length);
   Run& run = runs_[runCount_ - 1];
   msghdr& message = messages_[runCount_ - 1].msg_hdr;
   packetCount_++;
@@ -63,7 +63,7 @@ void Sender::add(const Socket& socket, const Exit& exit, std::span<uint8_t> head
   }
 }
 
-void Sender::start(const Exit& exit, size_t length) {
+void Sender::start(Socket& socket, const Exit& exit, size_t length) {
   Run& run = runs_[runCount_];
   msghdr& message = messages_[runCount_++].msg_hdr = {};
   run.exit = exit;
@@ -73,15 +73,29 @@ void Sender::start(const Exit& exit, size_t length) {
   message.msg_namelen = run.destination.assign(exit.address);
   message.msg_iov = parts_ + partCount_;
   message.msg_control = run.control;
-  if (int tos = exit.tos & 0xff) {
+  int tos = exit.tos & 0xff;
+  // Most sockets only ever send one, and a packet is cheaper without a control message.
+  if (socket.tos == 0 && tos != 0 && packetCount_ == 0) socket.adoptTos(tos);
+  if (tos != socket.tos) {
     if (exit.address.isIpv4()) append(message, IPPROTO_IP, IP_TOS, tos);
     else append(message, IPPROTO_IPV6, IPV6_TCLASS, tos);
   }
 }
 
+// The kernel has less to copy for a sendto.
+bool Sender::sendAlone() {
+  const msghdr& message = messages_[0].msg_hdr;
+  if (partCount_ != 1 || message.msg_controllen > 0) return false;
+  const auto& [bytes, length] = parts_[0];
+  if (sendto(runs_[0].exit.socket, bytes, length, 0, &runs_[0].destination.any, message.msg_namelen) < 0) {
+    report_[causeOf(errno)]++;
+  }
+  return true;
+}
+
 void Sender::flush() {
   // sendmmsg stops at a message that fails, and tells why only when that message is the first.
-  for (size_t next = 0; next < runCount_;) {
+  for (size_t next = sendAlone() ? 1 : 0; next < runCount_;) {
     int sent = sendmmsg(runs_[0].exit.socket, messages_ + next, runCount_ - next, 0);
     if (sent < 0) {
       if (runs_[next].packets > 1) sendApart(runs_[next], messages_[next].msg_hdr, errno);

@@ -14,7 +14,7 @@ class Sender {
   Sender(bool segmentation, double* report) : segmentation_(segmentation), report_(report) {}
 
   // Queues a packet that is `head` and then `body`. Both must stay as they are until `flush`.
-  void add(const Socket& socket, const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body);
+  void add(Socket& socket, const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body);
   void flush();
 
  private:
@@ -30,7 +30,8 @@ class Sender {
     bool takes(const Exit& next, size_t nextLength) const;
   };
 
-  void start(const Exit& exit, size_t length);
+  bool sendAlone();
+  void start(Socket& socket, const Exit& exit, size_t length);
   void sendApart(const Run& run, msghdr message, int error);
 
   bool segmentation_;

@@ -56,4 +56,11 @@ int Socket::open(const Address& local) {
   return bind(s, &name.any, length) == 0 ? 0 : errno;
 }
 
+void Socket::adoptTos(uint8_t value) {
+  if (!set(fd.get(), IPPROTO_IP, IP_TOS, value)) return;
+  // An IPv4 socket refuses this, and has no need of it.
+  set(fd.get(), IPPROTO_IPV6, IPV6_TCLASS, value);
+  tos = value;
+}
+
 }  // namespace weir

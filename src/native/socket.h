@@ -44,11 +44,17 @@ struct Socket {
   Fd fd;
   // Whether the kernel knows UDP_SEGMENT. One that doesn't would send a whole run as one datagram.
   bool canSegment = false;
+  // Whether its last read gave more than one datagram.
+  bool bursts = false;
+  // What its packets have unless they say otherwise.
+  uint8_t tos = 0;
   // The kernel's count of drops, as last seen.
   uint32_t drops = 0;
 
   // Returns 0, or an errno.
   int open(const Address& local);
+  // Makes `value` its `tos`, for IPv4 and IPv6 alike, if the kernel agrees.
+  void adoptTos(uint8_t value);
 };
 
 }  // namespace weir

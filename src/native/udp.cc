@@ -93,7 +93,7 @@ void Udp::unbind(int fd) {
   sockets_[fd] = Socket();
 }
 
-const Socket* Udp::find(int fd) const {
+Socket* Udp::find(int fd) {
   return size_t(fd) < sockets_.size() && sockets_[fd].fd ? &sockets_[fd] : nullptr;
 }
 
@@ -176,7 +176,9 @@ void Udp::read(int timeout) {
   } left[Receiver::kSlots];
   size_t leftCount = 0;
   for (size_t slot = inbox_.reclaim(), end;; timeout = 0) {
-    end = receiver_.receive(findReady(timeout), slot);
+    auto ready = findReady(timeout);
+    bool alone = timeout < 0 && ready.size() == 1;
+    end = alone ? receiver_.receiveAlone(*ready[0], slot) : receiver_.receive(ready, slot);
     if (end == slot) break;
     shared_.report[kBatchesIn]++;
     for (; slot < end; slot++) {
@@ -211,7 +213,7 @@ void Udp::send(std::span<const Outgoing> batch) {
 }
 
 void Udp::add(const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body) {
-  if (const Socket* socket = find(exit.socket)) sender_.add(*socket, exit, head, body);
+  if (Socket* socket = find(exit.socket)) sender_.add(*socket, exit, head, body);
   else shared_.report[kOtherErrors]++;
 }
 

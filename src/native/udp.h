@@ -57,7 +57,7 @@ class Udp final : Pump::Owner, Sink {
   double flush() override;
 
   void watch(int fd);
-  const Socket* find(int fd) const;
+  Socket* find(int fd);
   std::span<Socket*> findReady(int timeout);
   double arrivalOf(size_t slot);
   void read(int timeout);

@@ -205,6 +205,36 @@ describe('only the addon', () => {
     await expect.poll(() => to.received.map(({ ecn }) => ecn)).toEqual(marks);
   });
 
+  test.each([
+    ['127.0.0.1', '127.0.0.1'],
+    ['::1', '::1'],
+    ['::ffff:127.0.0.1', '127.0.0.1'],
+  ])('the TOS that a socket takes on sticks to no other packet from %s to %s', async (a, b) => {
+    const { network, bind } = open({ address: a });
+    const [from, to] = [bind(), open({ address: b }).bind()];
+    const marks = [0, 2, 2, 0, 3, 2, 0];
+    for (const ecn of marks) network.run(() => from.send(to.address, 'alone', ecn));
+    await expect.poll(() => to.received.map(({ ecn }) => ecn)).toEqual(marks);
+  });
+
+  test('a thread that sleeps in the addon reads lone datagrams and bursts whole, and no oversized one', async () => {
+    const { bind, series } = open({ leads: true });
+    const sockets = [bind(), bind()];
+    const peer = createSocket('udp4');
+    const expected = [[], []];
+    for (const [turn, count] of [1, 1, 5, 5, 1, 1, 1, 1, 1, 1].entries()) {
+      const [to, texts] = [sockets[turn % 2], expected[turn % 2]];
+      if (turn === 8) peer.send('x'.repeat(MAX_DATAGRAM + 1), to.port, '127.0.0.1');
+      for (let i = 0; i < count; i++) {
+        texts.push(`${turn}.${i}`);
+        peer.send(texts.at(-1), to.port, '127.0.0.1');
+      }
+      await expect.poll(to.texts).toEqual(texts);
+    }
+    peer.close();
+    expect(series('weir_dropped_packets_total', 'oversized').value).toBe(1);
+  });
+
   test.each([true, false])('segments equal packets when segmentation is %s', async (segmentation) => {
     const { network, bind, series } = open({ segmentation });
     const [from, a, b] = [bind(), bind(), bind()];
