@@ -10,6 +10,8 @@ export interface PayloadDecoder {
   recover?(memory: Memory, length: number, duration: number, out: SampleQueue): boolean;
   /** Makes up about `duration` ms that continue the sound. */
   conceal(duration: number, out: SampleQueue): void;
+  /** Forgets the sound so far, if the next payload would be decoded as following on from it. */
+  reset?(): void;
   close?(): void;
 }
 

@@ -51,6 +51,8 @@ export class Decoder {
   private expected: ExtendedSequence = Number.NaN;
   /** Milliseconds made up since then. */
   private madeUp = 0;
+  /** How many are made up at a time. */
+  private step = CONCEALMENT_STEP;
   private statedLevel = SILENT;
   private nextStretch = 0;
 
@@ -120,11 +122,16 @@ export class Decoder {
     this.buffer.shift();
     if (audio.sequence !== this.expected && !this.buffer.has(this.expected)) this.concealed += this.madeUp;
     this.madeUp = 0;
+    // libopus is to be asked for what is missing, most likely a packet like this one: CELT fades with each call.
+    this.step = audio.format.codec === 'opus' ? Math.min(audio.duration, FRAME) : CONCEALMENT_STEP;
     this.expected = audio.sequence + 1;
     this.cursor = audio.start + audio.duration;
     this.statedLevel = audio.level < 0 ? SILENT : audio.level;
 
-    if (!wanted || !this.gate.admits(audio)) {
+    if (!wanted) {
+      renderer.skip(audio.duration);
+    } else if (!this.gate.admits(audio)) {
+      // The codec last heard silence too, so its state still fits.
       renderer.silence(audio.duration);
     } else if (renderer.decode(audio)) {
       this.decoded++;
@@ -139,7 +146,7 @@ export class Decoder {
   /** The next packet is missing, though it may yet come, or its sender may have fallen silent unannounced. */
   private repair(head: BufferedAudio | undefined): void {
     const { renderer, buffer } = this;
-    let gap = head ? head.start - this.cursor : CONCEALMENT_STEP;
+    let gap = head ? head.start - this.cursor : this.step;
     if (head && head.redundancy > 0 && !buffer.has(head.sequence - 1)) {
       if (Math.abs(gap - head.redundancy) <= TOLERANCE && renderer.recover(head)) {
         this.recovered++;
@@ -149,7 +156,7 @@ export class Decoder {
       }
       if (gap > head.redundancy + TOLERANCE) gap -= head.redundancy;
     }
-    const duration = Math.min(gap, CONCEALMENT_STEP);
+    const duration = Math.min(gap, this.step);
     renderer.conceal(duration);
     this.cursor += duration;
     this.madeUp += duration;

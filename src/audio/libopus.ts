@@ -11,6 +11,7 @@ interface Api {
   free(pointer: number): void;
   opus_decoder_get_size(channels: number): number;
   opus_decoder_init(state: number, rate: number, channels: number): number;
+  opus_decoder_ctl_set(state: number, request: number, value: number): number;
   opus_decode(state: number, data: number, bytes: number, pcm: number, samples: number, fec: number): number;
   opus_encoder_get_size(channels: number): number;
   opus_encoder_init(state: number, rate: number, channels: number, application: number): number;

@@ -11,6 +11,7 @@ const SET_COMPLEXITY = 4010;
 const SET_INBAND_FEC = 4012;
 const SET_PACKET_LOSS_PERC = 4014;
 const SET_SIGNAL = 4024;
+const RESET_STATE = 4028;
 const SIGNAL_VOICE = 3001;
 const SIGNAL_MUSIC = 3002;
 
@@ -37,6 +38,10 @@ export class OpusDecoder implements PayloadDecoder {
 
   conceal(duration: number, out: SampleQueue): void {
     this.run(0, Math.ceil(duration / SHORTEST_FRAME) * SHORTEST_FRAME, 0, out);
+  }
+
+  reset(): void {
+    check(libopus().api.opus_decoder_ctl_set(this.state.pointer, RESET_STATE, 0));
   }
 
   close(): void {

@@ -32,6 +32,8 @@ export class Renderer {
   /** From here on, the queue is all zeros. */
   private soundEnd = 0;
   private lastSample = 0;
+  /** Whether the codecs hold sound from before packets that they never saw. */
+  private stale = false;
   /** Set while it, and all of the queue's memory, are zeros. Most sources are silent, and then touch neither. */
   private silentFrame: Float32Array | undefined;
 
@@ -48,6 +50,8 @@ export class Renderer {
 
   /** False if the payload cannot be decoded. */
   decode(audio: BufferedAudio): boolean {
+    if (this.stale) for (const { codec } of this.chains) codec.reset?.();
+    this.stale = false;
     const chain = this.chainFor(audio.format);
     if (!chain.codec.decode(audio.memory, audio.length, decoded)) return false;
     this.level = levelOf(decoded.data, 0, decoded.length);
@@ -69,6 +73,12 @@ export class Renderer {
     sounding?.codec.conceal(duration, decoded);
     if (sounding && decoded.length > 0) this.append(sounding);
     else this.silence(duration);
+  }
+
+  /** Puts silence in place of a packet, whatever it holds. */
+  skip(duration: number): void {
+    this.stale = true;
+    this.silence(duration);
   }
 
   silence(duration: number): void {

@@ -119,6 +119,12 @@ describe('on a bad network', () => {
     expect(power(between(1120, 1300))).toBe(0);
   });
 
+  it('conceals Opus a packet at a time, as CELT fades with every call', () => {
+    const { between, decoder } = play(steady(OPUS, 1000).toSpliced(25, 2), 1000);
+    for (let t = 480; t < 600; t += 10) expect(loudness(between(t, t + 10))).toBeGreaterThan(-3);
+    expect(decoder.concealed).toBe(40);
+  });
+
   it('rebuilds lost Opus packets from in-band FEC', () => {
     const voice = speech();
     const error = (settings) => {
@@ -205,6 +211,15 @@ describe('silence', () => {
     expect(decoder.decoded).toBe(49);
     expect(steepest(between(100, 1500))).toBeLessThan(SMOOTH);
     expect(loudness(between(1200, 1500))).toBeCloseTo(0, 0);
+  });
+
+  it.each([32_000, 24_000])('brings back nothing from before unwanted Opus at %i bit/s', (bitrate) => {
+    const signal = tone(440, 48000, 1200).map((x, i) => (i < 48 * 700 ? x : x / 100));
+    const { between } = play(encode(signal, OPUS, { bitrate }), 1200, {
+      wanted: (t) => t < 500 || t >= 1000,
+    });
+    expect(loudness(between(1000, 1060))).toBeLessThan(-30);
+    expect(loudness(between(1100, 1200))).toBeCloseTo(-40, -0.5);
   });
 
   it.each([
