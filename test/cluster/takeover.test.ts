@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { Directory } from '../../src/cluster/directory.ts';
 import { keysOf, RedisStore } from '../../src/cluster/state/redis-store.ts';
+import { keyOf } from '../../src/control/service/archive.ts';
 import { startCluster } from '../support/cluster.ts';
 import { restartable } from '../support/restarts.ts';
 import { until } from '../support/server.ts';
@@ -51,6 +52,26 @@ test('a room outlives an heir that dies between taking it and storing it', async
   await survivor.request('GET', `/v1/rooms/${room.id}`);
   await hasty.store.close();
   await events.next('room.moved', { room: room.id });
+});
+
+test('a node that was fenced does not win its room back from an emptied Redis', async () => {
+  const { redis, nodes } = await startCluster(1);
+  const [fenced] = nodes;
+  for (const id of ['taken', 'kept']) await fenced.createRoom({ id });
+  const events = await fenced.events();
+  const heir = await bareNode(redis.url, 'heir');
+  fenced.process.child.kill('SIGSTOP');
+  await redis.client.del(keysOf(fenced.id).lease);
+  expect(await heir.directory.take('taken', fenced.id, keyOf('room', 'taken'))).toBe(true);
+
+  await redis.client.flushall();
+  fenced.process.child.kill('SIGCONT');
+  await until('it to be back first', async () => (await redis.client.hlen('weir:rooms')) === 2);
+  await heir.store.reopen();
+  expect(await heir.directory.reassert(['taken'])).toEqual([]);
+  await events.next('room.closed', { room: 'taken', reason: 'moved' });
+  expect(await redis.client.hgetall('weir:rooms')).toEqual({ taken: 'heir', kept: fenced.id });
+  expect((await fenced.request('PATCH', '/v1/rooms/kept', {})).status).toBe(200);
 });
 
 test('a node that dies before its first report does not keep its ids for ever', async () => {

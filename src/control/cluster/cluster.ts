@@ -203,8 +203,9 @@ export class Cluster implements PeerContext {
     try {
       if (state.health.failures !== this.failures) tenure.registered = false;
       this.failures = state.health.failures;
-      const { leased, fencedAt } = await membership.callRoll(tenure.registered ? this.report : undefined);
-      if (!leased) tenure.registered = false;
+      const report = tenure.registered ? this.report : undefined;
+      const { leased, fencedAt, displaced } = await membership.callRoll(report);
+      if (!leased || displaced) tenure.registered = false;
       if (fencedAt !== undefined) await tenure.beginAgain(fencedAt);
       else if (leased && !tenure.registered) await tenure.register();
       if (!drain.deadline) for (const node of membership.dead) void this.inherit(node);

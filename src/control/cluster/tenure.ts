@@ -55,12 +55,12 @@ export class Tenure implements RoomRegistry {
     for (const id of await this.directory.claim(stored)) archive.forgetRoom(id);
   }
 
-  /** Brings the directory and this node's rooms into agreement. Where they differ on an owner, it is right. */
+  /** Brings the directory and this node's rooms into agreement, and gives up those that are another's. */
   async register(): Promise<void> {
     const { directory, rooms } = this;
     this.registered = true;
     try {
-      this.surrender(await directory.claim(rooms.all().map(({ id }) => id)));
+      this.surrender(await directory.reassert(rooms.all().map(({ id }) => id)));
       for (const id of await directory.own()) if (!rooms.isTaken(id)) this.release(id);
     } catch (error) {
       this.registered = false;
