@@ -35,6 +35,8 @@ export function histogram(name: string, help: string, buckets: number[], labels:
   return declare({ name, help, type: 'histogram', labels, buckets });
 }
 
+const single = new Float64Array(1);
+
 /** One time series. The packet path keeps a reference to it and adds to `value`. */
 export class Series {
   /** A counter's or gauge's value; a histogram's sum. */
@@ -49,10 +51,19 @@ export class Series {
   }
 
   observe(sample: number): void {
-    let bucket = 0;
-    while (bucket < this.buckets.length && sample > (this.buckets[bucket] as number)) bucket++;
-    (this.counts[bucket] as number)++;
-    this.value += sample;
+    single[0] = sample;
+    this.observeFirst(1, single);
+  }
+
+  /** For a packet path, as a fraction that is passed to a function may be boxed. */
+  observeFirst(count: number, samples: Float64Array): void {
+    for (let i = 0; i < count; i++) {
+      const sample = samples[i] as number;
+      let bucket = 0;
+      while (bucket < this.buckets.length && sample > (this.buckets[bucket] as number)) bucket++;
+      (this.counts[bucket] as number)++;
+      this.value += sample;
+    }
   }
 }
 

@@ -57,6 +57,8 @@ export function tickAfter(time: number, step = TICK): number {
 export class DrivenTimeline implements Timeline {
   /** Initialised here, as V8 would box each value of a field that began as undefined. */
   now = 0;
+  /** The earliest deadline, or `Infinity`. A field, as a getter would box it. */
+  next = Number.POSITIVE_INFINITY;
   private readonly heap: Timer[] = [];
   private armings = 0;
 
@@ -64,14 +66,9 @@ export class DrivenTimeline implements Timeline {
     this.now = now;
   }
 
-  /** The earliest deadline, or `Infinity`. */
-  get next(): number {
-    return this.heap.length > 0 ? (this.heap[0] as Timer).deadline : Number.POSITIVE_INFINITY;
-  }
-
   /** Whether a timer has been due for `ms` or more. */
   isDue(ms: number): boolean {
-    return this.heap.length > 0 && (this.heap[0] as Timer).deadline + ms <= this.now;
+    return this.next + ms <= this.now;
   }
 
   timer(fire: () => void, guard?: Guard): Timer {
@@ -101,6 +98,7 @@ export class DrivenTimeline implements Timeline {
     if (!timer.armed) return;
     const last = this.heap.pop() as Timer;
     if (last !== timer) this.settle(last, timer.slot);
+    else if (this.heap.length === 0) this.next = Number.POSITIVE_INFINITY;
     timer.slot = -1;
     timer.deadline = Number.POSITIVE_INFINITY;
   }
@@ -121,6 +119,7 @@ export class DrivenTimeline implements Timeline {
       slot = this.swapInto(slot, child);
     }
     this.swapInto(slot, timer);
+    this.next = (heap[0] as Timer).deadline;
   }
 
   private swapInto(slot: number, timer: Timer): number {

@@ -95,9 +95,9 @@ export class Latching implements Path {
     return this.mode === 'nat' ? this.screenTarget(source) : undefined;
   }
 
-  heard(address: Address, isRtcp: boolean, at?: number): void {
+  heard(address: Address, isRtcp: boolean, clock: { readonly now: number } = this.timeline): void {
     const places = isRtcp ? this.reports : this.media;
-    const now = at ?? this.timeline.now;
+    const { now } = clock;
     if (this.isSignalled(address)) {
       if (!isRtcp && now < this.notedUntil) return;
       this.heardSignalled(address, isRtcp, now);

@@ -65,7 +65,7 @@ const PATHS = { packets: 'handling RTP', wakeUps: 'waking up', other: 'timers an
 function pathAt({ functionName, url }, outer: keyof typeof PATHS): keyof typeof PATHS {
   const at = (name: string, file: string) => functionName === name && url.endsWith(file);
   if (at('serve', 'native-driver.js')) return 'wakeUps';
-  if (at('dispatch', 'dispatcher.js') || at('close', 'shortcut.js')) return 'packets';
+  if (at('dispatch', 'dispatcher.js') || at('closeAll', 'shortcuts.js')) return 'packets';
   return ['onRtcp', 'fireTimers'].includes(functionName) || url.endsWith('probe.cjs') ? 'other' : outer;
 }
 

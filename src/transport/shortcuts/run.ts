@@ -1,4 +1,3 @@
-import type { Series } from '../../base/meter.ts';
 import { type Datagram, MAX_DATAGRAM, Memory, NOT_ECT } from '../../wire/datagram.ts';
 import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
 import { MAX_RUN } from './terms.ts';
@@ -9,6 +8,8 @@ const [ARRIVAL, DELAY, LENGTH, FIELDS] = [0, 1, 2, 3];
 /** The packets that took a shortcut: consecutive ones of one stream, in the clear. Reused for every shortcut. */
 export class Run {
   readonly memory = new Memory(Buffer.alloc(MAX_RUN * (8 * FIELDS + MAX_DATAGRAM)));
+  /** How long each packet took to forward, in seconds. */
+  readonly delays = new Float64Array(MAX_RUN);
   packets = 0;
   bytes = 0;
   payloadBytes = 0;
@@ -20,8 +21,8 @@ export class Run {
   private at = 0;
   private end = 0;
 
-  /** Sums up the journal that fills the first `size` bytes of the memory, and tells `delays` of each packet. */
-  load(size: number, delays: Series | undefined): void {
+  /** Sums up the journal that fills the first `size` bytes of the memory. */
+  load(size: number): void {
     const { doubles } = this;
     const { view } = this.memory;
     this.at = this.packets = this.bytes = this.payloadBytes = 0;
@@ -29,12 +30,11 @@ export class Run {
     for (let at = 0; at < this.end; at = this.after(at)) {
       const start = 8 * (at + FIELDS);
       const length = (doubles[at + LENGTH] as number) | 0;
-      this.packets++;
+      this.delays[this.packets++] = (doubles[at + DELAY] as number) / 1000;
       this.bytes += length;
       this.payloadBytes += length - RTP_HEADER - 4 * (view.getUint8(start) & 0x0f);
       this.timestamp = view.getInt32(start + 4);
       this.arrival = doubles[at + ARRIVAL] as number;
-      delays?.observe((doubles[at + DELAY] as number) / 1000);
     }
   }
 

@@ -65,10 +65,8 @@ export class ShortcutTable {
   close(id: number): Run {
     const { run } = this;
     const copies = this.copyCounts[id] as number;
-    run.load(
-      this.addon.closeShortcut(this.handle, id, run.memory.bytes),
-      copies > 0 ? this.delays : undefined,
-    );
+    run.load(this.addon.closeShortcut(this.handle, id, run.memory.bytes));
+    if (copies > 0) this.delays.observeFirst(run.packets, run.delays);
     this.received.value += run.packets;
     this.sent.value += run.packets * copies;
     return run;
