@@ -52,6 +52,10 @@ const ControlEventSchema = Type.Union([
   }),
   event('node.joined', 'Another node has taken a lease.', { node }),
   event('node.lost', "Another node's lease has ended.", { node }),
+  event('node.unreachable', "Another node's events are being missed.", { node }),
+  event('node.reachable', "Another node's events arrive from now on. List again for what was missed.", {
+    node,
+  }),
 ]);
 
 export const EventSchema = Type.Intersect([
@@ -66,6 +70,8 @@ type Happening = Static<typeof ControlEventSchema> | MediaEvent;
 export type WeirEvent = Happening & { time: string };
 
 export function concernsRoom(event: WeirEvent, id: string): boolean {
+  // Any room may be on that node, or be made there.
+  if (event.type === 'node.unreachable' || event.type === 'node.reachable') return true;
   return 'room' in event ? event.room === id : 'rooms' in event && event.rooms.includes(id);
 }
 

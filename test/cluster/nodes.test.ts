@@ -1,6 +1,8 @@
 import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import { pipeline } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import WebSocket from 'ws';
 import { keysOf } from '../../src/cluster/state/redis-store.ts';
 import { speak, startCluster } from '../support/cluster.ts';
@@ -240,6 +242,35 @@ test(
   },
   TIMEOUT,
 );
+
+test("a reader is told when it may have missed another node's events", async () => {
+  const { redis, nodes } = await startCluster(1);
+  const events = await nodes[0].events('?room=watched');
+  const proxy = createServer();
+  await once(proxy.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void proxy.close());
+  const sockets = [];
+  let port: number | undefined;
+  proxy.on('connection', (socket) => {
+    if (!port) return socket.destroy();
+    sockets.push(socket);
+    pipeline(socket, connect(port, '127.0.0.1'), socket, () => {});
+  });
+  const far = await restartable({
+    state: redis.url,
+    args: ['--state-secret=shared-by-the-nodes', `--advertise=http://127.0.0.1:${proxy.address().port}`],
+  });
+  const node = `127.0.0.1:${far.ports.first}`;
+  const mend = async () => {
+    await events.next('node.unreachable', { node });
+    port = Number(new URL(far.url).port);
+    await events.next('node.reachable', { node });
+  };
+  await mend();
+  port = undefined;
+  for (const socket of sockets) socket.destroy();
+  await mend();
+});
 
 test('the log names what keeps nodes apart', async () => {
   const { redis, nodes } = await startCluster(1);

@@ -146,9 +146,17 @@ export class Cluster implements PeerContext {
     };
   }
 
+  onConnected({ id }: Peer): void {
+    this.context.events.publish({ type: 'node.reachable', node: id });
+  }
+
   onDisconnected({ id, report: { url } }: Peer, cause: string): void {
-    if (!this.stopped) this.context.log.warn({ node: id, url, cause }, 'Another node cannot be reached');
-    this.context.relays.lose((_, { node }) => node === id, `Node ${id} was lost.`);
+    const { log, events, relays } = this.context;
+    if (!this.stopped) {
+      log.warn({ node: id, url, cause }, 'Another node cannot be reached');
+      events.publish({ type: 'node.unreachable', node: id });
+    }
+    relays.lose((_, { node }) => node === id, `Node ${id} was lost.`);
   }
 
   /** Serves a node that has connected. */

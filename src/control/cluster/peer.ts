@@ -16,6 +16,8 @@ export interface PeerContext extends Pick<ConnectionOptions<Notices>, 'secret' |
   badge: string;
   readonly watching: boolean;
   notices(peer: Peer): Notices;
+  /** Its events arrive from now on, if they are wanted. */
+  onConnected(peer: Peer): void;
   /** Not told again until the node has been reached. */
   onDisconnected(peer: Peer, cause: string): void;
 }
@@ -95,7 +97,11 @@ export class Peer {
     this.greeted = connection.settled.then(() => {
       if (connection.open) this.missed = false;
       connection.tell('hello', context.id);
-      connection.tell('watch', context.watching);
+      // A failure is told of as the connection closes.
+      connection.call('watch', context.watching).then(
+        () => connection.open && context.onConnected(this),
+        () => {},
+      );
     });
     return connection;
   }
