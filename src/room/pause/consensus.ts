@@ -6,7 +6,7 @@ import { type Dialect, dialectOf, type PausePeer, regularInterval } from './peer
 import { DraftRequester } from './requesters/draft.ts';
 import type { Answer, Goal, RequestedStream, Requester } from './requesters/requester.ts';
 import { Rfc7728Requester } from './requesters/rfc7728.ts';
-import { TmmbrRequester } from './requesters/tmmbr.ts';
+import { highestLimit, requestLimit, TmmbrRequester } from './requesters/tmmbr.ts';
 
 /** Where things stand with the sender. `refused` is a refused PAUSE; a refused RESUME is `sender-paused`. */
 type Phase = 'playing' | 'pausing' | 'paused' | 'resuming' | 'sender-paused' | 'refused';
@@ -39,6 +39,8 @@ const SETTLED = 15_000;
 const STALLED = 10_000;
 /** A sender that corrects the PauseID more often than this is asked only at the usual pace. */
 const PROMPT_ATTEMPTS = 3;
+/** A TMMBN this near to what was asked for confirms it: both are rounded on the wire. */
+const ROUNDING = 0.005;
 
 /**
  * Weir as the receiver of one stream, on behalf of all who take it. It steers the sender towards
@@ -60,6 +62,8 @@ export class Consensus {
   private pausedAt = Number.NEGATIVE_INFINITY;
   /** Until media has been seen after this time, an earlier PAUSE may yet take effect. */
   private doubtUntil = Number.NEGATIVE_INFINITY;
+  /** Weir's own limit on the bitrate, by the sender's last TMMBN. */
+  private confirmed: number | undefined;
   private closed = false;
 
   constructor(
@@ -95,12 +99,23 @@ export class Consensus {
   receive(message: PauseMessage): boolean {
     if (this.closed) return true;
     this.refresh();
+    if (message.type === 'tmmbn')
+      this.confirmed = message.limits.find(({ ssrc }) => ssrc === this.peer.ssrc)?.bitrate;
     if (message.type === 'tmmbn' && this.dialect !== 'tmmbr') return false;
     const answer = this.requester?.read(message) ?? 'not-negotiated';
     if (answer === 'not-negotiated') this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
     else this.onAnswer(answer);
     this.publish();
     return answer !== 'unrelated';
+  }
+
+  /** Asks once, by TMMBR, for at most `rate` bit/s, unless the sender has confirmed that or it would end a pause. */
+  limit(rate: number): void {
+    const bitrate = Math.min(rate, highestLimit(this.peer));
+    const pausing = this.dialect === 'tmmbr' && (this.phase === 'pausing' || this.phase === 'paused');
+    if (this.closed || pausing || Math.abs((this.confirmed ?? 0) - bitrate) < ROUNDING * bitrate) return;
+    this.confirmed = undefined;
+    requestLimit(this.peer, this.stream, bitrate);
   }
 
   onRtp(sequence: ExtendedSequence): void {

@@ -1,5 +1,6 @@
 import type { Ssrc } from '../../wire/numbers.ts';
-import { PAUSE_DROPS, type PauseMessage } from './messages.ts';
+import { Bounds } from './bounds.ts';
+import { PAUSE_DROPS, type PauseMessage, sendLimits } from './messages.ts';
 import { type Dialect, dialectOf, type PausePeer } from './peer.ts';
 import { DraftResponder } from './responders/draft.ts';
 import {
@@ -26,6 +27,8 @@ export class PauseGate implements Gate {
   state: GateState = 'playing';
   /** False only while the leg itself has paused the route: its vote in the stream's consensus. */
   wanted = true;
+  /** Absent in a translator, where a limit on the bitrate is for the stream's own sender. */
+  bounds: Bounds | undefined;
   private pausedByApi = false;
   private pausedLocally = false;
   private dialect: Dialect | undefined;
@@ -47,14 +50,20 @@ export class PauseGate implements Gate {
     this.open = this.wanted = false;
   }
 
-  /** Returns false for a TMMBR that only limits the bitrate of a playing route: the caller's business. */
+  /** From now on it answers every TMMBR itself, and the caller keeps the route within what is returned. */
+  keepBounds(changed: () => void): Bounds {
+    this.bounds = new Bounds(this.peer, changed);
+    return this.bounds;
+  }
+
+  /** Without `bounds`, returns false for a TMMBR that only limits a playing route: the caller's business. */
   receive(message: PauseMessage): boolean {
     if (this.closed) return true;
     this.refresh();
     const resumable = this.dialect === 'tmmbr' && !this.open;
-    if (message.type === 'tmmbr' && message.bitrate > 0 && !resumable) return false;
+    if (message.type === 'tmmbr' && message.bitrate > 0 && !resumable && !this.bounds) return false;
     if (!this.withinRate()) this.peer.drops.count(PAUSE_DROPS['pause-rate-limit']);
-    else if (!this.responder?.receive(message)) this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
+    else if (!this.answer(message)) this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
     return true;
   }
 
@@ -88,11 +97,14 @@ export class PauseGate implements Gate {
   /** BYE or timeout. Call once `peer.endpoints` no longer counts it. */
   memberLeft(ssrc: Ssrc): void {
     this.responder?.memberLeft(ssrc);
+    // Any TMMBN but a zero would say that a paused route has resumed.
+    if (this.bounds?.remove(ssrc) && (this.open || !this.pausesByTmmbr)) this.notify(this.bounds);
   }
 
   /** Follows a renegotiation. A request made in a dialect that the leg no longer speaks is void. */
   refresh(): void {
     const dialect = this.closed ? undefined : dialectOf(this.peer, this.route.format);
+    if (!this.takesTmmbr) this.bounds?.clear();
     if (dialect === this.dialect) return;
     this.dialect = dialect;
     this.responder?.close?.();
@@ -103,6 +115,7 @@ export class PauseGate implements Gate {
   close(): void {
     this.closed = true;
     this.open = false;
+    this.bounds?.close();
     this.refresh();
   }
 
@@ -124,6 +137,37 @@ export class PauseGate implements Gate {
     this.open = !isSilent(state);
     if (state !== previous) this.responder?.stateChanged?.(previous);
     this.route.onGateChange();
+  }
+
+  private get takesTmmbr(): boolean {
+    return this.route.format.feedback.includes('ccm tmmbr');
+  }
+
+  /** Otherwise a zero is only the lowest of limits (RFC 7728 §8). */
+  private get pausesByTmmbr(): boolean {
+    return this.dialect === 'tmmbr' && this.peer.endpoints <= 1;
+  }
+
+  /** Returns false if the message is not a request that was agreed on. */
+  private answer(message: PauseMessage): boolean {
+    const { bounds, responder, pausesByTmmbr } = this;
+    if (message.type === 'tmmbr' && bounds && this.takesTmmbr) {
+      const { from, bitrate, overhead } = message;
+      const pauses = pausesByTmmbr && bitrate === 0;
+      // The limit that ends a pause binds alone, with no hold-off (RFC 7728 §5.6).
+      if (pauses) bounds.clear();
+      else bounds.add({ ssrc: from, bitrate, overhead });
+      const resumes = pausesByTmmbr && !this.open;
+      if (!pauses && !resumes) {
+        this.notify(bounds);
+        return true;
+      }
+    }
+    return responder?.receive(message) ?? false;
+  }
+
+  private notify({ entries }: Bounds): void {
+    sendLimits(this.peer, { type: 'tmmbn', ssrc: this.route.ssrc, entries });
   }
 
   private withinRate(): boolean {

@@ -165,6 +165,57 @@ describe('TMMBR', () => {
   });
 });
 
+describe('TMMBR, where RTCP ends at Weir', () => {
+  function bounded(options) {
+    const sent = [];
+    const sendFeedback = ([{ entries }]) =>
+      sent.push(entries.map(({ ssrc, bitrate }) => `${ssrc}:${bitrate}`));
+    const leg = setUp({ dialect: 'tmmbr', sendFeedback, ...options });
+    const limit = (ssrc, bitrate, overhead = 40) =>
+      leg.deliver({ type: 'tmmbr', ssrc, entries: [{ ssrc: STREAM, bitrate, overhead }] });
+    return { ...leg, sent, limit, bounds: leg.gate.keepBounds(() => {}) };
+  }
+
+  test('every request is answered with the limits that bind, as in RFC 5104 §3.5.4.2', () => {
+    const { gate, limit, sent, bounds } = bounded({ endpoints: 3 });
+    limit(1, 35_000, 40);
+    limit(2, 40_000, 60);
+    limit(3, 50_000, 40);
+    expect([bounds.payloadRate(20), bounds.payloadRate(50)]).toEqual([28_600, 16_000]);
+    gate.memberLeft(3);
+    gate.memberLeft(1);
+    limit(3, 0, 60);
+    const both = ['1:35000', '2:40000'];
+    expect([sent, gate.open]).toEqual([[['1:35000'], both, both, ['2:40000'], ['3:0']], true]);
+  });
+
+  test('each raise waits two round trips, however soon the next one follows', () => {
+    const { rig, limit, bounds } = bounded({ roundTrip: 125 });
+    const inForce = [100, 200, 300, 400, 500, 50].map((bitrate) => {
+      limit(1, bitrate);
+      rig.run(100);
+      return bounds.bitrate;
+    });
+    expect(inForce).toEqual([100, 100, 100, 200, 300, 50]);
+  });
+
+  test('a limit set during a local pause is stated when that ends', () => {
+    const { gate, limit, sent } = bounded();
+    gate.setLocalPause(true);
+    limit(1, 200_000);
+    gate.setLocalPause(false);
+    expect(sent).toEqual([[`${STREAM}:0`], [`${STREAM}:0`], ['1:200000']]);
+  });
+
+  test('a flood is cut short, and leaves no timer behind a closed gate', () => {
+    const { rig, gate, limit, sent, peer } = bounded();
+    for (let bitrate = 1; bitrate <= 100; bitrate++) limit(1, bitrate);
+    gate.close();
+    expect([sent.length, peer.drops.toJSON()]).toEqual([20, { 'pause-rate-limit': 80 }]);
+    expect(rig.timeline.next).toBe(Number.POSITIVE_INFINITY);
+  });
+});
+
 test("the draft's PAUSE does not undo the RESUME that overtook it", () => {
   const { gate, ask, said } = setUp({ dialect: 'draft' });
   ask('RESUME', 0);

@@ -5,6 +5,16 @@ import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
 /** In bit/s. A limit cannot be withdrawn, only raised; this one binds no real stream. */
 const UNLIMITED = 1_000_000_000;
 
+/** A TMMBR must not exceed what was signalled (RFC 5104 §4.2.1.2). */
+export function highestLimit(peer: PausePeer): number {
+  return peer.sessionBandwidth || UNLIMITED;
+}
+
+export function requestLimit(peer: PausePeer, { ssrc }: RequestedStream, bitrate: number): void {
+  const entries = [{ ssrc, bitrate, overhead: PACKET_OVERHEAD }];
+  sendLimits(peer, { type: 'tmmbr', ssrc: peer.ssrc, entries });
+}
+
 /** TMMBR 0 as PAUSE, and the session's maximum as RESUME (RFC 7728 §5.6). */
 export class TmmbrRequester implements Requester {
   readonly canResume = true;
@@ -24,9 +34,7 @@ export class TmmbrRequester implements Requester {
   ask(goal: Goal): void {
     const { peer } = this;
     if (goal === 'pause') this.zeroed = true;
-    const bitrate = goal === 'pause' ? 0 : peer.sessionBandwidth || UNLIMITED;
-    const entries = [{ ssrc: this.stream.ssrc, bitrate, overhead: PACKET_OVERHEAD }];
-    sendLimits(peer, { type: 'tmmbr', ssrc: peer.ssrc, entries });
+    requestLimit(peer, this.stream, goal === 'pause' ? 0 : highestLimit(peer));
   }
 
   read(message: PauseMessage): Answer {

@@ -1,5 +1,6 @@
 import type { Format } from '../../../leg/description.ts';
 import type { ExtendedSequence, Ssrc } from '../../../wire/numbers.ts';
+import type { Bounds } from '../bounds.ts';
 import type { PauseMessage } from '../messages.ts';
 import type { PausePeer } from '../peer.ts';
 
@@ -20,6 +21,7 @@ export interface Gate {
   readonly peer: PausePeer;
   readonly route: GatedRoute;
   readonly state: GateState;
+  readonly bounds: Bounds | undefined;
   /** Takes in a change of the responder's `demand`. */
   update(): void;
   /** Forgets every request to pause, in RTCP or through the API. */

@@ -73,10 +73,11 @@ export class TmmbrResponder implements Responder {
 
   /** Sends the bounding set. In a pause that no TMMBR asked for, the stream itself owns the limit. */
   private notify(): void {
-    const { peer, route, state } = this.gate;
+    const { peer, route, state, bounds } = this.gate;
     if (isSilent(state) && !this.pointToPoint) return;
     const own = { ssrc: route.ssrc, bitrate: 0, overhead: PACKET_OVERHEAD };
-    const limit = isSilent(state) ? (this.zero ?? own) : this.raised;
-    sendLimits(peer, { type: 'tmmbn', ssrc: route.ssrc, entries: limit ? [limit] : [] });
+    const playing = bounds?.entries ?? (this.raised ? [this.raised] : []);
+    const entries = isSilent(state) ? [this.zero ?? own] : playing;
+    sendLimits(peer, { type: 'tmmbn', ssrc: route.ssrc, entries });
   }
 }
