@@ -6,6 +6,11 @@ const SETTLE_MS = 600;
 /** The quiet that a step up needs. It doubles each time that one is undone. */
 const WAIT_MS = { first: 3000, last: 24_000 };
 
+/** The highest step within `bitrate`, or failing that the lowest. */
+export function audioStepWithin(bitrate: number): number {
+  return STEPS.findLast((step) => step <= bitrate) ?? (STEPS[0] as number);
+}
+
 /** The bitrate for Weir's own audio encoders. Audio goes first, so it falls only when the link is narrower than the audio alone. */
 export class AudioLimit {
   private step = TOP;

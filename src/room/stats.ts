@@ -84,6 +84,9 @@ export const RouteStatsSchema = Type.Object({
   }),
   layer: Type.Optional(Layer),
   targetBitrate: Type.Optional(count("A video's share of a limited link, in bit/s.")),
+  bitrateLimit: Type.Optional(
+    count("The leg's TMMBR, in bit/s with headers. Weir exceeds it where it has nothing smaller to send."),
+  ),
   repair: Type.Optional(
     Type.Object({
       requested: count('Packets that the leg asked for by NACK.'),

@@ -6,6 +6,7 @@ import type { Stream } from '../../leg/stream.ts';
 import type { Audience } from '../audience.ts';
 import { outletStats } from '../leg-stats.ts';
 import type { ModeContext, StreamUse } from '../mode.ts';
+import { capAudio } from '../sfu/cap.ts';
 import type { RouteStats } from '../stats.ts';
 import { subscribes } from '../subscription.ts';
 import { FrameClock, type FrameListener } from '../transcoding/frame-clock.ts';
@@ -58,9 +59,9 @@ export class AudioMix implements FrameListener {
     const current = this.listeners.get(leg);
     if (current && !(target && suits(current, section, target))) this.removeListener(leg, true);
     if (!section || !target) return;
-    const ensemble = this.ensembleFor(target);
-    const listener = this.listeners.get(leg) ?? this.addListener(section, target, ensemble);
-    listener.refresh(target, ensemble);
+    const listener = this.listeners.get(leg) ?? this.addListener(section, target, this.ensembleFor(target));
+    const capped = capAudio(target, listener.bounds);
+    listener.refresh(capped, this.ensembleFor(capped));
     this.tidy();
   }
 
@@ -86,12 +87,18 @@ export class AudioMix implements FrameListener {
   stats(leg: Leg): RouteStats | undefined {
     const listener = this.listeners.get(leg);
     if (!listener) return undefined;
-    const { outlet, format, gate, ensemble } = listener;
+    const { outlet, format, gate, bounds, ensemble } = listener;
     const contributors = this.sources
       .filter((source) => source.selected && subscribes(leg, source.leg))
       .map((source) => ({ leg: source.leg.id, ssrc: source.stream.ssrc }));
     const mix = { contributors, sharedEncoder: ensemble.shares(listener) };
-    return { ...outletStats(outlet), codec: format.codec, state: gate.state, mix };
+    return {
+      ...outletStats(outlet),
+      codec: format.codec,
+      state: gate.state,
+      bitrateLimit: bounds.bitrate,
+      mix,
+    };
   }
 
   onFrame(at: number): void {
@@ -118,7 +125,9 @@ export class AudioMix implements FrameListener {
   private addListener(section: Section, target: Target, ensemble: Ensemble): Listener {
     const { session } = section;
     const audience = this.audienceOf(session);
-    const listener = new Listener(this.room, audience, section, claimSsrc(section), target, ensemble);
+    const listener = new Listener(this.room, audience, section, claimSsrc(section), target, ensemble, () =>
+      this.legChanged(session.leg),
+    );
     listener.reports.contributors = () => {
       const since = session.timeline.now - DESCRIBED_FOR * session.scheduler.interval;
       return this.sources

@@ -14,6 +14,7 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Audience } from '../audience.ts';
 import { Interest, type InterestedRoute } from '../interest.ts';
 import type { ModeContext } from '../mode.ts';
+import type { Bounds } from '../pause/bounds.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import { previousSequence } from '../sfu/sender.ts';
 import { DIGITS } from '../transcoding/metrics.ts';
@@ -29,6 +30,7 @@ export class Listener implements InterestedRoute {
   readonly outlet: Outlet;
   readonly reports: SenderReports;
   readonly gate: PauseGate;
+  readonly bounds: Bounds;
   /** The share of packets that the leg last reported lost. */
   loss = 0;
   private readonly session: Session;
@@ -51,6 +53,7 @@ export class Listener implements InterestedRoute {
     readonly ssrc: Ssrc,
     public target: Target,
     public ensemble: Ensemble,
+    boundsChanged: () => void,
   ) {
     this.session = section.session;
     this.leg = this.session.leg;
@@ -62,6 +65,7 @@ export class Listener implements InterestedRoute {
     this.reports = new SenderReports(this.outlet, (time) => this.timestampAt(time));
     this.interest = new Interest(room, audience, this);
     this.gate = this.interest.gate;
+    this.bounds = this.gate.keepBounds(boundsChanged);
     ensemble.add(this);
     if (resumed !== undefined)
       this.timestampOffset = (resumed - ensemble.timestampAt(this.session.timeline.now)) | 0;

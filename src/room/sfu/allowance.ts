@@ -3,14 +3,15 @@ import { STARVED } from '../../leg/congestion/metrics.ts';
 import type { FollowingClaim, SteppedClaim, VideoClaim, VideoFlow } from '../../leg/congestion/sharing.ts';
 import type { Section } from '../../leg/section.ts';
 import type { Stream } from '../../leg/stream.ts';
-import { Ceiling } from './ceiling.ts';
-import { type Limits, NO_LIMITS } from './choice.ts';
+import type { Bounds } from '../pause/bounds.ts';
+import { Cap } from './cap.ts';
+import { Ceiling, type Lever, leverOn, type Slowing } from './ceiling.ts';
+import { type Limits, lesser, NO_LIMITS } from './choice.ts';
 import type { Layer } from './layer.ts';
 import type { Resender } from './resender.ts';
+import { ladder, type Rung, rungAt } from './rungs.ts';
 import type { Track } from './track.ts';
 
-/** Taken for a layer that has not been measured: the smallest, in bit/s, and each step up from it. */
-const GUESS = { rate: 150_000, factor: 3 };
 /** The wait before a step up, after a step down. It doubles when the step down undoes a recent step up. */
 const HOLD_MS = { first: 2000, last: 8000 };
 const UNDONE_WITHIN_MS = 10_000;
@@ -23,11 +24,7 @@ const FOLLOWING = { least: 60_000, first: 300_000, growth: 1.5 };
 /** A sender that stays this far above what it was asked for, this long, is not asked again. */
 const DEAF = { excess: 1.4, afterMs: 2500 };
 
-interface Rung extends Limits {
-  rate: number;
-}
-
-/** What a route is given by its leg's congestion control, as the layers that it may send. */
+/** What a route is given by its leg's congestion control and TMMBR, as the layers that it may send. */
 export class Allowance implements VideoFlow {
   /** Its share in bit/s, while the link is limited. */
   rate: number | undefined;
@@ -35,6 +32,9 @@ export class Allowance implements VideoFlow {
   private wanted: Limits = NO_LIMITS;
   /** Undefined while there is no room for the video at all. */
   private granted: Limits | undefined = NO_LIMITS;
+  private readonly cap: Cap;
+  /** What congestion control asks of the sender. */
+  private led: Slowing | undefined;
   private ceiling: Ceiling | undefined;
   private hold = HOLD_MS.first;
   private fellAt = Number.NEGATIVE_INFINITY;
@@ -45,8 +45,10 @@ export class Allowance implements VideoFlow {
   constructor(
     private readonly section: Section,
     private readonly resender: Resender,
+    bounds: Bounds,
     private readonly changed: () => void,
   ) {
+    this.cap = new Cap(section.session.timeline, bounds, changed);
     section.session.leg.congestion.videos.add(this);
   }
 
@@ -57,14 +59,11 @@ export class Allowance implements VideoFlow {
   /** Takes what the route would send on a wide link, if anything, and returns what it may. */
   narrow(track: Track | undefined, wanted: Limits | undefined): Limits | undefined {
     this.track = wanted && track;
-    this.wanted = wanted ?? NO_LIMITS;
-    if (!this.track) this.clear();
+    this.wanted = this.cap.narrow(this.track, wanted ?? NO_LIMITS);
+    if (this.track) this.ask();
+    else this.clear();
     const { granted } = this;
-    if (!wanted || !granted) return undefined;
-    return {
-      spatial: Math.min(wanted.spatial, granted.spatial),
-      temporal: Math.min(wanted.temporal, granted.temporal),
-    };
+    return wanted && granted && lesser(this.wanted, granted);
   }
 
   /** Whether a layer above the granted one may stand in for it. */
@@ -80,13 +79,11 @@ export class Allowance implements VideoFlow {
     const { sources = {}, video = 1 } =
       this.section.session.leg.description.options.congestion?.priority ?? {};
     const priority = (Object.hasOwn(sources, track.leg.id) ? sources[track.leg.id] : undefined) ?? video;
-    const leads = this.canLead(track);
-    if (!leads || this.ceiling?.stream !== track.stream) this.liftCeiling();
-    if (!leads) return this.stepped(priority, rungs);
-    this.ceiling ??= new Ceiling(track.stream);
-    if (this.granted && (this.rate ?? FOLLOWING.least) >= FOLLOWING.least)
-      return this.following(this.ceiling, priority, rungs);
-    this.ceiling.set(FOLLOWING.least);
+    const lever = leverOn(track);
+    const leads = lever?.by === 'remb' && lever.stream !== this.deaf;
+    if (leads && this.granted && (this.rate ?? FOLLOWING.least) >= FOLLOWING.least)
+      return this.following(lever, priority, rungs);
+    this.lead(leads ? { ...lever, rate: FOLLOWING.least } : undefined);
     return this.stepped(priority, rungs);
   }
 
@@ -109,21 +106,12 @@ export class Allowance implements VideoFlow {
     return this.section.session.timeline.now;
   }
 
-  /** A sender is slowed only for its one viewer, and only if this is its one video, as a REMB covers them all. */
-  private canLead({ simulcast, followers, stream }: Track): boolean {
-    if (simulcast || followers.size > 1 || !stream.format.feedback.includes('goog-remb')) return false;
-    const videos = [...stream.session.streams()].filter(
-      ({ kind, isRepair }) => kind === 'video' && !isRepair,
-    );
-    return videos.length === 1 && stream !== this.deaf;
-  }
-
-  private following(ceiling: Ceiling, priority: number, rungs: readonly Rung[]): FollowingClaim {
+  private following(lever: Lever, priority: number, rungs: readonly Rung[]): FollowingClaim {
     const sending = rungs.at(-1)?.rate ?? 0;
     const follow = (rate: number): void => {
       if (this.rate === undefined || sending <= DEAF.excess * rate) this.obeyedAt = this.now;
-      else if (this.now - this.obeyedAt > DEAF.afterMs) this.deaf = ceiling.stream;
-      ceiling.set(Math.max(rate, FOLLOWING.least));
+      else if (this.now - this.obeyedAt > DEAF.afterMs) this.deaf = lever.stream;
+      this.lead({ ...lever, rate });
       this.rate = rate;
       this.grant(NO_LIMITS);
     };
@@ -132,10 +120,7 @@ export class Allowance implements VideoFlow {
 
   private stepped(priority: number, rungs: readonly Rung[]): SteppedClaim {
     const { granted, now } = this;
-    const within = ({ spatial, temporal }: Rung): boolean =>
-      granted !== undefined &&
-      (spatial < granted.spatial || (spatial === granted.spatial && temporal <= granted.temporal));
-    const rung = granted ? Math.max(0, rungs.findLastIndex(within)) : PAUSED;
+    const rung = granted ? rungAt(rungs, granted) : PAUSED;
     const grant = (next: number, rate: number): void => {
       this.obeyedAt = now;
       if (next > rung) this.roseAt = now;
@@ -174,28 +159,24 @@ export class Allowance implements VideoFlow {
   private clear(): void {
     this.rate = undefined;
     this.setGranted(NO_LIMITS);
-    this.liftCeiling();
+    this.lead(undefined);
   }
 
-  private liftCeiling(): void {
-    this.ceiling?.lift();
-    this.ceiling = undefined;
+  private lead(request: Slowing | undefined): void {
+    this.led = request;
+    this.ask();
   }
-}
 
-/** The ways to send a track, cheapest first. A larger picture is not worth the lowest frame rate. */
-function ladder({ layers }: Track, wanted: Limits): Rung[] {
-  const rungs: Rung[] = [];
-  layers.forEach((layer, spatial) => {
-    if (!layer || (spatial > wanted.spatial && rungs.length > 0)) return;
-    const below = rungs.at(-1)?.rate;
-    const measured = layer.rate.steps;
-    const steps = measured.length > 0 ? measured : [below === undefined ? GUESS.rate : below * GUESS.factor];
-    const top = Math.min(wanted.temporal, steps.length - 1);
-    for (let temporal = below === undefined ? 0 : Math.min(1, top); temporal <= top; temporal++) {
-      const rate = Math.max(below ?? 0, steps[temporal] as number);
-      rungs.push({ spatial, temporal: temporal < top ? temporal : NO_LIMITS.temporal, rate });
+  /** Congestion control and the cap speak to the sender as one, or each would undo the other. */
+  private ask(): void {
+    const requests = [this.cap.request, this.led].filter((request) => request !== undefined);
+    const [first] = requests;
+    const lever = this.ceiling?.lever;
+    if (lever?.stream !== first?.stream || lever?.by !== first?.by) {
+      this.ceiling?.lift();
+      this.ceiling = first && new Ceiling(first);
     }
-  });
-  return rungs;
+    const rates = requests.filter(({ stream }) => stream === first?.stream).map(({ rate }) => rate);
+    this.ceiling?.set(Math.max(FOLLOWING.least, Math.min(...rates)));
+  }
 }

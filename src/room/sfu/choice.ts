@@ -17,6 +17,10 @@ export interface Choice {
 
 export const NO_LIMITS: Limits = { spatial: Number.POSITIVE_INFINITY, temporal: Number.POSITIVE_INFINITY };
 
+export function lesser(a: Limits, b: Limits): Limits {
+  return { spatial: Math.min(a.spatial, b.spatial), temporal: Math.min(a.temporal, b.temporal) };
+}
+
 /** What `leg` has asked for, of `source`'s video. */
 export function preferredLimits(leg: Leg, source: Leg): Limits {
   const { sources = {}, ...general } = leg.description.options.preferredLayer ?? {};

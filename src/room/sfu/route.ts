@@ -5,11 +5,13 @@ import type { Audience } from '../audience.ts';
 import { Interest, type InterestedRoute } from '../interest.ts';
 import { outletStats } from '../leg-stats.ts';
 import type { ModeContext } from '../mode.ts';
+import type { Bounds } from '../pause/bounds.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
 import { formatOn, transcodingFor } from '../transcoding/target.ts';
 import { Allowance } from './allowance.ts';
+import { capAudio } from './cap.ts';
 import { type Choice, chooseLayer, type Limits } from './choice.ts';
 import type { Layer } from './layer.ts';
 import { Resender } from './resender.ts';
@@ -36,6 +38,7 @@ export class Route implements InterestedRoute {
   private readonly resender: Resender;
   private readonly allowance: Allowance | undefined;
   private readonly interest: Interest;
+  private readonly bounds: Bounds;
   /** The layers that it wants their senders to send. */
   votes: readonly Layer[] = [];
   private keyFrameRequests = 0;
@@ -53,14 +56,15 @@ export class Route implements InterestedRoute {
   ) {
     this.sender = new Sender(section, ssrc, format.clockRate);
     this.resender = new Resender(this.sender);
-    if (section.kind === 'video')
-      this.allowance = new Allowance(section, this.resender, () => this.refresh());
     this.switcher = new Switcher(this.sender, (layer) => {
       policy.switched(this, layer);
       this.refresh();
     });
     this.interest = new Interest(room, audience, this);
     this.gate = this.interest.gate;
+    this.bounds = this.gate.keepBounds(() => this.refresh());
+    if (section.kind === 'video')
+      this.allowance = new Allowance(section, this.resender, this.bounds, () => this.refresh());
   }
 
   get lastSequence(): ExtendedSequence {
@@ -123,6 +127,7 @@ export class Route implements InterestedRoute {
       layer: this.layer,
       transcodedFrom: this.switcher.transcoding && stream?.format.codec,
       targetBitrate: rate === undefined ? undefined : Math.round(rate),
+      bitrateLimit: this.bounds.bitrate,
       repair: { requested: this.resender.requested, resent: this.resender.resent },
       keyFrameRequests: this.keyFrameRequests,
     };
@@ -146,7 +151,8 @@ export class Route implements InterestedRoute {
       return;
     }
     this.format = formatOn(this.section, track.stream) ?? this.format;
-    switcher.setTranscoding(transcodingFor(this.section, track.stream));
+    const transcoding = transcodingFor(this.section, track.stream);
+    switcher.setTranscoding(transcoding && capAudio(transcoding, this.bounds));
     this.sender.refresh();
     switcher.setResends(!switcher.transcoding && this.format.feedback.includes('nack'));
     const wanted = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
