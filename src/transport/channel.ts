@@ -129,7 +129,7 @@ export class LinkChannel implements Channel, ChannelBypass {
     const { path } = this.link;
     const sender = path?.sender;
     this.srtp?.opener?.credit(run, ssrc, sequence);
-    if (sender) path.heard(sender, false, { now: run.arrival });
+    if (sender) path.heard(sender, false, run);
   }
 
   planSending(terms: Terms, ssrc: Ssrc, sequence: Sequence, tos: number): boolean {

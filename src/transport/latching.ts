@@ -95,9 +95,9 @@ export class Latching implements Path {
     return this.mode === 'nat' ? this.screenTarget(source) : undefined;
   }
 
-  heard(address: Address, isRtcp: boolean, clock: { readonly now: number } = this.timeline): void {
+  heard(address: Address, isRtcp: boolean, earlier?: { readonly arrival: number }): void {
     const places = isRtcp ? this.reports : this.media;
-    const { now } = clock;
+    const now = earlier ? earlier.arrival : this.timeline.now;
     if (this.isSignalled(address)) {
       if (!isRtcp && now < this.notedUntil) return;
       this.heardSignalled(address, isRtcp, now);
