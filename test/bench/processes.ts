@@ -8,7 +8,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 export function isolate(): void {
   if (process.env.BENCH_ISOLATED && `${Object.keys(networkInterfaces())}` === 'lo') return;
   const unshare = process.getuid?.() === 0 ? ['--net'] : ['--net', '--map-root-user'];
-  const self = [process.execPath, ...process.execArgv, ...process.argv.slice(1)];
+  // V8 would collect this program's garbage once it falls idle, which is during a measurement.
+  const self = [process.execPath, '--no-memory-reducer', ...process.execArgv, ...process.argv.slice(1)];
   const { error, status } = spawnSync(
     'unshare',
     [...unshare, 'sh', '-c', 'ip link set lo up && exec "$@"', 'sh', ...self],
