@@ -113,7 +113,9 @@ bool Udp::sleep(double loopDeadline) {
       pollfd watched[] = {{timer_.get(), POLLIN, 0}, {pump_->loopFd(), POLLIN, 0}};
       poll(watched, 2, -1);
       shared_.report[kIdle] += readClock() - asleep;
-      if (watched[1].revents) return false;
+      // A loop that always has work, as it does while the collector marks, must not keep the timer waiting.
+      loopReady_ = watched[1].revents;
+      if (!watched[0].revents) return false;
     }
     read(muted_ ? 0 : -1);
     loopReady_ |= shared_.report[kClock] >= loopDeadline_;

@@ -235,6 +235,33 @@ describe('only the addon', () => {
     expect(series('weir_dropped_packets_total', 'oversized').value).toBe(1);
   });
 
+  test.each([
+    { leads: true, patience: 20 },
+    { leads: true, patience: 0 },
+    { leads: false, patience: 20 },
+    { leads: false, patience: 0 },
+  ])('an event loop that always has work starves no timer or socket: %o', async ({ leads, patience }) => {
+    const { network, bind } = open({ leads });
+    const [from, to] = [bind(), bind()];
+    network.setPatience({ packets: patience, reports: 0 });
+    network.run(() => from.send(to.address, 'first'));
+    await expect.poll(to.texts).toEqual(['first']);
+
+    // As the collector's marking does, each turn of the loop asks for another.
+    const { port1, port2 } = new MessageChannel();
+    const giveUp = Date.now() + 3000;
+    network.run(() => network.timeline.timer(() => from.send(to.address, 'second')).after(30));
+    const heard = await new Promise((resolve) => {
+      port2.on('message', () => {
+        if (to.received.length < 2 && Date.now() < giveUp) port1.postMessage(0);
+        else resolve(to.texts());
+      });
+      port1.postMessage(0);
+    });
+    port1.close();
+    expect(heard).toEqual(['first', 'second']);
+  });
+
   test.each([true, false])('segments equal packets when segmentation is %s', async (segmentation) => {
     const { network, bind, series } = open({ segmentation });
     const [from, a, b] = [bind(), bind(), bind()];
