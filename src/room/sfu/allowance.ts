@@ -21,7 +21,12 @@ const SETTLE_MS = 3000;
 const OVERFLOW = 1.3;
 /** The least that a sender is asked to fall to, and the least and most room that it is offered to grow. */
 const FOLLOWING = { least: 60_000, first: 300_000, growth: 1.5 };
-/** A sender that stays this far above what it was asked for, this long, is not asked again. */
+/** What a sender that can be slowed is taken to need after a pause. It may have stopped before it had slowed. */
+const RESTART_RATE = 150_000;
+/**
+ * A sender that stays this far above what it was asked for, this long, is thinned or paused until it fits. It may
+ * only be slow, or at its encoder's floor, so it is still asked.
+ */
 const DEAF = { excess: 1.4, afterMs: 2500 };
 
 /** What a route is given by its leg's congestion control and TMMBR, as the layers that it may send. */
@@ -80,10 +85,12 @@ export class Allowance implements VideoFlow {
       this.section.session.leg.description.options.congestion?.priority ?? {};
     const priority = (Object.hasOwn(sources, track.leg.id) ? sources[track.leg.id] : undefined) ?? video;
     const lever = leverOn(track);
-    const leads = lever?.by === 'remb' && lever.stream !== this.deaf;
-    if (leads && this.granted && (this.rate ?? FOLLOWING.least) >= FOLLOWING.least)
+    const leads = lever?.by === 'remb';
+    const obeys = leads && lever.stream !== this.deaf;
+    if (obeys && this.granted && (this.rate ?? FOLLOWING.least) >= FOLLOWING.least)
       return this.following(lever, priority, rungs);
     this.lead(leads ? { ...lever, rate: FOLLOWING.least } : undefined);
+    if (obeys && !this.granted) for (const rung of rungs) rung.rate = Math.min(rung.rate, RESTART_RATE);
     return this.stepped(priority, rungs);
   }
 
@@ -125,6 +132,7 @@ export class Allowance implements VideoFlow {
       this.obeyedAt = now;
       if (next > rung) this.roseAt = now;
       if (next < rung) this.noteFall();
+      if (next === rungs.length - 1 && rate >= (rungs[next] as Rung).rate) this.deaf = undefined;
       this.rate = rate;
       this.grant(rungs[next]);
     };
@@ -157,7 +165,7 @@ export class Allowance implements VideoFlow {
   }
 
   private clear(): void {
-    this.rate = undefined;
+    this.rate = this.deaf = undefined;
     this.setGranted(NO_LIMITS);
     this.lead(undefined);
   }

@@ -192,6 +192,35 @@ test('one narrow viewer does not slow a sender for the others', () => {
   expect(publisher.video.bitrate).toBe(1_500_000);
 });
 
+test('a sender that was slow to follow is paused, but not for good', () => {
+  const { room, viewer, publisher, watch } = call('ccfb', {}, joinFollower);
+  const { onRtcp } = publisher;
+  publisher.onRtcp = () => {};
+  viewer.downlink.set({ rate: 800_000 });
+  room.run(8000);
+  expect(room.metric('weir_congestion_paused_routes')).toBe(1);
+  publisher.onRtcp = onRtcp;
+  room.run(20_000);
+  expect(watch(1000).widths).toEqual([640]);
+  expect(publisher.video.bitrate).toBeGreaterThan(600_000);
+});
+
+test('a sender that stopped before it had slowed returns on a link narrower than its best', () => {
+  const { room, viewer, publisher, watch } = call('ccfb', {}, joinFollower);
+  viewer.downlink.set({ rate: 40_000 });
+  room.run(300);
+  publisher.video.active = false;
+  room.run(8000);
+  expect(room.metric('weir_congestion_paused_routes')).toBe(1);
+  viewer.downlink.set({ rate: 800_000 });
+  room.network.every(200, () => {
+    publisher.video.active = room.eventsOf('encoding.changed').at(-1).active;
+  });
+  room.run(25_000);
+  expect(watch(1000).widths).toEqual([640]);
+  expect(publisher.video.bitrate).toBeGreaterThan(600_000);
+});
+
 test('an SRTP index is not used again with a new transport-wide number', () => {
   const room = new SimRoom({ mode: 'sfu' });
   const viewer = joinWebRtc(room, 'viewer', [vp8('recvonly', ...TRANSPORT_CC)]);
