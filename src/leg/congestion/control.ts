@@ -1,6 +1,7 @@
 import type { Meter } from '../../base/meter.ts';
 import { TICK, type Timeline, type Timer, tickAfter } from '../../base/timeline.ts';
 import { AudioLimit } from '../../congestion/audio-limit.ts';
+import { Crowding } from '../../congestion/crowding.ts';
 import { MIN_RATE } from '../../congestion/flow-state.ts';
 import { Pacer } from '../../congestion/pacer.ts';
 import { Prober } from '../../congestion/prober.ts';
@@ -32,6 +33,7 @@ export class CongestionControl {
   private feedback: Feedback | undefined;
   private state: CongestionState = 'unlimited';
   private readonly prober = new Prober();
+  private readonly crowding = new Crowding();
   private padder: VideoFlow | undefined;
   private coupling: WindowCoupling | undefined;
   private audioBytes = 0;
@@ -49,7 +51,7 @@ export class CongestionControl {
 
   /** In bit/s, with IP and UDP headers; `Infinity` while the link is not limited. */
   get rate(): number {
-    return this.feedback?.estimator.rate ?? Number.POSITIVE_INFINITY;
+    return Math.max(this.feedback?.estimator.rate ?? Number.POSITIVE_INFINITY, this.floor);
   }
 
   /** Whether packets are to be told to `noteSent`. */
@@ -94,6 +96,11 @@ export class CongestionControl {
     this.state = 'unlimited';
   }
 
+  private get floor(): number {
+    const { kept } = this.crowding;
+    return kept && kept + this.audio.rate;
+  }
+
   private tick(): void {
     const feedback = this.feedback as Feedback;
     const { estimator, breakers } = feedback;
@@ -104,15 +111,25 @@ export class CongestionControl {
     if (breakers.tripped) estimator.fall(MIN_RATE, now);
     if (now - Math.max(estimator.congestedAt, this.wantingAt) > FORGET_MS)
       estimator.assume(Number.POSITIVE_INFINITY);
+    this.watchCrowd(feedback, now);
 
     const limited = Number.isFinite(estimator.rate);
     if (limited) this.limit(feedback, now);
     else if (this.pacer) this.release(this.pacer);
-    if (this.audioLimit.update(estimator.rate, this.audio.rate, estimator.congestedAt, now))
+    if (this.audioLimit.update(this.rate, this.audio.rate, this.crowding.since ?? estimator.congestedAt, now))
       this.leg.context.audioLimitChanged(this.leg);
     this.timer.at(tickAfter(now, this.pacer || this.coupling ? TICK : IDLE_TICK));
     const heard = limited && !estimator.tentative ? 'limited' : 'unlimited';
     this.enter(breakers.tripped ? 'tripped' : feedback.silent ? 'silent' : heard);
+  }
+
+  private watchCrowd({ estimator, perPacket, silent, breakers }: Feedback, now: number): void {
+    const { rate, reading, queueing } = estimator;
+    const heard = reading && perPacket && !silent && !breakers.tripped;
+    this.crowding.update(
+      heard ? { spare: rate - this.audio.rate, queueing, loss: reading.loss } : undefined,
+      now,
+    );
   }
 
   /** Follows the leg's options, and takes in what the association has done. */
@@ -127,9 +144,10 @@ export class CongestionControl {
   }
 
   private limit(feedback: Feedback, now: number): void {
-    const { coupling, leg } = this;
+    const { coupling, leg, rate } = this;
     const { estimator } = feedback;
-    const { rate, proven, queueing } = estimator;
+    const { queueing } = estimator;
+    const proven = Math.max(estimator.proven, this.floor);
     this.pacer ??= new Pacer(this.timeline, leg.context.transport.writer, () => this.pad());
     const { pacer } = this;
     const taken = feedback.breakers.tripped ? rate : Math.min(rate, this.audio.rate);

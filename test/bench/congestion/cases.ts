@@ -105,7 +105,9 @@ export function runCoupled({ rate, media = 1, priority = 1, coupling = 'fsev2', 
     viewer.clear();
   }
   const flows = [...videos(log), log.filter(isData)];
-  const shared = flows.map((packets) => packets.filter(({ time }) => time >= 1000 * DATA_STARTS));
+  // What is still queued at the end has not been delivered.
+  const counts = ({ time, queued = 0 }) => time >= 1000 * DATA_STARTS && time + queued < 1000 * seconds;
+  const shared = flows.map((packets) => packets.filter(counts));
   const rates = shared.map((packets) => deliveredBits(packets) / (seconds - DATA_STARTS));
   const trips = shared
     .slice(0, media)

@@ -182,6 +182,19 @@ test("a sender that ignores REMB fills Weir's queue: packets are marked before a
   expect(viewer.stats().routes.find(({ kind }) => kind === 'video').state).toBe('local-paused');
 });
 
+test('the rate kept beside a download is given up when the link itself narrows below it', () => {
+  const { room, viewer, watch } = call('ccfb', {}, joinFollower);
+  // A delay that never stands still, as in a queue that someone else keeps filling.
+  const stop = room.network.every(100, (count) => viewer.downlink.set({ delay: 200 + (count % 100) }));
+  room.run(25_000);
+  expect(viewer.stats().congestion.targetBitrate).toBeLessThan(300_000);
+  expect(watch(1000).widths).toEqual([640]);
+  stop();
+  viewer.downlink.set({ delay: 50, rate: 150_000 });
+  room.run(6000);
+  expect(viewer.stats().congestion.targetBitrate).toBeLessThan(170_000);
+});
+
 test('one narrow viewer does not slow a sender for the others', () => {
   const { room, viewer, publisher } = call('ccfb', {}, joinFollower);
   viewer.downlink.set({ rate: 600_000 });

@@ -1,5 +1,13 @@
 import { expect, test } from 'vitest';
-import { isAudio, isPadding, RMCAT, runCoupled, runLayers, runRmcat } from '../../bench/congestion/cases.ts';
+import {
+  deliveredBits,
+  isAudio,
+  isPadding,
+  RMCAT,
+  runCoupled,
+  runLayers,
+  runRmcat,
+} from '../../bench/congestion/cases.ts';
 
 // The benchmark's main cases, on one seed. They are slow to simulate, not timed.
 const SLOW = 120_000;
@@ -14,6 +22,16 @@ test('a bulk transfer neither starves the video nor fills the queue', { timeout:
 test('priorities are not ignored', { timeout: SLOW }, () => {
   const { shares } = runCoupled({ rate: 2e6, priority: 2, seconds: 25 });
   expect(Math.abs(shares[0] - 0.66)).toBeLessThanOrEqual(0.02);
+});
+
+test('beside a transfer that it does not control, video keeps a low rate and never stops', {
+  timeout: SLOW,
+}, () => {
+  const [video] = runCoupled({ rate: 2e6, coupling: 'active', seconds: 40 }).flows;
+  const inSecond = (second) => deliveredBits(video.filter(({ time }) => Math.floor(time / 1000) === second));
+  const rates = Array.from({ length: 20 }, (_, index) => inSecond(20 + index));
+  expect(Math.min(...rates)).toBeGreaterThan(150_000);
+  expect(Math.max(...rates)).toBeLessThan(400_000);
 });
 
 test('a link of varying capacity is neither wasted nor overrun, with marks to go by', {
