@@ -20,6 +20,11 @@ const PACKET_DURATIONS = [120, 100, 80, 60, 40, 20, 10];
 const SHORTEST_FRAME = 2.5;
 const LONGEST_PACKET = 120;
 
+/** How long the encoder's packets last when it is asked for `ptime`, in ms. */
+export function packetDuration(ptime: number): number {
+  return PACKET_DURATIONS.find((duration) => duration <= ptime) ?? 10;
+}
+
 /** Decodes to mono, whatever the stream has. */
 export class OpusDecoder implements PayloadDecoder {
   private readonly state = new OpusState(libopus().api.opus_decoder_get_size(1));
@@ -93,7 +98,7 @@ export class OpusEncoder implements PayloadEncoder {
     readonly rate: SampleRate,
     ptime: number,
   ) {
-    this.samples = ((PACKET_DURATIONS.find((duration) => duration <= ptime) ?? 10) * rate) / 1000;
+    this.samples = (packetDuration(ptime) * rate) / 1000;
     check(libopus().api.opus_encoder_init(this.state.pointer, rate, 1, APPLICATION_VOIP));
     this.configure({});
   }

@@ -1,8 +1,6 @@
 import type { Timeline, Timer } from '../../base/timeline.ts';
-import { audioStepWithin } from '../../congestion/audio-limit.ts';
 import { place } from '../../congestion/ladder.ts';
 import type { Bounds } from '../pause/bounds.ts';
-import type { Target } from '../transcoding/target.ts';
 import { leverOn, type Slowing } from './ceiling.ts';
 import { type Limits, lesser, NO_LIMITS } from './choice.ts';
 import { ladder, rungAt } from './rungs.ts';
@@ -63,15 +61,4 @@ export class Cap {
     if (next < climber.rung) this.fellAt = now;
     return rungs[next] ?? NO_LIMITS;
   }
-}
-
-/** Lowers Opus to what a leg's TMMBR leaves for payload. The other codecs have one rate. */
-export function capAudio(target: Target, bounds: Bounds): Target {
-  const { format, ptime, key } = target;
-  // Opus packets last 10 ms, or a multiple of 20 ms up to 120.
-  const duration = Math.min(ptime - (ptime % 20), 120) || 10;
-  const room = bounds.payloadRate(1000 / duration);
-  if (format.codec !== 'opus' || room >= target.bitrate) return target;
-  const bitrate = Math.min(audioStepWithin(room), target.bitrate);
-  return { ...target, bitrate, key: `${key} ${bitrate}` };
 }

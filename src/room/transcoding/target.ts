@@ -1,10 +1,12 @@
 import { type EncodedAudio, Encoder } from '../../audio/encoder.ts';
-import { DEFAULT_BITRATE } from '../../audio/opus.ts';
+import { DEFAULT_BITRATE, packetDuration } from '../../audio/opus.ts';
 import { FRAME } from '../../audio/pcm.ts';
 import { canTranscode } from '../../audio/sample-codec.ts';
+import { audioStepWithin } from '../../congestion/audio-limit.ts';
 import type { Format } from '../../leg/description.ts';
 import type { Section } from '../../leg/section.ts';
 import type { Stream } from '../../leg/stream.ts';
+import type { Bounds } from '../pause/bounds.ts';
 import { canPlay } from '../subscription.ts';
 import { RATE } from './frame-clock.ts';
 
@@ -44,6 +46,15 @@ export function targetFor({ description, session }: Section): Target | undefined
   const offered = formats.filter((each) => each.codec === 'telephone-event');
   const events = offered.find((each) => each.clockRate === clockRate) ?? offered[0];
   return { key: JSON.stringify([codec, clockRate, channels, encoding]), format, events, ...encoding };
+}
+
+/** Lowers Opus to what a leg's TMMBR leaves for payload. The other codecs have one rate. */
+export function capAudio(target: Target, bounds: Bounds): Target {
+  const { format, ptime, key } = target;
+  const room = bounds.payloadRate(1000 / packetDuration(ptime));
+  if (format.codec !== 'opus' || room >= target.bitrate) return target;
+  const bitrate = Math.min(audioStepWithin(room), target.bitrate);
+  return { ...target, bitrate, key: `${key} ${bitrate}` };
 }
 
 /** What `stream` has to be turned into for `section`; undefined if it need not be, or cannot. */
