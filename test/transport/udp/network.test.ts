@@ -193,11 +193,13 @@ describe.each([
 });
 
 describe('only the addon', () => {
-  test.each([
+  const FAMILIES = [
     ['127.0.0.1', '127.0.0.1'],
     ['::1', '::1'],
     ['::ffff:127.0.0.1', '127.0.0.1'],
-  ])('keeps ECN bits per packet from %s to %s, in segmented runs too', async (a, b) => {
+  ];
+
+  test.each(FAMILIES)('keeps ECN bits per packet from %s to %s, in segmented runs too', async (a, b) => {
     const { network, bind } = open({ address: a });
     const [from, to] = [bind(), open({ address: b }).bind()];
     const marks = [0, 1, 2, 2, 2, 3, 0];
@@ -205,17 +207,16 @@ describe('only the addon', () => {
     await expect.poll(() => to.received.map(({ ecn }) => ecn)).toEqual(marks);
   });
 
-  test.each([
-    ['127.0.0.1', '127.0.0.1'],
-    ['::1', '::1'],
-    ['::ffff:127.0.0.1', '127.0.0.1'],
-  ])('the TOS that a socket takes on sticks to no other packet from %s to %s', async (a, b) => {
-    const { network, bind } = open({ address: a });
-    const [from, to] = [bind(), open({ address: b }).bind()];
-    const marks = [0, 2, 2, 0, 3, 2, 0];
-    for (const ecn of marks) network.run(() => from.send(to.address, 'alone', ecn));
-    await expect.poll(() => to.received.map(({ ecn }) => ecn)).toEqual(marks);
-  });
+  test.each(FAMILIES)(
+    'the TOS that a socket takes on sticks to no other packet from %s to %s',
+    async (a, b) => {
+      const { network, bind } = open({ address: a });
+      const [from, to] = [bind(), open({ address: b }).bind()];
+      const marks = [0, 2, 2, 0, 3, 2, 0];
+      for (const ecn of marks) network.run(() => from.send(to.address, 'alone', ecn));
+      await expect.poll(() => to.received.map(({ ecn }) => ecn)).toEqual(marks);
+    },
+  );
 
   test('a thread that sleeps in the addon reads lone datagrams and bursts whole, and no oversized one', async () => {
     const { bind, series } = open({ leads: true });
