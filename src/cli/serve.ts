@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
-import { userStateFolder } from '../cluster/state/storage.ts';
 import { createServer, type Server } from '../control/server.ts';
 import { resolveSettings, type ServerOptions, SettingError } from '../control/settings.ts';
-import { deferThreads } from '../native/precedence.ts';
+import { deferThreads } from '../native/thread-priority.ts';
+import { userStateFolder } from '../storage/storage.ts';
 import { readConfiguration } from './configuration.ts';
 import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';

@@ -1,5 +1,5 @@
 import type { Timeline, Timer } from '../base/timeline.ts';
-import type { PacketWriter } from '../transport/link.ts';
+import type { PacketWriter } from '../transport/transport.ts';
 import { Memory } from '../wire/datagram.ts';
 
 /** Bursts fall on multiples of this, so that all of a worker's legs share one wake-up and one batch. */

@@ -25,7 +25,7 @@ function decode(text = ''): string | undefined {
   return /^[ -~]+$/.test(decoded) ? decoded : undefined;
 }
 
-/** The value of a `Link` header (RFC 9725 §4.6). */
+/** The value of a `Transport` header (RFC 9725 §4.6). */
 export function iceServerLink({ urls, ...credentials }: IceServer): string {
   const attributes = Object.entries({ rel: 'ice-server', ...credentials });
   const quoted = attributes.map(([name, value]) => `${name}="${value.replace(/["\\]/g, '\\$&')}"`);

@@ -1,7 +1,7 @@
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
 import type { Timeline } from '../base/timeline.ts';
-import type { Transport } from '../transport/link.ts';
+import type { TransportHost } from '../transport/transport.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
 import type { CongestionStats } from './congestion/schema.ts';
@@ -9,9 +9,9 @@ import type { ChannelListener } from './data/channels.ts';
 import type { MediaKind } from './description.ts';
 import type { Leg } from './leg.ts';
 import type { Member } from './members.ts';
-import type { Session } from './session.ts';
+import type { ReceiveStream } from './receive/receive-stream.ts';
+import type { RtpSession } from './rtp-session.ts';
 import type { Shortcuts } from './shortcuts.ts';
-import type { Stream } from './stream.ts';
 
 /** What a leg is given by the room that holds it. */
 export interface LegContext {
@@ -19,7 +19,7 @@ export interface LegContext {
   readonly shortcuts: Shortcuts;
   readonly random: Random;
   readonly meter: Meter;
-  readonly transport: Transport;
+  readonly transport: TransportHost;
   readonly settings: LegSettings;
   readonly listener: LegListener;
   readonly channelListener: ChannelListener;
@@ -46,22 +46,22 @@ export type LeaveReason = 'bye' | 'timeout' | 'replaced' | 'renegotiated' | 'lef
 /** What a leg tells its room's mode. */
 export interface LegListener {
   /** Whether outgoing ECN marks, like sending times, are the senders' own, and not Weir's. */
-  readonly copiesEcn: boolean;
+  readonly forwardsRtcp: boolean;
   /** Whether the first packet of an unknown stream is one that Weir itself sent. */
-  isLoopedRtp(session: Session, packet: RtpPacket): boolean;
+  isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean;
   /** The same, for an unknown SSRC that reports under `cname`. */
-  isLoopedRtcp(session: Session, ssrc: number, cname: string): boolean;
+  isLoopedRtcp(session: RtpSession, ssrc: number, cname: string): boolean;
   /** The session can now send, or sends somewhere new. */
-  sessionReady(session: Session): void;
+  sessionReady(session: RtpSession): void;
   /** The session is about to close, and can still send. Its members have left. */
-  sessionClosing(session: Session): void;
+  sessionClosing(session: RtpSession): void;
   memberJoined(member: Member): void;
   /** `text` is the reason that a BYE gave. */
   memberLeft(member: Member, reason: LeaveReason, text?: Buffer): void;
   /** Sets the stream's `sink`. */
-  streamStarted(stream: Stream): void;
-  streamEnded(stream: Stream, reason: LeaveReason): void;
+  streamStarted(stream: ReceiveStream): void;
+  streamEnded(stream: ReceiveStream, reason: LeaveReason): void;
   /** One datagram's packets, after the session has taken its own note of them. */
-  rtcpReceived(session: Session, packets: readonly RtcpPacket[], arrival: number): void;
-  ecnChanged(session: Session): void;
+  rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[], arrival: number): void;
+  ecnChanged(session: RtpSession): void;
 }

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
-import type { Session } from './session.ts';
+import type { RtpSession } from './rtp-session.ts';
 
 /** Where an SSRC's numbering stood. */
 interface Position {
@@ -53,7 +53,7 @@ export class Continuity {
   private readonly checkpoint: Checkpoint;
   private readonly name: string;
 
-  constructor(private readonly session: Session) {
+  constructor(private readonly session: RtpSession) {
     this.checkpoint = session.leg.checkpoint;
     this.name = `session ${session.description.id}`;
     const stored = this.checkpoint.part(this.name, () => this.save());
@@ -129,7 +129,7 @@ export class Continuity {
   }
 
   private save(): Stored {
-    const { outlets, placements, timeline } = this.session;
+    const { sendStreams, placements, timeline } = this.session;
     const placed: Stored['placements'] = [...placements].map(([ssrc, { section, rid }]) => [
       ssrc,
       { mid: section.mid, rid },
@@ -144,7 +144,7 @@ export class Continuity {
       timestamp,
       sentAt,
       clockRate,
-    } of outlets.values()) {
+    } of sendStreams.values()) {
       if (packets === 0 || !renumbers) continue;
       this.positions.delete(ssrc);
       const sequence = headroom.renew(highest, timeline.now) & 0xffff;

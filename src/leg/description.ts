@@ -1,5 +1,5 @@
 import type { CheckpointState } from '../base/checkpoint.ts';
-import type { LinkDescription } from '../transport/description.ts';
+import type { TransportDescription } from '../transport/description.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { LegOptions } from './options.ts';
 
@@ -17,7 +17,7 @@ export interface LegDescription {
   options: LegOptions;
   /** The last checkpoint, when the leg is opened again after a restart. */
   restored?: CheckpointState;
-  links: LinkDescription[];
+  links: TransportDescription[];
   sessions: SessionDescription[];
   /** The accepted audio and video m-lines. */
   sections: SectionDescription[];

@@ -1,18 +1,18 @@
 import { Checkpoint } from '../base/checkpoint.ts';
 import { type DropReason, Drops } from '../base/drops.ts';
 import { TICK, type Timer, tickAfter } from '../base/timeline.ts';
-import type { LinkStats, LocalPorts } from '../transport/description.ts';
-import type { LinkSet } from '../transport/link.ts';
+import type { LocalPorts, TransportStats } from '../transport/description.ts';
+import type { TransportSet } from '../transport/transport.ts';
 import { CongestionControl } from './congestion/control.ts';
 import type { LegContext } from './context.ts';
 import { LegData } from './data/leg-data.ts';
 import type { LegDescription, SessionDescription } from './description.ts';
-import { Intake } from './intake.ts';
 import { LegLimits } from './limits.ts';
+import type { MediaSection } from './media-section.ts';
 import type { Member } from './members.ts';
-import type { Section } from './section.ts';
-import { Session } from './session.ts';
-import type { Stream } from './stream.ts';
+import type { ReceiveStream } from './receive/receive-stream.ts';
+import { RtpDemuxer } from './receive/rtp-demuxer.ts';
+import { RtpSession } from './rtp-session.ts';
 
 /** How often a leg's streams are sampled for the metrics. */
 const SWEEP_MS = 5000;
@@ -28,13 +28,13 @@ export class Leg {
   readonly checkpoint: Checkpoint;
   readonly data: LegData;
   readonly congestion: CongestionControl;
-  readonly sessions = new Map<string, Session>();
+  readonly sessions = new Map<string, RtpSession>();
   sendsRtcp = false;
   /** Whether its video is held back because the worker is overloaded. */
   videoShed = false;
   /** Set by each packet sent, and cleared when idleness is checked. */
   wasSentMedia = false;
-  readonly links: LinkSet;
+  readonly links: TransportSet;
   /** False for a leg that stands in for one on another relay, where it has been limited already. */
   private readonly facesEndpoint: boolean;
   private notedAt = 0;
@@ -45,7 +45,7 @@ export class Leg {
   constructor(
     readonly context: LegContext,
     public description: LegDescription,
-    links?: LinkSet,
+    links?: TransportSet,
   ) {
     this.id = description.id;
     this.drops = new Drops(context.meter);
@@ -58,7 +58,7 @@ export class Leg {
     this.congestion = new CongestionControl(this);
     this.links =
       links ??
-      context.transport.createLinkSet({
+      context.transport.createTransportSet({
         scope: context.shortcuts,
         checkpoint: this.checkpoint,
         drops: this.drops,
@@ -71,11 +71,11 @@ export class Leg {
     });
   }
 
-  get sections(): Section[] {
+  get sections(): MediaSection[] {
     return [...this.sessions.values()].flatMap((session) => session.sections);
   }
 
-  get streams(): Stream[] {
+  get streams(): ReceiveStream[] {
     return [...this.sessions.values()].flatMap((session) => [...session.streams()]);
   }
 
@@ -101,7 +101,7 @@ export class Leg {
     return Object.fromEntries(this.description.links.map(({ id }) => [id, this.links.get(id).local]));
   }
 
-  get linkStats(): LinkStats[] {
+  get linkStats(): TransportStats[] {
     return this.description.links.map(({ id }) => this.links.get(id).stats());
   }
 
@@ -113,14 +113,14 @@ export class Leg {
     for (const [id, session] of this.sessions) {
       const next = description.sessions.find((candidate) => candidate.id === id);
       if (next && this.continues(session, next)) continue;
-      session.channel.receiver = undefined;
+      session.rtpTransport.receiver = undefined;
       session.close('renegotiated');
       this.sessions.delete(id);
     }
     for (const next of description.sessions) {
       const session =
         this.sessions.get(next.id) ??
-        new Session(this, next, this.links.get(next.link).channel(next.channel));
+        new RtpSession(this, next, this.links.get(next.link).rtpTransport(next.channel));
       this.sessions.set(next.id, session);
       session.update(
         next,
@@ -128,10 +128,10 @@ export class Leg {
       );
     }
     const sessions = [...this.sessions.values()];
-    for (const { channel } of sessions) {
-      channel.receiver = new Intake(
+    for (const { rtpTransport } of sessions) {
+      rtpTransport.receiver = new RtpDemuxer(
         this,
-        sessions.filter((session) => session.channel === channel),
+        sessions.filter((session) => session.rtpTransport === rtpTransport),
       );
     }
     const { data } = description;
@@ -171,9 +171,9 @@ export class Leg {
   }
 
   /** A session keeps its SSRCs and reports unless its way or its SSRC space changes. */
-  private continues({ channel, description }: Session, next: SessionDescription): boolean {
+  private continues({ rtpTransport, description }: RtpSession, next: SessionDescription): boolean {
     return (
-      channel === this.links.get(next.link).channel(next.channel) &&
+      rtpTransport === this.links.get(next.link).rtpTransport(next.channel) &&
       description.subsession?.localPrefix === next.subsession?.localPrefix
     );
   }

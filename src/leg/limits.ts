@@ -1,6 +1,6 @@
 import { type DropReason, type Drops, dropReasons } from '../base/drops.ts';
 import type { Timeline } from '../base/timeline.ts';
-import { Budget } from './budget.ts';
+import { TokenBucket } from '../base/token-bucket.ts';
 import type { LegSettings } from './context.ts';
 
 const DROP = dropReasons('packet-rate-limit', 'rtcp-rate-limit', 'ssrc-rate-limit');
@@ -21,20 +21,20 @@ const STREAM_TURNOVER_SECONDS = 640;
 
 /** How fast one leg may make work for its worker. Each method counts a drop when it says no. */
 export class LegLimits {
-  private readonly packets: Budget;
-  private readonly rtcp: Budget;
-  private readonly members: Budget;
-  private readonly streams: Budget;
+  private readonly packets: TokenBucket;
+  private readonly rtcp: TokenBucket;
+  private readonly members: TokenBucket;
+  private readonly streams: TokenBucket;
 
   /** Until it is configured, it limits nothing. */
   constructor(
     timeline: Timeline,
     private readonly drops: Drops,
   ) {
-    this.packets = new Budget(timeline);
-    this.rtcp = new Budget(timeline);
-    this.members = new Budget(timeline);
-    this.streams = new Budget(timeline);
+    this.packets = new TokenBucket(timeline);
+    this.rtcp = new TokenBucket(timeline);
+    this.members = new TokenBucket(timeline);
+    this.streams = new TokenBucket(timeline);
   }
 
   /** A leg that may have more SSRCs than an endpoint, as a relay may, has all its limits raised alike. */

@@ -1,17 +1,17 @@
 import type { Ssrc } from '../wire/numbers.ts';
 import type { SdesChunk, SenderInfo } from '../wire/rtcp/packets.ts';
 import type { LeaveReason } from './context.ts';
-import { MediaClock } from './media-clock.ts';
 import { DROP } from './metrics.ts';
-import type { Session } from './session.ts';
-import type { Stream } from './stream.ts';
+import { MediaClock } from './receive/media-clock.ts';
+import type { ReceiveStream } from './receive/receive-stream.ts';
+import type { RtpSession } from './rtp-session.ts';
 
 /** At the SSRC limit, a member this long silent gives way, so a sender that keeps changing SSRC is never shut out. */
 const REPLACEABLE_AFTER_MS = 1000;
 
 /** An SSRC heard on a session: a sender, a receiver, or a contributor behind a mixer. */
 export class Member {
-  stream: Stream | undefined;
+  stream: ReceiveStream | undefined;
   cname: string | undefined;
   /** Whether it has ever sent RTP or an SR. */
   hasSent = false;
@@ -23,7 +23,7 @@ export class Member {
   readonly clock = new MediaClock();
 
   constructor(
-    readonly session: Session,
+    readonly session: RtpSession,
     readonly ssrc: Ssrc,
     private seenAt: number,
   ) {}
@@ -42,7 +42,7 @@ export class Member {
 export class Members implements Iterable<Member> {
   private readonly bySsrc = new Map<number, Member>();
 
-  constructor(private readonly session: Session) {}
+  constructor(private readonly session: RtpSession) {}
 
   get size(): number {
     return this.bySsrc.size;

@@ -1,10 +1,10 @@
-import type { ChannelBypass } from '../transport/link.ts';
 import type { Run } from '../transport/shortcuts/run.ts';
 import type { ShortcutTable } from '../transport/shortcuts/table.ts';
 import { MAX_RUN, type Terms } from '../transport/shortcuts/terms.ts';
+import type { ChannelBypass } from '../transport/transport.ts';
 import type { ExtendedSequence } from '../wire/numbers.ts';
 import { RtpPacket } from '../wire/rtp.ts';
-import type { Stream } from './stream.ts';
+import type { ReceiveStream } from './receive/receive-stream.ts';
 
 /**
  * A stream this long silent, in ms, gets no shortcut, and a timestamp that leaps this far does not take one.
@@ -34,7 +34,7 @@ export class Shortcut {
 
   constructor(
     private readonly table: ShortcutTable,
-    private readonly stream: Stream,
+    private readonly stream: ReceiveStream,
   ) {}
 
   /** Returns whether every layer on the stream's way agreed. */
@@ -55,7 +55,7 @@ export class Shortcut {
       stream.lastTimestamp,
       (MAX_GAP / 1000) * format.clockRate,
     );
-    if (!session.channel.bypass?.planReceiving(terms, signedSsrc, next & 0xffff)) return false;
+    if (!session.rtpTransport.bypass?.planReceiving(terms, signedSsrc, next & 0xffff)) return false;
     this.bypass = stream.sink?.bypass;
     this.id = this.bypass?.plan(terms, next) ? table.open() : -1;
     return this.id >= 0;
@@ -71,7 +71,7 @@ export class Shortcut {
     const last = stream.reception.highest + run.packets;
     stream.shortcutPackets += run.packets;
     session.leg.limits.chargeRtp(run.packets, stream.isAudio);
-    (session.channel.bypass as ChannelBypass).creditReceived(run, stream.signedSsrc, last & 0xffff);
+    (session.rtpTransport.bypass as ChannelBypass).creditReceived(run, stream.signedSsrc, last & 0xffff);
     try {
       while (run.next(packet)) {
         stream.count(packet, stream.format);

@@ -1,8 +1,8 @@
 import { type DrivenTimeline, type Guard, TICK, type Timer, tickAfter } from '../base/timeline.ts';
-import type { Scope } from '../transport/link.ts';
 import type { ShortcutTable } from '../transport/shortcuts/table.ts';
+import type { Scope } from '../transport/transport.ts';
+import type { ReceiveStream } from './receive/receive-stream.ts';
 import { Shortcut } from './shortcut.ts';
-import type { Stream } from './stream.ts';
 
 /** The longest that a packet goes unaccounted for, in ms. */
 const LONGEST_WAIT = 2000;
@@ -23,7 +23,7 @@ const REST = 2000;
  */
 export class Shortcuts implements Scope, Guard {
   private readonly open: Shortcut[] = [];
-  private readonly candidates = new Map<Stream, Shortcut>();
+  private readonly candidates = new Map<ReceiveStream, Shortcut>();
   /** Opens them again, after the timers that are due now. */
   private readonly reopen: Timer;
   private readonly expiry: Timer;
@@ -53,7 +53,7 @@ export class Shortcuts implements Scope, Guard {
   }
 
   /** Is told of each packet of a steady stream. */
-  consider(stream: Stream): void {
+  consider(stream: ReceiveStream): void {
     if (!this.table || !stream.sink?.bypass || this.now < this.restUntil || this.candidates.has(stream))
       return;
     this.candidates.set(stream, new Shortcut(this.table, stream));

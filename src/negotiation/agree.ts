@@ -1,8 +1,7 @@
 import { Refusal } from '../base/refusal.ts';
-import type { LinkDescription } from '../transport/description.ts';
+import type { TransportDescription } from '../transport/description.ts';
 import type { NegotiationContext, Security } from './context.ts';
 import { agreeData } from './data.ts';
-import { agreeLinks } from './links.ts';
 import { agreeMedia } from './media.ts';
 import { aboutLine, invalid } from './sdp/lines.ts';
 import {
@@ -19,6 +18,7 @@ import {
 } from './sdp/model.ts';
 import { securityOf, securityProblem } from './security.ts';
 import { assignSources } from './sources.ts';
+import { agreeLinks } from './transports.ts';
 
 /** What the peer's description follows. */
 export interface Basis {
@@ -27,7 +27,7 @@ export interface Basis {
   isAnswer: boolean;
   /** Absent for a new leg. */
   security?: Security;
-  links: LinkDescription[];
+  links: TransportDescription[];
   sharedPort: boolean;
 }
 

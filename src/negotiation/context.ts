@@ -1,6 +1,6 @@
 import type { Random } from '../base/random.ts';
 import type { LegDescription } from '../leg/description.ts';
-import type { LinkDescription } from '../transport/description.ts';
+import type { TransportDescription } from '../transport/description.ts';
 import type { Identity } from '../transport/dtls/identity.ts';
 import type { NegotiationRequest } from './request.ts';
 import type { LocalDescription } from './sdp/model.ts';
@@ -30,7 +30,7 @@ export interface Negotiation {
   /** Whether the SDP to show is an offer. */
   awaitingAnswer: boolean;
   origin: Origin;
-  settings: LinkSettings;
+  settings: TransportSettings;
   /** Kept, so that a restored leg still has the certificate that its peer was told of. */
   dtls?: Identity;
   /** Weir's side of the last completed exchange. */
@@ -42,8 +42,8 @@ export interface Negotiation {
 }
 
 /** As the caller chose them; an absent `latch` depends on whether there is an address. */
-export type LinkSettings = Pick<LinkDescription, 'port' | 'latchFrom'> &
-  Partial<Pick<LinkDescription, 'latch'>>;
+export type TransportSettings = Pick<TransportDescription, 'port' | 'latchFrom'> &
+  Partial<Pick<TransportDescription, 'latch'>>;
 
 export type DirectRequest = Pick<NegotiationRequest, 'remote' | 'direction' | 'ptime'> &
   Required<Pick<NegotiationRequest, 'codecs'>>;

@@ -7,7 +7,7 @@ import type {
   SessionDescription,
   XrToken,
 } from '../leg/description.ts';
-import type { ChannelDescription, LinkDescription } from '../transport/description.ts';
+import type { RtpTransportDescription, TransportDescription } from '../transport/description.ts';
 import type { Agreement } from './agree.ts';
 import { channelsOf, nameOf, parametersOf, sameEncoding } from './codecs.ts';
 import type { Negotiation } from './context.ts';
@@ -63,7 +63,10 @@ function sectionMids({ local }: Agreement): string[] {
 }
 
 /** A link as far as Weir's own lines on it tell, which is all there is while an offer is pending. */
-export function localLink(lines: [LocalMedia, ...LocalMedia[]], { settings, dtls }: Setup): LinkDescription {
+export function localLink(
+  lines: [LocalMedia, ...LocalMedia[]],
+  { settings, dtls }: Setup,
+): TransportDescription {
   const [{ link: id, ice, claim }] = lines;
   const channels = new Map(lines.toReversed().map((media) => [channelOf(media), localChannel(media)]));
   const link = { id, sources: lines.length, channels: [...channels.values()].reverse() };
@@ -76,7 +79,7 @@ export function localLink(lines: [LocalMedia, ...LocalMedia[]], { settings, dtls
   return { ...link, ...settings, latch: settings.latch ?? 'port', rtcpMux: claim !== undefined };
 }
 
-function localChannel(media: LocalMedia): ChannelDescription {
+function localChannel(media: LocalMedia): RtpTransportDescription {
   const [crypto] = media.crypto;
   return {
     id: channelOf(media),
@@ -85,7 +88,7 @@ function localChannel(media: LocalMedia): ChannelDescription {
   };
 }
 
-function describeLink(group: Group, setup: Setup): LinkDescription {
+function describeLink(group: Group, setup: Setup): TransportDescription {
   const [{ local, remote }, ...rest] = group;
   const link = localLink([local, ...rest.map((pair) => pair.local)], setup);
   if (link.ice && link.dtls) {

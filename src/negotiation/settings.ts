@@ -1,9 +1,12 @@
 import { isIP } from 'node:net';
 import { Refusal } from '../base/refusal.ts';
-import type { LinkSettings, Negotiation } from './context.ts';
+import type { Negotiation, TransportSettings } from './context.ts';
 import type { RenegotiationRequest } from './request.ts';
 
-export function updateSettings(settings: LinkSettings, request: RenegotiationRequest): LinkSettings {
+export function updateSettings(
+  settings: TransportSettings,
+  request: RenegotiationRequest,
+): TransportSettings {
   const latch = request.latch ?? settings.latch;
   if (request.latchFrom !== undefined && !isBlock(request.latchFrom)) {
     throw new Refusal('invalid', 'latchFrom must be an IP address or a CIDR block');

@@ -2,9 +2,9 @@ import type { Meter } from '../base/meter.ts';
 import { systemRandom } from '../base/random.ts';
 import { type HostContext, RoomHost } from '../room/host.ts';
 import { DestinationPolicy } from '../transport/destinations.ts';
-import { createTransport } from '../transport/transport.ts';
+import { createTransportHost } from '../transport/host.ts';
 import type { Network } from '../transport/udp/network.ts';
-import type { Patience } from '../transport/udp/sockets.ts';
+import type { MaxDelay } from '../transport/udp/sockets.ts';
 import type { WorkerSetup } from './messages.ts';
 
 /** Joins a network, a transport and a host of rooms. */
@@ -18,7 +18,7 @@ export function openHost(
   const { media: settings, ownPorts: ports, sharedPort } = setup;
   const common = { meter, random: systemRandom };
   const destinations = new DestinationPolicy(setup.destinations);
-  const transport = createTransport({
+  const transport = createTransportHost({
     ...common,
     sockets,
     outbox,
@@ -27,6 +27,6 @@ export function openHost(
     sharedPort,
     destinations,
   });
-  const setPatience = (patience: Patience): void => network.setPatience(patience);
+  const setPatience = (patience: MaxDelay): void => network.setPatience(patience);
   return new RoomHost({ ...common, ...listener, timeline, settings, transport, setPatience });
 }

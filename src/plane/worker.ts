@@ -2,7 +2,7 @@
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { counter, Meter } from '../base/meter.ts';
 import { Refusal } from '../base/refusal.ts';
-import { promptThread } from '../native/precedence.ts';
+import { promptThread } from '../native/thread-priority.ts';
 import { openNetwork } from '../transport/udp/network.ts';
 import { Checkpoints } from './checkpoints.ts';
 import { openHost } from './host.ts';

@@ -1,7 +1,7 @@
 import Type, { type Static, type TProperties } from 'typebox';
 import { CongestionChange } from '../leg/congestion/schema.ts';
 import { CHANNEL_EVENTS } from './data/events.ts';
-import { EcnFailure, EcnState, Layer, Source, UnroutedReason } from './stats.ts';
+import { EcnFailure, EcnState, Source, SourceStream, UnroutedReason } from './stats.ts';
 
 function event<Name extends string, Properties extends TProperties>(
   type: Name,
@@ -37,7 +37,7 @@ export const MediaEventSchema = Type.Union([
   event('route.switched', "The leg's copy of a video has switched layer.", {
     ssrc,
     mid,
-    ...Layer.properties,
+    ...SourceStream.properties,
   }),
   event('speaker.changed', 'The leg has become the active speaker.', {}),
   event('dtmf.received', 'The leg has sent a digit, in audio that Weir decodes.', {

@@ -8,8 +8,8 @@ import type { LegDescription } from '../leg/description.ts';
 import type { CaptureChunk, CaptureOptions } from '../transport/capture/capture.ts';
 import { Captures } from '../transport/capture/captures.ts';
 import type { LocalPorts } from '../transport/description.ts';
-import type { Transport } from '../transport/link.ts';
-import type { Patience } from '../transport/udp/sockets.ts';
+import type { TransportHost } from '../transport/transport.ts';
+import type { MaxDelay } from '../transport/udp/sockets.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { TrunkDescription } from './cascade/description.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
@@ -24,12 +24,12 @@ export interface HostContext {
   readonly timeline: DrivenTimeline;
   readonly random: Random;
   readonly meter: Meter;
-  readonly transport: Transport;
+  readonly transport: TransportHost;
   readonly settings: MediaSettings;
   emit(event: MediaEvent): void;
   /** A snapshot is to be taken soon, and confirmed once it is stored. Absent, nothing is kept. */
   readonly checkpointDue?: (room: string, leg: string, checkpoint: Checkpoint) => void;
-  setPatience?(patience: Patience): void;
+  setPatience?(patience: MaxDelay): void;
   /** A leg has closed by itself. */
   legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
 }

@@ -1,7 +1,7 @@
 import type { Leg } from '../leg/leg.ts';
-import type { Outlet } from '../leg/outlet.ts';
-import type { Session } from '../leg/session.ts';
-import type { Stream } from '../leg/stream.ts';
+import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../leg/rtp-session.ts';
+import type { SendStream } from '../leg/send/send-stream.ts';
 import type { Mode } from './mode.ts';
 import type { LegStats, RouteStats, SessionStats, StreamStats } from './stats.ts';
 
@@ -21,13 +21,13 @@ export function legStats(leg: Leg, mode: Mode): LegStats {
 }
 
 /** The part of a route's statistics that is the same in every mode. */
-export function outletStats(outlet: Outlet): Omit<RouteStats, 'codec' | 'state'> {
-  const { ssrc, section, packets, bytes, delivery } = outlet;
+export function outletStats(sendStream: SendStream): Omit<RouteStats, 'codec' | 'state'> {
+  const { ssrc, section, packets, bytes, delivery } = sendStream;
   const { lost, jitter, fates } = delivery;
   return { ssrc, mid: section.mid, kind: section.kind, packets, bytes, lost, jitter, extendedReports: fates };
 }
 
-function sessionStats(session: Session): SessionStats {
+function sessionStats(session: RtpSession): SessionStats {
   const { description, aggregator, ecn } = session;
   const { subsession } = description;
   const hex = (prefix: number): string => `0x${prefix.toString(16).padStart(6, '0')}`;
@@ -46,7 +46,7 @@ function sessionStats(session: Session): SessionStats {
   };
 }
 
-function streamStats(stream: Stream, mode: Mode): StreamStats {
+function streamStats(stream: ReceiveStream, mode: Mode): StreamStats {
   const { reception, recovery } = stream;
   const use = mode.demandFor(stream);
   const { lost, duplicates, ...ecn } = reception.ecnCounters();

@@ -2,12 +2,12 @@ import type { Meter } from '../base/meter.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { LegListener } from '../leg/context.ts';
 import type { Leg } from '../leg/leg.ts';
-import type { Stream } from '../leg/stream.ts';
+import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
 import type { Ssrc } from '../wire/numbers.ts';
-import type { Demand } from './demand.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { MediaEvent } from './events.ts';
 import type { PauseGate } from './pause/gate.ts';
+import type { StreamPause } from './pause/stream-pause.ts';
 import type { RouteStats, StreamStats, UnroutedStats } from './stats.ts';
 
 type WithoutOrigin<Event> = Event extends unknown ? Omit<Event, 'room' | 'leg'> : never;
@@ -21,7 +21,7 @@ export interface CascadeHooks {
   /** Whether the leg is another relay's. */
   isStandIn(leg: Leg): boolean;
   /** The stream's demand has begun or changed, or, if undefined, has ended. */
-  demandChanged(stream: Stream, demand: Demand | undefined): void;
+  demandChanged(stream: ReceiveStream, demand: StreamPause | undefined): void;
   speakerElected(leg: Leg): void;
 }
 
@@ -42,7 +42,7 @@ export interface Mode extends LegListener {
   legChanged(leg: Leg): void;
   /** The pause state of the route that the leg knows by `ssrc`. */
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined;
-  demandFor(stream: Stream): StreamUse;
+  demandFor(stream: ReceiveStream): StreamUse;
   routeStats(leg: Leg): RouteStats[];
   unroutedStats(leg: Leg): UnroutedStats[];
   /** Only a mode that makes its own audio can. `duration` is in ms. */

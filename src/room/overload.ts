@@ -1,6 +1,6 @@
 import { gauge, type Meter } from '../base/meter.ts';
 import type { Leg } from '../leg/leg.ts';
-import type { Stream } from '../leg/stream.ts';
+import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
 import type { Room } from './room.ts';
 
 const OVERLOADED = gauge('weir_overloaded_workers', 'Workers that are past capacity, and refuse new legs.');
@@ -34,7 +34,7 @@ export class Overload {
   private hasRestored = false;
   /** In the order that they were shed. */
   private shed: { room: Room; leg: Leg }[] = [];
-  private packetsBefore = new WeakMap<Stream, number>();
+  private packetsBefore = new WeakMap<ReceiveStream, number>();
 
   constructor(
     private readonly meter: Meter,
@@ -91,12 +91,12 @@ export class Overload {
   }
 
   /** The packets that it had sent on since counting started. */
-  private cost(room: Room, stream: Stream): number {
+  private cost(room: Room, stream: ReceiveStream): number {
     const copies = room.mode.demandFor(stream).receivers + (stream.tap?.receivers ?? 0);
     return (stream.packets - (this.packetsBefore.get(stream) ?? 0)) * copies;
   }
 
-  private senders(): { room: Room; leg: Leg; streams: Stream[] }[] {
+  private senders(): { room: Room; leg: Leg; streams: ReceiveStream[] }[] {
     for (const { shortcuts } of this.rooms.values()) shortcuts.enter();
     return [...this.rooms.values()].flatMap((room) =>
       [...room.legs.values()]

@@ -7,7 +7,7 @@ import type { LegContext } from '../leg/context.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
 import { Shortcuts } from '../leg/shortcuts.ts';
-import type { LinkSet, Transport } from '../transport/link.ts';
+import type { TransportHost, TransportSet } from '../transport/transport.ts';
 import { Cascade, type CascadeContext } from './cascade/cascade.ts';
 import { DataRelay } from './data/relay.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
@@ -31,7 +31,7 @@ export class Room implements CascadeContext, ModeContext {
   readonly shortcuts: Shortcuts;
   readonly random: Random;
   readonly meter: Meter;
-  readonly transport: Transport;
+  readonly transport: TransportHost;
   readonly legs = new Map<string, Leg>();
   readonly mode: Mode;
   readonly cascade: Cascade;
@@ -92,7 +92,7 @@ export class Room implements CascadeContext, ModeContext {
     return leg;
   }
 
-  putStandIn(description: LegDescription, links: LinkSet): Leg {
+  putStandIn(description: LegDescription, links: TransportSet): Leg {
     const leg = this.legs.get(description.id) ?? new Leg(this, description, links);
     this.cascade.noteStandIn(leg);
     this.apply(leg, description);

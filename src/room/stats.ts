@@ -9,7 +9,7 @@ const ms = (description: string) => Type.Number({ description: `${description}, 
 
 export const Source = Type.Object({ leg: Type.String(), ssrc: Type.Integer() });
 
-export const Layer = Type.Object({
+export const SourceStream = Type.Object({
   spatial: count('The simulcast layer; 0 is the smallest picture.'),
   temporal: Type.Optional(count('The highest temporal layer, where that is limited.')),
   rid: Type.Optional(Type.String()),
@@ -82,7 +82,7 @@ export const RouteStatsSchema = Type.Object({
   extendedReports: Type.Record(Type.String(), Type.Integer(), {
     description: "Packets by their fate in the leg's RTCP XR, such as `lostAfterRepair`.",
   }),
-  layer: Type.Optional(Layer),
+  layer: Type.Optional(SourceStream),
   targetBitrate: Type.Optional(count("A video's share of a limited link, in bit/s.")),
   bitrateLimit: Type.Optional(
     count("The leg's TMMBR, in bit/s with headers. Weir exceeds it where it has nothing smaller to send."),

@@ -1,6 +1,6 @@
 import type { Leg } from '../leg/leg.ts';
-import type { Section } from '../leg/section.ts';
-import type { Stream } from '../leg/stream.ts';
+import type { MediaSection } from '../leg/media-section.ts';
+import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
 
 /** Whether `leg` is to receive what `source` sends. */
 export function subscribes(leg: Leg, source: Leg): boolean {
@@ -8,7 +8,7 @@ export function subscribes(leg: Leg, source: Leg): boolean {
   return leg !== source && (subscribe === 'all' || subscribe.includes(source.id));
 }
 
-export function isMuted(stream: Stream): boolean {
+export function isMuted(stream: ReceiveStream): boolean {
   if (stream.session.leg.videoShed && stream.kind === 'video') return true;
   const { mute = false } = stream.session.leg.description.options;
   return typeof mute === 'boolean' ? mute : (mute[stream.kind] ?? false);
@@ -18,18 +18,18 @@ export function isMuted(stream: Stream): boolean {
  * The sections on which `leg` could be sent `stream`, codecs apart. The one in the same place
  * among its kind comes first, so that slides go where slides are expected.
  */
-export function sectionsFor(leg: Leg, stream: Stream): Section[] {
+export function sectionsFor(leg: Leg, stream: ReceiveStream): MediaSection[] {
   const source = stream.session.leg;
   if (!subscribes(leg, source)) return [];
-  const ofKind = ({ kind }: Section): boolean => kind === stream.kind;
+  const ofKind = ({ kind }: MediaSection): boolean => kind === stream.kind;
   const sections = leg.sections.filter(ofKind);
   const twin = sections[source.sections.filter(ofKind).indexOf(stream.section)];
   return sections
-    .filter(({ description, session }) => description.send && session.channel.ready)
+    .filter(({ description, session }) => description.send && session.rtpTransport.ready)
     .sort((a, b) => Number(b === twin) - Number(a === twin));
 }
 
 /** Whether `section` has a format for the codec that `stream` is in now. */
-export function canPlay(section: Section, stream: Stream): boolean {
+export function canPlay(section: MediaSection, stream: ReceiveStream): boolean {
   return section.mappingFrom(stream.section).formats[stream.format.payloadType] !== undefined;
 }

@@ -1,7 +1,7 @@
 import type { Static } from 'typebox';
 import type { Latch, LinkStatsSchema } from './schema.ts';
 
-export type LinkStats = Static<typeof LinkStatsSchema>;
+export type TransportStats = Static<typeof LinkStatsSchema>;
 
 export interface LocalPorts {
   port: number;
@@ -10,7 +10,7 @@ export interface LocalPorts {
 }
 
 /** A link as a plain value that can be stored and sent between threads. */
-export interface LinkDescription {
+export interface TransportDescription {
   /** Unique in its leg, and stable across renegotiation. */
   id: string;
   port: 'own' | 'shared';
@@ -28,7 +28,7 @@ export interface LinkDescription {
   ice?: IceDescription;
   dtls?: DtlsDescription;
   /** Exactly one, unless the session-ID shim tells several apart. */
-  channels: ChannelDescription[];
+  channels: RtpTransportDescription[];
 }
 
 export interface IceCredentials {
@@ -51,7 +51,7 @@ export interface DtlsDescription {
   fingerprints: { hash: string; value: string }[];
 }
 
-export interface ChannelDescription {
+export interface RtpTransportDescription {
   id: string;
   /** Session IDs of draft-westerlund-avtcore-transport-multiplexing; equal when RTCP is multiplexed. */
   shim?: { rtp: number; rtcp: number };

@@ -1,52 +1,119 @@
-import { Checkpoint } from '../base/checkpoint.ts';
-import { Drops } from '../base/drops.ts';
-import type { Meter } from '../base/meter.ts';
-import type { Random } from '../base/random.ts';
-import { Tap } from './capture/capture.ts';
-import type { DestinationPolicy } from './destinations.ts';
-import type { Transport } from './link.ts';
-import { UdpLinkSet } from './link-set.ts';
-import { PortPool, type PortRange } from './ports.ts';
-import { SharedPort } from './shared-port.ts';
+import type { Checkpoint } from '../base/checkpoint.ts';
+import type { Drops } from '../base/drops.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { Datagram, Memory } from '../wire/datagram.ts';
+import type { Sequence, Ssrc } from '../wire/numbers.ts';
+import type { Tap } from './capture/capture.ts';
+import type { LocalPorts, TransportDescription, TransportStats } from './description.ts';
+import type { Run } from './shortcuts/run.ts';
 import type { ShortcutTable } from './shortcuts/table.ts';
-import { Ledgers } from './srtp/ledgers.ts';
-import type { Outbox } from './udp/outbox.ts';
-import type { Sockets } from './udp/sockets.ts';
+import type { Terms } from './shortcuts/terms.ts';
 
-export interface TransportOptions {
-  meter: Meter;
-  random: Random;
-  sockets: Sockets;
-  outbox: Outbox;
-  shortcuts?: ShortcutTable;
-  /** Where links take their own ports from. It leaves out every worker's shared port. */
-  ports: PortRange;
-  sharedPort: number;
-  /** Judges the addresses that links learn. Signalled ones are checked before they get here. */
-  destinations: DestinationPolicy;
+/** The worker's packet memory, and the place in it where the next outgoing packet is written. */
+export interface PacketWriter {
+  readonly memory: Memory;
+  /** `MAX_DATAGRAM` bytes, and room for headers to grow and for any trailer, are always free here. */
+  readonly cursor: number;
 }
 
-/** One worker's transport. It binds the shared port at once, and throws a `Refusal` if that is taken. */
-export function createTransport(options: TransportOptions): Transport {
-  const { meter, random, sockets, outbox, shortcuts, destinations } = options;
-  const shared = new SharedPort(sockets, options.sharedPort, new Drops(meter));
-  const pool = new PortPool(sockets, options.ports, random);
-  return {
-    writer: outbox,
-    spare: outbox.spare,
-    shortcuts,
-    createLinkSet: ({ scope, checkpoint = new Checkpoint(), drops, onFailure }) =>
-      new UdpLinkSet({
-        timeline: scope,
-        outbox,
-        pool,
-        shared,
-        destinations,
-        drops,
-        checkpoint,
-        tap: new Tap(),
-        ledgers: new Ledgers(checkpoint, scope),
-        onFailure,
-      }),
-  };
+/** One RTP session's way over a link, with its session-ID shim and SRTP applied. */
+export interface RtpTransport {
+  /** Whether there is an address to send to, and keys if it needs them. Sending before then does nothing. */
+  readonly ready: boolean;
+  readonly secure: boolean;
+  /** Bytes that the IP and UDP headers, the shim and SRTCP add to an RTCP packet. */
+  readonly overhead: number;
+  /** Set by the channel's user. What it is handed has been authenticated and decrypted. */
+  receiver: RtpTransportListener | undefined;
+  /**
+   * Sends the RTP packet that was written at the {@link PacketWriter}'s cursor. `tos` is the
+   * DSCP and ECN byte. A secure channel counts and refuses, with false, an index it has used,
+   * unless `identical` vouches that these are the bytes it was used for.
+   */
+  sendRtp(length: number, tos: number, identical: boolean): boolean;
+  sendRtcp(bytes: Uint8Array, tos: number): void;
+  /** On a secure channel, the highest sequence number ever sent for `ssrc` under the present key. */
+  lastSequence(ssrc: Ssrc): Sequence | undefined;
+  /** Absent where packets do not cross a socket. */
+  readonly bypass?: ChannelBypass;
+}
+
+/** A channel's part in shortcuts. A `plan` returns false to refuse; a `credit` is told the run's last number. */
+export interface ChannelBypass {
+  planReceiving(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean;
+  creditReceived(run: Run, ssrc: Ssrc, sequence: Sequence): void;
+  planSending(terms: Terms, ssrc: Ssrc, sequence: Sequence, tos: number): boolean;
+  creditSent(run: Run, ssrc: Ssrc, sequence: Sequence): void;
+}
+
+export interface RtpTransportListener {
+  /** Returns whether the packet was one that the leg expects; only such a packet can latch its source. */
+  onRtp(datagram: Datagram): boolean;
+  onRtcp(datagram: Datagram): boolean;
+  /** The channel has become ready, or its destination has changed. */
+  onReady(): void;
+}
+
+/** Application data over a link's DTLS (RFC 8261). */
+export interface Tunnel {
+  /** Whether a handshake has finished. Sending before then does nothing. */
+  readonly open: boolean;
+  /** The link was restored with its SRTP keys alone, so it stays shut until the peer has a new certificate. */
+  readonly lost: boolean;
+  receiver: TunnelReceiver | undefined;
+  send(record: Buffer): void;
+}
+
+export interface TunnelReceiver {
+  /** A handshake has finished. Whatever ran over an earlier one is gone. */
+  onOpen(): void;
+  /** The record is the receiver's to keep. */
+  onRecord(record: Buffer): void;
+}
+
+/** One UDP flow to an endpoint: a port or a pair of them, or a place on the shared port. */
+export interface Transport {
+  readonly local: LocalPorts;
+  readonly tunnel: Tunnel;
+  /** The channel for an id in the description. It stays the same object across updates. */
+  rtpTransport(id: string): RtpTransport;
+  stats(): TransportStats;
+}
+
+/** The state that a link's packets and timers can touch. */
+export interface Scope extends Timeline {
+  /** Must come before each packet is looked at. Its own timers do it by themselves. */
+  enter(): void;
+}
+
+export interface TransportOwner {
+  readonly scope: Scope;
+  /** Without one, nothing outlives the worker. */
+  readonly checkpoint?: Checkpoint;
+  readonly drops: Drops;
+  /** The link is beyond use: ICE consent expired, or the handshake failed, was abandoned or was closed. */
+  onFailure(cause: string): void;
+}
+
+/** All the links of one leg. */
+export interface TransportSet {
+  readonly tap: Tap;
+  /**
+   * Opens, updates and closes links to match, by id. All or nothing: when it throws a `Refusal`
+   * (no free port, an address that another leg holds on the shared port), nothing has changed.
+   */
+  apply(descriptions: readonly TransportDescription[]): void;
+  get(id: string): Transport;
+  /** Packets already queued are still sent. */
+  close(): void;
+}
+
+/** What a worker's transport offers to the legs above it. */
+export interface TransportHost {
+  readonly writer: PacketWriter;
+  /** A part of `writer.memory` that the transport leaves alone, for keeping packets to send later. */
+  readonly spare: { readonly start: number; readonly end: number };
+  /** Absent without the addon, or if they are turned off. */
+  readonly shortcuts: ShortcutTable | undefined;
+  createTransportSet(owner: TransportOwner): TransportSet;
 }

@@ -1,7 +1,7 @@
 import { Refusal } from '../base/refusal.ts';
 import { Block, parseIp } from './cidr.ts';
 import { requireCrypto } from './crypto.ts';
-import type { LinkDescription, SdesDescription } from './description.ts';
+import type { SdesDescription, TransportDescription } from './description.ts';
 import { fingerprintsToCheck } from './dtls/fingerprints.ts';
 import { KEY_BYTES, SUITES } from './srtp/suites.ts';
 
@@ -10,7 +10,7 @@ function demand(holds: unknown, complaint: string): asserts holds {
 }
 
 /** Refuses a description that cannot be honoured, so that applying one never fails halfway. */
-export function validate(description: LinkDescription): void {
+export function validate(description: TransportDescription): void {
   const { port, latch, latchFrom, remote, ice, dtls, channels } = description;
   for (const address of remote ? [remote.address, remote.rtcpAddress] : []) {
     demand(parseIp(address), `${JSON.stringify(address)} is not an IP address`);

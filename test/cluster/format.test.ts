@@ -2,7 +2,7 @@
 import { cpSync, readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { RecordFormat } from '../../src/cluster/state/format.ts';
+import { RecordFormat } from '../../src/storage/format.ts';
 import { rtp } from '../support/packets.ts';
 import { restartable, scratchFolder } from '../support/restarts.ts';
 import { udpClient, until } from '../support/server.ts';

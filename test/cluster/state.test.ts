@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { RecordFormat } from '../../src/cluster/state/format.ts';
-import { State } from '../../src/cluster/state/state.ts';
-import { NoStore } from '../../src/cluster/state/store.ts';
+import { RecordFormat } from '../../src/storage/format.ts';
+import { State } from '../../src/storage/state.ts';
+import { NoStore } from '../../src/storage/store.ts';
 
 test('a refused deletion is taken back, unless the thing has ended by itself meanwhile', async () => {
   const store = new NoStore();

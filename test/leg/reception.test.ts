@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { Reception } from '../../src/leg/reception.ts';
+import { Reception } from '../../src/leg/receive/reception.ts';
 import { rtp, viewRtp } from '../support/packets.ts';
 
 /** Each packet is `[sequence, timestamp, arrival, clockRate, ecn]`. */

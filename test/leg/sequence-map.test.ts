@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { SequenceMap, UNMAPPED } from '../../src/leg/sequence-map.ts';
+import { SequenceMap, UNMAPPED } from '../../src/leg/send/sequence-map.ts';
 
 describe('SequenceMap', () => {
   it('keeps numbers, gaps and late packets as they are until something is left out', () => {

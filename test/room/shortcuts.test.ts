@@ -121,7 +121,7 @@ test('a fault in accounting for one shortcut leaves no other open, and no SRTP i
   } finally {
     Feed.prototype.note = note;
   }
-  const { channel } = room.rooms.room('room').leg('bob').sessions.values().next().value;
+  const { rtpTransport: channel } = room.rooms.room('room').leg('bob').sessions.values().next().value;
   expect([1, 2].map((ssrc) => channel.lastSequence(ssrc))).toEqual([1050, 1050]);
   room.run(1000);
   expect(bob.rtp).toHaveLength(202);

@@ -51,7 +51,7 @@ export class SimNetwork {
     return this.#paths.get(key);
   }
 
-  /** What `createTransport` needs. Several hosts on one address are like workers: they contend for ports. */
+  /** What `createTransportHost` needs. Several hosts on one address are like workers: they contend for ports. */
   host(ip, { spareBytes = 4 << 20, meter = new Meter() } = {}) {
     const address = canonical(ip);
     const open = new Map();

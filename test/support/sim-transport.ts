@@ -2,14 +2,14 @@ import { Drops } from '../../src/base/drops.ts';
 import { Meter } from '../../src/base/meter.ts';
 import { Shortcuts } from '../../src/leg/shortcuts.ts';
 import { DestinationPolicy } from '../../src/transport/destinations.ts';
-import { createTransport } from '../../src/transport/transport.ts';
+import { createTransportHost } from '../../src/transport/host.ts';
 
 /** A worker's transport on a simulated host. The first port of `ports` is the shared one. */
 export function simTransport(network, options = {}) {
   const { address = '10.0.0.1', ports = { first: 20000, last: 20999 }, deny = [] } = options;
   const { sharedPort = ports.first, meter = new Meter(), shortcuts = true } = options;
   const host = network.host(address, { meter });
-  const transport = createTransport({
+  const transport = createTransportHost({
     random: network.random,
     meter,
     sockets: host.sockets,
@@ -42,7 +42,7 @@ export function describeLink({ remote, ...fields } = {}) {
 export function openLink({ transport, meter, address, scope }, fields, valid = () => true) {
   const drops = new Drops(meter);
   const leg = { rtp: [], rtcp: [], failures: [], readies: 0, drops: () => drops.toJSON() };
-  leg.set = transport.createLinkSet({ scope, drops, onFailure: (cause) => leg.failures.push(cause) });
+  leg.set = transport.createTransportSet({ scope, drops, onFailure: (cause) => leg.failures.push(cause) });
 
   const recordIn = (list, channel) => (datagram) => {
     const bytes = Buffer.from(datagram.memory.bytes.subarray(datagram.start, datagram.end));
@@ -54,12 +54,12 @@ export function openLink({ transport, meter, address, scope }, fields, valid = (
     const description = describeLink({ ...fields, ...changes });
     leg.set.apply([description]);
     leg.link = leg.set.get('link');
-    leg.channel = leg.link.channel(description.channels[0].id);
+    leg.channel = leg.link.rtpTransport(description.channels[0].id);
     leg.at = { address, port: leg.link.local.port };
     leg.rtcpAt = { address, port: leg.link.local.rtcpPort };
     for (const { id } of description.channels) {
       const onReady = () => leg.readies++;
-      leg.link.channel(id).receiver = {
+      leg.link.rtpTransport(id).receiver = {
         onRtp: recordIn(leg.rtp, id),
         onRtcp: recordIn(leg.rtcp, id),
         onReady,

@@ -123,13 +123,13 @@ test('an address on the shared port has one holder, until that moves or closes',
 
 test('two links of a leg may swap addresses on the shared port', () => {
   const { network, weir, alice, bob } = setUp();
-  const set = weir.transport.createLinkSet({ scope: weir.scope, drops: new Drops(weir.meter) });
+  const set = weir.transport.createTransportSet({ scope: weir.scope, drops: new Drops(weir.meter) });
   const apply = (...remotes) =>
     set.apply(remotes.map((remote, i) => describeLink({ id: `${i}`, port: 'shared', remote })));
   apply(alice, bob);
   apply(bob, alice);
   const heard = [];
-  for (const id of '01') set.get(id).channel('main').receiver = { onRtp: () => heard.push(id) > 0 };
+  for (const id of '01') set.get(id).rtpTransport('main').receiver = { onRtp: () => heard.push(id) > 0 };
   for (const peer of [alice, bob]) peer.send(rtp(), { address: '10.0.0.1', port: 20000 });
   network.run();
   expect(heard).toEqual(['1', '0']);
@@ -162,7 +162,7 @@ test('the shim keeps sessions apart whose payload types and SSRCs are the same',
   const likeRtcp = rtp({ payloadType: 72, marker: true });
   const packets = [shimmed(rtp(), 0), shimmed(REPORT, 0), shimmed(likeRtcp, 7), shimmed(REPORT, 255)];
   for (const bytes of [...packets, shimmed(rtp(), 9), Buffer.of(0x80)]) alice.send(bytes, leg.at);
-  const video = leg.link.channel('video');
+  const video = leg.link.rtpTransport('video');
   leg.send(rtp());
   leg.channel.sendRtcp(REPORT, 0);
   leg.send(likeRtcp, { channel: video });

@@ -10,8 +10,8 @@ import { systemRandom } from '../../src/base/random.ts';
 import { Shortcuts } from '../../src/leg/shortcuts.ts';
 import { DestinationPolicy } from '../../src/transport/destinations.ts';
 import { createIdentity } from '../../src/transport/dtls/identity.ts';
+import { createTransportHost } from '../../src/transport/host.ts';
 import { SUITES } from '../../src/transport/srtp/suites.ts';
-import { createTransport } from '../../src/transport/transport.ts';
 import { openNetwork } from '../../src/transport/udp/network.ts';
 import { launchChromium } from '../support/browser.ts';
 import { readRtp, rtp } from '../support/packets.ts';
@@ -38,7 +38,7 @@ async function openRealLink(fields) {
     deny: [],
   });
   const options = { sockets, outbox, meter, random: systemRandom, ports, destinations };
-  const transport = createTransport({ ...options, sharedPort: ports.first });
+  const transport = createTransportHost({ ...options, sharedPort: ports.first });
   const scope = new Shortcuts(timeline);
   const leg = network.run(() =>
     openLink({ transport, meter, address, scope }, { port: 'shared', ...fields }),

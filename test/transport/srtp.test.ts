@@ -262,7 +262,7 @@ describe.each(Object.keys(SUITES))('%s', (suite) => {
     const sessions = (...keys) =>
       keys.map((pair, id) => keyed(...pair, { id: `${id}`, shim: { rtp: id, rtcp: id } }));
     const { sender, sent, deliver, receiver } = setUp(sessions([1, 2], [3, 4]), sessions([2, 1], [4, 3]));
-    for (const id of '01') sender.send(media(5), { channel: sender.link.channel(id) });
+    for (const id of '01') sender.send(media(5), { channel: sender.link.rtpTransport(id) });
     const packets = sent();
     deliver(packets[0].with(-1, 1), ...packets);
     expect(receiver.rtp.map(({ channel }) => channel)).toEqual(['0', '1']);

@@ -1,20 +1,20 @@
 import type { FastifyBaseLogger } from 'fastify';
 import type { WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
-import { Connection, type Handlers } from '../../cluster/connection.ts';
-import { Directory, type NodeReport } from '../../cluster/directory.ts';
-import type { RedisStore } from '../../cluster/state/redis-store.ts';
 import type { WorkerListener } from '../../plane/media-worker.ts';
+import type { RedisStore } from '../../storage/redis-store.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
+import { Connection, type Handlers } from './connection.ts';
+import { Directory, type NodeReport } from './directory.ts';
 import { Hosting } from './hosting.ts';
 import { byLoad, SustainedLoads } from './load.ts';
 import { Membership } from './membership.ts';
 import type { Peer, PeerContext } from './peer.ts';
 import type { Incoming, Notices, Requests } from './protocol.ts';
 import { ignoreRefusal, linkAddressOf, type Relays } from './relays.ts';
-import { Tenure } from './tenure.ts';
+import { RoomOwnership } from './room-ownership.ts';
 
 /** In ms. */
 const ROLL_INTERVAL = 500;
@@ -37,7 +37,7 @@ export class Cluster implements PeerContext {
   readonly directory: Directory;
   readonly membership: Membership;
   readonly hosting: Hosting;
-  readonly tenure: Tenure;
+  readonly tenure: RoomOwnership;
   private readonly loads: SustainedLoads;
   private url = '';
   private watchers = 0;
@@ -62,7 +62,7 @@ export class Cluster implements PeerContext {
     this.loads = new SustainedLoads(plane.workers);
     this.directory = new Directory(store);
     this.hosting = new Hosting(plane.workers, destinations);
-    this.tenure = new Tenure(store, this.directory, rooms, this.hosting, events, () => this.available);
+    this.tenure = new RoomOwnership(store, this.directory, rooms, this.hosting, events, () => this.available);
     rooms.registry = this.tenure;
     this.membership = new Membership(this.directory, this, {
       onJoined: ({ id }) => events.publish({ type: 'node.joined', node: id }),

@@ -1,8 +1,8 @@
 import { Refusal } from '../../base/refusal.ts';
-import { NodeDown } from '../../cluster/connection.ts';
 import { DEFAULT_PAGE_SIZE, type NewRoom, type Page, type PageQuery, type Room } from '../schemas.ts';
 import type { Rooms } from '../service/rooms.ts';
 import type { Cluster } from './cluster.ts';
+import { NodeDown } from './connection.ts';
 import { byLoad } from './load.ts';
 import type { Peer } from './peer.ts';
 

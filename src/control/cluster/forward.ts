@@ -3,7 +3,7 @@ import { request as requestHttps } from 'node:https';
 import { isIP } from 'node:net';
 import { addAbortSignal, type Duplex, pipeline } from 'node:stream';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { NodeDown } from '../../cluster/connection.ts';
+import { NodeDown } from './connection.ts';
 import type { Peer } from './peer.ts';
 import { PEER_HEADER } from './protocol.ts';
 

@@ -1,5 +1,5 @@
-import type { NodeReport } from '../../cluster/directory.ts';
 import type { MediaWorker } from '../../plane/media-worker.ts';
+import type { NodeReport } from './directory.ts';
 
 /** Loads closer than this are noise, and the number of legs and rooms decides. */
 const LOAD_STEP = 0.2;

@@ -1,5 +1,5 @@
-import type { Directory, NodeReport, Roll } from '../../cluster/directory.ts';
-import { LEASE } from '../../cluster/state/redis-store.ts';
+import { LEASE } from '../../storage/redis-store.ts';
+import type { Directory, NodeReport, Roll } from './directory.ts';
 import { Peer, type PeerContext } from './peer.ts';
 import { ignoreRefusal } from './relays.ts';
 

@@ -1,9 +1,9 @@
 import { WebSocket } from 'ws';
-import { Connection, type ConnectionOptions, MAX_BACKLOG, NodeDown } from '../../cluster/connection.ts';
-import type { NodeReport } from '../../cluster/directory.ts';
 import type { HostArguments, HostMethod, HostResult } from '../../plane/messages.ts';
 import type { RoomDescription } from '../../room/description.ts';
 import type { RelayWorker } from '../service/records.ts';
+import { Connection, type ConnectionOptions, MAX_BACKLOG, NodeDown } from './connection.ts';
+import type { NodeReport } from './directory.ts';
 import { type Notices, type Outgoing, PEER_HEADER, PEER_PATH, type Requests } from './protocol.ts';
 
 /** Ends a connection attempt, in ms. */

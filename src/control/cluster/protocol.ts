@@ -1,9 +1,9 @@
-import type { Connection } from '../../cluster/connection.ts';
 import type { HostMethod, LegEnding } from '../../plane/messages.ts';
 import type { RoomDescription } from '../../room/description.ts';
 import type { MediaEvent } from '../../room/events.ts';
 import type { WeirEvent } from '../events.ts';
 import type { NewRoom, Page, PageQuery, Room } from '../schemas.ts';
+import type { Connection } from './connection.ts';
 
 /** Where nodes call one another. The number is the protocol's version. */
 export const PEER_PATH = '/cluster/1';

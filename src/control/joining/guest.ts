@@ -10,14 +10,14 @@ import type { WeirEvent } from '../events.ts';
 import type { IceServer } from '../ice-servers.ts';
 import { ignoreGone } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
-import { Denial, type Door } from './door.ts';
+import { Denial, type JoinAuthorizer } from './authorizer.ts';
 import { legIdOf, newSecret } from './leg-secrets.ts';
+import { withinGrant } from './offer-check.ts';
 import type { ClientMessage, Publication, ServerMessage } from './protocol.ts';
 import type { Attendee, Roster } from './roster.ts';
+import { type SignallingListener, SignallingSocket } from './signalling-socket.ts';
 import { Slots } from './slots.ts';
 import type { Grant } from './tokens.ts';
-import { withinGrant } from './vet.ts';
-import { Wire, type WireUser } from './wire.ts';
 
 /** How long a socket may stay without a leg, in ms. */
 const JOIN_PATIENCE = 20_000;
@@ -27,7 +27,7 @@ const RETRY_DELAY = 1000;
 /** What all guests share. */
 export interface Venue {
   service: Service;
-  door: Door;
+  door: JoinAuthorizer;
   iceServers: IceServer[];
   roster: Roster;
   cutoffs: Counter<'reason'>;
@@ -40,12 +40,12 @@ export interface Venue {
 type Message<Type> = Extract<ClientMessage, { type: Type }>;
 
 /** One signalling socket and the one leg that it controls. Each ends with the other. */
-export class Guest implements Attendee, WireUser {
+export class Guest implements Attendee, SignallingListener {
   /** The leg's, once the socket has joined. */
   id = '';
   publications: Publication[] = [];
 
-  private readonly wire: Wire;
+  private readonly wire: SignallingSocket;
   private readonly slots: Slots;
   private readonly patience = setTimeout(() => this.giveUp(), JOIN_PATIENCE);
   private grant: Grant | undefined;
@@ -58,7 +58,7 @@ export class Guest implements Attendee, WireUser {
     private readonly room: string,
     private readonly headers: IncomingHttpHeaders,
   ) {
-    this.wire = new Wire(socket, this, venue.cutoffs);
+    this.wire = new SignallingSocket(socket, this, venue.cutoffs);
     this.slots = new Slots((leg) => venue.service.legs.stats(room, leg), this);
     venue.withoutLeg.add(this);
   }

@@ -9,17 +9,17 @@ import { NewRoomSchema } from '../schemas.ts';
 import type { Rooms } from '../service/rooms.ts';
 import type { Service } from '../service/service.ts';
 import { findFault } from '../validation.ts';
-import type { Door } from './door.ts';
+import type { JoinAuthorizer } from './authorizer.ts';
 import { Guest, type Venue } from './guest.ts';
 import { Roster } from './roster.ts';
-import { CUTOFFS } from './wire.ts';
+import { CUTOFFS } from './signalling-socket.ts';
 
 /** Anyone may open a socket, so those that have no leg are bounded. */
 const MAX_WITHOUT_LEG = 1000;
 
 export const signallingRoutes: FastifyPluginAsyncTypebox<{
   service: Service;
-  door: Door;
+  door: JoinAuthorizer;
   iceServers: IceServer[];
   cutoffs: Counter<'reason'>;
 }> = async (app, { service, door, iceServers, cutoffs }) => {

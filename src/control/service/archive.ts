@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import type { CheckpointState } from '../../base/checkpoint.ts';
-import type { StoredRecord } from '../../cluster/state/format.ts';
-import type { State } from '../../cluster/state/state.ts';
 import type { LegCheckpoint } from '../../plane/messages.ts';
 import type { RoomDescription } from '../../room/description.ts';
+import type { StoredRecord } from '../../storage/format.ts';
+import type { State } from '../../storage/state.ts';
 import type { LegRecord, RoomRecord } from './records.ts';
 
 interface StoredRoom {

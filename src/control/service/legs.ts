@@ -29,7 +29,7 @@ import type { Rooms } from './rooms.ts';
 import { viewLeg, viewPage } from './views.ts';
 
 /** Sees what was negotiated before it takes effect, and throws a `Refusal` if the caller may not have it. */
-export type Vet = (negotiation: Negotiation) => void;
+export type OfferCheck = (negotiation: Negotiation) => void;
 
 export function checkDestinations(policy: DestinationPolicy, { links }: Pick<LegDescription, 'links'>): void {
   for (const { remote } of links) {
@@ -62,7 +62,7 @@ export class Legs {
     return viewPage(room.legs.values(), query, (leg) => viewLeg(room, leg));
   }
 
-  async create(roomId: string, request: NewLeg & Narrowing, vet?: Vet): Promise<Leg> {
+  async create(roomId: string, request: NewLeg & Narrowing, vet?: OfferCheck): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const { id = randomUUID() } = request;
@@ -98,7 +98,7 @@ export class Legs {
     });
   }
 
-  async update(roomId: string, id: string, change: LegChange & Narrowing, vet?: Vet): Promise<Leg> {
+  async update(roomId: string, id: string, change: LegChange & Narrowing, vet?: OfferCheck): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const previous = room.leg(id);

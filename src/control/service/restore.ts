@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { FastifyBaseLogger } from 'fastify';
-import type { State } from '../../cluster/state/state.ts';
 import type { Plane } from '../../plane/plane.ts';
 import { WorkerDown } from '../../plane/thread.ts';
+import type { State } from '../../storage/state.ts';
 import { CONSENT_MS } from '../../transport/ice/lite.ts';
 import { linkAddressOf } from '../cluster/relays.ts';
 import type { Settings } from '../settings.ts';

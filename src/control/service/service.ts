@@ -1,14 +1,14 @@
 import type { FastifyBaseLogger } from 'fastify';
-import type { RedisStore } from '../../cluster/state/redis-store.ts';
-import { State } from '../../cluster/state/state.ts';
-import { chooseStorage, isRedisUrl } from '../../cluster/state/storage.ts';
-import { StateError } from '../../cluster/state/store.ts';
 import { loadAddon } from '../../native/addon.ts';
 import type { MediaWorker, WorkerListener } from '../../plane/media-worker.ts';
 import type { Capabilities, LegEnding } from '../../plane/messages.ts';
 import { Plane } from '../../plane/plane.ts';
 import { writeScript } from '../../plane/warm-up/script.ts';
 import type { MediaEvent } from '../../room/events.ts';
+import type { RedisStore } from '../../storage/redis-store.ts';
+import { State } from '../../storage/state.ts';
+import { chooseStorage, isRedisUrl } from '../../storage/storage.ts';
+import { StateError } from '../../storage/store.ts';
 import { DestinationPolicy, type DestinationRules } from '../../transport/destinations.ts';
 import { createIdentity } from '../../transport/dtls/identity.ts';
 import { interfaceAddresses, isWildcard, joinAuthority } from '../addresses.ts';

@@ -4,8 +4,8 @@ import { compactNtp, toNtp } from '../../wire/ntp.ts';
 import { type ExtendedSequence, extendSequence, type Ssrc } from '../../wire/numbers.ts';
 import type { CongestionFeedback } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import type { Session } from '../session.ts';
-import type { Stream } from '../stream.ts';
+import type { ReceiveStream } from '../receive/receive-stream.ts';
+import type { RtpSession } from '../rtp-session.ts';
 
 type Block = CongestionFeedback['blocks'][number];
 
@@ -85,11 +85,11 @@ export class Arrivals {
 export class CongestionFeedbackSender {
   private readonly timer: Timer;
 
-  constructor(private readonly session: Session) {
+  constructor(private readonly session: RtpSession) {
     this.timer = session.timeline.timer(() => this.send());
   }
 
-  note(stream: Stream, packet: RtpPacket): void {
+  note(stream: ReceiveStream, packet: RtpPacket): void {
     stream.arrivals ??= new Arrivals(stream.ssrc, packet);
     stream.arrivals.note(packet);
     const wait = stream.arrivals.unreported > WINDOW / 2 ? 0 : INTERVAL_MS[stream.kind];

@@ -1,7 +1,7 @@
 import type { Meter } from '../../base/meter.ts';
 import { TICK, type Timeline, type Timer, tickAfter } from '../../base/timeline.ts';
 import { AudioLimit } from '../../congestion/audio-limit.ts';
-import { Crowding } from '../../congestion/crowding.ts';
+import { CompetingFlowDetector } from '../../congestion/competing-flows.ts';
 import { MIN_RATE } from '../../congestion/flow-state.ts';
 import { Pacer } from '../../congestion/pacer.ts';
 import { Prober } from '../../congestion/prober.ts';
@@ -10,7 +10,7 @@ import { TUNINGS } from '../../congestion/tuning.ts';
 import { WindowCoupling } from '../../congestion/window.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { Leg } from '../leg.ts';
-import type { Session } from '../session.ts';
+import type { RtpSession } from '../rtp-session.ts';
 import { Feedback } from './feedback.ts';
 import { CONGESTED, PACING, PROBES, TARGET, TRIPS } from './metrics.ts';
 import type { CongestionState, CongestionStats } from './schema.ts';
@@ -33,7 +33,7 @@ export class CongestionControl {
   private feedback: Feedback | undefined;
   private state: CongestionState = 'unlimited';
   private readonly prober = new Prober();
-  private readonly crowding = new Crowding();
+  private readonly crowding = new CompetingFlowDetector();
   private padder: VideoFlow | undefined;
   private coupling: WindowCoupling | undefined;
   private audioBytes = 0;
@@ -65,7 +65,7 @@ export class CongestionControl {
     this.pacer?.spend(bytes);
   }
 
-  receive(session: Session, packets: readonly RtcpPacket[]): void {
+  receive(session: RtpSession, packets: readonly RtcpPacket[]): void {
     this.feedback ??= new Feedback();
     const before = this.rate;
     this.feedback.receive(session, packets);

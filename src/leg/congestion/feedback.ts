@@ -4,7 +4,7 @@ import { Estimator, type Tally } from '../../congestion/estimator.ts';
 import { MIN_RATE } from '../../congestion/flow-state.ts';
 import { RateMeter } from '../../congestion/rate-meter.ts';
 import type { CongestionFeedback, RtcpPacket, TransportFeedback } from '../../wire/rtcp/packets.ts';
-import type { Session } from '../session.ts';
+import type { RtpSession } from '../rtp-session.ts';
 import { FEEDBACK, type FeedbackKind, QUEUING } from './metrics.ts';
 import { ReportReader } from './reports.ts';
 import { RemoteClock } from './send-log.ts';
@@ -60,12 +60,12 @@ export class Feedback {
     else if (this.unanswered++ === 0) this.unansweredSince = timeline.now;
   }
 
-  receive(session: Session, packets: readonly RtcpPacket[]): void {
+  receive(session: RtpSession, packets: readonly RtcpPacket[]): void {
     const { now } = session.timeline;
     this.breakers.hear(now);
     for (const packet of packets) {
       if (packet.type === 'ccfb' || packet.type === 'transport-cc') this.takeResults(session, packet, now);
-      else if (packet.type === 'remb' && packet.streams.some((ssrc) => session.outlets.has(ssrc))) {
+      else if (packet.type === 'remb' && packet.streams.some((ssrc) => session.sendStreams.has(ssrc))) {
         if (this.prefers(session, 'remb'))
           this.estimator.takeEstimate(packet.bitrate, this.sending.rate, now);
       }
@@ -92,7 +92,7 @@ export class Feedback {
   }
 
   /** Counts one message, and returns whether its kind is the one to follow. */
-  private prefers({ meter, timeline: { now } }: Session, kind: FeedbackKind): boolean {
+  private prefers({ meter, timeline: { now } }: RtpSession, kind: FeedbackKind): boolean {
     meter.count(FEEDBACK, kind);
     const lapsed = now - this.kindHeardAt > LAPSE_MS && (this.silent || !this.perPacket);
     if (this.kind && rank(kind) < rank(this.kind) && !lapsed) return false;
@@ -103,7 +103,11 @@ export class Feedback {
     return true;
   }
 
-  private takeResults(session: Session, packet: TransportFeedback | CongestionFeedback, now: number): void {
+  private takeResults(
+    session: RtpSession,
+    packet: TransportFeedback | CongestionFeedback,
+    now: number,
+  ): void {
     const { estimator } = this;
     const results = session.sections.some(({ feedback }) => feedback === packet.type)
       ? session.sendLog?.read(packet, this.clock, now)

@@ -1,6 +1,6 @@
-import type { Tunnel, TunnelReceiver } from '../../transport/link.ts';
 import { Association } from '../../transport/sctp/association.ts';
 import { DROP } from '../../transport/sctp/drops.ts';
+import type { Tunnel, TunnelReceiver } from '../../transport/transport.ts';
 import type { DataDescription } from '../description.ts';
 import type { Leg } from '../leg.ts';
 import { type ChannelListener, DataChannels } from './channels.ts';

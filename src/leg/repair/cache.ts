@@ -1,4 +1,4 @@
-import type { Transport } from '../../transport/link.ts';
+import type { TransportHost } from '../../transport/transport.ts';
 import { type Datagram, type Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -17,7 +17,7 @@ class Ring {
   private written = 0;
   private offset = 0;
 
-  constructor({ writer, spare }: Transport) {
+  constructor({ writer, spare }: TransportHost) {
     this.memory = writer.memory;
     this.start = spare.start;
     this.size = spare.end - spare.start;
@@ -43,7 +43,7 @@ class Ring {
   }
 }
 
-const rings = new WeakMap<Transport, Ring>();
+const rings = new WeakMap<TransportHost, Ring>();
 
 /** One stream's index into its worker's ring, for answering NACKs. */
 export class PacketCache {
@@ -53,7 +53,7 @@ export class PacketCache {
   private readonly index = new Float64Array(SLOTS * FIELDS).fill(Number.NaN);
   private readonly found: Datagram;
 
-  constructor(transport: Transport) {
+  constructor(transport: TransportHost) {
     this.ring = rings.get(transport) ?? new Ring(transport);
     rings.set(transport, this.ring);
     this.found = { memory: this.ring.memory, start: 0, end: 0, ecn: NOT_ECT, arrival: 0 };

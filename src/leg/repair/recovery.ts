@@ -1,8 +1,8 @@
 import { counter } from '../../base/meter.ts';
 import type { Timer } from '../../base/timeline.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
-import { type Arrival, HISTORY } from '../reception.ts';
-import type { Stream } from '../stream.ts';
+import type { ReceiveStream } from '../receive/receive-stream.ts';
+import { type Arrival, HISTORY } from '../receive/reception.ts';
 
 const OUTCOMES = counter(
   'weir_recovery_packets_total',
@@ -36,7 +36,7 @@ export class Recovery {
   private repairs: Float64Array | undefined;
   private readonly timer: Timer;
 
-  constructor(private readonly stream: Stream) {
+  constructor(private readonly stream: ReceiveStream) {
     this.timer = stream.session.timeline.timer(() => this.ask());
   }
 

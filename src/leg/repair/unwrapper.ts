@@ -1,7 +1,7 @@
 import { dropReasons } from '../../base/drops.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Format } from '../description.ts';
-import type { Stream, StreamSink } from '../stream.ts';
+import type { ReceiveStream, StreamSink } from '../receive/receive-stream.ts';
 
 const DROP = dropReasons('orphan-retransmission');
 
@@ -11,9 +11,9 @@ const OSN_BYTES = 2;
 /** The sink of an RTX stream: turns each packet back into the one that it repairs (RFC 4588 §4). */
 export class Unwrapper implements StreamSink {
   readonly endsEcn = true;
-  private original: Stream | undefined;
+  private original: ReceiveStream | undefined;
 
-  constructor(private readonly stream: Stream) {}
+  constructor(private readonly stream: ReceiveStream) {}
 
   onRtp(packet: RtpPacket, format: Format): void {
     // Without an original number it is a bandwidth probe.

@@ -1,5 +1,5 @@
 import { isIP, SocketAddress } from 'node:net';
-import type { LinkDescription, SrtpSuite } from '../../transport/description.ts';
+import type { SrtpSuite, TransportDescription } from '../../transport/description.ts';
 import { aboutLine, type Block, integer, invalid, isOneOf, type Line, words } from './lines.ts';
 import type { Crypto, Media, RemoteMedia, Shim } from './model.ts';
 
@@ -40,7 +40,7 @@ function readAddress(line: Line, [network, type, host]: string[]): string {
 }
 
 /** Where the peer receives, or undefined if it has put the line on hold with 0.0.0.0 (RFC 3264 §8.4). */
-export function readDestination(media: RemoteMedia, rtcpMux: boolean): LinkDescription['remote'] {
+export function readDestination(media: RemoteMedia, rtcpMux: boolean): TransportDescription['remote'] {
   const { connection, rtcp, port } = media;
   if (!connection) throw invalid(media.line, 'no c= line gives its address');
   const address = readAddress(connection, words(connection.value));

@@ -8,7 +8,7 @@ const NEVER = Number.POSITIVE_INFINITY;
 const JITTER = 3000;
 const LOSE_ONE_IN = 211;
 
-interface Parcel {
+interface ReportBlocks {
   from: number;
   to: number;
   bytes: Uint8Array;
@@ -19,7 +19,7 @@ export class MemoryDriver implements Driver {
   now = performance.timeOrigin;
   private delivered = 0;
   private deadline = NEVER;
-  private readonly queue: Parcel[] = [];
+  private readonly queue: ReportBlocks[] = [];
   private readonly source = new Address();
   private readonly destination = new Address();
 

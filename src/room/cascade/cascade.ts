@@ -2,10 +2,10 @@ import type { Timer } from '../../base/timeline.ts';
 import type { LegContext } from '../../leg/context.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Stream } from '../../leg/stream.ts';
-import type { LinkSet } from '../../transport/link.ts';
-import type { Demand } from '../demand.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { TransportSet } from '../../transport/transport.ts';
 import type { CascadeHooks } from '../mode.ts';
+import type { StreamPause } from '../pause/stream-pause.ts';
 import type { TrunkDescription } from './description.ts';
 import { type FlowId, FlowIds, PRIMARY } from './flow-ids.ts';
 import { Mirror } from './mirror.ts';
@@ -16,7 +16,7 @@ const TICK_MS = 1000;
 
 export interface CascadeContext extends LegContext {
   readonly legs: ReadonlyMap<string, Leg>;
-  putStandIn(description: LegDescription, links: LinkSet): Leg;
+  putStandIn(description: LegDescription, links: TransportSet): Leg;
   closeLeg(id: string): void;
   adoptSpeaker(leg: Leg): void;
 }
@@ -30,7 +30,7 @@ export class Cascade implements CascadeHooks, Hub {
   /** By the secondary's number. */
   private readonly neighbours = new Map<number, Neighbour>();
   private readonly standIns = new WeakSet<Leg>();
-  private readonly demands = new Map<Stream, Demand>();
+  private readonly demands = new Map<ReceiveStream, StreamPause>();
   private ids = new FlowIds(PRIMARY);
   private floor: Floor = { type: 'speaker', leg: '', term: 0 };
   private readonly timer: Timer;
@@ -97,7 +97,7 @@ export class Cascade implements CascadeHooks, Hub {
     for (const neighbour of this.neighbours.values()) neighbour.legClosed(leg);
   }
 
-  demandChanged(stream: Stream, demand: Demand | undefined): void {
+  demandChanged(stream: ReceiveStream, demand: StreamPause | undefined): void {
     if (demand) this.demands.set(stream, demand);
     else this.demands.delete(stream);
     if (this.neighbours.size === 0) return;
@@ -120,7 +120,7 @@ export class Cascade implements CascadeHooks, Hub {
   }
 
   /** A leg that has come back on another relay may be heard of before its leaving is. */
-  putStandIn(from: Neighbour, description: LegDescription, links: LinkSet): Leg | undefined {
+  putStandIn(from: Neighbour, description: LegDescription, links: TransportSet): Leg | undefined {
     const holder = this.room.legs.get(description.id);
     if (holder && !this.isStandIn(holder)) return undefined;
     if (holder && this.sourceOf(holder) !== from) this.closeStandIn(holder);
@@ -141,7 +141,7 @@ export class Cascade implements CascadeHooks, Hub {
   }
 
   /** The primary passes a secondary's stream on under the id that it came with. */
-  private mirror(stream: Stream, demand: Demand, flowing: boolean): void {
+  private mirror(stream: ReceiveStream, demand: StreamPause, flowing: boolean): void {
     const source = this.sourceOf(stream.session.leg);
     const flow = source ? source.importOf(stream)?.offer.flow : this.ids.take(stream);
     if (flow === undefined) return;

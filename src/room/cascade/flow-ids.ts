@@ -1,5 +1,5 @@
 import type { Leg } from '../../leg/leg.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 
 /**
  * A stream's SSRC on the links of a cascade, less its first bit, which is the direction. The rest is a
@@ -23,7 +23,7 @@ export class FlowIds {
   constructor(private readonly relay: number) {}
 
   /** Legs beyond the 256th share an endpoint's prefix. */
-  take({ session: { leg }, kind }: Stream): FlowId | undefined {
+  take({ session: { leg }, kind }: ReceiveStream): FlowId | undefined {
     const endpoint = this.endpoints.get(leg) ?? this.freeEndpoint();
     this.endpoints.set(leg, endpoint);
     for (let step = 0; step < 0x10000; step++) {

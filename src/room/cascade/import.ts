@@ -1,19 +1,19 @@
 import type { Timer } from '../../base/timeline.ts';
 import type { LeaveReason } from '../../leg/context.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Session } from '../../leg/session.ts';
-import { Stream } from '../../leg/stream.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import { type Datagram, Memory, NOT_ECT } from '../../wire/datagram.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
-import type { Demand } from '../demand.ts';
-import { Layer } from '../sfu/layer.ts';
+import { SourceStream } from '../forwarding/source-stream.ts';
+import type { StreamPause } from '../pause/stream-pause.ts';
 import type { FlowStatus, Offer } from './signals.ts';
 import type { Incoming, Trunk } from './trunk.ts';
 
 /** A stream that another relay offers. It arrives on a stand-in, and its consensus here is the link's wish. */
 export class Import implements Incoming {
-  readonly session: Session;
-  private demand: Demand | undefined;
+  readonly session: RtpSession;
+  private demand: StreamPause | undefined;
   private wanted: boolean;
   private run = 0;
   private readonly timer: Timer;
@@ -21,14 +21,14 @@ export class Import implements Incoming {
   constructor(
     private readonly trunk: Trunk,
     readonly offer: Offer,
-    private readonly section: Section,
+    private readonly section: MediaSection,
   ) {
     this.session = section.session;
     this.wanted = offer.flowing;
     this.timer = this.session.timeline.timer(() => this.review());
   }
 
-  private get stream(): Stream | undefined {
+  private get stream(): ReceiveStream | undefined {
     return this.session.members.get(this.offer.ssrc)?.stream;
   }
 
@@ -41,7 +41,7 @@ export class Import implements Incoming {
     const first = new RtpPacket();
     first.arrival = session.timeline.now;
     member.stream?.end('replaced');
-    member.stream = new Stream(member, section, format, offer.rid, first);
+    member.stream = new ReceiveStream(member, section, format, offer.rid, first);
     this.place(offer.ssrc);
     session.listener.streamStarted(member.stream);
     this.setStatus(offer);
@@ -51,14 +51,14 @@ export class Import implements Incoming {
   }
 
   /** Votes that change together make one wish. */
-  setDemand(demand: Demand | undefined): void {
+  setDemand(demand: StreamPause | undefined): void {
     this.demand = demand;
     this.timer.after(0);
   }
 
   setStatus({ pausedBySender, pixels }: FlowStatus): void {
     const sink = this.stream?.sink;
-    if (sink instanceof Layer) sink.learnSize(pixels);
+    if (sink instanceof SourceStream) sink.learnSize(pixels);
     this.demand?.setPausedAfar(pausedBySender);
   }
 
@@ -77,11 +77,11 @@ export class Import implements Incoming {
       this.run = run;
       this.stream?.reception.skipTo(view.getUint16(datagram.start + 2));
     }
-    this.session.channel.receiver?.onRtp(datagram);
+    this.session.rtpTransport.receiver?.onRtp(datagram);
   }
 
   onRtcp(datagram: Datagram): void {
-    this.session.channel.receiver?.onRtcp(datagram);
+    this.session.rtpTransport.receiver?.onRtcp(datagram);
   }
 
   end(reason: LeaveReason): void {

@@ -1,14 +1,14 @@
 import type { LeaveReason } from '../../leg/context.ts';
+import type { ReceiveStream, StreamTap } from '../../leg/receive/receive-stream.ts';
 import { PacketCache } from '../../leg/repair/cache.ts';
-import type { Stream, StreamTap } from '../../leg/stream.ts';
 import { NOT_ECT } from '../../wire/datagram.ts';
 import { extendSequence, type Sequence } from '../../wire/numbers.ts';
 import { writeRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
-import type { Demand } from '../demand.ts';
+import { SourceStream } from '../forwarding/source-stream.ts';
+import type { StreamPause } from '../pause/stream-pause.ts';
 import { chunkFor } from '../sdes.ts';
-import { Layer } from '../sfu/layer.ts';
 import { isMuted } from '../subscription.ts';
 import type { FlowId } from './flow-ids.ts';
 import type { FlowStatus } from './signals.ts';
@@ -34,7 +34,7 @@ class Export {
 
 /** Copies a stream to the links beyond which someone wants it, and votes for those in its consensus. */
 export class Mirror implements StreamTap {
-  private demand: Demand | undefined;
+  private demand: StreamPause | undefined;
   /** Replaced, never changed, so that one may leave while the list is being walked. */
   private exports: readonly Export[] = [];
   private cache: PacketCache | undefined;
@@ -42,11 +42,11 @@ export class Mirror implements StreamTap {
   private told = '';
 
   constructor(
-    readonly stream: Stream,
+    readonly stream: ReceiveStream,
     readonly flow: FlowId,
     private readonly onEnded: () => void,
   ) {
-    this.endsRtcp = !stream.session.listener.copiesEcn;
+    this.endsRtcp = !stream.session.listener.forwardsRtcp;
     stream.tap = this;
   }
 
@@ -84,7 +84,7 @@ export class Mirror implements StreamTap {
   }
 
   /** A stream that its mode has set aside has none. */
-  setDemand(demand: Demand | undefined): void {
+  setDemand(demand: StreamPause | undefined): void {
     this.demand = demand;
     this.refresh();
   }
@@ -165,7 +165,7 @@ export class Mirror implements StreamTap {
     const { sink } = this.stream;
     return {
       pausedBySender: isMuted(this.stream) || (this.demand?.pausedBySender ?? false),
-      pixels: sink instanceof Layer ? sink.pixels : 0,
+      pixels: sink instanceof SourceStream ? sink.pixels : 0,
     };
   }
 

@@ -1,8 +1,8 @@
 import type { LegContext } from '../../leg/context.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Stream } from '../../leg/stream.ts';
-import type { LinkSet } from '../../transport/link.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { TransportSet } from '../../transport/transport.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import { parseRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
@@ -18,7 +18,7 @@ import { type Author, Trunk, type TrunkUser } from './trunk.ts';
 export interface Hub {
   readonly mirrors: ReadonlyMap<FlowId, Mirror>;
   /** Undefined if one of this relay's own legs has the id. */
-  putStandIn(from: Neighbour, description: LegDescription, links: LinkSet): Leg | undefined;
+  putStandIn(from: Neighbour, description: LegDescription, links: TransportSet): Leg | undefined;
   closeStandIn(leg: Leg): void;
   onSpeaker(from: Neighbour, floor: Floor): void;
 }
@@ -41,7 +41,7 @@ export class Neighbour implements TrunkUser {
     this.trunk = new Trunk(context, description, this);
   }
 
-  importOf({ session, ssrc }: Stream): Import | undefined {
+  importOf({ session, ssrc }: ReceiveStream): Import | undefined {
     const candidates = [...(this.sources.get(session.leg) ?? [])];
     return candidates.find((each) => each.session === session && each.offer.ssrc === ssrc);
   }
@@ -92,7 +92,7 @@ export class Neighbour implements TrunkUser {
   }
 
   private describe(leg: Leg): void {
-    const description = describeStandIn(leg.description, !leg.context.listener.copiesEcn);
+    const description = describeStandIn(leg.description, !leg.context.listener.forwardsRtcp);
     const json = JSON.stringify(description);
     if (this.told.get(leg) !== json) this.trunk.signals.send({ type: 'leg', description });
     this.told.set(leg, json);

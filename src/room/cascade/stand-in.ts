@@ -1,7 +1,13 @@
 import type { FeedbackToken, Format, LegDescription } from '../../leg/description.ts';
 import { Tap } from '../../transport/capture/capture.ts';
-import type { LinkStats } from '../../transport/description.ts';
-import type { Channel, ChannelReceiver, Link, LinkSet, Tunnel } from '../../transport/link.ts';
+import type { TransportStats } from '../../transport/description.ts';
+import type {
+  RtpTransport,
+  RtpTransportListener,
+  Transport,
+  TransportSet,
+  Tunnel,
+} from '../../transport/transport.ts';
 import { parseRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 
@@ -48,7 +54,7 @@ function standInFormat(format: Format, endsRtcp: boolean): Format {
 }
 
 /** A stand-in's links: one for each session, which hands what it would send to `onRtcp`. */
-export class StandInLinks implements LinkSet {
+export class StandInLinks implements TransportSet {
   readonly tap = new Tap();
   private readonly links = new Map<string, StandInLink>();
 
@@ -56,7 +62,7 @@ export class StandInLinks implements LinkSet {
 
   apply(): void {}
 
-  get(id: string): Link {
+  get(id: string): Transport {
     const link = this.links.get(id) ?? new StandInLink(id, this.onRtcp);
     this.links.set(id, link);
     return link;
@@ -65,12 +71,12 @@ export class StandInLinks implements LinkSet {
   close(): void {}
 }
 
-class StandInLink implements Link, Channel {
+class StandInLink implements Transport, RtpTransport {
   readonly local = { port: 0, rtcpPort: 0 };
   readonly ready = true;
   readonly secure = false;
   readonly overhead = 0;
-  receiver: ChannelReceiver | undefined;
+  receiver: RtpTransportListener | undefined;
 
   constructor(
     private readonly id: string,
@@ -81,11 +87,11 @@ class StandInLink implements Link, Channel {
     throw new Error('A stand-in has no data channels');
   }
 
-  channel(): Channel {
+  rtpTransport(): RtpTransport {
     return this;
   }
 
-  stats(): LinkStats {
+  stats(): TransportStats {
     return { id: this.id, state: 'connected', port: 0, sources: [] };
   }
 

@@ -1,7 +1,12 @@
 import { Drops } from '../../base/drops.ts';
 import type { Series } from '../../base/meter.ts';
 import type { LegContext } from '../../leg/context.ts';
-import type { Channel, ChannelReceiver, LinkSet, PacketWriter } from '../../transport/link.ts';
+import type {
+  PacketWriter,
+  RtpTransport,
+  RtpTransportListener,
+  TransportSet,
+} from '../../transport/transport.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import type { Sequence } from '../../wire/numbers.ts';
 import { parseRtcp, writeRtcp } from '../../wire/rtcp/compound.ts';
@@ -41,10 +46,10 @@ export interface TrunkUser {
  * One end of a link between relays: an SRTP session whose packets hold endpoints' packets whole. So whatever
  * a leg negotiated crosses as it is, and a packet that is sent twice needs no SRTP index twice.
  */
-export class Trunk implements ChannelReceiver {
+export class Trunk implements RtpTransportListener {
   readonly signals: Signals;
-  private readonly links: LinkSet;
-  private readonly channel: Channel;
+  private readonly links: TransportSet;
+  private readonly channel: RtpTransport;
   private readonly writer: PacketWriter;
   private readonly drops: Drops;
   private readonly direction: number;
@@ -74,13 +79,13 @@ export class Trunk implements ChannelReceiver {
       (signal) => user.onSignal(signal),
     );
     // Only ICE and DTLS fail.
-    this.links = transport.createLinkSet({
+    this.links = transport.createTransportSet({
       scope: context.shortcuts,
       drops: this.drops,
       onFailure: () => {},
     });
     this.update(description);
-    this.channel = this.links.get(LINK).channel(LINK);
+    this.channel = this.links.get(LINK).rtpTransport(LINK);
     this.channel.receiver = this;
     this.onReady();
     meter.series(LINKS).value++;

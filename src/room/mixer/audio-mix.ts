@@ -1,18 +1,18 @@
 import { FRAME } from '../../audio/pcm.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
-import type { Audience } from '../audience.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import { outletStats } from '../leg-stats.ts';
 import type { ModeContext, StreamUse } from '../mode.ts';
+import type { PauseSession } from '../pause/pause-session.ts';
 import type { RouteStats } from '../stats.ts';
 import { subscribes } from '../subscription.ts';
 import { FrameClock, type FrameListener } from '../transcoding/frame-clock.ts';
 import { capAudio, type Target, targetFor } from '../transcoding/target.ts';
-import { Blend } from './blend.ts';
-import { Ensemble } from './ensemble.ts';
+import { EncoderGroup } from './encoder-group.ts';
 import { Listener } from './listener.ts';
+import { MixFrame } from './mix-frame.ts';
 import { claimSsrc, isPlaced, sectionFor } from './places.ts';
 import type { Source } from './source.ts';
 
@@ -24,19 +24,19 @@ const DESCRIBED_FOR = 2;
 export class AudioMix implements FrameListener {
   readonly listeners = new Map<Leg, Listener>();
   private sources: Source[] = [];
-  private ensembles: Ensemble[] = [];
+  private ensembles: EncoderGroup[] = [];
   private hasEnded = false;
-  private readonly blend = new Blend();
+  private readonly blend = new MixFrame();
   private readonly clock: FrameClock;
 
   constructor(
     private readonly room: ModeContext,
-    private readonly audienceOf: (session: Session) => Audience,
+    private readonly audienceOf: (session: RtpSession) => PauseSession,
   ) {
     this.clock = new FrameClock(room.timeline, room.meter, this);
   }
 
-  sourceOf(stream: Stream): Source | undefined {
+  sourceOf(stream: ReceiveStream): Source | undefined {
     return this.sources.find((source) => source.stream === stream);
   }
 
@@ -46,7 +46,7 @@ export class AudioMix implements FrameListener {
   }
 
   /** Its source stays for one more frame, to fade out. */
-  remove(stream: Stream): void {
+  remove(stream: ReceiveStream): void {
     this.sourceOf(stream)?.end();
     this.hasEnded = true;
   }
@@ -70,7 +70,7 @@ export class AudioMix implements FrameListener {
     this.tidy();
   }
 
-  useOf(stream: Stream): StreamUse {
+  useOf(stream: ReceiveStream): StreamUse {
     const { leg, demand, playout, selected } = this.sourceOf(stream) as Source;
     const { state, wanted } = demand.consensus;
     const hearing = [...this.listeners.values()].filter(
@@ -86,13 +86,13 @@ export class AudioMix implements FrameListener {
   stats(leg: Leg): RouteStats | undefined {
     const listener = this.listeners.get(leg);
     if (!listener) return undefined;
-    const { outlet, format, gate, bounds, ensemble } = listener;
+    const { sendStream, format, gate, bounds, ensemble } = listener;
     const contributors = this.sources
       .filter((source) => source.selected && subscribes(leg, source.leg))
       .map((source) => ({ leg: source.leg.id, ssrc: source.stream.ssrc }));
     const mix = { contributors, sharedEncoder: ensemble.shares(listener) };
     return {
-      ...outletStats(outlet),
+      ...outletStats(sendStream),
       codec: format.codec,
       state: gate.state,
       bitrateLimit: bounds.bitrate,
@@ -121,11 +121,17 @@ export class AudioMix implements FrameListener {
     this.tidy();
   }
 
-  private addListener(section: Section, target: Target, ensemble: Ensemble): Listener {
+  private addListener(section: MediaSection, target: Target, ensemble: EncoderGroup): Listener {
     const { session } = section;
-    const audience = this.audienceOf(session);
-    const listener = new Listener(this.room, audience, section, claimSsrc(section), target, ensemble, () =>
-      this.legChanged(session.leg),
+    const pauseSession = this.audienceOf(session);
+    const listener = new Listener(
+      this.room,
+      pauseSession,
+      section,
+      claimSsrc(section),
+      target,
+      ensemble,
+      () => this.legChanged(session.leg),
     );
     listener.reports.contributors = () => {
       const since = session.timeline.now - DESCRIBED_FOR * session.scheduler.interval;
@@ -138,11 +144,11 @@ export class AudioMix implements FrameListener {
     return listener;
   }
 
-  private ensembleFor(target: Target): Ensemble {
+  private ensembleFor(target: Target): EncoderGroup {
     let ensemble = this.ensembles.find((each) => each.target.key === target.key);
     if (ensemble) return ensemble;
     this.clock.start();
-    ensemble = new Ensemble(this.room.meter, this.blend, target, this.clock.due - FRAME);
+    ensemble = new EncoderGroup(this.room.meter, this.blend, target, this.clock.due - FRAME);
     this.ensembles.push(ensemble);
     return ensemble;
   }
@@ -156,7 +162,7 @@ export class AudioMix implements FrameListener {
 }
 
 /** Where the SSRC is Weir's choice, a new clock rate takes a new one (RFC 7160 §4.1). */
-function suits(listener: Listener, section: Section, { format }: Target): boolean {
+function suits(listener: Listener, section: MediaSection, { format }: Target): boolean {
   const sameClock = format.clockRate === listener.format.clockRate;
   return isPlaced(listener, section) && (sameClock || section.description.localSource !== undefined);
 }

@@ -1,6 +1,6 @@
 import { randomBits } from '../../base/random.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { SdesChunk } from '../../wire/rtcp/packets.ts';
 import { chunkFor } from '../sdes.ts';
@@ -12,7 +12,7 @@ export class Contributor {
 
   /** `collides` says that another of the room's streams has the same SSRC. */
   constructor(
-    private readonly stream: Stream,
+    private readonly stream: ReceiveStream,
     collides: boolean,
   ) {
     this.spare = randomBits(stream.session.random, 32) | 0;
@@ -20,11 +20,11 @@ export class Contributor {
   }
 
   /** An endpoint that found its own SSRC among the CSRCs would take it for a loop (RFC 3550 §8.2). */
-  csrcIn(session: Session): Ssrc {
+  csrcIn(session: RtpSession): Ssrc {
     return session.members.get(this.csrc) ? this.spare : this.csrc;
   }
 
-  chunkIn(session: Session): SdesChunk {
+  chunkIn(session: RtpSession): SdesChunk {
     return chunkFor(this.stream.member, this.csrcIn(session) >>> 0);
   }
 }

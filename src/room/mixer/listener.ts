@@ -4,37 +4,37 @@ import { randomBits } from '../../base/random.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
-import { Outlet } from '../../leg/outlet.ts';
-import type { Section } from '../../leg/section.ts';
-import { SenderReports } from '../../leg/sender-reports.ts';
-import type { Session } from '../../leg/session.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
+import { SendStream } from '../../leg/send/send-stream.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import type { Audience } from '../audience.ts';
-import { Interest, type InterestedRoute } from '../interest.ts';
+import { previousSequence } from '../forwarding/rtp-rewriter.ts';
 import type { ModeContext } from '../mode.ts';
-import type { Bounds } from '../pause/bounds.ts';
 import type { PauseGate } from '../pause/gate.ts';
-import { previousSequence } from '../sfu/sender.ts';
+import type { PauseSession } from '../pause/pause-session.ts';
+import { type PausableRoute, RoutePause } from '../pause/route-pause.ts';
+import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
 import { DIGITS } from '../transcoding/metrics.ts';
 import { LEVELS_ID, ownPacket } from '../transcoding/own-packet.ts';
 import type { Target } from '../transcoding/target.ts';
-import type { Blend } from './blend.ts';
-import type { Ensemble } from './ensemble.ts';
+import type { EncoderGroup } from './encoder-group.ts';
+import type { MixFrame } from './mix-frame.ts';
 import type { Source } from './source.ts';
 
 /** The mix on its way to one leg, under an SSRC of Weir's own. */
-export class Listener implements InterestedRoute {
+export class Listener implements PausableRoute {
   readonly leg: Leg;
-  readonly outlet: Outlet;
+  readonly sendStream: SendStream;
   readonly reports: SenderReports;
   readonly gate: PauseGate;
-  readonly bounds: Bounds;
+  readonly bounds: TmmbrLimits;
   /** The share of packets that the leg last reported lost. */
   loss = 0;
-  private readonly session: Session;
-  private readonly interest: Interest;
+  private readonly session: RtpSession;
+  private readonly interest: RoutePause;
   private readonly signedSsrc: number;
   private readonly mapping = { formats: [], extensionIds: new Uint8Array(LEVELS_ID + 1) };
   private sequence: Sequence;
@@ -48,11 +48,11 @@ export class Listener implements InterestedRoute {
   /** The caller has claimed `ssrc`, which the listener releases. */
   constructor(
     room: ModeContext,
-    audience: Audience,
-    readonly section: Section,
+    pauseSession: PauseSession,
+    readonly section: MediaSection,
     readonly ssrc: Ssrc,
     public target: Target,
-    public ensemble: Ensemble,
+    public ensemble: EncoderGroup,
     boundsChanged: () => void,
   ) {
     this.session = section.session;
@@ -61,9 +61,9 @@ export class Listener implements InterestedRoute {
     this.sequence = previousSequence(this.session, ssrc);
     const resumed = this.session.continuity.timestampOf(ssrc);
     this.timestampOffset = randomBits(this.session.random, 32) | 0;
-    this.outlet = new Outlet(section, ssrc, target.format.clockRate);
-    this.reports = new SenderReports(this.outlet, (time) => this.timestampAt(time));
-    this.interest = new Interest(room, audience, this);
+    this.sendStream = new SendStream(section, ssrc, target.format.clockRate);
+    this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
+    this.interest = new RoutePause(room, pauseSession, this);
     this.gate = this.interest.gate;
     this.bounds = this.gate.keepBounds(boundsChanged);
     ensemble.add(this);
@@ -76,14 +76,14 @@ export class Listener implements InterestedRoute {
   }
 
   get lastSequence(): ExtendedSequence {
-    return this.outlet.highest;
+    return this.sendStream.highest;
   }
 
   /** Follows a renegotiation. In another ensemble, timestamps go on from where they were. */
-  refresh(target: Target, ensemble: Ensemble): void {
+  refresh(target: Target, ensemble: EncoderGroup): void {
     if (target.events?.clockRate !== this.target.events?.clockRate) this.digits = undefined;
     this.target = target;
-    this.outlet.clockRate = target.format.clockRate;
+    this.sendStream.clockRate = target.format.clockRate;
     this.mapping.extensionIds[LEVELS_ID] = this.section.extensionIds.csrcAudioLevel;
     this.gate.refresh();
     if (ensemble === this.ensemble) return;
@@ -115,8 +115,8 @@ export class Listener implements InterestedRoute {
   }
 
   /** The packet's contributors are the blend's `heard`. */
-  send(packet: RtpPacket, blend: Blend): void {
-    const { outlet, session, leg } = this;
+  send(packet: RtpPacket, blend: MixFrame): void {
+    const { sendStream, session, leg } = this;
     if (this.signalling || !this.gate.open) {
       this.resuming = true;
       return;
@@ -127,14 +127,14 @@ export class Listener implements InterestedRoute {
     packet.marker = marker;
     this.resuming = false;
     for (let index = 0; index < packet.csrcCount; index++) {
-      outlet.setCsrc(index, (blend.heard[index] as Source).contributor.csrcIn(session));
+      sendStream.setCsrc(index, (blend.heard[index] as Source).contributor.csrcIn(session));
     }
     const { wasSentMedia } = leg;
     this.transmit();
     // Silence never ends, and so must not keep a leg from falling idle.
     if (packet.csrcCount === 0) leg.wasSentMedia = wasSentMedia;
     // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
-    if (outlet.packets === 1) this.reports.reportNow();
+    if (sendStream.packets === 1) this.reports.reportNow();
   }
 
   receiveRtcp(packets: readonly RtcpPacket[]): void {
@@ -155,7 +155,7 @@ export class Listener implements InterestedRoute {
     this.ensemble.remove(this);
     this.interest.close();
     this.reports.close(bye);
-    this.outlet.close();
+    this.sendStream.close();
     this.session.release(this.ssrc);
   }
 
@@ -165,10 +165,10 @@ export class Listener implements InterestedRoute {
 
   private write(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {
     this.sequence = (this.sequence + 1) & 0xffff;
-    this.outlet.write(packet, this.mapping, payloadType, this.sequence, timestamp);
+    this.sendStream.write(packet, this.mapping, payloadType, this.sequence, timestamp);
   }
 
   private transmit(): void {
-    this.outlet.send(this.session.ecn.mark(this.signedSsrc, this.sequence));
+    this.sendStream.send(this.session.ecn.mark(this.signedSsrc, this.sequence));
   }
 }

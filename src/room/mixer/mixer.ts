@@ -3,17 +3,17 @@ import type { LeaveReason } from '../../leg/context.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { Member } from '../../leg/members.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
-import { Audience } from '../audience.ts';
+import { receiveFeedback } from '../forwarding/feedback.ts';
+import { Loops } from '../forwarding/loops.ts';
 import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
-import { receiveFeedback } from '../sfu/feedback.ts';
-import { Loops } from '../sfu/loops.ts';
+import { PauseSession } from '../pause/pause-session.ts';
 import { Speakers } from '../speakers.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
 import { AudioMix } from './audio-mix.ts';
@@ -24,13 +24,13 @@ import { VideoSwitch } from './video-switch.ts';
 
 /** The mixer (RFC 7667 §3.6): it mixes audio and switches video under SSRCs of its own, and RTCP ends here. */
 export class Mixer implements Mode, Studio {
-  readonly copiesEcn = false;
+  readonly forwardsRtcp = false;
   private readonly audio: AudioMix;
   private readonly video: VideoSwitch;
   private readonly speakers: Speakers;
   private readonly loops: Loops;
-  private readonly audiences = new WeakMap<Session, Audience>();
-  private readonly contributors = new Map<Stream, Contributor>();
+  private readonly audiences = new WeakMap<RtpSession, PauseSession>();
+  private readonly contributors = new Map<ReceiveStream, Contributor>();
 
   constructor(private readonly room: ModeContext) {
     this.speakers = new Speakers(room, () => this.video.rechoose());
@@ -39,13 +39,13 @@ export class Mixer implements Mode, Studio {
     this.loops = new Loops(room);
   }
 
-  audienceOf(session: Session): Audience {
-    const audience = this.audiences.get(session) ?? new Audience(session);
-    this.audiences.set(session, audience);
-    return audience;
+  audienceOf(session: RtpSession): PauseSession {
+    const pauseSession = this.audiences.get(session) ?? new PauseSession(session);
+    this.audiences.set(session, pauseSession);
+    return pauseSession;
   }
 
-  contributorOf(stream: Stream): Contributor {
+  contributorOf(stream: ReceiveStream): Contributor {
     return this.contributors.get(stream) as Contributor;
   }
 
@@ -55,11 +55,11 @@ export class Mixer implements Mode, Studio {
     this.video.legChanged(leg);
   }
 
-  sessionReady({ leg }: Session): void {
+  sessionReady({ leg }: RtpSession): void {
     if (this.video.screens.has(leg)) this.legChanged(leg);
   }
 
-  sessionClosing(session: Session): void {
+  sessionClosing(session: RtpSession): void {
     const { leg } = session;
     const screen = this.video.screens.get(leg);
     if (this.audio.listeners.get(leg)?.section.session === session) this.audio.removeListener(leg, true);
@@ -69,18 +69,18 @@ export class Mixer implements Mode, Studio {
     this.speakers.remove(leg);
   }
 
-  isLoopedRtp(session: Session, packet: RtpPacket): boolean {
+  isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean {
     return this.loops.isLoopedRtp(session, packet);
   }
 
-  isLoopedRtcp(session: Session, ssrc: Ssrc, cname: string): boolean {
+  isLoopedRtcp(session: RtpSession, ssrc: Ssrc, cname: string): boolean {
     return this.loops.isLoopedRtcp(session, ssrc, cname);
   }
 
   /** An endpoint keeps the SSRC that it chose. Weir moves aside unless SDP binds it, with no BYE to be misread. */
   memberJoined({ session, ssrc }: Member): void {
     const { leg } = session;
-    const section = session.outlets.get(ssrc)?.section;
+    const section = session.sendStreams.get(ssrc)?.section;
     this.audienceOf(session).memberJoined();
     if (!section) return;
     this.room.meter.count(COLLISIONS);
@@ -95,28 +95,35 @@ export class Mixer implements Mode, Studio {
     this.audienceOf(member.session).memberLeft(member, reason);
   }
 
-  streamStarted(stream: Stream): void {
+  streamStarted(stream: ReceiveStream): void {
     const { session } = stream;
-    const audience = this.audienceOf(session);
+    const pauseSession = this.audienceOf(session);
     const collides = [...this.contributors.keys()].some(({ ssrc }) => ssrc === stream.ssrc);
     const contributor = new Contributor(stream, collides);
     this.contributors.set(stream, contributor);
     emitStreamStarted(this.room, stream);
-    if (stream.kind === 'video') this.video.tracks.add(stream, audience);
+    if (stream.kind === 'video') this.video.tracks.add(stream, pauseSession);
     else
       this.audio.add(
-        new Source(this.room, audience, stream, contributor, this.speakers.voiceOf(session.leg), this.loops),
+        new Source(
+          this.room,
+          pauseSession,
+          stream,
+          contributor,
+          this.speakers.voiceOf(session.leg),
+          this.loops,
+        ),
       );
   }
 
-  streamEnded(stream: Stream, reason: LeaveReason): void {
+  streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
     if (stream.kind === 'video') this.video.tracks.remove(stream, false);
     else this.audio.remove(stream);
     this.contributors.delete(stream);
     emitStreamEnded(this.room, stream, reason);
   }
 
-  rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void {
+  rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[]): void {
     const route = this.video.screens.get(session.leg)?.route;
     this.audienceOf(session).recount();
     this.audio.listeners.get(session.leg)?.receiveRtcp(packets);
@@ -127,7 +134,7 @@ export class Mixer implements Mode, Studio {
     });
   }
 
-  ecnChanged(session: Session): void {
+  ecnChanged(session: RtpSession): void {
     emitEcnChanged(this.room, session);
   }
 
@@ -142,7 +149,7 @@ export class Mixer implements Mode, Studio {
     return routes.find((route) => route?.ssrc === ssrc)?.gate;
   }
 
-  demandFor(stream: Stream): StreamUse {
+  demandFor(stream: ReceiveStream): StreamUse {
     return stream.kind === 'audio' ? this.audio.useOf(stream) : this.video.useOf(stream);
   }
 

@@ -1,15 +1,15 @@
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
-import type { Audience } from '../audience.ts';
+import { type Limits, preferredLimits } from '../forwarding/choice.ts';
+import { Route, type RoutePolicy } from '../forwarding/route.ts';
+import type { SourceStream } from '../forwarding/source-stream.ts';
+import type { Track } from '../forwarding/track.ts';
 import type { ModeContext } from '../mode.ts';
-import { type Limits, preferredLimits } from '../sfu/choice.ts';
-import type { Layer } from '../sfu/layer.ts';
-import { Route, type RoutePolicy } from '../sfu/route.ts';
-import type { Track } from '../sfu/track.ts';
+import type { PauseSession } from '../pause/pause-session.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { canPlay, isMuted, subscribes } from '../subscription.ts';
 import type { Contributor } from './contributor.ts';
@@ -17,14 +17,14 @@ import { claimSsrc, isPlaced, sectionFor } from './places.ts';
 
 /** What a screen needs of its mixer. */
 export interface Studio {
-  audienceOf(session: Session): Audience;
-  contributorOf(stream: Stream): Contributor;
+  audienceOf(session: RtpSession): PauseSession;
+  contributorOf(stream: ReceiveStream): Contributor;
 }
 
 /** The one video stream that a leg is sent, and the choice of whose it is (RFC 7667 §3.6.2). */
 export class Screen implements RoutePolicy {
   route: Route | undefined;
-  private section: Section | undefined;
+  private section: MediaSection | undefined;
   /** The track on the screen. It stays until its successor has a key frame. */
   private showing: Track | undefined;
   /** The tracks in no codec that the leg has. */
@@ -79,9 +79,9 @@ export class Screen implements RoutePolicy {
     return preferredLimits(this.leg, track.leg);
   }
 
-  switched({ sender, section, ssrc, track }: Route, { stream }: Layer): void {
+  switched({ sender, section, ssrc, track }: Route, { stream }: SourceStream): void {
     const contributor = this.studio.contributorOf(stream);
-    sender.outlet.contributor = contributor.csrcIn(section.session);
+    sender.sendStream.contributor = contributor.csrcIn(section.session);
     sender.reports.contributors = () => [contributor.chunkIn(section.session)];
     if (track === this.showing || !track?.layerOf(stream)) return;
     this.showing = track;
@@ -89,7 +89,7 @@ export class Screen implements RoutePolicy {
   }
 
   /** The session is closing. */
-  leave(session: Session): void {
+  leave(session: RtpSession): void {
     if (this.section?.session !== session) return;
     this.closeRoute(true);
     this.section = undefined;
@@ -101,10 +101,10 @@ export class Screen implements RoutePolicy {
     this.route = undefined;
   }
 
-  private openRoute(section: Section, { stream }: Track): Route {
+  private openRoute(section: MediaSection, { stream }: Track): Route {
     const format = section.mappingFrom(stream.section).formats[stream.format.payloadType] as Format;
-    const audience = this.studio.audienceOf(section.session);
-    return new Route(this.room, audience, section, claimSsrc(section), format, this);
+    const pauseSession = this.studio.audienceOf(section.session);
+    return new Route(this.room, pauseSession, section, claimSsrc(section), format, this);
   }
 
   private blank(): void {

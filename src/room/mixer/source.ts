@@ -3,13 +3,13 @@ import { SILENT } from '../../audio/level.ts';
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
 import { DROP } from '../../leg/metrics.ts';
-import type { Arrival } from '../../leg/reception.ts';
-import type { Stream, StreamSink } from '../../leg/stream.ts';
+import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../leg/receive/reception.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import type { Audience } from '../audience.ts';
-import { Demand } from '../demand.ts';
+import type { Loops } from '../forwarding/loops.ts';
 import type { ModeContext } from '../mode.ts';
-import type { Loops } from '../sfu/loops.ts';
+import type { PauseSession } from '../pause/pause-session.ts';
+import { StreamPause } from '../pause/stream-pause.ts';
 import type { Voice } from '../speakers.ts';
 import { isMuted } from '../subscription.ts';
 import { Playout } from '../transcoding/playout.ts';
@@ -25,7 +25,7 @@ export class Source implements StreamSink {
   readonly endsEcn = true;
   readonly leg: Leg;
   readonly playout: Playout;
-  readonly demand: Demand;
+  readonly demand: StreamPause;
   /** Of the latest frame, after the leg's gain, in -dBov. */
   level = SILENT;
   /** In dB above the floor. It rises at once and falls slowly. */
@@ -43,15 +43,15 @@ export class Source implements StreamSink {
 
   constructor(
     room: ModeContext,
-    audience: Audience,
-    readonly stream: Stream,
+    pauseSession: PauseSession,
+    readonly stream: ReceiveStream,
     readonly contributor: Contributor,
     private readonly voice: Voice,
     private readonly loops: Loops,
   ) {
     this.leg = stream.session.leg;
     this.playout = new Playout(room, stream, FLOOR);
-    this.demand = new Demand(room, audience, stream, () => {});
+    this.demand = new StreamPause(room, pauseSession, stream, () => {});
     stream.sink = this;
     this.refresh();
   }

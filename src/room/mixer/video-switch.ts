@@ -1,8 +1,8 @@
 import type { Leg } from '../../leg/leg.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Track } from '../forwarding/track.ts';
+import { type TrackListener, Tracks } from '../forwarding/tracks.ts';
 import type { ModeContext, StreamUse } from '../mode.ts';
-import type { Track } from '../sfu/track.ts';
-import { type TrackListener, Tracks } from '../sfu/tracks.ts';
 import type { Speakers } from '../speakers.ts';
 import { Screen, type Studio } from './screen.ts';
 
@@ -46,7 +46,7 @@ export class VideoSwitch implements TrackListener {
     for (const screen of this.screens.values()) screen.choose(ranked);
   }
 
-  useOf(stream: Stream): StreamUse {
+  useOf(stream: ReceiveStream): StreamUse {
     const layer = this.tracks.layerOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     return {
       state: layer?.demand.consensus.state ?? 'discarding',

@@ -1,5 +1,4 @@
 import type { Ssrc } from '../../wire/numbers.ts';
-import { Bounds } from './bounds.ts';
 import { PAUSE_DROPS, type PauseMessage, sendLimits } from './messages.ts';
 import { type Dialect, dialectOf, type PausePeer } from './peer.ts';
 import { DraftResponder } from './responders/draft.ts';
@@ -12,6 +11,7 @@ import {
 } from './responders/responder.ts';
 import { Rfc7728Responder } from './responders/rfc7728.ts';
 import { TmmbrResponder } from './responders/tmmbr.ts';
+import { TmmbrLimits } from './tmmbr-limits.ts';
 
 export type { GatedRoute, GateState };
 
@@ -28,7 +28,7 @@ export class PauseGate implements Gate {
   /** False only while the leg itself has paused the route: its vote in the stream's consensus. */
   wanted = true;
   /** Absent in a translator, where a limit on the bitrate is for the stream's own sender. */
-  bounds: Bounds | undefined;
+  bounds: TmmbrLimits | undefined;
   private pausedByApi = false;
   private pausedLocally = false;
   private dialect: Dialect | undefined;
@@ -51,8 +51,8 @@ export class PauseGate implements Gate {
   }
 
   /** From now on it answers every TMMBR itself, and the caller keeps the route within what is returned. */
-  keepBounds(changed: () => void): Bounds {
-    this.bounds = new Bounds(this.peer, changed);
+  keepBounds(changed: () => void): TmmbrLimits {
+    this.bounds = new TmmbrLimits(this.peer, changed);
     return this.bounds;
   }
 
@@ -166,7 +166,7 @@ export class PauseGate implements Gate {
     return responder?.receive(message) ?? false;
   }
 
-  private notify({ entries }: Bounds): void {
+  private notify({ entries }: TmmbrLimits): void {
     sendLimits(this.peer, { type: 'tmmbn', ssrc: this.route.ssrc, entries });
   }
 

@@ -1,9 +1,9 @@
 import type { Sleeper } from '../../leg/continuity.ts';
-import type { Session } from '../../leg/session.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import { Audience } from '../audience.ts';
 import type { ModeContext } from '../mode.ts';
 import { REQUESTERS } from './consensus.ts';
+import { PauseSession } from './pause-session.ts';
 import { dialectOf } from './peer.ts';
 
 const INTERVAL_MS = 500;
@@ -13,11 +13,11 @@ const ATTEMPTS = 20;
  * Asks for the streams that Weir had stopped before a restart, which would otherwise never be heard of
  * again. One that is still unwanted is paused afresh.
  */
-export function wakeSleepers(room: ModeContext, session: Session): void {
+export function wakeSleepers(room: ModeContext, session: RtpSession): void {
   for (const [ssrc, sleeper] of session.continuity.sleepers) wake(room, session, ssrc, sleeper);
 }
 
-function wake(room: ModeContext, session: Session, ssrc: Ssrc, sleeper: Sleeper): void {
+function wake(room: ModeContext, session: RtpSession, ssrc: Ssrc, sleeper: Sleeper): void {
   const { continuity, leg } = session;
   const { mid, rid, payloadType, serial } = sleeper;
   if (payloadType === undefined) {
@@ -25,7 +25,7 @@ function wake(room: ModeContext, session: Session, ssrc: Ssrc, sleeper: Sleeper)
     continuity.setSleeper(ssrc, undefined);
     return;
   }
-  const peer = new Audience(session);
+  const peer = new PauseSession(session);
   const format = session.sections.find((section) => section.mid === mid)?.formats[payloadType];
   const dialect = format && dialectOf(peer, format);
   const requester = dialect && new REQUESTERS[dialect](peer, { ssrc, format }, serial);

@@ -2,32 +2,32 @@ import type { LeaveReason } from '../../leg/context.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { Member } from '../../leg/members.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
-import { Audience } from '../audience.ts';
+import { receiveFeedback } from '../forwarding/feedback.ts';
+import { Loops } from '../forwarding/loops.ts';
+import type { Track } from '../forwarding/track.ts';
+import { type TrackListener, Tracks } from '../forwarding/tracks.ts';
 import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
+import { PauseSession } from '../pause/pause-session.ts';
 import { Speakers } from '../speakers.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
 import { isMuted, subscribes } from '../subscription.ts';
-import { receiveFeedback } from './feedback.ts';
-import { Loops } from './loops.ts';
-import type { Track } from './track.ts';
-import { type TrackListener, Tracks } from './tracks.ts';
 import { Viewer } from './viewer.ts';
 
 /** The selective forwarding middlebox (RFC 7667 §3.7): each leg gets Weir's own SSRCs, and RTCP ends here. */
 export class Sfu implements Mode, TrackListener {
-  readonly copiesEcn = false;
+  readonly forwardsRtcp = false;
   private readonly tracks: Tracks;
   readonly speakers: Speakers;
   private readonly loops: Loops;
   private readonly viewers = new Map<Leg, Viewer>();
-  private readonly audiences = new WeakMap<Session, Audience>();
+  private readonly audiences = new WeakMap<RtpSession, PauseSession>();
 
   constructor(private readonly room: ModeContext) {
     this.tracks = new Tracks(room, this);
@@ -45,11 +45,11 @@ export class Sfu implements Mode, TrackListener {
     for (const track of this.tracks) if (track.leg === leg) this.trackChanged(track);
   }
 
-  sessionReady({ leg }: Session): void {
+  sessionReady({ leg }: RtpSession): void {
     this.viewers.get(leg)?.arrange([...this.tracks]);
   }
 
-  sessionClosing(session: Session): void {
+  sessionClosing(session: RtpSession): void {
     const { leg } = session;
     this.viewers.get(leg)?.closeRoutes(({ section }) => section.session === session, true);
     if (this.isPresent(leg) || [...leg.sessions.values()].at(-1) !== session) return;
@@ -57,18 +57,18 @@ export class Sfu implements Mode, TrackListener {
     this.speakers.remove(leg);
   }
 
-  isLoopedRtp(session: Session, packet: RtpPacket): boolean {
+  isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean {
     return this.loops.isLoopedRtp(session, packet);
   }
 
-  isLoopedRtcp(session: Session, ssrc: Ssrc, cname: string): boolean {
+  isLoopedRtcp(session: RtpSession, ssrc: Ssrc, cname: string): boolean {
     return this.loops.isLoopedRtcp(session, ssrc, cname);
   }
 
   /** An endpoint keeps the SSRC that it chose. Weir moves aside unless SDP binds it, with no BYE to be misread. */
   memberJoined({ session, ssrc }: Member): void {
     this.audienceOf(session).memberJoined();
-    if (!session.outlets.has(ssrc)) return;
+    if (!session.sendStreams.has(ssrc)) return;
     this.room.meter.count(COLLISIONS);
     this.room.emit(session.leg, { type: 'ssrc.collision', ssrc });
     const viewer = this.viewers.get(session.leg);
@@ -82,13 +82,13 @@ export class Sfu implements Mode, TrackListener {
     this.audienceOf(member.session).memberLeft(member, reason);
   }
 
-  streamStarted(stream: Stream): void {
+  streamStarted(stream: ReceiveStream): void {
     emitStreamStarted(this.room, stream);
     this.tracks.add(stream, this.audienceOf(stream.session));
   }
 
   /** A source that merely fell silent causes no BYE: it may return, and some players stop at the first. */
-  streamEnded(stream: Stream, reason: LeaveReason): void {
+  streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
     this.tracks.remove(stream, reason !== 'timeout' && reason !== 'replaced');
     emitStreamEnded(this.room, stream, reason);
   }
@@ -107,7 +107,7 @@ export class Sfu implements Mode, TrackListener {
     if (track.stream.kind === 'video') this.restage();
   }
 
-  rtcpReceived(session: Session, packets: readonly RtcpPacket[]): void {
+  rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[]): void {
     this.audienceOf(session).recount();
     receiveFeedback(this.audienceOf(session), packets, {
       routeOf: (ssrc) => this.viewers.get(session.leg)?.routeOf(ssrc, session),
@@ -115,7 +115,7 @@ export class Sfu implements Mode, TrackListener {
     });
   }
 
-  ecnChanged(session: Session): void {
+  ecnChanged(session: RtpSession): void {
     emitEcnChanged(this.room, session);
   }
 
@@ -123,7 +123,7 @@ export class Sfu implements Mode, TrackListener {
     return this.viewers.get(leg)?.routeOf(ssrc)?.gate;
   }
 
-  demandFor(stream: Stream): StreamUse {
+  demandFor(stream: ReceiveStream): StreamUse {
     const layer = this.tracks.layerOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     const routes = [...this.viewers.values()].flatMap((viewer) => [...viewer.routes.values()]);
     return {
@@ -145,10 +145,10 @@ export class Sfu implements Mode, TrackListener {
     this.speakers.close();
   }
 
-  private audienceOf(session: Session): Audience {
-    const audience = this.audiences.get(session) ?? new Audience(session);
-    this.audiences.set(session, audience);
-    return audience;
+  private audienceOf(session: RtpSession): PauseSession {
+    const pauseSession = this.audiences.get(session) ?? new PauseSession(session);
+    this.audiences.set(session, pauseSession);
+    return pauseSession;
   }
 
   private isPresent(leg: Leg): boolean {

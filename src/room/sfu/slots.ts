@@ -1,6 +1,6 @@
 import type { Leg } from '../../leg/leg.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Track } from './track.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { Track } from '../forwarding/track.ts';
 
 /**
  * An empty one among `slots` for a track: the one that it had before a restart, if any. A browser plays its nth audio and nth video
@@ -8,11 +8,11 @@ import type { Track } from './track.ts';
  */
 export function freeSlotFor(
   { leg: source, name }: Track,
-  slots: readonly Section[],
-  occupantOf: (slot: Section) => Leg | undefined,
-): Section | undefined {
+  slots: readonly MediaSection[],
+  occupantOf: (slot: MediaSection) => Leg | undefined,
+): MediaSection | undefined {
   const empty = slots.filter((slot) => !occupantOf(slot));
-  const promisedTo = (to: string | undefined): Section[] =>
+  const promisedTo = (to: string | undefined): MediaSection[] =>
     empty.filter(({ session, mid }) => session.continuity.promisedTo(mid) === to);
   const free = [promisedTo(name), promisedTo(undefined)].find(({ length }) => length > 0) ?? empty;
   const [first] = free;
@@ -20,7 +20,7 @@ export function freeSlotFor(
   const sending = first.session.leg.sections.filter(({ description }) => description.send);
   const alike = sending.filter(({ kind }) => kind === first.kind);
   const others = sending.filter(({ kind }) => kind !== first.kind);
-  const neighbourOf = (slot: Section): Leg | undefined => {
+  const neighbourOf = (slot: MediaSection): Leg | undefined => {
     const twin = others[alike.indexOf(slot)];
     return twin && occupantOf(twin);
   };

@@ -1,20 +1,20 @@
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Session } from '../../leg/session.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
-import type { Audience } from '../audience.ts';
+import { type Limits, NO_LIMITS, preferredLimits } from '../forwarding/choice.ts';
+import { SWITCHES } from '../forwarding/metrics.ts';
+import { Route, type RoutePolicy } from '../forwarding/route.ts';
+import type { SourceStream } from '../forwarding/source-stream.ts';
+import type { Track } from '../forwarding/track.ts';
 import type { ModeContext } from '../mode.ts';
+import type { PauseSession } from '../pause/pause-session.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { sectionsFor } from '../subscription.ts';
 import { formatOn, playableOn } from '../transcoding/target.ts';
-import { type Limits, NO_LIMITS, preferredLimits } from './choice.ts';
-import type { Layer } from './layer.ts';
-import { SWITCHES } from './metrics.ts';
-import { Route, type RoutePolicy } from './route.ts';
 import { freeSlotFor } from './slots.ts';
-import type { Track } from './track.ts';
 
 /** What one leg receives: a route for each track that it should have, in a place on one of its m-lines. */
 export class Viewer implements RoutePolicy {
@@ -22,22 +22,22 @@ export class Viewer implements RoutePolicy {
   stage: ReadonlySet<Leg> | undefined;
   readonly routes = new Map<Track, Route>();
   /** The routes of `single` sections, which stay when their track goes. */
-  private readonly slots = new Map<Section, Route>();
+  private readonly slots = new Map<MediaSection, Route>();
   private readonly failures = new Map<Track, UnroutedStats['reason']>();
   /** The layer that each route last switched to, since its track came. */
-  private readonly lastLayers = new WeakMap<Route, Layer>();
+  private readonly lastLayers = new WeakMap<Route, SourceStream>();
 
   constructor(
     private readonly room: ModeContext,
     readonly leg: Leg,
-    private readonly audienceOf: (session: Session) => Audience,
+    private readonly audienceOf: (session: RtpSession) => PauseSession,
   ) {}
 
   get unrouted(): UnroutedStats[] {
     return [...this.failures].map(([track, reason]) => describeFailure(track, reason));
   }
 
-  routeOf(ssrc: Ssrc, session?: Session): Route | undefined {
+  routeOf(ssrc: Ssrc, session?: RtpSession): Route | undefined {
     return this.all().find((route) => route.ssrc === ssrc && (!session || route.section.session === session));
   }
 
@@ -46,7 +46,7 @@ export class Viewer implements RoutePolicy {
     return this.shows(track) ? preferredLimits(this.leg, track.leg) : undefined;
   }
 
-  switched(route: Route, layer: Layer): void {
+  switched(route: Route, layer: SourceStream): void {
     const { layer: chosen, ssrc, section, track } = route;
     const before = this.lastLayers.get(route);
     this.lastLayers.set(route, layer);
@@ -107,7 +107,7 @@ export class Viewer implements RoutePolicy {
     // Where the SSRC is Weir's choice, a new clock rate takes a new one (RFC 7160 §4.1).
     return section.description.single
       ? this.shows(track)
-      : sender.outlet.clockRate === formatOn(section, stream)?.clockRate;
+      : sender.sendStream.clockRate === formatOn(section, stream)?.clockRate;
   }
 
   private place(track: Track): void {
@@ -143,7 +143,7 @@ export class Viewer implements RoutePolicy {
     return undefined;
   }
 
-  private create(section: Section, { stream, name }: Track): Route | undefined {
+  private create(section: MediaSection, { stream, name }: Track): Route | undefined {
     const { session, description } = section;
     const ssrc = description.localSource?.ssrc ?? session.claimAny(`track ${name}`);
     if (ssrc === undefined) return undefined;

@@ -4,8 +4,8 @@ import type { Discard } from '../../audio/jitter-buffer.ts';
 import { frameLength } from '../../audio/pcm.ts';
 import type { Series } from '../../base/meter.ts';
 import type { Format } from '../../leg/description.ts';
-import type { Arrival } from '../../leg/reception.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../leg/receive/reception.ts';
 import { audioLevelOf, UNKNOWN_LEVEL } from '../../wire/payload/audio-level.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
@@ -40,7 +40,7 @@ export class Playout {
   /** Packets known to be fainter than `floor`, in -dBov, are not decoded. */
   constructor(
     private readonly room: ModeContext,
-    private readonly stream: Stream,
+    private readonly stream: ReceiveStream,
     floor: number,
     private readonly onDigit?: (digit: string, duration: number) => void,
   ) {

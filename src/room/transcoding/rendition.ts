@@ -3,8 +3,8 @@ import type { EncodedAudio, Encoder } from '../../audio/encoder.ts';
 import { FRAME } from '../../audio/pcm.ts';
 import type { Meter } from '../../base/meter.ts';
 import { randomBits } from '../../base/random.ts';
-import type { Mapping } from '../../leg/section.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { Mapping } from '../../leg/media-section.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import { type ExtendedSequence, firstExtended, timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { DROP, ENCODERS } from './metrics.ts';
@@ -41,7 +41,7 @@ export class Rendition {
 
   constructor(
     private readonly meter: Meter,
-    readonly stream: Stream,
+    readonly stream: ReceiveStream,
     readonly target: Target,
   ) {
     const { random } = stream.session;

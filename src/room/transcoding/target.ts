@@ -4,9 +4,9 @@ import { FRAME } from '../../audio/pcm.ts';
 import { canTranscode } from '../../audio/sample-codec.ts';
 import { audioStepWithin } from '../../congestion/audio-limit.ts';
 import type { Format } from '../../leg/description.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Stream } from '../../leg/stream.ts';
-import type { Bounds } from '../pause/bounds.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
 import { canPlay } from '../subscription.ts';
 import { RATE } from './frame-clock.ts';
 
@@ -28,7 +28,7 @@ export interface Target {
 }
 
 /** In the endpoint's favourite among the codecs that Weir can encode, if there is one. */
-export function targetFor({ description, session }: Section): Target | undefined {
+export function targetFor({ description, session }: MediaSection): Target | undefined {
   const { formats, maxPtime = Number.POSITIVE_INFINITY } = description;
   const format = formats.find(canTranscode);
   if (!format) return undefined;
@@ -49,7 +49,7 @@ export function targetFor({ description, session }: Section): Target | undefined
 }
 
 /** Lowers Opus to what a leg's TMMBR leaves for payload. The other codecs have one rate. */
-export function capAudio(target: Target, bounds: Bounds): Target {
+export function capAudio(target: Target, bounds: TmmbrLimits): Target {
   const { format, ptime, key } = target;
   const room = bounds.payloadRate(1000 / packetDuration(ptime));
   if (format.codec !== 'opus' || room >= target.bitrate) return target;
@@ -58,18 +58,18 @@ export function capAudio(target: Target, bounds: Bounds): Target {
 }
 
 /** What `stream` has to be turned into for `section`; undefined if it need not be, or cannot. */
-export function transcodingFor(section: Section, stream: Stream): Target | undefined {
+export function transcodingFor(section: MediaSection, stream: ReceiveStream): Target | undefined {
   return canPlay(section, stream) || !canTranscode(stream.format) ? undefined : targetFor(section);
 }
 
 /** The format in which `section` would be sent `stream`, transcoded or not. */
-export function formatOn(section: Section, stream: Stream): Format | undefined {
+export function formatOn(section: MediaSection, stream: ReceiveStream): Format | undefined {
   const same = section.mappingFrom(stream.section).formats[stream.format.payloadType];
   return same ?? transcodingFor(section, stream)?.format;
 }
 
 /** Those of `sections` that can take `stream` as it is, or failing any, transcoded. */
-export function playableOn(sections: readonly Section[], stream: Stream): Section[] {
+export function playableOn(sections: readonly MediaSection[], stream: ReceiveStream): MediaSection[] {
   const direct = sections.filter((section) => canPlay(section, stream));
   return direct.length > 0 ? direct : sections.filter((section) => transcodingFor(section, stream));
 }

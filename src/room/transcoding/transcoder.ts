@@ -1,7 +1,7 @@
 import { SILENT } from '../../audio/level.ts';
 import type { Format } from '../../leg/description.ts';
-import type { Arrival } from '../../leg/reception.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../leg/receive/reception.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { FrameClock, type FrameListener } from './frame-clock.ts';
@@ -20,7 +20,7 @@ export class Transcoder implements FrameListener {
 
   constructor(
     private readonly room: ModeContext,
-    private readonly stream: Stream,
+    private readonly stream: ReceiveStream,
   ) {
     this.clock = new FrameClock(room.timeline, room.meter, this);
   }

@@ -1,27 +1,27 @@
 import { splitFeedback } from '../../leg/congestion/arrivals.ts';
 import type { Member } from '../../leg/members.ts';
-import type { Session } from '../../leg/session.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import { CE, type Ecn } from '../../wire/datagram.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { CongestionFeedback } from '../../wire/rtcp/packets.ts';
-import type { Lane } from './lane.ts';
 import { DROP } from './metrics.ts';
+import type { TranslatedStream } from './translated-stream.ts';
 import type { View } from './view.ts';
 
 type Block = CongestionFeedback['blocks'][number];
 type Fate = Block['packets'][number];
 
 /** By lane: a split packet whose last piece was not yet reported on, and the fate of the others. */
-const unfinished = new WeakMap<Lane, { reporter: Member; input: ExtendedSequence; fate: Fate }>();
+const unfinished = new WeakMap<TranslatedStream, { reporter: Member; input: ExtendedSequence; fate: Fate }>();
 
 /** Takes each block of RFC 8888 feedback to its stream's sender, in that sender's numbering. */
 export function relayCongestionFeedback(
-  views: ReadonlyMap<Session, View>,
+  views: ReadonlyMap<RtpSession, View>,
   from: View,
   reporter: Member,
   { blocks, reportTime }: CongestionFeedback,
 ): void {
-  const bySender = new Map<Session, Block[]>();
+  const bySender = new Map<RtpSession, Block[]>();
   for (const block of blocks) {
     const lane = from.lookUp(block.media)?.lane;
     if (!lane) from.session.drops.count(DROP['feedback-unknown-ssrc']);
@@ -39,14 +39,14 @@ export function relayCongestionFeedback(
 }
 
 /** A browser takes all feedback to be of one path, so it gets Weir's own. Of a transcoded stream, Weir is the sender. */
-export function takesCongestionFeedback({ stream, transcoding }: Lane): boolean {
+export function takesCongestionFeedback({ stream, transcoding }: TranslatedStream): boolean {
   return (
     !transcoding && stream.section.feedback === 'ccfb' && stream.session.leg.description.kind !== 'webrtc'
   );
 }
 
 /** Packets that were withheld are neither received nor lost, so they break a block in two. */
-function translate({ beginSequence, packets }: Block, lane: Lane, reporter: Member): Block[] {
+function translate({ beginSequence, packets }: Block, lane: TranslatedStream, reporter: Member): Block[] {
   const { map, stream, section } = lane;
   const fates = new Map<ExtendedSequence, Fate>();
   const carried = unfinished.get(lane);

@@ -1,15 +1,15 @@
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Arrival } from '../../leg/reception.ts';
+import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../leg/receive/reception.ts';
 import type { Bypass } from '../../leg/shortcut.ts';
-import type { Stream, StreamSink } from '../../leg/stream.ts';
 import type { Run } from '../../transport/shortcuts/run.ts';
 import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import { Demand } from '../demand.ts';
 import type { ModeContext } from '../mode.ts';
 import type { Consensus } from '../pause/consensus.ts';
+import { StreamPause } from '../pause/stream-pause.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { Fingerprints } from './fingerprints.ts';
@@ -22,7 +22,7 @@ const SR_REQUEST_INTERVAL_MS = 1000;
 /** One stream, and the routes that it fans out to. */
 export class Feed implements StreamSink, Bypass {
   readonly bypass: Bypass = this;
-  readonly demand: Demand;
+  readonly demand: StreamPause;
   readonly transcoder: Transcoder;
   readonly fingerprints = new Fingerprints();
   /** Replaced, never changed, so that a route may close while the list is being walked. */
@@ -35,12 +35,12 @@ export class Feed implements StreamSink, Bypass {
 
   constructor(
     room: ModeContext,
-    readonly stream: Stream,
+    readonly stream: ReceiveStream,
     readonly view: View,
     readonly onFormat: (previous: Format) => void,
   ) {
     this.transcoder = new Transcoder(room, stream);
-    this.demand = new Demand(room, view.audience, stream, () => {
+    this.demand = new StreamPause(room, view.pauseSession, stream, () => {
       for (const route of this.routes) route.refresh();
     });
     this.consensus = this.demand.consensus;
@@ -75,7 +75,7 @@ export class Feed implements StreamSink, Bypass {
     for (const { gate, lane } of this.routes) if (gate.open) lane.credit(run, last);
   }
 
-  onRepair(rtx: Stream, packet: RtpPacket, arrival: Arrival): void {
+  onRepair(rtx: ReceiveStream, packet: RtpPacket, arrival: Arrival): void {
     this.stream.tap?.onRtp(packet);
     for (const route of this.routes) if (route.gate.open) route.repair.forward(rtx, packet, arrival);
   }
@@ -118,11 +118,11 @@ export class Feed implements StreamSink, Bypass {
 /** A retransmission stream, which follows the routes of the stream that it repairs. */
 export class RepairFeed implements StreamSink {
   readonly endsEcn = true;
-  private original: Stream | undefined;
+  private original: ReceiveStream | undefined;
 
   constructor(
-    private readonly stream: Stream,
-    private readonly feeds: ReadonlyMap<Stream, Feed>,
+    private readonly stream: ReceiveStream,
+    private readonly feeds: ReadonlyMap<ReceiveStream, Feed>,
   ) {}
 
   onRtp(packet: RtpPacket, _format: Format, arrival: Arrival): void {

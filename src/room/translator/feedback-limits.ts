@@ -1,7 +1,7 @@
 import { dropReasons } from '../../base/drops.ts';
-import { Budget } from '../../leg/budget.ts';
+import { TokenBucket } from '../../base/token-bucket.ts';
 import type { Feedback } from '../../wire/rtcp/packets.ts';
-import type { Lane } from './lane.ts';
+import type { TranslatedStream } from './translated-stream.ts';
 
 const DROP = dropReasons('feedback-rate-limit');
 
@@ -13,28 +13,28 @@ const FIRST_CREDIT = 256;
 const MAX_CREDIT = 2048;
 
 interface Account {
-  keyFrames: Budget;
-  messages: Budget;
+  keyFrames: TokenBucket;
+  messages: TokenBucket;
   credit: number;
   creditedPackets: number;
 }
 
 /** A sender's answer to one leg's feedback goes to every leg, so each lane may ask only so much of it. */
 export class FeedbackLimits {
-  private readonly accounts = new WeakMap<Lane, Account>();
+  private readonly accounts = new WeakMap<TranslatedStream, Account>();
 
   /** Counts a drop when it says no. */
-  admit(lane: Lane, packet: Feedback): boolean {
+  admit(lane: TranslatedStream, packet: Feedback): boolean {
     const admitted = this.spend(lane, packet);
     if (!admitted) lane.alias.view.session.drops.count(DROP['feedback-rate-limit']);
     return admitted;
   }
 
-  private spend(lane: Lane, packet: Feedback): boolean {
+  private spend(lane: TranslatedStream, packet: Feedback): boolean {
     const account = this.accounts.get(lane) ?? this.open(lane);
     if (packet.type === 'pli' || packet.type === 'fir') return account.keyFrames.spend(1);
     if (packet.type !== 'nack') return account.messages.spend(1);
-    const { packets } = lane.outlet;
+    const { packets } = lane.sendStream;
     account.credit = Math.min(MAX_CREDIT, account.credit + packets - account.creditedPackets);
     account.creditedPackets = packets;
     if (packet.sequences.length > account.credit) return false;
@@ -43,11 +43,11 @@ export class FeedbackLimits {
     return true;
   }
 
-  private open(lane: Lane): Account {
+  private open(lane: TranslatedStream): Account {
     const { timeline } = lane.stream.session;
     const account = {
-      keyFrames: new Budget(timeline, KEY_FRAMES.rate, KEY_FRAMES.depth),
-      messages: new Budget(timeline, MESSAGES.rate, MESSAGES.depth),
+      keyFrames: new TokenBucket(timeline, KEY_FRAMES.rate, KEY_FRAMES.depth),
+      messages: new TokenBucket(timeline, MESSAGES.rate, MESSAGES.depth),
       credit: FIRST_CREDIT,
       creditedPackets: 0,
     };

@@ -1,8 +1,8 @@
 import { negotiated } from '../../leg/congestion/terms.ts';
 import type { FeedbackToken } from '../../leg/description.ts';
 import type { Member } from '../../leg/members.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type {
   BitrateLimit,
@@ -16,9 +16,9 @@ import { readPauseMessages } from '../pause/messages.ts';
 import { relayCongestionFeedback } from './congestion-feedback.ts';
 import type { Feed } from './feed.ts';
 import { FeedbackLimits } from './feedback-limits.ts';
-import type { Lane } from './lane.ts';
 import { DROP } from './metrics.ts';
 import { introduce } from './sender-reports.ts';
+import type { TranslatedStream } from './translated-stream.ts';
 import type { View } from './view.ts';
 
 /** An SR-REQ is answered from Weir's own knowledge at most this often. */
@@ -29,11 +29,11 @@ type AboutOneStream = Exclude<Extract<Feedback, { media: Ssrc }>, TransportFeedb
 /** Takes feedback (RFC 4585) to the leg that it concerns, without delay. */
 export class FeedbackRelay {
   private readonly limits = new FeedbackLimits();
-  private readonly introducedAt = new WeakMap<Lane, number>();
+  private readonly introducedAt = new WeakMap<TranslatedStream, number>();
 
   constructor(
-    private readonly views: ReadonlyMap<Session, View>,
-    private readonly feeds: ReadonlyMap<Stream, Feed>,
+    private readonly views: ReadonlyMap<RtpSession, View>,
+    private readonly feeds: ReadonlyMap<ReceiveStream, Feed>,
   ) {}
 
   relay(from: View, packets: readonly RtcpPacket[]): void {
@@ -76,13 +76,17 @@ export class FeedbackRelay {
   }
 
   /** `message` is given the SSRC by which the lane's sender knows the reporter. */
-  private deliver(reporter: Member, { stream }: Lane, message: (ssrc: Ssrc) => Feedback | undefined): void {
+  private deliver(
+    reporter: Member,
+    { stream }: TranslatedStream,
+    message: (ssrc: Ssrc) => Feedback | undefined,
+  ): void {
     const alias = this.views.get(stream.session)?.alias(reporter);
     const packet = alias && message(alias.ssrc);
     if (packet && takes(stream, packet)) alias.sendFeedback([packet]);
   }
 
-  private introduce(lane: Lane): void {
+  private introduce(lane: TranslatedStream): void {
     const { now } = lane.stream.session.timeline;
     if (now - (this.introducedAt.get(lane) ?? Number.NEGATIVE_INFINITY) < INTRODUCTION_INTERVAL_MS) return;
     this.introducedAt.set(lane, now);
@@ -103,8 +107,8 @@ export class FeedbackRelay {
 
   /** Pausing ends at Weir. What is left of TMMBR and TMMBN is about bitrate, and goes end to end. */
   private relayPause(from: View, reporter: Member, packet: PauseResume | BitrateLimit): void {
-    for (const message of readPauseMessages(packet, from.audience)) {
-      const gate = from.audience.gateOf(message.target);
+    for (const message of readPauseMessages(packet, from.pauseSession)) {
+      const gate = from.pauseSession.gateOf(message.target);
       const stream = from.session.members.get(message.target)?.stream;
       const feed = stream && this.feeds.get(stream);
       const receiver = gate ?? feed?.demand.consensus;
@@ -145,13 +149,18 @@ const TOKENS: Partial<Record<Feedback['type'], FeedbackToken>> = {
 };
 
 /** Only what was negotiated may be sent (RFC 4585 §4.2). A key-frame request is too useful to withhold. */
-function takes({ session, section }: Stream, { type }: Feedback): boolean {
+function takes({ session, section }: ReceiveStream, { type }: Feedback): boolean {
   const token = TOKENS[type];
   if (token) return negotiated(section, token);
   return type === 'pli' || type === 'fir' || type === 'tmmbr' || session.description.rtcp.feedbackProfile;
 }
 
-function translate(packet: AboutOneStream, lane: Lane, reporter: Member, ssrc: Ssrc): Feedback | undefined {
+function translate(
+  packet: AboutOneStream,
+  lane: TranslatedStream,
+  reporter: Member,
+  ssrc: Ssrc,
+): Feedback | undefined {
   const { backtrack, stream } = lane;
   const media = stream.ssrc;
   switch (packet.type) {
@@ -178,7 +187,7 @@ function translate(packet: AboutOneStream, lane: Lane, reporter: Member, ssrc: S
 }
 
 function onlyTakes(
-  { format }: Stream,
+  { format }: ReceiveStream,
   token: 'ccm fir' | 'nack pli',
   other: 'ccm fir' | 'nack pli',
 ): boolean {

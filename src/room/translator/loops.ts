@@ -1,11 +1,11 @@
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import { type Ssrc, timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { cnameFor } from '../sdes.ts';
 import type { Feed } from './feed.ts';
-import type { Lane } from './lane.ts';
+import type { TranslatedStream } from './translated-stream.ts';
 import type { View } from './view.ts';
 
 /** The longest that a packet is taken to need for its way round. */
@@ -17,22 +17,22 @@ const EVENT_INTERVAL_MS = 10_000;
  * (RFC 3550 §8.2). Only packets of an unknown source are asked about.
  */
 export class Loops {
-  private readonly reportedAt = new WeakMap<Session, number>();
+  private readonly reportedAt = new WeakMap<RtpSession, number>();
 
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<Session, View>,
-    private readonly feeds: ReadonlyMap<Stream, Feed>,
+    private readonly views: ReadonlyMap<RtpSession, View>,
+    private readonly feeds: ReadonlyMap<ReceiveStream, Feed>,
   ) {}
 
-  isLoopedRtp(session: Session, packet: RtpPacket): boolean {
+  isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean {
     return this.search(session, packet.ssrc, (view) => {
       const lane = view.lookUp(packet.ssrc)?.lane;
       return lane !== undefined && this.sent(lane, packet);
     });
   }
 
-  isLoopedRtcp(session: Session, ssrc: Ssrc, cname: string): boolean {
+  isLoopedRtcp(session: RtpSession, ssrc: Ssrc, cname: string): boolean {
     return this.search(session, ssrc, (view) => {
       if (view.session.output.cname === cname) return true;
       const member = view.lookUp(ssrc)?.member;
@@ -45,7 +45,7 @@ export class Loops {
     });
   }
 
-  private search(session: Session, ssrc: Ssrc, cameFrom: (view: View) => boolean): boolean {
+  private search(session: RtpSession, ssrc: Ssrc, cameFrom: (view: View) => boolean): boolean {
     if (![...this.views.values()].some(cameFrom)) return false;
     const { now } = this.room.timeline;
     if (now - (this.reportedAt.get(session) ?? Number.NEGATIVE_INFINITY) >= EVENT_INTERVAL_MS) {
@@ -55,7 +55,7 @@ export class Loops {
     return true;
   }
 
-  private sent({ map, stream, fingerprints }: Lane, packet: RtpPacket): boolean {
+  private sent({ map, stream, fingerprints }: TranslatedStream, packet: RtpPacket): boolean {
     const origin = map.origin(packet.sequence);
     if (!origin) return false;
     const feed = this.feeds.get(stream);

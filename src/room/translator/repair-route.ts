@@ -1,11 +1,11 @@
-import type { Arrival } from '../../leg/reception.ts';
-import { UNMAPPED } from '../../leg/sequence-map.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../leg/receive/reception.ts';
+import { UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { extendSequence, type Sequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
-import { Lane } from './lane.ts';
 import { DROP } from './metrics.ts';
+import { TranslatedStream } from './translated-stream.ts';
 import type { View } from './view.ts';
 
 /** The original sequence number that leads an RTX payload (RFC 4588 §4). */
@@ -13,15 +13,15 @@ const OSN_BYTES = 2;
 
 /** A route's retransmissions: passed on as RTX where the leg negotiated it, and unwrapped where not. */
 export class RepairRoute {
-  lane: Lane | undefined;
+  lane: TranslatedStream | undefined;
 
   constructor(
     private readonly room: ModeContext,
     private readonly source: View,
-    private readonly main: Lane,
+    private readonly main: TranslatedStream,
   ) {}
 
-  forward(rtx: Stream, packet: RtpPacket, arrival: Arrival): void {
+  forward(rtx: ReceiveStream, packet: RtpPacket, arrival: Arrival): void {
     const { main } = this;
     const format = main.mapping.formats[packet.payloadType];
     const repairs = packet.payloadLength >= OSN_BYTES;
@@ -38,7 +38,7 @@ export class RepairRoute {
     const sequence = lane?.number(rtx.reception.sequence, arrival) ?? UNMAPPED;
     if (!lane || sequence === UNMAPPED) return;
     const payload = lane.write(packet, format.payloadType, sequence);
-    if (repairs) lane.outlet.memory.view.setUint16(payload, original);
+    if (repairs) lane.sendStream.memory.view.setUint16(payload, original);
     lane.send(packet, sequence);
   }
 
@@ -65,7 +65,7 @@ export class RepairRoute {
   }
 
   /** The packet may be from before a change of codec, so its type is the RTX format's `apt` (RFC 4588 §8.1). */
-  private unwrap(rtx: Stream, packet: RtpPacket, sequence: Sequence): void {
+  private unwrap(rtx: ReceiveStream, packet: RtpPacket, sequence: Sequence): void {
     const { main } = this;
     const format = main.mapping.formats[Number(rtx.format.parameters.apt)];
     if (!format) return;
@@ -75,11 +75,11 @@ export class RepairRoute {
     packet.payloadStart -= OSN_BYTES;
   }
 
-  private laneFor(rtx: Stream): Lane | undefined {
+  private laneFor(rtx: ReceiveStream): TranslatedStream | undefined {
     if (this.lane?.stream === rtx) return this.lane;
     this.close();
     const alias = this.main.alias.view.alias(rtx.member);
-    this.lane = alias && new Lane(this.room, rtx, this.source, alias, this.main.section);
+    this.lane = alias && new TranslatedStream(this.room, rtx, this.source, alias, this.main.section);
     return this.lane;
   }
 }

@@ -1,15 +1,15 @@
 import type { XrToken } from '../../leg/description.ts';
 import { isAuxiliary } from '../../leg/formats.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
 import type { Member } from '../../leg/members.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Session } from '../../leg/session.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import { compactNtp } from '../../wire/ntp.ts';
 import type { RtcpPacket, SenderInfo, XrBlock } from '../../wire/rtcp/packets.ts';
 import type { ModeContext } from '../mode.ts';
 import { subscribes } from '../subscription.ts';
-import { type Bulletin, readBulletins } from './bulletin.ts';
 import { delayed } from './echo-log.ts';
-import { Parcel, sortIntoParcels } from './parcels.ts';
+import { type MemberReport, readBulletins } from './member-report.ts';
+import { ReportBlocks, sortIntoParcels } from './report-blocks.ts';
 import type { Alias, View } from './view.ts';
 
 /**
@@ -34,7 +34,7 @@ const XR_TOKENS: Partial<Record<XrBlock['type'], XrToken>> = {
 export class ReportRelay {
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<Session, View>,
+    private readonly views: ReadonlyMap<RtpSession, View>,
   ) {}
 
   relay(from: View, packets: readonly RtcpPacket[], arrival: number): void {
@@ -44,7 +44,7 @@ export class ReportRelay {
         const hears = this.hears(view, bulletin.member);
         const parcel = parcels.get(view.session);
         const alias = hears || parcel ? view.alias(bulletin.member) : undefined;
-        if (alias) this.hold(alias, bulletin, parcel ?? new Parcel(), hears);
+        if (alias) this.hold(alias, bulletin, parcel ?? new ReportBlocks(), hears);
       }
     }
   }
@@ -53,13 +53,13 @@ export class ReportRelay {
   private hears(view: View, member: Member): boolean {
     const { session } = view;
     if (!member.hasSent && member.session.onlyWatches && session.onlyWatches) return false;
-    if (!session.channel.ready || !subscribes(session.leg, member.session.leg)) return false;
+    if (!session.rtpTransport.ready || !subscribes(session.leg, member.session.leg)) return false;
     if (member.stream) return view.find(member)?.lane !== undefined;
     if (!member.hasSent && this.views.size > SMALL_ROOM && session.streams().next().done) return false;
     return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
   }
 
-  private hold(alias: Alias, bulletin: Bulletin, parcel: Parcel, hears: boolean): void {
+  private hold(alias: Alias, bulletin: MemberReport, parcel: ReportBlocks, hears: boolean): void {
     const { view, ssrc, lane } = alias;
     const { session } = view;
     const { arrival } = bulletin;
@@ -113,17 +113,17 @@ const isSummary = ({ type }: XrBlock): boolean => type === 'ecn-summary';
 
 /** Transcoded audio has timestamps of its own, which are not known until it has begun (RFC 3550 §7.2). */
 function knowsTimestamps({ lane, member, view }: Alias): boolean {
-  if (lane) return !lane.transcoding || lane.outlet.packets > 0;
-  const passes = (from: Section, to: Section): boolean => {
+  if (lane) return !lane.transcoding || lane.sendStream.packets > 0;
+  const passes = (from: MediaSection, to: MediaSection): boolean => {
     const { formats } = to.mappingFrom(from);
     return from.description.formats.every((format) => isAuxiliary(format) || formats[format.payloadType]);
   };
-  const audio = ({ sections }: Session): Section[] => sections.filter(({ kind }) => kind === 'audio');
+  const audio = ({ sections }: RtpSession): MediaSection[] => sections.filter(({ kind }) => kind === 'audio');
   return audio(member.session).every((from) => audio(view.session).every((to) => passes(from, to)));
 }
 
 /** An endpoint that lists the blocks it wants gets no others; one that lists none gets all (RFC 3611 §5). */
-function takes({ description }: Session, block: XrBlock): boolean {
+function takes({ description }: RtpSession, block: XrBlock): boolean {
   const wanted = description.rtcp.extendedReports.filter((token) => token !== 'ecn-sum');
   const token = XR_TOKENS[block.type];
   return !token || wanted.length === 0 || wanted.some((each) => each === token);
@@ -146,7 +146,7 @@ function releaseExtended(block: XrBlock, alias: Alias, arrival: number, sentAt: 
 const RGRS = 212;
 
 /** An unknown packet is taken to begin with its sender's SSRC, as every one yet defined does. */
-function relabel(packet: Bulletin['others'][number], author: Member, alias: Alias): RtcpPacket {
+function relabel(packet: MemberReport['others'][number], author: Member, alias: Alias): RtcpPacket {
   if (packet.type === 'app') return { ...packet, ssrc: alias.ssrc };
   const body = Buffer.from(packet.body);
   const end = Math.min(body.length, packet.packetType === RGRS ? body.length : 4);

@@ -1,39 +1,39 @@
 import { Repacketiser, type RepacketiserOutput } from '../../audio/repacketiser.ts';
 import type { Format } from '../../leg/description.ts';
 import { isAuxiliary } from '../../leg/formats.ts';
-import type { Arrival } from '../../leg/reception.ts';
-import type { Section } from '../../leg/section.ts';
-import { UNMAPPED } from '../../leg/sequence-map.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../leg/receive/reception.ts';
+import { UNMAPPED } from '../../leg/send/sequence-map.ts';
 import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
 import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
-import { Interest, type InterestedRoute } from '../interest.ts';
 import { outletStats } from '../leg-stats.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
+import { type PausableRoute, RoutePause } from '../pause/route-pause.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
 import type { Rendition, RenditionTaker } from '../transcoding/rendition.ts';
 import { formatOn, transcodingFor } from '../transcoding/target.ts';
 import type { Feed } from './feed.ts';
 import { Fingerprints } from './fingerprints.ts';
-import type { Interposer } from './interposer.ts';
-import { Lane } from './lane.ts';
 import { DROP, REPACKETISED } from './metrics.ts';
 import { RepairRoute } from './repair-route.ts';
 import { introduce } from './sender-reports.ts';
+import type { TranscodedRtcp } from './transcoded-rtcp.ts';
+import { TranslatedStream } from './translated-stream.ts';
 import type { Alias } from './view.ts';
 
 /** One stream on its way to one leg. */
-export class Route implements InterestedRoute, RepacketiserOutput, RenditionTaker {
-  readonly lane: Lane;
+export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker {
+  readonly lane: TranslatedStream;
   readonly gate: PauseGate;
-  readonly interest: Interest;
+  readonly interest: RoutePause;
   readonly repair: RepairRoute;
   format: Format;
-  private readonly stream: Stream;
+  private readonly stream: ReceiveStream;
   private repacketiser: Repacketiser | undefined;
   /** The durations that the leg asked for, in ms; 0 where it did not, or the codec cannot be cut. */
   private ptime = 0;
@@ -47,16 +47,16 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
     private readonly room: ModeContext,
     readonly feed: Feed,
     alias: Alias,
-    readonly section: Section,
+    readonly section: MediaSection,
   ) {
     this.stream = feed.stream;
     this.format = feed.stream.format;
     this.joinedLate = feed.stream.packets > 0;
     const target = transcodingFor(section, feed.stream);
     const transcoding = target && { target, rendition: feed.transcoder.add(this, target) };
-    this.lane = new Lane(room, feed.stream, feed.view, alias, section, transcoding);
+    this.lane = new TranslatedStream(room, feed.stream, feed.view, alias, section, transcoding);
     this.repair = new RepairRoute(room, feed.view, this.lane);
-    this.interest = new Interest(room, alias.view.audience, this);
+    this.interest = new RoutePause(room, alias.view.pauseSession, this);
     this.gate = this.interest.gate;
     emitRouteStarted(room, section, alias.ssrc, feed.stream);
     if (this.joinedLate) feed.stream.keyFrames.request();
@@ -67,7 +67,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
   }
 
   get lastSequence(): ExtendedSequence {
-    return this.lane.outlet.highest;
+    return this.lane.sendStream.highest;
   }
 
   /** Follows a change in either leg, in the stream's codec or in its consensus. */
@@ -93,7 +93,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
     const { reception } = this.stream;
     if (!this.gate.open) return;
     if (lane.transcoding) {
-      (lane.backtrack as Interposer).watch(packet, this.feed.view);
+      (lane.backtrack as TranscodedRtcp).watch(packet, this.feed.view);
     } else if (
       this.repacketiser ||
       (this.ptime + this.maxPtime > 0 && this.startRepacketising(packet, format))
@@ -145,7 +145,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
     const { state } = this.gate;
     const ptime = this.ptime || this.maxPtime;
     const main: RouteStats = {
-      ...outletStats(lane.outlet),
+      ...outletStats(lane.sendStream),
       codec: this.format.codec,
       source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
       state,
@@ -155,7 +155,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
     const repair = this.repair.lane;
     if (!repair) return [main];
     const source = { leg: stream.session.leg.id, ssrc: repair.stream.ssrc };
-    return [main, { ...outletStats(repair.outlet), codec: 'rtx', source, state }];
+    return [main, { ...outletStats(repair.sendStream), codec: 'rtx', source, state }];
   }
 
   /** Sends any audio that is being held for merging. */
@@ -193,7 +193,7 @@ export class Route implements InterestedRoute, RepacketiserOutput, RenditionTake
     const { lane } = this;
     lane.write(packet, lane.payloadType, sequence);
     lane.send(packet, sequence);
-    if (!this.joinedLate && (lane.outlet.packets > 1 || !lane.alias.missedReport)) return;
+    if (!this.joinedLate && (lane.sendStream.packets > 1 || !lane.alias.missedReport)) return;
     // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
     this.joinedLate = lane.alias.missedReport = false;
     if (!introduce(lane)) this.feed.requestSenderReport();

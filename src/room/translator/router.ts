@@ -2,9 +2,9 @@ import type { Timer } from '../../base/timeline.ts';
 import type { Format } from '../../leg/description.ts';
 import { isAuxiliary } from '../../leg/formats.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { ModeContext } from '../mode.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { sectionsFor } from '../subscription.ts';
@@ -18,17 +18,17 @@ const RETRY_MS = 400;
 
 /** Keeps a route open from each stream to each leg that should have one. */
 export class Router {
-  readonly feeds = new Map<Stream, Feed>();
+  readonly feeds = new Map<ReceiveStream, Feed>();
   private readonly retry: Timer;
 
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<Session, View>,
+    private readonly views: ReadonlyMap<RtpSession, View>,
   ) {
     this.retry = room.timeline.timer(() => this.retryUnrouted());
   }
 
-  addStream(stream: Stream): void {
+  addStream(stream: ReceiveStream): void {
     if (stream.isRepair) {
       stream.sink = new RepairFeed(stream, this.feeds);
       return;
@@ -40,7 +40,7 @@ export class Router {
     this.routeEverywhere(feed);
   }
 
-  removeStream(stream: Stream): void {
+  removeStream(stream: ReceiveStream): void {
     const feed = this.feeds.get(stream);
     this.feeds.delete(stream);
     feed?.demand.close();
@@ -58,7 +58,7 @@ export class Router {
     }
   }
 
-  sessionClosing(session: Session): void {
+  sessionClosing(session: RtpSession): void {
     for (const feed of this.feeds.values()) {
       if (feed.routeTo(session.leg)?.section.session === session) feed.setRoute(session.leg);
       feed.unrouted.delete(session.leg);
@@ -122,13 +122,13 @@ export class Router {
   }
 
   /** The route that fills a section with room for only one. */
-  private occupant(section: Section): Route | undefined {
+  private occupant(section: MediaSection): Route | undefined {
     if (!section.description.single) return undefined;
     return this.routesTo(section.session.leg).find((route) => route.section === section);
   }
 
   /** A sender that has changed SSRC takes over its old stream's place, long before that would time out. */
-  private vacate(section: Section, successor: Stream): boolean {
+  private vacate(section: MediaSection, successor: ReceiveStream): boolean {
     const { feed } = this.occupant(section) as Route;
     const { stream } = feed;
     if (stream.section !== successor.section || stream.held) return false;
@@ -153,7 +153,7 @@ export class Router {
   }
 }
 
-function describeUnrouted(stream: Stream, reason: UnroutedStats['reason']): UnroutedStats {
+function describeUnrouted(stream: ReceiveStream, reason: UnroutedStats['reason']): UnroutedStats {
   const source = { leg: stream.session.leg.id, ssrc: stream.ssrc };
   return { source, kind: stream.kind, codec: stream.format.codec, reason };
 }

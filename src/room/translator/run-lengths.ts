@@ -1,4 +1,4 @@
-import type { SequenceMap } from '../../leg/sequence-map.ts';
+import type { SequenceMap } from '../../leg/send/sequence-map.ts';
 import type { RunLengthBlock } from '../../wire/rtcp/packets.ts';
 
 /** A report that spans a long pause is cut to its newest part. */

@@ -2,13 +2,13 @@ import { cnamePacket } from '../../leg/rtcp/builder.ts';
 import { compactNtp } from '../../wire/ntp.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { cnameFor } from '../sdes.ts';
-import type { Lane } from './lane.ts';
+import type { TranslatedStream } from './translated-stream.ts';
 
 /**
  * Sends the SR that the source would send now, so that a late joiner can synchronise without
  * waiting for the next (RFC 6051 §2.1.3). False if the source has not yet told its clock.
  */
-export function introduce(lane: Lane): boolean {
+export function introduce(lane: TranslatedStream): boolean {
   const { alias, stream, backtrack } = lane;
   const { clock, senderReport } = alias.member;
   if (!clock.known) return false;

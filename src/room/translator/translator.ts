@@ -2,8 +2,8 @@ import type { LeaveReason } from '../../leg/context.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { Member } from '../../leg/members.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
-import type { Session } from '../../leg/session.ts';
-import type { Stream } from '../../leg/stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -19,8 +19,8 @@ import { type Alias, View } from './view.ts';
 
 /** The RTP translator (RFC 7667 §3.2.1): SSRCs are kept where they can be, and RTCP goes end to end. */
 export class Translator implements Mode {
-  readonly copiesEcn = true;
-  private readonly views = new Map<Session, View>();
+  readonly forwardsRtcp = true;
+  private readonly views = new Map<RtpSession, View>();
   private readonly router: Router;
   private readonly loops: Loops;
   private readonly reports: ReportRelay;
@@ -40,11 +40,11 @@ export class Translator implements Mode {
     this.router.legChanged(leg);
   }
 
-  sessionReady(session: Session): void {
+  sessionReady(session: RtpSession): void {
     if (this.views.has(session)) this.router.legChanged(session.leg);
   }
 
-  sessionClosing(session: Session): void {
+  sessionClosing(session: RtpSession): void {
     const view = this.view(session);
     this.router.sessionClosing(session);
     for (const alias of view.aliases) {
@@ -54,11 +54,11 @@ export class Translator implements Mode {
     this.views.delete(session);
   }
 
-  isLoopedRtp(session: Session, packet: RtpPacket): boolean {
+  isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean {
     return this.loops.isLoopedRtp(session, packet);
   }
 
-  isLoopedRtcp(session: Session, ssrc: Ssrc, cname: string): boolean {
+  isLoopedRtcp(session: RtpSession, ssrc: Ssrc, cname: string): boolean {
     return this.loops.isLoopedRtcp(session, ssrc, cname);
   }
 
@@ -67,7 +67,7 @@ export class Translator implements Mode {
     const view = this.view(member.session);
     const displaced = view.lookUp(member.ssrc);
     if (displaced) view.rename(displaced);
-    view.audience.memberJoined();
+    view.pauseSession.memberJoined();
   }
 
   /** A source that merely fell silent gets no BYE: it may return, and some players stop at the first. */
@@ -78,10 +78,10 @@ export class Translator implements Mode {
       if (reason !== 'timeout' && reason !== 'replaced' && concerns(alias)) view.sayBye(alias, text);
       view.forget(alias);
     }
-    this.view(member.session).audience.memberLeft(member, reason);
+    this.view(member.session).pauseSession.memberLeft(member, reason);
   }
 
-  streamStarted(stream: Stream): void {
+  streamStarted(stream: ReceiveStream): void {
     emitStreamStarted(this.room, stream);
     if (!stream.session.description.subsession && this.collides(stream)) {
       this.room.meter.count(COLLISIONS);
@@ -90,18 +90,18 @@ export class Translator implements Mode {
     this.router.addStream(stream);
   }
 
-  streamEnded(stream: Stream, reason: LeaveReason): void {
+  streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
     this.router.removeStream(stream);
     emitStreamEnded(this.room, stream, reason);
   }
 
-  rtcpReceived(session: Session, packets: readonly RtcpPacket[], arrival: number): void {
-    this.view(session).audience.recount();
+  rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[], arrival: number): void {
+    this.view(session).pauseSession.recount();
     this.feedback.relay(this.view(session), packets);
     this.reports.relay(this.view(session), packets, arrival);
   }
 
-  ecnChanged(session: Session): void {
+  ecnChanged(session: RtpSession): void {
     emitEcnChanged(this.room, session);
   }
 
@@ -109,7 +109,7 @@ export class Translator implements Mode {
     return this.router.routesTo(leg).find((route) => route.ssrc === ssrc)?.gate;
   }
 
-  demandFor(stream: Stream): StreamUse {
+  demandFor(stream: ReceiveStream): StreamUse {
     const feed = this.router.feeds.get(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     return {
       state: feed?.demand.consensus.state ?? 'discarding',
@@ -130,11 +130,11 @@ export class Translator implements Mode {
     this.router.close();
   }
 
-  private view(session: Session): View {
+  private view(session: RtpSession): View {
     return this.views.get(session) as View;
   }
 
-  private collides({ session, ssrc }: Stream): boolean {
+  private collides({ session, ssrc }: ReceiveStream): boolean {
     return [...this.views.keys()].some((other) => other.leg !== session.leg && other.members.get(ssrc));
   }
 }

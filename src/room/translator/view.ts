@@ -1,17 +1,17 @@
+import type { MediaSection } from '../../leg/media-section.ts';
 import type { Member } from '../../leg/members.ts';
-import type { Outlet } from '../../leg/outlet.ts';
 import { cnamePacket, emptyReport } from '../../leg/rtcp/builder.ts';
-import type { Section } from '../../leg/section.ts';
-import type { Session } from '../../leg/session.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { SendStream } from '../../leg/send/send-stream.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket, SdesChunk } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import { Audience } from '../audience.ts';
 import type { ModeContext } from '../mode.ts';
+import { PauseSession } from '../pause/pause-session.ts';
 import { chunkFor, cnameFor } from '../sdes.ts';
 import { EchoLog } from './echo-log.ts';
-import type { Lane } from './lane.ts';
 import { MAPPED } from './metrics.ts';
+import type { TranslatedStream } from './translated-stream.ts';
 
 /** Of a subsession's 256 SSRCs, those beyond this many are kept for senders. */
 const MAX_MAPPED_RECEIVERS = 128;
@@ -19,7 +19,7 @@ const MAX_MAPPED_RECEIVERS = 128;
 /** The SSRC under which one session sees a member of another. Mostly it is the member's own. */
 export class Alias {
   /** Present while the member's RTP is forwarded here. */
-  lane: Lane | undefined;
+  lane: TranslatedStream | undefined;
   /** Whether the member's last SR went as an RR, and so is owed with its first packet. */
   missedReport = false;
   readonly senderReports = new EchoLog();
@@ -54,17 +54,17 @@ function roleOf({ session, ssrc }: Member): string {
 
 /** The room as one session sees it: a two-way map between its SSRCs and the other legs' members. */
 export class View {
-  readonly audience: Audience;
+  readonly pauseSession: PauseSession;
   /** The last outlet opened here for each of the other legs' sections. */
-  readonly latestOutlets = new WeakMap<Section, Outlet>();
+  readonly latestOutlets = new WeakMap<MediaSection, SendStream>();
   private readonly byMember = new Map<Member, Alias>();
   private readonly bySsrc = new Map<Ssrc, Alias>();
 
   constructor(
     private readonly room: ModeContext,
-    readonly session: Session,
+    readonly session: RtpSession,
   ) {
-    this.audience = new Audience(session);
+    this.pauseSession = new PauseSession(session);
   }
 
   get aliases(): Iterable<Alias> {

@@ -1,6 +1,6 @@
 import type { Timeline, Timer } from '../../base/timeline.ts';
 import { type Datagram, Memory } from '../../wire/datagram.ts';
-import type { PacketWriter } from '../link.ts';
+import type { PacketWriter } from '../transport.ts';
 import { Address } from '../udp/address.ts';
 import { type Frame, PcapFile } from './pcap.ts';
 

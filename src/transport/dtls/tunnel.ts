@@ -1,6 +1,6 @@
 import type { Drops } from '../../base/drops.ts';
 import { DROP } from '../drops.ts';
-import type { Tunnel, TunnelReceiver } from '../link.ts';
+import type { Tunnel, TunnelReceiver } from '../transport.ts';
 import type { Association } from './association.ts';
 
 /** A link's application data. It outlives the DTLS associations that carry it. */

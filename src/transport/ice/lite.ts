@@ -2,10 +2,10 @@ import type { DropReason } from '../../base/drops.ts';
 import type { Timer } from '../../base/timeline.ts';
 import type { Ecn } from '../../wire/datagram.ts';
 import { type ReceivedStun, writeStun } from '../../wire/stun.ts';
-import type { LinkContext } from '../context.ts';
 import type { IceDescription } from '../description.ts';
 import { DROP } from '../drops.ts';
-import type { Path } from '../path.ts';
+import type { TransportContext } from '../peer/context.ts';
+import type { Path } from '../peer/path.ts';
 import type { Tenant } from '../shared-port.ts';
 import type { Address } from '../udp/address.ts';
 import { isAuthentic, RecentChecks, respondTo } from './checks.ts';
@@ -39,7 +39,7 @@ export class IceLite implements Path {
   private readonly expiry: Timer;
 
   constructor(
-    private readonly context: LinkContext,
+    private readonly context: TransportContext,
     private readonly user: IceUser,
     private description: IceDescription,
   ) {

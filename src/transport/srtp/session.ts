@@ -6,8 +6,8 @@ import { DROP } from '../drops.ts';
 import type { Outbox } from '../udp/outbox.ts';
 import { Cipher, type SrtpAddon } from './cipher.ts';
 import type { Ledgers } from './ledgers.ts';
-import { Opener } from './opener.ts';
-import { Sealer } from './sealer.ts';
+import { SrtpReceiver } from './receiver.ts';
+import { SrtpSender } from './sender.ts';
 import { SUITES } from './suites.ts';
 
 /** A peer goes on using its old key until the signalling has reached it. */
@@ -31,9 +31,9 @@ export interface SrtpContext {
 /** One channel's SRTP in both directions, through changes of key. */
 export class SrtpSession {
   suite: SrtpSuite | undefined;
-  sealer: Sealer | undefined;
-  opener: Opener | undefined;
-  private old: Opener | undefined;
+  sealer: SrtpSender | undefined;
+  opener: SrtpReceiver | undefined;
+  private old: SrtpReceiver | undefined;
   private oldUntil = 0;
 
   constructor(
@@ -52,13 +52,13 @@ export class SrtpSession {
     const received = remote && ledgers.in(remote);
     if (!this.sealer?.cipher.uses(suite, local)) {
       this.stopSealing();
-      this.sealer = new Sealer(new Cipher(this.addon, suite, local), sent, drops, ledgers.checkpoint);
+      this.sealer = new SrtpSender(new Cipher(this.addon, suite, local), sent, drops, ledgers.checkpoint);
     }
     if (received && !this.opener?.cipher.uses(suite, remote)) {
       this.old?.cipher.free();
       this.old = this.opener;
       this.oldUntil = timeline.now + OLD_KEY_MS;
-      this.opener = new Opener(new Cipher(this.addon, suite, remote), received, ledgers.checkpoint);
+      this.opener = new SrtpReceiver(new Cipher(this.addon, suite, remote), received, ledgers.checkpoint);
     }
   }
 

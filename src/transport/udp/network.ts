@@ -10,7 +10,7 @@ import type { Driver, DriverClient } from './driver.ts';
 import { BACKLOG, Moderation } from './moderation.ts';
 import { NativeDriver, type UdpAddon } from './native-driver.ts';
 import { Outbox } from './outbox.ts';
-import type { DatagramHandler, Patience, Socket, Sockets } from './sockets.ts';
+import type { DatagramHandler, MaxDelay, Socket, Sockets } from './sockets.ts';
 
 /** For how many ms a timer that is due waits for a backlog of packets to be read. */
 const TIMER_PATIENCE = 2;
@@ -126,7 +126,7 @@ export class Network {
     }
   }
 
-  setPatience({ packets, reports }: Patience): void {
+  setPatience({ packets, reports }: MaxDelay): void {
     this.moderation.patience = packets;
     this.driver.setReportPatience?.(reports);
   }

@@ -1,5 +1,5 @@
 import { MAX_DATAGRAM, Memory } from '../../wire/datagram.ts';
-import type { PacketWriter } from '../link.ts';
+import type { PacketWriter } from '../transport.ts';
 import type { Address } from './address.ts';
 
 /** The words of an outgoing packet's descriptor. src/native/descriptors.h mirrors them. */

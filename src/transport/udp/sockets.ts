@@ -19,7 +19,7 @@ export interface Sockets {
 }
 
 /** For how many ms what arrives can wait, and be passed on none the later for it. */
-export interface Patience {
+export interface MaxDelay {
   readonly packets: number;
   /** RTCP with nothing but reports in it. */
   readonly reports: number;

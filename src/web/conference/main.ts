@@ -3,14 +3,14 @@ import { find, onSubmit } from '../common/dom.ts';
 import { Chat } from './chat.ts';
 import { Devices } from './devices.ts';
 import { Grid, isShown } from './grid.ts';
-import { readLink } from './link.ts';
+import { readInvite } from './invite.ts';
 import { Tile } from './tile.ts';
 import { playVoices } from './voices.ts';
 
 const SOURCES: Source[] = ['microphone', 'camera', 'screen'];
 const NOTICE_MS = 12_000;
 
-const link = readLink();
+const link = readInvite();
 const nameField = find<HTMLInputElement>('#name');
 const renameField = find<HTMLInputElement>('#rename');
 const preview = new Tile();

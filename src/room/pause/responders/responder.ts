@@ -1,8 +1,8 @@
 import type { Format } from '../../../leg/description.ts';
 import type { ExtendedSequence, Ssrc } from '../../../wire/numbers.ts';
-import type { Bounds } from '../bounds.ts';
 import type { PauseMessage } from '../messages.ts';
 import type { PausePeer } from '../peer.ts';
+import type { TmmbrLimits } from '../tmmbr-limits.ts';
 
 export type GateState = 'playing' | 'pausing' | 'paused' | 'local-paused';
 
@@ -21,7 +21,7 @@ export interface Gate {
   readonly peer: PausePeer;
   readonly route: GatedRoute;
   readonly state: GateState;
-  readonly bounds: Bounds | undefined;
+  readonly bounds: TmmbrLimits | undefined;
   /** Takes in a change of the responder's `demand`. */
   update(): void;
   /** Forgets every request to pause, in RTCP or through the API. */

@@ -1,0 +1,41 @@
+import type { Timeline } from './timeline.ts';
+
+/** A token bucket that reads the clock only when it runs dry, so a burst can be up to twice `depth`. */
+export class TokenBucket {
+  private tokens = 0;
+  private filledAt = Number.NEGATIVE_INFINITY;
+
+  /** `rate` is in tokens a second. */
+  constructor(
+    private readonly timeline: Timeline,
+    private rate = Number.POSITIVE_INFINITY,
+    private depth = Number.POSITIVE_INFINITY,
+  ) {}
+
+  resize(rate: number, depth: number): void {
+    this.rate = rate;
+    this.depth = depth;
+  }
+
+  spend(cost: number): boolean {
+    if (!this.covers(cost)) return false;
+    this.tokens -= cost;
+    return true;
+  }
+
+  covers(cost: number): boolean {
+    return this.tokens >= cost || this.refill(cost);
+  }
+
+  /** Pays for what has been done already, if need be by going into debt. */
+  charge(cost: number): void {
+    this.tokens -= cost;
+  }
+
+  private refill(cost: number): boolean {
+    const { now } = this.timeline;
+    this.tokens = Math.min(this.depth, this.tokens + ((now - this.filledAt) * this.rate) / 1000);
+    this.filledAt = now;
+    return this.tokens >= cost;
+  }
+}

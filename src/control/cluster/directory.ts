@@ -1,0 +1,210 @@
+import { keysOf, type RedisStore } from '../../storage/redis-store.ts';
+
+/** What a node publishes of itself. */
+export interface NodeReport {
+  url: string;
+  /** The address that its SDP gives, and the one at which other relays reach its workers. */
+  announce: string;
+  linkAddress: string;
+  draining: boolean;
+  /** Whether it is at its limit of rooms. */
+  full: boolean;
+  rooms: number;
+  legs: number;
+  /** Each worker's event-loop utilisation. */
+  loads: number[];
+  /** The indices of the workers that take no new legs. */
+  overloaded: number[];
+}
+
+export interface Roll {
+  /** Whether the caller holds its lease. */
+  leased: boolean;
+  /** Present if its rooms were taken over: the epoch under which it may begin again. */
+  fencedAt: number | undefined;
+  /** Whether one of its rooms has proved to be another node's since it last reasserted them. */
+  displaced: boolean;
+  /** One that has claimed a room is there before its first report, so that its death is noticed. */
+  nodes: { id: string; report: NodeReport | undefined; leased: boolean }[];
+}
+
+const NODES = 'weir:nodes';
+const ROOMS = 'weir:rooms';
+/** By room: when its node came by it, in µs on Redis's clock. */
+const SINCE = 'weir:since';
+/** The nodes that have yet to learn that a room is not theirs. */
+const DISPLACED = 'weir:displaced';
+/** For how long a room that is about to be made on demand is promised to a node, in ms. */
+const PROMISE = 5000;
+
+// Each script is given those four keys, and then the caller's name and epoch.
+const PRELUDE = `
+  local nodes, rooms, since, displaced, me = KEYS[1], KEYS[2], KEYS[3], KEYS[4], ARGV[1]
+  local function lease(node) return redis.call('GET', string.format('${keysOf('%s').lease}', node)) end
+  local function epoch(node) return string.format('${keysOf('%s').epoch}', node) end
+  local function records(node) return string.format('${keysOf('%s').records}', node) end
+  local function now() return string.format('%d%06d', unpack(redis.call('TIME'))) end
+  local function hold(room, time)
+    redis.call('HSET', rooms, room, me)
+    redis.call('HSET', since, room, time)
+    return time
+  end
+  local function free(room)
+    redis.call('HDEL', rooms, room)
+    redis.call('HDEL', since, room)
+  end
+  local leased = lease(me) == ARGV[2] and redis.call('GET', epoch(me)) == ARGV[2]
+`;
+const FENCED = `${PRELUDE}
+  if not leased then return redis.error_reply('FENCED the lease was lost') end
+  redis.call('HSETNX', nodes, me, '')
+`;
+const CALL_ROLL = `${PRELUDE}
+  if leased and ARGV[3] ~= '' then redis.call('HSET', nodes, me, ARGV[3]) end
+  local rows, all = {}, redis.call('HGETALL', nodes)
+  for i = 1, #all, 2 do rows[#rows + 1] = { all[i], all[i + 1], lease(all[i]) and 1 or 0 } end
+  local latest = lease(me) and '0' or redis.call('GET', epoch(me)) or '0'
+  return { leased and 1 or 0, latest, redis.call('SISMEMBER', displaced, me), rows }`;
+const CLAIM = `${FENCED}
+  local times = {}
+  for i = 3, #ARGV do
+    local owner = redis.call('HGET', rooms, ARGV[i])
+    if owner and owner ~= me then times[i - 2] = ''
+    else times[i - 2] = hold(ARGV[i], owner and redis.call('HGET', since, ARGV[i]) or now()) end
+  end
+  return times`;
+// Raising the loser's epoch would cost it its lease, and so its other rooms.
+const REASSERT = `${FENCED}
+  redis.call('SREM', displaced, me)
+  local lost = {}
+  for i = 3, #ARGV, 2 do
+    local room, time = ARGV[i], ARGV[i + 1]
+    local owner = redis.call('HGET', rooms, room) or me
+    if owner == me then hold(room, time)
+    elseif tonumber(time) > tonumber(redis.call('HGET', since, room) or time) then
+      redis.call('SADD', displaced, owner)
+      hold(room, time)
+    else lost[#lost + 1] = room end
+  end
+  return lost`;
+const RELEASE = `${FENCED}
+  if redis.call('HGET', rooms, ARGV[3]) == me then free(ARGV[3]) end`;
+const TAKE = `${FENCED}
+  local owner = redis.call('HGET', rooms, ARGV[3]) or ARGV[4]
+  if lease(ARGV[4]) or (owner ~= me and lease(owner)) then return '' end
+  if redis.call('HEXISTS', records(ARGV[4]), ARGV[5]) == 0 then return '' end
+  redis.call('INCR', epoch(ARGV[4]))
+  if owner ~= me and owner ~= ARGV[4] then redis.call('INCR', epoch(owner)) end
+  return hold(ARGV[3], now())`;
+const STRIKE = `${FENCED}
+  if lease(ARGV[4]) or redis.call('HGET', rooms, ARGV[3]) ~= me then return end
+  redis.call('INCR', epoch(ARGV[4]))
+  redis.call('HDEL', records(ARGV[4]), ARGV[5])`;
+const RETIRE = `${FENCED}
+  if lease(ARGV[3]) or redis.call('HDEL', nodes, ARGV[3]) == 0 then return 0 end
+  redis.call('INCR', epoch(ARGV[3]))
+  for i = 4, #ARGV do
+    local text = redis.call('HGET', records(ARGV[3]), ARGV[i])
+    if text then redis.call('HSET', string.format('${keysOf('%s').damaged}', ARGV[3]), ARGV[i], text) end
+  end
+  redis.call('DEL', records(ARGV[3]))
+  redis.call('SREM', displaced, ARGV[3])
+  local all = redis.call('HGETALL', rooms)
+  for i = 1, #all, 2 do if all[i + 1] == ARGV[3] then free(all[i]) end end
+  return 1`;
+const PROMISE_TO = `
+  redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ${PROMISE})
+  return redis.call('GET', KEYS[1])`;
+
+/** Which nodes there are, and which has each room. Only a node that holds its lease can change that. */
+export class Directory {
+  /** This node's part of `SINCE`, for a Redis that has lost it. */
+  private readonly since = new Map<string, string>();
+
+  constructor(private readonly store: RedisStore) {}
+
+  /** Publishes `report`, if given, and reads everyone's. */
+  async callRoll(report: NodeReport | undefined): Promise<Roll> {
+    const { epoch } = this.store;
+    const reply = await this.run(CALL_ROLL, report ? JSON.stringify(report) : '');
+    const [leased, latest, displaced, rows] = reply as [number, string, number, [string, string, number][]];
+    return {
+      leased: leased === 1,
+      fencedAt: Number(latest) > epoch ? Number(latest) : undefined,
+      displaced: displaced === 1,
+      nodes: rows.map(([id, json, leased]) => ({
+        id,
+        report: json ? JSON.parse(json) : undefined,
+        leased: leased === 1,
+      })),
+    };
+  }
+
+  async ownerOf(room: string): Promise<string | undefined> {
+    return (await this.store.redis.hget(ROOMS, room)) ?? undefined;
+  }
+
+  /** The rooms that are down as the caller's. */
+  async own(): Promise<Set<string>> {
+    const entries = Object.entries(await this.store.redis.hgetall(ROOMS));
+    return new Set(entries.flatMap(([room, node]) => (node === this.store.node ? room : [])));
+  }
+
+  /** Claims those that are free. Returns the ones that are another node's. */
+  async claim(rooms: readonly string[]): Promise<string[]> {
+    const times = (await this.run(CLAIM, ...rooms)) as string[];
+    return rooms.filter((room, index) => !this.note(room, times[index]));
+  }
+
+  /**
+   * Claims again rooms that the caller runs, and returns the ones that are another node's. A Redis that lost
+   * data has forgotten who was fenced, so of two nodes that run a room, the one that came by it later keeps it.
+   */
+  async reassert(rooms: readonly string[]): Promise<string[]> {
+    const claims = rooms.flatMap((room) => [room, this.since.get(room) ?? '0']);
+    return (await this.run(REASSERT, ...claims)) as string[];
+  }
+
+  async release(room: string): Promise<void> {
+    this.since.delete(room);
+    await this.run(RELEASE, room);
+  }
+
+  /** The node that is to make the room: `node`, unless another was promised it a moment ago. */
+  async promise(room: string, node: string): Promise<string> {
+    return (await this.store.redis.eval(PROMISE_TO, 1, `weir:promise:${room}`, node)) as string;
+  }
+
+  recordsOf(node: string): Promise<Record<string, string>> {
+    return this.store.redis.hgetall(keysOf(node).records);
+  }
+
+  /**
+   * Takes a room from a node without a lease, and fences that node. `record` is the room's key there.
+   * False if it is back, or another was first.
+   */
+  async take(room: string, from: string, record: string): Promise<boolean> {
+    return this.note(room, (await this.run(TAKE, room, from, record)) as string);
+  }
+
+  /** Deletes a dead node's record of a room that the caller has stored, so that it is taken only once. */
+  async strike(room: string, from: string, record: string): Promise<void> {
+    await this.run(STRIKE, room, from, record);
+  }
+
+  /** Deletes what is left of a node whose rooms have been taken, and sets `damaged` aside. False if it is back, or gone. */
+  async retire(node: string, damaged: readonly string[]): Promise<boolean> {
+    return (await this.run(RETIRE, node, ...damaged)) === 1;
+  }
+
+  /** Whether the room was granted: a script gives no time for one that was not. */
+  private note(room: string, time: string | undefined): boolean {
+    if (time) this.since.set(room, time);
+    return Boolean(time);
+  }
+
+  private run(script: string, ...args: string[]): Promise<unknown> {
+    const { redis, node, epoch } = this.store;
+    return redis.eval(script, 4, NODES, ROOMS, SINCE, DISPLACED, node, epoch, ...args);
+  }
+}

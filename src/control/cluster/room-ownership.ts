@@ -1,0 +1,124 @@
+import { Refusal } from '../../base/refusal.ts';
+import type { StoredRecord } from '../../storage/format.ts';
+import type { RedisStore } from '../../storage/redis-store.ts';
+import { refusalFor } from '../../storage/writer.ts';
+import type { Events } from '../events.ts';
+import { type FoundRoom, findRooms, keyOf } from '../service/archive.ts';
+import type { RoomRegistry, Rooms } from '../service/rooms.ts';
+import type { Directory } from './directory.ts';
+import type { Hosting } from './hosting.ts';
+
+const TAKEN = 'Another node has the room now.';
+
+/** This node's hold on its rooms: claiming them, taking a dead node's, and giving up those that were taken. */
+export class RoomOwnership implements RoomRegistry {
+  readonly counts = { taken: 0, surrendered: 0 };
+  /** False when the directory may lack some of this node's rooms, or list some that have closed. */
+  registered = false;
+
+  constructor(
+    private readonly store: RedisStore,
+    private readonly directory: Directory,
+    private readonly rooms: Rooms,
+    private readonly hosting: Hosting,
+    private readonly events: Events,
+    private readonly heirs: () => unknown[],
+  ) {}
+
+  get node(): string {
+    return this.store.node;
+  }
+
+  get hasHeir(): boolean {
+    return this.heirs().length > 0;
+  }
+
+  async claim(id: string): Promise<void> {
+    const [taken] = await this.directory.claim([id]).catch((error: Error) => {
+      this.registered = false;
+      throw refusalFor(error);
+    });
+    if (taken) throw new Refusal('conflict', `There is already a room "${id}".`);
+    this.hosting.close(id, TAKEN);
+  }
+
+  release(id: string): void {
+    this.directory.release(id).catch(() => {
+      this.registered = false;
+    });
+  }
+
+  /** Before a restart's rooms are restored: forgets those that were taken meanwhile. */
+  async reclaim(): Promise<void> {
+    const { archive } = this.rooms;
+    const stored = findRooms(archive.state.records).map(({ description }) => description.id);
+    for (const id of await this.directory.claim(stored)) archive.forgetRoom(id);
+  }
+
+  /** Brings the directory and this node's rooms into agreement, and gives up those that are another's. */
+  async register(): Promise<void> {
+    const { directory, rooms } = this;
+    this.registered = true;
+    try {
+      this.surrender(await directory.reassert(rooms.all().map(({ id }) => id)));
+      for (const id of await directory.own()) if (!rooms.isTaken(id)) this.release(id);
+    } catch (error) {
+      this.registered = false;
+      throw error;
+    }
+  }
+
+  /** Gives up what was taken, and only then takes the epoch that lets this node write. A later taking raises it again. */
+  async beginAgain(epoch: number): Promise<void> {
+    const own = await this.directory.own();
+    this.surrender(this.rooms.all().flatMap(({ id }) => (own.has(id) ? [] : id)));
+    this.store.epoch = epoch;
+  }
+
+  /** A dead node's records are deleted only once each of its rooms is stored by another. Returns those set aside. */
+  async inherit(from: string): Promise<string[]> {
+    const { format } = this.rooms.archive.state.storage;
+    const records = new Map<string, StoredRecord>();
+    const damaged: string[] = [];
+    for (const [key, text] of Object.entries(await this.directory.recordsOf(from))) {
+      const record = format.read(key, text);
+      if (record) records.set(key, record);
+      else damaged.push(key);
+    }
+    const found = findRooms(records);
+    const outcomes = await Promise.allSettled(found.map((room) => this.inheritRoom(from, room)));
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+    return found.length === 0 && (await this.directory.retire(from, damaged)) ? damaged : [];
+  }
+
+  /** It comes without its legs: those had the dead node's address, and SRTP indices that only it could vouch for. */
+  private async inheritRoom(from: string, { description, createdAt, legs }: FoundRoom): Promise<void> {
+    const { directory, rooms, events, node } = this;
+    const room = description.id;
+    const record = keyOf('room', room);
+    const take = async (): Promise<boolean> => {
+      const taken = await directory.take(room, from, record);
+      if (taken) this.hosting.close(room, TAKEN);
+      return taken;
+    };
+    if (!rooms.isTaken(room) && (await rooms.open(description, createdAt, take))) {
+      this.counts.taken++;
+      const ids = legs.map(({ leg }) => leg.id);
+      events.publish({ type: 'room.moved', room, from, node, legs: ids });
+      const detail = `Node ${from} was lost.`;
+      for (const leg of ids) events.publish({ type: 'leg.left', room, leg, reason: 'relay-lost', detail });
+    }
+    if (rooms.find(room)) await directory.strike(room, from, record);
+  }
+
+  private surrender(ids: readonly string[]): void {
+    for (const id of ids) {
+      const room = this.rooms.find(id);
+      if (!room) continue;
+      this.counts.surrendered++;
+      // A worker that is down has lost it already.
+      room.worker.call('closeRoom', id).catch(() => {});
+      this.rooms.forget(room, 'moved');
+    }
+  }
+}

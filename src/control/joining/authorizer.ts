@@ -1,0 +1,92 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import type { Counter } from 'prom-client';
+import { isLoopback, splitAuthority } from '../addresses.ts';
+import { matchesToken } from '../http/access.ts';
+import type { Permission } from './protocol.ts';
+import { type Grant, JoinTokens } from './tokens.ts';
+
+const DENIALS = {
+  'missing-token': [401, 'This server needs a join token.'],
+  'wrong-token': [401, 'The join token is not valid.'],
+  'expired-token': [401, 'The join token has expired.'],
+  'wrong-room': [403, 'The join token is for another room.'],
+  'cannot-publish': [403, 'The join token does not allow publishing.'],
+  'cannot-watch': [403, 'The join token does not allow watching.'],
+  'not-webrtc': [403, 'Only WebRTC offers, with ICE and DTLS on every m-line, are accepted here.'],
+  'foreign-origin': [403, 'A page from another site needs a join token.'],
+} as const;
+
+type DenialReason = keyof typeof DENIALS;
+
+/** A caller who is not let in. */
+export class Denial extends Error {
+  override readonly name = 'Denial';
+
+  constructor(
+    readonly statusCode: 401 | 403,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export interface Caller {
+  room: string;
+  token: string | undefined;
+  headers: IncomingHttpHeaders;
+}
+
+/** Decides who may join a room, and counts those who may not. */
+export class JoinAuthorizer {
+  readonly tokens: JoinTokens;
+
+  constructor(
+    private readonly controlToken: string | undefined,
+    secret: Buffer,
+    private readonly denials: Counter<'reason'>,
+  ) {
+    this.tokens = new JoinTokens(controlToken, secret);
+    for (const reason of Object.keys(DENIALS)) denials.inc({ reason }, 0);
+  }
+
+  /** Whether programs on this machine need no token. */
+  get open(): boolean {
+    return this.controlToken === undefined;
+  }
+
+  /** For a new leg. */
+  admit(caller: Caller): Grant {
+    const grant = this.recognise(caller);
+    if (grant.expires <= Date.now()) throw this.deny('expired-token');
+    return grant;
+  }
+
+  /** For a leg that is already in, which outlives its token. */
+  recognise({ room, token, headers }: Caller): Grant {
+    const everything: Grant = { room, allow: ['publish', 'watch'], expires: Number.POSITIVE_INFINITY };
+    if (token === undefined) {
+      if (!this.open) throw this.deny('missing-token');
+      if (!isLocalPage(headers.origin)) throw this.deny('foreign-origin');
+      return everything;
+    }
+    if (this.controlToken !== undefined && matchesToken(token, this.controlToken)) return everything;
+    const grant = this.tokens.read(token);
+    if (!grant) throw this.deny('wrong-token');
+    if (grant.room !== room) throw this.deny('wrong-room');
+    return grant;
+  }
+
+  require({ allow }: Grant, permission: Permission): void {
+    if (!allow.includes(permission)) throw this.deny(`cannot-${permission}`);
+  }
+
+  deny(reason: DenialReason): Denial {
+    this.denials.inc({ reason });
+    const [status, message] = DENIALS[reason];
+    return new Denial(status, message);
+  }
+}
+
+function isLocalPage(origin: string | undefined): boolean {
+  return origin === undefined || isLoopback(splitAuthority(origin.replace(/^https?:\/\//, ''))?.host ?? '');
+}

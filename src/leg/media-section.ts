@@ -1,0 +1,111 @@
+import { Memory } from '../wire/datagram.ts';
+import { EXTENSION_URI } from '../wire/extensions.ts';
+import { type PerPacketFeedback, perPacketFeedback, stampFor } from './congestion/terms.ts';
+import type { Format, MediaKind, SectionDescription } from './description.ts';
+import { equivalentFormat } from './formats.ts';
+import { Traffic } from './metrics.ts';
+import type { RtpSession } from './rtp-session.ts';
+import type { Stamp } from './send/exit.ts';
+
+export type ExtensionName = keyof typeof EXTENSION_URI;
+
+/** Extensions that describe one hop, or that Weir writes itself, and so are never copied. */
+const NOT_COPIED = new Set<string>(
+  (['mid', 'rid', 'repairedRid', 'transportSequence', 'ntp64', 'ntp56'] as const).map(
+    (name) => EXTENSION_URI[name],
+  ),
+);
+
+/** These time a packet's sending, which is Weir's own where RTCP ends at Weir. */
+const SENDING_TIMES = new Set<string>([EXTENSION_URI.absSendTime, EXTENSION_URI.transmissionOffset]);
+
+/** How one section's numbers translate to another's. */
+export interface Mapping {
+  /** By the source's payload type. */
+  readonly formats: readonly (Format | undefined)[];
+  /** By the source's extension id; 0 where the extension is not carried. */
+  readonly extensionIds: Uint8Array;
+}
+
+/** An m-line in use. It stays the same object across renegotiation. */
+export class MediaSection {
+  /** By payload type. */
+  formats: (Format | undefined)[] = [];
+  /** 0 where it was not negotiated. */
+  extensionIds = {} as Record<ExtensionName, number>;
+  /** Whether an id is too high for the one-byte form (RFC 8285 §4.2). */
+  twoByteExtensions = false;
+  feedback: PerPacketFeedback | undefined;
+  stamp: Stamp | undefined;
+  /** The id under which outgoing packets carry the MID; 0 for none. */
+  outgoingMidId = 0;
+  readonly midMemory: Memory;
+  /** The DSCP, in its place in the IP header's byte. */
+  trafficClass = 0;
+  readonly inbound: Traffic;
+  readonly outbound: Traffic;
+  /** Equal for sections that number their formats and extensions alike. */
+  private numbering = '';
+  private readonly mappings = new Map<string, Mapping>();
+
+  constructor(
+    readonly session: RtpSession,
+    public description: SectionDescription,
+  ) {
+    this.inbound = Traffic.of(session.meter, 'in', description.kind);
+    this.outbound = Traffic.of(session.meter, 'out', description.kind);
+    this.midMemory = new Memory(Buffer.from(description.mid));
+    this.update(description);
+  }
+
+  get kind(): MediaKind {
+    return this.description.kind;
+  }
+
+  get mid(): string {
+    return this.description.mid;
+  }
+
+  update(description: SectionDescription): void {
+    const { formats, extensions } = description;
+    this.description = description;
+    this.formats = Array.from({ length: 128 }, (_, type) => formats.find((f) => f.payloadType === type));
+    this.extensionIds = Object.fromEntries(
+      Object.entries(EXTENSION_URI).map(([name, uri]) => [name, this.idOf(uri)]),
+    ) as Record<ExtensionName, number>;
+    this.twoByteExtensions = extensions.some(({ id }) => id > 14);
+    // An SSRC that was not announced in SDP finds its m-line by MID (RFC 9143 §9.2).
+    this.outgoingMidId = description.localSource ? 0 : this.extensionIds.mid;
+    this.feedback = perPacketFeedback(this);
+    this.stamp = stampFor(this);
+    this.trafficClass = this.session.leg.context.settings.dscp[description.kind] << 2;
+    this.numbering = JSON.stringify([formats, extensions]);
+    this.mappings.clear();
+  }
+
+  /** Maps by meaning. Sources that number alike share one mapping, so a large room keeps few. */
+  mappingFrom(source: MediaSection): Mapping {
+    let mapping = this.mappings.get(source.numbering);
+    if (!mapping) {
+      const { formats, extensions } = source.description;
+      const extensionIds = new Uint8Array(256);
+      for (const { id, uri } of extensions) extensionIds[id] = this.copies(uri) ? this.idOf(uri) : 0;
+      mapping = {
+        formats: source.formats.map((f) => f && equivalentFormat(f, formats, this.description.formats)),
+        extensionIds,
+      };
+      // Sources come and go for as long as the leg lives.
+      if (this.mappings.size >= 32) this.mappings.clear();
+      this.mappings.set(source.numbering, mapping);
+    }
+    return mapping;
+  }
+
+  private copies(uri: string): boolean {
+    return !NOT_COPIED.has(uri) && (this.session.listener.forwardsRtcp || !SENDING_TIMES.has(uri));
+  }
+
+  private idOf(uri: string): number {
+    return this.description.extensions.find((extension) => extension.uri === uri)?.id ?? 0;
+  }
+}

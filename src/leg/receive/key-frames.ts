@@ -1,0 +1,69 @@
+import { counter } from '../../base/meter.ts';
+import type { Timer } from '../../base/timeline.ts';
+import type { Feedback } from '../../wire/rtcp/packets.ts';
+import type { ReceiveStream } from './receive-stream.ts';
+
+const REQUESTS = counter('weir_key_frame_requests_total', 'PLIs and FIRs that Weir itself sent.');
+
+const MIN_INTERVAL_MS = 500;
+const MAX_INTERVAL_MS = 4000;
+/** Repetitions at the quickest pace, which outlast ordinary loss; a sender that is still deaf is asked ever less often. */
+const PROMPT_REPEATS = 3;
+
+/** Weir's own requests for a key frame of one stream. Those made close together become one. */
+export class KeyFrameRequests {
+  sent = 0;
+  private readonly timer: Timer;
+  private sentAt = Number.NEGATIVE_INFINITY;
+  private serial = 0;
+  private insisting = false;
+  private repeats = 0;
+
+  constructor(private readonly stream: ReceiveStream) {
+    this.timer = stream.session.timeline.timer(() => this.send());
+  }
+
+  /** Asks once. */
+  request(): void {
+    if (this.stream.kind === 'video' && !this.timer.armed) this.timer.at(this.sentAt + MIN_INTERVAL_MS);
+  }
+
+  /** Asks until `settle` is called, if the sender has agreed to answer. */
+  insist(): void {
+    const { feedback } = this.stream.format;
+    this.insisting = feedback.includes('nack pli') || feedback.includes('ccm fir');
+    // A newcomer does not wait out the slow pace that others have left behind.
+    if (this.repeats > PROMPT_REPEATS) this.startOver();
+    this.request();
+  }
+
+  /** A key frame has come, or none is needed any more. */
+  settle(): void {
+    this.insisting = false;
+    this.startOver();
+  }
+
+  private startOver(): void {
+    this.repeats = 0;
+    this.timer.cancel();
+  }
+
+  private send(): void {
+    const { session, format, ssrc: media } = this.stream;
+    const { ssrc } = session;
+    this.sentAt = session.timeline.now;
+    // A repetition keeps its number (RFC 5104 §4.3.1.1).
+    if (this.repeats === 0) this.serial = (this.serial + 1) & 0xff;
+    // A sender that negotiated neither may still know PLI, and otherwise skips it (RFC 3550 §6.1).
+    const request: Feedback =
+      format.feedback.includes('ccm fir') && !format.feedback.includes('nack pli')
+        ? { type: 'fir', ssrc, entries: [{ media, serial: this.serial }] }
+        : { type: 'pli', ssrc, media };
+    this.sent++;
+    session.meter.count(REQUESTS);
+    session.sendFeedback([request]);
+    if (!this.insisting) return;
+    const pace = Math.max(MIN_INTERVAL_MS, 2 * (session.roundTrip ?? 0));
+    this.timer.after(Math.min(pace * 2 ** Math.max(0, ++this.repeats - PROMPT_REPEATS), MAX_INTERVAL_MS));
+  }
+}

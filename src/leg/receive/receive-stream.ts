@@ -1,0 +1,235 @@
+import { CE, NOT_ECT } from '../../wire/datagram.ts';
+import { ExtensionReader } from '../../wire/extensions.ts';
+import { extendSequence, type Ssrc } from '../../wire/numbers.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { Arrivals } from '../congestion/arrivals.ts';
+import type { LeaveReason } from '../context.ts';
+import type { Format, MediaKind } from '../description.ts';
+import { isAuxiliary, repairedFormat } from '../formats.ts';
+import type { MediaSection } from '../media-section.ts';
+import type { Member } from '../members.ts';
+import { JITTER, LOST, STREAMS } from '../metrics.ts';
+import type { Recovery } from '../repair/recovery.ts';
+import type { RtpSession } from '../rtp-session.ts';
+import type { Bypass } from '../shortcut.ts';
+import { KeyFrameRequests } from './key-frames.ts';
+import { type Arrival, Reception } from './reception.ts';
+
+export interface StreamSink {
+  /** Whether Weir is the last to see some of its ECN marks, and so owes the sender prompt feedback. */
+  readonly endsEcn: boolean;
+  /** Present if it passes packets on as they come, and so can be bypassed by a shortcut. */
+  readonly bypass?: Bypass;
+  /** The packet's extended sequence number is `stream.reception.sequence`. */
+  onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
+  /** The stream has changed codec, just before the first packet in it. */
+  onFormat(previous: Format): void;
+}
+
+/** Sees a stream as it arrives, ahead of its sink. */
+export interface StreamTap {
+  /** How many others want the stream through it. */
+  readonly receivers: number;
+  /** The stream's own packets, with `stream.reception.sequence` set, and RTX that is passed on whole. */
+  onRtp(packet: RtpPacket): void;
+  /** One datagram of the stream's session. */
+  onRtcp(packets: readonly RtcpPacket[]): void;
+  onEnd(reason: LeaveReason): void;
+}
+
+/** A stream is steady after so many packets in a row that a shortcut would have taken. */
+const STEADY_PACKETS = 4;
+
+const extensions = new ExtensionReader();
+
+/** One SSRC's RTP arriving on a leg. */
+export class ReceiveStream {
+  readonly session: RtpSession;
+  readonly ssrc: Ssrc;
+  readonly isAudio: boolean;
+  readonly reception: Reception;
+  readonly keyFrames: KeyFrameRequests;
+  sink: StreamSink | undefined;
+  tap: StreamTap | undefined;
+  /** Set where Weir itself asks for what is lost. */
+  recovery: Recovery | undefined;
+  /** Set where Weir has a jitter buffer for it: the packets that were not played (RFC 7002). */
+  discards: Record<'early' | 'late' | 'duplicate', number> | undefined;
+  /** Kept where its sender takes RFC 8888 feedback. */
+  arrivals: Arrivals | undefined;
+  packets = 0;
+  bytes = 0;
+  octets = 0;
+  shortcutPackets = 0;
+  readonly startedAt: number;
+  /** Initialised here, as V8 would box each value of a field that began as undefined. */
+  lastRtpAt = 0;
+  /** Signed, which keeps it a small integer. */
+  lastTimestamp = 0;
+  /** Whether it is paused, so that its silence does not time it out. */
+  held = false;
+  /** The same, when its sender was told to stop outside RTCP. */
+  dormant = false;
+  readonly signedSsrc: number;
+  private plainInARow = 0;
+  private lostWhenSampled = 0;
+  private sawEct = false;
+  private ended = false;
+
+  constructor(
+    readonly member: Member,
+    readonly section: MediaSection,
+    /** The codec in use. DTMF and comfort noise in between do not change it. */
+    public format: Format,
+    /** The simulcast RID that it sends or repairs. */
+    readonly rid: string | undefined,
+    first: RtpPacket,
+  ) {
+    this.session = member.session;
+    this.ssrc = member.ssrc;
+    this.signedSsrc = member.ssrc | 0;
+    this.isAudio = section.kind === 'audio';
+    this.reception = new Reception(first);
+    this.keyFrames = new KeyFrameRequests(this);
+    this.startedAt = this.lastRtpAt = first.arrival;
+    member.hasSent = true;
+    this.session.meter.series(STREAMS, this.kind).value++;
+  }
+
+  get kind(): MediaKind {
+    return this.section.kind;
+  }
+
+  /** Whether its silence is Weir's own doing. */
+  get silenced(): boolean {
+    return this.held || this.dormant;
+  }
+
+  get isRepair(): boolean {
+    return this.format.codec === 'rtx';
+  }
+
+  get isSteady(): boolean {
+    return this.plainInARow >= STEADY_PACKETS && !this.ended;
+  }
+
+  /** The packet being received is one that no shortcut would take. */
+  unsettle(): void {
+    this.plainInARow = 0;
+  }
+
+  /** Whether it is still running, and `packet` is one of its own in the same codec. */
+  continuesWith(packet: RtpPacket): boolean {
+    const same = (packet.ssrc | 0) === this.signedSsrc && packet.payloadType === this.format.payloadType;
+    return same && !this.ended;
+  }
+
+  receive(packet: RtpPacket, format: Format): void {
+    if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
+    const arrival = this.count(packet, format);
+    const inOrder = arrival === 'fresh' && this.reception.gap === 0;
+    if (inOrder && format === this.format && isPlain(packet)) this.plainInARow++;
+    else this.unsettle();
+
+    if (arrival === 'restart') this.member.clock.known = false;
+    if (packet.extensionProfile !== 0) this.readClock(packet);
+    if (this.session.description.ecn?.receive) this.noteEcn(packet);
+    else packet.ecn = NOT_ECT;
+    this.tap?.onRtp(packet);
+    this.sink?.onRtp(packet, format, this.recovery ? this.recovery.note(arrival) : arrival);
+    if (this.isSteady) this.session.leg.context.shortcuts.consider(this);
+  }
+
+  /** Adds a packet to the statistics. */
+  count(packet: RtpPacket, format: Format): Arrival {
+    const bytes = packet.end - packet.start;
+    this.packets++;
+    this.bytes += bytes;
+    this.octets += packet.payloadLength;
+    this.lastRtpAt = packet.arrival;
+    this.lastTimestamp = packet.timestamp | 0;
+    this.section.inbound.addRtp(bytes, packet.ecn);
+    return this.reception.accept(packet, format.clockRate, format.codec !== 'telephone-event');
+  }
+
+  /** Takes a packet that was unwrapped from RTX. Reception statistics describe the path, and so leave it out. */
+  receiveRetransmission(packet: RtpPacket, format: Format): void {
+    const sequence = extendSequence(packet.sequence, this.reception.highest);
+    if (!this.recovery?.noteRetransmission(sequence)) return;
+    this.reception.sequence = sequence;
+    this.tap?.onRtp(packet);
+    this.sink?.onRtp(packet, format, 'late');
+  }
+
+  /** For a retransmission stream, the stream that it repairs: by FID group, by RID, or by payload type (RFC 4588 §5.3). */
+  findOriginal(): ReceiveStream | undefined {
+    const { formats, remoteSources } = this.section.description;
+    const signalled = remoteSources.find(({ ssrc }) => ssrc === this.ssrc)?.repairs;
+    if (signalled !== undefined) return this.session.members.get(signalled)?.stream;
+    const payloadType = repairedFormat(this.format, formats)?.payloadType;
+    let latest: ReceiveStream | undefined;
+    for (const stream of this.session.streams()) {
+      if (stream.section !== this.section || stream.rid !== this.rid) continue;
+      if (stream.format.payloadType === payloadType && stream.lastRtpAt >= (latest?.lastRtpAt ?? 0))
+        latest = stream;
+    }
+    return latest;
+  }
+
+  /** Adds the loss and jitter since the last call to the metrics. */
+  sample(): void {
+    const { meter } = this.session;
+    const lost = Math.max(this.lostWhenSampled, this.reception.lost + this.reception.duplicates);
+    meter.series(LOST, 'in', this.kind).value += lost - this.lostWhenSampled;
+    meter.series(JITTER, 'in', this.kind).observe(this.reception.jitter / 1000);
+    this.lostWhenSampled = lost;
+  }
+
+  end(reason: LeaveReason): void {
+    this.sample();
+    this.session.meter.series(STREAMS, this.kind).value--;
+    this.session.listener.streamEnded(this, reason);
+    this.tap?.onEnd(reason);
+    this.keyFrames.settle();
+    this.recovery?.close();
+    this.ended = true;
+    this.member.see(this.lastRtpAt);
+    this.session.leg.hear(this.lastRtpAt);
+    this.member.stream = undefined;
+  }
+
+  private changeFormat(format: Format): void {
+    const previous = this.format;
+    this.format = format;
+    if (format.clockRate !== previous.clockRate) this.member.clock.known = false;
+    this.sink?.onFormat(previous);
+  }
+
+  /** RFC 6051 §3.3. */
+  private readClock(packet: RtpPacket): void {
+    const { ntp64, ntp56 } = this.section.extensionIds;
+    const { view } = packet.memory;
+    const { clock } = this.member;
+    if (ntp64 !== 0 && extensions.find(packet, ntp64) && extensions.length === 8) {
+      const at = extensions.start;
+      clock.learn(view.getUint32(at), view.getUint32(at + 4), packet.timestamp, packet.arrival);
+    } else if (ntp56 !== 0 && extensions.find(packet, ntp56) && extensions.length === 7) {
+      const at = extensions.start;
+      clock.learnShort(view.getUint32(at) >>> 8, view.getUint32(at + 3), packet.timestamp, packet.arrival);
+    }
+  }
+
+  /** The first ECT mark, a CE mark and a loss each call for early feedback (RFC 6679 §7.2.1, §7.3.2). */
+  private noteEcn(packet: RtpPacket): void {
+    const firstEct = packet.ecn !== NOT_ECT && !this.sawEct;
+    this.sawEct ||= firstEct;
+    const urgent = firstEct || packet.ecn === CE || (this.reception.gap > 0 && this.sawEct);
+    if (urgent && this.sink?.endsEcn) this.session.reporter.reportEcnSoon(this);
+  }
+}
+
+/** Whether it has a payload, and no mark, header extension or padding. */
+function isPlain({ ecn, extensionProfile, payloadLength, payloadEnd, end }: RtpPacket): boolean {
+  return ecn === NOT_ECT && extensionProfile === 0 && payloadLength > 0 && payloadEnd === end;
+}

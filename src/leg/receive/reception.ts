@@ -1,0 +1,193 @@
+import { CE, ECT0, ECT1, NOT_ECT } from '../../wire/datagram.ts';
+import {
+  type ExtendedSequence,
+  firstExtended,
+  type Sequence,
+  sequenceDistance,
+  timestampDistance,
+} from '../../wire/numbers.ts';
+import type { EcnCounters, ReportBlock } from '../../wire/rtcp/packets.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+
+/** RFC 3550 §A.1. */
+const MAX_DROPOUT = 3000;
+const MAX_MISORDER = 100;
+/** Packets whose fate is remembered, for telling duplicates and for loss reports. A power of two. */
+export const HISTORY = 1024;
+/** How old, by its timestamp, a packet may be and still pass for a late one. */
+const MAX_LATENESS_MS = 10_000;
+/** A run of seemingly late packets this long, with nothing newer, is a sender that started over. */
+const RESTART_RUN = { packets: 8, ms: 200 };
+
+const RECEIVED = 4;
+const COUNTER_OF = { [NOT_ECT]: 'notEct', [ECT1]: 'ect1', [ECT0]: 'ect0', [CE]: 'ce' } as const;
+
+/**
+ * `stray`: far from the sequence, and so not counted. `restart`: the packet that confirms
+ * a new sequence; the numbers that it jumped over are not losses.
+ */
+export type Arrival = 'fresh' | 'late' | 'duplicate' | 'stray' | 'restart';
+
+/** Reception statistics for one SSRC (RFC 3550 §6.4.1, RFC 6679 §5.1). */
+export class Reception {
+  /** The last packet's place. It only ever grows across a restart. */
+  sequence: ExtendedSequence;
+  highest: ExtendedSequence;
+  /** The lowest number that has been expected since the last restart. */
+  first: ExtendedSequence;
+  /** How many packets the last one left missing behind it. */
+  gap = 0;
+  expected = 0;
+  /** Duplicates included, as RFC 3550 counts. */
+  received = 0;
+  duplicates = 0;
+  /** Packets by ECN codepoint. Those without a mark are the rest, and so cost nothing to count. */
+  private readonly marks = [0, 0, 0, 0];
+  /** In ms, so that it carries across a change of clock rate. */
+  jitter = 0;
+  /** Per packet: 0, or RECEIVED and its mark. */
+  private readonly history = new Uint8Array(HISTORY);
+  private highestTimestamp = 0;
+  /** Of the packet that jitter was last measured by. */
+  private timedArrival = 0;
+  private timedTimestamp = 0;
+  private timedClockRate = 0;
+  /** The consecutive packets, all out of place, that arrived last. */
+  private run: { next: Sequence; packets: number; since: number } | undefined;
+
+  constructor(first: RtpPacket) {
+    this.sequence = this.first = firstExtended(first.sequence);
+    this.highest = first.sequence - 1;
+    this.highestTimestamp = first.timestamp | 0;
+  }
+
+  /** Negative when duplicates outnumber losses. */
+  get lost(): number {
+    return this.expected - this.received;
+  }
+
+  /** `timed` is false for packets whose timestamp is not their sending time, such as DTMF. */
+  accept(packet: RtpPacket, clockRate: number, timed: boolean): Arrival {
+    const distance = sequenceDistance(packet.sequence, this.highest);
+    this.sequence = this.highest + distance;
+    this.gap = 0;
+    let arrival: Arrival = distance > 0 ? 'fresh' : 'late';
+    if (distance >= MAX_DROPOUT || distance < -MAX_MISORDER) {
+      arrival = this.judgeJump(packet, distance, clockRate);
+      if (arrival === 'stray') return arrival;
+    }
+    if (arrival === 'restart') {
+      this.sequence = this.first = this.highest + (distance & 0xffff);
+      this.highest = this.sequence - 1;
+      this.history.fill(0);
+      this.timedClockRate = 0;
+    }
+    if (arrival !== 'late') {
+      this.advance(packet);
+    } else if (this.has(this.sequence)) {
+      arrival = 'duplicate';
+      this.duplicates++;
+    } else if (this.sequence < this.first) {
+      this.expected += this.first - this.sequence;
+      this.first = this.sequence;
+    }
+    this.received++;
+    if (packet.ecn !== NOT_ECT) (this.marks[packet.ecn] as number)++;
+    if (arrival === 'duplicate') return arrival;
+    this.history[this.sequence & (HISTORY - 1)] = RECEIVED | packet.ecn;
+    if (timed) this.measureJitter(packet, clockRate);
+    return arrival;
+  }
+
+  /** The packets before `sequence` were withheld on purpose, and are not losses. */
+  skipTo(sequence: Sequence): void {
+    this.highest += (sequence - this.highest - 1) & 0xffff;
+    this.first = this.highest + 1;
+    this.history.fill(0);
+  }
+
+  /** Whether a packet within the last `HISTORY` arrived. */
+  has(sequence: ExtendedSequence): boolean {
+    const age = this.highest - sequence;
+    return age >= 0 && age < HISTORY && this.history[sequence & (HISTORY - 1)] !== 0;
+  }
+
+  /** A report block's figures (RFC 3550 §A.3). `before` is how things stood at the previous one. */
+  report(
+    clockRate: number,
+    before = { expected: 0, received: 0 },
+  ): Pick<ReportBlock, 'fractionLost' | 'lost' | 'highestSequence' | 'jitter'> {
+    const expected = this.expected - before.expected;
+    const lostNow = expected - (this.received - before.received);
+    return {
+      fractionLost: lostNow > 0 ? Math.floor((256 * lostNow) / expected) : 0,
+      lost: this.lost,
+      highestSequence: this.highest >>> 0,
+      jitter: Math.round((this.jitter * clockRate) / 1000),
+    };
+  }
+
+  /** The ECN counters as they stood, as nearly as history tells, up to and including `sequence`. */
+  ecnCounters(sequence: ExtendedSequence = this.highest): EcnCounters {
+    const [, ect1 = 0, ect0 = 0, ce = 0] = this.marks;
+    const notEct = this.received - ect1 - ect0 - ce;
+    const counters = {
+      ect0,
+      ect1,
+      ce,
+      notEct,
+      lost: this.lost + this.duplicates,
+      duplicates: this.duplicates,
+    };
+    for (let at = Math.max(sequence + 1, this.first, this.highest - HISTORY + 1); at <= this.highest; at++) {
+      const fate = this.history[at & (HISTORY - 1)] as number;
+      counters[fate === 0 ? 'lost' : COUNTER_OF[(fate & 3) as keyof typeof COUNTER_OF]]--;
+    }
+    return counters;
+  }
+
+  private advance(packet: RtpPacket): void {
+    const from = Math.max(this.highest + 1, this.sequence - HISTORY);
+    for (let missing = from; missing < this.sequence; missing++) this.history[missing & (HISTORY - 1)] = 0;
+    this.gap = this.sequence - this.highest - 1;
+    this.expected += this.gap + 1;
+    this.highest = this.sequence;
+    this.highestTimestamp = packet.timestamp | 0;
+    this.run = undefined;
+  }
+
+  /**
+   * RFC 3550 §A.1 takes any two consecutive packets after a jump for a restart. So would a burst
+   * of retransmissions look, which is why packets that could be merely late must keep it up longer.
+   */
+  private judgeJump(packet: RtpPacket, distance: number, clockRate: number): Arrival {
+    this.run ??= { next: -1, packets: 0, since: 0 };
+    const { run } = this;
+    if (packet.sequence !== run.next) {
+      run.packets = 0;
+      run.since = packet.arrival;
+    }
+    run.packets++;
+    run.next = (packet.sequence + 1) & 0xffff;
+    const age = (timestampDistance(this.highestTimestamp, packet.timestamp) * 1000) / clockRate;
+    if (distance > 0 || distance <= -HISTORY || age < 0 || age > MAX_LATENESS_MS) {
+      return run.packets > 1 ? 'restart' : 'stray';
+    }
+    return run.packets >= RESTART_RUN.packets && packet.arrival - run.since >= RESTART_RUN.ms
+      ? 'restart'
+      : 'late';
+  }
+
+  /** The timestamp difference counts in the earlier packet's clock (RFC 7160 §4.3). */
+  private measureJitter(packet: RtpPacket, clockRate: number): void {
+    if (this.timedClockRate > 0) {
+      const sent = (timestampDistance(packet.timestamp, this.timedTimestamp) * 1000) / this.timedClockRate;
+      const deviation = Math.abs(packet.arrival - this.timedArrival - sent);
+      // Anything larger is a break in the sender's clock, not the network.
+      if (deviation < MAX_LATENESS_MS) this.jitter += (deviation - this.jitter) / 16;
+    }
+    this.timedArrival = packet.arrival;
+    this.timedTimestamp = packet.timestamp | 0;
+    this.timedClockRate = clockRate;
+  }
+}

@@ -1,0 +1,142 @@
+import type { RtpTransportListener } from '../../transport/transport.ts';
+import type { Datagram } from '../../wire/datagram.ts';
+import { ExtensionReader } from '../../wire/extensions.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import { parseRtcp } from '../../wire/rtcp/compound.ts';
+import { RtpPacket } from '../../wire/rtp.ts';
+import type { Leg } from '../leg.ts';
+import type { LegLimits } from '../limits.ts';
+import type { MediaSection } from '../media-section.ts';
+import { DROP } from '../metrics.ts';
+import { receiveRtcp } from '../rtcp/receive.ts';
+import type { RtpSession } from '../rtp-session.ts';
+import { ReceiveStream } from './receive-stream.ts';
+
+const packet = new RtpPacket();
+const extensions = new ExtensionReader();
+
+/** Takes what arrives on one channel to its session and stream. Only subsessions share a channel. */
+export class RtpDemuxer implements RtpTransportListener {
+  private readonly limits: LegLimits;
+  private latest: ReceiveStream | undefined;
+
+  constructor(
+    private readonly leg: Leg,
+    private readonly sessions: readonly RtpSession[],
+  ) {
+    this.limits = leg.limits;
+  }
+
+  onRtp(datagram: Datagram): boolean {
+    if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
+    // Most packets are like the one before, and are spared the look-ups.
+    const latest = this.latest?.continuesWith(packet) ? this.latest : undefined;
+    const session = latest?.session ?? this.sessionOf(packet.ssrc | 0);
+    if (!session) return this.leg.drop(DROP['outside-prefix']);
+    // Before anything can refuse it: a probe that is not acknowledged counts as lost.
+    session.transportFeedback?.note(packet);
+    const stream = latest ?? knownStream(session) ?? startStream(session);
+    this.latest = stream;
+    if (!stream || !this.limits.admitRtp(stream.isAudio)) return false;
+    const { section } = stream;
+    if (section.feedback === 'ccfb') session.congestionFeedback.note(stream, packet);
+    // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
+    const format =
+      packet.payloadType === stream.format.payloadType ? stream.format : section.formats[packet.payloadType];
+    if (!format) return this.leg.drop(DROP['unknown-payload-type']);
+    stream.receive(packet, format);
+    return true;
+  }
+
+  onRtcp({ memory, start, end, arrival }: Datagram): boolean {
+    if (!this.limits.admitRtcp(end - start)) return false;
+    const parsed = parseRtcp(memory.bytes.subarray(start, end));
+    if (!parsed) return this.leg.drop(DROP['malformed-rtcp']);
+    if (parsed.malformed > 0) this.leg.drops.count(DROP['malformed-rtcp'], parsed.malformed);
+    if (parsed.packets.length === 0) return false;
+    const session = this.sessionOf(end - start >= 8 ? memory.view.getInt32(start + 4) : 0);
+    if (!session) return this.leg.drop(DROP['outside-prefix']);
+    return receiveRtcp(session, parsed.packets, end - start, arrival);
+  }
+
+  onReady(): void {
+    for (const session of this.sessions) session.listener.sessionReady(session);
+  }
+
+  private sessionOf(ssrc: Ssrc): RtpSession | undefined {
+    for (let index = 0; index < this.sessions.length; index++) {
+      const session = this.sessions[index] as RtpSession;
+      if (session.admits(ssrc)) return session;
+    }
+    return undefined;
+  }
+}
+
+/** An SSRC that turns from RTX to media, or back, is another stream. */
+function knownStream(session: RtpSession): ReceiveStream | undefined {
+  const stream = session.members.get(packet.ssrc | 0)?.stream;
+  const format = stream?.section.formats[packet.payloadType];
+  if (!stream || !format || format === stream.format || (format.codec === 'rtx') === stream.isRepair)
+    return stream;
+  stream.end('replaced');
+  return undefined;
+}
+
+/** There is no probation (RFC 3550 §A.1): the source address was vetted, and the first packet often starts a key frame. */
+function startStream(session: RtpSession): ReceiveStream | undefined {
+  const section = sectionOf(session);
+  const format = section?.formats[packet.payloadType];
+  if (!section || !format) session.drops.count(DROP['unknown-payload-type']);
+  else if (!section.description.receive) session.drops.count(DROP['not-receiving']);
+  else if (session.listener.isLoopedRtp(session, packet)) session.drops.count(DROP.loop);
+  else {
+    const member = session.members.hear(packet.ssrc);
+    if (!member || !session.leg.limits.admitStream()) return undefined;
+    member.stream = new ReceiveStream(member, section, format, place(section), packet);
+    session.listener.streamStarted(member.stream);
+    return member.stream;
+  }
+  return undefined;
+}
+
+/** Remembers the packet's SSRC as one of `section`'s, and returns its RID. */
+function place(section: MediaSection): string | undefined {
+  const { placements, continuity, leg } = section.session;
+  const before = placementOf(section.session);
+  const { rid: id, repairedRid } = section.extensionIds;
+  const rid = text(id) ?? text(repairedRid) ?? (before?.section === section ? before.rid : undefined);
+  placements.delete(packet.ssrc);
+  placements.set(packet.ssrc, { section, rid });
+  if (placements.size > leg.maxMembers) placements.delete(placements.keys().next().value as Ssrc);
+  continuity.placements.delete(packet.ssrc);
+  if (!before && (rid !== undefined || section.session.sections.length > 1)) leg.checkpoint.touch();
+  return rid;
+}
+
+function placementOf({
+  placements,
+  continuity,
+  sections,
+}: RtpSession): { section?: MediaSection; rid?: string } | undefined {
+  const stored = continuity.placements.get(packet.ssrc);
+  if (!stored) return placements.get(packet.ssrc);
+  return { section: sections.find(({ mid }) => mid === stored.mid), rid: stored.rid };
+}
+
+/** By MID, then by signalled or remembered SSRC, then by payload type (RFC 9143 §9.2). */
+function sectionOf(session: RtpSession): MediaSection | undefined {
+  const { sections } = session;
+  const knowing = sections.filter((section) => section.formats[packet.payloadType]);
+  return (
+    sections.find((section) => text(section.extensionIds.mid) === section.mid) ??
+    sections.find((section) => section.description.remoteSources.some(({ ssrc }) => ssrc === packet.ssrc)) ??
+    knowing.find((section) => section === placementOf(session)?.section && section.description.receive) ??
+    knowing.find((section) => section.description.receive) ??
+    knowing[0]
+  );
+}
+
+function text(id: number): string | undefined {
+  if (id === 0 || !extensions.find(packet, id)) return undefined;
+  return packet.memory.bytes.toString('latin1', extensions.start, extensions.start + extensions.length);
+}

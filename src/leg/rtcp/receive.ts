@@ -1,0 +1,109 @@
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { ExtendedReport, RtcpPacket, SdesChunk } from '../../wire/rtcp/packets.ts';
+import { cnameOf } from '../../wire/rtcp/sdes.ts';
+import type { Member } from '../members.ts';
+import { DROP } from '../metrics.ts';
+import type { RtpSession } from '../rtp-session.ts';
+
+/** CNAME to PRIV (RFC 3550 §6.5), and RGRP (RFC 8861). Later items name an m-line of one hop. */
+const isEndToEnd = ({ id }: { id: number }): boolean => id <= 8 || id === 11;
+
+/**
+ * Takes note of one RTCP datagram, as any member of the session would, and hands the room what
+ * it says for known members. Returns whether the datagram was the endpoint's own.
+ */
+export function receiveRtcp(
+  session: RtpSession,
+  packets: RtcpPacket[],
+  bytes: number,
+  arrival: number,
+): boolean {
+  const chunks: SdesChunk[] = [];
+  const reporters = new Set<Ssrc>();
+  for (const packet of packets) {
+    if (packet.type === 'sdes') chunks.push(...packet.chunks);
+    else if (packet.type === 'sr' || packet.type === 'rr') reporters.add(packet.ssrc);
+  }
+  if (chunks.some((chunk) => reporters.has(chunk.ssrc) && isLooped(session, chunk))) {
+    return session.leg.drop(DROP.loop);
+  }
+  session.rtcpIn.add(bytes);
+  session.scheduler.observe(bytes, Math.max(1, reporters.size));
+  session.leg.hear(arrival);
+  session.leg.sendsRtcp = true;
+
+  const accepted = packets.filter((packet) => {
+    if (!('ssrc' in packet)) return true;
+    const member = hear(session, packet.ssrc);
+    if (member) note(member, packet, arrival);
+    return member !== undefined;
+  });
+  for (const chunk of chunks) {
+    // A mixer downstream describes its contributors, and those may be sources that Weir sent it.
+    const member =
+      session.members.get(chunk.ssrc) ?? (session.claims(chunk.ssrc) ? undefined : hear(session, chunk.ssrc));
+    if (member) describe(member, chunk);
+  }
+  session.ecn.receive(accepted);
+  if (!session.listener.forwardsRtcp) session.leg.congestion.receive(session, accepted);
+  session.listener.rtcpReceived(session, accepted, arrival);
+  for (const { stream } of session.members) stream?.tap?.onRtcp(accepted);
+
+  for (const packet of packets) {
+    if (packet.type !== 'bye') continue;
+    for (const ssrc of packet.ssrcs) {
+      const member = session.members.get(ssrc);
+      // Some browsers say BYE for an encoding that is only deactivated.
+      if (member?.stream?.dormant && session.leg.description.kind === 'webrtc') continue;
+      if (member) session.members.remove(member, 'bye', packet.reason);
+    }
+  }
+  session.countMembers();
+  return true;
+}
+
+function isLooped(session: RtpSession, chunk: SdesChunk): boolean {
+  const cname = session.members.get(chunk.ssrc) ? undefined : cnameOf(chunk);
+  return cname !== undefined && session.listener.isLoopedRtcp(session, chunk.ssrc, cname);
+}
+
+function hear(session: RtpSession, ssrc: Ssrc): Member | undefined {
+  if (session.admits(ssrc)) return session.members.hear(ssrc);
+  session.drops.count(DROP['outside-prefix']);
+  return undefined;
+}
+
+function describe(member: Member, chunk: SdesChunk): void {
+  member.see(member.session.timeline.now);
+  const news = chunk.items.filter(
+    (item) =>
+      isEndToEnd(item) && !member.items.some(({ id, value }) => id === item.id && value.equals(item.value)),
+  );
+  if (news.length === 0) return;
+  member.items = [...new Map([...member.items, ...news].map((item) => [item.id, item])).values()];
+  member.cname = cnameOf(chunk) ?? member.cname;
+}
+
+function note(member: Member, packet: RtcpPacket, arrival: number): void {
+  const { sendStreams } = member.session;
+  member.reports = true;
+  if (packet.type === 'sr') {
+    member.hasSent = true;
+    member.senderReport = { info: packet, arrival };
+    member.clock.learn(packet.ntp.seconds, packet.ntp.fraction, packet.timestamp, arrival);
+  }
+  if (packet.type === 'sr' || packet.type === 'rr') {
+    for (const block of packet.blocks) sendStreams.get(block.media)?.delivery.noteBlock(block, arrival);
+  } else if (packet.type === 'xr') {
+    noteExtended(member, packet, arrival);
+  }
+}
+
+function noteExtended(member: Member, report: ExtendedReport, arrival: number): void {
+  const { sendStreams, reporter } = member.session;
+  for (const block of report.blocks) {
+    if (block.type === 'rrtr') reporter.noteReferenceTime(member, block.ntp, arrival);
+    else if (block.type === 'dlrr') reporter.noteReferenceDelay(block, arrival);
+    else if ('media' in block) sendStreams.get(block.media)?.delivery.noteExtended(block);
+  }
+}

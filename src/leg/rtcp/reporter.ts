@@ -1,0 +1,221 @@
+import type { Timer } from '../../base/timeline.ts';
+import { compactNtp, fromCompactDelay, type NtpTime, toCompactDelay, toNtp } from '../../wire/ntp.ts';
+import type { ExtendedSequence, Ssrc } from '../../wire/numbers.ts';
+import type {
+  EcnFeedback,
+  ReferenceDelayBlock,
+  ReportBlock,
+  RtcpPacket,
+  RunLengthBlock,
+  XrBlock,
+} from '../../wire/rtcp/packets.ts';
+import type { XrToken } from '../description.ts';
+import { wrapCounts } from '../ecn/counters.ts';
+import type { Member } from '../members.ts';
+import type { ReceiveStream } from '../receive/receive-stream.ts';
+import type { RtpSession } from '../rtp-session.ts';
+import { DISCARD_REPORT_BYTES, discardBlocks } from './discard-report.ts';
+import type { LocalSource } from './scheduler.ts';
+
+/** A loss report covers at most this many packets, which bounds its size. */
+const MAX_RLE_PACKETS = 900;
+const MAX_RLE_BYTES = 12 + (2 * MAX_RLE_PACKETS) / 15 + 4;
+const MAX_REFERENCE_ECHOES = 8;
+/** The RR and XR headers, a reference time, and the headers of a summary and of the echoes. */
+const FIXED_BYTES = 8 + 8 + 12 + 4 + 4 + 12 * MAX_REFERENCE_ECHOES;
+/** Marks that arrive together are reported together. */
+const ECN_FEEDBACK_DELAY_MS = 5;
+
+/** RFC 6263 §7. Half as long again is still within a member's timeout. */
+const KEEP_ALIVE_MS = 15_000;
+
+/** How a stream stood when it was last reported on. */
+interface Reported {
+  expected: number;
+  received: number;
+  highest: ExtendedSequence;
+  turn: number;
+  at: number;
+}
+
+/** Weir as a receiver on one session: the reports that it sends under its own SSRC. */
+export class Reporter implements LocalSource {
+  readonly lastRtpAt = Number.NEGATIVE_INFINITY;
+  private readonly reported = new WeakMap<ReceiveStream, Reported>();
+  private readonly settled = new WeakMap<ReceiveStream, ExtendedSequence>();
+  private turn = 0;
+  private readonly referenceTimes = new Map<Ssrc, { lastRr: number; arrival: number }>();
+  private readonly owedEcn = new Set<ReceiveStream>();
+  private readonly ecnTimer: Timer;
+
+  constructor(
+    private readonly session: RtpSession,
+    readonly ssrc: Ssrc,
+  ) {
+    this.ecnTimer = session.timeline.timer(() => this.sendEcnFeedback());
+  }
+
+  /** To an endpoint that only watches, its reports are empty and serve only as a sign of life. */
+  get idleInterval(): number {
+    return this.session.onlyWatches && !this.reports('rcvr-rtt') ? KEEP_ALIVE_MS : 0;
+  }
+
+  reportSize(): number {
+    return this.session.description.rtcp.extendedReports.length > 0
+      ? 28 + this.due().length * (this.bytesPerStream - this.lossReports * (MAX_RLE_BYTES - 16))
+      : 8 + this.due().length * this.bytesPerStream;
+  }
+
+  report(budget: number): RtcpPacket[] {
+    const { ssrc } = this;
+    // Streams that do not fit go first next time (RFC 3550 §6.4).
+    const room = Math.max(1, Math.floor((budget - FIXED_BYTES) / this.bytesPerStream));
+    const streams = this.due().slice(0, Math.min(room, 31));
+    const extended = this.extendedBlocks(streams);
+    const report: RtcpPacket = { type: 'rr', ssrc, blocks: streams.map((stream) => this.block(stream)) };
+    return extended.length > 0 ? [report, { type: 'xr', ssrc, blocks: extended }] : [report];
+  }
+
+  /** Without `nack ecn` the marks wait for the summary in the next regular report (RFC 6679 §6.2). */
+  reportEcnSoon(stream: ReceiveStream): void {
+    if (!stream.format.feedback.includes('nack ecn')) return;
+    this.owedEcn.add(stream);
+    if (!this.ecnTimer.armed) this.ecnTimer.after(ECN_FEEDBACK_DELAY_MS);
+  }
+
+  noteReferenceTime(member: Member, ntp: NtpTime, arrival: number): void {
+    if (!this.reports('rcvr-rtt') || this.referenceTimes.size >= MAX_REFERENCE_ECHOES) return;
+    this.referenceTimes.set(member.ssrc, { lastRr: compactNtp(ntp), arrival });
+  }
+
+  /** RFC 3611 §4.5. */
+  noteReferenceDelay({ entries }: ReferenceDelayBlock, arrival: number): void {
+    for (const { receiver, lastRr, delaySinceLastRr } of entries) {
+      if (receiver !== this.ssrc || lastRr === 0) continue;
+      this.session.noteRoundTrip(
+        fromCompactDelay((compactNtp(toNtp(arrival)) - lastRr - delaySinceLastRr) | 0),
+      );
+    }
+  }
+
+  close(): void {
+    this.ecnTimer.cancel();
+  }
+
+  private reports(token: XrToken): boolean {
+    return this.session.description.rtcp.extendedReports.includes(token);
+  }
+
+  private get lossReports(): number {
+    return Number(this.reports('pkt-loss-rle')) + Number(this.reports('post-repair-loss-rle'));
+  }
+
+  private get bytesPerStream(): number {
+    const ecn = this.session.description.ecn?.receive ? 20 : 0;
+    const discards = this.reports('pkt-discard-count') ? DISCARD_REPORT_BYTES : 0;
+    return 24 + ecn + discards + this.lossReports * MAX_RLE_BYTES;
+  }
+
+  /** The streams heard since they were last reported on, longest waiting first. */
+  private due(): ReceiveStream[] {
+    const turnOf = (stream: ReceiveStream): number => this.reported.get(stream)?.turn ?? 0;
+    return [...this.session.streams()]
+      .filter((stream) => stream.reception.received > (this.reported.get(stream)?.received ?? 0))
+      .sort((a, b) => turnOf(a) - turnOf(b));
+  }
+
+  private block(stream: ReceiveStream): ReportBlock {
+    const { expected, received, highest } = stream.reception;
+    const before = this.reported.get(stream);
+    const { senderReport } = stream.member;
+    this.reported.set(stream, {
+      expected,
+      received,
+      highest,
+      turn: ++this.turn,
+      at: this.session.timeline.now,
+    });
+    return {
+      media: stream.ssrc,
+      ...stream.reception.report(stream.format.clockRate, before),
+      lastSr: senderReport ? compactNtp(senderReport.info.ntp) : 0,
+      delaySinceLastSr: senderReport ? toCompactDelay(this.session.timeline.now - senderReport.arrival) : 0,
+    };
+  }
+
+  private extendedBlocks(streams: ReceiveStream[]): XrBlock[] {
+    const { now } = this.session.timeline;
+    const blocks: XrBlock[] = [];
+    // First, because tshark misreads a datagram that ends with a run-length block.
+    if (this.reports('pkt-loss-rle')) blocks.push(...streams.map((stream) => this.lossBlock(stream)));
+    if (this.reports('post-repair-loss-rle'))
+      blocks.push(...streams.flatMap((stream) => this.postRepairBlock(stream)));
+    if (this.reports('pkt-discard-count'))
+      blocks.push(...streams.flatMap((stream) => discardBlocks(stream, this.reported.get(stream))));
+    if (this.reports('rcvr-rtt')) blocks.push({ type: 'rrtr', ntp: toNtp(now) });
+    if (this.referenceTimes.size > 0) {
+      const entries = [...this.referenceTimes].map(([receiver, { lastRr, arrival }]) => ({
+        receiver,
+        lastRr,
+        delaySinceLastRr: toCompactDelay(now - arrival),
+      }));
+      blocks.push({ type: 'dlrr', entries });
+      this.referenceTimes.clear();
+    }
+    if (this.session.description.ecn?.receive) {
+      const entries = streams.map(({ ssrc, reception }) => ({
+        media: ssrc,
+        counters: wrapCounts(reception.ecnCounters()),
+      }));
+      blocks.push({ type: 'ecn-summary', entries });
+    }
+    return blocks;
+  }
+
+  private lossBlock(stream: ReceiveStream): XrBlock {
+    const { reception, recovery } = stream;
+    const begin = (this.reported.get(stream)?.highest ?? Number.NEGATIVE_INFINITY) + 1;
+    const unaided = (sequence: number): boolean =>
+      reception.has(sequence) && !recovery?.wasRepaired(sequence);
+    return runLengths('loss-rle', stream, begin, reception.highest + 1, unaided);
+  }
+
+  /** Only for a stream that Weir repairs, and only for packets that it has stopped waiting for (RFC 5725 §3). */
+  private postRepairBlock(stream: ReceiveStream): XrBlock[] {
+    const { reception, recovery } = stream;
+    if (!recovery) return [];
+    const begin = this.settled.get(stream) ?? Number.NEGATIVE_INFINITY;
+    const end = recovery.settledUpTo;
+    const had = (sequence: number): boolean => reception.has(sequence) || recovery.wasRepaired(sequence);
+    const block = runLengths('post-repair-loss-rle', stream, begin, end, had);
+    this.settled.set(stream, end);
+    return block.bits.length > 0 ? [block] : [];
+  }
+
+  private sendEcnFeedback(): void {
+    const packets = [...this.owedEcn].map(
+      ({ ssrc: media, reception }): EcnFeedback => ({
+        type: 'ecn',
+        ssrc: this.ssrc,
+        media,
+        highestSequence: reception.highest >>> 0,
+        counters: wrapCounts(reception.ecnCounters()),
+      }),
+    );
+    this.owedEcn.clear();
+    this.session.scheduler.feedback(packets, this);
+  }
+}
+
+/** Covers as much of `from` to `end` as is remembered. */
+function runLengths(
+  type: RunLengthBlock['type'],
+  { ssrc: media, reception }: ReceiveStream,
+  from: ExtendedSequence,
+  end: ExtendedSequence,
+  received: (sequence: ExtendedSequence) => boolean,
+): RunLengthBlock {
+  const begin = Math.min(end, Math.max(from, reception.first, reception.highest + 1 - MAX_RLE_PACKETS));
+  const bits = Array.from({ length: end - begin }, (_, index) => received(begin + index));
+  return { type, media, thinning: 0, beginSequence: begin & 0xffff, endSequence: end & 0xffff, bits };
+}

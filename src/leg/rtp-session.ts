@@ -1,0 +1,287 @@
+import type { Drops } from '../base/drops.ts';
+import type { Meter } from '../base/meter.ts';
+import { type Random, randomBits } from '../base/random.ts';
+import type { Timeline } from '../base/timeline.ts';
+import type { RtpTransport } from '../transport/transport.ts';
+import type { Ssrc } from '../wire/numbers.ts';
+import { writeRtcp } from '../wire/rtcp/compound.ts';
+import type { RtcpPacket } from '../wire/rtcp/packets.ts';
+import { CongestionFeedbackSender } from './congestion/arrivals.ts';
+import { SendLog } from './congestion/send-log.ts';
+import { TransportFeedbackSender } from './congestion/transport-feedback.ts';
+import type { LeaveReason, LegListener } from './context.ts';
+import { Continuity } from './continuity.ts';
+import type { RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
+import { EcnSender } from './ecn/sender.ts';
+import type { Leg } from './leg.ts';
+import { MediaSection } from './media-section.ts';
+import { Members } from './members.ts';
+import { ROUND_TRIP, Traffic } from './metrics.ts';
+import type { ReceiveStream } from './receive/receive-stream.ts';
+import { RtcpAggregator } from './rtcp/aggregator.ts';
+import { forAudio, isRtcpOff } from './rtcp/interval.ts';
+import type { RtcpOutput } from './rtcp/output.ts';
+import { Reporter } from './rtcp/reporter.ts';
+import { RtcpScheduler } from './rtcp/scheduler.ts';
+import type { SendStream } from './send/send-stream.ts';
+
+/** Anything longer comes from a report that echoes the wrong time. */
+const MAX_ROUND_TRIP_MS = 10_000;
+const RESTART_LEAP = 16_384;
+
+/** One RTP session, or subsession, between Weir and an endpoint: an SSRC space and its RTCP. */
+export class RtpSession {
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly drops: Drops;
+  readonly listener: LegListener;
+  readonly members: Members;
+  /** What Weir sends here. */
+  readonly sendStreams = new Map<Ssrc, SendStream>();
+  readonly continuity: Continuity;
+  readonly output: RtcpOutput;
+  readonly scheduler: RtcpScheduler;
+  readonly aggregator: RtcpAggregator;
+  readonly ecn: EcnSender;
+  readonly rtcpIn: Traffic;
+  sections: MediaSection[] = [];
+  /** What was negotiated, with Weir's choice where that leaves the pace of reports open. */
+  rtcp: RtcpDescription;
+  /** Whether the endpoint may send no media here. */
+  onlyWatches = false;
+  reporter: Reporter;
+  transportFeedback: TransportFeedbackSender | undefined;
+  readonly congestionFeedback: CongestionFeedbackSender;
+  /** Kept where the endpoint reports on each packet, and Weir is the one to act on that. */
+  sendLog: SendLog | undefined;
+  /** Where each SSRC's MID and RID last placed it. A browser stops sending them once it has been reported on. */
+  readonly placements = new Map<Ssrc, { section: MediaSection; rid: string | undefined }>();
+  /** In ms. */
+  roundTrip: number | undefined;
+  /** The SSRCs that Weir sends RTP or RTCP under. */
+  private readonly claimed = new Set<Ssrc>();
+  private readonly rtcpOut: Traffic;
+
+  constructor(
+    readonly leg: Leg,
+    public description: SessionDescription,
+    readonly rtpTransport: RtpTransport,
+  ) {
+    const { context } = leg;
+    this.timeline = context.timeline;
+    this.random = context.random;
+    this.meter = context.meter;
+    this.listener = context.listener;
+    this.drops = leg.drops;
+    this.continuity = new Continuity(this);
+    this.members = new Members(this);
+    this.congestionFeedback = new CongestionFeedbackSender(this);
+    this.rtcpIn = Traffic.of(this.meter, 'in', 'rtcp');
+    this.rtcpOut = Traffic.of(this.meter, 'out', 'rtcp');
+    this.rtcp = description.rtcp;
+    this.output = new SessionOutput(this);
+    this.scheduler = new RtcpScheduler(this.timeline, this.random, this.output);
+    this.aggregator = new RtcpAggregator(this.timeline, this.output, this.meter);
+    this.ecn = new EcnSender({
+      timeline: this.timeline,
+      random: this.random,
+      rtcp: this.scheduler,
+      copying: this.listener.forwardsRtcp,
+      changed: () => this.listener.ecnChanged(this),
+    });
+    this.reporter = new Reporter(this, this.claimAny('reports') as Ssrc);
+    this.scheduler.add(this.reporter);
+  }
+
+  /** Weir's own SSRC, under which it reports and gives feedback. */
+  get ssrc(): Ssrc {
+    return this.reporter.ssrc;
+  }
+
+  /** Whether marks reach the endpoint, as far as is known. */
+  get carriesEcn(): boolean {
+    return this.ecn.state === 'active';
+  }
+
+  *streams(): Generator<ReceiveStream> {
+    for (const { stream } of this.members) if (stream) yield stream;
+  }
+
+  update(description: SessionDescription, sections: readonly SectionDescription[]): void {
+    this.description = description;
+    const audioOnly = !description.ecn && sections.every(({ kind }) => kind === 'audio');
+    this.rtcp = audioOnly ? forAudio(description.rtcp) : description.rtcp;
+    const watched = this.onlyWatches;
+    this.onlyWatches = sections.every(({ receive }) => !receive);
+    if (watched && !this.onlyWatches) this.scheduler.resume(this.reporter);
+    this.sections = sections.map((next) => {
+      const section = this.sections.find(({ mid, kind }) => mid === next.mid && kind === next.kind);
+      section?.update(next);
+      return section ?? new MediaSection(this, next);
+    });
+    this.ecn.configure(description.ecn);
+    this.configureTransportFeedback();
+    if (!this.listener.forwardsRtcp && this.sections.some(({ feedback }) => feedback))
+      this.sendLog ??= this.openSendLog();
+    for (const stream of this.streams()) {
+      const { section } = stream;
+      const format = section.formats[stream.format.payloadType];
+      if (
+        format?.codec === stream.format.codec &&
+        section.description.receive &&
+        this.sections.includes(section)
+      ) {
+        stream.format = format;
+      } else {
+        stream.end('renegotiated');
+      }
+    }
+  }
+
+  /** Whether the endpoint may use `ssrc` here: in a subsession, only within its prefix. */
+  admits(ssrc: Ssrc): boolean {
+    const { subsession } = this.description;
+    return !subsession || ((ssrc >>> 8) ^ subsession.remotePrefix) >>> (24 - subsession.remoteBits) === 0;
+  }
+
+  claims(ssrc: Ssrc): boolean {
+    return this.claimed.has(ssrc);
+  }
+
+  /** Takes `ssrc` for sending, unless either side uses it or the endpoint announced it. */
+  claim(ssrc: Ssrc): boolean {
+    const announced = ({ description }: MediaSection): boolean =>
+      description.remoteSources.some((source) => source.ssrc === ssrc);
+    if (this.claimed.has(ssrc) || this.members.get(ssrc) || this.sections.some(announced)) return false;
+    this.claimed.add(ssrc);
+    return true;
+  }
+
+  /** Takes the SSRC that `role` had before a restart, if it had one. */
+  reclaim(role: string): Ssrc | undefined {
+    const ssrc = this.continuity.ssrcFor(role);
+    return ssrc !== undefined && this.claim(ssrc) ? ssrc : undefined;
+  }
+
+  /** Takes a free SSRC, which `role` keeps through restarts. Undefined only in a subsession, whose prefix leaves Weir 256. */
+  claimAny(role: string): Ssrc | undefined {
+    const former = this.reclaim(role);
+    if (former !== undefined) return former;
+    const prefix = this.description.subsession?.localPrefix;
+    const start = randomBits(this.random, 32);
+    for (let step = 0; step < 256; step++) {
+      const ssrc = prefix === undefined ? (start + step) >>> 0 : prefix * 256 + ((start + step) & 0xff);
+      if (ssrc === 0 || !this.claim(ssrc)) continue;
+      this.continuity.assign(ssrc, role);
+      return ssrc;
+    }
+    return undefined;
+  }
+
+  release(ssrc: Ssrc): void {
+    this.claimed.delete(ssrc);
+    this.continuity.release(ssrc);
+  }
+
+  /**
+   * The endpoint has taken Weir's SSRC (RFC 3550 §8.2). No BYE is sent: the endpoint would
+   * read it as its own.
+   */
+  changeOwnSsrc(): void {
+    this.reporter.close();
+    this.scheduler.remove(this.reporter, false);
+    this.release(this.ssrc);
+    this.reporter = new Reporter(this, this.claimAny('reports') ?? this.ssrc);
+    this.scheduler.add(this.reporter);
+  }
+
+  /** Tells the scheduler the session's size: the endpoint's SSRCs, and those forwarded to it. */
+  countMembers(): void {
+    let forwarded = 0;
+    let streams = 0;
+    for (const { reportsOwnClock } of this.sendStreams.values()) if (!reportsOwnClock) forwarded++;
+    // RFC 3550 §6.3.5.
+    const cutoff = this.timeline.now - 2 * this.scheduler.interval;
+    for (const { stream } of this.members) if (stream && stream.lastRtpAt >= cutoff) streams++;
+    const own = 1 + this.sendStreams.size - forwarded;
+    const members = this.members.size + this.claimed.size - own;
+    this.scheduler.setRemote(members, streams + forwarded, this.members.endpoints() > 1);
+  }
+
+  noteRoundTrip(ms: number): void {
+    // Rounding can take a loopback's round trip just below zero.
+    if (ms < -1 || ms > MAX_ROUND_TRIP_MS) return;
+    this.roundTrip = Math.max(0, ms);
+    this.meter.series(ROUND_TRIP).observe(this.roundTrip / 1000);
+  }
+
+  /** Sends Weir's own feedback at once. */
+  sendFeedback(packets: RtcpPacket[]): void {
+    this.scheduler.sendNow(packets, this.reporter);
+  }
+
+  /** Sends one datagram. It has its first section's DSCP, and never an ECN mark (RFC 6679 §7.3.1). */
+  sendRtcp(packets: readonly RtcpPacket[]): void {
+    if (!this.rtpTransport.ready || isRtcpOff(this.description.rtcp)) return;
+    const bytes = writeRtcp(packets);
+    this.rtcpOut.add(bytes.length);
+    this.rtpTransport.sendRtcp(bytes, this.sections[0]?.trafficClass ?? 0);
+  }
+
+  close(reason: LeaveReason): void {
+    for (const member of this.members) this.members.remove(member, reason);
+    this.listener.sessionClosing(this);
+    this.aggregator.close();
+    this.ecn.close();
+    this.reporter.close();
+    this.transportFeedback?.close();
+    this.congestionFeedback.close();
+    this.leg.checkpoint.forget(this.sendLogPart);
+    this.scheduler.close();
+    this.continuity.close();
+  }
+
+  /** After a restart the numbers go on well past the last that was saved, or the receiver would take them for old. */
+  private openSendLog(): SendLog {
+    const saved = this.leg.checkpoint.part(this.sendLogPart, () => this.sendLog?.next);
+    return new SendLog(saved === undefined ? 1 : (saved + RESTART_LEAP) & 0xffff);
+  }
+
+  private get sendLogPart(): string {
+    return `transport-sequence ${this.description.id}`;
+  }
+
+  /** Bundled m-lines give an extension one id (RFC 9143 §12), so any of them tells it. */
+  private configureTransportFeedback(): void {
+    const id = this.sections.find(({ feedback }) => feedback === 'transport-cc')?.extensionIds
+      .transportSequence;
+    if (id === this.transportFeedback?.extensionId) return;
+    this.transportFeedback?.close();
+    this.transportFeedback = id === undefined ? undefined : new TransportFeedbackSender(this, id);
+  }
+}
+
+class SessionOutput implements RtcpOutput {
+  constructor(private readonly session: RtpSession) {}
+
+  get description(): RtcpDescription {
+    return this.session.rtcp;
+  }
+
+  get cname(): string {
+    return this.session.leg.description.cname;
+  }
+
+  get overhead(): number {
+    return this.session.rtpTransport.overhead;
+  }
+
+  get maxReports(): number {
+    return this.session.leg.description.options.maxReportsPerCompound ?? Number.POSITIVE_INFINITY;
+  }
+
+  send(packets: RtcpPacket[]): void {
+    this.session.sendRtcp(packets);
+  }
+}

@@ -1,0 +1,88 @@
+import { counter } from '../../base/meter.ts';
+import { compactNtp, fromCompactDelay, toNtp } from '../../wire/ntp.ts';
+import { type ExtendedSequence, extendSequence, sequenceDistance } from '../../wire/numbers.ts';
+import type { DiscardCountBlock, ReportBlock, RunLengthBlock, XrBlock } from '../../wire/rtcp/packets.ts';
+import { JITTER, LOST } from '../metrics.ts';
+import type { SendStream } from './send-stream.ts';
+
+/** Each fate's name in statistics, and its metric label. */
+const FATES = {
+  lost: 'lost',
+  lostAfterRepair: 'lost-after-repair',
+  discardedEarly: 'discarded-early',
+  discardedLate: 'discarded-late',
+  discardedDuplicate: 'discarded-duplicate',
+};
+type Fate = keyof typeof FATES;
+
+const DISCARDED = {
+  early: 'discardedEarly',
+  late: 'discardedLate',
+  duplicate: 'discardedDuplicate',
+} as const;
+
+const REPORTED = counter(
+  'weir_xr_packets_total',
+  "Packets that Weir sent, by their fate in receivers' RTCP XR.",
+  {
+    fate: Object.values(FATES),
+  },
+);
+
+/** Discard counts from here up mean "over range" and "unavailable" (RFC 7002 §3.2). */
+const NO_COUNT = 0xffff_fffe;
+
+/** What the endpoint has reported about one SSRC that Weir sends it. */
+export class Delivery {
+  lost: number | undefined;
+  /** In ms. */
+  jitter: number | undefined;
+  /** Packets by fate, from extended reports. */
+  readonly fates: Partial<Record<Fate, number>> = {};
+  private mostLost = 0;
+  /** Where each kind of run-length report ended, as the next may overlap it. */
+  private readonly reportedUpTo: Partial<Record<Fate, ExtendedSequence>> = {};
+
+  constructor(private readonly sendStream: SendStream) {}
+
+  noteBlock(block: ReportBlock, arrival: number): void {
+    const { section, clockRate, packets, highest } = this.sendStream;
+    if (this.sendStream.reportsOwnClock && block.lastSr !== 0) {
+      const units = (compactNtp(toNtp(arrival)) - block.lastSr - block.delaySinceLastSr) | 0;
+      section.session.noteRoundTrip(fromCompactDelay(units));
+    }
+    if (packets === 0 || sequenceDistance(block.highestSequence, highest) > 0) return;
+    const { meter } = section.session;
+    this.lost = block.lost;
+    this.jitter = (block.jitter * 1000) / clockRate;
+    meter.series(JITTER, 'out', section.kind).observe(this.jitter / 1000);
+    meter.series(LOST, 'out', section.kind).value += Math.max(0, block.lost - this.mostLost);
+    this.mostLost = Math.max(this.mostLost, block.lost);
+  }
+
+  noteExtended(block: XrBlock): void {
+    if (block.type === 'loss-rle') this.noteRunLengths('lost', block);
+    else if (block.type === 'post-repair-loss-rle') this.noteRunLengths('lostAfterRepair', block);
+    else if (block.type === 'discard-count' && block.count < NO_COUNT) this.noteDiscards(block);
+  }
+
+  private noteRunLengths(fate: Fate, block: RunLengthBlock): void {
+    const end = extendSequence(block.endSequence, this.sendStream.highest);
+    const from = this.reportedUpTo[fate] ?? Number.NEGATIVE_INFINITY;
+    if (end > this.sendStream.highest + 1 || end <= from) return;
+    const step = 2 ** block.thinning;
+    const first = Math.ceil((end - ((block.endSequence - block.beginSequence) & 0xffff)) / step) * step;
+    this.add(fate, block.bits.filter((received, index) => !received && first + index * step >= from).length);
+    this.reportedUpTo[fate] = end;
+  }
+
+  private noteDiscards({ cause, span, count }: DiscardCountBlock): void {
+    const fate = DISCARDED[cause];
+    this.add(fate, span === 'interval' ? count : Math.max(0, count - (this.fates[fate] ?? 0)));
+  }
+
+  private add(fate: Fate, packets: number): void {
+    this.fates[fate] = (this.fates[fate] ?? 0) + packets;
+    this.sendStream.section.session.meter.series(REPORTED, FATES[fate]).value += packets;
+  }
+}

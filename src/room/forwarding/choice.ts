@@ -1,0 +1,43 @@
+import type { Leg } from '../../leg/leg.ts';
+import type { SourceStream } from './source-stream.ts';
+import type { Track } from './track.ts';
+
+/** The highest layers that a route may send. */
+export interface Limits {
+  spatial: number;
+  temporal: number;
+}
+
+export interface Choice {
+  /** The layer to send now. */
+  target: SourceStream | undefined;
+  /** The layers that their sender should keep, or start, sending: the target and any that would be better. */
+  wanted: SourceStream[];
+}
+
+export const NO_LIMITS: Limits = { spatial: Number.POSITIVE_INFINITY, temporal: Number.POSITIVE_INFINITY };
+
+export function lesser(a: Limits, b: Limits): Limits {
+  return { spatial: Math.min(a.spatial, b.spatial), temporal: Math.min(a.temporal, b.temporal) };
+}
+
+/** What `leg` has asked for, of `source`'s video. */
+export function preferredLimits(leg: Leg, source: Leg): Limits {
+  const { sources = {}, ...general } = leg.description.options.preferredLayer ?? {};
+  const own = Object.hasOwn(sources, source.id) ? sources[source.id] : undefined;
+  return {
+    spatial: own?.spatial ?? general.spatial ?? NO_LIMITS.spatial,
+    temporal: own?.temporal ?? general.temporal ?? NO_LIMITS.temporal,
+  };
+}
+
+/** The best live layer within the limit, or failing that the smallest above it: any picture is better than none. */
+export function chooseLayer({ layers }: Track, { spatial }: Limits): Choice {
+  const ranked = [...layers.slice(0, spatial + 1).reverse(), ...layers.slice(spatial + 1)].filter(
+    (layer) => layer !== undefined,
+  );
+  const live = ranked.findIndex((layer) => layer.live);
+  return live < 0
+    ? { target: ranked[0], wanted: ranked }
+    : { target: ranked[live], wanted: ranked.slice(0, live + 1) };
+}

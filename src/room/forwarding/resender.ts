@@ -1,0 +1,154 @@
+import type { Format } from '../../leg/description.ts';
+import { repairedFormat } from '../../leg/formats.ts';
+import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
+import { SendStream } from '../../leg/send/send-stream.ts';
+import { UNMAPPED } from '../../leg/send/sequence-map.ts';
+import { Memory, NOT_ECT } from '../../wire/datagram.ts';
+import type { Sequence } from '../../wire/numbers.ts';
+import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
+import { Media } from './media.ts';
+import { RESENDS } from './metrics.ts';
+import { previousSequence, type RtpRewriter } from './rtp-rewriter.ts';
+
+/** Each packet sent earns this much of a resend, so NACKs can add only so much to a leg's traffic. */
+const CREDIT_PER_PACKET = 0.5;
+const FIRST_CREDIT = 64;
+const MAX_CREDIT = 512;
+/** A NACK that comes sooner than this after the resend, or than half a round trip, has crossed it. */
+const MIN_REPEAT_MS = 10;
+
+/** Behind this much of a backlog a resend would come too late, and only add to it. */
+const MAX_BACKLOG_MS = 500;
+const MAX_PADDING = 255;
+
+const media = new Media();
+const padding = paddingPacket();
+const NO_MAPPING = { formats: [], extensionIds: new Uint8Array(0) };
+
+interface RepairStream {
+  sendStream: SendStream;
+  reports: SenderReports;
+  sequence: Sequence;
+}
+
+/** Answers one route's NACKs from the cache: by RTX where that was negotiated (RFC 4588), or else as first sent. */
+export class Resender {
+  requested = 0;
+  resent = 0;
+  private credit = FIRST_CREDIT;
+  private creditedPackets = 0;
+  private readonly resentAt = new Map<Sequence, number>();
+  private repair: RepairStream | undefined;
+
+  constructor(private readonly sender: RtpRewriter) {}
+
+  /** Frames above `temporal` are not being sent, even where their loss upstream left a gap. */
+  answer(sequences: readonly Sequence[], temporal: number): void {
+    const { sendStream, section } = this.sender;
+    const { meter } = section.session;
+    this.credit = Math.min(
+      MAX_CREDIT,
+      this.credit + CREDIT_PER_PACKET * (sendStream.packets - this.creditedPackets),
+    );
+    this.creditedPackets = sendStream.packets;
+    this.requested += sequences.length;
+    const backlog = section.session.leg.congestion.pacer?.delay ?? 0;
+    const most = backlog > MAX_BACKLOG_MS ? 0 : MAX_CREDIT;
+    let handled = 0;
+    for (; handled < Math.min(sequences.length, most) && this.credit >= 1; handled++) {
+      meter.count(RESENDS, this.resend(sequences[handled] as Sequence, temporal));
+    }
+    meter.series(RESENDS, 'limited').value += sequences.length - handled;
+  }
+
+  get canPad(): boolean {
+    return this.paddingFormat !== undefined;
+  }
+
+  /** Sends padding alone on the RTX stream, where it disturbs no numbering and can go even while the video is paused. */
+  pad(): boolean {
+    const { session } = this.sender.section;
+    const { paddingFormat } = this;
+    const repair = paddingFormat && this.repairStream();
+    if (!paddingFormat || !repair) return false;
+    const { sendStream } = repair;
+    const { packets } = sendStream;
+    const timestamp = this.sender.timestampAt(session.timeline.now) | 0;
+    repair.sequence = (repair.sequence + 1) & 0xffff;
+    sendStream.write(padding, NO_MAPPING, paddingFormat.payloadType, repair.sequence, timestamp);
+    sendStream.send(session.ecn.mark(sendStream.ssrc | 0, repair.sequence));
+    return sendStream.packets > packets;
+  }
+
+  close(bye: boolean): void {
+    if (!this.repair) return;
+    const { sendStream, reports } = this.repair;
+    reports.close(bye);
+    sendStream.close();
+    sendStream.section.session.release(sendStream.ssrc);
+  }
+
+  private resend(sequence: Sequence, temporal: number): 'resent' | 'missing' | 'repeated' {
+    const { sender, resentAt } = this;
+    const { timeline, roundTrip = 0, ecn } = sender.section.session;
+    const since = timeline.now - (resentAt.get(sequence) ?? Number.NEGATIVE_INFINITY);
+    if (since < Math.max(MIN_REPEAT_MS, roundTrip / 2)) return 'repeated';
+    const format = sender.recall(sequence, media);
+    if (!format || media.video.temporal > temporal) return 'missing';
+    const rtx = this.rtxFor(format);
+    const repair = rtx && this.repairStream();
+    if (rtx && repair) {
+      repair.sequence = (repair.sequence + 1) & 0xffff;
+      repair.sendStream.contributor = sender.sendStream.contributor;
+      sender.write(repair.sendStream, media, rtx.payloadType, repair.sequence, sequence);
+      repair.sendStream.send(ecn.mark(repair.sendStream.ssrc | 0, repair.sequence));
+    } else {
+      sender.write(sender.sendStream, media, format.payloadType, sequence, UNMAPPED);
+      sender.sendStream.send(ecn.mark(sender.sendStream.ssrc | 0, sequence), true);
+      this.creditedPackets = sender.sendStream.packets;
+    }
+    if (resentAt.size >= MAX_CREDIT) resentAt.clear();
+    resentAt.set(sequence, timeline.now);
+    this.credit--;
+    this.resent++;
+    return 'resent';
+  }
+
+  private get paddingFormat(): Format | undefined {
+    const { formats, localSource } = this.sender.section.description;
+    return localSource && localSource.rtxSsrc === undefined ? undefined : formats.find(isRtx);
+  }
+
+  private rtxFor(format: Format): Format | undefined {
+    const { formats } = this.sender.section.description;
+    return formats.find((rtx) => rtx.codec === 'rtx' && repairedFormat(rtx, formats) === format);
+  }
+
+  private repairStream(): RepairStream | undefined {
+    if (this.repair) return this.repair;
+    const { sender } = this;
+    const { session, description } = sender.section;
+    const ssrc = description.localSource
+      ? description.localSource.rtxSsrc
+      : session.claimAny(`repairs ${sender.sendStream.ssrc}`);
+    if (ssrc === undefined) return undefined;
+    session.claim(ssrc);
+    const sendStream = new SendStream(sender.section, ssrc, sender.sendStream.clockRate);
+    const reports = new SenderReports(sendStream, (time) => sender.timestampAt(time));
+    this.repair = { sendStream, reports, sequence: previousSequence(session, ssrc) };
+    return this.repair;
+  }
+}
+
+function isRtx({ codec }: Format): boolean {
+  return codec === 'rtx';
+}
+
+function paddingPacket(): RtpPacket {
+  const bytes = Buffer.alloc(RTP_HEADER + MAX_PADDING);
+  bytes[0] = 0xa0;
+  bytes[bytes.length - 1] = MAX_PADDING;
+  const packet = new RtpPacket();
+  packet.read({ memory: new Memory(bytes), start: 0, end: bytes.length, ecn: NOT_ECT, arrival: 0 });
+  return packet;
+}

@@ -1,0 +1,186 @@
+import type { Format } from '../../leg/description.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
+import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
+import { outletStats } from '../leg-stats.ts';
+import type { ModeContext } from '../mode.ts';
+import type { PauseGate } from '../pause/gate.ts';
+import type { PauseSession } from '../pause/pause-session.ts';
+import { type PausableRoute, RoutePause } from '../pause/route-pause.ts';
+import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
+import type { RouteStats } from '../stats.ts';
+import { isMuted } from '../subscription.ts';
+import { capAudio, formatOn, transcodingFor } from '../transcoding/target.ts';
+import { type Choice, chooseLayer, type Limits } from './choice.ts';
+import { LayerAllocation } from './layer-allocation.ts';
+import { Resender } from './resender.ts';
+import { RtpRewriter } from './rtp-rewriter.ts';
+import type { SourceStream } from './source-stream.ts';
+import { Switcher, TOP_TEMPORAL } from './switcher.ts';
+import type { Track } from './track.ts';
+
+const UNKNOWN_ROUND_TRIP_MS = 100;
+
+/** What a route's owner decides for it. */
+export interface RoutePolicy {
+  /** The highest layers to send, or undefined to hold the track back. Call `refresh` when the answer changes. */
+  limits(route: Route, track: Track): Limits | undefined;
+  /** The route is about to send the first packet of another spatial or temporal layer. */
+  switched(route: Route, layer: SourceStream): void;
+}
+
+/** One SSRC of Weir's own towards one leg, and the track that it carries for now. */
+export class Route implements PausableRoute {
+  readonly sender: RtpRewriter;
+  readonly gate: PauseGate;
+  track: Track | undefined;
+  private readonly switcher: Switcher;
+  private readonly resender: Resender;
+  private readonly allowance: LayerAllocation | undefined;
+  private readonly interest: RoutePause;
+  private readonly bounds: TmmbrLimits;
+  /** The layers that it wants their senders to send. */
+  votes: readonly SourceStream[] = [];
+  private keyFrameRequests = 0;
+  private refreshing = false;
+  private stale = false;
+
+  /** The caller has claimed `ssrc`, which the route releases. `format` is the leg's, for the first track. */
+  constructor(
+    room: ModeContext,
+    pauseSession: PauseSession,
+    readonly section: MediaSection,
+    readonly ssrc: Ssrc,
+    public format: Format,
+    private readonly policy: RoutePolicy,
+  ) {
+    this.sender = new RtpRewriter(section, ssrc, format.clockRate);
+    this.resender = new Resender(this.sender);
+    this.switcher = new Switcher(this.sender, (layer) => {
+      policy.switched(this, layer);
+      this.refresh();
+    });
+    this.interest = new RoutePause(room, pauseSession, this);
+    this.gate = this.interest.gate;
+    this.bounds = this.gate.keepBounds(() => this.refresh());
+    if (section.kind === 'video')
+      this.allowance = new LayerAllocation(section, this.resender, this.bounds, () => this.refresh());
+  }
+
+  get lastSequence(): ExtendedSequence {
+    return this.sender.sendStream.highest;
+  }
+
+  /** The layer being sent, as the API names it. */
+  get layer(): RouteStats['layer'] {
+    const { current, temporal } = this.switcher;
+    const spatial = current && this.track?.layers.indexOf(current);
+    if (this.section.kind !== 'video' || spatial === undefined || spatial < 0) return undefined;
+    return { spatial, temporal: temporal < TOP_TEMPORAL ? temporal : undefined, rid: current?.stream.rid };
+  }
+
+  /** Any earlier track plays on until this one can take over; to cut it off, play none first. */
+  play(track: Track | undefined): void {
+    this.track?.followers.delete(this);
+    this.track = track;
+    track?.followers.add(this);
+    this.refresh();
+  }
+
+  /** Follows a change in either leg, in the track or in the policy. A vote can bring about another such change. */
+  refresh(): void {
+    this.stale = true;
+    if (this.refreshing) return;
+    this.refreshing = true;
+    while (this.stale) {
+      this.stale = false;
+      this.update();
+    }
+    this.refreshing = false;
+  }
+
+  onInterestChange(): void {
+    this.refresh();
+  }
+
+  onNack(sequences: readonly Sequence[]): void {
+    if (this.switcher.resends && this.switcher.current)
+      this.resender.answer(sequences, this.switcher.temporal);
+  }
+
+  /** A request that crossed a key frame on its way is answered already. */
+  onKeyFrameRequest(): void {
+    const { timeline, roundTrip = UNKNOWN_ROUND_TRIP_MS } = this.section.session;
+    const { target } = this.switcher;
+    this.keyFrameRequests++;
+    if (target && timeline.now - target.lastKeyAt > roundTrip) target.stream.keyFrames.insist();
+  }
+
+  stats(): RouteStats {
+    const stream = this.switcher.current?.stream ?? this.track?.stream;
+    const rate = this.allowance?.rate;
+    return {
+      ...outletStats(this.sender.sendStream),
+      codec: this.format.codec,
+      source: stream && { leg: stream.session.leg.id, ssrc: stream.ssrc },
+      state: this.gate.state,
+      layer: this.layer,
+      transcodedFrom: this.switcher.transcoding && stream?.format.codec,
+      targetBitrate: rate === undefined ? undefined : Math.round(rate),
+      bitrateLimit: this.bounds.bitrate,
+      repair: { requested: this.resender.requested, resent: this.resender.resent },
+      keyFrameRequests: this.keyFrameRequests,
+    };
+  }
+
+  close(bye: boolean): void {
+    this.play(undefined);
+    this.allowance?.close();
+    this.interest.close();
+    this.resender.close(bye);
+    this.sender.close(bye);
+    this.section.session.release(this.ssrc);
+  }
+
+  private update(): void {
+    const { track, gate, switcher, allowance } = this;
+    if (!track) {
+      allowance?.narrow(undefined, undefined);
+      switcher.select(undefined);
+      this.vote([]);
+      return;
+    }
+    this.format = formatOn(this.section, track.stream) ?? this.format;
+    const transcoding = transcodingFor(this.section, track.stream);
+    switcher.setTranscoding(transcoding && capAudio(transcoding, this.bounds));
+    this.sender.refresh();
+    switcher.setResends(!switcher.transcoding && this.format.feedback.includes('nack'));
+    const wanted = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
+    // A route that its receiver has paused takes no share of the link.
+    const allowed = allowance?.narrow(track, this.interest.wanted ? wanted : undefined);
+    const limits = allowance && this.interest.wanted ? allowed : wanted;
+    const { present } = track;
+    gate.refresh();
+    gate.setLocalPause(
+      !limits || (present.length > 0 && present.every(({ demand }) => demand.pausedBySender)),
+    );
+    const choice = limits && chooseLayer(track, limits);
+    this.select(gate.open ? choice : undefined, limits?.temporal);
+    const playing = switcher.current ? [switcher.current] : [];
+    this.vote(choice && this.interest.wanted ? [...choice.wanted, ...playing] : []);
+  }
+
+  /** A picture that freezes until a smaller layer starts is better than one that drowns the audio. */
+  private select(choice: Choice | undefined, temporal: number | undefined): void {
+    const { switcher, allowance } = this;
+    const bears = (layer: SourceStream | undefined): boolean => !layer || (allowance?.bears(layer) ?? true);
+    if (!bears(switcher.current)) switcher.select(undefined);
+    switcher.select(bears(choice?.target) ? choice?.target : choice?.wanted[0], temporal);
+  }
+
+  private vote(layers: readonly SourceStream[]): void {
+    const before = this.votes;
+    this.votes = layers;
+    for (const layer of layers) if (!before.includes(layer)) layer.demand.consensus.vote(this, true);
+    for (const layer of before) if (!layers.includes(layer)) layer.demand.consensus.vote(this, false);
+  }
+}

@@ -1,0 +1,209 @@
+import { randomBits } from '../../base/random.ts';
+import type { Format } from '../../leg/description.ts';
+import type { Mapping, MediaSection } from '../../leg/media-section.ts';
+import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
+import { SendStream } from '../../leg/send/send-stream.ts';
+import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
+import { type NtpTime, toNtp } from '../../wire/ntp.ts';
+import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
+import { readVideoHeader } from '../../wire/payload/video.ts';
+import type { Rendition } from '../transcoding/rendition.ts';
+import type { Media } from './media.ts';
+import { DROP } from './metrics.ts';
+import { PictureNumbers, type PicturesSeen } from './picture-numbers.ts';
+import type { SourceStream } from './source-stream.ts';
+
+/** The first packets of a source carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
+const STAMPED_PACKETS = 3;
+const MAX_STAMPS = 30;
+/** The least that time moves on at a splice, in ms: past the last audio packet, or just past the last frame. */
+const MIN_STEP_MS = { audio: 20, video: 1 };
+/** Receivers would take a longer leap for one backwards. */
+const MAX_STEP = 2 ** 30;
+
+/** The sequence number for a new SSRC to follow. One that was sent here before goes on, or SRTP would reuse an index. */
+export function previousSequence(session: RtpSession, ssrc: Ssrc): Sequence {
+  return (
+    session.rtpTransport.lastSequence(ssrc) ??
+    session.continuity.sequenceOf(ssrc) ??
+    randomBits(session.random, 15)
+  );
+}
+
+/** One SSRC of Weir's own, into whose sequence numbers and timestamps one layer after another is spliced. */
+export class RtpRewriter {
+  readonly sendStream: SendStream;
+  readonly reports: SenderReports;
+  /** The layer last spliced in. */
+  layer: SourceStream | undefined;
+  /** In place of the layer's own, while what it is given is transcoded. */
+  renditionMapping: Mapping | undefined;
+  private rendition: Rendition | undefined;
+  private readonly session: RtpSession;
+  private readonly sequences: SequenceMap;
+  private readonly pictures: PictureNumbers | undefined;
+  private mapping: Mapping = { formats: [], extensionIds: new Uint8Array(0) };
+  private epoch = 0;
+  private timestampOffset = 0;
+  private lastTimestamp: number;
+  private lastTime = 0;
+  private firstInput: ExtendedSequence = 0;
+  /** Packets before this one were written under other terms, and could not be written the same again. */
+  private firstRepeatable: ExtendedSequence = 0;
+  private stampsLeft = 0;
+  private readonly stamps = new Map<ExtendedSequence, NtpTime>();
+
+  constructor(
+    readonly section: MediaSection,
+    ssrc: Ssrc,
+    clockRate: number,
+  ) {
+    const { session } = section;
+    this.session = session;
+    this.sendStream = new SendStream(section, ssrc, clockRate);
+    this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
+    this.sequences = new SequenceMap(previousSequence(session, ssrc));
+    this.pictures = section.kind === 'video' ? new PictureNumbers() : undefined;
+    this.lastTimestamp = session.continuity.timestampOf(ssrc) ?? randomBits(session.random, 32) | 0;
+  }
+
+  /** Makes `media` the successor of the last packet sent, as much later as it was sampled. */
+  splice(layer: SourceStream, media: Media): void {
+    const { clockRate } = media.rendition ?? layer.stream.format;
+    // After a pause the source's own timestamps tell the gap best.
+    if (layer !== this.layer || layer.epoch !== this.epoch || media.rendition !== this.rendition) {
+      const elapsed = Math.max(this.layer ? media.time - this.lastTime : 0, MIN_STEP_MS[this.section.kind]);
+      const step = Math.min(Math.round((elapsed * clockRate) / 1000), MAX_STEP);
+      this.timestampOffset = (this.lastTimestamp + step - media.packet.timestamp) | 0;
+    }
+    this.layer = layer;
+    this.rendition = media.rendition;
+    this.epoch = layer.epoch;
+    this.sendStream.clockRate = clockRate;
+    if (media.video.key) this.sendStream.exit.supersede();
+    this.sequences.suspend();
+    this.pictures?.splice(media);
+    this.firstInput = media.sequence;
+    this.forgetSent();
+    this.refresh();
+    this.announceClock();
+  }
+
+  /** Follows a renegotiation of either side. */
+  refresh(): void {
+    const mapping =
+      this.renditionMapping ?? (this.layer && this.section.mappingFrom(this.layer.stream.section));
+    if (!mapping || mapping === this.mapping) return;
+    this.mapping = mapping;
+    this.forgetSent();
+  }
+
+  /** Tells the receiver at once how timestamps now stand to the wall clock. */
+  announceClock(): void {
+    const { ntp64, ntp56 } = this.section.extensionIds;
+    if (this.stamps.size >= MAX_STAMPS) this.forgetSent();
+    this.stampsLeft = ntp64 + ntp56 > 0 ? STAMPED_PACKETS : 0;
+    this.reports.reportNow();
+  }
+
+  send(media: Media): void {
+    const format = this.mapping.formats[media.packet.payloadType];
+    if (!format) {
+      // Such as DTMF for a leg without it, which must not look like a loss.
+      this.session.drops.count(DROP['no-common-codec']);
+      this.skip(media);
+      return;
+    }
+    const sequence = media.sequence < this.firstInput ? UNMAPPED : this.sequences.forward(media.sequence);
+    if (sequence === UNMAPPED) return;
+    if (media.fresh) {
+      this.lastTimestamp = (media.packet.timestamp + this.timestampOffset) | 0;
+      this.lastTime = media.time;
+      if (this.stampsLeft > 0) this.stamp(media);
+    }
+    const { sendStream } = this;
+    this.write(sendStream, media, format.payloadType, sequence, UNMAPPED);
+    sendStream.send(this.session.ecn.mark(sendStream.signedSsrc, sequence));
+  }
+
+  /** `payloadType` is the source's. */
+  plan(terms: Terms, payloadType: number, next: ExtendedSequence): boolean {
+    const format = this.mapping.formats[payloadType];
+    if (!format || this.stampsLeft > 0 || this.pictures?.untouched === false) return false;
+    return this.sendStream.plan(terms, format.payloadType, this.sequences.peek(next), this.timestampOffset);
+  }
+
+  credit(run: Run, media: Media, seen: PicturesSeen | undefined): void {
+    this.lastTimestamp = (run.timestamp + this.timestampOffset) | 0;
+    this.lastTime = media.time;
+    this.sendStream.credit(run, this.sequences.forward(media.sequence), this.lastTimestamp);
+    if (seen) this.pictures?.follow(seen);
+  }
+
+  /** Leaves a packet out, and no gap. */
+  skip(media: Media): void {
+    this.sequences.skip(media.sequence);
+    this.pictures?.skip(media);
+  }
+
+  skipPadding(sequence: ExtendedSequence): void {
+    this.sequences.skip(sequence);
+  }
+
+  /** Fills `media` with the packet that was sent as `sequence`, ready for `write`. Returns the leg's format for it. */
+  recall(sequence: Sequence, media: Media): Format | undefined {
+    const origin = this.sequences.origin(sequence);
+    const { layer } = this;
+    if (!origin || origin.output < this.firstRepeatable || !layer?.cache?.find(origin.first, media.packet)) {
+      return undefined;
+    }
+    const format = this.mapping.formats[media.packet.payloadType];
+    if (!format) return undefined;
+    media.sequence = origin.first;
+    media.picture = layer.cache.note;
+    readVideoHeader(media.video, format.codec, media.packet);
+    return this.pictures?.remembers(media) === false ? undefined : format;
+  }
+
+  /** Lays a packet out on `sendStream`: its own, or its RTX stream's, with the `original` number. */
+  write(
+    sendStream: SendStream,
+    media: Media,
+    payloadType: number,
+    sequence: Sequence,
+    original: Sequence,
+  ): void {
+    const { packet } = media;
+    const timestamp = (packet.timestamp + this.timestampOffset) | 0;
+    if (this.stamps.size > 0) sendStream.ntp = this.stamps.get(media.sequence);
+    const payload = sendStream.write(packet, this.mapping, payloadType, sequence, timestamp, original);
+    this.pictures?.rewrite(media, sendStream.memory.bytes, payload);
+  }
+
+  timestampAt(time: number): number {
+    const { layer } = this;
+    if (layer?.epoch === this.epoch) {
+      const timestamp = layer.clock.timestampAt(time);
+      return (this.rendition?.fromSource(timestamp) ?? timestamp) + this.timestampOffset;
+    }
+    return this.lastTimestamp + Math.round(((time - this.lastTime) * this.sendStream.clockRate) / 1000);
+  }
+
+  close(bye: boolean): void {
+    this.reports.close(bye);
+    this.sendStream.close();
+  }
+
+  private forgetSent(): void {
+    this.firstRepeatable = this.sequences.last + 1;
+    this.stamps.clear();
+  }
+
+  private stamp({ sequence, time }: Media): void {
+    this.stampsLeft--;
+    this.stamps.set(sequence, toNtp(time));
+  }
+}

@@ -1,0 +1,114 @@
+import type { Timer } from '../../base/timeline.ts';
+import type { Leg } from '../../leg/leg.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { ModeContext } from '../mode.ts';
+import type { PauseSession } from '../pause/pause-session.ts';
+import { SourceStream, type SourceStreamOwner } from './source-stream.ts';
+
+const CHECK_MS = 250;
+/** A layer this far behind the others has stopped. */
+const STALE_MS = 600;
+/** So has one this long silent, though the others are too: they may only be paused. A still screen sends a frame a second. */
+const SILENT_MS = 1500;
+
+/** The stream's place among its m-line's simulcast layers, as signalled; undefined if it is not one of them. */
+export function signalledLayer({ section, rid, ssrc }: ReceiveStream): number | undefined {
+  const { rids, remoteSources } = section.description;
+  if (rid !== undefined && rids.includes(rid)) return rids.indexOf(rid);
+  return remoteSources.find((source) => source.ssrc === ssrc)?.layer;
+}
+
+/** One source of media, such as a camera: its simulcast layers, or its only stream. It outlives a change of SSRC. */
+export class Track implements SourceStreamOwner {
+  /** By spatial layer, the smallest picture first. One that was signalled and has not been heard is undefined. */
+  layers: readonly (SourceStream | undefined)[] = [];
+  /** Told whenever the choice of layer may need to change. */
+  readonly followers = new Set<{ refresh(): void }>();
+  /** In the signalled order. */
+  private readonly signalled: (SourceStream | undefined)[] = [];
+  private readonly timer: Timer;
+
+  /** `stream` is its latest, which stands for all of them in kind, codec and m-line. */
+  constructor(
+    private readonly room: ModeContext,
+    private readonly pauseSession: PauseSession,
+    public stream: ReceiveStream,
+    private readonly onFormat: (track: Track) => void,
+  ) {
+    this.timer = room.timeline.timer(() => this.checkLiveness());
+  }
+
+  get leg(): Leg {
+    return this.stream.session.leg;
+  }
+
+  /** The same after a restart. */
+  get name(): string {
+    const { leg, stream } = this;
+    return `${leg.id} ${stream.section.mid} ${signalledLayer(stream) === undefined ? stream.ssrc : 'layers'}`;
+  }
+
+  get simulcast(): boolean {
+    return this.signalled.length > 1;
+  }
+
+  get present(): SourceStream[] {
+    return this.signalled.filter((layer) => layer !== undefined);
+  }
+
+  get lastMediaAt(): number {
+    return Math.max(...this.present.map(({ lastMediaAt }) => lastMediaAt));
+  }
+
+  layerOf(stream: ReceiveStream): SourceStream | undefined {
+    return this.signalled.find((layer) => layer?.stream === stream);
+  }
+
+  /** Adds a layer. Returns the stream whose place it takes, if any. */
+  add(stream: ReceiveStream): ReceiveStream | undefined {
+    const place = signalledLayer(stream);
+    const { rids } = stream.section.description;
+    const displaced = this.signalled[place ?? 0];
+    displaced?.close();
+    this.stream = stream;
+    if (place !== undefined) this.signalled.length = Math.max(this.signalled.length, rids.length);
+    this.signalled[place ?? 0] = new SourceStream(this.room, this.pauseSession, stream, this);
+    this.layerChanged();
+    return displaced?.stream;
+  }
+
+  remove(layer: SourceStream): void {
+    this.signalled[this.signalled.indexOf(layer)] = undefined;
+    layer.close();
+    this.stream = this.present.at(-1)?.stream ?? this.stream;
+    this.layerChanged();
+  }
+
+  layerChanged(): void {
+    this.layers = bySize(this.signalled);
+    const { present } = this;
+    if (present.length < 2 || !present.some(({ live }) => live)) this.timer.cancel();
+    else if (!this.timer.armed) this.timer.after(CHECK_MS);
+    for (const follower of this.followers) follower.refresh();
+  }
+
+  formatChanged(): void {
+    this.onFormat(this);
+  }
+
+  private checkLiveness(): void {
+    const staleAt = Math.max(this.lastMediaAt - STALE_MS, this.room.timeline.now - SILENT_MS);
+    const stopped = this.present.filter(({ live, lastMediaAt }) => live && lastMediaAt < staleAt);
+    for (const layer of stopped) layer.live = false;
+    if (stopped.length > 0) this.layerChanged();
+    else this.timer.after(CHECK_MS);
+  }
+}
+
+/** Senders list their layers upwards, downwards or anyhow (RFC 8853 §5.2), so key frames have the last word. */
+function bySize(signalled: readonly (SourceStream | undefined)[]): (SourceStream | undefined)[] {
+  const layers = Array.from(signalled);
+  const sizes = layers.flatMap((layer) => layer?.pixels || []);
+  if ((sizes[0] ?? 0) > (sizes.at(-1) ?? 0)) layers.reverse();
+  return sizes.length < layers.length ? layers : layers.sort((a, b) => (a?.pixels ?? 0) - (b?.pixels ?? 0));
+}

@@ -1,0 +1,96 @@
+import type { Drops } from '../../base/drops.ts';
+import type { Meter } from '../../base/meter.ts';
+import type { Random } from '../../base/random.ts';
+import type { Timeline } from '../../base/timeline.ts';
+import type { LeaveReason } from '../../leg/context.ts';
+import type { Member } from '../../leg/members.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import type { PauseGate } from './gate.ts';
+import type { PausePeer } from './peer.ts';
+import type { RoutePause } from './route-pause.ts';
+
+/** A session as pausing sees it: who is there, and the routes that they may pause. */
+export class PauseSession implements PausePeer {
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly drops: Drops;
+  readonly interests = new Set<RoutePause>();
+  /** Everyone has said BYE or timed out, so until someone is heard again the leg wants nothing. */
+  departed = false;
+  private leaving: Member | undefined;
+  private counted = 0;
+
+  constructor(readonly session: RtpSession) {
+    this.timeline = session.timeline;
+    this.random = session.random;
+    this.meter = session.meter;
+    this.drops = session.drops;
+  }
+
+  get ssrc(): Ssrc {
+    return this.session.ssrc;
+  }
+
+  get pauseDialect(): 'rfc7728' | 'draft' {
+    return this.session.leg.description.options.pauseDialect ?? 'rfc7728';
+  }
+
+  get roundTrip(): number | undefined {
+    return this.session.roundTrip;
+  }
+
+  get ditherMax(): number {
+    return this.session.scheduler.ditherMax;
+  }
+
+  get reportInterval(): number {
+    return this.session.scheduler.interval;
+  }
+
+  get sessionBandwidth(): number | undefined {
+    return this.session.description.rtcp.sessionBandwidth;
+  }
+
+  get endpoints(): number {
+    return this.session.members.endpoints(this.leaving);
+  }
+
+  sendFeedback(packets: RtcpPacket[]): void {
+    this.session.sendFeedback(packets);
+  }
+
+  gateOf(ssrc: Ssrc): PauseGate | undefined {
+    for (const interest of this.interests) if (interest.ssrc === ssrc) return interest.gate;
+    return undefined;
+  }
+
+  memberJoined(): void {
+    this.setDeparted(false);
+  }
+
+  /** Call for each RTCP datagram: a member is a new endpoint only once its CNAME is known (RFC 7728 §8.2). */
+  recount(): void {
+    const before = this.counted;
+    this.counted = this.endpoints;
+    if (this.counted > before) for (const { gate } of this.interests) gate.memberJoined();
+  }
+
+  memberLeft(member: Member, reason: LeaveReason): void {
+    const { members, leg } = this.session;
+    // Silence proves nothing of an endpoint that has never sent RTCP.
+    if (members.size === 1 && reason !== 'replaced' && leg.sendsRtcp) this.setDeparted(true);
+    this.leaving = member;
+    this.counted = this.endpoints;
+    for (const { gate } of this.interests) gate.memberLeft(member.ssrc);
+    this.leaving = undefined;
+  }
+
+  private setDeparted(departed: boolean): void {
+    if (departed === this.departed) return;
+    this.departed = departed;
+    for (const interest of this.interests) interest.onGateChange();
+  }
+}

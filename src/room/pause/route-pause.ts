@@ -1,0 +1,74 @@
+import { gauge } from '../../base/meter.ts';
+import type { Format } from '../../leg/description.ts';
+import type { ExtendedSequence, Ssrc } from '../../wire/numbers.ts';
+import type { ModeContext } from '../mode.ts';
+import { type GatedRoute, PauseGate } from './gate.ts';
+import type { PauseSession } from './pause-session.ts';
+
+const PAUSED = gauge('weir_paused_routes', 'Routes that send nothing because they are paused or muted.');
+
+export interface PausableRoute {
+  readonly ssrc: Ssrc;
+  /** The leg's format for what the route sends. */
+  readonly format: Format;
+  readonly lastSequence: ExtendedSequence;
+  /** `wanted` or `gate.open` may have changed; `wasOpen` is what the latter was. */
+  onInterestChange(wasOpen: boolean): void;
+}
+
+/** Whether a leg wants one route: its pause gate, with the events and metrics that follow from it. */
+export class RoutePause implements GatedRoute {
+  readonly gate: PauseGate;
+  private open = true;
+
+  constructor(
+    private readonly room: ModeContext,
+    private readonly pauseSession: PauseSession,
+    private readonly route: PausableRoute,
+  ) {
+    const { continuity } = pauseSession.session;
+    this.gate = new PauseGate(pauseSession, this, (paused) => continuity.setPaused(this.ssrc, paused));
+    pauseSession.interests.add(this);
+    if (!continuity.isPaused(route.ssrc)) return;
+    this.gate.startPaused();
+    this.open = false;
+    room.meter.series(PAUSED).value++;
+  }
+
+  get ssrc(): Ssrc {
+    return this.route.ssrc;
+  }
+
+  get format(): Format {
+    return this.route.format;
+  }
+
+  get lastSequence(): ExtendedSequence {
+    return this.route.lastSequence;
+  }
+
+  /** The route's vote in its stream's consensus. */
+  get wanted(): boolean {
+    return this.gate.wanted && !this.pauseSession.departed;
+  }
+
+  onGateChange(): void {
+    const wasOpen = this.open;
+    this.open = this.gate.open;
+    if (this.open !== wasOpen) {
+      this.room.meter.series(PAUSED).value += this.open ? -1 : 1;
+      this.room.emit(this.pauseSession.session.leg, {
+        type: this.open ? 'route.resumed' : 'route.paused',
+        ssrc: this.ssrc,
+      });
+    }
+    this.route.onInterestChange(wasOpen);
+  }
+
+  close(): void {
+    this.pauseSession.interests.delete(this);
+    this.gate.close();
+    this.pauseSession.session.continuity.setPaused(this.ssrc, false);
+    if (!this.open) this.room.meter.series(PAUSED).value--;
+  }
+}

@@ -1,0 +1,90 @@
+import { gauge } from '../../base/meter.ts';
+import type { Format } from '../../leg/description.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
+import type { ModeContext } from '../mode.ts';
+import { Consensus, type VotedStream } from './consensus.ts';
+import type { PausePeer } from './peer.ts';
+
+const PAUSED = gauge('weir_paused_streams', 'Streams whose sender has paused them.');
+
+/** A stream's pause consensus, with what follows from it for the stream, events and metrics. */
+export class StreamPause implements VotedStream {
+  readonly consensus: Consensus;
+  private paused = false;
+  private pausedAfar = false;
+
+  constructor(
+    private readonly room: ModeContext,
+    peer: PausePeer,
+    private readonly stream: ReceiveStream,
+    private readonly onChange: () => void,
+  ) {
+    this.consensus = new Consensus(peer, this);
+    room.cascade.demandChanged(stream, this);
+  }
+
+  get ssrc(): Ssrc {
+    return this.stream.ssrc;
+  }
+
+  get format(): Format {
+    return this.stream.format;
+  }
+
+  get lastRtpAt(): number {
+    return this.stream.lastRtpAt;
+  }
+
+  /** Whether the sender paused by itself, which its receivers are to be told. */
+  get pausedBySender(): boolean {
+    return this.pausedAfar || this.consensus.state === 'sender-paused';
+  }
+
+  /** For a stand-in's stream: its sender's own relay says so. */
+  setPausedAfar(paused: boolean): void {
+    if (paused === this.pausedAfar) return;
+    this.pausedAfar = paused;
+    this.onConsensusChange();
+  }
+
+  onConsensusChange(): void {
+    const { state, serial } = this.consensus;
+    const { stream } = this;
+    const wasHeld = stream.held;
+    // Were a stream that Weir paused to time out, nobody would be left to resume it.
+    stream.held = state !== 'playing' && state !== 'discarding';
+    const sleeper = { mid: stream.section.mid, payloadType: stream.format.payloadType, serial };
+    if (stream.held || wasHeld)
+      stream.session.continuity.setSleeper(stream.ssrc, stream.held ? sleeper : undefined);
+    const paused = state === 'paused' || state === 'resuming' || state === 'sender-paused';
+    if (this.setPaused(paused)) {
+      const { ssrc } = stream;
+      const by = this.pausedBySender ? 'sender' : 'consensus';
+      this.room.emit(
+        stream.session.leg,
+        paused ? { type: 'stream.paused', ssrc, by } : { type: 'stream.resumed', ssrc },
+      );
+    }
+    this.onChange();
+    this.room.cascade.demandChanged(stream, this);
+  }
+
+  onResumeRepeated(): void {
+    this.stream.keyFrames.request();
+  }
+
+  close(): void {
+    this.consensus.close();
+    this.stream.session.continuity.setSleeper(this.ssrc, undefined);
+    this.setPaused(false);
+    this.room.cascade.demandChanged(this.stream, undefined);
+  }
+
+  private setPaused(paused: boolean): boolean {
+    if (paused === this.paused) return false;
+    this.paused = paused;
+    this.room.meter.series(PAUSED).value += paused ? 1 : -1;
+    return true;
+  }
+}

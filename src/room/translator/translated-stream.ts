@@ -1,0 +1,218 @@
+import { negotiated } from '../../leg/congestion/terms.ts';
+import type { EcnSender } from '../../leg/ecn/sender.ts';
+import type { Mapping, MediaSection } from '../../leg/media-section.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../leg/receive/reception.ts';
+import { SendStream } from '../../leg/send/send-stream.ts';
+import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
+import type { Run } from '../../transport/shortcuts/run.ts';
+import type { Terms } from '../../transport/shortcuts/terms.ts';
+import { NOT_ECT } from '../../wire/datagram.ts';
+import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import type { ModeContext } from '../mode.ts';
+import { mappingOf, type Rendition } from '../transcoding/rendition.ts';
+import type { Target } from '../transcoding/target.ts';
+import { takesCongestionFeedback } from './congestion-feedback.ts';
+import type { Fingerprints } from './fingerprints.ts';
+import { DROP } from './metrics.ts';
+import { ReportRewriter } from './report-rewriter.ts';
+import { TranscodedRtcp } from './transcoded-rtcp.ts';
+import type { Alias, View } from './view.ts';
+
+/** The first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
+const STAMPED_PACKETS = 3;
+/** A new SSRC that follows this much silence is a sender that was restarted. */
+const RESTART_GAP_MS = 1000;
+
+/** One source SSRC's packets, renumbered and relabelled for one section. */
+export class TranslatedStream {
+  sendStream!: SendStream;
+  map!: SequenceMap;
+  backtrack!: ReportRewriter;
+  mapping!: Mapping;
+  /** Of the packets that Weir made itself, where it repacketises or transcodes. */
+  fingerprints: Fingerprints | undefined;
+  /** The leg's number for the payload type last selected. */
+  payloadType = 0;
+  /** Whether its packets may be marked: someone would hear of a CE mark, and can send less. */
+  marks = true;
+  private selected = -1;
+  private readonly ecn: EcnSender;
+  private stampsNtp = false;
+  private secure = false;
+
+  constructor(
+    private readonly room: ModeContext,
+    readonly stream: ReceiveStream,
+    private readonly source: View,
+    readonly alias: Alias,
+    readonly section: MediaSection,
+    /** Where the leg lacks the stream's codec: what it is sent in its place. */
+    readonly transcoding?: { target: Target; rendition: Rendition },
+  ) {
+    alias.lane = this;
+    this.ecn = section.session.ecn;
+    this.open();
+  }
+
+  get carriesEcn(): boolean {
+    return this.marks && this.section.session.carriesEcn;
+  }
+
+  /** Follows a renegotiation of either side. */
+  refresh(): void {
+    const { section, stream, transcoding } = this;
+    this.selected = -1;
+    if (transcoding) {
+      this.mapping = mappingOf(transcoding.target);
+      this.sendStream.clockRate = transcoding.rendition.clockRate;
+      return;
+    }
+    this.mapping = section.mappingFrom(stream.section);
+    this.sendStream.clockRate = stream.format.clockRate;
+    this.marks = this.relaysMarks();
+    this.stampsNtp = !stream.isRepair && section.extensionIds.ntp64 + section.extensionIds.ntp56 > 0;
+  }
+
+  /** One of the source's timestamps, as the leg knows it. */
+  timestampOf(timestamp: number): number {
+    return this.transcoding?.rendition.fromSource(timestamp) ?? timestamp;
+  }
+
+  /** Starts again under the alias's new SSRC. */
+  restart(): void {
+    this.sendStream.close();
+    this.open();
+  }
+
+  /** Sets `payloadType` for a packet of the source's type. False if the leg has no format for it. */
+  select(payloadType: number): boolean {
+    if (payloadType === this.selected) return true;
+    const format = this.mapping.formats[payloadType];
+    if (!format) return false;
+    this.selected = payloadType;
+    this.payloadType = format.payloadType;
+    return true;
+  }
+
+  /** The outgoing number for a packet that is forwarded whole, or `UNMAPPED` after a counted drop. */
+  number(input: ExtendedSequence, arrival: Arrival): Sequence {
+    const { map } = this;
+    // An untouched plain stream is passed on as it is, however it jumps; SRTP could not follow that.
+    const untouched = map.identity && !this.secure;
+    if (arrival === 'restart' && !untouched) map.suspend();
+    let sequence = UNMAPPED;
+    if (arrival === 'stray') sequence = untouched ? input & 0xffff : UNMAPPED;
+    // Numbering that resumed at an old packet would show all those withheld since as lost.
+    else if (!map.interrupted || arrival === 'fresh' || arrival === 'restart') sequence = map.forward(input);
+    if (sequence === UNMAPPED) this.section.session.drops.count(DROP['too-late']);
+    return sequence;
+  }
+
+  /** Lays the packet out, returning the offset of its payload; `send` follows. */
+  write(packet: RtpPacket, payloadType: number, sequence: Sequence): number {
+    const { sendStream } = this;
+    if (this.stampsNtp) this.stamp(packet);
+    const payload = sendStream.write(packet, this.mapping, payloadType, sequence, packet.timestamp | 0);
+    for (let index = 0; index < packet.csrcCount; index++) this.mapCsrc(packet, index);
+    return payload;
+  }
+
+  send(packet: RtpPacket, sequence: Sequence): void {
+    const { sendStream, ecn } = this;
+    const ssrc = sendStream.signedSsrc;
+    sendStream.renumbers = !this.map.identity;
+    const { marks } = this;
+    sendStream.send(
+      marks && this.transcoding
+        ? ecn.mark(ssrc, sequence)
+        : ecn.pass(ssrc, sequence, marks ? packet.ecn : NOT_ECT),
+    );
+  }
+
+  plan(terms: Terms, next: ExtendedSequence): boolean {
+    if (this.transcoding || this.stampsNtp || !this.select(this.stream.format.payloadType)) return false;
+    return this.sendStream.plan(terms, this.payloadType, this.map.peek(next), 0);
+  }
+
+  credit(run: Run, last: ExtendedSequence): void {
+    const { sendStream, map } = this;
+    const sequence = map.forward(last);
+    sendStream.renumbers = !map.identity;
+    sendStream.credit(run, sequence, run.timestamp);
+  }
+
+  close(): void {
+    this.sendStream.close();
+    this.alias.lane = undefined;
+  }
+
+  private open(): void {
+    const { alias, section, stream } = this;
+    const { rtpTransport, continuity, leg } = section.session;
+    const { ssrc } = alias;
+    this.secure = rtpTransport.secure;
+    this.sendStream = new SendStream(section, ssrc, stream.format.clockRate);
+    // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
+    this.map = new SequenceMap(
+      rtpTransport.lastSequence(ssrc) ?? continuity.sequenceOf(ssrc) ?? this.predecessorAhead(),
+    );
+    if (!stream.isRepair) alias.view.latestOutlets.set(stream.section, this.sendStream);
+    this.backtrack = this.transcoding ? new TranscodedRtcp(this) : new ReportRewriter(this);
+    this.refresh();
+    if (ssrc === stream.ssrc) return;
+    this.room.emit(leg, {
+      type: 'ssrc.mapped',
+      ssrc,
+      source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
+    });
+  }
+
+  /**
+   * ffplay ignores SSRCs and discards packets numbered before its last, so it would freeze when a
+   * restarted sender picks lower numbers. For such a leg, which sends no RTCP, the old numbers go on.
+   */
+  private predecessorAhead(): Sequence | undefined {
+    const { alias, section, stream } = this;
+    const { leg, timeline } = section.session;
+    const sendStream = alias.view.latestOutlets.get(stream.section);
+    if (
+      !sendStream ||
+      sendStream.packets === 0 ||
+      sendStream.ssrc === alias.ssrc ||
+      leg.sendsRtcp ||
+      stream.isRepair
+    )
+      return undefined;
+    const restarted = stream.packets === 0 && timeline.now - sendStream.sentAt >= RESTART_GAP_MS;
+    return restarted && sequenceDistance(stream.reception.sequence, sendStream.highest) <= 0
+      ? sendStream.highest & 0xffff
+      : undefined;
+  }
+
+  /** Whether the leg tells of marks in a form that the sender takes. Weir does not turn one form into the other. */
+  private relaysMarks(): boolean {
+    const { section, stream } = this;
+    if (section.feedback === 'ccfb' && takesCongestionFeedback(this)) return true;
+    const counts = (end: MediaSection): boolean => end.feedback !== 'ccfb' || negotiated(end, 'nack ecn');
+    return counts(section) && counts(stream.section);
+  }
+
+  /** Passes on a time that came with this timestamp, and gives a newcomer one at once. */
+  private stamp(packet: RtpPacket): void {
+    const { sendStream } = this;
+    const { clock } = this.stream.member;
+    if (clock.known && (clock.timestamp === packet.timestamp || sendStream.packets < STAMPED_PACKETS)) {
+      sendStream.ntp = clock.ntpOf(packet.timestamp, sendStream.clockRate);
+    }
+  }
+
+  /** A contributor is one of the source's own, or someone whom Weir forwarded to it. */
+  private mapCsrc(packet: RtpPacket, index: number): void {
+    const csrc = packet.csrc(index);
+    const member = this.source.lookUp(csrc)?.member ?? this.source.session.members.get(csrc);
+    const mapped = member && this.alias.view.ssrcOf(member);
+    if (mapped !== undefined) this.sendStream.setCsrc(index, mapped);
+  }
+}

@@ -1,0 +1,52 @@
+import { Checkpoint } from '../base/checkpoint.ts';
+import { Drops } from '../base/drops.ts';
+import type { Meter } from '../base/meter.ts';
+import type { Random } from '../base/random.ts';
+import { Tap } from './capture/capture.ts';
+import type { DestinationPolicy } from './destinations.ts';
+import { SocketTransportSet } from './peer/transport-set.ts';
+import { PortPool, type PortRange } from './ports.ts';
+import { SharedPort } from './shared-port.ts';
+import type { ShortcutTable } from './shortcuts/table.ts';
+import { Ledgers } from './srtp/ledgers.ts';
+import type { TransportHost } from './transport.ts';
+import type { Outbox } from './udp/outbox.ts';
+import type { Sockets } from './udp/sockets.ts';
+
+export interface TransportHostOptions {
+  meter: Meter;
+  random: Random;
+  sockets: Sockets;
+  outbox: Outbox;
+  shortcuts?: ShortcutTable;
+  /** Where links take their own ports from. It leaves out every worker's shared port. */
+  ports: PortRange;
+  sharedPort: number;
+  /** Judges the addresses that links learn. Signalled ones are checked before they get here. */
+  destinations: DestinationPolicy;
+}
+
+/** One worker's transport. It binds the shared port at once, and throws a `Refusal` if that is taken. */
+export function createTransportHost(options: TransportHostOptions): TransportHost {
+  const { meter, random, sockets, outbox, shortcuts, destinations } = options;
+  const shared = new SharedPort(sockets, options.sharedPort, new Drops(meter));
+  const pool = new PortPool(sockets, options.ports, random);
+  return {
+    writer: outbox,
+    spare: outbox.spare,
+    shortcuts,
+    createTransportSet: ({ scope, checkpoint = new Checkpoint(), drops, onFailure }) =>
+      new SocketTransportSet({
+        timeline: scope,
+        outbox,
+        pool,
+        shared,
+        destinations,
+        drops,
+        checkpoint,
+        tap: new Tap(),
+        ledgers: new Ledgers(checkpoint, scope),
+        onFailure,
+      }),
+  };
+}

@@ -1,0 +1,236 @@
+import type { Datagram, Ecn } from '../../wire/datagram.ts';
+import { classify } from '../../wire/demux.ts';
+import type { ReceivedStun } from '../../wire/stun.ts';
+import type { LocalPorts, TransportDescription, TransportStats } from '../description.ts';
+import { DROP, UNSERVED } from '../drops.ts';
+import { DtlsKeying, type KeyingUser, type StoredKeys } from '../dtls/keying.ts';
+import { DtlsTunnel } from '../dtls/tunnel.ts';
+import { IceLite, type IceUser } from '../ice/lite.ts';
+import type { RtpTransport, Scope, Transport } from '../transport.ts';
+import { Address } from '../udp/address.ts';
+import type { DatagramHandler, Socket } from '../udp/sockets.ts';
+import type { Binding, Handlers } from './binding.ts';
+import type { TransportContext } from './context.ts';
+import { Latching } from './latching.ts';
+import { RtpTransports } from './rtp-transports.ts';
+
+/** SR to APP. No session may use the payload types that look like these (RFC 3551 §6). */
+const FIRST_RESERVED_TYPE = 200;
+const LAST_RESERVED_TYPE = 204;
+
+/** What a link has learned from its peer. */
+interface StoredLink {
+  rtp?: [ip: string, port: number];
+  rtcp?: [ip: string, port: number];
+  dtls?: StoredKeys;
+}
+
+/** Joins a link's parts: its ports, its path, its DTLS and its channels. */
+export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser {
+  /** Absent on the shared port. */
+  binding: Binding | undefined;
+  /** The signalled addresses by which the shared port knows it. */
+  claims: Address[] = [];
+  readonly tunnel: DtlsTunnel;
+  path: Latching | IceLite | undefined;
+
+  private readonly scope: Scope;
+  private readonly channels: RtpTransports;
+  private dtls: DtlsKeying | undefined;
+  private failed = false;
+
+  constructor(
+    private readonly id: string,
+    private readonly context: TransportContext,
+  ) {
+    this.scope = context.timeline;
+    this.channels = new RtpTransports(context, this);
+    this.tunnel = new DtlsTunnel(context.drops);
+  }
+
+  readonly onRtpPort: DatagramHandler = (datagram, source) => this.receive(datagram, source, false);
+  readonly onRtcpPort: DatagramHandler = (datagram, source) => this.receive(datagram, source, true);
+
+  get local(): LocalPorts {
+    const { rtp, rtcp } = this.sockets();
+    return { port: rtp.port, rtcpPort: rtcp.port };
+  }
+
+  sockets(): Binding {
+    const { socket } = this.context.shared;
+    return this.binding ?? { rtp: socket, rtcp: socket };
+  }
+
+  rtpTransport(id: string): RtpTransport {
+    return this.channels.get(id);
+  }
+
+  stats(): TransportStats {
+    const channels = this.channels.all();
+    const destination = this.path?.rtp?.toString();
+    const srtpSuite = channels[0]?.srtp?.suite;
+    const sources = [...new Set(this.path?.sources().map(String))];
+    let state: TransportStats['state'] = destination || sources.length > 0 ? 'connected' : 'waiting';
+    if (state === 'connected' && this.dtls && !srtpSuite) state = 'connecting';
+    return {
+      id: this.id,
+      state: this.failed ? 'failed' : state,
+      port: this.local.port,
+      sources,
+      ...(destination && { destination }),
+      ...(srtpSuite && { srtpSuite }),
+    };
+  }
+
+  /** Takes on a description that has been validated. Receivers hear of it only in `onMoved`. */
+  update(description: TransportDescription, binding: Binding | undefined, claims: Address[]): void {
+    const stored = this.context.checkpoint.part(`link ${this.id}`, () => this.save());
+    this.binding = binding;
+    this.release();
+    if (!description.dtls && this.dtls) {
+      this.dtls.close();
+      this.dtls = undefined;
+      this.channels.sole?.srtp?.clear();
+    }
+    this.channels.update(description);
+    if (this.failed) return;
+    this.updatePath(description);
+    this.claims = claims;
+    for (const address of claims) this.context.shared.byAddress.set(address, this);
+    if (description.dtls) {
+      this.dtls ??= new DtlsKeying(this.context, this);
+      if (stored?.dtls) this.dtls.resume(stored.dtls);
+      this.dtls.update(description.dtls);
+      this.takeDtlsKeys();
+    }
+    if (stored?.rtp) this.path?.resume(Address.parse(...stored.rtp), false);
+    if (stored?.rtcp) this.path?.resume(Address.parse(...stored.rtcp), true);
+    this.aim();
+  }
+
+  onMoved(): void {
+    this.context.checkpoint.touch();
+    this.aim();
+    if (this.path?.rtp) this.dtls?.start();
+    for (const channel of this.channels.all()) channel.announce();
+  }
+
+  onCheck(message: ReceivedStun, source: Address, ecn: Ecn): void {
+    this.scope.enter();
+    if (this.path instanceof IceLite) this.path.onCheck(message, source, ecn);
+  }
+
+  sendDtls(datagram: Buffer, to = this.path?.rtp): void {
+    if (to) this.context.outbox.send(this.sockets().rtp.id, to, datagram, 0);
+  }
+
+  onKeys(peer: Address | undefined): void {
+    this.takeDtlsKeys();
+    if (peer) this.path?.heard(peer, false);
+    this.onMoved();
+  }
+
+  fail(cause: string): void {
+    if (this.failed) return;
+    this.failed = true;
+    this.stop();
+    this.context.onFailure(cause);
+  }
+
+  /** Its own sockets are for its set to release. */
+  close(): void {
+    this.context.checkpoint.forget(`link ${this.id}`);
+    this.stop();
+    for (const channel of this.channels.all()) channel.close();
+  }
+
+  private receive(datagram: Datagram, source: Address, onRtcpPort: boolean): void {
+    this.scope.enter();
+    const { path, channels } = this;
+    const kind = classify(datagram);
+    if (kind !== 'rtp' && kind !== 'rtcp') {
+      if (kind === 'dtls' && this.dtls) this.receiveDtls(this.dtls, datagram, source);
+      else this.context.drops.count(UNSERVED[kind]);
+      return;
+    }
+
+    let channel = channels.sole;
+    let isRtcp = onRtcpPort || (kind === 'rtcp' && this.mayBeRtcp(datagram));
+    if (!channel) {
+      // The shim's session ID is the last byte, outside SRTP (draft-transport-multiplexing §6.1).
+      const sessionId = datagram.memory.view.getUint8(--datagram.end);
+      channel = channels.withSessionId(sessionId);
+      if (channel && channel.rtpSessionId !== channel.rtcpSessionId)
+        isRtcp = sessionId === channel.rtcpSessionId;
+    }
+    const refused = path
+      ? (path.screen(source, isRtcp) ?? channel?.srtp?.open(datagram, isRtcp))
+      : DROP['unknown-source'];
+    if (refused || !channel) {
+      this.context.drops.count(refused ?? DROP['unknown-session-id']);
+      return;
+    }
+    channel.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
+    // The receiver may close or update the link.
+    if (channel.deliver(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
+  }
+
+  /** With a port of its own for RTCP, a session is free to use most of the payload types from 64 to 95. */
+  private mayBeRtcp({ memory, start }: Datagram): boolean {
+    if (this.binding?.rtp === this.binding?.rtcp) return true;
+    const type = memory.view.getUint8(start + 1);
+    return type >= FIRST_RESERVED_TYPE && type <= LAST_RESERVED_TYPE;
+  }
+
+  private receiveDtls(dtls: DtlsKeying, datagram: Datagram, source: Address): void {
+    const refused = this.path?.screen(source, false) ?? dtls.receive(datagram, source);
+    if (refused) this.context.drops.count(refused);
+  }
+
+  private save(): StoredLink {
+    const { rtp, rtcp } = this.path?.learned() ?? {};
+    return { rtp: rtp && [rtp.ip, rtp.port], rtcp: rtcp && [rtcp.ip, rtcp.port], dtls: this.dtls?.save() };
+  }
+
+  private takeDtlsKeys(): void {
+    const srtp = this.channels.sole?.srtp;
+    if (this.dtls?.keys) srtp?.setKeys(this.dtls.keys);
+    else srtp?.clear();
+  }
+
+  private updatePath(description: TransportDescription): void {
+    const { context, path } = this;
+    const { ice } = description;
+    if (ice) {
+      this.path = path instanceof IceLite ? path : new IceLite(context, this, ice);
+      this.path.update(ice);
+    } else {
+      const { timeline, destinations } = context;
+      this.path =
+        path instanceof Latching ? path : new Latching(timeline, destinations, () => this.onMoved());
+      this.path.update(description);
+    }
+    if (path !== this.path) path?.close();
+  }
+
+  private aim(): void {
+    const { rtp, rtcp } = this.sockets();
+    const exit = ({ id, port }: Socket, to: Address | undefined) => to && { socket: id, port, to };
+    for (const channel of this.channels.all()) {
+      channel.setExits(exit(rtp, this.path?.rtp), exit(rtcp, this.path?.rtcp));
+    }
+  }
+
+  private release(): void {
+    for (const address of this.claims) this.context.shared.leave(address, this);
+    this.claims = [];
+  }
+
+  private stop(): void {
+    this.dtls?.close();
+    this.path?.close();
+    this.dtls = this.path = undefined;
+    this.release();
+    this.aim();
+  }
+}

@@ -1,0 +1,80 @@
+import type { Checkpoint } from '../../base/checkpoint.ts';
+import type { Drops } from '../../base/drops.ts';
+import { extendSequence, type Sequence, type Ssrc } from '../../wire/numbers.ts';
+import { DROP } from '../drops.ts';
+import type { Run } from '../shortcuts/run.ts';
+import { MAX_RUN, type Terms } from '../shortcuts/terms.ts';
+import type { Cipher } from './cipher.ts';
+import { MAX_SSRCS_PER_KEY, type OutLedger, Reservation } from './ledger.ts';
+
+/** RFC 3711 §9.2. */
+const RTP_INDICES = 2 ** 48;
+const RTCP_INDICES = 2 ** 31;
+
+/**
+ * Gives outgoing packets their indices under one master key. An index used twice would reveal both packets
+ * (RFC 3711 §9.1), so a packet that cannot have a fresh one is counted and gets -1.
+ */
+export class SrtpSender {
+  /** Set when the index just given is not yet reserved in storage: its packet must wait for this. */
+  awaited: Reservation | undefined;
+
+  constructor(
+    readonly cipher: Cipher,
+    private readonly ledger: OutLedger,
+    private readonly drops: Drops,
+    private readonly checkpoint: Checkpoint,
+  ) {}
+
+  rtpIndex(ssrc: Ssrc, sequence: Sequence, identical: boolean): number {
+    const { rtp } = this.ledger;
+    let used = rtp.get(ssrc | 0);
+    const index = used ? extendSequence(sequence, used.highest) : sequence;
+    if (!used) {
+      if (rtp.size >= MAX_SSRCS_PER_KEY) {
+        this.drops.count(DROP['srtp-too-many-ssrcs']);
+        return -1;
+      }
+      used = new Reservation();
+      rtp.set(ssrc | 0, used);
+    }
+    if (index <= used.spent || index >= RTP_INDICES || (!identical && used.has(index))) return this.refuse();
+    return this.spend(used, index);
+  }
+
+  rtcpIndex(): number {
+    const { rtcp } = this.ledger;
+    return rtcp.highest + 1 < RTCP_INDICES ? this.spend(rtcp, rtcp.highest + 1) : this.refuse();
+  }
+
+  lastSequence(ssrc: Ssrc): Sequence | undefined {
+    const used = this.ledger.rtp.get(ssrc | 0);
+    return used && used.highest & 0xffff;
+  }
+
+  /** A shortcut cannot wait for storage, so the longest run must be reserved already. */
+  plan(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean {
+    const used = this.ledger.rtp.get(ssrc | 0);
+    const index = used?.lend(sequence, terms.round) ?? -1;
+    terms.sealWith(this.cipher.rtp, index);
+    return used !== undefined && index >= 0 && index + MAX_RUN <= Math.min(used.granted, RTP_INDICES);
+  }
+
+  credit(run: Run, ssrc: Ssrc, sequence: Sequence): void {
+    const used = this.ledger.rtp.get(ssrc | 0) as Reservation;
+    used.addRun(sequence, run.packets);
+    if (used.highest > used.headroom.renewAfter) this.checkpoint.touch();
+  }
+
+  private spend(reservation: Reservation, index: number): number {
+    reservation.add(index);
+    if (index > reservation.headroom.renewAfter) this.checkpoint.touch();
+    this.awaited = index > reservation.granted ? reservation : undefined;
+    return index;
+  }
+
+  private refuse(): number {
+    this.drops.count(DROP['srtp-index-used']);
+    return -1;
+  }
+}
