@@ -4,8 +4,8 @@ export const DATAGRAM_KINDS = ['stun', 'zrtp', 'dtls', 'quic', 'rtp', 'rtcp', 'u
 export type DatagramKind = (typeof DATAGRAM_KINDS)[number];
 
 /**
- * Tells the protocols that share a port apart (RFC 9443 §3). 64 to 79 are TURN channels only
- * when they come from one's own TURN server, and Weir has none, so they are QUIC.
+ * Tells which of the protocols that share a port a datagram belongs to, by its first byte (RFC 9443 §3).
+ * First bytes 64 to 79 mean a TURN channel only for a TURN client. Weir is not one, so it takes them as QUIC.
  */
 export function classify({ memory, start, end }: Datagram): DatagramKind {
   if (end <= start) return 'unknown';

@@ -1,9 +1,10 @@
-/** A 64-bit NTP timestamp: seconds since 1900, and 2^-32 s (RFC 3550 §4). */
+/** A 64-bit NTP timestamp: whole seconds since 1900, and a fraction in units of 2^-32 s (RFC 3550 §4). */
 export interface NtpTime {
   seconds: number;
   fraction: number;
 }
 
+/** The seconds from 1900 to 1970. */
 const UNIX_EPOCH = 2_208_988_800;
 
 export function toNtp(unixMs: number): NtpTime {
@@ -17,12 +18,14 @@ export function addToNtp(time: NtpTime, ms: number): NtpTime {
   return { seconds: (time.seconds + Math.floor(fraction / 2 ** 32)) >>> 0, fraction: fraction >>> 0 };
 }
 
-/** The middle 32 bits, which LSR and LRR echo. */
+/**
+ * Returns the middle 32 bits of an NTP time, the form in which reports echo it (LSR, and LRR in RFC 3611).
+ */
 export function compactNtp(time: NtpTime): number {
   return ((time.seconds << 16) | (time.fraction >>> 16)) >>> 0;
 }
 
-/** Milliseconds in the 1/65536 s of DLSR and DLRR. */
+/** Converts milliseconds to units of 1/65536 s, which the DLSR and DLRR fields of reports use. */
 export function toCompactDelay(ms: number): number {
   return Math.min(Math.round(ms * 65.536), 0xffff_ffff);
 }

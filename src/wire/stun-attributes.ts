@@ -5,7 +5,7 @@ export interface StunAttributes {
   username?: string;
   priority?: number;
   useCandidate?: true;
-  /** The sender's role, and its tie-breaker. */
+  /** ICE-CONTROLLING or ICE-CONTROLLED states the sender's role. The value is its tie-breaker. */
   iceControlling?: bigint;
   iceControlled?: bigint;
   /** XOR-MAPPED-ADDRESS. `ip` is 4 or 16 bytes in network order. */
@@ -13,7 +13,10 @@ export interface StunAttributes {
   error?: { code: number; reason: string };
   /** UNKNOWN-ATTRIBUTES, which goes with error 420. */
   unknownAttributes?: number[];
-  /** RFC 6679 §7.2.2. A request has no `echo`; a response's is the mark that the request arrived with. */
+  /**
+   * ECN-CHECK (RFC 6679 §7.2.2). A request has no `echo`. In a response, `echo` is the ECN mark that the
+   * request arrived with.
+   */
   ecnCheck?: { echo?: Ecn };
 }
 
@@ -27,7 +30,10 @@ export const STUN_ERROR = {
 type Values = Required<StunAttributes>;
 type Name = keyof Values;
 
-/** `mask` is the magic cookie and the transaction id. `read` gives undefined for a malformed value. */
+/**
+ * Reads and writes the value of one attribute type. `read` returns undefined for a malformed value. `mask`
+ * is the magic cookie followed by the transaction id, with which addresses are XORed.
+ */
 interface Codec<T> {
   type: number;
   read(value: Buffer, mask: Buffer): T | undefined;
@@ -54,8 +60,9 @@ const CODECS: { [N in Name]: Codec<Values[N]> } = {
   mappedAddress: {
     type: 0x0020,
     read(value, mask) {
-      const sound = (value[1] === IPV4 && value.length === 8) || (value[1] === IPV6 && value.length === 20);
-      if (!sound) return undefined;
+      const wellFormed =
+        (value[1] === IPV4 && value.length === 8) || (value[1] === IPV6 && value.length === 20);
+      if (!wellFormed) return undefined;
       return { ip: xor(value.subarray(4), mask), port: value.readUInt16BE(2) ^ mask.readUInt16BE() };
     },
     write({ ip, port }, mask) {
@@ -95,7 +102,10 @@ export function attributeName(type: number): Name | undefined {
   return NAME_OF_TYPE.get(type);
 }
 
-/** False if the value is malformed. Of a repeated attribute the first counts (RFC 8489 §14). */
+/**
+ * Reads an attribute's value into `into`, and returns false if it is malformed. If an attribute is repeated,
+ * only the first is used (RFC 8489 §14).
+ */
 export function readAttribute<N extends Name>(
   into: Partial<Values>,
   name: N,
@@ -113,7 +123,7 @@ export function writeAttributes(attributes: Partial<Values>, mask: Buffer): Buff
   });
 }
 
-/** Type, length, value and padding. */
+/** Serialises one attribute: its type, its length, and its value padded to 32 bits. */
 export function attribute(type: number, value: Buffer): Buffer {
   return Buffer.concat([word((type << 16) | value.length), value], 4 + ((value.length + 3) & ~3));
 }

@@ -1,5 +1,5 @@
 import { createHmac, timingSafeEqual } from 'node:crypto';
-import { crc32 } from './crc32.ts';
+import { crc32 } from 'node:zlib';
 import {
   attribute,
   attributeName,
@@ -13,7 +13,7 @@ export { STUN_ERROR } from './stun-attributes.ts';
 
 export const STUN_BINDING = 1;
 
-/** By the value of the two class bits (RFC 8489 §5). */
+/** The message classes, indexed by the value of the header's two class bits (RFC 8489 §5). */
 const CLASSES = ['request', 'indication', 'success', 'error'] as const;
 const HEADER = 20;
 const MAGIC_COOKIE = 0x2112_a442;
@@ -26,20 +26,26 @@ const FIRST_OPTIONAL_TYPE = 0x8000;
 export interface StunMessage extends StunAttributes {
   class: (typeof CLASSES)[number];
   method: number;
-  /** 12 bytes. */
+  /** The 12 bytes that match a response to its request. */
   transactionId: Buffer;
 }
 
 export interface ReceivedStun extends StunMessage {
-  /** Comprehension-required attribute types that Weir does not know; a request with any is due error 420. */
+  /**
+   * The comprehension-required attribute types that Weir does not know. A request that has any must be
+   * answered with error 420.
+   */
   notUnderstood: number[];
-  /** Whether it had a FINGERPRINT, as ICE requires. A wrong one fails the parse. */
+  /** Whether the message had a FINGERPRINT, as ICE requires. A message with a wrong one does not parse. */
   fingerprinted: boolean;
-  /** MESSAGE-INTEGRITY, unchecked, and the bytes before it: see {@link verifyStun}. */
+  /** The MESSAGE-INTEGRITY value and the bytes that it covers. {@link verifyStun} checks it. */
   integrity?: { hmac: Buffer; covered: Buffer };
 }
 
-/** Undefined unless `datagram` is one well-formed STUN message. The result does not alias it. */
+/**
+ * Parses a STUN message, or returns undefined if `datagram` is not exactly one well-formed message. The
+ * result holds copies, so the caller may reuse `datagram`.
+ */
 export function parseStun(datagram: Buffer): ReceivedStun | undefined {
   if (datagram.length < HEADER || datagram.length % 4 !== 0) return undefined;
   const type = datagram.readUInt16BE(0);
@@ -56,21 +62,21 @@ export function parseStun(datagram: Buffer): ReceivedStun | undefined {
   };
   for (let at = HEADER; at < bytes.length; ) {
     const end = at + 4 + bytes.readUInt16BE(at + 2);
-    if (end > bytes.length || !takeAttribute(message, bytes, at, end)) return undefined;
+    if (end > bytes.length || !addAttribute(message, bytes, at, end)) return undefined;
     at = (end + 3) & ~3;
   }
   return message;
 }
 
-/** False if the attribute at `bytes[at, end)` makes the message malformed. */
-function takeAttribute(message: ReceivedStun, bytes: Buffer, at: number, end: number): boolean {
+/** Adds the attribute at `bytes[at, end)` to `message`. Returns false if it makes the message malformed. */
+function addAttribute(message: ReceivedStun, bytes: Buffer, at: number, end: number): boolean {
   const type = bytes.readUInt16BE(at);
   const value = bytes.subarray(at + 4, end);
   if (type === FINGERPRINT) {
     message.fingerprinted = true;
     return end === bytes.length && value.equals(fingerprintOf(bytes.subarray(0, at)));
   }
-  // Anyone on the path could have added what follows the HMAC (RFC 8489 §9).
+  // Attributes after MESSAGE-INTEGRITY are ignored, because anyone could have added them (RFC 8489 §9).
   if (message.integrity) return true;
   if (type === MESSAGE_INTEGRITY) {
     message.integrity = { hmac: value, covered: bytes.subarray(0, at) };
@@ -87,7 +93,7 @@ export function verifyStun({ integrity }: ReceivedStun, password: string): boole
   return integrity !== undefined && timingSafeEqual(integrity.hmac, hmacOf(integrity.covered, password));
 }
 
-/** Signs with `password` if there is one, and always ends with a FINGERPRINT. */
+/** Serialises a message. It adds MESSAGE-INTEGRITY if `password` is given, and always adds a FINGERPRINT. */
 export function writeStun(message: StunMessage, password?: string): Buffer {
   const { method } = message;
   const kind = CLASSES.indexOf(message.class);
@@ -102,20 +108,23 @@ export function writeStun(message: StunMessage, password?: string): Buffer {
   let bytes = Buffer.concat([header, ...writeAttributes(message, header.subarray(4))]);
   if (password !== undefined)
     bytes = Buffer.concat([bytes, attribute(MESSAGE_INTEGRITY, hmacOf(bytes, password))]);
-  bytes = endingWith(bytes, 4);
+  bytes = withLengthIncluding(bytes, 4);
   return Buffer.concat([bytes, attribute(FINGERPRINT, fingerprintOf(bytes))]);
 }
 
 function hmacOf(covered: Buffer, password: string): Buffer {
-  return createHmac('sha1', password).update(endingWith(covered, HMAC_LENGTH)).digest();
+  return createHmac('sha1', password).update(withLengthIncluding(covered, HMAC_LENGTH)).digest();
 }
 
 function fingerprintOf(covered: Buffer): Buffer {
   return word(crc32(covered) ^ FINGERPRINT_XOR);
 }
 
-/** A copy whose length field counts one more attribute, as both checksums require (RFC 8489 §14.5, §14.7). */
-function endingWith(start: Buffer, valueLength: number): Buffer<ArrayBuffer> {
+/**
+ * Copies a message and sets the copy's length field as if one more attribute followed. MESSAGE-INTEGRITY and
+ * FINGERPRINT are computed over a length that already counts them (RFC 8489 §14.5, §14.7).
+ */
+function withLengthIncluding(start: Buffer, valueLength: number): Buffer<ArrayBuffer> {
   const bytes = Buffer.from(start);
   bytes.writeUInt16BE(bytes.length - HEADER + 4 + valueLength, 2);
   return bytes;

@@ -3,20 +3,22 @@ import type { RtpPacket } from '../rtp.ts';
 
 export const UNKNOWN_LEVEL = -1;
 
-/** Samples looked at: enough to tell speech from silence. */
+/** How many samples of a G.711 packet are read. This is enough to tell speech from silence. */
 const SAMPLES = 16;
-/** G.711 is close to logarithmic: sixteen codes to a doubling. */
+/** The step between neighbouring G.711 codes. The amplitude doubles (6 dB) every sixteen codes. */
 const DB_PER_CODE = 6 / 16;
 /** Speech peaks this far above its mean power. */
 const CREST_DB = 6;
-/** The lowest segment is linear, and so reaches further down. */
+/**
+ * A correction for the sixteen quietest codes. They are linear, and so quieter than the step above implies.
+ */
 const LOWEST_SEGMENT_DB = 18;
 
 const extensions = new ExtensionReader();
 
 /**
- * A packet's level in dB below overload, from 0 to 127: as its sender states it under `extensionId`
- * (RFC 6464), or else estimated from G.711 samples, as phones state none.
+ * Returns a packet's audio level in dB below overload, from 0 to 127. It is read from the header extension
+ * `extensionId` (RFC 6464). Phones do not send that extension, so for G.711 it is estimated from the samples.
  */
 export function audioLevelOf(packet: RtpPacket, extensionId: number, codec: string): number {
   if (extensionId !== 0 && extensions.find(packet, extensionId) && extensions.length > 0) {
@@ -27,7 +29,7 @@ export function audioLevelOf(packet: RtpPacket, extensionId: number, codec: stri
 }
 
 function levelOfG711({ memory, payloadStart, payloadEnd }: RtpPacket, inversion: number): number {
-  // Odd, so that it does not keep meeting a test tone at its zero crossings.
+  // The step is odd, so that the samples read do not all fall on the zero crossings of a test tone.
   const step = ((payloadEnd - payloadStart) / SAMPLES) | 1;
   let peak = 0;
   for (let at = payloadStart; at < payloadEnd; at += step) {

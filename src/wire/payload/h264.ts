@@ -7,7 +7,10 @@ const STAP_A = 24;
 const FU_A = 28;
 const FRAGMENT_START = 0x80;
 
-/** Packetization modes 0 and 1 (RFC 6184 §5.6 to §5.8). A key frame starts at its sequence parameter set. */
+/**
+ * Reads an H.264 payload in packetization mode 0 or 1 (RFC 6184 §5.6 to §5.8). The packet that carries the
+ * sequence parameter set counts as the start of a key frame.
+ */
 export function readH264(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
   const type = (bytes[start] as number) & 0x1f;
   if (type === FU_A) {
@@ -31,7 +34,7 @@ function readUnit(header: VideoHeader, type: number, bytes: Uint8Array, body: nu
     header.key = true;
     header.pixels = pixelsOfSps(bytes, body, end);
   } else if (type === IDR && (bytes[body] as number) & 0x80) {
-    // The bit is first_mb_in_slice = 0: a picture's other slices are no place to start.
+    // The top bit means first_mb_in_slice = 0. A decoder can start only at a picture's first slice.
     header.idr = true;
   }
 }

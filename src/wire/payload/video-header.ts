@@ -1,27 +1,32 @@
-/** A field that the payload does not have. */
+/** The offset given for a field that the payload does not have. */
 export const ABSENT = -1;
 
-/** What a video payload says about its frame. Reused for every packet. Offsets are from the payload's start. */
+/**
+ * What a video payload's header says about its frame. One instance is reused for every packet. The fields
+ * that end in `At` are offsets from the start of the payload.
+ */
 export class VideoHeader {
   /** Whether a decoder can start at this packet. */
   key = false;
-  /** H.264: the packet starts an IDR picture, which is of use only to a decoder that has its parameter sets. */
+  /**
+   * Whether the packet starts an H.264 IDR picture. A decoder also needs the parameter sets to start there.
+   */
   idr = false;
-  /** The picture's width times its height, where a key frame tells them; otherwise 0. */
+  /** The picture's width times its height if this packet states them, and otherwise 0. */
   pixels = 0;
   /** The VP8 temporal layer. */
   temporal = 0;
   /** Whether the frame depends on the base layer alone. */
   layerSync = false;
   pictureId = 0;
-  /** 7 or 15. */
+  /** The width of the picture id on the wire: 7 or 15 bits. */
   pictureIdBits = 0;
   pictureIdAt = ABSENT;
+  /** TL0PICIDX, which counts the frames of the base temporal layer. */
   baseIndex = 0;
-  /** TL0PICIDX. */
   baseIndexAt = ABSENT;
+  /** VP8's KEYIDX, which counts key frames. It is the low five bits of the byte at `keyIndexAt`. */
   keyIndex = 0;
-  /** KEYIDX, in the low five bits. */
   keyIndexAt = ABSENT;
 
   clear(): void {
@@ -51,5 +56,8 @@ export class VideoHeader {
   }
 }
 
-/** Fills a cleared header from the payload `bytes[start, end)`, which is not empty. One that is cut short tells nothing. */
+/**
+ * Fills a cleared header from the payload `bytes[start, end)`, which must not be empty. A truncated payload
+ * leaves the header clear.
+ */
 export type VideoReader = (header: VideoHeader, bytes: Uint8Array, start: number, end: number) => void;

@@ -12,7 +12,7 @@ const READERS = new Map<string, VideoReader>([
   ['av1', readAv1],
 ]);
 
-/** Fills `header` from the packet's payload. Any other codec leaves it clear. */
+/** Fills `header` from the packet's payload. For a codec that has no reader, the header is left clear. */
 export function readVideoHeader(header: VideoHeader, codec: string, packet: RtpPacket): void {
   header.clear();
   if (packet.payloadLength === 0) return;

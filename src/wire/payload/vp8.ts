@@ -1,17 +1,17 @@
 import type { VideoHeader } from './video-header.ts';
 
 const EXTENDED = 0x80;
-/** The S bit and the partition index. */
+/** The mask for the S bit and the partition index. A frame starts where S is set and the index is 0. */
 const POSITION = 0x17;
 const FRAME_START = 0x10;
 const HAS_PICTURE_ID = 0x80;
 const HAS_BASE_INDEX = 0x40;
 const HAS_TEMPORAL = 0x20;
 const HAS_KEY_INDEX = 0x10;
-/** The frame tag, the start code and the dimensions (RFC 6386 §9.1). */
+/** The length of a key frame's header: the frame tag, the start code and the dimensions (RFC 6386 §9.1). */
 const KEY_FRAME_HEADER = 10;
 
-/** RFC 7741 §4.2 and §4.3. */
+/** Reads the VP8 payload descriptor, and the frame header if a frame starts here (RFC 7741 §4.2, §4.3). */
 export function readVp8(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
   const first = bytes[start] as number;
   let at = start + 1;

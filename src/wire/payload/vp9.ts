@@ -6,7 +6,7 @@ const HAS_LAYERS = 0x20;
 const FLEXIBLE = 0x10;
 const FRAME_START = 0x08;
 
-/** RFC 9628 §4.2. */
+/** Reads the VP9 payload descriptor (RFC 9628 §4.2). */
 export function readVp9(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
   const flags = bytes[start] as number;
   let at = start + 1;

@@ -3,7 +3,7 @@ import type { BitrateLimit, ReceiverEstimate } from './packets.ts';
 import type { Reader } from './reader.ts';
 import { clamp, type Writer } from './writer.ts';
 
-/** "REMB", which tells it from other application-layer feedback. */
+/** The letters "REMB", which tell a REMB message from other application-layer feedback. */
 export const REMB_IDENTIFIER = 0x5245_4d42;
 const MAX_REMB_STREAMS = 0xff;
 
@@ -33,26 +33,29 @@ export function writeBitrateLimits(out: Writer, entries: BitrateLimit['entries']
   }
 }
 
-/** `fci` is past the identifier. */
+/** Reads a REMB message. The caller has already consumed {@link REMB_IDENTIFIER}. */
 export function readEstimate(fci: Reader, ssrc: Ssrc): ReceiverEstimate {
   const word = fci.u32();
   const streams = fci.times(word >>> 24, () => fci.u32());
   return { type: 'remb', ssrc, bitrate: unpack(word & 0xff_ffff, REMB_MANTISSA_BITS), streams };
 }
 
-/** The estimate is a total, so it cannot be split over packets: streams past the 255th go unnamed. */
+/**
+ * Writes a REMB message. It lists at most 255 streams and leaves out the rest, because the estimate is a
+ * total for all of them and cannot be split over several packets.
+ */
 export function writeEstimate(out: Writer, estimate: ReceiverEstimate): void {
   const streams = estimate.streams.slice(0, MAX_REMB_STREAMS);
   out.u32(REMB_IDENTIFIER).u32((streams.length << 24) | pack(estimate.bitrate, REMB_MANTISSA_BITS));
   for (const stream of streams) out.u32(stream);
 }
 
-/** A six-bit exponent above the mantissa. */
+/** Decodes a bit rate that is stored as a six-bit exponent followed by a mantissa. */
 function unpack(field: number, mantissaBits: number): number {
   return (field % 2 ** mantissaBits) * 2 ** (field >> mantissaBits);
 }
 
-/** Rounds down, so that a limit is never raised. */
+/** Encodes a bit rate as an exponent and a mantissa. It rounds down, so that a limit is never raised. */
 function pack(bitrate: number, mantissaBits: number): number {
   let exponent = 0;
   while (exponent < MAX_EXPONENT && bitrate >= 2 ** (mantissaBits + exponent)) exponent++;

@@ -5,7 +5,10 @@ import type { Writer } from './writer.ts';
 const MEASUREMENT_LENGTH = 28;
 const DISCARD_COUNT_LENGTH = 8;
 
-/** By their codes in the I and DT fields (RFC 7002 §3.2). A block with any other code is discarded. */
+/**
+ * The meanings of the I and DT fields, indexed by their codes (RFC 7002 §3.2). A block with any other code
+ * is malformed.
+ */
 const SPANS = [undefined, undefined, 'interval', 'cumulative'] as const;
 const CAUSES = ['duplicate', 'early', 'late'] as const;
 

@@ -14,7 +14,7 @@ export function writeEcnFeedback(out: Writer, feedback: EcnFeedback): void {
   writeCounters(out.u32(feedback.highestSequence), feedback.counters);
 }
 
-/** A partial entry fails the whole block, as RFC 6679 §5.2 requires. */
+/** Reads an ECN summary block. A truncated entry makes the whole block malformed (RFC 6679 §5.2). */
 export function readEcnSummary(body: Reader): EcnSummaryBlock {
   return {
     type: 'ecn-summary',

@@ -14,7 +14,7 @@ import { check, type Reader } from './reader.ts';
 import { readTransportFeedback, writeTransportFeedback } from './transport-cc.ts';
 import { PACKET_TYPE, type Writer } from './writer.ts';
 
-/** A message's packet type and FMT (RFC 4585 §6.1), as one number. */
+/** Combines a feedback message's packet type and FMT (RFC 4585 §6.1) into one number to switch on. */
 function codeOf(packetType: number, format: number): number {
   return (packetType << 8) | format;
 }
@@ -77,7 +77,10 @@ export function writeFeedback(out: Writer, feedback: Feedback): void {
   });
 }
 
-/** These formats must have an entry, and a peer may drop the whole compound over one that has none. */
+/**
+ * Whether a message is empty although its format requires an entry. Such a message is not written, because a
+ * peer may drop the whole compound packet that contains it.
+ */
 function lacksEntries(feedback: Feedback): boolean {
   switch (feedback.type) {
     case 'nack':

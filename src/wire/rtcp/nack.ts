@@ -17,7 +17,10 @@ export function readNack(fci: Reader): Sequence[] {
   return sequences;
 }
 
-/** Any order is written correctly; ascending order is the most compact. */
+/**
+ * Writes the entries of a generic NACK. `sequences` may be in any order, but ascending order takes the least
+ * space.
+ */
 export function writeNack(out: Writer, sequences: readonly Sequence[]): void {
   for (let at = 0; at < sequences.length; ) {
     const first = sequences[at++] as Sequence;

@@ -2,12 +2,15 @@ import type { Ecn } from '../datagram.ts';
 import type { NtpTime } from '../ntp.ts';
 import type { Sequence, Ssrc } from '../numbers.ts';
 
-/** RTCP as plain values. `ssrc` is always the packet's sender, `media` the stream it is about. */
+/**
+ * A parsed RTCP packet. In every type, `ssrc` is the packet's sender and `media` is the stream that it is
+ * about.
+ */
 export type RtcpPacket = Report | SourceDescription | Bye | App | ExtendedReport | Feedback | OpaquePacket;
 
 export type Report = SenderReport | ReceiverReport;
 
-/** RFC 3550 §6.4.1. */
+/** A sender report (RFC 3550 §6.4.1). */
 export interface SenderReport extends SenderInfo {
   type: 'sr';
   ssrc: Ssrc;
@@ -21,7 +24,7 @@ export interface SenderInfo {
   octets: number;
 }
 
-/** RFC 3550 §6.4.2. */
+/** A receiver report (RFC 3550 §6.4.2). */
 export interface ReceiverReport {
   type: 'rr';
   ssrc: Ssrc;
@@ -30,20 +33,23 @@ export interface ReceiverReport {
 
 export interface ReportBlock {
   media: Ssrc;
-  /** In 1/256. */
+  /** The share of packets lost since the last report, in units of 1/256. */
   fractionLost: number;
-  /** Signed; clamped to 24 bits on the wire. */
+  /**
+   * The cumulative number of packets lost. Duplicates can make it negative. It is clamped to 24 bits when
+   * written.
+   */
   lost: number;
   highestSequence: number;
   jitter: number;
   lastSr: number;
-  /** In 1/65536 s. */
+  /** The time since the sender report `lastSr` arrived, in units of 1/65536 s. */
   delaySinceLastSr: number;
 }
 
 export const SDES_CNAME = 1;
 
-/** RFC 3550 §6.5. Item values stay bytes, so that they are forwarded as they came. */
+/** An SDES packet (RFC 3550 §6.5). Item values are kept as bytes, so that they are forwarded unchanged. */
 export interface SourceDescription {
   type: 'sdes';
   chunks: SdesChunk[];
@@ -54,14 +60,14 @@ export interface SdesChunk {
   items: { id: number; value: Buffer }[];
 }
 
-/** RFC 3550 §6.6. */
+/** A BYE packet, by which sources leave the session (RFC 3550 §6.6). */
 export interface Bye {
   type: 'bye';
   ssrcs: Ssrc[];
   reason?: Buffer;
 }
 
-/** RFC 3550 §6.7. */
+/** An application-defined packet (RFC 3550 §6.7). */
 export interface App {
   type: 'app';
   ssrc: Ssrc;
@@ -92,7 +98,7 @@ export type Feedback =
   | CongestionFeedback
   | OpaqueFeedback;
 
-/** RFC 4585 §6.2.1. */
+/** A generic NACK, which asks for lost packets to be sent again (RFC 4585 §6.2.1). */
 export interface Nack {
   type: 'nack';
   ssrc: Ssrc;
@@ -100,28 +106,31 @@ export interface Nack {
   sequences: Sequence[];
 }
 
-/** RFC 4585 §6.3.1. */
+/** A picture loss indication, or PLI (RFC 4585 §6.3.1). */
 export interface PictureLoss {
   type: 'pli';
   ssrc: Ssrc;
   media: Ssrc;
 }
 
-/** RFC 5104 §4.3.1. */
+/** A full intra request, or FIR, which asks for a key frame (RFC 5104 §4.3.1). */
 export interface FullIntraRequest {
   type: 'fir';
   ssrc: Ssrc;
   entries: { media: Ssrc; serial: number }[];
 }
 
-/** RFC 5104 §4.2. An entry's SSRC is the stream in a TMMBR, and the limit's owner in a TMMBN. */
+/**
+ * A request for a maximum bit rate (TMMBR), or the notification that answers it (TMMBN), by RFC 5104 §4.2.
+ * An entry's `ssrc` is the limited stream in a TMMBR, and the receiver that set the limit in a TMMBN.
+ */
 export interface BitrateLimit {
   type: 'tmmbr' | 'tmmbn';
   ssrc: Ssrc;
   entries: { ssrc: Ssrc; bitrate: number; overhead: number }[];
 }
 
-/** draft-alvestrand-rmcat-remb. */
+/** A receiver's estimate of the maximum bit rate, or REMB (draft-alvestrand-rmcat-remb). */
 export interface ReceiverEstimate {
   type: 'remb';
   ssrc: Ssrc;
@@ -129,14 +138,17 @@ export interface ReceiverEstimate {
   streams: Ssrc[];
 }
 
-/** RFC 6051 §3.2. */
+/** A request for an early sender report, used to synchronise streams quickly (RFC 6051 §3.2). */
 export interface SenderReportRequest {
   type: 'sr-request';
   ssrc: Ssrc;
   media: Ssrc;
 }
 
-/** RFC 6679 §5.1. Cumulative; the ECT counters wrap at 32 bits and the others at 16. */
+/**
+ * Cumulative counts of a stream's packets by ECN mark (RFC 6679 §5.1). The two ECT counters wrap at 32 bits
+ * and the others at 16.
+ */
 export interface EcnCounters {
   ect0: number;
   ect1: number;
@@ -155,8 +167,8 @@ export interface EcnFeedback {
 }
 
 /**
- * RTPFB 9. RFC 7728 and its draft lay the entries out differently under the same SDP token,
- * so they are decoded by the pause dialect of the leg.
+ * A PAUSE and RESUME message (RTPFB, FMT 9). Its entries are left as bytes, because RFC 7728 and its draft
+ * lay them out differently and only the leg knows which is in use. `pause-entries.ts` parses both.
  */
 export interface PauseResume {
   type: 'pause-resume';
@@ -164,27 +176,33 @@ export interface PauseResume {
   fci: Buffer;
 }
 
-/** draft-holmer-rmcat-transport-wide-cc-extensions-01 §3.1. */
+/** Transport-wide congestion feedback (draft-holmer-rmcat-transport-wide-cc-extensions-01 §3.1). */
 export interface TransportFeedback {
   type: 'transport-cc';
   ssrc: Ssrc;
   media: Ssrc;
   baseSequence: Sequence;
-  /** Counts feedback packets, modulo 256. */
+  /** The number of this feedback packet, modulo 256. */
   serial: number;
-  /** In 64 ms; 24 bits. */
+  /** The time from which `arrivals` count, as a 24-bit number in units of 64 ms. */
   referenceTime: number;
-  /** Per packet from `baseSequence` on: ms after the reference time, in steps of 0.25, or null if lost. */
+  /**
+   * One entry for each packet from `baseSequence` on: its arrival in ms after the reference time, in steps
+   * of 0.25, or null if it was lost.
+   */
   arrivals: (number | null)[];
 }
 
-/** RFC 8888 §3.1. */
+/** Congestion control feedback, or CCFB (RFC 8888 §3.1). */
 export interface CongestionFeedback {
   type: 'ccfb';
   ssrc: Ssrc;
-  /** The middle 32 bits of an NTP time. */
+  /** When the report was made, as the middle 32 bits of an NTP time. */
   reportTime: number;
-  /** Per packet from `beginSequence` on: its mark and age in 1/1024 s, or null if lost. */
+  /**
+   * One block for each stream. `packets` has an entry for each packet from `beginSequence` on: its ECN mark
+   * and how long before `reportTime` it arrived, in units of 1/1024 s, or null if it was lost.
+   */
   blocks: { media: Ssrc; beginSequence: Sequence; packets: ({ ecn: Ecn; age: number } | null)[] }[];
 }
 
@@ -198,7 +216,7 @@ export interface OpaqueFeedback {
   fci: Buffer;
 }
 
-/** RFC 3611. */
+/** An extended report, or XR (RFC 3611). */
 export interface ExtendedReport {
   type: 'xr';
   ssrc: Ssrc;
@@ -214,56 +232,59 @@ export type XrBlock =
   | DiscardCountBlock
   | OpaqueBlock;
 
-/** RFC 3611 §4.1 and §4.2, RFC 5725 §3. */
+/** An XR block that lists which packets were lost or duplicated (RFC 3611 §4.1 and §4.2, RFC 5725 §3). */
 export interface RunLengthBlock {
   type: 'loss-rle' | 'duplicate-rle' | 'post-repair-loss-rle';
   media: Ssrc;
   /** Only sequence numbers that are multiples of 2^thinning are reported. */
   thinning: number;
   beginSequence: Sequence;
-  /** One past the last. */
+  /** The sequence number after the last one that is reported. */
   endSequence: Sequence;
-  /** One per reported sequence number: true if received (or, for duplicates, not duplicated). */
+  /** One entry for each reported packet: true if it was received or, in a duplicate block, not duplicated. */
   bits: boolean[];
 }
 
-/** RFC 3611 §4.4. */
+/**
+ * An XR block with a receiver's clock, so that it can measure the round trip without sending (RFC 3611
+ * §4.4).
+ */
 export interface ReferenceTimeBlock {
   type: 'rrtr';
   ntp: NtpTime;
 }
 
-/** RFC 3611 §4.5. */
+/** An XR block that answers receiver reference time blocks (RFC 3611 §4.5). */
 export interface ReferenceDelayBlock {
   type: 'dlrr';
   entries: { receiver: Ssrc; lastRr: number; delaySinceLastRr: number }[];
 }
 
-/** RFC 6679 §5.2. */
+/** An XR block with the ECN counters of several streams (RFC 6679 §5.2). */
 export interface EcnSummaryBlock {
   type: 'ecn-summary';
   entries: { media: Ssrc; counters: EcnCounters }[];
 }
 
-/** RFC 6776 §4. */
+/** An XR block that states which packets and which period other blocks report on (RFC 6776 §4). */
 export interface MeasurementBlock {
   type: 'measurement';
   media: Ssrc;
   firstSequence: Sequence;
   intervalFirstSequence: number;
   lastSequence: number;
-  /** In 1/65536 s. */
+  /** The length of the reporting interval, in units of 1/65536 s. */
   intervalDuration: number;
   cumulativeDuration: NtpTime;
 }
 
-/** RFC 7002 §3. */
+/** An XR block that counts packets that arrived but were not played (RFC 7002 §3). */
 export interface DiscardCountBlock {
   type: 'discard-count';
   media: Ssrc;
   span: 'interval' | 'cumulative';
   cause: 'duplicate' | 'early' | 'late';
-  /** 0xfffffffe means over range, 0xffffffff unavailable. */
+  /** The value 0xfffffffe means that the count is too large, and 0xffffffff that it is unavailable. */
   count: number;
 }
 

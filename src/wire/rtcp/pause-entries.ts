@@ -1,15 +1,21 @@
 import type { Ssrc } from '../numbers.ts';
 
-/** By their values on the wire. */
+/** The message types of RFC 7728 and of its draft, indexed by their values on the wire. */
 export const PAUSE_TYPES = ['pause', 'resume', 'paused', 'refused'] as const;
 export const DRAFT_PAUSE_TYPES = ['pause', 'resume', 'pack', 'rack', 'nack', 'refuse'] as const;
 
-/** RFC 7728 §7. `lastSequence` is the extended number of the last packet before the pause. */
+/**
+ * One pause message in the format of RFC 7728 §7. `lastSequence` is the extended sequence number of the last
+ * packet that was sent before the pause.
+ */
 export type PauseEntry =
   | { type: 'pause' | 'resume' | 'refused'; target: Ssrc; pauseId: number }
   | { type: 'paused'; target: Ssrc; pauseId: number; lastSequence: number };
 
-/** draft-westerlund-avtext-rtp-stream-pause §7. An acknowledgement's target is the requester. */
+/**
+ * One pause message in the format of draft-westerlund-avtext-rtp-stream-pause §7. `target` is the stream in
+ * a request, and the requester in an acknowledgement.
+ */
 export interface DraftPauseEntry {
   type: (typeof DRAFT_PAUSE_TYPES)[number];
   target: Ssrc;
@@ -18,7 +24,10 @@ export interface DraftPauseEntry {
 
 const ENTRY_SIZE = 8;
 
-/** Skips reserved types and unknown parameters. Returns undefined if the FCI is malformed. */
+/**
+ * Parses feedback control information (FCI) in the format of RFC 7728, skipping reserved types and unknown
+ * parameters. Returns undefined if it is malformed.
+ */
 export function parsePauseEntries(fci: Buffer): PauseEntry[] | undefined {
   const entries: PauseEntry[] = [];
   let at = 0;
@@ -53,7 +62,7 @@ export function writePauseEntry(entry: PauseEntry): Buffer {
 }
 
 /**
- * Skips reserved types. Returns undefined if the FCI is malformed.
+ * Parses an FCI in the draft's format, skipping reserved types. Returns undefined if it is malformed.
  * The fields are in the order of the draft's prose: target, sequence number, type, reserved.
  */
 export function parseDraftPauseEntries(fci: Buffer): DraftPauseEntry[] | undefined {

@@ -6,7 +6,10 @@ import type { NtpTime } from '../ntp.ts';
  */
 export const MAX_EXPANSION = 32_768;
 
-/** One shared instance: capturing a stack for each bad packet would let a peer burn CPU. */
+/**
+ * The error that a failed check throws. It is made once, because capturing a stack for each bad packet would
+ * let a peer waste CPU.
+ */
 const MALFORMED = new Error('malformed RTCP');
 
 /** Abandons the packet or XR block that is being read, unless `condition` holds. */
@@ -14,12 +17,14 @@ export function check(condition: boolean): asserts condition {
   if (!condition) throw MALFORMED;
 }
 
-/** What the readers of one datagram share. */
+/**
+ * The state that all readers of one datagram share: its count of malformed parts, and its expansion so far.
+ */
 export class ParseState {
   malformed = 0;
   private expansion = 0;
 
-  /** What `read` returns; or, if it finds its input malformed, nothing, and that is counted. */
+  /** Returns the result of `read`. If `read` fails a {@link check}, counts that and returns undefined. */
   attempt<T>(read: () => T): T | undefined {
     try {
       return read();
@@ -30,7 +35,7 @@ export class ParseState {
     }
   }
 
-  /** Claims `entries` of the datagram's {@link MAX_EXPANSION}. */
+  /** Counts `entries` against the datagram's {@link MAX_EXPANSION}, and fails a check if they exceed it. */
   expand(entries: number): void {
     check(this.expansion + entries <= MAX_EXPANSION);
     this.expansion += entries;
@@ -69,7 +74,7 @@ export class Reader {
     return { seconds: this.u32(), fraction: this.u32() };
   }
 
-  /** A copy, because the source is overwritten by the next batch. */
+  /** Reads `length` bytes into a new buffer, because the next batch of datagrams overwrites the source. */
   bytes(length = this.remaining): Buffer {
     const start = this.skip(length);
     const copy = Buffer.allocUnsafe(length);
@@ -77,12 +82,12 @@ export class Reader {
     return copy;
   }
 
-  /** A reader of the next `length` bytes, which this one skips. */
+  /** Returns a reader for the next `length` bytes, and moves this reader past them. */
   section(length: number): Reader {
     return new Reader(this.source, this.skip(length), this.at, this.state);
   }
 
-  /** Whether the next 32 bits are `word`. Takes them only if so. */
+  /** Consumes the next 32 bits if they equal `word`, and returns whether they did. */
   accept(word: number): boolean {
     const found = this.remaining >= 4 && this.source.readUInt32BE(this.at) === word;
     if (found) this.skip(4);
@@ -106,7 +111,7 @@ export class Reader {
     this.skip(Math.min(-this.at & 3, this.remaining));
   }
 
-  /** Returns the offset of what was skipped. */
+  /** Moves past `length` bytes, and returns the offset of the first of them. */
   skip(length: number): number {
     check(length <= this.remaining);
     this.at += length;

@@ -2,7 +2,9 @@ import type { ReceiverReport, Report, ReportBlock, SenderReport } from './packet
 import type { Reader } from './reader.ts';
 import { clamp, inGroups, MAX_COUNT, PACKET_TYPE, type Writer } from './writer.ts';
 
-/** Any profile-specific extension after the blocks is left out, here and in receiver reports. */
+/**
+ * Reads a sender report. As in a receiver report, a profile-specific extension after the blocks is ignored.
+ */
 export function readSenderReport(body: Reader, count: number): SenderReport {
   return {
     type: 'sr',
@@ -38,7 +40,10 @@ export function reportSize({ type, blocks }: Report): number {
   return headers + (type === 'sr' ? 20 : 0) + 24 * blocks.length;
 }
 
-/** Blocks past the 31st follow in further receiver reports (RFC 3550 §6.1). */
+/**
+ * Writes a report. One packet holds 31 blocks, and the rest go into further receiver reports (RFC 3550
+ * §6.1).
+ */
 export function writeReport(out: Writer, report: Report): void {
   inGroups(report.blocks, MAX_COUNT).forEach((blocks, index) => {
     const sender = report.type === 'sr' && index === 0 ? report : undefined;

@@ -13,7 +13,10 @@ function reportedCount(begin: number, end: number, thinning: number): number {
   return Math.ceil((begin + ((end - begin) & 0xffff)) / step) - Math.ceil(begin / step);
 }
 
-/** The chunks must cover the range. Only a bit vector may reach past its end. */
+/**
+ * Reads a run-length block. Its chunks must cover the reported range, and only a bit vector chunk may reach
+ * past the end of the range.
+ */
 export function readRunLength(
   body: Reader,
   type: RunLengthBlock['type'],
@@ -41,7 +44,7 @@ export function readRunLength(
   return { type, media, thinning, beginSequence, endSequence, bits };
 }
 
-/** The block's padding supplies the terminating null chunk, where one is needed. */
+/** Writes a run-length block. The caller's padding to 32 bits serves as the terminating null chunk. */
 export function writeRunLength(out: Writer, block: RunLengthBlock): void {
   const { bits } = block;
   out.u32(block.media).u16(block.beginSequence).u16(block.endSequence);

@@ -17,7 +17,7 @@ export function readSourceDescription(body: Reader, count: number): SourceDescri
   return { type: 'sdes', chunks: body.times(count, () => readChunk(body)) };
 }
 
-/** The packet's end also ends a chunk: nothing is ambiguous if the last terminator is missing. */
+/** Reads one chunk. A missing terminator is accepted at the end of the packet, where it is not ambiguous. */
 function readChunk(body: Reader): SdesChunk {
   const chunk: SdesChunk = { ssrc: body.u32(), items: [] };
   while (body.remaining > 0) {
@@ -38,7 +38,7 @@ export function descriptionSize({ chunks }: SourceDescription): number {
 
 function chunkSize({ items }: SdesChunk): number {
   const text = items.reduce((size, { value }) => size + 2 + Math.min(value.length, MAX_TEXT), 0);
-  // The SSRC, then the items with a terminator of one to four bytes.
+  // A chunk is the SSRC, the items, and one to four zero bytes that end it on a 32-bit boundary.
   return 4 + ((text + 4) & ~3);
 }
 

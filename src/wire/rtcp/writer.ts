@@ -11,13 +11,13 @@ export const PACKET_TYPE = {
   xr: 207,
 } as const;
 
-/** The most that the header's five-bit count can say. */
+/** The largest value of the five-bit count in an RTCP header. */
 export const MAX_COUNT = 31;
 export const MAX_TEXT = 0xff;
 
 /**
  * A big-endian cursor. Numbers wrap to their field's width, as RTCP's counters do.
- * Without a target it only measures.
+ * A writer without a target buffer writes nothing, and only adds up the length.
  */
 export class Writer {
   length = 0;
@@ -56,7 +56,7 @@ export class Writer {
     return this;
   }
 
-  /** Text after its one-byte length; cut off at 255 bytes. */
+  /** Writes a one-byte length and then the text, cut off at 255 bytes. */
   text(bytes: Uint8Array): this {
     const kept = bytes.length > MAX_TEXT ? bytes.subarray(0, MAX_TEXT) : bytes;
     return this.u8(kept.length).bytes(kept);
@@ -75,7 +75,10 @@ export class Writer {
     this.framed(0x80 | (count & MAX_COUNT), packetType, body);
   }
 
-  /** Two bytes, a length in words, and a padded body: the frame of both packets and XR blocks. */
+  /**
+   * Writes two bytes, the body's length in 32-bit words, and the padded body. RTCP packets and XR blocks are
+   * both framed in this way.
+   */
   framed(first: number, second: number, body: () => void): void {
     const start = this.u32((first << 24) | ((second & 0xff) << 16)).length;
     body();
@@ -86,7 +89,7 @@ export class Writer {
   }
 }
 
-/** `items` in groups of at most `size`; one empty group if there are none. */
+/** Splits `items` into groups of at most `size`. An empty list gives one empty group. */
 export function inGroups<T>(items: T[], size: number): T[][] {
   if (items.length <= size) return [items];
   const groups = [items.slice(0, size)];

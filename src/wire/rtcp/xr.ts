@@ -16,7 +16,10 @@ const BLOCK_TYPE = {
   'discard-count': 24,
 } as const;
 
-/** A malformed block costs only itself. One that overruns the packet also hides whatever follows it. */
+/**
+ * Reads an extended report. A malformed block is skipped and the others are kept. Reading stops at a block
+ * whose length runs past the end of the packet.
+ */
 export function readExtendedReport(body: Reader): ExtendedReport {
   const report: ExtendedReport = { type: 'xr', ssrc: body.u32(), blocks: [] };
   body.state.attempt(() => {
