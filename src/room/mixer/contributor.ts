@@ -5,7 +5,7 @@ import type { Ssrc } from '../../wire/numbers.ts';
 import type { SdesChunk } from '../../wire/rtcp/packets.ts';
 import { chunkFor } from '../sdes.ts';
 
-/** How a stream is named in CSRC lists and SDES: by its own SSRC, unless that would mean someone else. */
+/** A stream's identity in CSRC lists and SDES: its own SSRC, or a random number if that SSRC is taken. */
 export class Contributor {
   private readonly csrc: number;
   private readonly spare: number;
@@ -19,7 +19,10 @@ export class Contributor {
     this.csrc = collides ? this.spare : stream.ssrc | 0;
   }
 
-  /** An endpoint that found its own SSRC among the CSRCs would take it for a loop (RFC 3550 §8.2). */
+  /**
+   * The CSRC to use towards `session`. It differs from the SSRCs of that session's endpoint, which would
+   * otherwise detect a loop (RFC 3550 §8.2).
+   */
   csrcIn(session: RtpSession): Ssrc {
     return session.members.get(this.csrc) ? this.spare : this.csrc;
   }

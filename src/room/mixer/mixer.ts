@@ -16,32 +16,32 @@ import type { PauseGate } from '../pause/gate.ts';
 import { PauseSession } from '../pause/pause-session.ts';
 import { Speakers } from '../speakers.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
-import { AudioMix } from './audio-mix.ts';
+import { AudioMix } from './audio/audio-mix.ts';
+import { MixInput } from './audio/mix-input.ts';
 import { Contributor } from './contributor.ts';
-import type { Studio } from './screen.ts';
-import { Source } from './source.ts';
-import { VideoSwitch } from './video-switch.ts';
+import type { VideoOutputContext } from './video/video-output.ts';
+import { VideoSwitch } from './video/video-switch.ts';
 
 /** The mixer (RFC 7667 §3.6): it mixes audio and switches video under SSRCs of its own, and RTCP ends here. */
-export class Mixer implements Mode, Studio {
+export class Mixer implements Mode, VideoOutputContext {
   readonly forwardsRtcp = false;
   private readonly audio: AudioMix;
   private readonly video: VideoSwitch;
   private readonly speakers: Speakers;
   private readonly loops: Loops;
-  private readonly audiences = new WeakMap<RtpSession, PauseSession>();
+  private readonly pauseSessions = new WeakMap<RtpSession, PauseSession>();
   private readonly contributors = new Map<ReceiveStream, Contributor>();
 
   constructor(private readonly room: ModeContext) {
     this.speakers = new Speakers(room, () => this.video.rechoose());
-    this.audio = new AudioMix(room, (session) => this.audienceOf(session));
+    this.audio = new AudioMix(room, (session) => this.pauseSessionOf(session));
     this.video = new VideoSwitch(room, this, this.speakers);
     this.loops = new Loops(room);
   }
 
-  audienceOf(session: RtpSession): PauseSession {
-    const pauseSession = this.audiences.get(session) ?? new PauseSession(session);
-    this.audiences.set(session, pauseSession);
+  pauseSessionOf(session: RtpSession): PauseSession {
+    const pauseSession = this.pauseSessions.get(session) ?? new PauseSession(session);
+    this.pauseSessions.set(session, pauseSession);
     return pauseSession;
   }
 
@@ -56,16 +56,16 @@ export class Mixer implements Mode, Studio {
   }
 
   sessionReady({ leg }: RtpSession): void {
-    if (this.video.screens.has(leg)) this.legChanged(leg);
+    if (this.video.outputs.has(leg)) this.legChanged(leg);
   }
 
   sessionClosing(session: RtpSession): void {
     const { leg } = session;
-    const screen = this.video.screens.get(leg);
-    if (this.audio.listeners.get(leg)?.section.session === session) this.audio.removeListener(leg, true);
-    screen?.leave(session);
+    const output = this.video.outputs.get(leg);
+    if (this.audio.outputs.get(leg)?.section.session === session) this.audio.removeOutput(leg, true);
+    output?.leave(session);
     if (this.room.legs.get(leg.id) === leg || [...leg.sessions.values()].at(-1) !== session) return;
-    this.video.screens.delete(leg);
+    this.video.outputs.delete(leg);
     this.speakers.remove(leg);
   }
 
@@ -77,27 +77,30 @@ export class Mixer implements Mode, Studio {
     return this.loops.isLoopedRtcp(session, ssrc, cname);
   }
 
-  /** An endpoint keeps the SSRC that it chose. Weir moves aside unless SDP binds it, with no BYE to be misread. */
+  /**
+   * Resolves an SSRC collision with one of Weir's streams. Weir takes a new SSRC unless SDP has announced the
+   * old one. It sends no BYE, which the endpoint would read as being about its own stream.
+   */
   memberJoined({ session, ssrc }: Member): void {
     const { leg } = session;
     const section = session.sendStreams.get(ssrc)?.section;
-    this.audienceOf(session).memberJoined();
+    this.pauseSessionOf(session).memberJoined();
     if (!section) return;
     this.room.meter.count(COLLISIONS);
     this.room.emit(leg, { type: 'ssrc.collision', ssrc });
     if (section.description.localSource) return;
-    if (section.kind === 'audio') this.audio.removeListener(leg, false);
-    else this.video.screens.get(leg)?.closeRoute(false);
+    if (section.kind === 'audio') this.audio.removeOutput(leg, false);
+    else this.video.outputs.get(leg)?.closeRoute(false);
     this.legChanged(leg);
   }
 
   memberLeft(member: Member, reason: LeaveReason): void {
-    this.audienceOf(member.session).memberLeft(member, reason);
+    this.pauseSessionOf(member.session).memberLeft(member, reason);
   }
 
   streamStarted(stream: ReceiveStream): void {
     const { session } = stream;
-    const pauseSession = this.audienceOf(session);
+    const pauseSession = this.pauseSessionOf(session);
     const collides = [...this.contributors.keys()].some(({ ssrc }) => ssrc === stream.ssrc);
     const contributor = new Contributor(stream, collides);
     this.contributors.set(stream, contributor);
@@ -105,7 +108,7 @@ export class Mixer implements Mode, Studio {
     if (stream.kind === 'video') this.video.tracks.add(stream, pauseSession);
     else
       this.audio.add(
-        new Source(
+        new MixInput(
           this.room,
           pauseSession,
           stream,
@@ -124,13 +127,13 @@ export class Mixer implements Mode, Studio {
   }
 
   rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[]): void {
-    const route = this.video.screens.get(session.leg)?.route;
-    this.audienceOf(session).recount();
-    this.audio.listeners.get(session.leg)?.receiveRtcp(packets);
-    receiveFeedback(this.audienceOf(session), packets, {
+    const route = this.video.outputs.get(session.leg)?.route;
+    this.pauseSessionOf(session).recount();
+    this.audio.outputs.get(session.leg)?.receiveRtcp(packets);
+    receiveFeedback(this.pauseSessionOf(session), packets, {
       routeOf: (ssrc) => (route?.ssrc === ssrc && route.section.session === session ? route : undefined),
       consensusOf: (stream) =>
-        (this.audio.sourceOf(stream) ?? this.video.tracks.layerOf(stream))?.demand.consensus,
+        (this.audio.inputOf(stream) ?? this.video.tracks.layerOf(stream))?.demand.consensus,
     });
   }
 
@@ -139,13 +142,13 @@ export class Mixer implements Mode, Studio {
   }
 
   sendDtmf(leg: Leg, digits: string, duration: number): void {
-    const listener = this.audio.listeners.get(leg);
-    if (!listener) throw new Refusal('conflict', `leg "${leg.id}" is not being sent audio`);
-    listener.sendDtmf(digits, duration);
+    const output = this.audio.outputs.get(leg);
+    if (!output) throw new Refusal('conflict', `leg "${leg.id}" is not being sent audio`);
+    output.sendDtmf(digits, duration);
   }
 
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined {
-    const routes = [this.audio.listeners.get(leg), this.video.screens.get(leg)?.route];
+    const routes = [this.audio.outputs.get(leg), this.video.outputs.get(leg)?.route];
     return routes.find((route) => route?.ssrc === ssrc)?.gate;
   }
 
@@ -154,12 +157,12 @@ export class Mixer implements Mode, Studio {
   }
 
   routeStats(leg: Leg): RouteStats[] {
-    const routes = [this.audio.stats(leg), this.video.screens.get(leg)?.route?.stats()];
+    const routes = [this.audio.stats(leg), this.video.outputs.get(leg)?.route?.stats()];
     return routes.filter((route) => route !== undefined);
   }
 
   unroutedStats(leg: Leg): UnroutedStats[] {
-    return this.video.screens.get(leg)?.unrouted ?? [];
+    return this.video.outputs.get(leg)?.unrouted ?? [];
   }
 
   close(): void {

@@ -18,7 +18,7 @@ import { PauseSession } from '../pause/pause-session.ts';
 import { Speakers } from '../speakers.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
 import { isMuted, subscribes } from '../subscription.ts';
-import { Viewer } from './viewer.ts';
+import { Subscriber } from './subscriber.ts';
 
 /** The selective forwarding middlebox (RFC 7667 §3.7): each leg gets Weir's own SSRCs, and RTCP ends here. */
 export class Sfu implements Mode, TrackListener {
@@ -26,34 +26,35 @@ export class Sfu implements Mode, TrackListener {
   private readonly tracks: Tracks;
   readonly speakers: Speakers;
   private readonly loops: Loops;
-  private readonly viewers = new Map<Leg, Viewer>();
-  private readonly audiences = new WeakMap<RtpSession, PauseSession>();
+  private readonly subscribers = new Map<Leg, Subscriber>();
+  private readonly pauseSessions = new WeakMap<RtpSession, PauseSession>();
 
   constructor(private readonly room: ModeContext) {
     this.tracks = new Tracks(room, this);
-    this.speakers = new Speakers(room, () => this.restage());
+    this.speakers = new Speakers(room, () => this.updateLastN());
     this.loops = new Loops(room);
   }
 
   legChanged(leg: Leg): void {
-    const viewer = this.viewers.get(leg) ?? new Viewer(this.room, leg, (session) => this.audienceOf(session));
-    this.viewers.set(leg, viewer);
+    const subscriber =
+      this.subscribers.get(leg) ?? new Subscriber(this.room, leg, (session) => this.pauseSessionOf(session));
+    this.subscribers.set(leg, subscriber);
     this.speakers.voiceOf(leg);
-    viewer.prune();
-    viewer.stage = this.stageFor(leg, this.performers());
-    viewer.arrange([...this.tracks]);
+    subscriber.prune();
+    subscriber.lastN = this.lastNFor(leg, this.videoSenders());
+    subscriber.updateRoutes([...this.tracks]);
     for (const track of this.tracks) if (track.leg === leg) this.trackChanged(track);
   }
 
   sessionReady({ leg }: RtpSession): void {
-    this.viewers.get(leg)?.arrange([...this.tracks]);
+    this.subscribers.get(leg)?.updateRoutes([...this.tracks]);
   }
 
   sessionClosing(session: RtpSession): void {
     const { leg } = session;
-    this.viewers.get(leg)?.closeRoutes(({ section }) => section.session === session, true);
+    this.subscribers.get(leg)?.closeRoutes(({ section }) => section.session === session, true);
     if (this.isPresent(leg) || [...leg.sessions.values()].at(-1) !== session) return;
-    this.viewers.delete(leg);
+    this.subscribers.delete(leg);
     this.speakers.remove(leg);
   }
 
@@ -65,29 +66,35 @@ export class Sfu implements Mode, TrackListener {
     return this.loops.isLoopedRtcp(session, ssrc, cname);
   }
 
-  /** An endpoint keeps the SSRC that it chose. Weir moves aside unless SDP binds it, with no BYE to be misread. */
+  /**
+   * Resolves an SSRC collision with one of Weir's streams. Weir takes a new SSRC unless SDP has announced the
+   * old one. It sends no BYE, which the endpoint would read as being about its own stream.
+   */
   memberJoined({ session, ssrc }: Member): void {
-    this.audienceOf(session).memberJoined();
+    this.pauseSessionOf(session).memberJoined();
     if (!session.sendStreams.has(ssrc)) return;
     this.room.meter.count(COLLISIONS);
     this.room.emit(session.leg, { type: 'ssrc.collision', ssrc });
-    const viewer = this.viewers.get(session.leg);
-    const route = viewer?.routeOf(ssrc, session);
+    const subscriber = this.subscribers.get(session.leg);
+    const route = subscriber?.routeOf(ssrc, session);
     if (!route || route.section.description.localSource) return;
-    viewer?.closeRoutes((other) => other === route, false);
-    viewer?.arrange([...this.tracks]);
+    subscriber?.closeRoutes((other) => other === route, false);
+    subscriber?.updateRoutes([...this.tracks]);
   }
 
   memberLeft(member: Member, reason: LeaveReason): void {
-    this.audienceOf(member.session).memberLeft(member, reason);
+    this.pauseSessionOf(member.session).memberLeft(member, reason);
   }
 
   streamStarted(stream: ReceiveStream): void {
     emitStreamStarted(this.room, stream);
-    this.tracks.add(stream, this.audienceOf(stream.session));
+    this.tracks.add(stream, this.pauseSessionOf(stream.session));
   }
 
-  /** A source that merely fell silent causes no BYE: it may return, and some players stop at the first. */
+  /**
+   * Ends the stream's routes. After a timeout they send no BYE, because the source may return and some
+   * players exit at the first BYE.
+   */
   streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
     this.tracks.remove(stream, reason !== 'timeout' && reason !== 'replaced');
     emitStreamEnded(this.room, stream, reason);
@@ -95,22 +102,22 @@ export class Sfu implements Mode, TrackListener {
 
   trackChanged(track: Track): void {
     const { stream, leg } = track;
-    if (stream.kind === 'video') this.restage();
+    if (stream.kind === 'video') this.updateLastN();
     else
       for (const layer of track.present)
         layer.voice = isMuted(stream) ? undefined : this.speakers.voiceOf(leg);
-    for (const viewer of this.present()) viewer.arrange([track]);
+    for (const subscriber of this.present()) subscriber.updateRoutes([track]);
   }
 
   trackEnded(track: Track, bye: boolean): void {
-    for (const viewer of this.viewers.values()) viewer.remove(track, bye);
-    if (track.stream.kind === 'video') this.restage();
+    for (const subscriber of this.subscribers.values()) subscriber.remove(track, bye);
+    if (track.stream.kind === 'video') this.updateLastN();
   }
 
   rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[]): void {
-    this.audienceOf(session).recount();
-    receiveFeedback(this.audienceOf(session), packets, {
-      routeOf: (ssrc) => this.viewers.get(session.leg)?.routeOf(ssrc, session),
+    this.pauseSessionOf(session).recount();
+    receiveFeedback(this.pauseSessionOf(session), packets, {
+      routeOf: (ssrc) => this.subscribers.get(session.leg)?.routeOf(ssrc, session),
       consensusOf: (stream) => this.tracks.layerOf(stream)?.demand.consensus,
     });
   }
@@ -120,12 +127,12 @@ export class Sfu implements Mode, TrackListener {
   }
 
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined {
-    return this.viewers.get(leg)?.routeOf(ssrc)?.gate;
+    return this.subscribers.get(leg)?.routeOf(ssrc)?.gate;
   }
 
   demandFor(stream: ReceiveStream): StreamUse {
     const layer = this.tracks.layerOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
-    const routes = [...this.viewers.values()].flatMap((viewer) => [...viewer.routes.values()]);
+    const routes = [...this.subscribers.values()].flatMap((subscriber) => [...subscriber.routes.values()]);
     return {
       state: layer?.demand.consensus.state ?? 'discarding',
       receivers: routes.filter((route) => layer && route.votes.includes(layer)).length,
@@ -134,20 +141,20 @@ export class Sfu implements Mode, TrackListener {
   }
 
   routeStats(leg: Leg): RouteStats[] {
-    return [...(this.viewers.get(leg)?.routes.values() ?? [])].map((route) => route.stats());
+    return [...(this.subscribers.get(leg)?.routes.values() ?? [])].map((route) => route.stats());
   }
 
   unroutedStats(leg: Leg): UnroutedStats[] {
-    return this.viewers.get(leg)?.unrouted ?? [];
+    return this.subscribers.get(leg)?.unrouted ?? [];
   }
 
   close(): void {
     this.speakers.close();
   }
 
-  private audienceOf(session: RtpSession): PauseSession {
-    const pauseSession = this.audiences.get(session) ?? new PauseSession(session);
-    this.audiences.set(session, pauseSession);
+  private pauseSessionOf(session: RtpSession): PauseSession {
+    const pauseSession = this.pauseSessions.get(session) ?? new PauseSession(session);
+    this.pauseSessions.set(session, pauseSession);
     return pauseSession;
   }
 
@@ -155,36 +162,36 @@ export class Sfu implements Mode, TrackListener {
     return this.room.legs.get(leg.id) === leg;
   }
 
-  private present(): Viewer[] {
-    return [...this.viewers.values()].filter(({ leg }) => this.isPresent(leg));
+  private present(): Subscriber[] {
+    return [...this.subscribers.values()].filter(({ leg }) => this.isPresent(leg));
   }
 
   private videoTracks(): Track[] {
     return [...this.tracks].filter(({ stream }) => stream.kind === 'video');
   }
 
-  /** The legs with video to show, the latest speaker first. */
-  private performers(): Leg[] {
+  /** The legs that send unmuted video, the latest speaker first. */
+  private videoSenders(): Leg[] {
     const showing = new Set(this.videoTracks().flatMap(({ stream, leg }) => (isMuted(stream) ? [] : leg)));
     return this.speakers.recent.filter((leg) => showing.has(leg));
   }
 
-  private stageFor(leg: Leg, performers: readonly Leg[]): Set<Leg> | undefined {
+  private lastNFor(leg: Leg, videoSenders: readonly Leg[]): Set<Leg> | undefined {
     const { lastN } = this.room.description.options;
     if (lastN === undefined) return undefined;
-    return new Set(performers.filter((source) => subscribes(leg, source)).slice(0, lastN));
+    return new Set(videoSenders.filter((source) => subscribes(leg, source)).slice(0, lastN));
   }
 
-  /** Brings each leg's last N up to date. */
-  private restage(): void {
+  /** Recomputes each leg's last N, and updates the routes of the tracks that entered or left it. */
+  private updateLastN(): void {
     if (this.room.description.options.lastN === undefined) return;
-    const performers = this.performers();
+    const videoSenders = this.videoSenders();
     const tracks = this.videoTracks();
-    for (const viewer of this.present()) {
-      const before = viewer.stage;
-      const after = this.stageFor(viewer.leg, performers);
-      viewer.stage = after;
-      viewer.arrange(tracks.filter(({ leg }) => before?.has(leg) !== after?.has(leg)));
+    for (const subscriber of this.present()) {
+      const before = subscriber.lastN;
+      const after = this.lastNFor(subscriber.leg, videoSenders);
+      subscriber.lastN = after;
+      subscriber.updateRoutes(tracks.filter(({ leg }) => before?.has(leg) !== after?.has(leg)));
     }
   }
 }

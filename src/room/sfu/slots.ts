@@ -3,8 +3,10 @@ import type { MediaSection } from '../../leg/media-section.ts';
 import type { Track } from '../forwarding/track.ts';
 
 /**
- * An empty one among `slots` for a track: the one that it had before a restart, if any. A browser plays its nth audio and nth video
- * m-line in sync, so the best lies beside the same source, and the next best beside nobody.
+ * Chooses an empty slot for a track. A slot is an m-line that carries one stream at a time, as a browser's
+ * does. The slot that the track had before a restart comes first. A browser synchronises its nth audio m-line
+ * with its nth video m-line, so next comes a slot whose pair carries the same leg, and then one whose pair is
+ * empty.
  */
 export function freeSlotFor(
   { leg: source, name }: Track,
@@ -12,17 +14,17 @@ export function freeSlotFor(
   occupantOf: (slot: MediaSection) => Leg | undefined,
 ): MediaSection | undefined {
   const empty = slots.filter((slot) => !occupantOf(slot));
-  const promisedTo = (to: string | undefined): MediaSection[] =>
+  const restoredFor = (to: string | undefined): MediaSection[] =>
     empty.filter(({ session, mid }) => session.continuity.promisedTo(mid) === to);
-  const free = [promisedTo(name), promisedTo(undefined)].find(({ length }) => length > 0) ?? empty;
+  const free = [restoredFor(name), restoredFor(undefined)].find(({ length }) => length > 0) ?? empty;
   const [first] = free;
   if (!first) return undefined;
   const sending = first.session.leg.sections.filter(({ description }) => description.send);
   const alike = sending.filter(({ kind }) => kind === first.kind);
   const others = sending.filter(({ kind }) => kind !== first.kind);
   const neighbourOf = (slot: MediaSection): Leg | undefined => {
-    const twin = others[alike.indexOf(slot)];
-    return twin && occupantOf(twin);
+    const paired = others[alike.indexOf(slot)];
+    return paired && occupantOf(paired);
   };
   return (
     free.find((slot) => neighbourOf(slot) === source) ?? free.find((slot) => !neighbourOf(slot)) ?? first

@@ -12,7 +12,7 @@ export interface CallOptions {
   room: string;
   token?: string;
   name?: string;
-  /** Its `iceServers`, if given, replace those that Weir names. */
+  /** Passed to `RTCPeerConnection`. Its `iceServers`, if given, replace those that Weir sends. */
   rtcConfiguration?: RTCConfiguration;
 }
 
@@ -20,23 +20,26 @@ export type CallState = 'new' | 'connecting' | 'connected' | 'reconnecting' | 'c
 
 export interface CallEvents {
   state: CallState;
-  /** Someone has joined or changed. That may be oneself, whose id is `call.id`. */
+  /** A participant has joined or changed. This includes the local participant, whose id is `call.id`. */
   participant: Participant;
   left: Participant;
   track: RemoteTrack;
   trackEnded: RemoteTrack;
   /** The id of the new active speaker. */
   speaker: string;
-  /** The last event. There is no error after `close()`. */
+  /** The call has ended, and no event follows. The value is undefined if `close()` ended it. */
   close: CallError | undefined;
 }
 
 type Update = Omit<Extract<ClientMessage, { type: 'update' }>, 'type'>;
 export type PreferredLayer = NonNullable<Update['preferredLayer']>;
 
-/** One participation in a room. Add listeners and publish, then `join`. Only the client makes offers. */
+/** One participant's connection to a room. Add listeners and publish, then call `join`. */
 export class Call extends Emitter<CallEvents> {
-  /** It is replaced when data channels must be opened again, and when the call moves to another server. */
+  /**
+   * The peer connection. It is replaced when data channels must be reopened, and when the call moves to
+   * another server.
+   */
   connection: RTCPeerConnection;
   state: CallState = 'new';
   /** Everyone in the room, oneself included, by id. */
@@ -46,8 +49,11 @@ export class Call extends Emitter<CallEvents> {
 
   private readonly local = new Map<Source, MediaStreamTrack | null>();
   private readonly channels = new Set<Channel>();
-  /** Those that `connection` replaced. Closing one before Weir has moved on would end the leg. */
-  private readonly retired: RTCPeerConnection[] = [];
+  /**
+   * Earlier peer connections. They stay open until Weir answers the new one, because closing one sooner would
+   * end the leg.
+   */
+  private readonly replaced: RTCPeerConnection[] = [];
   /** The connection of each offer that awaits its answer. */
   private offered: RTCPeerConnection[] = [];
   private joined: Promise<void> | undefined;
@@ -55,7 +61,7 @@ export class Call extends Emitter<CallEvents> {
   private signalling: Signalling | undefined;
   private publisher: Publisher | undefined;
   private subscriber: Subscriber | undefined;
-  /** Kept, to be sent whole when a socket opens. */
+  /** Every update made so far. They are all sent again whenever a socket opens. */
   private preferences: Update = {};
 
   constructor(private readonly options: CallOptions) {
@@ -63,12 +69,12 @@ export class Call extends Emitter<CallEvents> {
     this.connection = this.newConnection();
   }
 
-  /** One's own id, which is the leg's, once the server has sent it. */
+  /** The local participant's id, which is also its leg's id. Undefined until the server has sent it. */
   get id(): string | undefined {
     return this.welcome?.id;
   }
 
-  /** What the token allows, once the server has said. */
+  /** The permissions of the join token. Empty until the server has sent them. */
   get allow(): readonly Permission[] {
     return this.welcome?.allow ?? [];
   }
@@ -93,7 +99,10 @@ export class Call extends Emitter<CallEvents> {
     return this.joined;
   }
 
-  /** Sends, replaces or, with null, stops a source. The track stays the caller's to stop. */
+  /**
+   * Sends or replaces a source's track, or stops sending it if `track` is null. The caller must stop the
+   * track itself.
+   */
   async publish(source: Source, track: MediaStreamTrack | null): Promise<void> {
     if (this.state === 'closed') throw new CallError('closed', 'The call was closed.');
     if (track && this.welcome && !this.publisher) {
@@ -101,7 +110,7 @@ export class Call extends Emitter<CallEvents> {
     }
     this.local.set(source, track);
     await this.publisher?.set(source, track);
-    this.announce();
+    this.sendPublications();
   }
 
   /** Opens a data channel, now or on joining, to everyone who has opened the same label. */
@@ -118,7 +127,7 @@ export class Call extends Emitter<CallEvents> {
   setMuted(muted: boolean): void {
     const microphone = this.local.get('microphone');
     if (microphone) microphone.enabled = !muted;
-    this.announce();
+    this.sendPublications();
   }
 
   setName(name: string): void {
@@ -143,7 +152,7 @@ export class Call extends Emitter<CallEvents> {
       case 'answer':
         if (this.offered.shift() !== this.connection) return;
         await this.connection.setRemoteDescription(message);
-        for (const connection of this.retired.splice(0)) connection.close();
+        for (const connection of this.replaced.splice(0)) connection.close();
         this.refreshTracks();
         return this.publisher?.apply();
       case 'reconnect':
@@ -172,17 +181,17 @@ export class Call extends Emitter<CallEvents> {
   private async begin(welcome: Welcome): Promise<void> {
     this.welcome = welcome;
     this.setUp(welcome);
-    this.catchUp(welcome);
+    this.syncRoomState(welcome);
   }
 
-  /** The leg was lost with its server, so the call goes on as a new one, with a new id. */
+  /** Joins as a new leg with a new id, after the old leg was lost with its server. */
   private rejoin(welcome: Welcome): void {
     this.welcome = welcome;
     this.subscriber = undefined;
     this.offered = [];
     this.reconnect();
-    for (const connection of this.retired.splice(0)) connection.close();
-    this.catchUp(welcome);
+    for (const connection of this.replaced.splice(0)) connection.close();
+    this.syncRoomState(welcome);
   }
 
   private newConnection(): RTCPeerConnection {
@@ -196,7 +205,7 @@ export class Call extends Emitter<CallEvents> {
 
   private reconnect(): void {
     if (!this.welcome) return;
-    this.retired.push(this.connection);
+    this.replaced.push(this.connection);
     this.connection = this.newConnection();
     this.setState('reconnecting');
     this.setUp(this.welcome);
@@ -217,26 +226,29 @@ export class Call extends Emitter<CallEvents> {
       for (const [source, track] of this.local) void this.publisher.set(source, track);
     }
     if (welcome.allow.includes('watch')) {
-      // Enough for those present and one more, so that their first frames wait for no renegotiation.
+      // Adds a slot for each publisher and one spare, so that a newcomer's media needs no renegotiation.
       const count = welcome.participants.filter(({ publishes }) => publishes).length + 1;
       this.subscriber = this.subscriber?.movedTo(connection) ?? new Subscriber(connection, welcome.mode);
       this.subscriber.grow({ audio: count, video: count });
     }
     for (const channel of this.channels) channel.attach(connection);
-    // An offer needs an m-line.
+    // An offer must have at least one m-line.
     if (connection.getTransceivers().length === 0)
       connection.addTransceiver('audio', { direction: 'inactive' });
   }
 
-  /** Media went on without the socket, but messages in either direction may have been missed. */
+  /**
+   * Resynchronises after the socket was reopened. Media kept flowing, but messages either way may have been
+   * lost.
+   */
   private resume(welcome: Welcome): void {
-    this.catchUp(welcome);
+    this.syncRoomState(welcome);
     this.publisher?.activateAll();
     this.offered = [];
     if (this.connection.signalingState === 'have-local-offer') this.sendOffer();
   }
 
-  private catchUp({ participants, speaker }: Welcome): void {
+  private syncRoomState({ participants, speaker }: Welcome): void {
     const present = new Set(participants.map(({ id }) => id));
     for (const id of this.participants.keys()) if (!present.has(id)) this.forget(id);
     this.speaker = speaker;
@@ -246,11 +258,14 @@ export class Call extends Emitter<CallEvents> {
     this.update(this.preferences);
   }
 
-  /** Weir is ICE-lite and learns the client's address from its checks, so candidates are never sent. */
+  /**
+   * Sends an offer without waiting for candidates: Weir is ICE-lite, and learns the client's address from its
+   * checks.
+   */
   private async offer(connection: RTCPeerConnection): Promise<void> {
     await connection.setLocalDescription();
     if (connection !== this.connection) return;
-    this.announce();
+    this.sendPublications();
     this.sendOffer();
   }
 
@@ -259,7 +274,7 @@ export class Call extends Emitter<CallEvents> {
     this.signalling?.send({ type: 'offer', sdp: this.connection.localDescription?.sdp ?? '' });
   }
 
-  private announce(): void {
+  private sendPublications(): void {
     this.update({ publications: this.publisher?.describe() });
   }
 
@@ -314,7 +329,7 @@ export class Call extends Emitter<CallEvents> {
     if (this.state === 'closed') return;
     this.signalling?.close();
     for (const channel of this.channels) channel.close();
-    for (const connection of [this.connection, ...this.retired]) connection.close();
+    for (const connection of [this.connection, ...this.replaced]) connection.close();
     this.subscriber = undefined;
     this.setState('closed');
     this.refreshTracks();

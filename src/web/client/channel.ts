@@ -9,19 +9,23 @@ export type ChannelOptions = Pick<
 export type ChannelData = string | ArrayBuffer | ArrayBufferView<ArrayBuffer>;
 
 export interface ChannelEvents {
-  /** Again after a restart of the server. What others sent in between is not replayed. */
+  /**
+   * The channel is open. This fires again after a server restart; messages sent in between are not replayed.
+   */
   open: undefined;
   message: string | ArrayBuffer;
-  /** The last event. There is an error if Weir closed the channel. */
+  /** The channel has closed, and no event follows. The value is an error if Weir closed it. */
   close: CallError | undefined;
 }
 
-/** `send` waits while the browser holds more than this, far below where it would throw. */
+/**
+ * `send` waits while the browser buffers more bytes than this. Browsers throw only at a much higher amount.
+ */
 const HIGH_WATER = 1024 * 1024;
-/** Long enough to learn whether the connection closed with the channel. */
+/** How long to wait after a channel closes, to learn whether the whole connection closed with it. */
 const CLOSE_GRACE_MS = 500;
 
-/** Messages to and from everyone in the room who has opened the same label. Made by `Call.openChannel`. */
+/** A data channel to everyone in the room who has opened the same label. `Call.openChannel` makes one. */
 export class Channel extends Emitter<ChannelEvents> {
   private channel: RTCDataChannel | undefined;
   private connection: RTCPeerConnection | undefined;
@@ -40,7 +44,7 @@ export class Channel extends Emitter<ChannelEvents> {
     return this.channel?.readyState === 'open' ? 'open' : 'connecting';
   }
 
-  /** Resolves once the browser has taken the message, so awaiting it keeps a sender at the room's pace. */
+  /** Resolves once the browser has buffered the message. Awaiting it gives the sender backpressure. */
   send(data: ChannelData): Promise<void> {
     return new Promise((resolve, reject) => {
       this.waiting.push({ data, resolve, reject });
@@ -48,12 +52,12 @@ export class Channel extends Emitter<ChannelEvents> {
     });
   }
 
-  /** Messages whose `send` has resolved are still delivered. Safe to call again. */
+  /** Closes the channel. Messages whose `send` has resolved are still delivered. Safe to call again. */
   close(): void {
     this.end(undefined);
   }
 
-  /** For `Call`: opens it on the call's present connection. */
+  /** Opens the channel on a peer connection. Only `Call` calls this. */
   attach(connection: RTCPeerConnection): void {
     if (this.closed || connection === this.connection) return;
     const channel = connection.createDataChannel(this.label, this.options);
@@ -69,7 +73,7 @@ export class Channel extends Emitter<ChannelEvents> {
     };
     channel.onclose = () =>
       setTimeout(() => {
-        // When the whole connection is going, it is for the call to replace it or to end.
+        // If the whole connection is closing, `Call` either replaces it or ends the call.
         if (channel !== this.channel || connection.sctp?.transport.state !== 'connected') return;
         this.end(new CallError('closed', `The server closed the channel "${this.label}".`));
       }, CLOSE_GRACE_MS);

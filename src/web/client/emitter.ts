@@ -10,7 +10,7 @@ export class Emitter<Events> {
     return () => void listeners.delete(listener);
   }
 
-  /** A listener that throws is reported, and disturbs neither the call nor other listeners. */
+  /** Calls each listener. An exception is passed to `reportError`, so that the other listeners still run. */
   protected emit<Name extends keyof Events>(name: Name, value: Events[Name]): void {
     for (const listener of [...(this.listeners[name] ?? [])]) {
       try {

@@ -2,7 +2,10 @@ import type { Publication } from '../api.ts';
 
 export type Source = Publication['source'];
 
-/** A camera's layers, smallest first, and the shortest side from which browsers encode that many. */
+/**
+ * A camera's simulcast encodings, smallest first. Browsers encode one only if the picture's shorter side has
+ * at least `from` pixels.
+ */
 const LAYERS: { from: number; encoding: RTCRtpEncodingParameters }[] = [
   { from: 540, encoding: { rid: 'q', scaleResolutionDownBy: 4 } },
   { from: 270, encoding: { rid: 'h', scaleResolutionDownBy: 2 } },
@@ -38,7 +41,10 @@ export class Publisher {
     );
   }
 
-  /** Stands in for PAUSE and RESUME (RFC 7728), which browsers lack. */
+  /**
+   * Stops or restarts one encoding at Weir's request. This replaces RTCP PAUSE and RESUME (RFC 7728), which
+   * browsers lack.
+   */
   setActive(mid: string, rid: string | undefined, active: boolean): void {
     this.unwatched[active ? 'delete' : 'add'](`${mid} ${rid ?? ''}`);
     this.apply();
@@ -49,7 +55,10 @@ export class Publisher {
     this.apply();
   }
 
-  /** A renegotiation can void a change of parameters, so this is called after each one too. */
+  /**
+   * Applies the `active` flags to the senders. It is also called after each renegotiation, which can undo
+   * them.
+   */
   apply(): void {
     for (const transceiver of this.transceivers.values()) {
       this.applied = this.applied.then(() => this.applyTo(transceiver)).catch(() => {});

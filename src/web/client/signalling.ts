@@ -1,11 +1,16 @@
 import type { ClientMessage, ServerMessage } from '../api.ts';
 import { CallError } from './error.ts';
 
-/** Between attempts to resume, in ms. They add up to the 30 s for which a silent leg is kept. */
+/**
+ * The delays between attempts to reconnect, in ms. They add up to the 30 s for which Weir keeps a silent leg.
+ */
 const RETRY_DELAYS = [200, 500, 1000, 1000, 2000, 2000, 3000, 5000, 5000, 5000, 5000];
 const LOST = 'The connection to the server was lost.';
 
-/** The socket to `/join/{room}`. When it is lost, a new one tries to take the same leg over, or failing that joins anew. */
+/**
+ * The WebSocket to `/join/{room}`. If it is lost, a new socket resumes the same leg, or joins again if the
+ * leg is gone.
+ */
 export class Signalling {
   private readonly url: URL;
   private socket: WebSocket;
@@ -18,7 +23,7 @@ export class Signalling {
   constructor(
     base: string | URL,
     room: string,
-    private readonly greeting: Extract<ClientMessage, { type: 'join' }>,
+    private readonly joinMessage: Extract<ClientMessage, { type: 'join' }>,
     private readonly onMessage: (message: ServerMessage) => void,
     private readonly onLost: (error: CallError) => void,
   ) {
@@ -30,7 +35,10 @@ export class Signalling {
     this.socket = this.open();
   }
 
-  /** While there is no socket the message is lost: the next `welcome` is the cue to say it again. */
+  /**
+   * Sends a message, or drops it if the socket is not open. `Call` sends its state again after the next
+   * `welcome`.
+   */
   send(message: ClientMessage): void {
     if (this.socket.readyState === WebSocket.OPEN) this.socket.send(JSON.stringify(message));
   }
@@ -43,7 +51,7 @@ export class Signalling {
 
   private open(): WebSocket {
     const socket = new WebSocket(this.url);
-    socket.onopen = () => this.send({ ...this.greeting, resume: this.secret });
+    socket.onopen = () => this.send({ ...this.joinMessage, resume: this.secret });
     socket.onmessage = ({ data }) => this.receive(JSON.parse(data));
     socket.onclose = ({ reason }) => this.onClose(reason);
     return socket;
@@ -76,7 +84,7 @@ export class Signalling {
       const reopen = (): void => {
         this.socket = this.open();
       };
-      // Spread out, because a restart loses every client's socket at once.
+      // The delay is randomised, because a server restart closes every client's socket at once.
       this.retry = window.setTimeout(reopen, delay * (0.75 + Math.random() / 2));
     }
   }

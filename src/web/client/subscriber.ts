@@ -1,11 +1,11 @@
 import type { Participant, Welcome } from '../api.ts';
 import type { Source } from './publisher.ts';
 
-/** Of each kind. It keeps an offer within the server's default limit on a message. */
+/** The most slots of each kind. It keeps an offer within the server's default limit on message size. */
 const MAX_SLOTS = 32;
 
 export interface RemoteTrack {
-  /** The sender's id. Absent for a mixer's audio, which is everyone's. */
+  /** The sender's id. Undefined for a mixer's audio, which is a mix of everyone. */
   readonly participant: string | undefined;
   readonly source: Source;
   /** After `trackEnded`, the same `MediaStreamTrack` may carry someone else. */
@@ -14,19 +14,22 @@ export interface RemoteTrack {
 
 type Kind = 'audio' | 'video';
 
-/** The receiving m-lines. The server fills and refills them, so they are added and never removed. */
+/**
+ * The receiving m-lines, called slots. The server assigns sources to them, so they are reused and never
+ * removed.
+ */
 export class Subscriber {
   private readonly slots: Record<Kind, RTCRtpTransceiver[]> = { audio: [], video: [] };
 
   constructor(
     private readonly connection: RTCPeerConnection,
     private readonly mode: Welcome['mode'],
-    private readonly fillings = new Map<string, { id: string; mid: string }>(),
+    private readonly slotSources = new Map<string, { id: string; mid: string }>(),
   ) {}
 
-  /** The same slots on a new connection. The leg goes on, so what the server said of each mid still holds. */
+  /** Creates the same slots on a new connection. The leg is the same, so each mid keeps its source. */
   movedTo(connection: RTCPeerConnection): Subscriber {
-    const moved = new Subscriber(connection, this.mode, this.fillings);
+    const moved = new Subscriber(connection, this.mode, this.slotSources);
     moved.grow({ audio: this.slots.audio.length, video: this.slots.video.length });
     return moved;
   }
@@ -41,21 +44,21 @@ export class Subscriber {
   }
 
   fill(mid: string, source: { id: string; mid: string } | undefined): void {
-    if (source) this.fillings.set(mid, source);
-    else this.fillings.delete(mid);
+    if (source) this.slotSources.set(mid, source);
+    else this.slotSources.delete(mid);
   }
 
-  /** What there is to play: filled slots, less video that its sender has switched off. */
+  /** The tracks to play: those of the filled slots, except video that its sender has switched off. */
   tracks(participants: ReadonlyMap<string, Participant>): RemoteTrack[] {
     return [...this.slots.audio, ...this.slots.video].flatMap(
       ({ mid, receiver: { track } }): RemoteTrack[] => {
         const audio = track.kind === 'audio';
         if (audio && this.mode === 'mixer') return [{ participant: undefined, source: 'microphone', track }];
-        const filling = this.fillings.get(mid ?? '');
-        const sender = filling && participants.get(filling.id);
+        const slotSource = this.slotSources.get(mid ?? '');
+        const sender = slotSource && participants.get(slotSource.id);
         if (!sender) return [];
         if (audio) return [{ participant: sender.id, source: 'microphone', track }];
-        const publication = sender.publications.find((each) => each.mid === filling.mid);
+        const publication = sender.publications.find((each) => each.mid === slotSource.mid);
         if (sender.muted.video || publication?.enabled === false) return [];
         return [
           { participant: sender.id, source: publication?.source === 'screen' ? 'screen' : 'camera', track },

@@ -7,7 +7,7 @@ export function find<Found extends Element = HTMLElement>(
   return found;
 }
 
-/** Strings among `children` become text nodes, never markup. */
+/** Creates an element. Strings among `children` become text nodes, never markup. */
 export function element<Tag extends keyof HTMLElementTagNameMap>(
   tag: Tag,
   className: string,

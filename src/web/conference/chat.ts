@@ -5,8 +5,8 @@ const MAX_LENGTH = 2000;
 const MAX_SHOWN = 500;
 
 /** What the page sends on the `chat` label, as JSON. */
-interface Said {
-  /** The sender's id, as the sender gives it. */
+interface ChatMessage {
+  /** The sender's id. The sender states it, and nothing verifies it. */
   from?: string;
   text: string;
 }
@@ -24,7 +24,7 @@ export class Chat {
     this.channel = this.open();
     this.field.maxLength = MAX_LENGTH;
     this.button.onclick = () => this.setShown(Boolean(this.panel.hidden));
-    onSubmit(find('form', this.panel), () => this.say());
+    onSubmit(find('form', this.panel), () => this.sendTyped());
     call.on('state', (state) => {
       this.button.hidden = state === 'closed';
       if (state === 'closed') this.setShown(false);
@@ -37,7 +37,7 @@ export class Chat {
     channel.on('open', () => {
       worked = true;
     });
-    channel.on('message', (data) => typeof data === 'string' && this.hear(read(data)));
+    channel.on('message', (data) => typeof data === 'string' && this.receive(read(data)));
     channel.on('close', (error) => {
       if (!error) return;
       this.append(
@@ -48,17 +48,17 @@ export class Chat {
     return channel;
   }
 
-  private say(): void {
-    const said: Said = { from: this.call.id, text: this.field.value.trim() };
-    if (!said.text) return;
+  private sendTyped(): void {
+    const message: ChatMessage = { from: this.call.id, text: this.field.value.trim() };
+    if (!message.text) return;
     this.field.value = '';
-    const entry = this.show('You', said.text);
+    const entry = this.show('You', message.text);
     entry.classList.add('own');
     entry.scrollIntoView();
-    this.channel.send(JSON.stringify(said)).catch(() => entry.append(element('span', 'dim', 'Not sent')));
+    this.channel.send(JSON.stringify(message)).catch(() => entry.append(element('span', 'dim', 'Not sent')));
   }
 
-  private hear({ from = '', text }: Said): void {
+  private receive({ from = '', text }: ChatMessage): void {
     this.show(this.call.participants.get(from)?.name || 'Someone', text.slice(0, MAX_LENGTH));
     if (this.panel.hidden) this.setUnread(this.unread + 1);
   }
@@ -69,7 +69,7 @@ export class Chat {
     return this.append(element('li', '', element('bdi', '', name), body));
   }
 
-  /** It follows the newest message, unless the reader has scrolled back. */
+  /** Adds an entry and scrolls to it, unless the reader has scrolled up. */
   private append(entry: HTMLElement): HTMLElement {
     const { log } = this;
     const following = log.scrollHeight - log.scrollTop - log.clientHeight < 20;
@@ -94,13 +94,13 @@ export class Chat {
   }
 }
 
-/** Other clients may send plain text on the label, and that is shown as it is. */
-function read(data: string): Said {
+/** Parses a message. Other clients may send plain text on this label, which is shown as it is. */
+function read(data: string): ChatMessage {
   try {
     const { from, text } = JSON.parse(data);
     if (typeof text === 'string') return { from: String(from), text };
   } catch {
-    // It is not JSON.
+    // The message is not JSON, so it is treated as plain text.
   }
   return { text: data };
 }

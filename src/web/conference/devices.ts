@@ -21,7 +21,7 @@ export class Devices {
     return this.tracks.get(source)?.enabled ?? false;
   }
 
-  /** Asks for both in one prompt. If that fails, one of them may still work. */
+  /** Asks for the microphone and the camera in one prompt. If that fails, tries each alone. */
   async startBoth(): Promise<void> {
     await navigator.mediaDevices?.getUserMedia({ audio: true, video: { width: 1280, height: 720 } }).then(
       (stream) => {
@@ -34,7 +34,10 @@ export class Devices {
     await this.start('camera');
   }
 
-  /** A muted microphone stays open, so that unmuting is instant. A camera is released, so that its light goes out. */
+  /**
+   * Switches a source on or off. A muted microphone stays open, so that unmuting is instant. A camera is
+   * released, so that its light goes out.
+   */
   async toggle(source: Source): Promise<void> {
     const track = this.tracks.get(source);
     if (!track) return this.start(source);

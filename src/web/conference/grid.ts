@@ -3,12 +3,14 @@ import { KeyedList } from '../common/dom.ts';
 import type { Devices } from './devices.ts';
 import { Tile, type TileState } from './tile.ts';
 
-/** In CSS pixels. The gap is the style sheet's. */
+/** Lengths are in CSS pixels. `GAP` must match the gap of `#grid` in the style sheet. */
 const GAP = 12;
 const SMALLEST_TILE = 140;
 const ASPECT = 16 / 9;
 const STAGE_SHARE = 0.75;
-/** The tallest tile, in device pixels, for which each simulcast layer but the largest will do. */
+/**
+ * For each simulcast layer but the largest, the tallest tile that it is good enough for, in device pixels.
+ */
 const LAYER_HEIGHTS = [220, 440];
 
 /** Draws a call's participants, and asks for no more video than their tiles can show. */
@@ -65,7 +67,10 @@ export class Grid {
   }
 }
 
-/** Nameless viewers, of whom there may be thousands, are only counted. */
+/**
+ * Whether a participant gets a tile. Viewers without a name, of whom there may be thousands, are only
+ * counted.
+ */
 export function isShown({ publishes, name }: Participant): boolean {
   return publishes || name !== undefined;
 }

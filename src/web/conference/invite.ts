@@ -2,20 +2,22 @@
 export interface Invite {
   room: string;
   token?: string;
-  /** Weir's bare address is a call in one step. A link that someone sent stops in the lobby first. */
+  /** Whether to show the lobby first. An invite link does; Weir's bare address joins at once. */
   lobby: boolean;
-  /** What the token says of itself. That only shapes the page; the server is the judge. */
+  /**
+   * Whether the token claims the right to publish. This only shapes the page: the server verifies the token.
+   */
   publishes: boolean;
   fixedName?: string;
-  invitation: string;
+  url: string;
 }
 
 export function readInvite(): Invite {
   const named = new URLSearchParams(location.search).get('room');
   const token = new URLSearchParams(location.hash.slice(1)).get('token') ?? undefined;
   const room = named || 'main';
-  const invitation = new URL(location.href);
-  invitation.searchParams.set('room', room);
+  const url = new URL(location.href);
+  url.searchParams.set('room', room);
   const { allow, name } = claimsOf(token ?? '');
   return {
     room,
@@ -23,7 +25,7 @@ export function readInvite(): Invite {
     lobby: named !== null || token !== undefined,
     publishes: !Array.isArray(allow) || allow.includes('publish'),
     fixedName: typeof name === 'string' ? name : undefined,
-    invitation: invitation.href,
+    url: url.href,
   };
 }
 

@@ -4,18 +4,18 @@ import { Chat } from './chat.ts';
 import { Devices } from './devices.ts';
 import { Grid, isShown } from './grid.ts';
 import { readInvite } from './invite.ts';
+import { playRemoteAudio } from './remote-audio.ts';
 import { Tile } from './tile.ts';
-import { playVoices } from './voices.ts';
 
 const SOURCES: Source[] = ['microphone', 'camera', 'screen'];
 const NOTICE_MS = 12_000;
 
-const link = readInvite();
+const invite = readInvite();
 const nameField = find<HTMLInputElement>('#name');
 const renameField = find<HTMLInputElement>('#rename');
 const preview = new Tile();
 const devices = new Devices(onDeviceChange, notify);
-const call = new Call({ url: new URL('.', location.href), room: link.room, token: link.token });
+const call = new Call({ url: new URL('.', location.href), room: invite.room, token: invite.token });
 const grid = new Grid(find('#grid'), call, devices);
 let noticeTimer: number | undefined;
 
@@ -45,18 +45,18 @@ function draw(): void {
   const ended = call.state === 'closed';
   const inCall = !inLobby && !ended;
   const visible = {
-    lobby: inLobby && link.lobby,
-    preview: link.publishes,
+    lobby: inLobby && invite.lobby,
+    preview: invite.publishes,
     grid: inCall,
     ended,
     controls: !ended,
-    microphone: link.publishes,
-    camera: link.publishes,
-    screen: inCall && link.publishes && navigator.mediaDevices?.getDisplayMedia !== undefined,
+    microphone: invite.publishes,
+    camera: invite.publishes,
+    screen: inCall && invite.publishes && navigator.mediaDevices?.getDisplayMedia !== undefined,
     leave: inCall,
     rename: inCall,
-    // A link with a name in it is one person's.
-    invite: inCall && link.fixedName === undefined,
+    // A token with a name in it is meant for one person, so its link is not offered for sharing.
+    invite: inCall && invite.fixedName === undefined,
   };
   for (const [id, shown] of Object.entries(visible)) find(`#${id}`).hidden = !shown;
   for (const source of SOURCES) find(`#${source}`).setAttribute('aria-pressed', `${devices.isOn(source)}`);
@@ -73,13 +73,13 @@ function draw(): void {
 function setName(text: string): void {
   const name = text.trim() || `Guest ${Math.floor(100 + 900 * Math.random())}`;
   renameField.value = name;
-  if (link.fixedName === undefined) sessionStorage.setItem('weir.name', name);
+  if (invite.fixedName === undefined) sessionStorage.setItem('weir.name', name);
   call.setName(name);
 }
 
 function join(): void {
   setName(nameField.value);
-  // A failure is also a `close` event.
+  // A failure also fires `close`, where it is shown.
   call.join().catch(() => {});
 }
 
@@ -97,37 +97,37 @@ function showEnd(error: CallError | undefined): void {
   devices.close();
 }
 
-async function copyInvitation(): Promise<void> {
+async function copyInviteLink(): Promise<void> {
   try {
-    await navigator.clipboard.writeText(link.invitation);
+    await navigator.clipboard.writeText(invite.url);
     notify('The invite link is on your clipboard.');
   } catch {
-    notify(`Send this link: ${link.invitation}`);
+    notify(`Send this link: ${invite.url}`);
   }
 }
 
-document.title = `${link.room} · Weir`;
-find('#room').textContent = link.room;
+document.title = `${invite.room} · Weir`;
+find('#room').textContent = invite.room;
 find('#preview').append(preview.root);
-nameField.value = link.fixedName ?? sessionStorage.getItem('weir.name') ?? '';
-nameField.readOnly = renameField.readOnly = link.fixedName !== undefined;
+nameField.value = invite.fixedName ?? sessionStorage.getItem('weir.name') ?? '';
+nameField.readOnly = renameField.readOnly = invite.fixedName !== undefined;
 nameField.oninput = draw;
 renameField.onchange = () => setName(renameField.value);
 onSubmit(find('#lobby form'), join);
 for (const source of SOURCES) find(`#${source}`).onclick = () => devices.toggle(source);
-find('#invite').onclick = copyInvitation;
+find('#invite').onclick = copyInviteLink;
 find('#leave').onclick = () => call.close();
 find('#rejoin').onclick = () => location.reload();
 addEventListener('pagehide', () => call.close());
-// Opening another link to the same room changes only the fragment, which loads nothing.
+// Opening another invite to the same room changes only the URL's fragment, which does not reload the page.
 addEventListener('hashchange', () => location.reload());
 
 for (const event of ['state', 'participant', 'left', 'track', 'trackEnded', 'speaker'] as const)
   call.on(event, draw);
 call.on('close', showEnd);
-playVoices(call);
+playRemoteAudio(call);
 new Chat(call);
 
 draw();
-if (!link.lobby) join();
-if (link.publishes) void devices.startBoth();
+if (!invite.lobby) join();
+if (invite.publishes) void devices.startBoth();

@@ -2,13 +2,13 @@ import { find } from '../common/dom.ts';
 
 export interface TileState {
   name: string;
-  /** Follows the name, in Weir's words. */
+  /** Text shown after the name, such as "(you)". It never comes from a user. */
   note?: string;
   track?: MediaStreamTrack;
   muted?: boolean;
   speaking?: boolean;
   mirrored?: boolean;
-  /** Shown large, above the others. */
+  /** Whether the tile is shown large, above the others. */
   stage?: boolean;
 }
 

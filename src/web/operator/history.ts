@@ -2,7 +2,7 @@ import type { LegStats } from '../api.ts';
 
 /** How far back plots reach, in ms. */
 export const WINDOW = 60_000;
-/** Receivers report loss only every few seconds, so it is taken over this long, in ms. */
+/** Loss is averaged over this many ms, because receivers report it only every few seconds. */
 const LOSS_WINDOW = 5000;
 
 /** Rates are in bit/s, losses are shares of 1, and times are in ms. */
@@ -46,7 +46,7 @@ export class History {
     this.samples = [...this.samples.filter((each) => time - each.time <= WINDOW), sample];
   }
 
-  /** Of one SSRC, or of all. */
+  /** The bitrate of one SSRC, or of all of them, between the last two readings. */
   bitrate(side: Side, ssrc?: number): number | undefined {
     const [before, now] = this.readings.slice(-2);
     if (!before || !now) return undefined;
@@ -60,13 +60,15 @@ export class History {
     const now: Flow[] = this.readings.at(-1)?.stats[side] ?? [];
     const reported = now.filter(({ lost }) => lost !== undefined);
     const lost = growth(before, reported, 'lost');
-    // A stream counts what arrived, and a route what was sent.
+    // A stream's `packets` leaves out the lost ones, and a route's includes them.
     const expected = growth(before, reported, 'packets') + (side === 'streams' ? lost : 0);
     return expected > 0 ? Math.min(1, lost / expected) : undefined;
   }
 }
 
-/** By SSRC, so that a flow that ends or starts afresh is not taken for a fall. */
+/**
+ * Sums a counter's increase for each SSRC, so that a flow that ends or restarts does not count as a decrease.
+ */
 function growth(before: Flow[], now: Flow[], counter: 'bytes' | 'packets' | 'lost'): number {
   const earlier = new Map(before.map((flow) => [flow.ssrc, flow[counter] ?? 0]));
   return now.reduce(

@@ -1,12 +1,12 @@
 import type { Leg, LegStats, Room } from '../api.ts';
 import { element, find, KeyedList, onSubmit } from '../common/dom.ts';
-import { ApiError, hasToken, list, request, setToken, unlessGone } from './control.ts';
 import { plural } from './format.ts';
+import { ApiError, hasToken, list, request, setToken, unlessGone } from './rest.ts';
 import { type LegReading, RoomView } from './room-view.ts';
 
 const POLL_MS = 1000;
 const MAX_ROOMS = 1000;
-/** Each costs a request at every poll. */
+/** The most legs shown, because each costs one request at every poll. */
 const MAX_LEGS = 50;
 
 const view = new RoomView();

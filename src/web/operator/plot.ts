@@ -14,7 +14,7 @@ export class Plot {
   constructor(
     private readonly title: string,
     private readonly format: Format,
-    /** The lowest top of the scale, so that noise does not fill the plot. */
+    /** The least value for the top of the scale, so that noise does not fill the plot. */
     private readonly leastTop: number,
     private readonly lines: { label: string; field: keyof Sample }[],
   ) {}
@@ -39,7 +39,7 @@ export class Plot {
   }
 }
 
-/** A missing value breaks the line. */
+/** Returns the SVG path of one field. A missing value leaves a gap in the line. */
 function trace(samples: Sample[], field: keyof Sample, top: number): string {
   const now = samples.at(-1)?.time ?? 0;
   const steps = samples.map((sample, i) => {

@@ -113,10 +113,10 @@ function summarise({ leg, stats, history }: Tracked): Cell[] {
   const now = history.samples.at(-1);
   const flows = [...stats.streams, ...stats.routes].filter(isMedia);
   const paused = flows.filter(({ state }) => state.endsWith('paused') || state === 'discarding').length;
-  const link = stats.links.find(({ state }) => state !== 'connected') ?? stats.links[0];
+  const transport = stats.links.find(({ state }) => state !== 'connected') ?? stats.links[0];
   return [
     KINDS[leg.kind],
-    pill(link?.state ?? 'waiting'),
+    pill(transport?.state ?? 'waiting'),
     bitrate(now?.bitrateIn),
     bitrate(now?.bitrateOut),
     percent(now?.lossIn),
@@ -127,7 +127,9 @@ function summarise({ leg, stats, history }: Tracked): Cell[] {
   ];
 }
 
-/** Retransmissions count in a leg's bitrate, but have no state of their own. */
+/**
+ * Whether a flow gets a row. An RTX stream counts in its leg's bitrate, but has no state of its own to show.
+ */
 function isMedia({ codec }: { codec: string }): boolean {
   return codec !== 'rtx';
 }

@@ -1,59 +1,58 @@
-import { DtmfWriter } from '../../audio/dtmf.ts';
-import { FRAME } from '../../audio/pcm.ts';
-import { randomBits } from '../../base/random.ts';
-import { Refusal } from '../../base/refusal.ts';
-import type { Format } from '../../leg/description.ts';
-import type { Leg } from '../../leg/leg.ts';
-import type { MediaSection } from '../../leg/media-section.ts';
-import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
-import type { RtpSession } from '../../leg/rtp-session.ts';
-import { SendStream } from '../../leg/send/send-stream.ts';
-import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
-import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
-import type { RtpPacket } from '../../wire/rtp.ts';
-import { previousSequence } from '../forwarding/rtp-rewriter.ts';
-import type { ModeContext } from '../mode.ts';
-import type { PauseGate } from '../pause/gate.ts';
-import type { PauseSession } from '../pause/pause-session.ts';
-import { type PausableRoute, RoutePause } from '../pause/route-pause.ts';
-import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
-import { DIGITS } from '../transcoding/metrics.ts';
-import { LEVELS_ID, ownPacket } from '../transcoding/own-packet.ts';
-import type { Target } from '../transcoding/target.ts';
-import type { EncoderGroup } from './encoder-group.ts';
+import { DtmfWriter } from '../../../audio/dtmf.ts';
+import { FRAME } from '../../../audio/pcm.ts';
+import { randomBits } from '../../../base/random.ts';
+import { Refusal } from '../../../base/refusal.ts';
+import type { Format } from '../../../leg/description.ts';
+import type { Leg } from '../../../leg/leg.ts';
+import type { MediaSection } from '../../../leg/media-section.ts';
+import { SenderReports } from '../../../leg/rtcp/sender-reports.ts';
+import type { RtpSession } from '../../../leg/rtp-session.ts';
+import { SendStream } from '../../../leg/send/send-stream.ts';
+import type { ExtendedSequence, Sequence, Ssrc } from '../../../wire/numbers.ts';
+import type { RtcpPacket } from '../../../wire/rtcp/packets.ts';
+import type { RtpPacket } from '../../../wire/rtp.ts';
+import { previousSequence } from '../../forwarding/rtp-rewriter.ts';
+import type { ModeContext } from '../../mode.ts';
+import type { PauseGate } from '../../pause/gate.ts';
+import type { PauseSession } from '../../pause/pause-session.ts';
+import { type PausableRoute, RoutePause } from '../../pause/route-pause.ts';
+import type { TmmbrLimits } from '../../pause/tmmbr-limits.ts';
+import { DIGITS } from '../../transcoding/metrics.ts';
+import { LEVELS_ID, ownPacket } from '../../transcoding/own-packet.ts';
+import type { Target } from '../../transcoding/target.ts';
+import type { EncoderGroup, MixSink } from './encoder-group.ts';
 import type { MixFrame } from './mix-frame.ts';
-import type { Source } from './source.ts';
+import type { MixInput } from './mix-input.ts';
 
-/** The mix on its way to one leg, under an SSRC of Weir's own. */
-export class Listener implements PausableRoute {
+/** Sends the mix, and DTMF digits, to one leg under an SSRC that Weir chose. */
+export class MixOutput implements MixSink, PausableRoute {
   readonly leg: Leg;
   readonly sendStream: SendStream;
   readonly reports: SenderReports;
   readonly gate: PauseGate;
-  readonly bounds: TmmbrLimits;
-  /** The share of packets that the leg last reported lost. */
+  readonly tmmbrLimits: TmmbrLimits;
   loss = 0;
   private readonly session: RtpSession;
-  private readonly interest: RoutePause;
+  private readonly pause: RoutePause;
   private readonly signedSsrc: number;
   private readonly mapping = { formats: [], extensionIds: new Uint8Array(LEVELS_ID + 1) };
   private sequence: Sequence;
   private timestampOffset: number;
   private digits: DtmfWriter | undefined;
-  /** Whether a digit takes the place of this frame's sound. */
-  private signalling = false;
-  /** Whether the next packet follows a time without any. */
+  /** Whether a telephone event is sent in place of this frame's audio. */
+  private sendingDigit = false;
+  /** Whether the next packet follows a gap, and so needs the marker bit (RFC 3551 §4.1). */
   private resuming = true;
 
-  /** The caller has claimed `ssrc`, which the listener releases. */
+  /** The caller has claimed `ssrc` in the session, and `close` releases it. */
   constructor(
     room: ModeContext,
     pauseSession: PauseSession,
     readonly section: MediaSection,
     readonly ssrc: Ssrc,
     public target: Target,
-    public ensemble: EncoderGroup,
-    boundsChanged: () => void,
+    public group: EncoderGroup,
+    limitsChanged: () => void,
   ) {
     this.session = section.session;
     this.leg = this.session.leg;
@@ -63,12 +62,12 @@ export class Listener implements PausableRoute {
     this.timestampOffset = randomBits(this.session.random, 32) | 0;
     this.sendStream = new SendStream(section, ssrc, target.format.clockRate);
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
-    this.interest = new RoutePause(room, pauseSession, this);
-    this.gate = this.interest.gate;
-    this.bounds = this.gate.keepBounds(boundsChanged);
-    ensemble.add(this);
+    this.pause = new RoutePause(room, pauseSession, this);
+    this.gate = this.pause.gate;
+    this.tmmbrLimits = this.gate.keepBounds(limitsChanged);
+    group.add(this);
     if (resumed !== undefined)
-      this.timestampOffset = (resumed - ensemble.timestampAt(this.session.timeline.now)) | 0;
+      this.timestampOffset = (resumed - group.timestampAt(this.session.timeline.now)) | 0;
   }
 
   get format(): Format {
@@ -79,20 +78,22 @@ export class Listener implements PausableRoute {
     return this.sendStream.highest;
   }
 
-  /** Follows a renegotiation. In another ensemble, timestamps go on from where they were. */
-  refresh(target: Target, ensemble: EncoderGroup): void {
+  /**
+   * Applies a renegotiation. If the output moves to another encoder group, its timestamps stay continuous.
+   */
+  refresh(target: Target, group: EncoderGroup): void {
     if (target.events?.clockRate !== this.target.events?.clockRate) this.digits = undefined;
     this.target = target;
     this.sendStream.clockRate = target.format.clockRate;
     this.mapping.extensionIds[LEVELS_ID] = this.section.extensionIds.csrcAudioLevel;
     this.gate.refresh();
-    if (ensemble === this.ensemble) return;
+    if (group === this.group) return;
     const { now } = this.session.timeline;
-    // The new ensemble's next packet may begin with sound that it has held for as long as a packet lasts.
-    this.timestampOffset = (this.timestampAt(now) - ensemble.timestampAt(now - target.ptime)) | 0;
-    this.ensemble.remove(this);
-    this.ensemble = ensemble;
-    ensemble.add(this);
+    // The new group's next packet may start with audio that is up to one packet time old.
+    this.timestampOffset = (this.timestampAt(now) - group.timestampAt(now - target.ptime)) | 0;
+    this.group.remove(this);
+    this.group = group;
+    group.add(this);
     this.resuming = true;
     this.reports.reportNow();
   }
@@ -108,32 +109,32 @@ export class Listener implements PausableRoute {
   beginFrame(at: number): void {
     const report = this.digits?.next(this.timestampAt(at - FRAME) >>> 0);
     const { events } = this.target;
-    this.signalling = report !== undefined;
+    this.sendingDigit = report !== undefined;
     if (!report || !events || !this.gate.open) return;
     this.write(ownPacket(report), events, report.timestamp | 0);
     this.transmit();
   }
 
-  /** The packet's contributors are the blend's `heard`. */
-  send(packet: RtpPacket, blend: MixFrame): void {
+  /** Sends one encoded packet, with `mixFrame.heard` as its CSRC list. */
+  send(packet: RtpPacket, mixFrame: MixFrame): void {
     const { sendStream, session, leg } = this;
-    if (this.signalling || !this.gate.open) {
+    if (this.sendingDigit || !this.gate.open) {
       this.resuming = true;
       return;
     }
     const { marker } = packet;
     packet.marker ||= this.resuming;
-    this.write(packet, this.format, (packet.timestamp + this.ensemble.skipped + this.timestampOffset) | 0);
+    this.write(packet, this.format, (packet.timestamp + this.group.skipped + this.timestampOffset) | 0);
     packet.marker = marker;
     this.resuming = false;
     for (let index = 0; index < packet.csrcCount; index++) {
-      sendStream.setCsrc(index, (blend.heard[index] as Source).contributor.csrcIn(session));
+      sendStream.setCsrc(index, (mixFrame.heard[index] as MixInput).contributor.csrcIn(session));
     }
     const { wasSentMedia } = leg;
     this.transmit();
-    // Silence never ends, and so must not keep a leg from falling idle.
+    // The mixer sends silence for ever, so silence must not count as activity for the idle timeout.
     if (packet.csrcCount === 0) leg.wasSentMedia = wasSentMedia;
-    // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
+    // The first SR follows the first packet, because receivers ignore an SR for an unknown SSRC.
     if (sendStream.packets === 1) this.reports.reportNow();
   }
 
@@ -144,23 +145,23 @@ export class Listener implements PausableRoute {
       const block = packet.blocks.find(({ media }) => media === this.ssrc);
       if (!block || block.fractionLost / 256 === this.loss) continue;
       this.loss = block.fractionLost / 256;
-      this.ensemble.protect();
+      this.group.protect();
     }
   }
 
-  /** The mix goes on for the others. */
+  /** Does nothing: when one leg pauses the mix, the inputs are still needed for the other legs. */
   onInterestChange(): void {}
 
   close(bye: boolean): void {
-    this.ensemble.remove(this);
-    this.interest.close();
+    this.group.remove(this);
+    this.pause.close();
     this.reports.close(bye);
     this.sendStream.close();
     this.session.release(this.ssrc);
   }
 
   private timestampAt(time: number): number {
-    return this.ensemble.timestampAt(time) + this.timestampOffset;
+    return this.group.timestampAt(time) + this.timestampOffset;
   }
 
   private write(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {

@@ -1,36 +1,36 @@
-import { GainRamp } from '../../audio/gain.ts';
-import { SILENT } from '../../audio/level.ts';
-import type { Format } from '../../leg/description.ts';
-import type { Leg } from '../../leg/leg.ts';
-import { DROP } from '../../leg/metrics.ts';
-import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream.ts';
-import type { Arrival } from '../../leg/receive/reception.ts';
-import type { RtpPacket } from '../../wire/rtp.ts';
-import type { Loops } from '../forwarding/loops.ts';
-import type { ModeContext } from '../mode.ts';
-import type { PauseSession } from '../pause/pause-session.ts';
-import { StreamPause } from '../pause/stream-pause.ts';
-import type { Voice } from '../speakers.ts';
-import { isMuted } from '../subscription.ts';
-import { Playout } from '../transcoding/playout.ts';
-import type { Contributor } from './contributor.ts';
+import { GainRamp } from '../../../audio/gain.ts';
+import { SILENT } from '../../../audio/level.ts';
+import type { Format } from '../../../leg/description.ts';
+import type { Leg } from '../../../leg/leg.ts';
+import { DROP } from '../../../leg/metrics.ts';
+import type { ReceiveStream, StreamSink } from '../../../leg/receive/receive-stream.ts';
+import type { Arrival } from '../../../leg/receive/reception.ts';
+import type { RtpPacket } from '../../../wire/rtp.ts';
+import type { Loops } from '../../forwarding/loops.ts';
+import type { ModeContext } from '../../mode.ts';
+import type { PauseSession } from '../../pause/pause-session.ts';
+import { StreamPause } from '../../pause/stream-pause.ts';
+import type { Voice } from '../../speakers.ts';
+import { isMuted } from '../../subscription.ts';
+import { Playout } from '../../transcoding/playout.ts';
+import type { Contributor } from '../contributor.ts';
 
-/** Anything fainter, in -dBov, is silence. */
+/** Audio fainter than this level, in -dBov, counts as silence. */
 const FLOOR = 60;
-/** Loudness falls by this many dB a frame, which carries a speaker over the gaps between words. */
+/** Loudness falls by this many dB a frame, so that a speaker stays in the mix between words. */
 const DECAY = 0.4;
 
-/** One audio stream, as a candidate for the mix. */
-export class Source implements StreamSink {
+/** One received audio stream: its jitter buffer and decoder, its loudness, and its gain in the mix. */
+export class MixInput implements StreamSink {
   readonly endsEcn = true;
   readonly leg: Leg;
   readonly playout: Playout;
   readonly demand: StreamPause;
-  /** Of the latest frame, after the leg's gain, in -dBov. */
+  /** The level of the latest frame after the leg's gain, in -dBov. */
   level = SILENT;
-  /** In dB above the floor. It rises at once and falls slowly. */
+  /** The level in dB above `FLOOR`, smoothed so that it rises at once and falls slowly. */
   loudness = 0;
-  /** Whether it is among the loudest. */
+  /** Whether the input is one of the loudest, which are mixed. */
   selected = false;
   /** Whether the latest frame has sound in it. */
   audible = false;
@@ -56,12 +56,12 @@ export class Source implements StreamSink {
     this.refresh();
   }
 
-  /** Whether it is in the mix, or still fading out of it. */
+  /** Whether the input is selected, or is still fading out. */
   get mixed(): boolean {
     return this.selected || !this.ramp.isOff;
   }
 
-  /** Follows the leg's options. */
+  /** Applies the leg's `mute` and `gain` options. */
   refresh(): void {
     this.muted = isMuted(this.stream);
     this.decibels = this.leg.description.options.gain ?? 0;
@@ -77,20 +77,23 @@ export class Source implements StreamSink {
     else this.playout.push(packet, format, arrival);
   }
 
-  /** The decoder follows each packet's own format. */
+  /** Does nothing, because the decoder reads the format of each packet. */
   onFormat(): void {}
 
-  /** Takes the next frame. With no `vacancy` in the mix, a stated level is enough to judge it by. */
-  listen(at: number, vacancy: boolean): void {
+  /**
+   * Reads the next frame. If the mix is full and the packets carry their audio level (RFC 6464), an input
+   * outside the mix is ranked by that level and is not decoded.
+   */
+  readFrame(at: number, hasRoom: boolean): void {
     const { playout, muted } = this;
-    this.audible = playout.read(at, this.mixed || (!muted && (vacancy || !playout.statesLevel)));
+    this.audible = playout.read(at, this.mixed || (!muted && (hasRoom || !playout.statesLevel)));
     const { level } = playout.decoder;
     this.level = level === SILENT ? SILENT : Math.max(0, Math.min(SILENT, level - this.decibels));
     this.loudness = muted ? 0 : Math.max(0, FLOOR - this.level, this.loudness - DECAY);
     if (!muted) this.voice.hear(this.level);
   }
 
-  /** Brings the frame to the volume that it has in the mix. */
+  /** Applies the input's gain to the frame, with a ramp when it enters or leaves the mix. */
   fade(at: number): void {
     this.ramp.target = this.selected ? this.gain : 0;
     this.ramp.apply(this.playout.frame);

@@ -16,21 +16,21 @@ import { sectionsFor } from '../subscription.ts';
 import { formatOn, playableOn } from '../transcoding/target.ts';
 import { freeSlotFor } from './slots.ts';
 
-/** What one leg receives: a route for each track that it should have, in a place on one of its m-lines. */
-export class Viewer implements RoutePolicy {
-  /** The legs whose video is among its last N; undefined for all. */
-  stage: ReadonlySet<Leg> | undefined;
+/** The receiving side of one leg: a route, on one of its m-lines, for each track that it is to get. */
+export class Subscriber implements RoutePolicy {
+  /** The legs whose video this leg is sent. Undefined if the room has no `lastN`. */
+  lastN: ReadonlySet<Leg> | undefined;
   readonly routes = new Map<Track, Route>();
-  /** The routes of `single` sections, which stay when their track goes. */
+  /** The route of each slot. It keeps its SSRC and stays open when its track leaves. */
   private readonly slots = new Map<MediaSection, Route>();
   private readonly failures = new Map<Track, UnroutedStats['reason']>();
-  /** The layer that each route last switched to, since its track came. */
+  /** The stream that each route last switched to within its current track. */
   private readonly lastLayers = new WeakMap<Route, SourceStream>();
 
   constructor(
     private readonly room: ModeContext,
     readonly leg: Leg,
-    private readonly audienceOf: (session: RtpSession) => PauseSession,
+    private readonly pauseSessionOf: (session: RtpSession) => PauseSession,
   ) {}
 
   get unrouted(): UnroutedStats[] {
@@ -43,7 +43,7 @@ export class Viewer implements RoutePolicy {
 
   limits(_route: Route, track: Track): Limits | undefined {
     if (track.stream.kind === 'audio') return NO_LIMITS;
-    return this.shows(track) ? preferredLimits(this.leg, track.leg) : undefined;
+    return this.isInLastN(track) ? preferredLimits(this.leg, track.leg) : undefined;
   }
 
   switched(route: Route, layer: SourceStream): void {
@@ -55,34 +55,37 @@ export class Viewer implements RoutePolicy {
     this.room.emit(this.leg, { type: 'route.switched', ssrc, mid: section.mid, ...chosen });
   }
 
-  /** Gives each of `tracks` a route, keeps the one that it has, or takes it away. */
-  arrange(tracks: readonly Track[]): void {
+  /**
+   * Opens, keeps or removes the route of each of `tracks`, and offers any freed slot to the tracks that wait.
+   */
+  updateRoutes(tracks: readonly Track[]): void {
     let freed = false;
     for (const track of tracks) {
       const route = this.routes.get(track);
-      if (!route || this.suits(route, track)) continue;
-      this.vacate(track, true);
+      if (!route || this.isStillValid(route, track)) continue;
+      this.removeRoute(track, true);
       freed = true;
     }
-    for (const track of freed ? new Set([...this.failures.keys(), ...tracks]) : tracks) this.place(track);
+    for (const track of freed ? new Set([...this.failures.keys(), ...tracks]) : tracks)
+      this.ensureRoute(track);
   }
 
   remove(track: Track, bye: boolean): void {
     this.failures.delete(track);
     if (!this.routes.has(track)) return;
-    this.vacate(track, bye);
-    for (const waiting of this.failures.keys()) this.place(waiting);
+    this.removeRoute(track, bye);
+    for (const waiting of this.failures.keys()) this.ensureRoute(waiting);
   }
 
-  /** Closes the routes, empty slots included, that `doomed` picks. */
-  closeRoutes(doomed: (route: Route) => boolean, bye: boolean): void {
-    for (const route of this.all().filter(doomed)) {
-      if (route.track) this.vacate(route.track, bye);
+  /** Closes every route that `matches`, including those of empty slots. */
+  closeRoutes(matches: (route: Route) => boolean, bye: boolean): void {
+    for (const route of this.all().filter(matches)) {
+      if (route.track) this.removeRoute(route.track, bye);
       if (this.slots.delete(route.section)) route.close(bye);
     }
   }
 
-  /** Closes the routes whose m-line, or announced SSRC, a renegotiation has taken away. */
+  /** Closes the routes whose m-line or announced SSRC was removed by a renegotiation. */
   prune(): void {
     const { sections } = this.leg;
     this.closeRoutes(
@@ -96,24 +99,27 @@ export class Viewer implements RoutePolicy {
     return [...new Set([...this.routes.values(), ...this.slots.values()])];
   }
 
-  private shows(track: Track): boolean {
-    return track.stream.kind === 'audio' || (this.stage?.has(track.leg) ?? true);
+  private isInLastN(track: Track): boolean {
+    return track.stream.kind === 'audio' || (this.lastN?.has(track.leg) ?? true);
   }
 
-  /** Off the stage, a track yields its slot; any other route only pauses, as some players stop at a BYE. */
-  private suits({ section, sender }: Route, track: Track): boolean {
+  /**
+   * Whether a track may keep its route. A track outside the last N gives up its slot. A route that is not a
+   * slot is only paused, because closing it sends a BYE, at which some players exit.
+   */
+  private isStillValid({ section, sender }: Route, track: Track): boolean {
     const { stream } = track;
     if (!playableOn(sectionsFor(this.leg, stream), stream).includes(section)) return false;
-    // Where the SSRC is Weir's choice, a new clock rate takes a new one (RFC 7160 §4.1).
+    // A new clock rate needs a new SSRC (RFC 7160 §4.1), unless SDP has fixed the SSRC.
     return section.description.single
-      ? this.shows(track)
+      ? this.isInLastN(track)
       : sender.sendStream.clockRate === formatOn(section, stream)?.clockRate;
   }
 
-  private place(track: Track): void {
+  private ensureRoute(track: Track): void {
     const route = this.routes.get(track);
     route?.refresh();
-    const reason = route || !this.shows(track) ? undefined : this.open(track);
+    const reason = route || !this.isInLastN(track) ? undefined : this.open(track);
     if (reason === this.failures.get(track)) return;
     if (!reason) {
       this.failures.delete(track);
@@ -123,7 +129,7 @@ export class Viewer implements RoutePolicy {
     this.room.emit(this.leg, { type: 'route.failed', ...describeFailure(track, reason) });
   }
 
-  /** Returns why not, if the leg should receive the track and cannot. */
+  /** Opens a route for the track. Returns the reason if the leg should receive the track but cannot. */
   private open(track: Track): UnroutedStats['reason'] | undefined {
     const { stream } = track;
     const sections = sectionsFor(this.leg, stream);
@@ -149,12 +155,12 @@ export class Viewer implements RoutePolicy {
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
     const format = formatOn(section, stream) as Format;
-    const route = new Route(this.room, this.audienceOf(session), section, ssrc, format, this);
+    const route = new Route(this.room, this.pauseSessionOf(session), section, ssrc, format, this);
     if (description.single) this.slots.set(section, route);
     return route;
   }
 
-  private vacate(track: Track, bye: boolean): void {
+  private removeRoute(track: Track, bye: boolean): void {
     const route = this.routes.get(track) as Route;
     this.routes.delete(track);
     this.lastLayers.delete(route);

@@ -1,7 +1,7 @@
 import type { Page, Problem } from '../api.ts';
 
 const TOKEN_KEY = 'weir.token';
-const PATIENCE = 10_000;
+const TIMEOUT_MS = 10_000;
 
 export class ApiError extends Error {
   constructor(readonly problem: Problem) {
@@ -9,7 +9,7 @@ export class ApiError extends Error {
   }
 }
 
-/** Kept for this tab only. */
+/** Stores the API token for this browser tab only. */
 export function setToken(token: string): void {
   sessionStorage.setItem(TOKEN_KEY, token);
 }
@@ -18,14 +18,14 @@ export function hasToken(): boolean {
   return sessionStorage.getItem(TOKEN_KEY) !== null;
 }
 
-/** A GET of the control API or, with a body, a POST. */
+/** Sends a GET to the REST API, or a POST if there is a body. */
 export async function request<Reply>(path: string, body?: object): Promise<Reply> {
   const token = sessionStorage.getItem(TOKEN_KEY);
   const response = await fetch(`v1/${path}`, {
     method: body ? 'POST' : 'GET',
     headers: { 'content-type': 'application/json', ...(token && { authorization: `Bearer ${token}` }) },
     body: body && JSON.stringify(body),
-    signal: AbortSignal.timeout(PATIENCE),
+    signal: AbortSignal.timeout(TIMEOUT_MS),
   });
   if (!response.ok) throw new ApiError(await response.json());
   return response.json();
@@ -35,7 +35,7 @@ export function list<Item>(path: string, limit: number): Promise<Page<Item>> {
   return request(`${path}?limit=${limit}`);
 }
 
-/** Rooms and legs may end between being listed and being read. */
+/** Turns a 404 into undefined, because a room or leg may end between being listed and being read. */
 export function unlessGone(error: unknown): undefined {
   if (error instanceof ApiError && error.problem.status === 404) return undefined;
   throw error;

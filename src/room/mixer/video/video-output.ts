@@ -1,38 +1,38 @@
-import type { Format } from '../../leg/description.ts';
-import type { Leg } from '../../leg/leg.ts';
-import type { MediaSection } from '../../leg/media-section.ts';
-import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
-import type { RtpSession } from '../../leg/rtp-session.ts';
-import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
-import { type Limits, preferredLimits } from '../forwarding/choice.ts';
-import { Route, type RoutePolicy } from '../forwarding/route.ts';
-import type { SourceStream } from '../forwarding/source-stream.ts';
-import type { Track } from '../forwarding/track.ts';
-import type { ModeContext } from '../mode.ts';
-import type { PauseSession } from '../pause/pause-session.ts';
-import type { UnroutedStats } from '../stats.ts';
-import { canPlay, isMuted, subscribes } from '../subscription.ts';
-import type { Contributor } from './contributor.ts';
-import { claimSsrc, isPlaced, sectionFor } from './places.ts';
+import type { Format } from '../../../leg/description.ts';
+import type { Leg } from '../../../leg/leg.ts';
+import type { MediaSection } from '../../../leg/media-section.ts';
+import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../../leg/rtp-session.ts';
+import { emitRouteEnded, emitRouteStarted } from '../../announce.ts';
+import { type Limits, preferredLimits } from '../../forwarding/choice.ts';
+import { Route, type RoutePolicy } from '../../forwarding/route.ts';
+import type { SourceStream } from '../../forwarding/source-stream.ts';
+import type { Track } from '../../forwarding/track.ts';
+import type { ModeContext } from '../../mode.ts';
+import type { PauseSession } from '../../pause/pause-session.ts';
+import type { UnroutedStats } from '../../stats.ts';
+import { canPlay, isMuted, subscribes } from '../../subscription.ts';
+import type { Contributor } from '../contributor.ts';
+import { claimSsrc, isOnSection, sectionFor } from '../output-section.ts';
 
-/** What a screen needs of its mixer. */
-export interface Studio {
-  audienceOf(session: RtpSession): PauseSession;
+/** What a video output needs from the mixer. */
+export interface VideoOutputContext {
+  pauseSessionOf(session: RtpSession): PauseSession;
   contributorOf(stream: ReceiveStream): Contributor;
 }
 
-/** The one video stream that a leg is sent, and the choice of whose it is (RFC 7667 §3.6.2). */
-export class Screen implements RoutePolicy {
+/** The one video stream that a mixer sends to a leg, switched between senders (RFC 7667 §3.6.2). */
+export class VideoOutput implements RoutePolicy {
   route: Route | undefined;
   private section: MediaSection | undefined;
-  /** The track on the screen. It stays until its successor has a key frame. */
+  /** The track being sent. It keeps playing until the next track has a key frame. */
   private showing: Track | undefined;
-  /** The tracks in no codec that the leg has. */
+  /** The tracks whose codec the leg did not negotiate. */
   private readonly unplayable = new Set<Track>();
 
   constructor(
     private readonly room: ModeContext,
-    private readonly studio: Studio,
+    private readonly mixer: VideoOutputContext,
     readonly leg: Leg,
   ) {}
 
@@ -40,14 +40,14 @@ export class Screen implements RoutePolicy {
     return [...this.unplayable].map(describeUnplayable);
   }
 
-  /** Follows a change in the leg. `review` and `choose` are to follow. */
+  /** Applies a change to the leg. The caller then calls `checkCodec` and `choose`. */
   refresh(): void {
     this.section = sectionFor(this.leg, 'video');
-    if (this.route && !isPlaced(this.route, this.section)) this.closeRoute(true);
+    if (this.route && !isOnSection(this.route, this.section)) this.closeRoute(true);
   }
 
-  /** Says so, once, if the leg should be able to see the track and cannot. */
-  review(track: Track): void {
+  /** Emits `route.failed`, once, if the leg subscribes to the track but lacks its codec. */
+  checkCodec(track: Track): void {
     const { section, leg, unplayable } = this;
     if (!section || !subscribes(leg, track.leg) || canPlay(section, track.stream)) {
       unplayable.delete(track);
@@ -61,7 +61,9 @@ export class Screen implements RoutePolicy {
     this.unplayable.delete(track);
   }
 
-  /** Shows the pinned leg, or failing that the first of `ranked` that the leg may and can see. */
+  /**
+   * Switches to the pinned leg, or else to the first of `ranked` that the leg subscribes to and can decode.
+   */
   choose(ranked: readonly Track[]): void {
     const { section, showing } = this;
     if (!section) return;
@@ -70,7 +72,7 @@ export class Screen implements RoutePolicy {
       subscribes(this.leg, track.leg) && !isMuted(track.stream) && !this.unplayable.has(track);
     const pinned = pin ? ranked.find((track) => track.leg.id === pin && suits(track)) : undefined;
     const next = pinned ?? ranked.find(suits);
-    if (showing && (showing.present.length === 0 || !suits(showing))) this.blank();
+    if (showing && (showing.present.length === 0 || !suits(showing))) this.stopShowing();
     if (next) this.route ??= this.openRoute(section, next);
     this.route?.play(next);
   }
@@ -80,7 +82,7 @@ export class Screen implements RoutePolicy {
   }
 
   switched({ sender, section, ssrc, track }: Route, { stream }: SourceStream): void {
-    const contributor = this.studio.contributorOf(stream);
+    const contributor = this.mixer.contributorOf(stream);
     sender.sendStream.contributor = contributor.csrcIn(section.session);
     sender.reports.contributors = () => [contributor.chunkIn(section.session)];
     if (track === this.showing || !track?.layerOf(stream)) return;
@@ -88,7 +90,7 @@ export class Screen implements RoutePolicy {
     emitRouteStarted(this.room, section, ssrc, stream);
   }
 
-  /** The session is closing. */
+  /** Closes the route if it belongs to `session`, which is closing. */
   leave(session: RtpSession): void {
     if (this.section?.session !== session) return;
     this.closeRoute(true);
@@ -96,18 +98,18 @@ export class Screen implements RoutePolicy {
   }
 
   closeRoute(bye: boolean): void {
-    this.blank();
+    this.stopShowing();
     this.route?.close(bye);
     this.route = undefined;
   }
 
   private openRoute(section: MediaSection, { stream }: Track): Route {
     const format = section.mappingFrom(stream.section).formats[stream.format.payloadType] as Format;
-    const pauseSession = this.studio.audienceOf(section.session);
+    const pauseSession = this.mixer.pauseSessionOf(section.session);
     return new Route(this.room, pauseSession, section, claimSsrc(section), format, this);
   }
 
-  private blank(): void {
+  private stopShowing(): void {
     const { route, showing } = this;
     if (!route || !showing) return;
     this.showing = undefined;

@@ -2,7 +2,7 @@ import type { Call, RemoteTrack } from '../client/index.ts';
 import { find } from '../common/dom.ts';
 
 /** Plays a call's audio, and offers a button if the browser wants a click first. */
-export function playVoices(call: Call): void {
+export function playRemoteAudio(call: Call): void {
   const players = new Map<RemoteTrack, HTMLAudioElement>();
   const button = find('#sound');
   const play = (player: HTMLAudioElement): void => {
