@@ -3,15 +3,7 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { join } from 'node:path';
 import { root } from './dist.mjs';
 
-const TESTS = [
-  'native',
-  'fuzz/addon',
-  'room/shortcuts',
-  'plane/shortcuts',
-  'transport/udp/network',
-  'transport/srtp',
-  'transport/dtls',
-];
+const TESTS = ['native', 'fuzz/addon', 'transport/udp/network', 'transport/srtp', 'transport/dtls'];
 
 const library = (name) =>
   execFileSync(process.env.CXX || 'c++', [`-print-file-name=${name}`], { encoding: 'utf8' }).trim();

@@ -1,8 +1,3 @@
-/** Goes ahead of a timer. Returns whether it did anything, which may have moved or cancelled the timer. */
-export interface Guard {
-  enter(): boolean;
-}
-
 /** A reusable one-shot timer on a {@link Timeline}. Arming it allocates nothing. */
 export class Timer {
   /** When it fires; `Infinity` while unarmed. */
@@ -15,7 +10,6 @@ export class Timer {
   constructor(
     private readonly timeline: DrivenTimeline,
     readonly fire: () => void,
-    readonly guard: Guard | undefined,
   ) {}
 
   get armed(): boolean {
@@ -71,8 +65,8 @@ export class DrivenTimeline implements Timeline {
     return this.next + ms <= this.now;
   }
 
-  timer(fire: () => void, guard?: Guard): Timer {
-    return new Timer(this, fire, guard);
+  timer(fire: () => void): Timer {
+    return new Timer(this, fire);
   }
 
   /** Moves to the clock's time, and fires nothing. */
@@ -80,10 +74,9 @@ export class DrivenTimeline implements Timeline {
     if (clock.now > this.now) this.now = clock.now;
   }
 
-  /** Fires the earliest timer, which must be due, or else its guard. A late timer sees the real time, not its deadline. */
+  /** Fires the earliest timer, which must be due. A late timer sees the real time, not its deadline. */
   fireNext(): void {
     const timer = this.heap[0] as Timer;
-    if (timer.guard?.enter()) return;
     this.unschedule(timer);
     timer.fire();
   }

@@ -18,18 +18,9 @@ export class TokenBucket {
   }
 
   spend(cost: number): boolean {
-    if (!this.covers(cost)) return false;
+    if (this.tokens < cost && !this.refill(cost)) return false;
     this.tokens -= cost;
     return true;
-  }
-
-  covers(cost: number): boolean {
-    return this.tokens >= cost || this.refill(cost);
-  }
-
-  /** Pays for what has been done already, if need be by going into debt. */
-  charge(cost: number): void {
-    this.tokens -= cost;
   }
 
   private refill(cost: number): boolean {

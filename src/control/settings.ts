@@ -81,7 +81,7 @@ export const SettingsSchema = Type.Object({
     default: true,
   }),
   shortcuts: Type.Boolean({
-    description: 'Lets the addon forward steady streams by itself.',
+    description: 'Deprecated, and has no effect.',
     default: true,
   }),
   gather: Type.Number({
@@ -91,7 +91,7 @@ export const SettingsSchema = Type.Object({
     maximum: 10,
   }),
   warmUp: Type.Boolean({
-    description: 'Has a new worker rehearse calls in memory for a few seconds, or until its first room.',
+    description: 'Deprecated, and has no effect.',
     default: true,
   }),
   logLevel: Type.Enum(['debug', 'info', 'warn', 'error', 'silent'], {

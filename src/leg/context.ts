@@ -11,12 +11,10 @@ import type { Leg } from './leg.ts';
 import type { Member } from './members.ts';
 import type { ReceiveStream } from './receive/receive-stream.ts';
 import type { RtpSession } from './rtp-session.ts';
-import type { Shortcuts } from './shortcuts.ts';
 
 /** What a leg is given by the room that holds it. */
 export interface LegContext {
   readonly timeline: Timeline;
-  readonly shortcuts: Shortcuts;
   readonly random: Random;
   readonly meter: Meter;
   readonly transport: TransportHost;

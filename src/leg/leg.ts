@@ -59,7 +59,7 @@ export class Leg {
     this.links =
       links ??
       context.transport.createTransportSet({
-        scope: context.shortcuts,
+        timeline: context.timeline,
         checkpoint: this.checkpoint,
         drops: this.drops,
         onFailure: (cause) => context.ended(this, 'failed', cause),

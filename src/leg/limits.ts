@@ -52,15 +52,6 @@ export class LegLimits {
     return this.packets.spend(isAudio ? AUDIO_COST : 1) || this.refuse(DROP['packet-rate-limit']);
   }
 
-  /** Counts no drop, and spends nothing. */
-  couldAdmitRtp(count: number, isAudio: boolean): boolean {
-    return this.packets.covers(isAudio ? AUDIO_COST * count : count);
-  }
-
-  chargeRtp(count: number, isAudio: boolean): void {
-    this.packets.charge(isAudio ? AUDIO_COST * count : count);
-  }
-
   admitRtcp(bytes: number): boolean {
     return this.rtcp.spend(Math.ceil(bytes / RTCP_BYTES_PER_TOKEN)) || this.refuse(DROP['rtcp-rate-limit']);
   }

@@ -1,7 +1,6 @@
 import { dropReasons } from '../base/drops.ts';
 import { counter, gauge, histogram, type Meter, type Series } from '../base/meter.ts';
-import type { Run } from '../transport/shortcuts/run.ts';
-import { type Ecn, NOT_ECT } from '../wire/datagram.ts';
+import type { Ecn } from '../wire/datagram.ts';
 import type { MediaKind } from './description.ts';
 
 export const DROP = dropReasons(
@@ -74,11 +73,5 @@ export class Traffic {
   addRtp(bytes: number, ecn: Ecn): void {
     this.add(bytes);
     (this.marks[ecn] as Series).value++;
-  }
-
-  addRun({ packets, bytes }: Run): void {
-    this.packets.value += packets;
-    this.bytes.value += bytes;
-    (this.marks[NOT_ECT] as Series).value += packets;
   }
 }

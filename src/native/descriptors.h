@@ -31,7 +31,6 @@ struct Index {
   uint32_t sequence;
 
   uint64_t value() const { return uint64_t{rollover} << 16 | sequence; }
-  Index operator+(uint32_t count) const { return {rollover + ((sequence + count) >> 16), (sequence + count) & 0xffff}; }
 };
 
 // Mirrors `Outgoing` in src/transport/udp/outbox.ts.
@@ -59,41 +58,6 @@ struct Incoming {
 
 constexpr uint32_t kSlotBytes = 2048;
 constexpr size_t kRtpHeader = 12;
-
-// The packet that a shortcut expects next. Mirrors `Inlet` in src/transport/shortcuts/terms.ts.
-struct Inlet {
-  int32_t socket;
-  Address source;
-  uint32_t ssrc;
-  uint32_t payloadType;
-  uint32_t maxCsrcs;
-  // Without its tag; 0 for any.
-  uint32_t length;
-  // The last one, and how far the next may be from it.
-  uint32_t timestamp;
-  uint32_t maxStep;
-  int32_t context;
-  uint32_t tagBytes;
-  Index index;
-};
-
-// What a shortcut makes of its packets for one receiver. Mirrors `Copy` in the same file.
-struct Copy {
-  Exit exit;
-  uint32_t ssrc;
-  uint32_t payloadType;
-  uint32_t timestampOffset;
-  int32_t context;
-  // Of the first.
-  Index index;
-};
-
-// Followed by the packet, padded to 8 bytes. Times are in ms. Mirrors src/transport/shortcuts/run.ts.
-struct JournalEntry {
-  double arrival;
-  double delay;
-  double length;
-};
 
 // The places in the Float64Array that the network reports in. From kIdle on, they are added to.
 // Mirrors src/transport/udp/native-driver.ts.

@@ -17,9 +17,9 @@ const Export udpOpen("udpOpen", [](const Call& call) {
   require(batch.size() >= Receiver::kSlots && bytes.size() >= Receiver::kSlots * kSlotBytes,
           "There is no room for a batch");
   require(report.size() >= kReportSize, "The report is too short");
-  Udp::Shared shared{bytes, batch.data(), report.data(), &call.handle<Shortcuts>(4), {}};
-  for (size_t index : {1, 2, 3, 4}) shared.owners.emplace_back(call.env, call[index]);
-  return call.wrap(new Udp(call.env, call[0], std::move(shared), call.boolean(5), call.boolean(6)));
+  Udp::Shared shared{bytes, batch.data(), report.data(), {}};
+  for (size_t index : {1, 2, 3}) shared.owners.emplace_back(call.env, call[index]);
+  return call.wrap(new Udp(call.env, call[0], std::move(shared), call.boolean(4), call.boolean(5)));
 });
 
 const Export udpClose("udpClose", [](const Call& call) -> napi_value {
@@ -42,11 +42,6 @@ const Export udpWakeAt("udpWakeAt", [](const Call& call) -> napi_value {
 
 const Export udpMute("udpMute", [](const Call& call) -> napi_value {
   udpOf(call).mute(call.boolean(1));
-  return nullptr;
-});
-
-const Export udpSetReportPatience("udpSetReportPatience", [](const Call& call) -> napi_value {
-  udpOf(call).setReportPatience(call.number(1));
   return nullptr;
 });
 

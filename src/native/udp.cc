@@ -12,10 +12,6 @@
 namespace weir {
 namespace {
 
-// The first packet of a video frame wakes the thread while the rest are on their way. While it has read so few,
-// and each has so many copies, a look for the rest is cheap beside sending to every receiver twice.
-constexpr size_t kFewPackets = 4, kManyCopies = 4;
-
 // Kernel timestamps follow the wall clock, which can be set. These bound the harm, in ms.
 constexpr double kSkewLifetime = 10, kMaxAge = 10'000;
 
@@ -38,7 +34,6 @@ Udp::Udp(napi_env env, napi_value onReady, Shared shared, bool segmentation, boo
       epoll_(checked(epoll_create1(EPOLL_CLOEXEC), "epoll_create1")),
       timer_(checked(timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC), "timerfd_create")),
       pump_(leads ? Pump::lead(env, onReady, *this) : Pump::watch(env, onReady, *this, epoll_.get(), timer_.get())),
-      inbox_(shared_.bytes.data(), shared_.batch),
       receiver_(shared_.bytes.data(), shared_.batch, shared_.report),
       sender_(segmentation, shared_.report) {
   if (leads) for (int fd : {timer_.get(), pump_->loopFd()}) watch(fd);
@@ -61,7 +56,7 @@ void Udp::wakeAt(double deadline) {
 }
 
 void Udp::arm() {
-  double deadline = std::fmin(due(), loopDeadline_);
+  double deadline = std::fmin(deadline_, loopDeadline_);
   if (deadline == std::exchange(armed_, deadline)) return;
   // A microsecond late, so that rounding cannot leave the clock short of the deadline. Zero would disarm.
   auto at = static_cast<int64_t>(std::fmin(std::fmax(deadline - origin_, 0), 1e12) * 1e6) + 1000;
@@ -99,7 +94,8 @@ Socket* Udp::find(int fd) {
 
 void Udp::serve() {
   // The loop can turn far more often than a muted network is to be read.
-  if (!muted_ || readClock() >= due()) read(0);
+  if (muted_ && readClock() < deadline_) return arm();
+  read(0);
   callIfDue();
 }
 
@@ -126,31 +122,25 @@ bool Udp::sleep(double loopDeadline) {
 
 // JavaScript may close the network.
 bool Udp::callIfDue() {
-  if (shared_.report[kClock] < due()) {
+  if (shared_.report[kReceived] == 0 && shared_.report[kClock] < deadline_) {
     arm();
     return false;
   }
-  handOver();
   pump_->callJavaScript();
   return true;
 }
 
-void Udp::receive() {
-  read(0);
-  handOver();
-}
+void Udp::receive() { read(0); }
 
-void Udp::handOver() { shared_.report[kReceived] = inbox_.handOver(readClock()); }
-
-double Udp::arrivalOf(size_t slot) {
+double Udp::ageOf(size_t slot) {
   double now = shared_.report[kClock];
   if (now > skewReadAt_ + kSkewLifetime) {
-    skew_ = milliseconds(CLOCK_REALTIME) - (skewReadAt_ = readClock());
+    skew_ = milliseconds(CLOCK_REALTIME) - origin_ - milliseconds(CLOCK_MONOTONIC);
+    skewReadAt_ = now;
   }
-  double arrival = receiver_.stamp(slot) - skew_;
-  // It came during the read, has no stamp, or the wall clock was set.
-  if (arrival > now) return std::fmin(arrival, readClock());
-  return arrival > now - kMaxAge ? arrival : now;
+  // The age is out of range if the datagram has no stamp, or if the wall clock was set.
+  double age = now - (receiver_.stamp(slot) - skew_);
+  return age > 0 && age < kMaxAge ? age : 0;
 }
 
 std::span<Socket*> Udp::findReady(int timeout) {
@@ -162,38 +152,22 @@ std::span<Socket*> Udp::findReady(int timeout) {
   size_t count = 0;
   for (int i = 0; i < found; i++) {
     int fd = events[i].data.fd;
-    shared_.shortcuts->prefetch(fd);
     if (find(fd)) ready_[count++] = &sockets_[fd];
     else loopReady_ |= fd != timer_.get();
   }
   return {ready_, count};
 }
 
-// Sends on what the shortcuts take, and adds the rest to the inbox.
+// Replaces the batch with what the sockets hold, after waiting for up to `timeout` ms.
 void Udp::read(int timeout) {
-  Shortcuts* shortcuts = shared_.shortcuts->empty() ? nullptr : shared_.shortcuts;
-  struct {
-    size_t slot;
-    double arrival;
-  } left[Receiver::kSlots];
-  size_t leftCount = 0;
-  for (size_t slot = inbox_.reclaim(), end;; timeout = 0) {
-    auto ready = findReady(timeout);
-    bool alone = timeout < 0 && ready.size() == 1;
-    end = alone ? receiver_.receiveAlone(*ready[0], slot) : receiver_.receive(ready, slot);
-    if (end == slot) break;
-    shared_.report[kBatchesIn]++;
-    for (; slot < end; slot++) {
-      double arrival = arrivalOf(slot);
-      if (!shortcuts || !shortcuts->take(inbox_.at(slot), inbox_.payload(slot), arrival)) {
-        left[leftCount++] = {slot, arrival};
-      }
-    }
-    size_t taken = shortcuts ? shortcuts->waiting() : 0;
-    if (taken == 0 || taken >= kFewPackets || shortcuts->copies() < kManyCopies * taken) break;
-  }
-  if (shortcuts && shortcuts->waiting() > 0) shortcuts->send(*this);
-  for (size_t i = 0; i < leftCount; i++) inbox_.keep(left[i].slot, left[i].arrival, shortcuts ? reportPatience_ : 0);
+  auto ready = findReady(timeout);
+  bool alone = timeout < 0 && ready.size() == 1;
+  size_t count = alone ? receiver_.receiveAlone(*ready[0], 0) : receiver_.receive(ready, 0);
+  shared_.report[kReceived] = count;
+  if (count == 0) return;
+  shared_.report[kBatchesIn]++;
+  readClock();
+  for (size_t slot = 0; slot < count; slot++) shared_.batch[slot].age = std::lround(1000 * ageOf(slot));
 }
 
 void Udp::send(std::span<const Outgoing> batch) {
@@ -209,20 +183,13 @@ void Udp::send(std::span<const Outgoing> batch) {
            std::tie(b->exit.socket, b->exit.address.port, b->exit.address, b);
   });
   for (const Outgoing* packet : std::span(order_, end)) {
-    add(packet->exit, shared_.bytes.subspan(packet->offset, packet->length), {});
+    Socket* socket = find(packet->exit.socket);
+    if (socket) sender_.add(*socket, packet->exit, shared_.bytes.subspan(packet->offset, packet->length), {});
+    else shared_.report[kOtherErrors]++;
   }
-  flush();
-}
-
-void Udp::add(const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body) {
-  if (Socket* socket = find(exit.socket)) sender_.add(*socket, exit, head, body);
-  else shared_.report[kOtherErrors]++;
-}
-
-double Udp::flush() {
   sender_.flush();
   shared_.report[kBatchesOut]++;
-  return readClock();
+  readClock();
 }
 
 }  // namespace weir

@@ -1,18 +1,17 @@
 // One thread's sockets, in one epoll set, and its timer. See src/transport/udp/native-driver.ts.
 #pragma once
 
+#include <cmath>
 #include <vector>
 
 #include "addon.h"
-#include "inbox.h"
 #include "pump.h"
 #include "receiver.h"
 #include "sender.h"
-#include "shortcuts.h"
 
 namespace weir {
 
-class Udp final : Pump::Owner, Sink {
+class Udp final : Pump::Owner {
  public:
   static constexpr size_t kMaxOutgoing = 1024;
 
@@ -21,7 +20,6 @@ class Udp final : Pump::Owner, Sink {
     std::span<uint8_t> bytes;
     Incoming* batch;
     double* report;
-    Shortcuts* shortcuts;
     std::vector<Retained> owners;
   };
 
@@ -37,13 +35,11 @@ class Udp final : Pump::Owner, Sink {
   void wakeAt(double deadline);
   // While muted, only the timer has the sockets read.
   void mute(bool muted);
-  // While there are shortcuts, routine reports wait until the next multiple of `ms`.
-  void setReportPatience(double ms) { reportPatience_ = ms; }
 
   // Returns the socket's descriptor, or an errno, negated.
   int bind(const Address& local);
   void unbind(int fd);
-  // Reads the sockets, and hands over what no shortcut took.
+  // Reads the sockets, without waiting.
   void receive();
   void send(std::span<const Outgoing> batch);
 
@@ -53,17 +49,13 @@ class Udp final : Pump::Owner, Sink {
 
   void serve() override;
   bool sleep(double loopDeadline) override;
-  void add(const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body) override;
-  double flush() override;
 
   void watch(int fd);
   Socket* find(int fd);
   std::span<Socket*> findReady(int timeout);
-  double arrivalOf(size_t slot);
+  double ageOf(size_t slot);
   void read(int timeout);
-  double due() const { return std::fmin(deadline_, inbox_.deadline()); }
   bool callIfDue();
-  void handOver();
   void arm();
 
   const double origin_;
@@ -74,12 +66,10 @@ class Udp final : Pump::Owner, Sink {
   double deadline_ = INFINITY, loopDeadline_ = INFINITY, armed_ = INFINITY;
   // How far the wall clock is ahead of ours.
   double skew_ = 0, skewReadAt_ = 0;
-  double reportPatience_ = 0;
   bool muted_ = false, loopReady_ = false;
   // By descriptor.
   std::vector<Socket> sockets_;
   Socket* ready_[kMaxReady];
-  Inbox inbox_;
   Receiver receiver_;
   Sender sender_;
   const Outgoing* order_[kMaxOutgoing];

@@ -4,7 +4,6 @@ import { type HostContext, RoomHost } from '../room/host.ts';
 import { DestinationPolicy } from '../transport/destinations.ts';
 import { createTransportHost } from '../transport/host.ts';
 import type { Network } from '../transport/udp/network.ts';
-import type { MaxDelay } from '../transport/udp/sockets.ts';
 import type { WorkerSetup } from './messages.ts';
 
 /** Joins a network, a transport and a host of rooms. */
@@ -14,7 +13,7 @@ export function openHost(
   setup: Pick<WorkerSetup, 'media' | 'destinations' | 'ownPorts' | 'sharedPort'>,
   listener: Pick<HostContext, 'emit' | 'checkpointDue' | 'legEnded'>,
 ): RoomHost {
-  const { timeline, sockets, outbox, shortcuts } = network;
+  const { timeline, sockets, outbox } = network;
   const { media: settings, ownPorts: ports, sharedPort } = setup;
   const common = { meter, random: systemRandom };
   const destinations = new DestinationPolicy(setup.destinations);
@@ -22,11 +21,10 @@ export function openHost(
     ...common,
     sockets,
     outbox,
-    shortcuts,
     ports,
     sharedPort,
     destinations,
   });
-  const setPatience = (patience: MaxDelay): void => network.setPatience(patience);
-  return new RoomHost({ ...common, ...listener, timeline, settings, transport, setPatience });
+  const setMaxDelay = (ms: number): void => network.setMaxDelay(ms);
+  return new RoomHost({ ...common, ...listener, timeline, settings, transport, setMaxDelay });
 }

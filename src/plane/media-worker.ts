@@ -44,10 +44,6 @@ export class MediaWorker {
     private readonly listener: WorkerListener,
   ) {}
 
-  get warmingUp(): boolean {
-    return this.thread?.warmingUp ?? false;
-  }
-
   /** A failure here is the caller's to report: only a thread that once ran is replaced. */
   async start(): Promise<Capabilities> {
     const thread = this.spawn();

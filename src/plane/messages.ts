@@ -7,7 +7,6 @@ import type { RoomHost } from '../room/host.ts';
 import type { DestinationRules } from '../transport/destinations.ts';
 import type { NetworkOptions } from '../transport/udp/network.ts';
 import type { WorkerPorts } from './ports.ts';
-import type { Scene } from './warm-up/scene.ts';
 
 /** What every worker is started with. */
 export interface PlaneSetup {
@@ -15,8 +14,6 @@ export interface PlaneSetup {
   destinations: DestinationRules;
   media: MediaSettings;
   overloadProtection: boolean;
-  /** What a worker rehearses until it is given a room. */
-  warmUp: Scene[];
 }
 
 export type WorkerSetup = PlaneSetup & WorkerPorts;
@@ -56,7 +53,6 @@ export interface LegCheckpoint {
 /** A worker posts these in batches, in the order that they happened. */
 export type Report =
   | { type: 'ready'; capabilities: Capabilities; layout: Reading[] }
-  | { type: 'warm' }
   | { type: 'result'; id: number; value: unknown }
   | { type: 'refusal'; id: number; kind: RefusalKind; message: string }
   | { type: 'fault'; id: number; error: unknown }

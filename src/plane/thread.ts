@@ -50,8 +50,6 @@ export class Thread {
   /** The share of its last second that it was busy. */
   load = 0;
   overloaded = false;
-  /** Whether it is still rehearsing, which is no load: it gives way to the first room. */
-  warmingUp = true;
 
   private readonly worker: Worker;
   private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
@@ -144,9 +142,6 @@ export class Thread {
         this.readings = report.layout;
         this.onReady?.(report.capabilities);
         break;
-      case 'warm':
-        this.warmingUp = false;
-        break;
       case 'result':
         this.calls.get(report.id)?.resolve(report.value);
         this.calls.delete(report.id);
@@ -165,7 +160,7 @@ export class Thread {
         this.onReadings?.();
         break;
       case 'load':
-        this.load = this.warmingUp ? 0 : report.utilisation;
+        this.load = report.utilisation;
         this.overloaded = report.overloaded;
         break;
       case 'error':

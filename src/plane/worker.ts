@@ -9,7 +9,6 @@ import { openHost } from './host.ts';
 import { LoadSampler } from './load.ts';
 import type { Capabilities, HostMethod, Report, Request, WorkerSetup } from './messages.ts';
 import { Numbers } from './readings.ts';
-import { WarmUp } from './warm-up/warm-up.ts';
 
 const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet handler or a timer threw.');
 
@@ -42,28 +41,17 @@ const host = openHost(network, meter, setup, {
     report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
 });
 
-const warmUp = new WarmUp(setup, network, onError);
-void warmUp
-  .rehearse(setup.warmUp)
-  .catch(onError)
-  .then(() => {
-    // A rehearsal is no load.
-    sampler.sample();
-    report({ type: 'warm' });
-  });
-
 main.on('message', (request: Request) => {
   if (request.type === 'call') answer(call(request.id, request.method, request.args));
   else if (request.type === 'verdict') network.run(() => checkpoints.settle(request.id, request.confirmed));
-  else if (request.type === 'read') network.run(read);
+  else if (request.type === 'read') report({ type: 'readings', numbers: numbers.read() });
   else stop();
 });
 
 const sampler = new LoadSampler(meter, network);
 const loadTimer = setInterval(reviewLoad, LOAD_INTERVAL);
-const reader = network.timeline.timer(() => report({ type: 'readings', numbers: numbers.read() }));
 
-// This runs after an uncaught exception too, so a crash loses no event, and no count but those of open shortcuts.
+// This runs after an uncaught exception too, so a crash loses no event and no count.
 process.on('exit', () => {
   batch.push({ type: 'readings', numbers: numbers.read() });
   flush();
@@ -74,7 +62,6 @@ const capabilities: Capabilities = reason === undefined ? { native: true } : { n
 report({ type: 'ready', capabilities, layout: numbers.layout });
 
 function call(id: number, method: HostMethod, args: unknown[]): Report {
-  warmUp.stop();
   try {
     return { type: 'result', id, value: network.run(() => Reflect.apply(host[method], host, args)) };
   } catch (error) {
@@ -95,14 +82,7 @@ function reviewLoad(): void {
   report({ type: 'load', utilisation: load.utilisation, overloaded });
 }
 
-/** Rooms count by timers, between which media goes on. The readings come after those. */
-function read(): void {
-  host.account();
-  reader.after(0);
-}
-
 function stop(): void {
-  warmUp.stop();
   clearInterval(loadTimer);
   network.run(() => host.close());
   network.close();

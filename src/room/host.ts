@@ -3,13 +3,12 @@ import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
-import { type DrivenTimeline, TICK } from '../base/timeline.ts';
+import type { Timeline } from '../base/timeline.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { CaptureChunk, CaptureOptions } from '../transport/capture/capture.ts';
 import { Captures } from '../transport/capture/captures.ts';
 import type { LocalPorts } from '../transport/description.ts';
 import type { TransportHost } from '../transport/transport.ts';
-import type { MaxDelay } from '../transport/udp/sockets.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { TrunkDescription } from './cascade/description.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
@@ -21,7 +20,7 @@ import type { LegStats } from './stats.ts';
 
 /** All that the core is given of the outside world. */
 export interface HostContext {
-  readonly timeline: DrivenTimeline;
+  readonly timeline: Timeline;
   readonly random: Random;
   readonly meter: Meter;
   readonly transport: TransportHost;
@@ -29,7 +28,8 @@ export interface HostContext {
   emit(event: MediaEvent): void;
   /** A snapshot is to be taken soon, and confirmed once it is stored. Absent, nothing is kept. */
   readonly checkpointDue?: (room: string, leg: string, checkpoint: Checkpoint) => void;
-  setPatience?(patience: MaxDelay): void;
+  /** Tells the network for how many ms packets may wait unread. */
+  setMaxDelay?(ms: number): void;
   /** A leg has closed by itself. */
   legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
 }
@@ -47,34 +47,34 @@ export class RoomHost {
 
   /** Opens the room, or updates its options. */
   putRoom(description: RoomDescription): void {
-    const room = this.enter(description.id);
+    const room = this.rooms.get(description.id);
     if (room) room.update(description);
     else this.rooms.set(description.id, new Room(this.context, description));
-    this.reviewPatience();
+    this.reviewMaxDelay();
   }
 
   closeRoom(room: string): void {
-    this.enter(room)?.close();
+    this.rooms.get(room)?.close();
     this.rooms.delete(room);
-    this.reviewPatience();
+    this.reviewMaxDelay();
   }
 
   /** Opens or updates the leg, all or nothing. Returns its ports by link id. */
   putLeg(room: string, description: LegDescription): Record<string, LocalPorts> {
     const { ports } = this.room(room).putLeg(description);
-    this.reviewPatience();
+    this.reviewMaxDelay();
     return ports;
   }
 
   closeLeg(room: string, leg: string): void {
-    this.enter(room)?.closeLeg(leg);
-    this.reviewPatience();
+    this.rooms.get(room)?.closeLeg(leg);
+    this.reviewMaxDelay();
   }
 
   /** Opens or updates one end of a link between two of the room's relays. Returns its port. */
   putTrunk(room: string, description: TrunkDescription): number {
     const port = this.room(room).cascade.putTrunk(description);
-    this.reviewPatience();
+    this.reviewMaxDelay();
     return port;
   }
 
@@ -84,8 +84,8 @@ export class RoomHost {
   }
 
   closeTrunk(room: string, relay: number): void {
-    this.enter(room)?.cascade.closeTrunk(relay);
-    this.reviewPatience();
+    this.rooms.get(room)?.cascade.closeTrunk(relay);
+    this.reviewMaxDelay();
   }
 
   legStats(room: string, leg: string): LegStats {
@@ -128,36 +128,20 @@ export class RoomHost {
     return this.overload.overloaded;
   }
 
-  /** Has each room count what its shortcuts have forwarded, by a timer that is due now. */
-  account(): void {
-    for (const { shortcuts } of this.rooms.values()) shortcuts.expire();
-  }
-
   /** Closes every room, with a BYE to each leg. */
   close(): void {
     for (const room of this.rooms.keys()) this.closeRoom(room);
   }
 
-  /** Being woken costs more than mixing a packet or reading a report, and gains nothing if that then waits. */
-  private reviewPatience(): void {
-    let mixing: boolean | undefined;
-    let reports = TICK;
-    for (const room of this.rooms.values()) {
-      if (room.legs.size > 0 && mixing !== false) mixing = room.onlyMixes;
-      // A trunk does not say how long a report has waited, which would lengthen round trips.
-      reports = Math.min(reports, room.cascade.linked ? 0 : room.settings.rtcpHold);
-    }
-    this.context.setPatience?.({ packets: mixing ? FRAME : 0, reports });
-  }
-
-  private enter(id: string): Room | undefined {
-    const room = this.rooms.get(id);
-    room?.shortcuts.enter();
-    return room;
+  /** Audio that is only mixed waits in a jitter buffer anyway, so a worker with nothing else reads once a frame. */
+  private reviewMaxDelay(): void {
+    const rooms = [...this.rooms.values()].filter(({ legs }) => legs.size > 0);
+    const onlyMixes = rooms.length > 0 && rooms.every((room) => room.onlyMixes);
+    this.context.setMaxDelay?.(onlyMixes ? FRAME : 0);
   }
 
   private room(id: string): Room {
-    const room = this.enter(id);
+    const room = this.rooms.get(id);
     if (!room) throw new Refusal('not-found', `there is no room "${id}"`);
     return room;
   }

@@ -58,7 +58,7 @@ function streamStats(stream: ReceiveStream, mode: Mode): StreamStats {
     cname: stream.member.cname,
     packets: stream.packets,
     bytes: stream.bytes,
-    shortcutPackets: stream.shortcutPackets,
+    shortcutPackets: 0,
     lost,
     duplicates,
     jitter: reception.jitter,

@@ -97,7 +97,6 @@ export class Overload {
   }
 
   private senders(): { room: Room; leg: Leg; streams: ReceiveStream[] }[] {
-    for (const { shortcuts } of this.rooms.values()) shortcuts.enter();
     return [...this.rooms.values()].flatMap((room) =>
       [...room.legs.values()]
         .filter((leg) => !leg.videoShed)
@@ -108,7 +107,6 @@ export class Overload {
 
 /** To its room, shed video is muted: routes pause, and so does the sender if it can; they resume at a key frame. */
 function setShed(room: Room, leg: Leg, shed: boolean): void {
-  room.shortcuts.enter();
   leg.videoShed = shed;
   room.mode.legChanged(leg);
   room.cascade.legChanged(leg);

@@ -6,7 +6,6 @@ import type { CongestionStats } from '../leg/congestion/schema.ts';
 import type { LegContext } from '../leg/context.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
-import { Shortcuts } from '../leg/shortcuts.ts';
 import type { TransportHost, TransportSet } from '../transport/transport.ts';
 import { Cascade, type CascadeContext } from './cascade/cascade.ts';
 import { DataRelay } from './data/relay.ts';
@@ -28,7 +27,6 @@ const MODES: Record<RoomDescription['mode'], new (context: ModeContext) => Mode>
 /** One conference: its legs, and the mode that connects them. */
 export class Room implements CascadeContext, ModeContext {
   readonly timeline: Timeline;
-  readonly shortcuts: Shortcuts;
   readonly random: Random;
   readonly meter: Meter;
   readonly transport: TransportHost;
@@ -43,7 +41,7 @@ export class Room implements CascadeContext, ModeContext {
     private readonly host: HostContext,
     public description: RoomDescription,
   ) {
-    this.timeline = this.shortcuts = new Shortcuts(host.timeline, host.transport.shortcuts);
+    this.timeline = host.timeline;
     this.random = host.random;
     this.meter = host.meter;
     this.transport = host.transport;
@@ -136,7 +134,6 @@ export class Room implements CascadeContext, ModeContext {
     for (const leg of legs) this.dismiss(leg);
     this.cascade.close();
     this.mode.close();
-    this.shortcuts.close();
   }
 
   private apply(leg: Leg, description: LegDescription): void {

@@ -6,7 +6,7 @@ import type { ModeContext } from './mode.ts';
 const CHANGES = counter('weir_speaker_changes_total', 'Changes of active speaker.');
 
 /** Ticks fall on multiples of this, so that all of a worker's rooms share one wake-up. */
-export const SPEAKER_TICK = 150;
+const SPEAKER_TICK = 150;
 /** Anything quieter, in dB below overload, is background. */
 const FLOOR = 55;
 /** A challenger must lead by this many dB, for this many ticks running: longer than a cough. */

@@ -45,7 +45,7 @@ export const StreamStatsSchema = Type.Object({
   cname: Type.Optional(Type.String()),
   packets: count('RTP packets received.'),
   bytes: count('RTP bytes received, with headers.'),
-  shortcutPackets: count('Those of the packets that the addon forwarded by itself.'),
+  shortcutPackets: count('Deprecated, and always 0.'),
   lost: count('Packets expected and not received.'),
   duplicates: Type.Integer(),
   jitter: ms('Interarrival jitter'),

@@ -7,7 +7,6 @@ import type { DestinationPolicy } from './destinations.ts';
 import { SocketTransportSet } from './peer/transport-set.ts';
 import { PortPool, type PortRange } from './ports.ts';
 import { SharedPort } from './shared-port.ts';
-import type { ShortcutTable } from './shortcuts/table.ts';
 import { Ledgers } from './srtp/ledgers.ts';
 import type { TransportHost } from './transport.ts';
 import type { Outbox } from './udp/outbox.ts';
@@ -18,7 +17,6 @@ export interface TransportHostOptions {
   random: Random;
   sockets: Sockets;
   outbox: Outbox;
-  shortcuts?: ShortcutTable;
   /** Where links take their own ports from. It leaves out every worker's shared port. */
   ports: PortRange;
   sharedPort: number;
@@ -28,16 +26,15 @@ export interface TransportHostOptions {
 
 /** One worker's transport. It binds the shared port at once, and throws a `Refusal` if that is taken. */
 export function createTransportHost(options: TransportHostOptions): TransportHost {
-  const { meter, random, sockets, outbox, shortcuts, destinations } = options;
+  const { meter, random, sockets, outbox, destinations } = options;
   const shared = new SharedPort(sockets, options.sharedPort, new Drops(meter));
   const pool = new PortPool(sockets, options.ports, random);
   return {
     writer: outbox,
     spare: outbox.spare,
-    shortcuts,
-    createTransportSet: ({ scope, checkpoint = new Checkpoint(), drops, onFailure }) =>
+    createTransportSet: ({ timeline, checkpoint = new Checkpoint(), drops, onFailure }) =>
       new SocketTransportSet({
-        timeline: scope,
+        timeline,
         outbox,
         pool,
         shared,
@@ -45,7 +42,7 @@ export function createTransportHost(options: TransportHostOptions): TransportHos
         drops,
         checkpoint,
         tap: new Tap(),
-        ledgers: new Ledgers(checkpoint, scope),
+        ledgers: new Ledgers(checkpoint, timeline),
         onFailure,
       }),
   };

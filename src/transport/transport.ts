@@ -5,9 +5,6 @@ import type { Datagram, Memory } from '../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
 import type { Tap } from './capture/capture.ts';
 import type { LocalPorts, TransportDescription, TransportStats } from './description.ts';
-import type { Run } from './shortcuts/run.ts';
-import type { ShortcutTable } from './shortcuts/table.ts';
-import type { Terms } from './shortcuts/terms.ts';
 
 /** The worker's packet memory, and the place in it where the next outgoing packet is written. */
 export interface PacketWriter {
@@ -34,16 +31,6 @@ export interface RtpTransport {
   sendRtcp(bytes: Uint8Array, tos: number): void;
   /** On a secure channel, the highest sequence number ever sent for `ssrc` under the present key. */
   lastSequence(ssrc: Ssrc): Sequence | undefined;
-  /** Absent where packets do not cross a socket. */
-  readonly bypass?: ChannelBypass;
-}
-
-/** A channel's part in shortcuts. A `plan` returns false to refuse; a `credit` is told the run's last number. */
-export interface ChannelBypass {
-  planReceiving(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean;
-  creditReceived(run: Run, ssrc: Ssrc, sequence: Sequence): void;
-  planSending(terms: Terms, ssrc: Ssrc, sequence: Sequence, tos: number): boolean;
-  creditSent(run: Run, ssrc: Ssrc, sequence: Sequence): void;
 }
 
 export interface RtpTransportListener {
@@ -80,14 +67,8 @@ export interface Transport {
   stats(): TransportStats;
 }
 
-/** The state that a link's packets and timers can touch. */
-export interface Scope extends Timeline {
-  /** Must come before each packet is looked at. Its own timers do it by themselves. */
-  enter(): void;
-}
-
 export interface TransportOwner {
-  readonly scope: Scope;
+  readonly timeline: Timeline;
   /** Without one, nothing outlives the worker. */
   readonly checkpoint?: Checkpoint;
   readonly drops: Drops;
@@ -113,7 +94,5 @@ export interface TransportHost {
   readonly writer: PacketWriter;
   /** A part of `writer.memory` that the transport leaves alone, for keeping packets to send later. */
   readonly spare: { readonly start: number; readonly end: number };
-  /** Absent without the addon, or if they are turned off. */
-  readonly shortcuts: ShortcutTable | undefined;
   createTransportSet(owner: TransportOwner): TransportSet;
 }

@@ -1,7 +1,6 @@
 // npm run bench:memory -- [legs] [allocation]. See docs/limits.md.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startProbedServer } from '../support/probe.ts';
-import { until } from '../support/server.ts';
 import { buildGenerator, measure } from './load.ts';
 import { conference, rooms, sdpOf, type Workload } from './model.ts';
 import { isolate } from './processes.ts';
@@ -65,7 +64,7 @@ const PATHS = { packets: 'handling RTP', wakeUps: 'waking up', other: 'timers an
 function pathAt({ functionName, url }, outer: keyof typeof PATHS): keyof typeof PATHS {
   const at = (name: string, file: string) => functionName === name && url.endsWith(file);
   if (at('serve', 'native-driver.js')) return 'wakeUps';
-  if (at('dispatch', 'dispatcher.js') || at('closeAll', 'shortcuts.js')) return 'packets';
+  if (at('dispatch', 'dispatcher.js')) return 'packets';
   return ['onRtcp', 'fireTimers'].includes(functionName) || url.endsWith('probe.cjs') ? 'other' : outer;
 }
 
@@ -86,17 +85,14 @@ function attribute(
 async function allocation(name: string, workload: Workload, ...flags: string[]) {
   const { profile, packets } = await withServer(
     (server) =>
-      until('the rehearsal', async () => (await server.metric('weir_worker_warming_up')) === 0).then(() =>
-        during(server, workload, WARM_UP_SECONDS, async () => {
-          const sent = () => server.metric('weir_packets_total', { direction: 'out', kind: 'audio' });
-          const before = await sent();
-          await server.ask('startSampling');
-          await sleep(1000 * SAMPLED_SECONDS);
-          const { worker: profile } = await server.ask('stopSampling');
-          return { profile, packets: (await sent()) - before };
-        }),
-      ),
-    '--warm-up',
+      during(server, workload, WARM_UP_SECONDS, async () => {
+        const sent = () => server.metric('weir_packets_total', { direction: 'out', kind: 'audio' });
+        const before = await sent();
+        await server.ask('startSampling');
+        await sleep(1000 * SAMPLED_SECONDS);
+        const { worker: profile } = await server.ask('stopSampling');
+        return { profile, packets: (await sent()) - before };
+      }),
     ...flags,
   );
   console.log(`${name}: bytes allocated for each of ${packets} packets sent`);
@@ -123,9 +119,7 @@ if (wants('legs')) {
 if (wants('allocation')) {
   const few = { ...calls, rooms: calls.rooms.slice(0, 50) };
   await allocation('translator, calls', few);
-  await allocation('translator, calls, no shortcuts', few, '--no-shortcuts');
   await allocation('sfu, calls', { ...few, mode: 'sfu' });
-  await allocation('sfu, calls, no shortcuts', { ...few, mode: 'sfu' }, '--no-shortcuts');
   await allocation('sfu, fan-out with SRTP', { ...fanOut, mode: 'sfu', srtp: true });
   await allocation('mixer', { ...few, mode: 'mixer', rooms: [conference({ noisy: 17, listening: 30 })] });
 }

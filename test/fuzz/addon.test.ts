@@ -46,10 +46,8 @@ test('every function of the addon refuses or survives wrong arguments', async ()
   let refused = 0;
 
   for (let round = 0; round < 10 * EFFORT; round++) {
-    const table = addon.createShortcuts();
     const memory = () => [Buffer.alloc(1 << 18), new Int32Array(4096), new Float64Array(16)];
-    // Its shortcuts are others, so that no copy on spoiled terms reaches a socket.
-    const udpArguments = () => [() => {}, ...memory(), addon.createShortcuts(), true, false];
+    const udpArguments = () => [() => {}, ...memory(), true, false];
     const udp = addon.udpOpen(...udpArguments());
     const socket = addon.udpBind(udp, loopback(0));
     const dtlsArguments = () => [certificate, privateKey, oneIn(2), 'sha256', dice.bytes(32)];
@@ -66,22 +64,9 @@ test('every function of the addon refuses or survives wrong arguments', async ()
       words[below(OUTGOING_WORDS)] = pick(NUMBERS);
       return loopback(sink.port, words, ADDRESS_AT);
     };
-    /** Terms for a stream that is all zeros, so that `datagram` often continues it. */
-    const terms = (length, contextAt) => {
-      const words = new Int32Array(length);
-      words[contextAt] = pick([-1, -1, context]);
-      if (oneIn(2)) words[below(length)] = pick(NUMBERS);
-      return words;
-    };
-    const datagram = () => {
-      const bytes = Buffer.alloc(pick([0, 11, 12, 13, 100, 2048, 2100]));
-      bytes.set([0x80 | pick([0, 0, 15]), 0, 0, below(2)].slice(0, bytes.length));
-      return [Int32Array.of(0, bytes.length, 0, 0, 0, 0, 0, 0, 0), bytes];
-    };
     const sound = {
       udpOpen: udpArguments,
       udpReadClock: () => [udp],
-      udpSetReportPatience: () => [udp, pick(NUMBERS)],
       udpWakeAt: () => [udp, Float64Array.of(pick(NUMBERS))],
       udpMute: () => [udp, oneIn(2)],
       udpBind: () => [udp, loopback(0)],
@@ -89,10 +74,6 @@ test('every function of the addon refuses or survives wrong arguments', async ()
       udpSend: () => [udp, batch(), 1],
       udpUnbind: () => [udp, socket],
       udpClose: () => [udp],
-      createShortcuts: () => [undefined],
-      openShortcut: () => [table, terms(16, 12), terms(13, 10), 1],
-      offerToShortcuts: () => [table, ...datagram(), pick(NUMBERS)],
-      closeShortcut: () => [table, below(3), Buffer.allocUnsafe(1 << 20)],
       createSrtpContext: srtpArguments,
       sealSrtp: () => [packet(), batch(), 1],
       openSrtp: () => [context, packet(), below(3), below(110), 0],
@@ -115,7 +96,7 @@ test('every function of the addon refuses or survives wrong arguments', async ()
     for (let step = 0; step < 300; step++) {
       const name = pick(Object.keys(sound));
       const args = sound[name]();
-      const ends = /close(?!Shortcut)|free|unbind/i.test(name) && step < 250;
+      const ends = /close|free|unbind/i.test(name) && step < 250;
       if (ends) args[0] = pick([undefined, {}, -1, 2 ** 31]);
       else for (let count = below(3); count > 0; count--) args[below(args.length)] = wrong();
       called.add(name);

@@ -4,8 +4,6 @@ import { readdirSync, readlinkSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { loadAddon } from '../../src/native/addon.ts';
-import { Run } from '../../src/transport/shortcuts/run.ts';
-import { Terms } from '../../src/transport/shortcuts/terms.ts';
 import { Incoming } from '../../src/transport/udp/driver.ts';
 import { Outgoing, RECEIVE_SLOTS } from '../../src/transport/udp/outbox.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
@@ -33,7 +31,6 @@ describe('the addon refuses', () => {
     bytes: Buffer.alloc(SIZE),
     incoming: new Int32Array(RECEIVE_SLOTS * Incoming.WORDS),
     report: new Float64Array(11),
-    shortcuts: addon.createShortcuts(),
   });
   const open = (changes = {}) => {
     const udp = addon.udpOpen(...Object.values({ ...sound(), ...changes }), true, false);
@@ -55,7 +52,7 @@ describe('the addon refuses', () => {
 
   test('arrays that are too short, and counts that are too large', () => {
     const udp = open();
-    const { bytes, incoming, report, shortcuts } = sound();
+    const { bytes, incoming, report } = sound();
     const outgoing = new Int32Array(2000 * Outgoing.WORDS);
     expect(() => open({ bytes: bytes.subarray(1) })).toThrow('no room');
     expect(() => open({ incoming: incoming.subarray(1) })).toThrow('no room');
@@ -64,19 +61,11 @@ describe('the addon refuses', () => {
     expect(() => addon.udpSend(udp, outgoing, -1)).toThrow('fewer descriptors');
     expect(() => addon.udpSend(udp, outgoing, 2000)).toThrow('too long');
     expect(() => addon.udpBind(udp, new Int32Array(4))).toThrow('not an address');
-
-    const { inlet, copies } = new Terms();
-    expect(() => addon.openShortcut(shortcuts, inlet.subarray(1), copies, 1)).toThrow('terms');
-    expect(() => addon.openShortcut(shortcuts, inlet, copies, 2)).toThrow('terms');
-    const id = addon.openShortcut(shortcuts, inlet, copies, 1);
-    expect(() => addon.closeShortcut(shortcuts, id, bytes)).toThrow('no room');
-    expect(() => addon.closeShortcut(shortcuts, id + 1, new Run().memory.bytes)).toThrow('No such shortcut');
   });
 
   test('wrong types, descriptors that are not its own, and use after closing', () => {
     const udp = open();
     expect(() => open({ onReady: {} })).toThrow('must be a function');
-    expect(() => open({ shortcuts: udp })).toThrow('Argument 5 must be a handle');
     expect(() => addon.udpReadClock({})).toThrow('Argument 1 must be a handle');
     expect(() => addon.udpBind(udp, new Uint8Array(20))).toThrow('Argument 2 must be a typed array');
     expect(() => addon.udpUnbind(udp, 1)).toThrow('No such socket');
@@ -156,36 +145,4 @@ test('a run of packets over the path MTU is sent one by one, and smaller ones st
   );
   const lengths = [1400, 1400, 500, 500].map((length) => [length, 1]);
   expect(overNarrowLoopback(source)).toEqual({ lengths, segmented: 2 });
-});
-
-test('copies with new headers that are over the path MTU are sent one by one too', () => {
-  const source = script(
-    5004,
-    `
-    const seen = [];
-    const [relay, camera] = [bind(() => {}), bind(() => {})];
-    const viewer = bind(({ memory, start, end }) => {
-      if (seen.push([end - start, memory.view.getUint16(start + 2), memory.bytes[end - 1]]) < 3) return;
-      console.log(JSON.stringify(seen));
-      network.close();
-    });
-    const at = ({ port }) => Address.parse('127.0.0.1', port);
-    const { terms } = network.shortcuts;
-    terms.expect(0, 0, 0, 0, 0);
-    terms.from(relay.id, at(camera));
-    terms.addCopy(9, 0, 500, 0);
-    terms.sendBy(relay.id, at(viewer), 0);
-    network.shortcuts.open();
-    network.run(() => [1400, 1400, 100].forEach((length, sequence) => {
-      const packet = Buffer.alloc(length, 1 + sequence).fill(0, 0, 12);
-      packet.set([0x80, 0, 0, sequence]);
-      network.outbox.send(camera.id, at(relay), packet, 0);
-    }));
-  `,
-  );
-  expect(overNarrowLoopback(source)).toEqual([
-    [1400, 500, 1],
-    [1400, 501, 2],
-    [100, 502, 3],
-  ]);
 });

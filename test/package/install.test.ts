@@ -41,7 +41,6 @@ async function serve(cwd: string, [command, ...args]: string[], extra = {}) {
     WEIR_MEDIA_PORTS: (await reservePorts()).range,
     // Its legs never leave, so SIGTERM would wait out the whole drain.
     WEIR_DRAIN_TIMEOUT: '0',
-    WEIR_WARM_UP: 'false',
   };
   const child = spawn(command, args, { cwd, env: { ...env, ...settings, ...extra }, detached: true });
   const closed = once(child, 'close');

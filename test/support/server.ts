@@ -54,11 +54,11 @@ export async function reservePorts(count = POOL.blockSize) {
   });
 }
 
-/** Runs the built `weir` command, without the caller's WEIR_* variables, and with no CPU spent on warming up. */
+/** Runs the built `weir` command, without the caller's WEIR_* variables. */
 export function runWeir(args: string[], env: Record<string, string> = {}) {
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('WEIR_'));
   const child = spawn(process.execPath, [MAIN, ...args], {
-    env: { ...Object.fromEntries(inherited), WEIR_WARM_UP: 'false', ...env },
+    env: { ...Object.fromEntries(inherited), ...env },
   });
   const output = { stdout: '', stderr: '', ended: false };
   child.stdout.on('data', (text) => (output.stdout += text));

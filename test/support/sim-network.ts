@@ -1,8 +1,4 @@
-import { Meter } from '../../src/base/meter.ts';
-import { loadAddon } from '../../src/native/addon.ts';
-import { ShortcutTable } from '../../src/transport/shortcuts/table.ts';
 import { Address } from '../../src/transport/udp/address.ts';
-import { Incoming } from '../../src/transport/udp/driver.ts';
 import { Outbox, Outgoing } from '../../src/transport/udp/outbox.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
 import { seededRandom } from './random.ts';
@@ -52,7 +48,7 @@ export class SimNetwork {
   }
 
   /** What `createTransportHost` needs. Several hosts on one address are like workers: they contend for ports. */
-  host(ip, { spareBytes = 4 << 20, meter = new Meter() } = {}) {
+  host(ip, { spareBytes = 4 << 20 } = {}) {
     const address = canonical(ip);
     const open = new Map();
     const to = new Address();
@@ -71,10 +67,6 @@ export class SimNetwork {
     });
     this.#outboxes.push(outbox);
 
-    const { addon } = loadAddon();
-    const shortcuts = addon && new ShortcutTable(addon, outbox, meter);
-    const incoming = new Int32Array(Incoming.WORDS);
-
     let nextId = 0;
     // Reused and overwritten as the real ones are, so that code which keeps them fails here too.
     const source = new Address();
@@ -89,9 +81,6 @@ export class SimNetwork {
           if (bytes.length > MAX_DATAGRAM) return;
           datagram.start = 0;
           datagram.end = bytes.copy(outbox.memory.bytes);
-          incoming.set([id, bytes.length, ecn]);
-          from.parsed.write(incoming, Incoming.ADDRESS);
-          if (shortcuts?.offer(incoming, outbox.memory.bytes.subarray(0, bytes.length), time)) return;
           datagram.ecn = ecn;
           datagram.arrival = time;
           handler(datagram, source.assign(from.parsed));
@@ -104,7 +93,7 @@ export class SimNetwork {
       return { id, port, close };
     };
     const ports = () => [...open.values()].map(({ port }) => port).sort((a, b) => a - b);
-    return { address, outbox, shortcuts, sockets: { bind }, ports };
+    return { address, outbox, sockets: { bind }, ports };
   }
 
   /** A peer. What it gets is pushed to `received`, or passed to `onPacket` instead if that is set. */

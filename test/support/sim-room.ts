@@ -59,21 +59,20 @@ export class SimRoom {
     address,
     subnet = 1,
     storing,
-    shortcuts,
   } = {}) {
     this.mode = mode;
     this.subnet = subnet;
     this.storing = storing;
     this.network = network ?? new SimNetwork({ seed });
     const { timeline, random } = this.network;
-    Object.assign(this, simTransport(this.network, { address, shortcuts }));
+    Object.assign(this, simTransport(this.network, { address }));
     this.rooms = new RoomHost({
       timeline,
       random,
       meter: this.meter,
       transport: this.transport,
       settings: { ...SETTINGS, ...settings },
-      setPatience: ({ packets }) => Object.assign(this, { patience: packets }),
+      setMaxDelay: (maxDelay) => Object.assign(this, { maxDelay }),
       emit: (event) => this.events.push(event),
       checkpointDue: storing && ((_room, leg, checkpoint) => this.#store(leg, checkpoint)),
       legEnded: (_room, leg, reason) => this.ended.push({ leg, reason }),
@@ -137,7 +136,6 @@ export class SimRoom {
 
   /** The sum of a metric's series that have all the given label values. */
   metric(name, ...labels) {
-    for (const { shortcuts } of this.rooms.rooms.values()) shortcuts.enter();
     const { series } = this.meter.read().find(({ family }) => family.name === name);
     return series
       .filter((each) => labels.every((label) => each.labels.includes(label)))

@@ -1,25 +1,23 @@
 import { Drops } from '../../src/base/drops.ts';
 import { Meter } from '../../src/base/meter.ts';
-import { Shortcuts } from '../../src/leg/shortcuts.ts';
 import { DestinationPolicy } from '../../src/transport/destinations.ts';
 import { createTransportHost } from '../../src/transport/host.ts';
 
 /** A worker's transport on a simulated host. The first port of `ports` is the shared one. */
 export function simTransport(network, options = {}) {
   const { address = '10.0.0.1', ports = { first: 20000, last: 20999 }, deny = [] } = options;
-  const { sharedPort = ports.first, meter = new Meter(), shortcuts = true } = options;
-  const host = network.host(address, { meter });
+  const { sharedPort = ports.first, meter = new Meter() } = options;
+  const host = network.host(address);
   const transport = createTransportHost({
     random: network.random,
     meter,
     sockets: host.sockets,
     outbox: host.outbox,
-    shortcuts: shortcuts ? host.shortcuts : undefined,
     ports: { first: sharedPort + 1, last: ports.last },
     sharedPort,
     destinations: new DestinationPolicy({ mediaAddress: address, ownAddresses: [], ports, allow: [], deny }),
   });
-  return { transport, host, meter, address, scope: new Shortcuts(network.timeline) };
+  return { transport, host, meter, address, timeline: network.timeline };
 }
 
 /** A plain link's description. `remote` is `{ address, port }`. */
@@ -39,10 +37,10 @@ export function describeLink({ remote, ...fields } = {}) {
 }
 
 /** Stands in for a leg with one link: records what its channels deliver, and takes `valid` packets. */
-export function openLink({ transport, meter, address, scope }, fields, valid = () => true) {
+export function openLink({ transport, meter, address, timeline }, fields, valid = () => true) {
   const drops = new Drops(meter);
   const leg = { rtp: [], rtcp: [], failures: [], readies: 0, drops: () => drops.toJSON() };
-  leg.set = transport.createTransportSet({ scope, drops, onFailure: (cause) => leg.failures.push(cause) });
+  leg.set = transport.createTransportSet({ timeline, drops, onFailure: (cause) => leg.failures.push(cause) });
 
   const recordIn = (list, channel) => (datagram) => {
     const bytes = Buffer.from(datagram.memory.bytes.subarray(datagram.start, datagram.end));

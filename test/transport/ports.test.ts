@@ -123,7 +123,7 @@ test('an address on the shared port has one holder, until that moves or closes',
 
 test('two links of a leg may swap addresses on the shared port', () => {
   const { network, weir, alice, bob } = setUp();
-  const set = weir.transport.createTransportSet({ scope: weir.scope, drops: new Drops(weir.meter) });
+  const set = weir.transport.createTransportSet({ timeline: weir.timeline, drops: new Drops(weir.meter) });
   const apply = (...remotes) =>
     set.apply(remotes.map((remote, i) => describeLink({ id: `${i}`, port: 'shared', remote })));
   apply(alice, bob);

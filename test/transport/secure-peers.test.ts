@@ -7,7 +7,6 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { Meter } from '../../src/base/meter.ts';
 import { systemRandom } from '../../src/base/random.ts';
-import { Shortcuts } from '../../src/leg/shortcuts.ts';
 import { DestinationPolicy } from '../../src/transport/destinations.ts';
 import { createIdentity } from '../../src/transport/dtls/identity.ts';
 import { createTransportHost } from '../../src/transport/host.ts';
@@ -39,9 +38,8 @@ async function openRealLink(fields) {
   });
   const options = { sockets, outbox, meter, random: systemRandom, ports, destinations };
   const transport = createTransportHost({ ...options, sharedPort: ports.first });
-  const scope = new Shortcuts(timeline);
   const leg = network.run(() =>
-    openLink({ transport, meter, address, scope }, { port: 'shared', ...fields }),
+    openLink({ transport, meter, address, timeline }, { port: 'shared', ...fields }),
   );
   onTestFinished(() => {
     network.run(() => leg.set.close());

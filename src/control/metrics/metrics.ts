@@ -81,16 +81,12 @@ function stateRegistry({ rooms, plane, capabilities }: Service): Registry {
     'The share of its last second that the worker was not asleep.',
     'worker',
   );
-  const warming = gauge(
-    'weir_worker_warming_up',
-    'Whether the worker is rehearsing calls until its first room.',
-    'worker',
-  );
+  const warming = gauge('weir_worker_warming_up', 'Deprecated, and always 0.', 'worker');
   const crashed = counter('weir_worker_crashes_total', 'Times that the worker died or hung.', 'worker');
-  for (const { index: worker, ready, load, warmingUp, crashes } of plane.workers) {
+  for (const { index: worker, ready, load, crashes } of plane.workers) {
     up.set({ worker }, Number(ready));
     busy.set({ worker }, load);
-    warming.set({ worker }, Number(warmingUp));
+    warming.set({ worker }, 0);
     crashed.inc({ worker }, crashes);
   }
 

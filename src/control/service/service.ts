@@ -1,9 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify';
-import { loadAddon } from '../../native/addon.ts';
 import type { MediaWorker, WorkerListener } from '../../plane/media-worker.ts';
 import type { Capabilities, LegEnding } from '../../plane/messages.ts';
 import { Plane } from '../../plane/plane.ts';
-import { writeScript } from '../../plane/warm-up/script.ts';
 import type { MediaEvent } from '../../room/events.ts';
 import type { RedisStore } from '../../storage/redis-store.ts';
 import { State } from '../../storage/state.ts';
@@ -113,12 +111,10 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     address: settings.mediaAddress,
     native: settings.native,
     segmentation: settings.segmentation,
-    shortcuts: settings.shortcuts,
     gather: settings.gather,
   };
-  const warmUp = settings.warmUp ? writeScript(settings.native && loadAddon().addon !== undefined) : [];
   const plane = new Plane(
-    { network, destinations, media, overloadProtection: settings.overloadProtection, warmUp },
+    { network, destinations, media, overloadProtection: settings.overloadProtection },
     settings.workers,
     listener,
   );

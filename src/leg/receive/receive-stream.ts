@@ -12,15 +12,12 @@ import type { Member } from '../members.ts';
 import { JITTER, LOST, STREAMS } from '../metrics.ts';
 import type { Recovery } from '../repair/recovery.ts';
 import type { RtpSession } from '../rtp-session.ts';
-import type { Bypass } from '../shortcut.ts';
 import { KeyFrameRequests } from './key-frames.ts';
 import { type Arrival, Reception } from './reception.ts';
 
 export interface StreamSink {
   /** Whether Weir is the last to see some of its ECN marks, and so owes the sender prompt feedback. */
   readonly endsEcn: boolean;
-  /** Present if it passes packets on as they come, and so can be bypassed by a shortcut. */
-  readonly bypass?: Bypass;
   /** The packet's extended sequence number is `stream.reception.sequence`. */
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
   /** The stream has changed codec, just before the first packet in it. */
@@ -37,9 +34,6 @@ export interface StreamTap {
   onRtcp(packets: readonly RtcpPacket[]): void;
   onEnd(reason: LeaveReason): void;
 }
-
-/** A stream is steady after so many packets in a row that a shortcut would have taken. */
-const STEADY_PACKETS = 4;
 
 const extensions = new ExtensionReader();
 
@@ -61,7 +55,6 @@ export class ReceiveStream {
   packets = 0;
   bytes = 0;
   octets = 0;
-  shortcutPackets = 0;
   readonly startedAt: number;
   /** Initialised here, as V8 would box each value of a field that began as undefined. */
   lastRtpAt = 0;
@@ -72,7 +65,6 @@ export class ReceiveStream {
   /** The same, when its sender was told to stop outside RTCP. */
   dormant = false;
   readonly signedSsrc: number;
-  private plainInARow = 0;
   private lostWhenSampled = 0;
   private sawEct = false;
   private ended = false;
@@ -110,15 +102,6 @@ export class ReceiveStream {
     return this.format.codec === 'rtx';
   }
 
-  get isSteady(): boolean {
-    return this.plainInARow >= STEADY_PACKETS && !this.ended;
-  }
-
-  /** The packet being received is one that no shortcut would take. */
-  unsettle(): void {
-    this.plainInARow = 0;
-  }
-
   /** Whether it is still running, and `packet` is one of its own in the same codec. */
   continuesWith(packet: RtpPacket): boolean {
     const same = (packet.ssrc | 0) === this.signedSsrc && packet.payloadType === this.format.payloadType;
@@ -128,9 +111,6 @@ export class ReceiveStream {
   receive(packet: RtpPacket, format: Format): void {
     if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
     const arrival = this.count(packet, format);
-    const inOrder = arrival === 'fresh' && this.reception.gap === 0;
-    if (inOrder && format === this.format && isPlain(packet)) this.plainInARow++;
-    else this.unsettle();
 
     if (arrival === 'restart') this.member.clock.known = false;
     if (packet.extensionProfile !== 0) this.readClock(packet);
@@ -138,11 +118,10 @@ export class ReceiveStream {
     else packet.ecn = NOT_ECT;
     this.tap?.onRtp(packet);
     this.sink?.onRtp(packet, format, this.recovery ? this.recovery.note(arrival) : arrival);
-    if (this.isSteady) this.session.leg.context.shortcuts.consider(this);
   }
 
   /** Adds a packet to the statistics. */
-  count(packet: RtpPacket, format: Format): Arrival {
+  private count(packet: RtpPacket, format: Format): Arrival {
     const bytes = packet.end - packet.start;
     this.packets++;
     this.bytes += bytes;
@@ -227,9 +206,4 @@ export class ReceiveStream {
     const urgent = firstEct || packet.ecn === CE || (this.reception.gap > 0 && this.sawEct);
     if (urgent && this.sink?.endsEcn) this.session.reporter.reportEcnSoon(this);
   }
-}
-
-/** Whether it has a payload, and no mark, header extension or padding. */
-function isPlain({ ecn, extensionProfile, payloadLength, payloadEnd, end }: RtpPacket): boolean {
-  return ecn === NOT_ECT && extensionProfile === 0 && payloadLength > 0 && payloadEnd === end;
 }

@@ -1,9 +1,6 @@
 import type { Paced } from '../../congestion/pacer.ts';
-import type { Run } from '../../transport/shortcuts/run.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { PacketWriter } from '../../transport/transport.ts';
 import { CE, type Ecn, NOT_ECT } from '../../wire/datagram.ts';
-import type { Sequence, Ssrc } from '../../wire/numbers.ts';
 import type { CongestionControl } from '../congestion/control.ts';
 import { DROP, MARKED } from '../congestion/metrics.ts';
 import { UNKNOWN } from '../congestion/send-log.ts';
@@ -57,22 +54,6 @@ export class Exit implements Paced {
     this.stamp = 0;
     if (pacer && !this.isAudio && pacer.hold(this, length, tag)) return true;
     return this.release(length, tag, false);
-  }
-
-  /** A shortcut neither paces, stamps nor logs. */
-  plan(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean {
-    const { session, section } = this;
-    if (this.control.pacer || section.stamp || session.sendLog) return false;
-    return session.rtpTransport.bypass?.planSending(terms, ssrc, sequence, section.trafficClass) === true;
-  }
-
-  credit(run: Run, ssrc: Ssrc, sequence: Sequence): void {
-    const { control } = this;
-    const { rtpTransport } = this.session;
-    rtpTransport.bypass?.creditSent(run, ssrc, sequence);
-    this.section.outbound.addRun(run);
-    if (control.watching)
-      control.noteSent(run.bytes + run.packets * rtpTransport.overhead, this.isAudio, false);
   }
 
   /** What follows needs nothing that went before, so a long backlog would only delay it. */

@@ -1,6 +1,4 @@
 import { Headroom } from '../../base/headroom.ts';
-import type { Run } from '../../transport/shortcuts/run.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { PacketWriter } from '../../transport/transport.ts';
 import type { Ecn, Memory } from '../../wire/datagram.ts';
 import { ExtensionReader, ExtensionWriter } from '../../wire/extensions.ts';
@@ -18,7 +16,6 @@ import { ROUTES } from '../metrics.ts';
 import type { RtpSession } from '../rtp-session.ts';
 import { Delivery } from './delivery.ts';
 import { Exit } from './exit.ts';
-import { UNMAPPED } from './sequence-map.ts';
 
 const ONE_BYTE_PROFILE = 0xbede;
 const isTwoByteProfile = (profile: number): boolean => (profile & 0xfff0) === 0x1000;
@@ -129,22 +126,6 @@ export class SendStream {
     if (this.packets === 0) this.highest = firstExtended(sequence);
     this.sentAt = this.session.timeline.now;
     this.count(1, length, this.payloadLength, sequence);
-  }
-
-  /** Adds its copy to a shortcut, unless it would add to the header or mark the packet. */
-  plan(terms: Terms, payloadType: number, sequence: Sequence, timestampOffset: number): boolean {
-    if (sequence === UNMAPPED || this.packets === 0 || this.session.ecn.state !== 'off') return false;
-    if (this.section.outgoingMidId !== 0 || this.contributor !== undefined) return false;
-    terms.addCopy(this.signedSsrc, payloadType, sequence, timestampOffset);
-    return this.exit.plan(terms, this.signedSsrc, sequence);
-  }
-
-  /** Counts its copies of a run, the last of which had this sequence number and timestamp. */
-  credit(run: Run, sequence: Sequence, timestamp: number): void {
-    this.exit.credit(run, this.signedSsrc, sequence);
-    this.timestamp = timestamp;
-    this.sentAt = run.arrival;
-    this.count(run.packets, run.bytes, run.payloadBytes, sequence);
   }
 
   close(): void {

@@ -72,11 +72,6 @@ export class SequenceMap {
     return (this.next - 1) & 0xffff;
   }
 
-  /** What `forward` would give `input`, if that follows the last with no gap; or else `UNMAPPED`. */
-  peek(input: ExtendedSequence): Sequence {
-    return !this.suspended && input === this.highest + 1 ? this.next & 0xffff : UNMAPPED;
-  }
-
   /** The number for a packet that was made from the inputs `first` to `last`, or from a part of one. */
   combine(first: ExtendedSequence, last: ExtendedSequence): Sequence {
     if (this.suspended) this.anchor(first);

@@ -39,10 +39,6 @@ export class Cascade implements CascadeHooks, Hub {
     this.timer = room.timeline.timer(() => this.tick());
   }
 
-  get linked(): boolean {
-    return this.neighbours.size > 0;
-  }
-
   /** Returns this end's port. Under new keys, it is a new link. */
   putTrunk(description: TrunkDescription): number {
     const { relay, end, localKey } = description;

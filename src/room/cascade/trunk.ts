@@ -80,7 +80,7 @@ export class Trunk implements RtpTransportListener {
     );
     // Only ICE and DTLS fail.
     this.links = transport.createTransportSet({
-      scope: context.shortcuts,
+      timeline: context.timeline,
       drops: this.drops,
       onFailure: () => {},
     });

@@ -18,29 +18,11 @@ class RunningIndex {
   }
 }
 
-/** How far the numbers got in the packets that took a shortcut; a packet need not have them all. */
-export class PicturesSeen {
-  picture = Number.NEGATIVE_INFINITY;
-  baseIndex = ABSENT;
-  keyIndex = ABSENT;
-
-  note({ video, picture }: Media): void {
-    if (video.pictureIdAt !== ABSENT) this.picture = Math.max(this.picture, picture);
-    if (video.baseIndexAt !== ABSENT) this.baseIndex = video.baseIndex;
-    if (video.keyIndexAt !== ABSENT) this.keyIndex = video.keyIndex;
-  }
-}
-
 /** Keeps VP8's and VP9's picture id, TL0PICIDX and KEYIDX continuous, as decoders take a jump for loss. */
 export class PictureNumbers {
   private readonly pictures = new SequenceMap();
   private readonly base = new RunningIndex();
   private readonly key = new RunningIndex();
-
-  /** Whether `rewrite` leaves every packet as it is. */
-  get untouched(): boolean {
-    return this.pictures.untouched && this.base.offset === 0 && this.key.offset === 0;
-  }
 
   splice({ video }: Media): void {
     this.pictures.suspend();
@@ -50,13 +32,6 @@ export class PictureNumbers {
 
   skip({ video, picture }: Media): void {
     if (video.pictureIdAt !== ABSENT) this.pictures.skip(picture);
-  }
-
-  /** Goes on from packets that were sent `untouched`. */
-  follow({ picture, baseIndex, keyIndex }: PicturesSeen): void {
-    if (Number.isFinite(picture)) this.pictures.forward(picture);
-    if (baseIndex !== ABSENT) this.base.map(baseIndex, true);
-    if (keyIndex !== ABSENT) this.key.map(keyIndex, true);
   }
 
   /** Whether `rewrite` still knows what it made of the packet, and so would make the same again. */

@@ -5,15 +5,13 @@ import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
 import { SendStream } from '../../leg/send/send-stream.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
-import type { Run } from '../../transport/shortcuts/run.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
 import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
 import type { Rendition } from '../transcoding/rendition.ts';
 import type { Media } from './media.ts';
 import { DROP } from './metrics.ts';
-import { PictureNumbers, type PicturesSeen } from './picture-numbers.ts';
+import { PictureNumbers } from './picture-numbers.ts';
 import type { SourceStream } from './source-stream.ts';
 
 /** The first packets of a source carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
@@ -127,20 +125,6 @@ export class RtpRewriter {
     const { sendStream } = this;
     this.write(sendStream, media, format.payloadType, sequence, UNMAPPED);
     sendStream.send(this.session.ecn.mark(sendStream.signedSsrc, sequence));
-  }
-
-  /** `payloadType` is the source's. */
-  plan(terms: Terms, payloadType: number, next: ExtendedSequence): boolean {
-    const format = this.mapping.formats[payloadType];
-    if (!format || this.stampsLeft > 0 || this.pictures?.untouched === false) return false;
-    return this.sendStream.plan(terms, format.payloadType, this.sequences.peek(next), this.timestampOffset);
-  }
-
-  credit(run: Run, media: Media, seen: PicturesSeen | undefined): void {
-    this.lastTimestamp = (run.timestamp + this.timestampOffset) | 0;
-    this.lastTime = media.time;
-    this.sendStream.credit(run, this.sequences.forward(media.sequence), this.lastTimestamp);
-    if (seen) this.pictures?.follow(seen);
   }
 
   /** Leaves a packet out, and no gap. */

@@ -23,11 +23,6 @@ export class SourceClock {
 
   constructor(private readonly stream: ReceiveStream) {}
 
-  /** Whether the next frame will be the first by the sender's own clock. */
-  get hasNews(): boolean {
-    return this.learnedAt === 0 && this.stream.member.clock.known;
-  }
-
   /** Takes the first packet of each frame. Returns whether that brought the sender's own clock for the first time. */
   note({ timestamp, arrival }: RtpPacket): boolean {
     const first = this.learnedAt === 0;

@@ -3,9 +3,6 @@ import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream
 import type { Arrival } from '../../leg/receive/reception.ts';
 import { PacketCache } from '../../leg/repair/cache.ts';
 import { Recovery } from '../../leg/repair/recovery.ts';
-import type { Bypass } from '../../leg/shortcut.ts';
-import type { Run } from '../../transport/shortcuts/run.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
 import { type ExtendedSequence, timestampDistance } from '../../wire/numbers.ts';
 import { audioLevelOf, UNKNOWN_LEVEL } from '../../wire/payload/audio-level.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
@@ -14,13 +11,12 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import { StreamPause } from '../pause/stream-pause.ts';
-import { SPEAKER_TICK, type Voice } from '../speakers.ts';
+import type { Voice } from '../speakers.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { Encoding } from './encoding.ts';
 import { LayerRate } from './layer-rate.ts';
 import { Media } from './media.ts';
 import { DROP } from './metrics.ts';
-import { PicturesSeen } from './picture-numbers.ts';
 import { SourceClock } from './source-clock.ts';
 import { Stray } from './stray.ts';
 
@@ -34,10 +30,6 @@ export interface PacketSink {
   /** Whether its receiver may ask for a packet again. */
   readonly resends: boolean;
   take(layer: SourceStream, media: Media): void;
-  /** Adds its copy to the layer's shortcut. False if it would do more than copy. */
-  plan(layer: SourceStream, terms: Terms, next: ExtendedSequence): boolean;
-  /** Counts its copies of a run, which ended with `media`. */
-  credit(run: Run, media: Media, seen: PicturesSeen | undefined): void;
   /** The packet was padding. */
   pass(layer: SourceStream, sequence: ExtendedSequence): void;
   /** What follows does not continue what came before. */
@@ -55,8 +47,7 @@ export interface SourceStreamOwner {
 const media = new Media();
 
 /** One stream, made ready for forwarding: repaired, parsed and cached once, whoever takes it. */
-export class SourceStream implements StreamSink, Bypass {
-  readonly bypass: Bypass = this;
+export class SourceStream implements StreamSink {
   readonly endsEcn = true;
   readonly clock: SourceClock;
   readonly demand: StreamPause;
@@ -77,9 +68,6 @@ export class SourceStream implements StreamSink, Bypass {
   epoch = 0;
   /** Replaced, never changed, so that one may leave while the list is being walked. */
   private takers: readonly PacketSink[] = [];
-  /** Those of its last shortcut. */
-  private planned: readonly PacketSink[] = [];
-  private seen: PicturesSeen | undefined;
   private readonly stray = new Stray();
   private timestamp = 0;
   private frameAt = Number.NEGATIVE_INFINITY;
@@ -137,28 +125,6 @@ export class SourceStream implements StreamSink, Bypass {
       if (first) this.accept(first.packet, first.format, sequence - 1, true);
     }
     this.accept(packet, format, sequence, arrival !== 'late');
-  }
-
-  /** Refuses whenever a packet would be news that cannot wait. */
-  plan(terms: Terms, next: ExtendedSequence): boolean {
-    if (!this.live || this.clock.hasNews || this.encoding?.active === false) return false;
-    if (this.demand.consensus.expectsSilence || this.transcoder.playout) return false;
-    terms.allowCsrcs();
-    if (this.voice) terms.tick = SPEAKER_TICK;
-    this.planned = this.takers;
-    this.seen = this.encoding && new PicturesSeen();
-    for (const taker of this.planned) if (!taker.plan(this, terms, next)) return false;
-    return true;
-  }
-
-  note(packet: RtpPacket): void {
-    this.read(packet, this.stream.format, this.stream.reception.sequence, true);
-    this.seen?.note(media);
-  }
-
-  credit(run: Run, last: ExtendedSequence): void {
-    media.sequence = last;
-    for (const taker of this.planned) taker.credit(run, media, this.seen);
   }
 
   onFormat(): void {

@@ -1,11 +1,8 @@
-import type { Run } from '../../transport/shortcuts/run.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { mappingOf, type Rendition, type RenditionTaker } from '../transcoding/rendition.ts';
 import { sameTarget, type Target } from '../transcoding/target.ts';
 import { Media } from './media.ts';
-import type { PicturesSeen } from './picture-numbers.ts';
 import type { RtpRewriter } from './rtp-rewriter.ts';
 import type { PacketSink, SourceStream } from './source-stream.ts';
 
@@ -85,16 +82,6 @@ export class Switcher implements PacketSink, RenditionTaker {
     }
     if (media.video.temporal > this.temporal) this.sender.skip(media);
     else this.sender.send(media);
-  }
-
-  plan(layer: SourceStream, terms: Terms, next: ExtendedSequence): boolean {
-    const whole = this.temporal === TOP_TEMPORAL && this.temporalLimit === TOP_TEMPORAL;
-    if (layer !== this.current || !whole || this.transcoding) return false;
-    return this.sender.plan(terms, layer.stream.format.payloadType, next);
-  }
-
-  credit(run: Run, media: Media, seen: PicturesSeen | undefined): void {
-    this.sender.credit(run, media, seen);
   }
 
   pass(layer: SourceStream, sequence: ExtendedSequence): void {

@@ -2,10 +2,6 @@ import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
-import type { Bypass } from '../../leg/shortcut.ts';
-import type { Run } from '../../transport/shortcuts/run.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
-import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import type { Consensus } from '../pause/consensus.ts';
@@ -20,8 +16,7 @@ import type { View } from './view.ts';
 const SR_REQUEST_INTERVAL_MS = 1000;
 
 /** One stream, and the routes that it fans out to. */
-export class Feed implements StreamSink, Bypass {
-  readonly bypass: Bypass = this;
+export class Feed implements StreamSink {
   readonly demand: StreamPause;
   readonly transcoder: Transcoder;
   readonly fingerprints = new Fingerprints();
@@ -50,29 +45,12 @@ export class Feed implements StreamSink, Bypass {
     const { consensus } = this;
     const { sequence } = this.stream.reception;
     if (consensus.expectsSilence) consensus.onRtp(sequence);
-    this.note(packet);
-    if (packet.csrcCount > 0) {
-      this.view.hearContributors(packet);
-      this.stream.unsettle();
-    }
+    this.fingerprints.note(packet, sequence);
+    if (packet.csrcCount > 0) this.view.hearContributors(packet);
     this.transcoder.push(packet, format, arrival);
     const { routes } = this;
     for (let index = 0; index < routes.length; index++)
       (routes[index] as Route).forward(packet, format, arrival);
-  }
-
-  plan(terms: Terms, next: ExtendedSequence): boolean {
-    if (this.consensus.expectsSilence || this.transcoder.playout) return false;
-    for (const route of this.routes) if (!route.plan(terms, next)) return false;
-    return true;
-  }
-
-  note(packet: RtpPacket): void {
-    this.fingerprints.note(packet, this.stream.reception.sequence);
-  }
-
-  credit(run: Run, last: ExtendedSequence): void {
-    for (const { gate, lane } of this.routes) if (gate.open) lane.credit(run, last);
   }
 
   onRepair(rtx: ReceiveStream, packet: RtpPacket, arrival: Arrival): void {

@@ -5,9 +5,8 @@ import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
 import { UNMAPPED } from '../../leg/send/sequence-map.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
-import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
 import { outletStats } from '../leg-stats.ts';
 import type { ModeContext } from '../mode.ts';
@@ -38,8 +37,6 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
   /** The durations that the leg asked for, in ms; 0 where it did not, or the codec cannot be cut. */
   private ptime = 0;
   private maxPtime = 0;
-  /** A length that shows a packet to have the duration asked for; 0 if none is known to. */
-  private fittingLength = 0;
   /** A leg that joins a running stream has missed its SRs. */
   private joinedLate: boolean;
 
@@ -80,7 +77,6 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
       ? this.section.description
       : {};
     if (ptime !== this.ptime || maxPtime !== this.maxPtime) this.stopRepacketising();
-    this.fittingLength = 0;
     this.ptime = ptime;
     this.maxPtime = maxPtime;
     this.gate.refresh();
@@ -103,16 +99,6 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
       const sequence = lane.number(reception.sequence, arrival);
       if (sequence !== UNMAPPED) this.send(packet, sequence);
     }
-  }
-
-  plan(terms: Terms, next: ExtendedSequence): boolean {
-    if (!this.gate.open) return true;
-    if (this.repacketiser || this.joinedLate) return false;
-    if (this.ptime + this.maxPtime > 0) {
-      if (this.fittingLength === 0) return false;
-      terms.requireLength(this.fittingLength);
-    }
-    return this.lane.plan(terms, next);
   }
 
   emit(packet: RtpPacket, first: ExtendedSequence, last: ExtendedSequence): void {
@@ -204,7 +190,6 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
     if (isAuxiliary(format)) return false;
     const duration = Repacketiser.duration(packet, format);
     const misfit = this.ptime > 0 ? Math.abs(duration - this.ptime) > 0.1 : duration > this.maxPtime;
-    if (!misfit && format.codec !== 'opus') this.fittingLength = RTP_HEADER + packet.payloadLength;
     if (!misfit || duration === 0) return false;
     this.repacketiser = new Repacketiser(this.room.timeline, this.ptime || this.maxPtime, this);
     this.room.meter.series(REPACKETISED).value++;

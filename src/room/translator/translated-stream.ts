@@ -5,8 +5,6 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
 import { SendStream } from '../../leg/send/send-stream.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
-import type { Run } from '../../transport/shortcuts/run.ts';
-import type { Terms } from '../../transport/shortcuts/terms.ts';
 import { NOT_ECT } from '../../wire/datagram.ts';
 import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -129,18 +127,6 @@ export class TranslatedStream {
         ? ecn.mark(ssrc, sequence)
         : ecn.pass(ssrc, sequence, marks ? packet.ecn : NOT_ECT),
     );
-  }
-
-  plan(terms: Terms, next: ExtendedSequence): boolean {
-    if (this.transcoding || this.stampsNtp || !this.select(this.stream.format.payloadType)) return false;
-    return this.sendStream.plan(terms, this.payloadType, this.map.peek(next), 0);
-  }
-
-  credit(run: Run, last: ExtendedSequence): void {
-    const { sendStream, map } = this;
-    const sequence = map.forward(last);
-    sendStream.renumbers = !map.identity;
-    sendStream.credit(run, sequence, run.timestamp);
   }
 
   close(): void {

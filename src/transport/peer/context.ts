@@ -2,12 +2,10 @@ import type { Checkpoint } from '../../base/checkpoint.ts';
 import type { DestinationPolicy } from '../destinations.ts';
 import type { PortPool } from '../ports.ts';
 import type { SharedPort } from '../shared-port.ts';
-import type { Scope } from '../transport.ts';
 import type { RtpTransportContext } from './rtp-transport.ts';
 
 /** What the links of one leg share. */
 export interface TransportContext extends RtpTransportContext {
-  readonly timeline: Scope;
   readonly checkpoint: Checkpoint;
   readonly pool: PortPool;
   readonly shared: SharedPort;

@@ -43,7 +43,6 @@ export class Latching implements Path {
   private host: Address | undefined;
   /** Until when more media from the signalled address is no news. */
   private notedUntil = Number.NEGATIVE_INFINITY;
-  private lastSender: Address | undefined;
   private media = new Places();
   private reports = new Places();
   /** Under `nat`, the latched sources that are sent to. */
@@ -55,14 +54,6 @@ export class Latching implements Path {
     private readonly policy: DestinationPolicy,
     private readonly onMoved: () => void,
   ) {}
-
-  get sender(): Address | undefined {
-    const { lastSender: address, rtpTarget } = this;
-    if (!address) return undefined;
-    if (address === this.signalled?.rtp) return rtpTarget || this.rtcpTarget ? undefined : address;
-    const source = this.media.find(address);
-    return source && (this.mode !== 'nat' || source === rtpTarget) ? address : undefined;
-  }
 
   update(description: TransportDescription): void {
     const mode = description.port === 'shared' ? 'none' : description.latch;
@@ -95,22 +86,21 @@ export class Latching implements Path {
     return this.mode === 'nat' ? this.screenTarget(source) : undefined;
   }
 
-  heard(address: Address, isRtcp: boolean, earlier?: { readonly arrival: number }): void {
+  heard(address: Address, isRtcp: boolean): void {
     const places = isRtcp ? this.reports : this.media;
-    const now = earlier ? earlier.arrival : this.timeline.now;
+    const { now } = this.timeline;
     if (this.isSignalled(address)) {
       if (!isRtcp && now < this.notedUntil) return;
       this.heardSignalled(address, isRtcp, now);
       if (!isRtcp) this.notedUntil = now + NOTE_INTERVAL_MS;
     } else {
       const source = places.find(address) ?? places.latch(address, now, this.cutoff(isRtcp));
-      source.heard = Math.max(source.heard, now);
+      source.heard = now;
       this.notedUntil = now;
-      if (!isRtcp) this.lastSender = source.address;
       this.host ??= source.address;
       if (this.mode === 'nat') this.follow(source, isRtcp);
     }
-    places.heard = Math.max(places.heard, now);
+    places.heard = now;
   }
 
   sources(): Address[] {
@@ -165,7 +155,6 @@ export class Latching implements Path {
   private heardSignalled(address: Address, isRtcp: boolean, now: number): void {
     if (this.mode === 'nat') this.returnHome(address);
     if (!isRtcp) {
-      this.lastSender = this.signalled?.rtp.equals(address) ? this.signalled.rtp : undefined;
       this.media.signalledHeard = Math.max(this.media.signalledHeard, now);
       if (this.media.latched.length > 0) this.media.trim(now - RTP_HOLD_MS);
     }

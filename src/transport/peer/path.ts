@@ -8,10 +8,8 @@ export interface Path {
   readonly rtcp: Address | undefined;
   /** Why a packet from `source` is not to be read, if it is not. Changes nothing. */
   screen(source: Address, isRtcp: boolean): DropReason | undefined;
-  /** A packet that passed `screen` turned out to be valid. It came just now, or `earlier`. */
-  heard(source: Address, isRtcp: boolean, earlier?: { readonly arrival: number }): void;
-  /** Who last sent media, if more of it from there would be let in and would move no destination. */
-  readonly sender?: Address | undefined;
+  /** A packet that passed `screen` turned out to be valid. */
+  heard(source: Address, isRtcp: boolean): void;
   sources(): Address[];
   /** The destinations that were learned from packets, and not from signalling. */
   learned(): { rtp?: Address; rtcp?: Address };

@@ -3,17 +3,13 @@ import type { Sequence, Ssrc } from '../../wire/numbers.ts';
 import type { Tap } from '../capture/capture.ts';
 import type { RtpTransportDescription } from '../description.ts';
 import { DROP } from '../drops.ts';
-import type { Run } from '../shortcuts/run.ts';
-import type { Terms } from '../shortcuts/terms.ts';
 import type { Reservation } from '../srtp/ledger.ts';
 import { RTCP_INDEX_BYTES } from '../srtp/receiver.ts';
 import type { SrtpSender } from '../srtp/sender.ts';
 import type { SrtpContext, SrtpSession } from '../srtp/session.ts';
-import type { ChannelBypass, RtpTransport, RtpTransportListener } from '../transport.ts';
+import type { RtpTransport, RtpTransportListener } from '../transport.ts';
 import type { Address } from '../udp/address.ts';
 import type { Outbox } from '../udp/outbox.ts';
-import type { Binding } from './binding.ts';
-import type { Path } from './path.ts';
 
 const NO_SHIM = -1;
 const UDP_HEADER = 8;
@@ -29,13 +25,7 @@ export interface RtpTransportContext extends SrtpContext {
   readonly tap: Tap;
 }
 
-/** What a channel knows of its link. */
-export interface ChannelLink {
-  readonly path: Path | undefined;
-  sockets(): Binding;
-}
-
-export class SocketRtpTransport implements RtpTransport, ChannelBypass {
+export class SocketRtpTransport implements RtpTransport {
   receiver: RtpTransportListener | undefined;
   /** Present on a secure channel, even before it has keys: it must never fall back to sending in the clear. */
   srtp: SrtpSession | undefined;
@@ -49,10 +39,7 @@ export class SocketRtpTransport implements RtpTransport, ChannelBypass {
   /** Where media went when the receiver was last told. */
   private announced: Address | undefined;
 
-  constructor(
-    private readonly context: RtpTransportContext,
-    private readonly link: ChannelLink,
-  ) {
+  constructor(private readonly context: RtpTransportContext) {
     this.outbox = context.outbox;
     this.tap = context.tap;
   }
@@ -70,10 +57,6 @@ export class SocketRtpTransport implements RtpTransport, ChannelBypass {
     const ip = this.rtp?.to.family === 6 ? 40 : 20;
     const shim = this.rtcpSessionId === NO_SHIM ? 0 : 1;
     return ip + UDP_HEADER + shim + (suite ? RTCP_INDEX_BYTES + suite.rtcpTagBytes : 0);
-  }
-
-  get bypass(): ChannelBypass | undefined {
-    return this.tap.capture || this.rtpSessionId !== NO_SHIM ? undefined : this;
   }
 
   sendRtp(length: number, tos: number, identical: boolean): boolean {
@@ -116,31 +99,6 @@ export class SocketRtpTransport implements RtpTransport, ChannelBypass {
 
   lastSequence(ssrc: Ssrc): Sequence | undefined {
     return this.srtp?.sealer?.lastSequence(ssrc);
-  }
-
-  planReceiving(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean {
-    const sender = this.link.path?.sender;
-    if (!sender) return false;
-    terms.from(this.link.sockets().rtp.id, sender);
-    return !this.srtp || this.srtp.opener?.plan(terms, ssrc, sequence) === true;
-  }
-
-  creditReceived(run: Run, ssrc: Ssrc, sequence: Sequence): void {
-    const { path } = this.link;
-    const sender = path?.sender;
-    this.srtp?.opener?.credit(run, ssrc, sequence);
-    if (sender) path.heard(sender, false, run);
-  }
-
-  planSending(terms: Terms, ssrc: Ssrc, sequence: Sequence, tos: number): boolean {
-    const { rtp, srtp } = this;
-    if (!rtp) return false;
-    terms.sendBy(rtp.socket, rtp.to, tos);
-    return !srtp || srtp.sealer?.plan(terms, ssrc, sequence) === true;
-  }
-
-  creditSent(run: Run, ssrc: Ssrc, sequence: Sequence): void {
-    this.srtp?.sealer?.credit(run, ssrc, sequence);
   }
 
   /** Returns whether the packet, which `srtp` has opened, was expected. */

@@ -1,7 +1,7 @@
 import { requireCrypto } from '../crypto.ts';
 import type { RtpTransportDescription, SdesDescription, TransportDescription } from '../description.ts';
 import { type SrtpKeys, SrtpSession } from '../srtp/session.ts';
-import { type ChannelLink, type RtpTransportContext, SocketRtpTransport } from './rtp-transport.ts';
+import { type RtpTransportContext, SocketRtpTransport } from './rtp-transport.ts';
 
 /** A link's channels, by id and by session ID. */
 export class RtpTransports {
@@ -10,10 +10,7 @@ export class RtpTransports {
   private readonly bySessionId = new Map<number, SocketRtpTransport>();
   private readonly byId = new Map<string, SocketRtpTransport>();
 
-  constructor(
-    private readonly context: RtpTransportContext,
-    private readonly link: ChannelLink,
-  ) {}
+  constructor(private readonly context: RtpTransportContext) {}
 
   get(id: string): SocketRtpTransport {
     const channel = this.byId.get(id);
@@ -41,7 +38,7 @@ export class RtpTransports {
   }
 
   private put({ id, shim, sdes }: RtpTransportDescription, hasDtls: boolean): void {
-    const channel = this.byId.get(id) ?? new SocketRtpTransport(this.context, this.link);
+    const channel = this.byId.get(id) ?? new SocketRtpTransport(this.context);
     this.byId.set(id, channel);
     channel.setShim(shim);
     if (shim) this.bySessionId.set(shim.rtp, channel).set(shim.rtcp, channel);

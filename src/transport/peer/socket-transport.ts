@@ -6,7 +6,7 @@ import { DROP, UNSERVED } from '../drops.ts';
 import { DtlsKeying, type KeyingUser, type StoredKeys } from '../dtls/keying.ts';
 import { DtlsTunnel } from '../dtls/tunnel.ts';
 import { IceLite, type IceUser } from '../ice/lite.ts';
-import type { RtpTransport, Scope, Transport } from '../transport.ts';
+import type { RtpTransport, Transport } from '../transport.ts';
 import { Address } from '../udp/address.ts';
 import type { DatagramHandler, Socket } from '../udp/sockets.ts';
 import type { Binding, Handlers } from './binding.ts';
@@ -34,7 +34,6 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
   readonly tunnel: DtlsTunnel;
   path: Latching | IceLite | undefined;
 
-  private readonly scope: Scope;
   private readonly channels: RtpTransports;
   private dtls: DtlsKeying | undefined;
   private failed = false;
@@ -43,8 +42,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     private readonly id: string,
     private readonly context: TransportContext,
   ) {
-    this.scope = context.timeline;
-    this.channels = new RtpTransports(context, this);
+    this.channels = new RtpTransports(context);
     this.tunnel = new DtlsTunnel(context.drops);
   }
 
@@ -116,7 +114,6 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
   }
 
   onCheck(message: ReceivedStun, source: Address, ecn: Ecn): void {
-    this.scope.enter();
     if (this.path instanceof IceLite) this.path.onCheck(message, source, ecn);
   }
 
@@ -145,7 +142,6 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
   }
 
   private receive(datagram: Datagram, source: Address, onRtcpPort: boolean): void {
-    this.scope.enter();
     const { path, channels } = this;
     const kind = classify(datagram);
     if (kind !== 'rtp' && kind !== 'rtcp') {

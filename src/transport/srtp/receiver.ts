@@ -1,11 +1,9 @@
 import type { Checkpoint } from '../../base/checkpoint.ts';
 import type { DropReason } from '../../base/drops.ts';
 import type { Datagram } from '../../wire/datagram.ts';
-import { extendSequence, type Sequence, type Ssrc } from '../../wire/numbers.ts';
+import { extendSequence } from '../../wire/numbers.ts';
 import { RTP_HEADER } from '../../wire/rtp.ts';
 import { DROP } from '../drops.ts';
-import type { Run } from '../shortcuts/run.ts';
-import type { Terms } from '../shortcuts/terms.ts';
 import type { Cipher } from './cipher.ts';
 import { type InLedger, MAX_SSRCS_PER_KEY, Receipts } from './ledger.ts';
 
@@ -54,19 +52,6 @@ export class SrtpReceiver {
     if (end - start < RTCP_HEADER + RTCP_INDEX_BYTES + rtcpTagBytes) return DROP['srtp-unauthenticated'];
     const index = memory.view.getInt32(end - RTCP_INDEX_BYTES - (aead ? 0 : rtcpTagBytes)) & 0x7fffffff;
     return this.open(datagram, this.cipher.rtcp, this.ledger.rtcp, memory.view.getInt32(start + 4), index);
-  }
-
-  plan(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean {
-    const window = this.ledger.rtp.get(ssrc | 0);
-    const index = window && !window.stale ? window.lend(sequence, terms.round) : -1;
-    terms.openWith(this.cipher.rtp, this.cipher.suite.rtpTagBytes, index);
-    return index >= 0;
-  }
-
-  credit(run: Run, ssrc: Ssrc, sequence: Sequence): void {
-    const window = this.ledger.rtp.get(ssrc | 0) as Receipts;
-    window.addRun(sequence, run.packets);
-    if (window.highest - window.stored >= STORE_EVERY) this.checkpoint.touch();
   }
 
   private catchUp(datagram: Datagram, ssrc: number, nearest: number): DropReason | undefined {

@@ -2,8 +2,6 @@ import type { Checkpoint } from '../../base/checkpoint.ts';
 import type { Drops } from '../../base/drops.ts';
 import { extendSequence, type Sequence, type Ssrc } from '../../wire/numbers.ts';
 import { DROP } from '../drops.ts';
-import type { Run } from '../shortcuts/run.ts';
-import { MAX_RUN, type Terms } from '../shortcuts/terms.ts';
 import type { Cipher } from './cipher.ts';
 import { MAX_SSRCS_PER_KEY, type OutLedger, Reservation } from './ledger.ts';
 
@@ -50,20 +48,6 @@ export class SrtpSender {
   lastSequence(ssrc: Ssrc): Sequence | undefined {
     const used = this.ledger.rtp.get(ssrc | 0);
     return used && used.highest & 0xffff;
-  }
-
-  /** A shortcut cannot wait for storage, so the longest run must be reserved already. */
-  plan(terms: Terms, ssrc: Ssrc, sequence: Sequence): boolean {
-    const used = this.ledger.rtp.get(ssrc | 0);
-    const index = used?.lend(sequence, terms.round) ?? -1;
-    terms.sealWith(this.cipher.rtp, index);
-    return used !== undefined && index >= 0 && index + MAX_RUN <= Math.min(used.granted, RTP_INDICES);
-  }
-
-  credit(run: Run, ssrc: Ssrc, sequence: Sequence): void {
-    const used = this.ledger.rtp.get(ssrc | 0) as Reservation;
-    used.addRun(sequence, run.packets);
-    if (used.highest > used.headroom.renewAfter) this.checkpoint.touch();
   }
 
   private spend(reservation: Reservation, index: number): number {

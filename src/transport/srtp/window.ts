@@ -1,5 +1,3 @@
-import { extendSequence, type Sequence } from '../../wire/numbers.ts';
-
 /** Packets remembered. Retransmitted video arrives far later than the 64 that RFC 3711 §3.3.2 asks for. */
 const SIZE = 1024;
 
@@ -7,7 +5,6 @@ const SIZE = 1024;
 export class IndexWindow {
   /** A ring: an index has the bit at its value modulo `SIZE`. */
   private readonly bits = new Int32Array(SIZE / 32);
-  private lentInRound = -1;
 
   /** Everything up to `highest` counts as used. */
   constructor(public highest = -1) {
@@ -32,20 +29,6 @@ export class IndexWindow {
     }
     (this.bits[wordOf(index)] as number) |= 1 << index;
     if (index > this.highest) this.highest = index;
-  }
-
-  /** The index of `sequence`, for a shortcut to count on from; -1 if it is not ahead, or another has it this round. */
-  lend(sequence: Sequence, round: number): number {
-    const index = extendSequence(sequence, this.highest);
-    if (index <= this.highest || round === this.lentInRound) return -1;
-    this.lentInRound = round;
-    return index;
-  }
-
-  /** Adds the `count` indices that end with that of `sequence`. */
-  addRun(sequence: Sequence, count: number): void {
-    const first = extendSequence((sequence - count + 1) & 0xffff, this.highest);
-    for (let index = first; index < first + count; index++) this.add(index);
   }
 }
 

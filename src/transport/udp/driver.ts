@@ -1,4 +1,3 @@
-import type { ShortcutTable } from '../shortcuts/table.ts';
 import type { Address } from './address.ts';
 
 /** The words of a received datagram's descriptor. The nth datagram lies in the nth receive slot. */
@@ -18,8 +17,6 @@ export const Incoming = {
 export interface DriverClient {
   readonly bytes: Buffer;
   readonly incoming: Int32Array;
-  /** Has the first pick of what is received. Absent without the addon. */
-  readonly shortcuts: ShortcutTable | undefined;
   /** The driver has received `count` datagrams; none, if it is only the time that was asked for. */
   wake(count: number): void;
 }
@@ -31,8 +28,6 @@ export interface Driver {
   /** For how many ms it has had the thread sleep, unknown to the event loop. */
   readonly slept?: number;
   readClock(): void;
-  /** While there are shortcuts, lets routine RTCP reports wait until the next multiple of `ms`. */
-  setReportPatience?(ms: number): void;
   /** Replaces the batch with what has come since it was read. Returns how many datagrams that is. */
   readMore?(): number;
   /** Replaces any earlier request. */

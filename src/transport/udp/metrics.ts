@@ -31,3 +31,6 @@ export const FORWARDING_DELAY = histogram(
   'Time from the arrival of a packet until the kernel had taken all that it gave rise to at once.',
   [0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1],
 );
+
+/** A released name, which stays present though nothing adds to it. */
+counter('weir_shortcut_packets_total', 'Deprecated, and always 0.', { direction: ['in', 'out'] });

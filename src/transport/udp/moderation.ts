@@ -13,7 +13,7 @@ export const BACKLOG = RECEIVE_SLOTS / 2;
  */
 export class Moderation {
   /** For how many ms every packet can wait unread and be none the later for it, as in a jitter buffer. */
-  patience = 0;
+  maxDelay = 0;
   private windowStart = 0;
   private packets = 0;
   private busy = false;
@@ -22,7 +22,7 @@ export class Moderation {
   constructor(private readonly gather: number) {}
 
   get interval(): number {
-    return Math.max(this.gather, this.patience);
+    return Math.max(this.gather, this.maxDelay);
   }
 
   /** Is told of every read. Returns whether the next should wait for `interval`. */
@@ -37,6 +37,6 @@ export class Moderation {
     }
     if (received >= BACKLOG || this.gather === 0) return false;
     // An empty read is a lull, in which quick polling would be waste.
-    return this.patience > 0 || (this.busy && received > 0);
+    return this.maxDelay > 0 || (this.busy && received > 0);
   }
 }

@@ -1,6 +1,5 @@
 import { getSystemErrorName } from 'node:util';
 import type { Meter, Series } from '../../base/meter.ts';
-import type { ShortcutTable, TableHandle } from '../shortcuts/table.ts';
 import type { Address } from './address.ts';
 import type { Driver, DriverClient } from './driver.ts';
 import { BATCHES, KERNEL_DROPS, SEGMENTED_PACKETS, SEGMENTED_SENDS, SEND_ERRORS } from './metrics.ts';
@@ -20,7 +19,6 @@ export interface UdpAddon {
     bytes: Buffer,
     incoming: Int32Array,
     report: Float64Array,
-    shortcuts: TableHandle,
     segmentation: boolean,
     leads: boolean,
   ): Handle;
@@ -31,7 +29,6 @@ export interface UdpAddon {
   udpMute(udp: Handle, muted: boolean): void;
   udpBind(udp: Handle, local: Int32Array): number;
   udpUnbind(udp: Handle, socket: number): void;
-  udpSetReportPatience(udp: Handle, ms: number): void;
   udpReceive(udp: Handle): void;
   udpSend(udp: Handle, descriptors: Int32Array, count: number): void;
 }
@@ -42,7 +39,6 @@ const [CLOCK, RECEIVED, SLEPT, COUNTERS] = [0, 1, 2, 3];
 export interface NativeOptions {
   segmentation: boolean;
   leads: boolean;
-  shortcuts: ShortcutTable;
   moderation: Moderation;
 }
 
@@ -64,7 +60,7 @@ export class NativeDriver implements Driver {
     private readonly addon: UdpAddon,
     private readonly client: DriverClient,
     meter: Meter,
-    { segmentation, leads, shortcuts, moderation }: NativeOptions,
+    { segmentation, leads, moderation }: NativeOptions,
   ) {
     this.moderation = moderation;
     this.counters = [
@@ -80,7 +76,7 @@ export class NativeDriver implements Driver {
     this.report = new Float64Array(COUNTERS + this.counters.length);
     const { bytes, incoming } = client;
     const serve = (): void => this.serve();
-    this.udp = addon.udpOpen(serve, bytes, incoming, this.report, shortcuts.handle, segmentation, leads);
+    this.udp = addon.udpOpen(serve, bytes, incoming, this.report, segmentation, leads);
   }
 
   get now(): number {
@@ -93,10 +89,6 @@ export class NativeDriver implements Driver {
 
   readClock(): void {
     if (!this.closed) this.addon.udpReadClock(this.udp);
-  }
-
-  setReportPatience(ms: number): void {
-    if (!this.closed) this.addon.udpSetReportPatience(this.udp, ms);
   }
 
   readMore(): number {

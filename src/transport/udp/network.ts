@@ -2,7 +2,6 @@ import type { Meter } from '../../base/meter.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { DrivenTimeline } from '../../base/timeline.ts';
 import { loadAddon } from '../../native/addon.ts';
-import { type ShortcutAddon, ShortcutTable } from '../shortcuts/table.ts';
 import { Address } from './address.ts';
 import { DgramDriver } from './dgram-driver.ts';
 import { Dispatcher } from './dispatcher.ts';
@@ -10,7 +9,7 @@ import type { Driver, DriverClient } from './driver.ts';
 import { BACKLOG, Moderation } from './moderation.ts';
 import { NativeDriver, type UdpAddon } from './native-driver.ts';
 import { Outbox } from './outbox.ts';
-import type { DatagramHandler, MaxDelay, Socket, Sockets } from './sockets.ts';
+import type { DatagramHandler, Socket, Sockets } from './sockets.ts';
 
 /** For how many ms a timer that is due waits for a backlog of packets to be read. */
 const TIMER_PATIENCE = 2;
@@ -33,8 +32,6 @@ export interface NetworkOptions {
   segmentation?: boolean;
   /** The longest that a busy worker lets packets gather before it reads them, in ms. Zero never waits. */
   gather?: number;
-  /** False has TypeScript handle every packet as it comes. */
-  shortcuts?: boolean;
   /** Whether the thread may sleep in the addon, and not in its event loop. Only one network on a thread may. */
   leads?: boolean;
   /** Takes the place of the system's sockets and clock. */
@@ -52,7 +49,6 @@ export class Network {
   readonly timeline: DrivenTimeline;
   readonly sockets: Sockets = { bind: (port, handler) => this.bind(port, handler) };
   readonly outbox: Outbox;
-  readonly shortcuts: ShortcutTable | undefined;
   readonly native: boolean;
   /** Why `native` is false. */
   readonly fallbackReason: string | undefined;
@@ -75,7 +71,6 @@ export class Network {
     native = true,
     segmentation = true,
     gather = 0.5,
-    shortcuts = true,
     leads = false,
     driver,
     onError,
@@ -88,22 +83,16 @@ export class Network {
     this.dispatcher = new Dispatcher(this.outbox, meter, this.onError);
 
     const moderation = new Moderation(gather);
-    const { addon, reason } = native
-      ? loadAddon<UdpAddon & ShortcutAddon>()
-      : { reason: 'the addon is turned off' };
-    const table = addon && new ShortcutTable(addon, this.outbox, meter);
+    const { addon, reason } = native ? loadAddon<UdpAddon>() : { reason: 'the addon is turned off' };
     const client: DriverClient = {
       bytes: this.outbox.memory.bytes,
       incoming: this.dispatcher.incoming,
-      shortcuts: table,
       wake: (count) => this.wake(count),
     };
-    const options = table && { segmentation, leads, shortcuts: table, moderation };
     if (driver) this.driver = driver(client);
-    else if (addon && options) this.driver = new NativeDriver(addon, client, meter, options);
+    else if (addon) this.driver = new NativeDriver(addon, client, meter, { segmentation, leads, moderation });
     else this.driver = new DgramDriver(client, meter);
     this.moderation = moderation;
-    this.shortcuts = shortcuts ? table : undefined;
     this.native = addon !== undefined;
     this.fallbackReason = reason;
     this.timeline = new DrivenTimeline(this.driver.now);
@@ -126,9 +115,8 @@ export class Network {
     }
   }
 
-  setPatience({ packets, reports }: MaxDelay): void {
-    this.moderation.patience = packets;
-    this.driver.setReportPatience?.(reports);
+  setMaxDelay(ms: number): void {
+    this.moderation.maxDelay = ms;
   }
 
   /** Sends what is queued and closes every socket. */

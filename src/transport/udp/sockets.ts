@@ -17,10 +17,3 @@ export interface Sockets {
   /** Returns undefined when the port is taken; throws, naming the cause, on any other failure. */
   bind(port: number, handler: DatagramHandler): Socket | undefined;
 }
-
-/** For how many ms what arrives can wait, and be passed on none the later for it. */
-export interface MaxDelay {
-  readonly packets: number;
-  /** RTCP with nothing but reports in it. */
-  readonly reports: number;
-}

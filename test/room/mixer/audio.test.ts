@@ -204,12 +204,12 @@ describe('timing', () => {
     const room = mixer();
     const phone = caller(room, 'phone', 'pcmu');
     const camera = room.join('camera', vp8());
-    const patience = [room.patience];
+    const maxDelay = [room.maxDelay];
     for (const leg of [camera, phone]) {
       leg.leave();
-      patience.push(room.patience);
+      maxDelay.push(room.maxDelay);
     }
-    expect(patience).toEqual([0, 20, 0]);
+    expect(maxDelay).toEqual([0, 20, 0]);
   });
 
   it('lets a leg that is sent only silence fall idle, and then leaves nothing running', () => {

@@ -28,8 +28,8 @@ test('an interval of zero never waits', () => {
 });
 
 test('a worker whose packets can all wait does so at any rate, but not with a backlog', () => {
-  const moderation = Object.assign(new Moderation(0.2), { patience: 10 });
+  const moderation = Object.assign(new Moderation(0.2), { maxDelay: 10 });
   expect([0, 1, 64].filter((count) => moderation.shouldGather(count, { now: 0 }))).toEqual([0, 1]);
   expect(moderation.interval).toBe(10);
-  expect(feed(Object.assign(new Moderation(0), { patience: 10 }), 1000)).toBe(false);
+  expect(feed(Object.assign(new Moderation(0), { maxDelay: 10 }), 1000)).toBe(false);
 });

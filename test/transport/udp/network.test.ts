@@ -237,14 +237,14 @@ describe('only the addon', () => {
   });
 
   test.each([
-    { leads: true, patience: 20 },
-    { leads: true, patience: 0 },
-    { leads: false, patience: 20 },
-    { leads: false, patience: 0 },
-  ])('an event loop that always has work starves no timer or socket: %o', async ({ leads, patience }) => {
+    { leads: true, maxDelay: 20 },
+    { leads: true, maxDelay: 0 },
+    { leads: false, maxDelay: 20 },
+    { leads: false, maxDelay: 0 },
+  ])('an event loop that always has work starves no timer or socket: %o', async ({ leads, maxDelay }) => {
     const { network, bind } = open({ leads });
     const [from, to] = [bind(), bind()];
-    network.setPatience({ packets: patience, reports: 0 });
+    network.setMaxDelay(maxDelay);
     network.run(() => from.send(to.address, 'first'));
     await expect.poll(to.texts).toEqual(['first']);
 
