@@ -1,16 +1,6 @@
 import { availableParallelism } from 'node:os';
-import { defineConfig } from 'vitest/config';
-import { BaseSequencer, type Reporter, type TestSpecification } from 'vitest/node';
-
-/** A skipped test looks like a passed one, so in CI it fails the run. */
-const forbidSkips: Reporter = {
-  onTestRunEnd(modules) {
-    for (const test of modules.flatMap((module) => [...module.children.allTests('skipped')])) {
-      console.error(`Skipped, which CI forbids: ${test.module.relativeModuleId} > ${test.fullName}`);
-      process.exitCode = 1;
-    }
-  },
-};
+import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
 /** Short files that run for long. Without timings from an earlier run, Vitest would leave them till last. */
 const SLOW =
@@ -18,8 +8,16 @@ const SLOW =
 
 /** These leave nothing behind in their process, and so can share one load of the source. */
 const SIMULATED = 'test/{audio,congestion,leg,negotiation,room,wire}/**/*.test.ts';
-/** The slow files mostly wait on real time, so there is work for more workers than cores. */
-const maxWorkers = Math.min(availableParallelism() + 1, 8);
+
+/** `npm run test:fast` runs these folders. The others mostly wait on real servers and programs. */
+const FAST = 'test/{audio,base,congestion,contract,control,leg,negotiation,project,room,transport,wire}/**';
+/** It leaves out the files in them that take over about 5 s of a core. */
+const LONG = [
+  'audio/decoder',
+  'leg/congestion/{control,targets}',
+  'leg/rtcp/simulation',
+  'room/{data,pause-convergence,restart,tmmbr}',
+].map((name) => `test/${name}.test.ts`);
 
 class SlowFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]) {
@@ -28,32 +26,39 @@ class SlowFirst extends BaseSequencer {
   }
 }
 
+/** A project's own number of workers would override the one on the command line. */
+const workers = (count: number) =>
+  process.argv.some((argument) => /^--max-?workers/i.test(argument)) ? {} : { maxWorkers: count };
+
+function projects(fast: boolean): TestProjectInlineConfiguration['test'][] {
+  // The slow files mostly wait on real time, so there is work for more workers than cores.
+  const busy = workers(Math.min(availableParallelism() + 1, 8));
+  const exclude = fast ? LONG : [];
+  const simulated = { name: 'simulated', include: [SIMULATED], exclude, isolate: false, ...busy };
+  const node = {
+    name: 'node',
+    include: [`${fast ? FAST : 'test/**'}/*.test.ts`],
+    exclude: ['test/browser/**', SIMULATED, ...exclude],
+    ...busy,
+  };
+  // A browser in a call takes a core and must keep up with real time, so these run afterwards.
+  const browser = {
+    name: 'browser',
+    include: ['test/browser/**/*.test.ts'],
+    sequence: { groupOrder: 1 },
+    ...workers(Math.min(availableParallelism(), 4)),
+  };
+  return fast ? [node, simulated] : [node, simulated, browser];
+}
+
+/** Set by `npm run test:fast`. It makes test/support/peers.ts skip every test that needs a system program. */
+const fast = Boolean(process.env.HIDE_PEERS);
+
 export default defineConfig({
   test: {
-    projects: [
-      {
-        extends: true,
-        test: {
-          name: 'node',
-          include: ['test/**/*.test.ts'],
-          exclude: ['test/browser/**', SIMULATED],
-          maxWorkers,
-        },
-      },
-      { extends: true, test: { name: 'simulated', include: [SIMULATED], isolate: false, maxWorkers } },
-      // A browser in a call takes a core and must keep up with real time, so these run afterwards.
-      {
-        extends: true,
-        test: {
-          name: 'browser',
-          include: ['test/browser/**/*.test.ts'],
-          maxWorkers: Math.min(availableParallelism(), 4),
-          sequence: { groupOrder: 1 },
-        },
-      },
-    ],
+    projects: projects(fast).map((test) => ({ extends: true, test })),
     sequence: { sequencer: SlowFirst },
-    reporters: process.env.CI ? ['default', forbidSkips] : ['default'],
+    reporters: fast ? ['dot'] : ['default', './.tools/vitest-skips.mjs'],
     // Tests of a real server run the built package.
     globalSetup: '.tools/vitest-build.mjs',
     // Limits for a hung test, not measures of speed: they must hold on a loaded machine.

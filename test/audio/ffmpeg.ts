@@ -1,7 +1,11 @@
 import { execFileSync } from 'node:child_process';
+import { requirePeer } from '../support/peers.ts';
 
 export function ffmpeg(args, input) {
-  return execFileSync('ffmpeg', ['-v', 'error', ...args.split(' ')], { input, maxBuffer: 1 << 26 });
+  return execFileSync(requirePeer('ffmpeg'), ['-v', 'error', ...args.split(' ')], {
+    input,
+    maxBuffer: 1 << 26,
+  });
 }
 
 /** The packets of an Ogg stream (RFC 3533 §6). */

@@ -5,6 +5,7 @@ import { histogram, Meter } from '../../src/base/meter.ts';
 import { exposition } from '../../src/control/metrics/readings.ts';
 import { sumReadings } from '../../src/plane/readings.ts';
 import { rtp } from '../support/packets.ts';
+import { requirePeer } from '../support/peers.ts';
 import { startServer, type TestServer, udpPair, until } from '../support/server.ts';
 
 let weir: TestServer;
@@ -42,7 +43,7 @@ test("a leg's series pass promtool, and go when it does", async () => {
     3,
   );
   expect(await weir.metric('weir_legs', { kind: 'plain' })).toBe(1);
-  execFileSync('promtool', ['check', 'metrics'], { input: await weir.get('/metrics') });
+  execFileSync(requirePeer('promtool'), ['check', 'metrics'], { input: await weir.get('/metrics') });
   await weir.delete(`/v1/rooms/${room}`);
   expect(await weir.get('/metrics')).not.toContain('alice');
 });

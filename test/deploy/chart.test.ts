@@ -113,5 +113,6 @@ test.each([
   [{ redis, autoscaling: { enabled: true }, resources: { requests: null } }, /needs resources.requests.cpu/],
   [{ settings: { token: 'secret' } }, /settings.token is set by the chart/],
 ])('values that cannot work are refused: %j', (values, message) => {
+  requirePeer('helm');
   expect(() => render(values)).toThrow(message);
 });

@@ -1,23 +1,12 @@
-import { homedir } from 'node:os';
-import { delimiter, join } from 'node:path';
+import { join } from 'node:path';
 import { parseAllDocuments } from 'yaml';
 import { requirePeer } from '../support/peers.ts';
 import { run } from './support.ts';
 
-function findHelm() {
-  const cache = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'weir/bin');
-  try {
-    return requirePeer('helm', `${process.env.PATH}${delimiter}${cache}`);
-  } catch {
-    throw new Error(
-      `This test needs helm, which is not on the PATH or in ${cache}. Install it: .ci/fetch-helm`,
-    );
-  }
-}
-
 /** Runs a helm command on the chart. Neither `lint` nor `template` speaks to a cluster. */
 export const helm = (command: string[], values: object) =>
-  run(findHelm(), [...command, 'helm', '--namespace=calls', '--values=-'], JSON.stringify(values)).stdout;
+  run(requirePeer('helm'), [...command, 'helm', '--namespace=calls', '--values=-'], JSON.stringify(values))
+    .stdout;
 
 /** The manifests of a release named "prod", read as Kubernetes reads YAML. */
 export function render(values: object) {

@@ -1,17 +1,18 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import type { Browser } from 'playwright-core';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { afterAll, describe, expect, it } from 'vitest';
 import { type Negotiation, negotiate, renegotiate, writeSdp } from '../../src/negotiation/index.ts';
 import { EXTENSION_URI } from '../../src/wire/extensions.ts';
 import { launchChromium } from '../support/browser.ts';
+import { beforeAllWith } from '../support/peers.ts';
 import { context } from './support.ts';
 
 let browser: Browser;
 /** Stands where Weir's port would be, so that the browser's ICE checks reach nobody else. */
 const sink = createSocket('udp4');
 
-beforeAll(async () => {
+beforeAllWith(['chromium'], async () => {
   await once(sink.bind(0, '127.0.0.1'), 'listening');
   browser = await launchChromium();
 });

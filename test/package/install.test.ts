@@ -6,7 +6,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { beforeAllWith } from '../support/peers.ts';
 import { reservePorts } from '../support/server.ts';
 
 const TIMEOUT = 400_000;
@@ -110,7 +111,7 @@ async function install(name: string, ...args: string[]) {
 
 const WEIR_SERVE = ['node_modules/.bin/weir', 'serve'];
 
-beforeAll(async () => {
+beforeAllWith(['git'], async () => {
   // The working tree as it stands, committed or not.
   const files = await run(checkout, 'git', 'ls-files', '--cached', '--others', '--exclude-standard');
   for (const file of files.split('\n').filter((each) => fs.existsSync(join(checkout, each)))) {

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Browser, chromium, type Page } from 'playwright-core';
-import { afterAll, beforeAll, onTestFinished } from 'vitest';
-import { requirePeer } from './peers.ts';
+import { afterAll, onTestFinished } from 'vitest';
+import { beforeAllWith, requirePeer } from './peers.ts';
 import type { Relay } from './relay.ts';
 
 const DISABLED_FEATURES = [
@@ -58,7 +58,7 @@ export interface Joining {
 /** One Chromium for the calling file. Its pages close with the test that opened them. */
 export function useBrowser(moreFlags: string[] = []) {
   let browser: Browser;
-  beforeAll(async () => {
+  beforeAllWith(['chromium'], async () => {
     browser = await launchChromium([...FLAGS, ...moreFlags]);
   });
   afterAll(() => browser?.close());

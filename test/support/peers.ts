@@ -1,31 +1,52 @@
-import { accessSync, constants } from 'node:fs';
+import { accessSync, constants, readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { delimiter, join } from 'node:path';
+import { beforeAll, beforeEach, TestRunner } from 'vitest';
 
-/** The programs that tests run beside Weir, and the Debian packages that provide them. */
-const PACKAGES = {
-  tshark: 'tshark',
-  ffmpeg: 'ffmpeg',
-  ffprobe: 'ffmpeg',
-  'gst-launch-1.0':
-    'gstreamer1.0-tools gstreamer1.0-plugins-base gstreamer1.0-plugins-good gstreamer1.0-plugins-bad gstreamer1.0-libav',
-  chromium: 'chromium',
-  rtpengine: 'rtpengine-daemon',
-  janus: 'janus',
-  prometheus: 'prometheus',
-  promtool: 'prometheus',
-  'redis-server': 'redis-server',
-  openssl: 'openssl',
-  'systemd-analyze': 'systemd',
-};
+/** Where `.ci/install` puts conda-forge's packages. */
+const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'weir/programs');
 
-/** The path of a system peer. A missing one fails the test, because a skipped check looks like a passed one. */
-export function requirePeer(name: keyof typeof PACKAGES, searchPath = process.env.PATH ?? ''): string {
-  const folders = searchPath.split(delimiter).filter(Boolean);
-  const path = folders.map((folder) => join(folder, name)).find(isExecutable);
+/** The programs of `.ci/programs`, each with the folders outside the PATH in which it may be installed. */
+const PROGRAMS = new Map(
+  readFileSync(new URL('../../.ci/programs', import.meta.url), 'utf8')
+    .split('\n')
+    .filter((line) => /^[^#\s]/.test(line))
+    .map((line) => line.split(/\s+/))
+    .map(([name, source, first]) => [
+      name,
+      source === 'debian' ? ['/usr/sbin'] : [join(CACHE, first.replace(/[=<>].*/, ''), 'bin')],
+    ]),
+);
+
+/** Finds a program. One that `.ci/programs` does not list is an error, since a fresh machine would lack it. */
+function findPeer(name: string): string | undefined {
+  const installed = PROGRAMS.get(name);
+  if (!installed) throw new Error(`${name} is not in .ci/programs. Add a line for it there.`);
+  // `npm run test:fast` runs the same tests whatever is installed.
+  if (process.env.HIDE_PEERS) return undefined;
+  const folders = [...(process.env.PATH ?? '').split(delimiter).filter(Boolean), ...installed];
+  return folders.map((folder) => join(folder, name)).find(isExecutable);
+}
+
+/**
+ * Returns the path of a program that the current test runs. If it is not installed, the test is skipped, and
+ * the run ends with a list of such tests (.tools/vitest-skips.mjs). For a `beforeAll`, see `beforeAllWith`.
+ */
+export function requirePeer(name: string): string {
+  const path = findPeer(name);
   if (path) return path;
-  throw new Error(
-    `This test needs ${name}, which is not on the PATH. Install it: sudo apt-get install ${PACKAGES[name] ?? name}`,
-  );
+  TestRunner.getCurrentTest()?.context.skip(`needs ${name}`);
+  throw new Error(`${name} is not installed. Install it with .ci/install.`);
+}
+
+/** A `beforeAll` that needs programs. If one is missing, it does not run, and the suite's tests are skipped. */
+export function beforeAllWith(names: string[], setUp: () => unknown, timeout?: number): void {
+  beforeAll(async () => {
+    if (names.every(findPeer)) await setUp();
+  }, timeout);
+  beforeEach(() => {
+    for (const name of names) requirePeer(name);
+  });
 }
 
 function isExecutable(path: string): boolean {

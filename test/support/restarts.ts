@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { onTestFinished } from 'vitest';
+import { requirePeer } from './peers.ts';
 import { apiClient, reservePorts, runWeir, until } from './server.ts';
 
 /** It is removed when the test ends, after whatever was started later has stopped. */
@@ -53,13 +54,14 @@ export async function restartable({ state = '', args = [] as string[], env = {} 
 
 /** A redis-server on loopback that saves nothing, so each start is an empty one. It ends with the test. */
 export async function startRedis() {
+  const program = requirePeer('redis-server');
   const dir = scratchFolder();
   const port = (await reservePorts()).first + 1;
   const url = `redis://127.0.0.1:${port}`;
   const client = new Redis(url, { lazyConnect: true, retryStrategy: () => 50 }).on('error', () => {});
   let child: ChildProcess;
   const start = async () => {
-    child = spawn('redis-server', ['--bind', '127.0.0.1', '--port', `${port}`, '--save', '', '--dir', dir]);
+    child = spawn(program, ['--bind', '127.0.0.1', '--port', `${port}`, '--save', '', '--dir', dir]);
     let output = '';
     child.stdout.on('data', (text) => (output += text));
     await until('redis-server to listen', () => output.includes('Ready to accept'));

@@ -1,7 +1,8 @@
-import { beforeAll, describe, expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { writeRtcp } from '../../src/wire/rtcp/compound.ts';
 import { cnameChunk } from '../../src/wire/rtcp/sdes.ts';
 import { hex } from '../support/packets.ts';
+import { beforeAllWith } from '../support/peers.ts';
 import { samples } from '../support/properties.ts';
 import { dissect } from '../support/tshark.ts';
 import { PACKETS } from './rtcp-arbitraries.ts';
@@ -168,14 +169,18 @@ const CASES = {
 describe('RTCP as tshark reads it', () => {
   let frames = [];
 
-  beforeAll(async () => {
-    const cases = Object.values(CASES);
-    const fields = cases.flatMap(([, expected]) => Object.keys(expected).map((field) => `rtcp.${field}`));
-    ({ frames } = await dissect(
-      cases.map(([packet]) => writeRtcp([packet])),
-      { as: 'rtcp', fields },
-    ));
-  }, 60_000);
+  beforeAllWith(
+    ['tshark'],
+    async () => {
+      const cases = Object.values(CASES);
+      const fields = cases.flatMap(([, expected]) => Object.keys(expected).map((field) => `rtcp.${field}`));
+      ({ frames } = await dissect(
+        cases.map(([packet]) => writeRtcp([packet])),
+        { as: 'rtcp', fields },
+      ));
+    },
+    60_000,
+  );
 
   it.each(Object.keys(CASES).map((name, index) => [name, index]))('finds our values in %s', (name, index) => {
     for (const [field, expected] of Object.entries(CASES[name][1])) {
