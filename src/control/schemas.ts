@@ -12,6 +12,12 @@ const NodeId = Type.Optional(
   Type.String({ description: 'In a cluster, the node that `worker` belongs to.' }),
 );
 
+/** An id that a request looks up. The limit is the router's for a path segment, so an unknown id is still a 404. */
+export const IdText = (description?: string) => Type.String({ maxLength: 100, description });
+
+export const RoomParams = Type.Object({ room: IdText() });
+export const LegParams = Type.Object({ room: IdText(), leg: IdText() });
+
 const NewId = Type.Optional(
   Type.String({
     maxLength: 64,
@@ -103,7 +109,7 @@ export const DEFAULT_PAGE_SIZE = 100;
 export const PageQuerySchema = Type.Object(
   {
     limit: Type.Optional(Type.Integer({ minimum: 1, maximum: 1000, default: DEFAULT_PAGE_SIZE })),
-    after: Type.Optional(Type.String({ description: 'The `next` of the previous page.' })),
+    after: Type.Optional(IdText('The `next` of the previous page.')),
   },
   CLOSED,
 );

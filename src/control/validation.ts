@@ -1,14 +1,18 @@
-import type { TSchema } from 'typebox';
 import Value from 'typebox/value';
 
-/** The parts of JSON Schema that an explanation walks. */
+/** The parts of JSON Schema that validation walks. Any other keyword is left to TypeBox. */
 interface Shape {
   type?: string;
   const?: unknown;
   enum?: unknown[];
   anyOf?: Shape[];
+  maxLength?: number;
   items?: Shape;
+  maxItems?: number;
   properties?: Record<string, Shape>;
+  patternProperties?: Record<string, Shape>;
+  propertyNames?: Shape;
+  maxProperties?: number;
   required?: string[];
   additionalProperties?: unknown;
 }
@@ -30,51 +34,103 @@ const TYPE_NAMES: Record<string, string> = {
 };
 
 /**
- * The first thing wrong with `value`. A validator's own errors describe every branch of a union;
- * this follows the branch that the caller evidently meant.
+ * Returns the first thing wrong with `value`. It checks the size of a string, list or map before its contents and
+ * stops at the first fault, so the schema bounds the work, whatever the input. In a union, it reports on the branch
+ * that has the value's type, where TypeBox would describe every branch.
  */
-export function findFault(schema: TSchema, value: unknown, path = ''): Fault | undefined {
-  if (Value.Check(schema, value)) return undefined;
+export function findFault(schema: object, value: unknown, path = ''): Fault | undefined {
   const branches = (schema as Shape).anyOf ?? [schema as Shape];
-  const meant = branches.find((branch) => branch.const === undefined && hasType(branch, value));
-  if (!meant) return { path, problem: `must be ${branches.flatMap(expectations).join(' or ')}` };
-  return (
-    findInnerFault(meant, value, path) ?? {
-      path,
-      problem: Value.Errors(meant, value)[0]?.message ?? 'is invalid',
-    }
-  );
+  let first: Fault | undefined;
+  for (const branch of branches) {
+    if (literalsOf(branch)?.includes(value)) return undefined;
+    if (!hasType(branch, value)) continue;
+    const fault = findFaultIn(branch, value, path);
+    if (!fault) return undefined;
+    first ??= fault;
+  }
+  return first ?? { path, problem: `must be ${branches.flatMap(expectations).join(' or ')}` };
 }
 
-function findInnerFault(shape: Shape, value: unknown, path: string): Fault | undefined {
-  const { items, properties } = shape;
-  if (items && Array.isArray(value)) {
-    const index = value.findIndex((item) => !Value.Check(items, item));
-    return index < 0 ? undefined : findFault(items, value[index], `${path}[${index}]`);
-  }
-  if (!properties) return undefined;
-  const fields = value as Record<string, unknown>;
-  const within = (name: string): string => (path ? `${path}.${name}` : name);
-  for (const [name, field] of Object.entries(fields)) {
-    if (Object.hasOwn(properties, name)) {
-      const fault = findFault(properties[name] as Shape, field, within(name));
+function findFaultIn(shape: Shape, value: unknown, path: string): Fault | undefined {
+  const excess = describeExcess(shape, value);
+  if (excess) return { path, problem: `must not have more than ${excess}` };
+  if (Array.isArray(value)) {
+    for (const [index, item] of value.entries()) {
+      const fault = shape.items && findFault(shape.items, item, `${path}[${index}]`);
       if (fault) return fault;
-    } else if (shape.additionalProperties === false) {
+    }
+  } else if (typeof value === 'object') {
+    const fault = findFieldFault(shape, value as Record<string, unknown>, path);
+    if (fault) return fault;
+  }
+  const rest = otherKeywordsOf(shape);
+  if (Value.Check(rest, value)) return undefined;
+  return { path, problem: Value.Errors(rest, value)[0]?.message ?? 'is invalid' };
+}
+
+/** Names the size limit that the value is over, if any. */
+function describeExcess(shape: Shape, value: unknown): string | undefined {
+  const { maxLength = Infinity, maxItems = Infinity, maxProperties = Infinity } = shape;
+  if (typeof value === 'string') {
+    // JSON Schema counts code points. TypeBox counts graphemes, and one grapheme can be of any length.
+    const tooLong =
+      value.length > 2 * maxLength || (value.length > maxLength && [...value].length > maxLength);
+    return tooLong ? `${maxLength} characters` : undefined;
+  }
+  if (Array.isArray(value)) return value.length > maxItems ? `${maxItems} items` : undefined;
+  return Object.keys(value as object).length > maxProperties ? `${maxProperties} properties` : undefined;
+}
+
+function findFieldFault(shape: Shape, fields: Record<string, unknown>, path: string): Fault | undefined {
+  const { properties = {}, patternProperties = {}, propertyNames, required = [] } = shape;
+  const [entry] = Object.values(patternProperties);
+  const within = (name: string): string => (path ? `${path}.` : '') + name.slice(0, 100);
+  for (const name of Object.keys(fields)) {
+    const badName = propertyNames && findFault(propertyNames, name);
+    if (badName) return { path, problem: `has a key that ${badName.problem}` };
+    const schema = Object.hasOwn(properties, name) ? properties[name] : entry;
+    const fault = schema && findFault(schema, fields[name], within(name));
+    if (fault) return fault;
+    if (!schema && shape.additionalProperties === false) {
       const known = Object.keys(properties).join(', ');
-      return { path: within(name.slice(0, 100)), problem: `is not a known field (known: ${known})` };
+      return { path: within(name), problem: `is not a known field (known: ${known})` };
     }
   }
-  const missing = shape.required?.find((name) => !Object.hasOwn(fields, name));
+  const missing = required.find((name) => !Object.hasOwn(fields, name));
   return missing === undefined ? undefined : { path: within(missing), problem: 'is required' };
 }
 
+const WALKED = [
+  'maxLength',
+  'items',
+  'properties',
+  'patternProperties',
+  'propertyNames',
+  'additionalProperties',
+];
+const otherKeywords = new WeakMap<Shape, object>();
+
+function otherKeywordsOf(shape: Shape): object {
+  const rest =
+    otherKeywords.get(shape) ??
+    Object.fromEntries(Object.entries(shape).filter(([keyword]) => !WALKED.includes(keyword)));
+  otherKeywords.set(shape, rest);
+  return rest;
+}
+
+function literalsOf(shape: Shape): unknown[] | undefined {
+  return shape.const === undefined ? shape.enum : [shape.const];
+}
+
 function hasType(shape: Shape, value: unknown): boolean {
-  if (shape.enum) return false;
+  if (literalsOf(shape)) return false;
+  if (value === null) return shape.type === 'null';
   if (Array.isArray(value)) return shape.type === 'array';
-  return value !== null && (shape.type === 'integer' ? 'number' : shape.type) === typeof value;
+  return (shape.type === 'integer' ? 'number' : shape.type) === typeof value;
 }
 
 function expectations(shape: Shape): string[] {
-  const literals = shape.const === undefined ? shape.enum : [shape.const];
-  return literals?.map((literal) => JSON.stringify(literal)) ?? [TYPE_NAMES[shape.type ?? ''] ?? 'valid'];
+  return (
+    literalsOf(shape)?.map((literal) => JSON.stringify(literal)) ?? [TYPE_NAMES[shape.type ?? ''] ?? 'valid']
+  );
 }

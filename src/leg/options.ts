@@ -37,6 +37,7 @@ export const LegOptionsSchema = Type.Object({
         sources: Type.Optional(
           Type.Record(Type.String(), Type.Object(layerLimits, { additionalProperties: false }), {
             maxProperties: 1000,
+            propertyNames: Type.String({ maxLength: 64 }),
             description: 'Limits by source leg id, in place of the general ones.',
           }),
         ),

@@ -1,5 +1,6 @@
 import { isIP } from 'node:net';
 import { Redis } from 'ioredis';
+import type { LeaseKeeper } from './lease-keeper.ts';
 import type { Changes, StateStore } from './store.ts';
 
 /** In ms. */
@@ -54,6 +55,7 @@ export class RedisStore implements StateStore {
   constructor(
     url: string,
     readonly node: string,
+    private readonly keeper?: LeaseKeeper,
   ) {
     this.keys = keysOf(node);
     this.redis = new Redis(url, {
@@ -89,7 +91,12 @@ export class RedisStore implements StateStore {
       onLost(cause);
     };
     redis.on('close', () => lose(new Error('the connection to Redis was lost')));
-    this.renewal = setInterval(() => this.held && this.run(RENEW).catch(lose), RENEWAL);
+    this.keeper?.start();
+    this.renewal = setInterval(() => {
+      // After a lost connection the lease may still stand, and `RENEW` never revives one that has ended.
+      this.keeper?.heartbeat(this.epoch);
+      if (this.held) this.run(RENEW).catch(lose);
+    }, RENEWAL);
     return new Map(Object.entries(await redis.hgetall(keys.records)));
   }
 
@@ -102,7 +109,19 @@ export class RedisStore implements StateStore {
     ]);
     this.lineage = /^run_id:(\w+)/m.exec(info)?.[1] ?? '';
     this.held = true;
+    this.keeper?.heartbeat(this.epoch);
     return keys;
+  }
+
+  /** Connects, renews the lease that another thread of this process holds, and disconnects. */
+  async renewOnce(epoch: number): Promise<void> {
+    this.epoch = epoch;
+    try {
+      await this.redis.connect();
+      await this.run(RENEW);
+    } finally {
+      this.redis.disconnect();
+    }
   }
 
   async write(changes: Changes): Promise<void> {
@@ -119,6 +138,7 @@ export class RedisStore implements StateStore {
     const { held } = this;
     this.held = false;
     clearInterval(this.renewal);
+    await this.keeper?.stop();
     // Failing that, the lease runs out by itself.
     if (held) await this.run(RELEASE).catch(() => {});
     this.redis.disconnect();

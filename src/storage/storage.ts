@@ -5,6 +5,7 @@ import { join, resolve } from 'node:path';
 import { makePrivateFolder, replaceFile } from './files.ts';
 import { FolderStore } from './folder-store.ts';
 import { RecordFormat } from './format.ts';
+import { LeaseKeeper } from './lease-keeper.ts';
 import { SrtpRestoreMarker } from './srtp-restore-marker.ts';
 import type { Storage } from './state.ts';
 import { NoStore } from './store.ts';
@@ -34,7 +35,7 @@ export async function chooseStorage(
   const { RedisStore } = await import('./redis-store.ts');
   return {
     format: new RecordFormat(secret ?? (await localSecret())),
-    store: new RedisStore(state, node),
+    store: new RedisStore(state, node, new LeaseKeeper(state, node)),
     witness: new SrtpRestoreMarker(join(userStateFolder(), `witness-${node}`)),
   };
 }

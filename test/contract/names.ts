@@ -30,13 +30,18 @@ export function flatten(schema, path: string, required = false): string[] {
     enum: values = [],
     ...rest
   } = schema;
-  const { patternProperties = {}, additionalProperties, type, ...limits } = rest;
+  const { patternProperties = {}, propertyNames, additionalProperties, type, ...limits } = rest;
   const facts = Object.entries(limits)
     .filter(([name, value]) => !PROSE.includes(name) && value !== undefined)
     .map(([name, value]) => `${name}=${JSON.stringify(value)}`);
   const entries = [...Object.values(patternProperties), additionalProperties].filter((each) => each?.type);
+  const line = (facts: string[]) =>
+    [path, type, required && 'required', ...facts.sort()].filter(Boolean).join(' ');
   return [
-    [path, type, required && 'required', ...facts.sort()].filter(Boolean).join(' '),
+    line(facts),
+    // A field that had no limit on its size may gain one. A limit that it has may not change.
+    line(facts.filter((fact) => !/^max(Length|Items)=/.test(fact))),
+    ...(propertyNames ? flatten(propertyNames, `${path}.<key>`) : []),
     ...values.map((value) => `${path} = ${value}`),
     ...Object.entries(properties).flatMap(([name, field]) =>
       flatten(field, `${path}.${name}`, needed.includes(name)),

@@ -5,7 +5,7 @@ import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
 import { WorkerDown } from '../../plane/thread.ts';
 import { isWildcard } from '../addresses.ts';
-import { CLOSED } from '../schemas.ts';
+import { CLOSED, LegParams } from '../schemas.ts';
 import type { RelayWorker } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
@@ -22,7 +22,6 @@ const READ_PATIENCE = 120_000;
 const limit = (name: keyof typeof DEFAULTS, what: string, minimum: number, maximum: number) =>
   Type.Optional(Type.Integer({ minimum, maximum, description: `${what} Default ${DEFAULTS[name]}.` }));
 
-const params = Type.Object({ room: Type.String(), leg: Type.String() });
 const querystring = Type.Object(
   {
     seconds: limit('seconds', 'Longest time.', 1, 300),
@@ -45,7 +44,7 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
     {
       exposeHeadRoute: false,
       ...operation('legs', 'captureLeg', "Record a leg's RTP and RTCP, decrypted, as a pcap file", {
-        params,
+        params: LegParams,
         querystring,
         response: { 200: File },
       }),

@@ -1,11 +1,11 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
+import { LegParams } from '../schemas.ts';
 import type { Service } from '../service/service.ts';
 import { NO_CONTENT, operation } from './openapi.ts';
 
 const DEFAULT_DURATION = 100;
 
-const params = Type.Object({ room: Type.String(), leg: Type.String() });
 const body = Type.Object(
   {
     digits: Type.String({ minLength: 1, maxLength: 128, description: 'Any of 0-9, *, # and A-D.' }),
@@ -20,7 +20,7 @@ export const dtmfRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms'>> = asy
   app.post(
     '/v1/rooms/:room/legs/:leg/dtmf',
     operation('legs', 'sendDtmf', 'Queue digits for a leg of a `mixer` room (RFC 4733)', {
-      params,
+      params: LegParams,
       body,
       response: NO_CONTENT,
     }),

@@ -2,7 +2,7 @@ import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
 import { Refusal } from '../../base/refusal.ts';
 import { concernsRoom, EventSchema } from '../events.ts';
-import { CLOSED } from '../schemas.ts';
+import { CLOSED, IdText } from '../schemas.ts';
 import type { Service } from '../service/service.ts';
 import { operation } from './openapi.ts';
 import { sendProblem } from './problems.ts';
@@ -15,7 +15,7 @@ const MAX_READERS = 256;
 const KEEPALIVE = 30_000;
 
 const querystring = Type.Object(
-  { room: Type.Optional(Type.String({ description: "Only this room's events. It need not exist yet." })) },
+  { room: Type.Optional(IdText("Only this room's events. It need not exist yet.")) },
   CLOSED,
 );
 

@@ -1,6 +1,5 @@
 import type { FastifyInstance, FastifySchemaCompiler } from 'fastify';
 import { IsInteger, type TObject } from 'typebox';
-import { Compile } from 'typebox/compile';
 import { Refusal } from '../../base/refusal.ts';
 import { findFault } from '../validation.ts';
 
@@ -20,10 +19,9 @@ export function readStrictly(app: FastifyInstance): void {
 }
 
 const compileValidator: FastifySchemaCompiler<TObject> = ({ schema, httpPart = 'body' }) => {
-  const validator = Compile(schema);
   return (input: unknown) => {
     const value = httpPart === 'body' ? input : readIntegers(schema, input as object);
-    const fault = validator.Check(value) ? undefined : findFault(schema, value);
+    const fault = findFault(schema, value);
     if (!fault) return { value };
     const subject = fault.path ? `${PARTS[httpPart]} "${fault.path}"` : 'The body';
     return { error: new Refusal('invalid', `${subject} ${fault.problem}.`) };

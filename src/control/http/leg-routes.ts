@@ -1,14 +1,20 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
 import { LegStatsSchema } from '../../room/stats.ts';
-import { LegChangeSchema, LegSchema, NewLegSchema, PageQuerySchema, pageOf } from '../schemas.ts';
+import {
+  LegChangeSchema,
+  LegParams,
+  LegSchema,
+  NewLegSchema,
+  PageQuerySchema,
+  pageOf,
+  RoomParams,
+} from '../schemas.ts';
 import type { Service } from '../service/service.ts';
 import { NO_CONTENT, operation } from './openapi.ts';
 
-const inRoom = Type.Object({ room: Type.String() });
-const params = Type.Object({ ...inRoom.properties, leg: Type.String() });
 const onRoute = Type.Object({
-  ...params.properties,
+  ...LegParams.properties,
   ssrc: Type.Integer({ minimum: 0, maximum: 2 ** 32 - 1, description: 'As the leg sees it, in decimal.' }),
 });
 
@@ -16,7 +22,7 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async
   app.post(
     '/v1/rooms/:room/legs',
     operation('legs', 'createLeg', 'Add a leg, from one of `sdp`, `codecs` and `offer`', {
-      params: inRoom,
+      params: RoomParams,
       body: NewLegSchema,
       response: { 201: LegSchema },
     }),
@@ -29,7 +35,7 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async
   app.get(
     '/v1/rooms/:room/legs',
     operation('legs', 'listLegs', "List a room's legs", {
-      params: inRoom,
+      params: RoomParams,
       querystring: PageQuerySchema,
       response: { 200: pageOf(LegSchema) },
     }),
@@ -38,14 +44,14 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async
 
   app.get(
     '/v1/rooms/:room/legs/:leg',
-    operation('legs', 'getLeg', 'Read a leg', { params, response: { 200: LegSchema } }),
+    operation('legs', 'getLeg', 'Read a leg', { params: LegParams, response: { 200: LegSchema } }),
     async ({ params }) => legs.get(params.room, params.leg),
   );
 
   app.patch(
     '/v1/rooms/:room/legs/:leg',
     operation('legs', 'updateLeg', 'Renegotiate a leg, or change its options', {
-      params,
+      params: LegParams,
       body: LegChangeSchema,
       response: { 200: LegSchema },
     }),
@@ -54,7 +60,7 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async
 
   app.delete(
     '/v1/rooms/:room/legs/:leg',
-    operation('legs', 'deleteLeg', 'Remove a leg, with a BYE', { params, response: NO_CONTENT }),
+    operation('legs', 'deleteLeg', 'Remove a leg, with a BYE', { params: LegParams, response: NO_CONTENT }),
     async ({ params }, reply) => {
       await legs.delete(params.room, params.leg);
       return reply.code(204).send(null);
@@ -64,7 +70,7 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async
   app.get(
     '/v1/rooms/:room/legs/:leg/stats',
     operation('legs', 'getLegStats', 'Read statistics per stream and route', {
-      params,
+      params: LegParams,
       response: { 200: LegStatsSchema },
     }),
     ({ params }) => legs.stats(params.room, params.leg),

@@ -1,10 +1,14 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
-import Type from 'typebox';
-import { NewRoomSchema, PageQuerySchema, pageOf, RoomChangeSchema, RoomSchema } from '../schemas.ts';
+import {
+  NewRoomSchema,
+  PageQuerySchema,
+  pageOf,
+  RoomChangeSchema,
+  RoomParams,
+  RoomSchema,
+} from '../schemas.ts';
 import type { Service } from '../service/service.ts';
 import { NO_CONTENT, operation } from './openapi.ts';
-
-const params = Type.Object({ room: Type.String() });
 
 export const roomRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms'>> = async (app, { rooms }) => {
   app.post(
@@ -27,14 +31,14 @@ export const roomRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms'>> = asy
 
   app.get(
     '/v1/rooms/:room',
-    operation('rooms', 'getRoom', 'Read a room', { params, response: { 200: RoomSchema } }),
+    operation('rooms', 'getRoom', 'Read a room', { params: RoomParams, response: { 200: RoomSchema } }),
     async ({ params }) => rooms.get(params.room),
   );
 
   app.patch(
     '/v1/rooms/:room',
     operation('rooms', 'updateRoom', "Change a room's options", {
-      params,
+      params: RoomParams,
       body: RoomChangeSchema,
       response: { 200: RoomSchema },
     }),
@@ -44,7 +48,7 @@ export const roomRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms'>> = asy
   app.delete(
     '/v1/rooms/:room',
     operation('rooms', 'deleteRoom', 'Close a room, with a BYE to each leg', {
-      params,
+      params: RoomParams,
       response: NO_CONTENT,
     }),
     async ({ params }, reply) => {

@@ -2,7 +2,7 @@ import Type, { type Static } from 'typebox';
 import { LegOptionsSchema } from '../../leg/options.ts';
 import type { RoomDescription } from '../../room/description.ts';
 import type { IceServer } from '../ice-servers.ts';
-import { CLOSED, type Leg } from '../schemas.ts';
+import { CLOSED, IdText, type Leg } from '../schemas.ts';
 
 export const PermissionSchema = Type.Enum(['publish', 'watch']);
 export type Permission = Static<typeof PermissionSchema>;
@@ -23,13 +23,13 @@ export const CLIENT_MESSAGES = {
   join: Type.Object(
     {
       type: Type.Literal('join'),
-      token: Type.Optional(Type.String()),
+      token: Type.Optional(Type.String({ maxLength: 8192 })),
       name,
-      resume: Type.Optional(Type.String()),
+      resume: Type.Optional(IdText()),
     },
     CLOSED,
   ),
-  offer: Type.Object({ type: Type.Literal('offer'), sdp: Type.String() }, CLOSED),
+  offer: Type.Object({ type: Type.Literal('offer'), sdp: Type.String({ maxLength: 262_144 }) }, CLOSED),
   update: Type.Object(
     {
       type: Type.Literal('update'),

@@ -5,7 +5,7 @@ import { Refusal } from '../../base/refusal.ts';
 import { operation, publicly } from '../http/openapi.ts';
 import { sendProblem } from '../http/problems.ts';
 import type { IceServer } from '../ice-servers.ts';
-import { NewRoomSchema } from '../schemas.ts';
+import { NewRoomSchema, RoomParams } from '../schemas.ts';
 import type { Rooms } from '../service/rooms.ts';
 import type { Service } from '../service/service.ts';
 import { findFault } from '../validation.ts';
@@ -43,7 +43,7 @@ export const signallingRoutes: FastifyPluginAsyncTypebox<{
     // A page cannot read why an upgrade failed, so the token comes in the first message.
     ...publicly(
       operation('joining', 'joinRoom', 'Join a room over a WebSocket, as `weir-rtp/client` does', {
-        params: Type.Object({ room: Type.String() }),
+        params: RoomParams,
         response: { 101: Type.Unknown({ description: 'Signalling messages, one JSON object each.' }) },
       }),
     ),

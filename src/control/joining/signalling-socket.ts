@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Counter } from 'prom-client';
 import type { RawData, WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
@@ -11,6 +12,8 @@ const MAX_BACKLOG = 1024 * 1024;
 const BURST = 200;
 const PER_SECOND = 20;
 const UNIT_BYTES = 8192;
+/** The first message brings the token, so anyone may send it. A larger one, in bytes, is not even parsed. */
+const MAX_FIRST_MESSAGE = 16_384;
 /** Messages that may wait for an earlier one to be dealt with. */
 const MAX_WAITING = 100;
 /** In ms. A ping that is still unanswered at the next one ends the socket. */
@@ -36,6 +39,7 @@ export class SignallingSocket {
   private queue: Promise<void> = Promise.resolve();
   private waiting = 0;
   private answered = true;
+  private first = true;
 
   constructor(
     private readonly socket: WebSocket,
@@ -76,7 +80,17 @@ export class SignallingSocket {
     this.waiting++;
     this.enqueue(async () => {
       this.waiting--;
-      if (this.open) await this.user.onMessage(parse(data));
+      if (!this.open) return;
+      if (this.first && data.length > MAX_FIRST_MESSAGE) {
+        throw new Refusal(
+          'invalid',
+          `The first message must be "join", of at most ${MAX_FIRST_MESSAGE} bytes.`,
+        );
+      }
+      this.first = false;
+      await this.user.onMessage(parse(data));
+      // One read can bring many messages, and other sockets get their turn between them.
+      if (this.waiting > 0) await nextTurn();
     });
   }
 

@@ -1,7 +1,7 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
 import { operation } from '../http/openapi.ts';
-import { CLOSED, Time } from '../schemas.ts';
+import { CLOSED, RoomParams, Time } from '../schemas.ts';
 import type { Rooms } from '../service/rooms.ts';
 import { PermissionSchema } from './protocol.ts';
 import type { JoinTokens } from './tokens.ts';
@@ -10,7 +10,7 @@ const HOUR = 3600;
 
 const body = Type.Object(
   {
-    allow: Type.Array(PermissionSchema, { minItems: 1, uniqueItems: true }),
+    allow: Type.Array(PermissionSchema, { minItems: 1, maxItems: 8, uniqueItems: true }),
     expiresIn: Type.Optional(
       Type.Integer({
         minimum: 1,
@@ -40,7 +40,7 @@ export const tokenRoutes: FastifyPluginAsyncTypebox<{ rooms: Rooms; tokens: Join
   app.post(
     '/v1/rooms/:room/tokens',
     operation('joining', 'createJoinToken', 'Mint a token for joining a room over WebRTC', {
-      params: Type.Object({ room: Type.String() }),
+      params: RoomParams,
       body,
       response: { 201: JoinToken },
     }),

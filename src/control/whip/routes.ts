@@ -7,6 +7,7 @@ import { type IceServer, iceServerLink } from '../ice-servers.ts';
 import { Allowance } from '../joining/allowance.ts';
 import type { JoinAuthorizer } from '../joining/authorizer.ts';
 import type { Grant } from '../joining/tokens.ts';
+import { IdText, RoomParams } from '../schemas.ts';
 import type { RoomRecord } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import { HttpRefusal, type Protocol, WhipSessions } from './sessions.ts';
@@ -23,8 +24,7 @@ const FRAGMENT = 'application/trickle-ice-sdpfrag';
 const BURST = 500;
 const PER_SECOND = 100;
 
-const inRoom = Type.Object({ room: Type.String() });
-const inSession = Type.Object({ ...inRoom.properties, session: Type.String() });
+const inSession = Type.Object({ ...RoomParams.properties, session: IdText() });
 const text = (description: string, type: string) => ({
   description,
   content: { [type]: { schema: Type.String() } },
@@ -98,7 +98,7 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
     });
   }
 
-  app.get(endpoint, { config, schema: { hide: true, params: inRoom } }, (request, reply) => {
+  app.get(endpoint, { config, schema: { hide: true, params: RoomParams } }, (request, reply) => {
     service.rooms.record(authorise(request, 'admit').room);
     return reply.code(204).send();
   });
@@ -113,7 +113,7 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
     {
       config,
       ...operation('joining', `create${title}Session`, `Send an offer, as ${SDP}, to ${permission}`, {
-        params: inRoom,
+        params: RoomParams,
         response: { 201: text("The answer. `Location` is the session's URL.", SDP) },
       }),
     },

@@ -22,6 +22,7 @@ export const CongestionOptionsSchema = Type.Object(
           sources: Type.Optional(
             Type.Record(Type.String(), priority('A weight.'), {
               maxProperties: 1000,
+              propertyNames: Type.String({ maxLength: 64 }),
               description: 'Weights by source leg id, in place of `video`.',
             }),
           ),
