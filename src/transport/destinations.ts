@@ -58,11 +58,19 @@ export class DestinationPolicy {
     if (objection) throw new Refusal('forbidden', `Cannot send to ${address} port ${port}: ${objection}`);
   }
 
+  /**
+   * Checks the address in the SDP of a peer behind NAT. The allow and deny lists do not apply, because the
+   * address is usually a private one; Weir sends nothing there unless `permits` allows it.
+   */
+  checkBehindNat(address: string, port: number): void {
+    if (this.objection(address, port, false)) this.check(address, port);
+  }
+
   permits(address: string, port: number): boolean {
     return this.objection(address, port) === undefined;
   }
 
-  private objection(address: string, port: number): string | undefined {
+  private objection(address: string, port: number, useLists = true): string | undefined {
     const ip = parseIp(address);
     if (!ip) return 'it is not an IP address without a zone';
     const special = this.specialUse(ip);
@@ -75,6 +83,7 @@ export class DestinationPolicy {
     if (port >= first && port <= last && this.own.some((block) => block.contains(ip))) {
       return `it is one of Weir's own media ports (${first}-${last}); use a port outside that range`;
     }
+    if (!useLists) return undefined;
     const denied = this.deny.find((block) => block.contains(ip));
     if (denied) return `the deny list holds ${denied.text}`;
     if (this.allow.length > 0 && !this.allow.some((block) => block.contains(ip))) {

@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { hex, rtp } from '../support/packets.ts';
 import { SimNetwork } from '../support/sim-network.ts';
 import { openLink, simTransport } from '../support/sim-transport.ts';
+import { SrtpEndpoint } from '../support/srtp-endpoint.ts';
 
 const REPORT = hex('80c90001 00000001');
 const INVALID = rtp({ payloadType: 99 });
@@ -52,7 +53,7 @@ describe('`port`', () => {
     expect(mediaGoesTo()).toEqual([HOME]);
   });
 
-  test('an invalid packet neither takes a place nor holds one', () => {
+  test('an invalid packet neither takes a slot nor holds one', () => {
     const { accepts, network } = setUp();
     accepts('10.0.0.2:40000', INVALID);
     expect(accepts('10.0.0.2:40002')).toBe(true);
@@ -200,5 +201,106 @@ describe('`nat`', () => {
     const sources = [OUTSIDE, '10.0.0.66:1000', '10.0.0.1:20999', '10.0.0.7:1000'];
     expect(sources.map((name) => accepts(name))).toEqual([false, false, false, true]);
     expect(leg.drops()).toEqual({ 'unknown-source': 1, 'forbidden-source': 2 });
+  });
+});
+
+describe('after a transfer', () => {
+  const OLD = '203.0.113.5:61000';
+  const SIGNALLED = '10.0.0.3:5004';
+  const STRANGER = '203.0.113.66:1000';
+
+  function transferred(fields = {}) {
+    const rig = setUp({ latch: 'nat', ...fields });
+    rig.accepts(OLD);
+    rig.leg.update({ remote: rig.peer(SIGNALLED) });
+    return rig;
+  }
+
+  test.each(['198.51.100.7:4000', '203.0.113.5:61002'])('late packets do not keep %s out', (phone) => {
+    const { accepts, mediaGoesTo, network } = transferred();
+    expect([accepts(OLD), accepts(OLD, REPORT), mediaGoesTo()]).toEqual([true, true, [SIGNALLED]]);
+    expect([accepts(phone), accepts(OLD), mediaGoesTo()]).toEqual([true, false, [phone]]);
+    network.run(5000);
+    expect([accepts(STRANGER), accepts(phone, REPORT), mediaGoesTo()]).toEqual([false, true, [phone]]);
+  });
+
+  test("nor does the old party's first report, from a port not seen before", () => {
+    const { accepts, mediaGoesTo, reportsGoTo, leg } = transferred({ rtcpMux: false });
+    accepts('203.0.113.5:7', REPORT, leg.rtcpAt);
+    accepts('198.51.100.7:4000');
+    accepts('198.51.100.7:4001', REPORT, leg.rtcpAt);
+    expect([mediaGoesTo(), reportsGoTo()]).toEqual([['198.51.100.7:4000'], ['198.51.100.7:4001']]);
+  });
+
+  test('an old party that is slow to stop loses the leg to the first packet of the new one', () => {
+    const { accepts, keepSending, mediaGoesTo, network } = transferred();
+    keepSending(OLD);
+    network.run(2000);
+    mediaGoesTo();
+    accepts('198.51.100.7:4000');
+    expect(mediaGoesTo()).toEqual(['198.51.100.7:4000']);
+  });
+
+  test('a phone that keeps its mapping is followed again, and then keeps strangers out', () => {
+    const { accepts, keepSending, mediaGoesTo, network } = transferred();
+    const stop = keepSending(OLD);
+    network.run(600);
+    expect(mediaGoesTo()).toEqual([OLD]);
+    network.run(2500);
+    expect([accepts(STRANGER), accepts(STRANGER, REPORT)]).toEqual([false, false]);
+    network.run(30_000);
+    stop();
+    network.run(60_000);
+    expect([accepts(STRANGER), mediaGoesTo()]).toEqual([false, [OLD]]);
+  });
+
+  test('under `port`, a late packet does not take the slot of a new sender on the same host', () => {
+    const { accepts, leg, peer } = setUp();
+    accepts('10.0.0.2:40000');
+    leg.update({ remote: peer('10.0.0.2:6000') });
+    const senders = ['10.0.0.2:40000', '10.0.0.2:41000', '10.0.0.2:40000'];
+    expect(senders.map((name) => accepts(name))).toEqual([true, true, false]);
+  });
+});
+
+test('`nat` sends nothing to a denied signalled address, takes nothing from it, and latches elsewhere', () => {
+  const { accepts, mediaGoesTo } = setUp({ latch: 'nat' }, { deny: ['10.0.0.0/24'] });
+  expect([mediaGoesTo(), accepts(HOME)]).toEqual([[], false]);
+  expect([accepts('203.0.113.5:61000'), mediaGoesTo()]).toEqual([true, ['203.0.113.5:61000']]);
+});
+
+describe('`nat` with SDES', () => {
+  function secured(fields = {}) {
+    const phone = new SrtpEndpoint();
+    const localKey = Buffer.alloc(30, 1).toString('base64');
+    const sdes = { suite: 'AES_CM_128_HMAC_SHA1_80', localKey, remoteKey: phone.key.toString('base64') };
+    const rig = setUp({ latch: 'nat', channels: [{ id: 'main', sdes }], ...fields });
+    let sent = 0;
+    const mediaGoesTo = () => {
+      rig.leg.send(rtp({ sequence: ++sent }));
+      rig.network.run();
+      return rig.leg.link.stats().destination;
+    };
+    return { ...rig, mediaGoesTo, packet: (sequence) => phone.seal(rtp({ sequence }), sequence) };
+  }
+
+  test.each([
+    ['203.0.113.5:61000', '203.0.113.5:61002'],
+    ['203.0.113.5:61000', '198.51.100.7:4000'],
+    [HOME, '198.51.100.7:4000'],
+  ])('an authentic packet moves the leg from %s to %s at once', (before, after) => {
+    const { accepts, mediaGoesTo, packet } = secured();
+    accepts(before, packet(1));
+    expect([accepts(after, packet(2)), mediaGoesTo()]).toEqual([true, after]);
+  });
+
+  test('a forged packet, a replayed one and one from outside `latchFrom` move nothing', () => {
+    const { accepts, mediaGoesTo, packet, leg } = secured({ latchFrom: '203.0.113.0/24' });
+    accepts('203.0.113.5:61000', packet(1));
+    accepts('203.0.113.66:1000', rtp({ sequence: 2, payload: Buffer.alloc(40) }));
+    accepts('203.0.113.66:1000', packet(1));
+    accepts('198.51.100.7:4000', packet(2));
+    expect(mediaGoesTo()).toBe('203.0.113.5:61000');
+    expect(leg.drops()).toEqual({ 'srtp-unauthenticated': 1, 'srtp-replayed': 1, 'unknown-source': 1 });
   });
 });

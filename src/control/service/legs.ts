@@ -32,10 +32,11 @@ import { viewLeg, viewPage } from './views.ts';
 export type OfferCheck = (negotiation: Negotiation) => void;
 
 export function checkDestinations(policy: DestinationPolicy, { links }: Pick<LegDescription, 'links'>): void {
-  for (const { remote } of links) {
+  for (const { remote, latch } of links) {
     if (!remote) continue;
-    policy.check(remote.address, remote.port);
-    policy.check(remote.rtcpAddress, remote.rtcpPort);
+    const check = latch === 'nat' ? 'checkBehindNat' : 'check';
+    policy[check](remote.address, remote.port);
+    policy[check](remote.rtcpAddress, remote.rtcpPort);
   }
 }
 

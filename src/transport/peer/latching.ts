@@ -6,16 +6,15 @@ import type { DestinationPolicy } from '../destinations.ts';
 import { DROP } from '../drops.ts';
 import { Address } from '../udp/address.ts';
 import type { Path } from './path.ts';
-import { Places, type Source } from './places.ts';
+import { PreviousPeer } from './previous-peer.ts';
+import { type LatchedSource, SourceSlots } from './source-slots.ts';
 
-/** How long a silent sender keeps its place: short, so that a restarted one gets in. */
+/** How long a silent RTP source keeps its slot. It is short, so that a restarted sender gets in. */
 const RTP_HOLD_MS = 2000;
-/** Reports are seconds apart, so their sender is given five intervals (RFC 3550 §6.3.5). */
+/** How long a silent RTCP source keeps its slot: five report intervals (RFC 3550 §6.3.5). */
 const RTCP_HOLD_MS = 25_000;
 
-/** A steady sender's place is renewed this often, and not by each packet. */
-const NOTE_INTERVAL_MS = 100;
-
+/** The addresses in the peer's SDP. */
 export interface Signalled {
   readonly rtp: Address;
   readonly rtcp: Address;
@@ -27,7 +26,7 @@ export function signalledOf({ remote, rtcpMux }: TransportDescription): Signalle
   return { rtp, rtcp: rtcpMux ? rtp : Address.parse(remote.rtcpAddress, remote.rtcpPort) };
 }
 
-/** The path of a link without ICE. docs/networking.md states the policy; RFC 7362 §5 has the threats. */
+/** The path of a transport without ICE. docs/networking.md states the policy; RFC 7362 §5 has the threats. */
 export class Latching implements Path {
   rtp: Address | undefined;
   rtcp: Address | undefined;
@@ -35,19 +34,23 @@ export class Latching implements Path {
   private mode: TransportDescription['latch'] = 'none';
   private muxed = false;
   private from: Block | undefined;
-  /** The last address signalled. It outlasts a hold, which must not open the leg to strangers. */
+  /** The last signalled addresses. They are kept through a hold, which must not open the leg to strangers. */
   private signalled: Signalled | undefined;
-  /** Whether signalling has withdrawn that address. */
+  /** Whether the destination policy refuses them, as it may the private address of a phone behind NAT. */
+  private forbidden = false;
+  /** Whether the peer has put the call on hold with the address 0.0.0.0. */
   private held = false;
-  /** The only host that may latch; undefined while any may. */
+  /** Under `nat` with SRTP, a valid packet proves its sender, so any address may latch at any time. */
+  private roaming = false;
+  /** The only host that may latch, or undefined while any may. */
   private host: Address | undefined;
-  /** Until when more media from the signalled address is no news. */
-  private notedUntil = Number.NEGATIVE_INFINITY;
-  private media = new Places();
-  private reports = new Places();
-  /** Under `nat`, the latched sources that are sent to. */
-  private rtpTarget: Source | undefined;
-  private rtcpTarget: Source | undefined;
+  /** The peer from before the signalled address last changed. */
+  private previous: PreviousPeer | undefined;
+  private media = new SourceSlots();
+  private reports = new SourceSlots();
+  /** Under `nat`, the latched sources that Weir sends to. */
+  private rtpTarget: LatchedSource | undefined;
+  private rtcpTarget: LatchedSource | undefined;
 
   constructor(
     private readonly timeline: Timeline,
@@ -59,52 +62,55 @@ export class Latching implements Path {
     const mode = description.port === 'shared' ? 'none' : description.latch;
     const signalled = signalledOf(description);
     const moved = signalled && !this.signalled?.rtp.equals(signalled.rtp);
+    if (moved) this.previous = new PreviousPeer(this.sources(), this.signalled !== undefined);
     this.held = !signalled && this.signalled !== undefined;
     this.signalled = signalled ?? this.signalled;
+    if (signalled) {
+      const permitted = ({ ip, port }: Address) => this.policy.permits(ip, port);
+      this.forbidden = mode === 'nat' && !(permitted(signalled.rtp) && permitted(signalled.rtcp));
+    }
     if (moved || mode !== this.mode || description.latchFrom !== this.from?.text) {
       this.mode = mode;
       this.from = description.latchFrom === undefined ? undefined : new Block(description.latchFrom);
       this.host = mode === 'nat' ? undefined : this.signalled?.rtp;
-      this.media = new Places();
-      this.reports = new Places();
+      this.media = new SourceSlots();
+      this.reports = new SourceSlots();
       this.rtpTarget = this.rtcpTarget = undefined;
     }
     this.muxed = description.rtcpMux;
-    this.notedUntil = this.timeline.now;
+    this.roaming = mode === 'nat' && description.channels.every(({ sdes }) => sdes);
     this.media.capacity = this.reports.capacity = Math.max(1, description.sources);
-    this.media.trim(this.timeline.now - RTP_HOLD_MS);
-    this.reports.trim(this.reportCutoff());
-    this.aim();
+    this.media.trim(this.cutoff(false));
+    this.reports.trim(this.cutoff(true));
+    this.setDestinations();
   }
 
   screen(source: Address, isRtcp: boolean): DropReason | undefined {
     if (this.isSignalled(source)) return undefined;
-    const places = isRtcp ? this.reports : this.media;
-    if (places.find(source)) return undefined;
-    if (this.mode === 'none' || !this.mayLatch(source, isRtcp)) return DROP['unknown-source'];
-    if (places.vacancies(this.cutoff(isRtcp)) <= 0) return DROP['unknown-source'];
+    const slots = isRtcp ? this.reports : this.media;
+    if (slots.find(source)) return undefined;
+    if (this.mode === 'none') return DROP['unknown-source'];
+    if (!this.roaming || this.isPrevious(source, isRtcp)) {
+      const isFull = slots.occupied(this.cutoff(isRtcp)) >= slots.capacity;
+      if (isFull || !this.acceptsHost(source, isRtcp)) return DROP['unknown-source'];
+    }
     return this.mode === 'nat' ? this.screenTarget(source) : undefined;
   }
 
   heard(address: Address, isRtcp: boolean): void {
-    const places = isRtcp ? this.reports : this.media;
+    const slots = isRtcp ? this.reports : this.media;
     const { now } = this.timeline;
-    if (this.isSignalled(address)) {
-      if (!isRtcp && now < this.notedUntil) return;
-      this.heardSignalled(address, isRtcp, now);
-      if (!isRtcp) this.notedUntil = now + NOTE_INTERVAL_MS;
-    } else {
-      const source = places.find(address) ?? places.latch(address, now, this.cutoff(isRtcp));
-      source.heard = now;
-      this.notedUntil = now;
-      this.host ??= source.address;
-      if (this.mode === 'nat') this.follow(source, isRtcp);
-    }
-    places.heard = now;
+    const { rtpTarget, rtcpTarget } = this;
+    if (this.isSignalled(address)) this.heardSignalled(address, isRtcp, now);
+    else this.heardLatched(slots.find(address) ?? this.latch(address, isRtcp), isRtcp, now);
+    slots.heard = now;
+    if (rtpTarget === this.rtpTarget && rtcpTarget === this.rtcpTarget) return;
+    this.setDestinations();
+    this.onMoved();
   }
 
   sources(): Address[] {
-    const signalled = this.signalled ? [this.signalled.rtp, this.signalled.rtcp] : [];
+    const signalled = this.signalled && !this.forbidden ? [this.signalled.rtp, this.signalled.rtcp] : [];
     return [...signalled, ...[...this.media.latched, ...this.reports.latched].map(({ address }) => address)];
   }
 
@@ -122,15 +128,27 @@ export class Latching implements Path {
 
   private isSignalled(source: Address): boolean {
     const { signalled } = this;
-    return signalled !== undefined && (source.equals(signalled.rtp) || source.equals(signalled.rtcp));
+    if (!signalled || this.forbidden) return false;
+    return source.equals(signalled.rtp) || source.equals(signalled.rtcp);
   }
 
-  private mayLatch(source: Address, isRtcp: boolean): boolean {
-    if (!this.host || source.sameHost(this.host)) return true;
-    return isRtcp && this.mode === 'port' && this.signalled?.rtcp.sameHost(source) === true;
+  /** RTCP is told by its host only until a new peer has latched, because that peer may be behind the same NAT. */
+  private isPrevious(source: Address, isRtcp: boolean): boolean {
+    return this.previous?.sent(source, isRtcp && !this.host) === true;
   }
 
-  /** A source that latches under `nat` is sent media, so it must be fit to be a destination. */
+  /** Whether `source` is on a host that may latch. */
+  private acceptsHost(source: Address, isRtcp: boolean): boolean {
+    if (this.host) {
+      if (source.sameHost(this.host)) return true;
+      return isRtcp && this.mode === 'port' && this.signalled?.rtcp.sameHost(source) === true;
+    }
+    // Only the previous peer can have latched. It shuts out other hosts while it holds an RTP slot.
+    const incumbent = this.media.occupied(this.cutoff(false)) > 0 ? this.media.latched[0] : undefined;
+    return !incumbent || incumbent.address.sameHost(source);
+  }
+
+  /** A source that latches under `nat` is sent media, so it must pass `latchFrom` and the destination policy. */
   private screenTarget(source: Address): DropReason | undefined {
     const text = source.ip;
     const ip = parseIp(text);
@@ -138,35 +156,62 @@ export class Latching implements Path {
     return this.policy.permits(text, source.port) ? undefined : DROP['forbidden-source'];
   }
 
+  /** A source that was last heard at or before this time has lost its slot. */
   private cutoff(isRtcp: boolean): number {
-    return isRtcp ? this.reportCutoff() : this.timeline.now - RTP_HOLD_MS;
-  }
-
-  /** A sender's place for RTCP goes with its place for RTP: when that falls silent, or to a newcomer. */
-  private reportCutoff(): number {
     const { now } = this.timeline;
-    // A listener that is sent the media has no place for RTP, so other senders say nothing about it.
+    if (!isRtcp) return now - RTP_HOLD_MS;
+    // A receive-only endpoint has no RTP slot, so what happens to that slot says nothing about it.
     if (this.muxed && this.rtcpTarget && !this.rtpTarget) return now - RTCP_HOLD_MS;
+    // A sender loses its RTCP slot along with its RTP slot: by falling silent, or to a new source.
     const { heard, latchedAt } = this.media;
     const stopped = heard <= now - RTP_HOLD_MS && heard > now - RTCP_HOLD_MS;
     return stopped ? now - RTP_HOLD_MS : Math.max(now - RTCP_HOLD_MS, latchedAt - RTP_HOLD_MS);
   }
 
-  private heardSignalled(address: Address, isRtcp: boolean, now: number): void {
-    if (this.mode === 'nat') this.returnHome(address);
-    if (!isRtcp) {
-      this.media.signalledHeard = Math.max(this.media.signalledHeard, now);
-      if (this.media.latched.length > 0) this.media.trim(now - RTP_HOLD_MS);
+  /** Gives a new source a slot. Under `nat`, Weir stops sending to whichever source it displaces. */
+  private latch(address: Address, isRtcp: boolean): LatchedSource {
+    const { media, reports, rtpTarget, rtcpTarget } = this;
+    const source = (isRtcp ? reports : media).latch(address, this.timeline.now, this.cutoff(isRtcp));
+    if (this.mode !== 'nat') return source;
+    if (!this.host?.sameHost(address)) {
+      this.host = undefined;
+      media.signalledHeard = reports.signalledHeard = Number.NEGATIVE_INFINITY;
+      media.keepHost(address);
+      reports.keepHost(address);
     }
-    // Under rtcp-mux its reports will come from the same port, so that place is taken before the first.
+    // With rtcp-mux, an authentic report from a new address means that the media's mapping has changed too.
+    if (this.roaming && this.muxed && isRtcp && media.capacity === 1 && !media.find(address)) {
+      media.latched = [];
+      media.signalledHeard = Number.NEGATIVE_INFINITY;
+    }
+    this.retarget(rtpTarget && media.find(rtpTarget.address), rtcpTarget && reports.find(rtcpTarget.address));
+    return source;
+  }
+
+  private heardLatched(source: LatchedSource, isRtcp: boolean, now: number): void {
+    const previous = this.isPrevious(source.address, isRtcp) ? this.previous : undefined;
+    source.heard = now;
+    source.provisional = previous?.isProvisional(source) === true;
+    if (!previous) this.host ??= source.address;
+    else if (previous.hasStayed(source)) this.previous = undefined;
+    if (this.mode === 'nat' && (!previous || previous.maySendTo(source))) this.follow(source, isRtcp);
+  }
+
+  private heardSignalled(address: Address, isRtcp: boolean, now: number): void {
+    if (this.mode === 'nat') this.returnToSignalled(address);
+    if (!isRtcp) {
+      this.media.signalledHeard = now;
+      if (this.media.latched.length > 0) this.media.trim(this.cutoff(false));
+    }
+    // With rtcp-mux its reports will come from the same port, so their slot is reserved before the first.
     if (isRtcp || this.muxed) {
-      this.reports.signalledHeard = Math.max(this.reports.signalledHeard, now);
-      if (this.reports.latched.length > 0) this.reports.trim(this.reportCutoff());
+      this.reports.signalledHeard = now;
+      if (this.reports.latched.length > 0) this.reports.trim(this.cutoff(true));
     }
   }
 
-  /** The signalled address spoke, so no NAT hides it, and whoever latched from elsewhere was a stranger. */
-  private returnHome(address: Address): void {
+  /** The signalled address has sent a packet, so no NAT hides it, and any other host is a stranger. */
+  private returnToSignalled(address: Address): void {
     if (!this.host?.sameHost(address)) {
       this.host = address.clone();
       this.media.latched = [];
@@ -178,16 +223,17 @@ export class Latching implements Path {
     this.retarget(rtpTarget, rtcpTarget);
   }
 
-  /** Sends to `source` from now on, unless the present destination is alive. */
-  private follow(source: Source, isRtcp: boolean): void {
+  /** Sends to `source` from now on, unless the present destination is still sending. */
+  private follow(source: LatchedSource, isRtcp: boolean): void {
     const { rtpTarget, rtcpTarget, timeline } = this;
-    if (source === (isRtcp ? rtcpTarget : rtpTarget)) return;
-    const places = isRtcp ? this.reports : this.media;
-    const cutoff = this.cutoff(isRtcp);
     const target = isRtcp ? rtcpTarget : rtpTarget;
-    if (places.signalledHeard > cutoff || (target && target.heard > cutoff)) return;
+    if (source === target) return;
+    const slots = isRtcp ? this.reports : this.media;
+    const cutoff = this.cutoff(isRtcp);
+    if (slots.signalledHeard > cutoff || (target && target.heard > cutoff && !target.provisional)) return;
+    if (target?.provisional && source.provisional) return;
     if (isRtcp) {
-      // With rtcp-mux there is one destination. Reports move it only while no media holds it.
+      // With rtcp-mux there is one destination. Reports move it only while no RTP source holds it.
       const holdsMedia = !this.muxed || this.media.heard > timeline.now - RTCP_HOLD_MS;
       this.retarget(holdsMedia ? rtpTarget : undefined, source);
     } else if (!this.isListeningElsewhere(source)) {
@@ -195,25 +241,24 @@ export class Latching implements Path {
     }
   }
 
-  /** Whether a receive-only endpoint, known by its reports alone, has been getting the media for a while. */
-  private isListeningElsewhere(source: Source): boolean {
+  /** Whether a receive-only endpoint, known by its reports alone, was getting the media well before `source` came. */
+  private isListeningElsewhere(source: LatchedSource): boolean {
     const listener = this.muxed && !this.rtpTarget ? this.rtcpTarget : undefined;
     if (!listener || listener.address.equals(source.address)) return false;
+    if (this.roaming || this.isPrevious(listener.address, true)) return false;
     return listener.since < source.since - RTP_HOLD_MS && listener.heard > this.timeline.now - RTCP_HOLD_MS;
   }
 
-  private retarget(rtpTarget: Source | undefined, rtcpTarget: Source | undefined): void {
-    if (rtpTarget === this.rtpTarget && rtcpTarget === this.rtcpTarget) return;
+  private retarget(rtpTarget: LatchedSource | undefined, rtcpTarget: LatchedSource | undefined): void {
     this.rtpTarget = rtpTarget;
     this.rtcpTarget = rtcpTarget;
-    this.aim();
-    this.onMoved();
   }
 
-  private aim(): void {
+  private setDestinations(): void {
+    const signalled = this.forbidden ? undefined : this.signalled;
     const rtpTarget = this.rtpTarget ?? (this.muxed ? this.rtcpTarget : undefined);
-    this.rtp = this.held ? undefined : (rtpTarget?.address ?? this.signalled?.rtp);
+    this.rtp = this.held ? undefined : (rtpTarget?.address ?? signalled?.rtp);
     if (this.muxed || this.held) this.rtcp = this.rtp;
-    else this.rtcp = this.rtcpTarget?.address ?? this.signalled?.rtcp;
+    else this.rtcp = this.rtcpTarget?.address ?? signalled?.rtcp;
   }
 }

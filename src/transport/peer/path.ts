@@ -1,19 +1,20 @@
 import type { DropReason } from '../../base/drops.ts';
 import type { Address } from '../udp/address.ts';
 
-/** Whom a link listens to and where it sends: decided by latching, or by ICE. */
+/** Decides which source addresses a transport accepts and where it sends. Latching and ICE implement it. */
 export interface Path {
-  /** Destinations. One is replaced, never changed in place. */
+  /** Where RTP and RTCP are sent. A new destination is a new object, so callers may keep these. */
   readonly rtp: Address | undefined;
   readonly rtcp: Address | undefined;
-  /** Why a packet from `source` is not to be read, if it is not. Changes nothing. */
+  /** Returns why a packet from `source` must be dropped unread, or undefined. It changes no state. */
   screen(source: Address, isRtcp: boolean): DropReason | undefined;
-  /** A packet that passed `screen` turned out to be valid. */
+  /** Called when a packet that passed `screen` has proved valid. This may move a destination. */
   heard(source: Address, isRtcp: boolean): void;
+  /** The addresses that are accepted now, for statistics. */
   sources(): Address[];
-  /** The destinations that were learned from packets, and not from signalling. */
+  /** The destinations that were learned from packets rather than signalled, for the checkpoint. */
   learned(): { rtp?: Address; rtcp?: Address };
-  /** Takes one of those on again after a restart, if it is still allowed. */
+  /** Restores a learned destination after a restart, if the policy still allows it. */
   resume(address: Address, isRtcp: boolean): void;
   close(): void;
 }
