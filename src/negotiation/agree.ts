@@ -1,8 +1,9 @@
 import { Refusal } from '../base/refusal.ts';
 import type { TransportDescription } from '../transport/description.ts';
 import type { NegotiationContext, Security } from './context.ts';
-import { agreeData } from './data.ts';
-import { agreeMedia } from './media.ts';
+import { agreeMedia } from './media/agree-media.ts';
+import { agreeData } from './media/data.ts';
+import { assignSources } from './media/sources.ts';
 import { aboutLine, invalid } from './sdp/lines.ts';
 import {
   type Group,
@@ -16,12 +17,11 @@ import {
   type RemoteMedia,
   reject,
 } from './sdp/model.ts';
-import { securityOf, securityProblem } from './security.ts';
-import { assignSources } from './sources.ts';
-import { agreeLinks } from './transports.ts';
+import { agreeTransports } from './transport/agree-transports.ts';
+import { securityOf, securityProblem } from './transport/security.ts';
 
-/** What the peer's description follows. */
-export interface Basis {
+/** The leg's state before the peer's offer or answer arrived. */
+export interface PriorState {
   /** Weir's last description: its offer if `isAnswer`, and otherwise what was last agreed. */
   local?: LocalDescription;
   isAnswer: boolean;
@@ -40,14 +40,14 @@ export interface Agreement {
 }
 
 /** Works out Weir's side from the peer's offer or answer (RFC 3264). */
-export function agree(remote: RemoteDescription, basis: Basis, context: NegotiationContext): Agreement {
-  if (basis.isAnswer) checkMirrorsOffer(remote, basis.local?.lines ?? []);
-  let { security } = basis;
+export function agree(remote: RemoteDescription, prior: PriorState, context: NegotiationContext): Agreement {
+  if (prior.isAnswer) checkMirrorsOffer(remote, prior.local?.lines ?? []);
+  let { security } = prior;
   const pairs: Pair[] = [];
   const candidates = remote.lines.map((line, index): Pair | Rejected => {
-    const before = basis.local?.lines[index];
-    if (basis.isAnswer && before && !isLive(before)) return before;
-    if (!isLive(line)) return basis.isAnswer ? { ...line, mid: before?.mid } : line;
+    const before = prior.local?.lines[index];
+    if (prior.isAnswer && before && !isLive(before)) return before;
+    if (!isLive(line)) return prior.isAnswer ? { ...line, mid: before?.mid } : line;
     if (line.sctp && pairs.some(({ local }) => local.sctp)) {
       return reject(
         line,
@@ -58,7 +58,7 @@ export function agree(remote: RemoteDescription, basis: Basis, context: Negotiat
     if (security && own !== security) {
       return reject(line, aboutLine(line.line, `this is a ${security} leg, and the line is ${own}`));
     }
-    const pair = pairUp(line, index, own, remote, basis, context);
+    const pair = pairUp(line, index, own, remote, prior, context);
     if (typeof pair === 'string') return reject(line, pair);
     security = own;
     pairs.push(pair);
@@ -69,8 +69,8 @@ export function agree(remote: RemoteDescription, basis: Basis, context: Negotiat
     throw new Refusal('invalid', `no m-line is usable. ${reasons.slice(0, 4).join('. ')}`);
   }
 
-  const bundles = acceptedBundles(remote, basis);
-  const groups = agreeLinks(groupByLink(pairs, bundles), security, basis, context);
+  const bundles = acceptedBundles(remote, prior);
+  const groups = agreeTransports(groupByTransport(pairs, bundles), security, prior, context);
   const linked = new Set(groups.flat());
   const lines = candidates.map((line): LocalMedia | Rejected => {
     if ('rejected' in line) return line;
@@ -105,25 +105,25 @@ function checkMirrorsOffer(answer: RemoteDescription, offered: LocalDescription[
   }
 }
 
-/** The two sides of the line, or why it is of no use. */
+/** Pairs the peer's m-line with Weir's side of it, or returns why the line is rejected. */
 function pairUp(
   remote: RemoteMedia,
   index: number,
   security: Security,
   description: RemoteDescription,
-  basis: Basis,
+  prior: PriorState,
   context: NegotiationContext,
 ): Pair | string {
-  const last = basis.local?.lines[index];
-  // A place that comes back with another kind or mid has been recycled.
+  const last = prior.local?.lines[index];
+  // An m-line with another kind or mid than before is a new stream in a reused position (RFC 3264 §8.1).
   const continues =
     isLive(last) && last.kind === remote.kind && (remote.mid ?? last.mid) === (last.mid ?? remote.mid);
   const before = continues ? last : undefined;
-  const offered = basis.isAnswer ? before : undefined;
+  const offered = prior.isAnswer ? before : undefined;
   const problem = securityProblem(remote, security, context, offered);
   if (problem) return problem;
   const bundled = description.bundles.some((mids) => remote.mid !== undefined && mids.includes(remote.mid));
-  const onePort = remote.rtcpMux || bundled || basis.sharedPort || remote.prefix !== undefined;
+  const onePort = remote.rtcpMux || bundled || prior.sharedPort || remote.prefix !== undefined;
   const media = isRtp(remote)
     ? agreeMedia(remote, { context, security, onePort, offered })
     : agreeData(remote, offered);
@@ -139,14 +139,14 @@ function pairUp(
   };
 }
 
-/** An answer can bundle only what was offered so (RFC 9143 §7.3). */
-function acceptedBundles(remote: RemoteDescription, { isAnswer, local }: Basis): string[][] {
+/** An answer may bundle only the m-lines that the offer bundled (RFC 9143 §7.3). */
+function acceptedBundles(remote: RemoteDescription, { isAnswer, local }: PriorState): string[][] {
   if (!isAnswer) return remote.bundles;
   const offered = local?.bundles.flat() ?? [];
   return remote.bundles.map((mids) => mids.filter((mid) => offered.includes(mid)));
 }
 
-function groupByLink(pairs: Pair[], bundles: string[][]): Group[] {
+function groupByTransport(pairs: Pair[], bundles: string[][]): Group[] {
   const bundled = bundles.map((mids) =>
     mids.flatMap((mid) => pairs.find(({ remote }) => remote.mid === mid) ?? []),
   );

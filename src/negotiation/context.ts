@@ -13,25 +13,31 @@ export interface NegotiationContext {
   mode: Mode;
   /** The address written in SDP. */
   address: string;
-  /** Whether the addon is loaded. */
+  /** Whether the native addon is loaded. SRTP and ECN need it. */
   native: boolean;
-  /** Needed for WebRTC legs. */
+  /** The server's DTLS certificate and key. WebRTC legs need them. */
   dtls?: Identity;
-  /** Draws keys, so it must be `systemRandom` outside a simulation. */
+  /** SRTP keys are drawn from it, so it must be `systemRandom` outside a simulation. */
   random: Random;
   /** The room's other legs, from which the SSRC prefixes in use are derived. */
   others: readonly Negotiation[];
 }
 
-/** All that is known of one leg's negotiation: a plain value, never mutated. It holds keys, so never show it. */
+/**
+ * The offer/answer state of one leg. It is a plain value that is stored as JSON and never mutated, so its
+ * field names are fixed. It holds keys, and must not be shown to clients.
+ */
 export interface Negotiation {
-  /** What is in force, plus the links that a pending offer needs. */
+  /** What the media worker runs: the last agreement, plus the transports that a pending offer needs. */
   leg: Omit<LegDescription, 'id' | 'options'>;
-  /** Whether the SDP to show is an offer. */
+  /** Whether Weir's latest SDP is an offer that has not been answered. */
   awaitingAnswer: boolean;
   origin: Origin;
   settings: TransportSettings;
-  /** Kept, so that a restored leg still has the certificate that its peer was told of. */
+  /**
+   * Stored with the leg, so that after a restart it still has the certificate whose fingerprint it
+   * signalled.
+   */
   dtls?: Identity;
   /** Weir's side of the last completed exchange. */
   agreed?: LocalDescription;
@@ -41,7 +47,7 @@ export interface Negotiation {
   direct?: { request: DirectRequest; playerSdp?: string };
 }
 
-/** As the caller chose them; an absent `latch` depends on whether there is an address. */
+/** The transport fields of the request. Without `latch`, the policy depends on whether an address is known. */
 export type TransportSettings = Pick<TransportDescription, 'port' | 'latchFrom'> &
   Partial<Pick<TransportDescription, 'latch'>>;
 

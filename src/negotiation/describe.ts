@@ -9,10 +9,9 @@ import type {
 } from '../leg/description.ts';
 import type { RtpTransportDescription, TransportDescription } from '../transport/description.ts';
 import type { Agreement } from './agree.ts';
-import { channelsOf, nameOf, parametersOf, sameEncoding } from './codecs.ts';
 import type { Negotiation } from './context.ts';
-import { describeData } from './data.ts';
-import { byChannel, bySession, channelOf, PREFIX_BITS } from './grouping.ts';
+import { channelsOf, nameOf, parametersOf, sameEncoding } from './media/codecs.ts';
+import { describeData } from './media/data.ts';
 import { freeName } from './names.ts';
 import {
   type Bandwidth,
@@ -27,24 +26,25 @@ import {
 } from './sdp/model.ts';
 import { readDestination } from './sdp/read-transport.ts';
 import { announcedSource, DIRECTION_BIT } from './sdp/write.ts';
+import { byRtpTransport, bySession, PREFIX_BITS, rtpTransportIdOf } from './transport/grouping.ts';
 
 type Setup = Pick<Negotiation, 'settings' | 'dtls'>;
 type Parts = Pick<Negotiation['leg'], 'links' | 'sessions' | 'sections' | 'data'>;
 
-/** Turns an agreement into what the media worker runs. */
+/** Turns an agreement into the transports, RTP sessions and media sections that the media worker runs. */
 export function describeAgreement(agreement: Agreement, setup: Setup, isAnswer: boolean): Parts {
   const mids = sectionMids(agreement);
   const parts: Parts = { links: [], sessions: [], sections: [], data: describeData(agreement.groups) };
   for (const group of agreement.groups) {
-    const link = describeLink(group, setup);
-    parts.links.push(link);
+    const transport = describeTransport(group, setup);
+    parts.links.push(transport);
     for (const pairs of bySession(group)) {
       const session = describeSession(pairs, mids[pairs[0].index] ?? '', agreement.remote.bandwidth);
       parts.sessions.push(session);
       for (const pair of pairs) {
         if (!isRtp(pair.local)) continue;
         const section = { kind: pair.local.kind, ...describeSection(pair, isAnswer) };
-        const send = section.send && (link.remote !== undefined || link.ice !== undefined);
+        const send = section.send && (transport.remote !== undefined || transport.ice !== undefined);
         parts.sections.push({ ...section, send, mid: mids[pair.index] ?? '', session: session.id });
       }
     }
@@ -62,58 +62,60 @@ function sectionMids({ local }: Agreement): string[] {
   });
 }
 
-/** A link as far as Weir's own lines on it tell, which is all there is while an offer is pending. */
-export function localLink(
+/** Describes a transport from Weir's own m-lines alone. While an offer is pending, nothing more is known. */
+export function localTransport(
   lines: [LocalMedia, ...LocalMedia[]],
   { settings, dtls }: Setup,
 ): TransportDescription {
   const [{ link: id, ice, claim }] = lines;
-  const channels = new Map(lines.toReversed().map((media) => [channelOf(media), localChannel(media)]));
-  const link = { id, sources: lines.length, channels: [...channels.values()].reverse() };
+  const channels = new Map(
+    lines.toReversed().map((media) => [rtpTransportIdOf(media), localRtpTransport(media)]),
+  );
+  const transport = { id, sources: lines.length, channels: [...channels.values()].reverse() };
   if (ice && dtls) {
     const identity = { certificate: dtls.certificate, privateKey: dtls.privateKey };
     const secured = { ice: { local: ice }, dtls: { identity, fingerprints: [] } };
-    return { ...link, ...secured, port: 'shared', rtcpMux: true, latch: 'none' };
+    return { ...transport, ...secured, port: 'shared', rtcpMux: true, latch: 'none' };
   }
   // Until the peer agrees to rtcp-mux it may need the second port (RFC 5761 §5.1.1).
-  return { ...link, ...settings, latch: settings.latch ?? 'port', rtcpMux: claim !== undefined };
+  return { ...transport, ...settings, latch: settings.latch ?? 'port', rtcpMux: claim !== undefined };
 }
 
-function localChannel(media: LocalMedia): RtpTransportDescription {
+function localRtpTransport(media: LocalMedia): RtpTransportDescription {
   const [crypto] = media.crypto;
   return {
-    id: channelOf(media),
+    id: rtpTransportIdOf(media),
     shim: media.shim?.ids,
     sdes: crypto && { suite: crypto.suite, localKey: crypto.key },
   };
 }
 
-function describeLink(group: Group, setup: Setup): TransportDescription {
+function describeTransport(group: Group, setup: Setup): TransportDescription {
   const [{ local, remote }, ...rest] = group;
-  const link = localLink([local, ...rest.map((pair) => pair.local)], setup);
-  if (link.ice && link.dtls) {
+  const transport = localTransport([local, ...rest.map((pair) => pair.local)], setup);
+  if (transport.ice && transport.dtls) {
     const role = local.setup === 'active' ? 'client' : 'server';
-    const dtls = { ...link.dtls, role, fingerprints: remote.fingerprints } as const;
-    return { ...link, ice: { ...link.ice, remote: remote.ice }, dtls };
+    const dtls = { ...transport.dtls, role, fingerprints: remote.fingerprints } as const;
+    return { ...transport, ice: { ...transport.ice, remote: remote.ice }, dtls };
   }
-  // A pair of session IDs is the shim's own way to put RTCP on the RTP port.
-  const paired = link.channels.some(({ shim }) => shim && shim.rtp !== shim.rtcp);
+  // Under the shim, separate session IDs for RTP and RTCP put both on one port without a=rtcp-mux.
+  const paired = transport.channels.some(({ shim }) => shim && shim.rtp !== shim.rtcp);
   const rtcpMux = local.rtcpMux || paired;
-  const channels = [...byChannel(group).values()].map(([pair]) => {
-    const channel = localChannel(pair.local);
+  const channels = [...byRtpTransport(group).values()].map(([pair]) => {
+    const rtpTransport = localRtpTransport(pair.local);
     const [own] = pair.local.crypto;
     const remoteKey = pair.remote.crypto.find(
       ({ tag, suite }) => tag === own?.tag && suite === own.suite,
     )?.key;
-    return { ...channel, sdes: channel.sdes && { ...channel.sdes, remoteKey } };
+    return { ...rtpTransport, sdes: rtpTransport.sdes && { ...rtpTransport.sdes, remoteKey } };
   });
-  return { ...link, rtcpMux, channels, remote: readDestination(remote, rtcpMux) };
+  return { ...transport, rtcpMux, channels, remote: readDestination(remote, rtcpMux) };
 }
 
 function describeSession(pairs: Group, mid: string, fallback: Bandwidth): SessionDescription {
   const [{ local }] = pairs;
   const { claim } = local;
-  const channel = channelOf(local);
+  const channel = rtpTransportIdOf(local);
   return {
     id: claim ? `${channel}/mid-${mid}` : channel,
     link: local.link,
@@ -128,7 +130,7 @@ function describeSession(pairs: Group, mid: string, fallback: Bandwidth): Sessio
   };
 }
 
-/** The bandwidths of bundled lines add up (RFC 8859 §6). */
+/** Describes the RTCP of one RTP session. The bandwidths of bundled m-lines add up (RFC 8859 §6). */
 function describeRtcp(pairs: Group, fallback: Bandwidth): RtcpDescription {
   const total = (field: keyof Bandwidth) => {
     const values = pairs.flatMap(({ remote }) => remote.bandwidth[field] ?? []);
@@ -189,7 +191,10 @@ function describeFormat(codec: Codec, { feedback }: LocalMedia): Format {
   };
 }
 
-/** An answerer that renumbers a codec still sends it under the offer's number (RFC 3264 §6.1). */
+/**
+ * Adds the offer's payload type for each codec that the answer renumbers: the answerer sends with that one
+ * (RFC 3264 §6.1).
+ */
 function renumberedFormats({ local, before }: Pair): Format[] {
   const offered = before?.codecs ?? [];
   const lacks = (codecs: Codec[], { payloadType }: Codec) =>

@@ -1,16 +1,19 @@
 import { Refusal } from '../base/refusal.ts';
 import type { SectionDescription } from '../leg/description.ts';
 import type { LocalPorts } from '../transport/description.ts';
-import { resolveCodecs } from './codecs.ts';
 import type { DirectRequest, Mode } from './context.ts';
+import { resolveCodecs } from './media/codecs.ts';
 import { bareMedia, type LocalMedia } from './sdp/model.ts';
 import { ipLiteral, isUnspecified } from './sdp/read-transport.ts';
 import { formatSdp, type Origin } from './sdp/write.ts';
 
-/** What ffmpeg sends a dynamic codec as, unless it is given `-payload_type`. */
+/** The payload types that ffmpeg uses for a dynamic codec, unless it is given `-payload_type`. */
 const FFMPEG_PAYLOAD_TYPE = { audio: 97, video: 96 };
 
-/** The offer that the endpoint of a `codecs` leg would have made, which is also what a player opens. */
+/**
+ * Writes the offer that the endpoint of a `codecs` leg would have made. A player opens the same SDP to
+ * receive.
+ */
 export function endpointSdp(request: DirectRequest, mode: Mode, origin: Origin): string {
   const { remote, direction = 'sendrecv', ptime } = request;
   const codecs = resolveCodecs(request.codecs, mode);
@@ -45,7 +48,7 @@ function remoteAddress(text: string): string {
   return address;
 }
 
-/** Also takes the section's first dynamic codec under ffmpeg's default payload type, if that is free. */
+/** Makes a section also accept its first dynamic codec under ffmpeg's default payload type, if that is free. */
 export function withFfmpegDefault(section: SectionDescription): SectionDescription {
   const { formats, kind } = section;
   const payloadType = FFMPEG_PAYLOAD_TYPE[kind];

@@ -3,30 +3,30 @@ import { Refusal } from '../base/refusal.ts';
 import type { LocalPorts } from '../transport/description.ts';
 import { agree } from './agree.ts';
 import type { DirectRequest, Negotiation, NegotiationContext, Security } from './context.ts';
-import { describeAgreement, localLink } from './describe.ts';
+import { describeAgreement, localTransport } from './describe.ts';
 import { endpointSdp, withFfmpegDefault } from './direct.ts';
-import { makeOffer } from './offer.ts';
+import { makeOffer } from './offer/make-offer.ts';
 import type { NegotiationRequest, OfferRequest, RenegotiationRequest } from './request.ts';
 import { isLive, isRtp, receives } from './sdp/model.ts';
 import { readSdp } from './sdp/read.ts';
 import { formatSdp, portsOf } from './sdp/write.ts';
-import { randomBase64 } from './security.ts';
-import { applySettings, updateSettings } from './settings.ts';
+import { randomBase64 } from './transport/security.ts';
+import { applySettings, updateSettings } from './transport/settings.ts';
 
 export type { Negotiation, NegotiationContext } from './context.ts';
 export * from './request.ts';
 
-/** For WHIP and WHEP: what the endpoint's `sendrecv`, written or implied, is taken to mean. */
+/** For WHIP and WHEP, which are one-way: the direction that replaces `sendrecv` in the endpoint's offer. */
 export interface Narrowing {
   oneWay?: 'sendonly' | 'recvonly';
 }
 
-const WAYS = ['sdp', 'codecs', 'offer'] as const;
+const CREATION_FIELDS = ['sdp', 'codecs', 'offer'] as const;
 const DIRECT_FIELDS = ['codecs', 'remote', 'direction', 'ptime'] as const;
 
 /** Negotiates a new leg from an offer, from `codecs`, or by making an offer. Throws a `Refusal`. */
 export function negotiate(request: NegotiationRequest & Narrowing, context: NegotiationContext): Negotiation {
-  if (WAYS.every((way) => request[way] === undefined)) {
+  if (CREATION_FIELDS.every((way) => request[way] === undefined)) {
     throw new Refusal('invalid', 'a leg needs one of sdp, codecs and offer');
   }
   const cname = randomBase64(context.random, 12);
@@ -39,16 +39,21 @@ export function negotiate(request: NegotiationRequest & Narrowing, context: Nego
   return renegotiate(blank, request, context);
 }
 
-/** Applies a change, or throws a `Refusal`. Returns `previous` itself if the request asks nothing of it. */
+/**
+ * Applies a change to a leg, or throws a `Refusal`. Returns `previous` itself if the request has no media
+ * field.
+ */
 export function renegotiate(
   previous: Negotiation,
   request: RenegotiationRequest & Narrowing,
   context: NegotiationContext,
 ): Negotiation {
   const given = (field: keyof RenegotiationRequest) => request[field] !== undefined;
-  if (WAYS.filter(given).length > 1) throw new Refusal('invalid', 'give only one of sdp, codecs and offer');
+  if (CREATION_FIELDS.filter(given).length > 1)
+    throw new Refusal('invalid', 'give only one of sdp, codecs and offer');
   if (given('sdpType') && !given('sdp')) throw new Refusal('invalid', 'sdpType needs sdp');
-  if (![...WAYS, ...DIRECT_FIELDS, 'latch' as const, 'latchFrom' as const].some(given)) return previous;
+  if (![...CREATION_FIELDS, ...DIRECT_FIELDS, 'latch' as const, 'latchFrom' as const].some(given))
+    return previous;
 
   let state = { ...previous, settings: updateSettings(previous.settings, request) };
   const directField = DIRECT_FIELDS.find(given);
@@ -72,7 +77,7 @@ export function writeSdp(state: Negotiation, ports: Record<string, LocalPorts>):
   return state.direct?.playerSdp ?? formatSdp(latest(state), state.origin, ports);
 }
 
-/** Where the endpoint sends: the ports of the first m-line, and those of video where they differ. */
+/** Returns Weir's address and ports for the first m-line, and the video ports if they differ. */
 export function localEndpoints(
   state: Negotiation,
   ports: Record<string, LocalPorts>,
@@ -94,7 +99,7 @@ function latest({ agreed, pending }: Negotiation): NonNullable<Negotiation['agre
   return pending ?? agreed ?? { lines: [], bundles: [], mixedExtensions: false };
 }
 
-/** The state for a new description of Weir's, which takes the next version (RFC 3264 §8). */
+/** Prepares the state for Weir's next offer or answer, which takes the next `o=` version (RFC 3264 §8). */
 function advance(state: Negotiation, security: Security, context: NegotiationContext): Negotiation {
   const dtls = security === 'webrtc' ? (state.dtls ?? context.dtls) : undefined;
   const version = state.origin.version + 1;
@@ -116,7 +121,7 @@ function takeSdp(
   oneWay?: Narrowing['oneWay'],
 ): Negotiation {
   if (isAnswer && !state.pending) throw new Refusal('conflict', 'sdp is an answer, but no offer is pending');
-  const basis = {
+  const prior = {
     isAnswer,
     local: isAnswer ? state.pending : (state.agreed ?? state.pending),
     security: isNew(state) ? undefined : state.leg.kind,
@@ -127,13 +132,13 @@ function takeSdp(
   for (const line of remote.lines) {
     if (oneWay && isLive(line) && isRtp(line) && line.direction === 'sendrecv') line.direction = oneWay;
   }
-  const agreement = agree(remote, basis, context);
+  const agreement = agree(remote, prior, context);
   const next = isAnswer ? state : advance(state, agreement.security, context);
   const leg = { ...next.leg, ...describeAgreement(agreement, next, isAnswer) };
   return { ...next, leg, agreed: agreement.local, pending: undefined, awaitingAnswer: false };
 }
 
-/** What was agreed stays in force until the answer; the offer only opens the links that it adds. */
+/** Makes Weir's offer. What was agreed stays in force until the answer; only the new transports are opened. */
 function takeOfferRequest(
   state: Negotiation,
   request: OfferRequest,
@@ -147,7 +152,7 @@ function takeOfferRequest(
   for (const first of lines) {
     if (links.some(({ id }) => id === first.link)) continue;
     links.push(
-      localLink([first, ...lines.filter((line) => line !== first && line.link === first.link)], next),
+      localTransport([first, ...lines.filter((line) => line !== first && line.link === first.link)], next),
     );
   }
   return { ...next, leg: { ...next.leg, links }, pending: offer, awaitingAnswer: true };
@@ -156,7 +161,7 @@ function takeOfferRequest(
 function takeCodecs(state: Negotiation, request: DirectRequest, context: NegotiationContext): Negotiation {
   const sdp = endpointSdp(request, context.mode, state.origin);
   const next = takeSdp(state, sdp, false, context);
-  // A missing address is not a hold here: the link learns one by latching.
+  // A missing address is not a hold here: the transport learns one by latching.
   const send = receives(request.direction ?? 'sendrecv');
   const sections = next.leg.sections.map((section) => withFfmpegDefault({ ...section, send }));
   return { ...next, leg: { ...next.leg, sections }, direct: { request, playerSdp: request.remote && sdp } };

@@ -76,7 +76,10 @@ export class RedisStore implements StateStore {
     });
   }
 
-  /** It need not wait for a predecessor's lease: the node is named after a media port that this server has bound. */
+  /**
+   * It need not wait for a predecessor's lease: the node is named after a media port that this server has
+   * bound.
+   */
   async open(onLost: (cause: Error) => void): Promise<Map<string, string>> {
     const { redis, keys } = this;
     await redis.connect().catch((error: Error) => Promise.reject(this.lastError ?? error));

@@ -17,7 +17,10 @@ export class Block {
 
   constructor(readonly head: Line) {}
 
-  /** Reads once, however many m-lines inherit the result, so that the work is bounded by the SDP's size. */
+  /**
+   * Returns `read(this)`, computed once. Many m-lines may inherit one result, and the work must stay linear
+   * in the SDP's size.
+   */
   once<T>(read: (block: Block) => T): T {
     if (!this.#readings.has(read)) this.#readings.set(read, read(this));
     return this.#readings.get(read) as T;
@@ -63,7 +66,7 @@ export function splitBlocks(sdp: string): { session: Block; media: Block[] } {
 function splitLines(sdp: string): Line[] {
   const lines: Line[] = [];
   for (const [index, raw] of sdp.split(/\r\n|\n|\r/).entries()) {
-    // Trimming takes a byte-order mark too. C strings and DOS files end in a control character.
+    // `trim` also removes a byte-order mark. Control characters are skipped: C strings and DOS files end in one.
     const text = raw.trim();
     if (/^\p{Cc}*$/u.test(text)) continue;
     const [, type, body = ''] = /^([a-z])\s*=(.*)$/is.exec(text) ?? [];
@@ -98,7 +101,10 @@ export function integer(line: Line, text: string | undefined, what: string, max:
   return Number(text);
 }
 
-/** Passes text that Weir will repeat in its own SDP only if no parser could see a line break in it. */
+/**
+ * Checks text that Weir will repeat in its own SDP. It must be printable ASCII, so that no parser sees a
+ * line break in it.
+ */
 export function printable(line: Line, text: string): string {
   if (!/^[ -~]*$/.test(text)) throw invalid(line, 'only printable ASCII is allowed here');
   return text;

@@ -4,7 +4,7 @@ import type { Ssrc } from '../../wire/numbers.ts';
 import type { Direction } from '../request.ts';
 import { type Line, words } from './lines.ts';
 
-/** What one side says in an m-line. The direction is its writer's. */
+/** One side's m-line. `direction` is from the point of view of the side that wrote it. */
 export interface Media {
   kind: MediaKind | 'application';
   protocol: string;
@@ -17,7 +17,7 @@ export interface Media {
   rtcpMux: boolean;
   reducedSize: boolean;
   minimumInterval?: number;
-  /** As written, with any value: "rcvr-rtt=all". */
+  /** The tokens of `a=rtcp-xr`, each with its value if it has one, such as "rcvr-rtt=all". */
   extendedReports: string[];
   bandwidth: Bandwidth;
   ecn?: Ecn;
@@ -37,7 +37,7 @@ export interface RemoteMedia extends Media {
   line: Line;
   /** A `bundle-only` line has the port and address of its tagged line. */
   port: number;
-  /** Read only where they are used: ICE makes placeholders of them. */
+  /** The `c=` and `a=rtcp` lines. They are parsed only when needed, because with ICE they are placeholders. */
   connection?: Line;
   rtcp?: Line;
   maxPtime?: number;
@@ -50,9 +50,10 @@ export interface RemoteMedia extends Media {
 }
 
 export interface LocalMedia extends Media {
+  /** The id of the transport that carries the line. */
   link: string;
   claim?: PrefixClaim;
-  /** Kept while Weir does not send, and announced only while it does. */
+  /** Weir's SSRCs on this line. They are kept through a hold, but written in SDP only while Weir sends. */
   source?: { ssrc: Ssrc; rtxSsrc: Ssrc };
   /** The number of the `a=msid` stream. */
   stream?: number;
@@ -60,7 +61,7 @@ export interface LocalMedia extends Media {
 
 /** An m-line with port zero. It keeps its place for the life of the leg (RFC 3264 §8). */
 export interface Rejected {
-  /** Why, as a sentence that names the line. */
+  /** Why it was rejected, as a sentence that quotes the line. */
   rejected: string;
   kind: string;
   protocol: string;
@@ -92,12 +93,12 @@ export interface Pair {
   before?: LocalMedia;
 }
 
-/** The accepted m-lines that share a link. The first speaks for the transport. */
+/** The accepted m-lines that share a transport. The transport attributes are those of the first. */
 export type Group = [Pair, ...Pair[]];
 
 export interface Codec {
   payloadType: number;
-  /** In the letter case of whoever named it first. */
+  /** The encoding name, in the letter case in which it was first written. */
   name: string;
   clockRate: number;
   channels: number;
@@ -144,7 +145,7 @@ export interface Crypto {
 /** The part of a room's SSRC space that one m-line holds. */
 export interface PrefixClaim {
   kind: MediaKind;
-  /** What the peer sends with. Weir writes it with the first bit changed. */
+  /** The prefix of the peer's SSRCs. Weir's SDP has it with the first bit inverted. */
   prefix: number;
   /** `unknown` until Weir's offer is answered. */
   peer: 'endpoint' | 'secondary' | 'primary' | 'unknown';
@@ -180,14 +181,14 @@ export function receives(direction: Direction): boolean {
   return direction === 'sendrecv' || direction === 'recvonly';
 }
 
-/** The other side's direction, within what that side is `willing` to do. */
+/** Returns the direction that answers `direction`, limited to what the answering side is `willing` to do. */
 export function reverse(direction: Direction, willing: Direction = 'sendrecv'): Direction {
   const receive = sends(direction) && receives(willing);
   if (receives(direction) && sends(willing)) return receive ? 'sendrecv' : 'sendonly';
   return receive ? 'recvonly' : 'inactive';
 }
 
-/** An m-line that says nothing beyond its codecs. */
+/** An m-line with codecs and no other attributes. */
 export function bareMedia(kind: Media['kind'], protocol: string, codecs: Codec[]): Media {
   return {
     kind,

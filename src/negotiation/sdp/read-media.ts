@@ -15,7 +15,7 @@ export function readDirection(block: Block): Direction | undefined {
   return DIRECTIONS.find((direction) => block.has(direction));
 }
 
-/** A payload type that is neither static nor mapped means nothing, and is left out. */
+/** Reads an m-line's codecs. A payload type that is not static and has no `a=rtpmap` is left out. */
 export function readCodecs(block: Block, formats: string[]): Codec[] {
   const maps = byPayloadType(block.all('rtpmap'));
   const parameters = byPayloadType(block.all('fmtp').filter((line) => /^\d/.test(line.value)));
@@ -46,7 +46,7 @@ function readEncoding(line: Line): Omit<Codec, 'payloadType'> {
   return { name, clockRate: Number(rate), channels: Number(channels) || 1 };
 }
 
-/** RFC 8285 §5. An id above 255 asks the answerer to choose one, which Weir declines. */
+/** Reads `a=extmap` (RFC 8285 §5). An id above 255 asks the answerer to choose one, which Weir declines. */
 export function readExtensions(block: Block, inherited: Extension[] = []): Extension[] {
   const byId = new Map<number, Extension>();
   for (const line of block.all('extmap')) {
@@ -67,7 +67,7 @@ export function readExtensions(block: Block, inherited: Extension[] = []): Exten
 export const readPtime = (block: Block) => readDuration(block.first('ptime'));
 export const readMaxPtime = (block: Block) => readDuration(block.first('maxptime'));
 
-/** Some devices write zero for "no preference". */
+/** Reads `a=ptime` or `a=maxptime`. Some devices write zero for "no preference". */
 function readDuration(line: Line | undefined): number | undefined {
   if (!line) return undefined;
   const [first = ''] = words(line.value);
@@ -75,7 +75,10 @@ function readDuration(line: Line | undefined): number | undefined {
   return Number(first) >= 1 ? Number(first) : undefined;
 }
 
-/** RFC 5576. Streams that carry FEC are left out, as Weir declines their formats. */
+/**
+ * Reads `a=ssrc` and `a=ssrc-group` (RFC 5576). Streams that carry FEC are left out, as Weir declines their
+ * formats.
+ */
 export function readSources(block: Block): RemoteSource[] {
   const sources = new Map<number, RemoteSource>();
   const source = (line: Line, text: string | undefined): RemoteSource => {

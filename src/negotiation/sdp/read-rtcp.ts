@@ -15,7 +15,7 @@ const FEEDBACK = [
 const EXTENDED_REPORT =
   /^(?:(?:pkt-loss-rle|pkt-dup-rle|post-repair-loss-rle)(?:=\d{1,9})?|pkt-discard-count|ecn-sum|rcvr-rtt(?:=(?:all|sender)(?::\d{1,9})?)?)$/;
 
-/** RFC 4585 §4.2. */
+/** Reads `a=rtcp-fb` (RFC 4585 §4.2). */
 export function readFeedback(block: Block, codecs: Codec[]): Pick<Media, 'feedback' | 'minimumInterval'> {
   const feedback = new Map<string, Feedback>();
   let minimumInterval: number | undefined;
@@ -25,7 +25,7 @@ export function readFeedback(block: Block, codecs: Codec[]): Pick<Media, 'feedba
     if (target !== '*' && !codecs.some((codec) => codec.payloadType === target)) continue;
     const token = rest.slice(0, 2).join(' ');
     if (rest[0] === 'trr-int') minimumInterval = integer(line, rest[1], 'trr-int', 3_600_000);
-    // A line that is not wholly understood is ignored. TMMBR's packet rate asks nothing of Weir.
+    // A line that is not wholly understood is ignored. TMMBR's `smaxpr` parameter is safe to skip.
     else if (isOneOf(FEEDBACK, token) && (rest.length <= 2 || token === 'ccm tmmbr'))
       feedback.set(`${target} ${token}`, { target, token });
     else if (token === 'ccm pause') {
@@ -39,14 +39,17 @@ export function readFeedback(block: Block, codecs: Codec[]): Pick<Media, 'feedba
   return { feedback: [...feedback.values()], minimumInterval };
 }
 
-/** RFC 3611 §5.1. */
+/** Reads `a=rtcp-xr` (RFC 3611 §5.1), keeping the report blocks that Weir knows. */
 export function readExtendedReports(block: Block): string[] {
   const tokens = block.all('rtcp-xr').flatMap((line) => words(line.value.toLowerCase()));
   const known = tokens.filter((token) => EXTENDED_REPORT.test(token));
   return [...new Map(known.map((token) => [token.split('=')[0], token])).values()];
 }
 
-/** `AS` wins over `TIAS`, because RTCP's share is of the bandwidth with headers (RFC 3550 §6.2). */
+/**
+ * Reads the `b=` lines. `AS` wins over `TIAS`, because RTCP's share is of the bandwidth with headers (RFC
+ * 3550 §6.2).
+ */
 export function readBandwidth(block: Block): Bandwidth {
   const values = new Map<string, number>();
   for (const line of block.all('b=')) {
@@ -62,7 +65,10 @@ export function readBandwidth(block: Block): Bandwidth {
   };
 }
 
-/** RFC 6679 §6.1. Its grammar and its examples separate parameters differently, so any separator will do. */
+/**
+ * Reads `a=ecn-capable-rtp` (RFC 6679 §6.1). The RFC's grammar and examples use different separators, so any
+ * is accepted.
+ */
 export function readEcn(block: Block): Ecn | undefined {
   const line = block.first('ecn-capable-rtp');
   if (!line) return undefined;

@@ -3,7 +3,7 @@ import type { SrtpSuite, TransportDescription } from '../../transport/descriptio
 import { aboutLine, type Block, integer, invalid, isOneOf, type Line, words } from './lines.ts';
 import type { Crypto, Media, RemoteMedia, Shim } from './model.ts';
 
-/** Best first. */
+/** The SDES suites, in Weir's order of preference. */
 export const SUITES = ['AEAD_AES_128_GCM', 'AES_CM_128_HMAC_SHA1_80', 'AES_CM_128_HMAC_SHA1_32'] as const;
 
 /** The length of the master key and salt together. */
@@ -57,7 +57,7 @@ export function readDestination(media: RemoteMedia, rtcpMux: boolean): Transport
   return destination;
 }
 
-/** RFC 4568. A line with anything that Weir would not honour is passed over (§7.1.2). */
+/** Reads `a=crypto` (RFC 4568). A line with anything that Weir does not support is skipped (§7.1.2). */
 export function readCrypto(block: Block): Pick<RemoteMedia, 'crypto' | 'cryptoProblem'> {
   const crypto: Crypto[] = [];
   let cryptoProblem: string | undefined;
@@ -91,7 +91,7 @@ export function readIce(ufragScope: Block, passwordScope: Block): RemoteMedia['i
   return [ufrag, password].every((text) => /^[!-~]{1,256}$/.test(text)) ? { ufrag, password } : undefined;
 }
 
-/** RFC 8122 §5. */
+/** Reads `a=fingerprint` (RFC 8122 §5), skipping hashes that Weir does not support. */
 export function readFingerprints(block: Block): RemoteMedia['fingerprints'] {
   const lines = block.all('fingerprint').slice(0, 16);
   return lines.flatMap((line) => {
@@ -105,7 +105,7 @@ export function readFingerprints(block: Block): RemoteMedia['fingerprints'] {
   });
 }
 
-/** RFC 4145 §4. */
+/** Reads `a=setup` (RFC 4145 §4). */
 export function readSetup(block: Block): RemoteMedia['setup'] {
   const line = block.first('setup');
   if (!line) return undefined;
@@ -114,7 +114,10 @@ export function readSetup(block: Block): RemoteMedia['setup'] {
   throw invalid(line, 'expected actpass, active or passive');
 }
 
-/** draft-westerlund-avtcore-transport-multiplexing §6.2, whose example offer misspells the name. */
+/**
+ * Reads `a=session-mux-id` (draft-westerlund-avtcore-transport-multiplexing §6.2), also as the draft's
+ * example misspells it.
+ */
 export function readShim(block: Block): Shim | undefined {
   const line = block.first('session-mux-id') ?? block.first('session-mxu-id');
   if (!line) return undefined;
@@ -127,7 +130,7 @@ export function readShim(block: Block): Shim | undefined {
   return { ids: { rtp: id(rtp), rtcp: id(rtcp) }, fixed };
 }
 
-/** draft-ejzak-avtcore-rtp-subsessions §2.3. */
+/** Reads `a=ssrc-prefix` (draft-ejzak-avtcore-rtp-subsessions §2.3). */
 export function readPrefix(block: Block): RemoteMedia['prefix'] {
   const line = block.first('ssrc-prefix');
   if (!line) return undefined;
@@ -136,7 +139,7 @@ export function readPrefix(block: Block): RemoteMedia['prefix'] {
   return { relay: role === 'relay', value: Number.parseInt(hex, 16), line };
 }
 
-/** RFC 8841 §5 and §6. */
+/** Reads `a=sctp-port` and `a=max-message-size` (RFC 8841 §5 and §6). */
 export function readSctp(block: Block): Media['sctp'] {
   const [port, size] = [block.first('sctp-port'), block.first('max-message-size')];
   return (

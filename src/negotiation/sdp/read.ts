@@ -23,7 +23,7 @@ import {
 
 const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
 
-/** Reads a peer's SDP. What Weir does not know is skipped; what it knows must be well formed. */
+/** Parses a peer's SDP. Unknown lines are skipped, and a malformed line that Weir needs throws a `Refusal`. */
 export function readSdp(sdp: string): RemoteDescription {
   const { session, media } = splitBlocks(sdp);
   if (media.length === 0) throw new Refusal('invalid', 'sdp has no m= line');
@@ -114,7 +114,7 @@ function readLine(
   if (isData) {
     const sctp = readSctp(block);
     if (!sctp) return rejected('data needs a=sctp-port');
-    // It has no RTCP, and as the first of a BUNDLE group it must not deny the others their rtcp-mux.
+    // A data line has no RTCP. `rtcpMux` is true because, as the first of a BUNDLE group, it decides for the rest.
     return { ...bareMedia(kind, protocol, []), ...common, sources: [], rtcpMux: true, sctp };
   }
   const codecs = readCodecs(block, formats);

@@ -12,13 +12,13 @@ import {
   sends,
 } from './model.ts';
 
-/** What the whole description shares. */
+/** The values that are the same throughout Weir's SDP for one leg. */
 export interface Origin {
   sessionId: number;
   version: number;
   address: string;
   cname: string;
-  /** Of Weir's certificate, on a WebRTC leg. */
+  /** The SHA-256 fingerprint of Weir's certificate, on a leg with DTLS. */
   fingerprint?: string;
 }
 

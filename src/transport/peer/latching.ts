@@ -132,7 +132,10 @@ export class Latching implements Path {
     return source.equals(signalled.rtp) || source.equals(signalled.rtcp);
   }
 
-  /** RTCP is told by its host only until a new peer has latched, because that peer may be behind the same NAT. */
+  /**
+   * RTCP is told by its host only until a new peer has latched, because that peer may be behind the same
+   * NAT.
+   */
   private isPrevious(source: Address, isRtcp: boolean): boolean {
     return this.previous?.sent(source, isRtcp && !this.host) === true;
   }
@@ -148,7 +151,9 @@ export class Latching implements Path {
     return !incumbent || incumbent.address.sameHost(source);
   }
 
-  /** A source that latches under `nat` is sent media, so it must pass `latchFrom` and the destination policy. */
+  /**
+   * A source that latches under `nat` is sent media, so it must pass `latchFrom` and the destination policy.
+   */
   private screenTarget(source: Address): DropReason | undefined {
     const text = source.ip;
     const ip = parseIp(text);
@@ -241,7 +246,10 @@ export class Latching implements Path {
     }
   }
 
-  /** Whether a receive-only endpoint, known by its reports alone, was getting the media well before `source` came. */
+  /**
+   * Whether a receive-only endpoint, known by its reports alone, was getting the media well before `source`
+   * came.
+   */
   private isListeningElsewhere(source: LatchedSource): boolean {
     const listener = this.muxed && !this.rtpTarget ? this.rtcpTarget : undefined;
     if (!listener || listener.address.equals(source.address)) return false;

@@ -49,7 +49,9 @@ export class SourceSlots {
     return count;
   }
 
-  /** Gives `address` a slot. If none is free, it takes that of a provisional source, or else of the quietest. */
+  /**
+   * Gives `address` a slot. If none is free, it takes that of a provisional source, or else of the quietest.
+   */
   latch(address: Address, now: number, cutoff: number): LatchedSource {
     if (this.capacity === 1) this.signalledHeard = Number.NEGATIVE_INFINITY;
     const live = this.latched.filter(({ heard }) => heard > cutoff);

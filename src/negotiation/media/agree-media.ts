@@ -1,8 +1,6 @@
-import type { MediaKind } from '../leg/description.ts';
-import { EXTENSION_URI } from '../wire/extensions.ts';
-import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
-import type { Mode, NegotiationContext, Security } from './context.ts';
-import { acceptsExtension, takesTransportCc } from './extensions.ts';
+import type { MediaKind } from '../../leg/description.ts';
+import { EXTENSION_URI } from '../../wire/extensions.ts';
+import type { Mode, NegotiationContext, Security } from '../context.ts';
 import {
   bareMedia,
   type Codec,
@@ -12,10 +10,12 @@ import {
   type RemoteMedia,
   receives,
   reverse,
-} from './sdp/model.ts';
+} from '../sdp/model.ts';
+import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
+import { acceptsExtension, takesTransportCc } from './extensions.ts';
 
-/** What bounds Weir's side of one m-line. */
-export interface Terms {
+/** What limits Weir's side of one m-line, apart from the peer's side of it. */
+export interface MediaLimits {
   context: NegotiationContext;
   security: Security;
   /** Whether RTP and RTCP may arrive on one port. */
@@ -24,24 +24,24 @@ export interface Terms {
   offered?: Media;
 }
 
-/** The most capable counterpart of each `ccm pause` config (RFC 7728 §9). */
+/** For each `ccm pause` config of the peer, the most capable config that Weir may answer (RFC 7728 §9). */
 const PAUSE_COUNTERPART = [0, 1, 3, 2, 5, 4, 6, 8, 7];
 
-/** These describe the peer's own stream, and would be false of what Weir sends. */
+/** These `a=fmtp` parameters describe the peer's own stream, so Weir must not repeat them as its own. */
 const PARAMETER_SETS = /^\s*sprop-(parameter-sets|level-parameter-sets|vps|sps|pps)\s*=/i;
 
-/** Any other parameter of Opus must be left out of the answer (RFC 7587 §7.1). */
+/** The Opus parameters that Weir knows. An answer must leave out any other (RFC 7587 §7.1). */
 const OPUS_PARAMETERS =
   /^\s*(maxplaybackrate|sprop-maxcapturerate|maxaveragebitrate|(sprop-)?stereo|cbr|useinbandfec|usedtx)\s*=/i;
 
-/** Weir's side of an m-line, apart from its transport. It has no codecs if none is of use. */
-export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Terms): Media {
-  const { context, security, offered } = terms;
+/** Works out Weir's side of an m-line, apart from its transport. The result has no codecs if none is usable. */
+export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, limits: MediaLimits): Media {
+  const { context, security, offered } = limits;
   const direction = reverse(remote.direction, offered?.direction);
   const isAvpf = remote.protocol.endsWith('F');
-  const ecn = agreeEcn(remote.ecn, terms);
+  const ecn = agreeEcn(remote.ecn, limits);
   const feedback = oneCongestionFeedback(
-    remote.feedback.flatMap((entry) => agreeFeedback(entry, ecn !== undefined && isAvpf, terms)),
+    remote.feedback.flatMap((entry) => agreeFeedback(entry, ecn !== undefined && isAvpf, limits)),
     remote,
   );
   const hasCcfb = feedback.some(({ token }) => token === 'ack ccfb');
@@ -50,7 +50,7 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Ter
     .filter(({ uri, direction }) => direction !== 'inactive' && acceptsExtension(uri, context.mode, security))
     .filter(({ uri }) => !offered || offered.extensions.some((extension) => extension.uri === uri))
     .map((extension) => ({ ...extension, direction: extension.direction && reverse(extension.direction) }));
-  // A translator cannot choose among layers, so it asks for one.
+  // A translator cannot choose among simulcast streams, so it declines simulcast.
   const simulcast =
     context.mode !== 'translator' &&
     receives(direction) &&
@@ -65,7 +65,7 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Ter
     ptime: offered ? offered.ptime : remote.ptime,
     reducedSize: remote.reducedSize && isAvpf && (offered?.reducedSize ?? true),
     minimumInterval: remote.minimumInterval,
-    // The summary is mandatory with ECN (RFC 6679 §6.3).
+    // The ECN summary report is mandatory with ECN (RFC 6679 §6.3).
     extendedReports: ecn ? [...reports, 'ecn-sum'] : reports,
     bandwidth: { senders: remote.bandwidth.senders, receivers: remote.bandwidth.receivers },
     ecn,
@@ -73,14 +73,14 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, terms: Ter
   };
   const codecs = remote.codecs.filter(
     (codec) =>
-      !looksLikeRtcp(codec.payloadType, terms.onePort) &&
+      !looksLikeRtcp(codec.payloadType, limits.onePort) &&
       isCarried(context.mode, remote.kind, codec) &&
       (!offered || offered.codecs.some((other) => sameEncoding(other, codec))),
   );
   return { ...media, ...keepCodecs(media, codecs.map(withRepeatableParameters)) };
 }
 
-/** Narrows a line to `codecs`, less whatever depends on one that is gone. */
+/** Narrows an m-line to `codecs`, and removes the RTX formats and feedback of the codecs that are gone. */
 export function keepCodecs(media: Media, codecs: Codec[]): Pick<Media, 'codecs' | 'feedback'> {
   const originals = codecs
     .filter((codec) => nameOf(codec) !== 'rtx')
@@ -102,7 +102,11 @@ function withRepeatableParameters(codec: Codec): Codec {
   return { ...codec, fmtp: entries?.join(';').trim() || undefined };
 }
 
-function agreeFeedback(feedback: Feedback, ecn: boolean, { context, security, offered }: Terms): Feedback[] {
+function agreeFeedback(
+  feedback: Feedback,
+  ecn: boolean,
+  { context, security, offered }: MediaLimits,
+): Feedback[] {
   const offer = offered?.feedback.find(({ token }) => token === feedback.token);
   if (offered && !offer) return [];
   switch (feedback.token) {
@@ -119,20 +123,26 @@ function agreeFeedback(feedback: Feedback, ecn: boolean, { context, security, of
   }
 }
 
-/** `ack ccfb` covers every payload type, and is chosen over `transport-cc` (RFC 8888 §6). */
+/**
+ * Keeps one kind of congestion feedback. `ack ccfb` wins over `transport-cc`, and covers every payload type
+ * (RFC 8888 §6).
+ */
 function oneCongestionFeedback(feedback: Feedback[], { protocol }: Media): Feedback[] {
   const others = feedback.filter(({ token }) => token !== 'ack ccfb');
   if (others.length === feedback.length || !protocol.endsWith('F')) return others;
   return [...others.filter(({ token }) => token !== 'transport-cc'), { target: '*', token: 'ack ccfb' }];
 }
 
-/** A STUN check proves one hop, so a translator must not offer it as proof of the path (RFC 6679 §7.2.2). */
+/**
+ * The ECN initiation methods that Weir supports. A translator omits `ice`, which tests only one hop (RFC
+ * 6679 §7.2.2).
+ */
 export function ecnMethods(mode: Mode, security: Security): Ecn['methods'] {
   return security === 'webrtc' && mode !== 'translator' ? ['ice', 'rtp', 'leap'] : ['rtp', 'leap'];
 }
 
 /** Weir both sets and reads marks, which suits every mode of the peer (RFC 6679 §6.1.1). */
-function agreeEcn(remote: Ecn | undefined, { context, security, offered }: Terms): Ecn | undefined {
+function agreeEcn(remote: Ecn | undefined, { context, security, offered }: MediaLimits): Ecn | undefined {
   const supported = offered ? (offered.ecn?.methods ?? []) : ecnMethods(context.mode, security);
   const method = remote?.methods.find((candidate) => supported.includes(candidate));
   return method && context.native ? { methods: [method], mode: 'setread', ect: '0' } : undefined;

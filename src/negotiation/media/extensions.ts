@@ -1,7 +1,9 @@
-import { EXTENSION_URI } from '../wire/extensions.ts';
-import type { Mode, Security } from './context.ts';
+import { EXTENSION_URI } from '../../wire/extensions.ts';
+import type { Mode, Security } from '../context.ts';
 
-/** What keeps its meaning on a stream that Weir makes its own. */
+/**
+ * The header extensions of SFU and mixer rooms. They stay valid when Weir sends a stream under its own SSRC.
+ */
 const UNDERSTOOD = new Set<string>([
   EXTENSION_URI.mid,
   EXTENSION_URI.rid,
@@ -20,7 +22,10 @@ const UNREWRITABLE = new Set([
   'http://www.webrtc.org/experiments/rtp-hdrext/transport-wide-cc-02',
 ]);
 
-/** A translator's plain legs run their congestion control end to end, which a per-hop counter cannot serve. */
+/**
+ * Whether a leg may use transport-cc. It numbers packets per hop, and a translator's plain legs control
+ * congestion end to end.
+ */
 export function takesTransportCc(mode: Mode, security: Security): boolean {
   return security === 'webrtc' || mode !== 'translator';
 }

@@ -1,16 +1,19 @@
-import { Refusal } from '../base/refusal.ts';
-import type { MediaKind } from '../leg/description.ts';
-import type { Mode } from './context.ts';
-import type { CodecRequest } from './request.ts';
-import type { Codec } from './sdp/model.ts';
-import { FIRST_STATIC_VIDEO, STATIC_CODECS } from './sdp/static-codecs.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { MediaKind } from '../../leg/description.ts';
+import type { Mode } from '../context.ts';
+import type { CodecRequest } from '../request.ts';
+import type { Codec } from '../sdp/model.ts';
+import { FIRST_STATIC_VIDEO, STATIC_CODECS } from '../sdp/static-codecs.ts';
 
 export type KindedCodec = Codec & { kind: MediaKind };
 
 const H264 = 'level-asymmetry-allowed=1;packetization-mode=1;profile-level-id=42e01f';
 
-/** What a name in `codecs` stands for. The payload types are documented, so they never change. */
-const CATALOGUE: readonly KindedCodec[] = [
+/**
+ * The codecs that a request may give by name alone. Their payload types are documented, so they never
+ * change.
+ */
+const KNOWN_CODECS: readonly KindedCodec[] = [
   { kind: 'audio', payloadType: 111, name: 'opus', clockRate: 48000, channels: 2 },
   { kind: 'audio', payloadType: 101, name: 'telephone-event', clockRate: 8000, channels: 1, fmtp: '0-15' },
   { kind: 'audio', payloadType: 110, name: 'telephone-event', clockRate: 48000, channels: 1, fmtp: '0-15' },
@@ -23,7 +26,10 @@ const CATALOGUE: readonly KindedCodec[] = [
   ),
 ];
 
-/** These cover the header that Weir rewrites, or name payload types inside the payload. */
+/**
+ * RED and FEC are declined: they protect header fields that Weir rewrites, or hold payload types in the
+ * payload.
+ */
 const UNREWRITABLE = /^(red|ulpfec|x-ulpfecuc|flexfec.*|parityfec|1d-interleaved-parityfec|raptorfec)$/;
 const MIXED = ['opus', 'pcmu', 'pcma', 'l16', 'telephone-event', 'cn'];
 const VIDEO = ['vp8', 'vp9', 'h264', 'av1', 'rtx'];
@@ -45,6 +51,7 @@ export function sameEncoding(a: Codec, b: Codec): boolean {
   return nameOf(a) === nameOf(b) && a.clockRate === b.clockRate && channelsOf(a) === channelsOf(b);
 }
 
+/** Whether a room of this mode accepts the codec. */
 export function isCarried(mode: Mode, kind: MediaKind, codec: Codec): boolean {
   if (mode === 'translator') return !UNREWRITABLE.test(nameOf(codec));
   if (mode === 'mixer' && kind === 'audio' && !isMixable(codec)) return false;
@@ -55,12 +62,15 @@ function isMixable({ channels, clockRate }: Codec): boolean {
   return channels <= 2 && clockRate >= 8000 && clockRate <= 48000;
 }
 
-/** Whether it is of use only beside another codec. */
+/** Whether a format is useful only beside a media codec: RTX, comfort noise and DTMF. */
 export function isAuxiliary(codec: Codec): boolean {
   return ['rtx', 'cn', 'telephone-event'].includes(nameOf(codec));
 }
 
-/** With the marker bit set, these payload types read as RTCP (RFC 5761 §4, RFC 3551 §6). */
+/**
+ * Whether a packet of this payload type, with the marker bit set, would be taken for RTCP (RFC 5761 §4, RFC
+ * 3551 §6).
+ */
 export function looksLikeRtcp(payloadType: number, rtcpMux: boolean): boolean {
   return rtcpMux ? payloadType >= 64 && payloadType <= 95 : payloadType >= 72 && payloadType <= 76;
 }
@@ -118,7 +128,7 @@ function lookUp(request: Exclude<CodecRequest, string>): KindedCodec & { preferr
   if (!/^[\w.+-]+$/.test(name) || !/^[ -~]*$/.test(request.fmtp ?? '')) {
     throw new Refusal('invalid', 'codecs: a name or fmtp has a character that SDP does not allow');
   }
-  const named = CATALOGUE.filter((known) => nameOf(known) === name.toLowerCase());
+  const named = KNOWN_CODECS.filter((known) => nameOf(known) === name.toLowerCase());
   const [usual] = named;
   const kind = usual?.kind ?? request.kind;
   const clockRate = rate === undefined ? usual?.clockRate : Number(rate);
@@ -143,7 +153,10 @@ function lookUp(request: Exclude<CodecRequest, string>): KindedCodec & { preferr
 const range = (first: number, last: number) =>
   Array.from({ length: last - first + 1 }, (_, at) => first + at);
 
-/** Those that the catalogue never uses come first; 35 to 63 are the overflow of RFC 3551 §3. */
+/**
+ * Dynamic payload types in order of use. `KNOWN_CODECS` has none from 112 on; RFC 3551 §3 allows 35 to 63 as
+ * a last resort.
+ */
 const DYNAMIC = [...range(112, 127), ...range(96, 111), ...range(35, 63)];
 
 export function freePayloadType(taken: number[], preferred?: number): number {

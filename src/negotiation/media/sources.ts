@@ -1,9 +1,9 @@
-import { randomBits } from '../base/random.ts';
-import type { NegotiationContext } from './context.ts';
-import { type LocalMedia, sends } from './sdp/model.ts';
+import { randomBits } from '../../base/random.ts';
+import type { NegotiationContext } from '../context.ts';
+import { type LocalMedia, sends } from '../sdp/model.ts';
 
 /**
- * Gives each WebRTC line that Weir sends in the identity it lacks. The nth audio and the nth video
+ * Gives an `a=msid` and SSRCs to each WebRTC m-line that Weir newly sends in. The nth audio and the nth video
  * line share a stream, so that a browser plays them in sync. A translator keeps the senders' SSRCs,
  * so it has none to announce.
  */

@@ -1,8 +1,8 @@
-import type { DataDescription } from '../leg/description.ts';
-import { MAX_MESSAGE } from '../transport/sctp/limits.ts';
-import { bareMedia, type Group, type Media } from './sdp/model.ts';
+import type { DataDescription } from '../../leg/description.ts';
+import { MAX_MESSAGE } from '../../transport/sctp/limits.ts';
+import { bareMedia, type Group, type Media } from '../sdp/model.ts';
 
-/** What every browser uses. */
+/** The SCTP port that every browser uses. */
 const USUAL_PORT = 5000;
 
 /** Weir's side of `m=application` (RFC 8841). */
@@ -11,7 +11,10 @@ export function dataMedia(port = USUAL_PORT): Media {
   return { ...bareMedia('application', 'UDP/DTLS/SCTP', []), rtcpMux: true, sctp };
 }
 
-/** Answering with the offer's port gives a new port for a new one, and zero for zero, as §10.3 asks. */
+/**
+ * The answer repeats the offer's SCTP port. It so changes when the offer's does, and is 0 for 0 (RFC 8841
+ * §10.3).
+ */
 export function agreeData(remote: Media, offered: Media | undefined): Media {
   return { ...dataMedia((offered ?? remote).sctp?.port), mid: offered?.mid ?? remote.mid };
 }

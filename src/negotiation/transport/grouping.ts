@@ -1,23 +1,24 @@
-import { type Group, isRtp, type LocalMedia, type Pair } from './sdp/model.ts';
+import { type Group, isRtp, type LocalMedia, type Pair } from '../sdp/model.ts';
 
-/** How many leading bits of its prefix bind each kind of peer. */
+/** For each kind of peer, how many leading bits of its SSRCs must match its subsession prefix. */
 export const PREFIX_BITS = { endpoint: 24, unknown: 24, secondary: 16, primary: 8 } as const;
 
-export function channelOf({ link, shim }: LocalMedia): string {
+/** The id of the RTP transport that carries an m-line. The shim puts several on one transport. */
+export function rtpTransportIdOf({ link, shim }: LocalMedia): string {
   return shim?.ids ? `${link}/sid-${shim.ids.rtp}` : link;
 }
 
-export function byChannel(group: Group): Map<string, Group> {
-  return partition(group, channelOf);
+export function byRtpTransport(group: Group): Map<string, Group> {
+  return partition(group, rtpTransportIdOf);
 }
 
-/** Lines are in one RTP session when nothing on the wire tells them apart. */
+/** Splits the m-lines of one transport into RTP sessions, by shim session ID and by subsession prefix. */
 export function bySession(group: Group): Group[] {
   const bound = ({ claim }: LocalMedia) => claim && claim.prefix >> (24 - PREFIX_BITS[claim.peer]);
   return [
     ...partition(
       group.filter(({ local }) => isRtp(local)),
-      (media) => `${channelOf(media)} ${bound(media)}`,
+      (media) => `${rtpTransportIdOf(media)} ${bound(media)}`,
     ).values(),
   ];
 }

@@ -1,7 +1,7 @@
 import { isIP } from 'node:net';
-import { Refusal } from '../base/refusal.ts';
-import type { Negotiation, TransportSettings } from './context.ts';
-import type { RenegotiationRequest } from './request.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { Negotiation, TransportSettings } from '../context.ts';
+import type { RenegotiationRequest } from '../request.ts';
 
 export function updateSettings(
   settings: TransportSettings,
@@ -20,7 +20,7 @@ function isBlock(text: string): boolean {
   return family !== 0 && Number(bits) <= (family === 4 ? 32 : 128);
 }
 
-/** Sets the latching policy of every plain link. A `codecs` leg with no address can only learn one. */
+/** Sets the latching policy of every transport without ICE. A `codecs` leg with no address must use `nat`. */
 export function applySettings(state: Negotiation, request: RenegotiationRequest): Negotiation {
   const { settings, direct, leg } = state;
   const unaddressed = direct !== undefined && direct.request.remote === undefined;
@@ -39,5 +39,5 @@ export function applySettings(state: Negotiation, request: RenegotiationRequest)
     throw new Refusal('invalid', 'port "shared" needs remote, by which the leg is recognised');
   }
   const latchFrom = latch === 'nat' ? settings.latchFrom : undefined;
-  return { ...state, leg: { ...leg, links: leg.links.map((link) => ({ ...link, latch, latchFrom })) } };
+  return { ...state, leg: { ...leg, links: leg.links.map((each) => ({ ...each, latch, latchFrom })) } };
 }

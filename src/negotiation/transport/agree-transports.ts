@@ -1,59 +1,62 @@
-import type { TransportDescription } from '../transport/description.ts';
-import { sameEncoding } from './codecs.ts';
-import type { NegotiationContext, Security } from './context.ts';
-import { byChannel, bySession, channelOf } from './grouping.ts';
-import { keepCodecs } from './media.ts';
-import { freeName } from './names.ts';
+import type { TransportDescription } from '../../transport/description.ts';
+import type { NegotiationContext, Security } from '../context.ts';
+import { keepCodecs } from '../media/agree-media.ts';
+import { sameEncoding } from '../media/codecs.ts';
+import { freeName } from '../names.ts';
+import { invalid } from '../sdp/lines.ts';
+import { type Codec, type Group, isRtp, type RemoteMedia } from '../sdp/model.ts';
+import { readDestination } from '../sdp/read-transport.ts';
+import { byRtpTransport, bySession, rtpTransportIdOf } from './grouping.ts';
 import { RoomPrefixes } from './prefixes.ts';
-import { invalid } from './sdp/lines.ts';
-import { type Codec, type Group, isRtp, type RemoteMedia } from './sdp/model.ts';
-import { readDestination } from './sdp/read-transport.ts';
 import { agreeCrypto, agreeSetup, newIceCredentials } from './security.ts';
 import { agreeShim } from './shim.ts';
 
-/** Each takes ports, so an offer may ask for only so many. */
-const MAX_LINKS = 16;
+/** The most transports in one SDP. Each takes one or two UDP ports. */
+const MAX_TRANSPORTS = 16;
 
-interface LinkBasis {
+interface PriorTransports {
   isAnswer: boolean;
   links: TransportDescription[];
 }
 
 /**
- * Completes Weir's side of each line with what it shares with the others on its link.
- * Returns the groups less the lines that turn out to be of no use.
+ * Fills in the transport attributes of Weir's m-lines: rtcp-mux, keys, ICE, shim IDs and subsession prefixes.
+ * Returns the groups without the lines whose payload types all clash with an earlier line's.
  */
-export function agreeLinks(
+export function agreeTransports(
   groups: Group[],
   security: Security,
-  basis: LinkBasis,
+  prior: PriorTransports,
   context: NegotiationContext,
 ): Group[] {
-  const excess = groups[MAX_LINKS];
-  if (excess) throw invalid(excess[0].remote.line, `more than ${MAX_LINKS} transports; use BUNDLE`);
-  nameLinks(groups, basis);
+  const excess = groups[MAX_TRANSPORTS];
+  if (excess) throw invalid(excess[0].remote.line, `more than ${MAX_TRANSPORTS} transports; use BUNDLE`);
+  nameTransports(groups, prior);
   let prefixes: RoomPrefixes | undefined;
   return groups.map((proposed) => {
     if (security !== 'webrtc') {
-      if (context.mode === 'translator' && wantsSubsessions(proposed, basis.isAnswer)) {
+      if (context.mode === 'translator' && wantsSubsessions(proposed, prior.isAnswer)) {
         prefixes ??= new RoomPrefixes(context.others);
-        agreeSubsessions(proposed, prefixes, basis.isAnswer);
-      } else agreeShim(proposed, basis.isAnswer);
+        agreeSubsessions(proposed, prefixes, prior.isAnswer);
+      } else agreeShim(proposed, prior.isAnswer);
     }
     const group = withoutClashes(proposed);
     const [{ remote, before, local }] = group;
     // Subsessions imply rtcp-mux even where it is not written.
     const rtcpMux =
-      local.claim !== undefined || (remote.rtcpMux && (!basis.isAnswer || before?.rtcpMux === true));
+      local.claim !== undefined || (remote.rtcpMux && (!prior.isAnswer || before?.rtcpMux === true));
     for (const pair of group) pair.local.rtcpMux = rtcpMux;
-    if (security === 'sdes') agreeKeys(group, basis, context);
-    if (security === 'webrtc') agreeIce(group, basis, context);
+    if (security === 'sdes') agreeKeys(group, prior, context);
+    if (security === 'webrtc') agreeIce(group, prior, context);
     return group;
   });
 }
 
-/** A group takes over the link of one of its lines, and so its ports. */
-function nameLinks(groups: Group[], { isAnswer, links }: LinkBasis): void {
+/**
+ * Gives each group a transport id. A group keeps the transport of one of its lines if it can, and so its
+ * ports.
+ */
+function nameTransports(groups: Group[], { isAnswer, links }: PriorTransports): void {
   const taken: string[] = [];
   for (const group of groups) {
     const inherited = group.map(({ before }) => before?.link).find((link) => link && !taken.includes(link));
@@ -83,7 +86,10 @@ function agreeSubsessions(group: Group, prefixes: RoomPrefixes, isAnswer: boolea
   }
 }
 
-/** In one RTP session a payload type or extension id has one meaning (RFC 8860 §5.3); the first stands. */
+/**
+ * Removes payload types and extension ids that an earlier line of the RTP session uses differently (RFC 8860
+ * §5.3).
+ */
 function withoutClashes(group: Group): Group {
   for (const session of bySession(group)) {
     const meanings = new Map<number, { kind: string; codec: Codec }>();
@@ -104,15 +110,21 @@ function withoutClashes(group: Group): Group {
   return [first, ...rest.filter(({ local }) => local.sctp || local.codecs.length > 0)];
 }
 
-/** Each channel has keys of its own, and a key never moves to another: its packet indices would repeat. */
-function agreeKeys(group: Group, { isAnswer, links }: LinkBasis, { random }: NegotiationContext): void {
-  const link = links.find(({ id }) => id === group[0].local.link);
-  for (const [channel, pairs] of byChannel(group)) {
+/**
+ * Agrees SDES keys for each RTP transport. A key never moves to another one, where its packet indices would
+ * repeat.
+ */
+function agreeKeys(group: Group, { isAnswer, links }: PriorTransports, { random }: NegotiationContext): void {
+  const transport = links.find(({ id }) => id === group[0].local.link);
+  for (const [rtpTransportId, pairs] of byRtpTransport(group)) {
     const [{ remote, before }] = pairs;
     const kept = isAnswer
       ? before
-      : pairs.find((pair) => pair.before && channelOf(pair.before) === channel)?.before;
-    const afresh = !isAnswer && link !== undefined && isTransferred(link, channel, group[0].remote, remote);
+      : pairs.find((pair) => pair.before && rtpTransportIdOf(pair.before) === rtpTransportId)?.before;
+    const afresh =
+      !isAnswer &&
+      transport !== undefined &&
+      isTransferred(transport, rtpTransportId, group[0].remote, remote);
     const crypto = agreeCrypto(remote, afresh ? undefined : kept, isAnswer ? before : undefined, random);
     if (remote.crypto.some(({ key }) => key === crypto[0]?.key)) {
       throw invalid(remote.line, "a=crypto repeats Weir's own key; each direction needs its own");
@@ -122,23 +134,23 @@ function agreeKeys(group: Group, { isAnswer, links }: LinkBasis, { random }: Neg
 }
 
 /**
- * A new address with a new key may be another endpoint, which would take Weir's rollover counter for
- * zero (RFC 4568 §7.1.4). Under a new key of Weir's it is.
+ * Whether an offer has both a new address and a new key. It may come from another endpoint, which assumes
+ * that Weir's rollover counter is zero (RFC 4568 §7.1.4). Answering with a new key makes that true.
  */
 function isTransferred(
-  link: TransportDescription,
-  channel: string,
+  transport: TransportDescription,
+  rtpTransportId: string,
   tag: RemoteMedia,
   { crypto }: RemoteMedia,
 ): boolean {
-  const known = link.channels.find(({ id }) => id === channel)?.sdes?.remoteKey;
+  const known = transport.channels.find(({ id }) => id === rtpTransportId)?.sdes?.remoteKey;
   if (known === undefined || crypto.some(({ key }) => key === known)) return false;
   const destination = readDestination(tag, true);
-  return destination?.address !== link.remote?.address || destination?.port !== link.remote?.port;
+  return destination?.address !== transport.remote?.address || destination?.port !== transport.remote?.port;
 }
 
-/** New credentials in an offer restart ICE, and are answered with new ones (RFC 8839 §4.4.2.1). */
-function agreeIce(group: Group, { isAnswer, links }: LinkBasis, { random }: NegotiationContext): void {
+/** Agrees ICE credentials and the DTLS role. New credentials in an offer restart ICE (RFC 8839 §4.4.2.1). */
+function agreeIce(group: Group, { isAnswer, links }: PriorTransports, { random }: NegotiationContext): void {
   const [{ remote, local }] = group;
   const before = group.find((pair) => pair.before?.link === local.link)?.before;
   const known = links.find(({ id }) => id === local.link)?.ice?.remote;

@@ -1,47 +1,48 @@
-import { Refusal } from '../base/refusal.ts';
-import type { NegotiationContext, Security } from './context.ts';
-import { takesTransportCc } from './extensions.ts';
-import type { OfferRequest } from './request.ts';
-import { isLive, type LocalDescription } from './sdp/model.ts';
-import { unavailable } from './security.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { NegotiationContext, Security } from '../context.ts';
+import { takesTransportCc } from '../media/extensions.ts';
+import type { OfferRequest } from '../request.ts';
+import { isLive, type LocalDescription } from '../sdp/model.ts';
+import { unavailable } from '../transport/security.ts';
 
-/** These shape the transport, so only a leg's first offer chooses them. */
+/** These options decide the ports and the profile, so only a leg's first offer may choose them. */
 const FIXED = ['feedback', 'rtcpMux', 'bundle', 'subsessions', 'shim'] as const;
 
-/** The choices of an offer, with the defaults filled in. */
+/** The options of an offer request, with the defaults filled in. */
 type Choices = Record<(typeof FIXED)[number] | 'ecn' | 'pause' | 'data', boolean> & { security: Security };
 
-export type Traits = Choices & { transportCc: boolean };
+export type OfferOptions = Choices & { transportCc: boolean };
 
-export function traitsOf(
+/** Resolves the options of an offer from the request and Weir's `last` description. Throws if they conflict. */
+export function offerOptions(
   request: OfferRequest,
   last: LocalDescription | undefined,
   context: NegotiationContext,
-): Traits {
-  const base = last ? traitsInUse(last) : firstTraits(request);
-  const traits = {
+): OfferOptions {
+  const base = last ? optionsInUse(last) : firstOptions(request);
+  const options = {
     ...base,
     ecn: request.ecn ?? base.ecn,
     pause: request.pause ?? base.pause,
     data: request.data ?? base.data,
   };
   const why = last ? 'cannot change once the leg exists' : 'conflicts with another field of the offer';
-  if (request.security && request.security !== traits.security) throw refuse('security', why);
+  if (request.security && request.security !== options.security) throw refuse('security', why);
   for (const field of FIXED)
-    if ((request[field] ?? traits[field]) !== traits[field]) throw refuse(field, why);
+    if ((request[field] ?? options[field]) !== options[field]) throw refuse(field, why);
 
-  const missing = unavailable(traits.security, context);
+  const missing = unavailable(options.security, context);
   if (missing) throw refuse('security', `is not available: ${missing}`);
-  if (traits.ecn && !context.native) throw refuse('ecn', 'needs the native addon, which is not loaded');
-  if (traits.data && traits.security !== 'webrtc') throw refuse('data', 'needs security "webrtc"');
-  if (request.pause && !traits.feedback) throw refuse('pause', 'needs the feedback profile');
-  if (request.ecn && !traits.feedback) throw refuse('ecn', 'needs the feedback profile');
-  if (traits.subsessions && context.mode !== 'translator')
+  if (options.ecn && !context.native) throw refuse('ecn', 'needs the native addon, which is not loaded');
+  if (options.data && options.security !== 'webrtc') throw refuse('data', 'needs security "webrtc"');
+  if (request.pause && !options.feedback) throw refuse('pause', 'needs the feedback profile');
+  if (request.ecn && !options.feedback) throw refuse('ecn', 'needs the feedback profile');
+  if (options.subsessions && context.mode !== 'translator')
     throw refuse('subsessions', 'needs a translator room');
-  return { ...traits, transportCc: traits.feedback && takesTransportCc(context.mode, traits.security) };
+  return { ...options, transportCc: options.feedback && takesTransportCc(context.mode, options.security) };
 }
 
-function firstTraits(request: OfferRequest): Choices {
+function firstOptions(request: OfferRequest): Choices {
   const { security = 'plain' } = request;
   const webrtc = security === 'webrtc';
   const subsessions = !webrtc && request.subsessions === true;
@@ -52,7 +53,7 @@ function firstTraits(request: OfferRequest): Choices {
   return { security, feedback, rtcpMux, bundle, subsessions, shim, ecn: false, pause: false, data: false };
 }
 
-function traitsInUse({ lines, bundles }: LocalDescription): Choices {
+function optionsInUse({ lines, bundles }: LocalDescription): Choices {
   const live = lines.filter(isLive);
   const keyed = live.some(({ crypto }) => crypto.length > 0);
   return {

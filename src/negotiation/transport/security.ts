@@ -1,9 +1,9 @@
-import { type Random, randomBits } from '../base/random.ts';
-import type { IceCredentials, SrtpSuite } from '../transport/description.ts';
-import type { NegotiationContext, Security } from './context.ts';
-import { aboutLine } from './sdp/lines.ts';
-import type { Crypto, LocalMedia, Media, RemoteMedia } from './sdp/model.ts';
-import { keyBytes, SUITES } from './sdp/read-transport.ts';
+import { type Random, randomBits } from '../../base/random.ts';
+import type { IceCredentials, SrtpSuite } from '../../transport/description.ts';
+import type { NegotiationContext, Security } from '../context.ts';
+import { aboutLine } from '../sdp/lines.ts';
+import type { Crypto, LocalMedia, Media, RemoteMedia } from '../sdp/model.ts';
+import { keyBytes, SUITES } from '../sdp/read-transport.ts';
 
 export function randomBase64(random: Random, bytes: number): string {
   return Buffer.from(Array.from({ length: bytes }, () => randomBits(random, 8))).toString('base64');
@@ -13,12 +13,15 @@ export function newKey(random: Random, suite: SrtpSuite): string {
   return randomBase64(random, keyBytes(suite));
 }
 
-/** Base64 without padding is exactly ICE's alphabet (RFC 8839 §5.4). */
+/** The lengths avoid base64 padding, which leaves exactly the characters that ICE allows (RFC 8839 §5.4). */
 export function newIceCredentials(random: Random): IceCredentials {
   return { ufrag: randomBase64(random, 9), password: randomBase64(random, 18) };
 }
 
-/** Keys under a plain profile are optional (RFC 8643), and are how ffmpeg describes SRTP. */
+/**
+ * Returns how an m-line asks to be secured. `a=crypto` under RTP/AVP offers SRTP as an option (RFC 8643),
+ * and is also how ffmpeg describes SRTP.
+ */
 export function securityOf(media: RemoteMedia, leg: Security | undefined, native: boolean): Security {
   if (media.sctp) return 'webrtc';
   const keyed = media.crypto.length > 0;
@@ -27,13 +30,14 @@ export function securityOf(media: RemoteMedia, leg: Security | undefined, native
   return media.fingerprints.length > 0 && (media.ice || !keyed) && leg !== 'sdes' ? 'webrtc' : 'sdes';
 }
 
+/** Returns why this server cannot secure a leg in this way, or undefined if it can. */
 export function unavailable(security: Security, context: NegotiationContext): string | undefined {
   if (security !== 'plain' && !context.native) return 'SRTP needs the native addon, which is not loaded';
   if (security === 'webrtc' && !context.dtls) return 'WebRTC needs a DTLS certificate, and there is none';
   return undefined;
 }
 
-/** Why the line cannot be secured as it asks, naming the line at fault. */
+/** Returns why an m-line cannot be secured as it asks, quoting the SDP line at fault, or undefined. */
 export function securityProblem(
   media: RemoteMedia,
   security: Security,
@@ -65,7 +69,10 @@ function usableCrypto({ crypto }: RemoteMedia, offered: Media | undefined): Cryp
   );
 }
 
-/** Keeps the suite and key in use where the peer allows, so that renegotiation does not disturb media. */
+/**
+ * Chooses Weir's `a=crypto`. It keeps the suite and key in use if it can, so that a re-offer does not
+ * disturb media.
+ */
 export function agreeCrypto(
   remote: RemoteMedia,
   before: LocalMedia | undefined,
@@ -83,7 +90,10 @@ export function agreeCrypto(
   ];
 }
 
-/** Left to choose, Weir keeps its role or waits: the full ICE agent knows first that the path works. */
+/**
+ * Chooses Weir's DTLS role. If the peer leaves the choice open, Weir keeps its role, or else is passive:
+ * the peer, as the full ICE agent, is the first to know that the path works.
+ */
 export function agreeSetup(
   remote: RemoteMedia,
   before: LocalMedia | undefined,

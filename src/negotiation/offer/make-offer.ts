@@ -1,13 +1,13 @@
-import { Refusal } from '../base/refusal.ts';
-import type { FeedbackToken, MediaKind } from '../leg/description.ts';
-import { EXTENSION_URI } from '../wire/extensions.ts';
-import { freePayloadType, type KindedCodec, nameOf, parametersOf, resolveCodecs } from './codecs.ts';
-import type { Mode, NegotiationContext, Security } from './context.ts';
-import { dataMedia } from './data.ts';
-import { ecnMethods } from './media.ts';
-import { freeName } from './names.ts';
-import { RoomPrefixes } from './prefixes.ts';
-import type { OfferRequest } from './request.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { FeedbackToken, MediaKind } from '../../leg/description.ts';
+import { EXTENSION_URI } from '../../wire/extensions.ts';
+import type { Mode, NegotiationContext, Security } from '../context.ts';
+import { ecnMethods } from '../media/agree-media.ts';
+import { freePayloadType, type KindedCodec, nameOf, parametersOf, resolveCodecs } from '../media/codecs.ts';
+import { dataMedia } from '../media/data.ts';
+import { assignSources } from '../media/sources.ts';
+import { freeName } from '../names.ts';
+import type { OfferRequest } from '../request.ts';
 import {
   bareMedia,
   type Codec,
@@ -19,54 +19,54 @@ import {
   type LocalMedia,
   reject,
   reverse,
-} from './sdp/model.ts';
-import { SUITES } from './sdp/read-transport.ts';
-import { newIceCredentials, newKey } from './security.ts';
-import { assignSources } from './sources.ts';
-import { type Traits, traitsOf } from './traits.ts';
+} from '../sdp/model.ts';
+import { SUITES } from '../sdp/read-transport.ts';
+import { RoomPrefixes } from '../transport/prefixes.ts';
+import { newIceCredentials, newKey } from '../transport/security.ts';
+import { type OfferOptions, offerOptions } from './options.ts';
 
 const AUDIO = ['opus', 'pcmu', 'pcma', 'telephone-event/48000', 'telephone-event'];
 const VIDEO = ['vp8', 'h264', 'vp9', 'av1'];
 const EXTENDED_REPORTS = ['pkt-loss-rle', 'post-repair-loss-rle', 'pkt-discard-count', 'rcvr-rtt=all'];
 
-/** Weir's offer. After the first, it keeps the lines, ports and keys of the `last` description. */
+/** Builds Weir's offer. A re-offer keeps the m-lines, ports and keys of Weir's `last` description. */
 export function makeOffer(
   request: OfferRequest,
   last: LocalDescription | undefined,
   context: NegotiationContext,
 ): { security: Security; offer: LocalDescription } {
-  const traits = traitsOf(request, last, context);
+  const options = offerOptions(request, last, context);
   const inUse = last?.lines.filter(isLive).flatMap(({ codecs }) => codecs) ?? [];
   const defaults = [...AUDIO, ...(context.mode === 'mixer' ? [] : ['g722']), ...VIDEO];
   const names = request.codecs ?? (last ? undefined : defaults);
-  const codecs = names && withRetransmission(resolveCodecs(names, context.mode, inUse), inUse, traits);
+  const codecs = names && withRetransmission(resolveCodecs(names, context.mode, inUse), inUse, options);
   const ofKind = (kind: MediaKind) =>
     codecs?.flatMap(({ kind: own, ...codec }) => (own === kind ? codec : []));
 
   const lines = (last?.lines ?? []).map((line) => {
     if (!isLive(line)) return line;
-    if (!isRtp(line)) return traits.data ? { ...line } : reject(line, 'Weir withdrew the data line');
+    if (!isRtp(line)) return options.data ? { ...line } : reject(line, 'Weir withdrew the data line');
     const replaced = ofKind(line.kind);
     if (!replaced) return { ...line };
     if (replaced.length === 0) return reject(line, `Weir withdrew the ${line.kind} line`);
-    return { ...line, codecs: replaced, feedback: codecFeedback(line.kind, replaced, traits) };
+    return { ...line, codecs: replaced, feedback: codecFeedback(line.kind, replaced, options) };
   });
   const offer = { lines, bundles: last?.bundles ?? [], mixedExtensions: last?.mixedExtensions ?? false };
   const prefixes = new RoomPrefixes(context.others);
   for (const { claim } of lines.filter(isLive)) if (claim) prefixes.keep(claim);
   const add = (media: LocalMedia) => {
     lines.push(media);
-    if (traits.bundle && media.mid)
+    if (options.bundle && media.mid)
       offer.bundles = [[...(offer.bundles[0] ?? []), media.mid], ...offer.bundles.slice(1)];
   };
   for (const kind of ['audio', 'video'] as const) {
     const added = ofKind(kind) ?? [];
     if (added.length === 0 || lines.some((line) => isLive(line) && line.kind === kind)) continue;
-    const media = newLine(kind, added, offer, last, traits, context);
-    add(traits.subsessions ? { ...media, claim: prefixes.offer(kind) } : media);
+    const media = newLine(kind, added, offer, last, options, context);
+    add(options.subsessions ? { ...media, claim: prefixes.offer(kind) } : media);
   }
-  if (traits.data && !lines.some((line) => isLive(line) && line.sctp)) {
-    add({ ...dataMedia(), ...newPlace(offer, last, traits, context).place });
+  if (options.data && !lines.some((line) => isLive(line) && line.sctp)) {
+    add({ ...dataMedia(), ...newTransportFields(offer, last, options, context).fields });
   }
 
   const live = lines.filter(isLive);
@@ -74,16 +74,20 @@ export function makeOffer(
   for (const media of live)
     Object.assign(
       media,
-      isRtp(media) ? preferences(media, request, traits, context.mode) : { setup: 'actpass' },
+      isRtp(media) ? preferences(media, request, options, context.mode) : { setup: 'actpass' },
     );
-  if (traits.security === 'webrtc') assignSources(live, context);
+  if (options.security === 'webrtc') assignSources(live, context);
   const bundles = offer.bundles
     .map((mids) => mids.filter((mid) => live.some((media) => media.mid === mid)))
     .filter((mids) => mids.length > 0);
-  return { security: traits.security, offer: { ...offer, bundles } };
+  return { security: options.security, offer: { ...offer, bundles } };
 }
 
-function withRetransmission(codecs: KindedCodec[], inUse: Codec[], { feedback }: Traits): KindedCodec[] {
+function withRetransmission(
+  codecs: KindedCodec[],
+  inUse: Codec[],
+  { feedback }: OfferOptions,
+): KindedCodec[] {
   const all = [...codecs];
   for (const { kind, payloadType, clockRate } of codecs) {
     if (kind !== 'video' || !feedback) continue;
@@ -96,55 +100,55 @@ function withRetransmission(codecs: KindedCodec[], inUse: Codec[], { feedback }:
   return all;
 }
 
-function codecFeedback(kind: MediaKind, codecs: Codec[], traits: Traits): Feedback[] {
+function codecFeedback(kind: MediaKind, codecs: Codec[], options: OfferOptions): Feedback[] {
   const tokens: FeedbackToken[] = [];
-  if (traits.feedback && kind === 'video') tokens.push('nack', 'nack pli', 'ccm fir', 'goog-remb');
-  if (traits.transportCc) tokens.push('transport-cc');
+  if (options.feedback && kind === 'video') tokens.push('nack', 'nack pli', 'ccm fir', 'goog-remb');
+  if (options.transportCc) tokens.push('transport-cc');
   const each = codecs
     .filter((codec) => nameOf(codec) !== 'rtx')
     .flatMap(({ payloadType }) => tokens.map((token) => ({ target: payloadType, token })));
-  return traits.feedback ? [...each, { target: '*', token: 'ack ccfb' }] : each;
+  return options.feedback ? [...each, { target: '*', token: 'ack ccfb' }] : each;
 }
 
-/** What each offer states afresh. */
+/** The attributes of an m-line that every offer takes from its request, and not from the last description. */
 function preferences(
   media: LocalMedia & { kind: MediaKind },
   request: OfferRequest,
-  traits: Traits,
+  options: OfferOptions,
   mode: Mode,
 ): Partial<LocalMedia> {
   const feedback = media.feedback.filter(({ token }) => token !== 'nack ecn' && token !== 'ccm pause');
-  if (traits.ecn && traits.feedback) feedback.push({ target: '*', token: 'nack ecn' });
-  if (traits.pause) feedback.push({ target: '*', token: 'ccm pause', config: 1, nowait: true });
+  if (options.ecn && options.feedback) feedback.push({ target: '*', token: 'nack ecn' });
+  if (options.pause) feedback.push({ target: '*', token: 'ccm pause', config: 1, nowait: true });
   const reports = media.extendedReports.filter((token) => token !== 'ecn-sum');
   return {
     direction: reverse(request[`${media.kind}Direction`] ?? request.direction ?? 'sendrecv'),
     ptime: media.kind === 'audio' ? (request.ptime ?? media.ptime) : undefined,
     feedback,
-    extendedReports: traits.ecn ? [...reports, 'ecn-sum'] : reports,
-    ecn: traits.ecn ? { methods: ecnMethods(mode, traits.security), mode: 'setread', ect: '0' } : undefined,
+    extendedReports: options.ecn ? [...reports, 'ecn-sum'] : reports,
+    ecn: options.ecn ? { methods: ecnMethods(mode, options.security), mode: 'setread', ect: '0' } : undefined,
     setup: media.ice && 'actpass',
   };
 }
 
-/** Where a new line goes: its mid, and the link that it shares with its `tag` or opens. */
-function newPlace(
+/** Chooses a new m-line's mid and transport. In a BUNDLE group it shares the transport of the `tag` line. */
+function newTransportFields(
   offer: LocalDescription,
   last: LocalDescription | undefined,
-  { security, bundle }: Traits,
+  { security, bundle }: OfferOptions,
   { random }: NegotiationContext,
-): { known: LocalMedia[]; tag?: LocalMedia; place: Pick<LocalMedia, 'mid' | 'link' | 'ice'> } {
+): { known: LocalMedia[]; tag?: LocalMedia; fields: Pick<LocalMedia, 'mid' | 'link' | 'ice'> } {
   const known = [...(last?.lines ?? []), ...offer.lines].filter(isLive);
   // In a first plain offer each line has a port of its own, in case BUNDLE is declined (RFC 9143 §7.2).
   const joins = bundle && (last !== undefined || security === 'webrtc');
   const tag = joins ? known.find(({ mid }) => mid === offer.bundles[0]?.[0]) : undefined;
   const [mids, links] = [offer.lines.map(({ mid }) => mid), known.map(({ link }) => link)];
-  const place = {
+  const fields = {
     mid: freeName('', offer.lines.length, mids),
     link: tag?.link ?? freeName('link-', 0, links),
     ice: security === 'webrtc' ? (tag?.ice ?? newIceCredentials(random)) : undefined,
   };
-  return { known, tag, place };
+  return { known, tag, fields };
 }
 
 function newLine(
@@ -152,37 +156,41 @@ function newLine(
   codecs: Codec[],
   offer: LocalDescription,
   last: LocalDescription | undefined,
-  traits: Traits,
+  options: OfferOptions,
   context: NegotiationContext,
 ): LocalMedia {
-  const { security } = traits;
-  const { known, tag, place } = newPlace(offer, last, traits, context);
-  const profile = `RTP/${security === 'plain' ? '' : 'S'}AVP${traits.feedback ? 'F' : ''}`;
+  const { security } = options;
+  const { known, tag, fields } = newTransportFields(offer, last, options, context);
+  const profile = `RTP/${security === 'plain' ? '' : 'S'}AVP${options.feedback ? 'F' : ''}`;
   const protocol = known.find(isRtp)?.protocol ?? (security === 'webrtc' ? `UDP/TLS/${profile}` : profile);
   const sid =
     Math.max(-1, ...known.flatMap(({ shim }) => (shim?.ids ? [shim.ids.rtp, shim.ids.rtcp] : []))) + 1;
-  if (traits.shim && sid > 255) throw new Refusal('exhausted', 'offer: no session ID is left for a new line');
+  if (options.shim && sid > 255)
+    throw new Refusal('exhausted', 'offer: no session ID is left for a new line');
   const keys = () => SUITES.map((suite, at) => ({ tag: at + 1, suite, key: newKey(context.random, suite) }));
   return {
     ...bareMedia(kind, protocol, codecs),
-    ...place,
-    feedback: codecFeedback(kind, codecs, traits),
-    extensions: newExtensions(kind, known, traits, context.mode),
-    rtcpMux: traits.rtcpMux,
-    reducedSize: traits.feedback,
+    ...fields,
+    feedback: codecFeedback(kind, codecs, options),
+    extensions: newExtensions(kind, known, options, context.mode),
+    rtcpMux: options.rtcpMux,
+    reducedSize: options.feedback,
     extendedReports: EXTENDED_REPORTS,
-    shim: traits.shim ? { ids: { rtp: sid, rtcp: sid }, fixed: false } : undefined,
-    crypto: security !== 'sdes' ? [] : tag && !traits.shim ? tag.crypto : keys(),
+    shim: options.shim ? { ids: { rtp: sid, rtcp: sid }, fixed: false } : undefined,
+    crypto: security !== 'sdes' ? [] : tag && !options.shim ? tag.crypto : keys(),
   };
 }
 
-/** An extension has one id throughout the leg, within the one-byte form's range. */
-function newExtensions(kind: MediaKind, known: LocalMedia[], traits: Traits, mode: Mode): Extension[] {
+/**
+ * Chooses a new m-line's header extensions. Each has one id throughout the leg, from the one-byte form's 1
+ * to 14.
+ */
+function newExtensions(kind: MediaKind, known: LocalMedia[], options: OfferOptions, mode: Mode): Extension[] {
   const uris = [
-    ...(traits.bundle ? [EXTENSION_URI.mid] : []),
+    ...(options.bundle ? [EXTENSION_URI.mid] : []),
     kind === 'audio' ? EXTENSION_URI.audioLevel : EXTENSION_URI.videoOrientation,
-    traits.security === 'webrtc' ? EXTENSION_URI.absSendTime : EXTENSION_URI.ntp64,
-    ...(traits.transportCc ? [EXTENSION_URI.transportSequence] : []),
+    options.security === 'webrtc' ? EXTENSION_URI.absSendTime : EXTENSION_URI.ntp64,
+    ...(options.transportCc ? [EXTENSION_URI.transportSequence] : []),
     ...(mode === 'mixer' && kind === 'audio' ? [EXTENSION_URI.csrcAudioLevel] : []),
   ];
   const used = known.flatMap(({ extensions }) => extensions);

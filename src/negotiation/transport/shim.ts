@@ -1,12 +1,12 @@
-import { invalid } from './sdp/lines.ts';
-import type { Group, Shim } from './sdp/model.ts';
+import { invalid } from '../sdp/lines.ts';
+import type { Group, Shim } from '../sdp/model.ts';
 
 type Ids = NonNullable<Shim['ids']>;
 
 /**
- * Settles the session IDs of the lines that share a link (draft-westerlund-avtcore-transport-multiplexing
+ * Agrees the session IDs of the m-lines on one transport (draft-westerlund-avtcore-transport-multiplexing
  * §6.2). Weir renumbers for each leg, so it takes any consistent set and its own policy is tentative.
- * Unless every line has an ID, the link falls back to one RTP session.
+ * Unless every line has an ID, the transport falls back to one RTP session.
  */
 export function agreeShim(group: Group, isAnswer: boolean): void {
   if (!group.every(({ remote, before }) => remote.shim && (!isAnswer || before?.shim))) return;
@@ -24,13 +24,13 @@ function same(a: Ids, b: Ids): boolean {
   return a.rtp === b.rtp && a.rtcp === b.rtcp;
 }
 
-/** Lines with the same IDs are one session; any other sharing is a conflict. */
+/** Whether two sessions share an ID. Lines whose RTP and RTCP IDs are both equal are one session. */
 function overlap(all: Ids[]): boolean {
   const uses = ({ rtp, rtcp }: Ids, id: number) => rtp === id || rtcp === id;
   return all.some((a) => all.some((b) => !same(a, b) && (uses(a, b.rtp) || uses(a, b.rtcp))));
 }
 
-/** Empty if the sessions need more IDs than there are. */
+/** Numbers the sessions from 0. Returns an empty list if they need more than 256 IDs. */
 function renumber(all: Ids[]): Ids[] {
   let next = 0;
   const renumbered: Ids[] = [];

@@ -1,9 +1,9 @@
-import { Refusal } from '../base/refusal.ts';
-import type { MediaKind } from '../leg/description.ts';
-import type { Negotiation } from './context.ts';
-import { aboutLine, invalid } from './sdp/lines.ts';
-import { isLive, type PrefixClaim, type RemoteMedia } from './sdp/model.ts';
-import { DIRECTION_BIT } from './sdp/write.ts';
+import { Refusal } from '../../base/refusal.ts';
+import type { MediaKind } from '../../leg/description.ts';
+import type { Negotiation } from '../context.ts';
+import { aboutLine, invalid } from '../sdp/lines.ts';
+import { isLive, type PrefixClaim, type RemoteMedia } from '../sdp/model.ts';
+import { DIRECTION_BIT } from '../sdp/write.ts';
 
 type Prefix = NonNullable<RemoteMedia['prefix']>;
 
@@ -42,7 +42,10 @@ export class RoomPrefixes {
     return claim;
   }
 
-  /** For Weir's offer. A primary relay sets a whole block aside, since the answerer may be a relay. */
+  /**
+   * Claims a prefix for Weir's offer. A primary relay reserves a whole block, since the answerer may be a
+   * relay.
+   */
   offer(kind: MediaKind): PrefixClaim {
     if (this.#isSecondary) return this.#endpoint(kind, this.#freeSlot(kind));
     const start = this.#anchor(kind);
@@ -51,7 +54,10 @@ export class RoomPrefixes {
     return this.keep({ kind, prefix, peer: 'unknown', delegated: false });
   }
 
-  /** For the peer's offer. */
+  /**
+   * Claims a prefix for Weir's answer to the peer's offer. An endpoint keeps the one it offered, if that is
+   * free.
+   */
   answer(kind: MediaKind, offered: Prefix, before: PrefixClaim | undefined): PrefixClaim {
     if (offered.relay) return this.#answerRelay(kind, offered, before);
     const held = before?.peer === 'endpoint' ? before.prefix : undefined;
@@ -59,7 +65,7 @@ export class RoomPrefixes {
     return this.#endpoint(kind, kept ?? this.#freeSlot(kind));
   }
 
-  /** For the peer's answer, which may only accept what Weir offered. */
+  /** Completes an offered claim from the peer's answer, which must repeat the prefix that Weir offered. */
   conclude(claim: PrefixClaim, answered: Prefix): PrefixClaim {
     if (answered.value !== claim.prefix) {
       throw invalid(answered.line, 'the answer to a relay must repeat its prefix with the first bit changed');
@@ -97,7 +103,7 @@ export class RoomPrefixes {
     return this.keep({ kind, prefix, peer: 'endpoint', delegated: this.#isSecondary });
   }
 
-  /** The primary relay's grant for the kind. */
+  /** The prefix that the primary relay gave this room for a media kind, if the room is a secondary. */
   #grant(kind: MediaKind): PrefixClaim | undefined {
     return this.#claims.find((claim) => claim.kind === kind && claim.peer === 'primary');
   }
@@ -114,7 +120,10 @@ export class RoomPrefixes {
     return this.#claims.some((claim) => idOf(claim.prefix) === id);
   }
 
-  /** Where the search for a free prefix begins: by the kind's endpoints, so that blocks stay free for relays. */
+  /**
+   * Where the search for a free prefix begins. It starts beside other endpoints, so that whole blocks stay
+   * free for relays.
+   */
   #anchor(kind: MediaKind): number {
     const grant = this.#grant(kind);
     if (grant) return grant.prefix ^ DIRECTION_BIT;
