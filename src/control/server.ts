@@ -1,8 +1,8 @@
 import type { AddressInfo } from 'node:net';
 import Fastify, { type FastifyInstance, LogController } from 'fastify';
 import { isWildcard, joinAuthority } from './addresses.ts';
-import { nodeRoutes } from './cluster/node-routes.ts';
-import { serveCluster } from './cluster/routes.ts';
+import { nodeRoutes } from './cluster/routing/node-routes.ts';
+import { serveCluster } from './cluster/routing/routes.ts';
 import type { WeirEvent } from './events.ts';
 import { serveApi } from './http/api.ts';
 import { sendError } from './http/problems.ts';

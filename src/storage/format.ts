@@ -14,7 +14,7 @@ const NONCE_BYTES = 12;
 const TAG_BYTES = 16;
 
 export interface StoredRecord {
-  /** In ms since the epoch. */
+  /** When the record was written, in ms since the epoch. */
   savedAt: number;
   value: unknown;
 }
@@ -22,7 +22,7 @@ export interface StoredRecord {
 /** Writes and reads records, as docs/state.md lays them out. With a secret, they are encrypted. */
 export class RecordFormat {
   private readonly key: Buffer | undefined;
-  /** Tells a wrong secret from damage. */
+  /** The header field that names the cipher and the key. It distinguishes a wrong secret from damage. */
   private readonly protection: string;
 
   constructor(secret?: string) {
@@ -30,7 +30,7 @@ export class RecordFormat {
     this.protection = this.key ? `aes-256-gcm:${sha256(this.key).slice(0, 16)}` : CLEAR;
   }
 
-  /** A key for `purpose` that all servers with this secret share. */
+  /** Derives a key for `purpose`. All servers with the same secret derive the same key. */
   derive(purpose: string): Buffer {
     if (!this.key) throw new Error('There is no secret');
     return createHmac('sha256', this.key).update(purpose).digest();
@@ -42,7 +42,10 @@ export class RecordFormat {
     return `weir-state ${VERSION} ${sha256(rest)} ${rest}`;
   }
 
-  /** Undefined if the record is damaged. Throws for one that is sound but not this server's to read. */
+  /**
+   * Returns undefined if the record is damaged. Throws if it is intact but has a newer format or another
+   * secret.
+   */
   read(key: string, text: string): StoredRecord | undefined {
     const version = Number(/^weir-state (\d+) /.exec(text)?.[1]);
     if (version > VERSION) {

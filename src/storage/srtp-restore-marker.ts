@@ -3,41 +3,42 @@ import { dirname } from 'node:path';
 import { makePrivateFolder, replaceFile, syncFolder } from './files.ts';
 
 /**
- * A local file that vouches for a store: while it exists, no SRTP index has been used that the store
- * does not have reserved. It can be withdrawn when the store cannot be reached, or the disk is full.
+ * A local file whose presence means that every SRTP index used so far is reserved in the store. A restarted
+ * server restores secure legs only if it finds the file. Deleting it works when Redis is down or the disk is
+ * full, so media can then go on without a reservation. On disk it is named `marker`.
  */
 export class SrtpRestoreMarker {
-  /** What it says at present. */
-  statement: string | undefined;
+  /** The file's text, or undefined if there is no file. */
+  text: string | undefined;
   private last: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly path: string) {}
 
   async read(): Promise<void> {
-    this.statement = await readFile(this.path, 'utf8').catch(() => undefined);
+    this.text = await readFile(this.path, 'utf8').catch(() => undefined);
   }
 
-  vouch(statement: string): Promise<void> {
-    return this.inTurn(async () => {
-      if (this.statement === statement) return;
+  write(text: string): Promise<void> {
+    return this.enqueue(async () => {
+      if (this.text === text) return;
       await makePrivateFolder(dirname(this.path));
-      await replaceFile(this.path, statement);
-      this.statement = statement;
+      await replaceFile(this.path, text);
+      this.text = text;
     });
   }
 
-  withdraw(): Promise<void> {
-    return this.inTurn(async () => {
-      if (this.statement === undefined) return;
+  remove(): Promise<void> {
+    return this.enqueue(async () => {
+      if (this.text === undefined) return;
       await rm(this.path, { force: true });
       await syncFolder(dirname(this.path)).catch((error: NodeJS.ErrnoException) => {
         if (error.code !== 'ENOENT') throw error;
       });
-      this.statement = undefined;
+      this.text = undefined;
     });
   }
 
-  private inTurn(task: () => Promise<void>): Promise<void> {
+  private enqueue(task: () => Promise<void>): Promise<void> {
     const result = this.last.then(task);
     this.last = result.catch(() => {});
     return result;

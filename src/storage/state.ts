@@ -6,18 +6,18 @@ import { Writer } from './writer.ts';
 
 const SERVER = 'server';
 const HEARTBEAT = 'heartbeat';
-/** In ms. */
+/** How often the heartbeat record is rewritten, in ms. Its time tells the next server when this one ended. */
 const HEARTBEAT_INTERVAL = 5000;
 /** How long media may wait for a slow store, in ms. */
-const RESERVE_PATIENCE = 750;
-/** The wait before a withdrawn witness is put back, in ms. */
-const VOUCH_DELAY = 500;
+const RESERVE_TIMEOUT = 750;
+/** The wait before a deleted SRTP restore marker is written again, in ms. */
+const MARKER_DELAY = 500;
 
 export interface Storage {
   store: StateStore;
   format: RecordFormat;
   /** Absent if the store keeps nothing. */
-  witness?: SrtpRestoreMarker;
+  marker?: SrtpRestoreMarker;
 }
 
 export interface StateLog {
@@ -26,31 +26,31 @@ export interface StateLog {
 }
 
 interface ServerRecord {
-  /** In base64. */
+  /** The key that signs join tokens, in base64. */
   secret: string;
-  /** Ties the witness to this store. */
+  /** A random id that the SRTP restore marker repeats, so that a marker is valid for this store only. */
   era: string;
 }
 
 /** One server's stored state: records by key, kept in memory and written through to a store. */
 export class State {
-  /** Random, and the same after a restart. */
+  /** A random key that stays the same across restarts. */
   secret: Buffer = randomBytes(32);
-  /** Whether the records that were found cover every SRTP index that was used. */
+  /** Whether the records found at the start reserve every SRTP index that the previous server used. */
   foundComplete = false;
-  /** When the last server wrote its last record, in ms since the epoch. */
+  /** When the previous server last wrote a record, in ms since the epoch. */
   lastAlive = 0;
   setAside = 0;
   private readonly writer: Writer;
   private era: string = randomUUID();
-  /** Counts reservations that were granted without being stored. */
-  private overdrafts = 0;
-  /** Reservations that could be neither stored nor granted without. */
-  private readonly stranded: (() => void)[] = [];
-  /** Keys whose last change is a commit that may yet be taken back. */
+  /** Counts SRTP index reservations that were granted without being stored. */
+  private unstoredReservations = 0;
+  /** Reservations that wait for the store to return, because the marker could not be deleted either. */
+  private readonly blockedReservations: (() => void)[] = [];
+  /** Keys whose last change is a `commit` that will be undone if its write fails. */
   private readonly tentative = new Set<string>();
   private heartbeat: NodeJS.Timeout | undefined;
-  private vouching: NodeJS.Timeout | undefined;
+  private markerTimer: NodeJS.Timeout | undefined;
 
   constructor(
     readonly storage: Storage,
@@ -60,8 +60,8 @@ export class State {
       onDown: (err) => log.error({ err }, 'The state cannot be stored; calls go on, and changes are refused'),
       onUp: () => {
         log.info('The state is stored again');
-        for (const grant of this.stranded.splice(0)) grant();
-        void this.vouch();
+        for (const grant of this.blockedReservations.splice(0)) grant();
+        void this.writeMarker();
       },
     });
   }
@@ -72,12 +72,12 @@ export class State {
 
   get health(): { up: boolean; restorable: boolean; writes: number; failures: number } {
     const { failure, counts } = this.writer;
-    return { up: !failure, restorable: this.storage.witness?.statement === this.statement, ...counts };
+    return { up: !failure, restorable: this.storage.marker?.text === this.markerText, ...counts };
   }
 
   /** Reads the store. If it holds a record that this server must not touch, nothing is changed. */
   async open(): Promise<void> {
-    const { store, format, witness } = this.storage;
+    const { store, format, marker } = this.storage;
     const texts = await store.open((cause) => this.writer.fail(cause));
     const found = [...texts].map(([key, text]) => [key, format.read(key, text)] as const);
     for (const [key, record] of found) {
@@ -85,22 +85,22 @@ export class State {
       else await this.discard(key);
       this.lastAlive = Math.max(this.lastAlive, record?.savedAt ?? 0);
     }
-    await witness?.read();
+    await marker?.read();
     const server = this.records.get(SERVER)?.value as ServerRecord | undefined;
     if (!server) return;
     this.secret = Buffer.from(server.secret, 'base64');
-    this.foundComplete = witness?.statement === `${server.era} ${store.lineage}`;
+    this.foundComplete = marker?.text === `${server.era} ${store.lineage}`;
     if (this.foundComplete) this.era = server.era;
   }
 
-  /** Call once every record that is not to be trusted has been deleted. */
+  /** Starts writing. Call it after deleting every record that must not be restored. */
   async start(): Promise<void> {
     await this.writer.flushed();
     await this.commit(SERVER, {
       secret: this.secret.toString('base64'),
       era: this.era,
     } satisfies ServerRecord);
-    await this.vouch();
+    await this.writeMarker();
     this.heartbeat = setInterval(() => {
       if (this.records.size > 2) this.note(HEARTBEAT, {});
     }, HEARTBEAT_INTERVAL).unref();
@@ -111,18 +111,21 @@ export class State {
     this.writer.check();
   }
 
-  /** Stores a fact, now or when the store is back. Undefined deletes. */
+  /** Stores a value now, or when the store is back. Undefined deletes the record. */
   note(key: string, value: unknown): void {
     this.tentative.delete(key);
     this.writer.set(key, value);
   }
 
-  /** Resolves once all that was noted is durable. */
+  /** Resolves once all changes so far are durable. */
   flushed(): Promise<void> {
     return this.writer.flushed();
   }
 
-  /** Makes a change durable; or rejects with a `Refusal`, and takes it back unless a fact was noted since. */
+  /**
+   * Makes a change durable. If that fails, it rejects with a `Refusal` and undoes the change, unless `note`
+   * has changed the same key since.
+   */
   async commit(key: string, value: unknown): Promise<void> {
     this.check();
     const before = this.records.get(key)?.value;
@@ -139,8 +142,9 @@ export class State {
   }
 
   /**
-   * Stores a reservation, and resolves with whether it may be used. It may once it is durable. If it is
-   * `urgent` and the store is down or slow, it may once the witness is gone: no server then trusts the older one.
+   * Stores a reservation of SRTP indices, and resolves with whether they may be used. They may once the
+   * record is durable. If packets are waiting (`urgent`) and the store is down or slow, they may once the
+   * SRTP restore marker is deleted, as no later server then relies on the older reservation.
    */
   async reserve(key: string, value: unknown, urgent: boolean): Promise<boolean> {
     this.note(key, value);
@@ -151,24 +155,24 @@ export class State {
     if (!urgent) return stored;
     let timer: NodeJS.Timeout | undefined;
     const late = new Promise<false>((resolve) => {
-      timer = setTimeout(resolve, RESERVE_PATIENCE, false);
+      timer = setTimeout(resolve, RESERVE_TIMEOUT, false);
     });
     const inTime = await Promise.race([stored, late]);
     clearTimeout(timer);
     if (inTime || this.writer.closed) return inTime;
-    if ((await this.overdraw()) || (await stored)) return true;
-    if (this.writer.failure) await new Promise<void>((resolve) => this.stranded.push(resolve));
+    if ((await this.grantUnstored()) || (await stored)) return true;
+    if (this.writer.failure) await new Promise<void>((resolve) => this.blockedReservations.push(resolve));
     return true;
   }
 
   async close(): Promise<void> {
     clearInterval(this.heartbeat);
-    clearTimeout(this.vouching);
+    clearTimeout(this.markerTimer);
     await this.writer.close();
     await this.storage.store.close();
   }
 
-  private get statement(): string {
+  private get markerText(): string {
     return `${this.era} ${this.storage.store.lineage}`;
   }
 
@@ -178,12 +182,12 @@ export class State {
     this.log.error({ key, place }, 'A stored record is corrupt, and was set aside');
   }
 
-  private async overdraw(): Promise<boolean> {
-    this.overdrafts++;
-    clearTimeout(this.vouching);
-    this.vouching = setTimeout(() => void this.vouch(), VOUCH_DELAY).unref();
+  private async grantUnstored(): Promise<boolean> {
+    this.unstoredReservations++;
+    clearTimeout(this.markerTimer);
+    this.markerTimer = setTimeout(() => void this.writeMarker(), MARKER_DELAY).unref();
     try {
-      await this.storage.witness?.withdraw();
+      await this.storage.marker?.remove();
       return true;
     } catch (err) {
       this.log.error({ err }, 'Neither the store nor the witness file can be changed, so secure media waits');
@@ -191,16 +195,19 @@ export class State {
     }
   }
 
-  /** If the store is down, its return brings another try; if there is a new overdraft, that does. */
-  private async vouch(): Promise<void> {
-    const { overdrafts } = this;
+  /**
+   * Writes the SRTP restore marker once the store has caught up. If that fails, it is called again when the
+   * store returns, or after the next unstored reservation.
+   */
+  private async writeMarker(): Promise<void> {
+    const { unstoredReservations } = this;
     try {
       await this.flushed();
     } catch {
       return;
     }
-    if (overdrafts !== this.overdrafts) return;
-    await this.storage.witness?.vouch(this.statement).catch((err: unknown) => {
+    if (unstoredReservations !== this.unstoredReservations) return;
+    await this.storage.marker?.write(this.markerText).catch((err: unknown) => {
       this.log.error(
         { err },
         'The witness file cannot be written, so secure legs will not survive a restart',

@@ -3,7 +3,7 @@ import { link, readFile, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { makePrivateFolder, replaceFile } from './files.ts';
-import { FolderStore } from './folder-store.ts';
+import { FolderStore } from './folder/store.ts';
 import { RecordFormat } from './format.ts';
 import { LeaseKeeper } from './lease-keeper.ts';
 import { SrtpRestoreMarker } from './srtp-restore-marker.ts';
@@ -28,15 +28,15 @@ export async function chooseStorage(
   if (state === 'none') return { store: new NoStore(), format: new RecordFormat() };
   if (!isRedisUrl(state)) {
     const folder = resolve(state);
-    const witness = new SrtpRestoreMarker(join(folder, 'witness'));
-    return { store: new FolderStore(folder), format: new RecordFormat(), witness };
+    const marker = new SrtpRestoreMarker(join(folder, 'witness'));
+    return { store: new FolderStore(folder), format: new RecordFormat(), marker };
   }
   // Loaded on demand, as the client adds to every start.
   const { RedisStore } = await import('./redis-store.ts');
   return {
     format: new RecordFormat(secret ?? (await localSecret())),
     store: new RedisStore(state, node, new LeaseKeeper(state, node)),
-    witness: new SrtpRestoreMarker(join(userStateFolder(), `witness-${node}`)),
+    marker: new SrtpRestoreMarker(join(userStateFolder(), `witness-${node}`)),
   };
 }
 

@@ -1,15 +1,15 @@
-/** By key: a record's text, or undefined to delete it. */
+/** Maps a record's key to its new text, or to undefined to delete it. */
 export type Changes = ReadonlyMap<string, string | undefined>;
 
-/** Where one server's records lie. A store knows nothing of what they hold. */
+/** Holds one server's records as text. A store does not interpret them. */
 export interface StateStore {
-  /** Names this copy of the data. It changes whenever acknowledged writes may have been lost. */
+  /** Identifies this copy of the data. It changes whenever acknowledged writes may have been lost. */
   readonly lineage: string;
-  /** Takes the store for this server alone, and reads every record. `onLost` tells of a failure between writes. */
+  /** Locks the store for this server, and reads every record. `onLost` reports a failure between writes. */
   open(onLost: (cause: Error) => void): Promise<Map<string, string>>;
-  /** Takes it again after a failure, and lists the keys that it holds. */
+  /** Locks the store again after a failure, and lists the keys that it holds. */
   reopen(): Promise<string[]>;
-  /** Resolves once all is durable. Each record changes atomically. */
+  /** Resolves once every change is durable. Each record changes atomically. */
   write(changes: Changes): Promise<void>;
   /** Moves a damaged record to where an operator can look at it, and says where that is. */
   setAside(key: string): Promise<string>;
@@ -21,7 +21,7 @@ export class StateError extends Error {
   override readonly name = 'StateError';
 }
 
-/** Keeps nothing. */
+/** The store of `--state none`, which keeps nothing. */
 export class NoStore implements StateStore {
   readonly lineage = '';
 

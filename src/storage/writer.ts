@@ -3,32 +3,35 @@ import { Refusal } from '../base/refusal.ts';
 import type { RecordFormat, StoredRecord } from './format.ts';
 import type { StateStore } from './store.ts';
 
-/** Records in one write. It bounds open files, and the time for which the thread encodes. */
+/** The most records in one write. This limits open files, and the time spent encoding in one turn. */
 const BATCH = 128;
-/** In ms. */
+/** The wait before a failed store is tried again, in ms. */
 const RETRY_DELAY = 250;
 
 export interface WriterListener {
   onDown(cause: Error): void;
-  /** The store holds everything again. */
+  /** Called when the store holds every record again. */
   onUp(): void;
 }
 
 interface Waiter {
-  /** How many keys must have been written, counting from the start. */
+  /** The value that `written` must reach. */
   position: number;
   resolve(): void;
   reject(refusal: Refusal): void;
 }
 
-/** Holds what a store should hold, and brings the store up to it: in batches, and in full after a failure. */
+/**
+ * Keeps the records in memory and writes their changes to a store in batches. After a failure it writes every
+ * record again.
+ */
 export class Writer {
   readonly records = new Map<string, StoredRecord>();
   readonly counts = { writes: 0, failures: 0 };
-  /** Why the store cannot be written, while it cannot. */
+  /** The cause of the current outage; undefined while the store is up. */
   failure: Error | undefined;
   closed = false;
-  /** In the order of their first change. */
+  /** The keys that have unwritten changes, in the order of their first change. */
   private readonly dirty = new Set<string>();
   private queued = 0;
   private written = 0;
@@ -42,7 +45,9 @@ export class Writer {
     private readonly listener: WriterListener,
   ) {}
 
-  /** Undefined deletes. The value must not change afterwards. */
+  /**
+   * Sets a record, or deletes it if `value` is undefined. The caller must not mutate the value afterwards.
+   */
   set(key: string, value: unknown): void {
     if (this.closed) return;
     if (value !== undefined) this.records.set(key, { savedAt: Date.now(), value });
@@ -76,7 +81,7 @@ export class Writer {
     this.running ??= this.run();
   }
 
-  /** Writes what is left, unless the store is down. */
+  /** Writes the remaining changes, unless the store is down. */
   async close(): Promise<void> {
     this.closed = true;
     await this.running;
@@ -88,7 +93,7 @@ export class Writer {
   }
 
   private async run(): Promise<void> {
-    // Changes that are made together are written together.
+    // Waiting a microtask puts the changes of one turn into one batch.
     await Promise.resolve();
     while (this.mustReopen ? !this.closed : this.dirty.size > 0) {
       try {
@@ -104,7 +109,10 @@ export class Writer {
     this.running = undefined;
   }
 
-  /** Nothing is assumed of a store that failed: it may have lost writes, or taken one that timed out. */
+  /**
+   * Marks every key for writing, because a store that failed may have lost writes, or applied one that timed
+   * out.
+   */
   private async reopen(): Promise<void> {
     await sleep(RETRY_DELAY);
     this.mustReopen = false;

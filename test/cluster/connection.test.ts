@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import WebSocket, { WebSocketServer } from 'ws';
 import { Refusal } from '../../src/base/refusal.ts';
-import { Connection } from '../../src/control/cluster/connection.ts';
+import { Connection } from '../../src/control/cluster/rpc/connection.ts';
 
 const SECRET = Buffer.alloc(32, 1);
 

@@ -170,9 +170,9 @@ test(
     const room = await nodes[0].createRoom({ rtcpHold: 1 });
     const path = `/v1/rooms/${room}`;
     const frozen = named((await nodes[0].get(path)).node);
-    const [heir] = others(frozen);
+    const [successor] = others(frozen);
     const guest = await joinGuest(frozen.url, room);
-    const events = await heir.events();
+    const events = await successor.events();
 
     frozen.process.child.kill('SIGSTOP');
     // These wait in the kernel, and are the first that it sees on waking.
@@ -180,9 +180,9 @@ test(
       frozen.request('PATCH', path, { rtcpHold: 2 }),
       frozen.request('POST', `${path}/legs`, { id: 'late', codecs: ['pcmu'] }),
     ];
-    expect((await heir.request('GET', path)).status).toBe(503);
-    await events.next('room.moved', { room, node: heir.id });
-    await heir.join(room, { id: guest.id });
+    expect((await successor.request('GET', path)).status).toBe(503);
+    await events.next('room.moved', { room, node: successor.id });
+    await successor.join(room, { id: guest.id });
     frozen.process.child.kill('SIGCONT');
     expect((await Promise.all(late)).map(({ status }) => status)).toEqual([503, 503]);
     expect(await guest.next('closed')).toMatchObject({ code: 'moved' });
@@ -190,13 +190,13 @@ test(
     await meet();
     // It can reach the others before it has its lease back, and until then looks no room up.
     await until('it to have its lease', async () => (await frozen.request('GET', path)).status !== 503);
-    expect(await frozen.get(path)).toMatchObject({ node: heir.id, rtcpHold: 1 });
+    expect(await frozen.get(path)).toMatchObject({ node: successor.id, rtcpHold: 1 });
     expect(await frozen.legIds(room)).toEqual([guest.id]);
     expect(await frozen.metric('weir_cluster_room_moves_total', { direction: 'out' })).toBe(1);
     const stored = await redis.client.hkeys(keysOf(frozen.id).records);
     expect(stored.filter((key) => /^(room|leg)-/.test(key))).toEqual([]);
     expect(events.all.filter(({ type }) => type === 'leg.left')).toHaveLength(1);
-    await heir.post('/v1/drain');
+    await successor.post('/v1/drain');
     await until(
       'it to take the room back',
       async () => (await frozen.request('GET', path)).body.node === frozen.id,

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { linkAddressOf, Relays } from '../../src/control/cluster/relays.ts';
 import { Events } from '../../src/control/events.ts';
 import { RoomRecord } from '../../src/control/service/records.ts';
+import { Relays, trunkAddressOf } from '../../src/control/service/relays/relays.ts';
 import { resolveSettings } from '../../src/control/settings.ts';
 
 test.each([
@@ -32,7 +32,7 @@ test.each([
 
 test('links go to the private address of a node behind NAT', () => {
   const behindNat = { mediaAddress: '0.0.0.0', announce: '203.0.113.5' };
-  const addressFor = (advertise) => linkAddressOf(resolveSettings({ ...behindNat, advertise }));
+  const addressFor = (advertise) => trunkAddressOf(resolveSettings({ ...behindNat, advertise }));
   expect(addressFor('http://10.0.0.5:8080')).toBe('10.0.0.5');
   expect(addressFor('https://weir.example')).toBe('203.0.113.5');
   for (const wrong of ['10.0.0.5:8080', 'http://10.0.0.5/v1', 'http://a:b@10.0.0.5']) {

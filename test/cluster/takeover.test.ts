@@ -19,19 +19,19 @@ test("a dead node's room is taken once, even while its other rooms find no place
   const [dead] = nodes;
   for (const id of 'ab') await dead.createRoom({ id });
   const args = ['--state-secret=shared-by-the-nodes', '--max-rooms=1'];
-  const heir = await restartable({ state: redis.url, args });
-  const events = await heir.events();
+  const successor = await restartable({ state: redis.url, args });
+  const events = await successor.events();
   await dead.kill();
 
   const moved = [];
   for (const _ of 'ab') {
     const { room } = await events.next('room.moved');
     moved.push(room);
-    await heir.delete(`/v1/rooms/${room}`);
+    await successor.delete(`/v1/rooms/${room}`);
   }
   expect(moved.sort()).toEqual(['a', 'b']);
   await until('the node to be retired', async () => !(await redis.client.hexists('weir:nodes', dead.id)));
-  expect((await heir.get('/v1/rooms')).items).toEqual([]);
+  expect((await successor.get('/v1/rooms')).items).toEqual([]);
 });
 
 test('a room outlives an heir that dies between taking it and storing it', async () => {
@@ -59,16 +59,16 @@ test('a node that was fenced does not win its room back from an emptied Redis', 
   const [fenced] = nodes;
   for (const id of ['taken', 'kept']) await fenced.createRoom({ id });
   const events = await fenced.events();
-  const heir = await bareNode(redis.url, 'heir');
+  const successor = await bareNode(redis.url, 'heir');
   fenced.process.child.kill('SIGSTOP');
   await redis.client.del(keysOf(fenced.id).lease);
-  expect(await heir.directory.take('taken', fenced.id, keyOf('room', 'taken'))).toBe(true);
+  expect(await successor.directory.take('taken', fenced.id, keyOf('room', 'taken'))).toBe(true);
 
   await redis.client.flushall();
   fenced.process.child.kill('SIGCONT');
   await until('it to be back first', async () => (await redis.client.hlen('weir:rooms')) === 2);
-  await heir.store.reopen();
-  expect(await heir.directory.reassert(['taken'])).toEqual([]);
+  await successor.store.reopen();
+  expect(await successor.directory.reassert(['taken'])).toEqual([]);
   await events.next('room.closed', { room: 'taken', reason: 'moved' });
   expect(await redis.client.hgetall('weir:rooms')).toEqual({ taken: 'heir', kept: fenced.id });
   expect((await fenced.request('PATCH', '/v1/rooms/kept', {})).status).toBe(200);

@@ -2,50 +2,60 @@ import type { FastifyBaseLogger } from 'fastify';
 import type { WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
 import type { WorkerListener } from '../../plane/media-worker.ts';
+import type { Plane } from '../../plane/plane.ts';
 import type { RedisStore } from '../../storage/redis-store.ts';
+import type { State } from '../../storage/state.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
-import type { Service } from '../service/service.ts';
+import type { Events } from '../events.ts';
+import type { Drain } from '../service/drain.ts';
+import { ignoreRefusal } from '../service/records.ts';
+import { type Relays, trunkAddressOf } from '../service/relays/relays.ts';
+import type { Rooms } from '../service/rooms.ts';
 import type { Settings } from '../settings.ts';
-import { Connection, type Handlers } from './connection.ts';
 import { Directory, type NodeReport } from './directory.ts';
-import { Hosting } from './hosting.ts';
+import { Hosting } from './hosting/hosting.ts';
 import { byLoad, SustainedLoads } from './load.ts';
 import { Membership } from './membership.ts';
-import type { Peer, PeerContext } from './peer.ts';
-import type { Incoming, Notices, Requests } from './protocol.ts';
-import { ignoreRefusal, linkAddressOf, type Relays } from './relays.ts';
 import { RoomOwnership } from './room-ownership.ts';
+import { Connection, type Handlers } from './rpc/connection.ts';
+import type { Peer, PeerContext } from './rpc/peer.ts';
+import type { Incoming, Notices, Requests } from './rpc/protocol.ts';
 
-/** In ms. */
-const ROLL_INTERVAL = 500;
-const COMPLAINT_INTERVAL = 60_000;
+/** How often the node publishes its report and reads the others', in ms. */
+const HEARTBEAT_INTERVAL = 500;
+const WARNING_INTERVAL = 60_000;
 
-export interface ClusterContext extends Pick<Service, 'rooms' | 'events' | 'plane' | 'state' | 'drain'> {
+export interface ClusterContext {
+  readonly rooms: Rooms;
+  readonly events: Events;
+  readonly plane: Plane;
+  readonly state: State;
+  readonly drain: Drain;
   readonly settings: Settings;
   readonly relays: Relays;
   readonly destinations: DestinationPolicy;
-  /** Told of this node's legs on other nodes' workers, as it is of those on its own. */
+  /** Receives the events of this node's legs that run on other nodes' workers. */
   readonly listener: Pick<WorkerListener, 'onMediaEvent' | 'onLegEnded'>;
   readonly log: FastifyBaseLogger;
 }
 
-/** This node's part in a cluster of those that share its Redis. */
+/** This node's membership of a cluster, which is the set of servers that share one Redis. */
 export class Cluster implements PeerContext {
   readonly id: string;
   readonly secret: Buffer;
-  readonly badge: string;
+  readonly nodeToken: string;
   readonly directory: Directory;
   readonly membership: Membership;
   readonly hosting: Hosting;
-  readonly tenure: RoomOwnership;
+  readonly ownership: RoomOwnership;
   private readonly loads: SustainedLoads;
   private url = '';
   private watchers = 0;
-  /** With the name that each gave. */
+  /** The connections that other nodes have opened to this one, each with the caller's node id. */
   private readonly callers = new Map<Incoming, string>();
   private readonly inheriting = new Set<string>();
   private failures = 0;
-  /** By message. */
+  /** Maps a warning's message to the time before which it is not logged again. */
   private readonly quietUntil = new Map<string, number>();
   private timer: NodeJS.Timeout | undefined;
   private stopped = false;
@@ -58,12 +68,19 @@ export class Cluster implements PeerContext {
     const { format } = state.storage;
     this.id = store.node;
     this.secret = format.derive('node connections');
-    this.badge = format.derive('node badge').toString('base64url');
+    this.nodeToken = format.derive('node badge').toString('base64url');
     this.loads = new SustainedLoads(plane.workers);
     this.directory = new Directory(store);
     this.hosting = new Hosting(plane.workers, destinations);
-    this.tenure = new RoomOwnership(store, this.directory, rooms, this.hosting, events, () => this.available);
-    rooms.registry = this.tenure;
+    this.ownership = new RoomOwnership(
+      store,
+      this.directory,
+      rooms,
+      this.hosting,
+      events,
+      () => this.available,
+    );
+    rooms.registry = this.ownership;
     this.membership = new Membership(this.directory, this, {
       onJoined: ({ id }) => events.publish({ type: 'node.joined', node: id }),
       onLost: ({ id }) => {
@@ -86,7 +103,7 @@ export class Cluster implements PeerContext {
     return {
       url: this.url,
       announce: settings.announce,
-      linkAddress: linkAddressOf(settings),
+      linkAddress: trunkAddressOf(settings),
       draining: drain.deadline !== undefined,
       full: all.length >= settings.maxRooms,
       rooms: all.length,
@@ -107,11 +124,11 @@ export class Cluster implements PeerContext {
 
   async start(url: string): Promise<void> {
     this.url = url;
-    await this.tenure.register();
+    await this.ownership.register();
     await this.beat();
   }
 
-  /** Call after the last event that others should hear. */
+  /** Closes the connections to other nodes. Call it after publishing the last event that they should get. */
   stop(): void {
     this.stopped = true;
     clearTimeout(this.timer);
@@ -119,7 +136,7 @@ export class Cluster implements PeerContext {
     for (const caller of this.callers.keys()) caller.close('This node is stopping.');
   }
 
-  /** Brings the other nodes' events here, until `stop` is called. */
+  /** Subscribes to the other nodes' events, until `stop` is called. */
   watch(): { ready: Promise<unknown>; stop(): void } {
     const update = (): Promise<unknown> =>
       Promise.all([...this.membership.peers.values()].map((peer) => peer.updateWatch().catch(ignoreRefusal)));
@@ -159,7 +176,7 @@ export class Cluster implements PeerContext {
     relays.lose((_, { node }) => node === id, `Node ${id} was lost.`);
   }
 
-  /** Serves a node that has connected. */
+  /** Answers the requests of a node that has connected to this one. */
   accept(socket: WebSocket): void {
     if (this.stopped) {
       socket.terminate();
@@ -191,7 +208,7 @@ export class Cluster implements PeerContext {
       handlers,
       onError,
     });
-    // Each node tells for itself who has joined and who is lost.
+    // `node.*` events are not passed on, because each node publishes its own view of the membership.
     const unsubscribe = events.subscribe((event, isOwn) => {
       if (watched && isOwn && !event.type.startsWith('node.')) caller.tell('event', event);
     });
@@ -203,46 +220,49 @@ export class Cluster implements PeerContext {
     });
   }
 
-  /** A node reports only once its rooms are in the directory. */
+  /**
+   * Publishes this node's report, reads the others', and takes over the rooms of dead nodes. The report is
+   * held back until the directory lists this node's rooms, so a report implies that they can be looked up.
+   */
   private async beat(): Promise<void> {
-    const { tenure, membership } = this;
+    const { ownership, membership } = this;
     const { state, drain } = this.context;
     this.loads.sample();
     try {
-      if (state.health.failures !== this.failures) tenure.registered = false;
+      if (state.health.failures !== this.failures) ownership.registered = false;
       this.failures = state.health.failures;
-      const report = tenure.registered ? this.report : undefined;
+      const report = ownership.registered ? this.report : undefined;
       const { leased, fencedAt, displaced } = await membership.callRoll(report);
-      if (!leased || displaced) tenure.registered = false;
-      if (fencedAt !== undefined) await tenure.beginAgain(fencedAt);
-      else if (leased && !tenure.registered) await tenure.register();
+      if (!leased || displaced) ownership.registered = false;
+      if (fencedAt !== undefined) await ownership.recoverFromFencing(fencedAt);
+      else if (leased && !ownership.registered) await ownership.register();
       if (!drain.deadline) for (const node of membership.dead) void this.inherit(node);
     } catch (err) {
-      tenure.registered = false;
+      ownership.registered = false;
       // The store reports an outage itself.
-      if (state.health.up) this.complain({ err }, "The cluster's directory cannot be used");
+      if (state.health.up) this.warn({ err }, "The cluster's directory cannot be used");
     }
-    if (!this.stopped) this.timer = setTimeout(() => void this.beat(), ROLL_INTERVAL);
+    if (!this.stopped) this.timer = setTimeout(() => void this.beat(), HEARTBEAT_INTERVAL);
   }
 
   private async inherit(node: string): Promise<void> {
     if (this.inheriting.has(node)) return;
     this.inheriting.add(node);
     try {
-      for (const key of await this.tenure.inherit(node)) {
+      for (const key of await this.ownership.inherit(node)) {
         this.context.log.error({ node, key }, "A lost node's record is corrupt, and was set aside");
       }
     } catch (err) {
-      this.complain({ node, err }, "A lost node's rooms could not be taken");
+      this.warn({ node, err }, "A lost node's rooms could not be taken");
     }
     this.inheriting.delete(node);
   }
 
-  /** What fails is tried again twice a second, and logged once a minute. */
-  private complain(fields: { node?: string; err: unknown }, message: string): void {
+  /** Logs a warning at most once a minute, as the failing operation is retried twice a second. */
+  private warn(fields: { node?: string; err: unknown }, message: string): void {
     const now = performance.now();
     if (this.stopped || now < (this.quietUntil.get(message) ?? 0)) return;
-    this.quietUntil.set(message, now + COMPLAINT_INTERVAL);
+    this.quietUntil.set(message, now + WARNING_INTERVAL);
     this.context.log.warn(fields, message);
   }
 }

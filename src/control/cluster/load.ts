@@ -4,10 +4,10 @@ import type { NodeReport } from './directory.ts';
 /** Loads closer than this are noise, and the number of legs and rooms decides. */
 const LOAD_STEP = 0.2;
 
-/** Three seconds of them. */
+/** How many samples are kept. They are taken twice a second. */
 const SAMPLES = 6;
 
-/** The load that each worker has kept up lately, so that a moment's work does not turn rooms away. */
+/** The lowest load that each worker had in the last 3 s. A short spike then does not send rooms elsewhere. */
 export class SustainedLoads {
   private readonly samples: number[][] = Array.from({ length: SAMPLES }, () => []);
 

@@ -1,7 +1,7 @@
 import { LEASE } from '../../storage/redis-store.ts';
+import { ignoreRefusal } from '../service/records.ts';
 import type { Directory, NodeReport, Roll } from './directory.ts';
-import { Peer, type PeerContext } from './peer.ts';
-import { ignoreRefusal } from './relays.ts';
+import { Peer, type PeerContext } from './rpc/peer.ts';
 
 /** A longer gap between two calls of the roll may have cost others their leases, in ms. */
 const LONGEST_GAP = 3000;

@@ -6,11 +6,14 @@ import type { Events } from '../events.ts';
 import { type FoundRoom, findRooms, keyOf } from '../service/archive.ts';
 import type { RoomRegistry, Rooms } from '../service/rooms.ts';
 import type { Directory } from './directory.ts';
-import type { Hosting } from './hosting.ts';
+import type { Hosting } from './hosting/hosting.ts';
 
 const TAKEN = 'Another node has the room now.';
 
-/** This node's hold on its rooms: claiming them, taking a dead node's, and giving up those that were taken. */
+/**
+ * Keeps the directory's list of this node's rooms correct: claims new rooms, takes over those of a dead node,
+ * and closes those that another node has taken.
+ */
 export class RoomOwnership implements RoomRegistry {
   readonly counts = { taken: 0, surrendered: 0 };
   /** False when the directory may lack some of this node's rooms, or list some that have closed. */
@@ -22,15 +25,15 @@ export class RoomOwnership implements RoomRegistry {
     private readonly rooms: Rooms,
     private readonly hosting: Hosting,
     private readonly events: Events,
-    private readonly heirs: () => unknown[],
+    private readonly successors: () => unknown[],
   ) {}
 
   get node(): string {
     return this.store.node;
   }
 
-  get hasHeir(): boolean {
-    return this.heirs().length > 0;
+  get hasSuccessor(): boolean {
+    return this.successors().length > 0;
   }
 
   async claim(id: string): Promise<void> {
@@ -48,14 +51,17 @@ export class RoomOwnership implements RoomRegistry {
     });
   }
 
-  /** Before a restart's rooms are restored: forgets those that were taken meanwhile. */
+  /**
+   * Claims the stored rooms before they are restored, and deletes those that another node has taken
+   * meanwhile.
+   */
   async reclaim(): Promise<void> {
     const { archive } = this.rooms;
     const stored = findRooms(archive.state.records).map(({ description }) => description.id);
     for (const id of await this.directory.claim(stored)) archive.forgetRoom(id);
   }
 
-  /** Brings the directory and this node's rooms into agreement, and gives up those that are another's. */
+  /** Makes the directory list exactly this node's rooms, and closes any that belong to another node. */
   async register(): Promise<void> {
     const { directory, rooms } = this;
     this.registered = true;
@@ -68,14 +74,20 @@ export class RoomOwnership implements RoomRegistry {
     }
   }
 
-  /** Gives up what was taken, and only then takes the epoch that lets this node write. A later taking raises it again. */
-  async beginAgain(epoch: number): Promise<void> {
+  /**
+   * Recovers from being fenced: closes the rooms that were taken, and only then adopts the epoch that lets
+   * this node write. If another room is taken meanwhile, the epoch rises again.
+   */
+  async recoverFromFencing(epoch: number): Promise<void> {
     const own = await this.directory.own();
     this.surrender(this.rooms.all().flatMap(({ id }) => (own.has(id) ? [] : id)));
     this.store.epoch = epoch;
   }
 
-  /** A dead node's records are deleted only once each of its rooms is stored by another. Returns those set aside. */
+  /**
+   * Takes over a dead node's rooms, and deletes its records once other nodes have stored them all. Returns
+   * the keys of the corrupt records that were set aside.
+   */
   async inherit(from: string): Promise<string[]> {
     const { format } = this.rooms.archive.state.storage;
     const records = new Map<string, StoredRecord>();
@@ -91,7 +103,10 @@ export class RoomOwnership implements RoomRegistry {
     return found.length === 0 && (await this.directory.retire(from, damaged)) ? damaged : [];
   }
 
-  /** It comes without its legs: those had the dead node's address, and SRTP indices that only it could vouch for. */
+  /**
+   * Opens a dead node's room without its legs. Their SDP has that node's address, and only its local marker
+   * could show that their SRTP indices are safe.
+   */
   private async inheritRoom(from: string, { description, createdAt, legs }: FoundRoom): Promise<void> {
     const { directory, rooms, events, node } = this;
     const room = description.id;
@@ -116,7 +131,7 @@ export class RoomOwnership implements RoomRegistry {
       const room = this.rooms.find(id);
       if (!room) continue;
       this.counts.surrendered++;
-      // A worker that is down has lost it already.
+      // If the worker is down, the room is already gone from it.
       room.worker.call('closeRoom', id).catch(() => {});
       this.rooms.forget(room, 'moved');
     }

@@ -6,7 +6,7 @@ export function clusterRegistry({ cluster, rooms }: Service): Registry {
   const registers = [registry];
   const peers = [...(cluster?.membership.peers.values() ?? [])];
   const reachable = peers.filter((peer) => peer.connected).length;
-  const { taken = 0, surrendered = 0 } = cluster?.tenure.counts ?? {};
+  const { taken = 0, surrendered = 0 } = cluster?.ownership.counts ?? {};
 
   const nodes = new Gauge({
     name: 'weir_cluster_peers',

@@ -19,7 +19,7 @@ interface StoredLeg {
 
 export interface FoundLeg {
   leg: LegRecord;
-  /** When the API last changed it, in ms since the epoch. */
+  /** When the API last changed the leg, in ms since the epoch. */
   changedAt: number;
   checkpoint: CheckpointState | undefined;
 }
@@ -28,12 +28,12 @@ export interface FoundRoom extends StoredRoom {
   legs: FoundLeg[];
 }
 
-/** Ids may differ only in case, which not every file system tells apart. */
+/** A record's key. Ids are hashed, because they may differ only in case, which some file systems ignore. */
 export function keyOf(kind: 'room' | 'leg' | 'checkpoint', ...ids: string[]): string {
   return `${kind}-${createHash('sha256').update(ids.join('/')).digest('hex').slice(0, 32)}`;
 }
 
-/** The rooms among one server's records, each with its legs, oldest first. */
+/** Finds the rooms among one server's records. Each has its legs, oldest first. */
 export function findRooms(records: ReadonlyMap<string, StoredRecord>): FoundRoom[] {
   const rooms = new Map<string, FoundRoom>();
   for (const [key, { value }] of records) {
@@ -50,7 +50,10 @@ export function findRooms(records: ReadonlyMap<string, StoredRecord>): FoundRoom
   return [...rooms.values()];
 }
 
-/** Rooms, legs and their checkpoints as records. What returns a promise is durable, or refused and undone. */
+/**
+ * Stores rooms, legs and their checkpoints. A method that returns a promise makes its change durable, or else
+ * undoes it and rejects. The other methods write in the background.
+ */
 export class Archive {
   constructor(readonly state: State) {}
 
@@ -59,7 +62,7 @@ export class Archive {
     return this.state.commit(keyOf('room', description.id), stored);
   }
 
-  /** Legs without their room are never restored. */
+  /** Deletes the room's record. That is enough, as legs without a room are never restored. */
   deleteRoom(room: string): Promise<void> {
     return this.state.commit(keyOf('room', room), undefined);
   }
@@ -68,7 +71,7 @@ export class Archive {
     this.state.note(keyOf('room', room), undefined);
   }
 
-  /** Starts an empty checkpoint, so that a missing one always means a lost one. */
+  /** Stores an empty checkpoint for a new leg, so that a missing checkpoint always means a lost one. */
   beginLeg(room: string, leg: string): void {
     this.state.note(keyOf('checkpoint', room, leg), {});
   }
@@ -94,10 +97,10 @@ export class Archive {
     return this.state.records.get(keyOf('checkpoint', room, leg))?.value as CheckpointState | undefined;
   }
 
-  /** Resolves with whether the worker may rely on it. */
+  /** Stores a checkpoint, and resolves with whether the worker may use the SRTP indices that it reserves. */
   async saveCheckpoint({ room, leg, state, urgent }: LegCheckpoint): Promise<boolean> {
     const key = keyOf('checkpoint', room, leg);
-    // Without a record, the leg has ended.
+    // If there is no record, the leg has ended.
     return this.state.records.has(key) && this.state.reserve(key, state, urgent);
   }
 

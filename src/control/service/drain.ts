@@ -2,7 +2,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { Events } from '../events.ts';
 import { LONGEST_TIMER } from './records.ts';
 
-/** The time between a server's last new room and its end, in which calls may finish. */
+/** The last phase of a server's life, in which it takes no new rooms and waits for its legs to leave. */
 export class Drain {
   /** When the calls that are left will be ended; undefined until the drain begins. */
   deadline: Date | undefined;
@@ -20,16 +20,16 @@ export class Drain {
     });
   }
 
-  /** A second call changes nothing. */
+  /** Starts the drain. A second call changes nothing. */
   begin(): { deadline: string; legs: number } {
     if (!this.deadline) {
-      const patience = Math.min(1000 * this.seconds, LONGEST_TIMER);
-      this.deadline = new Date(Date.now() + patience);
-      setTimeout(this.finish, patience).unref();
-      // In a later turn, so that the request that brought the end about is answered first.
+      const timeout = Math.min(1000 * this.seconds, LONGEST_TIMER);
+      this.deadline = new Date(Date.now() + timeout);
+      setTimeout(this.finish, timeout).unref();
+      // The check runs in a later turn, so that the request that removed the last leg is answered first.
       const check = (): unknown => setImmediate(() => this.countLegs() === 0 && this.finish());
       this.events.subscribe(({ type }) => type === 'leg.left' && check());
-      // Legs of other nodes' rooms leave without an event here.
+      // Legs that are hosted for other nodes leave without an event here, so the count is also polled.
       setInterval(check, 1000).unref();
       check();
     }

@@ -14,7 +14,6 @@ import { WorkerDown } from '../../plane/thread.ts';
 import type { LegStats } from '../../room/stats.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import type { Relays } from '../cluster/relays.ts';
 import { type Leg, type LegChange, type NewLeg, type Page, type PageQuery, pick } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
 import {
@@ -25,10 +24,11 @@ import {
   type Place,
   type RoomRecord,
 } from './records.ts';
+import type { Relays } from './relays/relays.ts';
 import type { Rooms } from './rooms.ts';
 import { viewLeg, viewPage } from './views.ts';
 
-/** Sees what was negotiated before it takes effect, and throws a `Refusal` if the caller may not have it. */
+/** Checks the result of a negotiation before it takes effect, and throws a `Refusal` if it is not allowed. */
 export type OfferCheck = (negotiation: Negotiation) => void;
 
 export function checkDestinations(policy: DestinationPolicy, { links }: Pick<LegDescription, 'links'>): void {
@@ -63,14 +63,14 @@ export class Legs {
     return viewPage(room.legs.values(), query, (leg) => viewLeg(room, leg));
   }
 
-  async create(roomId: string, request: NewLeg & Narrowing, vet?: OfferCheck): Promise<Leg> {
+  async create(roomId: string, request: NewLeg & Narrowing, checkOffer?: OfferCheck): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const { id = randomUUID() } = request;
       if (room.legs.has(id)) throw new Refusal('conflict', `Room "${roomId}" already has a leg "${id}".`);
       this.checkLimits(room);
       const negotiation = negotiate(request, this.context(room, id, undefined));
-      vet?.(negotiation);
+      checkOffer?.(negotiation);
       this.rooms.archive.state.check();
       this.opening++;
       try {
@@ -86,7 +86,7 @@ export class Legs {
           id,
           createdAt: new Date().toISOString(),
           options: pick(LegOptionsSchema, request),
-          // Another node has another address.
+          // A leg on another node is negotiated again, with that node's address.
           negotiation: place?.node ? negotiate(request, this.context(room, id, place)) : negotiation,
           place,
         });
@@ -99,12 +99,17 @@ export class Legs {
     });
   }
 
-  async update(roomId: string, id: string, change: LegChange & Narrowing, vet?: OfferCheck): Promise<Leg> {
+  async update(
+    roomId: string,
+    id: string,
+    change: LegChange & Narrowing,
+    checkOffer?: OfferCheck,
+  ): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const previous = room.leg(id);
       const negotiation = renegotiate(previous.negotiation, change, this.context(room, id, previous.place));
-      vet?.(negotiation);
+      checkOffer?.(negotiation);
       this.relays.checkData(room, previous, negotiation);
       this.rooms.archive.state.check();
       const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
@@ -136,7 +141,7 @@ export class Legs {
         room.workerOf(room.leg(id)).call('setRoutePaused', roomId, id, ssrc as Ssrc, value);
       const before = await set(paused);
       try {
-        // The worker sent the leg's checkpoint ahead of its answer.
+        // The worker sent the leg's checkpoint before its answer, so this waits until the pause is stored.
         await state.flushed();
       } catch (refusal) {
         // The route may have ended meanwhile.
@@ -185,7 +190,7 @@ export class Legs {
     await room.workerOf(leg).call('closeLeg', room.id, leg.id);
   }
 
-  /** The worker comes before the store, as it chooses the ports. */
+  /** Applies a leg to its worker and then stores it. The worker comes first, because it chooses the ports. */
   private async put(
     room: RoomRecord,
     draft: Omit<LegRecord, 'ports'>,
@@ -205,7 +210,7 @@ export class Legs {
       if (!hasEnded()) throw error;
     }
     if (!hasEnded()) return leg;
-    // If it ended while the change was on its way, the worker took it for a new one.
+    // The leg ended while the change was on its way, and the worker may have opened it again as a new leg.
     await worker.call('closeLeg', room.id, leg.id).catch(ignoreGone);
     archive.forgetLeg(room.id, leg.id);
     throw new Refusal('not-found', `Leg "${leg.id}" has just ended.`);

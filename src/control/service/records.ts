@@ -10,23 +10,24 @@ import type { LocalPorts } from '../../transport/description.ts';
 /** Node fires a timer of more than 2^31 ms at once. */
 export const LONGEST_TIMER = 2 ** 31 - 1;
 
-/** One of this node's workers, or another's. */
+/** The worker that runs a relay, on this node or another. */
 export type RelayWorker = Pick<MediaWorker, 'overloaded' | 'index' | 'ready' | 'load' | 'crashes' | 'call'>;
 
 /** Where a secondary relay is. */
 export interface Place {
   readonly relay: number;
   readonly worker: number;
-  /** Absent for the room's own. */
+  /** The node's id; absent for the node that owns the room. */
   readonly node?: string;
 }
 
 export interface Secondary {
   readonly place: Place;
   readonly worker: RelayWorker;
-  /** The address in its legs' SDP, and the one at which the primary reaches it. */
+  /** The address in its legs' SDP. */
   readonly announce: string;
-  readonly linkAddress: string;
+  /** The address at which the primary reaches it. */
+  readonly trunkAddress: string;
 }
 
 /** All that the main thread knows of a leg, as a plain value. It holds keys, and is stored as it is. */
@@ -35,9 +36,9 @@ export interface LegRecord {
   readonly createdAt: string;
   readonly options: LegOptions;
   readonly negotiation: Negotiation;
-  /** By link id. */
+  /** The leg's ports, by transport id. */
   readonly ports: Record<string, LocalPorts>;
-  /** Absent on the primary relay. */
+  /** Where the leg runs; absent on the primary relay. */
   readonly place?: Place;
 }
 
@@ -54,9 +55,9 @@ export function describeOnPorts(leg: LegRecord): LegDescription {
 /** A room as the main thread holds it: what was acknowledged, and enough to open it again. */
 export class RoomRecord {
   readonly legs = new Map<string, LegRecord>();
-  /** By number. */
+  /** The secondary relays, by their number. */
   readonly secondaries = new Map<number, Secondary>();
-  /** This node, in a cluster. */
+  /** This node's id, in a cluster. */
   node: string | undefined;
   closed = false;
   private lastChange: Promise<unknown> = Promise.resolve();
@@ -71,7 +72,7 @@ export class RoomRecord {
     return this.description.id;
   }
 
-  /** The primary's, and each secondary's. */
+  /** The workers of the primary relay and of each secondary. */
   get workers(): RelayWorker[] {
     return [this.worker, ...[...this.secondaries.values()].map(({ worker }) => worker)];
   }
@@ -86,8 +87,8 @@ export class RoomRecord {
     return [...this.legs.values()].filter((leg) => leg.place?.relay === place?.relay);
   }
 
-  /** Closes a secondary and its link. An end that cannot be told is gone already. */
-  unlink({ place, worker }: Secondary): void {
+  /** Closes a secondary relay and its trunk. Failures are ignored, as an end that is down has lost both. */
+  closeRelay({ place, worker }: Secondary): void {
     this.secondaries.delete(place.relay);
     void Promise.allSettled([
       worker.call('closeRoom', this.id),
@@ -116,8 +117,13 @@ export function noSuchRoom(id: string): Refusal {
   return new Refusal('not-found', `There is no room "${id}".`);
 }
 
-/** Closing has nothing left to do when the thing has just ended by itself, or died with its worker. */
+/** Ignores the error of acting on a room or leg that has just ended, or whose worker has died. */
 export function ignoreGone(error: unknown): void {
   if (error instanceof WorkerDown || (error instanceof Refusal && error.kind === 'not-found')) return;
+  throw error;
+}
+
+export function ignoreRefusal(error: unknown): undefined {
+  if (error instanceof Refusal) return undefined;
   throw error;
 }

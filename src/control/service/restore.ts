@@ -4,13 +4,16 @@ import type { Plane } from '../../plane/plane.ts';
 import { WorkerDown } from '../../plane/thread.ts';
 import type { State } from '../../storage/state.ts';
 import { CONSENT_MS } from '../../transport/ice/lite.ts';
-import { linkAddressOf } from '../cluster/relays.ts';
 import type { Settings } from '../settings.ts';
 import { type FoundLeg, findRooms } from './archive.ts';
 import { describeOnPorts, type LegRecord, type RelayWorker, RoomRecord } from './records.ts';
+import { trunkAddressOf } from './relays/relays.ts';
 import type { Rooms } from './rooms.ts';
 
-/** Brings back what the last server stored, but for what has expired since or cannot go on safely. */
+/**
+ * Restores the rooms and legs that the previous server stored, except those that have expired or whose SRTP
+ * state is unsafe.
+ */
 export async function restoreServer(
   rooms: Rooms,
   plane: Plane,
@@ -21,11 +24,12 @@ export async function restoreServer(
   for (const { description, createdAt, worker, legs } of findRooms(state.records)) {
     const room = new RoomRecord(description, plane.workers[worker] ?? plane.place(() => 0), createdAt);
     for (const found of legs) {
-      const cause = whyNotRevive(found, state, settings);
+      const cause = whyNotRestore(found, state, settings);
       if (cause) log.warn({ room: room.id, leg: found.leg.id, cause }, 'A stored leg was not restored');
       else room.legs.set(found.leg.id, found.leg);
     }
-    // Another node's relay ended with the connection to it. `Relays` tells of its legs once others can hear.
+    // Only relays on this node are restored: one on another node closed with the connection to it. `Relays`
+    // reports its legs as lost later, when other nodes can receive the events.
     for (const { place } of room.legs.values()) {
       const worker = place && !place.node && plane.workers[place.worker];
       if (!worker || (room.workers.includes(worker) && !room.secondaries.has(place.relay))) continue;
@@ -33,7 +37,7 @@ export async function restoreServer(
         place,
         worker,
         announce: settings.announce,
-        linkAddress: linkAddressOf(settings),
+        trunkAddress: trunkAddressOf(settings),
       });
     }
     const timeout = rooms.emptyTimeout(room);
@@ -47,7 +51,7 @@ export async function restoreServer(
   if (rooms.all().length > 0) log.info({ rooms: rooms.all().length, legs: rooms.legCount }, 'Restored');
 }
 
-function whyNotRevive(
+function whyNotRestore(
   { leg, changedAt, checkpoint }: FoundLeg,
   state: State,
   settings: Settings,
@@ -58,7 +62,7 @@ function whyNotRevive(
   const heardAt = Math.max(changedAt, Number(checkpoint?.heardAt ?? 0));
   if (idleTimeout > 0 && now - heardAt > idleTimeout) return 'Its idle timeout has passed.';
   if (kind === 'webrtc' && now - state.lastAlive > CONSENT_MS) return 'Its ICE consent has expired.';
-  // Going on from older indices under the same key would reuse keystream (RFC 3711 §9.1).
+  // Continuing from older indices under the same key would reuse keystream (RFC 3711 §9.1).
   if (kind !== 'plain' && !(checkpoint && state.foundComplete))
     return 'Its SRTP indices are not known for certain.';
   return undefined;
@@ -90,7 +94,7 @@ export async function restoreRoom(rooms: Rooms, room: RoomRecord, worker: RelayW
 
 async function restoreLeg(rooms: Rooms, room: RoomRecord, leg: LegRecord): Promise<void> {
   const restored = rooms.archive.checkpointOf(room.id, leg.id);
-  // Only a plain leg gets this far without one.
+  // Only a plain leg is restored without a checkpoint.
   if (!restored) rooms.archive.beginLeg(room.id, leg.id);
   const worker = room.workerOf(leg);
   const ports = await worker.call('putLeg', room.id, { ...describeOnPorts(leg), restored });

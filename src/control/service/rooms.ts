@@ -18,19 +18,19 @@ import {
 } from './records.ts';
 import { viewPage, viewRoom } from './views.ts';
 
-/** Where the nodes of a cluster keep one another from using a room's id twice. */
+/** The cluster's list of room ids, which keeps two nodes from using the same one. */
 export interface RoomRegistry {
   readonly node: string;
   /** Whether another node would take this one's rooms. */
-  readonly hasHeir: boolean;
-  /** Rejects with a `Refusal`. */
+  readonly hasSuccessor: boolean;
+  /** Reserves the id for this node, or rejects with a `Refusal`. */
   claim(id: string): Promise<void>;
   release(id: string): void;
 }
 
-/** The registry of rooms, and of the legs in them. */
+/** This server's rooms, and the legs in them. */
 export class Rooms {
-  /** Absent outside a cluster. */
+  /** The cluster's list of room ids; absent outside a cluster. */
   registry: RoomRegistry | undefined;
   relaysLost = 0;
   private readonly records = new Map<string, RoomRecord>();
@@ -105,7 +105,7 @@ export class Rooms {
     const worker = this.plane.place((candidate) => this.countOn.get(candidate) ?? 0);
     const room = new RoomRecord(description, worker, createdAt);
     this.opening.add(id);
-    this.tally(worker, 1);
+    this.countRoom(worker, 1);
     try {
       if (!(await claim())) return undefined;
       await this.archive.saveRoom(room, room.description);
@@ -115,7 +115,7 @@ export class Rooms {
       this.registry?.release(id);
       throw error;
     } finally {
-      this.tally(worker, -1);
+      this.countRoom(worker, -1);
       this.opening.delete(id);
     }
     this.enter(room);
@@ -150,12 +150,12 @@ export class Rooms {
     });
   }
 
-  /** Records a room that is stored, with any legs that it has. */
+  /** Adds a room that is already stored, with any legs that it has. */
   enter(room: RoomRecord): void {
     room.node = this.registry?.node;
     this.records.set(room.id, room);
     this.legTotal += room.legs.size;
-    this.tally(room.worker, 1);
+    this.countRoom(room.worker, 1);
     this.scheduleExpiry(room);
   }
 
@@ -189,7 +189,7 @@ export class Rooms {
 
   closeSecondary(room: RoomRecord, secondary: Secondary, reason: 'empty' | 'lost'): void {
     const { place } = secondary;
-    room.unlink(secondary);
+    room.closeRelay(secondary);
     if (reason === 'lost') this.relaysLost++;
     this.events.publish({
       type: 'relay.closed',
@@ -204,9 +204,10 @@ export class Rooms {
   forget(room: RoomRecord, reason: RoomEndReason): void {
     if (room.closed) return;
     room.closed = true;
-    for (const secondary of room.secondaries.values()) room.unlink(secondary);
-    const movesOn = reason === 'shutdown' && this.registry?.hasHeir;
-    // The node that took a room has told of its legs, whose ids may be in use again.
+    for (const secondary of room.secondaries.values()) room.closeRelay(secondary);
+    const movesOn = reason === 'shutdown' && this.registry?.hasSuccessor;
+    // The node that took the room has already published `leg.left` for its legs, and their ids may be in use
+    // again.
     for (const id of room.legs.keys()) {
       if (reason === 'moved') this.removeLeg(room, id);
       else this.forgetLeg(room, id, movesOn ? 'relay-lost' : 'room-closed');
@@ -217,11 +218,11 @@ export class Rooms {
       this.archive.forgetRoom(room.id);
       this.registry?.release(room.id);
     }
-    this.tally(room.worker, -1);
+    this.countRoom(room.worker, -1);
     this.events.publish({ type: 'room.closed', room: room.id, reason });
   }
 
-  /** In ms. */
+  /** How long the room may stay empty, in ms; 0 for ever. */
   emptyTimeout(room: RoomRecord): number {
     return 1000 * (room.description.options.emptyTimeout ?? this.settings.emptyTimeout);
   }
@@ -237,7 +238,7 @@ export class Rooms {
     this.forget(room, reason);
   }
 
-  private tally(worker: MediaWorker, change: number): void {
+  private countRoom(worker: MediaWorker, change: number): void {
     this.countOn.set(worker, (this.countOn.get(worker) ?? 0) + change);
   }
 

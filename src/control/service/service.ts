@@ -11,13 +11,13 @@ import { DestinationPolicy, type DestinationRules } from '../../transport/destin
 import { createIdentity } from '../../transport/dtls/identity.ts';
 import { interfaceAddresses, isWildcard, joinAuthority } from '../addresses.ts';
 import type { Cluster } from '../cluster/cluster.ts';
-import { Relays } from '../cluster/relays.ts';
 import { Events } from '../events.ts';
 import { SettingError, type Settings } from '../settings.ts';
 import { Archive } from './archive.ts';
 import { Drain } from './drain.ts';
 import { Legs } from './legs.ts';
 import type { RoomRecord } from './records.ts';
+import { Relays } from './relays/relays.ts';
 import { restoreRoom, restoreServer } from './restore.ts';
 import { Rooms } from './rooms.ts';
 
@@ -30,11 +30,14 @@ export interface Service {
   readonly capabilities: Capabilities;
   readonly state: State;
   readonly drain: Drain;
-  /** Present on Redis. */
+  /** Present if the state is in Redis. */
   readonly cluster: Cluster | undefined;
   /** 32 bytes to sign with, which survive a restart and are the same throughout a cluster. */
   readonly secret: Buffer;
-  /** Opens the stored rooms and legs. It comes last in a start, so that one that fails ends no call. `url` is this node's. */
+  /**
+   * Opens the stored rooms and legs. It is the last step of a start, so that a failed start ends no call.
+   * `url` is where other nodes reach this one.
+   */
   restore(url: string): Promise<void>;
   /** Ends a start that failed, and leaves the store as it is. */
   abandon(): Promise<void>;
@@ -76,7 +79,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
       if (record?.legs.has(leg)) rooms.forgetLeg(record, leg, reason, detail);
       else archive.forgetLeg(room, leg);
     },
-    // A leg of another node's room is never restored, so it may use any SRTP index.
+    // A leg that is hosted for another node is never restored here, so its SRTP indices need no reservation.
     onCheckpoint: async (checkpoint) =>
       cluster?.hosting.has(checkpoint.room) || archive.saveCheckpoint(checkpoint),
     onError(err: unknown): void {
@@ -136,7 +139,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     await plane.stop();
   };
 
-  // Peers decide how often media events happen, so those stay out of the default log.
+  // Endpoints decide how often media events happen, so those are logged only at the debug level.
   events.subscribe(({ type, time: _, ...fields }, isOwn) => {
     if (isOwn) log[/^(room|leg|worker|relay|node)\./.test(type) ? 'info' : 'debug'](fields, type);
   });
@@ -149,7 +152,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
     const legs = new Legs(settings, rooms, relays, policy, { native, dtls: createIdentity() });
     await state.open().catch(blameState);
     if (isRedisUrl(settings.state)) {
-      // Loaded on demand, as Redis's client adds to every start.
+      // The module is loaded on demand, because the Redis client would slow every start.
       const { Cluster } = await import('../cluster/cluster.ts');
       const context = {
         settings,
@@ -166,7 +169,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
       cluster = new Cluster(state.storage.store as RedisStore, context);
     }
     const restore = async (url: string): Promise<void> => {
-      await cluster?.tenure.reclaim().catch(blameState);
+      await cluster?.ownership.reclaim().catch(blameState);
       await restoreServer(rooms, plane, settings, log).catch(blameState);
       await relays?.start();
       await cluster?.start(url).catch(blameState);

@@ -7,7 +7,7 @@ export function viewRoom({ description, legs, node, worker, createdAt }: RoomRec
   return { id, mode, ...options, legCount: legs.size, node, worker: worker.index, createdAt };
 }
 
-/** Field by field, so that keys and passwords show nowhere but in the leg's own SDP. */
+/** A leg as the API shows it. Fields are copied one by one, so that keys appear only in the leg's own SDP. */
 export function viewLeg(room: RoomRecord, leg: LegRecord): Leg {
   const { negotiation, ports } = leg;
   return {
@@ -39,7 +39,10 @@ function viewMedia({ negotiation: { leg }, ports }: LegRecord): Leg['media'] {
   });
 }
 
-/** Pages by id, so that nothing is skipped or repeated when others come and go between requests. */
+/**
+ * Returns one page, ordered by id, so that no item is skipped or repeated when others come and go between
+ * requests.
+ */
 export function viewPage<Source extends { id: string }, Item>(
   sources: Iterable<Source>,
   { limit = DEFAULT_PAGE_SIZE, after = '' }: PageQuery,

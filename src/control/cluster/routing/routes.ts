@@ -1,31 +1,32 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { WebSocketServer } from 'ws';
-import { Refusal } from '../../base/refusal.ts';
-import { matchesToken } from '../http/access.ts';
-import { sendProblem } from '../http/problems.ts';
-import type { NewRoom, PageQuery } from '../schemas.ts';
-import type { Rooms } from '../service/rooms.ts';
-import type { Cluster } from './cluster.ts';
-import { MAX_BACKLOG } from './connection.ts';
+import { Refusal } from '../../../base/refusal.ts';
+import { matchesToken } from '../../http/access.ts';
+import { sendProblem } from '../../http/problems.ts';
+import type { NewRoom, PageQuery } from '../../schemas.ts';
+import type { Rooms } from '../../service/rooms.ts';
+import type { Cluster } from '../cluster.ts';
+import { MAX_BACKLOG } from '../rpc/connection.ts';
+import { PEER_HEADER, PEER_PATH } from '../rpc/protocol.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { forward } from './forward.ts';
-import { PEER_HEADER, PEER_PATH } from './protocol.ts';
 
-/** In ms. */
+/** How often a request checks whether its room has finished opening, in ms. */
 const OPENING_POLL = 10;
 
 /**
- * Makes every route of `app` answer for the whole cluster. Call it after they, and the check of the token,
- * have been added. `isOpen`: there is no token, so joining makes rooms.
+ * Makes every route of `app` answer for the whole cluster. Call it after the routes and the token check have
+ * been added. `isOpen` means that there is no token, so that joining a room creates it.
  */
 export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Rooms, isOpen: boolean): void {
   const dispatcher = new Dispatcher(cluster, rooms);
   const sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_BACKLOG });
   const isFromNode = ({ headers }: FastifyRequest): boolean =>
-    typeof headers[PEER_HEADER] === 'string' && matchesToken(headers[PEER_HEADER], cluster.badge);
+    typeof headers[PEER_HEADER] === 'string' && matchesToken(headers[PEER_HEADER], cluster.nodeToken);
 
-  // Ahead of the handler, where the API's own WebSocket server, with its smaller messages, would take over.
+  // The upgrade is done in a hook. In the handler, the API's WebSocket server would take it, and that has a
+  // smaller limit on messages.
   const onRequest = async (request: FastifyRequest, reply: FastifyReply): Promise<void> => {
     if (!isFromNode(request)) throw new Refusal('forbidden', "This route is for the cluster's nodes.");
     if (!request.ws) return;
@@ -46,12 +47,13 @@ export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Room
       request.raw.socket.once('close', stop);
       await ready;
     }
-    // A preflight is the same on every node.
+    // A CORS preflight has the same answer on every node.
     if (room === undefined || request.method === 'OPTIONS') return;
     const onDemand = isOpen && operation === 'joinRoom' && request.ws;
     const peer = isFromNode(request) ? undefined : await dispatcher.locate(room, onDemand);
-    if (peer) return forward(request, reply, peer, cluster.badge);
-    // A room that is being taken over is in the directory before it is open, and must not seem gone.
+    if (peer) return forward(request, reply, peer, cluster.nodeToken);
+    // A room that is being taken over is in the directory before it is open. The request waits, to avoid a
+    // 404.
     while (rooms.isTaken(room) && !rooms.find(room)) await sleep(OPENING_POLL);
   });
 

@@ -1,9 +1,12 @@
-import type { MediaWorker } from '../../plane/media-worker.ts';
-import type { HostArguments, HostResult } from '../../plane/messages.ts';
-import { WorkerDown } from '../../plane/thread.ts';
-import type { Incoming } from './protocol.ts';
+import type { MediaWorker } from '../../../plane/media-worker.ts';
+import type { HostArguments, HostResult } from '../../../plane/messages.ts';
+import { WorkerDown } from '../../../plane/thread.ts';
+import type { Incoming } from '../rpc/protocol.ts';
 
-/** The captures that this node runs for other nodes. One outlives its leg, and so perhaps its relay. */
+/**
+ * The packet captures that this node runs for other nodes. They are tracked apart from relays, because a
+ * capture can still be read after its leg and relay have closed.
+ */
 export class HostedCaptures {
   private readonly byId = new Map<string, { primary: Incoming; worker: MediaWorker }>();
 
@@ -21,7 +24,7 @@ export class HostedCaptures {
   }
 
   discard(id: string): void {
-    // A worker that is down has lost it already.
+    // If the worker is down, the capture is already gone.
     this.byId
       .get(id)
       ?.worker.call('discardCapture', id)

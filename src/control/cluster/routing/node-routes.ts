@@ -1,8 +1,8 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
-import { operation } from '../http/openapi.ts';
-import type { Service } from '../service/service.ts';
-import { loadOf } from './load.ts';
+import { operation } from '../../http/openapi.ts';
+import type { Service } from '../../service/service.ts';
+import { loadOf } from '../load.ts';
 
 const Node = Type.Object({
   id: Type.String({ description: 'Its announced address and first media port.' }),

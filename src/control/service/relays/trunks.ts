@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Refusal } from '../../base/refusal.ts';
-import type { TrunkDescription } from '../../room/cascade/description.ts';
-import type { RoomRecord, Secondary } from '../service/records.ts';
+import { Refusal } from '../../../base/refusal.ts';
+import type { TrunkDescription } from '../../../room/cascade/description.ts';
+import type { RoomRecord, Secondary } from '../records.ts';
 
 /** A key and salt for AEAD_AES_128_GCM (RFC 7714 §12). */
 const KEY_BYTES = 28;
@@ -10,10 +10,10 @@ const POLL_MS = 10;
 const MAX_POLLS = 200;
 
 /**
- * Joins a secondary relay to its room's primary under fresh keys, in place of any earlier link. `address` is
- * the primary's. It resolves once each end has heard the other, and otherwise rejects with a `Refusal`.
+ * Connects a secondary relay to its room's primary by a trunk with fresh keys, which replaces any earlier
+ * trunk. `address` is the primary's. Resolves once each end has heard the other, or rejects with a `Refusal`.
  */
-export async function link(room: RoomRecord, address: string, secondary: Secondary): Promise<void> {
+export async function connectTrunk(room: RoomRecord, address: string, secondary: Secondary): Promise<void> {
   const { id, worker } = room;
   const { relay } = secondary.place;
   const down = randomBytes(KEY_BYTES).toString('base64');
@@ -22,15 +22,15 @@ export async function link(room: RoomRecord, address: string, secondary: Seconda
   const remote = { address, port: await worker.call('putTrunk', id, near) };
   const far: TrunkDescription = { relay, end: 'secondary', localKey: up, remoteKey: down, remote };
   const port = await secondary.worker.call('putTrunk', id, far);
-  await worker.call('putTrunk', id, { ...near, remote: { address: secondary.linkAddress, port } });
+  await worker.call('putTrunk', id, { ...near, remote: { address: secondary.trunkAddress, port } });
   for (let poll = 0; poll < MAX_POLLS; poll++) {
-    if (await isLinked(room, secondary)) return;
+    if (await isTrunkUp(room, secondary)) return;
     await sleep(POLL_MS);
   }
-  throw new Refusal('exhausted', `No UDP passes between ${address} and ${secondary.linkAddress}.`);
+  throw new Refusal('exhausted', `No UDP passes between ${address} and ${secondary.trunkAddress}.`);
 }
 
-export async function isLinked(room: RoomRecord, { worker, place }: Secondary): Promise<boolean> {
+export async function isTrunkUp(room: RoomRecord, { worker, place }: Secondary): Promise<boolean> {
   const ends = [room.worker, worker].map((end) => end.call('isTrunkUp', room.id, place.relay));
   return (await Promise.all(ends)).every(Boolean);
 }

@@ -1,24 +1,24 @@
 import { WebSocket } from 'ws';
-import type { HostArguments, HostMethod, HostResult } from '../../plane/messages.ts';
-import type { RoomDescription } from '../../room/description.ts';
-import type { RelayWorker } from '../service/records.ts';
+import type { HostArguments, HostMethod, HostResult } from '../../../plane/messages.ts';
+import type { RoomDescription } from '../../../room/description.ts';
+import type { RelayWorker } from '../../service/records.ts';
+import type { NodeReport } from '../directory.ts';
 import { Connection, type ConnectionOptions, MAX_BACKLOG, NodeDown } from './connection.ts';
-import type { NodeReport } from './directory.ts';
 import { type Notices, type Outgoing, PEER_HEADER, PEER_PATH, type Requests } from './protocol.ts';
 
-/** Ends a connection attempt, in ms. */
-const CONNECT_PATIENCE = 3000;
+/** How long the WebSocket handshake may take, in ms. */
+const CONNECT_TIMEOUT = 3000;
 
 export interface PeerContext extends Pick<ConnectionOptions<Notices>, 'secret' | 'onError'> {
-  /** This node's name. */
+  /** This node's id. */
   id: string;
   /** The value of `PEER_HEADER`. */
-  badge: string;
+  nodeToken: string;
   readonly watching: boolean;
   notices(peer: Peer): Notices;
-  /** Its events arrive from now on, if they are wanted. */
+  /** Called when the peer is connected. Its events arrive from now on, if they are watched. */
   onConnected(peer: Peer): void;
-  /** Not told again until the node has been reached. */
+  /** Called once for each outage, however many attempts to reconnect fail. */
   onDisconnected(peer: Peer, cause: string): void;
 }
 
@@ -48,18 +48,18 @@ export class Peer {
     return connection;
   }
 
-  /** Brings the other node up to date on whether its events are wanted. */
+  /** Tells the other node whether to send its events. */
   async updateWatch(): Promise<void> {
     await (await this.reach()).call('watch', this.context.watching);
   }
 
-  /** Opens a secondary relay there. It lasts no longer than the connection. */
+  /** Opens a secondary relay on the other node. The relay closes when this connection does. */
   async host(room: RoomDescription): Promise<RelayWorker> {
     const connection = await this.reach();
     return new RemoteWorker(this, connection, room.id, await connection.call('host', room));
   }
 
-  /** For good: a node that returns is a new `Peer`. */
+  /** Closes the connection permanently. A node that returns gets a new `Peer`. */
   close(cause: string): void {
     this.closed = true;
     this.connection?.close(cause);
@@ -67,10 +67,10 @@ export class Peer {
 
   private connect(): Outgoing {
     const { context, id: node } = this;
-    const { secret, onError, badge } = context;
+    const { secret, onError, nodeToken } = context;
     const socket = new WebSocket(this.report.url.replace(/^http/, 'ws') + PEER_PATH, {
-      headers: { [PEER_HEADER]: badge },
-      handshakeTimeout: CONNECT_PATIENCE,
+      headers: { [PEER_HEADER]: nodeToken },
+      handshakeTimeout: CONNECT_TIMEOUT,
       maxPayload: MAX_BACKLOG,
     });
     const handlers = context.notices(this);
@@ -97,7 +97,7 @@ export class Peer {
     this.greeted = connection.settled.then(() => {
       if (connection.open) this.missed = false;
       connection.tell('hello', context.id);
-      // A failure is told of as the connection closes.
+      // If the call fails, the connection has closed, and `onDisconnected` reports that.
       connection.call('watch', context.watching).then(
         () => connection.open && context.onConnected(this),
         () => {},
@@ -107,9 +107,9 @@ export class Peer {
   }
 }
 
-/** One of another node's workers, as far as it runs one room. */
+/** A proxy for the worker of another node that runs one room's secondary relay. */
 class RemoteWorker implements RelayWorker {
-  /** A crash there ends the relay, so there is never a second life to tell from the first. */
+  /** This stays 0, because a crash of the remote worker ends the relay. */
   readonly crashes = 0;
 
   constructor(

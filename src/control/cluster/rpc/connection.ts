@@ -1,18 +1,21 @@
 import { createCipheriv, createDecipheriv, createHmac, randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import type { WebSocket } from 'ws';
-import { Refusal, type RefusalKind } from '../../base/refusal.ts';
-import { WorkerDown } from '../../plane/thread.ts';
+import { Refusal, type RefusalKind } from '../../../base/refusal.ts';
+import { WorkerDown } from '../../../plane/thread.ts';
 
 const NONCE_BYTES = 16;
 const TAG_BYTES = 16;
-const PULSE_MS = 1000;
-/** Pulses are counted, not timed, so that a node that has itself stood still does not blame the others. */
-const MISSED_PULSES = 5;
-/** How far the other end may fall behind, in bytes. */
+const HEARTBEAT_MS = 1000;
+/**
+ * The connection closes after this many heartbeats without a frame. They are counted and not timed, so that a
+ * node that was itself suspended does not disconnect healthy peers.
+ */
+const MISSED_HEARTBEATS = 5;
+/** The most bytes that may wait to be sent, and the largest message. */
 export const MAX_BACKLOG = 16 * 1024 * 1024;
 
-/** The refusal of a call that the other node is not there to answer. */
+/** The error of a call to a node that cannot be reached. */
 export class NodeDown extends WorkerDown {
   constructor(node: string) {
     super();
@@ -36,27 +39,28 @@ type Frame =
 
 export interface ConnectionOptions<Own> {
   end: 'caller' | 'called';
-  /** Only nodes of one cluster have it. */
+  /** The key that the nodes of one cluster share. */
   secret: Buffer;
-  /** The node that was called. It goes into the keys, so no other can answer in its place. */
+  /** The id of the called node. The keys are derived from it, so no other node can answer in its place. */
   node: string;
   handlers: Handlers<Own>;
   onError(error: unknown): void;
 }
 
 /**
- * Calls between two nodes, in order, over a WebSocket. They carry legs' keys, so each frame is sealed with
- * AES-GCM, under a key for each direction that comes of the cluster's secret and a nonce from each end.
+ * Ordered remote procedure calls between two nodes, over a WebSocket. They carry legs' keys, so each frame is
+ * encrypted with AES-GCM. Each direction's key is derived from the cluster's secret and a nonce from each
+ * end.
  */
 export class Connection<Own, Other> {
   /** Resolves once the other end has proved that it knows the secret, or the connection has closed. */
   readonly settled: Promise<void>;
-  /** Its reason is a sentence that gives the cause. */
+  /** Aborts when the connection closes. Its reason is a sentence that gives the cause. */
   readonly closed: AbortSignal;
   private readonly nonce = randomBytes(NONCE_BYTES);
   private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
   private readonly ending = new AbortController();
-  private readonly pulse = setInterval(() => this.beat(), PULSE_MS).unref();
+  private readonly pulse = setInterval(() => this.beat(), HEARTBEAT_MS).unref();
   private keys: { own: Buffer; other: Buffer } | undefined;
   private sent = 0;
   private received = 0;
@@ -96,7 +100,7 @@ export class Connection<Own, Other> {
     });
   }
 
-  /** A call that has no answer. */
+  /** Calls a method without waiting for a result. */
   tell<Name extends keyof Other & string>(method: Name, ...args: ArgumentsOf<Other[Name]>): void {
     this.send({ type: 'call', method, args });
   }
@@ -111,7 +115,7 @@ export class Connection<Own, Other> {
   }
 
   private beat(): void {
-    if (++this.missed > MISSED_PULSES) this.close(`It was silent for ${MISSED_PULSES} s.`);
+    if (++this.missed > MISSED_HEARTBEATS) this.close(`It was silent for ${MISSED_HEARTBEATS} s.`);
     else this.send({ type: 'pulse' });
   }
 
@@ -134,7 +138,7 @@ export class Connection<Own, Other> {
       this.send({ type: 'pulse' });
       return;
     }
-    const frame = unseal(this.keys.other, this.received, data);
+    const frame = decryptFrame(this.keys.other, this.received, data);
     if (!frame) {
       this.close('It did not prove to be that node. Check its --advertise.');
       return;
@@ -176,7 +180,7 @@ function counter(count: number): Buffer {
   return bytes;
 }
 
-function unseal(key: Buffer, count: number, data: Buffer): Frame | undefined {
+function decryptFrame(key: Buffer, count: number, data: Buffer): Frame | undefined {
   try {
     const decipher = createDecipheriv('aes-256-gcm', key, counter(count), { authTagLength: TAG_BYTES });
     decipher.setAuthTag(data.subarray(-TAG_BYTES));
@@ -187,9 +191,12 @@ function unseal(key: Buffer, count: number, data: Buffer): Frame | undefined {
   }
 }
 
-/** As a list, which no map of names that users choose can pass for. */
+/**
+ * Encodes bytes for JSON as an array. An object with a marker key could be imitated by a map whose keys users
+ * choose.
+ */
 function writeBytes(this: Record<string, unknown>, key: string, value: unknown): unknown {
-  // `value` is what a Buffer's `toJSON` made of it.
+  // `value` has already been through `Buffer.toJSON`, so the original is read from its holder.
   const raw = this[key];
   return raw instanceof Uint8Array ? [null, 'bytes', Buffer.from(raw).toString('base64')] : value;
 }

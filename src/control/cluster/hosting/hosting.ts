@@ -1,20 +1,20 @@
-import { Refusal } from '../../base/refusal.ts';
-import type { LegDescription } from '../../leg/description.ts';
-import type { MediaWorker } from '../../plane/media-worker.ts';
-import type { HostArguments, HostMethod, LegEnding } from '../../plane/messages.ts';
-import { WorkerDown } from '../../plane/thread.ts';
-import type { RoomDescription } from '../../room/description.ts';
-import type { MediaEvent } from '../../room/events.ts';
-import type { DestinationPolicy } from '../../transport/destinations.ts';
-import { checkDestinations } from '../service/legs.ts';
+import { Refusal } from '../../../base/refusal.ts';
+import type { LegDescription } from '../../../leg/description.ts';
+import type { MediaWorker } from '../../../plane/media-worker.ts';
+import type { HostArguments, HostMethod, LegEnding } from '../../../plane/messages.ts';
+import { WorkerDown } from '../../../plane/thread.ts';
+import type { RoomDescription } from '../../../room/description.ts';
+import type { MediaEvent } from '../../../room/events.ts';
+import type { DestinationPolicy } from '../../../transport/destinations.ts';
+import { checkDestinations } from '../../service/legs.ts';
+import { spareWorker } from '../../service/relays/relays.ts';
+import type { Incoming } from '../rpc/protocol.ts';
 import { HostedCaptures } from './hosted-captures.ts';
-import type { Incoming } from './protocol.ts';
-import { spareWorker } from './relays.ts';
 
 interface Hosted {
-  /** To the room's own node. */
+  /** The connection from the node that owns the room. */
   readonly primary: Incoming;
-  /** The legs on each worker that has a relay of the room. */
+  /** The ids of the legs on each worker that runs a relay of the room. */
   readonly relays: Map<MediaWorker, Set<string>>;
 }
 
@@ -91,7 +91,7 @@ export class Hosting {
     for (const worker of this.rooms.get(room)?.relays.keys() ?? []) this.lose(room, worker, detail);
   }
 
-  /** Nobody else could control these legs. */
+  /** Closes the relays of a node that has disconnected, as nothing could control their legs any more. */
   onDisconnected(primary: Incoming): void {
     for (const [room, hosted] of this.rooms) if (hosted.primary === primary) this.close(room, '');
     this.captures.discardAll(primary);
@@ -102,7 +102,7 @@ export class Hosting {
     if (!hosted?.relays.has(worker)) return;
     this.forget(room, worker);
     hosted.primary.tell('relayLost', room, worker.index, detail);
-    // A worker that is down has lost it already.
+    // If the worker is down, the relay is already gone.
     worker.call('closeRoom', room).catch(() => {});
   }
 

@@ -1,13 +1,16 @@
 import { readFileSync } from 'node:fs';
 import { readdir, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { makePrivateFolder, replaceFile, syncFolder, UNFINISHED } from './files.ts';
-import { lockFolder } from './folder-lock.ts';
-import type { Changes, StateStore } from './store.ts';
+import { makePrivateFolder, replaceFile, syncFolder, UNFINISHED } from '../files.ts';
+import type { Changes, StateStore } from '../store.ts';
+import { lockFolder } from './lock.ts';
 
 const RECORD = '.weir';
 
-/** A file for each record. With no log to replay, damage can lose a record but never bring an older one back. */
+/**
+ * Stores each record in a file of its own. There is no log to replay, so damage can lose a record but cannot
+ * bring back an older version of it.
+ */
 export class FolderStore implements StateStore {
   readonly lineage = 'folder';
   private unlock: (() => Promise<void>) | undefined;
@@ -29,7 +32,7 @@ export class FolderStore implements StateStore {
   }
 
   async write(changes: Changes): Promise<void> {
-    // Every write ends before a failure is told, so that none can overtake its retry.
+    // All writes finish before a failure is reported, so that a slow one cannot overwrite its own retry.
     const outcomes = await Promise.allSettled(
       [...changes].map(([key, text]) =>
         text === undefined ? rm(this.fileOf(key), { force: true }) : replaceFile(this.fileOf(key), text),

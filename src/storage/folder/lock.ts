@@ -3,18 +3,18 @@ import { once } from 'node:events';
 import { open, readdir, rm } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
-import { StateError } from './store.ts';
+import { StateError } from '../store.ts';
 
 const LOCK = /^lock-[0-9a-f]{12}$/;
 
 /**
- * Takes a folder, and returns the function that gives it back. The lock is a listening socket in the
- * folder: the kernel silences it however its process ends, and other containers can see it. Each server
- * listens before it looks for others, so of two that start together at least one sees the other.
+ * Locks a folder, and returns the function that unlocks it. The lock is a listening Unix socket in the
+ * folder: the kernel closes it however its process ends, and other containers can connect to it. Each server
+ * listens before it looks for other locks, so if two start together, at least one sees the other.
  */
 export async function lockFolder(path: string): Promise<() => Promise<void>> {
   const handle = await open(path, 'r');
-  // A socket's path is limited to about 100 bytes.
+  // A Unix socket's path is limited to about 100 bytes, so on Linux the folder is named by its descriptor.
   const folder = process.platform === 'linux' ? `/proc/self/fd/${handle.fd}` : path;
   const own = `lock-${randomBytes(6).toString('hex')}`;
   const server = createServer((socket) => socket.destroy()).unref();

@@ -3,19 +3,19 @@ import { request as requestHttps } from 'node:https';
 import { isIP } from 'node:net';
 import { addAbortSignal, type Duplex, pipeline } from 'node:stream';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { NodeDown } from './connection.ts';
-import type { Peer } from './peer.ts';
-import { PEER_HEADER } from './protocol.ts';
+import { NodeDown } from '../rpc/connection.ts';
+import type { Peer } from '../rpc/peer.ts';
+import { PEER_HEADER } from '../rpc/protocol.ts';
 
 /**
- * Passes a request, or a WebSocket, to another node as it is, and streams the answer back. That node checks
- * the caller's token itself. Nothing goes to one that has not proved itself, and all ends when it is lost.
+ * Proxies a request or a WebSocket to another node, which checks the caller's token itself. The node must
+ * first have authenticated on its cluster connection, and the proxying ends when that connection does.
  */
 export async function forward(
   request: FastifyRequest,
   reply: FastifyReply,
   peer: Peer,
-  badge: string,
+  nodeToken: string,
 ): Promise<void> {
   const { closed } = await peer.reach();
   const { raw, method, ws } = request;
@@ -25,7 +25,7 @@ export async function forward(
     method,
     path: raw.url,
     // The Host header stays the caller's, as its Origin is checked against it.
-    headers: { ...headers, connection: ws ? connection : 'close', [PEER_HEADER]: badge },
+    headers: { ...headers, connection: ws ? connection : 'close', [PEER_HEADER]: nodeToken },
     servername: isIP(url.hostname.replace(/^\[|\]$/g, '')) ? '' : url.hostname,
     signal: closed,
   });

@@ -1,15 +1,15 @@
-import { Refusal } from '../../base/refusal.ts';
-import { DEFAULT_PAGE_SIZE, type NewRoom, type Page, type PageQuery, type Room } from '../schemas.ts';
-import type { Rooms } from '../service/rooms.ts';
-import type { Cluster } from './cluster.ts';
-import { NodeDown } from './connection.ts';
-import { byLoad } from './load.ts';
-import type { Peer } from './peer.ts';
+import { Refusal } from '../../../base/refusal.ts';
+import { DEFAULT_PAGE_SIZE, type NewRoom, type Page, type PageQuery, type Room } from '../../schemas.ts';
+import type { Rooms } from '../../service/rooms.ts';
+import type { Cluster } from '../cluster.ts';
+import { byLoad } from '../load.ts';
+import { NodeDown } from '../rpc/connection.ts';
+import type { Peer } from '../rpc/peer.ts';
 
-/** The owners that are remembered, for while Redis is down. */
+/** How many rooms' owners are cached, for routing requests while Redis is down. */
 const MAX_REMEMBERED = 20_000;
 
-/** Finds the node that has a room, or is to have it. Undefined stands for this one. */
+/** Finds the node that owns a room, or that should create it. Undefined means this node. */
 export class Dispatcher {
   private readonly owners = new Map<string, string>();
 
@@ -18,7 +18,7 @@ export class Dispatcher {
     private readonly rooms: Rooms,
   ) {}
 
-  /** `onDemand`: if there is no such room, the request will make it. */
+  /** Finds the room's owner. With `onDemand`, a missing room is assigned to the node that will create it. */
   async locate(room: string, onDemand: boolean): Promise<Peer | undefined> {
     if (this.rooms.find(room)) return undefined;
     const { directory, id } = this.cluster;
@@ -27,16 +27,20 @@ export class Dispatcher {
     return this.peerNamed(await directory.promise(room, this.leastLoaded()?.id ?? id).catch(() => id));
   }
 
-  /** A taken id goes to its owner, which alone knows whether it still is. */
+  /**
+   * Creates a room on the least loaded node. A request for an id in use goes to its owner, which alone knows
+   * whether the room still exists.
+   */
   async create(request: NewRoom): Promise<Room> {
     const owner = request.id === undefined ? this.checkCertain() : await this.ownerOf(request.id);
     const peer = owner === undefined ? this.leastLoaded() : await this.peerNamed(owner);
     if (!peer) return this.rooms.create(request);
-    // Until its next report, so that a burst is spread.
+    // The room is counted until the node's next report, so that a burst of rooms is spread.
     peer.report.rooms++;
     const connection = await peer.reach();
     const room = await connection.call('createRoom', request).catch((error: unknown) => {
-      // It may have begun to drain since it reported. One that was lost may have made the room.
+      // A node that began to drain since its report refuses, and another is tried. A node that disconnected
+      // may have created the room, so that error is passed on.
       const declined = error instanceof Refusal && error.kind === 'exhausted' && !(error instanceof NodeDown);
       if (!declined) throw error;
       peer.report.full = true;
@@ -46,7 +50,10 @@ export class Dispatcher {
     return room;
   }
 
-  /** Refused while a node cannot be reached, as a list with rooms missing would mislead. */
+  /**
+   * Lists the rooms of all nodes. It is refused while a node cannot be reached, as a partial list would
+   * mislead.
+   */
   async list(query: PageQuery): Promise<Page<Room>> {
     const peers = [...this.cluster.membership.peers.values()];
     const theirs = await Promise.all(
@@ -80,7 +87,10 @@ export class Dispatcher {
     return owner;
   }
 
-  /** A node that is alone knows of every room. */
+  /**
+   * Throws unless a room's absence from the directory proves that it does not exist. A node without peers
+   * knows every room.
+   */
   private checkCertain(failed = false): undefined {
     const { leased, complete, peers } = this.cluster.membership;
     if (peers.size === 0 || (leased && complete && !failed)) return undefined;
