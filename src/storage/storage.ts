@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import { makePrivateFolder, replaceFile } from './files.ts';
 import { FolderStore } from './folder/store.ts';
 import { RecordFormat } from './format.ts';
-import { LeaseKeeper } from './lease-keeper.ts';
+import { LeaseKeeper } from './redis/lease-keeper.ts';
 import { SrtpRestoreMarker } from './srtp-restore-marker.ts';
 import type { Storage } from './state.ts';
 import { NoStore } from './store.ts';
@@ -32,7 +32,7 @@ export async function chooseStorage(
     return { store: new FolderStore(folder), format: new RecordFormat(), marker };
   }
   // Loaded on demand, as the client adds to every start.
-  const { RedisStore } = await import('./redis-store.ts');
+  const { RedisStore } = await import('./redis/store.ts');
   return {
     format: new RecordFormat(secret ?? (await localSecret())),
     store: new RedisStore(state, node, new LeaseKeeper(state, node)),

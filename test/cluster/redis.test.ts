@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { keysOf, RedisStore } from '../../src/storage/redis-store.ts';
+import { keysOf, RedisStore } from '../../src/storage/redis/store.ts';
 import { joinGuest, webRtcOffer } from '../support/guest.ts';
 import { rtp } from '../support/packets.ts';
 import { restartable, startRedis } from '../support/restarts.ts';

@@ -3,7 +3,7 @@ import type { MediaWorker, WorkerListener } from '../../plane/media-worker.ts';
 import type { Capabilities, LegEnding } from '../../plane/messages.ts';
 import { Plane } from '../../plane/plane.ts';
 import type { MediaEvent } from '../../room/events.ts';
-import type { RedisStore } from '../../storage/redis-store.ts';
+import type { RedisStore } from '../../storage/redis/store.ts';
 import { State } from '../../storage/state.ts';
 import { chooseStorage, isRedisUrl } from '../../storage/storage.ts';
 import { StateError } from '../../storage/store.ts';

@@ -2,7 +2,7 @@ import { Refusal } from '../../../base/refusal.ts';
 import { DEFAULT_PAGE_SIZE, type NewRoom, type Page, type PageQuery, type Room } from '../../schemas.ts';
 import type { Rooms } from '../../service/rooms.ts';
 import type { Cluster } from '../cluster.ts';
-import { byLoad } from '../load.ts';
+import { byLoad } from '../directory/load.ts';
 import { NodeDown } from '../rpc/connection.ts';
 import type { Peer } from '../rpc/peer.ts';
 
@@ -24,7 +24,7 @@ export class Dispatcher {
     const { directory, id } = this.cluster;
     const owner = await this.ownerOf(room);
     if (owner !== undefined || !onDemand) return this.peerNamed(owner);
-    return this.peerNamed(await directory.promise(room, this.leastLoaded()?.id ?? id).catch(() => id));
+    return this.peerNamed(await directory.reserve(room, this.leastLoaded()?.id ?? id).catch(() => id));
   }
 
   /**
@@ -103,7 +103,7 @@ export class Dispatcher {
   private async peerNamed(node: string | undefined): Promise<Peer | undefined> {
     const { id, membership } = this.cluster;
     if (node === undefined || node === id) return undefined;
-    if (!membership.peers.has(node)) await membership.callRoll(undefined).catch(() => {});
+    if (!membership.peers.has(node)) await membership.readNodes(undefined).catch(() => {});
     const peer = membership.peers.get(node);
     if (!peer) throw new NodeDown(node);
     return peer;

@@ -2,7 +2,7 @@ import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
 import { operation } from '../../http/openapi.ts';
 import type { Service } from '../../service/service.ts';
-import { loadOf } from '../load.ts';
+import { loadOf } from '../directory/load.ts';
 
 const Node = Type.Object({
   id: Type.String({ description: 'Its announced address and first media port.' }),

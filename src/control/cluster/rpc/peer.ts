@@ -2,7 +2,7 @@ import { WebSocket } from 'ws';
 import type { HostArguments, HostMethod, HostResult } from '../../../plane/messages.ts';
 import type { RoomDescription } from '../../../room/description.ts';
 import type { RelayWorker } from '../../service/records.ts';
-import type { NodeReport } from '../directory.ts';
+import type { NodeReport } from '../directory/directory.ts';
 import { Connection, type ConnectionOptions, MAX_BACKLOG, NodeDown } from './connection.ts';
 import { type Notices, type Outgoing, PEER_HEADER, PEER_PATH, type Requests } from './protocol.ts';
 

@@ -1,10 +1,11 @@
-import { keysOf, type RedisStore } from '../../storage/redis-store.ts';
+import { keysOf, type RedisStore } from '../../../storage/redis/store.ts';
 
-/** What a node publishes of itself. */
+/** What a node publishes about itself, twice a second. */
 export interface NodeReport {
   url: string;
-  /** The address that its SDP gives, and the one at which other relays reach its workers. */
+  /** The address in its legs' SDP. */
   announce: string;
+  /** The address at which other relays reach its workers. */
   linkAddress: string;
   draining: boolean;
   /** Whether it is at its limit of rooms. */
@@ -17,25 +18,25 @@ export interface NodeReport {
   overloaded: number[];
 }
 
-export interface Roll {
+export interface NodeList {
   /** Whether the caller holds its lease. */
   leased: boolean;
-  /** Present if its rooms were taken over: the epoch under which it may begin again. */
+  /** Present if other nodes have taken the caller's rooms. It is the epoch under which it may write again. */
   fencedAt: number | undefined;
-  /** Whether one of its rooms has proved to be another node's since it last reasserted them. */
+  /** Whether another node has won one of the caller's rooms since its last `reassert`. */
   displaced: boolean;
-  /** One that has claimed a room is there before its first report, so that its death is noticed. */
+  /** The nodes. One is listed from its first claim, before it has a report, so that its death is noticed. */
   nodes: { id: string; report: NodeReport | undefined; leased: boolean }[];
 }
 
 const NODES = 'weir:nodes';
 const ROOMS = 'weir:rooms';
-/** By room: when its node came by it, in µs on Redis's clock. */
+/** Maps each room to the time at which its node acquired it, in µs on Redis's clock. */
 const SINCE = 'weir:since';
-/** The nodes that have yet to learn that a room is not theirs. */
+/** The nodes that have lost a room to another and have not yet noticed. */
 const DISPLACED = 'weir:displaced';
-/** For how long a room that is about to be made on demand is promised to a node, in ms. */
-const PROMISE = 5000;
+/** For how long a room that is about to be created on demand is reserved for one node, in ms. */
+const RESERVATION = 5000;
 
 // Each script is given those four keys, and then the caller's name and epoch.
 const PRELUDE = `
@@ -59,7 +60,7 @@ const FENCED = `${PRELUDE}
   if not leased then return redis.error_reply('FENCED the lease was lost') end
   redis.call('HSETNX', nodes, me, '')
 `;
-const CALL_ROLL = `${PRELUDE}
+const READ_NODES = `${PRELUDE}
   if leased and ARGV[3] ~= '' then redis.call('HSET', nodes, me, ARGV[3]) end
   local rows, all = {}, redis.call('HGETALL', nodes)
   for i = 1, #all, 2 do rows[#rows + 1] = { all[i], all[i + 1], lease(all[i]) and 1 or 0 } end
@@ -73,7 +74,7 @@ const CLAIM = `${FENCED}
     else times[i - 2] = hold(ARGV[i], owner and redis.call('HGET', since, ARGV[i]) or now()) end
   end
   return times`;
-// Raising the loser's epoch would cost it its lease, and so its other rooms.
+// The node that loses a room is marked as displaced and not fenced, as fencing would cost it its other rooms.
 const REASSERT = `${FENCED}
   redis.call('SREM', displaced, me)
   local lost = {}
@@ -96,11 +97,11 @@ const TAKE = `${FENCED}
   redis.call('INCR', epoch(ARGV[4]))
   if owner ~= me and owner ~= ARGV[4] then redis.call('INCR', epoch(owner)) end
   return hold(ARGV[3], now())`;
-const STRIKE = `${FENCED}
+const DELETE_TAKEN_RECORD = `${FENCED}
   if lease(ARGV[4]) or redis.call('HGET', rooms, ARGV[3]) ~= me then return end
   redis.call('INCR', epoch(ARGV[4]))
   redis.call('HDEL', records(ARGV[4]), ARGV[5])`;
-const RETIRE = `${FENCED}
+const REMOVE_NODE = `${FENCED}
   if lease(ARGV[3]) or redis.call('HDEL', nodes, ARGV[3]) == 0 then return 0 end
   redis.call('INCR', epoch(ARGV[3]))
   for i = 4, #ARGV do
@@ -112,21 +113,24 @@ const RETIRE = `${FENCED}
   local all = redis.call('HGETALL', rooms)
   for i = 1, #all, 2 do if all[i + 1] == ARGV[3] then free(all[i]) end end
   return 1`;
-const PROMISE_TO = `
-  redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ${PROMISE})
+const RESERVE = `
+  redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ${RESERVATION})
   return redis.call('GET', KEYS[1])`;
 
-/** Which nodes there are, and which has each room. Only a node that holds its lease can change that. */
+/**
+ * The cluster's lists in Redis: its nodes, and the owner of each room. Only a node with a lease can change
+ * them.
+ */
 export class Directory {
-  /** This node's part of `SINCE`, for a Redis that has lost it. */
+  /** A copy of this node's entries in `SINCE`, from which they are restored if Redis loses its data. */
   private readonly since = new Map<string, string>();
 
   constructor(private readonly store: RedisStore) {}
 
   /** Publishes `report`, if given, and reads everyone's. */
-  async callRoll(report: NodeReport | undefined): Promise<Roll> {
+  async readNodes(report: NodeReport | undefined): Promise<NodeList> {
     const { epoch } = this.store;
-    const reply = await this.run(CALL_ROLL, report ? JSON.stringify(report) : '');
+    const reply = await this.run(READ_NODES, report ? JSON.stringify(report) : '');
     const [leased, latest, displaced, rows] = reply as [number, string, number, [string, string, number][]];
     return {
       leased: leased === 1,
@@ -144,21 +148,22 @@ export class Directory {
     return (await this.store.redis.hget(ROOMS, room)) ?? undefined;
   }
 
-  /** The rooms that are down as the caller's. */
+  /** The rooms that the directory lists as this node's. */
   async own(): Promise<Set<string>> {
     const entries = Object.entries(await this.store.redis.hgetall(ROOMS));
     return new Set(entries.flatMap(([room, node]) => (node === this.store.node ? room : [])));
   }
 
-  /** Claims those that are free. Returns the ones that are another node's. */
+  /** Claims the rooms that have no owner. Returns the ones that belong to another node. */
   async claim(rooms: readonly string[]): Promise<string[]> {
     const times = (await this.run(CLAIM, ...rooms)) as string[];
     return rooms.filter((room, index) => !this.note(room, times[index]));
   }
 
   /**
-   * Claims again rooms that the caller runs, and returns the ones that are another node's. A Redis that lost
-   * data has forgotten who was fenced, so of two nodes that run a room, the one that came by it later keeps it.
+   * Claims again the rooms that this node runs, and returns the ones that belong to another. A Redis that
+   * lost its data has forgotten who was fenced, so if two nodes run one room, the one that acquired it later
+   * keeps it.
    */
   async reassert(rooms: readonly string[]): Promise<string[]> {
     const claims = rooms.flatMap((room) => [room, this.since.get(room) ?? '0']);
@@ -170,9 +175,9 @@ export class Directory {
     await this.run(RELEASE, room);
   }
 
-  /** The node that is to make the room: `node`, unless another was promised it a moment ago. */
-  async promise(room: string, node: string): Promise<string> {
-    return (await this.store.redis.eval(PROMISE_TO, 1, `weir:promise:${room}`, node)) as string;
+  /** Returns the node that is to create the room: `node`, unless the room was just reserved for another. */
+  async reserve(room: string, node: string): Promise<string> {
+    return (await this.store.redis.eval(RESERVE, 1, `weir:promise:${room}`, node)) as string;
   }
 
   recordsOf(node: string): Promise<Record<string, string>> {
@@ -180,24 +185,32 @@ export class Directory {
   }
 
   /**
-   * Takes a room from a node without a lease, and fences that node. `record` is the room's key there.
-   * False if it is back, or another was first.
+   * Takes a room from a node that has no lease, and fences that node. `record` is the key of the room's
+   * record. Returns false if that node is back, or another node took the room first.
    */
   async take(room: string, from: string, record: string): Promise<boolean> {
     return this.note(room, (await this.run(TAKE, room, from, record)) as string);
   }
 
-  /** Deletes a dead node's record of a room that the caller has stored, so that it is taken only once. */
-  async strike(room: string, from: string, record: string): Promise<void> {
-    await this.run(STRIKE, room, from, record);
+  /**
+   * Deletes a dead node's record of a room that this node has stored, so that the room is taken only once.
+   */
+  async deleteTakenRecord(room: string, from: string, record: string): Promise<void> {
+    await this.run(DELETE_TAKEN_RECORD, room, from, record);
   }
 
-  /** Deletes what is left of a node whose rooms have been taken, and sets `damaged` aside. False if it is back, or gone. */
-  async retire(node: string, damaged: readonly string[]): Promise<boolean> {
-    return (await this.run(RETIRE, node, ...damaged)) === 1;
+  /**
+   * Deletes what is left of a node whose rooms have been taken, and sets its `damaged` records aside. Returns
+   * false if the node is back, or already removed.
+   */
+  async removeNode(node: string, damaged: readonly string[]): Promise<boolean> {
+    return (await this.run(REMOVE_NODE, node, ...damaged)) === 1;
   }
 
-  /** Whether the room was granted: a script gives no time for one that was not. */
+  /**
+   * Remembers when a room was granted, and returns whether it was. A script returns no time for a refused
+   * room.
+   */
   private note(room: string, time: string | undefined): boolean {
     if (time) this.since.set(room, time);
     return Boolean(time);

@@ -1,9 +1,12 @@
-import { LEASE } from '../../storage/redis-store.ts';
-import { ignoreRefusal } from '../service/records.ts';
-import type { Directory, NodeReport, Roll } from './directory.ts';
-import { Peer, type PeerContext } from './rpc/peer.ts';
+import { LEASE } from '../../../storage/redis/store.ts';
+import { ignoreRefusal } from '../../service/records.ts';
+import { Peer, type PeerContext } from '../rpc/peer.ts';
+import type { Directory, NodeList, NodeReport } from './directory.ts';
 
-/** A longer gap between two calls of the roll may have cost others their leases, in ms. */
+/**
+ * If the node list is not read for this long, in ms, Redis may have been down and the other leases may have
+ * ended with it.
+ */
 const LONGEST_GAP = 3000;
 
 export interface MembershipListener {
@@ -11,14 +14,17 @@ export interface MembershipListener {
   onLost(peer: Peer): void;
 }
 
-/** The other nodes, as the roll in Redis has them. While that cannot be read, they stay as they were. */
+/** The other nodes, as Redis lists them. While the list cannot be read, they stay as they were. */
 export class Membership {
   readonly peers = new Map<string, Peer>();
-  /** Whether the roll could be read, and this node held its lease, when it last looked. */
+  /** Whether the last read of the list succeeded, and this node then held its lease. */
   leased = false;
-  /** Whether every known node had a report on it. One that has not may have yet to tell a fresh Redis of its rooms. */
+  /**
+   * Whether every known node had a report in the list. One without a report may not yet have listed its rooms
+   * in an emptied Redis.
+   */
   complete = true;
-  /** The nodes whose rooms are there to be taken. */
+  /** The nodes whose lease has ended, and whose rooms may be taken. */
   dead: string[] = [];
   private closed = false;
   private steadySince = 0;
@@ -30,11 +36,11 @@ export class Membership {
     private readonly listener: MembershipListener,
   ) {}
 
-  async callRoll(report: NodeReport | undefined): Promise<Roll> {
+  async readNodes(report: NodeReport | undefined): Promise<NodeList> {
     try {
-      const roll = await this.directory.callRoll(report);
-      if (!this.closed) this.read(roll);
-      return roll;
+      const list = await this.directory.readNodes(report);
+      if (!this.closed) this.read(list);
+      return list;
     } catch (error) {
       this.leased = false;
       this.dead = [];
@@ -47,8 +53,11 @@ export class Membership {
     for (const peer of this.peers.values()) peer.close('This node is stopping.');
   }
 
-  /** After an outage nobody has a lease, so none is missed until all have had a lease's time to return. */
-  private read({ leased, nodes }: Roll): void {
+  /**
+   * Updates the peers from the list. After an outage of Redis no node has a lease, so none counts as lost
+   * until the list has been readable for the length of a lease.
+   */
+  private read({ leased, nodes }: NodeList): void {
     const now = performance.now();
     if (!this.leased || !leased || now - this.calledAt > LONGEST_GAP) this.steadySince = now;
     this.leased = leased;

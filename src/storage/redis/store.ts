@@ -1,7 +1,7 @@
 import { isIP } from 'node:net';
 import { Redis } from 'ioredis';
+import type { Changes, StateStore } from '../store.ts';
 import type { LeaseKeeper } from './lease-keeper.ts';
-import type { Changes, StateStore } from './store.ts';
 
 /** In ms. */
 export const LEASE = 5000;

@@ -1,4 +1,4 @@
-import type { MediaWorker } from '../../plane/media-worker.ts';
+import type { MediaWorker } from '../../../plane/media-worker.ts';
 import type { NodeReport } from './directory.ts';
 
 /** Loads closer than this are noise, and the number of legs and rooms decides. */

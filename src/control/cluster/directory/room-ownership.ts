@@ -1,12 +1,12 @@
-import { Refusal } from '../../base/refusal.ts';
-import type { StoredRecord } from '../../storage/format.ts';
-import type { RedisStore } from '../../storage/redis-store.ts';
-import { refusalFor } from '../../storage/writer.ts';
-import type { Events } from '../events.ts';
-import { type FoundRoom, findRooms, keyOf } from '../service/archive.ts';
-import type { RoomRegistry, Rooms } from '../service/rooms.ts';
+import { Refusal } from '../../../base/refusal.ts';
+import type { StoredRecord } from '../../../storage/format.ts';
+import type { RedisStore } from '../../../storage/redis/store.ts';
+import { refusalFor } from '../../../storage/writer.ts';
+import type { Events } from '../../events.ts';
+import { type FoundRoom, findRooms, keyOf } from '../../service/archive.ts';
+import type { RoomRegistry, Rooms } from '../../service/rooms.ts';
+import type { Hosting } from '../hosting/hosting.ts';
 import type { Directory } from './directory.ts';
-import type { Hosting } from './hosting/hosting.ts';
 
 const TAKEN = 'Another node has the room now.';
 
@@ -100,7 +100,7 @@ export class RoomOwnership implements RoomRegistry {
     const found = findRooms(records);
     const outcomes = await Promise.allSettled(found.map((room) => this.inheritRoom(from, room)));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
-    return found.length === 0 && (await this.directory.retire(from, damaged)) ? damaged : [];
+    return found.length === 0 && (await this.directory.removeNode(from, damaged)) ? damaged : [];
   }
 
   /**
@@ -123,7 +123,7 @@ export class RoomOwnership implements RoomRegistry {
       const detail = `Node ${from} was lost.`;
       for (const leg of ids) events.publish({ type: 'leg.left', room, leg, reason: 'relay-lost', detail });
     }
-    if (rooms.find(room)) await directory.strike(room, from, record);
+    if (rooms.find(room)) await directory.deleteTakenRecord(room, from, record);
   }
 
   private surrender(ids: readonly string[]): void {

@@ -1,7 +1,7 @@
 // The thread of `LeaseKeeper`. It contacts Redis only while the control thread is late with its own renewal.
 import { workerData } from 'node:worker_threads';
 import type { LeaseThreadData } from './lease-keeper.ts';
-import { RedisStore } from './redis-store.ts';
+import { RedisStore } from './store.ts';
 
 /** In ms. */
 const CHECK_INTERVAL = 500;
