@@ -6,8 +6,8 @@ import type { DirectRequest, Negotiation, NegotiationContext, Security } from '.
 import { describeAgreement, localTransport } from './describe.ts';
 import { endpointSdp, withFfmpegDefault } from './direct.ts';
 import { makeOffer } from './offer/make-offer.ts';
-import type { NegotiationRequest, OfferRequest, RenegotiationRequest } from './request.ts';
-import { isLive, isRtp, receives } from './sdp/model.ts';
+import type { NegotiationRequest, RenegotiationRequest } from './request.ts';
+import { isLive, isRtp, type LocalDescription, type RemoteDescription, receives } from './sdp/model.ts';
 import { readSdp } from './sdp/read.ts';
 import { formatSdp, portsOf } from './sdp/write.ts';
 import { randomBase64 } from './transport/security.ts';
@@ -21,11 +21,25 @@ export interface Narrowing {
   oneWay?: 'sendonly' | 'recvonly';
 }
 
+/** For a caller that passes SDP from one leg to another, as ng does, and so prepares each side itself. */
+export interface Prepared {
+  /** With `sdp`: the description to use in place of what `sdp` parses to. */
+  parsed?: RemoteDescription;
+  /** With `offer`: builds Weir's offer from its previous description, in place of the usual rules. */
+  buildOffer?: (
+    last: LocalDescription | undefined,
+    context: NegotiationContext,
+  ) => { security: Security; offer: LocalDescription };
+}
+
 const CREATION_FIELDS = ['sdp', 'codecs', 'offer'] as const;
 const DIRECT_FIELDS = ['codecs', 'remote', 'direction', 'ptime'] as const;
 
 /** Negotiates a new leg from an offer, from `codecs`, or by making an offer. Throws a `Refusal`. */
-export function negotiate(request: NegotiationRequest & Narrowing, context: NegotiationContext): Negotiation {
+export function negotiate(
+  request: NegotiationRequest & Narrowing & Prepared,
+  context: NegotiationContext,
+): Negotiation {
   if (CREATION_FIELDS.every((way) => request[way] === undefined)) {
     throw new Refusal('invalid', 'a leg needs one of sdp, codecs and offer');
   }
@@ -45,7 +59,7 @@ export function negotiate(request: NegotiationRequest & Narrowing, context: Nego
  */
 export function renegotiate(
   previous: Negotiation,
-  request: RenegotiationRequest & Narrowing,
+  request: RenegotiationRequest & Narrowing & Prepared,
   context: NegotiationContext,
 ): Negotiation {
   const given = (field: keyof RenegotiationRequest) => request[field] !== undefined;
@@ -67,8 +81,13 @@ export function renegotiate(
     state = takeCodecs(state, { codecs, remote, direction, ptime }, context);
   } else if (request.sdp !== undefined) {
     const type = request.sdpType ?? (previous.pending ? 'answer' : 'offer');
-    state = takeSdp(state, request.sdp, type === 'answer', context, request.oneWay);
-  } else if (request.offer) state = takeOfferRequest(state, request.offer, context);
+    const remote = request.parsed ?? readSdp(request.sdp);
+    state = takeSdp(state, remote, type === 'answer', context, request.oneWay);
+  } else if (request.offer) {
+    const last = state.pending ?? state.agreed;
+    const made = request.buildOffer?.(last, context) ?? makeOffer(request.offer, last, context);
+    state = takeOwnOffer(state, made.security, made.offer, context);
+  }
   return applySettings(state, request);
 }
 
@@ -115,7 +134,7 @@ function advance(state: Negotiation, security: Security, context: NegotiationCon
 
 function takeSdp(
   state: Negotiation,
-  sdp: string,
+  remote: RemoteDescription,
   isAnswer: boolean,
   context: NegotiationContext,
   oneWay?: Narrowing['oneWay'],
@@ -128,7 +147,6 @@ function takeSdp(
     links: state.leg.links,
     sharedPort: state.settings.port === 'shared',
   };
-  const remote = readSdp(sdp);
   for (const line of remote.lines) {
     if (oneWay && isLive(line) && isRtp(line) && line.direction === 'sendrecv') line.direction = oneWay;
   }
@@ -138,13 +156,13 @@ function takeSdp(
   return { ...next, leg, agreed: agreement.local, pending: undefined, awaitingAnswer: false };
 }
 
-/** Makes Weir's offer. What was agreed stays in force until the answer; only the new transports are opened. */
-function takeOfferRequest(
+/** Records Weir's offer. What was agreed stays in force until the answer; only the new transports are opened. */
+function takeOwnOffer(
   state: Negotiation,
-  request: OfferRequest,
+  security: Security,
+  offer: LocalDescription,
   context: NegotiationContext,
 ): Negotiation {
-  const { security, offer } = makeOffer(request, state.pending ?? state.agreed, context);
   const next = advance(state, security, context);
   const lines = offer.lines.filter(isLive);
   const inUse = [...state.leg.sessions, state.leg.data].map((user) => user?.link);
@@ -160,7 +178,7 @@ function takeOfferRequest(
 
 function takeCodecs(state: Negotiation, request: DirectRequest, context: NegotiationContext): Negotiation {
   const sdp = endpointSdp(request, context.mode, state.origin);
-  const next = takeSdp(state, sdp, false, context);
+  const next = takeSdp(state, readSdp(sdp), false, context);
   // A missing address is not a hold here: the transport learns one by latching.
   const send = receives(request.direction ?? 'sendrecv');
   const sections = next.leg.sections.map((section) => withFfmpegDefault({ ...section, send }));

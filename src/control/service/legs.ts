@@ -8,6 +8,7 @@ import {
   type Negotiation,
   type NegotiationContext,
   negotiate,
+  type Prepared,
   renegotiate,
 } from '../../negotiation/index.ts';
 import { WorkerDown } from '../../plane/thread.ts';
@@ -30,6 +31,15 @@ import { viewLeg, viewPage } from './views.ts';
 
 /** Checks the result of a negotiation before it takes effect, and throws a `Refusal` if it is not allowed. */
 export type OfferCheck = (negotiation: Negotiation) => void;
+
+/** The fields of a request that only Weir's own signalling front ends can give. */
+export interface Extras extends Narrowing, Prepared {
+  /** Returns the leg's new `signalling`. It is called once the ports are known, and is stored in the same write. */
+  annotate?: (leg: LegRecord) => unknown;
+}
+
+/** A leg that its worker has not yet given ports. */
+type Draft = Omit<LegRecord, 'ports'>;
 
 export function checkDestinations(policy: DestinationPolicy, { links }: Pick<LegDescription, 'links'>): void {
   for (const { remote, latch } of links) {
@@ -63,7 +73,7 @@ export class Legs {
     return viewPage(room.legs.values(), query, (leg) => viewLeg(room, leg));
   }
 
-  async create(roomId: string, request: NewLeg & Narrowing, checkOffer?: OfferCheck): Promise<Leg> {
+  async create(roomId: string, request: NewLeg & Extras, checkOffer?: OfferCheck): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const { id = randomUUID() } = request;
@@ -82,14 +92,15 @@ export class Legs {
           );
         }
         const place = secondary?.place;
-        return await this.add(room, {
+        const draft = {
           id,
           createdAt: new Date().toISOString(),
           options: pick(LegOptionsSchema, request),
           // A leg on another node is negotiated again, with that node's address.
           negotiation: place?.node ? negotiate(request, this.context(room, id, place)) : negotiation,
           place,
-        });
+        };
+        return await this.add(room, draft, request.annotate);
       } catch (error) {
         this.relays.tidy(room);
         throw error;
@@ -102,7 +113,7 @@ export class Legs {
   async update(
     roomId: string,
     id: string,
-    change: LegChange & Narrowing,
+    change: LegChange & Extras,
     checkOffer?: OfferCheck,
   ): Promise<Leg> {
     const room = this.rooms.record(roomId);
@@ -113,8 +124,17 @@ export class Legs {
       this.relays.checkData(room, previous, negotiation);
       this.rooms.archive.state.check();
       const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
-      return this.keep(room, await this.put(room, { ...previous, options, negotiation }, previous));
+      return this.keep(
+        room,
+        await this.put(room, { ...previous, options, negotiation }, change.annotate, previous),
+      );
     });
+  }
+
+  /** Throws the `Refusal` that `update` would throw for the change's SDP, but changes nothing. */
+  checkUpdate(room: RoomRecord, leg: LegRecord, change: LegChange & Extras): void {
+    const negotiation = renegotiate(leg.negotiation, change, this.context(room, leg.id, leg.place));
+    checkDestinations(this.destinations, negotiation.leg);
   }
 
   async delete(roomId: string, id: string): Promise<void> {
@@ -174,11 +194,11 @@ export class Legs {
     };
   }
 
-  private async add(room: RoomRecord, draft: Omit<LegRecord, 'ports'>): Promise<Leg> {
+  private async add(room: RoomRecord, draft: Draft, annotate: Extras['annotate']): Promise<Leg> {
     const { archive } = this.rooms;
     archive.beginLeg(room.id, draft.id);
     try {
-      return this.keep(room, await this.put(room, draft));
+      return this.keep(room, await this.put(room, draft, annotate));
     } catch (error) {
       await this.close(room, draft).catch(ignoreGone);
       archive.forgetLeg(room.id, draft.id);
@@ -186,14 +206,15 @@ export class Legs {
     }
   }
 
-  private async close(room: RoomRecord, leg: Omit<LegRecord, 'ports'>): Promise<void> {
+  private async close(room: RoomRecord, leg: Draft): Promise<void> {
     await room.workerOf(leg).call('closeLeg', room.id, leg.id);
   }
 
   /** Applies a leg to its worker and then stores it. The worker comes first, because it chooses the ports. */
   private async put(
     room: RoomRecord,
-    draft: Omit<LegRecord, 'ports'>,
+    draft: Draft,
+    annotate: Extras['annotate'],
     previous?: LegRecord,
   ): Promise<LegRecord> {
     checkDestinations(this.destinations, draft.negotiation.leg);
@@ -201,7 +222,8 @@ export class Legs {
     const worker = room.workerOf(draft);
     const { crashes } = worker;
     const hasEnded = (): boolean => room.closed || !archive.checkpointOf(room.id, draft.id);
-    const leg = { ...draft, ports: await worker.call('putLeg', room.id, describeLeg(draft)) };
+    const opened = { ...draft, ports: await worker.call('putLeg', room.id, describeLeg(draft)) };
+    const leg = annotate ? { ...opened, signalling: annotate(opened) } : opened;
     try {
       if (!hasEnded()) await archive.saveLeg(room.id, leg);
       if (worker.crashes !== crashes) throw new WorkerDown();

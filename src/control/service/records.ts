@@ -40,6 +40,8 @@ export interface LegRecord {
   readonly ports: Record<string, LocalPorts>;
   /** Where the leg runs; absent on the primary relay. */
   readonly place?: Place;
+  /** What the signalling front end that made the leg keeps with it, such as its SIP tag. It is plain JSON. */
+  readonly signalling?: unknown;
 }
 
 export function describeLeg({ id, options, negotiation }: Omit<LegRecord, 'ports'>): LegDescription {
