@@ -4,13 +4,13 @@ import type { SampleQueue } from './pcm.ts';
 /** Turns one format's payloads into mono samples at `rate`, which it appends to `out`. */
 export interface PayloadDecoder {
   readonly rate: number;
-  /** The payload is `memory[0, length)`. False if it cannot be decoded. */
+  /** Decodes the payload in `memory[0, length)`. Returns false if it cannot be decoded. */
   decode(memory: Memory, length: number, out: SampleQueue): boolean;
-  /** Decodes the copy that this payload holds of the `duration` ms before it, if the codec has such. */
+  /** Decodes the payload's in-band FEC, which holds the `duration` ms before it. */
   recover?(memory: Memory, length: number, duration: number, out: SampleQueue): boolean;
-  /** Makes up about `duration` ms that continue the sound. */
+  /** Synthesises about `duration` ms of audio in place of a lost packet. */
   conceal(duration: number, out: SampleQueue): void;
-  /** Forgets the sound so far, if the next payload would be decoded as following on from it. */
+  /** Clears the state that the codec carries from one payload to the next. */
   reset?(): void;
   close?(): void;
 }

@@ -1,7 +1,7 @@
 import type { SampleQueue } from './pcm.ts';
 import { findPeriod, LONGEST_PERIOD, OVERLAP } from './pitch.ts';
 
-/** Made-up sound keeps its volume this long, and is gone after the longer time. In milliseconds. */
+/** Concealment keeps its volume for `HOLD` ms, and has faded to silence after `LONGEST_CONCEALMENT` ms. */
 const HOLD = 10;
 export const LONGEST_CONCEALMENT = 60;
 
@@ -12,7 +12,7 @@ export class Concealer {
   private period = 0;
   /** The step between the end of the period and its start, which each repeat smooths away. */
   private seam = 0;
-  /** Samples made up since the last real one. */
+  /** How many samples have been concealed since the last decoded one. */
   private made = 0;
 
   constructor(private readonly rate: number) {
@@ -20,7 +20,7 @@ export class Concealer {
     this.overlap = Math.floor((OVERLAP * rate) / 1000);
   }
 
-  /** Notes the real samples `data[at, at + count)`, first blending them with any made-up ones before. */
+  /** Records the decoded samples `data[at, at + count)`. After a loss, it first cross-fades into them in place. */
   hear(data: Float32Array, at: number, count: number): void {
     const { history } = this;
     const blended = this.made > 0 ? Math.min(this.overlap, count) : 0;

@@ -10,15 +10,15 @@ import { Renderer } from './renderer.ts';
 import { MAX_JITTER } from './sender-clock.ts';
 import { SilenceGate } from './silence-gate.ts';
 
-/** All in milliseconds. A packet is needed up to a frame before it sounds, and should not just make it. */
+/** The delay beyond the jitter, in ms: a packet is decoded up to a frame before it plays, plus a margin. */
 const HEADROOM = FRAME + 2;
-/** This far behind, it is better to drop packets than to catch up by degrees. */
-const HOPELESS = MAX_JITTER + FRAME;
+/** A packet this many ms behind is dropped, because catching up by time-stretching would take too long. */
+const MAX_LATENESS = MAX_JITTER + FRAME;
 const STRETCH_INTERVAL = 60;
 const CONCEALMENT_STEP = 10;
 
 export interface DecoderOptions {
-  /** Of the frames that it yields. */
+  /** The sample rate of the output frames. */
   rate: SampleRate;
   /** Packets known to be fainter than this, in -dBov, are not decoded. {@link SILENT} decodes all. */
   floor: number;
@@ -32,26 +32,26 @@ export interface DecoderOptions {
  * or removing a pitch period.
  */
 export class Decoder {
-  /** Of the latest frame, in -dBov. For one that was not decoded, what the sender stated, if anything. */
+  /** The level of the latest frame, in -dBov. If it was not decoded, this is the level that the sender stated. */
   level = SILENT;
   /** The RTP timestamp at which the latest frame begins; `NaN` before the first sound. */
   timestamp = Number.NaN;
   /** Packets decoded, and packets rebuilt from FEC. */
   decoded = 0;
   recovered = 0;
-  /** Milliseconds made up for packets that proved lost, late or undecodable; never for silence. */
+  /** Milliseconds concealed for packets that were lost, late or undecodable. A sender's silence does not count. */
   concealed = 0;
 
   private readonly buffer = new JitterBuffer();
   private readonly renderer: Renderer;
   private readonly gate: SilenceGate;
-  /** The media time that follows what the renderer holds. */
+  /** The media time at which the audio in the renderer's queue ends. */
   private cursor = Number.NEGATIVE_INFINITY;
   /** The packet after the one last played. */
   private expected: ExtendedSequence = Number.NaN;
-  /** Milliseconds made up since then. */
-  private madeUp = 0;
-  /** How many are made up at a time. */
+  /** Milliseconds concealed since the last packet was played. */
+  private concealing = 0;
+  /** How many ms are concealed at a time. */
   private step = CONCEALMENT_STEP;
   private statedLevel = SILENT;
   private nextStretch = 0;
@@ -62,7 +62,7 @@ export class Decoder {
   }
 
   /**
-   * Takes every packet of the stream, events and comfort noise too, or they would pass for loss.
+   * Takes every packet of the stream, including DTMF and comfort noise, whose numbers would otherwise look lost.
    * `level` is that of its RFC 6464 extension, if it has one.
    */
   push(packet: RtpPacket, sequence: ExtendedSequence, format: AudioFormat, level = -1): void {
@@ -72,7 +72,7 @@ export class Decoder {
 
   /**
    * Fills `frame` for the tick that was due at `at`; ticks are exactly {@link FRAME} apart.
-   * False if it is silence. Unless `wanted`, packets pass by undecoded and the sound fades out.
+   * Returns false if the frame is silent. If `wanted` is false, packets are skipped and the audio fades out.
    */
   read(at: number, frame: Float32Array, wanted = true): boolean {
     const { renderer } = this;
@@ -89,7 +89,7 @@ export class Decoder {
     return audible;
   }
 
-  /** Frees memory that the garbage collector cannot see. */
+  /** Frees the codecs' WebAssembly memory. */
   close(): void {
     this.renderer.close();
   }
@@ -103,13 +103,13 @@ export class Decoder {
     const { buffer, renderer } = this;
     while (renderer.ready < FRAME) {
       const { head } = buffer;
-      if (head && head.start < this.due(at) - HOPELESS) {
+      if (head && head.start < this.due(at) - MAX_LATENESS) {
         buffer.shift();
         this.options.discard('late');
       } else if (head && head.start <= this.cursor + TOLERANCE) {
-        // One that comes behind the cursor is still played: the concealment then only added delay.
+        // A packet that arrives after its time was concealed is still played, which adds that much delay.
         this.play(head, wanted);
-      } else if (renderer.isSounding && !buffer.has(this.expected) && this.madeUp < LONGEST_CONCEALMENT) {
+      } else if (renderer.isSounding && !buffer.has(this.expected) && this.concealing < LONGEST_CONCEALMENT) {
         this.repair(head);
       } else {
         this.rest(head, this.due(at));
@@ -120,9 +120,9 @@ export class Decoder {
   private play(audio: BufferedAudio, wanted: boolean): void {
     const { renderer } = this;
     this.buffer.shift();
-    if (audio.sequence !== this.expected && !this.buffer.has(this.expected)) this.concealed += this.madeUp;
-    this.madeUp = 0;
-    // libopus is to be asked for what is missing, most likely a packet like this one: CELT fades with each call.
+    if (audio.sequence !== this.expected && !this.buffer.has(this.expected)) this.concealed += this.concealing;
+    this.concealing = 0;
+    // CELT fades with each concealment call, so Opus is concealed a whole packet at a time.
     this.step = audio.format.codec === 'opus' ? Math.min(audio.duration, FRAME) : CONCEALMENT_STEP;
     this.expected = audio.sequence + 1;
     this.cursor = audio.start + audio.duration;
@@ -131,7 +131,7 @@ export class Decoder {
     if (!wanted) {
       renderer.skip(audio.duration);
     } else if (!this.gate.admits(audio)) {
-      // The codec last heard silence too, so its state still fits.
+      // The last packet decoded was silent too, so the codec's state needs no reset.
       renderer.silence(audio.duration);
     } else if (renderer.decode(audio)) {
       this.decoded++;
@@ -143,7 +143,7 @@ export class Decoder {
     }
   }
 
-  /** The next packet is missing, though it may yet come, or its sender may have fallen silent unannounced. */
+  /** Fills in for a missing packet, from the next packet's FEC if possible, or else by concealment. */
   private repair(head: BufferedAudio | undefined): void {
     const { renderer, buffer } = this;
     let gap = head ? head.start - this.cursor : this.step;
@@ -159,10 +159,10 @@ export class Decoder {
     const duration = Math.min(gap, this.step);
     renderer.conceal(duration);
     this.cursor += duration;
-    this.madeUp += duration;
+    this.concealing += duration;
   }
 
-  /** Silence can last any time, so it ends just when the next packet is due. */
+  /** Plays silence until the next packet is due. Silence can have any length, so this also resets the delay. */
   private rest(head: BufferedAudio | undefined, due: number): void {
     const { renderer } = this;
     const duration = Math.min(FRAME - renderer.ready, head ? head.start - due : FRAME);

@@ -6,11 +6,11 @@ import type { RtpPacket } from '../wire/rtp.ts';
 import type { EncodedAudio } from './encoder.ts';
 import { FRAME } from './pcm.ts';
 
-/** By event code (RFC 4733 §3.2). */
+/** The DTMF digits, indexed by event code (RFC 4733 §3.2). */
 const DIGITS = '0123456789*#ABCD';
 const REPORT_BYTES = 4;
 const END = 0x80;
-/** A longer event goes on in a new segment (§2.5.1.3). */
+/** The longest duration in a report, in ticks. A longer event continues in a new segment (§2.5.1.3). */
 const LONGEST_SEGMENT = 0xffff;
 
 /** With no report for this many ms, a digit's final packets are taken to be lost. */
@@ -22,7 +22,7 @@ export class DtmfReader {
   /** The timestamps of recent events and segments. */
   private readonly known: number[] = [];
   private readonly timer: Timer;
-  // Of the latest event.
+  // The state of the latest event.
   private code = -1;
   private segment = Number.NaN;
   private earlierTicks = 0;
@@ -37,7 +37,7 @@ export class DtmfReader {
     this.timer = timeline.timer(() => this.announce());
   }
 
-  /** False if the payload is malformed. Events other than digits are ignored. */
+  /** Reads one telephone-event packet. Returns false if it is malformed. Events other than digits are ignored. */
   push(packet: RtpPacket, clockRate: number): boolean {
     if (packet.payloadLength === 0 || packet.payloadLength % REPORT_BYTES !== 0) return false;
     const { view } = packet.memory;
@@ -63,7 +63,7 @@ export class DtmfReader {
     this.announce();
   }
 
-  /** Makes the event at `start` the open one. False if it is over. */
+  /** Makes the event with timestamp `start` the current one. Returns false if it has already ended. */
   private follow(code: number, start: number, clockRate: number): boolean {
     const open = this.timer.armed;
     if (start === this.segment) return open;
@@ -90,7 +90,7 @@ export class DtmfReader {
   }
 }
 
-/** In -dBm0. */
+/** The volume of the digits that Weir sends, in -dBm0. */
 const VOLUME = 10;
 /** The final report goes out three times (§2.5.1.4), within the pause that separates digits. */
 const FINAL_REPEATS = 2;
@@ -132,7 +132,7 @@ export class DtmfWriter {
     for (const digit of digits.toUpperCase()) this.queue.push({ code: DIGITS.indexOf(digit), frames });
   }
 
-  /** Queues a digit that was received, for as near its duration as it can. False if too many are waiting. */
+  /** Queues a received digit, with its duration clamped to what can be sent. Returns false if the queue is full. */
   repeat(digit: string, duration: number): boolean {
     if (this.queue.length === MAX_QUEUED_DIGITS) return false;
     this.send(digit, Math.min(Math.max(duration, SHORTEST_DIGIT), this.longest));

@@ -1,34 +1,33 @@
 import { Memory } from '../wire/datagram.ts';
 import type { PayloadEncoder } from './codec.ts';
-import type { AudioFormat } from './format.ts';
+import { type AudioFormat, MAX_PAYLOAD } from './format.ts';
 import { OpusEncoder, type OpusSettings } from './opus.ts';
 import { OPUS_CLOCK_RATE } from './opus-framing.ts';
-import { MAX_PAYLOAD } from './packet-assembly.ts';
 import { SampleQueue, type SampleRate } from './pcm.ts';
 import { Resampler } from './resampler.ts';
 import { SampleEncoder } from './sample-codec.ts';
 
-/** A payload at `memory[0, length)`. Reused: valid only during the call it is passed to. */
+/** An encoded payload in `memory[0, length)`. The object is reused, and valid only during the call it is passed to. */
 export interface EncodedAudio {
   memory: Memory;
   length: number;
   /** RTP clock ticks since the encoder began, modulo 2^32. Add the stream's own offset. */
   timestamp: number;
-  /** The first packet after a time without any (RFC 3551 §4.1). */
+  /** Whether it is the first packet of a talkspurt (RFC 3551 §4.1). */
   marker: boolean;
 }
 
 export interface EncoderOptions {
   format: AudioFormat;
-  /** Of the frames that it is given. */
+  /** The sample rate of the input frames. */
   rate: SampleRate;
-  /** In milliseconds. Packets are shorter where the codec or the path cannot carry this. */
+  /** The packet duration in ms. Packets are shorter if the codec or `MAX_PAYLOAD` does not allow it. */
   ptime: number;
   /** Send nothing during digital silence. */
   dtx: boolean;
 }
 
-/** Under DTX, silence is still sent for this many ms, so that both codecs' states have died away. */
+/** Under DTX, silence is still sent for this many ms, so that the encoder's and the decoder's states decay to zero. */
 const HANGOVER = 200;
 
 /** Turns frames of samples into the payloads of one format, for one listener or for many. */
@@ -61,7 +60,7 @@ export class Encoder {
 
   /**
    * Takes the next frame, and emits the payloads that it completes: perhaps none, perhaps several.
-   * Unless they are `wanted`, it only keeps time.
+   * If `wanted` is false, it advances the timestamp and encodes nothing.
    */
   write(frame: Float32Array, wanted = true): void {
     const { codec, pending, payload, options } = this;
@@ -80,14 +79,14 @@ export class Encoder {
     }
   }
 
-  /** Other codecs than Opus have nothing to set. */
+  /** Sets Opus's parameters. It does nothing for other codecs. */
   configure(settings: Partial<OpusSettings>): void {
     this.opus?.configure(settings);
   }
 
   /**
    * Takes over the state and settings of an encoder made with the same options, so that a listener
-   * can move from that one to this unheard. To move back, first give both the same frames for a while.
+   * can move from that one to this without a click. To move back, first give both the same frames for a while.
    */
   copyFrom(other: Encoder): void {
     if (other.opus) this.opus?.copyFrom(other.opus);
@@ -98,7 +97,7 @@ export class Encoder {
     this.silence = other.silence;
   }
 
-  /** Frees memory that the garbage collector cannot see. Whoever is given a payload may call it, which ends the frame. */
+  /** Frees the codec's WebAssembly memory. The `emit` callback may call this, and `write` then returns at once. */
   close(): void {
     this.closed = true;
     this.opus?.close();

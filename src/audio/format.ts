@@ -1,4 +1,7 @@
-/** What a payload type stands for. `codec` is the encoding name of `a=rtpmap`, in lower case. */
+/** The longest payload that Weir makes, bar a single Opus frame. Headers, SRTP and a tunnel still fit in an Ethernet frame. */
+export const MAX_PAYLOAD = 1200;
+
+/** The audio format of a payload type. `codec` is the encoding name of `a=rtpmap`, in lower case. */
 export interface AudioFormat {
   readonly codec: string;
   readonly clockRate: number;

@@ -2,11 +2,11 @@ import type { SampleRate } from './pcm.ts';
 
 /** A gain that takes one frame to reach its target, so that changing it makes no click. */
 export class GainRamp {
-  /** A linear factor. */
+  /** The gain to reach, as a linear factor. */
   target = 0;
   private current = 0;
 
-  /** Whether it has faded out, and is to stay so. */
+  /** Whether the gain is zero and will stay zero. */
   get isOff(): boolean {
     return this.current === 0 && this.target === 0;
   }
@@ -46,7 +46,7 @@ export class Limiter {
     this.gain = gain > 0.9999 ? 1 : gain;
   }
 
-  /** Whether a change from one to the other would be too small to hear. */
+  /** Whether the two limiters' gains are so close that switching between them is inaudible. */
   matches(other: Limiter): boolean {
     return Math.abs(this.gain - other.gain) < 0.01;
   }

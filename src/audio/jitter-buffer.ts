@@ -15,19 +15,19 @@ const CAPACITY = 128;
 /** How many sequence numbers are remembered. A packet from further back starts a new numbering. */
 const HISTORY = 256;
 
-/** A copy of one payload, at `memory[0, length)`, and what can be told without decoding it. */
+/** A copy of one payload, in `memory[0, length)`, with what is known about it before decoding. */
 export class BufferedAudio {
   memory = new Memory(Buffer.alloc(0));
   length = 0;
   sequence: ExtendedSequence = 0;
-  /** In milliseconds of media time. */
+  /** When its audio starts and how long it lasts, in ms of media time. */
   start = 0;
   duration = 0;
-  /** How much of the sound before it can be recovered from it, in milliseconds. */
+  /** How many ms of the preceding audio its in-band FEC can recover. */
   redundancy = 0;
-  /** In -dBov, as its sender stated it; -1 if it did not. */
+  /** The level in its audio-level header extension, in -dBov, or -1 if it has none. */
   level = -1;
-  /** Whether its encoder heard no voice. */
+  /** Whether Opus's voice activity flags are all clear. */
   voiceless = false;
 
   constructor(public format: AudioFormat) {}
@@ -35,12 +35,12 @@ export class BufferedAudio {
 
 const frames = new OpusFrames();
 
-/** One source's packets, in the order of their sound, from when they arrive until they are played. */
+/** Holds one source's packets in playout order, from their arrival until they are played. */
 export class JitterBuffer {
   readonly clock = new SenderClock();
   /** The media time before which nothing more can be played. */
   played = Number.NEGATIVE_INFINITY;
-  /** Newest first. Those from `count` on are spare. */
+  /** The buffered packets, newest first. The entries from `count` on are kept for reuse. */
   private readonly slots: BufferedAudio[] = [];
   private count = 0;
   private readonly seen = new Float64Array(HISTORY).fill(Number.NaN);
@@ -52,7 +52,7 @@ export class JitterBuffer {
     return this.count > 0 ? this.slots[this.count - 1] : undefined;
   }
 
-  /** Whether a packet has arrived, be it sound, a word of silence or an event. */
+  /** Whether the packet with this number has arrived. DTX, comfort noise and DTMF packets count too. */
   has(sequence: ExtendedSequence): boolean {
     return this.seen[sequence & (HISTORY - 1)] === sequence;
   }
@@ -72,7 +72,7 @@ export class JitterBuffer {
     if (sequence <= this.newest - HISTORY) this.renumber();
     if (this.has(sequence)) return 'duplicate';
     const duration = durationOf(packet, format);
-    // It stays unseen, and so is concealed like a lost packet.
+    // An undecodable packet is not marked as seen, so it is concealed like a lost one.
     if (Number.isNaN(duration)) return 'undecodable';
     const followsGap = sequence > this.newest + 1 && Number.isFinite(this.newest);
     this.newest = Math.max(this.newest, sequence);
@@ -83,7 +83,7 @@ export class JitterBuffer {
     const start = this.place(packet, sequence, opus ? OPUS_CLOCK_RATE : format.clockRate, duration);
     if (Number.isNaN(start)) return 'late';
     const redundancy = opus && frames.hasFec(packet.memory) ? (1000 * frames.ticksEach) / OPUS_CLOCK_RATE : 0;
-    // Under loss, the buffer grows by enough for FEC to come in time.
+    // After a loss, the delay grows by the FEC's duration, so that next time the FEC arrives in time to be used.
     this.clock.observe(followsGap ? start - redundancy : start, packet.arrival);
     if (start < this.played - TOLERANCE) return 'late';
     if (this.count === CAPACITY) return 'early';

@@ -27,14 +27,14 @@ declare const WebAssembly: {
 
 /**
  * libopus as WebAssembly. The package's native build is faster, but offers no concealment, no FEC
- * and no access to a codec's state. The sandbox also stands between Weir and what peers send.
+ * and no access to a codec's state. WebAssembly also confines any decoder fault that a peer's packet triggers.
  */
 class Libopus {
   readonly api: Api;
   /** Views of the whole heap. An allocation may replace them. */
   bytes = new Uint8Array(0);
   samples = new Int16Array(0);
-  /** Where a packet and its samples lie for the length of one call. */
+  /** The heap addresses of two scratch buffers, for the packet and the samples of one call. */
   readonly packet: number;
   readonly pcm: number;
 
@@ -69,7 +69,7 @@ export function libopus(): Libopus {
   return loaded;
 }
 
-/** One codec's memory in the heap. It holds no pointers into itself, so a copy of the bytes is a clone. */
+/** One encoder's or decoder's state in the heap. It holds no pointers into itself, so copying the bytes clones it. */
 export class OpusState {
   private address: number;
 

@@ -32,7 +32,7 @@ export class OpusFrames {
     return true;
   }
 
-  /** Whether the encoder says of every frame that it heard no voice. Only the SILK layer can. */
+  /** Whether every frame's voice activity flags are clear. Only frames with a SILK layer have these flags. */
   isVoiceless({ view }: Memory): boolean {
     if (!this.hasSilk) return false;
     for (let frame = 0, at = this.start; frame < this.count; at += this.lengths[frame++] as number) {
@@ -57,7 +57,7 @@ export class OpusFrames {
     return Math.ceil(this.ticksEach / 960);
   }
 
-  /** False if `memory[start, end)` breaks one of the rules of §3.4. */
+  /** Parses the packet in `memory[start, end)`. Returns false if it breaks one of the rules of §3.4. */
   read({ view }: Memory, start: number, end: number): boolean {
     if (end <= start) return false;
     let at = start;

@@ -1,7 +1,7 @@
 import type { Memory } from '../wire/datagram.ts';
 import type { PayloadDecoder, PayloadEncoder } from './codec.ts';
 import { libopus, OpusState } from './libopus.ts';
-import { MAX_PAYLOAD } from './packet-assembly.ts';
+import { MAX_PAYLOAD } from './format.ts';
 import { type SampleQueue, type SampleRate, toInt16 } from './pcm.ts';
 
 // From opus_defines.h.
@@ -73,11 +73,11 @@ export class OpusDecoder implements PayloadDecoder {
 }
 
 export interface OpusSettings {
-  /** In bit/s; libopus takes 6,000 to 510,000. */
+  /** The target rate in bit/s. libopus takes 6,000 to 510,000. */
   bitrate: number;
   /** The share of packets expected to be lost, from 0 to 1. From 1% on, packets carry in-band FEC. */
   loss: number;
-  /** From 0 to 10. */
+  /** libopus's trade of CPU for quality, from 0 to 10. */
   complexity: number;
 }
 
@@ -86,7 +86,7 @@ export const DEFAULT_BITRATE = 32_000;
 const DEFAULT_SETTINGS: OpusSettings = { bitrate: DEFAULT_BITRATE, loss: 0, complexity: 4 };
 /** Below this, speech needs the SILK layer, at about four times the cost of CELT alone. */
 const LOWEST_CELT_BITRATE = 32_000;
-/** In frames of 10 ms, CELT needs this much to be as clean. */
+/** With 10 ms frames, CELT needs this higher rate for the same quality. */
 const LOWEST_SHORT_CELT_BITRATE = 48_000;
 
 /** Encodes mono, in the longest packets that libopus can make within `ptime`. */
@@ -103,7 +103,7 @@ export class OpusEncoder implements PayloadEncoder {
     this.configure({});
   }
 
-  /** What is left out returns to its default. */
+  /** Applies `settings`. A setting that is left out returns to its default. */
   configure(settings: Partial<OpusSettings>): void {
     const { bitrate, loss, complexity } = { ...DEFAULT_SETTINGS, ...settings };
     const percent = Math.floor(100 * loss);

@@ -1,17 +1,16 @@
 import { CE, Memory, NOT_ECT } from '../wire/datagram.ts';
 import type { ExtendedSequence } from '../wire/numbers.ts';
 import { RTP_HEADER, RtpPacket } from '../wire/rtp.ts';
+import { MAX_PAYLOAD } from './format.ts';
 import { MAX_OPUS_FRAME_BYTES, MAX_OPUS_FRAMES, writeOpusFraming } from './opus-framing.ts';
 import type { PayloadUnits } from './payload-units.ts';
 
-/** Leaves room for headers, SRTP and a tunnel in an Ethernet frame. Only a lone Opus frame may be longer. */
-export const MAX_PAYLOAD = 1200;
 /** The longest RTP header, with CSRCs and extensions, that an assembly can start from. */
 export const MAX_HEADER = 256;
 
 /** Opus framing takes at most this many bytes for each frame. */
 const FRAMING_PER_FRAME = 2;
-/** Units gather here, and move up to the header once their framing is known. */
+/** The offset at which units are collected. `finish` moves them up to the header, once their framing is known. */
 const BODY = MAX_HEADER + FRAMING_PER_FRAME * MAX_OPUS_FRAMES;
 
 /** One outgoing packet, being put together from the units of incoming ones. */
@@ -29,7 +28,7 @@ export class PacketAssembly {
   private toc = -1;
   private ticksEach = 0;
 
-  /** Whether `source` takes up the same sound exactly where this ends. */
+  /** Whether the audio in `source` has the same format as this packet's, and starts exactly where it ends. */
   continuesWith(source: RtpPacket, units: PayloadUnits): boolean {
     return (
       (!source.marker || this.lastMarked) &&
@@ -44,7 +43,7 @@ export class PacketAssembly {
     return framing + this.bytes + size <= MAX_PAYLOAD;
   }
 
-  /** Starts afresh with the header that suits unit number `unit` of `source`. */
+  /** Starts a new packet, whose first unit will be number `unit` of `source`. */
   begin(source: RtpPacket, sequence: ExtendedSequence, units: PayloadUnits, unit: number): void {
     const { packet, memory } = this;
     // Extensions describe the first sample, ntp-64 above all (RFC 6051 §3.3), so later pieces get none.
@@ -81,7 +80,7 @@ export class PacketAssembly {
     this.count += count;
     this.last = sequence;
     this.packet.arrival = source.arrival;
-    // Congestion that any part met must reach the receiver (RFC 6679 §8.2).
+    // If any of the merged packets was marked CE, the result must be too (RFC 6679 §8.2).
     if (source.ecn === CE || this.packet.ecn === NOT_ECT) this.packet.ecn = source.ecn;
   }
 

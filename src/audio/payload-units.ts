@@ -7,14 +7,14 @@ export class PayloadUnits {
   count = 0;
   ticksEach = 0;
   clockRate = 0;
-  /** Where the first unit lies. The rest follow it end to end. */
+  /** The offset of the first unit. The rest follow it without gaps. */
   start = 0;
   /** Opus's configuration and stereo flag; -1 for samples. */
   toc = -1;
   private sampleBytes = 0;
   private readonly frames = new OpusFrames();
 
-  /** False for an empty or malformed payload, and for a codec whose framing is unknown. */
+  /** Parses a payload. Returns false if it is empty or malformed, or if the codec's framing is unknown. */
   read(packet: RtpPacket, format: AudioFormat): boolean {
     if (format.codec === 'opus') {
       const { frames } = this;
@@ -45,7 +45,7 @@ export class PayloadUnits {
     return this.count * this.ticksEach;
   }
 
-  /** In milliseconds. */
+  /** The payload's duration in ms. */
   get duration(): number {
     return (1000 * this.ticks) / this.clockRate;
   }

@@ -1,7 +1,7 @@
 /** Decoded audio is mono, from -1 to 1, in frames of this many milliseconds. */
 export const FRAME = 20;
 
-/** The rates at which audio can be mixed: those that libopus reads and writes by itself. */
+/** The rates at which audio can be mixed. libopus supports these without a resampler. */
 export type SampleRate = 8000 | 12000 | 16000 | 24000 | 48000;
 
 export function frameLength(rate: SampleRate): number {
@@ -14,7 +14,7 @@ export function toInt16(sample: number): number {
   return scaled >= 32767 ? 32767 : scaled <= -32768 ? -32768 : ((scaled + 32768.5) | 0) - 32768;
 }
 
-/** Samples, first in and first out. They lie at `data[0, length)`; `data` changes when it has to grow. */
+/** A FIFO queue of samples, held in `data[0, length)`. `data` is replaced when it has to grow. */
 export class SampleQueue {
   data = new Float32Array(0);
   length = 0;

@@ -1,12 +1,12 @@
 import type { SampleQueue } from './pcm.ts';
 
-/** In milliseconds. Any higher pitch has a multiple of its period between these. */
+/** The range of pitch periods that is searched, in ms. A shorter period has a multiple within it. */
 const SHORTEST_PERIOD = 5;
 export const LONGEST_PERIOD = 12.5;
 /** How much sound is compared, and cross-faded, in milliseconds. */
 export const OVERLAP = 5;
 
-/** The distance, in samples, at which the sound from `at` best repeats: later if `direction` is 1, else earlier. */
+/** Finds the pitch period at `at`, in samples, by correlating with later samples (`direction` 1) or earlier ones. */
 export function findPeriod(data: Float32Array, at: number, direction: 1 | -1, rate: number): number {
   const width = Math.floor((OVERLAP * rate) / 1000);
   const longest = Math.floor((LONGEST_PERIOD * rate) / 1000);

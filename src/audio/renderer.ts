@@ -11,6 +11,7 @@ import { SampleDecoder } from './sample-codec.ts';
 /** How long sound takes to rise from silence and to fall to it, in milliseconds. */
 const FADE = 2.5;
 
+/** The decoder and resampler for one format. */
 interface Chain {
   format: AudioFormat;
   codec: PayloadDecoder;
@@ -22,19 +23,19 @@ const decoded = new SampleQueue();
 
 /** Joins one source's decoded packets, concealment and silences into one signal at `rate`, without clicks. */
 export class Renderer {
-  /** Of the packet last decoded, in -dBov. */
+  /** The level of the packet last decoded, in -dBov. */
   level = SILENT;
   private readonly queue = new SampleQueue();
-  /** One for each format that the source has used; its session description bounds them. */
+  /** One chain for each format that the source has used. Its SDP limits how many there can be. */
   private readonly chains: Chain[] = [];
-  /** The one that made the latest samples; none if they are silence. */
+  /** The chain that produced the latest samples, or undefined if they are silence. */
   private sounding: Chain | undefined;
-  /** From here on, the queue is all zeros. */
+  /** The index in the queue from which all samples are zero. */
   private soundEnd = 0;
   private lastSample = 0;
-  /** Whether the codecs hold sound from before packets that they never saw. */
+  /** Whether packets were skipped, so that the codecs must be reset before the next is decoded. */
   private stale = false;
-  /** Set while it, and all of the queue's memory, are zeros. Most sources are silent, and then touch neither. */
+  /** The caller's frame, while it and the queue's whole buffer are known to be zero. A silent source then writes neither. */
   private silentFrame: Float32Array | undefined;
 
   constructor(private readonly rate: SampleRate) {}
@@ -48,7 +49,7 @@ export class Renderer {
     return this.sounding !== undefined;
   }
 
-  /** False if the payload cannot be decoded. */
+  /** Decodes a packet into the queue. Returns false if it cannot be decoded. */
   decode(audio: BufferedAudio): boolean {
     if (this.stale) for (const { codec } of this.chains) codec.reset?.();
     this.stale = false;
@@ -59,7 +60,7 @@ export class Renderer {
     return true;
   }
 
-  /** Adds the sound before `audio`, from the copy that it holds. False if that fails. */
+  /** Decodes the FEC in `audio`, which replaces the lost packet before it. Returns false if that fails. */
   recover(audio: BufferedAudio): boolean {
     const chain = this.chainFor(audio.format);
     if (!chain.codec.recover?.(audio.memory, audio.length, audio.redundancy, decoded)) return false;
@@ -67,7 +68,7 @@ export class Renderer {
     return true;
   }
 
-  /** Continues what came last, be that sound or silence, for at least `duration` ms. */
+  /** Conceals at least `duration` ms of loss. After silence, it adds silence. */
   conceal(duration: number): void {
     const { sounding } = this;
     sounding?.codec.conceal(duration, decoded);
@@ -75,7 +76,7 @@ export class Renderer {
     else this.silence(duration);
   }
 
-  /** Puts silence in place of a packet, whatever it holds. */
+  /** Adds silence in place of a packet that is not decoded. */
   skip(duration: number): void {
     this.stale = true;
     this.silence(duration);
@@ -96,14 +97,14 @@ export class Renderer {
     this.lastSample = 0;
   }
 
-  /** Makes what is ready, which must be a frame or more, one pitch period shorter or longer. */
+  /** Makes the queued audio, which must be a frame or more, one pitch period shorter or longer. */
   stretch(longer: boolean): void {
     if (longer) lengthen(this.queue, this.rate);
     else shorten(this.queue, this.rate);
     if (this.soundEnd > 0) this.soundEnd = this.queue.length;
   }
 
-  /** Moves the oldest samples to `frame`. False if they are silence, which the caller must leave so. */
+  /** Moves the oldest samples to `frame`. Returns false if they are silent; the caller must then not write to `frame`. */
   take(frame: Float32Array): boolean {
     const { data } = this.queue;
     if (this.soundEnd === 0) {
@@ -142,7 +143,7 @@ export class Renderer {
     this.sounding = chain;
   }
 
-  /** Lets the sound that broke off before `start` die away over what follows. */
+  /** Fades the last sample before `start` out over the samples that follow, so that a break makes no click. */
   private bridge(start: number): void {
     const { data, length } = this.queue;
     const width = Math.min(length - start, (FADE * this.rate) / 1000);

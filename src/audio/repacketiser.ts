@@ -2,9 +2,9 @@ import type { Timeline, Timer } from '../base/timeline.ts';
 import { type Datagram, MAX_DATAGRAM, Memory, NOT_ECT } from '../wire/datagram.ts';
 import type { ExtendedSequence } from '../wire/numbers.ts';
 import { RtpPacket } from '../wire/rtp.ts';
-import { type AudioFormat, bytesPerTick } from './format.ts';
+import { type AudioFormat, bytesPerTick, MAX_PAYLOAD } from './format.ts';
 import { MAX_OPUS_TICKS } from './opus-framing.ts';
-import { MAX_HEADER, MAX_PAYLOAD, PacketAssembly } from './packet-assembly.ts';
+import { MAX_HEADER, PacketAssembly } from './packet-assembly.ts';
 import { PayloadUnits } from './payload-units.ts';
 
 export interface RepacketiserOutput {
@@ -22,20 +22,20 @@ export interface RepacketiserOutput {
 }
 
 /** How long an overdue packet is waited for, in milliseconds. */
-const PATIENCE = 25;
+const MAX_WAIT = 25;
 
 const probe = new PayloadUnits();
 
 /**
  * Merges and splits one stream's audio packets to last `ptime` each, without decoding them.
- * Only unbroken sound is merged. What cannot be cut passes intact and in order.
+ * Only contiguous audio is merged. A packet that cannot be split, such as DTMF, passes intact and in order.
  */
 export class Repacketiser {
   static handles(codec: string): boolean {
     return codec === 'opus' || bytesPerTick(codec, 1) > 0;
   }
 
-  /** In milliseconds; `NaN` if the codec is not handled or the payload is malformed. */
+  /** Returns a packet's duration in ms, or `NaN` if the codec is not handled or the payload is malformed. */
   static duration(packet: RtpPacket, format: AudioFormat): number {
     return probe.read(packet, format) ? probe.duration : Number.NaN;
   }
@@ -46,7 +46,7 @@ export class Repacketiser {
   private readonly timer: Timer;
   /** The sequence number that should come next; `NaN` if any will do. */
   private next: ExtendedSequence = Number.NaN;
-  /** Of the latest packet that could be cut: how long it lasted, and how many outputs it was worth. */
+  /** The duration of the latest packet that could be split, and how many output packets it amounts to. */
   private inputDuration = 0;
   private outputsPerInput = 1;
 
@@ -62,16 +62,16 @@ export class Repacketiser {
     });
   }
 
-  /** False for a late or duplicate packet, which is dropped. */
+  /** Takes the stream's next packet. Returns false if it is late or a duplicate, and so is dropped. */
   push(packet: RtpPacket, sequence: ExtendedSequence, format: AudioFormat): boolean {
     const { early } = this;
     if (sequence < this.next || (early.format && sequence === early.sequence)) return false;
     if (sequence > early.sequence) this.releaseEarly();
 
     if (sequence > this.next && !early.format) {
-      // One packet may wait for those it overtook, so that a swap does not become a loss.
+      // One early packet is held for a moment, so that reordering does not become a loss.
       early.keep(packet, sequence, format);
-      this.timer.after(PATIENCE);
+      this.timer.after(MAX_WAIT);
       return true;
     }
     this.take(packet, sequence, format);
@@ -80,14 +80,14 @@ export class Repacketiser {
     return true;
   }
 
-  /** Sends what is held. */
+  /** Sends the audio that is being held. */
   flush(): void {
     this.releaseEarly();
     this.send();
     this.timer.cancel();
   }
 
-  /** Drops what is held, and expects no particular sequence number next. */
+  /** Drops the audio that is being held, and expects no particular sequence number next. */
   reset(): void {
     this.early.format = undefined;
     this.assembly.count = 0;
@@ -96,7 +96,7 @@ export class Repacketiser {
   }
 
   private awaitSuccessor(): void {
-    if (this.assembly.count > 0) this.timer.after(this.inputDuration + PATIENCE);
+    if (this.assembly.count > 0) this.timer.after(this.inputDuration + MAX_WAIT);
     else this.timer.cancel();
   }
 
@@ -155,7 +155,7 @@ export class Repacketiser {
   }
 }
 
-/** A copy of a packet that came before its turn. */
+/** A copy of a packet that arrived before its predecessor. */
 class EarlyPacket {
   readonly packet = new RtpPacket();
   sequence: ExtendedSequence = 0;

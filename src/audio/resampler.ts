@@ -14,7 +14,7 @@ const MAX_CACHED_FILTERS = 32;
 interface Filter {
   taps: number;
   phases: number;
-  /** `taps` for each phase in turn. */
+  /** The filter's coefficients: `taps` of them for each phase in turn. */
   weights: Float32Array;
 }
 
@@ -33,7 +33,7 @@ export class Resampler {
     this.reset();
   }
 
-  /** Forgets the sound so far. */
+  /** Clears the filter's history. */
   reset(): void {
     this.input.length = 0;
     if (this.filter) this.input.appendSilence(this.filter.taps - 1);
@@ -67,7 +67,7 @@ export class Resampler {
   }
 }
 
-/** `count` is even: two sums let the processor overlap its additions. */
+/** The dot product of `count` values, an even number. Two sums let the processor overlap its additions. */
 function dot(a: Float32Array, i: number, b: Float32Array, j: number, count: number): number {
   let even = 0;
   let odd = 0;

@@ -1,12 +1,11 @@
 import type { Memory } from '../wire/datagram.ts';
 import type { PayloadDecoder, PayloadEncoder } from './codec.ts';
 import { Concealer } from './concealer.ts';
-import { type AudioFormat, bytesPerTick } from './format.ts';
+import { type AudioFormat, bytesPerTick, MAX_PAYLOAD } from './format.ts';
 import { decodeALaw, decodeMuLaw, encodeALaw, encodeMuLaw } from './g711.ts';
-import { MAX_PAYLOAD } from './packet-assembly.ts';
 import { type SampleQueue, toInt16 } from './pcm.ts';
 
-/** How one 16-bit sample lies in a payload. */
+/** Reads and writes one 16-bit sample of a payload. */
 interface Coding {
   read(view: DataView, index: number): number;
   write(view: DataView, index: number, sample: number): void;
@@ -48,7 +47,7 @@ function codingOf(format: AudioFormat): Coding {
   throw new Error(`Cannot transcode ${format.codec}/${format.clockRate}/${format.channels}`);
 }
 
-/** PCMU, PCMA and L16 (RFC 3551 §4.5.11, §4.5.14). Channels are averaged. */
+/** Decodes PCMU, PCMA and L16 (RFC 3551 §4.5.11, §4.5.14). Channels are averaged. */
 export class SampleDecoder implements PayloadDecoder {
   readonly rate: number;
   private readonly coding: Coding;
@@ -80,7 +79,7 @@ export class SampleDecoder implements PayloadDecoder {
   }
 }
 
-/** Every channel gets the same sound. Packets are shorter than `ptime` where they would not fit the path. */
+/** Encodes PCMU, PCMA and L16, with the same audio in every channel. Packets are cut short at `MAX_PAYLOAD`. */
 export class SampleEncoder implements PayloadEncoder {
   readonly rate: number;
   readonly samples: number;

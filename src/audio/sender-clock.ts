@@ -1,20 +1,20 @@
 import { timestampDistance } from '../wire/numbers.ts';
 
-/** All in milliseconds. A greater change in transit time is a jump in the timestamps, not jitter. */
+/** A change in transit time of more ms than this is a jump in the timestamps, not jitter. */
 const LARGEST_STEP = 1000;
-/** After a longer pause, drift may have built up unseen. */
+/** After a pause of more ms than this the clocks may have drifted, so the next packet is placed by its arrival. */
 const LONGEST_PAUSE = 2000;
-/** The slowest packet is remembered for between one and two of these. */
+/** The longest transit time is remembered for between one and two windows of this many ms. */
 const WINDOW = 2500;
 export const MAX_JITTER = 300;
 
 /**
  * Places a source's packets on an unbroken line of media time, in milliseconds, whatever their
  * timestamps and clock rates do, and learns how long after its media time a packet may arrive.
- * That is learnt afresh all the time, so a drifting clock adds nothing up.
+ * That estimate covers only the last few seconds, so clock drift does not accumulate.
  */
 export class SenderClock {
-  // Of the newest packet.
+  // The timing of the newest packet.
   private timestamp = 0;
   private clockRate = 0;
   private start = 0;
@@ -30,7 +30,7 @@ export class SenderClock {
     return Math.min(Math.max(this.peak, this.previousPeak), this.transit + MAX_JITTER);
   }
 
-  /** The media time of a packet that is newer than all before it. */
+  /** Records a packet that is newer than all before it, and returns its media time. */
   advance(timestamp: number, clockRate: number, duration: number, arrival: number): number {
     if (Number.isNaN(this.transit)) this.transit = arrival;
     let start = this.locate(timestamp, clockRate, arrival);
@@ -57,9 +57,9 @@ export class SenderClock {
     return (this.timestamp + Math.round(((time - this.start) * this.clockRate) / 1000)) >>> 0;
   }
 
-  /** Notes that the sound from media time `start` came at `arrival`. */
+  /** Records that the audio at media time `start` arrived at `arrival`. */
   observe(start: number, arrival: number): void {
-    // No delay that is allowed would have saved it.
+    // Even the longest allowed delay would not have played this packet, so it must not raise the delay.
     if (arrival - start > this.transit + MAX_JITTER) return;
     if (arrival >= this.windowEnd) {
       this.previousPeak = this.peak;

@@ -1,11 +1,11 @@
 import type { BufferedAudio } from './jitter-buffer.ts';
 
-/** In milliseconds. A source is decoded until it has been quiet this long, so that words keep their ends. */
+/** A source is decoded until it has been quiet for this many ms, so that the ends of words are not cut. */
 const HANGOVER = 200;
-/** A voice detector takes steady music for noise, so its word is checked this often, for one packet. */
+/** Opus's voice detector takes steady music for noise, so one "voiceless" packet is decoded every so many ms. */
 const CHECK_INTERVAL = 1000;
 
-/** Tells which packets of a quiet source are not worth decoding. */
+/** Decides which packets of a quiet source can be left undecoded, to save CPU. */
 export class SilenceGate {
   private quietFor = 0;
   private uncheckedFor = 0;
@@ -13,7 +13,7 @@ export class SilenceGate {
   /** `floor` is in -dBov. Anything fainter counts as silence. */
   constructor(private readonly floor: number) {}
 
-  /** False for a packet that is known to be silent: by its stated level, or else by its encoder's word. */
+  /** Returns false for a packet that is known to be silent, from its audio level or else from Opus's voice flags. */
   admits(audio: BufferedAudio): boolean {
     if (this.quietFor < HANGOVER) return true;
     if (audio.level >= 0) return audio.level <= this.floor;
@@ -21,7 +21,7 @@ export class SilenceGate {
     return !audio.voiceless || this.uncheckedFor >= CHECK_INTERVAL;
   }
 
-  /** Notes the level of what was decoded. */
+  /** Records the level of a packet that was decoded. */
   heard(level: number, duration: number): void {
     this.quietFor = level > this.floor ? this.quietFor + duration : 0;
     this.uncheckedFor = 0;

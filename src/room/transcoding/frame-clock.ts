@@ -6,13 +6,13 @@ import { FRAMES, LATE_FRAMES } from './metrics.ts';
 /** The rate of all decoded audio. */
 export const RATE: SampleRate = 48_000;
 
-/** After a stall, this many frames are made up for. Receivers have given up on older ones. */
+/** After a stall, at most this many overdue frames are still made. Older ones would reach receivers too late. */
 const MAX_BACKLOG = 5;
 
 export interface FrameListener {
-  /** `at` is when the frame was due, however late the call. */
+  /** Called once per frame. `at` is when the frame was due, however late the call is. */
   onFrame(at: number): void;
-  /** So many frames before the next will never be made. */
+  /** Called after a stall, with the number of frames that are left out before the next one. */
   onSkip(frames: number): void;
 }
 

@@ -3,7 +3,7 @@ import { type Datagram, MAX_DATAGRAM, Memory, NOT_ECT } from '../../wire/datagra
 import { ExtensionWriter } from '../../wire/extensions.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
 
-/** The id under which such a packet holds its contributors' levels, until an outlet maps it. */
+/** The extension id of the contributors' levels in a packet from `ownPacket`. The send stream maps it to the leg's id. */
 export const LEVELS_ID = 1;
 
 const memory = new Memory(Buffer.alloc(MAX_DATAGRAM));
@@ -12,8 +12,8 @@ const packet = new RtpPacket();
 const extensions = new ExtensionWriter();
 
 /**
- * A packet around a payload that Weir made, valid until the next call. It has a place for the CSRC
- * of each contributor, and their levels (RFC 6465 §3). An outlet fills in the rest.
+ * Wraps a payload that Weir encoded in an RTP packet, which is valid until the next call. It has room for
+ * each contributor's CSRC, and holds their levels (RFC 6465 §3). The send stream writes the other fields.
  */
 export function ownPacket(payload: EncodedAudio, contributors = 0, levels?: Uint8Array): RtpPacket {
   const start = RTP_HEADER + 4 * contributors;

@@ -20,15 +20,15 @@ const DROP_FOR = {
   undecodable: DROP.undecodable,
 };
 
-/** Twice what the shortest digits and pauses allow. One packet could hold hundreds. */
+/** Twice the rate of the fastest dialling. A limit is needed because one packet can hold hundreds of events. */
 const MAX_DIGITS_PER_SECOND = 25;
 
-/** Weir as the last receiver of an audio stream: its packets go in, and frames and digits come out. */
+/** Decodes a received audio stream, for mixing or transcoding. It takes packets, and yields PCM frames and DTMF digits. */
 export class Playout {
-  /** What `read` gave last. */
+  /** The frame that `read` last filled. */
   readonly frame = new Float32Array(frameLength(RATE));
   readonly decoder: Decoder;
-  /** Whether its sender says how loud it is (RFC 6464), so that it can be judged undecoded. */
+  /** Whether the packets carry an audio level (RFC 6464), so that loudness is known without decoding. */
   statesLevel = false;
   private readonly discards: Record<Discard, number>;
   private readonly digits: DtmfReader;
@@ -44,7 +44,7 @@ export class Playout {
     floor: number,
     private readonly onDigit?: (digit: string, duration: number) => void,
   ) {
-    // Counts that were reported before must not fall.
+    // An earlier playout of this stream may have reported discards in RTCP, and those counts must not fall.
     this.discards = { early: 0, late: 0, duplicate: 0, undecodable: 0, ...stream.discards };
     stream.discards = this.discards;
     this.decoder = new Decoder({ rate: RATE, floor, discard: (reason) => this.discard(reason) });
@@ -59,14 +59,14 @@ export class Playout {
       this.discard(reception.sequence > reception.highest ? 'early' : 'late');
       return;
     }
-    // With no codec named it makes no estimate, which would be too rough to withhold sound by.
+    // The empty codec name turns off the estimate from the payload, which is too rough to skip decoding by.
     const level = audioLevelOf(packet, section.extensionIds.audioLevel, '');
     if (format.codec !== 'telephone-event') this.statesLevel = level !== UNKNOWN_LEVEL;
     else if (!this.digits.push(packet, format.clockRate)) this.discard('undecodable');
     this.decoder.push(packet, reception.sequence, format, level);
   }
 
-  /** Fills `frame`. False if it is silence. Unless `wanted`, nothing is decoded. */
+  /** Fills `frame`, and returns false if it is silent. If `wanted` is false, nothing is decoded. */
   read(at: number, wanted: boolean): boolean {
     const { decoder } = this;
     const { decoded, concealed } = decoder;

@@ -11,12 +11,12 @@ import { DROP, ENCODERS } from './metrics.ts';
 import { ownPacket } from './own-packet.ts';
 import { encoderFor, type Target } from './target.ts';
 
-/** A rendition's own payload types, which {@link mappingOf} turns into each leg's. */
+/** The payload types of a rendition's audio and DTMF packets. {@link mappingOf} maps them to each leg's. */
 const SOUND = 0;
 const EVENT = 1;
 
 export interface RenditionTaker {
-  /** The packet's number is `rendition.sequence`. */
+  /** Takes a transcoded packet. Its sequence number is `rendition.sequence`. */
   onTranscoded(packet: RtpPacket, rendition: Rendition): void;
 }
 
@@ -24,11 +24,11 @@ export function mappingOf({ format, events }: Target): Mapping {
   return { formats: [format, events], extensionIds: new Uint8Array(0) };
 }
 
-/** A stream in another encoding, with numbers and timestamps of its own, for all the legs that take it. */
+/** One transcoded version of a stream, with its own sequence numbers and timestamps. Legs with the same target share it. */
 export class Rendition {
-  /** Replaced, never changed, so that one may leave while the list is being walked. */
+  /** Who is sent the packets. The list is replaced, never changed, so that one may leave during a loop over it. */
   takers: readonly RenditionTaker[] = [];
-  /** Of the latest packet. */
+  /** The sequence number of the latest packet. */
   sequence: ExtendedSequence;
   readonly clockRate: number;
   private readonly encoder: Encoder;
@@ -36,7 +36,7 @@ export class Rendition {
   /** Added to the encoder's timestamps. */
   private offset: number;
   private frames = 0;
-  /** The timestamp of a recent frame, and the one that its sound had in the source. */
+  /** The timestamps of one recent frame, here and in the source. They relate the two clocks. */
   private readonly anchor: { own: number; source: number };
 
   constructor(
@@ -58,7 +58,7 @@ export class Rendition {
     return key === this.target.key && events?.clockRate === this.target.events?.clockRate;
   }
 
-  /** The timestamp that it gives to the sound that has `timestamp` in the source. */
+  /** Converts a timestamp of the source stream to this rendition's clock. */
   fromSource(timestamp: number): number {
     const { own, source } = this.anchor;
     const ratio = this.clockRate / this.stream.format.clockRate;
@@ -71,7 +71,7 @@ export class Rendition {
     return (source + Math.round(timestampDistance(timestamp, own) * ratio)) >>> 0;
   }
 
-  /** `source` is the frame's timestamp there, or `NaN`. Unless it is `wanted`, nothing is encoded. */
+  /** Encodes a frame, if it is `wanted`. `source` is its timestamp in the source stream, or `NaN`. */
   write(frame: Float32Array, source: number, wanted: boolean): void {
     const timestamp = (this.offset + this.ticksIn(this.frames++)) >>> 0;
     if (wanted && !Number.isNaN(source)) {
@@ -80,7 +80,7 @@ export class Rendition {
     }
     const report = this.digits?.next(timestamp);
     if (report) this.emit(report, EVENT, 0);
-    // A packet of this frame, of any rendition, may have made the last taker switch away and close it.
+    // Sending a packet can make the last receiver switch to another stream, which closes this encoder.
     if (this.takers.length > 0) this.encoder.write(frame, wanted && !report);
   }
 

@@ -10,15 +10,15 @@ import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
 import { canPlay } from '../subscription.ts';
 import { RATE } from './frame-clock.ts';
 
-/** RFC 7587 §6.1. */
+/** The lowest `maxaveragebitrate` (RFC 7587 §6.1). */
 const LOWEST_OPUS_BITRATE = 6000;
 
-/** How the audio that Weir encodes for a section is to be. */
+/** The encoding in which Weir sends mixed or transcoded audio to a media section. */
 export interface Target {
   /** Equal for sections that can be sent the same payloads. */
   readonly key: string;
   readonly format: Format;
-  /** For DTMF, if the section takes it. */
+  /** The section's telephone-event format, if it has one. */
   readonly events: Format | undefined;
   readonly ptime: number;
   // Opus alone has these.
@@ -27,7 +27,7 @@ export interface Target {
   readonly fec: boolean;
 }
 
-/** In the endpoint's favourite among the codecs that Weir can encode, if there is one. */
+/** Returns the target for the endpoint's most preferred codec that Weir can encode, if there is one. */
 export function targetFor({ description, session }: MediaSection): Target | undefined {
   const { formats, maxPtime = Number.POSITIVE_INFINITY } = description;
   const format = formats.find(canTranscode);
@@ -48,7 +48,7 @@ export function targetFor({ description, session }: MediaSection): Target | unde
   return { key: JSON.stringify([codec, clockRate, channels, encoding]), format, events, ...encoding };
 }
 
-/** Lowers Opus to what a leg's TMMBR leaves for payload. The other codecs have one rate. */
+/** Lowers an Opus target's bit rate to fit a leg's TMMBR limit. The other codecs have a fixed rate. */
 export function capAudio(target: Target, bounds: TmmbrLimits): Target {
   const { format, ptime, key } = target;
   const room = bounds.payloadRate(1000 / packetDuration(ptime));
@@ -57,7 +57,7 @@ export function capAudio(target: Target, bounds: TmmbrLimits): Target {
   return { ...target, bitrate, key: `${key} ${bitrate}` };
 }
 
-/** What `stream` has to be turned into for `section`; undefined if it need not be, or cannot. */
+/** Returns the target to which `stream` must be transcoded for `section`, or undefined if that is needless or impossible. */
 export function transcodingFor(section: MediaSection, stream: ReceiveStream): Target | undefined {
   return canPlay(section, stream) || !canTranscode(stream.format) ? undefined : targetFor(section);
 }
@@ -68,13 +68,13 @@ export function formatOn(section: MediaSection, stream: ReceiveStream): Format |
   return same ?? transcodingFor(section, stream)?.format;
 }
 
-/** Those of `sections` that can take `stream` as it is, or failing any, transcoded. */
+/** Returns the `sections` that can take `stream` as it is or, if there are none, those that can take it transcoded. */
 export function playableOn(sections: readonly MediaSection[], stream: ReceiveStream): MediaSection[] {
   const direct = sections.filter((section) => canPlay(section, stream));
   return direct.length > 0 ? direct : sections.filter((section) => transcodingFor(section, stream));
 }
 
-/** Whether a leg would be sent just the same under both. */
+/** Whether two targets are equal, payload types included. */
 export function sameTarget(a: Target | undefined, b: Target | undefined): boolean {
   return JSON.stringify(a) === JSON.stringify(b);
 }

@@ -12,7 +12,7 @@ import type { Target } from './target.ts';
 /** A source that has sent nothing for this many ms has stopped, and so do its renditions. */
 const STOPPED_AFTER = 200;
 
-/** One stream's decoder, and an encoder for each encoding that it is wanted in. It is idle while nobody takes any. */
+/** Decodes one stream once, and encodes it once for each target. It does no work while it has no receiver. */
 export class Transcoder implements FrameListener {
   playout: Playout | undefined;
   private renditions: Rendition[] = [];
