@@ -37,7 +37,10 @@ export class DtmfReader {
     this.timer = timeline.timer(() => this.announce());
   }
 
-  /** Reads one telephone-event packet. Returns false if it is malformed. Events other than digits are ignored. */
+  /**
+   * Reads one telephone-event packet. Returns false if it is malformed. Events other than digits are
+   * ignored.
+   */
   push(packet: RtpPacket, clockRate: number): boolean {
     if (packet.payloadLength === 0 || packet.payloadLength % REPORT_BYTES !== 0) return false;
     const { view } = packet.memory;
@@ -132,14 +135,19 @@ export class DtmfWriter {
     for (const digit of digits.toUpperCase()) this.queue.push({ code: DIGITS.indexOf(digit), frames });
   }
 
-  /** Queues a received digit, with its duration clamped to what can be sent. Returns false if the queue is full. */
+  /**
+   * Queues a received digit, with its duration clamped to what can be sent. Returns false if the queue is
+   * full.
+   */
   repeat(digit: string, duration: number): boolean {
     if (this.queue.length === MAX_QUEUED_DIGITS) return false;
     this.send(digit, Math.min(Math.max(duration, SHORTEST_DIGIT), this.longest));
     return true;
   }
 
-  /** Call once a frame, with the frame's RTP timestamp. Returns the report to send in place of audio, if any. */
+  /**
+   * Call once a frame, with the frame's RTP timestamp. Returns the report to send in place of audio, if any.
+   */
   next(timestamp: number): EncodedAudio | undefined {
     const { report } = this;
     const digit = this.queue[0];

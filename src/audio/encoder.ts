@@ -1,13 +1,16 @@
 import { Memory } from '../wire/datagram.ts';
-import type { PayloadEncoder } from './codec.ts';
+import type { PayloadEncoder } from './codecs/codec.ts';
+import { OpusEncoder, type OpusSettings } from './codecs/opus.ts';
+import { OPUS_CLOCK_RATE } from './codecs/opus-framing.ts';
+import { SampleEncoder } from './codecs/sample-codec.ts';
+import { Resampler } from './dsp/resampler.ts';
 import { type AudioFormat, MAX_PAYLOAD } from './format.ts';
-import { OpusEncoder, type OpusSettings } from './opus.ts';
-import { OPUS_CLOCK_RATE } from './opus-framing.ts';
 import { SampleQueue, type SampleRate } from './pcm.ts';
-import { Resampler } from './resampler.ts';
-import { SampleEncoder } from './sample-codec.ts';
 
-/** An encoded payload in `memory[0, length)`. The object is reused, and valid only during the call it is passed to. */
+/**
+ * An encoded payload in `memory[0, length)`. The object is reused, and valid only during the call it is
+ * passed to.
+ */
 export interface EncodedAudio {
   memory: Memory;
   length: number;
@@ -27,7 +30,10 @@ export interface EncoderOptions {
   dtx: boolean;
 }
 
-/** Under DTX, silence is still sent for this many ms, so that the encoder's and the decoder's states decay to zero. */
+/**
+ * Under DTX, silence is still sent for this many ms, so that the encoder's and the decoder's states decay to
+ * zero.
+ */
 const HANGOVER = 200;
 
 /** Turns frames of samples into the payloads of one format, for one listener or for many. */
@@ -97,7 +103,10 @@ export class Encoder {
     this.silence = other.silence;
   }
 
-  /** Frees the codec's WebAssembly memory. The `emit` callback may call this, and `write` then returns at once. */
+  /**
+   * Frees the codec's WebAssembly memory. The `emit` callback may call this, and `write` then returns at
+   * once.
+   */
   close(): void {
     this.closed = true;
     this.opus?.close();

@@ -1,4 +1,7 @@
-/** The longest payload that Weir makes, bar a single Opus frame. Headers, SRTP and a tunnel still fit in an Ethernet frame. */
+/**
+ * The longest payload that Weir makes, bar a single Opus frame. Headers, SRTP and a tunnel still fit in an
+ * Ethernet frame.
+ */
 export const MAX_PAYLOAD = 1200;
 
 /** The audio format of a payload type. `codec` is the encoding name of `a=rtpmap`, in lower case. */

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { Decoder } from '../../src/audio/decoder.ts';
-import { SILENT } from '../../src/audio/level.ts';
+import { Decoder } from '../../src/audio/decoding/decoder.ts';
+import { SILENT } from '../../src/audio/dsp/level.ts';
 import { seededRandom } from '../support/random.ts';
 import { audioPacket, DTMF, NOISE, OPUS, PCMA, PCMU } from './packets.ts';
 import { decibels, difference, encode, power, separate, speech, steepest, tone } from './signals.ts';

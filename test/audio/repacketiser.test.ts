@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { Repacketiser } from '../../src/audio/repacketiser.ts';
+import { Repacketiser } from '../../src/audio/repacketising/repacketiser.ts';
 import { CE, ECT0, ECT1, NOT_ECT } from '../../src/wire/datagram.ts';
 import { RtpPacket } from '../../src/wire/rtp.ts';
 import { TestTimeline } from '../support/timeline.ts';

@@ -1,9 +1,9 @@
 import { describe, expect, it } from 'vitest';
-import { decodeALaw, decodeMuLaw, encodeALaw, encodeMuLaw } from '../../src/audio/g711.ts';
-import { CEILING, GainRamp, Limiter } from '../../src/audio/gain.ts';
-import { levelOf } from '../../src/audio/level.ts';
+import { decodeALaw, decodeMuLaw, encodeALaw, encodeMuLaw } from '../../src/audio/codecs/g711.ts';
+import { CEILING, GainRamp, Limiter } from '../../src/audio/dsp/gain.ts';
+import { levelOf } from '../../src/audio/dsp/level.ts';
+import { Resampler } from '../../src/audio/dsp/resampler.ts';
 import { SampleQueue } from '../../src/audio/pcm.ts';
-import { Resampler } from '../../src/audio/resampler.ts';
 import { ffmpeg } from './ffmpeg.ts';
 import { decibels, framesOf, power, separate, steepest, tone } from './signals.ts';
 

@@ -6,7 +6,9 @@ import { FRAMES, LATE_FRAMES } from './metrics.ts';
 /** The rate of all decoded audio. */
 export const RATE: SampleRate = 48_000;
 
-/** After a stall, at most this many overdue frames are still made. Older ones would reach receivers too late. */
+/**
+ * After a stall, at most this many overdue frames are still made. Older ones would reach receivers too late.
+ */
 const MAX_BACKLOG = 5;
 
 export interface FrameListener {

@@ -3,7 +3,10 @@ import { type Datagram, MAX_DATAGRAM, Memory, NOT_ECT } from '../../wire/datagra
 import { ExtensionWriter } from '../../wire/extensions.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
 
-/** The extension id of the contributors' levels in a packet from `ownPacket`. The send stream maps it to the leg's id. */
+/**
+ * The extension id of the contributors' levels in a packet from `ownPacket`. The send stream maps it to the
+ * leg's id.
+ */
 export const LEVELS_ID = 1;
 
 const memory = new Memory(Buffer.alloc(MAX_DATAGRAM));

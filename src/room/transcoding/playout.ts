@@ -1,6 +1,6 @@
-import { Decoder } from '../../audio/decoder.ts';
+import { Decoder } from '../../audio/decoding/decoder.ts';
+import type { Discard } from '../../audio/decoding/jitter-buffer.ts';
 import { DtmfReader } from '../../audio/dtmf.ts';
-import type { Discard } from '../../audio/jitter-buffer.ts';
 import { frameLength } from '../../audio/pcm.ts';
 import type { Series } from '../../base/meter.ts';
 import type { Format } from '../../leg/description.ts';
@@ -23,7 +23,10 @@ const DROP_FOR = {
 /** Twice the rate of the fastest dialling. A limit is needed because one packet can hold hundreds of events. */
 const MAX_DIGITS_PER_SECOND = 25;
 
-/** Decodes a received audio stream, for mixing or transcoding. It takes packets, and yields PCM frames and DTMF digits. */
+/**
+ * Decodes a received audio stream, for mixing or transcoding. It takes packets, and yields PCM frames and
+ * DTMF digits.
+ */
 export class Playout {
   /** The frame that `read` last filled. */
   readonly frame = new Float32Array(frameLength(RATE));

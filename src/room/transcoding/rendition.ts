@@ -24,9 +24,15 @@ export function mappingOf({ format, events }: Target): Mapping {
   return { formats: [format, events], extensionIds: new Uint8Array(0) };
 }
 
-/** One transcoded version of a stream, with its own sequence numbers and timestamps. Legs with the same target share it. */
+/**
+ * One transcoded version of a stream, with its own sequence numbers and timestamps. Legs with the same
+ * target share it.
+ */
 export class Rendition {
-  /** Who is sent the packets. The list is replaced, never changed, so that one may leave during a loop over it. */
+  /**
+   * Who is sent the packets. The list is replaced, never changed, so that one may leave during a loop over
+   * it.
+   */
   takers: readonly RenditionTaker[] = [];
   /** The sequence number of the latest packet. */
   sequence: ExtendedSequence;

@@ -1,7 +1,7 @@
+import { DEFAULT_BITRATE, packetDuration } from '../../audio/codecs/opus.ts';
+import { canTranscode } from '../../audio/codecs/sample-codec.ts';
 import { type EncodedAudio, Encoder } from '../../audio/encoder.ts';
-import { DEFAULT_BITRATE, packetDuration } from '../../audio/opus.ts';
 import { FRAME } from '../../audio/pcm.ts';
-import { canTranscode } from '../../audio/sample-codec.ts';
 import { audioStepWithin } from '../../congestion/audio-limit.ts';
 import type { Format } from '../../leg/description.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
@@ -57,7 +57,10 @@ export function capAudio(target: Target, bounds: TmmbrLimits): Target {
   return { ...target, bitrate, key: `${key} ${bitrate}` };
 }
 
-/** Returns the target to which `stream` must be transcoded for `section`, or undefined if that is needless or impossible. */
+/**
+ * Returns the target to which `stream` must be transcoded for `section`, or undefined if that is needless or
+ * impossible.
+ */
 export function transcodingFor(section: MediaSection, stream: ReceiveStream): Target | undefined {
   return canPlay(section, stream) || !canTranscode(stream.format) ? undefined : targetFor(section);
 }
@@ -68,7 +71,10 @@ export function formatOn(section: MediaSection, stream: ReceiveStream): Format |
   return same ?? transcodingFor(section, stream)?.format;
 }
 
-/** Returns the `sections` that can take `stream` as it is or, if there are none, those that can take it transcoded. */
+/**
+ * Returns the `sections` that can take `stream` as it is or, if there are none, those that can take it
+ * transcoded.
+ */
 export function playableOn(sections: readonly MediaSection[], stream: ReceiveStream): MediaSection[] {
   const direct = sections.filter((section) => canPlay(section, stream));
   return direct.length > 0 ? direct : sections.filter((section) => transcodingFor(section, stream));

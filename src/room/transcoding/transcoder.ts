@@ -1,4 +1,4 @@
-import { SILENT } from '../../audio/level.ts';
+import { SILENT } from '../../audio/dsp/level.ts';
 import type { Format } from '../../leg/description.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';

@@ -1,4 +1,4 @@
-import { Repacketiser, type RepacketiserOutput } from '../../audio/repacketiser.ts';
+import { Repacketiser, type RepacketiserOutput } from '../../audio/repacketising/repacketiser.ts';
 import type { Format } from '../../leg/description.ts';
 import { isAuxiliary } from '../../leg/formats.ts';
 import type { MediaSection } from '../../leg/media-section.ts';

@@ -1,6 +1,6 @@
-import { OpusDecoder } from '../../../src/audio/opus.ts';
+import { OpusDecoder } from '../../../src/audio/codecs/opus.ts';
+import { SampleDecoder } from '../../../src/audio/codecs/sample-codec.ts';
 import { SampleQueue } from '../../../src/audio/pcm.ts';
-import { SampleDecoder } from '../../../src/audio/sample-codec.ts';
 import { Memory } from '../../../src/wire/datagram.ts';
 import { OPUS, PCMA, PCMU } from '../../audio/packets.ts';
 import { decibels, encode, separate, tone } from '../../audio/signals.ts';

@@ -1,5 +1,5 @@
+import { Limiter } from '../../../audio/dsp/gain.ts';
 import type { EncodedAudio, Encoder } from '../../../audio/encoder.ts';
-import { Limiter } from '../../../audio/gain.ts';
 import { frameLength } from '../../../audio/pcm.ts';
 import type { Meter } from '../../../base/meter.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';

@@ -1,5 +1,5 @@
-import { GainRamp } from '../../../audio/gain.ts';
-import { SILENT } from '../../../audio/level.ts';
+import { GainRamp } from '../../../audio/dsp/gain.ts';
+import { SILENT } from '../../../audio/dsp/level.ts';
 import type { Format } from '../../../leg/description.ts';
 import type { Leg } from '../../../leg/leg.ts';
 import { DROP } from '../../../leg/metrics.ts';

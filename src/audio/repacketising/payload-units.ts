@@ -1,6 +1,6 @@
-import type { RtpPacket } from '../wire/rtp.ts';
-import { type AudioFormat, bytesPerTick } from './format.ts';
-import { OPUS_CLOCK_RATE, OpusFrames } from './opus-framing.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import { OPUS_CLOCK_RATE, OpusFrames } from '../codecs/opus-framing.ts';
+import { type AudioFormat, bytesPerTick } from '../format.ts';
 
 /** A reusable view of an audio payload as the units between which it can be cut: samples, or Opus frames. */
 export class PayloadUnits {

@@ -1,4 +1,4 @@
-import { SampleQueue } from './pcm.ts';
+import { SampleQueue } from '../pcm.ts';
 
 /**
  * A Kaiser-windowed sinc, flat to 85% of the lower rate's Nyquist frequency (3.4 kHz for telephony)

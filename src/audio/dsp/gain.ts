@@ -1,4 +1,4 @@
-import type { SampleRate } from './pcm.ts';
+import type { SampleRate } from '../pcm.ts';
 
 /** A gain that takes one frame to reach its target, so that changing it makes no click. */
 export class GainRamp {

@@ -1,8 +1,8 @@
-import type { Memory } from '../wire/datagram.ts';
+import type { Memory } from '../../wire/datagram.ts';
+import { MAX_PAYLOAD } from '../format.ts';
+import { type SampleQueue, type SampleRate, toInt16 } from '../pcm.ts';
 import type { PayloadDecoder, PayloadEncoder } from './codec.ts';
 import { libopus, OpusState } from './libopus.ts';
-import { MAX_PAYLOAD } from './format.ts';
-import { type SampleQueue, type SampleRate, toInt16 } from './pcm.ts';
 
 // From opus_defines.h.
 const APPLICATION_VOIP = 2048;

@@ -1,9 +1,9 @@
-import type { Memory } from '../wire/datagram.ts';
+import type { Memory } from '../../wire/datagram.ts';
+import { Concealer } from '../dsp/concealer.ts';
+import { type AudioFormat, bytesPerTick, MAX_PAYLOAD } from '../format.ts';
+import { type SampleQueue, toInt16 } from '../pcm.ts';
 import type { PayloadDecoder, PayloadEncoder } from './codec.ts';
-import { Concealer } from './concealer.ts';
-import { type AudioFormat, bytesPerTick, MAX_PAYLOAD } from './format.ts';
 import { decodeALaw, decodeMuLaw, encodeALaw, encodeMuLaw } from './g711.ts';
-import { type SampleQueue, toInt16 } from './pcm.ts';
 
 /** Reads and writes one 16-bit sample of a payload. */
 interface Coding {

@@ -2,7 +2,9 @@ import type { BufferedAudio } from './jitter-buffer.ts';
 
 /** A source is decoded until it has been quiet for this many ms, so that the ends of words are not cut. */
 const HANGOVER = 200;
-/** Opus's voice detector takes steady music for noise, so one "voiceless" packet is decoded every so many ms. */
+/**
+ * Opus's voice detector takes steady music for noise, so one "voiceless" packet is decoded every so many ms.
+ */
 const CHECK_INTERVAL = 1000;
 
 /** Decides which packets of a quiet source can be left undecoded, to save CPU. */
@@ -13,7 +15,10 @@ export class SilenceGate {
   /** `floor` is in -dBov. Anything fainter counts as silence. */
   constructor(private readonly floor: number) {}
 
-  /** Returns false for a packet that is known to be silent, from its audio level or else from Opus's voice flags. */
+  /**
+   * Returns false for a packet that is known to be silent, from its audio level or else from Opus's voice
+   * flags.
+   */
   admits(audio: BufferedAudio): boolean {
     if (this.quietFor < HANGOVER) return true;
     if (audio.level >= 0) return audio.level <= this.floor;

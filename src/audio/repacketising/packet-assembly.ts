@@ -1,8 +1,8 @@
-import { CE, Memory, NOT_ECT } from '../wire/datagram.ts';
-import type { ExtendedSequence } from '../wire/numbers.ts';
-import { RTP_HEADER, RtpPacket } from '../wire/rtp.ts';
-import { MAX_PAYLOAD } from './format.ts';
-import { MAX_OPUS_FRAME_BYTES, MAX_OPUS_FRAMES, writeOpusFraming } from './opus-framing.ts';
+import { CE, Memory, NOT_ECT } from '../../wire/datagram.ts';
+import type { ExtendedSequence } from '../../wire/numbers.ts';
+import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
+import { MAX_OPUS_FRAME_BYTES, MAX_OPUS_FRAMES, writeOpusFraming } from '../codecs/opus-framing.ts';
+import { MAX_PAYLOAD } from '../format.ts';
 import type { PayloadUnits } from './payload-units.ts';
 
 /** The longest RTP header, with CSRCs and extensions, that an assembly can start from. */
@@ -10,7 +10,10 @@ export const MAX_HEADER = 256;
 
 /** Opus framing takes at most this many bytes for each frame. */
 const FRAMING_PER_FRAME = 2;
-/** The offset at which units are collected. `finish` moves them up to the header, once their framing is known. */
+/**
+ * The offset at which units are collected. `finish` moves them up to the header, once their framing is
+ * known.
+ */
 const BODY = MAX_HEADER + FRAMING_PER_FRAME * MAX_OPUS_FRAMES;
 
 /** One outgoing packet, being put together from the units of incoming ones. */

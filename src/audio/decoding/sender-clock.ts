@@ -1,8 +1,11 @@
-import { timestampDistance } from '../wire/numbers.ts';
+import { timestampDistance } from '../../wire/numbers.ts';
 
 /** A change in transit time of more ms than this is a jump in the timestamps, not jitter. */
 const LARGEST_STEP = 1000;
-/** After a pause of more ms than this the clocks may have drifted, so the next packet is placed by its arrival. */
+/**
+ * After a pause of more ms than this the clocks may have drifted, so the next packet is placed by its
+ * arrival.
+ */
 const LONGEST_PAUSE = 2000;
 /** The longest transit time is remembered for between one and two windows of this many ms. */
 const WINDOW = 2500;

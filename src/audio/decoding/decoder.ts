@@ -1,11 +1,11 @@
-import type { ExtendedSequence } from '../wire/numbers.ts';
-import type { RtpPacket } from '../wire/rtp.ts';
-import { LONGEST_CONCEALMENT } from './concealer.ts';
-import type { AudioFormat } from './format.ts';
+import type { ExtendedSequence } from '../../wire/numbers.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
+import { LONGEST_CONCEALMENT } from '../dsp/concealer.ts';
+import { levelOf, SILENT } from '../dsp/level.ts';
+import { LONGEST_PERIOD } from '../dsp/pitch.ts';
+import type { AudioFormat } from '../format.ts';
+import { FRAME, type SampleRate } from '../pcm.ts';
 import { type BufferedAudio, type Discard, JitterBuffer, TOLERANCE } from './jitter-buffer.ts';
-import { levelOf, SILENT } from './level.ts';
-import { FRAME, type SampleRate } from './pcm.ts';
-import { LONGEST_PERIOD } from './pitch.ts';
 import { Renderer } from './renderer.ts';
 import { MAX_JITTER } from './sender-clock.ts';
 import { SilenceGate } from './silence-gate.ts';
@@ -32,14 +32,20 @@ export interface DecoderOptions {
  * or removing a pitch period.
  */
 export class Decoder {
-  /** The level of the latest frame, in -dBov. If it was not decoded, this is the level that the sender stated. */
+  /**
+   * The level of the latest frame, in -dBov. If it was not decoded, this is the level that the sender
+   * stated.
+   */
   level = SILENT;
   /** The RTP timestamp at which the latest frame begins; `NaN` before the first sound. */
   timestamp = Number.NaN;
   /** Packets decoded, and packets rebuilt from FEC. */
   decoded = 0;
   recovered = 0;
-  /** Milliseconds concealed for packets that were lost, late or undecodable. A sender's silence does not count. */
+  /**
+   * Milliseconds concealed for packets that were lost, late or undecodable. A sender's silence does not
+   * count.
+   */
   concealed = 0;
 
   private readonly buffer = new JitterBuffer();
@@ -120,7 +126,8 @@ export class Decoder {
   private play(audio: BufferedAudio, wanted: boolean): void {
     const { renderer } = this;
     this.buffer.shift();
-    if (audio.sequence !== this.expected && !this.buffer.has(this.expected)) this.concealed += this.concealing;
+    if (audio.sequence !== this.expected && !this.buffer.has(this.expected))
+      this.concealed += this.concealing;
     this.concealing = 0;
     // CELT fades with each concealment call, so Opus is concealed a whole packet at a time.
     this.step = audio.format.codec === 'opus' ? Math.min(audio.duration, FRAME) : CONCEALMENT_STEP;

@@ -1,4 +1,4 @@
-import type { Memory } from '../wire/datagram.ts';
+import type { Memory } from '../../wire/datagram.ts';
 
 /** Opus's RTP clock, whatever its bandwidth (RFC 7587 §4.1). */
 export const OPUS_CLOCK_RATE = 48_000;

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { MAX_DATAGRAM } from '../wire/datagram.ts';
+import { MAX_DATAGRAM } from '../../wire/datagram.ts';
 import { MAX_OPUS_TICKS } from './opus-framing.ts';
 
 /** The part of libopus's C API that Weir uses. Pointers are offsets into `memory`. */
@@ -69,7 +69,10 @@ export function libopus(): Libopus {
   return loaded;
 }
 
-/** One encoder's or decoder's state in the heap. It holds no pointers into itself, so copying the bytes clones it. */
+/**
+ * One encoder's or decoder's state in the heap. It holds no pointers into itself, so copying the bytes
+ * clones it.
+ */
 export class OpusState {
   private address: number;
 

@@ -1,9 +1,9 @@
-import type { Timeline, Timer } from '../base/timeline.ts';
-import { type Datagram, MAX_DATAGRAM, Memory, NOT_ECT } from '../wire/datagram.ts';
-import type { ExtendedSequence } from '../wire/numbers.ts';
-import { RtpPacket } from '../wire/rtp.ts';
-import { type AudioFormat, bytesPerTick, MAX_PAYLOAD } from './format.ts';
-import { MAX_OPUS_TICKS } from './opus-framing.ts';
+import type { Timeline, Timer } from '../../base/timeline.ts';
+import { type Datagram, MAX_DATAGRAM, Memory, NOT_ECT } from '../../wire/datagram.ts';
+import type { ExtendedSequence } from '../../wire/numbers.ts';
+import { RtpPacket } from '../../wire/rtp.ts';
+import { MAX_OPUS_TICKS } from '../codecs/opus-framing.ts';
+import { type AudioFormat, bytesPerTick, MAX_PAYLOAD } from '../format.ts';
 import { MAX_HEADER, PacketAssembly } from './packet-assembly.ts';
 import { PayloadUnits } from './payload-units.ts';
 

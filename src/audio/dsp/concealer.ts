@@ -1,4 +1,4 @@
-import type { SampleQueue } from './pcm.ts';
+import type { SampleQueue } from '../pcm.ts';
 import { findPeriod, LONGEST_PERIOD, OVERLAP } from './pitch.ts';
 
 /** Concealment keeps its volume for `HOLD` ms, and has faded to silence after `LONGEST_CONCEALMENT` ms. */
@@ -20,7 +20,10 @@ export class Concealer {
     this.overlap = Math.floor((OVERLAP * rate) / 1000);
   }
 
-  /** Records the decoded samples `data[at, at + count)`. After a loss, it first cross-fades into them in place. */
+  /**
+   * Records the decoded samples `data[at, at + count)`. After a loss, it first cross-fades into them in
+   * place.
+   */
   hear(data: Float32Array, at: number, count: number): void {
     const { history } = this;
     const blended = this.made > 0 ? Math.min(this.overlap, count) : 0;

@@ -1,5 +1,5 @@
-import type { Memory } from '../wire/datagram.ts';
-import type { SampleQueue } from './pcm.ts';
+import type { Memory } from '../../wire/datagram.ts';
+import type { SampleQueue } from '../pcm.ts';
 
 /** Turns one format's payloads into mono samples at `rate`, which it appends to `out`. */
 export interface PayloadDecoder {

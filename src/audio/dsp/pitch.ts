@@ -1,4 +1,4 @@
-import type { SampleQueue } from './pcm.ts';
+import type { SampleQueue } from '../pcm.ts';
 
 /** The range of pitch periods that is searched, in ms. A shorter period has a multiple within it. */
 const SHORTEST_PERIOD = 5;
@@ -6,7 +6,10 @@ export const LONGEST_PERIOD = 12.5;
 /** How much sound is compared, and cross-faded, in milliseconds. */
 export const OVERLAP = 5;
 
-/** Finds the pitch period at `at`, in samples, by correlating with later samples (`direction` 1) or earlier ones. */
+/**
+ * Finds the pitch period at `at`, in samples, by correlating with later samples (`direction` 1) or earlier
+ * ones.
+ */
 export function findPeriod(data: Float32Array, at: number, direction: 1 | -1, rate: number): number {
   const width = Math.floor((OVERLAP * rate) / 1000);
   const longest = Math.floor((LONGEST_PERIOD * rate) / 1000);
@@ -30,7 +33,10 @@ export function findPeriod(data: Float32Array, at: number, direction: 1 | -1, ra
   return best;
 }
 
-/** Removes one pitch period from a queue that holds at least a frame, which changes the pace but not the pitch. */
+/**
+ * Removes one pitch period from a queue that holds at least a frame, which changes the pace but not the
+ * pitch.
+ */
 export function shorten(queue: SampleQueue, rate: number): void {
   const { data } = queue;
   const period = findPeriod(data, 0, 1, rate);

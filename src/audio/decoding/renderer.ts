@@ -1,12 +1,12 @@
-import type { PayloadDecoder } from './codec.ts';
-import type { AudioFormat } from './format.ts';
+import type { PayloadDecoder } from '../codecs/codec.ts';
+import { OpusDecoder } from '../codecs/opus.ts';
+import { SampleDecoder } from '../codecs/sample-codec.ts';
+import { levelOf, SILENT } from '../dsp/level.ts';
+import { lengthen, shorten } from '../dsp/pitch.ts';
+import { Resampler } from '../dsp/resampler.ts';
+import type { AudioFormat } from '../format.ts';
+import { SampleQueue, type SampleRate } from '../pcm.ts';
 import type { BufferedAudio } from './jitter-buffer.ts';
-import { levelOf, SILENT } from './level.ts';
-import { OpusDecoder } from './opus.ts';
-import { SampleQueue, type SampleRate } from './pcm.ts';
-import { lengthen, shorten } from './pitch.ts';
-import { Resampler } from './resampler.ts';
-import { SampleDecoder } from './sample-codec.ts';
 
 /** How long sound takes to rise from silence and to fall to it, in milliseconds. */
 const FADE = 2.5;
@@ -35,7 +35,10 @@ export class Renderer {
   private lastSample = 0;
   /** Whether packets were skipped, so that the codecs must be reset before the next is decoded. */
   private stale = false;
-  /** The caller's frame, while it and the queue's whole buffer are known to be zero. A silent source then writes neither. */
+  /**
+   * The caller's frame, while it and the queue's whole buffer are known to be zero. A silent source then
+   * writes neither.
+   */
   private silentFrame: Float32Array | undefined;
 
   constructor(private readonly rate: SampleRate) {}
@@ -104,7 +107,10 @@ export class Renderer {
     if (this.soundEnd > 0) this.soundEnd = this.queue.length;
   }
 
-  /** Moves the oldest samples to `frame`. Returns false if they are silent; the caller must then not write to `frame`. */
+  /**
+   * Moves the oldest samples to `frame`. Returns false if they are silent; the caller must then not write to
+   * `frame`.
+   */
   take(frame: Float32Array): boolean {
     const { data } = this.queue;
     if (this.soundEnd === 0) {
