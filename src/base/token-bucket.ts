@@ -7,7 +7,7 @@ export class TokenBucket {
 
   /** `rate` is in tokens a second. */
   constructor(
-    private readonly timeline: Timeline,
+    private readonly timeline: Pick<Timeline, 'now'>,
     private rate = Number.POSITIVE_INFINITY,
     private depth = Number.POSITIVE_INFINITY,
   ) {}

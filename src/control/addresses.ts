@@ -26,7 +26,7 @@ export function interfaceAddresses(): string[] {
   return Object.values(networkInterfaces()).flatMap((list = []) => list.map(({ address }) => address));
 }
 
-/** Splits `host`, `host:port` or `[v6]:port`. */
+/** Splits `host`, `host:port` or `[IPv6 address]:port`. Returns undefined for any other text. */
 export function splitAuthority(text: string): { host: string; port?: number } | undefined {
   const [, literal, name, port] = /^(?:\[([\da-f:.]+)\]|([\w.-]+))(?::(\d{1,5}))?$/i.exec(text) ?? [];
   const host = literal ?? name;

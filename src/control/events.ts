@@ -66,28 +66,28 @@ export const EventSchema = Type.Intersect([
 export type RoomEndReason = Static<typeof RoomEnd>;
 export type LegEndReason = Static<typeof LegEnd>;
 
-type Happening = Static<typeof ControlEventSchema> | MediaEvent;
-export type WeirEvent = Happening & { time: string };
+type UntimedEvent = Static<typeof ControlEventSchema> | MediaEvent;
+export type WeirEvent = UntimedEvent & { time: string };
 
 export function concernsRoom(event: WeirEvent, id: string): boolean {
-  // Any room may be on that node, or be made there.
+  // These concern every room: any room may be on that node, or be created there while its events are missed.
   if (event.type === 'node.unreachable' || event.type === 'node.reachable') return true;
   return 'room' in event ? event.room === id : 'rooms' in event && event.rooms.includes(id);
 }
 
-/** `isOwn` is false for an event of another node. */
+/** Receives each event. `isOwn` is false for one that happened on another node of the cluster. */
 type Subscriber = (event: WeirEvent, isOwn: boolean) => void;
 
 /** Stamps events with the time, and hands them to every subscriber in order. */
 export class Events {
   private readonly subscribers = new Set<Subscriber>();
 
-  publish(happening: Happening): void {
-    const event = { ...happening, time: new Date().toISOString() };
+  publish(untimed: UntimedEvent): void {
+    const event = { ...untimed, time: new Date().toISOString() };
     for (const subscriber of this.subscribers) subscriber(event, true);
   }
 
-  /** Passes on an event of another node. */
+  /** Hands subscribers an event that another node sent, with the time that it was given there. */
   relay(event: WeirEvent): void {
     for (const subscriber of this.subscribers) subscriber(event, false);
   }

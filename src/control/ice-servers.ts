@@ -5,11 +5,11 @@ export interface IceServer {
   credential?: string;
 }
 
-/** The URIs of RFC 7064 and RFC 7065, with room for credentials before the host. */
+/** The URIs of RFC 7064 and RFC 7065, extended to allow `user:password@` before the host. */
 const ICE_URL =
   /^(stun|turn)(s?):(?:([^:@]+):([^@]+)@)?((?:[\w.-]+|\[[\da-f:.]+\])(?::(\d{1,5}))?)(\?transport=(?:udp|tcp))?$/i;
 
-/** Undefined for what a browser would throw at, as one such server would fail every call. */
+/** Returns undefined for a URI that a browser would reject, because one such server would make every call fail. */
 export function parseIceServer(text: string): IceServer | undefined {
   const [, scheme, secure, user, password, authority, port = '1', transport = ''] = ICE_URL.exec(text) ?? [];
   if (!scheme || Number(port) < 1 || Number(port) > 65535) return undefined;
@@ -19,13 +19,13 @@ export function parseIceServer(text: string): IceServer | undefined {
   return username && credential ? { urls, username, credential } : undefined;
 }
 
-/** Only printable ASCII, which a header can carry. */
+/** Undoes percent-encoding. Returns undefined unless the result is printable ASCII, which an HTTP header can carry. */
 function decode(text = ''): string | undefined {
   const decoded = text.replace(/%([\da-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
   return /^[ -~]+$/.test(decoded) ? decoded : undefined;
 }
 
-/** The value of a `Transport` header (RFC 9725 §4.6). */
+/** Writes the value of the `Link` header that names the server to a WHIP client (RFC 9725 §4.6). */
 export function iceServerLink({ urls, ...credentials }: IceServer): string {
   const attributes = Object.entries({ rel: 'ice-server', ...credentials });
   const quoted = attributes.map(([name, value]) => `${name}="${value.replace(/["\\]/g, '\\$&')}"`);

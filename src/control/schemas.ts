@@ -3,6 +3,7 @@ import { LegOptionsSchema } from '../leg/options.ts';
 import { NegotiationRequestSchema, RenegotiationRequestSchema } from '../negotiation/index.ts';
 import { RoomMode, RoomOptionsSchema } from '../room/description.ts';
 
+/** Makes an object's schema refuse unknown fields. */
 export const CLOSED = { additionalProperties: false } as const;
 
 export const LegKind = Type.Enum(['plain', 'sdes', 'webrtc']);
@@ -144,7 +145,7 @@ export interface Page<Item> {
   next?: string;
 }
 
-/** The fields of `value` that `schema` names. */
+/** Returns only the fields of `value` that `schema` names. */
 export function pick<Schema extends TObject>(schema: Schema, value: Static<Schema>): Static<Schema> {
   const fields = Object.entries(value as object).filter(([name]) => Object.hasOwn(schema.properties, name));
   return Object.fromEntries(fields) as Static<Schema>;

@@ -55,7 +55,7 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
   };
   try {
     let restored: Promise<void> | undefined;
-    // Requests that come between listening and the end of the restoration wait for it.
+    // A request that arrives while stored rooms are being restored waits, so that it does not find them missing.
     app.addHook('onRequest', async () => restored);
     await serveApi(app, service, settings);
     await app.register(nodeRoutes, { cluster });
@@ -84,7 +84,7 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
 
 function subscribe({ events, cluster }: Service, listener: (event: WeirEvent) => void): () => void {
   let watch = cluster?.watch();
-  // In a task of its own, a listener that throws cannot leave a change half recorded.
+  // The listener runs in a microtask of its own, so that if it throws, no change is left half recorded.
   const unsubscribe = events.subscribe((event) => queueMicrotask(() => listener(event)));
   return () => {
     unsubscribe();

@@ -104,7 +104,7 @@ type Values = Static<typeof SettingsSchema>;
 export type SettingName = keyof Values;
 export type ServerOptions = Partial<Values>;
 
-/** Checked, with defaults filled in and addresses taken apart. */
+/** The settings after validation, with defaults filled in and addresses parsed. */
 export interface Settings
   extends Omit<Values, 'http' | 'advertise' | 'mediaPorts' | 'token' | 'stateSecret' | 'iceServers'> {
   iceServers: IceServer[];
@@ -115,7 +115,7 @@ export interface Settings
   stateSecret: string | undefined;
 }
 
-/** A setting that stops the start. The command line names it as the user wrote it. */
+/** Thrown when a setting keeps the server from starting. The command line reports it under the name that the user wrote. */
 export class SettingError extends Error {
   override readonly name = 'SettingError';
 
@@ -216,14 +216,14 @@ function checkToken(token: string | undefined, host: string): string | undefined
   return token;
 }
 
-/** The value is never quoted, as a URL may hold a password. */
+/** The error never quotes the value, as a URL may hold a password. */
 function checkState(state: string): string {
   const valid = isRedisUrl(state) ? URL.canParse(state) : state !== '' && !/^\w+:\/\//.test(state);
   if (valid) return state;
   throw new SettingError('state', 'must be a folder, a redis:// or rediss:// URL, or "none".');
 }
 
-/** The value is never quoted, as it may hold a password. */
+/** The error never quotes the value, as it may hold a password. */
 function checkIceServer(text: string, index: number): IceServer {
   const server = parseIceServer(text);
   if (server) return server;

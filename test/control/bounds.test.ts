@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { CLIENT_MESSAGES } from '../../src/control/joining/protocol.ts';
 import { NewLegSchema } from '../../src/control/schemas.ts';
 import { findFault } from '../../src/control/validation.ts';
+import { readSdp } from '../../src/negotiation/sdp/read.ts';
 import { connectGuest } from '../support/guest.ts';
 import { startServer } from '../support/server.ts';
 
@@ -87,4 +88,11 @@ test('a large message before the token is refused unparsed', async () => {
     code: 'invalid',
     detail: expect.stringContaining('16384 bytes'),
   });
+});
+
+test.each([
+  ['a=x\n'.repeat(12_001), /more than 12000 lines/],
+  [`a=ice-pwd:${'x'.repeat(20_000)}`, /^SDP line 2 has more than 20000 characters$/],
+])('an SDP of too many lines, or too long a line, is refused before it is read: %#', (rest, problem) => {
+  expect(() => readSdp(`v=0\n${rest}`)).toThrow(problem);
 });

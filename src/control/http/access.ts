@@ -17,7 +17,7 @@ declare module 'fastify' {
 /** A browser cannot set a WebSocket's headers, so it offers the token as a subprotocol, in base64url. */
 const TOKEN_PROTOCOL = /(?:^|,)\s*bearer\.([\w-]+)\s*(?:,|$)/;
 
-/** Lets in only holders of the token or, where there is none, programs on this machine. */
+/** Requires the token on every route that is not public. Without a token, admits only programs on this machine. */
 export function guardAccess(app: FastifyInstance, token: string | undefined): void {
   if (token === undefined) {
     app.addHook('onRequest', async ({ headers, routeOptions }) => {
@@ -35,7 +35,7 @@ export function guardAccess(app: FastifyInstance, token: string | undefined): vo
   });
 }
 
-/** Digests are of one length, so comparing them does not give away the token's. */
+/** Compares in constant time. It compares digests, which are of one length, so that the token's length stays hidden too. */
 export function matchesToken(presented: string, token: string): boolean {
   const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
   return timingSafeEqual(digest(presented), digest(token));
@@ -47,7 +47,7 @@ export function presentedToken(headers: IncomingHttpHeaders): string | undefined
   return bearer ?? (encoded && Buffer.from(encoded, 'base64url').toString());
 }
 
-/** Any web page can send to a loopback port: under its own name by DNS rebinding, or across origins. */
+/** Refuses requests from other sites' pages, which can reach a loopback port across origins or by DNS rebinding. */
 function refuseForeign(host = '', origin?: string): void {
   if (!isLoopback(splitAuthority(host)?.host ?? '')) {
     throw new Refusal('forbidden', `Without --token, the Host header must be loopback, not "${host}".`);

@@ -20,21 +20,21 @@ import { statusRoutes } from './status-routes.ts';
 const SUBPROTOCOL = 'weir';
 const GOING_AWAY = 1001;
 /** How long a WebSocket's peer has to return the closing handshake at shutdown, in ms. */
-const CLOSE_PATIENCE = 500;
+const CLOSE_TIMEOUT = 500;
 
-/** Puts the service's HTTP face on `app`. */
+/** Registers every HTTP and WebSocket route of one server on `app`. */
 export async function serveApi(app: FastifyInstance, service: Service, settings: Settings): Promise<void> {
   const metrics = new Metrics(service, settings.legMetrics);
 
   readStrictly(app);
-  // Replies are built field by field; a schema-driven serialiser would add only silent coercion.
+  // Replies are plain JSON. They are built field by field, so a schema-driven serialiser would only hide mistakes.
   app.setSerializerCompiler(() => (value) => JSON.stringify(value));
   app.setErrorHandler(sendError);
   app.setNotFoundHandler(({ method, url }, reply) =>
     sendProblem(reply, 404, `There is no route ${method} ${url.split('?')[0]}. /docs lists the routes.`),
   );
   app.addHook('onResponse', async (request, { statusCode: status, elapsedTime }) => {
-    // Never the URL: callers choose it, so it is unbounded and may hold a secret.
+    // The label is the operation, not the URL: callers choose the URL, so it is unbounded and may hold a secret.
     const operation = request.routeOptions.schema?.operationId ?? 'other';
     metrics.requests.observe({ operation, status }, elapsedTime / 1000);
     request.log.debug({ operation, status, elapsedTime }, 'request');
@@ -61,13 +61,13 @@ async function acceptWebSockets(app: FastifyInstance, maxPayload: number): Promi
   await app.register(websocket, {
     options: {
       maxPayload,
-      // Left to itself, the server would echo the first subprotocol, which may be the token.
+      // By default `ws` echoes the first subprotocol that is offered, which may be the token.
       handleProtocols: (offered: Set<string>) => offered.has(SUBPROTOCOL) && SUBPROTOCOL,
     },
     preClose: async () => {
       for (const socket of app.websocketServer.clients) {
         socket.close(GOING_AWAY, 'Weir is shutting down.');
-        setTimeout(() => socket.terminate(), CLOSE_PATIENCE).unref();
+        setTimeout(() => socket.terminate(), CLOSE_TIMEOUT).unref();
       }
       app.websocketServer.close();
     },

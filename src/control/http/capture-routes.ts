@@ -14,10 +14,10 @@ import { operation } from './openapi.ts';
 const PCAP = 'application/vnd.tcpdump.pcap';
 const MIB = 1024 * 1024;
 const DEFAULTS = { seconds: 10, packets: 100_000, bytes: 16 * MIB };
-/** How often the worker is asked for more, in ms. */
+/** How often the worker is asked for newly captured packets, in ms. */
 const POLL = 100;
 /** How long after a capture's time is up its client may go on reading, in ms. */
-const READ_PATIENCE = 120_000;
+const READ_TIMEOUT = 120_000;
 
 const limit = (name: keyof typeof DEFAULTS, what: string, minimum: number, maximum: number) =>
   Type.Optional(Type.Integer({ minimum, maximum, description: `${what} Default ${DEFAULTS[name]}.` }));
@@ -57,10 +57,10 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
       await worker.call('startCapture', room.id, params.leg, id, { ...limits, address });
       log.info({ ...params, ...limits, reader: ip }, 'Capturing a leg');
 
-      const cutOff = setTimeout(() => reply.raw.destroy(), limits.seconds * 1000 + READ_PATIENCE).unref();
+      const cutOff = setTimeout(() => reply.raw.destroy(), limits.seconds * 1000 + READ_TIMEOUT).unref();
       const discard = (): void => {
         clearTimeout(cutOff);
-        // A worker that is down has lost the capture already.
+        // This fails only if the worker is down, and then the capture is gone already.
         worker.call('discardCapture', id).catch(() => undefined);
       };
       if (reply.raw.destroyed) discard();
@@ -74,7 +74,7 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
   );
 };
 
-/** Each chunk holds whole records, so the file is sound wherever it ends. */
+/** Reads a capture from its worker. Each chunk holds whole pcap records, so the file is valid wherever it ends. */
 async function* chunksOf(worker: RelayWorker, id: string): AsyncGenerator<Uint8Array> {
   try {
     for (;;) {

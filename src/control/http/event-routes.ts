@@ -9,7 +9,7 @@ import { sendProblem } from './problems.ts';
 
 /** How far a reader may fall behind, in bytes, beyond what the kernel holds for it. */
 const MAX_BACKLOG = 4 * 1024 * 1024;
-/** Each reader costs a copy of every event, and may hold a backlog. */
+/** Readers are limited because each costs a copy of every event, and may hold a backlog. */
 const MAX_READERS = 256;
 /** Idle time before TCP asks whether a reader is still there, in ms. */
 const KEEPALIVE = 30_000;
@@ -46,7 +46,7 @@ export const eventRoutes: FastifyPluginAsyncTypebox<
         if (room !== undefined && !concernsRoom(event, room)) return;
         if (socket.bufferedAmount <= MAX_BACKLOG) return socket.send(JSON.stringify(event));
         unsubscribe();
-        // A closing handshake would wait behind the backlog.
+        // The socket is terminated, because a closing handshake would wait behind the backlog.
         socket.terminate();
         onReaderDropped();
         request.log.warn({ reader: request.ip }, 'Dropped an event reader that fell behind');

@@ -28,7 +28,7 @@ const compileValidator: FastifySchemaCompiler<TObject> = ({ schema, httpPart = '
   };
 };
 
-/** A URL holds only text, so plain digits stand for a number where the schema asks for one. */
+/** Converts a path or query parameter of plain digits to a number, where the schema asks for an integer. */
 function readIntegers(schema: TObject, fields: object): object {
   return Object.fromEntries(
     Object.entries(fields).map(([name, text]) => {

@@ -7,7 +7,7 @@ import { PROBLEMS } from './problems.ts';
 
 export const NO_CONTENT = { 204: Type.Null({ description: 'Done.' }) };
 
-/** A route's options. Its schema both checks requests and documents them. */
+/** Builds a route's options. Its schema both validates requests and documents the route. */
 export function operation<Schema extends FastifySchema & { response: object }>(
   tag: string,
   operationId: string,

@@ -13,7 +13,7 @@ const TYPES: Record<string, string> = {
 
 const PAGES = { '/': 'conference/index.html', '/operator': 'operator/index.html' };
 
-/** Trusted Types with no policy makes it an error to turn any string into markup or script. */
+/** The pages' Content Security Policy. It requires Trusted Types and defines no policy, so no string can become markup. */
 const POLICY = [
   "default-src 'none'",
   "script-src 'self'",
@@ -26,7 +26,7 @@ const POLICY = [
   "require-trusted-types-for 'script'",
 ].join('; ');
 
-/** The conference and operator pages, and the modules that they and the client library are made of. */
+/** Serves the conference and operator pages, with their modules and those of the client library. */
 export const pageRoutes: FastifyPluginAsync = async (app) => {
   const options = { config: { public: true }, schema: { hide: true } };
   const files = new Set(await readdir(ROOT, { recursive: true }).catch(() => []));

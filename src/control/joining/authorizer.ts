@@ -18,7 +18,7 @@ const DENIALS = {
 
 type DenialReason = keyof typeof DENIALS;
 
-/** A caller who is not let in. */
+/** Thrown when a guest's token, or the lack of one, does not allow its request. */
 export class Denial extends Error {
   override readonly name = 'Denial';
 
@@ -36,7 +36,7 @@ export interface Caller {
   headers: IncomingHttpHeaders;
 }
 
-/** Decides who may join a room, and counts those who may not. */
+/** Decides who may join a room and with what permissions, and counts each refusal by its reason. */
 export class JoinAuthorizer {
   readonly tokens: JoinTokens;
 
@@ -54,15 +54,15 @@ export class JoinAuthorizer {
     return this.controlToken === undefined;
   }
 
-  /** For a new leg. */
-  admit(caller: Caller): Grant {
-    const grant = this.recognise(caller);
+  /** Authorises a request for a new leg, which needs a token that has not expired. */
+  authorizeNewLeg(caller: Caller): Grant {
+    const grant = this.authorizeExistingLeg(caller);
     if (grant.expires <= Date.now()) throw this.deny('expired-token');
     return grant;
   }
 
-  /** For a leg that is already in, which outlives its token. */
-  recognise({ room, token, headers }: Caller): Grant {
+  /** Authorises a request about an existing leg. A leg outlives its token, so an expired token is accepted. */
+  authorizeExistingLeg({ room, token, headers }: Caller): Grant {
     const everything: Grant = { room, allow: ['publish', 'watch'], expires: Number.POSITIVE_INFINITY };
     if (token === undefined) {
       if (!this.open) throw this.deny('missing-token');

@@ -14,24 +14,25 @@ import { Denial, type JoinAuthorizer } from './authorizer.ts';
 import { legIdOf, newSecret } from './leg-secrets.ts';
 import { withinGrant } from './offer-check.ts';
 import type { ClientMessage, Publication, ServerMessage } from './protocol.ts';
-import type { Attendee, Roster } from './roster.ts';
+import type { Roster, RosterMember } from './roster.ts';
 import { type SignallingListener, SignallingSocket } from './signalling-socket.ts';
 import { Slots } from './slots.ts';
 import type { Grant } from './tokens.ts';
 
 /** How long a socket may stay without a leg, in ms. */
-const JOIN_PATIENCE = 20_000;
-/** In ms. */
+const JOIN_TIMEOUT = 20_000;
+/** The wait before a request that was refused as `exhausted` is tried again, in ms. */
 const RETRY_DELAY = 1000;
 
-/** What all guests share. */
-export interface Venue {
+/** The parts of the server that every guest uses. */
+export interface GuestContext {
   service: Service;
-  door: JoinAuthorizer;
+  authorizer: JoinAuthorizer;
   iceServers: IceServer[];
   roster: Roster;
-  cutoffs: Counter<'reason'>;
+  socketsDropped: Counter<'reason'>;
   log: FastifyBaseLogger;
+  /** The guests whose sockets are open and that have no leg yet. */
   withoutLeg: Set<Guest>;
   /** Resolves once the room can be looked up, having made it if rooms are made on demand. */
   prepare(room: string): Promise<void>;
@@ -39,42 +40,43 @@ export interface Venue {
 
 type Message<Type> = Extract<ClientMessage, { type: Type }>;
 
-/** One signalling socket and the one leg that it controls. Each ends with the other. */
-export class Guest implements Attendee, SignallingListener {
-  /** The leg's, once the socket has joined. */
+/** A browser in a room: one signalling socket, and the one leg that it controls. When either ends, so does the other. */
+export class Guest implements RosterMember, SignallingListener {
+  /** The id of the leg. It is empty until the socket has joined. */
   id = '';
   publications: Publication[] = [];
 
-  private readonly wire: SignallingSocket;
+  private readonly socket: SignallingSocket;
   private readonly slots: Slots;
-  private readonly patience = setTimeout(() => this.giveUp(), JOIN_PATIENCE);
+  private readonly joinTimer = setTimeout(() => this.onJoinTimeout(), JOIN_TIMEOUT);
   private grant: Grant | undefined;
-  /** Options that wait for the first offer; absent once there is a leg. */
+  /** The options that the leg will be created with, at the first offer. Undefined once there is a leg. */
   private pending: LegOptions | undefined = {};
 
   constructor(
-    private readonly venue: Venue,
-    socket: WebSocket,
+    private readonly context: GuestContext,
+    webSocket: WebSocket,
     private readonly room: string,
     private readonly headers: IncomingHttpHeaders,
   ) {
-    this.wire = new SignallingSocket(socket, this, venue.cutoffs);
-    this.slots = new Slots((leg) => venue.service.legs.stats(room, leg), this);
-    venue.withoutLeg.add(this);
+    this.socket = new SignallingSocket(webSocket, this, context.socketsDropped);
+    this.slots = new Slots((leg) => context.service.legs.stats(room, leg), this);
+    context.withoutLeg.add(this);
   }
 
   get admittedTo(): string | undefined {
     return this.grant?.room;
   }
 
-  crowdOut(): void {
+  /** Closes the socket of a guest that has no leg yet, to make space for others. */
+  evict(): void {
     this.stopWaiting();
-    this.wire.count('never-joined');
-    this.wire.close('exhausted', 'Too many are joining at once. Try again.');
+    this.socket.count('never-joined');
+    this.socket.close('exhausted', 'Too many are joining at once. Try again.');
   }
 
-  tell(message: ServerMessage): void {
-    this.wire.send(message);
+  send(message: ServerMessage): void {
+    this.socket.send(message);
   }
 
   async onMessage(message: ClientMessage): Promise<void> {
@@ -86,51 +88,55 @@ export class Guest implements Attendee, SignallingListener {
 
   onEvent(event: WeirEvent): void {
     if (event.type === 'encoding.changed') {
-      this.tell({ type: 'encoding', mid: event.mid, rid: event.rid, active: event.active });
+      this.send({ type: 'encoding', mid: event.mid, rid: event.rid, active: event.active });
     } else if ('reason' in event && (event.reason === 'moved' || event.reason === 'relay-lost')) {
-      this.wire.close('moved', 'The call has moved to another server.');
+      this.socket.close('moved', 'The call has moved to another server.');
     } else if (
       event.type === 'room.closed' ||
       (event.type === 'leg.left' && event.reason === 'room-closed')
     ) {
-      this.wire.close('removed', 'The room was closed.');
+      this.socket.close('removed', 'The room was closed.');
     } else if (event.type === 'leg.left') {
-      if (event.reason === 'deleted') this.wire.close('removed', 'You were removed from the room.');
-      else this.wire.close('failed', event.detail ?? 'The connection fell silent.');
-    } else if (event.type === 'channels.lost') this.tell({ type: 'reconnect' });
+      if (event.reason === 'deleted') this.socket.close('removed', 'You were removed from the room.');
+      else this.socket.close('failed', event.detail ?? 'The connection fell silent.');
+    } else if (event.type === 'channels.lost') this.send({ type: 'reconnect' });
     else this.slots.onEvent(event);
   }
 
   onError(error: unknown): void {
-    if (error instanceof Misplaced) this.wire.close('moved', error.message);
-    else if (error instanceof Refusal) this.wire.close(error.kind, error.message);
+    if (error instanceof Misplaced) this.socket.close('moved', error.message);
+    else if (error instanceof Refusal) this.socket.close(error.kind, error.message);
     else if (error instanceof Denial) {
-      this.wire.close(error.statusCode === 401 ? 'unauthorized' : 'forbidden', error.message);
+      this.socket.close(error.statusCode === 401 ? 'unauthorized' : 'forbidden', error.message);
     } else {
-      this.venue.log.error({ err: error, room: this.room, leg: this.id }, 'Signalling failed');
-      this.wire.close('failed', 'Weir failed. Its log has the cause.');
+      this.context.log.error({ err: error, room: this.room, leg: this.id }, 'Signalling failed');
+      this.socket.close('failed', 'Weir failed. Its log has the cause.');
     }
   }
 
   onReplaced(): void {
-    this.wire.close('conflict', 'The call was resumed on another connection.');
+    this.socket.close('conflict', 'The call was resumed on another connection.');
   }
 
   async onClose(): Promise<void> {
-    const { roster, service } = this.venue;
+    const { roster, service } = this.context;
     this.stopWaiting();
     this.slots.close();
     if (!roster.leave(this.room, this) || this.pending) return;
-    // If this is refused, the leg ends when its ICE consent does.
+    // If the deletion is refused, the leg still ends when its ICE consent expires.
     await service.legs.delete(this.room, this.id).catch(ignoreGone);
   }
 
   private async join({ token, name, resume }: Message<'join'>): Promise<void> {
     const { room, headers } = this;
-    const { door, roster, service, iceServers } = this.venue;
+    const { authorizer, roster, service, iceServers } = this.context;
     if (this.grant) throw new Refusal('invalid', 'This socket has already joined.');
-    this.grant = door[resume === undefined ? 'admit' : 'recognise']({ room, token, headers });
-    if (token === undefined && resume === undefined) await this.venue.prepare(room);
+    this.grant = authorizer[resume === undefined ? 'authorizeNewLeg' : 'authorizeExistingLeg']({
+      room,
+      token,
+      headers,
+    });
+    if (token === undefined && resume === undefined) await this.context.prepare(room);
     const secret = resume ?? newSecret();
     const id = legIdOf('join', secret);
     const record = service.rooms.record(room);
@@ -138,7 +144,7 @@ export class Guest implements Attendee, SignallingListener {
     this.id = id;
     this.pending = leg ? undefined : { name: this.grant.name ?? name };
     const { mode } = record.description;
-    this.tell({
+    this.send({
       type: 'welcome',
       id,
       secret,
@@ -150,21 +156,21 @@ export class Guest implements Attendee, SignallingListener {
     if (!leg) return;
     this.stopWaiting();
     const mids = leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid);
-    await this.patiently(() => this.slots.catchUp(mids));
-    const { data } = await this.patiently(() => service.legs.stats(room, id));
-    if (data?.state === 'closed') this.tell({ type: 'reconnect' });
+    await this.withRetries(() => this.slots.catchUp(mids));
+    const { data } = await this.withRetries(() => service.legs.stats(room, id));
+    if (data?.state === 'closed') this.send({ type: 'reconnect' });
   }
 
   private async answer(sdp: string, grant: Grant): Promise<void> {
     const { id, room, pending } = this;
-    const { door, service } = this.venue;
-    const vet = withinGrant(door, grant);
+    const { authorizer, service } = this.context;
+    const offerCheck = withinGrant(authorizer, grant);
     const leg = await (pending
-      ? service.legs.create(room, { id, sdp, ...pending }, vet)
-      : this.patiently(() => service.legs.update(room, id, { sdp, sdpType: 'offer' }, vet)));
+      ? service.legs.create(room, { id, sdp, ...pending }, offerCheck)
+      : this.withRetries(() => service.legs.update(room, id, { sdp, sdpType: 'offer' }, offerCheck)));
     this.pending = undefined;
     this.stopWaiting();
-    this.tell({ type: 'answer', sdp: leg.sdp });
+    this.send({ type: 'answer', sdp: leg.sdp });
   }
 
   private async update(
@@ -178,30 +184,30 @@ export class Guest implements Attendee, SignallingListener {
     this.publications = publications ?? this.publications;
     if (this.pending) Object.assign(this.pending, options);
     else if (Object.keys(options).length > 0)
-      await this.patiently(() => this.venue.service.legs.update(this.room, this.id, options));
-    this.venue.roster.announce(this.room, this.id);
+      await this.withRetries(() => this.context.service.legs.update(this.room, this.id, options));
+    this.context.roster.announce(this.room, this.id);
   }
 
-  /** A refusal would end the call, so while the store or the worker is down, a request about the leg waits. */
-  private async patiently<Result>(request: () => Promise<Result>): Promise<Result> {
+  /** Repeats a request about the leg while the store or the worker is down, because a refusal would end the call. */
+  private async withRetries<Result>(request: () => Promise<Result>): Promise<Result> {
     for (;;) {
       try {
         return await request();
       } catch (error) {
         if (!(error instanceof Refusal && error.kind === 'exhausted')) throw error;
         await sleep(RETRY_DELAY, undefined, { ref: false });
-        if (!this.wire.open) throw error;
+        if (!this.socket.open) throw error;
       }
     }
   }
 
   private stopWaiting(): void {
-    clearTimeout(this.patience);
-    this.venue.withoutLeg.delete(this);
+    clearTimeout(this.joinTimer);
+    this.context.withoutLeg.delete(this);
   }
 
-  private giveUp(): void {
-    this.wire.count('never-joined');
-    this.wire.close('timeout', `No offer came within ${JOIN_PATIENCE / 1000} s.`);
+  private onJoinTimeout(): void {
+    this.socket.count('never-joined');
+    this.socket.close('timeout', `No offer came within ${JOIN_TIMEOUT / 1000} s.`);
   }
 }

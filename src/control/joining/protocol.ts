@@ -18,7 +18,7 @@ const PublicationSchema = Type.Object(
   CLOSED,
 );
 
-/** What a browser may say on its signalling socket, by `type`. */
+/** The schemas of the messages that a client may send on its signalling socket, by `type`. */
 export const CLIENT_MESSAGES = {
   join: Type.Object(
     {
@@ -45,7 +45,7 @@ export type ClientMessage = {
   [Name in keyof typeof CLIENT_MESSAGES]: Static<(typeof CLIENT_MESSAGES)[Name]>;
 }[keyof typeof CLIENT_MESSAGES];
 
-/** What one of a participant's m-lines carries, in its own words. */
+/** What one of a participant's m-lines carries, as the participant describes it. */
 export type Publication = Static<typeof PublicationSchema>;
 
 /** A leg, as the others in its room may see it. */
@@ -55,7 +55,7 @@ export interface Participant {
   kind: Leg['kind'];
   /** False for a leg that only watches. */
   publishes: boolean;
-  /** By the control API or, for audio, by the participant itself. */
+  /** Whether it is muted, by the control API or, for audio, by the participant itself. */
   muted: { audio: boolean; video: boolean };
   /** Empty for a leg that did not join by signalling. */
   publications: Publication[];
@@ -71,7 +71,7 @@ export type CloseCode =
   | 'too-fast'
   | 'timeout'
   | 'removed'
-  /** The leg is gone and the room is not: join again. */
+  /** The leg is gone but the room is not, so the client should join again. */
   | 'moved'
   | 'failed';
 
@@ -101,5 +101,5 @@ export type ServerMessage =
   | { type: 'encoding'; mid: string; rid?: string; active: boolean }
   /** Data channels were lost in a restart. An offer from a new connection brings them back, on the same leg. */
   | { type: 'reconnect' }
-  /** The last message. */
+  /** Says why the socket is closing. No message follows it. */
   | { type: 'closed'; code: CloseCode; detail: string };

@@ -3,94 +3,94 @@ import type { LegRecord } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import type { Participant, Publication, ServerMessage } from './protocol.ts';
 
-/** One who is connected by signalling. */
-export interface Attendee {
+/** A guest with a signalling socket, as the roster sees it. */
+export interface RosterMember {
   readonly id: string;
   readonly publications: Publication[];
-  tell(message: ServerMessage): void;
-  /** An event about its own leg, or the closing of its room. */
+  send(message: ServerMessage): void;
+  /** Called with each event about the guest's own leg, and when its room closes. */
   onEvent(event: WeirEvent): void;
-  /** Another socket has taken its leg over. */
+  /** Called when another socket has taken over the guest's leg. */
   onReplaced(): void;
 }
 
-interface Gathering {
-  readonly attendees: Map<string, Attendee>;
-  /** Each participant as last announced, in JSON, so that a renegotiation is not news to the room. */
+interface RoomRoster {
+  readonly members: Map<string, RosterMember>;
+  /** Each participant as last announced, in JSON, so that a renegotiation that changes nothing is not announced. */
   readonly announced: Map<string, string>;
   speaker?: string;
 }
 
-/** Tells those who are connected by signalling who else is in their room, by whatever way they joined. */
+/** Keeps each guest informed of the legs in its room, including legs made by REST, WHIP or WHEP. */
 export class Roster {
-  private readonly gatherings = new Map<string, Gathering>();
+  private readonly rosters = new Map<string, RoomRoster>();
 
   constructor(private readonly service: Service) {
     service.events.subscribe((event) => this.onEvent(event));
   }
 
-  enter(room: string, attendee: Attendee): { participants: Participant[]; speaker?: string } {
+  enter(room: string, member: RosterMember): { participants: Participant[]; speaker?: string } {
     const legs = [...this.service.rooms.record(room).legs.values()];
-    const gathering: Gathering = this.gatherings.get(room) ?? { attendees: new Map(), announced: new Map() };
-    this.gatherings.set(room, gathering);
-    gathering.attendees.get(attendee.id)?.onReplaced();
-    gathering.attendees.set(attendee.id, attendee);
-    return { participants: legs.map((leg) => describe(leg, gathering)), speaker: gathering.speaker };
+    const roster: RoomRoster = this.rosters.get(room) ?? { members: new Map(), announced: new Map() };
+    this.rosters.set(room, roster);
+    roster.members.get(member.id)?.onReplaced();
+    roster.members.set(member.id, member);
+    return { participants: legs.map((leg) => describe(leg, roster)), speaker: roster.speaker };
   }
 
-  /** Returns whether it was there, and had not been replaced. */
-  leave(room: string, attendee: Attendee): boolean {
-    const attendees = this.gatherings.get(room)?.attendees;
-    if (attendees?.get(attendee.id) !== attendee) return false;
-    attendees.delete(attendee.id);
-    if (attendees.size === 0) this.gatherings.delete(room);
+  /** Removes a guest. Returns false if it had never entered, or if another socket had taken over its leg. */
+  leave(room: string, member: RosterMember): boolean {
+    const members = this.rosters.get(room)?.members;
+    if (members?.get(member.id) !== member) return false;
+    members.delete(member.id);
+    if (members.size === 0) this.rosters.delete(room);
     return true;
   }
 
   announce(room: string, id: string): void {
-    const gathering = this.gatherings.get(room);
+    const roster = this.rosters.get(room);
     const leg = this.service.rooms.find(room)?.legs.get(id);
-    if (!gathering || !leg) return;
-    const participant = describe(leg, gathering);
+    if (!roster || !leg) return;
+    const participant = describe(leg, roster);
     const json = JSON.stringify(participant);
-    if (gathering.announced.get(id) === json) return;
-    gathering.announced.set(id, json);
-    broadcast(gathering, { type: 'participant', participant });
+    if (roster.announced.get(id) === json) return;
+    roster.announced.set(id, json);
+    broadcast(roster, { type: 'participant', participant });
   }
 
   private onEvent(event: WeirEvent): void {
-    const gathering = 'room' in event && this.gatherings.get(event.room);
-    if (!gathering) return;
-    if ('leg' in event) gathering.attendees.get(event.leg)?.onEvent(event);
+    const roster = 'room' in event && this.rosters.get(event.room);
+    if (!roster) return;
+    if ('leg' in event) roster.members.get(event.leg)?.onEvent(event);
     switch (event.type) {
       case 'leg.joined':
       case 'leg.updated':
         this.announce(event.room, event.leg);
         break;
       case 'leg.left':
-        gathering.announced.delete(event.leg);
-        if (gathering.speaker === event.leg) gathering.speaker = undefined;
-        broadcast(gathering, { type: 'left', id: event.leg });
+        roster.announced.delete(event.leg);
+        if (roster.speaker === event.leg) roster.speaker = undefined;
+        broadcast(roster, { type: 'left', id: event.leg });
         break;
       case 'speaker.changed':
-        gathering.speaker = event.leg;
-        broadcast(gathering, { type: 'speaker', id: event.leg });
+        roster.speaker = event.leg;
+        broadcast(roster, { type: 'speaker', id: event.leg });
         break;
       case 'room.closed':
-        for (const attendee of gathering.attendees.values()) attendee.onEvent(event);
+        for (const member of roster.members.values()) member.onEvent(event);
     }
   }
 }
 
-function broadcast({ attendees }: Gathering, message: ServerMessage): void {
-  for (const attendee of attendees.values()) attendee.tell(message);
+function broadcast({ members }: RoomRoster, message: ServerMessage): void {
+  for (const member of members.values()) member.send(message);
 }
 
-/** A participant's own mute is kept apart from the leg's option, so that it cannot lift a controller's. */
-function describe({ id, options, negotiation: { leg } }: LegRecord, { attendees }: Gathering): Participant {
+/** Describes a leg to the room. A guest's own mute is kept apart from the leg's option, so it cannot undo the API's. */
+function describe({ id, options, negotiation: { leg } }: LegRecord, { members }: RoomRoster): Participant {
   const { name, mute = false } = options;
   const { audio = false, video = false } = typeof mute === 'boolean' ? { audio: mute, video: mute } : mute;
-  const publications = attendees.get(id)?.publications ?? [];
+  const publications = members.get(id)?.publications ?? [];
   const microphoneOff = publications.some(({ source, enabled }) => source === 'microphone' && !enabled);
   return {
     id,

@@ -10,37 +10,37 @@ import type { Rooms } from '../service/rooms.ts';
 import type { Service } from '../service/service.ts';
 import { findFault } from '../validation.ts';
 import type { JoinAuthorizer } from './authorizer.ts';
-import { Guest, type Venue } from './guest.ts';
+import { Guest, type GuestContext } from './guest.ts';
 import { Roster } from './roster.ts';
-import { CUTOFFS } from './signalling-socket.ts';
+import { DROP_REASONS } from './signalling-socket.ts';
 
-/** Anyone may open a socket, so those that have no leg are bounded. */
+/** The most sockets that may be open without a leg. Anyone may open a socket, so they need a limit. */
 const MAX_WITHOUT_LEG = 1000;
 
 export const signallingRoutes: FastifyPluginAsyncTypebox<{
   service: Service;
-  door: JoinAuthorizer;
+  authorizer: JoinAuthorizer;
   iceServers: IceServer[];
-  cutoffs: Counter<'reason'>;
-}> = async (app, { service, door, iceServers, cutoffs }) => {
+  socketsDropped: Counter<'reason'>;
+}> = async (app, { service, authorizer, iceServers, socketsDropped }) => {
   const withoutLeg = new Set<Guest>();
   const prepare = onDemand(service.rooms);
-  const venue: Venue = {
+  const context: GuestContext = {
     service,
-    door,
+    authorizer,
     iceServers,
     roster: new Roster(service),
-    cutoffs,
+    socketsDropped,
     log: app.log,
     withoutLeg,
     prepare,
   };
-  for (const reason of CUTOFFS) cutoffs.inc({ reason }, 0);
+  for (const reason of DROP_REASONS) socketsDropped.inc({ reason }, 0);
 
   app.route({
     method: 'GET',
     url: '/join/:room',
-    // A page cannot read why an upgrade failed, so the token comes in the first message.
+    // The token comes in the first message, because a page cannot read why a WebSocket upgrade failed.
     ...publicly(
       operation('joining', 'joinRoom', 'Join a room over a WebSocket, as `weir-rtp/client` does', {
         params: RoomParams,
@@ -52,28 +52,29 @@ export const signallingRoutes: FastifyPluginAsyncTypebox<{
       sendProblem(reply.header('upgrade', 'websocket'), 426, 'Open this route as a WebSocket.');
     },
     wsHandler: (socket, { params, headers }) => {
-      new Guest(venue, socket, params.room, headers);
-      if (withoutLeg.size > MAX_WITHOUT_LEG) crowdOut(withoutLeg);
+      new Guest(context, socket, params.room, headers);
+      if (withoutLeg.size > MAX_WITHOUT_LEG) evictOne(withoutLeg);
     },
   });
 };
 
 /**
- * The largest crowd gives up a place, so that neither strangers nor one room's guests can keep others out.
- * Of strangers it is the oldest, who is idle; of guests the newest, so that those ahead get in.
+ * Closes one socket that has no leg. Sockets are grouped by the room that they were admitted to, with one more
+ * group for those that have shown no token, and the largest group loses one, so that no group can keep the others
+ * out. The group without tokens loses its oldest, which is idle. A room loses its newest, so that those ahead get in.
  */
-function crowdOut(waiting: Iterable<Guest>): void {
-  const crowds = new Map<string | undefined, Guest[]>();
+function evictOne(waiting: Iterable<Guest>): void {
+  const groups = new Map<string | undefined, Guest[]>();
   for (const guest of waiting) {
-    const crowd = crowds.get(guest.admittedTo) ?? [];
-    crowds.set(guest.admittedTo, crowd);
-    crowd.push(guest);
+    const group = groups.get(guest.admittedTo) ?? [];
+    groups.set(guest.admittedTo, group);
+    group.push(guest);
   }
-  const [room, largest] = [...crowds].reduce((a, b) => (b[1].length > a[1].length ? b : a));
-  largest.at(room === undefined ? 0 : -1)?.crowdOut();
+  const [room, largest] = [...groups].reduce((a, b) => (b[1].length > a[1].length ? b : a));
+  largest.at(room === undefined ? 0 : -1)?.evict();
 }
 
-/** Makes a missing room once, however many ask for it at the same moment. */
+/** Returns a function that creates a room if it is missing: once, however many guests ask at the same moment. */
 function onDemand(rooms: Rooms): (id: string) => Promise<void> {
   const opening = new Map<string, Promise<unknown>>();
   return async (id) => {

@@ -3,25 +3,25 @@ import type { Counter } from 'prom-client';
 import type { RawData, WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
 import { findFault } from '../validation.ts';
-import { Allowance } from './allowance.ts';
 import { CLIENT_MESSAGES, type ClientMessage, type CloseCode, type ServerMessage } from './protocol.ts';
+import { RequestLimit } from './request-limit.ts';
 
 /** How far a reader may fall behind, in bytes, beyond what the kernel holds for it. */
 const MAX_BACKLOG = 1024 * 1024;
-/** A message costs one unit, and one more for each `UNIT_BYTES`. */
+/** The limit on one socket's messages. */
 const BURST = 200;
 const PER_SECOND = 20;
-const UNIT_BYTES = 8192;
 /** The first message brings the token, so anyone may send it. A larger one, in bytes, is not even parsed. */
 const MAX_FIRST_MESSAGE = 16_384;
-/** Messages that may wait for an earlier one to be dealt with. */
+/** The most messages that may wait while an earlier one is handled. */
 const MAX_WAITING = 100;
-/** In ms. A ping that is still unanswered at the next one ends the socket. */
+/** The time between pings, in ms. A ping that is still unanswered at the next one ends the socket. */
 const PING_INTERVAL = 15_000;
-const CLOSE_PATIENCE = 1000;
+/** How long the client has to return the closing handshake, in ms. */
+const CLOSE_TIMEOUT = 1000;
 const NORMAL_CLOSURE = 1000;
 
-export const CUTOFFS = ['slow-reader', 'too-fast', 'too-large', 'silent', 'never-joined'] as const;
+export const DROP_REASONS = ['slow-reader', 'too-fast', 'too-large', 'silent', 'never-joined'] as const;
 
 export interface SignallingListener {
   /** Called for one message at a time, in order. */
@@ -31,11 +31,11 @@ export interface SignallingListener {
   onClose(): Promise<void>;
 }
 
-/** A signalling socket: typed messages, with a bound on everything that its peer can grow. */
+/** Carries validated messages over a WebSocket, and limits the client's rate, its queue and the backlog towards it. */
 export class SignallingSocket {
   open = true;
-  private readonly allowance = new Allowance(BURST, PER_SECOND);
-  private readonly heartbeat = setInterval(() => this.beat(), PING_INTERVAL);
+  private readonly limit = new RequestLimit(PER_SECOND, BURST);
+  private readonly pingTimer = setInterval(() => this.ping(), PING_INTERVAL);
   private queue: Promise<void> = Promise.resolve();
   private waiting = 0;
   private answered = true;
@@ -43,13 +43,13 @@ export class SignallingSocket {
 
   constructor(
     private readonly socket: WebSocket,
-    private readonly user: SignallingListener,
-    private readonly cutoffs: Counter<'reason'>,
+    private readonly listener: SignallingListener,
+    private readonly socketsDropped: Counter<'reason'>,
   ) {
     socket.on('message', (data: RawData) => this.receive(data as Buffer));
-    socket.on('ping', () => this.afford(1));
+    socket.on('ping', () => this.admit(0));
     socket.on('pong', () => {
-      this.answered = this.afford(1);
+      this.answered = this.admit(0);
     });
     socket.on('error', ({ code }: NodeJS.ErrnoException) => {
       if (code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') this.count('too-large');
@@ -68,15 +68,15 @@ export class SignallingSocket {
     if (!this.open) return;
     this.finish();
     this.socket.close(NORMAL_CLOSURE, code);
-    setTimeout(() => this.socket.terminate(), CLOSE_PATIENCE).unref();
+    setTimeout(() => this.socket.terminate(), CLOSE_TIMEOUT).unref();
   }
 
-  count(reason: (typeof CUTOFFS)[number]): void {
-    this.cutoffs.inc({ reason });
+  count(reason: (typeof DROP_REASONS)[number]): void {
+    this.socketsDropped.inc({ reason });
   }
 
   private receive(data: Buffer): void {
-    if (!this.afford(1 + data.length / UNIT_BYTES)) return;
+    if (!this.admit(data.length)) return;
     this.waiting++;
     this.enqueue(async () => {
       this.waiting--;
@@ -88,27 +88,27 @@ export class SignallingSocket {
         );
       }
       this.first = false;
-      await this.user.onMessage(parse(data));
+      await this.listener.onMessage(parse(data));
       // One read can bring many messages, and other sockets get their turn between them.
       if (this.waiting > 0) await nextTurn();
     });
   }
 
-  private afford(cost: number): boolean {
+  private admit(bytes: number): boolean {
     if (!this.open) return false;
-    if (this.waiting < MAX_WAITING && this.allowance.spend(cost)) return true;
+    if (this.waiting < MAX_WAITING && this.limit.admit(bytes)) return true;
     this.count('too-fast');
     this.close('too-fast', `Send at most ${PER_SECOND} messages a second.`);
     return false;
   }
 
-  private beat(): void {
+  private ping(): void {
     if (this.answered) this.socket.ping();
     else this.drop('silent');
     this.answered = false;
   }
 
-  /** A closing handshake would wait for a peer that is not reading. */
+  /** Ends the socket with no closing handshake, which would wait for a client that is not reading. */
   private drop(reason: 'slow-reader' | 'silent'): void {
     this.count(reason);
     this.finish();
@@ -118,12 +118,12 @@ export class SignallingSocket {
   private finish(): void {
     if (!this.open) return;
     this.open = false;
-    clearInterval(this.heartbeat);
-    this.enqueue(() => this.user.onClose());
+    clearInterval(this.pingTimer);
+    this.enqueue(() => this.listener.onClose());
   }
 
   private enqueue(task: () => Promise<void>): void {
-    this.queue = this.queue.then(task).catch((error: unknown) => this.user.onError(error));
+    this.queue = this.queue.then(task).catch((error: unknown) => this.listener.onError(error));
   }
 }
 

@@ -4,12 +4,12 @@ import type { WeirEvent } from '../events.ts';
 import { ignoreGone } from '../service/records.ts';
 import type { ServerMessage } from './protocol.ts';
 
-/** Gathers a burst of new streams into one renegotiation, in ms. */
+/** The wait before m-lines are counted, in ms, so that a burst of new streams causes one renegotiation. */
 const SETTLE = 20;
 
 /**
- * Tells a client what fills its receiving m-lines, and how many it needs. That is a total, not an
- * increment, so however messages and offers cross, it never has more than the room once filled.
+ * Tells a client which stream fills each of its receiving m-lines (its slots), and how many slots it needs. The
+ * number is a total, not an increment, so a message that crosses an offer cannot make the client add too many.
  */
 export class Slots {
   /** By mid, the kind of what fills each m-line that the client has been told of. */
@@ -18,7 +18,7 @@ export class Slots {
 
   constructor(
     private readonly readStats: (leg: string) => Promise<LegStats>,
-    private readonly guest: { id: string; tell(message: ServerMessage): void; onError(error: unknown): void },
+    private readonly guest: { id: string; send(message: ServerMessage): void; onError(error: unknown): void },
   ) {}
 
   onEvent(event: WeirEvent): void {
@@ -28,7 +28,7 @@ export class Slots {
     else if (event.type === 'route.failed' && event.reason === 'no-free-section') this.recount();
   }
 
-  /** Tells a client that has resumed what it missed. An event that comes meanwhile is newer, and stands. */
+  /** Sends the state of every slot to a client that has resumed. It skips a slot that a newer event has set meanwhile. */
   async catchUp(mids: string[]): Promise<void> {
     const { routes } = await this.readStats(this.guest.id);
     for (const mid of mids) {
@@ -47,7 +47,7 @@ export class Slots {
 
   private set(mid: string, kind: MediaKind | undefined, source?: { id: string; mid: string }): void {
     this.kinds.set(mid, kind);
-    this.guest.tell({ type: 'slot', mid, source });
+    this.guest.send({ type: 'slot', mid, source });
   }
 
   private recount(): void {
@@ -56,10 +56,10 @@ export class Slots {
       const { routes, unrouted } = await this.readStats(this.guest.id);
       const waiting = unrouted.filter(({ reason }) => reason === 'no-free-section').map(({ kind }) => kind);
       const wanted = { audio: 0, video: 0 };
-      // A route that started since these were read is among those that were waiting.
+      // A route that started after the statistics were read is counted in `waiting`, and so not here.
       const filled = [...new Set(routes.map(({ mid }) => mid))].map((mid) => this.kinds.get(mid));
       for (const kind of [...filled, ...waiting]) if (kind) wanted[kind]++;
-      this.guest.tell({ type: 'slots', ...wanted });
+      this.guest.send({ type: 'slots', ...wanted });
     };
     this.timer ??= setTimeout(
       () =>

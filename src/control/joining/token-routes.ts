@@ -48,7 +48,7 @@ export const tokenRoutes: FastifyPluginAsyncTypebox<{ rooms: Rooms; tokens: Join
       const room = rooms.get(params.room).id;
       const expires = Date.now() + 1000 * expiresIn;
       const token = tokens.sign({ room, allow, name, expires });
-      // A fragment is never sent, so the token stays out of proxies' logs.
+      // The token goes in the URL's fragment, which a browser never sends, so it stays out of proxies' logs.
       const link = `/?room=${encodeURIComponent(room)}#token=${token}`;
       return reply
         .code(201)

@@ -2,7 +2,7 @@ import { Counter, Gauge, Registry } from 'prom-client';
 import { ignoreGone } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 
-/** Series for each stream and route of each leg, from the same statistics that the API serves. */
+/** Builds series for each stream and route of each leg, from the same statistics that the API serves. */
 export async function legRegistry({ rooms, legs }: Service): Promise<Registry> {
   const registry = new Registry();
   const common = { labelNames: ['room', 'leg', 'ssrc', 'kind', 'direction'], registers: [registry] };
@@ -30,7 +30,7 @@ export async function legRegistry({ rooms, legs }: Service): Promise<Registry> {
       }
     }
   };
-  // One room at a time, so that a scrape never queues thousands of calls ahead of a worker's packets.
+  // Rooms are read one at a time, so that a scrape never queues thousands of calls ahead of a worker's packets.
   for (const room of rooms.all()) {
     await Promise.all([...room.legs.keys()].map((leg) => collect(room.id, leg).catch(ignoreGone)));
   }

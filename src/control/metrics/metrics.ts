@@ -8,7 +8,7 @@ import { legRegistry } from './legs.ts';
 import { exposition } from './readings.ts';
 import { storageRegistry } from './storage.ts';
 
-/** What `/metrics` serves: the workers' meters, the server's state, and what the HTTP side counts. */
+/** Gathers what `/metrics` serves: the workers' metrics, the server's state, and the counters of the HTTP routes. */
 export class Metrics {
   private readonly counted = new Registry();
   readonly contentType: string = this.counted.contentType;

@@ -4,8 +4,8 @@ import Type from 'typebox';
 import { presentedToken } from '../http/access.ts';
 import { operation } from '../http/openapi.ts';
 import { type IceServer, iceServerLink } from '../ice-servers.ts';
-import { Allowance } from '../joining/allowance.ts';
 import type { JoinAuthorizer } from '../joining/authorizer.ts';
+import { RequestLimit } from '../joining/request-limit.ts';
 import type { Grant } from '../joining/tokens.ts';
 import { IdText, RoomParams } from '../schemas.ts';
 import type { RoomRecord } from '../service/records.ts';
@@ -20,7 +20,7 @@ export const PROTOCOLS: Protocol[] = [
 const SDP = 'application/sdp';
 const FRAGMENT = 'application/trickle-ice-sdpfrag';
 
-/** POST and PATCH requests for one room. */
+/** The limit on POST and PATCH requests for one room. */
 const BURST = 500;
 const PER_SECOND = 100;
 
@@ -33,40 +33,43 @@ const empty = (description: string) => Type.Null({ description });
 
 type Request = FastifyRequest<{ Params: { room: string } }>;
 
-/** WHIP (RFC 9725) or WHEP, which differ only in direction. */
+/** Serves either WHIP (RFC 9725) or WHEP. The two differ only in the direction of media. */
 export const whipRoutes: FastifyPluginAsyncTypebox<{
   protocol: Protocol;
   service: Service;
-  door: JoinAuthorizer;
+  authorizer: JoinAuthorizer;
   iceServers: IceServer[];
-}> = async (app, { protocol, service, door, iceServers }) => {
+}> = async (app, { protocol, service, authorizer, iceServers }) => {
   const { name, permission } = protocol;
   const title = name === 'whip' ? 'Whip' : 'Whep';
   const endpoint = `/${name}/:room`;
   const session = `${endpoint}/:session`;
-  const sessions = new WhipSessions(protocol, service, door);
-  const allowances = new WeakMap<RoomRecord, Allowance>();
+  const sessions = new WhipSessions(protocol, service, authorizer);
+  const limits = new WeakMap<RoomRecord, RequestLimit>();
   const config = { public: true, anyOrigin: true };
   const hidden = { config, schema: { hide: true } };
 
-  function authorise({ params: { room }, headers }: Request, step: 'admit' | 'recognise'): Grant {
-    const grant = door[step]({ room, token: presentedToken(headers), headers });
-    door.require(grant, permission);
+  function authorize(
+    { params: { room }, headers }: Request,
+    step: 'authorizeNewLeg' | 'authorizeExistingLeg',
+  ): Grant {
+    const grant = authorizer[step]({ room, token: presentedToken(headers), headers });
+    authorizer.require(grant, permission);
     return grant;
   }
 
-  function throttle(id: string, reply: FastifyReply): void {
-    const room = service.rooms.record(id);
-    const allowance = allowances.get(room) ?? new Allowance(BURST, PER_SECOND);
-    allowances.set(room, allowance);
-    if (allowance.spend()) return;
+  function throttle({ params, body }: Request, reply: FastifyReply): void {
+    const room = service.rooms.record(params.room);
+    const limit = limits.get(room) ?? new RequestLimit(PER_SECOND, BURST);
+    limits.set(room, limit);
+    if (limit.admit(Buffer.isBuffer(body) ? body.length : 0)) return;
     reply.header('retry-after', 1);
     throw new HttpRefusal(429, `This room takes ${PER_SECOND} such requests a second.`);
   }
 
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'buffer' }, async (_: unknown, body: Buffer) => body);
-  // Tokens travel in a header, never in a cookie, so there is no ambient authority for a site to borrow.
+  // Any origin is allowed. Tokens travel in a header, never in a cookie, so another site gains nothing by a request.
   app.addHook('onSend', async (_, reply) => {
     reply.header('access-control-allow-origin', '*');
     reply.header(
@@ -99,12 +102,12 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
   }
 
   app.get(endpoint, { config, schema: { hide: true, params: RoomParams } }, (request, reply) => {
-    service.rooms.record(authorise(request, 'admit').room);
+    service.rooms.record(authorize(request, 'authorizeNewLeg').room);
     return reply.code(204).send();
   });
 
   app.get(session, { config, schema: { hide: true, params: inSession } }, (request, reply) => {
-    sessions.etag(authorise(request, 'recognise').room, request.params.session);
+    sessions.etag(authorize(request, 'authorizeExistingLeg').room, request.params.session);
     return reply.code(204).send();
   });
 
@@ -118,8 +121,8 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       }),
     },
     async (request, reply) => {
-      const grant = authorise(request, 'admit');
-      throttle(grant.room, reply);
+      const grant = authorize(request, 'authorizeNewLeg');
+      throttle(request, reply);
       const { secret, answer, etag } = await sessions.create(grant, bodyOf(request, SDP));
       const location = `/${name}/${grant.room}/${secret}`;
       if (iceServers.length > 0) reply.header('link', iceServers.map(iceServerLink));
@@ -137,10 +140,10 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       }),
     },
     async (request, reply) => {
-      const grant = authorise(request, 'recognise');
+      const grant = authorize(request, 'authorizeExistingLeg');
       const secret = request.params.session;
       const etag = sessions.etag(grant.room, secret);
-      throttle(grant.room, reply);
+      throttle(request, reply);
       const body = bodyOf(request, FRAGMENT);
       checkPrecondition(request.headers['if-match'], etag);
       const fragment = await sessions.patch(grant, secret, body);
@@ -159,7 +162,7 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       }),
     },
     async (request, reply) => {
-      await sessions.delete(authorise(request, 'recognise').room, request.params.session);
+      await sessions.delete(authorize(request, 'authorizeExistingLeg').room, request.params.session);
       return reply.code(200).send(undefined);
     },
   );
@@ -170,12 +173,12 @@ function bodyOf({ headers, body }: FastifyRequest, type: string): string {
     throw new HttpRefusal(415, `The body must be sent with "Content-Type: ${type}".`);
   }
   if (!Buffer.isBuffer(body)) return '';
-  // What Weir reads of SDP is ASCII, so a name in a legacy code page does no harm.
+  // Invalid UTF-8 is tolerated: the parts of SDP that Weir reads are ASCII, so a name in a legacy code page does no harm.
   const encoding = body[0] === 0xff ? 'utf-16le' : body[0] === 0xfe ? 'utf-16be' : 'utf-8';
   return new TextDecoder(encoding).decode(body);
 }
 
-/** RFC 9725 §4.3. Some clients quote the asterisk, as the RFC's example does. */
+/** Checks `If-Match` against the session's ETag (RFC 9725 §4.3). Some clients quote the asterisk, as the RFC's example does. */
 function checkPrecondition(ifMatch: string | undefined, etag: string): void {
   if (ifMatch === undefined)
     throw new HttpRefusal(428, "Send If-Match: the session's ETag, or * to restart ICE.");

@@ -12,7 +12,7 @@ import { checkOneWay, type OneWay, readFragment, withCredentials, writeFragment 
 export interface Protocol {
   name: 'whip' | 'whep';
   permission: Permission;
-  /** The client's. */
+  /** The direction of media, as the client sees it. */
   direction: OneWay;
 }
 
@@ -28,17 +28,17 @@ export class HttpRefusal extends Error {
 
 /** The sessions of WHIP or of WHEP. A session's URL ends in its leg's secret. */
 export class WhipSessions {
-  /** By room and leg id. An ICE restart brings only new credentials, and the rest of the offer still applies. */
+  /** Each session's offer, by room and leg id. An ICE restart brings only new credentials, so the rest is taken from here. */
   private readonly offers = new Map<string, Map<string, string>>();
 
   constructor(
     private readonly protocol: Protocol,
     private readonly service: Service,
-    private readonly door: JoinAuthorizer,
+    private readonly authorizer: JoinAuthorizer,
   ) {
     service.events.subscribe((event, isOwn) => {
       if (isOwn && event.type === 'leg.left') this.offers.get(event.room)?.delete(event.leg);
-      // A room that has moved closes without a word of its legs.
+      // A room that has moved to another node closes with no `leg.left` for its legs.
       if (isOwn && event.type === 'room.closed') this.offers.delete(event.room);
     });
   }
@@ -47,13 +47,13 @@ export class WhipSessions {
     const secret = newSecret();
     const id = this.legId(secret);
     const request = { id, sdp, name: grant.name, oneWay: this.protocol.direction };
-    const leg = await this.service.legs.create(grant.room, request, this.vet(grant));
+    const leg = await this.service.legs.create(grant.room, request, this.offerCheck(grant));
     const etag = this.etag(grant.room, secret);
     this.offers.set(grant.room, (this.offers.get(grant.room) ?? new Map()).set(id, sdp));
     return { secret, answer: leg.sdp, etag };
   }
 
-  /** Names the ICE session. Throws if there is no such WHIP session. */
+  /** Returns the ETag, which changes at each ICE restart. Throws if there is no such WHIP session. */
   etag(room: string, secret: string): string {
     return `"${this.ice(room, secret).local.ufrag}"`;
   }
@@ -70,7 +70,9 @@ export class WhipSessions {
     const offer = this.offers.get(grant.room)?.get(id);
     if (!offer) throw new HttpRefusal(422, 'This session can no longer restart ICE. Start a new one.');
     const change = { sdp: withCredentials(offer, { ufrag, password }), oneWay: this.protocol.direction };
-    return writeFragment((await this.service.legs.update(grant.room, id, change, this.vet(grant))).sdp);
+    return writeFragment(
+      (await this.service.legs.update(grant.room, id, change, this.offerCheck(grant))).sdp,
+    );
   }
 
   async delete(room: string, secret: string): Promise<void> {
@@ -89,9 +91,9 @@ export class WhipSessions {
     return legIdOf(this.protocol.name, secret);
   }
 
-  private vet(grant: Grant): OfferCheck {
+  private offerCheck(grant: Grant): OfferCheck {
     return (negotiation) => {
-      withinGrant(this.door, grant)(negotiation);
+      withinGrant(this.authorizer, grant)(negotiation);
       checkOneWay(negotiation, this.protocol.direction);
     };
   }

@@ -46,6 +46,9 @@ export class Block {
 }
 
 const MAX_MEDIA_LINES = 256;
+/** These bound the work of reading. The largest offer that fits in a request has about 8,000 lines. */
+const MAX_LINES = 12_000;
+const MAX_LINE_LENGTH = 20_000;
 const SECRET = new Set(['crypto', 'ice-pwd']);
 
 export function splitBlocks(sdp: string): { session: Block; media: Block[] } {
@@ -65,7 +68,12 @@ export function splitBlocks(sdp: string): { session: Block; media: Block[] } {
 
 function splitLines(sdp: string): Line[] {
   const lines: Line[] = [];
-  for (const [index, raw] of sdp.split(/\r\n|\n|\r/).entries()) {
+  const raws = sdp.split(/\r\n|\n|\r/, MAX_LINES + 2);
+  if (raws.length > MAX_LINES + 1) throw new Refusal('invalid', `sdp has more than ${MAX_LINES} lines`);
+  for (const [index, raw] of raws.entries()) {
+    if (raw.length > MAX_LINE_LENGTH) {
+      throw new Refusal('invalid', `SDP line ${index + 1} has more than ${MAX_LINE_LENGTH} characters`);
+    }
     // `trim` also removes a byte-order mark. Control characters are skipped: C strings and DOS files end in one.
     const text = raw.trim();
     if (/^\p{Cc}*$/u.test(text)) continue;
