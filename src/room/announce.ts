@@ -25,7 +25,9 @@ export function emitEcnChanged(room: ModeContext, { leg, sections, ecn }: RtpSes
   room.emit(leg, { type: 'ecn.changed', mids, state: ecn.state, reason: ecn.cause });
 }
 
-/** Tells a leg whose stream now fills a `single` section. Other sections have no such event. */
+/**
+ * Emits `route.started` for a section that carries one stream at a time. Other sections have no such event.
+ */
 export function emitRouteStarted(
   room: ModeContext,
   section: MediaSection,

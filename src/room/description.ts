@@ -53,9 +53,9 @@ export interface RoomDescription {
 /** The server's settings that rooms act on. */
 export interface MediaSettings {
   dscp: Record<MediaKind, number>;
-  /** In ms. */
+  /** The longest that forwarded reports are held, in ms. */
   rtcpHold: number;
-  /** In seconds; 0 for never. */
+  /** How long a leg may be silent, in seconds; 0 for ever. */
   idleTimeout: number;
   maxSsrcsPerLeg: number;
   maxPacketRate: number;

@@ -18,7 +18,7 @@ import { type Load, Overload } from './overload.ts';
 import { Room } from './room.ts';
 import type { LegStats } from './stats.ts';
 
-/** All that the core is given of the outside world. */
+/** Everything that the rooms need from outside: time, randomness, metrics, sockets and storage. */
 export interface HostContext {
   readonly timeline: Timeline;
   readonly random: Random;
@@ -26,15 +26,21 @@ export interface HostContext {
   readonly transport: TransportHost;
   readonly settings: MediaSettings;
   emit(event: MediaEvent): void;
-  /** A snapshot is to be taken soon, and confirmed once it is stored. Absent, nothing is kept. */
+  /**
+   * Asks for a snapshot of the checkpoint to be taken soon, and confirmed once it is stored. If this is
+   * absent, nothing is stored.
+   */
   readonly checkpointDue?: (room: string, leg: string, checkpoint: Checkpoint) => void;
   /** Tells the network for how many ms packets may wait unread. */
   setMaxDelay?(ms: number): void;
-  /** A leg has closed by itself. */
+  /** Reports that a leg has closed because it was idle or its transport failed. */
   legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
 }
 
-/** The rooms of one worker. Arguments and results are plain values; a method refuses with a `Refusal`. */
+/**
+ * The rooms of one worker. Arguments and results are plain values, so that they can cross threads. A method
+ * that cannot comply throws a `Refusal`.
+ */
 export class RoomHost {
   private readonly rooms = new Map<string, Room>();
   private readonly captures: Captures;
@@ -59,7 +65,9 @@ export class RoomHost {
     this.reviewMaxDelay();
   }
 
-  /** Opens or updates the leg, all or nothing. Returns its ports by link id. */
+  /**
+   * Opens or updates the leg. If that fails, nothing has changed. Returns the leg's ports by transport id.
+   */
   putLeg(room: string, description: LegDescription): Record<string, LocalPorts> {
     const { ports } = this.room(room).putLeg(description);
     this.reviewMaxDelay();
@@ -71,14 +79,14 @@ export class RoomHost {
     this.reviewMaxDelay();
   }
 
-  /** Opens or updates one end of a link between two of the room's relays. Returns its port. */
+  /** Opens or updates this end of a trunk between two of the room's relays. Returns its port. */
   putTrunk(room: string, description: TrunkDescription): number {
     const port = this.room(room).cascade.putTrunk(description);
     this.reviewMaxDelay();
     return port;
   }
 
-  /** Whether the other end has been heard lately. */
+  /** Whether the other end of the trunk has been heard recently. */
   isTrunkUp(room: string, relay: number): boolean {
     return this.room(room).cascade.isTrunkUp(relay);
   }
@@ -92,7 +100,10 @@ export class RoomHost {
     return legStats(this.room(room).leg(leg), this.room(room).mode);
   }
 
-  /** Counts as the leg's PAUSE or RESUME of the route that it knows by `ssrc`. Returns whether it was paused. */
+  /**
+   * Pauses or resumes the route that the leg knows by `ssrc`, as if the leg had asked. Returns whether it was
+   * paused before.
+   */
   setRoutePaused(room: string, leg: string, ssrc: Ssrc, paused: boolean): boolean {
     const gate = this.room(room).mode.gateOf(this.room(room).leg(leg), ssrc);
     if (!gate) throw new Refusal('not-found', `leg "${leg}" has no route with SSRC ${ssrc}`);
@@ -122,7 +133,10 @@ export class RoomHost {
     this.captures.discard(id);
   }
 
-  /** Is told the worker's load each second, and sheds or restores video. Returns whether it is overloaded. */
+  /**
+   * Takes the worker's load once a second, and sheds or restores video. Returns whether the worker is
+   * overloaded.
+   */
   noteLoad(load: Load): boolean {
     this.overload.note(load);
     return this.overload.overloaded;

@@ -13,7 +13,7 @@ import type { RouteStats, StreamStats, UnroutedStats } from './stats.ts';
 type WithoutOrigin<Event> = Event extends unknown ? Omit<Event, 'room' | 'leg'> : never;
 export type LegEvent = WithoutOrigin<MediaEvent>;
 
-/** What a mode makes of one stream. */
+/** The part of a stream's statistics that depends on the room's mode. */
 export type StreamUse = Pick<StreamStats, 'state' | 'receivers' | 'playout'>;
 
 /** What a mode's parts tell, and ask of, the room's links to other relays. */
@@ -25,7 +25,7 @@ export interface CascadeHooks {
   speakerElected(leg: Leg): void;
 }
 
-/** What a mode is given by its room. */
+/** The parts of a room that its mode uses. */
 export interface ModeContext {
   readonly timeline: Timeline;
   readonly meter: Meter;
@@ -36,16 +36,16 @@ export interface ModeContext {
   emit(leg: Leg, event: LegEvent): void;
 }
 
-/** A topology: what becomes of the media and RTCP that a room's legs receive. */
+/** A room's topology (RFC 7667). It decides what becomes of the RTP and RTCP that the legs receive. */
 export interface Mode extends LegListener {
-  /** The leg has joined, renegotiated or had its options changed. */
+  /** Called when a leg has joined, renegotiated or had its options changed. */
   legChanged(leg: Leg): void;
-  /** The pause state of the route that the leg knows by `ssrc`. */
+  /** Returns the pause gate of the route that the leg knows by `ssrc`. */
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined;
   demandFor(stream: ReceiveStream): StreamUse;
   routeStats(leg: Leg): RouteStats[];
   unroutedStats(leg: Leg): UnroutedStats[];
-  /** Only a mode that makes its own audio can. `duration` is in ms. */
+  /** Sends DTMF digits of `duration` ms each. Only a mode that encodes its own audio has this method. */
   sendDtmf?(leg: Leg, digits: string, duration: number): void;
   /** Called after every leg has closed. */
   close(): void;

@@ -6,33 +6,42 @@ import type { Room } from './room.ts';
 const OVERLOADED = gauge('weir_overloaded_workers', 'Workers that are past capacity, and refuse new legs.');
 const SHED = gauge('weir_shed_legs', 'Legs whose video is not being forwarded, for lack of CPU.');
 
-/** The gap between these is the hysteresis. */
+/**
+ * A worker is busy above the first utilisation and calm below the second. The gap between them is the
+ * hysteresis.
+ */
 const BUSY_UTILISATION = 0.95;
 const CALM_UTILISATION = 0.8;
-/** In samples. A host that is starved for a moment is not past capacity. */
+/**
+ * How many busy samples in a row mean overload. Several are needed, because a host may be short of CPU for
+ * only a moment.
+ */
 const STRAIN_TO_ENTER = 5;
 const STRAIN_TO_SHED_MORE = 2;
 const CALM_TO_RESTORE = { first: 5, longest: 80 };
-/** The share of the video being forwarded that one step sheds, and of the shed legs that one restores. */
+/** One step sheds this share of the video being forwarded, or restores this share of the shed legs. */
 const SHED_STEP = 1 / 3;
 const RESTORE_STEP = 1 / 4;
 
-/** What a worker went through in about a second. */
+/** One sample of a worker's load, over about a second. */
 export interface Load {
-  /** The share of the time that it was not asleep. */
+  /** The share of the time that the worker was running. */
   utilisation: number;
   /** Whether media suffered: packets waited long or were lost unread, or audio frames came late. */
   behind: boolean;
 }
 
-/** Past capacity, stops video, the costliest sender's first, until the worker keeps up; then brings it back. */
+/**
+ * Stops forwarding video while the worker is overloaded, beginning with the sender that costs most, and
+ * restores it when the load falls.
+ */
 export class Overload {
   overloaded = false;
   private strained = 0;
   private calm = 0;
   private calmNeeded = CALM_TO_RESTORE.first;
   private hasRestored = false;
-  /** In the order that they were shed. */
+  /** The legs whose video is shed, oldest first. */
   private shed: { room: Room; leg: Leg }[] = [];
   private packetsBefore = new WeakMap<ReceiveStream, number>();
 
@@ -61,7 +70,7 @@ export class Overload {
   }
 
   private shedSome(): void {
-    // What was brought back was too much, so the next try waits longer.
+    // The last restoration overloaded the worker again, so the next one waits twice as long.
     if (this.hasRestored) this.calmNeeded = Math.min(2 * this.calmNeeded, CALM_TO_RESTORE.longest);
     this.hasRestored = false;
     this.overloaded = true;
@@ -90,7 +99,7 @@ export class Overload {
     this.hasRestored = false;
   }
 
-  /** The packets that it had sent on since counting started. */
+  /** Returns how many copies of the stream's packets were sent since `startCounting`. */
   private cost(room: Room, stream: ReceiveStream): number {
     const copies = room.mode.demandFor(stream).receivers + (stream.tap?.receivers ?? 0);
     return (stream.packets - (this.packetsBefore.get(stream) ?? 0)) * copies;
@@ -105,7 +114,10 @@ export class Overload {
   }
 }
 
-/** To its room, shed video is muted: routes pause, and so does the sender if it can; they resume at a key frame. */
+/**
+ * Sheds or restores a leg's video. Shed video is treated as muted: its routes pause, and so does its sender
+ * if it can. They resume at a key frame.
+ */
 function setShed(room: Room, leg: Leg, shed: boolean): void {
   leg.videoShed = shed;
   room.mode.legChanged(leg);

@@ -60,7 +60,7 @@ export class Room implements CascadeContext, ModeContext {
     return this.mode;
   }
 
-  /** Whether nothing that arrives is passed on at once. */
+  /** Whether the room only mixes audio, so that no arriving packet is forwarded at once. */
   get onlyMixes(): boolean {
     if (this.description.mode !== 'mixer') return false;
     return [...this.legs.values()].every(
@@ -121,7 +121,7 @@ export class Room implements CascadeContext, ModeContext {
     this.emit(leg, { type: 'congestion.changed', state, breaker, targetBitrate });
   }
 
-  /** What happens to a leg is told by its own relay. */
+  /** Emits an event about a leg, unless it is a remote leg, whose own relay emits its events. */
   emit(leg: Leg, event: LegEvent): void {
     if (this.cascade.isStandIn(leg)) return;
     this.host.emit({ ...event, room: this.description.id, leg: leg.id } as MediaEvent);
@@ -129,7 +129,8 @@ export class Room implements CascadeContext, ModeContext {
 
   close(): void {
     const legs = [...this.legs.values()];
-    // Emptied first, so that no leg's leaving has routes rearranged for those about to follow it.
+    // The map is emptied first, so that closing one leg does not rearrange the routes of those that close
+    // next.
     this.legs.clear();
     for (const leg of legs) this.dismiss(leg);
     this.cascade.close();

@@ -3,12 +3,18 @@ import type { Ssrc } from '../wire/numbers.ts';
 import { SDES_CNAME, type SdesChunk } from '../wire/rtcp/packets.ts';
 import { cnameChunk } from '../wire/rtcp/sdes.ts';
 
-/** A stand-in is shared by all of a leg's SSRCs, so that receivers synchronise them. */
+/**
+ * Returns the member's CNAME. If it has sent none, all the leg's SSRCs get the same substitute, so that
+ * receivers synchronise them.
+ */
 export function cnameFor(member: Member): string {
   return member.cname ?? `${member.session.leg.description.cname}-peer`;
 }
 
-/** The member's SDES, under `ssrc`. Every compound needs a CNAME (RFC 3550 §6.1), and ffmpeg sends none. */
+/**
+ * Returns the member's SDES chunk under `ssrc`. A CNAME is added if it is missing, because every compound
+ * packet needs one (RFC 3550 §6.1) and ffmpeg sends none.
+ */
 export function chunkFor(member: Member, ssrc: Ssrc): SdesChunk {
   const { items } = member;
   const named = items.some(({ id }) => id === SDES_CNAME);

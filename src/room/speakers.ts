@@ -5,19 +5,22 @@ import type { ModeContext } from './mode.ts';
 
 const CHANGES = counter('weir_speaker_changes_total', 'Changes of active speaker.');
 
-/** Ticks fall on multiples of this, so that all of a worker's rooms share one wake-up. */
+/** Levels are compared at multiples of this many ms, so that all of a worker's rooms share one wake-up. */
 const SPEAKER_TICK = 150;
-/** Anything quieter, in dB below overload, is background. */
+/** Audio quieter than this many dB below overload counts as background noise. */
 const FLOOR = 55;
-/** A challenger must lead by this many dB, for this many ticks running: longer than a cough. */
+/**
+ * To become the active speaker, a leg must be louder than the present one by `MARGIN` dB for `TICKS_TO_WIN`
+ * ticks in a row, which is longer than a cough.
+ */
 const MARGIN = 4;
 const TICKS_TO_WIN = 3;
-/** How much of a voice's strength outlasts a tick, which carries a speaker over the gaps between words. */
+/** The smoothing factor per tick. It keeps a speaker's strength up during the gaps between words. */
 const MEMORY = 0.6;
 
-/** One leg's loudness. */
+/** The audio level of one leg. */
 export class Voice {
-  /** dB above the floor: in the last tick, and smoothed. */
+  /** The level in dB above `FLOOR`: `loudness` over the last tick, and `strength` smoothed over several. */
   loudness = 0;
   strength = 0;
   private sum = 0;
@@ -43,7 +46,7 @@ export class Voice {
   }
 }
 
-/** Who is speaking in a room, and who spoke before. */
+/** Detects a room's active speaker, and keeps its legs in the order in which they last spoke. */
 export class Speakers {
   active: Leg | undefined;
   /** Every leg: the latest speaker first, and then those who never spoke, as they joined. */
@@ -60,7 +63,7 @@ export class Speakers {
     this.timer = room.timeline.timer(() => this.tick());
   }
 
-  /** The leg's voice, which is added if it is new. */
+  /** Returns the leg's `Voice`, and creates it if the leg is new. */
   voiceOf(leg: Leg): Voice {
     let voice = this.voices.get(leg);
     if (!voice) {
@@ -77,7 +80,7 @@ export class Speakers {
     if (this.active === leg) this.active = undefined;
   }
 
-  /** Takes the result of an election, here or on another relay. */
+  /** Makes the leg the active speaker, whether this relay or another one chose it. */
   adopt(leg: Leg): void {
     this.active = leg;
     this.recent = [leg, ...this.recent.filter((other) => other !== leg)];
@@ -106,7 +109,10 @@ export class Speakers {
     if (leader && this.ticksAhead >= TICKS_TO_WIN) this.elect(leader.leg);
   }
 
-  /** Only a leg's own relay is sure to hear it, so that one elects it. */
+  /**
+   * Chooses the leg as the active speaker, unless it is a remote leg. Only a leg's own relay is sure to
+   * receive its audio.
+   */
   private elect(leg: Leg): void {
     if (this.room.cascade.isStandIn(leg)) return;
     this.room.cascade.speakerElected(leg);

@@ -15,8 +15,9 @@ export function isMuted(stream: ReceiveStream): boolean {
 }
 
 /**
- * The sections on which `leg` could be sent `stream`, codecs apart. The one in the same place
- * among its kind comes first, so that slides go where slides are expected.
+ * Returns the sections on which `leg` could be sent `stream`, without regard to codecs. The section with the
+ * same position among those of its kind comes first, so that a second video, such as slides, goes to the
+ * second video m-line.
  */
 export function sectionsFor(leg: Leg, stream: ReceiveStream): MediaSection[] {
   const source = stream.session.leg;

@@ -10,7 +10,10 @@ export const NO_COUNTS: Readonly<EcnCounters> = {
   duplicates: 0,
 };
 
-/** What changed between two reports, across wraps. Signed, as `lost` falls when a late packet arrives. */
+/**
+ * Returns the difference between two reports' counters, allowing for wraps. It is signed, because `lost`
+ * falls when a late packet arrives.
+ */
 export function countsSince(now: EcnCounters, before: EcnCounters): EcnCounters {
   return {
     ect0: (now.ect0 - before.ect0) | 0,
@@ -27,12 +30,12 @@ export function runsBackwards({ ect0, ect1, ce, notEct, duplicates }: EcnCounter
   return Math.min(ect0, ect1, ce, notEct, duplicates) < 0;
 }
 
-/** How many sequence numbers the counts cover (RFC 6679 §8.2). */
+/** Returns how many sequence numbers the counters cover (RFC 6679 §8.2). */
 export function span({ ect0, ect1, ce, notEct, lost, duplicates }: EcnCounters): number {
   return ect0 + ect1 + ce + notEct + lost - duplicates;
 }
 
-/** Cuts totals to the widths of their fields. */
+/** Truncates each total to the width of its field on the wire. */
 export function wrapCounts({ ect0, ect1, ce, notEct, lost, duplicates }: EcnCounters): EcnCounters {
   return {
     ect0: ect0 >>> 0,

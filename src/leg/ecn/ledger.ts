@@ -3,7 +3,7 @@ import { type Sequence, type Ssrc, sequenceDistance } from '../../wire/numbers.t
 import type { CongestionFeedback, EcnCounters } from '../../wire/rtcp/packets.ts';
 import { countsSince, NO_COUNTS, runsBackwards, span } from './counters.ts';
 
-/** Packets remembered: a report trails the newest packet by about a round trip. */
+/** How many packets are remembered. A report is about one round trip behind the newest packet. */
 const HISTORY = 2048;
 const MAX_REPORTERS = 16;
 
@@ -16,7 +16,7 @@ interface Sent {
   sentPlain: number;
 }
 
-/** What became of some packets: how they left, and how they arrived. */
+/** Counts for a range of packets: how many were sent with and without a mark, and how many arrived so. */
 export interface Evidence extends Sent {
   gotMarked: number;
   gotPlain: number;
@@ -26,7 +26,10 @@ export function noEvidence(): Evidence {
   return { sentMarked: 0, sentPlain: 0, gotMarked: 0, gotPlain: 0 };
 }
 
-/** Which packets of one SSRC left with a mark, to hold reports against. Recording allocates nothing. */
+/**
+ * Records which packets of one SSRC were sent with an ECN mark, so that the receiver's reports can be
+ * compared with that. Recording a packet allocates nothing.
+ */
 export class MarkLedger {
   private readonly history = new Uint8Array(HISTORY);
   private sentMarked = 0;
@@ -36,7 +39,10 @@ export class MarkLedger {
 
   constructor(private highest: Sequence) {}
 
-  /** Whether the packet was marked, if it left before. It must not go both ways (RFC 6679 §7.2.1). */
+  /**
+   * Returns whether the packet was marked, or undefined if it has not been sent. A retransmission must be
+   * marked as the original was (RFC 6679 §7.2.1).
+   */
   wasMarked(sequence: Sequence): boolean | undefined {
     const entry = this.entry(sequence);
     return entry === UNSENT ? undefined : entry === MARKED;
@@ -63,7 +69,10 @@ export class MarkLedger {
     return covered;
   }
 
-  /** What a report adds to the same reporter's last; undefined if it is stale or cannot be true. */
+  /**
+   * Compares a report with the same reporter's previous one. Returns undefined if it is out of date or cannot
+   * be true.
+   */
   compare(reporter: Ssrc, highest: number, counters: EcnCounters): Evidence | undefined {
     const sent = this.sentThrough(highest);
     if (!sent) return undefined;
@@ -77,13 +86,13 @@ export class MarkLedger {
       !runsBackwards(change) &&
       gotMarked + change.notEct - change.duplicates <= sent.sentMarked + sent.sentPlain;
     if (!possible) {
-      // A receiver that counts anew is followed from its new counters.
+      // The receiver has reset its counters, so the next report is compared with this one.
       if (runsBackwards(change) && sentMarked + sentPlain > 0) this.remember(reporter, sent, counters);
       return undefined;
     }
     this.remember(reporter, sent, counters);
 
-    // A receiver that joined late says nothing of the packets before.
+    // A receiver that joined late does not count the packets that were sent before it joined.
     const unreported = Math.max(0, sentMarked + sentPlain - span(change));
     // A packet that an earlier report called lost has arrived after all, and may have been a plain one.
     const late = Math.max(0, -change.lost);
@@ -91,7 +100,7 @@ export class MarkLedger {
     return { sentMarked: Math.max(0, sentMarked - unreported), sentPlain, gotMarked, gotPlain };
   }
 
-  /** The same from RFC 8888 feedback, which gives each packet's mark. */
+  /** Compares a block of RFC 8888 feedback, which gives each packet's mark, with what was sent. */
   compareEach({ beginSequence, packets }: CongestionFeedback['blocks'][number]): Evidence {
     const evidence = noEvidence();
     for (const [index, packet] of packets.entries()) {

@@ -2,7 +2,7 @@ import type { ExtendedSequence, Sequence } from '../../wire/numbers.ts';
 import type { EcnCounters } from '../../wire/rtcp/packets.ts';
 import { countsSince, NO_COUNTS, runsBackwards, span, wrapCounts } from './counters.ts';
 
-/** The original packets behind one translated packet. */
+/** The range of original packets from which one translated packet was made. */
 export interface Place {
   output: ExtendedSequence;
   first: ExtendedSequence;
@@ -16,10 +16,13 @@ export interface EcnReport {
   counters: EcnCounters;
 }
 
-/** `stale` is an honest report that a newer one overtook. The others are the receiver's fault. */
+/**
+ * Why a report was refused. `stale` means that it arrived after a newer one; the others mean that the
+ * receiver is wrong.
+ */
 export type EcnRefusal = 'stale' | 'out-of-range' | 'inconsistent';
 
-/** A receiver's counters, and the packet that they reach. */
+/** A receiver's counters, and the last packet that they cover. */
 interface Checkpoint extends Omit<Place, 'first'> {
   counters: EcnCounters;
 }
@@ -34,17 +37,31 @@ const UNCONGESTED = ['ect0', 'ect1', 'notEct'] as const;
 export class EcnScaler {
   private readonly totals: EcnCounters = { ...NO_COUNTS };
   private accepted: Checkpoint | undefined;
-  /** The last report refused. If the next agrees with it, the receiver has started counting anew. */
+  /**
+   * The last report that was refused. If the next one is consistent with it, the receiver has reset its
+   * counters.
+   */
   private doubted: Checkpoint | undefined;
-  /** R, over the last interval that held any packets. */
+  /**
+   * R of RFC 6679 §8.2, translated packets per original packet, over the last interval that had any packets.
+   */
   private ratio = 1;
-  /** What was reported beyond the packets sent, to keep rare events visible. Later intervals repay it. */
+  /**
+   * How many more packets were reported than were sent, because a count above zero is never rounded to zero.
+   * Later intervals subtract it.
+   */
   private excess = 0;
 
-  /** `locate` gives undefined for a translated packet that is not yet sent, or forgotten. */
+  /**
+   * `locate` returns undefined for a translated packet that has not been sent yet, or is no longer
+   * remembered.
+   */
   constructor(private readonly locate: (sequence: Sequence) => Place | undefined) {}
 
-  /** For an XR summary, `highestSequence` is that of the report block beside it. */
+  /**
+   * Scales one report. For an XR summary, `highestSequence` is that of the report block in the same compound
+   * packet.
+   */
   scale(highestSequence: number, counters: EcnCounters): EcnReport | EcnRefusal {
     const place = this.locate(highestSequence & 0xffff);
     if (!place) return 'out-of-range';
@@ -68,7 +85,7 @@ export class EcnScaler {
     return { highestSequence: report.last >>> 0, counters: wrapCounts(this.totals) };
   }
 
-  /** Where a first report's counters were all zero. */
+  /** Works back from a first report to the packet at which its counters were all zero. */
   private start({ output, counters }: Checkpoint): Checkpoint | undefined {
     const firstOutput = output - span(counters) + 1;
     const place = this.locate(firstOutput & 0xffff);
@@ -96,13 +113,14 @@ export class EcnScaler {
     this.excess += sum(shares) - total;
     for (const [index, name] of OUTCOMES.entries()) totals[name] += shares[index] as number;
 
-    // The sender expects every packet accounted for, and what a pause withheld met no congestion.
+    // The sender expects every packet to be accounted for, so those withheld during a pause count as
+    // delivered without congestion.
     const usual = UNCONGESTED.reduce((a, b) => (totals[b] > totals[a] ? b : a));
     totals[usual] += withheld;
   }
 }
 
-/** Whether the counters grew by just the packets between the two reports. */
+/** Whether the counters grew by exactly the number of packets between the two reports. */
 function follows(later: Checkpoint, earlier: Checkpoint): boolean {
   const change = countsSince(later.counters, earlier.counters);
   const { ect0, ect1, ce, notEct, duplicates } = change;
@@ -112,8 +130,9 @@ function follows(later: Checkpoint, earlier: Checkpoint): boolean {
 }
 
 /**
- * Shares `total` out by largest remainder. Every weight above zero gets at least one, even if that
- * overshoots. As much of `debt` as possible is then taken from the largest share.
+ * Divides `total` in proportion to `weights`, by the largest remainder method. Every weight above zero gets
+ * at least one, even if the sum then exceeds `total`. As much of `debt` as possible is taken from the largest
+ * share.
  */
 function apportion(weights: number[], total: number, debt: number): number[] {
   const weight = sum(weights);

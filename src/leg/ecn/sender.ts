@@ -11,7 +11,9 @@ export type { EcnFailure };
 /** `off`: not negotiated. `probing`: a few packets are marked. `active`: all are. `failed`: none, until a retry. */
 export type EcnState = 'off' | 'probing' | 'active' | 'failed';
 
-/** One packet in so many is a probe; a slow stream still sends two a second (RFC 6679 §7.2.1). */
+/**
+ * While probing, one packet in this many is marked, and at least one every `PROBE_GAP` ms (RFC 6679 §7.2.1).
+ */
 const PROBE_EVERY = 10;
 const PROBE_GAP = 500;
 const SILENCE_CHECK = 5000;
@@ -23,13 +25,19 @@ export interface EcnSenderOptions {
   random: Random;
   /** The session's RTCP timing, in ms. */
   rtcp: { readonly interval: number; readonly timeout: number };
-  /** Whether the marks are the original senders', who do their own initiation. */
+  /**
+   * Whether marks are copied from the original senders, who then do the initiation of RFC 6679 §7.2
+   * themselves.
+   */
   copying: boolean;
   /** Called after each change of `state`. */
   changed(): void;
 }
 
-/** Decides which packets to one session carry an ECN mark, and stops when the path mistreats them (RFC 6679 §7). */
+/**
+ * Decides which packets to one session carry an ECN mark, and stops marking if the path clears marks or drops
+ * marked packets (RFC 6679 §7).
+ */
 export class EcnSender {
   state: EcnState = 'off';
   /** Why the state is `failed`. */
@@ -41,7 +49,9 @@ export class EcnSender {
   private sinceProbe = 0;
   private lastProbeAt = 0;
   private noise: number;
-  /** Waits for the retry when failed, and otherwise for an answer to marked packets. */
+  /**
+   * In the `failed` state this times the retry. Otherwise it times the wait for a report on marked packets.
+   */
   private readonly timer: Timer;
 
   constructor(private readonly options: EcnSenderOptions) {
@@ -63,7 +73,7 @@ export class EcnSender {
     this.enter(this.options.copying || description.method === 'leap' ? 'active' : 'probing');
   }
 
-  /** The mark for a packet of Weir's own. */
+  /** Returns the mark for a packet of which Weir is the sender. */
   mark(ssrc: Ssrc, sequence: Sequence): Ecn {
     if (!this.admit(ssrc, sequence, true)) return NOT_ECT;
     if (this.ect !== 'random') return this.ect === '0' ? ECT0 : ECT1;
@@ -72,12 +82,15 @@ export class EcnSender {
     return this.noise < 0 ? ECT1 : ECT0;
   }
 
-  /** The mark for a forwarded packet that came with `ecn`: the same, if the path can be trusted with it. */
+  /**
+   * Returns the mark for a forwarded packet that arrived with `ecn`: the same mark, unless the path has
+   * failed.
+   */
   pass(ssrc: Ssrc, sequence: Sequence, ecn: Ecn): Ecn {
     return this.admit(ssrc, sequence, ecn !== NOT_ECT) ? ecn : NOT_ECT;
   }
 
-  /** Takes each compound from the session, as it was on the wire. */
+  /** Checks the path against one compound RTCP packet from the endpoint. */
   receive(packets: readonly RtcpPacket[]): void {
     if (this.state === 'off') return;
     const verdict = this.verifier.read(packets, this.options.rtcp.interval);
@@ -86,7 +99,7 @@ export class EcnSender {
     else this.fail(verdict);
   }
 
-  /** Weir no longer sends `ssrc`. */
+  /** Drops the record of an SSRC that Weir has stopped sending. */
   forget(ssrc: Ssrc): void {
     this.verifier.forget(ssrc);
   }

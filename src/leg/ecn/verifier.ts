@@ -6,22 +6,31 @@ import { type Evidence, MarkLedger, noEvidence } from './ledger.ts';
 export type EcnFailure = 'bleached' | 'black-hole' | 'no-feedback';
 export type Verdict = 'working' | EcnFailure;
 
-/** "Multiple (>3)" marked packets (RFC 6679 §7.2.1). Fewer prove nothing. */
+/** A verdict needs at least this many marked packets (RFC 6679 §7.2.1). */
 const ENOUGH = 4;
-/** Marked packets to a window of evidence, and the shares of them that may be bleached or lost. */
+/**
+ * The path is judged over `WINDOW` marked packets at a time. It fails if more than these shares of them lose
+ * their mark, or are lost.
+ */
 const WINDOW = 32;
 const MAX_BLEACHED = 0.1;
 const MAX_LOST = 0.5;
-/** A report that comes sooner after a packet may have crossed it on the way. */
+/**
+ * A report that arrives within this many ms of a packet's sending may have been written before the packet
+ * arrived.
+ */
 const LONGEST_ROUND_TRIP = 1000;
-/** Minimal compounds carry no ECN summary, so a receiver that sent one lately is not blamed for them. */
+/**
+ * Minimal compound packets carry no ECN summary, so a missing summary is ignored for this many ms after the
+ * last one.
+ */
 const SUMMARY_PATIENCE = 15_000;
 
 const NOT_FEEDBACK = new Set<RtcpPacket['type']>(['sr', 'rr', 'sdes', 'xr']);
 
 /** Judges from one session's RTCP whether marks survive the path to it (RFC 6679 §7.2.1, §7.4). */
 export class EcnVerifier {
-  /** Marked packets that left since a report last covered any, and when the first of them did. */
+  /** How many marked packets were sent since a report last covered one, and when the first of them was. */
   private unanswered = 0;
   private unansweredSince = 0;
   private silentReports = 0;
@@ -32,12 +41,15 @@ export class EcnVerifier {
 
   constructor(private readonly timeline: Timeline) {}
 
-  /** For how long enough marked packets have gone without a report that covers any. */
+  /** For how many ms marked packets have gone without a report, or 0 if they are too few to judge by. */
   get silence(): number {
     return this.unanswered >= ENOUGH ? this.timeline.now - this.unansweredSince : 0;
   }
 
-  /** Notes a packet on its way out, and returns whether to mark it: as before, or if it is new, by `chosen`. */
+  /**
+   * Records an outgoing packet, and returns whether to mark it. A new packet is marked if `chosen`, and a
+   * retransmission if its original was.
+   */
   record(ssrc: Ssrc, sequence: Sequence, allowed: boolean, chosen: boolean): boolean {
     let ledger = this.ledgers.get(ssrc | 0);
     if (!ledger) {
@@ -51,17 +63,20 @@ export class EcnVerifier {
   }
 
   forget(ssrc: Ssrc): void {
-    // Its last packets will never be answered.
+    // No report will cover the SSRC's last packets, which must not look like a black hole.
     if (this.ledgers.delete(ssrc | 0)) this.unanswered = this.silentReports = 0;
   }
 
-  /** Starts a new trial. */
+  /** Discards the evidence gathered so far. */
   reset(): void {
     this.window = noEvidence();
     this.unanswered = this.silentReports = this.coveredWithoutSummary = 0;
   }
 
-  /** The verdict after one compound, if there is enough to go on. `interval` is the reporting interval. */
+  /**
+   * Reads one compound packet, and returns a verdict if there is enough evidence. `interval` is the reporting
+   * interval in ms.
+   */
   read(packets: readonly RtcpPacket[], interval: number): Verdict | undefined {
     const reports = packets.filter((packet) => packet.type === 'sr' || packet.type === 'rr');
     for (const { blocks } of reports) {
@@ -73,7 +88,7 @@ export class EcnVerifier {
     if (this.coveredWithoutSummary >= ENOUGH && now - this.lastSummaryAt > SUMMARY_PATIENCE)
       return 'no-feedback';
 
-    // When every packet is marked and dropped, reports stand still or leave the stream out (§7.2.3).
+    // If the path drops every marked packet, reports stop advancing or omit the stream (RFC 6679 §7.2.3).
     const regular =
       reports.some(({ blocks }) => blocks.length > 0) || packets.every(({ type }) => NOT_FEEDBACK.has(type));
     if (reports.length > 0 && regular && this.silence > LONGEST_ROUND_TRIP) {
@@ -126,7 +141,7 @@ export class EcnVerifier {
   }
 }
 
-/** RFC 6679 §7.4.2. */
+/** Detects cleared marks and dropped marked packets (RFC 6679 §7.4.2). */
 function judge({ sentMarked, sentPlain, gotMarked, gotPlain }: Evidence): Verdict | undefined {
   const bleached = gotPlain - sentPlain;
   if (bleached >= Math.max(ENOUGH, MAX_BLEACHED * sentMarked)) return 'bleached';

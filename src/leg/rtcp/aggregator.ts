@@ -7,15 +7,15 @@ import { isRtcpOff } from './interval.ts';
 import type { RtcpOutput } from './output.ts';
 import { splitReport } from './split.ts';
 
-/** Enough to fill several datagrams; waiting for more would save nothing. */
+/** This many reports fill several datagrams, so holding more would save nothing. */
 const MAX_HELD = 128;
 
-/** One source's RTCP on its way through a translator. */
+/** One source's RTCP, which a translator holds briefly before forwarding it. */
 export interface HeldReport {
   readonly ssrc: Ssrc;
   /**
-   * Called as it leaves, so that DLSR can be corrected for the hold.
-   * SR or RR first, then SDES, XR, APP and BYE; empty if there is nothing left to say.
+   * Builds the packets at the moment of sending, so that DLSR can include the time that they were held.
+   * Returns the SR or RR first, then SDES, XR, APP and BYE, or nothing if there is nothing to send.
    */
   release(): RtcpPacket[];
 }
@@ -40,7 +40,10 @@ export class RtcpAggregator {
     this.timer = timeline.timer(() => this.flush());
   }
 
-  /** Sends `report`, with whatever else is waiting, at the next multiple of `maxHold` ms: all sessions share that wake-up. */
+  /**
+   * Sends `report`, with any others that are waiting, at the next multiple of `maxHold` ms. All sessions then
+   * share one wake-up.
+   */
   hold(report: HeldReport, maxHold: number, arrival = this.timeline.now): void {
     if (this.closed || isRtcpOff(this.output.description)) return;
     this.held.push(report);
@@ -60,7 +63,8 @@ export class RtcpAggregator {
       this.reports++;
       this.meter.count(REPORTS);
       for (const part of splitReport(report.ssrc, packets)) {
-        // A compound is sorted by type, so a source's second report would overtake its first's BYE.
+        // A compound packet is sorted by type, so a source's second report in it would come before the first
+        // one's BYE.
         const repeated = compound.reporters.has(report.ssrc);
         if (repeated || compound.reporters.size >= this.output.maxReports || compound.roomAfter(part) < 0) {
           this.send(compound);
@@ -72,7 +76,7 @@ export class RtcpAggregator {
     this.send(compound);
   }
 
-  /** Sends what is held, and takes no more. */
+  /** Sends the reports that are held, and ignores later ones. */
   close(): void {
     this.closed = true;
     this.flush();

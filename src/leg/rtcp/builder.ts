@@ -15,7 +15,10 @@ export function cnamePacket(ssrc: Ssrc, cname: string): RtcpPacket {
   return { type: 'sdes', chunks: [cnameChunk(ssrc, cname)] };
 }
 
-/** One datagram being filled, in the order of RFC 3550 §6.1: reports, merged SDES, the rest, BYE. */
+/**
+ * Collects the packets of one RTCP datagram, and orders them as RFC 3550 §6.1 requires: reports, one merged
+ * SDES, other packets, and BYE.
+ */
 export class CompoundBuilder {
   /** The SSRCs that have an SR or RR here. */
   readonly reporters = new Set<Ssrc>();

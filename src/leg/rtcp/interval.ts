@@ -1,17 +1,23 @@
 import type { Random } from '../../base/random.ts';
 import type { RtcpDescription } from '../description.ts';
 
-/** RFC 3550 §6.2. */
+/** The minimum interval of RFC 3550 §6.2, in ms. */
 const AVP_MINIMUM = 5000;
-/** AVPF has no minimum, but a peer's `b=` line must not make Weir spin. */
+/**
+ * AVPF has no minimum interval. Weir sets one, so that a peer's `b=` line cannot make it send RTCP in a tight
+ * loop.
+ */
 const AVPF_MINIMUM = 50;
-/** RFC 4585 §3.5.1. */
+/** The minimum delay of the first report in a multiparty session (RFC 4585 §3.5.1). */
 const MULTIPARTY_INITIAL_MINIMUM = 1000;
-/** With no bandwidth signalled: room for prompt feedback, but only one regular report a second. */
+/**
+ * These defaults apply when the SDP gives no bandwidth. They allow prompt feedback, but only one regular
+ * report a second.
+ */
 const DEFAULT_SESSION_BANDWIDTH = 1_000_000;
 const DEFAULT_TRR_INTERVAL = 1000;
 
-/** What the interval depends on, apart from the description. */
+/** The state of the session that the RTCP interval depends on. */
 export interface Group {
   members: number;
   senders: number;
@@ -58,7 +64,10 @@ export function deterministicInterval(
   return Math.max(minimum, bandwidthInterval(description, group, sender));
 }
 
-/** T: spread over half to one and a half Td, less the bias that reconsideration adds. */
+/**
+ * Returns the interval T: between 0.5 and 1.5 times Td, corrected for the bias that timer reconsideration
+ * adds (RFC 3550 §6.3.1).
+ */
 export function randomize(interval: number, random: Random): number {
   return (interval * (0.5 + random())) / (Math.E - 1.5);
 }
@@ -71,19 +80,28 @@ export function trrInterval(description: RtcpDescription): number {
   return description.minimumInterval || (signalled ? 0 : DEFAULT_TRR_INTERVAL);
 }
 
-/** Audio alone needs no report every second: unless the SDP sets a pace, it has that of AVP, as in browsers. */
+/**
+ * Returns the settings for a session with only audio. Unless the SDP sets an interval, it reports every 5 s,
+ * as browsers do.
+ */
 export function forAudio(description: RtcpDescription): RtcpDescription {
   const isDefault = !description.minimumInterval && trrInterval(description) > 0;
   return isDefault ? { ...description, minimumInterval: AVP_MINIMUM } : description;
 }
 
-/** The mean time between regular reports. Always finite, as other protocols count time in it. */
+/**
+ * Returns the mean time between regular reports. It is always finite, because pause and ECN timers are
+ * multiples of it.
+ */
 export function reportingInterval(description: RtcpDescription, group: Group, sender: boolean): number {
   const interval = deterministicInterval(description, group, sender, false);
   return Math.max(Number.isFinite(interval) ? interval : AVP_MINIMUM, trrInterval(description));
 }
 
-/** Five of a receiver's Td, with the 5 s minimum whatever the profile (RFC 8108 §7.1.4). */
+/**
+ * Returns how long a member may be silent: five times a receiver's Td, with the 5 s minimum in every profile
+ * (RFC 8108 §7.1.4).
+ */
 export function memberTimeout(description: RtcpDescription, group: Group): number {
   const intervals = [false, true].map((sender) => bandwidthInterval(description, group, sender));
   return 5 * Math.max(AVP_MINIMUM, intervals.find(Number.isFinite) ?? 0);

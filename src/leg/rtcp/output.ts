@@ -1,10 +1,12 @@
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtcpDescription } from '../description.ts';
 
-/** The most RTCP in one datagram. With IPv6, UDP and SRTCP around it, it stays within 1280 bytes. */
+/**
+ * The most bytes of RTCP in one datagram. With the IPv6, UDP and SRTCP overhead, it stays within 1280 bytes.
+ */
 export const RTCP_MTU = 1200;
 
-/** How one session sends RTCP. Read afresh at each use, as renegotiation changes it. */
+/** A session's means of sending RTCP. Do not cache its fields, because renegotiation changes them. */
 export interface RtcpOutput {
   readonly description: RtcpDescription;
   readonly cname: string;

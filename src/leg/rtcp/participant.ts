@@ -6,10 +6,16 @@ import { deterministicInterval, type Group, randomize, trrInterval } from './int
 import type { RtcpOutput } from './output.ts';
 
 const NEVER = Number.NEGATIVE_INFINITY;
-/** How often a source with no RTCP bandwidth looks again: it may start to send, or be renegotiated. */
+/**
+ * How often a source with no RTCP bandwidth checks again, in ms. It may have started to send, or been
+ * renegotiated.
+ */
 const SILENT_RECHECK = 1000;
 
-/** The end of a wait. One of a second or more moves to the nearest tick, which leaves the mean as it is. */
+/**
+ * Returns when a wait ends. A wait of a second or more is rounded to the nearest tick, so that timers share
+ * wake-ups; the mean stays the same.
+ */
 function after(start: number, wait: number): number {
   return wait < 10 * TICK ? start + wait : Math.round((start + wait) / TICK) * TICK;
 }
@@ -17,11 +23,14 @@ function after(start: number, wait: number): number {
 /** One of Weir's own SSRCs. */
 export interface LocalSource {
   readonly ssrc: Ssrc;
-  /** `-Infinity` if it never sent RTP. */
+  /** When the source last sent RTP, or `-Infinity` if it never has. */
   readonly lastRtpAt: number;
-  /** How far apart its regular reports may be, in ms, while they say nothing. It works as trr-int does. */
+  /** How far apart its regular reports may be, in ms, while they are empty. This works as trr-int does. */
   readonly idleInterval?: number;
-  /** SR or RR first, then any XR, in at most `budget` bytes. Called only for a report that is really sent. */
+  /**
+   * Returns an SR or RR, then any XR, in at most `budget` bytes. It is called only for a report that is
+   * really sent.
+   */
   report(budget: number): RtcpPacket[];
   /** The bytes that `report` would take now. */
   reportSize(): number;
@@ -29,12 +38,18 @@ export interface LocalSource {
 
 /** The RTCP timing of one SSRC (RFC 8108 §5.1), with the variables of RFC 3550 §6.3 and RFC 4585 §3.4. */
 export class Participant {
-  /** When it last reported, and when it next may. Aggregation can put `tp` in the future. */
+  /**
+   * When the source last reported (`tp`), and when it next may (`tn`). Aggregation can put `tp` in the
+   * future.
+   */
   tp: number;
   tn: number;
   allowEarly = true;
   trrLast = NEVER;
-  /** Until when trr-int suppresses regular reports. Drawn once a report, so that it can be slept through. */
+  /**
+   * The time until which trr-int suppresses regular reports. It is drawn once per report, so that no timer
+   * need fire before it.
+   */
   suppressedUntil = NEVER;
   readonly timer: Timer;
   private pmembers = 1;
@@ -52,22 +67,24 @@ export class Participant {
     this.timer = timeline.timer(() => expire(this));
   }
 
-  /** `we_sent`. */
+  /** Whether the source counts as a sender: `we_sent` of RFC 3550 §6.3. */
   get sender(): boolean {
     return this.source.lastRtpAt > this.reportBeforeLast;
   }
 
-  /** Whether the peer can have heard of it. */
+  /** Whether the source has ever sent RTP or RTCP. */
   get known(): boolean {
     return this.lastReport > NEVER || this.source.lastRtpAt > NEVER;
   }
 
-  /** When its next regular report is expected. */
+  /** When the source's next regular report is expected. */
   get due(): number {
     return Math.max(this.tn, this.suppressedUntil);
   }
 
-  /** Td; `Infinity` while its share of the bandwidth is zero. */
+  /**
+   * Returns the deterministic interval Td, or `Infinity` while the source's share of the bandwidth is zero.
+   */
   interval(group: Group): number {
     return deterministicInterval(this.output.description, group, this.sender, this.lastReport === NEVER);
   }
@@ -78,7 +95,10 @@ export class Participant {
     this.arm(this.draw(group), group);
   }
 
-  /** Timer reconsideration (RFC 3550 §6.3.6): whether the slot has come. If not, the timer is set again. */
+  /**
+   * Timer reconsideration (RFC 3550 §6.3.6). Returns whether the report is due, and sets the timer again if
+   * it is not.
+   */
   reconsider(group: Group): boolean {
     const tn = this.draw(group);
     if (tn <= this.timeline.now) return true;
@@ -98,7 +118,7 @@ export class Participant {
     this.timer.at(this.tn);
   }
 
-  /** When its slot would have come, had it not been aggregated (RFC 8108 §5.3.2 b). */
+  /** Returns when the source would have reported, had its report not been aggregated (RFC 8108 §5.3.2 b). */
   effectiveTime(group: Group): number {
     let { tn } = this;
     for (let next = this.draw(group); next > tn; next = this.draw(group)) tn = next;
@@ -117,29 +137,36 @@ export class Participant {
     this.timer.at(this.due);
   }
 
-  /** Passes a slot that trr-int suppresses (RFC 4585 §3.5.3), and sleeps through those that follow. */
+  /**
+   * Skips a report that trr-int suppresses (RFC 4585 §3.5.3), and sets the timer to the end of the
+   * suppression.
+   */
   suppressed(group: Group): void {
     this.allowEarly = true;
     this.restart(this.timeline.now, group);
     this.timer.at(this.due);
   }
 
-  /** Takes up the slots again, as feedback needs them. */
+  /**
+   * Sets the timer to the next regular report time even during suppression, because feedback is waiting for
+   * it.
+   */
   wake(group: Group): void {
     if (this.tn < this.timeline.now && this.timer.deadline > this.tn) this.restart(this.timeline.now, group);
     else this.timer.at(this.tn);
   }
 
   /**
-   * An early packet takes the place of the next regular one (RFC 4585 §3.5.2 step 6). That slot is
-   * reconsidered like any other, or steady feedback would take a tenth more than its share.
+   * Notes an early packet, which replaces the next regular one (RFC 4585 §3.5.2 step 6). The time of the
+   * skipped report is reconsidered like any other; otherwise steady feedback would take a tenth more than its
+   * share.
    */
   sentEarly(group: Group): void {
     this.allowEarly = false;
     this.restart(this.effectiveTime(group), group);
   }
 
-  /** A time for the report after the one at `tp`. */
+  /** Draws a random time for the report that follows the one at `tp`. */
   private draw(group: Group): number {
     return after(this.tp, randomize(this.interval(group), this.random));
   }

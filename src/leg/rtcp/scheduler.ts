@@ -15,10 +15,16 @@ import { Transmitter } from './transmitter.ts';
 
 export type { LocalSource };
 
-/** Reports outside the schedule, on joining (RFC 8108 §5.2) or on request: so many datagrams a window. */
+/**
+ * Reports sent outside the schedule, on joining (RFC 8108 §5.2) or on request, are limited to `BURST`
+ * datagrams in `BURST_WINDOW` ms.
+ */
 const BURST = 4;
 const BURST_WINDOW = 1000;
-/** Feedback messages that may wait for a slot. Beyond it the oldest, the least useful, go. */
+/**
+ * How many feedback messages may wait to be sent. Beyond this the oldest are dropped, as they are the least
+ * useful.
+ */
 const MAX_WAITING = 64;
 
 interface Waiting {
@@ -90,7 +96,7 @@ export class RtcpScheduler {
     this.shrink();
   }
 
-  /** The source is no longer idle, and reports in its next slot. */
+  /** Ends a source's `idleInterval`, so that it reports at its next scheduled time. */
   resume(source: LocalSource): void {
     const participant = this.participants.get(source);
     if (!participant) return;
@@ -98,19 +104,28 @@ export class RtcpScheduler {
     participant.wake(this.group());
   }
 
-  /** Counts everyone who is not a local source. They are `multiparty` if they have several CNAMEs. */
+  /**
+   * Sets the number of members and senders that are not local sources. They are `multiparty` if they have
+   * several CNAMEs.
+   */
   setRemote(members: number, senders: number, multiparty = false): void {
     const fell = members < this.remote.members;
     this.remote = { members, senders, multiparty };
     if (fell) this.shrink();
   }
 
-  /** Counts a compound that was received. Those that the scheduler sends count themselves. */
+  /**
+   * Adds a received compound packet to `avg_rtcp_size`. Those that the scheduler sends are added as they
+   * leave.
+   */
   observe(bytes: number, reporters: number): void {
     this.transmitter.observe(bytes, reporters);
   }
 
-  /** Sends feedback early if the rules allow it, and otherwise in the next slot of any local source. */
+  /**
+   * Sends feedback early if RFC 4585 §3.5.2 allows it, and otherwise with the next regular report of any
+   * local source.
+   */
   feedback(packets: RtcpPacket[], source: LocalSource): void {
     const from = this.participants.get(source);
     if (!from || !this.mayReport(from, this.group())) return;
@@ -119,7 +134,7 @@ export class RtcpScheduler {
     if (!planned) this.planFeedback();
   }
 
-  /** Sends what must not wait, whatever the schedule, unless `b=RR:0` leaves its sender no bandwidth. */
+  /** Sends packets at once, outside the schedule, unless `b=RR:0` leaves their sender no RTCP bandwidth. */
   sendNow(packets: RtcpPacket[], from: LocalSource): void {
     const { description } = this.output;
     const hasNoShare = description.receiverBandwidth === 0 && from.lastRtpAt === Number.NEGATIVE_INFINITY;
@@ -127,7 +142,10 @@ export class RtcpScheduler {
       this.transmitter.sendMinimal(packets, from.ssrc);
   }
 
-  /** Reports on the timeline's next turn, so that simultaneous requests share datagrams (RFC 6051 §3). */
+  /**
+   * Sends the source's report from a zero-delay timer, so that simultaneous requests share datagrams (RFC
+   * 6051 §3).
+   */
   reportNow(source: LocalSource): void {
     const participant = this.participants.get(source);
     if (!participant) return;
@@ -186,7 +204,7 @@ export class RtcpScheduler {
     }
     const others: Participant[] = [];
     for (const other of this.participants.values()) {
-      // An idle source keeps its own time, which would distort the average.
+      // An idle source is not aggregated, because its long interval would distort the average send time.
       if (other === first || first.source.idleInterval || other.source.idleInterval) continue;
       // A source whose last report counts as sent in the future has already been brought forward once.
       if (other.trrLast <= now && this.mayReport(other, group)) others.push(other);
@@ -211,7 +229,8 @@ export class RtcpScheduler {
       return { participant, time, unsuppressed: Math.max(time, participant.suppressedUntil) };
     });
 
-    // Senders and receivers have different intervals: one average would move bandwidth between them.
+    // Senders and receivers have different intervals, so they are averaged apart. One average would move
+    // bandwidth between them.
     const classes = [true, false].map((sender) => slots.filter((slot) => slot.participant.sender === sender));
     for (const alike of classes) {
       const tp = mean(alike.map(({ time }) => time));
@@ -245,7 +264,9 @@ export class RtcpScheduler {
     if (queue.length > 0 && this.requested.size > 0) this.burstTimer.at(this.burst.endsAt);
   }
 
-  /** RFC 4585 §3.5.2 steps 3 and 4. */
+  /**
+   * Decides whether the waiting feedback goes in an early packet, and when (RFC 4585 §3.5.2 steps 3 and 4).
+   */
   private planFeedback(): void {
     this.earlyTimer.cancel();
     const from = this.waiting[0]?.from;
@@ -273,7 +294,7 @@ export class RtcpScheduler {
     return this.waiting.splice(0).map(({ packet }) => packet);
   }
 
-  /** A source that nobody has heard of leaves without a word (RFC 3550 §6.3.7). */
+  /** Sends BYE for the sources, except those that have never sent RTP or RTCP (RFC 3550 §6.3.7). */
   private sayBye(leaving: Participant[]): void {
     if (isRtcpOff(this.output.description)) return;
     this.transmitter.sendBye(leaving.filter(({ known }) => known).map(({ source }) => source));

@@ -6,8 +6,8 @@ import { emptyReport } from './builder.ts';
 import { RTCP_MTU } from './output.ts';
 
 /**
- * Cuts one source's RTCP into parts within the MTU, each a valid compound with the source's CNAME
- * (RFC 3550 §6.1). What cannot fit even alone, such as a huge APP packet, is left out.
+ * Splits one source's RTCP into parts that fit the MTU. Each is a valid compound packet with the source's
+ * CNAME (RFC 3550 §6.1). A packet that is too large even alone, such as a huge APP packet, is left out.
  */
 export function splitReport(ssrc: Ssrc, packets: RtcpPacket[]): RtcpPacket[][] {
   const whole = opened(ssrc, packets);
@@ -52,7 +52,7 @@ function pieces(ssrc: Ssrc, packet: RtcpPacket, room: number): RtcpPacket[] {
       return [{ ...packet, blocks: first }, ...rest];
     }
     case 'sdes':
-      // The source's own chunk is trimmed to the CNAME that every part carries.
+      // The source's own chunk is left out here, because every part gets its CNAME.
       return packet.chunks.flatMap((chunk) =>
         chunk.ssrc === ssrc ? [] : [{ type: 'sdes', chunks: [chunk] }],
       );

@@ -4,10 +4,10 @@ import { CompoundBuilder, cnamePacket, emptyReport } from './builder.ts';
 import type { RtcpOutput } from './output.ts';
 import type { LocalSource } from './participant.ts';
 
-/** An RR with one block and a CNAME: the guess that `avg_rtcp_size` starts from. */
+/** The initial value of `avg_rtcp_size`: the size of an RR with one block and a CNAME. */
 const TYPICAL_SIZE = 60;
 
-/** Makes and sends the datagrams of Weir's own SSRCs, and keeps `avg_rtcp_size`. */
+/** Builds and sends the RTCP datagrams of Weir's own SSRCs, and maintains `avg_rtcp_size` (RFC 3550 §6.3). */
 export class Transmitter {
   private meanBytes: number;
   private meanReporters = 1;
@@ -18,8 +18,9 @@ export class Transmitter {
   }
 
   /**
-   * The size per reporter (RFC 8108 §5.3.1). Dividing the averages, and not each packet, gives the same
-   * when all datagrams have as many reporters, and stays true to the bandwidth when they do not.
+   * The average RTCP size per reporting SSRC (RFC 8108 §5.3.1). The RFC divides each packet's size by its
+   * reporters. Dividing the two averages gives the same result when all datagrams have equally many
+   * reporters, and keeps to the bandwidth when they do not.
    */
   get averageSize(): number {
     return this.meanBytes / this.meanReporters;
@@ -30,7 +31,10 @@ export class Transmitter {
     this.meanReporters += (Math.max(1, reporters) - this.meanReporters) / 16;
   }
 
-  /** Adds a source's report, its CNAME and `extra`, if they fit. The first always does, cut to size. */
+  /**
+   * Adds a source's report, its CNAME and `extra` to the compound packet, and returns false if they do not
+   * fit. The first source's report is shortened until it fits.
+   */
   include(compound: CompoundBuilder, source: LocalSource, extra: RtcpPacket[] = []): boolean {
     const trailer = [cnamePacket(source.ssrc, this.output.cname), ...extra];
     const budget = compound.roomAfter(trailer);
@@ -47,7 +51,10 @@ export class Transmitter {
     this.output.send(compound.build());
   }
 
-  /** Sends `packets` in minimal compounds (RFC 4585 §3.1), or bare once RFC 5506 §4 allows it. */
+  /**
+   * Sends `packets` in minimal compound packets (RFC 4585 §3.1), or as reduced-size RTCP once RFC 5506 §4
+   * allows it.
+   */
   sendMinimal(packets: RtcpPacket[], ssrc: Ssrc): void {
     let compound = new CompoundBuilder();
     for (const packet of packets) {
