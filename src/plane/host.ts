@@ -1,6 +1,7 @@
 import type { Meter } from '../base/meter.ts';
 import { systemRandom } from '../base/random.ts';
-import { type HostContext, RoomHost } from '../room/host.ts';
+import type { HostContext } from '../room/context.ts';
+import { RoomHost } from '../room/host.ts';
 import { DestinationPolicy } from '../transport/destinations.ts';
 import { createTransportHost } from '../transport/host.ts';
 import type { Network } from '../transport/udp/network.ts';

@@ -80,3 +80,7 @@ export const MediaEventSchema = Type.Union([
 ]);
 
 export type MediaEvent = Static<typeof MediaEventSchema>;
+
+type WithoutOrigin<Event> = Event extends unknown ? Omit<Event, 'room' | 'leg'> : never;
+/** An event before the room has added its own id and the leg's. */
+export type LegEvent = WithoutOrigin<MediaEvent>;

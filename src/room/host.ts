@@ -1,41 +1,17 @@
 import { FRAME } from '../audio/pcm.ts';
-import type { Checkpoint } from '../base/checkpoint.ts';
-import type { Meter } from '../base/meter.ts';
-import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
-import type { Timeline } from '../base/timeline.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { CaptureChunk, CaptureOptions } from '../transport/capture/capture.ts';
 import { Captures } from '../transport/capture/captures.ts';
 import type { LocalPorts } from '../transport/description.ts';
-import type { TransportHost } from '../transport/transport.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { TrunkDescription } from './cascade/description.ts';
-import type { MediaSettings, RoomDescription } from './description.ts';
-import type { MediaEvent } from './events.ts';
+import type { HostContext } from './context.ts';
+import type { RoomDescription } from './description.ts';
 import { legStats } from './leg-stats.ts';
 import { type Load, Overload } from './overload.ts';
 import { Room } from './room.ts';
 import type { LegStats } from './stats.ts';
-
-/** Everything that the rooms need from outside: time, randomness, metrics, sockets and storage. */
-export interface HostContext {
-  readonly timeline: Timeline;
-  readonly random: Random;
-  readonly meter: Meter;
-  readonly transport: TransportHost;
-  readonly settings: MediaSettings;
-  emit(event: MediaEvent): void;
-  /**
-   * Asks for a snapshot of the checkpoint to be taken soon, and confirmed once it is stored. If this is
-   * absent, nothing is stored.
-   */
-  readonly checkpointDue?: (room: string, leg: string, checkpoint: Checkpoint) => void;
-  /** Tells the network for how many ms packets may wait unread. */
-  setMaxDelay?(ms: number): void;
-  /** Reports that a leg has closed because it was idle or its transport failed. */
-  legEnded(room: string, leg: string, reason: 'idle' | 'failed', detail: string): void;
-}
 
 /**
  * The rooms of one worker. Arguments and results are plain values, so that they can cross threads. A method

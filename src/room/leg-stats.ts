@@ -48,7 +48,7 @@ function sessionStats(session: RtpSession): SessionStats {
 
 function streamStats(stream: ReceiveStream, mode: Mode): StreamStats {
   const { reception, recovery } = stream;
-  const use = mode.demandFor(stream);
+  const use = mode.streamUse(stream);
   const { lost, duplicates, ...ecn } = reception.ecnCounters();
   return {
     ssrc: stream.ssrc,

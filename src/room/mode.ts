@@ -5,23 +5,20 @@ import type { Leg } from '../leg/leg.ts';
 import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
-import type { MediaEvent } from './events.ts';
+import type { LegEvent } from './events.ts';
 import type { PauseGate } from './pause/gate.ts';
 import type { StreamPause } from './pause/stream-pause.ts';
 import type { RouteStats, StreamStats, UnroutedStats } from './stats.ts';
 
-type WithoutOrigin<Event> = Event extends unknown ? Omit<Event, 'room' | 'leg'> : never;
-export type LegEvent = WithoutOrigin<MediaEvent>;
-
 /** The part of a stream's statistics that depends on the room's mode. */
 export type StreamUse = Pick<StreamStats, 'state' | 'receivers' | 'playout'>;
 
-/** What a mode's parts tell, and ask of, the room's links to other relays. */
+/** The parts of the room's cascade that a mode uses. */
 export interface CascadeHooks {
-  /** Whether the leg is another relay's. */
-  isStandIn(leg: Leg): boolean;
-  /** The stream's demand has begun or changed, or, if undefined, has ended. */
-  demandChanged(stream: ReceiveStream, demand: StreamPause | undefined): void;
+  /** Whether the leg is a remote leg, which represents a leg of another relay. */
+  isRemote(leg: Leg): boolean;
+  /** Called when a stream's pause consensus begins or changes, and with undefined when it ends. */
+  pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
   speakerElected(leg: Leg): void;
 }
 
@@ -42,7 +39,7 @@ export interface Mode extends LegListener {
   legChanged(leg: Leg): void;
   /** Returns the pause gate of the route that the leg knows by `ssrc`. */
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined;
-  demandFor(stream: ReceiveStream): StreamUse;
+  streamUse(stream: ReceiveStream): StreamUse;
   routeStats(leg: Leg): RouteStats[];
   unroutedStats(leg: Leg): UnroutedStats[];
   /** Sends DTMF digits of `duration` ms each. Only a mode that encodes its own audio has this method. */

@@ -8,12 +8,12 @@ import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
 import type { TransportHost, TransportSet } from '../transport/transport.ts';
 import { Cascade, type CascadeContext } from './cascade/cascade.ts';
+import type { HostContext } from './context.ts';
 import { DataRelay } from './data/relay.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
-import type { MediaEvent } from './events.ts';
-import type { HostContext } from './host.ts';
+import type { LegEvent, MediaEvent } from './events.ts';
 import { Mixer } from './mixer/mixer.ts';
-import type { LegEvent, Mode, ModeContext } from './mode.ts';
+import type { Mode, ModeContext } from './mode.ts';
 import { wakeSleepers } from './pause/wake.ts';
 import { Sfu } from './sfu/sfu.ts';
 import { Translator } from './translator/translator.ts';
@@ -51,7 +51,7 @@ export class Room implements CascadeContext, ModeContext {
     this.checkpointDue =
       checkpointDue &&
       ((leg) => {
-        if (!this.cascade.isStandIn(leg)) checkpointDue(description.id, leg.id, leg.checkpoint);
+        if (!this.cascade.isRemote(leg)) checkpointDue(description.id, leg.id, leg.checkpoint);
       });
     this.mode = new MODES[description.mode](this);
   }
@@ -82,7 +82,7 @@ export class Room implements CascadeContext, ModeContext {
 
   putLeg(description: LegDescription): Leg {
     const holder = this.legs.get(description.id);
-    if (holder && this.cascade.isStandIn(holder)) this.closeLeg(holder.id);
+    if (holder && this.cascade.isRemote(holder)) this.closeLeg(holder.id);
     const isNew = !this.legs.has(description.id);
     const leg = this.legs.get(description.id) ?? new Leg(this, description);
     this.apply(leg, description);
@@ -90,9 +90,9 @@ export class Room implements CascadeContext, ModeContext {
     return leg;
   }
 
-  putStandIn(description: LegDescription, links: TransportSet): Leg {
-    const leg = this.legs.get(description.id) ?? new Leg(this, description, links);
-    this.cascade.noteStandIn(leg);
+  putRemoteLeg(description: LegDescription, transports: TransportSet): Leg {
+    const leg = this.legs.get(description.id) ?? new Leg(this, description, transports);
+    this.cascade.markRemote(leg);
     this.apply(leg, description);
     return leg;
   }
@@ -123,7 +123,7 @@ export class Room implements CascadeContext, ModeContext {
 
   /** Emits an event about a leg, unless it is a remote leg, whose own relay emits its events. */
   emit(leg: Leg, event: LegEvent): void {
-    if (this.cascade.isStandIn(leg)) return;
+    if (this.cascade.isRemote(leg)) return;
     this.host.emit({ ...event, room: this.description.id, leg: leg.id } as MediaEvent);
   }
 

@@ -114,7 +114,7 @@ export class Speakers {
    * receive its audio.
    */
   private elect(leg: Leg): void {
-    if (this.room.cascade.isStandIn(leg)) return;
+    if (this.room.cascade.isRemote(leg)) return;
     this.room.cascade.speakerElected(leg);
     this.room.meter.count(CHANGES);
     this.room.emit(leg, { type: 'speaker.changed' });

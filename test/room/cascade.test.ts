@@ -1,51 +1,14 @@
 import { describe, expect, test } from 'vitest';
 import { CE, ECT0 } from '../../src/wire/datagram.ts';
 import { flows, joinReceiver, joinSender } from '../support/pause-clients.ts';
-import { SimNetwork } from '../support/sim-network.ts';
-import { ECN, line, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
+import { key, star } from '../support/sim-cascade.ts';
+import { ECN, line, pcmu, vp8 } from '../support/sim-room.ts';
 import { asSlots, camera, readVp8, runs, simulcast, steps, vp8Rtx } from '../support/sim-video.ts';
-
-const key = (byte) => Buffer.alloc(28, byte).toString('base64');
-
-/** A primary relay, `hub`, and two secondaries, 5 ms from it. */
-function star(mode, { linked = true, options = {} } = {}) {
-  const network = new SimNetwork({ seed: 1 });
-  const relays = [1, 2, 3].map(
-    (number) => new SimRoom({ mode, network, options, address: `10.0.0.${number}`, subnet: number }),
-  );
-  const [hub, east, west] = relays;
-  const wire = [];
-  const note = (packet) => !wire.push(packet);
-  const paths = [east, west].flatMap(({ address }) => [
-    network.path(hub.address, address).set({ delay: 5, drop: note }),
-    network.path(address, hub.address).set({ delay: 5, drop: note }),
-  ]);
-  const link = (relay, [down, up] = [key(2 * relay), key(2 * relay + 1)]) => {
-    const near = { relay, end: 'primary', localKey: down, remoteKey: up };
-    const remote = { address: hub.address, port: hub.rooms.putTrunk('room', near) };
-    const { rooms, address } = relays[relay];
-    const port = rooms.putTrunk('room', { relay, end: 'secondary', localKey: up, remoteKey: down, remote });
-    hub.rooms.putTrunk('room', { ...near, remote: { address, port } });
-  };
-  /** The SSRC, in hex, of each RTP packet that goes from one relay to another in the next `ms`. */
-  const crossing = (from, to, ms = 1000) => {
-    wire.length = 0;
-    network.run(ms);
-    return wire
-      .filter((packet) => packet.from.address === from.address && packet.to.address === to.address)
-      .filter(({ bytes }) => bytes[1] === 96)
-      .map(({ bytes }) => bytes.toString('hex', 8, 12));
-  };
-  if (linked) for (const relay of [1, 2]) link(relay);
-  network.run(100);
-  const eventsOf = (type) => relays.flatMap((relay) => relay.eventsOf(type));
-  return { network, relays, hub, east, west, wire, paths, link, crossing, eventsOf };
-}
 
 const sequenceSteps = (client) => steps(client.rtp.map(({ sequence }) => sequence));
 
 describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
-  test('sends a stream over each link once, encrypted, under its relay’s prefix', () => {
+  test('sends a stream over each trunk once, encrypted, under its relay’s prefix', () => {
     const { network, hub, east, west, wire, crossing, eventsOf } = star(mode);
     const alice = east.join('alice', pcmu());
     const listeners = [hub, hub, west, west, west].map((relay, index) => relay.join(`l${index}`, pcmu()));
@@ -70,7 +33,7 @@ describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
     expect(listeners.flatMap((listener) => listener.stats().routes)).toEqual([]);
   });
 
-  test('pauses each link, and at last the sender, as receivers stop wanting the stream', () => {
+  test('pauses each trunk, and at last the sender, as receivers stop wanting the stream', () => {
     const { network, hub, east, west, crossing } = star(mode);
     const sender = joinSender(east, 'sender');
     const [near, far] = [hub, west].map((relay, index) => relay.join(`r${index}`, pcmu()));
@@ -138,7 +101,7 @@ describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
     expect(bob.rtp.at(-1)).toMatchObject({ payloadType: 120, extensions: { 9: Buffer.of(42) } });
   });
 
-  test('repairs what a link loses, and passes key-frame requests to the sender', () => {
+  test('repairs what a trunk loses, and passes key-frame requests to the sender', () => {
     const { network, east, west, paths } = star(mode);
     const eye = camera(east.join('alice', vp8('sendonly')));
     const bob = west.join('bob', vp8('recvonly'));
@@ -160,7 +123,7 @@ describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
     expect([missing(), eye.keyFrames - keyFrames]).toEqual([[], 1]);
   });
 
-  test('a relay that is linked late, over a bad path, gets running streams and keeps them in step', () => {
+  test('a relay that is connected late, over a bad path, gets running streams and keeps them in step', () => {
     const { network, hub, east, paths, link } = star(mode, { linked: false });
     const alice = hub.join('alice', pcmu());
     const [one, two] = [1, 2].map((ssrc) => alice.stream({ ssrc, timestamp: ssrc * 1e6 }));
@@ -194,7 +157,7 @@ describe.each(['translator', 'sfu'])('a %s room on three relays', (mode) => {
     expect(times[1] - times[0]).toBeCloseTo(0.5, 2);
   });
 
-  test('leaves nothing behind when its links close, and takes nothing under another key', () => {
+  test('leaves nothing behind when its trunks close, and takes nothing under another key', () => {
     const { network, relays, hub, east, west, link } = star(mode);
     east.join('alice', pcmu()).stream();
     const bob = west.join('bob', pcmu());

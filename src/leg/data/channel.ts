@@ -56,6 +56,11 @@ export class DataChannel {
     this.sent = new Tally(leg, 'out');
   }
 
+  /** No message is relayed back to its sender's owner. */
+  get owner(): object {
+    return this.leg;
+  }
+
   get reliable(): boolean {
     const { maxRetransmits, lifetime } = this.open.delivery;
     return maxRetransmits === undefined && lifetime === undefined;
@@ -94,6 +99,10 @@ export class DataChannel {
 
   send(message: DataMessage): void {
     const { ppid, payload } = message;
+    if (!this.reliable && !this.hasRoom) {
+      this.leg.drop(DROP['data-reader-behind']);
+      return;
+    }
     const limit = this.leg.description.data?.maxMessageSize;
     if (limit && payload.length > limit) {
       this.leg.drop(DROP['data-too-large']);

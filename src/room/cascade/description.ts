@@ -1,9 +1,15 @@
-/** One end of the link between a room's primary relay and one of its secondaries. */
+/** One end of the trunk between a room's primary relay and one of its secondaries. */
 export interface TrunkDescription {
-  /** The secondary's number, from 1 to 255. The primary gave it, and it is that relay's share of the SSRC space. */
+  /**
+   * The secondary's number, from 1 to 255. The primary assigns it, and it is the relay's byte in the SSRCs on
+   * trunks.
+   */
   relay: number;
   end: 'primary' | 'secondary';
-  /** SRTP master keys and salts for AEAD_AES_128_GCM, in base64. They serve this one link, and are never stored. */
+  /**
+   * SRTP master keys and salts for AEAD_AES_128_GCM, in base64. They serve this one trunk, and are never
+   * stored.
+   */
   localKey: string;
   remoteKey: string;
   /** Absent until the other end has a port. */

@@ -2,8 +2,9 @@ import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 
 /**
- * A stream's SSRC on the links of a cascade, less its first bit, which is the direction. The rest is a
- * subsession id, and a byte each for the relay, the leg and the stream (draft-ejzak-avtcore-rtp-subsessions §2.2).
+ * A stream's SSRC on the trunks of a cascade, without the first bit, which gives the direction. It consists
+ * of a subsession id, and a byte each for the relay, the leg and the stream
+ * (draft-ejzak-avtcore-rtp-subsessions §2.2).
  */
 export type FlowId = number;
 
@@ -15,14 +16,20 @@ export function prefixOf(subsession: number, relay: number): FlowId {
   return (subsession << 24) | (relay << 16);
 }
 
-/** One relay's share of the SSRC space. The lowest free numbers are taken, as SRTP remembers each one. */
+/**
+ * Allocates the flow ids of one relay. It reuses the lowest free ids, because SRTP keeps state for each one
+ * ever used.
+ */
 export class FlowIds {
   private readonly endpoints = new Map<Leg, number>();
   private readonly used = new Set<FlowId>();
 
   constructor(private readonly relay: number) {}
 
-  /** Legs beyond the 256th share an endpoint's prefix. */
+  /**
+   * Returns a free id, or undefined if there is none. Legs beyond the 256th share their byte with another
+   * leg.
+   */
   take({ session: { leg }, kind }: ReceiveStream): FlowId | undefined {
     const endpoint = this.endpoints.get(leg) ?? this.freeEndpoint();
     this.endpoints.set(leg, endpoint);

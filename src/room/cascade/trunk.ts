@@ -12,44 +12,51 @@ import type { Sequence } from '../../wire/numbers.ts';
 import { parseRtcp, writeRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
+import type { DataSignal } from '../data/trunk-channels.ts';
 import type { TrunkDescription } from './description.ts';
 import { DOWNSTREAM, type FlowId, PRIMARY, prefixOf, SUBSESSION } from './flow-ids.ts';
-import { DROP, LINKS, PACKETS } from './metrics.ts';
-import { type Signal, Signals } from './signals.ts';
+import { DROP, PACKETS, TRUNKS } from './metrics.ts';
+import { ReliableChannel } from './reliable-channel.ts';
+import type { Signal } from './signals.ts';
 
-const LINK = 'trunk';
-/** Version 2, and payload type 96. */
+const TRANSPORT_ID = 'trunk';
+/** The first two bytes of each RTP header: version 2 and payload type 96. */
 const FIRST_BYTES = 0x8060 << 16;
-/** Each end speaks every second. */
+/** Each end sends a keep-alive every second, and the trunk is down after this long without one. */
 const SILENT_MS = 8000;
 
 /**
- * The subtypes of the APP packets that are all of a link's RTCP. But for signals, each holds a flow id and
- * RTCP about it: from its `sender`, from the far side's `receivers`, or from the far `relay` itself.
+ * All of a trunk's RTCP is APP packets, with these subtypes. `signal` and `data` carry the segments of a
+ * reliable channel. The others hold a flow id and RTCP about that flow, and name the RTCP's author: the
+ * stream's `sender`, the `receivers` beyond the trunk, or the `relay` there.
  */
-const SUBTYPES = ['signal', 'sender', 'receivers', 'relay'] as const;
-export type Author = Exclude<(typeof SUBTYPES)[number], 'signal'>;
+const SUBTYPES = ['signal', 'sender', 'receivers', 'relay', 'data'] as const;
+export type Author = Exclude<(typeof SUBTYPES)[number], 'signal' | 'data'>;
 
-/** A stream that comes over a link. */
-export interface Incoming {
+/** The receiving end of one flow. */
+export interface IncomingFlow {
   /** `run` counts the times that the flow has been started. */
   onRtp(datagram: Datagram, run: number): void;
 }
 
-export interface TrunkUser {
-  readonly imports: ReadonlyMap<FlowId, Incoming>;
+export interface TrunkListener {
+  readonly imports: ReadonlyMap<FlowId, IncomingFlow>;
   onSignal(signal: Signal): void;
+  onData(signal: DataSignal): void;
   onRtcp(author: Author, flow: FlowId, datagram: Datagram): void;
 }
 
 /**
- * One end of a link between relays: an SRTP session whose packets hold endpoints' packets whole. So whatever
- * a leg negotiated crosses as it is, and a packet that is sent twice needs no SRTP index twice.
+ * One end of a trunk between two relays. It is an SRTP session, each of whose packets encloses a whole packet
+ * of an endpoint. Any codec or extension therefore crosses unchanged, and a retransmission gets a new SRTP
+ * index.
  */
 export class Trunk implements RtpTransportListener {
-  readonly signals: Signals;
-  private readonly links: TransportSet;
-  private readonly channel: RtpTransport;
+  readonly signals: ReliableChannel<Signal>;
+  /** Data channel messages have their own queue, so that a large transfer does not delay signals. */
+  readonly data: ReliableChannel<DataSignal>;
+  private readonly transports: TransportSet;
+  private readonly rtpTransport: RtpTransport;
   private readonly writer: PacketWriter;
   private readonly drops: Drops;
   private readonly direction: number;
@@ -62,7 +69,7 @@ export class Trunk implements RtpTransportListener {
   constructor(
     private readonly context: LegContext,
     description: TrunkDescription,
-    private readonly user: TrunkUser,
+    private readonly listener: TrunkListener,
   ) {
     const { meter, timeline, transport } = context;
     const isPrimary = description.end === 'primary';
@@ -73,26 +80,31 @@ export class Trunk implements RtpTransportListener {
       (this.direction | prefixOf(SUBSESSION.control, isPrimary ? PRIMARY : description.relay)) >>> 0;
     this.sent = meter.series(PACKETS, 'out');
     this.received = meter.series(PACKETS, 'in');
-    this.signals = new Signals(
+    this.signals = new ReliableChannel(
       timeline,
       (segment) => this.sendApp('signal', segment),
-      (signal) => user.onSignal(signal),
+      (signal) => listener.onSignal(signal),
     );
-    // Only ICE and DTLS fail.
-    this.links = transport.createTransportSet({
+    this.data = new ReliableChannel(
+      timeline,
+      (segment) => this.sendApp('data', segment),
+      (signal) => listener.onData(signal),
+    );
+    // Only ICE and DTLS can fail, and a trunk has neither.
+    this.transports = transport.createTransportSet({
       timeline: context.timeline,
       drops: this.drops,
       onFailure: () => {},
     });
     this.update(description);
-    this.channel = this.links.get(LINK).rtpTransport(LINK);
-    this.channel.receiver = this;
+    this.rtpTransport = this.transports.get(TRANSPORT_ID).rtpTransport(TRANSPORT_ID);
+    this.rtpTransport.receiver = this;
     this.onReady();
-    meter.series(LINKS).value++;
+    meter.series(TRUNKS).value++;
   }
 
   get port(): number {
-    return this.links.get(LINK).local.port;
+    return this.transports.get(TRANSPORT_ID).local.port;
   }
 
   get up(): boolean {
@@ -100,22 +112,25 @@ export class Trunk implements RtpTransportListener {
   }
 
   update({ localKey, remoteKey, remote }: TrunkDescription): void {
-    this.links.apply([
+    this.transports.apply([
       {
-        id: LINK,
+        id: TRANSPORT_ID,
         port: 'own',
         rtcpMux: true,
         latch: 'none',
         sources: 1,
         remote: remote && { ...remote, rtcpAddress: remote.address, rtcpPort: remote.port },
-        channels: [{ id: LINK, sdes: { suite: 'AEAD_AES_128_GCM', localKey, remoteKey } }],
+        channels: [{ id: TRANSPORT_ID, sdes: { suite: 'AEAD_AES_128_GCM', localKey, remoteKey } }],
       },
     ]);
   }
 
-  /** Where a flow's numbers go on from: its id may have served another stream. */
+  /**
+   * Returns the sequence number from which a flow must go on, because its id may have served an earlier
+   * stream.
+   */
   lastSequence(flow: FlowId): Sequence {
-    return this.channel.lastSequence(this.direction | flow) ?? 0;
+    return this.rtpTransport.lastSequence(this.direction | flow) ?? 0;
   }
 
   sendRtp(flow: FlowId, sequence: Sequence, run: number, packet: RtpPacket, tos: number): void {
@@ -124,7 +139,7 @@ export class Trunk implements RtpTransportListener {
     memory.view.setInt32(cursor + 4, run);
     memory.view.setInt32(cursor + 8, this.direction | flow);
     const end = memory.put(cursor + RTP_HEADER, packet.memory, packet.start, packet.end);
-    if (this.channel.sendRtp(end - cursor, tos, false)) this.sent.value++;
+    if (this.rtpTransport.sendRtp(end - cursor, tos, false)) this.sent.value++;
   }
 
   sendRtcp(author: Author, flow: FlowId, packets: readonly RtcpPacket[]): void {
@@ -137,7 +152,7 @@ export class Trunk implements RtpTransportListener {
   onRtp(datagram: Datagram): boolean {
     const { view } = datagram.memory;
     const { start } = datagram;
-    const incoming = this.user.imports.get(view.getInt32(start + 8) & ~DOWNSTREAM);
+    const incoming = this.listener.imports.get(view.getInt32(start + 8) & ~DOWNSTREAM);
     this.received.value++;
     datagram.start += RTP_HEADER;
     if (incoming) incoming.onRtp(datagram, view.getInt32(start + 4));
@@ -154,9 +169,10 @@ export class Trunk implements RtpTransportListener {
     this.heardAt = this.context.timeline.now;
     if (!wasUp) this.onReady();
     if (subtype === 'signal') this.signals.receive(data);
+    else if (subtype === 'data') this.data.receive(data);
     else if (subtype) {
       const inner = { ...datagram, start: datagram.end - data.length + 4 };
-      this.user.onRtcp(subtype, data.readInt32BE(0), inner);
+      this.listener.onRtcp(subtype, data.readInt32BE(0), inner);
     }
     return true;
   }
@@ -164,12 +180,14 @@ export class Trunk implements RtpTransportListener {
   onReady(): void {
     this.signals.acknowledge();
     this.signals.resend();
+    this.data.resend();
   }
 
   close(): void {
     this.signals.close();
-    this.links.close();
-    this.context.meter.series(LINKS).value--;
+    this.data.close();
+    this.transports.close();
+    this.context.meter.series(TRUNKS).value--;
   }
 
   private sendApp(subtype: (typeof SUBTYPES)[number], data: Buffer): void {
@@ -180,6 +198,6 @@ export class Trunk implements RtpTransportListener {
       name: 'weir',
       data,
     };
-    this.channel.sendRtcp(writeRtcp([app]), this.context.settings.dscp.audio << 2);
+    this.rtpTransport.sendRtcp(writeRtcp([app]), this.context.settings.dscp.audio << 2);
   }
 }

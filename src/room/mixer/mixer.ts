@@ -152,7 +152,7 @@ export class Mixer implements Mode, VideoOutputContext {
     return routes.find((route) => route?.ssrc === ssrc)?.gate;
   }
 
-  demandFor(stream: ReceiveStream): StreamUse {
+  streamUse(stream: ReceiveStream): StreamUse {
     return stream.kind === 'audio' ? this.audio.useOf(stream) : this.video.useOf(stream);
   }
 

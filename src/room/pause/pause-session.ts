@@ -9,7 +9,13 @@ import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { PauseGate } from './gate.ts';
 import type { PausePeer } from './peer.ts';
-import type { RoutePause } from './route-pause.ts';
+
+/** One route's pause state, as its session sees it. */
+export interface SessionRoute {
+  readonly ssrc: Ssrc;
+  readonly gate: PauseGate;
+  onGateChange(): void;
+}
 
 /** A session as pausing sees it: who is there, and the routes that they may pause. */
 export class PauseSession implements PausePeer {
@@ -17,7 +23,7 @@ export class PauseSession implements PausePeer {
   readonly random: Random;
   readonly meter: Meter;
   readonly drops: Drops;
-  readonly interests = new Set<RoutePause>();
+  readonly routes = new Set<SessionRoute>();
   /** Everyone has said BYE or timed out, so until someone is heard again the leg wants nothing. */
   departed = false;
   private leaving: Member | undefined;
@@ -63,7 +69,7 @@ export class PauseSession implements PausePeer {
   }
 
   gateOf(ssrc: Ssrc): PauseGate | undefined {
-    for (const interest of this.interests) if (interest.ssrc === ssrc) return interest.gate;
+    for (const route of this.routes) if (route.ssrc === ssrc) return route.gate;
     return undefined;
   }
 
@@ -75,7 +81,7 @@ export class PauseSession implements PausePeer {
   recount(): void {
     const before = this.counted;
     this.counted = this.endpoints;
-    if (this.counted > before) for (const { gate } of this.interests) gate.memberJoined();
+    if (this.counted > before) for (const { gate } of this.routes) gate.memberJoined();
   }
 
   memberLeft(member: Member, reason: LeaveReason): void {
@@ -84,13 +90,13 @@ export class PauseSession implements PausePeer {
     if (members.size === 1 && reason !== 'replaced' && leg.sendsRtcp) this.setDeparted(true);
     this.leaving = member;
     this.counted = this.endpoints;
-    for (const { gate } of this.interests) gate.memberLeft(member.ssrc);
+    for (const { gate } of this.routes) gate.memberLeft(member.ssrc);
     this.leaving = undefined;
   }
 
   private setDeparted(departed: boolean): void {
     if (departed === this.departed) return;
     this.departed = departed;
-    for (const interest of this.interests) interest.onGateChange();
+    for (const route of this.routes) route.onGateChange();
   }
 }

@@ -28,7 +28,7 @@ export class RoutePause implements GatedRoute {
   ) {
     const { continuity } = pauseSession.session;
     this.gate = new PauseGate(pauseSession, this, (paused) => continuity.setPaused(this.ssrc, paused));
-    pauseSession.interests.add(this);
+    pauseSession.routes.add(this);
     if (!continuity.isPaused(route.ssrc)) return;
     this.gate.startPaused();
     this.open = false;
@@ -66,7 +66,7 @@ export class RoutePause implements GatedRoute {
   }
 
   close(): void {
-    this.pauseSession.interests.delete(this);
+    this.pauseSession.routes.delete(this);
     this.gate.close();
     this.pauseSession.session.continuity.setPaused(this.ssrc, false);
     if (!this.open) this.room.meter.series(PAUSED).value--;

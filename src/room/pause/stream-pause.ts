@@ -1,27 +1,35 @@
-import { gauge } from '../../base/meter.ts';
+import { gauge, type Meter } from '../../base/meter.ts';
 import type { Format } from '../../leg/description.ts';
+import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import type { ModeContext } from '../mode.ts';
+import type { LegEvent } from '../events.ts';
 import { Consensus, type VotedStream } from './consensus.ts';
 import type { PausePeer } from './peer.ts';
 
 const PAUSED = gauge('weir_paused_streams', 'Streams whose sender has paused them.');
 
+/** The parts of a room that a `StreamPause` uses. */
+export interface StreamPauseContext {
+  readonly meter: Meter;
+  readonly cascade: { pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void };
+  emit(leg: Leg, event: LegEvent): void;
+}
+
 /** A stream's pause consensus, with what follows from it for the stream, events and metrics. */
 export class StreamPause implements VotedStream {
   readonly consensus: Consensus;
   private paused = false;
-  private pausedAfar = false;
+  private pausedRemotely = false;
 
   constructor(
-    private readonly room: ModeContext,
+    private readonly room: StreamPauseContext,
     peer: PausePeer,
     private readonly stream: ReceiveStream,
     private readonly onChange: () => void,
   ) {
     this.consensus = new Consensus(peer, this);
-    room.cascade.demandChanged(stream, this);
+    room.cascade.pauseChanged(stream, this);
   }
 
   get ssrc(): Ssrc {
@@ -38,13 +46,13 @@ export class StreamPause implements VotedStream {
 
   /** Whether the sender paused by itself, which its receivers are to be told. */
   get pausedBySender(): boolean {
-    return this.pausedAfar || this.consensus.state === 'sender-paused';
+    return this.pausedRemotely || this.consensus.state === 'sender-paused';
   }
 
   /** For a stand-in's stream: its sender's own relay says so. */
-  setPausedAfar(paused: boolean): void {
-    if (paused === this.pausedAfar) return;
-    this.pausedAfar = paused;
+  setPausedRemotely(paused: boolean): void {
+    if (paused === this.pausedRemotely) return;
+    this.pausedRemotely = paused;
     this.onConsensusChange();
   }
 
@@ -67,7 +75,7 @@ export class StreamPause implements VotedStream {
       );
     }
     this.onChange();
-    this.room.cascade.demandChanged(stream, this);
+    this.room.cascade.pauseChanged(stream, this);
   }
 
   onResumeRepeated(): void {
@@ -78,7 +86,7 @@ export class StreamPause implements VotedStream {
     this.consensus.close();
     this.stream.session.continuity.setSleeper(this.ssrc, undefined);
     this.setPaused(false);
-    this.room.cascade.demandChanged(this.stream, undefined);
+    this.room.cascade.pauseChanged(this.stream, undefined);
   }
 
   private setPaused(paused: boolean): boolean {

@@ -130,7 +130,7 @@ export class Sfu implements Mode, TrackListener {
     return this.subscribers.get(leg)?.routeOf(ssrc)?.gate;
   }
 
-  demandFor(stream: ReceiveStream): StreamUse {
+  streamUse(stream: ReceiveStream): StreamUse {
     const layer = this.tracks.layerOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     const routes = [...this.subscribers.values()].flatMap((subscriber) => [...subscriber.routes.values()]);
     return {

@@ -109,7 +109,7 @@ export class Translator implements Mode {
     return this.router.routesTo(leg).find((route) => route.ssrc === ssrc)?.gate;
   }
 
-  demandFor(stream: ReceiveStream): StreamUse {
+  streamUse(stream: ReceiveStream): StreamUse {
     const feed = this.router.feeds.get(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     return {
       state: feed?.demand.consensus.state ?? 'discarding',

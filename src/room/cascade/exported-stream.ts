@@ -16,10 +16,10 @@ import type { Trunk } from './trunk.ts';
 
 const cached = new RtpPacket();
 
-/** One stream's way over one link. */
-class Export {
+/** The state of one stream on one trunk. */
+class TrunkCopy {
   wanted = false;
-  /** Wanted, and not muted. */
+  /** Whether packets are being sent: the stream is wanted and not muted. */
   open = false;
   run = 0;
   sequence: Sequence;
@@ -32,14 +32,17 @@ class Export {
   }
 }
 
-/** Copies a stream to the links beyond which someone wants it, and votes for those in its consensus. */
-export class Mirror implements StreamTap {
-  private demand: StreamPause | undefined;
-  /** Replaced, never changed, so that one may leave while the list is being walked. */
-  private exports: readonly Export[] = [];
+/**
+ * Copies a stream to each trunk beyond which someone wants it, and votes for those trunks in the stream's
+ * pause consensus.
+ */
+export class ExportedStream implements StreamTap {
+  private pause: StreamPause | undefined;
+  /** The array is replaced and never changed, so that a copy may be removed during a loop over it. */
+  private copies: readonly TrunkCopy[] = [];
   private cache: PacketCache | undefined;
   private readonly endsRtcp: boolean;
-  private told = '';
+  private announced = '';
 
   constructor(
     readonly stream: ReceiveStream,
@@ -51,13 +54,13 @@ export class Mirror implements StreamTap {
   }
 
   get receivers(): number {
-    return this.exports.filter(({ open }) => open).length;
+    return this.copies.filter(({ open }) => open).length;
   }
 
   offer(trunk: Trunk, flowing: boolean): void {
     const { flow, stream } = this;
     const { ssrc, rid, section, session, format } = stream;
-    this.exports = [...this.exports, new Export(trunk, flow)];
+    this.copies = [...this.copies, new TrunkCopy(trunk, flow)];
     trunk.signals.send({
       type: 'offer',
       flow,
@@ -75,62 +78,65 @@ export class Mirror implements StreamTap {
 
   withdraw(trunk: Trunk): void {
     this.setWanted(trunk, false);
-    this.exports = this.exports.filter((each) => each.trunk !== trunk);
+    this.copies = this.copies.filter((each) => each.trunk !== trunk);
   }
 
   setWanted(trunk: Trunk, wanted: boolean): void {
-    for (const each of this.exports) if (each.trunk === trunk) each.wanted = wanted;
+    for (const each of this.copies) if (each.trunk === trunk) each.wanted = wanted;
     this.refresh();
   }
 
-  /** A stream that its mode has set aside has none. */
-  setDemand(demand: StreamPause | undefined): void {
-    this.demand = demand;
+  /** `pause` is undefined while the mode takes the stream for replaced by another SSRC. */
+  setPause(pause: StreamPause | undefined): void {
+    this.pause = pause;
     this.refresh();
   }
 
-  /** Follows a change in the stream's leg, its demand, or the wishes of the far sides. */
+  /** Call after a change in the stream's leg, in its consensus, or in what the other relays want. */
   refresh(): void {
     const { stream } = this;
-    for (const each of this.exports) {
+    for (const each of this.copies) {
       const open = each.wanted && !isMuted(stream);
       const opens = open && !each.open;
       each.open = open;
       if (opens) each.run++;
-      this.demand?.consensus.vote(each, open);
+      this.pause?.consensus.vote(each, open);
       if (opens && stream.packets > 0) stream.keyFrames.request();
     }
     if (!this.endsRtcp || this.receivers === 0) this.cache = undefined;
     else this.cache ??= new PacketCache(stream.session.leg.context.transport);
     const status = this.status();
-    if (this.told === JSON.stringify(status)) return;
-    this.told = JSON.stringify(status);
-    for (const { trunk } of this.exports) trunk.signals.send({ type: 'status', flow: this.flow, ...status });
+    if (this.announced === JSON.stringify(status)) return;
+    this.announced = JSON.stringify(status);
+    for (const { trunk } of this.copies) trunk.signals.send({ type: 'status', flow: this.flow, ...status });
   }
 
   onRtp(packet: RtpPacket): void {
-    const { exports } = this;
+    const { copies } = this;
     this.cache?.put(this.stream.reception.sequence, packet, 0);
-    for (let index = 0; index < exports.length; index++) this.send(exports[index] as Export, packet);
+    for (let index = 0; index < copies.length; index++) this.send(copies[index] as TrunkCopy, packet);
   }
 
-  /** What the sender says of itself crosses even while its media does not, so that its clock is known. */
+  /**
+   * Forwards the sender's own RTCP. This goes on while no media crosses, so that the other relays know its
+   * clock.
+   */
   onRtcp(packets: readonly RtcpPacket[]): void {
     const own = packets.flatMap((packet): RtcpPacket[] => {
       if (!('ssrc' in packet) || packet.ssrc !== this.stream.ssrc) return [];
       if (packet.type === 'sr' || packet.type === 'rr') return [{ ...packet, blocks: [] }, this.sdes()];
-      // A limit of zero is a pause, which ends at the sender's relay.
+      // A limit of zero answers a pause, which is handled by the sender's own relay.
       const isLimit = packet.type === 'tmmbn' && packet.entries.every(({ bitrate }) => bitrate > 0);
       return isLimit || packet.type === 'app' ? [packet] : [];
     });
-    for (const { trunk } of this.exports) trunk.sendRtcp('sender', this.flow, own);
+    for (const { trunk } of this.copies) trunk.sendRtcp('sender', this.flow, own);
   }
 
-  /** The far relay's own requests. Its reports are about the link, and of no use to the sender. */
+  /** Acts on the other relay's own requests. Its reports describe only the trunk, and are ignored. */
   onFeedback(trunk: Trunk, packets: readonly RtcpPacket[]): void {
     const { stream } = this;
     const { session, ssrc: media, reception } = stream;
-    const asker = this.exports.find((each) => each.trunk === trunk);
+    const asker = this.copies.find((each) => each.trunk === trunk);
     for (const packet of packets) {
       if (packet.type === 'pli' || packet.type === 'fir') stream.keyFrames.request();
       else if (packet.type === 'sr-request' && session.description.rtcp.feedbackProfile)
@@ -144,17 +150,17 @@ export class Mirror implements StreamTap {
   }
 
   onEnd(reason: LeaveReason): void {
-    for (const { trunk } of this.exports) trunk.signals.send({ type: 'retract', flow: this.flow, reason });
+    for (const { trunk } of this.copies) trunk.signals.send({ type: 'retract', flow: this.flow, reason });
     this.close();
   }
 
   close(): void {
-    this.exports = [];
+    this.copies = [];
     this.stream.tap = undefined;
     this.onEnded();
   }
 
-  private send(to: Export, packet: RtpPacket): void {
+  private send(to: TrunkCopy, packet: RtpPacket): void {
     if (!to.open) return;
     to.sequence = (to.sequence + 1) & 0xffff;
     const tos = this.stream.section.trafficClass | (this.endsRtcp ? NOT_ECT : packet.ecn);
@@ -164,7 +170,7 @@ export class Mirror implements StreamTap {
   private status(): FlowStatus {
     const { sink } = this.stream;
     return {
-      pausedBySender: isMuted(this.stream) || (this.demand?.pausedBySender ?? false),
+      pausedBySender: isMuted(this.stream) || (this.pause?.pausedBySender ?? false),
       pixels: sink instanceof SourceStream ? sink.pixels : 0,
     };
   }
@@ -173,7 +179,10 @@ export class Mirror implements StreamTap {
     return { type: 'sdes', chunks: [chunkFor(this.stream.member, this.stream.ssrc)] };
   }
 
-  /** The SR that the sender would send now, so that the far side need not wait for one to synchronise. */
+  /**
+   * Builds the SR that the sender would send now, so that the other relay need not wait for one to
+   * synchronise.
+   */
   private introduction(): RtcpPacket[] {
     const { member, ssrc, session, format } = this.stream;
     if (!member.clock.known) return member.cname === undefined ? [] : [this.sdes()];

@@ -8,12 +8,15 @@ import { RtpPacket } from '../../wire/rtp.ts';
 import { SourceStream } from '../forwarding/source-stream.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
 import type { FlowStatus, Offer } from './signals.ts';
-import type { Incoming, Trunk } from './trunk.ts';
+import type { IncomingFlow, Trunk } from './trunk.ts';
 
-/** A stream that another relay offers. It arrives on a stand-in, and its consensus here is the link's wish. */
-export class Import implements Incoming {
+/**
+ * A stream offered by another relay. It enters the room through a remote leg. We ask that relay for its
+ * packets only while a local receiver wants them.
+ */
+export class ImportedStream implements IncomingFlow {
   readonly session: RtpSession;
-  private demand: StreamPause | undefined;
+  private pause: StreamPause | undefined;
   private wanted: boolean;
   private run = 0;
   private readonly timer: Timer;
@@ -32,7 +35,7 @@ export class Import implements Incoming {
     return this.session.members.get(this.offer.ssrc)?.stream;
   }
 
-  /** Starts the stream ahead of its packets, which may come only once someone asks for them. */
+  /** Starts the stream before its first packet, so that routes open and can ask for it. */
   start(): void {
     const { session, section, offer } = this;
     const format = section.formats[offer.payloadType];
@@ -50,19 +53,19 @@ export class Import implements Incoming {
     if (end > 0) this.onRtcp({ memory, start: 0, end, ecn: NOT_ECT, arrival: first.arrival });
   }
 
-  /** Votes that change together make one wish. */
-  setDemand(demand: StreamPause | undefined): void {
-    this.demand = demand;
+  /** Follows the stream's local consensus. The timer merges simultaneous changes into one signal. */
+  setPause(pause: StreamPause | undefined): void {
+    this.pause = pause;
     this.timer.after(0);
   }
 
   setStatus({ pausedBySender, pixels }: FlowStatus): void {
     const sink = this.stream?.sink;
     if (sink instanceof SourceStream) sink.learnSize(pixels);
-    this.demand?.setPausedAfar(pausedBySender);
+    this.pause?.setPausedRemotely(pausedBySender);
   }
 
-  /** Only the sender's own relay can tell that a stream has gone. */
+  /** Keeps the stream from timing out here. Only the sender's own relay can tell that it has gone. */
   keepAlive(): void {
     const member = this.session.members.get(this.offer.ssrc);
     member?.see(this.session.timeline.now);
@@ -84,10 +87,11 @@ export class Import implements Incoming {
     this.session.rtpTransport.receiver?.onRtcp(datagram);
   }
 
-  end(reason: LeaveReason): void {
+  /** `text` is the reason that the sender's BYE gave. */
+  end(reason: LeaveReason, text: Buffer | undefined): void {
     const member = this.session.members.get(this.offer.ssrc);
     if (reason === 'replaced' || reason === 'renegotiated') member?.stream?.end(reason);
-    else if (member) this.session.members.remove(member, reason);
+    else if (member) this.session.members.remove(member, reason, text);
     this.close();
   }
 
@@ -95,16 +99,22 @@ export class Import implements Incoming {
     this.timer.cancel();
   }
 
-  /** For a retransmission stream too. Browsers stop sending MID and RID once they have been reported on. */
+  /**
+   * Tells the demuxer the section and RID of the stream's SSRC or its RTX SSRC. The packets may not say,
+   * because browsers stop sending MID and RID once they have been reported on.
+   */
   private place(ssrc: number): void {
     const { placements, leg } = this.session;
     placements.set(ssrc, { section: this.section, rid: this.offer.rid });
     if (placements.size > leg.maxMembers) placements.delete(placements.keys().next().value as number);
   }
 
-  /** A stream that the mode has set aside is wanted, as only its packets can bring it back. */
+  /**
+   * Tells the other relay whether the stream is wanted. A stream without a consensus is wanted, because the
+   * mode takes it for replaced, and only more of its packets can show otherwise.
+   */
   private review(): void {
-    const wanted = this.demand?.consensus.wanted ?? true;
+    const wanted = this.pause?.consensus.wanted ?? true;
     const { stream } = this;
     if (stream && !wanted) stream.held = true;
     if (wanted !== this.wanted) this.trunk.signals.send({ type: 'wish', flow: this.offer.flow, wanted });

@@ -11,14 +11,14 @@ import type {
 import { parseRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 
-/** The sender's own relay answers for congestion on its hop, and pauses it. */
+/** Feedback that concerns only the hop between the sender and its own relay. */
 const OWN_HOP: FeedbackToken[] = ['transport-cc', 'ccm tmmbr'];
 
 /**
- * Describes the leg that stands in for `leg` on other relays. It has the same id and sends the same, so that
- * their modes treat it as any other. It is sent no media, and holds no keys.
+ * Describes the remote leg that represents `leg` on other relays. It has the same id and sends the same
+ * media, so that their modes treat it like any other leg. It is sent no media, and holds no keys.
  */
-export function describeStandIn(leg: LegDescription, endsRtcp: boolean): LegDescription {
+export function describeRemoteLeg(leg: LegDescription, endsRtcp: boolean): LegDescription {
   const { id, kind, cname, options, sessions, sections } = leg;
   const { mute, subscribe, maxReportsPerCompound } = options;
   const sending = sections.slice(0, sections.map(({ receive }) => receive).lastIndexOf(true) + 1);
@@ -40,38 +40,41 @@ export function describeStandIn(leg: LegDescription, endsRtcp: boolean): LegDesc
       ...section,
       send: false,
       localSource: undefined,
-      formats: section.formats.map((format) => standInFormat(format, endsRtcp)),
+      formats: section.formats.map((format) => remoteFormat(format, endsRtcp)),
     })),
   };
 }
 
-/** Where RTCP ends at Weir, the link repairs its own losses, whether or not the sender could. */
-function standInFormat(format: Format, endsRtcp: boolean): Format {
+/** Where RTCP ends at Weir, the trunk repairs its own losses by NACK, even if the sender negotiated none. */
+function remoteFormat(format: Format, endsRtcp: boolean): Format {
   const feedback: FeedbackToken[] = endsRtcp
     ? ['nack', ...format.feedback.filter((token) => token === 'nack pli' || token === 'ccm fir')]
     : format.feedback.filter((token) => !OWN_HOP.includes(token));
   return { ...format, feedback, pause: undefined };
 }
 
-/** A stand-in's links: one for each session, which hands what it would send to `onRtcp`. */
-export class StandInLinks implements TransportSet {
+/**
+ * The transports of a remote leg, one for each session. They open no socket, and hand outgoing RTCP to
+ * `onRtcp`.
+ */
+export class RemoteLegTransports implements TransportSet {
   readonly tap = new Tap();
-  private readonly links = new Map<string, StandInLink>();
+  private readonly transports = new Map<string, RemoteLegTransport>();
 
   constructor(private readonly onRtcp: (session: string, packets: RtcpPacket[]) => void) {}
 
   apply(): void {}
 
   get(id: string): Transport {
-    const link = this.links.get(id) ?? new StandInLink(id, this.onRtcp);
-    this.links.set(id, link);
-    return link;
+    const transport = this.transports.get(id) ?? new RemoteLegTransport(id, this.onRtcp);
+    this.transports.set(id, transport);
+    return transport;
   }
 
   close(): void {}
 }
 
-class StandInLink implements Transport, RtpTransport {
+class RemoteLegTransport implements Transport, RtpTransport {
   readonly local = { port: 0, rtcpPort: 0 };
   readonly ready = true;
   readonly secure = false;
@@ -84,7 +87,7 @@ class StandInLink implements Transport, RtpTransport {
   ) {}
 
   get tunnel(): Tunnel {
-    throw new Error('A stand-in has no data channels');
+    throw new Error('A remote leg has no data channels');
   }
 
   rtpTransport(): RtpTransport {
