@@ -1,9 +1,9 @@
-/** Few, so that listeners on the same step can share an encoder. In bit/s. */
+/** The bitrates to choose from, in bit/s. They are few, so that listeners on the same step can share an encoder. */
 const STEPS = [8000, 12_000, 16_000, 24_000, Number.POSITIVE_INFINITY];
 const TOP = STEPS.length - 1;
-/** Long enough for the last change to show in what is measured. */
+/** A step down waits this long after the last change, until that shows in the measured rate. */
 const SETTLE_MS = 600;
-/** The quiet that a step up needs. It doubles each time that one is undone. */
+/** A step up needs this long without congestion. The wait doubles each time that a step up is undone. */
 const WAIT_MS = { first: 3000, last: 24_000 };
 
 /** The highest step within `bitrate`, or failing that the lowest. */
@@ -11,7 +11,7 @@ export function audioStepWithin(bitrate: number): number {
   return STEPS.findLast((step) => step <= bitrate) ?? (STEPS[0] as number);
 }
 
-/** The bitrate for Weir's own audio encoders. Audio goes first, so it falls only when the link is narrower than the audio alone. */
+/** Chooses the bitrate of Weir's own audio encoders. It falls only when the path is narrower than the audio alone. */
 export class AudioLimit {
   private step = TOP;
   private changedAt = Number.NEGATIVE_INFINITY;

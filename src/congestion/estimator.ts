@@ -1,138 +1,141 @@
 import { FlowStateExchange } from './flow-state.ts';
 import { Nada, targetQueue } from './nada.ts';
-import { isHeavyLoss, type PacketResult, type Reading, Signal } from './signal.ts';
+import { LOST, type PacketResults } from './packet-results.ts';
+import { isHeavyLoss, PathMonitor, type PathState } from './path-monitor.ts';
 import { TUNINGS, type Tuning } from './tuning.ts';
 
 /** Feedback that comes closer together than this, such as the parts of a split report, makes one update. */
 const MIN_UPDATE_MS = 40;
-/** Sending below this share of the rate is holding back. */
-const RESTRAINT = 0.8;
-/** More than this outside the feedback, in bit/s, is a transfer and not a chat or a voice. */
+/** A sender that delivers less than this share of the rate is holding back. */
+const HOLDING_BACK = 0.8;
+/** Data above this rate, in bit/s, is a bulk transfer and not a chat. */
 const BULK_RATE = 150_000;
-const MAX_REST_MS = 80;
-/** A queue worth a cut cannot drain this soon after it. */
+const MAX_DRAIN_MS = 80;
+/** A queue that is long enough to cause a cut cannot drain within this many ms of it. */
 const UNDO_MS = 20;
-/** How the rate moves with each receiver report, where there is nothing better. */
+/** The factors by which the rate moves with each receiver report, where there is no better feedback. */
 const REPORT_FALL = 0.85;
 const REPORT_RISE = 1.08;
 const LOW_LOSS = 0.02;
 
 /** What receiver reports and ECN feedback say of the packets since the last ones. */
-export interface Tally {
+export interface ReportedCounts {
   expected: number;
   lost: number;
   marked: number;
 }
 
-/** What a path can carry, from whatever feedback there is. Rates are in bit/s, with IP and UDP headers. */
+/** Estimates what a path can carry, from whatever feedback there is. Rates are in bit/s, with IP and UDP headers. */
 export class Estimator {
   readonly exchange = new FlowStateExchange();
-  /** The part of `rate` that the path has been seen to deliver. A ramp's `rate` runs ahead of it. */
+  /** The part of `rate` that the path has been seen to deliver. During a ramp-up, `rate` runs ahead of it. */
   proven = Number.POSITIVE_INFINITY;
   congestedAt = Number.NEGATIVE_INFINITY;
-  /** From per-packet feedback. */
-  reading: Reading | undefined;
+  /** Undefined without per-packet feedback. */
+  path: PathState | undefined;
   roundTrip = 100;
   tuning: Tuning = TUNINGS.smooth;
-  /** How long to send no video, in ms, so that the queue which the last cut found stops overflowing. Cleared by whoever does. */
-  rest = 0;
-  private readonly signal = new Signal();
+  /** How long to send no video after a cut, in ms, so that the queue stops overflowing. Whoever applies it clears it. */
+  drainTime = 0;
+  private readonly monitor = new PathMonitor();
   private readonly nada = new Nada();
   private updatedAt = Number.NEGATIVE_INFINITY;
   private cutAt = Number.NEGATIVE_INFINITY;
+  /** What to restore if the last cut proves needless; undefined once it no longer can. */
   private beforeCut: Pick<Estimator, 'rate' | 'proven' | 'congestedAt'> | undefined;
-  private lastEstimate = 0;
+  private lastRemb = 0;
 
   /** `Infinity` until the path first limits it. */
   get rate(): number {
     return this.exchange.total;
   }
 
-  /** Whether the rate is only that of a cut which may yet prove needless. */
+  /** Whether the leg is limited only by a cut that may yet be undone. */
   get tentative(): boolean {
     return this.beforeCut?.rate === Number.POSITIVE_INFINITY;
   }
 
   /** Whether the path's queue is well above what the rate aims for. */
   get queueing(): boolean {
-    return (this.reading?.queue ?? 0) > 2 * targetQueue(this.rate, this.tuning);
+    return (this.path?.queue ?? 0) > 2 * targetQueue(this.rate, this.tuning);
   }
 
-  /** `results` are in the order sent. `other` is what coupled flows deliver that they do not cover. */
-  takeResults(results: readonly PacketResult[], other: number, now: number): void {
-    const { signal, nada, tuning } = this;
-    for (const result of results) {
-      if (result.sent > this.cutAt + UNDO_MS) this.beforeCut = undefined;
-      if (signal.add(result, tuning)) this.undoCut();
+  /** `otherRate` is what coupled flows deliver that the results do not cover. */
+  takeResults(results: PacketResults, otherRate: number, now: number): void {
+    const { monitor, nada, tuning } = this;
+    let newest = -1;
+    for (let index = 0; index < results.count; index++) {
+      if (this.beforeCut && (results.sent[index] as number) > this.cutAt + UNDO_MS)
+        this.beforeCut = undefined;
+      if (monitor.add(results, index, tuning) && this.beforeCut) this.undoCut();
+      if (!((results.flags[index] as number) & LOST)) newest = index;
     }
     const { rate } = this;
-    const newest = results.findLast(({ lost }) => !lost);
-    if (newest) this.roundTrip += (now - newest.sent - this.roundTrip) / 4;
+    if (newest >= 0) this.roundTrip += (now - (results.sent[newest] as number) - this.roundTrip) / 4;
     const elapsed = now - this.updatedAt;
     if (elapsed < MIN_UPDATE_MS) return;
     this.updatedAt = now;
-    const reading = signal.read(elapsed, other > BULK_RATE);
-    if (!reading) return;
-    this.reading = reading;
+    const path = monitor.read(elapsed, otherRate > BULK_RATE);
+    if (!path) return;
+    this.path = path;
 
-    const delivered = reading.received + other;
+    const delivered = path.received + otherRate;
     const proven = Math.max(this.proven, delivered);
-    const circumstances = { elapsed, roundTrip: this.roundTrip, other, proven, tuning };
-    const cut = nada.cut(rate, reading, circumstances);
+    const inputs = { elapsed, roundTrip: this.roundTrip, otherRate, proven, tuning };
+    const cut = nada.cut(rate, path, inputs);
     if (cut !== undefined) {
-      signal.restart(now);
-      this.beforeCut = reading.heavy
-        ? undefined
-        : { rate, proven: this.proven, congestedAt: this.congestedAt };
-      this.rest = Math.min(MAX_REST_MS, reading.busy?.to ?? 0);
-      this.fall(cut, now);
+      monitor.restart(now);
+      this.beforeCut = path.heavy ? undefined : { rate, proven: this.proven, congestedAt: this.congestedAt };
+      this.drainTime = Math.min(MAX_DRAIN_MS, path.busy?.lastDelay ?? 0);
+      this.cut(cut, now);
       return;
     }
-    signal.noteRestraint(delivered < RESTRAINT * rate || this.queueing, now);
-    const next = nada.update(rate, reading, circumstances);
+    monitor.noteHoldingBack(delivered < HOLDING_BACK * rate || this.queueing, now);
+    const next = nada.update(rate, path, inputs);
     if (rate === Number.POSITIVE_INFINITY) return;
     this.exchange.update(rate, next, now, this.roundTrip);
     this.proven = Math.min(proven, this.rate);
-    if (!reading.clear && reading.queue > targetQueue(rate, tuning)) this.congestedAt = now;
+    if (!path.clear && path.queue > targetQueue(rate, tuning)) this.congestedAt = now;
   }
 
-  /** A window's controller has moved its flow's rate. It probes by filling queues, so it may not while there is one. */
+  /** Takes a change that SCTP made to its own rate. SCTP probes by filling queues, so a rise is ignored while there is one. */
   takeWindow(assigned: number, calculated: number, now: number): void {
-    if (calculated > assigned && this.reading?.clear === false) return;
+    if (calculated > assigned && this.path?.clear === false) return;
     this.exchange.update(assigned, calculated, now, this.roundTrip);
     this.proven = Math.min(this.proven, this.rate);
   }
 
-  /** Reports come too seldom for NADA. `sending` is the rate over the time since `since` that the tally covers. */
-  takeTally({ expected, lost, marked }: Tally, sending: number, since: number, now: number): void {
+  /** Follows receiver reports, which come too seldom for NADA. They cover the time from `since`, at a rate of `sending`. */
+  takeReports({ expected, lost, marked }: ReportedCounts, sending: number, since: number, now: number): void {
     if (expected <= 0 || since < this.cutAt) return;
     if (marked > 0 || isHeavyLoss(lost, expected)) {
-      this.fall(Math.min(this.rate, REPORT_FALL * sending * (1 - lost / expected)), now);
+      this.cut(Math.min(this.rate, REPORT_FALL * sending * (1 - lost / expected)), now);
     } else if (lost <= LOW_LOSS * expected) {
       this.assume(Math.max(this.rate, REPORT_RISE * sending));
     }
   }
 
-  /** A REMB follows what is being sent, so on an unlimited path only one that falls below it says anything. */
-  takeEstimate(bitrate: number, sending: number, now: number): void {
-    const falling = bitrate < this.lastEstimate;
-    this.lastEstimate = bitrate;
-    if (falling && bitrate < Math.min(sending, this.rate)) this.fall(bitrate, now);
+  /** A REMB trails the rate that is being sent, so an unlimited leg is limited only by one that falls, and falls below that. */
+  takeRemb(bitrate: number, sending: number, now: number): void {
+    const falling = bitrate < this.lastRemb;
+    this.lastRemb = bitrate;
+    if (falling && bitrate < Math.min(sending, this.rate)) this.cut(bitrate, now);
     else if (this.rate < Number.POSITIVE_INFINITY) this.assume(bitrate);
   }
 
-  fall(rate: number, now: number): void {
+  /** Lowers the rate in answer to congestion. */
+  cut(rate: number, now: number): void {
     this.assume(rate);
     this.congestedAt = this.cutAt = now;
   }
 
-  /** Takes a rate as if it had been proven. */
+  /** Sets the rate, and takes it as proven. */
   assume(rate: number): void {
     this.exchange.set(rate);
     this.proven = this.rate;
   }
 
-  /** A packet sent at the old rate has met no queue, so the delay was a stall or one burst, and not overload. */
+  /** Called when a packet sent at the old rate has met no queue. The delay was then a stall or one burst, and not overload. */
   private undoCut(): void {
     const { beforeCut } = this;
     this.beforeCut = undefined;

@@ -1,17 +1,18 @@
 export const COUPLINGS = ['fsev2', 'active', 'conservative'] as const;
 export type Coupling = (typeof COUPLINGS)[number];
 
-/** Room for one narrow audio stream and its headers, in bit/s. */
+/** The lowest rate ever set, in bit/s: enough for one narrow audio stream and its headers. */
 export const MIN_RATE = 32_000;
 
-export interface Claim {
+/** A flow that takes part in sharing a rate. */
+export interface CoupledFlow {
   /** Above 0. */
   readonly priority: number;
   /** The most that the flow can use; `Infinity` for all that it is given. */
   readonly desired: number;
 }
 
-/** The sum of the rates of one bottleneck's flows, S_CR (RFC 8699 §5.3). */
+/** Keeps the sum of the rates of one bottleneck's flows, S_CR (RFC 8699 §5.3). */
 export class FlowStateExchange {
   algorithm: Coupling = 'fsev2';
   /** In bit/s; `Infinity` while nothing limits the flows. */
@@ -36,11 +37,11 @@ export class FlowStateExchange {
 }
 
 /**
- * Steps (b) and (c): shares `total` by priority, and what a flow does not want among the others. The printed loop
+ * Steps (b) and (c): shares `total` by priority, and what a flow does not want among the others. The RFC's loop
  * repeats until nothing is left over, which rounding or a desired rate of 0 can put off for ever. Taking
  * the most easily satisfied flows first reaches the same shares in one pass.
  */
-export function share<Flow extends Claim>(total: number, flows: readonly Flow[]): Map<Flow, number> {
+export function share<Flow extends CoupledFlow>(total: number, flows: readonly Flow[]): Map<Flow, number> {
   const rates = new Map<Flow, number>();
   let priorities = flows.reduce((sum, { priority }) => sum + priority, 0);
   let left = Math.max(0, total);

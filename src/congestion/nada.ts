@@ -1,4 +1,4 @@
-import type { Reading } from './signal.ts';
+import type { PathState } from './path-monitor.ts';
 import type { Tuning } from './tuning.ts';
 
 // RFC 8698 §4.1, Figure 3. Times are in ms.
@@ -13,19 +13,20 @@ const PLRREF = 0.01;
 const PMRREF = 0.01;
 const DLOSS = 10;
 const DMARK = 2;
-/** Only sets the queue that a rate settles at. A forwarder has no encoder whose limit this could be. */
+/** RMAX only sets the queuing delay that a rate settles at. It is no limit, as a forwarder has no encoder. */
 const RMAX = 1_200_000;
 
 const MAX_TARGET_MS = 40;
-/** Unbounded, the squared penalties throw the rate to its floor, and then, as they fade, far above the link's. */
+/** Caps the squared penalties. Uncapped, they throw the rate to its floor, and as they fade, far above the path's. */
 const MAX_PENALTY_MS = 100;
+/** The largest fraction by which one gradual update changes the rate. */
 const MAX_STEP = 0.2;
-/** A queue that is worth leaving the unlimited state for, and the growth that shows it to be a queue. */
+/** An unlimited leg becomes limited when its queuing delay is above the first of these, and has grown by the second. */
 const QUEUE_MS = 25;
 const GROWTH_MS = 3;
-/** Growth that is not left for the filtered delay to confirm. */
+/** A delay that grows by this much within a busy period is acted on before the filtered delay shows it. */
 const SURGE_MS = 60;
-/** A link is overloaded when it delivers less than this share of what it is offered; the rate is cut to the same share. */
+/** A path is overloaded when it delivers less than this share of what it is offered; the rate is cut to the same share. */
 const OVERLOAD = 0.9;
 
 /** The queuing delay that NADA settles at for a rate: XREF·RMAX/r_ref, within bounds. */
@@ -33,13 +34,13 @@ export function targetQueue(rate: number, { reference }: Tuning): number {
   return Math.min(MAX_TARGET_MS, reference * Math.max(1, RMAX / rate));
 }
 
-/** What the update needs besides the reading. */
-export interface Circumstances {
-  /** Since the last update. */
+/** What an update needs besides the path's state. Times are in ms, and rates in bit/s. */
+export interface NadaInputs {
+  /** The time since the last update. */
   elapsed: number;
   roundTrip: number;
-  /** What coupled flows deliver that the reading does not cover. */
-  other: number;
+  /** What coupled flows deliver that per-packet feedback does not cover. */
+  otherRate: number;
   /** The most that the path is known to carry. */
   proven: number;
   tuning: Tuning;
@@ -47,57 +48,59 @@ export interface Circumstances {
 
 /** NADA's sender side (RFC 8698 §4.3). A rate is in bit/s, and `Infinity` until the path first limits it. */
 export class Nada {
+  /** The congestion signal at the last update, x_prev. */
   private previous: number | undefined;
   private ramping = false;
   /**
-   * How long the signal has stayed below its target. The offset counts for more as that goes on: by itself it
-   * climbs about 1% a second, while bursts on a nearly full link keep the ramp from starting.
+   * How long the signal has stayed below its target. The longer, the faster the rate climbs: the RFC's gradual
+   * update gains about 1% a second, and bursts on a nearly full path keep accelerated ramp-up from starting.
    */
-  private shortFor = 0;
+  private belowTargetFor = 0;
 
   /**
-   * The rate to fall to at once, if the path is overloaded. The gradual update assumes a source that sends at
+   * Returns the rate to fall to at once, if the path is overloaded. The gradual update assumes a source that sends at
    * the rate; a forwarder may be far below it, and would feel nothing of a gradual fall for seconds.
    */
   cut(
     rate: number,
-    { queue, heavy, busy, received }: Reading,
-    { other, tuning }: Circumstances,
+    { queue, heavy, busy, received }: PathState,
+    { otherRate, tuning }: NadaInputs,
   ): number | undefined {
     const queued = busy !== undefined && queue > Math.max(QUEUE_MS, 2 * targetQueue(rate, tuning));
-    const surging = busy !== undefined && busy.to - busy.from > SURGE_MS;
+    const surging = busy !== undefined && busy.lastDelay - busy.firstDelay > SURGE_MS;
     const overloaded = heavy || ((queued || surging) && busy.delivered < OVERLOAD * busy.offered);
-    const delivered = (busy?.delivered ?? received) + other;
-    const filling = queued && queue - busy.from > GROWTH_MS && rate === Number.POSITIVE_INFINITY;
+    const delivered = (busy?.delivered ?? received) + otherRate;
+    const filling = queued && queue - busy.firstDelay > GROWTH_MS && rate === Number.POSITIVE_INFINITY;
     const next = overloaded ? OVERLOAD * delivered : filling ? delivered : rate;
     if (next >= rate) return undefined;
     this.previous = undefined;
     this.ramping = false;
-    this.shortFor = 0;
+    this.belowTargetFor = 0;
     return next;
   }
 
   update(
     rate: number,
-    reading: Reading,
-    { elapsed, roundTrip, other, proven, tuning }: Circumstances,
+    path: PathState,
+    { elapsed, roundTrip, otherRate, proven, tuning }: NadaInputs,
   ): number {
     const signal =
-      reading.warpedQueue + penalty(DMARK, reading.marking / PMRREF) + penalty(DLOSS, reading.loss / PLRREF);
+      path.warpedQueue + penalty(DMARK, path.marking / PMRREF) + penalty(DLOSS, path.loss / PLRREF);
     const change = signal - (this.previous ?? signal);
-    const overshot = this.ramping && !reading.clear;
+    const overshot = this.ramping && !path.clear;
     this.previous = signal;
-    this.ramping = reading.clear;
+    this.ramping = path.clear;
     if (rate === Number.POSITIVE_INFINITY) return rate;
-    if (reading.clear) {
+    if (path.clear) {
       const gamma = Math.min(GAMMA_MAX, QBOUND / (roundTrip + DELTA + DFILT));
-      return Math.max(rate, (1 + gamma) * (reading.received + other));
+      return Math.max(rate, (1 + gamma) * (path.received + otherRate));
     }
-    // The last step of a ramp is the one that the path did not take.
+    // A ramp-up has just met congestion, so its last step is taken back.
     if (overshot) return Math.min(rate, proven);
     const target = targetQueue(rate, tuning);
-    this.shortFor = signal < target ? this.shortFor + elapsed : 0;
-    const offset = (signal - target) * Math.min(MAX_TARGET_MS / target, Math.max(1, this.shortFor / TAU));
+    this.belowTargetFor = signal < target ? this.belowTargetFor + elapsed : 0;
+    const offset =
+      (signal - target) * Math.min(MAX_TARGET_MS / target, Math.max(1, this.belowTargetFor / TAU));
     const step = KAPPA * ((Math.min(elapsed, TAU) * offset) / TAU ** 2 + (ETA * change) / TAU);
     return rate * (1 - Math.max(-MAX_STEP, Math.min(MAX_STEP, step)));
   }

@@ -1,12 +1,12 @@
-/** The wait after congestion doubles with each failure, in ms. A trial risks the picture, and so waits longer. */
+/** The wait after congestion, in ms, which doubles with each failed probe. A trial can freeze the picture, so it waits longer. */
 const WAITS = { padding: { first: 1500, last: 5000 }, trial: { first: 8000, last: 60_000 } };
-/** A probe whose proven rate rises less than this in this time is getting nowhere. */
+/** Padding stops if the proven rate has not risen by this factor in this time. */
 const PROGRESS = 1.05;
-const PATIENCE_MS = 2500;
-/** Congestion this soon after a trial is its result. */
+const PROGRESS_MS = 2500;
+/** Congestion this soon after a trial means that the trial failed. */
 const TRIAL_MS = 12_000;
 
-/** Decides when to look for more room: by padding up to the rate, or, where that cannot be done, by trying a step. */
+/** Decides when to probe for more rate: with padding, or where there can be none, with a trial of the next layer. */
 export class Prober {
   padding = false;
   private failures = 0;
@@ -15,16 +15,16 @@ export class Prober {
   private progressAt = 0;
   private progress = 0;
 
-  /** Takes the time of the latest congestion, and what has been proven. */
+  /** Takes the time of the latest congestion, and the rate that the path has been seen to carry. */
   observe(congestedAt: number, proven: number, now: number): void {
     if (congestedAt > this.quietSince) this.stop(congestedAt);
     if (!this.padding) return;
     if (proven > this.progress * PROGRESS) this.noteProgress(proven, now);
-    else if (now - this.progressAt > PATIENCE_MS) this.stop(now);
+    else if (now - this.progressAt > PROGRESS_MS) this.stop(now);
   }
 
-  /** Nothing wants more. */
-  rest(now: number): void {
+  /** Called while no flow wants more. */
+  idle(now: number): void {
     this.padding = false;
     if (now - this.triedAt > TRIAL_MS) this.failures = 0;
   }
@@ -35,11 +35,11 @@ export class Prober {
     this.noteProgress(proven, now);
   }
 
-  /** Whether to take the next step unproven. */
+  /** Returns whether to step up now, without proof that the path has room. */
   takeTrial(now: number): boolean {
     this.padding = false;
     if (!this.isDue(WAITS.trial, now)) return false;
-    // The last one held.
+    // No congestion has followed the last trial.
     if (this.triedAt === this.quietSince) this.failures = 0;
     this.triedAt = this.quietSince = now;
     return true;

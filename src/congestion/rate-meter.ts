@@ -1,16 +1,21 @@
 const WINDOW_MS = 500;
 
-/** The recent rate of a byte counter that is sampled now and then. */
+/** Measures the recent rate of a byte counter that is sampled now and then. The counter may wrap at 32 bits. */
 export class RateMeter {
   /** In bit/s. */
   rate = 0;
-  private readonly samples: { bytes: number; time: number }[] = [];
+  private readonly counts: number[] = [];
+  private readonly times: number[] = [];
 
   sample(bytes: number, time: number): void {
-    const { samples } = this;
-    samples.push({ bytes, time });
-    while ((samples[1]?.time ?? time) <= time - WINDOW_MS) samples.shift();
-    const [oldest] = samples;
-    if (oldest && time > oldest.time) this.rate = (8000 * (bytes - oldest.bytes)) / (time - oldest.time);
+    const { counts, times } = this;
+    counts.push(bytes | 0);
+    times.push(time);
+    while (times.length > 1 && (times[1] as number) <= time - WINDOW_MS) {
+      counts.shift();
+      times.shift();
+    }
+    const elapsed = time - (times[0] as number);
+    if (elapsed > 0) this.rate = (8000 * ((bytes - (counts[0] as number)) >>> 0)) / elapsed;
   }
 }

@@ -1,20 +1,20 @@
-/** How queuing delay is judged, which depends on what is being sent. All in ms. */
+/** The thresholds by which queuing delay is judged, in ms. They depend on what is being sent. */
 export interface Tuning {
-  /** XREF: the queue that a fast flow settles at. */
+  /** The queuing delay that a fast flow settles at: NADA's XREF. */
   reference: number;
-  /** QEPS. It is held against the filtered delay, and so is below the RFC's. */
+  /** Below this the queue counts as empty: NADA's QEPS. It is lower than the RFC's, as it applies to the filtered delay. */
   empty: number;
-  /** How far the flows' own bursts scatter delays above the filtered one. More is jitter, which lifts that too. */
+  /** How far the flows' own bursts scatter delays above the filtered delay. Any more is taken for the path's jitter. */
   scatter: number;
-  /** Delay that is overlooked. */
+  /** This much is taken off every filtered delay. */
   slack: number;
 }
 
 export const TUNINGS = {
-  /** Senders that follow the rate. */
+  /** For senders that adapt to the rate. */
   smooth: { reference: 10, empty: 5, scatter: 6, slack: 0 },
-  /** A window's bursts add a queue of their own, which the filter hides, so less is aimed for beneath it. */
+  /** For bulk data. A window's bursts add a queue that the filter hides, so the target beneath them is lower. */
   bursty: { reference: 4, empty: 1.5, scatter: 12, slack: 0 },
-  /** Flows that move in steps never sit at the path's limit, so a slight delay is noise to them. */
-  stepped: { reference: 10, empty: 5, scatter: 6, slack: 10 },
+  /** For layered video, which never runs at the path's exact limit, so that a slight delay is only noise. */
+  layered: { reference: 10, empty: 5, scatter: 6, slack: 10 },
 } satisfies Record<string, Tuning>;

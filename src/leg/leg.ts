@@ -55,7 +55,15 @@ export class Leg {
     const { checkpointDue } = context;
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
     this.checkpoint.part('heardAt', () => this.heardAt);
-    this.congestion = new CongestionControl(this);
+    this.congestion = new CongestionControl({
+      timeline: context.timeline,
+      meter: context.meter,
+      writer: context.transport.writer,
+      options: () => this.description.options.congestion,
+      dataFlow: () => this.data.association,
+      audioLimitChanged: () => context.audioLimitChanged(this),
+      stateChanged: (stats) => context.congestionChanged(this, stats),
+    });
     this.links =
       links ??
       context.transport.createTransportSet({

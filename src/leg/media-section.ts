@@ -1,11 +1,11 @@
 import { Memory } from '../wire/datagram.ts';
 import { EXTENSION_URI } from '../wire/extensions.ts';
-import { type PerPacketFeedback, perPacketFeedback, stampFor } from './congestion/terms.ts';
+import type { PerPacketFeedback } from '../wire/rtcp/packet-feedback.ts';
+import { perPacketFeedback, type Stamp, stampFor } from './congestion/terms.ts';
 import type { Format, MediaKind, SectionDescription } from './description.ts';
 import { equivalentFormat } from './formats.ts';
 import { Traffic } from './metrics.ts';
 import type { RtpSession } from './rtp-session.ts';
-import type { Stamp } from './send/exit.ts';
 
 export type ExtensionName = keyof typeof EXTENSION_URI;
 
@@ -77,7 +77,9 @@ export class MediaSection {
     // An SSRC that was not announced in SDP finds its m-line by MID (RFC 9143 §9.2).
     this.outgoingMidId = description.localSource ? 0 : this.extensionIds.mid;
     this.feedback = perPacketFeedback(this);
-    this.stamp = stampFor(this);
+    // A translator's packets keep their senders' stamps.
+    const { listener, rtpTransport } = this.session;
+    this.stamp = listener.forwardsRtcp ? undefined : stampFor(this, rtpTransport.secure);
     this.trafficClass = this.session.leg.context.settings.dscp[description.kind] << 2;
     this.numbering = JSON.stringify([formats, extensions]);
     this.mappings.clear();

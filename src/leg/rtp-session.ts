@@ -4,7 +4,7 @@ import { type Random, randomBits } from '../base/random.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { RtpTransport } from '../transport/transport.ts';
 import type { Ssrc } from '../wire/numbers.ts';
-import { writeRtcp } from '../wire/rtcp/compound.ts';
+import { opaquePacket, writeRtcp } from '../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import { CongestionFeedbackSender } from './congestion/arrivals.ts';
 import { SendLog } from './congestion/send-log.ts';
@@ -223,10 +223,14 @@ export class RtpSession {
 
   /** Sends one datagram. It has its first section's DSCP, and never an ECN mark (RFC 6679 §7.3.1). */
   sendRtcp(packets: readonly RtcpPacket[]): void {
-    if (!this.rtpTransport.ready || isRtcpOff(this.description.rtcp)) return;
-    const bytes = writeRtcp(packets);
-    this.rtcpOut.add(bytes.length);
-    this.rtpTransport.sendRtcp(bytes, this.sections[0]?.trafficClass ?? 0);
+    if (this.rtpTransport.ready && !isRtcpOff(this.description.rtcp)) this.sendDatagram(writeRtcp(packets));
+  }
+
+  /** Like `sendFeedback`, for one message that is already encoded. */
+  sendEncodedFeedback(message: Buffer): void {
+    if (!this.scheduler.admitReducedSize(message.length, this.reporter))
+      this.sendFeedback([opaquePacket(message)]);
+    else if (this.rtpTransport.ready) this.sendDatagram(message);
   }
 
   close(reason: LeaveReason): void {
@@ -240,6 +244,11 @@ export class RtpSession {
     this.leg.checkpoint.forget(this.sendLogPart);
     this.scheduler.close();
     this.continuity.close();
+  }
+
+  private sendDatagram(bytes: Buffer): void {
+    this.rtcpOut.add(bytes.length);
+    this.rtpTransport.sendRtcp(bytes, this.sections[0]?.trafficClass ?? 0);
   }
 
   /** After a restart the numbers go on well past the last that was saved, or the receiver would take them for old. */

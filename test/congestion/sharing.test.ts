@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { FlowStateExchange, share } from '../../src/congestion/flow-state.ts';
-import { PAUSED, place } from '../../src/congestion/ladder.ts';
+import { allocateLayers, PAUSED } from '../../src/congestion/layer-allocator.ts';
 
 const flow = (priority, desired = Number.POSITIVE_INFINITY) => ({ priority, desired });
 const shares = (total, flows) => flows.map((each) => share(total, flows).get(each));
@@ -43,21 +43,21 @@ test.each([
   expect(seen).toEqual(totals);
 });
 
-const video = (fields) => ({ priority: 1, rungs: [100, 300, 1000], rung: 2, mayClimb: true, ...fields });
-const rungs = (flows, budget, proven = budget) =>
-  flows.map((each) => place(flows, budget, proven).rungs.get(each));
+const video = (fields) => ({ priority: 1, levels: [100, 300, 1000], level: 2, mayStepUp: true, ...fields });
+const levels = (flows, rate, proven = rate) =>
+  flows.map((each) => allocateLayers(flows, rate, proven).levels.get(each));
 
 test('videos whose equal shares would each fit nothing are not all paused', () => {
-  expect(rungs([video(), video({ priority: 2 }), video()], 250)).toEqual([0, 0, PAUSED]);
+  expect(levels([video(), video({ priority: 2 }), video()], 250)).toEqual([0, 0, PAUSED]);
 });
 
 test('a newcomer is not left paused while another holds the top layer', () => {
-  expect(rungs([video(), video({ rung: PAUSED })], 1000)).toEqual([1, 1]);
+  expect(levels([video(), video({ level: PAUSED })], 1000)).toEqual([1, 1]);
 });
 
-test('a rate that would keep a rung does not also take it, which would oscillate', () => {
-  expect(rungs([video({ rung: 1 })], 310)).toEqual([1]);
-  expect(rungs([video({ rung: 0 })], 310)).toEqual([0]);
-  expect(rungs([video({ rung: 0 })], 400, 310)).toEqual([0]);
-  expect(rungs([video({ rung: 0 })], 400)).toEqual([1]);
+test('a rate that would keep a level does not also take it, which would oscillate', () => {
+  expect(levels([video({ level: 1 })], 310)).toEqual([1]);
+  expect(levels([video({ level: 0 })], 310)).toEqual([0]);
+  expect(levels([video({ level: 0 })], 400, 310)).toEqual([0]);
+  expect(levels([video({ level: 0 })], 400)).toEqual([1]);
 });

@@ -58,7 +58,9 @@ export function giveFeedback(client, kind) {
     const packets =
       kind === 'ccfb' ? congestionFeedback(news, now) : transportFeedback(transport.take(), count);
     const blocks = count % 10 === 0 ? [...streams].map(([media, each]) => ({ media, ...each.block })) : [];
-    if (!self.muted && blocks.length + packets.length > 0) client.report(REPORTER, blocks, ...packets);
+    if (self.muted) return;
+    if (blocks.length > 0) client.report(REPORTER, blocks, ...packets);
+    else if (packets.length > 0) client.sendRtcp(...packets);
   };
   network.timeline.timer(() => network.every(100, report)).after(100 * network.random());
   return self;

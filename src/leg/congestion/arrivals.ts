@@ -1,52 +1,61 @@
-import type { Timer } from '../../base/timeline.ts';
 import { CE, type Ecn } from '../../wire/datagram.ts';
 import { compactNtp, toNtp } from '../../wire/ntp.ts';
 import { type ExtendedSequence, extendSequence, type Ssrc } from '../../wire/numbers.ts';
-import type { CongestionFeedback } from '../../wire/rtcp/packets.ts';
+import {
+  AGE_UNITS_PER_MS,
+  BLOCK_HEADER,
+  CCFB_FORMAT,
+  entryFor,
+  MAX_BLOCK_BYTES,
+  NOT_RECEIVED,
+} from '../../wire/rtcp/ccfb.ts';
+import { PACKET_TYPE, Writer } from '../../wire/rtcp/writer.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import type { ReceiveStream } from '../receive/receive-stream.ts';
-import type { RtpSession } from '../rtp-session.ts';
+import { type FeedbackOutput, FeedbackSchedule } from './feedback-schedule.ts';
 
-type Block = CongestionFeedback['blocks'][number];
-
-/** Audio alone is reported on less often, or the feedback would rival it in size. */
-const INTERVAL_MS = { audio: 100, video: 50 };
-/** Arrivals remembered per stream. A power of two. */
+/** How many arrivals are remembered per stream. A power of two. */
 const WINDOW = 512;
-/** What is left of the MTU beside the longest CNAME, an empty report and the message's own header. */
-const MAX_BLOCK_BYTES = 900;
-const BLOCK_HEADER = 8;
-/** A receiver whose feedback was passed on this lately is taken to be still giving it. */
-const RELAY_PATIENCE_MS = 1000;
+/** A receiver whose feedback a translator passed on within this many ms is taken to be still giving it. */
+const RELAYED_FOR_MS = 1000;
+/** A CE mark is reported within this many ms, so that its sender can slow down before the queue overflows. */
+const MARK_REPORT_MS = 50;
+/** The RTCP header and the sender's SSRC before the blocks, and the report time after them. */
+const MESSAGE_HEADER = 8;
+const MESSAGE_TRAILER = 4;
 
-/** When one stream's latest packets came, and with what marks. */
+const encoded = Buffer.alloc(MESSAGE_HEADER + MAX_BLOCK_BYTES + MESSAGE_TRAILER);
+
+/** Records when one stream's latest packets came, and with what ECN marks. */
 export class Arrivals {
   /** When a translator last passed on a receiver's own feedback, which makes Weir's needless. */
   relayedAt = Number.NEGATIVE_INFINITY;
-  /** NaN for a packet that has not come. */
+  /** By sequence number; NaN for a packet that has not come. */
   private readonly times = new Float64Array(WINDOW).fill(Number.NaN);
   private readonly marks = new Uint8Array(WINDOW);
   private highest: ExtendedSequence;
   /** The first packet that the next block covers. */
   private begin: ExtendedSequence;
+  /** After a packet from far behind, the number that would follow it. */
   private afterStray: ExtendedSequence | undefined;
 
   constructor(
     private readonly media: Ssrc,
     first: RtpPacket,
   ) {
-    this.begin = this.highest = first.sequence & 0xffff;
+    this.highest = (first.sequence & 0xffff) + 0x1_0000 - 1;
+    this.begin = this.highest + 1;
   }
 
   get unreported(): number {
     return this.highest + 1 - this.begin;
   }
 
-  /** RFC 8888 §3.1: a duplicate keeps the first time and any CE, and a late packet is reported again. */
-  note({ sequence: wire, arrival, ecn }: RtpPacket): void {
+  /** A duplicate keeps the first time and any CE mark, and a late packet is reported again (RFC 8888 §3.1). */
+  note(packet: RtpPacket): void {
     const { times, marks } = this;
-    const sequence = extendSequence(wire, this.highest);
-    // One packet from long ago is merely late. The next after it shows that the numbering began again.
+    const { ecn } = packet;
+    const sequence = extendSequence(packet.sequence, this.highest);
+    // One packet from long ago is merely late. If the next follows it, the sender has restarted its numbering.
     const isStray = this.highest - sequence >= WINDOW && sequence !== this.afterStray;
     this.afterStray = isStray ? sequence + 1 : undefined;
     if (isStray) return;
@@ -56,9 +65,9 @@ export class Arrivals {
     }
     for (; this.highest < sequence; this.highest++) times[(this.highest + 1) & (WINDOW - 1)] = Number.NaN;
     const slot = sequence & (WINDOW - 1);
-    const first = Number.isNaN(times[slot]);
-    if (!first && (ecn !== CE || marks[slot] === CE)) return;
-    if (first) times[slot] = arrival;
+    const isFirst = Number.isNaN(times[slot]);
+    if (!isFirst && (ecn !== CE || marks[slot] === CE)) return;
+    if (isFirst) times[slot] = packet.arrival;
     marks[slot] = ecn;
     this.begin = Math.max(Math.min(this.begin, sequence), this.highest + 1 - WINDOW);
   }
@@ -68,72 +77,70 @@ export class Arrivals {
     return this.marks[sequence & (WINDOW - 1)] as Ecn;
   }
 
-  take(now: number): Block {
-    const { begin } = this;
-    const packets = Array.from({ length: this.unreported }, (_, index) => {
-      const age = now - (this.times[(begin + index) & (WINDOW - 1)] as number);
-      return Number.isNaN(age)
-        ? null
-        : { ecn: this.markOf(begin + index), age: Math.max(0, Math.round(age * 1.024)) };
-    });
+  /** Writes a block about the oldest unreported packets, `maxEntries` at most. */
+  writeBlock(out: Writer, maxEntries: number, now: number): void {
+    const count = Math.min(this.unreported, maxEntries);
+    out.u32(this.media).u16(this.begin).u16(count);
+    for (const end = this.begin + count; this.begin < end; this.begin++) {
+      const age = AGE_UNITS_PER_MS * (now - (this.times[this.begin & (WINDOW - 1)] as number));
+      out.u16(
+        Number.isNaN(age) ? NOT_RECEIVED : entryFor(this.markOf(this.begin), Math.max(0, Math.round(age))),
+      );
+    }
+    out.align();
+  }
+
+  /** Leaves the unreported packets out of Weir's own feedback. */
+  skip(): void {
     this.begin = this.highest + 1;
-    return { media: this.media, beginSequence: begin & 0xffff, packets };
   }
 }
 
 /** Tells a session's senders what became of each of their packets (RFC 8888). */
 export class CongestionFeedbackSender {
-  private readonly timer: Timer;
+  /** The streams that have unreported packets. */
+  private readonly pending: Arrivals[] = [];
+  private readonly schedule: FeedbackSchedule;
 
-  constructor(private readonly session: RtpSession) {
-    this.timer = session.timeline.timer(() => this.send());
+  constructor(private readonly output: FeedbackOutput) {
+    this.schedule = new FeedbackSchedule(output.timeline, () => this.send());
   }
 
-  note(stream: ReceiveStream, packet: RtpPacket): void {
+  note(stream: { readonly ssrc: Ssrc; arrivals: Arrivals | undefined }, packet: RtpPacket): void {
     stream.arrivals ??= new Arrivals(stream.ssrc, packet);
-    stream.arrivals.note(packet);
-    const wait = stream.arrivals.unreported > WINDOW / 2 ? 0 : INTERVAL_MS[stream.kind];
-    const due = this.session.timeline.now + wait;
-    if (due < this.timer.deadline) this.timer.at(due);
+    const { arrivals } = stream;
+    const wasPending = arrivals.unreported > 0;
+    arrivals.note(packet);
+    if (arrivals.unreported === 0) return;
+    if (!wasPending) this.pending.push(arrivals);
+    this.schedule.note(packet.end - packet.start);
+    if (arrivals.unreported > WINDOW / 2) this.schedule.within(0);
+    else if (packet.ecn === CE) this.schedule.within(MARK_REPORT_MS);
   }
 
   close(): void {
-    this.timer.cancel();
+    this.schedule.close();
   }
 
   private send(): void {
-    const { session } = this;
-    const { now } = session.timeline;
-    const blocks = [...session.streams()].flatMap(({ arrivals }) => {
-      const block = arrivals?.take(now);
-      return arrivals && block && now - arrivals.relayedAt > RELAY_PATIENCE_MS ? [block] : [];
-    });
-    const messages = splitFeedback(session.ssrc, compactNtp(toNtp(now)), blocks);
-    if (messages.length > 0) session.sendFeedback(messages);
-  }
-}
-
-/** As few messages as fit the MTU, none with two blocks about one stream. */
-export function splitFeedback(
-  ssrc: Ssrc,
-  reportTime: number,
-  blocks: readonly Block[],
-): CongestionFeedback[] {
-  const messages: CongestionFeedback[] = [];
-  let room = 0;
-  for (const { media, beginSequence, packets } of blocks) {
-    for (let at = 0; at < packets.length; ) {
-      let message = messages.at(-1);
-      if (!message || room <= BLOCK_HEADER || message.blocks.some((block) => block.media === media)) {
-        message = { type: 'ccfb', ssrc, reportTime, blocks: [] };
-        messages.push(message);
-        room = MAX_BLOCK_BYTES;
-      }
-      const part = packets.slice(at, at + (room - BLOCK_HEADER) / 2);
-      message.blocks.push({ media, beginSequence: (beginSequence + at) & 0xffff, packets: part });
-      room -= BLOCK_HEADER + 4 * Math.ceil(part.length / 2);
-      at += part.length;
+    const { pending, output } = this;
+    const { now } = output.timeline;
+    for (const arrivals of pending) if (now - arrivals.relayedAt <= RELAYED_FOR_MS) arrivals.skip();
+    while (pending.some(({ unreported }) => unreported > 0)) {
+      const out = new Writer(encoded);
+      out.packet(PACKET_TYPE.transportFeedback, CCFB_FORMAT, () => this.writeMessage(out, now));
+      output.sendEncodedFeedback(encoded.subarray(0, out.length));
     }
+    pending.length = 0;
   }
-  return messages;
+
+  /** Writes as much as fits one datagram, with no more than one block about each stream. */
+  private writeMessage(out: Writer, now: number): void {
+    out.u32(this.output.ssrc);
+    for (const arrivals of this.pending) {
+      const room = MESSAGE_HEADER + MAX_BLOCK_BYTES - out.length - BLOCK_HEADER;
+      if (room > 0 && arrivals.unreported > 0) arrivals.writeBlock(out, room / 2, now);
+    }
+    out.u32(compactNtp(toNtp(now)));
+  }
 }

@@ -7,71 +7,105 @@ import { Pacer } from '../../congestion/pacer.ts';
 import { Prober } from '../../congestion/prober.ts';
 import { RateMeter } from '../../congestion/rate-meter.ts';
 import { TUNINGS } from '../../congestion/tuning.ts';
-import { WindowCoupling } from '../../congestion/window.ts';
+import { WindowCoupling, type WindowFlow } from '../../congestion/window-coupling.ts';
+import type { PacketWriter } from '../../transport/transport.ts';
+import type { PerPacketFeedback } from '../../wire/rtcp/packet-feedback.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
-import type { Leg } from '../leg.ts';
-import type { RtpSession } from '../rtp-session.ts';
-import { Feedback } from './feedback.ts';
+import { FeedbackReceiver, type SentCounters } from './feedback-receiver.ts';
 import { CONGESTED, PACING, PROBES, TARGET, TRIPS } from './metrics.ts';
-import type { CongestionState, CongestionStats } from './schema.ts';
-import { shareOut, type VideoFlow } from './sharing.ts';
+import type { ReportedSession } from './report-reader.ts';
+import type { CongestionOptions, CongestionState, CongestionStats } from './schema.ts';
+import type { SendLog } from './send-log.ts';
+import { RateSharing } from './sharing.ts';
 
-/** How often a link that is not limited is looked at. */
+/** How often a leg that is not limited is looked at. */
 const IDLE_TICK = 5 * TICK;
-/** A link that has carried all that is wanted for this long is no longer limited. */
+/** A path that has carried all that is wanted for this long is no longer limited. */
 const FORGET_MS = 30_000;
-/** Stepped video's backlog is not hurried for this long after congestion. */
+/** For this long after congestion, the pacer does not speed up to clear a backlog of layered video. */
 const STRICT_MS = 2000;
 
-/** Holds what Weir sends on a leg to what its link can carry. It does nothing until the leg reports on that. */
-export class CongestionControl {
-  readonly videos = new Set<VideoFlow>();
-  readonly audioLimit = new AudioLimit();
-  /** Present only while the link is limited. */
+/** What congestion control needs of its leg. */
+export interface ControlledLeg {
+  readonly timeline: Timeline;
+  readonly meter: Meter;
+  readonly writer: PacketWriter;
+  options(): CongestionOptions | undefined;
+  /** The leg's SCTP association, if it has one. */
+  dataFlow(): WindowFlow | undefined;
+  audioLimitChanged(): void;
+  stateChanged(stats: CongestionStats): void;
+}
+
+/** Holds what Weir sends on a leg to what the leg's path can carry. It does nothing until the leg gives feedback. */
+export class CongestionControl implements SentCounters {
+  // The packet path uses only these first fields, which therefore lie together in memory.
+  /** Present only while the leg is limited. */
   pacer: Pacer | undefined;
+  /** Whether the leg has given feedback, so that `noteSent` must be called for each packet. */
+  watching = false;
+  sentBytes = 0;
+  unloggedBytes = 0;
+  unanswered = 0;
+  private audioBytes = 0;
+
+  unansweredSince = 0;
+  readonly sharing = new RateSharing();
+  readonly audioLimit = new AudioLimit();
   /** Undefined until the leg sends RTCP. */
-  private feedback: Feedback | undefined;
+  private feedback: FeedbackReceiver | undefined;
   private state: CongestionState = 'unlimited';
   private readonly prober = new Prober();
-  private readonly crowding = new CompetingFlowDetector();
-  private padder: VideoFlow | undefined;
+  private readonly competingFlows = new CompetingFlowDetector();
+  private isPadding = false;
   private coupling: WindowCoupling | undefined;
-  private audioBytes = 0;
   private readonly audio = new RateMeter();
-  private wantingAt = 0;
+  /** When a video last had a higher layer that did not fit. */
+  private shortAt = 0;
   private readonly timeline: Timeline;
   private readonly meter: Meter;
   private readonly timer: Timer;
 
-  constructor(private readonly leg: Leg) {
-    this.timeline = leg.context.timeline;
-    this.meter = leg.context.meter;
+  constructor(private readonly leg: ControlledLeg) {
+    this.timeline = leg.timeline;
+    this.meter = leg.meter;
     this.timer = this.timeline.timer(() => this.tick());
   }
 
-  /** In bit/s, with IP and UDP headers; `Infinity` while the link is not limited. */
+  /** In bit/s, with IP and UDP headers; `Infinity` while the leg is not limited. */
   get rate(): number {
     return Math.max(this.feedback?.estimator.rate ?? Number.POSITIVE_INFINITY, this.floor);
   }
 
-  /** Whether packets are to be told to `noteSent`. */
-  get watching(): boolean {
-    return this.feedback?.kind !== undefined;
-  }
-
+  /** `bytes` counts IP and UDP headers. `logged` says that the packet is in a send log. */
   noteSent(bytes: number, isAudio: boolean, logged: boolean): void {
-    if (isAudio) this.audioBytes += bytes;
-    this.feedback?.noteSent(bytes, logged, this.timeline);
+    this.sentBytes = (this.sentBytes + bytes) | 0;
+    if (isAudio) this.audioBytes = (this.audioBytes + bytes) | 0;
+    if (!logged) this.unloggedBytes = (this.unloggedBytes + bytes) | 0;
+    else if (this.unanswered++ === 0) this.unansweredSince = this.timeline.now;
     this.pacer?.spend(bytes);
   }
 
-  receive(session: RtpSession, packets: readonly RtcpPacket[]): void {
-    this.feedback ??= new Feedback();
-    const before = this.rate;
-    this.feedback.receive(session, packets);
-    if (!this.watching) return;
-    // A sharp change cannot wait for the next tick.
-    if (!this.timer.armed || this.rate < 0.95 * before || this.rate > 2 * before) this.timer.after(0);
+  /** Takes the message that a `PacketFeedbackReader` has just read. */
+  receivePacketFeedback(kind: PerPacketFeedback, log: SendLog): void {
+    const feedback = this.feedback ?? this.openFeedback();
+    const before = feedback.estimator.rate;
+    feedback.receivePacketFeedback(kind, log);
+    this.react(feedback, before);
+  }
+
+  /** Takes the rest of a datagram's RTCP. */
+  receiveReports(session: ReportedSession, packets: readonly RtcpPacket[]): void {
+    const feedback = this.feedback ?? this.openFeedback();
+    const before = feedback.estimator.rate;
+    feedback.receiveReports(session, packets);
+    this.react(feedback, before);
+  }
+
+  /** The weight of the video from one source leg. */
+  priorityOf(source: string): number {
+    const { sources = {}, video = 1 } = this.leg.options()?.priority ?? {};
+    return (Object.hasOwn(sources, source) ? sources[source] : undefined) ?? video;
   }
 
   stats(): CongestionStats | undefined {
@@ -83,9 +117,9 @@ export class CongestionControl {
       targetBitrate: Number.isFinite(rate) ? Math.round(rate) : undefined,
       feedback: feedback.kind,
       bitrate: Math.round(feedback.sending.rate),
-      queuingDelay: feedback.estimator.reading?.queue,
+      queuingDelay: feedback.estimator.path?.queue,
       pacerDelay: this.pacer?.delay ?? 0,
-      probing: this.padder !== undefined,
+      probing: this.isPadding,
     };
   }
 
@@ -96,106 +130,110 @@ export class CongestionControl {
     this.state = 'unlimited';
   }
 
+  /** The rate that is kept, whatever the estimate, while another flow fills the queue. */
   private get floor(): number {
-    const { kept } = this.crowding;
-    return kept && kept + this.audio.rate;
+    const { keptRate } = this.competingFlows;
+    return keptRate && keptRate + this.audio.rate;
+  }
+
+  private openFeedback(): FeedbackReceiver {
+    this.feedback = new FeedbackReceiver(this.timeline, this.meter, this);
+    return this.feedback;
+  }
+
+  /** Starts the ticks at the first feedback. A sharp change of rate is acted on at once, and any other at the next tick. */
+  private react({ kind, estimator: { rate } }: FeedbackReceiver, rateBefore: number): void {
+    if (!kind) return;
+    if (!this.watching || rate < 0.95 * rateBefore || rate > 2 * rateBefore) this.timer.after(0);
+    this.watching = true;
   }
 
   private tick(): void {
-    const feedback = this.feedback as Feedback;
+    const feedback = this.feedback as FeedbackReceiver;
     const { estimator, breakers } = feedback;
     const { now } = this.timeline;
     this.audio.sample(this.audioBytes, now);
-    this.couple(feedback, now);
+    this.coupleData(feedback, now);
     feedback.check(now);
-    if (breakers.tripped) estimator.fall(MIN_RATE, now);
-    if (now - Math.max(estimator.congestedAt, this.wantingAt) > FORGET_MS)
+    if (breakers.tripped) estimator.cut(MIN_RATE, now);
+    if (now - Math.max(estimator.congestedAt, this.shortAt) > FORGET_MS)
       estimator.assume(Number.POSITIVE_INFINITY);
-    this.watchCrowd(feedback, now);
+    const hasFeedback = feedback.perPacket && !feedback.silent && !breakers.tripped;
+    this.competingFlows.update(hasFeedback ? estimator : undefined, this.audio.rate, now);
 
-    const limited = Number.isFinite(estimator.rate);
-    if (limited) this.limit(feedback, now);
+    const isLimited = Number.isFinite(estimator.rate);
+    if (isLimited) this.limit(feedback, now);
     else if (this.pacer) this.release(this.pacer);
-    if (this.audioLimit.update(this.rate, this.audio.rate, this.crowding.since ?? estimator.congestedAt, now))
-      this.leg.context.audioLimitChanged(this.leg);
+    const congestedAt = this.competingFlows.since ?? estimator.congestedAt;
+    if (this.audioLimit.update(this.rate, this.audio.rate, congestedAt, now)) this.leg.audioLimitChanged();
     this.timer.at(tickAfter(now, this.pacer || this.coupling ? TICK : IDLE_TICK));
-    const heard = limited && !estimator.tentative ? 'limited' : 'unlimited';
-    this.enter(breakers.tripped ? 'tripped' : feedback.silent ? 'silent' : heard);
+    const estimated = isLimited && !estimator.tentative ? 'limited' : 'unlimited';
+    this.enter(breakers.tripped ? 'tripped' : feedback.silent ? 'silent' : estimated);
   }
 
-  private watchCrowd({ estimator, perPacket, silent, breakers }: Feedback, now: number): void {
-    const { rate, reading, queueing } = estimator;
-    const heard = reading && perPacket && !silent && !breakers.tripped;
-    this.crowding.update(
-      heard ? { spare: rate - this.audio.rate, queueing, loss: reading.loss } : undefined,
-      now,
-    );
-  }
-
-  /** Follows the leg's options, and takes in what the association has done. */
-  private couple(feedback: Feedback, now: number): void {
+  /** Applies the leg's `coupling` option, and takes in what SCTP has done to its window since the last tick. */
+  private coupleData(feedback: FeedbackReceiver, now: number): void {
     const { exchange } = feedback.estimator;
-    exchange.algorithm = this.leg.description.options.congestion?.coupling ?? 'fsev2';
-    const flow = exchange.algorithm === 'fsev2' ? this.leg.data.association : undefined;
+    exchange.algorithm = this.leg.options()?.coupling ?? 'fsev2';
+    const flow = exchange.algorithm === 'fsev2' ? this.leg.dataFlow() : undefined;
     if (flow !== this.coupling?.flow) this.coupling = flow && new WindowCoupling(flow);
     this.coupling?.sample(now);
     if (Number.isFinite(exchange.total)) this.coupling?.report(feedback.estimator, now);
     feedback.dataRate = this.coupling?.delivered ?? 0;
   }
 
-  private limit(feedback: Feedback, now: number): void {
-    const { coupling, leg, rate } = this;
+  /** Gives audio what it takes, shares the rest among the videos and the data, and sets the pacer. */
+  private limit(feedback: FeedbackReceiver, now: number): void {
+    const { coupling, leg, rate, sharing } = this;
     const { estimator } = feedback;
     const { queueing } = estimator;
-    const proven = Math.max(estimator.proven, this.floor);
-    this.pacer ??= new Pacer(this.timeline, leg.context.transport.writer, () => this.pad());
+    this.pacer ??= new Pacer(this.timeline, leg.writer, () => this.pad());
     const { pacer } = this;
-    const taken = feedback.breakers.tripped ? rate : Math.min(rate, this.audio.rate);
-    const priority = leg.description.options.congestion?.priority?.data ?? 1;
-    const claims = [...this.videos].flatMap((video) => video.claim() ?? []);
-    const stepped = claims.every((claim) => 'rungs' in claim);
-    estimator.tuning = TUNINGS[coupling?.flow.backlogged ? 'bursty' : stepped ? 'stepped' : 'smooth'];
-    const { data, dataDue, shortfall } = shareOut(
-      { rate: rate - taken, proven: Math.max(0, proven - taken), backlog: pacer.delay, queueing },
-      claims,
-      coupling && { priority, desired: coupling.desired },
+    const reserved = feedback.breakers.tripped ? rate : Math.min(rate, this.audio.rate);
+    const proven = Math.max(0, Math.max(estimator.proven, this.floor) - reserved);
+    const { data, dataDue, shortfall, isAllLayered } = sharing.update(
+      { rate: rate - reserved, proven, backlog: pacer.delay, queueing },
+      coupling && { priority: leg.options()?.priority?.data ?? 1, desired: coupling.desired },
+      now,
     );
+    estimator.tuning = TUNINGS[coupling?.flow.backlogged ? 'bursty' : isAllLayered ? 'layered' : 'smooth'];
     coupling?.assign(data);
     pacer.rate = rate - Math.min(data, dataDue);
-    pacer.strict = queueing || (stepped && now - estimator.congestedAt < STRICT_MS);
-    pacer.rest(estimator.rest);
-    estimator.rest = 0;
+    pacer.strict = queueing || (isAllLayered && now - estimator.congestedAt < STRICT_MS);
+    pacer.rest(estimator.drainTime);
+    estimator.drainTime = 0;
     this.probe(feedback, shortfall, now);
-    if (this.padder) pacer.wake();
+    if (this.isPadding) pacer.wake();
     this.meter.series(TARGET).observe(rate / 8);
     this.meter.series(PACING).observe(pacer.delay / 1000);
   }
 
-  private probe(feedback: Feedback, shortfall: number | undefined, now: number): void {
+  /** Looks for the `shortfall` in rate that keeps some video from its next layer. */
+  private probe(feedback: FeedbackReceiver, shortfall: number | undefined, now: number): void {
     const { prober } = this;
     const { estimator } = feedback;
     prober.observe(estimator.congestedAt, estimator.proven, now);
-    const padder = feedback.kind === 'reports' ? undefined : [...this.videos].find(({ canPad }) => canPad);
-    if (shortfall !== undefined) this.wantingAt = now;
-    // Data that is waiting probes the link by itself.
-    if (shortfall === undefined || this.coupling?.flow.backlogged) prober.rest(now);
-    else if (padder) prober.padWhenDue(estimator.proven, now);
+    if (shortfall !== undefined) this.shortAt = now;
+    // Data that is waiting probes the path by itself.
+    if (shortfall === undefined || this.coupling?.flow.backlogged) prober.idle(now);
+    else if (feedback.kind !== 'reports' && this.sharing.findPadder())
+      prober.padWhenDue(estimator.proven, now);
     else if (prober.takeTrial(now))
       estimator.assume(1.05 * (Math.max(estimator.proven, this.audio.rate) + shortfall));
-    this.padder = prober.padding && shortfall !== 0 ? padder : undefined;
+    this.isPadding = prober.padding && shortfall !== 0;
   }
 
   private pad(): boolean {
-    const sent = this.padder !== undefined && this.videos.has(this.padder) && this.padder.pad();
+    const sent = this.isPadding && this.sharing.pad();
     if (sent) this.meter.count(PROBES);
     return sent;
   }
 
   private release(pacer: Pacer): void {
-    this.padder = undefined;
+    this.isPadding = false;
     this.coupling?.release();
-    for (const video of this.videos) video.release();
-    // What is queued must not be overtaken.
+    this.sharing.release();
+    // The pacer stays until it is empty, or new packets would overtake those in it.
     pacer.rate *= 2;
     if (!pacer.empty) return;
     pacer.close();
@@ -210,6 +248,6 @@ export class CongestionControl {
     this.state = state;
     const stats = this.stats() as CongestionStats;
     if (stats.breaker) meter.count(TRIPS, stats.breaker);
-    this.leg.context.congestionChanged(this.leg, stats);
+    this.leg.stateChanged(stats);
   }
 }

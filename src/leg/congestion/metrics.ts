@@ -1,6 +1,6 @@
 import { dropReasons } from '../../base/drops.ts';
 import { counter, gauge, histogram } from '../../base/meter.ts';
-import { BREAKERS } from '../../congestion/breakers.ts';
+import { BREAKERS } from '../../congestion/circuit-breakers.ts';
 
 export const FEEDBACK_KINDS = ['ccfb', 'transport-cc', 'remb', 'reports'] as const;
 export type FeedbackKind = (typeof FEEDBACK_KINDS)[number];
@@ -41,4 +41,4 @@ export const MARKED = counter(
 export const TRIPS = counter('weir_circuit_breaker_trips_total', 'Circuit breakers that tripped.', {
   breaker: BREAKERS,
 });
-export const STARVED = gauge('weir_congestion_paused_routes', 'Video routes paused for lack of room.');
+export const PAUSED_ROUTES = gauge('weir_congestion_paused_routes', 'Video routes paused for lack of room.');

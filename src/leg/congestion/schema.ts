@@ -1,5 +1,5 @@
 import Type, { type Static } from 'typebox';
-import { BREAKERS } from '../../congestion/breakers.ts';
+import { BREAKERS } from '../../congestion/circuit-breakers.ts';
 import { COUPLINGS } from '../../congestion/flow-state.ts';
 import { FEEDBACK_KINDS } from './metrics.ts';
 
@@ -57,5 +57,6 @@ export const CongestionStatsSchema = Type.Object(
   { description: 'Present once the leg has reported on what Weir sends it, except in a translator room.' },
 );
 
+export type CongestionOptions = Static<typeof CongestionOptionsSchema>;
 export type CongestionStats = Static<typeof CongestionStatsSchema>;
 export type CongestionState = CongestionStats['state'];

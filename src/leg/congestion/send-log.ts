@@ -1,117 +1,147 @@
 import type { Timeline } from '../../base/timeline.ts';
-import type { PacketResult } from '../../congestion/signal.ts';
+import { LOST, MARKED, PacketResults } from '../../congestion/packet-results.ts';
 import { CE } from '../../wire/datagram.ts';
 import { fromCompactDelay } from '../../wire/ntp.ts';
 import type { Sequence, Ssrc } from '../../wire/numbers.ts';
-import { AGE_OVER_RANGE } from '../../wire/rtcp/ccfb.ts';
-import type { CongestionFeedback, TransportFeedback } from '../../wire/rtcp/packets.ts';
+import {
+  AGE_OVER_RANGE,
+  AGE_UNITS_PER_MS,
+  ageOf,
+  type CcfbMessage,
+  ecnOf,
+  isReceived,
+  NOT_COVERED,
+} from '../../wire/rtcp/ccfb.ts';
+import { REFERENCE_UNIT_MS, type TransportCcMessage } from '../../wire/rtcp/transport-cc.ts';
 
-/** Packets remembered: a second's worth at 40 Mbit/s. A power of two. */
+/** How many packets are remembered: a second's worth at 40 Mbit/s. A power of two. */
 const SLOTS = 4096;
-const [EMPTY, AWAITED, MARKED_BY_WEIR, ANSWERED] = [0, 1, 2, 3];
-const REFERENCE_UNIT_MS = 64;
+/** A packet's entry is 16 bytes, so that logging it touches one cache line. These are the offsets in it. */
+const TIME = 0;
+const SSRC = 8;
+const SEQUENCE = 12;
+const SIZE_AND_FLAGS = 14;
+const ENTRY_BYTES = 16;
+/** The size takes the low 12 bits, and is 0 in an entry that was never used. */
+const SIZE = 0xfff;
+const AWAITED = 0x1000;
+const MARKED_BY_WEIR = 0x2000;
+/** RFC 8888 feedback never covers a stream's last packets if they are lost. They are awaited for this long, in ms. */
+const OVERTAKEN_MS = 1000;
 /** When the clocks in the two kinds of feedback wrap, in ms. */
-const TRANSPORT_PERIOD = 2 ** 24 * REFERENCE_UNIT_MS;
-const REPORT_PERIOD = 2 ** 16 * 1000;
+const TRANSPORT_CC_PERIOD = 2 ** 24 * REFERENCE_UNIT_MS;
+const CCFB_PERIOD = 2 ** 16 * 1000;
 
 export const UNKNOWN = -1;
 
-/** A receiver's clock, with its wraps taken out. */
+const results = new PacketResults(SLOTS);
+
+/** Turns the wrapping times in a receiver's feedback into times that do not wrap. */
 export class RemoteClock {
-  private offset: number | undefined;
+  /** From Weir's clock to the receiver's, at the last feedback. */
+  private offset = Number.NaN;
 
   unwrap(time: number, period: number, now: number): number {
-    const wraps = Math.round((now + (this.offset ?? time - now) - time) / period);
+    const wraps = Number.isNaN(this.offset) ? 0 : Math.round((now + this.offset - time) / period);
     this.offset = time + wraps * period - now;
     return time + wraps * period;
   }
 }
 
-/** Numbers a session's packets as they leave, and turns either kind of feedback on them into results. */
+/**
+ * Numbers a session's packets as they leave, and matches either kind of per-packet feedback to them. The results are
+ * valid until the next message is read. Each packet has one result, so one that is reported late stays lost.
+ */
 export class SendLog {
-  private readonly times = new Float64Array(SLOTS);
-  private readonly sizes = new Uint16Array(SLOTS);
-  private readonly states = new Uint8Array(SLOTS);
-  private readonly ssrcs = new Int32Array(SLOTS);
-  private readonly sequences = new Uint16Array(SLOTS);
-  /** By SSRC, the transport-wide number of each RTP sequence number. */
-  private readonly numbers = new Map<number, Uint16Array>();
+  private readonly entries = new DataView(new ArrayBuffer(SLOTS * ENTRY_BYTES));
+  /** The number of the oldest packet that RFC 8888 feedback may still cover. */
+  private oldest: Sequence;
 
   /** `next` is the transport-wide number of the next packet. */
-  constructor(public next: Sequence) {}
+  constructor(public next: Sequence) {
+    this.oldest = next;
+  }
 
-  /** Gives the packet the number `next`. */
-  add(ssrc: Ssrc, sequence: Sequence, bytes: number, markedByWeir: boolean, { now }: Timeline): void {
-    let numbers = this.numbers.get(ssrc | 0);
-    if (!numbers) {
-      numbers = new Uint16Array(SLOTS);
-      this.numbers.set(ssrc | 0, numbers);
-    }
-    const slot = this.next & (SLOTS - 1);
-    numbers[sequence & (SLOTS - 1)] = this.next;
-    this.times[slot] = now;
-    this.sizes[slot] = bytes;
-    this.states[slot] = markedByWeir ? MARKED_BY_WEIR : AWAITED;
-    this.ssrcs[slot] = ssrc;
-    this.sequences[slot] = sequence;
+  /** Logs a packet under the number `next`. `bytes` counts IP and UDP headers. */
+  add(ssrc: Ssrc, sequence: Sequence, bytes: number, markedByWeir: boolean, timeline: Timeline): void {
+    const { entries } = this;
+    const at = offsetOf(this.next);
+    entries.setFloat64(at + TIME, timeline.now, true);
+    entries.setInt32(at + SSRC, ssrc, true);
+    entries.setUint16(at + SEQUENCE, sequence, true);
+    entries.setUint16(at + SIZE_AND_FLAGS, bytes | AWAITED | (markedByWeir ? MARKED_BY_WEIR : 0), true);
     this.next = (this.next + 1) & 0xffff;
   }
 
-  /** The number that a packet was last sent under, or `UNKNOWN`. */
+  /** The number that a packet was last sent under, or `UNKNOWN`. It searches, and is meant for retransmissions. */
   numberOf(ssrc: Ssrc, sequence: Sequence): Sequence {
-    const number = this.numbers.get(ssrc | 0)?.[sequence & (SLOTS - 1)];
-    if (number === undefined || !this.remembers(number)) return UNKNOWN;
-    const slot = number & (SLOTS - 1);
-    return this.ssrcs[slot] === (ssrc | 0) && this.sequences[slot] === sequence ? number : UNKNOWN;
-  }
-
-  forget(ssrc: Ssrc): void {
-    this.numbers.delete(ssrc | 0);
-  }
-
-  /** The news in a message, in the order sent. A packet counts once, so one that is reordered counts as lost. */
-  read(feedback: TransportFeedback | CongestionFeedback, clock: RemoteClock, now: number): PacketResult[] {
-    const results: PacketResult[] = [];
-    if (feedback.type === 'transport-cc') {
-      const reference = clock.unwrap(feedback.referenceTime * REFERENCE_UNIT_MS, TRANSPORT_PERIOD, now);
-      feedback.arrivals.forEach((offset, index) => {
-        const arrival = offset === null ? undefined : reference + offset;
-        this.answer(results, (feedback.baseSequence + index) & 0xffff, arrival, false);
-      });
-      return results;
+    const { entries } = this;
+    for (let age = 1; age <= SLOTS; age++) {
+      const at = offsetOf(this.next - age);
+      if (entries.getUint16(at + SIZE_AND_FLAGS, true) === 0) break;
+      if (
+        entries.getUint16(at + SEQUENCE, true) === sequence &&
+        entries.getInt32(at + SSRC, true) === (ssrc | 0)
+      )
+        return (this.next - age) & 0xffff;
     }
-    const reportTime = clock.unwrap(fromCompactDelay(feedback.reportTime), REPORT_PERIOD, now);
-    for (const { media, beginSequence, packets } of feedback.blocks) {
-      packets.forEach((packet, index) => {
-        const age = packet && packet.age < AGE_OVER_RANGE ? packet.age / 1.024 : Number.NaN;
-        const number = this.numberOf(media, (beginSequence + index) & 0xffff);
-        this.answer(results, number, packet ? reportTime - age : undefined, packet?.ecn === CE);
-      });
+    return UNKNOWN;
+  }
+
+  readTransportCc(message: TransportCcMessage, clock: RemoteClock, now: number): PacketResults {
+    const reference = clock.unwrap(message.referenceTime * REFERENCE_UNIT_MS, TRANSPORT_CC_PERIOD, now);
+    results.count = 0;
+    for (let index = 0; index < message.count; index++) {
+      const number = message.baseSequence + index;
+      if (((this.next - 1 - number) & 0xffff) >= SLOTS || !this.isAwaited(number)) continue;
+      const arrival = reference + (message.arrivals[index] as number);
+      results.arrivals[results.count] = arrival;
+      this.addResult(number, Number.isNaN(arrival) ? LOST : 0);
     }
-    return results.sort((a, b) => a.sent - b.sent || a.arrival - b.arrival || 0);
+    return results;
   }
 
-  private remembers(number: Sequence): boolean {
-    return ((this.next - 1 - number) & 0xffff) < SLOTS && this.states[number & (SLOTS - 1)] !== EMPTY;
+  /** Looks each awaited packet up in the message, which gives the results of all streams in the order sent. */
+  readCcfb(message: CcfbMessage, clock: RemoteClock, now: number): PacketResults {
+    const { entries, next } = this;
+    const reportTime = clock.unwrap(fromCompactDelay(message.reportTime), CCFB_PERIOD, now);
+    if (((next - this.oldest) & 0xffff) > SLOTS) this.oldest = (next - SLOTS) & 0xffff;
+    results.count = 0;
+    for (let number = this.oldest; number !== next; number = (number + 1) & 0xffff) {
+      if (!this.isAwaited(number)) continue;
+      const at = offsetOf(number);
+      const entry = message.find(entries.getInt32(at + SSRC, true), entries.getUint16(at + SEQUENCE, true));
+      if (entry === NOT_COVERED) continue;
+      const hasTime = isReceived(entry) && ageOf(entry) < AGE_OVER_RANGE;
+      results.arrivals[results.count] = hasTime ? reportTime - ageOf(entry) / AGE_UNITS_PER_MS : Number.NaN;
+      this.addResult(number, !isReceived(entry) ? LOST : ecnOf(entry) === CE ? MARKED : 0);
+    }
+    if (results.count === 0) return results;
+
+    const overtaken = (results.sent[results.count - 1] as number) - OVERTAKEN_MS;
+    for (; this.oldest !== next; this.oldest = (this.oldest + 1) & 0xffff)
+      if (this.isAwaited(this.oldest) && entries.getFloat64(offsetOf(this.oldest) + TIME, true) > overtaken)
+        break;
+    return results;
   }
 
-  private answer(
-    results: PacketResult[],
-    number: Sequence,
-    arrival: number | undefined,
-    marked: boolean,
-  ): void {
-    const slot = number & (SLOTS - 1);
-    const state = this.states[slot];
-    if (number === UNKNOWN || !this.remembers(number) || state === ANSWERED) return;
-    this.states[slot] = ANSWERED;
-    results.push({
-      sent: this.times[slot] as number,
-      arrival: arrival ?? Number.NaN,
-      bytes: this.sizes[slot] as number,
-      lost: arrival === undefined,
-      // Weir's own mark says nothing of the path.
-      marked: marked && state !== MARKED_BY_WEIR,
-    });
+  private isAwaited(number: number): boolean {
+    return (this.entries.getUint16(offsetOf(number) + SIZE_AND_FLAGS, true) & AWAITED) !== 0;
   }
+
+  /** Completes the result whose arrival time the caller has stored. */
+  private addResult(number: number, flags: number): void {
+    const { entries } = this;
+    const at = offsetOf(number);
+    const logged = entries.getUint16(at + SIZE_AND_FLAGS, true);
+    entries.setUint16(at + SIZE_AND_FLAGS, logged & ~AWAITED, true);
+    results.sent[results.count] = entries.getFloat64(at + TIME, true);
+    results.bytes[results.count] = logged & SIZE;
+    // A mark that Weir set itself says nothing of the path.
+    results.flags[results.count++] = logged & MARKED_BY_WEIR ? flags & ~MARKED : flags;
+  }
+}
+
+function offsetOf(number: number): number {
+  return (number & (SLOTS - 1)) * ENTRY_BYTES;
 }

@@ -1,33 +1,34 @@
-import type { Timer } from '../../base/timeline.ts';
 import { ExtensionReader } from '../../wire/extensions.ts';
-import { type ExtendedSequence, extendSequence, type Ssrc } from '../../wire/numbers.ts';
+import { type ExtendedSequence, extendSequence } from '../../wire/numbers.ts';
+import { REFERENCE_UNIT_MS, TRANSPORT_CC_FORMAT, transportCcMessage } from '../../wire/rtcp/transport-cc.ts';
+import { PACKET_TYPE, Writer } from '../../wire/rtcp/writer.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import type { RtpSession } from '../rtp-session.ts';
+import { type FeedbackOutput, FeedbackSchedule } from './feedback-schedule.ts';
 
-const INTERVAL_MS = 50;
-/** Arrivals remembered, and the most that one message covers, so that it fits a datagram. A power of two. */
+/** How many arrivals are remembered, and the most that one message covers, so that it fits a datagram. A power of two. */
 const WINDOW = 256;
-const REFERENCE_UNIT_MS = 64;
 
 const extensions = new ExtensionReader();
+const encoded = Buffer.alloc(4 * WINDOW);
 
 /** Tells a sender when each of its packets arrived (draft-holmer-rmcat-transport-wide-cc-extensions-01). */
 export class TransportFeedbackSender {
-  /** NaN for a packet that has not come. */
+  /** By transport-wide sequence number; NaN for a packet that has not come. */
   private readonly arrivals = new Float64Array(WINDOW).fill(Number.NaN);
-  private readonly timer: Timer;
+  private readonly schedule: FeedbackSchedule;
   private started = false;
   private highest: ExtendedSequence = 0;
   /** The first packet that the next message covers. */
   private base: ExtendedSequence = 0;
   private serial = 0;
-  private media: Ssrc = 0;
+  /** The SSRC of the latest packet, as a signed integer. */
+  private media = 0;
 
   constructor(
-    private readonly session: RtpSession,
+    private readonly output: FeedbackOutput,
     readonly extensionId: number,
   ) {
-    this.timer = session.timeline.timer(() => this.send());
+    this.schedule = new FeedbackSchedule(output.timeline, () => this.send());
   }
 
   note(packet: RtpPacket): void {
@@ -39,17 +40,17 @@ export class TransportFeedbackSender {
     for (; this.highest < sequence; this.highest++) arrivals[(this.highest + 1) & (WINDOW - 1)] = Number.NaN;
     if (!Number.isNaN(arrivals[sequence & (WINDOW - 1)])) return;
     arrivals[sequence & (WINDOW - 1)] = packet.arrival;
-    // One that was reported lost is reported again, with those after it.
-    this.base = Math.min(this.base, sequence);
-    this.media = packet.ssrc;
-    if (!this.timer.armed) this.timer.after(INTERVAL_MS);
+    // A packet that was reported lost is reported again, with those after it.
+    if (sequence < this.base) this.base = sequence;
+    this.media = packet.ssrc | 0;
+    this.schedule.note(packet.end - packet.start);
   }
 
   close(): void {
-    this.timer.cancel();
+    this.schedule.close();
   }
 
-  /** What is waiting goes with the timer or not at all, so that wild numbers cannot cause a message each. */
+  /** Follows a jump in the numbering. Unreported arrivals are dropped, or wild numbers could cause a message each. */
   private startAt(sequence: ExtendedSequence): void {
     this.started = true;
     this.arrivals.fill(Number.NaN);
@@ -57,26 +58,25 @@ export class TransportFeedbackSender {
   }
 
   private send(): void {
-    const { session, base } = this;
-    const times = Array.from(
-      { length: this.highest - base + 1 },
-      (_, index) => this.arrivals[(base + index) & (WINDOW - 1)] as number,
+    const { arrivals, base, highest, output } = this;
+    this.base = highest + 1;
+    let first = base;
+    while (first <= highest && Number.isNaN(arrivals[first & (WINDOW - 1)])) first++;
+    if (first > highest) return;
+
+    const message = transportCcMessage;
+    const reference = Math.floor((arrivals[first & (WINDOW - 1)] as number) / REFERENCE_UNIT_MS);
+    message.baseSequence = base & 0xffff;
+    message.serial = this.serial++ & 0xff;
+    message.referenceTime = reference & 0xff_ffff;
+    message.count = (highest + 1 - base) | 0;
+    for (let index = 0; index < message.count; index++)
+      message.arrivals[index] =
+        (arrivals[(base + index) & (WINDOW - 1)] as number) - reference * REFERENCE_UNIT_MS;
+    const out = new Writer(encoded);
+    out.packet(PACKET_TYPE.transportFeedback, TRANSPORT_CC_FORMAT, () =>
+      message.write(out.u32(output.ssrc).u32(this.media)),
     );
-    const first = times.find((time) => !Number.isNaN(time));
-    this.timer.cancel();
-    this.base = this.highest + 1;
-    if (first === undefined) return;
-    const reference = Math.floor(first / REFERENCE_UNIT_MS);
-    session.sendFeedback([
-      {
-        type: 'transport-cc',
-        ssrc: session.ssrc,
-        media: this.media,
-        baseSequence: base & 0xffff,
-        serial: this.serial++ & 0xff,
-        referenceTime: reference % 2 ** 24,
-        arrivals: times.map((time) => (Number.isNaN(time) ? null : time - reference * REFERENCE_UNIT_MS)),
-      },
-    ]);
+    output.sendEncodedFeedback(encoded.subarray(0, out.length));
   }
 }

@@ -9,6 +9,7 @@ import type { LegLimits } from '../limits.ts';
 import type { MediaSection } from '../media-section.ts';
 import { DROP } from '../metrics.ts';
 import { receiveRtcp } from '../rtcp/receive.ts';
+import { receiveFeedbackOnly } from '../rtcp/receive-feedback.ts';
 import type { RtpSession } from '../rtp-session.ts';
 import { ReceiveStream } from './receive-stream.ts';
 
@@ -48,15 +49,17 @@ export class RtpDemuxer implements RtpTransportListener {
     return true;
   }
 
-  onRtcp({ memory, start, end, arrival }: Datagram): boolean {
+  onRtcp(datagram: Datagram): boolean {
+    const { memory, start, end } = datagram;
     if (!this.limits.admitRtcp(end - start)) return false;
+    const session = this.sessionOf(end - start >= 8 ? memory.view.getInt32(start + 4) : 0);
+    if (session && receiveFeedbackOnly(session, datagram)) return true;
     const parsed = parseRtcp(memory.bytes.subarray(start, end));
     if (!parsed) return this.leg.drop(DROP['malformed-rtcp']);
     if (parsed.malformed > 0) this.leg.drops.count(DROP['malformed-rtcp'], parsed.malformed);
     if (parsed.packets.length === 0) return false;
-    const session = this.sessionOf(end - start >= 8 ? memory.view.getInt32(start + 4) : 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
-    return receiveRtcp(session, parsed.packets, end - start, arrival);
+    return receiveRtcp(session, parsed.packets, datagram);
   }
 
   onReady(): void {

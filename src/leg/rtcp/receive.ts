@@ -1,9 +1,11 @@
+import type { Datagram } from '../../wire/datagram.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { ExtendedReport, RtcpPacket, SdesChunk } from '../../wire/rtcp/packets.ts';
 import { cnameOf } from '../../wire/rtcp/sdes.ts';
 import type { Member } from '../members.ts';
 import { DROP } from '../metrics.ts';
 import type { RtpSession } from '../rtp-session.ts';
+import { readPacketFeedback } from './receive-feedback.ts';
 
 /** CNAME to PRIV (RFC 3550 §6.5), and RGRP (RFC 8861). Later items name an m-line of one hop. */
 const isEndToEnd = ({ id }: { id: number }): boolean => id <= 8 || id === 11;
@@ -12,12 +14,9 @@ const isEndToEnd = ({ id }: { id: number }): boolean => id <= 8 || id === 11;
  * Takes note of one RTCP datagram, as any member of the session would, and hands the room what
  * it says for known members. Returns whether the datagram was the endpoint's own.
  */
-export function receiveRtcp(
-  session: RtpSession,
-  packets: RtcpPacket[],
-  bytes: number,
-  arrival: number,
-): boolean {
+export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram: Datagram): boolean {
+  const { arrival } = datagram;
+  const bytes = datagram.end - datagram.start;
   const chunks: SdesChunk[] = [];
   const reporters = new Set<Ssrc>();
   for (const packet of packets) {
@@ -45,7 +44,10 @@ export function receiveRtcp(
     if (member) describe(member, chunk);
   }
   session.ecn.receive(accepted);
-  if (!session.listener.forwardsRtcp) session.leg.congestion.receive(session, accepted);
+  if (!session.listener.forwardsRtcp) {
+    readPacketFeedback(session, datagram);
+    session.leg.congestion.receiveReports(session, accepted);
+  }
   session.listener.rtcpReceived(session, accepted, arrival);
   for (const { stream } of session.members) stream?.tap?.onRtcp(accepted);
 

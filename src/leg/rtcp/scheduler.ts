@@ -136,10 +136,14 @@ export class RtcpScheduler {
 
   /** Sends packets at once, outside the schedule, unless `b=RR:0` leaves their sender no RTCP bandwidth. */
   sendNow(packets: RtcpPacket[], from: LocalSource): void {
-    const { description } = this.output;
-    const hasNoShare = description.receiverBandwidth === 0 && from.lastRtpAt === Number.NEGATIVE_INFINITY;
-    if (!this.closed && !isRtcpOff(description) && !hasNoShare)
-      this.transmitter.sendMinimal(packets, from.ssrc);
+    if (this.maySendNow(from)) this.transmitter.sendMinimal(packets, from.ssrc);
+  }
+
+  /** Whether the caller may send `bytes` of feedback now, outside a compound (RFC 5506). If so, they are counted. */
+  admitReducedSize(bytes: number, from: LocalSource): boolean {
+    if (!this.transmitter.allowsReducedSize || !this.maySendNow(from)) return false;
+    this.transmitter.observe(bytes, 0);
+    return true;
   }
 
   /**
@@ -287,6 +291,12 @@ export class RtcpScheduler {
 
   private sendWaiting({ source }: Participant): void {
     if (this.waiting.length > 0) this.sendNow(this.takeWaiting(), source);
+  }
+
+  private maySendNow(from: LocalSource): boolean {
+    const { description } = this.output;
+    const hasNoShare = description.receiverBandwidth === 0 && from.lastRtpAt === Number.NEGATIVE_INFINITY;
+    return !this.closed && !isRtcpOff(description) && !hasNoShare;
   }
 
   private takeWaiting(): RtcpPacket[] {

@@ -26,6 +26,11 @@ export class Transmitter {
     return this.meanBytes / this.meanReporters;
   }
 
+  /** Reduced-size RTCP must have been negotiated, and a compound sent first (RFC 5506 §4). */
+  get allowsReducedSize(): boolean {
+    return this.sentCompound && this.output.description.reducedSize;
+  }
+
   observe(bytes: number, reporters: number): void {
     this.meanBytes += (bytes + this.output.overhead - this.meanBytes) / 16;
     this.meanReporters += (Math.max(1, reporters) - this.meanReporters) / 16;
@@ -62,7 +67,7 @@ export class Transmitter {
         this.send(compound);
         compound = new CompoundBuilder();
       }
-      if (compound.size === 0 && !(this.output.description.reducedSize && this.sentCompound)) {
+      if (compound.size === 0 && !this.allowsReducedSize) {
         compound.add([emptyReport(ssrc), cnamePacket(ssrc, this.output.cname)]);
       }
       compound.add([packet]);

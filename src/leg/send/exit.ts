@@ -4,17 +4,9 @@ import { CE, type Ecn, NOT_ECT } from '../../wire/datagram.ts';
 import type { CongestionControl } from '../congestion/control.ts';
 import { DROP, MARKED } from '../congestion/metrics.ts';
 import { UNKNOWN } from '../congestion/send-log.ts';
+import { SEND_TIME, type Stamp, TRANSPORT_NUMBER } from '../congestion/terms.ts';
 import type { MediaSection } from '../media-section.ts';
 import type { RtpSession } from '../rtp-session.ts';
-
-/** A header extension whose value is known only as the packet leaves. */
-export interface Stamp {
-  id: number;
-  length: typeof TRANSPORT_NUMBER | typeof SEND_TIME;
-}
-/** The lengths of a transport-wide sequence number and of abs-send-time, which also tell them apart. */
-export const TRANSPORT_NUMBER = 2;
-export const SEND_TIME = 3;
 
 const SUPERSEDE_AFTER_MS = 300;
 

@@ -132,7 +132,6 @@ export class SendStream {
     this.session.sendStreams.delete(this.ssrc);
     this.exit.closed = true;
     this.session.ecn.forget(this.ssrc);
-    this.session.sendLog?.forget(this.ssrc);
     this.session.meter.series(ROUTES, this.section.kind).value--;
   }
 

@@ -21,7 +21,7 @@ export function lesser(a: Limits, b: Limits): Limits {
   return { spatial: Math.min(a.spatial, b.spatial), temporal: Math.min(a.temporal, b.temporal) };
 }
 
-/** What `leg` has asked for, of `source`'s video. */
+/** The layers of `source`'s video that `leg` has asked for with its `preferredLayer` option. */
 export function preferredLimits(leg: Leg, source: Leg): Limits {
   const { sources = {}, ...general } = leg.description.options.preferredLayer ?? {};
   const own = Object.hasOwn(sources, source.id) ? sources[source.id] : undefined;
@@ -31,7 +31,7 @@ export function preferredLimits(leg: Leg, source: Leg): Limits {
   };
 }
 
-/** The best live layer within the limit, or failing that the smallest above it: any picture is better than none. */
+/** Chooses the best live layer within the limit. If there is none, it takes the smallest above it, so that there is a picture. */
 export function chooseLayer({ layers }: Track, { spatial }: Limits): Choice {
   const ranked = [...layers.slice(0, spatial + 1).reverse(), ...layers.slice(spatial + 1)].filter(
     (layer) => layer !== undefined,

@@ -1,103 +1,113 @@
-import { PAUSED } from '../../congestion/ladder.ts';
-import { STARVED } from '../../leg/congestion/metrics.ts';
-import type { FollowingClaim, SteppedClaim, VideoClaim, VideoFlow } from '../../leg/congestion/sharing.ts';
+import type { Meter } from '../../base/meter.ts';
+import type { Timeline } from '../../base/timeline.ts';
+import { PAUSED } from '../../congestion/layer-allocator.ts';
+import type { CongestionControl } from '../../leg/congestion/control.ts';
+import { PAUSED_ROUTES } from '../../leg/congestion/metrics.ts';
+import type { AdaptiveDemand, LayeredDemand, VideoDemand, VideoFlow } from '../../leg/congestion/sharing.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
 import { type Limits, lesser, NO_LIMITS } from './choice.ts';
 import type { Resender } from './resender.ts';
-import { ladder, type Rung, rungAt } from './rungs.ts';
-import { type Lever, leverOn, SenderRateLimit, type Slowing } from './sender-rate-limit.ts';
+import { type RateControl, type RateRequest, rateControlOf, SenderRateLimit } from './sender-rate-limit.ts';
 import type { SourceStream } from './source-stream.ts';
 import { TmmbrLayerLimit } from './tmmbr-layer-limit.ts';
 import type { Track } from './track.ts';
+import { levelsOf, levelWithin, type VideoLevel } from './video-levels.ts';
 
 /** The wait before a step up, after a step down. It doubles when the step down undoes a recent step up. */
 const HOLD_MS = { first: 2000, last: 8000 };
 const UNDONE_WITHIN_MS = 10_000;
-/** How long the key frame of a step up takes to be asked for, and to drain from a nearly full link. */
+/** How long the key frame of a step up takes to be asked for, and to drain from a nearly full path. */
 const SETTLE_MS = 3000;
-/** A layer that would overflow the whole link by this much is not sent even until the next takes over. */
+/** A layer that exceeds the leg's whole rate by this factor is stopped at once, without waiting for a smaller one's key frame. */
 const OVERFLOW = 1.3;
-/** The least that a sender is asked to fall to, and the least and most room that it is offered to grow. */
-const FOLLOWING = { least: 60_000, first: 300_000, growth: 1.5 };
-/** What a sender that can be slowed is taken to need after a pause. It may have stopped before it had slowed. */
+/** An adaptive sender is never asked for less than `least`. It may be given `growth` times what it sends, or `first` if that is more. */
+const ADAPTIVE = { least: 60_000, first: 300_000, growth: 1.5 };
+/** The rate that an adaptive sender is assumed to resume at. Its measured rate may date from before it slowed down. */
 const RESTART_RATE = 150_000;
 /**
  * A sender that stays this far above what it was asked for, this long, is thinned or paused until it fits. It may
  * only be slow, or at its encoder's floor, so it is still asked.
  */
-const DEAF = { excess: 1.4, afterMs: 2500 };
+const UNRESPONSIVE = { excess: 1.4, afterMs: 2500 };
 
-/** What a route is given by its leg's congestion control and TMMBR, as the layers that it may send. */
+/** Turns a route's share of its leg's rate, and the leg's TMMBR, into the layers that the route may send. */
 export class LayerAllocation implements VideoFlow {
-  /** Its share in bit/s, while the link is limited. */
+  /** Its share in bit/s, while the leg is limited. */
   rate: number | undefined;
   private track: Track | undefined;
   private wanted: Limits = NO_LIMITS;
   /** Undefined while there is no room for the video at all. */
   private granted: Limits | undefined = NO_LIMITS;
-  private readonly cap: TmmbrLayerLimit;
+  private readonly tmmbrLimit: TmmbrLayerLimit;
   /** What congestion control asks of the sender. */
-  private led: Slowing | undefined;
-  private ceiling: SenderRateLimit | undefined;
+  private request: RateRequest | undefined;
+  private senderLimit: SenderRateLimit | undefined;
   private hold = HOLD_MS.first;
   private fellAt = Number.NEGATIVE_INFINITY;
   private roseAt = Number.NEGATIVE_INFINITY;
-  private obeyedAt = 0;
-  private deaf: ReceiveStream | undefined;
+  private withinRateAt = 0;
+  /** The stream whose sender has not slowed down when asked. */
+  private unresponsive: ReceiveStream | undefined;
+  private readonly timeline: Timeline;
+  private readonly meter: Meter;
+  private readonly congestion: CongestionControl;
 
   constructor(
-    private readonly section: MediaSection,
+    section: MediaSection,
     private readonly resender: Resender,
-    bounds: TmmbrLimits,
+    tmmbr: TmmbrLimits,
     private readonly changed: () => void,
   ) {
-    this.cap = new TmmbrLayerLimit(section.session.timeline, bounds, changed);
-    section.session.leg.congestion.videos.add(this);
+    const { timeline, meter, leg } = section.session;
+    this.timeline = timeline;
+    this.meter = meter;
+    this.congestion = leg.congestion;
+    this.tmmbrLimit = new TmmbrLayerLimit(timeline, tmmbr, changed);
+    this.congestion.sharing.add(this);
   }
 
   get canPad(): boolean {
     return this.track !== undefined && this.resender.canPad;
   }
 
-  /** Takes what the route would send on a wide link, if anything, and returns what it may. */
+  /** Takes what the route would send on a wide path, if anything, and returns what it may. */
   narrow(track: Track | undefined, wanted: Limits | undefined): Limits | undefined {
     this.track = wanted && track;
-    this.wanted = this.cap.narrow(this.track, wanted ?? NO_LIMITS);
-    if (this.track) this.ask();
+    this.wanted = this.tmmbrLimit.narrow(this.track, wanted ?? NO_LIMITS);
+    this.congestion.sharing.invalidate();
+    if (this.track) this.sendRequest();
     else this.clear();
     const { granted } = this;
     return wanted && granted && lesser(this.wanted, granted);
   }
 
-  /** Whether a layer above the granted one may stand in for it. */
+  /** Whether `layer` may be sent. One above the granted layer may be, until that has a key frame, if the path can carry it. */
   bears(layer: SourceStream): boolean {
     if ((this.track?.layers.indexOf(layer) ?? 0) <= (this.granted?.spatial ?? 0)) return true;
-    return (layer.rate.steps.at(-1) ?? 0) <= OVERFLOW * this.section.session.leg.congestion.rate;
+    return (layer.rate.steps.at(-1) ?? 0) <= OVERFLOW * this.congestion.rate;
   }
 
-  claim(): VideoClaim | undefined {
+  demand(): VideoDemand | undefined {
     const { track } = this;
-    const rungs = track ? ladder(track, this.wanted) : [];
-    if (!track || rungs.length === 0) return undefined;
-    const { sources = {}, video = 1 } =
-      this.section.session.leg.description.options.congestion?.priority ?? {};
-    const priority = (Object.hasOwn(sources, track.leg.id) ? sources[track.leg.id] : undefined) ?? video;
-    const lever = leverOn(track);
-    const leads = lever?.by === 'remb';
-    const obeys = leads && lever.stream !== this.deaf;
-    if (obeys && this.granted && (this.rate ?? FOLLOWING.least) >= FOLLOWING.least)
-      return this.following(lever, priority, rungs);
-    this.lead(leads ? { ...lever, rate: FOLLOWING.least } : undefined);
-    if (obeys && !this.granted) for (const rung of rungs) rung.rate = Math.min(rung.rate, RESTART_RATE);
-    return this.stepped(priority, rungs);
+    const levels = track ? levelsOf(track, this.wanted) : [];
+    if (!track || levels.length === 0) return undefined;
+    const priority = this.congestion.priorityOf(track.leg.id);
+    const control = rateControlOf(track);
+    const takesRemb = control?.by === 'remb';
+    const adapts = takesRemb && control.stream !== this.unresponsive;
+    if (adapts && this.granted && (this.rate ?? ADAPTIVE.least) >= ADAPTIVE.least)
+      return this.adaptiveDemand(control, priority, levels);
+    this.requestRate(takesRemb ? { ...control, rate: ADAPTIVE.least } : undefined);
+    if (adapts && !this.granted) for (const level of levels) level.rate = Math.min(level.rate, RESTART_RATE);
+    return this.layeredDemand(priority, levels);
   }
 
   release(): void {
-    const restrained = this.granted !== NO_LIMITS;
+    const wasLimited = this.granted !== NO_LIMITS;
     this.clear();
-    if (restrained) this.changed();
+    if (wasLimited) this.changed();
   }
 
   pad(): boolean {
@@ -106,41 +116,46 @@ export class LayerAllocation implements VideoFlow {
 
   close(): void {
     this.clear();
-    this.section.session.leg.congestion.videos.delete(this);
+    this.congestion.sharing.remove(this);
   }
 
   private get now(): number {
-    return this.section.session.timeline.now;
+    return this.timeline.now;
   }
 
-  private following(lever: Lever, priority: number, rungs: readonly Rung[]): FollowingClaim {
-    const sending = rungs.at(-1)?.rate ?? 0;
-    const follow = (rate: number): void => {
-      if (this.rate === undefined || sending <= DEAF.excess * rate) this.obeyedAt = this.now;
-      else if (this.now - this.obeyedAt > DEAF.afterMs) this.deaf = lever.stream;
-      this.lead({ ...lever, rate });
+  private adaptiveDemand(
+    control: RateControl,
+    priority: number,
+    levels: readonly VideoLevel[],
+  ): AdaptiveDemand {
+    const sending = levels.at(-1)?.rate ?? 0;
+    const adapt = (rate: number): void => {
+      if (this.rate === undefined || sending <= UNRESPONSIVE.excess * rate) this.withinRateAt = this.now;
+      else if (this.now - this.withinRateAt > UNRESPONSIVE.afterMs) this.unresponsive = control.stream;
+      this.requestRate({ ...control, rate });
       this.rate = rate;
       this.grant(NO_LIMITS);
     };
-    return { priority, desired: Math.max(FOLLOWING.first, FOLLOWING.growth * sending), follow };
+    return { priority, desired: Math.max(ADAPTIVE.first, ADAPTIVE.growth * sending), adapt };
   }
 
-  private stepped(priority: number, rungs: readonly Rung[]): SteppedClaim {
+  private layeredDemand(priority: number, levels: readonly VideoLevel[]): LayeredDemand {
     const { granted, now } = this;
-    const rung = granted ? rungAt(rungs, granted) : PAUSED;
+    const level = granted ? levelWithin(levels, granted) : PAUSED;
     const grant = (next: number, rate: number): void => {
-      this.obeyedAt = now;
-      if (next > rung) this.roseAt = now;
-      if (next < rung) this.noteFall();
-      if (next === rungs.length - 1 && rate >= (rungs[next] as Rung).rate) this.deaf = undefined;
+      this.withinRateAt = now;
+      if (next > level) this.roseAt = now;
+      if (next < level) this.noteFall();
+      if (next === levels.length - 1 && rate >= (levels[next] as VideoLevel).rate)
+        this.unresponsive = undefined;
       this.rate = rate;
-      this.grant(rungs[next]);
+      this.grant(levels[next]);
     };
     return {
       priority,
-      rungs: rungs.map(({ rate }) => rate),
-      rung,
-      mayClimb: now - this.fellAt >= this.hold,
+      levels: levels.map(({ rate }) => rate),
+      level,
+      mayStepUp: now - this.fellAt >= this.hold,
       settling: now - this.roseAt < SETTLE_MS,
       grant,
     };
@@ -160,31 +175,31 @@ export class LayerAllocation implements VideoFlow {
   }
 
   private setGranted(limits: Limits | undefined): void {
-    if (!limits !== !this.granted) this.section.session.meter.series(STARVED).value += limits ? -1 : 1;
+    if (!limits !== !this.granted) this.meter.series(PAUSED_ROUTES).value += limits ? -1 : 1;
     this.granted = limits;
   }
 
   private clear(): void {
-    this.rate = this.deaf = undefined;
+    this.rate = this.unresponsive = undefined;
     this.setGranted(NO_LIMITS);
-    this.lead(undefined);
+    this.requestRate(undefined);
   }
 
-  private lead(request: Slowing | undefined): void {
-    this.led = request;
-    this.ask();
+  private requestRate(request: RateRequest | undefined): void {
+    this.request = request;
+    this.sendRequest();
   }
 
-  /** Congestion control and the cap speak to the sender as one, or each would undo the other. */
-  private ask(): void {
-    const requests = [this.cap.request, this.led].filter((request) => request !== undefined);
+  /** Asks the sender for the lower of what congestion control and the TMMBR allow. Separate requests would undo each other. */
+  private sendRequest(): void {
+    const requests = [this.tmmbrLimit.request, this.request].filter((request) => request !== undefined);
     const [first] = requests;
-    const lever = this.ceiling?.lever;
-    if (lever?.stream !== first?.stream || lever?.by !== first?.by) {
-      this.ceiling?.lift();
-      this.ceiling = first && new SenderRateLimit(first);
+    const control = this.senderLimit?.control;
+    if (control?.stream !== first?.stream || control?.by !== first?.by) {
+      this.senderLimit?.lift();
+      this.senderLimit = first && new SenderRateLimit(first);
     }
     const rates = requests.filter(({ stream }) => stream === first?.stream).map(({ rate }) => rate);
-    this.ceiling?.set(Math.max(FOLLOWING.least, Math.min(...rates)));
+    this.senderLimit?.set(Math.max(ADAPTIVE.least, Math.min(...rates)));
   }
 }

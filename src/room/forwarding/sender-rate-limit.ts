@@ -3,27 +3,30 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Consensus } from '../pause/consensus.ts';
 import type { Track } from './track.ts';
 
-/** A request holds until the next, so one that is lost must be made good. */
+/** A request is repeated this often in case it was lost, since the sender keeps to the last one that it got. */
 const REPEAT_MS = 1000;
 const LIFT_REPEATS = 3;
 const NO_LIMIT = 1_000_000_000;
 const MIN_CHANGE = 0.01;
-/** A rate here counts headers. A REMB does not, and an encoder that is given a TMMBR may not. */
+/** Weir's rates count headers. A REMB does not, and an encoder that is given a TMMBR may not, so this share is asked for. */
 const PAYLOAD_SHARE = 0.95;
 
-/** A way to slow a stream's sender. */
-export interface Lever {
+/** How a stream's sender can be asked to lower its rate. */
+export interface RateControl {
   readonly stream: ReceiveStream;
   readonly by: 'remb' | 'tmmbr';
   readonly consensus: Consensus;
 }
 
-export interface Slowing extends Lever {
+export interface RateRequest extends RateControl {
   readonly rate: number;
 }
 
-/** A sender is slowed only for its one viewer, and by REMB only if this is its one video, as that covers them all. */
-export function leverOn(track: Track): Lever | undefined {
+/**
+ * Returns undefined unless the track has one viewer and one layer. REMB is used only if this is the sender's only
+ * video, since a REMB limits all of them together.
+ */
+export function rateControlOf(track: Track): RateControl | undefined {
   const { simulcast, followers, stream } = track;
   const consensus = track.layerOf(stream)?.demand.consensus;
   if (!consensus || simulcast || followers.size > 1) return undefined;
@@ -39,8 +42,8 @@ export class SenderRateLimit {
   private repeatsLeft = 0;
   private readonly timer: Timer;
 
-  constructor(readonly lever: Lever) {
-    this.timer = lever.stream.session.timeline.timer(() => this.send());
+  constructor(readonly control: RateControl) {
+    this.timer = control.stream.session.timeline.timer(() => this.send());
   }
 
   set(rate: number): void {
@@ -58,7 +61,7 @@ export class SenderRateLimit {
   }
 
   private send(): void {
-    const { stream, by, consensus } = this.lever;
+    const { stream, by, consensus } = this.control;
     const { session, ssrc, member } = stream;
     const { bitrate } = this;
     if (by === 'tmmbr') consensus.limit(bitrate);

@@ -1,8 +1,8 @@
-import { splitFeedback } from '../../leg/congestion/arrivals.ts';
 import type { Member } from '../../leg/members.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
 import { CE, type Ecn } from '../../wire/datagram.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
+import { splitFeedback } from '../../wire/rtcp/ccfb.ts';
 import type { CongestionFeedback } from '../../wire/rtcp/packets.ts';
 import { DROP } from './metrics.ts';
 import type { TranslatedStream } from './translated-stream.ts';

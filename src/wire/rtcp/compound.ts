@@ -14,7 +14,7 @@ const PADDED = 0x20;
 
 export interface ParsedRtcp {
   packets: RtcpPacket[];
-  /** Packets and XR blocks that were skipped. */
+  /** How many packets and XR blocks were skipped as malformed. */
   malformed: number;
 }
 
@@ -60,6 +60,12 @@ export function writeRtcp(packets: readonly RtcpPacket[]): Buffer {
   if (out.length !== bytes.length)
     throw new Error(`RTCP measured at ${bytes.length} bytes took ${out.length}`);
   return bytes;
+}
+
+/** Wraps one encoded packet, so that it can be written into a compound as it is. */
+export function opaquePacket(bytes: Buffer): RtcpPacket {
+  const count = (bytes[0] as number) & MAX_COUNT;
+  return { type: 'opaque', packetType: bytes[1] as number, count, body: bytes.subarray(HEADER) };
 }
 
 export function sizeOf(packets: readonly RtcpPacket[]): number {

@@ -45,7 +45,7 @@ export class ParseState {
 /** A big-endian cursor over `source[at, end)`. Reading past the end fails a {@link check}. */
 export class Reader {
   constructor(
-    private readonly source: Buffer,
+    readonly source: Buffer,
     private at: number,
     private readonly end: number,
     readonly state: ParseState,

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { RemoteClock, SendLog } from '../../../src/leg/congestion/send-log.ts';
 import { compactNtp, toNtp } from '../../../src/wire/ntp.ts';
+import { writeRtcp } from '../../../src/wire/rtcp/compound.ts';
 import { CCFB } from '../../support/sim-congestion.ts';
 import { ECN, pcmu, SimRoom } from '../../support/sim-room.ts';
 
@@ -107,11 +108,46 @@ test('a packet that was split is marked, or lost, with any piece', () => {
 test("the wrap of a receiver's clock is not taken for a delay, nor feedback on unsent packets for news", () => {
   const [log, clock] = [new SendLog(1), new RemoteClock()];
   for (const now of [0, 64]) log.add(1, now, 100, false, { now });
-  const read = (baseSequence, referenceTime, now) =>
-    log.read({ type: 'transport-cc', baseSequence, referenceTime, arrivals: [0] }, clock, now);
+  const read = (baseSequence, referenceTime, now) => {
+    const results = log.readTransportCc({ baseSequence, referenceTime, count: 1, arrivals: [0] }, clock, now);
+    return [...results.arrivals.subarray(0, results.count)];
+  };
   const [[first], [second]] = [read(1, 2 ** 24 - 1, 100), read(2, 0, 164)];
-  expect(second.arrival - first.arrival).toBe(64);
+  expect(second - first).toBe(64);
   expect([read(2, 0, 200), read(3, 0, 200), read(1 + 4096, 0, 200)]).toEqual([[], [], []]);
+});
+
+test.each([
+  ['a voice', 80, 4, 5],
+  ['a video', 1000, 10, 10],
+])('the feedback interval follows the bitrate of %s', (_, bytes, least, most) => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', pcmu(...CCFB, 'rtcp-rsize'));
+  alice.stream({ payload: Buffer.alloc(bytes) });
+  room.run(2010);
+  alice.clear();
+  room.run(10_000);
+  expect(alice.got('ccfb').length / 10).toBeGreaterThanOrEqual(least);
+  expect(alice.got('ccfb').length / 10).toBeLessThanOrEqual(most);
+  expect(blocks(alice).flatMap(({ packets }) => packets).length).toBeCloseTo(500, -1.5);
+  expect(alice.rtcp.filter(({ packets }) => packets[0].type === 'ccfb').length).toBe(
+    alice.got('ccfb').length,
+  );
+});
+
+test('a malformed message in a datagram of feedback alone is counted, and the next is read', () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const bob = room.join('bob', pcmu(...CCFB));
+  room.join('alice', pcmu()).stream({ count: 3 });
+  bob.report(2);
+  room.run(100);
+  const [{ ssrc: media, sequence: beginSequence }] = bob.rtp;
+  const block = { media, beginSequence, packets: [{ ecn: 0, age: 1 }] };
+  const good = writeRtcp([{ type: 'ccfb', ssrc: 2, reportTime: 99, blocks: [block] }]);
+  const tooManyEntries = Buffer.from(good).fill(0x11, 14, 16);
+  bob.send(Buffer.concat([tooManyEntries, good]));
+  room.run(10);
+  expect(bob.stats()).toMatchObject({ drops: { 'malformed-rtcp': 1 }, congestion: { feedback: 'ccfb' } });
 });
 
 test('a split packet whose pieces fall in two reports is reported on once', () => {

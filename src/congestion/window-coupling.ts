@@ -7,7 +7,7 @@ export interface WindowFlow {
   readonly window: number;
   /** Smoothed, in ms. */
   readonly roundTrip: number | undefined;
-  /** Cumulative. */
+  /** Acknowledged in all so far. */
   readonly ackedBytes: number;
   /** Whether data is waiting for the window. */
   readonly backlogged: boolean;
@@ -25,12 +25,12 @@ const MAX_TRIM = 1.5;
 export class WindowCoupling {
   private readonly meter = new RateMeter();
   private assigned: { rate: number; window: number } | undefined;
-  /** Rate times round trip is only roughly the window: acknowledgements are delayed, and packets are whole. */
+  /** Corrects the window, which is only roughly rate times round trip: acknowledgements are delayed, and packets are whole. */
   private trim = 1;
 
   constructor(readonly flow: WindowFlow) {}
 
-  /** In bit/s. */
+  /** The rate that is being acknowledged, in bit/s. */
   get delivered(): number {
     return this.meter.rate * OVERHEAD;
   }
@@ -55,7 +55,7 @@ export class WindowCoupling {
     estimator.takeWindow(assigned.rate, (assigned.rate * flow.window) / assigned.window, now);
   }
 
-  /** A flow that is not held back by its window keeps it. */
+  /** Sets the window that gives `rate`. A flow that is not held back by its window keeps the one it has. */
   assign(rate: number): void {
     const { flow } = this;
     if (!flow.backlogged || flow.roundTrip === undefined) return;
