@@ -10,6 +10,10 @@ function described(audio, video, role = 'non-relay', ...more) {
     ['m=video 49170 RTP/AVP 96', 'a=mid:1', 'a=rtpmap:96 VP8/90000', prefix(video), ...more],
   );
 }
+function withSlides(audio, video, slides) {
+  const third = ['m=video 49170 RTP/AVP 34', 'a=mid:2', `a=ssrc-prefix: non-relay 0x${slides.toString(16)}`];
+  return described(audio, video, 'non-relay', ...third).replace('BUNDLE 0 1', 'BUNDLE 0 1 2');
+}
 const OFFER = { offer: { subsessions: true, codecs: ['pcmu', 'vp8'] } };
 const among = (...legs) => ({ others: legs.map(({ state }) => state) });
 const written = (leg) =>
@@ -55,12 +59,17 @@ describe('endpoints', () => {
     expect(remotes(open(described(0x911111, 0x010000), among(first)))).toEqual([0x111112, 0x810001]);
   });
 
-  it('gives two lines of one kind a session each', () => {
-    const second = ['m=video 49170 RTP/AVP 34', 'a=mid:2', 'a=ssrc-prefix: non-relay 0x444444'];
-    const leg = open(
-      described(0x111111, 0x222222, 'non-relay', ...second).replace('BUNDLE 0 1', 'BUNDLE 0 1 2'),
-    );
-    expect(remotes(leg)).toEqual([0x111111, 0x222222, 0x222223]);
+  it('gives a second line of one kind an id of its own, which is the same on every leg', () => {
+    const leg = open(withSlides(0x111111, 0x222222, 0x444444));
+    expect(remotes(leg)).toEqual([0x111111, 0x222222, 0x444444]);
+    expect(remotes(open(withSlides(0x111100, 0x222200, 0x222201), among(leg)))).toEqual([
+      0x111100, 0x222200, 0x444445,
+    ]);
+    expect(remotes(open(withSlides(0x111111, 0x222222, 0x222223)))).toEqual([0x111111, 0x222222, 0x810000]);
+    const withoutCamera = withSlides(0x111111, 0x222222, 0x444444)
+      .replace('m=video 49170', 'm=video 0')
+      .replace('BUNDLE 0 1 2', 'BUNDLE 0 2');
+    expect(remotes(leg.patch({ sdp: withoutCamera }))).toEqual([0x111111, 0x444444]);
   });
 
   it('is declined where Weir does not forward SSRCs', () => {
@@ -78,6 +87,13 @@ describe('endpoints', () => {
 });
 
 describe('relays', () => {
+  it("keeps a second video line of a secondary's endpoint within the secondary's relay byte", () => {
+    const { secondary } = linkRelays(open(described(0x111111, 0x222222)));
+    const [, camera, slides] = remotes(open(withSlides(0x111111, 0x222222, 0x444444), among(secondary)));
+    expect([camera & 0xff00, slides & 0xff00]).toEqual([0x2300, 0x2300]);
+    expect((slides >> 16) & 0x7f).not.toBe((camera >> 16) & 0x7f);
+  });
+
   it('links two, giving the secondary a block that no other leg touches', () => {
     const endpoint = open(described(0x111111, 0x222222));
     const { primary, secondary } = linkRelays(endpoint);

@@ -145,6 +145,8 @@ export interface Crypto {
 /** The part of a room's SSRC space that one m-line holds. */
 export interface PrefixClaim {
   kind: MediaKind;
+  /** Tells apart the m-lines of one kind on one transport, which need different subsession ids. Absent means 0. */
+  rank?: number;
   /** The prefix of the peer's SSRCs. Weir's SDP has it with the first bit inverted. */
   prefix: number;
   /** `unknown` until Weir's offer is answered. */

@@ -77,12 +77,17 @@ function wantsSubsessions(group: Group, isAnswer: boolean): boolean {
 }
 
 function agreeSubsessions(group: Group, prefixes: RoomPrefixes, isAnswer: boolean): void {
+  const taken = new Set<string>();
   for (const { remote, local, before } of group) {
     if (!remote.prefix || !isRtp(remote)) continue;
+    const { kind } = remote;
+    let rank = before?.claim?.rank ?? 0;
+    while (taken.has(`${kind} ${rank}`)) rank++;
+    taken.add(`${kind} ${rank}`);
     local.claim =
       isAnswer && before?.claim
         ? prefixes.conclude(before.claim, remote.prefix)
-        : prefixes.answer(remote.kind, remote.prefix, before?.claim);
+        : prefixes.answer(rank > 0 ? { kind, rank } : { kind }, remote.prefix, before?.claim);
   }
 }
 

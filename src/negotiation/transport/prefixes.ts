@@ -7,6 +7,11 @@ import { DIRECTION_BIT } from '../sdp/write.ts';
 
 type Prefix = NonNullable<RemoteMedia['prefix']>;
 
+/** A class of m-lines that has one subsession id throughout a room, such as every leg's second video line. */
+type Line = Pick<PrefixClaim, 'kind' | 'rank'>;
+
+const isLike = (a: Line, b: Line) => a.kind === b.kind && (a.rank ?? 0) === (b.rank ?? 0);
+
 // The fields of a prefix (§2.2). Prefixes that differ only in direction are the same prefix.
 const idOf = (prefix: number) => (prefix >> 16) & 0x7f;
 const blockOf = (prefix: number) => (prefix >> 8) & 0x7fff;
@@ -47,22 +52,23 @@ export class RoomPrefixes {
    * relay.
    */
   offer(kind: MediaKind): PrefixClaim {
-    if (this.#isSecondary) return this.#endpoint(kind, this.#freeSlot(kind));
-    const start = this.#anchor(kind);
+    const line = { kind };
+    if (this.#isSecondary) return this.#endpoint(line, this.#freeSlot(line));
+    const start = this.#anchor(line);
     const prefix = [...blocksFrom(start)].find((candidate) => !this.#usedBlocks.has(blockOf(candidate)));
     if (prefix === undefined) throw exhausted(`all 256 relay prefixes for ${kind} are in use`);
-    return this.keep({ kind, prefix, peer: 'unknown', delegated: false });
+    return this.keep({ ...line, prefix, peer: 'unknown', delegated: false });
   }
 
   /**
    * Claims a prefix for Weir's answer to the peer's offer. An endpoint keeps the one it offered, if that is
    * free.
    */
-  answer(kind: MediaKind, offered: Prefix, before: PrefixClaim | undefined): PrefixClaim {
-    if (offered.relay) return this.#answerRelay(kind, offered, before);
+  answer(line: Line, offered: Prefix, before: PrefixClaim | undefined): PrefixClaim {
+    if (offered.relay) return this.#answerRelay(line, offered, before);
     const held = before?.peer === 'endpoint' ? before.prefix : undefined;
-    const kept = [offered.value, held].find((prefix) => prefix !== undefined && this.#fits(kind, prefix));
-    return this.#endpoint(kind, kept ?? this.#freeSlot(kind));
+    const kept = [offered.value, held].find((prefix) => prefix !== undefined && this.#fits(line, prefix));
+    return this.#endpoint(line, kept ?? this.#freeSlot(line));
   }
 
   /** Completes an offered claim from the peer's answer, which must repeat the prefix that Weir offered. */
@@ -81,7 +87,7 @@ export class RoomPrefixes {
     return this.#claims.some((claim) => claim.peer === 'primary');
   }
 
-  #answerRelay(kind: MediaKind, offered: Prefix, before: PrefixClaim | undefined): PrefixClaim {
+  #answerRelay(line: Line, offered: Prefix, before: PrefixClaim | undefined): PrefixClaim {
     const prefix = offered.value;
     const linked = before?.peer === 'primary' || before?.peer === 'secondary';
     if (linked && before.prefix === prefix) return this.keep(before);
@@ -91,29 +97,37 @@ export class RoomPrefixes {
     // Endpoints that outlived the last primary relay keep their prefixes, so a new one must suit them.
     const clashes = (claim: PrefixClaim) =>
       claim.peer === 'endpoint' &&
-      claim.kind === kind &&
+      isLike(claim, line) &&
       (blockOf(claim.prefix) !== blockOf(prefix) || slotOf(claim.prefix) === slotOf(prefix));
     if (this.#claims.some(clashes))
       throw conflict(offered, "this room's legs hold prefixes that clash with it");
     if (this.#hadPrimary) throw conflict(offered, 'this room already has a primary relay');
-    return this.keep({ kind, prefix, peer: 'primary', delegated: true });
+    return this.keep({ ...line, prefix, peer: 'primary', delegated: true });
   }
 
-  #endpoint(kind: MediaKind, prefix: number): PrefixClaim {
-    return this.keep({ kind, prefix, peer: 'endpoint', delegated: this.#isSecondary });
+  #endpoint(line: Line, prefix: number): PrefixClaim {
+    return this.keep({ ...line, prefix, peer: 'endpoint', delegated: this.#isSecondary });
   }
 
-  /** The prefix that the primary relay gave this room for a media kind, if the room is a secondary. */
-  #grant(kind: MediaKind): PrefixClaim | undefined {
-    return this.#claims.find((claim) => claim.kind === kind && claim.peer === 'primary');
+  /**
+   * The prefix that the primary relay gave this room for a class of m-lines, if the room is a secondary. A
+   * further line of a kind is forwarded on the first one's subsession, so it gets that one's relay byte.
+   */
+  #grant(line: Line): number | undefined {
+    const grants = this.#claims.filter(({ kind, peer }) => kind === line.kind && peer === 'primary');
+    const own = grants.find((claim) => isLike(claim, line));
+    if (own || !grants[0]) return own?.prefix;
+    const alike = this.#claims.find((claim) => isLike(claim, line));
+    const id = alike ? idOf(alike.prefix) : this.#freeId(line);
+    return (grants[0].prefix & (DIRECTION_BIT | 0xffff)) | (id << 16);
   }
 
-  #fits(kind: MediaKind, prefix: number): boolean {
+  #fits(line: Line, prefix: number): boolean {
     if (this.#slots.has(slotOf(prefix)) || this.#givenBlocks.has(blockOf(prefix))) return false;
-    const grant = this.#grant(kind);
-    if (grant) return blockOf(grant.prefix) === blockOf(prefix);
-    const sameKind = this.#claims.find((claim) => claim.kind === kind);
-    return sameKind ? idOf(sameKind.prefix) === idOf(prefix) : !this.#usesId(idOf(prefix));
+    const grant = this.#grant(line);
+    if (grant !== undefined) return blockOf(grant) === blockOf(prefix);
+    const alike = this.#claims.find((claim) => isLike(claim, line));
+    return alike ? idOf(alike.prefix) === idOf(prefix) : !this.#usesId(idOf(prefix));
   }
 
   #usesId(id: number): boolean {
@@ -124,26 +138,29 @@ export class RoomPrefixes {
    * Where the search for a free prefix begins. It starts beside other endpoints, so that whole blocks stay
    * free for relays.
    */
-  #anchor(kind: MediaKind): number {
-    const grant = this.#grant(kind);
-    if (grant) return grant.prefix ^ DIRECTION_BIT;
-    const sameKind = this.#claims.filter((claim) => claim.kind === kind);
-    const claim = sameKind.find(({ peer }) => peer === 'endpoint') ?? sameKind[0];
-    if (claim) return claim.prefix;
-    for (let id = 1; id < 128; id++) if (!this.#usesId(id)) return DIRECTION_BIT | (id << 16);
-    throw exhausted(`no subsession id is left for ${kind}`);
+  #anchor(line: Line): number {
+    const grant = this.#grant(line);
+    if (grant !== undefined) return grant ^ DIRECTION_BIT;
+    const alike = this.#claims.filter((claim) => isLike(claim, line));
+    const claim = alike.find(({ peer }) => peer === 'endpoint') ?? alike[0];
+    return claim?.prefix ?? DIRECTION_BIT | (this.#freeId(line) << 16);
   }
 
-  #freeSlot(kind: MediaKind): number {
-    const start = this.#anchor(kind);
-    for (const first of this.#grant(kind) ? [start] : blocksFrom(start)) {
+  #freeId(line: Line): number {
+    for (let id = 1; id < 128; id++) if (!this.#usesId(id)) return id;
+    throw exhausted(`no subsession id is left for ${line.kind}`);
+  }
+
+  #freeSlot(line: Line): number {
+    const start = this.#anchor(line);
+    for (const first of this.#grant(line) === undefined ? blocksFrom(start) : [start]) {
       if (this.#givenBlocks.has(blockOf(first))) continue;
       for (let step = 0; step < 256; step++) {
         const prefix = (first & ~0xff) | ((first + step) & 0xff);
         if (!this.#slots.has(slotOf(prefix))) return prefix;
       }
     }
-    throw exhausted(`all endpoint prefixes for ${kind} are in use`);
+    throw exhausted(`all endpoint prefixes for ${line.kind} are in use`);
   }
 }
 
