@@ -23,7 +23,7 @@ export function ensureAddon() {
   const name = `${prefix}${hash.digest('hex').slice(0, 12)}.node`;
 
   const own = join(root, 'build');
-  const built = [own, join(cacheHome(), 'weir')].map((folder) => join(folder, name));
+  const built = [own, ...inCache('weir')].map((folder) => join(folder, name));
   const found = built.find((path) => fs.existsSync(path));
   if (found) return found;
 
@@ -66,7 +66,7 @@ function nodeHeaders() {
   const prefixes = [
     process.env.npm_config_nodedir,
     dirname(dirname(fs.realpathSync(process.execPath))),
-    join(cacheHome(), 'node-gyp', process.versions.node),
+    ...inCache('node-gyp', process.versions.node),
   ];
   const folders = prefixes.filter(Boolean).map((prefix) => join(prefix, 'include/node'));
   const found = folders.find((folder) => fs.existsSync(join(folder, 'node_api.h')));
@@ -76,8 +76,13 @@ function nodeHeaders() {
   );
 }
 
-function cacheHome() {
-  return process.env.XDG_CACHE_HOME || join(homedir(), '.cache');
+/** A path in the user's cache, as a list. It is empty for a user with no home, such as systemd's DynamicUser. */
+function inCache(...names) {
+  try {
+    return [join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), ...names)];
+  } catch {
+    return [];
+  }
 }
 
 function isWritable(folder) {

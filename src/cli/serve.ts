@@ -20,11 +20,14 @@ export async function serve(args: readonly string[]): Promise<void> {
   const { options, originOf } = readConfiguration(args, process.env);
   const interrupted = once(stopSignal(['SIGINT']), 'abort');
   const terminated = once(stopSignal(['SIGTERM']), 'abort');
-  const server = await start(options).catch((error: unknown) => {
+  const stopped = stopSignal();
+  const server = await start(options, stopped).catch((error: unknown) => {
+    if (stopped.aborted) return undefined;
     throw error instanceof SettingError
       ? new UsageError(`${originOf(error.setting)} ${error.problem}`)
       : error;
   });
+  if (!server) return;
   console.log(`Weir is listening on ${server.url} (API reference: ${server.url}/docs)`);
   if (server.native && !options.token) console.log(`Video call: ${server.url}/ (open it in several tabs)`);
   console.log(`Operator page: ${server.url}/operator`);
@@ -35,12 +38,13 @@ export async function serve(args: readonly string[]): Promise<void> {
 }
 
 /** The default folder is named after the first media port, so that servers can run side by side. */
-async function start(options: ServerOptions): Promise<Server> {
+async function start(options: ServerOptions, signal: AbortSignal): Promise<Server> {
   const { mediaPorts, native } = resolveSettings(options);
   if (native) deferThreads();
   setFlagsFromString(V8_FLAGS);
-  return createServer({
-    ...options,
-    state: options.state ?? join(userStateFolder(), String(mediaPorts.first)),
-  });
+  const folder = userStateFolder();
+  const state = options.state ?? (folder && join(folder, String(mediaPorts.first)));
+  if (state === undefined)
+    throw new SettingError('state', 'is required, because this user has no home folder.');
+  return createServer({ ...options, state }, signal);
 }

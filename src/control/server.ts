@@ -27,8 +27,11 @@ export interface Server {
   close(): Promise<void>;
 }
 
-/** Starts Weir, and resolves once it is listening. It reads no flags, and stores nothing unless `state` says where. */
-export async function createServer(options: ServerOptions = {}): Promise<Server> {
+/**
+ * Starts Weir, and resolves once it is listening. It reads no flags, and stores nothing unless `state` says
+ * where. `signal` ends the wait for a Redis that is not up yet.
+ */
+export async function createServer(options: ServerOptions = {}, signal?: AbortSignal): Promise<Server> {
   const settings = resolveSettings(options);
   const app = Fastify({
     logger: { level: settings.logLevel, stream: process.stderr },
@@ -39,7 +42,7 @@ export async function createServer(options: ServerOptions = {}): Promise<Server>
     return503OnClosing: false,
     frameworkErrors: sendError,
   });
-  const service = await startService(settings, app.log);
+  const service = await startService(settings, app.log, signal);
   const { capabilities, cluster } = service;
   if (!capabilities.native) {
     app.log.warn(
@@ -103,7 +106,11 @@ async function listen(app: FastifyInstance, { host, port }: Settings['http']): P
   try {
     await app.listen({ host, port });
   } catch (error) {
-    throw new SettingError('http', `cannot be used: ${(error as Error).message}.`);
+    const { code = '', message } = error as NodeJS.ErrnoException;
+    // At a boot, the address or the name service may come up later, so a supervisor should try again.
+    if (['EADDRNOTAVAIL', 'EAI_AGAIN'].includes(code))
+      throw new Error(`The control address cannot be bound: ${message}.`);
+    throw new SettingError('http', `cannot be used: ${message}.`);
   }
   return `http://${joinAuthority(host, (app.server.address() as AddressInfo).port)}`;
 }

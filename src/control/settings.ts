@@ -3,7 +3,7 @@ import { availableParallelism } from 'node:os';
 import Type, { type Static } from 'typebox';
 import Value from 'typebox/value';
 import type { PortRange } from '../plane/ports.ts';
-import { isRedisUrl } from '../storage/storage.ts';
+import { isRedisUrl, parseRedisUrl } from '../storage/redis/url.ts';
 import { isLoopback, isWildcard, splitAuthority } from './addresses.ts';
 import { type IceServer, parseIceServer } from './ice-servers.ts';
 import { findFault } from './validation.ts';
@@ -37,6 +37,10 @@ export const SettingsSchema = Type.Object({
   stateSecret: Type.String({
     description: 'Encrypts what is stored in Redis. Default: the token.',
     minLength: 16,
+  }),
+  fallbackStateSecret: Type.String({
+    description: 'A second state secret, which is accepted but encrypts nothing. For a rotation.',
+    minLength: 1,
   }),
   drainTimeout: Type.Number({
     description: 'Seconds for which calls may go on after SIGTERM or POST /v1/drain.',
@@ -106,13 +110,17 @@ export type ServerOptions = Partial<Values>;
 
 /** The settings after validation, with defaults filled in and addresses parsed. */
 export interface Settings
-  extends Omit<Values, 'http' | 'advertise' | 'mediaPorts' | 'token' | 'stateSecret' | 'iceServers'> {
+  extends Omit<
+    Values,
+    'http' | 'advertise' | 'mediaPorts' | 'token' | 'stateSecret' | 'fallbackStateSecret' | 'iceServers'
+  > {
   iceServers: IceServer[];
   http: { host: string; port: number };
   advertise: string | undefined;
   mediaPorts: PortRange;
   token: string | undefined;
   stateSecret: string | undefined;
+  fallbackStateSecret: string | undefined;
 }
 
 /** Thrown when a setting keeps the server from starting. The command line reports it under the name that the user wrote. */
@@ -218,9 +226,12 @@ function checkToken(token: string | undefined, host: string): string | undefined
 
 /** The error never quotes the value, as a URL may hold a password. */
 function checkState(state: string): string {
-  const valid = isRedisUrl(state) ? URL.canParse(state) : state !== '' && !/^\w+:\/\//.test(state);
+  const valid = isRedisUrl(state) ? parseRedisUrl(state) : state !== '' && !/^[\w+]+:\/\//.test(state);
   if (valid) return state;
-  throw new SettingError('state', 'must be a folder, a redis:// or rediss:// URL, or "none".');
+  throw new SettingError(
+    'state',
+    'must be a folder, a redis:// or rediss:// URL, or "none". With Sentinel it is redis+sentinel://host:port,host:port/name.',
+  );
 }
 
 /** The error never quotes the value, as it may hold a password. */

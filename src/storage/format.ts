@@ -19,55 +19,89 @@ export interface StoredRecord {
   value: unknown;
 }
 
+interface SecretKey {
+  /** A public name for the key. A record's header has it, to distinguish a wrong secret from damage. */
+  id: string;
+  key: Buffer;
+}
+
 /** Writes and reads records, as docs/state.md lays them out. With a secret, they are encrypted. */
 export class RecordFormat {
-  private readonly key: Buffer | undefined;
-  /** The header field that names the cipher and the key. It distinguishes a wrong secret from damage. */
-  private readonly protection: string;
+  /** Records are written under the first key, and read under any. */
+  private readonly keys: SecretKey[];
 
-  constructor(secret?: string) {
-    this.key = secret === undefined ? undefined : scryptSync(secret, 'weir state 1', 32);
-    this.protection = this.key ? `aes-256-gcm:${sha256(this.key).slice(0, 16)}` : CLEAR;
+  constructor(secret?: string, fallback?: string) {
+    this.keys = [secret, fallback].flatMap((text) => {
+      if (text === undefined) return [];
+      const key = scryptSync(text, 'weir state 1', 32);
+      return { id: `aes-256-gcm:${sha256(key).slice(0, 16)}`, key };
+    });
   }
 
-  /** Derives a key for `purpose`. All servers with the same secret derive the same key. */
-  derive(purpose: string): Buffer {
-    if (!this.key) throw new Error('There is no secret');
-    return createHmac('sha256', this.key).update(purpose).digest();
+  /** Derives a key for `purpose` from each secret, the main one first. Servers with the same secret derive the same. */
+  derive(purpose: string): Buffer[] {
+    return this.keys.map(({ key }) => createHmac('sha256', key).update(purpose).digest());
+  }
+
+  /** The public names of the secrets, in the same order. */
+  get keyIds(): string[] {
+    return this.keys.map(({ id }) => id);
   }
 
   write(key: string, record: StoredRecord): string {
+    const [secret] = this.keys;
     const json = JSON.stringify({ key, ...record });
-    const rest = `${this.protection}\n${this.key ? encrypt(this.key, json) : json}\n`;
+    const rest = `${secret?.id ?? CLEAR}\n${secret ? encrypt(secret.key, json) : json}\n`;
     return `weir-state ${VERSION} ${sha256(rest)} ${rest}`;
   }
 
-  /**
-   * Returns undefined if the record is damaged. Throws if it is intact but has a newer format or another
-   * secret.
-   */
+  /** Returns undefined if the record is damaged. Throws if it has a newer format, or is under an unknown secret. */
   read(key: string, text: string): StoredRecord | undefined {
-    const version = Number(/^weir-state (\d+) /.exec(text)?.[1]);
-    if (version > VERSION) {
-      throw new StateError(
-        `holds records of format ${version}, and this version of Weir reads only format ${VERSION}. Nothing was changed.`,
-      );
+    const parts = split(text);
+    if (!parts) return undefined;
+    if (!this.knows(parts.protection)) {
+      throw new StateError('holds records that are encrypted under another secret. Nothing was changed.');
     }
-    const [, checksum, rest = '', protection, body = ''] =
-      /^weir-state 1 (\w+) ((\S+)\n([^\n]*)\n)$/.exec(text) ?? [];
-    if (checksum !== sha256(rest)) return undefined;
-    if (protection !== this.protection) {
-      throw new StateError(
-        'holds records encrypted under another secret (--state-secret). Nothing was changed.',
-      );
-    }
+    const secret = this.keys.find(({ id }) => id === parts.protection);
     try {
-      const { key: named, savedAt, value } = JSON.parse(this.key ? decrypt(this.key, body) : body);
+      const {
+        key: named,
+        savedAt,
+        value,
+      } = JSON.parse(secret ? decrypt(secret.key, parts.body) : parts.body);
       return named === key ? { savedAt, value } : undefined;
     } catch {
       return undefined;
     }
   }
+
+  /** If an intact record is under a secret that this server lacks, returns that secret's name. */
+  foreignKeyId(text: string): string | undefined {
+    const protection = split(text)?.protection;
+    return protection === undefined || this.knows(protection) ? undefined : protection;
+  }
+
+  /** Whether a record is under the fallback secret, and so must be written again before that is dropped. */
+  usesFallback(text: string): boolean {
+    return this.keys.length > 1 && split(text)?.protection !== this.keys[0]?.id;
+  }
+
+  private knows(protection: string): boolean {
+    return this.keys.length === 0 ? protection === CLEAR : this.keyIds.includes(protection);
+  }
+}
+
+/** Checks a record's version and checksum. Returns undefined if it is damaged. */
+function split(text: string): { protection: string; body: string } | undefined {
+  const version = Number(/^weir-state (\d+) /.exec(text)?.[1]);
+  if (version > VERSION) {
+    throw new StateError(
+      `holds records of format ${version}, and this version of Weir reads only format ${VERSION}. Nothing was changed.`,
+    );
+  }
+  const [, checksum, rest = '', protection = '', body = ''] =
+    /^weir-state 1 (\w+) ((\S+)\n([^\n]*)\n)$/.exec(text) ?? [];
+  return checksum === sha256(rest) ? { protection, body } : undefined;
 }
 
 function sha256(data: string | Buffer): string {

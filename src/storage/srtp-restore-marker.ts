@@ -20,6 +20,8 @@ export class SrtpRestoreMarker {
 
   write(text: string): Promise<void> {
     return this.enqueue(async () => {
+      // The folder may have been replaced since the file was last written.
+      await this.read();
       if (this.text === text) return;
       await makePrivateFolder(dirname(this.path));
       await replaceFile(this.path, text);

@@ -1,7 +1,8 @@
 import { randomBytes, randomUUID } from 'node:crypto';
+import type { DeletionJournal } from './deletion-journal.ts';
 import type { RecordFormat, StoredRecord } from './format.ts';
 import type { SrtpRestoreMarker } from './srtp-restore-marker.ts';
-import type { StateStore } from './store.ts';
+import type { StateLog, StateStore } from './store.ts';
 import { Writer } from './writer.ts';
 
 const SERVER = 'server';
@@ -16,13 +17,11 @@ const MARKER_DELAY = 500;
 export interface Storage {
   store: StateStore;
   format: RecordFormat;
-  /** Absent if the store keeps nothing. */
+  /** These two are absent if the store keeps nothing, or there is no local folder for them. */
   marker?: SrtpRestoreMarker;
-}
-
-export interface StateLog {
-  info(message: string): void;
-  error(fields: object, message: string): void;
+  journal?: DeletionJournal;
+  /** Adjusts the records that `store.open` found, before they are read. */
+  prepare?(texts: Map<string, string>): Promise<void>;
 }
 
 interface ServerRecord {
@@ -61,6 +60,7 @@ export class State {
       onUp: () => {
         log.info('The state is stored again');
         for (const grant of this.blockedReservations.splice(0)) grant();
+        storage.journal?.clear();
         void this.writeMarker();
       },
     });
@@ -77,15 +77,20 @@ export class State {
 
   /** Reads the store. If it holds a record that this server must not touch, nothing is changed. */
   async open(): Promise<void> {
-    const { store, format, marker } = this.storage;
+    const { store, format, marker, journal } = this.storage;
     const texts = await store.open((cause) => this.writer.fail(cause));
+    await this.storage.prepare?.(texts);
     const found = [...texts].map(([key, text]) => [key, format.read(key, text)] as const);
     for (const [key, record] of found) {
       if (record) this.writer.records.set(key, record);
       else await this.discard(key);
       this.lastAlive = Math.max(this.lastAlive, record?.savedAt ?? 0);
     }
-    await marker?.read();
+    await Promise.all([marker?.read(), journal?.read()]);
+    for (const [key, { savedAt }] of this.records) {
+      if (journal?.covers(key, savedAt)) this.note(key, undefined);
+      else if (format.usesFallback(texts.get(key) as string)) this.writer.rewrite(key);
+    }
     const server = this.records.get(SERVER)?.value as ServerRecord | undefined;
     if (!server) return;
     this.secret = Buffer.from(server.secret, 'base64');
@@ -96,6 +101,7 @@ export class State {
   /** Starts writing. Call it after deleting every record that must not be restored. */
   async start(): Promise<void> {
     await this.writer.flushed();
+    this.storage.journal?.clear();
     await this.commit(SERVER, {
       secret: this.secret.toString('base64'),
       era: this.era,
@@ -115,6 +121,17 @@ export class State {
   note(key: string, value: unknown): void {
     this.tentative.delete(key);
     this.writer.set(key, value);
+  }
+
+  /** Deletes a record, and never fails. If the store is down, the deletion waits in the local journal. */
+  async delete(key: string): Promise<void> {
+    const deletedAt = Date.now();
+    this.note(key, undefined);
+    await this.flushed()
+      .catch(() => this.storage.journal?.add(key, deletedAt))
+      .catch((err: unknown) =>
+        this.log.error({ err }, 'A deletion is held in memory only, until the store is back'),
+      );
   }
 
   /** Resolves once all changes so far are durable. */
@@ -190,7 +207,10 @@ export class State {
       await this.storage.marker?.remove();
       return true;
     } catch (err) {
-      this.log.error({ err }, 'Neither the store nor the witness file can be changed, so secure media waits');
+      this.log.error(
+        { err },
+        'Neither the store nor the SRTP restore marker can be changed, so secure media waits',
+      );
       return false;
     }
   }
@@ -210,7 +230,7 @@ export class State {
     await this.storage.marker?.write(this.markerText).catch((err: unknown) => {
       this.log.error(
         { err },
-        'The witness file cannot be written, so secure legs will not survive a restart',
+        'The SRTP restore marker cannot be written, so secure legs will not survive a restart',
       );
     });
   }

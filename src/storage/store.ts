@@ -16,7 +16,16 @@ export interface StateStore {
   close(): Promise<void>;
 }
 
-/** The store cannot be used as it is. The message continues a sentence that begins with the setting's name. */
+export interface StateLog {
+  info(message: string): void;
+  warn(fields: object, message: string): void;
+  error(fields: object, message: string): void;
+}
+
+/**
+ * The store cannot be used until the operator changes something. The message continues a sentence that begins
+ * with the setting's name.
+ */
 export class StateError extends Error {
   override readonly name = 'StateError';
 }

@@ -52,6 +52,11 @@ export class Writer {
     if (this.closed) return;
     if (value !== undefined) this.records.set(key, { savedAt: Date.now(), value });
     else if (!this.records.delete(key)) return;
+    this.rewrite(key);
+  }
+
+  /** Writes a record again as it is, with its old time. */
+  rewrite(key: string): void {
     this.mark(key);
     this.running ??= this.run();
   }

@@ -4,7 +4,7 @@ import { pipeline } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import WebSocket from 'ws';
-import { keysOf } from '../../src/storage/redis/store.ts';
+import { keysOf } from '../../src/storage/redis/scripts.ts';
 import { speak, startCluster } from '../support/cluster.ts';
 import { joinGuest, webRtcOffer } from '../support/guest.ts';
 import { rtp } from '../support/packets.ts';

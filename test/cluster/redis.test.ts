@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { keysOf, RedisStore } from '../../src/storage/redis/store.ts';
+import { keysOf } from '../../src/storage/redis/scripts.ts';
+import { RedisStore } from '../../src/storage/redis/store.ts';
 import { joinGuest, webRtcOffer } from '../support/guest.ts';
 import { rtp } from '../support/packets.ts';
 import { restartable, startRedis } from '../support/restarts.ts';
@@ -90,16 +91,6 @@ test("a guest's changes wait for Redis, and do not end its call", async () => {
   await growing.next('answer');
   await until('the layer', async () => (await weir.get(`/v1/rooms/room/legs/${resizing.id}`)).preferredLayer);
   expect(await weir.legIds('room')).toHaveLength(2);
-});
-
-test('a Redis that cannot be reached ends the start, without showing its password', async () => {
-  const redis = await startRedis();
-  const weir = await restartable();
-  await Promise.all([weir.kill(), redis.stop()]);
-  const { code, stderr } = await weir.run(`--state=${redis.url.replace('//', '//:hunter2@')}`).exited;
-  expect(code).toBe(2);
-  expect(stderr).toMatch(/--state cannot be used: .*ECONNREFUSED/);
-  expect(stderr).not.toContain('hunter2');
 });
 
 test('a database that Redis refuses is not silently taken for database 0', async () => {

@@ -91,8 +91,6 @@ test('while Redis is down media outruns its reservation and changes get a 503; t
     ['POST', '/v1/rooms', { mode: 'sfu' }],
     ['POST', `${path}/legs`, { codecs: ['pcmu'] }],
     ['PATCH', `${path}/legs/bob`, { mute: true }],
-    ['DELETE', `${path}/legs/bob`],
-    ['DELETE', path],
   ]) {
     expect((await weir.request(method, url, body)).status).toBe(503);
   }

@@ -1,7 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { Directory } from '../../src/control/cluster/directory/directory.ts';
 import { keyOf } from '../../src/control/service/archive.ts';
-import { keysOf, RedisStore } from '../../src/storage/redis/store.ts';
+import { keysOf } from '../../src/storage/redis/scripts.ts';
+import { RedisStore } from '../../src/storage/redis/store.ts';
 import { startCluster } from '../support/cluster.ts';
 import { restartable } from '../support/restarts.ts';
 import { until } from '../support/server.ts';

@@ -1,7 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { speak } from '../support/cluster.ts';
-import { webRtcOffer } from '../support/guest.ts';
 import { restartable } from '../support/restarts.ts';
 import { startServer, until } from '../support/server.ts';
 
@@ -28,29 +27,11 @@ test('a room on two workers survives their crash and kill -9, and its link close
   await until('the link to close', async () => (await weir.metric('weir_cascade_links')) === 0);
 }, 120_000);
 
-test('what a link cannot carry stays on one worker: a mix, and data channels', async () => {
-  const weir = await startServer({ args });
-  const mixer = await weir.createRoom({ mode: 'mixer' });
-  expect((await weir.join(mixer)).leg.worker).toBe((await weir.join(mixer)).leg.worker);
-
-  const plain = webRtcOffer('sendrecv');
-  const transport = plain.split('\r\n').filter((line) => /^a=(ice-|fingerprint|setup)/.test(line));
-  const application = [
-    'm=application 9 UDP/DTLS/SCTP webrtc-datachannel',
-    'a=mid:1',
-    'a=sctp-port:5000',
-    ...transport,
-    '',
-  ];
-  const withData = plain.replace('BUNDLE 0', 'BUNDLE 0 1') + application.join('\r\n');
-  const room = await weir.createRoom({ mode: 'sfu' });
-  const legs = [];
-  for (const sdp of [withData, withData, plain]) legs.push(await weir.createLeg(room, { sdp }));
-  expect(legs.map(({ worker }) => worker === legs[0].worker)).toEqual([true, true, false]);
-  const offered = await weir.createLeg(room, { offer: { security: 'webrtc', data: true } });
-  expect(offered.worker).toBe(legs[0].worker);
-  const change = await weir.request('PATCH', `/v1/rooms/${room}/legs/${legs[2].id}`, { sdp: withData });
-  expect([change.status, change.body.detail]).toEqual([409, expect.stringContaining('data channels')]);
+test('a mixer room stays on one worker', async () => {
+  const weir = await startServer({ args: ['--workers=2', '--legs-per-worker=1'] });
+  const room = await weir.createRoom({ mode: 'mixer' });
+  const [alice, bob] = [await weir.join(room), await weir.join(room)];
+  expect(alice.leg.worker).toBe(bob.leg.worker);
 });
 
 test('a room with no port for a link stays where it is', async () => {

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { keysOf } from '../../src/storage/redis/store.ts';
+import { keysOf } from '../../src/storage/redis/scripts.ts';
 import { restartable, scratchFolder, startRedis } from '../support/restarts.ts';
 import { until } from '../support/server.ts';
 

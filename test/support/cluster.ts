@@ -4,8 +4,8 @@ import { restartable, startRedis } from './restarts.ts';
 import { until } from './server.ts';
 
 /** Nodes with one worker each, on a Redis of their own. It resolves once each is connected to the others. */
-export async function startCluster(count: number, args: string[] = []) {
-  const redis = await startRedis();
+export async function startCluster(count: number, args: string[] = [], store?) {
+  const redis = store ?? (await startRedis());
   const nodes = await Promise.all(
     Array.from({ length: count }, async () => {
       const node = await restartable({
@@ -25,6 +25,13 @@ export async function startCluster(count: number, args: string[] = []) {
   await meet();
   const named = (id: string) => nodes.find((node) => node.id === id);
   return { redis, nodes, named, meet, others: (...those) => nodes.filter((node) => !those.includes(node)) };
+}
+
+/** Restarts a node while the others are stopped, so that they cannot take its rooms however slowly it starts. */
+export async function restartInPlace(node, others, ...args: string[]) {
+  for (const other of others) other.process.child.kill('SIGSTOP');
+  await node.restart(...args);
+  for (const other of others) other.process.child.kill('SIGCONT');
 }
 
 let words = 0;

@@ -53,15 +53,15 @@ export async function restartable({ state = '', args = [] as string[], env = {} 
 }
 
 /** A redis-server on loopback that saves nothing, so each start is an empty one. It ends with the test. */
-export async function startRedis() {
-  const program = requirePeer('redis-server');
+export async function startRedis({ name = 'redis-server', args = [] as string[] } = {}) {
+  const program = requirePeer(name);
   const dir = scratchFolder();
   const port = (await reservePorts()).first + 1;
   const url = `redis://127.0.0.1:${port}`;
   const client = new Redis(url, { lazyConnect: true, retryStrategy: () => 50 }).on('error', () => {});
   let child: ChildProcess;
   const start = async () => {
-    child = spawn(program, ['--bind', '127.0.0.1', '--port', `${port}`, '--save', '', '--dir', dir]);
+    child = spawn(program, ['--bind', '127.0.0.1', '--port', `${port}`, '--save', '', '--dir', dir, ...args]);
     let output = '';
     child.stdout.on('data', (text) => (output += text));
     await until('redis-server to listen', () => output.includes('Ready to accept'));
@@ -74,5 +74,5 @@ export async function startRedis() {
     await stop();
   });
   await start();
-  return { url, client, start, stop, signal: (name: NodeJS.Signals) => child.kill(name) };
+  return { url, port, client, start, stop, signal: (name: NodeJS.Signals) => child.kill(name) };
 }

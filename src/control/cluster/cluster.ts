@@ -18,8 +18,8 @@ import { Membership } from './directory/membership.ts';
 import { RoomOwnership } from './directory/room-ownership.ts';
 import { Hosting } from './hosting/hosting.ts';
 import { Connection, type Handlers } from './rpc/connection.ts';
-import type { Peer, PeerContext } from './rpc/peer.ts';
-import type { Incoming, Notices, Requests } from './rpc/protocol.ts';
+import type { Credentials, Peer, PeerContext } from './rpc/peer.ts';
+import { type Incoming, type Notices, PROTOCOL, type Requests } from './rpc/protocol.ts';
 
 /** How often the node publishes its report and reads the others', in ms. */
 const HEARTBEAT_INTERVAL = 500;
@@ -42,8 +42,7 @@ export interface ClusterContext {
 /** This node's membership of a cluster, which is the set of servers that share one Redis. */
 export class Cluster implements PeerContext {
   readonly id: string;
-  readonly secret: Buffer;
-  readonly nodeToken: string;
+  readonly credentials: readonly Credentials[];
   readonly directory: Directory;
   readonly membership: Membership;
   readonly hosting: Hosting;
@@ -67,20 +66,15 @@ export class Cluster implements PeerContext {
     const { rooms, events, plane, state, destinations } = context;
     const { format } = state.storage;
     this.id = store.node;
-    this.secret = format.derive('node connections');
-    this.nodeToken = format.derive('node badge').toString('base64url');
+    const [secrets, tokens] = [format.derive('node connections'), format.derive('node badge')];
+    this.credentials = format.keyIds.map((keyId, index) => ({
+      keyId,
+      secret: secrets[index] as Buffer,
+      nodeToken: (tokens[index] as Buffer).toString('base64url'),
+    }));
     this.loads = new SustainedLoads(plane.workers);
     this.directory = new Directory(store);
     this.hosting = new Hosting(plane.workers, destinations);
-    this.ownership = new RoomOwnership(
-      store,
-      this.directory,
-      rooms,
-      this.hosting,
-      events,
-      () => this.available,
-    );
-    rooms.registry = this.ownership;
     this.membership = new Membership(this.directory, this, {
       onJoined: ({ id }) => events.publish({ type: 'node.joined', node: id }),
       onLost: ({ id }) => {
@@ -88,6 +82,17 @@ export class Cluster implements PeerContext {
         events.publish({ type: 'node.lost', node: id });
       },
     });
+    const { directory, membership, hosting } = this;
+    this.ownership = new RoomOwnership({
+      store,
+      directory,
+      membership,
+      hosting,
+      rooms,
+      events,
+      log: context.log,
+    });
+    rooms.registry = this.ownership;
   }
 
   get watching(): boolean {
@@ -110,6 +115,8 @@ export class Cluster implements PeerContext {
       legs: rooms.legCount - elsewhere.length + this.hosting.legCount,
       overloaded: plane.workers.flatMap(({ overloaded, index }) => (overloaded ? index : [])),
       loads: this.loads.read(),
+      protocol: PROTOCOL,
+      keyIds: this.credentials.map(({ keyId }) => keyId),
     };
   }
 
@@ -163,8 +170,9 @@ export class Cluster implements PeerContext {
     };
   }
 
-  onConnected({ id }: Peer): void {
-    this.context.events.publish({ type: 'node.reachable', node: id });
+  onConnected(peer: Peer): void {
+    this.context.events.publish({ type: 'node.reachable', node: peer.id });
+    peer.tell('roomsEnded', this.ownership.closedRooms.all());
   }
 
   onDisconnected({ id, report: { url } }: Peer, cause: string): void {
@@ -177,22 +185,25 @@ export class Cluster implements PeerContext {
   }
 
   /** Answers the requests of a node that has connected to this one. */
-  accept(socket: WebSocket): void {
+  accept(socket: WebSocket, secret: Buffer): void {
     if (this.stopped) {
       socket.terminate();
       return;
     }
     const { rooms, events, drain, settings } = this.context;
-    const { hosting, secret, onError } = this;
+    const { hosting, ownership, onError } = this;
     let watched = false;
     const handlers: Handlers<Requests> = {
       hello: (node) => void this.callers.set(caller, node),
       createRoom: (room) => rooms.create(room),
       listRooms: (query) => rooms.list(query),
+      hasRoom: (id) => rooms.isTaken(id),
+      roomsEnded: (lives) => ownership.onRoomsEnded(lives),
       watch: (on) => {
         watched = on;
       },
-      host: (room) => {
+      host: (room, protocol) => {
+        if (protocol !== PROTOCOL) throw new Refusal('conflict', 'It runs another version of Weir.');
         drain.check();
         if (rooms.isTaken(room.id)) throw new Refusal('conflict', 'It has that room itself.');
         if (this.report.legs >= settings.maxLegs)
@@ -249,9 +260,7 @@ export class Cluster implements PeerContext {
     if (this.inheriting.has(node)) return;
     this.inheriting.add(node);
     try {
-      for (const key of await this.ownership.inherit(node)) {
-        this.context.log.error({ node, key }, "A lost node's record is corrupt, and was set aside");
-      }
+      await this.ownership.inherit(node);
     } catch (err) {
       this.warn({ node, err }, "A lost node's rooms could not be taken");
     }

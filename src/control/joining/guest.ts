@@ -8,7 +8,6 @@ import type { LegOptions } from '../../leg/options.ts';
 import type { WeirEvent } from '../events.ts';
 import type { IceServer } from '../ice-servers.ts';
 import { ignoreGone } from '../service/records.ts';
-import { Misplaced } from '../service/relays/relays.ts';
 import type { Service } from '../service/service.ts';
 import { Denial, type JoinAuthorizer } from './authorizer.ts';
 import { legIdOf, newSecret } from './leg-secrets.ts';
@@ -104,8 +103,7 @@ export class Guest implements RosterMember, SignallingListener {
   }
 
   onError(error: unknown): void {
-    if (error instanceof Misplaced) this.socket.close('moved', error.message);
-    else if (error instanceof Refusal) this.socket.close(error.kind, error.message);
+    if (error instanceof Refusal) this.socket.close(error.kind, error.message);
     else if (error instanceof Denial) {
       this.socket.close(error.statusCode === 401 ? 'unauthorized' : 'forbidden', error.message);
     } else {

@@ -51,8 +51,8 @@ export function findRooms(records: ReadonlyMap<string, StoredRecord>): FoundRoom
 }
 
 /**
- * Stores rooms, legs and their checkpoints. A method that returns a promise makes its change durable, or else
- * undoes it and rejects. The other methods write in the background.
+ * Stores rooms, legs and their checkpoints. `save…` makes a change durable, or else undoes it and rejects.
+ * `delete…` waits for the store but succeeds without it. The other methods write in the background.
  */
 export class Archive {
   constructor(readonly state: State) {}
@@ -64,7 +64,7 @@ export class Archive {
 
   /** Deletes the room's record. That is enough, as legs without a room are never restored. */
   deleteRoom(room: string): Promise<void> {
-    return this.state.commit(keyOf('room', room), undefined);
+    return this.state.delete(keyOf('room', room));
   }
 
   forgetRoom(room: string): void {
@@ -85,7 +85,7 @@ export class Archive {
   }
 
   deleteLeg(room: string, leg: string): Promise<void> {
-    return this.state.commit(keyOf('leg', room, leg), undefined);
+    return this.state.delete(keyOf('leg', room, leg));
   }
 
   forgetLeg(room: string, leg: string): void {

@@ -84,7 +84,7 @@ export class Legs {
       this.rooms.archive.state.check();
       this.opening++;
       try {
-        const secondary = await this.relays.choose(room, negotiation);
+        const secondary = await this.relays.choose(room);
         if ((secondary ?? room).worker.overloaded) {
           throw new Refusal(
             'exhausted',
@@ -121,7 +121,6 @@ export class Legs {
       const previous = room.leg(id);
       const negotiation = renegotiate(previous.negotiation, change, this.context(room, id, previous.place));
       checkOffer?.(negotiation);
-      this.relays.checkData(room, previous, negotiation);
       this.rooms.archive.state.check();
       const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
       return this.keep(

@@ -26,6 +26,8 @@ export interface RoomRegistry {
   /** Reserves the id for this node, or rejects with a `Refusal`. */
   claim(id: string): Promise<void>;
   release(id: string): void;
+  /** Tells the cluster that a room has ended, so that no old record or copy brings it back. */
+  ended(room: RoomRecord): void;
 }
 
 /** This server's rooms, and the legs in them. */
@@ -217,6 +219,7 @@ export class Rooms {
     if (reason !== 'shutdown') {
       this.archive.forgetRoom(room.id);
       this.registry?.release(room.id);
+      if (reason !== 'moved') this.registry?.ended(room);
     }
     this.countRoom(room.worker, -1);
     this.events.publish({ type: 'room.closed', room: room.id, reason });

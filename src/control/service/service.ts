@@ -4,8 +4,9 @@ import type { Capabilities, LegEnding } from '../../plane/messages.ts';
 import { Plane } from '../../plane/plane.ts';
 import type { MediaEvent } from '../../room/events.ts';
 import type { RedisStore } from '../../storage/redis/store.ts';
+import { isRedisUrl } from '../../storage/redis/url.ts';
 import { State } from '../../storage/state.ts';
-import { chooseStorage, isRedisUrl } from '../../storage/storage.ts';
+import { chooseStorage } from '../../storage/storage.ts';
 import { StateError } from '../../storage/store.ts';
 import { DestinationPolicy, type DestinationRules } from '../../transport/destinations.ts';
 import { createIdentity } from '../../transport/dtls/identity.ts';
@@ -45,10 +46,22 @@ export interface Service {
   close(): Promise<void>;
 }
 
-export async function startService(settings: Settings, log: FastifyBaseLogger): Promise<Service> {
+export async function startService(
+  settings: Settings,
+  log: FastifyBaseLogger,
+  signal?: AbortSignal,
+): Promise<Service> {
   const events = new Events();
   const node = joinAuthority(settings.announce, settings.mediaPorts.first);
-  const storage = chooseStorage(settings.state, node, settings.stateSecret ?? settings.token);
+  const storage = chooseStorage({
+    state: settings.state,
+    node,
+    mediaAddress: settings.mediaAddress,
+    secret: settings.stateSecret ?? settings.token,
+    fallbackSecret: settings.fallbackStateSecret,
+    log,
+    signal,
+  });
   const state = new State(await storage.catch(blameState), log);
   const archive = new Archive(state);
   let cluster: Cluster | undefined;
@@ -147,7 +160,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
   try {
     const capabilities = await plane.start();
     const { native } = capabilities;
-    const peers = (): Cluster['available'] => cluster?.available ?? [];
+    const peers = (): Cluster['available'] => cluster?.available.filter((peer) => peer.compatible) ?? [];
     relays = new Relays({ settings, rooms, events, workers: plane.workers, native, log, peers });
     const legs = new Legs(settings, rooms, relays, policy, { native, dtls: createIdentity() });
     await state.open().catch(blameState);
@@ -174,7 +187,7 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
       await relays?.start();
       await cluster?.start(url).catch(blameState);
     };
-    const secret = cluster ? state.storage.format.derive('join tokens') : state.secret;
+    const secret = state.storage.format.derive('join tokens')[0] ?? state.secret;
     return {
       rooms,
       legs,
@@ -195,11 +208,13 @@ export async function startService(settings: Settings, log: FastifyBaseLogger): 
   }
 }
 
-function blameState(error: Error): never {
-  throw new SettingError(
-    'state',
-    error instanceof StateError ? error.message : `cannot be used: ${error.message}`,
-  );
+/** Only a fault that the operator must mend is a `SettingError`. After any other, a supervisor should try again. */
+function blameState(error: NodeJS.ErrnoException): never {
+  if (error instanceof StateError) throw new SettingError('state', error.message);
+  if (['EACCES', 'EPERM', 'ENOTDIR', 'EEXIST', 'ENAMETOOLONG', 'ELOOP'].includes(error.code ?? '')) {
+    throw new SettingError('state', `cannot be used: ${error.message}`);
+  }
+  throw new Error(`The state cannot be stored: ${error.message}`, { cause: error });
 }
 
 function destinationRules(settings: Settings): DestinationRules {

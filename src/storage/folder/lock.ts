@@ -1,18 +1,26 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { open, readdir, rm } from 'node:fs/promises';
+import { open, readdir, rm, stat } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { StateError } from '../store.ts';
 
 const LOCK = /^lock-[0-9a-f]{12}$/;
 
+export interface FolderLock {
+  /** Whether the lock is still at the folder's path. It is not once the folder has been emptied, moved or replaced. */
+  isInPlace(): Promise<boolean>;
+  /** Whether the folder has been deleted, as opposed to moved or unmounted. */
+  isFolderDeleted(): Promise<boolean>;
+  release(): Promise<void>;
+}
+
 /**
- * Locks a folder, and returns the function that unlocks it. The lock is a listening Unix socket in the
- * folder: the kernel closes it however its process ends, and other containers can connect to it. Each server
- * listens before it looks for other locks, so if two start together, at least one sees the other.
+ * Locks a folder. The lock is a listening Unix socket in the folder: the kernel closes it however its process
+ * ends, and other containers can connect to it. Each server listens before it looks for other locks, so if
+ * two start together, at least one sees the other.
  */
-export async function lockFolder(path: string): Promise<() => Promise<void>> {
+export async function lockFolder(path: string): Promise<FolderLock> {
   const handle = await open(path, 'r');
   // A Unix socket's path is limited to about 100 bytes, so on Linux the folder is named by its descriptor.
   const folder = process.platform === 'linux' ? `/proc/self/fd/${handle.fd}` : path;
@@ -31,7 +39,19 @@ export async function lockFolder(path: string): Promise<() => Promise<void>> {
       }
       await rm(join(path, name), { force: true });
     }
-    return release;
+    return {
+      release,
+      isInPlace: () =>
+        stat(join(path, own)).then(
+          () => true,
+          () => false,
+        ),
+      isFolderDeleted: () =>
+        handle.stat().then(
+          ({ nlink }) => nlink === 0,
+          () => false,
+        ),
+    };
   } catch (error) {
     await release();
     throw error;

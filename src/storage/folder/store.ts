@@ -3,7 +3,7 @@ import { readdir, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { makePrivateFolder, replaceFile, syncFolder, UNFINISHED } from '../files.ts';
 import type { Changes, StateStore } from '../store.ts';
-import { lockFolder } from './lock.ts';
+import { type FolderLock, lockFolder } from './lock.ts';
 
 const RECORD = '.weir';
 
@@ -13,13 +13,13 @@ const RECORD = '.weir';
  */
 export class FolderStore implements StateStore {
   readonly lineage = 'folder';
-  private unlock: (() => Promise<void>) | undefined;
+  private lock: FolderLock | undefined;
 
   constructor(private readonly path: string) {}
 
   async open(): Promise<Map<string, string>> {
     await makePrivateFolder(this.path);
-    this.unlock = await lockFolder(this.path);
+    this.lock = await lockFolder(this.path);
     for (const name of await readdir(this.path)) {
       if (name.endsWith(RECORD + UNFINISHED)) await rm(join(this.path, name));
     }
@@ -27,11 +27,14 @@ export class FolderStore implements StateStore {
   }
 
   async reopen(): Promise<string[]> {
+    await this.relock();
     const names = await readdir(this.path);
     return names.flatMap((name) => (name.endsWith(RECORD) ? name.slice(0, -RECORD.length) : []));
   }
 
   async write(changes: Changes): Promise<void> {
+    // Another folder at the same path may hold old records or none, so all must be written again.
+    if (!(await this.lock?.isInPlace())) throw new Error(`the folder ${this.path} was removed or replaced`);
     // All writes finish before a failure is reported, so that a slow one cannot overwrite its own retry.
     const outcomes = await Promise.allSettled(
       [...changes].map(([key, text]) =>
@@ -51,8 +54,17 @@ export class FolderStore implements StateStore {
   }
 
   async close(): Promise<void> {
-    await this.unlock?.();
-    this.unlock = undefined;
+    await this.lock?.release();
+    this.lock = undefined;
+  }
+
+  /** Locks whichever folder is now at the path. One that was deleted is made again; one that is away is waited for. */
+  private async relock(): Promise<void> {
+    const old = this.lock;
+    if (!old || (await old.isInPlace())) return;
+    if (await old.isFolderDeleted()) await makePrivateFolder(this.path);
+    this.lock = await lockFolder(this.path);
+    await old.release();
   }
 
   private fileOf(key: string): string {

@@ -1,4 +1,5 @@
-import { keysOf, type RedisStore } from '../../../storage/redis/store.ts';
+import { keysOf, SHELF_LIFE } from '../../../storage/redis/scripts.ts';
+import type { RedisStore } from '../../../storage/redis/store.ts';
 
 /** What a node publishes about itself, twice a second. */
 export interface NodeReport {
@@ -16,6 +17,9 @@ export interface NodeReport {
   loads: number[];
   /** The indices of the workers that take no new legs. */
   overloaded: number[];
+  /** The version of its calls between nodes, and the public names of its secrets. The first release has neither. */
+  protocol?: number;
+  keyIds?: string[];
 }
 
 export interface NodeList {
@@ -108,11 +112,28 @@ const REMOVE_NODE = `${FENCED}
     local text = redis.call('HGET', records(ARGV[3]), ARGV[i])
     if text then redis.call('HSET', string.format('${keysOf('%s').damaged}', ARGV[3]), ARGV[i], text) end
   end
-  redis.call('DEL', records(ARGV[3]))
+  redis.call('DEL', records(ARGV[3]), string.format('${keysOf('%s').holder}', ARGV[3]))
   redis.call('SREM', displaced, ARGV[3])
   local all = redis.call('HGETALL', rooms)
   for i = 1, #all, 2 do if all[i + 1] == ARGV[3] then free(all[i]) end end
   return 1`;
+const LOOK_UP = `${PRELUDE}
+  local owner = redis.call('HGET', rooms, ARGV[3])
+  if owner then return { owner, 1 } end
+  for i = 4, #ARGV do
+    if (redis.call('HGET', nodes, ARGV[i]) or '') == '' then return { '', 0 } end
+  end
+  return { '', leased and 1 or 0 }`;
+const DISCARD = `${FENCED}
+  if lease(ARGV[3]) then return 0 end
+  redis.call('INCR', epoch(ARGV[3]))
+  local shelved = string.format('${keysOf('%s').shelved}', ARGV[3])
+  local text = redis.call('HGET', records(ARGV[3]), ARGV[4])
+  if text and ARGV[5] == 'shelve' then
+    redis.call('HSET', shelved, ARGV[4], text)
+    redis.call('EXPIRE', shelved, ${SHELF_LIFE})
+  end
+  return redis.call('HDEL', records(ARGV[3]), ARGV[4])`;
 const RESERVE = `
   redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', ${RESERVATION})
   return redis.call('GET', KEYS[1])`;
@@ -144,8 +165,13 @@ export class Directory {
     };
   }
 
-  async ownerOf(room: string): Promise<string | undefined> {
-    return (await this.store.redis.hget(ROOMS, room)) ?? undefined;
+  /**
+   * Finds a room's owner. A room that is not listed is `certain` not to exist only if this node has its lease and
+   * each of `peers` has a report, as otherwise Redis may have lost its data a moment ago.
+   */
+  async lookUp(room: string, peers: Iterable<string>): Promise<{ owner?: string; certain: boolean }> {
+    const [owner, certain] = (await this.run(LOOK_UP, room, ...peers)) as [string, number];
+    return { owner: owner || undefined, certain: certain === 1 };
   }
 
   /** The rooms that the directory lists as this node's. */
@@ -197,6 +223,11 @@ export class Directory {
    */
   async deleteTakenRecord(room: string, from: string, record: string): Promise<void> {
     await this.run(DELETE_TAKEN_RECORD, room, from, record);
+  }
+
+  /** Deletes a dead node's record that no node will take, or moves it to that node's shelf. Returns whether it did. */
+  async discard(from: string, record: string, shelve: boolean): Promise<boolean> {
+    return (await this.run(DISCARD, from, record, shelve ? 'shelve' : '')) === 1;
   }
 
   /**

@@ -1,4 +1,4 @@
-import { LEASE } from '../../../storage/redis/store.ts';
+import { LEASE } from '../../../storage/redis/scripts.ts';
 import { ignoreRefusal } from '../../service/records.ts';
 import { Peer, type PeerContext } from '../rpc/peer.ts';
 import type { Directory, NodeList, NodeReport } from './directory.ts';
@@ -19,11 +19,8 @@ export class Membership {
   readonly peers = new Map<string, Peer>();
   /** Whether the last read of the list succeeded, and this node then held its lease. */
   leased = false;
-  /**
-   * Whether every known node had a report in the list. One without a report may not yet have listed its rooms
-   * in an emptied Redis.
-   */
-  complete = true;
+  /** Whether that has been so for the length of a lease, in which every live node has listed its rooms. */
+  steady = false;
   /** The nodes whose lease has ended, and whose rooms may be taken. */
   dead: string[] = [];
   private closed = false;
@@ -42,7 +39,7 @@ export class Membership {
       if (!this.closed) this.read(list);
       return list;
     } catch (error) {
-      this.leased = false;
+      this.leased = this.steady = false;
       this.dead = [];
       throw error;
     }
@@ -67,6 +64,7 @@ export class Membership {
     for (const { id, report } of others) if (report && alive.has(id)) this.note(id, report);
 
     const steady = now - this.steadySince >= LEASE;
+    this.steady = steady;
     this.dead = steady ? others.flatMap(({ id }) => (alive.has(id) ? [] : id)) : [];
     for (const peer of steady ? this.peers.values() : []) {
       if (alive.has(peer.id)) continue;
@@ -74,9 +72,6 @@ export class Membership {
       peer.close('Its lease has ended.');
       this.listener.onLost(peer);
     }
-    this.complete = [...this.peers.keys()].every((id) =>
-      others.some((node) => node.id === id && node.report),
-    );
   }
 
   private note(id: string, report: NodeReport): void {

@@ -1,14 +1,29 @@
+import type { FastifyBaseLogger } from 'fastify';
 import { Refusal } from '../../../base/refusal.ts';
 import type { StoredRecord } from '../../../storage/format.ts';
+import { isWorthShelving } from '../../../storage/redis/shelf.ts';
 import type { RedisStore } from '../../../storage/redis/store.ts';
 import { refusalFor } from '../../../storage/writer.ts';
-import type { Events } from '../../events.ts';
+import type { Events, RoomEndReason } from '../../events.ts';
 import { type FoundRoom, findRooms, keyOf } from '../../service/archive.ts';
+import type { RoomRecord } from '../../service/records.ts';
 import type { RoomRegistry, Rooms } from '../../service/rooms.ts';
 import type { Hosting } from '../hosting/hosting.ts';
+import { ClosedRooms, lifeOf } from './closed-rooms.ts';
 import type { Directory } from './directory.ts';
+import type { Membership } from './membership.ts';
 
 const TAKEN = 'Another node has the room now.';
+
+export interface OwnershipContext {
+  readonly store: RedisStore;
+  readonly directory: Directory;
+  readonly membership: Membership;
+  readonly hosting: Hosting;
+  readonly rooms: Rooms;
+  readonly events: Events;
+  readonly log: FastifyBaseLogger;
+}
 
 /**
  * Keeps the directory's list of this node's rooms correct: claims new rooms, takes over those of a dead node,
@@ -19,34 +34,46 @@ export class RoomOwnership implements RoomRegistry {
   /** False when the directory may lack some of this node's rooms, or list some that have closed. */
   registered = false;
 
-  constructor(
-    private readonly store: RedisStore,
-    private readonly directory: Directory,
-    private readonly rooms: Rooms,
-    private readonly hosting: Hosting,
-    private readonly events: Events,
-    private readonly successors: () => unknown[],
-  ) {}
+  readonly closedRooms = new ClosedRooms();
+
+  constructor(private readonly context: OwnershipContext) {}
 
   get node(): string {
-    return this.store.node;
+    return this.context.store.node;
   }
 
   get hasSuccessor(): boolean {
-    return this.successors().length > 0;
+    return [...this.context.membership.peers.values()].some(
+      (peer) => peer.connected && !peer.report.draining,
+    );
+  }
+
+  ended(room: RoomRecord): void {
+    const life = lifeOf(room);
+    this.closedRooms.add(life);
+    for (const peer of this.context.membership.peers.values()) peer.tell('roomsEnded', [life]);
+  }
+
+  /** Remembers rooms that have ended on other nodes, and closes any copy that this node kept while it was away. */
+  onRoomsEnded(lives: readonly string[]): void {
+    for (const life of lives) {
+      this.closedRooms.add(life);
+      const room = this.context.rooms.find(life.split(' ')[0] as string);
+      if (room && lifeOf(room) === life) this.close(room, 'deleted');
+    }
   }
 
   async claim(id: string): Promise<void> {
-    const [taken] = await this.directory.claim([id]).catch((error: Error) => {
+    const [taken] = await this.context.directory.claim([id]).catch((error: Error) => {
       this.registered = false;
       throw refusalFor(error);
     });
     if (taken) throw new Refusal('conflict', `There is already a room "${id}".`);
-    this.hosting.close(id, TAKEN);
+    this.context.hosting.close(id, TAKEN);
   }
 
   release(id: string): void {
-    this.directory.release(id).catch(() => {
+    this.context.directory.release(id).catch(() => {
       this.registered = false;
     });
   }
@@ -56,14 +83,14 @@ export class RoomOwnership implements RoomRegistry {
    * meanwhile.
    */
   async reclaim(): Promise<void> {
-    const { archive } = this.rooms;
+    const { archive } = this.context.rooms;
     const stored = findRooms(archive.state.records).map(({ description }) => description.id);
-    for (const id of await this.directory.claim(stored)) archive.forgetRoom(id);
+    for (const id of await this.context.directory.claim(stored)) archive.forgetRoom(id);
   }
 
   /** Makes the directory list exactly this node's rooms, and closes any that belong to another node. */
   async register(): Promise<void> {
-    const { directory, rooms } = this;
+    const { directory, rooms } = this.context;
     this.registered = true;
     try {
       this.surrender(await directory.reassert(rooms.all().map(({ id }) => id)));
@@ -79,28 +106,49 @@ export class RoomOwnership implements RoomRegistry {
    * this node write. If another room is taken meanwhile, the epoch rises again.
    */
   async recoverFromFencing(epoch: number): Promise<void> {
-    const own = await this.directory.own();
-    this.surrender(this.rooms.all().flatMap(({ id }) => (own.has(id) ? [] : id)));
-    this.store.epoch = epoch;
+    const own = await this.context.directory.own();
+    this.surrender(this.context.rooms.all().flatMap(({ id }) => (own.has(id) ? [] : id)));
+    this.context.store.epoch = epoch;
   }
 
-  /**
-   * Takes over a dead node's rooms, and deletes its records once other nodes have stored them all. Returns
-   * the keys of the corrupt records that were set aside.
-   */
-  async inherit(from: string): Promise<string[]> {
-    const { format } = this.rooms.archive.state.storage;
+  /** Takes over a dead node's rooms, and deletes its records once other nodes have stored them all. */
+  async inherit(from: string): Promise<void> {
+    const { directory, rooms, log } = this.context;
+    const { format } = rooms.archive.state.storage;
     const records = new Map<string, StoredRecord>();
     const damaged: string[] = [];
-    for (const [key, text] of Object.entries(await this.directory.recordsOf(from))) {
-      const record = format.read(key, text);
+    const foreign = new Map<string, string>();
+    for (const [key, text] of Object.entries(await directory.recordsOf(from))) {
+      const keyId = format.foreignKeyId(text);
+      const record = keyId ? undefined : format.read(key, text);
       if (record) records.set(key, record);
+      else if (keyId) foreign.set(key, keyId);
       else damaged.push(key);
     }
     const found = findRooms(records);
     const outcomes = await Promise.allSettled(found.map((room) => this.inheritRoom(from, room)));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
-    return found.length === 0 && (await this.directory.removeNode(from, damaged)) ? damaged : [];
+    if (found.length > 0 || !(await this.shelve(from, foreign))) return;
+    for (const key of (await directory.removeNode(from, damaged)) ? damaged : []) {
+      log.error({ node: from, key }, "A lost node's record is corrupt, and was set aside");
+    }
+  }
+
+  /**
+   * Shelves a dead node's records that are under another secret, which frees the ids of their rooms. Returns false,
+   * and leaves them, while a live node may have that secret. `foreign` maps their keys to the secret's name.
+   */
+  private async shelve(from: string, foreign: ReadonlyMap<string, string>): Promise<boolean> {
+    const { directory, membership, log } = this.context;
+    const peers = [...membership.peers.values()];
+    for (const keyId of new Set(foreign.values())) {
+      if (peers.some(({ report }) => report.keyIds?.includes(keyId) ?? true)) return false;
+    }
+    const keys = [...foreign.keys()].filter(isWorthShelving);
+    const moved = await Promise.all(keys.map((key) => directory.discard(from, key, true)));
+    const rooms = keys.filter((key, index) => moved[index] && key.startsWith('room-')).length;
+    if (rooms > 0) log.warn({ node: from, rooms }, "A lost node's rooms under another secret were shelved");
+    return true;
   }
 
   /**
@@ -108,12 +156,17 @@ export class RoomOwnership implements RoomRegistry {
    * could show that their SRTP indices are safe.
    */
   private async inheritRoom(from: string, { description, createdAt, legs }: FoundRoom): Promise<void> {
-    const { directory, rooms, events, node } = this;
+    const { node } = this;
+    const { directory, rooms, events } = this.context;
     const room = description.id;
     const record = keyOf('room', room);
+    if (this.closedRooms.has(lifeOf({ id: room, createdAt }))) {
+      await directory.discard(from, record, false);
+      return;
+    }
     const take = async (): Promise<boolean> => {
       const taken = await directory.take(room, from, record);
-      if (taken) this.hosting.close(room, TAKEN);
+      if (taken) this.context.hosting.close(room, TAKEN);
       return taken;
     };
     if (!rooms.isTaken(room) && (await rooms.open(description, createdAt, take))) {
@@ -128,12 +181,16 @@ export class RoomOwnership implements RoomRegistry {
 
   private surrender(ids: readonly string[]): void {
     for (const id of ids) {
-      const room = this.rooms.find(id);
+      const room = this.context.rooms.find(id);
       if (!room) continue;
       this.counts.surrendered++;
-      // If the worker is down, the room is already gone from it.
-      room.worker.call('closeRoom', id).catch(() => {});
-      this.rooms.forget(room, 'moved');
+      this.close(room, 'moved');
     }
+  }
+
+  private close(room: RoomRecord, reason: RoomEndReason): void {
+    // If the worker is down, the room is already gone from it.
+    room.worker.call('closeRoom', room.id).catch(() => {});
+    this.context.rooms.forget(room, reason);
   }
 }

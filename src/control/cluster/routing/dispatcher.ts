@@ -32,7 +32,7 @@ export class Dispatcher {
    * whether the room still exists.
    */
   async create(request: NewRoom): Promise<Room> {
-    const owner = request.id === undefined ? this.checkCertain() : await this.ownerOf(request.id);
+    const owner = request.id === undefined ? undefined : await this.ownerOf(request.id);
     const peer = owner === undefined ? this.leastLoaded() : await this.peerNamed(owner);
     if (!peer) return this.rooms.create(request);
     // The room is counted until the node's next report, so that a burst of rooms is spread.
@@ -72,28 +72,34 @@ export class Dispatcher {
     return best && (report.draining || report.full || byLoad(best, { report }) < 0) ? best : undefined;
   }
 
+  /** Returns undefined only if no node has the room, because a caller takes a 404 to mean that its call is over. */
   private async ownerOf(room: string): Promise<string | undefined> {
     const { directory, membership } = this.cluster;
-    let failed = !membership.leased && membership.peers.size > 0;
-    const lookUp = (): Promise<string | undefined> =>
-      directory.ownerOf(room).catch(() => {
-        failed = true;
-        return undefined;
-      });
-    const owner = failed ? undefined : await lookUp();
-    if (owner !== undefined) this.remember(room, owner);
-    else if (failed || !membership.complete) return this.owners.get(room) ?? this.checkCertain(failed);
-    else this.owners.delete(room);
+    const { leased, peers } = membership;
+    // Without a lease the answer would not be certain, and a Redis that hangs would delay it.
+    const entry =
+      leased || peers.size === 0 ? await directory.lookUp(room, peers.keys()).catch(() => {}) : undefined;
+    const isCertain = entry?.certain && (entry.owner !== undefined || membership.steady);
+    const owner = isCertain ? entry.owner : await this.askPeers(room, entry?.certain ?? false);
+    if (owner === undefined) this.owners.delete(room);
+    else this.remember(room, owner);
     return owner;
   }
 
-  /**
-   * Throws unless a room's absence from the directory proves that it does not exist. A node without peers
-   * knows every room.
-   */
-  private checkCertain(failed = false): undefined {
-    const { leased, complete, peers } = this.cluster.membership;
-    if (peers.size === 0 || (leased && complete && !failed)) return undefined;
+  /** `isUnlisted`: the directory is complete as far as can be told, and so speaks for nodes that cannot be asked. */
+  private async askPeers(room: string, isUnlisted: boolean): Promise<string | undefined> {
+    const peers = [...this.cluster.membership.peers.values()];
+    let silent = false;
+    const ask = async (peer: Peer): Promise<string> => {
+      const answer = await peer.hasRoom(room);
+      silent ||= answer === undefined;
+      if (!answer) throw new Error('It is not known to have the room');
+      return peer.id;
+    };
+    const owner = await Promise.any(peers.map(ask)).catch(() => undefined);
+    if (owner !== undefined || !silent || isUnlisted) return owner;
+    const remembered = this.owners.get(room);
+    if (remembered !== undefined) return remembered;
     throw new Refusal(
       'exhausted',
       "Redis cannot tell where the cluster's rooms are. Calls go on; try again shortly.",

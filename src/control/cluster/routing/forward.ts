@@ -11,12 +11,7 @@ import { PEER_HEADER } from '../rpc/protocol.ts';
  * Proxies a request or a WebSocket to another node, which checks the caller's token itself. The node must
  * first have authenticated on its cluster connection, and the proxying ends when that connection does.
  */
-export async function forward(
-  request: FastifyRequest,
-  reply: FastifyReply,
-  peer: Peer,
-  nodeToken: string,
-): Promise<void> {
+export async function forward(request: FastifyRequest, reply: FastifyReply, peer: Peer): Promise<void> {
   const { closed } = await peer.reach();
   const { raw, method, ws } = request;
   const { expect: _, connection, ...headers } = raw.headers;
@@ -25,7 +20,7 @@ export async function forward(
     method,
     path: raw.url,
     // The Host header stays the caller's, as its Origin is checked against it.
-    headers: { ...headers, connection: ws ? connection : 'close', [PEER_HEADER]: nodeToken },
+    headers: { ...headers, connection: ws ? connection : 'close', [PEER_HEADER]: peer.credentials.nodeToken },
     servername: isIP(url.hostname.replace(/^\[|\]$/g, '')) ? '' : url.hostname,
     signal: closed,
   });

@@ -8,6 +8,7 @@ import type { NewRoom, PageQuery } from '../../schemas.ts';
 import type { Rooms } from '../../service/rooms.ts';
 import type { Cluster } from '../cluster.ts';
 import { MAX_BACKLOG } from '../rpc/connection.ts';
+import type { Credentials } from '../rpc/peer.ts';
 import { PEER_HEADER, PEER_PATH } from '../rpc/protocol.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { forward } from './forward.ts';
@@ -22,17 +23,20 @@ const OPENING_POLL = 10;
 export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Rooms, isOpen: boolean): void {
   const dispatcher = new Dispatcher(cluster, rooms);
   const sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_BACKLOG });
-  const isFromNode = ({ headers }: FastifyRequest): boolean =>
-    typeof headers[PEER_HEADER] === 'string' && matchesToken(headers[PEER_HEADER], cluster.nodeToken);
+  const credentialsOf = ({ headers: { [PEER_HEADER]: token } }: FastifyRequest): Credentials | undefined =>
+    typeof token === 'string'
+      ? cluster.credentials.find(({ nodeToken }) => matchesToken(token, nodeToken))
+      : undefined;
 
   // The upgrade is done in a hook. In the handler, the API's WebSocket server would take it, and that has a
   // smaller limit on messages.
   const onRequest = async (request: FastifyRequest, reply: FastifyReply): Promise<void> => {
-    if (!isFromNode(request)) throw new Refusal('forbidden', "This route is for the cluster's nodes.");
+    const credentials = credentialsOf(request);
+    if (!credentials) throw new Refusal('forbidden', "This route is for the cluster's nodes.");
     if (!request.ws) return;
     reply.hijack();
     sockets.handleUpgrade(request.raw, request.raw.socket, Buffer.alloc(0), (socket) =>
-      cluster.accept(socket),
+      cluster.accept(socket, credentials.secret),
     );
   };
   app.get(PEER_PATH, { config: { public: true }, schema: { hide: true }, onRequest }, (_, reply) =>
@@ -50,8 +54,8 @@ export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Room
     // A CORS preflight has the same answer on every node.
     if (room === undefined || request.method === 'OPTIONS') return;
     const onDemand = isOpen && operation === 'joinRoom' && request.ws;
-    const peer = isFromNode(request) ? undefined : await dispatcher.locate(room, onDemand);
-    if (peer) return forward(request, reply, peer, cluster.nodeToken);
+    const peer = credentialsOf(request) ? undefined : await dispatcher.locate(room, onDemand);
+    if (peer) return forward(request, reply, peer);
     // A room that is being taken over is in the directory before it is open. The request waits, to avoid a
     // 404.
     while (rooms.isTaken(room) && !rooms.find(room)) await sleep(OPENING_POLL);

@@ -1,20 +1,34 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
 import type { HostArguments, HostMethod, HostResult } from '../../../plane/messages.ts';
 import type { RoomDescription } from '../../../room/description.ts';
 import type { RelayWorker } from '../../service/records.ts';
 import type { NodeReport } from '../directory/directory.ts';
-import { Connection, type ConnectionOptions, MAX_BACKLOG, NodeDown } from './connection.ts';
-import { type Notices, type Outgoing, PEER_HEADER, PEER_PATH, type Requests } from './protocol.ts';
+import { Connection, MAX_BACKLOG, NodeDown } from './connection.ts';
+import { type Notices, type Outgoing, PEER_HEADER, PEER_PATH, PROTOCOL, type Requests } from './protocol.ts';
 
 /** How long the WebSocket handshake may take, in ms. */
 const CONNECT_TIMEOUT = 3000;
+/** How long a lookup waits for this peer, in ms. */
+const ANSWER_TIMEOUT = 1000;
 
-export interface PeerContext extends Pick<ConnectionOptions<Notices>, 'secret' | 'onError'> {
-  /** This node's id. */
-  id: string;
+/** What a node derives from one state secret, to prove to others that it has that secret. */
+export interface Credentials {
+  /** The secret's public name. */
+  keyId: string;
+  /** The key of its connections. */
+  secret: Buffer;
   /** The value of `PEER_HEADER`. */
   nodeToken: string;
+}
+
+export interface PeerContext {
+  /** This node's id. */
+  id: string;
+  /** Those of the state secret, and then of the fallback secret if there is one. */
+  readonly credentials: readonly Credentials[];
   readonly watching: boolean;
+  onError(error: unknown): void;
   notices(peer: Peer): Notices;
   /** Called when the peer is connected. Its events arrive from now on, if they are watched. */
   onConnected(peer: Peer): void;
@@ -39,6 +53,31 @@ export class Peer {
     return this.connection?.open ?? false;
   }
 
+  /** Whether it runs the same version of the calls between nodes. */
+  get compatible(): boolean {
+    return this.report.protocol === PROTOCOL;
+  }
+
+  /** The credentials of a secret that both nodes have, if there is one. */
+  get credentials(): Credentials {
+    const { credentials } = this.context;
+    return (
+      credentials.find(({ keyId }) => this.report.keyIds?.includes(keyId)) ?? (credentials[0] as Credentials)
+    );
+  }
+
+  /** Asks whether it owns a room. Resolves with undefined if it does not answer. */
+  async hasRoom(room: string): Promise<boolean | undefined> {
+    if (!this.compatible) return undefined;
+    const answer = this.reach().then((connection) => connection.call('hasRoom', room));
+    return Promise.race([answer.catch(() => undefined), sleep(ANSWER_TIMEOUT, undefined, { ref: false })]);
+  }
+
+  /** Calls a method without waiting, if the node is connected and has the method. */
+  tell: Outgoing['tell'] = (method, ...args) => {
+    if (this.compatible) this.connection?.tell(method, ...args);
+  };
+
   /** Connects if need be. Rejects with `NodeDown`. */
   async reach(): Promise<Outgoing> {
     if (this.closed) throw new NodeDown(this.id);
@@ -56,7 +95,7 @@ export class Peer {
   /** Opens a secondary relay on the other node. The relay closes when this connection does. */
   async host(room: RoomDescription): Promise<RelayWorker> {
     const connection = await this.reach();
-    return new RemoteWorker(this, connection, room.id, await connection.call('host', room));
+    return new RemoteWorker(this, connection, room.id, await connection.call('host', room, PROTOCOL));
   }
 
   /** Closes the connection permanently. A node that returns gets a new `Peer`. */
@@ -67,7 +106,8 @@ export class Peer {
 
   private connect(): Outgoing {
     const { context, id: node } = this;
-    const { secret, onError, nodeToken } = context;
+    const { onError } = context;
+    const { secret, nodeToken } = this.credentials;
     const socket = new WebSocket(this.report.url.replace(/^http/, 'ws') + PEER_PATH, {
       headers: { [PEER_HEADER]: nodeToken },
       handshakeTimeout: CONNECT_TIMEOUT,

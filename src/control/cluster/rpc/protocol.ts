@@ -7,6 +7,8 @@ import type { Connection } from './connection.ts';
 
 /** The path of the WebSocket between nodes. The number is the version of its framing. */
 export const PEER_PATH = '/cluster/1';
+/** The version of the calls and of the trunks. Nodes of different versions pass requests on, but share no room. */
+export const PROTOCOL = 2;
 /** The header that marks a request as coming from another node. */
 export const PEER_HEADER = 'weir-node';
 
@@ -16,10 +18,13 @@ export interface Requests {
   hello(node: string): void;
   createRoom(room: NewRoom): Room;
   listRooms(query: PageQuery): Page<Room>;
+  hasRoom(room: string): boolean;
+  /** Names rooms that have ended, each by `lifeOf`. */
+  roomsEnded(lives: string[]): void;
   /** Starts or stops the sending of the called node's own events. */
   watch(on: boolean): void;
   /** Opens a secondary relay of the caller's room, and returns its worker. */
-  host(room: RoomDescription): number;
+  host(room: RoomDescription, protocol: number): number;
   /** Calls a method of that worker's `RoomHost`. */
   drive(room: string, worker: number, method: HostMethod, args: unknown[]): unknown;
 }

@@ -1,8 +1,5 @@
 import { isIP } from 'node:net';
 import type { FastifyBaseLogger } from 'fastify';
-import { Refusal } from '../../../base/refusal.ts';
-import type { Negotiation } from '../../../negotiation/index.ts';
-import { isLive } from '../../../negotiation/sdp/model.ts';
 import type { MediaWorker } from '../../../plane/media-worker.ts';
 import { WorkerDown } from '../../../plane/thread.ts';
 import type { RoomDescription } from '../../../room/description.ts';
@@ -33,19 +30,6 @@ const CHECK_MS = 2000;
  * would wait for a failing attempt.
  */
 const RETRY_MS = 10_000;
-
-/**
- * The refusal of data channels on the wrong relay. They do not cross trunks, so the legs that have them must
- * share a relay.
- */
-export class Misplaced extends Refusal {
-  constructor() {
-    super(
-      'conflict',
-      "The room's data channels are on another relay than this leg. Create the leg again, with them.",
-    );
-  }
-}
 
 export function spareWorker(workers: readonly MediaWorker[]): MediaWorker | undefined {
   return workers.filter(({ ready, load }) => ready && load < BUSY).sort((a, b) => a.load - b.load)[0];
@@ -112,10 +96,8 @@ export class Relays {
   }
 
   /** Chooses the relay for a new leg; undefined is the primary. Call it inside `room.change`. */
-  async choose(room: RoomRecord, negotiation: Negotiation): Promise<Secondary | undefined> {
+  async choose(room: RoomRecord): Promise<Secondary | undefined> {
     if (room.description.mode === 'mixer' || !this.context.native) return undefined;
-    const dataLeg = hasData(negotiation) && findDataLeg(room);
-    if (dataLeg) return dataLeg.place && room.secondaries.get(dataLeg.place.relay);
     const relays = [undefined, ...room.secondaries.values()].map((secondary) => ({
       secondary,
       worker: secondary?.worker ?? room.worker,
@@ -129,12 +111,6 @@ export class Relays {
     if (withSpace) return withSpace.secondary;
     // If no relay can be added, the leg goes to the emptiest one and is not refused.
     return (await this.grow(room)) ?? usable.sort((a, b) => a.legs - b.legs)[0]?.secondary;
-  }
-
-  /** Throws if `negotiation` has data channels, and the leg may not have them where it is. */
-  checkData(room: RoomRecord, leg: LegRecord, negotiation: Negotiation): void {
-    const dataLeg = hasData(negotiation) && findDataLeg(room);
-    if (dataLeg && dataLeg.place?.relay !== leg.place?.relay) throw new Misplaced();
   }
 
   /** Closes the secondary relays that have no leg. Call it inside `room.change`. */
@@ -258,14 +234,4 @@ export class Relays {
         this.context.log.error({ err, room: room.id }, "Tending a room's relays failed"),
       );
   }
-}
-
-/** Whether the leg has data channels, or Weir has offered them and awaits the answer. */
-function hasData({ leg, pending }: Negotiation): boolean {
-  return leg.data !== undefined || (pending?.lines.some((line) => isLive(line) && line.sctp) ?? false);
-}
-
-/** Finds a leg of the room that has data channels. */
-function findDataLeg(room: RoomRecord): LegRecord | undefined {
-  return [...room.legs.values()].find(({ negotiation }) => hasData(negotiation));
 }
