@@ -1,4 +1,6 @@
 import { readdirSync } from 'node:fs';
+import type { Options, Peer } from './model.ts';
+import { weirIn } from './peers/weir.ts';
 
 export function refuse(message: string): never {
   console.error(message);
@@ -18,4 +20,13 @@ export function choose<T>(folder: string, names: string[]): Promise<[string, T][
     (await import(`./${folder}/${name}.ts`)).default,
   ];
   return Promise.all(names.map(load));
+}
+
+/** The peers that were asked for, or else the defaults, and the baseline if there is one. */
+export async function choosePeers(
+  { peers, baseline }: Options,
+  defaults: string[],
+): Promise<[string, Peer][]> {
+  const chosen = await choose<Peer>('peers', peers ?? defaults);
+  return baseline ? [...chosen, ['baseline', weirIn(baseline)]] : chosen;
 }

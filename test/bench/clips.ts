@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { ffmpeg, readOgg } from '../audio/ffmpeg.ts';
 
 const TEXT = 'Seven,engineers,are,all,on,the,line,and,arguing,about,whose,turn,it,is,to,speak';
-const speech = (voice: string) => `flite=text='${TEXT}':voice=${voice}`;
+export const speech = (voice: string) => `flite=text='${TEXT}':voice=${voice}`;
 
 /** What members of a mix send. The noise is at about -65 dBov. */
 const SOURCES = {

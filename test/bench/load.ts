@@ -8,16 +8,26 @@ import { LOOPBACK, type Member, type Server, type Workload } from './model.ts';
 
 const CORES = /Cpus_allowed_list:(.*)/.exec(readFileSync('/proc/self/status', 'utf8'))?.[1].match(/\d+/g);
 /** The first and the last that this process may use. */
-export const SERVER_CORE = `${CORES?.at(0)}`;
-const GENERATOR_CORE = `${CORES?.at(-1)}`;
+const SERVER_CORE = `${CORES?.at(0)}`;
+export const GENERATOR_CORE = `${CORES?.at(-1)}`;
 /** About how long the generator takes to send its first packet. */
 const GENERATOR_LEAD_MS = 100;
 const build = new URL('../../build/', import.meta.url);
 const program = fileURLToPath(new URL('load', build));
 
+/** A ceiling counts only while the p99 delay is under this, in microseconds, so that servers compare at equal delay. */
+export const MAX_CEILING_P99 = 10_000;
+
+/** Keeps a server to one core. Janus has a thread for each stream, and would take the generator's core too. */
+export const pinServer = ({ pid }: Server) =>
+  execFileSync('taskset', ['--all-tasks', '-cp', SERVER_CORE, `${pid}`]);
+
 /** Times are in microseconds. */
 export interface Measurement {
   cpuPerPacket: number;
+  /** With WebRTC clients: the server's share of a core, and the packets delivered in a second. */
+  serverLoad?: number;
+  rate?: number;
   due: number;
   /** Packets short of those due; negative if there were duplicates. */
   lost: number;
@@ -26,14 +36,18 @@ export interface Measurement {
   p50: number;
   p99: number;
   /** Between two packets at any one receiver. */
-  longestGap: number;
+  longestGap?: number;
   /** Its share of a core, what its own sockets dropped, and how far behind schedule it sent. */
-  generator: { load: number; drops: number; lateP99: number };
+  generator: { load: number; drops: number; lateP99?: number };
 }
 
 export const generatorKeptUp = ({ generator }: Measurement) => generator.drops === 0 && generator.load <= 0.9;
 
+let built = false;
+
 export function buildGenerator(): void {
+  if (built) return;
+  built = true;
   mkdirSync(build, { recursive: true });
   const source = fileURLToPath(new URL('load.cc', import.meta.url));
   execFileSync('c++', ['-std=c++20', '-O2', '-Wall', source, '-o', program], { stdio: 'inherit' });
@@ -49,6 +63,7 @@ export async function measure(
   warmUp = 1,
   meanwhile?: () => Promise<unknown>,
 ): Promise<Measurement> {
+  buildGenerator();
   const { link = LOOPBACK } = workload;
   const { bytes, burst, interval } = workload.traffic;
   const destinations: number[] = [];

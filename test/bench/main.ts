@@ -1,19 +1,27 @@
-// npm run bench -- [WORKLOAD|STUDY...] [--peers weir,janus] [--runs 3] [--warm-up 1] [--seconds 5]
-// See docs/performance.md.
+// npm run bench -- [WORKLOAD|STUDY...] [--peers weir,janus] [--baseline DIR] [--runs 3] [--seconds 5]
+// See docs/benchmarks.md.
+import { existsSync } from 'node:fs';
 import { cpus, release } from 'node:os';
+import { resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { choose, namesIn, refuse } from './choose.ts';
 import { compare } from './compare.ts';
-import { buildGenerator } from './load.ts';
 import type { Options, Study, Workload } from './model.ts';
 import { isolate } from './processes.ts';
 
-const DEFAULT_WORKLOADS = ['fan-out-shared', 'fan-out-sfu', 'fan-out-ports', 'fan-out-srtp', 'calls', 'mix'];
+/** Names for several workloads at once. With no name, both sets run. */
+const SETS = {
+  webrtc: ['meeting', 'webinar', 'pairs', 'voices'],
+  plain: ['fan-out-shared', 'fan-out-sfu', 'fan-out-ports', 'fan-out-srtp', 'calls', 'mix'],
+};
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     peers: { type: 'string' },
+    baseline: { type: 'string' },
+    'at-most': { type: 'string' },
+    paths: { type: 'string' },
     runs: { type: 'string' },
     'warm-up': { type: 'string' },
     seconds: { type: 'string' },
@@ -26,17 +34,30 @@ function whole(name: 'runs' | 'warm-up' | 'seconds'): number | undefined {
   return /^[1-9]\d*$/.test(text) ? Number(text) : refuse(`--${name} must be a whole number above 0`);
 }
 
+// npm runs a script in the package's folder, wherever it was called from.
+const baseline = values.baseline && resolve(process.env.INIT_CWD ?? '', values.baseline);
+if (baseline && !existsSync(resolve(baseline, 'dist/cli/main.js')))
+  refuse(`--baseline must be a checkout of Weir in which \`npm run build\` has run, and ${baseline} is not`);
+const atMost = values['at-most'] === undefined ? undefined : Number(values['at-most']);
+if (atMost !== undefined && !(atMost > 0 && baseline))
+  refuse('--at-most must be a ratio above 0, with --baseline');
+
 const options: Options = {
+  baseline,
+  atMost,
+  paths: values.paths?.split(','),
   peers: values.peers?.split(','),
   runs: whole('runs') ?? 3,
-  warmUp: whole('warm-up') ?? 1,
+  warmUp: whole('warm-up'),
   seconds: whole('seconds'),
 };
 if (positionals.join() === 'congestion') {
   const { benchCongestion } = await import('./congestion/main.ts');
   process.exit(benchCongestion(options.runs) ? 0 : 1);
 }
-const names = positionals.length > 0 ? positionals : DEFAULT_WORKLOADS;
+const names = (positionals.length > 0 ? positionals : Object.keys(SETS)).flatMap(
+  (name) => SETS[name] ?? name,
+);
 const isStudy = (name: string) => namesIn('studies').includes(name);
 const studies = await choose<Study>('studies', names.filter(isStudy));
 const workloads = await choose<Workload>(
@@ -45,7 +66,6 @@ const workloads = await choose<Workload>(
 );
 
 isolate();
-buildGenerator();
 console.log(`${cpus().length} × ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 
 if (!(await compare(workloads, options))) process.exitCode = 1;

@@ -1,11 +1,15 @@
-// npm run bench:memory -- [legs] [allocation]. See docs/limits.md.
+// npm run bench:memory -- [legs] [browsers] [allocation]. See docs/memory.md.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startProbedServer } from '../support/probe.ts';
 import { buildGenerator, measure } from './load.ts';
-import { conference, rooms, sdpOf, type Workload } from './model.ts';
+import { type Conference, conference, rooms, sdpOf, type Workload } from './model.ts';
+import { signallingAt } from './peers/weir.ts';
 import { isolate } from './processes.ts';
+import { deliveredShare, startClients } from './webrtc/clients.ts';
 import calls from './workloads/calls.ts';
 import fanOut from './workloads/fan-out-shared.ts';
+import meeting from './workloads/meeting.ts';
+import webinar from './workloads/webinar.ts';
 
 /** In kB of resident memory. */
 const TARGETS = { idle: 50, active: 150 };
@@ -56,6 +60,35 @@ async function perLeg(state: keyof typeof TARGETS, workload: Workload) {
   console.log(
     `${legs} ${state} legs, ${workload.mode}, rooms of ${workload.rooms[0].length}: ${rss.toFixed(1)} kB resident each,`,
     `${heap.toFixed(1)} kB of heap; target ${TARGETS[state]} kB ${met ? 'met' : 'MISSED'}`,
+  );
+}
+
+/** What each further WebRTC leg adds to a running server, as the rooms grow from `few` to `many`. */
+async function perBrowser(label: string, shape: Omit<Conference, 'rooms'>, few: number, many: number) {
+  const [before, after] = await withServer(async (server) => {
+    const clients = await startClients(
+      { pid: server.child.pid, signalling: signallingAt(server.url) },
+      shape,
+    );
+    const memoryWith = async (rooms: number) => {
+      await clients.growTo(rooms);
+      await clients.settle(6);
+      if (!(deliveredShare(await clients.measure(1)) >= 0.99)) {
+        console.log(`MISSED: ${rooms} rooms got under 99% of their media, so the figure is too low`);
+        process.exitCode = 1;
+      }
+      return server.memory();
+    };
+    try {
+      return [await memoryWith(few), await memoryWith(many)];
+    } finally {
+      await clients.stop();
+    }
+  });
+  const legs = (many - few) * (shape.publishers + shape.viewers);
+  const [rss, heap] = ['rss', 'heap'].map((name) => (after[name] - before[name]) / legs / 1000);
+  console.log(
+    `${legs} more WebRTC legs, ${label}: ${rss.toFixed(1)} kB resident each, ${heap.toFixed(1)} kB of heap`,
   );
 }
 
@@ -115,6 +148,10 @@ if (wants('legs')) {
   const pairs = (count: number) => rooms(count / 2, ['sendrecv', 'sendrecv']);
   await perLeg('idle', { ...calls, rooms: pairs(2000) });
   for (const mode of ['translator', 'sfu']) await perLeg('active', { ...calls, mode, rooms: pairs(1000) });
+}
+if (wants('browsers')) {
+  await perBrowser('in webinars of 1 to 60', webinar.conference, 1, 3);
+  await perBrowser('in meetings of 8 to 8', meeting.conference, 1, 3);
 }
 if (wants('allocation')) {
   const few = { ...calls, rooms: calls.rooms.slice(0, 50) };

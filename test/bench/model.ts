@@ -22,15 +22,26 @@ export interface Link {
 
 export const LOOPBACK: Link = { serverAddress: '127.0.0.1', generatorAddress: '127.0.0.1', enter: [] };
 
+/** Rooms of WebRTC clients. Each viewer receives the microphone and any camera of every publisher of its room. */
+export interface Conference {
+  rooms: number;
+  publishers: number;
+  viewers: number;
+  /** Each camera's rate, or 0 for none. */
+  videoKbps: number;
+}
+
 /** The default export of a file in workloads/, which is chosen by its name. */
 export interface Workload {
+  /** Makes it a workload of WebRTC clients, which has no `rooms` or `traffic` of the plain generator's. */
+  conference?: Conference;
   /** Weir's room mode, and the kind of port that its legs get. */
   mode: 'translator' | 'sfu' | 'mixer';
   port: 'own' | 'shared';
   /** Each receiver gets every other sender of its room. */
-  rooms: Member[][];
+  rooms?: Member[][];
   /** What each sender sends: `burst` packets of `bytes`, RTP header included, every `interval` ms. A clip has its own sizes. */
-  traffic: { bytes: number; burst: number; interval: number };
+  traffic?: { bytes: number; burst: number; interval: number };
   /** Receivers negotiate NACK, and SRTP with a key each. Senders stay plain. */
   srtp?: boolean;
   /** Default: loopback. */
@@ -41,8 +52,17 @@ export interface Workload {
   target?: number;
 }
 
+/** How WebRTC clients join a server. The methods that take a description return the server's. */
+export interface Signalling {
+  createRoom(room: string): Promise<unknown>;
+  publish(room: string, offer: string): Promise<string>;
+  /** The server takes the viewer's `offer`, or makes its own and takes the viewer's `answer`. */
+  watch(room: string, viewer: { offer: string; answer?(offered: string): string }): Promise<string>;
+}
+
 export interface Server {
   pid: number;
+  signalling?: Signalling;
   /** Sets up one room. Returns the port that each member sends to, or 0 where it has none. */
   connect(name: string, members: Member[], workload: Workload): Promise<number[]>;
   /** How many frames it has mixed late so far, if it tells. */
@@ -63,14 +83,27 @@ export interface Peer {
 export interface Options {
   /** By name. Without them, each study has its own. */
   peers?: string[];
+  /** Another built checkout of Weir, which runs as the peer `baseline`. */
+  baseline?: string;
+  /** The most CPU per packet that Weir may take, as a share of the baseline's. */
+  atMost?: number;
   runs: number;
   /** Seconds, before and of the measured window. */
-  warmUp: number;
+  warmUp?: number;
   seconds?: number;
+  /** The network paths of the `quality` study, by name. */
+  paths?: string[];
 }
 
 /** The default export of a file in studies/, which is chosen by its name. Returns whether it was on target. */
 export type Study = (options: Options) => Promise<boolean>;
+
+export const overWebRtc = (conference: Conference): Workload => ({
+  conference,
+  mode: 'sfu',
+  port: 'shared',
+  target: 1,
+});
 
 /** Rooms of the same shape, with an even port for each member. The servers take theirs from 10000 up. */
 export function rooms(count: number, directions: Member['direction'][]): Member[][] {

@@ -1,12 +1,15 @@
-import { spawn, spawnSync } from 'node:child_process';
+import { execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-/** Runs this program again in a network namespace with only loopback, unless it is in one. */
+/** Runs this program again in a network namespace that reaches nothing outside it, unless it is in one. */
 export function isolate(): void {
-  if (process.env.BENCH_ISOLATED && `${Object.keys(networkInterfaces())}` === 'lo') return;
+  if (process.env.BENCH_ISOLATED && `${Object.keys(networkInterfaces())}` === 'lo') {
+    addHost();
+    return;
+  }
   const unshare = process.getuid?.() === 0 ? ['--net'] : ['--net', '--map-root-user'];
   // V8 would collect this program's garbage once it falls idle, which is during a measurement.
   const self = [process.execPath, '--no-memory-reducer', ...process.execArgv, ...process.argv.slice(1)];
@@ -20,6 +23,20 @@ export function isolate(): void {
   );
   if (error) throw error;
   process.exit(status ?? 1);
+}
+
+/** The address of WebRTC servers and clients. ICE agents pass over loopback interfaces, so it needs another. */
+export const HOST = '198.51.100.1';
+
+/** Gives the namespace the address HOST. Packets for it still cross the loopback device. */
+function addHost(): void {
+  const commands = [
+    'link add host type veth peer name unused',
+    `address add ${HOST}/24 dev host`,
+    'link set unused up',
+    'link set host up',
+  ];
+  for (const command of commands) execFileSync('ip', command.split(' '));
 }
 
 /** Whether a process takes at most a clock tick of CPU time in 300 ms. */

@@ -1,5 +1,9 @@
 import { generatorKeptUp, type Measurement, measure } from './load.ts';
 import type { Peer, Server, Workload } from './model.ts';
+import { measureConference } from './webrtc/clients.ts';
+
+/** Seconds of traffic before a measurement, in which V8 optimises the packet path. */
+const WARM_UP = { plain: 3, webrtc: 6 };
 
 /** One server under one workload. */
 export interface Trial {
@@ -15,11 +19,16 @@ export interface Trial {
 export type Result = ReturnType<typeof summarise>;
 
 /** One run, on a new server. */
-export async function run(trial: Trial, warmUp: number, seconds: number): Promise<Measurement> {
-  const server = await trial.peer.start(trial.workload);
+export async function run(trial: Trial, warmUp: number | undefined, seconds: number): Promise<Measurement> {
+  const { workload } = trial;
+  const server = await trial.peer.start(workload);
   try {
     await trial.prepare?.(server);
-    return await measure(server, trial.workload, seconds, warmUp, async () => trial.meanwhile?.(server));
+    if (workload.conference)
+      return await measureConference(server, workload.conference, seconds, warmUp ?? WARM_UP.webrtc);
+    return await measure(server, workload, seconds, warmUp ?? WARM_UP.plain, async () =>
+      trial.meanwhile?.(server),
+    );
   } finally {
     await server.stop();
   }
@@ -29,7 +38,7 @@ export async function run(trial: Trial, warmUp: number, seconds: number): Promis
 export async function interleave(
   trials: Trial[],
   runs: number,
-  warmUp: number,
+  warmUp: number | undefined,
   seconds: number,
 ): Promise<Result[]> {
   const turns = trials.map((trial) => ({ trial, measured: [] as Measurement[] }));
@@ -41,7 +50,7 @@ export async function interleave(
   return turns.map(({ trial, measured }) => summarise(trial, measured));
 }
 
-function median(values: number[]): number {
+export function median(values: number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
@@ -52,6 +61,8 @@ function summarise(trial: Trial, runs: Measurement[]) {
     cpu: median(runs.map((run) => run.cpuPerPacket)),
     each: runs.map((run) => run.cpuPerPacket),
     lost: runs.reduce((sum, run) => sum + Math.abs(run.lost), 0),
+    due: runs.reduce((sum, run) => sum + run.due, 0),
+    rate: median(runs.map((run) => run.rate)),
     lateFrames: runs.reduce((sum, run) => sum + (run.lateFrames ?? Number.NaN), 0),
     p50: median(runs.map((run) => run.p50)),
     p99: median(runs.map((run) => run.p99)),

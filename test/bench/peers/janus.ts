@@ -2,8 +2,16 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LOOPBACK, type Member, OPUS_PAYLOAD_TYPE, type Peer, type Server, type Workload } from '../model.ts';
-import { launch } from '../processes.ts';
+import {
+  LOOPBACK,
+  type Member,
+  OPUS_PAYLOAD_TYPE,
+  type Peer,
+  type Server,
+  type Signalling,
+  type Workload,
+} from '../model.ts';
+import { HOST, launch } from '../processes.ts';
 
 const PORT = 8088;
 const UNUSED = {
@@ -14,6 +22,8 @@ const disable = (names: string) =>
   `{ disable = "${names.replace(/\w+/g, 'libjanus_$&.so').replaceAll(' ', ',')}" }`;
 const CONFIGURATION = {
   'janus.jcfg': `general: { debug_level = 2; session_timeout = 0 }
+    nat: { ice_lite = true; ice_enforce_list = "${HOST}" }
+    media: { rtp_port_range = "10000-19999" }
     plugins: ${disable(UNUSED.plugins)}
     transports: ${disable(UNUSED.transports)}`,
   'janus.transport.http.jcfg': `general: { http = true; ip = "127.0.0.1"; port = ${PORT}; base_path = "/janus" }`,
@@ -34,7 +44,7 @@ async function attach(plugin: 'audiobridge' | 'videoroom') {
   const handle = (await request(`/${session}`, { janus: 'attach', plugin: `janus.plugin.${plugin}` })).data
     .id;
   return {
-    tell: (body: object) => request(`/${session}/${handle}`, { janus: 'message', body }),
+    tell: (body: object, jsep?: object) => request(`/${session}/${handle}`, { janus: 'message', body, jsep }),
     nextEvent: () => request(`/${session}`),
   };
 }
@@ -72,6 +82,48 @@ async function forward([, ...receivers]: Member[], { link = LOOPBACK }: Workload
   return [port, ...receivers.map(() => 0)];
 }
 
+/** VideoRoom, with a PeerConnection for each publisher, and one for each subscriber that carries all its feeds. */
+function videoRoom(): Signalling {
+  const rooms = new Map<string, { room: number; feeds: Promise<number>[] }>();
+  return {
+    async createRoom(name) {
+      const { tell } = await attach('videoroom');
+      const settings = { publishers: 100, transport_wide_cc_ext: true, audiolevel_ext: true };
+      const { room } = (await tell({ request: 'create', ...settings })).plugindata.data;
+      rooms.set(name, { room, feeds: [] });
+    },
+    async publish(name, sdp) {
+      const { room, feeds } = rooms.get(name);
+      const { tell, nextEvent } = await attach('videoroom');
+      await tell(
+        { request: 'joinandconfigure', ptype: 'publisher', room },
+        { type: 'offer', sdp, trickle: false },
+      );
+      const { plugindata, jsep } = await nextEvent();
+      // A feed can be subscribed to only once Janus has seen its connection come up.
+      const feed = connected(nextEvent).then(() => plugindata.data.id);
+      // If the publisher fails to connect, its own error says more than this one.
+      feed.catch(() => {});
+      feeds.push(feed);
+      return jsep.sdp;
+    },
+    async watch(name, viewer) {
+      const { room, feeds } = rooms.get(name);
+      const { tell, nextEvent } = await attach('videoroom');
+      const streams = (await Promise.all(feeds)).map((feed) => ({ feed }));
+      await tell({ request: 'join', ptype: 'subscriber', room, streams });
+      const { sdp } = (await nextEvent()).jsep;
+      await tell({ request: 'start' }, { type: 'answer', sdp: viewer.answer(sdp), trickle: false });
+      return sdp;
+    },
+  };
+}
+
+/** Waits for a publisher's first media, which follows the plugin's learning that the connection is up. */
+async function connected(nextEvent: () => Promise<{ janus: string }>): Promise<void> {
+  while ((await nextEvent()).janus !== 'media');
+}
+
 async function start(): Promise<Server> {
   const folder = mkdtempSync(join(tmpdir(), 'weir-bench-'));
   for (const [name, text] of Object.entries(CONFIGURATION)) writeFileSync(join(folder, name), `${text}\n`);
@@ -81,13 +133,17 @@ async function start(): Promise<Server> {
   );
   return {
     ...server,
+    signalling: videoRoom(),
     connect: (_id, members, workload) =>
       workload.mode === 'mixer' ? mix(members) : forward(members, workload),
   };
 }
 
-/** Debian's Janus encrypts through NSS, so slowly that it would flatter Weir. */
-const takes = ({ mode, srtp, rooms }: Workload) =>
-  mode === 'mixer' || (!srtp && rooms[0][0].direction === 'sendonly');
+/**
+ * Debian's libsrtp encrypts through NSS, which is slow and so flatters Weir. WebRTC cannot do without it, but the
+ * plain workload with SRTP has another rival.
+ */
+const takes = ({ conference, mode, srtp, rooms }: Workload) =>
+  conference !== undefined || mode === 'mixer' || (!srtp && rooms[0][0].direction === 'sendonly');
 
 export default { rival: true, takes, start } satisfies Peer;

@@ -75,4 +75,8 @@ async function start({ link = LOOPBACK }: Workload): Promise<Server> {
   };
 }
 
-export default { rival: true, takes: ({ mode }) => mode !== 'mixer', start } satisfies Peer;
+export default {
+  rival: true,
+  takes: ({ mode, conference }) => mode !== 'mixer' && !conference,
+  start,
+} satisfies Peer;

@@ -1,8 +1,11 @@
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { LOOPBACK, type Peer, type Server, sdpOf, type Workload } from '../model.ts';
-import { launch } from '../processes.ts';
+import { LOOPBACK, type Peer, type Server, type Signalling, sdpOf, type Workload } from '../model.ts';
+import { HOST, launch } from '../processes.ts';
 
-const HTTP = '127.0.0.1:8080';
+export const HTTP = '127.0.0.1:8080';
+const CHECKOUT = fileURLToPath(new URL('../../..', import.meta.url));
 /** One scrape falls in each measured window. */
 const SCRAPE_INTERVAL = 5000;
 
@@ -18,10 +21,37 @@ async function request(path: string, body?: object): Promise<string> {
   return text;
 }
 
-export async function startWeir({ link = LOOPBACK, settings }: Workload, variant = {}): Promise<Server> {
-  const main = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
+/** Joins by WHIP and WHEP. */
+export function signallingAt(url: string): Signalling {
+  async function post(path: string, type: string, body: string): Promise<string> {
+    const response = await fetch(url + path, { method: 'POST', headers: { 'content-type': type }, body });
+    const text = await response.text();
+    // A room limits how fast it is joined.
+    if (response.status === 429) return sleep(100).then(() => post(path, type, body));
+    if (!response.ok) throw new Error(`${path}: ${response.status} ${text}`);
+    return text;
+  }
+  return {
+    createRoom: (id) => post('/v1/rooms', 'application/json', JSON.stringify({ id, mode: 'sfu' })),
+    publish: (room, offer) => post(`/whip/${room}`, 'application/sdp', offer),
+    watch: (room, { offer }) => post(`/whep/${room}`, 'application/sdp', offer),
+  };
+}
+
+export async function startWeir(
+  { conference, link = LOOPBACK, settings }: Workload,
+  variant = {},
+  checkout = CHECKOUT,
+): Promise<Server> {
+  const main = join(checkout, 'dist/cli/main.js');
   const command = [process.execPath, main, 'serve', '--http', HTTP, '--workers', '1', '--state', 'none'];
-  const env = { WEIR_MEDIA_ADDRESS: link.serverAddress, ...settings, ...variant };
+  const env = {
+    WEIR_MEDIA_ADDRESS: conference ? HOST : link.serverAddress,
+    // Version 0.1 spends its first seconds rehearsing plain calls, which WebRTC clients need not wait for.
+    ...(conference && { WEIR_WARM_UP: 'false' }),
+    ...settings,
+    ...variant,
+  };
   const { pid, stop } = await launch(command, () => request('/readyz'), env);
   let scraped = request('/metrics');
   const scraper = setInterval(() => {
@@ -29,6 +59,7 @@ export async function startWeir({ link = LOOPBACK, settings }: Workload, variant
   }, SCRAPE_INTERVAL);
   return {
     pid,
+    signalling: signallingAt(`http://${HTTP}`),
     async connect(id, members, { mode, port, srtp }) {
       await request('/v1/rooms', { id, mode });
       const ports: number[] = [];
@@ -48,4 +79,10 @@ export async function startWeir({ link = LOOPBACK, settings }: Workload, variant
   };
 }
 
-export default { rival: false, start: startWeir } satisfies Peer;
+/** The Weir of a built checkout. */
+export const weirIn = (checkout: string): Peer => ({
+  rival: false,
+  start: (workload) => startWeir(workload, {}, checkout),
+});
+
+export default weirIn(CHECKOUT);

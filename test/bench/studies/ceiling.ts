@@ -1,9 +1,8 @@
-// The highest fan-out rate that each server carries on one core.
-import { execFileSync } from 'node:child_process';
-import { choose } from '../choose.ts';
-import { generatorKeptUp, type Measurement, SERVER_CORE } from '../load.ts';
-import type { Options, Peer, Server, Workload } from '../model.ts';
-import { printTable } from '../report.ts';
+// The highest fan-out rate that each server carries on one core, all at the same limit of delay.
+import { choosePeers } from '../choose.ts';
+import { generatorKeptUp, MAX_CEILING_P99, type Measurement, pinServer } from '../load.ts';
+import type { Options, Peer, Workload } from '../model.ts';
+import { percent, printTable, thousands } from '../report.ts';
 import { run } from '../trials.ts';
 import fanOut from '../workloads/fan-out-shared.ts';
 
@@ -30,41 +29,46 @@ const fanOutAt = (rate: number): Workload => ({
   settings: { WEIR_OVERLOAD_PROTECTION: 'false', WEIR_MAX_PACKET_RATE: `${HIGHEST}` },
 });
 
-/** Janus has a thread for each source, and would take the generator's core too. */
-const pin = ({ pid }: Server) => execFileSync('taskset', ['--all-tasks', '-cp', SERVER_CORE, `${pid}`]);
-
 const loss = ({ lost, due }: Measurement) => Math.abs(lost) / due;
-const thousands = (rate: number) => (Math.round(rate / 1000) * 1000).toLocaleString('en');
 
-function limit({ high, failed }: Search): string {
-  if (!failed) return 'the end of the search';
-  const cause = generatorKeptUp(failed) ? `${(100 * loss(failed)).toFixed(2)}% loss` : 'the generator';
-  return `${cause} at ${thousands(high)}`;
+/** Says why a run does not count as carried, if it does not. */
+function fault(measured: Measurement): string | undefined {
+  if (!generatorKeptUp(measured)) return 'the generator';
+  if (!(loss(measured) < MAX_LOSS)) return `${percent(loss(measured), 2)} loss`;
+  if (measured.p99 >= MAX_CEILING_P99) return `a p99 of ${(measured.p99 / 1000).toFixed(1)} ms`;
+  return undefined;
 }
 
-export default async function ceiling({
-  peers = ['weir', 'rtpengine', 'janus'],
-  warmUp,
-  seconds = 2,
-}: Options) {
-  const searches = (await choose<Peer>('peers', peers)).map(
+function limit({ high, failed }: Search): string {
+  return failed ? `${fault(failed)} at ${thousands(high, 1000)}` : 'the end of the search';
+}
+
+export default async function ceiling(options: Options) {
+  const { warmUp, seconds = 2 } = options;
+  const searches = (await choosePeers(options, ['weir', 'rtpengine', 'janus'])).map(
     ([name, peer]): Search => ({ name, peer, low: LOWEST, high: HIGHEST }),
   );
   for (let step = 0; step < STEPS; step++) {
     for (const search of searches) {
       const rate = Math.sqrt(search.low * search.high);
-      const measured = await run({ ...search, workload: fanOutAt(rate), prepare: pin }, warmUp, seconds);
-      const carried = generatorKeptUp(measured) && loss(measured) < MAX_LOSS;
-      Object.assign(search, carried ? { low: rate, passed: measured } : { high: rate, failed: measured });
+      const measured = await run(
+        { ...search, workload: fanOutAt(rate), prepare: pinServer },
+        warmUp,
+        seconds,
+      );
+      Object.assign(
+        search,
+        fault(measured) ? { high: rate, failed: measured } : { low: rate, passed: measured },
+      );
     }
   }
   printTable(
     searches.map((search) => ({
       ceiling: search.name,
-      'packets/s out': search.passed ? thousands(search.low) : 'none found',
+      'packets/s out': search.passed ? thousands(search.low, 1000) : 'none found',
       'µs/packet': search.passed?.cpuPerPacket.toFixed(2) ?? '',
       'p99 µs': search.passed?.p99.toFixed(0) ?? '',
-      'generator load': search.passed ? `${(100 * search.passed.generator.load).toFixed(0)}%` : '',
+      'generator load': search.passed ? percent(search.passed.generator.load) : '',
       'limited by': limit(search),
     })),
   );

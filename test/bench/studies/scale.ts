@@ -33,7 +33,7 @@ export default async function scale({ runs, warmUp, seconds = 3 }: Options) {
   for (const pair of PAIRS) {
     const trials = Object.entries(pair).map(([name, workload]) => ({ name, peer: weir, workload }));
     const [small, large] = await interleave(trials, runs, warmUp, seconds);
-    printCosts('scale', [small, large], small);
+    printCosts('scale', [small, large], { ratio: small });
     const grew = large.cpu / small.cpu > MAX_GROWTH;
     if (!judge([small, large], [grew && `the cost grows more than ${MAX_GROWTH}×`])) met = false;
   }

@@ -41,6 +41,6 @@ export default async function segmentation({
     servers.map(([name, peer]) => ({ name: `${name}, ${title}`, peer, workload: { ...fanOut, link } })),
   );
   const results = await interleave(trials, runs, warmUp, seconds).finally(veth.close);
-  printCosts('segmentation', results, results[0]);
+  printCosts('segmentation', results, { ratio: results[0] });
   return judge(results);
 }

@@ -1,0 +1,76 @@
+// The most WebRTC viewers that each server carries on one core, all at the same limit of delay.
+import { choosePeers } from '../choose.ts';
+import { generatorKeptUp, MAX_CEILING_P99, type Measurement, pinServer } from '../load.ts';
+import { type Options, overWebRtc, type Peer } from '../model.ts';
+import { percent, printTable, thousands } from '../report.ts';
+import { deliveredShare, startClients } from '../webrtc/clients.ts';
+
+const ROOM = { publishers: 1, viewers: 20, videoKbps: 1200 };
+const MIN_DELIVERED = 0.999;
+const MAX_ROOMS = 150;
+/** Below this share of a core, rooms are added in leaps. Above it, each step adds a tenth. */
+const LEAP_BELOW = 0.45;
+/** The first rooms wait this long, in seconds, for the compiler to optimise the packet path. */
+const FIRST_WARM_UP = 5;
+
+/** Says why a measurement does not count as carried, if it does not. */
+function fault(measured: Measurement): string | undefined {
+  if (!generatorKeptUp(measured)) return 'the clients';
+  if (!(deliveredShare(measured) >= MIN_DELIVERED))
+    return `${percent(deliveredShare(measured), 1)} delivered`;
+  if (measured.p99 >= MAX_CEILING_P99) return `a p99 of ${(measured.p99 / 1000).toFixed(1)} ms`;
+  return undefined;
+}
+
+function nextSize(rooms: number, { serverLoad }: Measurement): number {
+  const factor = Math.max(1.1, Math.min(3, LEAP_BELOW / serverLoad));
+  return Math.max(rooms + 1, Math.round(rooms * factor));
+}
+
+/** Adds rooms to one server until it fails twice at the same size. One failure may be the machine's. */
+async function climb(peer: Peer, warmUp: number, seconds: number) {
+  const workload = overWebRtc({ ...ROOM, rooms: 1 });
+  const server = await peer.start({ ...workload, settings: { WEIR_OVERLOAD_PROTECTION: 'false' } });
+  pinServer(server);
+  const clients = await startClients(server, ROOM);
+  let carried: { viewers: number; measured: Measurement } | undefined;
+  try {
+    for (let rooms = 1; rooms <= MAX_ROOMS; rooms = nextSize(rooms, carried.measured)) {
+      const viewers = rooms * ROOM.viewers;
+      await clients.growTo(rooms);
+      await clients.settle(carried ? warmUp : FIRST_WARM_UP);
+      let measured = await clients.measure(seconds);
+      if (fault(measured)) measured = await clients.measure(seconds);
+      if (fault(measured)) return { carried, limit: `${fault(measured)} at ${thousands(viewers)}` };
+      carried = { viewers, measured };
+    }
+    return { carried, limit: 'the end of the search' };
+  } finally {
+    await clients.stop();
+    await server.stop();
+  }
+}
+
+export default async function webrtcCeiling(options: Options) {
+  const { runs, warmUp = 2, seconds = 2 } = options;
+  const peers = await choosePeers(options, ['weir', 'janus']);
+  const climbs = [];
+  for (let round = 0; round < runs; round++) {
+    for (const [name, peer] of peers) climbs.push({ name, ...(await climb(peer, warmUp, seconds)) });
+  }
+  printTable(
+    peers
+      .flatMap(([name]) => climbs.filter((each) => each.name === name))
+      .map(({ name, carried, limit }) => ({
+        'webrtc-ceiling': name,
+        viewers: carried ? thousands(carried.viewers) : 'none found',
+        'packets/s out': carried ? thousands(carried.measured.rate, 100) : '',
+        'µs/packet': carried?.measured.cpuPerPacket.toFixed(2) ?? '',
+        'p99 µs': carried?.measured.p99.toFixed(0) ?? '',
+        'server load': carried ? percent(carried.measured.serverLoad) : '',
+        'generator load': carried ? percent(carried.measured.generator.load) : '',
+        'limited by': limit,
+      })),
+  );
+  return climbs.every(({ carried }) => carried);
+}
