@@ -1,8 +1,8 @@
 import { Memory } from '../wire/datagram.ts';
 import type { PayloadEncoder } from './codecs/codec.ts';
+import { createEncoder } from './codecs/index.ts';
 import { OpusEncoder, type OpusSettings } from './codecs/opus.ts';
 import { OPUS_CLOCK_RATE } from './codecs/opus-framing.ts';
-import { SampleEncoder } from './codecs/sample-codec.ts';
 import { Resampler } from './dsp/resampler.ts';
 import { type AudioFormat, MAX_PAYLOAD } from './format.ts';
 import { SampleQueue, type SampleRate } from './pcm.ts';
@@ -58,10 +58,11 @@ export class Encoder {
     private readonly emit: (payload: EncodedAudio) => void,
   ) {
     const { format, rate, ptime } = options;
-    this.opus = format.codec === 'opus' ? new OpusEncoder(rate, ptime) : undefined;
-    this.codec = this.opus ?? new SampleEncoder(format, ptime);
+    this.codec = createEncoder(format, rate, ptime);
+    this.opus = this.codec instanceof OpusEncoder ? this.codec : undefined;
     this.resampler = new Resampler(rate, this.codec.rate);
-    this.ticksPerPacket = this.codec.samples * (this.opus ? OPUS_CLOCK_RATE / rate : 1);
+    this.ticksPerPacket =
+      (this.codec.samples * (this.opus ? OPUS_CLOCK_RATE : format.clockRate)) / this.codec.rate;
   }
 
   /**
@@ -95,7 +96,7 @@ export class Encoder {
    * can move from that one to this without a click. To move back, first give both the same frames for a while.
    */
   copyFrom(other: Encoder): void {
-    if (other.opus) this.opus?.copyFrom(other.opus);
+    this.codec.copyFrom?.(other.codec);
     this.resampler.copyFrom(other.resampler);
     this.pending.copyFrom(other.pending);
     this.payload.timestamp = other.payload.timestamp;

@@ -2,6 +2,7 @@ import { Refusal } from '../base/refusal.ts';
 import type { TransportDescription } from '../transport/description.ts';
 import type { NegotiationContext, Security } from './context.ts';
 import { agreeMedia } from './media/agree-media.ts';
+import { carriedBy } from './media/codecs.ts';
 import { agreeData } from './media/data.ts';
 import { assignSources } from './media/sources.ts';
 import { aboutLine, invalid } from './sdp/lines.ts';
@@ -18,7 +19,7 @@ import {
   reject,
 } from './sdp/model.ts';
 import { agreeTransports } from './transport/agree-transports.ts';
-import { securityOf, securityProblem } from './transport/security.ts';
+import { answersSecurity, offeredSecurity, securityOf, securityProblem } from './transport/security.ts';
 
 /** The leg's state before the peer's offer or answer arrived. */
 export interface PriorState {
@@ -42,7 +43,7 @@ export interface Agreement {
 /** Works out Weir's side from the peer's offer or answer (RFC 3264). */
 export function agree(remote: RemoteDescription, prior: PriorState, context: NegotiationContext): Agreement {
   if (prior.isAnswer) checkMirrorsOffer(remote, prior.local?.lines ?? []);
-  let { security } = prior;
+  let security = requiredSecurity(remote, prior, context.native);
   const pairs: Pair[] = [];
   const candidates = remote.lines.map((line, index): Pair | Rejected => {
     const before = prior.local?.lines[index];
@@ -54,9 +55,19 @@ export function agree(remote: RemoteDescription, prior: PriorState, context: Neg
         aboutLine(line.line, 'a leg has one SCTP association, which an earlier line holds'),
       );
     }
-    const own = securityOf(line, security, context.native);
+    const offered = prior.isAnswer && isLive(before) ? before : undefined;
+    const own = securityOf(line, offered ? offeredSecurity(offered) : security, context.native);
     if (security && own !== security) {
       return reject(line, aboutLine(line.line, `this is a ${security} leg, and the line is ${own}`));
+    }
+    if (offered && !answersSecurity(offered, own)) {
+      return reject(
+        line,
+        aboutLine(line.line, `Weir offered ${offeredSecurity(offered)}, and the line is ${own}`),
+      );
+    }
+    if (own === 'webrtc' && !prior.isAnswer && prior.security && prior.security !== own) {
+      return reject(line, aboutLine(line.line, `this is a ${prior.security} leg, and the line is ${own}`));
     }
     const pair = pairUp(line, index, own, remote, prior, context);
     if (typeof pair === 'string') return reject(line, pair);
@@ -88,6 +99,23 @@ export function agree(remote: RemoteDescription, prior: PriorState, context: Neg
     mixedExtensions: remote.mixedExtensions,
   };
   return { security, local, remote, groups };
+}
+
+/**
+ * The security that every m-line of a re-offer must have, or undefined if the first usable line decides.
+ * A WebRTC leg stays one. An SRTP leg becomes plain only if no line offers SRTP.
+ */
+function requiredSecurity(
+  remote: RemoteDescription,
+  prior: PriorState,
+  native: boolean,
+): Security | undefined {
+  const { security, isAnswer } = prior;
+  if (isAnswer || security === 'plain') return undefined;
+  const isOffered = remote.lines.some(
+    (line) => isLive(line) && securityOf(line, security, native) === security,
+  );
+  return security === 'webrtc' || isOffered ? security : undefined;
 }
 
 function checkMirrorsOffer(answer: RemoteDescription, offered: LocalDescription['lines']): void {
@@ -128,7 +156,7 @@ function pairUp(
     ? agreeMedia(remote, { context, security, onePort, offered })
     : agreeData(remote, offered);
   if (isRtp(media) && media.codecs.length === 0) {
-    const wanted = offered ? 'that Weir offered' : `that a ${context.mode} room carries`;
+    const wanted = offered ? 'that Weir offered' : carriedBy(context);
     return aboutLine(remote.line, `it has no codec ${wanted}; a dynamic payload type needs a=rtpmap`);
   }
   return {

@@ -19,9 +19,16 @@ export interface NegotiationContext {
   dtls?: Identity;
   /** SRTP keys are drawn from it, so it must be `systemRandom` outside a simulation. */
   random: Random;
-  /** The room's other legs, from which the SSRC prefixes in use are derived. */
+  /** The room's other legs. They decide which SSRC prefixes are free, and which codec an answer leads with. */
   others: readonly Negotiation[];
+  /** The room's `codecs` option: the names of the codecs that it accepts, in order of preference. */
+  codecs?: readonly string[];
+  /** Whether an answer must list audio codecs in the offer's order. */
+  keepsCodecOrder?: boolean;
 }
+
+/** What decides which codecs a room accepts. */
+export type RoomCodecs = Pick<NegotiationContext, 'mode' | 'codecs'>;
 
 /**
  * The offer/answer state of one leg. It is a plain value that is stored as JSON and never mutated, so its
@@ -43,6 +50,10 @@ export interface Negotiation {
   agreed?: LocalDescription;
   /** Weir's offer, until it is answered. */
   pending?: LocalDescription;
+  /** Weir's offer from its first answer until the next offer, in case another answer comes. */
+  answered?: LocalDescription;
+  /** A hash of the last SDP that Weir sent, without its version. */
+  digest?: string;
   /** For a leg made from `codecs`: what was asked, and the SDP that a player opens to receive. */
   direct?: { request: DirectRequest; playerSdp?: string };
 }

@@ -1,16 +1,18 @@
 import type {
   EcnDescription,
   Format,
+  MediaKind,
   RemoteSource,
   RtcpDescription,
   SectionDescription,
   SessionDescription,
   XrToken,
 } from '../leg/description.ts';
+import { equivalentFormat } from '../leg/formats.ts';
 import type { RtpTransportDescription, TransportDescription } from '../transport/description.ts';
 import type { Agreement } from './agree.ts';
 import type { Negotiation } from './context.ts';
-import { channelsOf, nameOf, parametersOf, sameEncoding } from './media/codecs.ts';
+import { formatOf, nameOf, sameEncoding } from './media/codecs.ts';
 import { describeData } from './media/data.ts';
 import { freeName } from './names.ts';
 import {
@@ -130,6 +132,24 @@ function describeSession(pairs: Group, mid: string, fallback: Bandwidth): Sessio
   };
 }
 
+/**
+ * Describes one of Weir's offered m-lines as it is received before the answer: its formats, and nothing
+ * else.
+ */
+export function describeEarlyMedia(
+  local: LocalMedia & { kind: MediaKind },
+  mid: string,
+): { session: SessionDescription; section: SectionDescription } {
+  const { link, kind } = local;
+  const rtcp = { feedbackProfile: false, reducedSize: false, extendedReports: [] };
+  const formats = local.codecs.map(formatOf);
+  const unannounced = { extensions: [], remoteSources: [], rids: [], single: false };
+  return {
+    session: { id: link, link, channel: link, rtcp },
+    section: { ...unannounced, mid, session: link, kind, receive: true, send: false, formats },
+  };
+}
+
 /** Describes the RTCP of one RTP session. The bandwidths of bundled m-lines add up (RFC 8859 §6). */
 function describeRtcp(pairs: Group, fallback: Bandwidth): RtcpDescription {
   const total = (field: keyof Bandwidth) => {
@@ -181,11 +201,7 @@ function describeFormat(codec: Codec, { feedback }: LocalMedia): Format {
   // A line for the payload type overrides the wildcard (RFC 7728 §9).
   const pause = pauses.find(({ target }) => target !== '*') ?? pauses[0];
   return {
-    payloadType: codec.payloadType,
-    codec: nameOf(codec),
-    clockRate: codec.clockRate,
-    channels: channelsOf(codec),
-    parameters: parametersOf(codec),
+    ...formatOf(codec),
     feedback: [...new Set(applying.flatMap(({ token }) => (token === 'ccm pause' ? [] : token)))],
     pause: pause && { config: pause.config, nowait: pause.nowait },
   };
@@ -197,11 +213,11 @@ function describeFormat(codec: Codec, { feedback }: LocalMedia): Format {
  */
 function renumberedFormats({ local, before }: Pair): Format[] {
   const offered = before?.codecs ?? [];
-  const lacks = (codecs: Codec[], { payloadType }: Codec) =>
+  const lacks = (codecs: Codec[], { payloadType }: Pick<Codec, 'payloadType'>) =>
     codecs.every((codec) => codec.payloadType !== payloadType);
   return local.codecs.flatMap((answered) => {
     const originals = offered.filter((codec) => nameOf(codec) !== 'rtx' && sameEncoding(codec, answered));
-    const [original] = originals;
+    const original = equivalentFormat(formatOf(answered), [], originals.map(formatOf)) ?? originals[0];
     if (!original || !lacks(originals, answered) || !lacks(local.codecs, original)) return [];
     return [{ ...describeFormat(answered, local), payloadType: original.payloadType }];
   });

@@ -1,7 +1,7 @@
 import { Refusal } from '../base/refusal.ts';
 import type { SectionDescription } from '../leg/description.ts';
 import type { LocalPorts } from '../transport/description.ts';
-import type { DirectRequest, Mode } from './context.ts';
+import type { DirectRequest, RoomCodecs } from './context.ts';
 import { resolveCodecs } from './media/codecs.ts';
 import { bareMedia, type LocalMedia } from './sdp/model.ts';
 import { ipLiteral, isUnspecified } from './sdp/read-transport.ts';
@@ -14,9 +14,9 @@ const FFMPEG_PAYLOAD_TYPE = { audio: 97, video: 96 };
  * Writes the offer that the endpoint of a `codecs` leg would have made. A player opens the same SDP to
  * receive.
  */
-export function endpointSdp(request: DirectRequest, mode: Mode, origin: Origin): string {
+export function endpointSdp(request: DirectRequest, room: RoomCodecs, origin: Origin): string {
   const { remote, direction = 'sendrecv', ptime } = request;
-  const codecs = resolveCodecs(request.codecs, mode);
+  const codecs = resolveCodecs(request.codecs, room);
   const lines = (['audio', 'video'] as const).flatMap((kind): LocalMedia[] => {
     const own = codecs.filter((codec) => codec.kind === kind);
     const media = { ...bareMedia(kind, 'RTP/AVP', own), direction, link: kind };

@@ -1,10 +1,10 @@
 import { randomBits } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { LocalPorts } from '../transport/description.ts';
-import { agree } from './agree.ts';
 import type { DirectRequest, Negotiation, NegotiationContext, Security } from './context.ts';
-import { describeAgreement, localTransport } from './describe.ts';
 import { endpointSdp, withFfmpegDefault } from './direct.ts';
+import { isNew, latest, takeAnswer, takeOffer, takeOwnOffer } from './exchange.ts';
+import { withEarlyMedia } from './offer/early-media.ts';
 import { makeOffer } from './offer/make-offer.ts';
 import type { NegotiationRequest, RenegotiationRequest } from './request.ts';
 import { isLive, isRtp, type LocalDescription, type RemoteDescription, receives } from './sdp/model.ts';
@@ -23,7 +23,7 @@ export interface Narrowing {
 
 /** For a caller that passes SDP from one leg to another, as ng does, and so prepares each side itself. */
 export interface Prepared {
-  /** With `sdp`: the description to use in place of what `sdp` parses to. */
+  /** With `sdp`: the description to use in place of what `sdp` parses to. Its order of codecs is kept. */
   parsed?: RemoteDescription;
   /** With `offer`: builds Weir's offer from its previous description, in place of the usual rules. */
   buildOffer?: (
@@ -82,13 +82,18 @@ export function renegotiate(
   } else if (request.sdp !== undefined) {
     const type = request.sdpType ?? (previous.pending ? 'answer' : 'offer');
     const remote = request.parsed ?? readSdp(request.sdp);
-    state = takeSdp(state, remote, type === 'answer', context, request.oneWay);
+    for (const line of remote.lines) {
+      if (isLive(line) && isRtp(line) && line.direction === 'sendrecv')
+        line.direction = request.oneWay ?? 'sendrecv';
+    }
+    if (type === 'answer') state = takeAnswer(state, remote, context);
+    else state = takeOffer(state, remote, { ...context, keepsCodecOrder: request.parsed !== undefined });
   } else if (request.offer) {
     const last = state.pending ?? state.agreed;
     const made = request.buildOffer?.(last, context) ?? makeOffer(request.offer, last, context);
     state = takeOwnOffer(state, made.security, made.offer, context);
   }
-  return applySettings(state, request);
+  return withEarlyMedia(applySettings(state, request));
 }
 
 /** The `sdp` of the reply: Weir's answer or offer, or what a player opens for a leg made from `codecs`. */
@@ -110,75 +115,9 @@ export function localEndpoints(
   return { ...local, videoPort: port, videoRtcpPort: rtcpPort };
 }
 
-function isNew({ agreed, pending }: Negotiation): boolean {
-  return !agreed && !pending;
-}
-
-function latest({ agreed, pending }: Negotiation): NonNullable<Negotiation['agreed']> {
-  return pending ?? agreed ?? { lines: [], bundles: [], mixedExtensions: false };
-}
-
-/** Prepares the state for Weir's next offer or answer, which takes the next `o=` version (RFC 3264 §8). */
-function advance(state: Negotiation, security: Security, context: NegotiationContext): Negotiation {
-  const dtls = security === 'webrtc' ? (state.dtls ?? context.dtls) : undefined;
-  const version = state.origin.version + 1;
-  const fingerprint = dtls?.fingerprint;
-  return {
-    ...state,
-    dtls,
-    direct: undefined,
-    leg: { ...state.leg, kind: security },
-    origin: { ...state.origin, version, address: context.address, fingerprint },
-  };
-}
-
-function takeSdp(
-  state: Negotiation,
-  remote: RemoteDescription,
-  isAnswer: boolean,
-  context: NegotiationContext,
-  oneWay?: Narrowing['oneWay'],
-): Negotiation {
-  if (isAnswer && !state.pending) throw new Refusal('conflict', 'sdp is an answer, but no offer is pending');
-  const prior = {
-    isAnswer,
-    local: isAnswer ? state.pending : (state.agreed ?? state.pending),
-    security: isNew(state) ? undefined : state.leg.kind,
-    links: state.leg.links,
-    sharedPort: state.settings.port === 'shared',
-  };
-  for (const line of remote.lines) {
-    if (oneWay && isLive(line) && isRtp(line) && line.direction === 'sendrecv') line.direction = oneWay;
-  }
-  const agreement = agree(remote, prior, context);
-  const next = isAnswer ? state : advance(state, agreement.security, context);
-  const leg = { ...next.leg, ...describeAgreement(agreement, next, isAnswer) };
-  return { ...next, leg, agreed: agreement.local, pending: undefined, awaitingAnswer: false };
-}
-
-/** Records Weir's offer. What was agreed stays in force until the answer; only the new transports are opened. */
-function takeOwnOffer(
-  state: Negotiation,
-  security: Security,
-  offer: LocalDescription,
-  context: NegotiationContext,
-): Negotiation {
-  const next = advance(state, security, context);
-  const lines = offer.lines.filter(isLive);
-  const inUse = [...state.leg.sessions, state.leg.data].map((user) => user?.link);
-  const links = state.leg.links.filter(({ id }) => inUse.includes(id));
-  for (const first of lines) {
-    if (links.some(({ id }) => id === first.link)) continue;
-    links.push(
-      localTransport([first, ...lines.filter((line) => line !== first && line.link === first.link)], next),
-    );
-  }
-  return { ...next, leg: { ...next.leg, links }, pending: offer, awaitingAnswer: true };
-}
-
 function takeCodecs(state: Negotiation, request: DirectRequest, context: NegotiationContext): Negotiation {
-  const sdp = endpointSdp(request, context.mode, state.origin);
-  const next = takeSdp(state, readSdp(sdp), false, context);
+  const sdp = endpointSdp(request, context, state.origin);
+  const next = takeOffer(state, readSdp(sdp), { ...context, keepsCodecOrder: true });
   // A missing address is not a hold here: the transport learns one by latching.
   const send = receives(request.direction ?? 'sendrecv');
   const sections = next.leg.sections.map((section) => withFfmpegDefault({ ...section, send }));

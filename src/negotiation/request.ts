@@ -98,7 +98,10 @@ const media = {
   ),
 };
 
-/** The fields of a request to create a leg that negotiation reads. It needs one of `sdp`, `codecs` and `offer`. */
+/**
+ * The fields of a request to create a leg that negotiation reads. It needs one of `sdp`, `codecs` and
+ * `offer`.
+ */
 export const NegotiationRequestSchema = Type.Object({
   ...media,
   port: Type.Optional(
@@ -111,7 +114,8 @@ export const RenegotiationRequestSchema = Type.Object({
   ...media,
   sdpType: Type.Optional(
     Type.Enum(['offer', 'answer'], {
-      description: "Default `answer` while Weir's offer is pending, and `offer` otherwise.",
+      description:
+        "Default `answer` while Weir's offer is pending, and `offer` otherwise. A further `answer` replaces the last.",
     }),
   ),
 });

@@ -37,6 +37,14 @@ export const RoomOptionsSchema = Type.Object({
       description: 'In a `mixer` room, how many of the loudest sources are mixed. Default 3.',
     }),
   ),
+  codecs: Type.Optional(
+    Type.Array(Type.String({ pattern: '^[A-Za-z0-9][A-Za-z0-9._+-]*(/[1-9][0-9]{0,5})?$', maxLength: 64 }), {
+      minItems: 1,
+      maxItems: 32,
+      description:
+        'The audio and video codecs that the room accepts, as `name` or `name/rate`, in order of preference. Default: all.',
+    }),
+  ),
   emptyTimeout: Type.Optional(
     Type.Number({ minimum: 0, description: 'Seconds without a leg before the room is closed; 0 for never.' }),
   ),

@@ -98,7 +98,7 @@ describe('Encoder', { timeout: 60_000 }, () => {
 
   it('refuses a format that it cannot make, and use after close', () => {
     const make = (format) => new Encoder({ format, rate: 8000, ptime: 20, dtx: false }, () => {});
-    expect(() => make({ ...PCMU, codec: 'g722' })).toThrow('Cannot transcode g722/8000/1');
+    expect(() => make({ ...PCMU, codec: 'g729' })).toThrow('Cannot transcode g729/8000/1');
     const encoder = make(OPUS);
     encoder.close();
     encoder.close();

@@ -109,7 +109,7 @@ describe('answering', () => {
     );
     expect(codecsOf(open(offer, { mode: 'sfu' }).sections[0])).toEqual(['9 g722', '0 pcmu']);
     expect(open(offer, { mode: 'mixer' }).sections[0]).toMatchObject({
-      formats: [{ codec: 'pcmu' }],
+      formats: [{ codec: 'g722' }, { codec: 'pcmu' }],
       extensions: [{ id: 2 }],
     });
   });
@@ -226,7 +226,7 @@ describe('renegotiation', () => {
     expect(held.sections[0].send).toBe(false);
     const resumed = held.patch({ sdp: sdp(AUDIO) });
     expect(resumed.state.leg).toEqual(first.state.leg);
-    expect(resumed.lines[1]).toBe(first.lines[1].replace(' 1 IN', ' 3 IN'));
+    expect(resumed.lines[1]).toBe(first.lines[1]);
   });
 
   it("does not hand a closed line's ports to another", () => {
@@ -330,7 +330,7 @@ describe("Weir's offer", () => {
     [{ shim: true, subsessions: true }, {}, 'offer.shim conflicts'],
     [{ security: 'webrtc', bundle: false }, {}, 'offer.bundle conflicts'],
     [{ subsessions: true }, { mode: 'sfu' }, 'needs a translator room'],
-    [{ codecs: ['g722'] }, { mode: 'mixer' }, 'g722 cannot be asked for in a mixer room'],
+    [{ codecs: ['g729'] }, { mode: 'mixer' }, 'g729 cannot be asked for in a mixer room'],
   ])('refuses to offer what it cannot do (%#)', (request, overrides, message) => {
     expect(refusal(() => open({ offer: request }, overrides))).toContain(message);
   });

@@ -126,9 +126,11 @@ describe.each(['sfu', 'translator'])('transcoding in %s rooms', (mode) => {
   it('says so where it has no codec for the job', () => {
     const room = new SimRoom({ mode });
     const listener = caller(room, 'listener', 'opus');
-    room.join('wideband', line('audio PORT RTP/AVP 9', 'rtcp-mux')).stream({ payloadType: 9 });
+    room
+      .join('odd', line('audio PORT RTP/AVP 97', 'rtcp-mux', 'rtpmap:97 L16/4000'))
+      .stream({ payloadType: 97 });
     room.run(100);
-    expect(listener.stats().unrouted).toMatchObject([{ codec: 'g722', reason: 'no-common-codec' }]);
+    expect(listener.stats().unrouted).toMatchObject([{ codec: 'l16', reason: 'no-common-codec' }]);
   });
 });
 

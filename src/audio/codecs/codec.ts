@@ -22,4 +22,6 @@ export interface PayloadEncoder {
   readonly samples: number;
   /** Writes the payload from the start of `out`, and returns its length. */
   encode(pcm: Float32Array, out: Memory): number;
+  /** Takes over the state of an encoder of the same format, if the codec has state. */
+  copyFrom?(other: this): void;
 }

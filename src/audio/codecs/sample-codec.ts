@@ -1,6 +1,6 @@
 import type { Memory } from '../../wire/datagram.ts';
 import { Concealer } from '../dsp/concealer.ts';
-import { type AudioFormat, bytesPerTick, MAX_PAYLOAD } from '../format.ts';
+import { type AudioFormat, bytesPerTick, canTranscode, MAX_PAYLOAD } from '../format.ts';
 import { type SampleQueue, toInt16 } from '../pcm.ts';
 import type { PayloadDecoder, PayloadEncoder } from './codec.ts';
 import { decodeALaw, decodeMuLaw, encodeALaw, encodeMuLaw } from './g711.ts';
@@ -34,12 +34,6 @@ const CODINGS = new Map<string, Coding>([
     },
   ],
 ]);
-
-/** Whether a format can be decoded and encoded. The bounds limit what a resampler may cost. */
-export function canTranscode({ codec, clockRate, channels }: AudioFormat): boolean {
-  if (codec === 'opus') return true;
-  return CODINGS.has(codec) && clockRate >= 8000 && clockRate <= 192_000 && channels >= 1 && channels <= 8;
-}
 
 function codingOf(format: AudioFormat): Coding {
   const coding = CODINGS.get(format.codec);

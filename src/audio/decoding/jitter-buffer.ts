@@ -2,8 +2,7 @@ import { Memory } from '../../wire/datagram.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { OPUS_CLOCK_RATE, OpusFrames } from '../codecs/opus-framing.ts';
-import { canTranscode } from '../codecs/sample-codec.ts';
-import { type AudioFormat, bytesPerTick } from '../format.ts';
+import { type AudioFormat, bytesPerTick, canTranscode } from '../format.ts';
 import { SenderClock } from './sender-clock.ts';
 
 /** Why a packet that arrived is not played. The first three are the discard types of RFC 7002 §3.2. */

@@ -1,6 +1,5 @@
 import type { PayloadDecoder } from '../codecs/codec.ts';
-import { OpusDecoder } from '../codecs/opus.ts';
-import { SampleDecoder } from '../codecs/sample-codec.ts';
+import { createDecoder } from '../codecs/index.ts';
 import { levelOf, SILENT } from '../dsp/level.ts';
 import { lengthen, shorten } from '../dsp/pitch.ts';
 import { Resampler } from '../dsp/resampler.ts';
@@ -163,7 +162,7 @@ export class Renderer {
       if (codec === format.codec && clockRate === format.clockRate && channels === format.channels)
         return chain;
     }
-    const codec = format.codec === 'opus' ? new OpusDecoder(this.rate) : new SampleDecoder(format);
+    const codec = createDecoder(format, this.rate);
     const chain = { format, codec, resampler: new Resampler(codec.rate, this.rate) };
     this.chains.push(chain);
     return chain;

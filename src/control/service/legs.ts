@@ -34,7 +34,10 @@ export type OfferCheck = (negotiation: Negotiation) => void;
 
 /** The fields of a request that only Weir's own signalling front ends can give. */
 export interface Extras extends Narrowing, Prepared {
-  /** Returns the leg's new `signalling`. It is called once the ports are known, and is stored in the same write. */
+  /**
+   * Returns the leg's new `signalling`. It is called once the ports are known, and is stored in the same
+   * write.
+   */
   annotate?: (leg: LegRecord) => unknown;
 }
 
@@ -187,6 +190,7 @@ export class Legs {
     return {
       ...this.abilities,
       mode: room.description.mode,
+      codecs: room.description.options.codecs,
       address: (place && room.secondaries.get(place.relay)?.announce) ?? this.settings.announce,
       random: systemRandom,
       others: [...room.legs.values()].filter((leg) => leg.id !== id).map((leg) => leg.negotiation),

@@ -11,6 +11,7 @@ import {
   receives,
   reverse,
 } from '../sdp/model.ts';
+import { orderCodecs } from './codec-order.ts';
 import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
 import { acceptsExtension, takesTransportCc } from './extensions.ts';
 
@@ -74,10 +75,11 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, limits: Me
   const codecs = remote.codecs.filter(
     (codec) =>
       !looksLikeRtcp(codec.payloadType, limits.onePort) &&
-      isCarried(context.mode, remote.kind, codec) &&
+      isCarried(context, remote.kind, codec) &&
       (!offered || offered.codecs.some((other) => sameEncoding(other, codec))),
   );
-  return { ...media, ...keepCodecs(media, codecs.map(withRepeatableParameters)) };
+  const ordered = offered ? codecs : orderCodecs(remote.kind, codecs, context);
+  return { ...media, ...keepCodecs(media, ordered.map(withRepeatableParameters)) };
 }
 
 /** Narrows an m-line to `codecs`, and removes the RTX formats and feedback of the codecs that are gone. */

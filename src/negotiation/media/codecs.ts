@@ -1,6 +1,6 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { MediaKind } from '../../leg/description.ts';
-import type { Mode } from '../context.ts';
+import type { Format, MediaKind } from '../../leg/description.ts';
+import type { RoomCodecs } from '../context.ts';
 import type { CodecRequest } from '../request.ts';
 import type { Codec } from '../sdp/model.ts';
 import { FIRST_STATIC_VIDEO, STATIC_CODECS } from '../sdp/static-codecs.ts';
@@ -31,11 +31,14 @@ const KNOWN_CODECS: readonly KindedCodec[] = [
  * payload.
  */
 const UNREWRITABLE = /^(red|ulpfec|x-ulpfecuc|flexfec.*|parityfec|1d-interleaved-parityfec|raptorfec)$/;
-const MIXED = ['opus', 'pcmu', 'pcma', 'l16', 'telephone-event', 'cn'];
-const VIDEO = ['vp8', 'vp9', 'h264', 'av1', 'rtx'];
+/** The codecs of SFU and mixer rooms, which must read the payload. */
 const UNDERSTOOD = {
-  sfu: { audio: [...MIXED, 'g722'], video: VIDEO },
-  mixer: { audio: MIXED, video: VIDEO },
+  audio: ['opus', 'pcmu', 'pcma', 'g722', 'l16', 'telephone-event', 'cn'],
+  video: ['vp8', 'vp9', 'h264', 'av1', 'rtx'],
+};
+const DEFAULT_OFFER = {
+  audio: ['opus', 'pcmu', 'pcma', 'telephone-event/48000', 'telephone-event', 'g722'],
+  video: ['vp8', 'h264', 'vp9', 'av1'],
 };
 
 export function nameOf(codec: Codec): string {
@@ -51,11 +54,47 @@ export function sameEncoding(a: Codec, b: Codec): boolean {
   return nameOf(a) === nameOf(b) && a.clockRate === b.clockRate && channelsOf(a) === channelsOf(b);
 }
 
-/** Whether a room of this mode accepts the codec. */
-export function isCarried(mode: Mode, kind: MediaKind, codec: Codec): boolean {
+/** The media worker's form of a codec, without its feedback. */
+export function formatOf(codec: Codec): Format {
+  const { payloadType, clockRate } = codec;
+  const [channels, parameters] = [channelsOf(codec), parametersOf(codec)];
+  return { payloadType, codec: nameOf(codec), clockRate, channels, parameters, feedback: [] };
+}
+
+/**
+ * The position of a codec in a room's `codecs` option, whose entries are `name` or `name/rate`; -1 if it is
+ * absent.
+ */
+export function roomRank(codec: Codec, names: readonly string[]): number {
+  const spellings = [nameOf(codec), `${nameOf(codec)}/${codec.clockRate}`];
+  return names.findIndex((name) => spellings.includes(name.toLowerCase()));
+}
+
+/** The codecs of Weir's first offer when the request names none. */
+export function defaultCodecs(room: RoomCodecs): string[] {
+  if (!room.codecs) return [...DEFAULT_OFFER.audio, ...DEFAULT_OFFER.video];
+  const known = room.codecs
+    .filter((name) => KNOWN_CODECS.some((codec) => nameOf(codec) === name.toLowerCase().split('/')[0]))
+    .map((name) => ({ name, codec: lookUp({ name }) }))
+    .filter(({ codec }) => !isAuxiliary(codec) && isCarried(room, codec.kind, codec));
+  const hasAudio = known.some(({ codec }) => codec.kind === 'audio');
+  return [
+    ...known.map(({ name }) => name),
+    ...(hasAudio ? ['telephone-event/48000', 'telephone-event'] : []),
+  ];
+}
+
+/** Completes the sentence "It has no codec …". */
+export function carriedBy({ mode, codecs }: RoomCodecs): string {
+  return `that a ${mode} room carries${codecs ? ` and that this room's codecs list (${codecs.join(', ')})` : ''}`;
+}
+
+/** Whether a room accepts the codec. RTX, comfort noise and DTMF need not be in its `codecs`. */
+export function isCarried({ mode, codecs }: RoomCodecs, kind: MediaKind, codec: Codec): boolean {
+  if (codecs && !isAuxiliary(codec) && roomRank(codec, codecs) < 0) return false;
   if (mode === 'translator') return !UNREWRITABLE.test(nameOf(codec));
   if (mode === 'mixer' && kind === 'audio' && !isMixable(codec)) return false;
-  return UNDERSTOOD[mode][kind].includes(nameOf(codec));
+  return UNDERSTOOD[kind].includes(nameOf(codec));
 }
 
 function isMixable({ channels, clockRate }: Codec): boolean {
@@ -89,14 +128,22 @@ export function parametersOf(codec: Codec): Record<string, string> {
  * Turns the `codecs` of a request into payload types. Those `inUse` on the leg keep their
  * meaning (RFC 3264 §8.3.2).
  */
-export function resolveCodecs(requests: CodecRequest[], mode: Mode, inUse: Codec[] = []): KindedCodec[] {
+export function resolveCodecs(
+  requests: CodecRequest[],
+  room: RoomCodecs,
+  inUse: Codec[] = [],
+): KindedCodec[] {
   const wanted = requests.map((request) => (typeof request === 'string' ? { name: request } : request));
   const reserved = wanted.flatMap((request) => request.payloadType ?? []);
   const resolved: KindedCodec[] = [];
   for (const request of wanted) {
     const { preferred, ...codec } = lookUp(request);
-    if (!isCarried(mode, codec.kind, codec) || nameOf(codec) === 'rtx') {
-      throw new Refusal('invalid', `codecs: ${request.name} cannot be asked for in a ${mode} room`);
+    if (!isCarried(room, codec.kind, codec) || nameOf(codec) === 'rtx') {
+      const listed = room.codecs ? ` whose codecs are ${room.codecs.join(', ')}` : '';
+      throw new Refusal(
+        'invalid',
+        `codecs: ${request.name} cannot be asked for in a ${room.mode} room${listed}`,
+      );
     }
     const same = (other: Codec) =>
       sameEncoding(other, codec) && (request.fmtp === undefined || other.fmtp === request.fmtp);

@@ -3,7 +3,14 @@ import type { FeedbackToken, MediaKind } from '../../leg/description.ts';
 import { EXTENSION_URI } from '../../wire/extensions.ts';
 import type { Mode, NegotiationContext, Security } from '../context.ts';
 import { ecnMethods } from '../media/agree-media.ts';
-import { freePayloadType, type KindedCodec, nameOf, parametersOf, resolveCodecs } from '../media/codecs.ts';
+import {
+  defaultCodecs,
+  freePayloadType,
+  type KindedCodec,
+  nameOf,
+  parametersOf,
+  resolveCodecs,
+} from '../media/codecs.ts';
 import { dataMedia } from '../media/data.ts';
 import { assignSources } from '../media/sources.ts';
 import { freeName } from '../names.ts';
@@ -11,6 +18,7 @@ import type { OfferRequest } from '../request.ts';
 import {
   bareMedia,
   type Codec,
+  type Crypto,
   type Extension,
   type Feedback,
   isLive,
@@ -21,12 +29,11 @@ import {
   reverse,
 } from '../sdp/model.ts';
 import { SUITES } from '../sdp/read-transport.ts';
+import { rtpTransportIdOf } from '../transport/grouping.ts';
 import { RoomPrefixes } from '../transport/prefixes.ts';
-import { newIceCredentials, newKey } from '../transport/security.ts';
+import { newIceCredentials, newKey, offeredSecurity } from '../transport/security.ts';
 import { type OfferOptions, offerOptions } from './options.ts';
 
-const AUDIO = ['opus', 'pcmu', 'pcma', 'telephone-event/48000', 'telephone-event'];
-const VIDEO = ['vp8', 'h264', 'vp9', 'av1'];
 const EXTENDED_REPORTS = ['pkt-loss-rle', 'post-repair-loss-rle', 'pkt-discard-count', 'rcvr-rtt=all'];
 
 /** Builds Weir's offer. A re-offer keeps the m-lines, ports and keys of Weir's `last` description. */
@@ -37,9 +44,8 @@ export function makeOffer(
 ): { security: Security; offer: LocalDescription } {
   const options = offerOptions(request, last, context);
   const inUse = last?.lines.filter(isLive).flatMap(({ codecs }) => codecs) ?? [];
-  const defaults = [...AUDIO, ...(context.mode === 'mixer' ? [] : ['g722']), ...VIDEO];
-  const names = request.codecs ?? (last ? undefined : defaults);
-  const codecs = names && withRetransmission(resolveCodecs(names, context.mode, inUse), inUse, options);
+  const names = request.codecs ?? (last ? undefined : defaultCodecs(context));
+  const codecs = names && withRetransmission(resolveCodecs(names, context, inUse), inUse, options);
   const ofKind = (kind: MediaKind) =>
     codecs?.flatMap(({ kind: own, ...codec }) => (own === kind ? codec : []));
 
@@ -52,6 +58,7 @@ export function makeOffer(
     return { ...line, codecs: replaced, feedback: codecFeedback(line.kind, replaced, options) };
   });
   const offer = { lines, bundles: last?.bundles ?? [], mixedExtensions: last?.mixedExtensions ?? false };
+  changeSecurity(lines.filter(isLive), options.security, context);
   const prefixes = new RoomPrefixes(context.others);
   for (const { claim } of lines.filter(isLive)) if (claim) prefixes.keep(claim);
   const add = (media: LocalMedia) => {
@@ -81,6 +88,28 @@ export function makeOffer(
     .map((mids) => mids.filter((mid) => live.some((media) => media.mid === mid)))
     .filter((mids) => mids.length > 0);
   return { security: options.security, offer: { ...offer, bundles } };
+}
+
+/** Rewrites the profile and keys of the m-lines that a re-offer moves between plain RTP and SRTP. */
+function changeSecurity(lines: LocalMedia[], security: Security, context: NegotiationContext): void {
+  const keys = new Map<string, Crypto[]>();
+  for (const line of lines.filter((each) => offeredSecurity(each) !== security)) {
+    const id = rtpTransportIdOf(line);
+    line.protocol = profileOf(security, line.protocol.endsWith('F'));
+    line.crypto = keys.get(id) ?? offeredKeys(security, context);
+    keys.set(id, line.crypto);
+  }
+}
+
+function profileOf(security: Security, feedback: boolean): string {
+  const profile = { plain: 'RTP/AVP', sdes: 'RTP/SAVP', webrtc: 'UDP/TLS/RTP/SAVP' }[security];
+  return feedback ? `${profile}F` : profile;
+}
+
+function offeredKeys(security: Security, { random }: NegotiationContext): Crypto[] {
+  return security === 'sdes'
+    ? SUITES.map((suite, at) => ({ tag: at + 1, suite, key: newKey(random, suite) }))
+    : [];
 }
 
 function withRetransmission(
@@ -138,7 +167,7 @@ function newTransportFields(
   { security, bundle }: OfferOptions,
   { random }: NegotiationContext,
 ): { known: LocalMedia[]; tag?: LocalMedia; fields: Pick<LocalMedia, 'mid' | 'link' | 'ice'> } {
-  const known = [...(last?.lines ?? []), ...offer.lines].filter(isLive);
+  const known = [...offer.lines, ...(last?.lines ?? [])].filter(isLive);
   // In a first plain offer each line has a port of its own, in case BUNDLE is declined (RFC 9143 §7.2).
   const joins = bundle && (last !== undefined || security === 'webrtc');
   const tag = joins ? known.find(({ mid }) => mid === offer.bundles[0]?.[0]) : undefined;
@@ -161,13 +190,11 @@ function newLine(
 ): LocalMedia {
   const { security } = options;
   const { known, tag, fields } = newTransportFields(offer, last, options, context);
-  const profile = `RTP/${security === 'plain' ? '' : 'S'}AVP${options.feedback ? 'F' : ''}`;
-  const protocol = known.find(isRtp)?.protocol ?? (security === 'webrtc' ? `UDP/TLS/${profile}` : profile);
+  const protocol = known.find(isRtp)?.protocol ?? profileOf(security, options.feedback);
   const sid =
     Math.max(-1, ...known.flatMap(({ shim }) => (shim?.ids ? [shim.ids.rtp, shim.ids.rtcp] : []))) + 1;
   if (options.shim && sid > 255)
     throw new Refusal('exhausted', 'offer: no session ID is left for a new line');
-  const keys = () => SUITES.map((suite, at) => ({ tag: at + 1, suite, key: newKey(context.random, suite) }));
   return {
     ...bareMedia(kind, protocol, codecs),
     ...fields,
@@ -177,7 +204,7 @@ function newLine(
     reducedSize: options.feedback,
     extendedReports: EXTENDED_REPORTS,
     shim: options.shim ? { ids: { rtp: sid, rtcp: sid }, fixed: false } : undefined,
-    crypto: security !== 'sdes' ? [] : tag && !options.shim ? tag.crypto : keys(),
+    crypto: tag && !options.shim ? tag.crypto : offeredKeys(security, context),
   };
 }
 

@@ -3,7 +3,7 @@ import type { NegotiationContext, Security } from '../context.ts';
 import { takesTransportCc } from '../media/extensions.ts';
 import type { OfferRequest } from '../request.ts';
 import { isLive, type LocalDescription } from '../sdp/model.ts';
-import { unavailable } from '../transport/security.ts';
+import { offeredSecurity, unavailable } from '../transport/security.ts';
 
 /** These options decide the ports and the profile, so only a leg's first offer may choose them. */
 const FIXED = ['feedback', 'rtcpMux', 'bundle', 'subsessions', 'shim'] as const;
@@ -22,6 +22,10 @@ export function offerOptions(
   const base = last ? optionsInUse(last) : firstOptions(request);
   const options = {
     ...base,
+    security:
+      base.security === 'webrtc' || request.security === 'webrtc'
+        ? base.security
+        : (request.security ?? base.security),
     ecn: request.ecn ?? base.ecn,
     pause: request.pause ?? base.pause,
     data: request.data ?? base.data,
@@ -55,9 +59,8 @@ function firstOptions(request: OfferRequest): Choices {
 
 function optionsInUse({ lines, bundles }: LocalDescription): Choices {
   const live = lines.filter(isLive);
-  const keyed = live.some(({ crypto }) => crypto.length > 0);
   return {
-    security: live.some(({ ice }) => ice) ? 'webrtc' : keyed ? 'sdes' : 'plain',
+    security: live[0] ? offeredSecurity(live[0]) : 'plain',
     feedback: live.some(({ protocol, sctp }) => sctp || protocol.endsWith('F')),
     rtcpMux: live.some(({ rtcpMux }) => rtcpMux),
     bundle: bundles.length > 0,

@@ -5,6 +5,9 @@ import type { Codec, Extension } from './model.ts';
 import { STATIC_CODECS } from './static-codecs.ts';
 
 const DIRECTIONS = ['inactive', 'sendonly', 'recvonly', 'sendrecv'] as const;
+/** Common codecs that have no static payload type. */
+const DYNAMIC_NAMES =
+  /^(opus|telephone-event|amr(-wb)?|evs|ilbc|speex|g7221|g726-\d+|vp[89]|h26[45]|av1|rtx|red|ulpfec)$/;
 const MAX_SOURCES = 256;
 const MAX_RIDS = 8;
 /** The session's extensions are repeated in every line of the answer, so they must be few and short. */
@@ -22,7 +25,8 @@ export function readCodecs(block: Block, formats: string[]): Codec[] {
   const payloadTypes = new Set(formats.map((format) => integer(block.head, format, 'a payload type', 127)));
   return [...payloadTypes].flatMap((payloadType) => {
     const map = maps.get(payloadType);
-    const codec = map ? readEncoding(map) : STATIC_CODECS.find((known) => known.payloadType === payloadType);
+    const assigned = STATIC_CODECS.find((known) => known.payloadType === payloadType);
+    const codec = map && !(assigned && meansStatic(map, assigned)) ? readEncoding(map) : assigned;
     const fmtp = parameters.get(payloadType);
     return codec ? [{ ...codec, payloadType, fmtp: (fmtp && printable(fmtp, fmtp.value)) || undefined }] : [];
   });
@@ -39,11 +43,22 @@ function byPayloadType(lines: Line[]): Map<number, Line> {
   return found;
 }
 
+/**
+ * Whether an `a=rtpmap` for a static payload type is only a spelling of it, such as "G729a/8000", "G711U" or
+ * "G722/16000". A map that names another well-known codec, or another rate, binds the number anew (RFC 3551 §3).
+ */
+function meansStatic(map: Line, assigned: Codec): boolean {
+  const [name = '', rate] = map.value.toLowerCase().split(/ ?\/ ?/);
+  if (name === assigned.name.toLowerCase()) return !Number(rate) || name === 'g722';
+  return !DYNAMIC_NAMES.test(name) && STATIC_CODECS.every((known) => known.name.toLowerCase() !== name);
+}
+
 function readEncoding(line: Line): Omit<Codec, 'payloadType'> {
   const [, name, rate, channels] =
     /^([\w.+-]{1,64}) ?\/ ?(\d{1,9})(?: ?\/ ?(\d{1,3})?)?$/.exec(line.value) ?? [];
   if (!name || !Number(rate)) throw invalid(line, 'expected a=rtpmap:<payload type> <name>/<clock rate>');
-  return { name, clockRate: Number(rate), channels: Number(channels) || 1 };
+  // G.722 samples at 16 kHz, and some phones write that, but its RTP clock is 8 kHz (RFC 3551 §4.5.2).
+  return { name, clockRate: /^g722$/i.test(name) ? 8000 : Number(rate), channels: Number(channels) || 1 };
 }
 
 /** Reads `a=extmap` (RFC 8285 §5). An id above 255 asks the answerer to choose one, which Weir declines. */

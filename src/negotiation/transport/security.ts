@@ -30,6 +30,23 @@ export function securityOf(media: RemoteMedia, leg: Security | undefined, native
   return media.fingerprints.length > 0 && (media.ice || !keyed) && leg !== 'sdes' ? 'webrtc' : 'sdes';
 }
 
+/** How one of Weir's own m-lines is secured. */
+export function offeredSecurity({ ice, crypto }: Media): Security {
+  if (ice) return 'webrtc';
+  return crypto.length > 0 ? 'sdes' : 'plain';
+}
+
+/**
+ * Whether an answer may be secured in this way. It may decline keys that were offered under RTP/AVP (RFC
+ * 8643 §3.2).
+ */
+export function answersSecurity(offered: Media, answer: Security): boolean {
+  return (
+    answer === offeredSecurity(offered) ||
+    (answer === 'plain' && !offered.protocol.includes('SAVP') && !offered.ice)
+  );
+}
+
 /** Returns why this server cannot secure a leg in this way, or undefined if it can. */
 export function unavailable(security: Security, context: NegotiationContext): string | undefined {
   if (security !== 'plain' && !context.native) return 'SRTP needs the native addon, which is not loaded';

@@ -1,6 +1,6 @@
 import { DEFAULT_BITRATE, packetDuration } from '../../audio/codecs/opus.ts';
-import { canTranscode } from '../../audio/codecs/sample-codec.ts';
 import { type EncodedAudio, Encoder } from '../../audio/encoder.ts';
+import { canTranscode } from '../../audio/format.ts';
 import { FRAME } from '../../audio/pcm.ts';
 import { audioStepWithin } from '../../congestion/audio-limit.ts';
 import type { Format } from '../../leg/description.ts';

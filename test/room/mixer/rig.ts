@@ -1,5 +1,4 @@
-import { OpusDecoder } from '../../../src/audio/codecs/opus.ts';
-import { SampleDecoder } from '../../../src/audio/codecs/sample-codec.ts';
+import { createDecoder } from '../../../src/audio/codecs/index.ts';
 import { SampleQueue } from '../../../src/audio/pcm.ts';
 import { Memory } from '../../../src/wire/datagram.ts';
 import { OPUS, PCMA, PCMU } from '../../audio/packets.ts';
@@ -24,6 +23,7 @@ export const CODECS = {
   opus: codec(111, OPUS),
   pcmu: codec(0, PCMU),
   pcma: codec(8, PCMA),
+  g722: codec(9, { codec: 'g722', clockRate: 8000, channels: 1 }),
   l16: codec(97, { codec: 'l16', clockRate: 44100, channels: 1 }),
 };
 
@@ -48,7 +48,7 @@ export function caller(room, id, name, { session = [], attributes = [], video = 
     audio: () => client.rtp.filter((packet) => packet.payloadType === payloadType),
     /** All that it was sent, decoded. */
     heard() {
-      const decoder = name === 'opus' ? new OpusDecoder(48000) : new SampleDecoder(format);
+      const decoder = createDecoder(format, 48000);
       const out = new SampleQueue();
       for (const { payload } of client.audio()) decoder.decode(new Memory(payload), payload.length, out);
       decoder.close?.();
@@ -56,8 +56,9 @@ export function caller(room, id, name, { session = [], attributes = [], video = 
     },
     /** Each tone's level over the last 200 ms, in dB against an amplitude of 0.2. */
     levels(...tones) {
-      const samples = client.heard().slice(-rate / 5);
-      return tones.map((hertz) => decibels(separate(samples, hertz, rate).wanted / 0.02 + 1e-12));
+      const sampleRate = name === 'g722' ? 16000 : rate;
+      const samples = client.heard().slice(-sampleRate / 5);
+      return tones.map((hertz) => decibels(separate(samples, hertz, sampleRate).wanted / 0.02 + 1e-12));
     },
   });
 }
