@@ -1,6 +1,7 @@
 import type { Timeline, Timer } from '../base/timeline.ts';
-import type { PacketWriter } from '../transport/transport.ts';
+import type { Outbox } from '../transport/udp/outbox.ts';
 import { Memory } from '../wire/datagram.ts';
+import { NOT_STORED, type RtpPacket } from '../wire/rtp.ts';
 
 /** Bursts fall on multiples of this, so that all of a worker's legs share one wake-up and one batch. */
 const BURST_MS = 5;
@@ -13,12 +14,17 @@ const DROP_AFTER_MS = 2000;
 const HASTE = 0.05;
 const MAX_HASTE = 0.25;
 const QUEUE_BYTES = 1 << 20;
-/** A queued packet's header: when it came, its length and its tag. */
-const HEADER = 16;
+/** The offsets in a queue entry. The packet's head follows them, and its body stays in the packet store. */
+const QUEUED_AT = 0;
+const BODY_POSITION = 8;
+const HEAD_LENGTH = 16;
+const BODY_LENGTH = 18;
+const TAG = 20;
+const HEADER = 24;
 
 /** The sender of a paced packet. */
 export interface Paced {
-  /** Sends the `length` bytes at the writer's cursor. `late` asks for a CE mark. */
+  /** Sends the `length` bytes at the outbox's cursor. `late` asks for a CE mark. */
   release(length: number, tag: number, late: boolean): void;
   /** One of its packets will not be sent. */
   drop(): void;
@@ -36,6 +42,8 @@ export class Pacer {
   private readonly queue = new Memory(Buffer.allocUnsafeSlow(QUEUE_BYTES));
   private head = 0;
   private tail = 0;
+  /** The length of the queued packets' bodies, which count toward `QUEUE_BYTES`. */
+  private bodyBytes = 0;
   /** Undefined for a packet that was discarded. */
   private readonly senders: (Paced | undefined)[] = [];
   private first = 0;
@@ -44,7 +52,7 @@ export class Pacer {
 
   constructor(
     private readonly timeline: Timeline,
-    private readonly writer: PacketWriter,
+    private readonly outbox: Outbox,
     /** Sends one packet of padding, if it is wanted. */
     private readonly pad: () => boolean,
   ) {
@@ -54,7 +62,7 @@ export class Pacer {
 
   /** How long the oldest packet has waited, in ms. */
   get delay(): number {
-    return this.count > 0 ? this.timeline.now - this.queue.view.getFloat64(this.head) : 0;
+    return this.count > 0 ? this.timeline.now - this.queue.view.getFloat64(this.head + QUEUED_AT) : 0;
   }
 
   get empty(): boolean {
@@ -74,20 +82,31 @@ export class Pacer {
     this.spend((ms * this.rate) / 8000);
   }
 
-  /** Keeps the packet at the writer's cursor for later, unless it may go now. */
-  hold(sender: Paced, length: number, tag: number): boolean {
+  /**
+   * Queues the packet at the outbox's cursor and returns true, unless the packet may go now. Its last `bodyLength`
+   * bytes are the last of `source`.
+   */
+  hold(sender: Paced, length: number, tag: number, source: RtpPacket, bodyLength: number): boolean {
     this.refill();
     if (this.count === 0 && this.budget > 0) return false;
-    const { queue, writer } = this;
+    const { queue, outbox } = this;
     if (this.head > 0 && this.head >= this.tail - this.head) this.compact();
-    if (this.tail + HEADER + length > QUEUE_BYTES) {
+    if (bodyLength > 0) outbox.store.keep(source);
+    if (
+      this.tail + this.bodyBytes + HEADER + length > QUEUE_BYTES ||
+      (bodyLength > 0 && source.stored === NOT_STORED)
+    ) {
       sender.drop();
       return true;
     }
-    queue.view.setFloat64(this.tail, this.timeline.now);
-    queue.view.setInt32(this.tail + 8, length);
-    queue.view.setInt32(this.tail + 12, tag);
-    this.tail = queue.put(this.tail + HEADER, writer.memory, writer.cursor, writer.cursor + length);
+    const { tail } = this;
+    queue.view.setFloat64(tail + QUEUED_AT, this.timeline.now);
+    queue.view.setFloat64(tail + BODY_POSITION, source.stored + source.end - source.start - bodyLength);
+    queue.view.setUint16(tail + HEAD_LENGTH, length - bodyLength);
+    queue.view.setUint16(tail + BODY_LENGTH, bodyLength);
+    queue.view.setInt32(tail + TAG, tag);
+    this.tail = queue.put(tail + HEADER, outbox.memory, outbox.cursor, outbox.cursor + length - bodyLength);
+    this.bodyBytes += bodyLength;
     this.senders[this.first + this.count++] = sender;
     this.wake();
     return true;
@@ -131,19 +150,25 @@ export class Pacer {
   }
 
   private releaseOldest(): void {
-    const { queue, writer, delay } = this;
-    const length = queue.view.getInt32(this.head + 8);
-    const tag = queue.view.getInt32(this.head + 12);
-    const start = this.head + HEADER;
+    const { queue, outbox, delay, head } = this;
+    const bodyLength = queue.view.getUint16(head + BODY_LENGTH);
+    const body = bodyLength > 0 ? outbox.store.locate(queue.view.getFloat64(head + BODY_POSITION)) : 0;
     const sender = this.senders[this.first++];
-    this.head = start + length;
+    this.head += HEADER + queue.view.getUint16(head + HEAD_LENGTH);
+    this.bodyBytes -= bodyLength;
     this.count--;
-    if (!sender || delay > DROP_AFTER_MS) {
+    if (!sender || body < 0 || delay > DROP_AFTER_MS) {
       sender?.drop();
       return;
     }
-    writer.memory.put(writer.cursor, queue, start, start + length);
-    sender.release(length, tag, delay > MARK_AFTER_MS);
+    const { memory, cursor } = outbox;
+    const end = memory.put(
+      memory.put(cursor, queue, head + HEADER, this.head),
+      memory,
+      body,
+      body + bodyLength,
+    );
+    sender.release(end - cursor, queue.view.getInt32(head + TAG), delay > MARK_AFTER_MS);
   }
 
   /** Done once as much has left as remains, so each byte is moved once on average. */

@@ -129,25 +129,17 @@ export class Continuity {
   }
 
   private save(): Stored {
-    const { sendStreams, placements, timeline } = this.session;
+    const { sendStreams, placements } = this.session;
     const placed: Stored['placements'] = [...placements].map(([ssrc, { section, rid }]) => [
       ssrc,
       { mid: section.mid, rid },
     ]);
     const live: Stored['positions'] = [];
-    for (const {
-      ssrc,
-      packets,
-      renumbers,
-      headroom,
-      highest,
-      timestamp,
-      sentAt,
-      clockRate,
-    } of sendStreams.values()) {
+    for (const sendStream of sendStreams.values()) {
+      const { ssrc, packets, renumbers, timestamp, sentAt, clockRate } = sendStream;
       if (packets === 0 || !renumbers) continue;
       this.positions.delete(ssrc);
-      const sequence = headroom.renew(highest, timeline.now) & 0xffff;
+      const sequence = sendStream.reserveSequences();
       live.push([ssrc, { sequence, timestamp, at: sentAt, clockRate }]);
     }
     return {

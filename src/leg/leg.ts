@@ -32,8 +32,6 @@ export class Leg {
   sendsRtcp = false;
   /** Whether its video is held back because the worker is overloaded. */
   videoShed = false;
-  /** Set by each packet sent, and cleared when idleness is checked. */
-  wasSentMedia = false;
   readonly links: TransportSet;
   /** False for a leg that stands in for one on another relay, where it has been limited already. */
   private readonly facesEndpoint: boolean;
@@ -58,7 +56,7 @@ export class Leg {
     this.congestion = new CongestionControl({
       timeline: context.timeline,
       meter: context.meter,
-      writer: context.transport.writer,
+      outbox: context.transport.outbox,
       options: () => this.description.options.congestion,
       dataFlow: () => this.data.association,
       audioLimitChanged: () => context.audioLimitChanged(this),
@@ -121,7 +119,7 @@ export class Leg {
     for (const [id, session] of this.sessions) {
       const next = description.sessions.find((candidate) => candidate.id === id);
       if (next && this.continues(session, next)) continue;
-      session.rtpTransport.receiver = undefined;
+      session.rtpTransport.listener = undefined;
       session.close('renegotiated');
       this.sessions.delete(id);
     }
@@ -137,7 +135,7 @@ export class Leg {
     }
     const sessions = [...this.sessions.values()];
     for (const { rtpTransport } of sessions) {
-      rtpTransport.receiver = new RtpDemuxer(
+      rtpTransport.listener = new RtpDemuxer(
         this,
         sessions.filter((session) => session.rtpTransport === rtpTransport),
       );
@@ -212,8 +210,10 @@ export class Leg {
   private checkIdle(): void {
     const { now } = this.context.timeline;
     const seconds = this.description.options.idleTimeout ?? this.context.settings.idleTimeout;
-    if (this.wasSentMedia && !this.sendsRtcp) this.hear(now);
-    this.wasSentMedia = false;
+    for (const session of this.sessions.values()) {
+      if (session.wasSentMedia && !this.sendsRtcp) this.hear(now);
+      session.wasSentMedia = false;
+    }
     const deadline = this.heardAt + seconds * 1000;
     if (seconds === 0) this.idleTimer.cancel();
     else if (now < deadline) this.idleTimer.at(Math.min(deadline, now + (seconds * 1000) / 4));

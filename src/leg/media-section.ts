@@ -4,6 +4,7 @@ import type { PerPacketFeedback } from '../wire/rtcp/packet-feedback.ts';
 import { perPacketFeedback, type Stamp, stampFor } from './congestion/terms.ts';
 import type { Format, MediaKind, SectionDescription } from './description.ts';
 import { equivalentFormat } from './formats.ts';
+import { extensionTable, type Mapping } from './mapping.ts';
 import { Traffic } from './metrics.ts';
 import type { RtpSession } from './rtp-session.ts';
 
@@ -19,31 +20,30 @@ const NOT_COPIED = new Set<string>(
 /** These time a packet's sending, which is Weir's own where RTCP ends at Weir. */
 const SENDING_TIMES = new Set<string>([EXTENSION_URI.absSendTime, EXTENSION_URI.transmissionOffset]);
 
-/** How one section's numbers translate to another's. */
-export interface Mapping {
-  /** By the source's payload type. */
-  readonly formats: readonly (Format | undefined)[];
-  /** By the source's extension id; 0 where the extension is not carried. */
-  readonly extensionIds: Uint8Array;
-}
-
 /** An m-line in use. It stays the same object across renegotiation. */
 export class MediaSection {
-  /** By payload type. */
-  formats: (Format | undefined)[] = [];
-  /** 0 where it was not negotiated. */
-  extensionIds = {} as Record<ExtensionName, number>;
-  /** Whether an id is too high for the one-byte form (RFC 8285 §4.2). */
-  twoByteExtensions = false;
-  feedback: PerPacketFeedback | undefined;
-  stamp: Stamp | undefined;
+  // What each packet uses is declared first, so that it lies in the object's first cache lines.
   /** The id under which outgoing packets carry the MID; 0 for none. */
   outgoingMidId = 0;
-  readonly midMemory: Memory;
+  /** The extension that is filled in as each packet leaves; an id of 0 for none. */
+  stampId = 0;
+  stampLength: Stamp['length'] | 0 = 0;
+  /** Whether an id is too high for the one-byte form (RFC 8285 §4.2). */
+  twoByteExtensions = false;
   /** The DSCP, in its place in the IP header's byte. */
   trafficClass = 0;
-  readonly inbound: Traffic;
+  feedback: PerPacketFeedback | undefined;
   readonly outbound: Traffic;
+  readonly inbound: Traffic;
+  /** Whether incoming packets may carry their sender's wall-clock time (RFC 6051 §3.3). */
+  carriesNtp = false;
+  receivesEcn = false;
+  audioLevelId = 0;
+  readonly midMemory: Memory;
+  /** By payload type. */
+  formats: (Format | undefined)[] = [];
+  /** 0 where an extension was not negotiated. */
+  extensionIds = {} as Record<ExtensionName, number>;
   /** Equal for sections that number their formats and extensions alike. */
   private numbering = '';
   private readonly mappings = new Map<string, Mapping>();
@@ -79,7 +79,12 @@ export class MediaSection {
     this.feedback = perPacketFeedback(this);
     // A translator's packets keep their senders' stamps.
     const { listener, rtpTransport } = this.session;
-    this.stamp = listener.forwardsRtcp ? undefined : stampFor(this, rtpTransport.secure);
+    const stamp = listener.forwardsRtcp ? undefined : stampFor(this, rtpTransport.secure);
+    this.stampId = stamp?.id ?? 0;
+    this.stampLength = stamp?.length ?? 0;
+    this.carriesNtp = this.extensionIds.ntp64 + this.extensionIds.ntp56 > 0;
+    this.receivesEcn = this.session.description.ecn?.receive ?? false;
+    this.audioLevelId = this.extensionIds.audioLevel;
     this.trafficClass = this.session.leg.context.settings.dscp[description.kind] << 2;
     this.numbering = JSON.stringify([formats, extensions]);
     this.mappings.clear();
@@ -90,11 +95,10 @@ export class MediaSection {
     let mapping = this.mappings.get(source.numbering);
     if (!mapping) {
       const { formats, extensions } = source.description;
-      const extensionIds = new Uint8Array(256);
-      for (const { id, uri } of extensions) extensionIds[id] = this.copies(uri) ? this.idOf(uri) : 0;
+      const copied = extensions.filter(({ uri }) => this.copies(uri));
       mapping = {
         formats: source.formats.map((f) => f && equivalentFormat(f, formats, this.description.formats)),
-        extensionIds,
+        extensionIds: extensionTable(copied.map(({ id, uri }) => [id, this.idOf(uri)])),
       };
       // Sources come and go for as long as the leg lives.
       if (this.mappings.size >= 32) this.mappings.clear();

@@ -31,6 +31,12 @@ const RESTART_LEAP = 16_384;
 
 /** One RTP session, or subsession, between Weir and an endpoint: an SSRC space and its RTCP. */
 export class RtpSession {
+  // What each packet uses is declared first, so that it lies in the object's first cache lines.
+  /** Present where the endpoint reports on each packet, and Weir is the one to act on that. */
+  sendLog: SendLog | undefined;
+  /** Set by each packet sent, and cleared when the leg's idleness is checked. */
+  wasSentMedia = false;
+  transportFeedback: TransportFeedbackSender | undefined;
   readonly timeline: Timeline;
   readonly random: Random;
   readonly meter: Meter;
@@ -51,10 +57,7 @@ export class RtpSession {
   /** Whether the endpoint may send no media here. */
   onlyWatches = false;
   reporter: Reporter;
-  transportFeedback: TransportFeedbackSender | undefined;
   readonly congestionFeedback: CongestionFeedbackSender;
-  /** Kept where the endpoint reports on each packet, and Weir is the one to act on that. */
-  sendLog: SendLog | undefined;
   /** Where each SSRC's MID and RID last placed it. A browser stops sending them once it has been reported on. */
   readonly placements = new Map<Ssrc, { section: MediaSection; rid: string | undefined }>();
   /** In ms. */

@@ -1,5 +1,6 @@
 #include "addon.h"
 
+#include <unordered_map>
 #include <utility>
 
 namespace weir {
@@ -8,15 +9,17 @@ namespace {
 // Written only while the library loads, so every thread may read it.
 const Export* exported = nullptr;
 
+// The type of each object that has a handle on this thread. Node-API's own type tags cost a property look-up a call.
+thread_local std::unordered_map<void*, const Call::Type*> wrapped;
+
 void expect(bool holds, size_t index, const char* kind) {
   if (!holds) throw std::invalid_argument("Argument " + std::to_string(index + 1) + " must be " + kind);
 }
 
 napi_value invoke(napi_env env, napi_callback_info info) {
-  void* entry;
-  napi_get_cb_info(env, info, nullptr, nullptr, nullptr, &entry);
+  Call call(env, info);
   try {
-    return static_cast<const Export*>(entry)->function(Call(env, info));
+    return static_cast<const Export*>(call.data)->function(call);
   } catch (const std::exception& error) {
     napi_throw_error(env, nullptr, error.what());
     return nullptr;
@@ -30,7 +33,7 @@ Export::Export(const char* name, Function function)
 
 Call::Call(napi_env env, napi_callback_info info) : env(env) {
   size_t count = kMaxArguments;
-  napi_get_cb_info(env, info, &count, arguments_, nullptr, nullptr);
+  napi_get_cb_info(env, info, &count, arguments_, nullptr, &data);
 }
 
 int32_t Call::integer(size_t index) const {
@@ -79,22 +82,25 @@ void* Call::typedArray(size_t index, napi_typedarray_type type, size_t& length) 
   return data;
 }
 
-void* Call::unwrap(size_t index, napi_type_tag tag) const {
-  void* object;
-  bool tagged = false;
-  expect(napi_get_value_external(env, arguments_[index], &object) == napi_ok &&
-             napi_check_object_type_tag(env, arguments_[index], &tag, &tagged) == napi_ok && tagged,
-         index, "a handle of the right kind");
+void* Call::unwrap(size_t index, const Type& type) const {
+  void* object = nullptr;
+  napi_get_value_external(env, arguments_[index], &object);
+  auto found = wrapped.find(object);
+  expect(found != wrapped.end() && found->second == &type, index, "a handle of the right kind");
   return object;
 }
 
-napi_value Call::wrap(void* object, napi_type_tag tag, napi_finalize finalize) const {
+napi_value Call::wrap(void* object, const Type& type) const {
+  auto finalize = [](napi_env, void* data, void* hint) {
+    wrapped.erase(data);
+    static_cast<const Type*>(hint)->destroy(data);
+  };
   napi_value handle;
-  if (napi_create_external(env, object, finalize, nullptr, &handle) != napi_ok) {
-    finalize(env, object, nullptr);
+  if (napi_create_external(env, object, finalize, const_cast<Type*>(&type), &handle) != napi_ok) {
+    type.destroy(object);
     throw std::runtime_error("Cannot create a handle");
   }
-  napi_type_tag_object(env, handle, &tag);
+  wrapped[object] = &type;
   return handle;
 }
 

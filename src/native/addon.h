@@ -19,9 +19,16 @@ inline void require(bool holds, const char* message) {
 // The arguments of one call. A getter throws std::invalid_argument when it is handed the wrong type.
 class Call {
  public:
+  // Identifies the C++ type behind a handle, by its own address.
+  struct Type {
+    void (*destroy)(void* object);
+  };
+
   Call(napi_env env, napi_callback_info info);
 
   const napi_env env;
+  // The Export that is being called.
+  void* data;
 
   napi_value operator[](size_t index) const { return arguments_[index]; }
   int32_t integer(size_t index) const;
@@ -40,13 +47,13 @@ class Call {
   // The object behind a handle made by `wrap<T>`.
   template <typename T>
   T& handle(size_t index) const {
-    return *static_cast<T*>(unwrap(index, tagOf<T>()));
+    return *static_cast<T*>(unwrap(index, typeOf<T>));
   }
 
   // A handle that owns `object`, and deletes it when it is collected or its thread ends.
   template <typename T>
   napi_value wrap(T* object) const {
-    return wrap(object, tagOf<T>(), [](napi_env, void* data, void*) { delete static_cast<T*>(data); });
+    return wrap(object, typeOf<T>);
   }
 
   napi_value result(double value) const;
@@ -54,13 +61,10 @@ class Call {
   napi_value result(std::span<const uint8_t> value) const;
 
  private:
-  static constexpr size_t kMaxArguments = 10;
+  static constexpr size_t kMaxArguments = 7;
 
   template <typename T>
-  static napi_type_tag tagOf() {
-    static char unique;
-    return {reinterpret_cast<uintptr_t>(&unique), 0x77656972};
-  }
+  static constexpr Type typeOf{[](void* object) { delete static_cast<T*>(object); }};
 
   template <typename T>
   std::span<T> array(size_t index, napi_typedarray_type type, size_t elementSize) const {
@@ -70,8 +74,8 @@ class Call {
   }
 
   void* typedArray(size_t index, napi_typedarray_type type, size_t& length) const;
-  void* unwrap(size_t index, napi_type_tag tag) const;
-  napi_value wrap(void* object, napi_type_tag tag, napi_finalize finalize) const;
+  void* unwrap(size_t index, const Type& type) const;
+  napi_value wrap(void* object, const Type& type) const;
 
   napi_value arguments_[kMaxArguments];
 };

@@ -17,12 +17,12 @@ struct Address {
 };
 
 // The socket that a packet leaves by, its TOS byte, and where it goes.
-struct Exit {
+struct Destination {
   int32_t socket;
   uint32_t tos;
   Address address;
 
-  bool operator==(const Exit&) const = default;
+  bool operator==(const Destination&) const = default;
 };
 
 // An SRTP packet index (RFC 3711 §3.3.1).
@@ -35,12 +35,15 @@ struct Index {
 
 // Mirrors `Outgoing` in src/transport/udp/outbox.ts.
 struct Outgoing {
-  Exit exit;
+  Destination destination;
   uint32_t offset;
   uint32_t length;
   int32_t context;
   Index index;
   int32_t trailer;
+  // The packet's last `bodyLength` bytes are still at `bodyOffset`, in the datagram that they arrived in.
+  uint32_t bodyOffset;
+  uint32_t bodyLength;
 };
 
 // Bytes that are free after each outgoing packet.
@@ -63,6 +66,8 @@ constexpr size_t kRtpHeader = 12;
 // Mirrors src/transport/udp/native-driver.ts.
 enum Report {
   kClock,
+  // When TypeScript is to be called, at the latest. This is the one place that TypeScript sets.
+  kDeadline,
   // How many datagrams are in the batch.
   kReceived,
   // Milliseconds spent asleep.

@@ -13,8 +13,8 @@ class Sender {
  public:
   Sender(bool segmentation, double* report) : segmentation_(segmentation), report_(report) {}
 
-  // Queues a packet that is `head` and then `body`. Both must stay as they are until `flush`.
-  void add(Socket& socket, const Exit& exit, std::span<uint8_t> head, std::span<uint8_t> body);
+  // Queues a packet, whose bytes must stay as they are until `flush`.
+  void add(Socket& socket, const Destination& destination, std::span<uint8_t> packet);
   void flush();
 
  private:
@@ -22,25 +22,25 @@ class Sender {
 
   // One send: packets of one flow and length, and perhaps a shorter last one.
   struct Run {
-    Exit exit;
+    Destination destination;
     uint32_t length, packets, bytes;
-    SocketAddress destination;
+    SocketAddress name;
     alignas(cmsghdr) char control[CMSG_SPACE(sizeof(int)) + CMSG_SPACE(sizeof(uint16_t))];
 
-    bool takes(const Exit& next, size_t nextLength) const;
+    bool takes(const Destination& next, size_t nextLength) const;
   };
 
   bool sendAlone();
-  void start(Socket& socket, const Exit& exit, size_t length);
+  void start(Socket& socket, const Destination& destination, size_t length);
   void sendApart(const Run& run, msghdr message, int error);
 
   bool segmentation_;
   double* const report_;
-  size_t packetCount_ = 0, runCount_ = 0, partCount_ = 0;
+  size_t packetCount_ = 0, runCount_ = 0;
   // All for one socket.
   Run runs_[kMaxPackets];
   mmsghdr messages_[kMaxPackets];
-  iovec parts_[2 * kMaxPackets];
+  iovec packets_[kMaxPackets];
 };
 
 }  // namespace weir

@@ -4,8 +4,6 @@
 #include "srtp.h"
 
 #include <openssl/crypto.h>
-#include <openssl/err.h>
-#include <openssl/evp.h>
 #include <openssl/sha.h>
 
 #include <algorithm>
@@ -16,6 +14,7 @@
 #include <vector>
 
 #include "addon.h"
+#include "aes.h"
 #include "bytes.h"
 #include "descriptors.h"
 
@@ -26,7 +25,6 @@ using Bytes = std::span<uint8_t>;
 
 constexpr size_t kRtcpHeader = 8;
 constexpr size_t kWord = 4;
-constexpr size_t kGcmTag = 16;
 constexpr size_t kMaxPacket = 4096;
 constexpr uint32_t kEncrypted = 0x80000000;
 
@@ -84,107 +82,104 @@ class Hmac {
 // One session key's transform, of RTP or of RTCP.
 class Context {
  public:
+  // An empty `authKey` chooses GCM.
   Context(bool rtcp, size_t tagSize, Bytes key, Bytes salt, Bytes authKey)
-      : rtcp_(rtcp), aead_(authKey.empty()), tagSize_(tagSize), hmac_(authKey) {
-    bool tagFits = aead_ ? tagSize == kGcmTag : tagSize >= kWord && tagSize <= SHA_DIGEST_LENGTH;
-    if (key.size() != 16 || salt.size() != saltSize() || authKey.size() > SHA_CBLOCK || !tagFits) {
-      throw std::invalid_argument("An SRTP key, salt or tag has the wrong length");
-    }
+      : rtcp_(rtcp), tagSize_(tagSize), aes_(checked(tagSize, key, salt, authKey)) {
     std::ranges::copy(salt, salt_.begin());
-    auto algorithm = aead_ ? EVP_aes_128_gcm() : EVP_aes_128_ctr();
-    if (!cipher_ || !EVP_EncryptInit_ex(cipher_.get(), algorithm, nullptr, key.data(), nullptr)) {
-      throw std::runtime_error("OpenSSL cannot set up AES-128");
-    }
+    if (authKey.empty()) gcm_.emplace(aes_);
+    else hmac_.emplace(authKey);
   }
 
   ~Context() {
-    OPENSSL_cleanse(&hmac_, sizeof hmac_);
+    if (hmac_) OPENSSL_cleanse(&*hmac_, sizeof *hmac_);
     OPENSSL_cleanse(salt_.data(), salt_.size());
   }
 
-  size_t seal(Bytes packet, uint64_t index) {
+  size_t protect(Bytes packet, uint64_t index) {
     auto header = rtcp_ ? kRtcpHeader : rtpHeader(packet);
-    if (!header || *header > packet.size() || !begin(packet, index, true)) return 0;
+    if (!header || *header > packet.size()) return 0;
     Bytes payload = packet.subspan(*header);
     uint8_t* end = packet.data() + packet.size();
     uint32_t suffix = rtcp_ ? kEncrypted | index : index >> 16;
-    if (rtcp_) store32(aead_ ? end + tagSize_ : end, suffix);
+    if (rtcp_) store32(gcm_ ? end + tagSize_ : end, suffix);
 
-    if (aead_) {
-      int none;
-      bool sealed = associate(packet.first(*header), suffix) && apply(payload, payload.data()) &&
-                    EVP_CipherFinal_ex(cipher_.get(), end, &none) &&
-                    EVP_CIPHER_CTX_ctrl(cipher_.get(), EVP_CTRL_AEAD_GET_TAG, kGcmTag, end) > 0;
-      if (!sealed) return 0;
+    auto iv = ivOf(packet, index);
+    if (gcm_) {
+      if (!begin(iv, packet.first(*header), suffix) || !gcm_->encrypt(payload)) return 0;
+      gcm_->tag(end);
     } else {
-      if (!apply(payload, payload.data())) return 0;
-      std::memcpy(rtcp_ ? end + kWord : end, hmac_.of(packet, suffix).data(), tagSize_);
+      aes_.applyCounter(iv.data(), payload.data(), payload.data(), payload.size());
+      std::memcpy(rtcp_ ? end + kWord : end, hmac_->of(packet, suffix).data(), tagSize_);
     }
-    return packet.size() + trailerSize();
+    return aes_.failed() ? 0 : packet.size() + trailerSize();
   }
 
-  std::optional<size_t> open(Bytes sealed, uint32_t rollover) {
-    if (sealed.size() < trailerSize() || sealed.size() > kMaxPacket) return {};
-    Bytes packet = sealed.first(sealed.size() - trailerSize());
+  // Verifies and decrypts in place, and returns the new size. A packet that is not genuine is left as it was.
+  std::optional<size_t> unprotect(Bytes whole, uint32_t rollover) {
+    if (whole.size() < trailerSize() || whole.size() > kMaxPacket) return {};
+    Bytes packet = whole.first(whole.size() - trailerSize());
     auto header = rtcp_ ? kRtcpHeader : rtpHeader(packet);
     if (!header || *header > packet.size()) return {};
     uint8_t* end = packet.data() + packet.size();
-    uint8_t* tag = rtcp_ && !aead_ ? end + kWord : end;
-    uint32_t suffix = rtcp_ ? load32(aead_ ? end + tagSize_ : end) : rollover;
+    uint8_t* tag = rtcp_ && !gcm_ ? end + kWord : end;
+    uint32_t suffix = rtcp_ ? load32(gcm_ ? end + tagSize_ : end) : rollover;
     uint64_t index = rtcp_ ? suffix & ~kEncrypted : uint64_t{rollover} << 16 | (load32(packet.data()) & 0xffff);
     if (rtcp_ && !(suffix & kEncrypted)) header = packet.size();
     Bytes payload = packet.subspan(*header);
 
-    if (aead_) {
+    auto iv = ivOf(packet, index);
+    if (gcm_) {
       uint8_t clear[kMaxPacket];
-      int none;
-      bool genuine = begin(packet, index, false) && associate(packet.first(*header), suffix) &&
-                     apply(payload, clear) &&
-                     EVP_CIPHER_CTX_ctrl(cipher_.get(), EVP_CTRL_AEAD_SET_TAG, kGcmTag, tag) > 0 &&
-                     EVP_CipherFinal_ex(cipher_.get(), clear, &none) > 0;
-      if (!genuine) return {};
+      if (!begin(iv, packet.first(*header), suffix) || !gcm_->decrypt(payload, clear) || !gcm_->verify(tag)) return {};
       std::memcpy(payload.data(), clear, payload.size());
     } else {
-      if (CRYPTO_memcmp(tag, hmac_.of(packet, suffix).data(), tagSize_) != 0) return {};
-      if (!begin(packet, index, true) || !apply(payload, payload.data())) return {};
+      if (CRYPTO_memcmp(tag, hmac_->of(packet, suffix).data(), tagSize_) != 0) return {};
+      aes_.applyCounter(iv.data(), payload.data(), payload.data(), payload.size());
     }
+    if (aes_.failed()) return {};
     return packet.size();
   }
 
  private:
-  size_t saltSize() const { return aead_ ? 12 : 14; }
+  using Iv = std::array<uint8_t, Aes::kBlock>;
+  static constexpr size_t kCounterSalt = 14;
+
+  // Returns the key, if every length is one that SRTP allows.
+  static Bytes checked(size_t tagSize, Bytes key, Bytes salt, Bytes authKey) {
+    bool fits = authKey.empty() ? tagSize == Gcm::kTag && salt.size() == Gcm::kIv
+                                : tagSize >= kWord && tagSize <= SHA_DIGEST_LENGTH && salt.size() == kCounterSalt;
+    require(fits && (key.size() == 16 || key.size() == 32) && authKey.size() <= SHA_CBLOCK,
+            "An SRTP key, salt or tag has the wrong length");
+    return key;
+  }
+
   size_t trailerSize() const { return rtcp_ ? tagSize_ + kWord : tagSize_; }
 
   // Both modes XOR the SSRC and the 48-bit index into the salt's last ten bytes
   // (RFC 3711 §4.1.1; RFC 7714 §8.1, §9.1).
-  bool begin(Bytes packet, uint64_t index, bool encrypt) {
-    auto iv = salt_;
-    uint8_t* at = &iv[saltSize() - 10];
+  Iv ivOf(Bytes packet, uint64_t index) const {
+    Iv iv = salt_;
+    uint8_t* at = &iv[(gcm_ ? Gcm::kIv : kCounterSalt) - 10];
     const uint8_t* ssrc = &packet[rtcp_ ? 4 : 8];
     for (int i = 0; i < 4; i++) at[i] ^= ssrc[i];
     for (int i = 0; i < 6; i++) at[4 + i] ^= index >> (40 - 8 * i);
-    return EVP_CipherInit_ex(cipher_.get(), nullptr, nullptr, nullptr, iv.data(), encrypt);
+    return iv;
   }
 
-  // GCM's associated data: the header and, for RTCP, the word with its index.
-  bool associate(Bytes header, uint32_t suffix) {
+  // Starts a GCM message. Its associated data is the header and, for RTCP, the word with the index.
+  bool begin(const Iv& iv, Bytes header, uint32_t suffix) {
     uint8_t word[kWord];
     store32(word, suffix);
-    return apply(header, nullptr) && (!rtcp_ || apply(word, nullptr));
-  }
-
-  bool apply(Bytes in, uint8_t* out) {
-    int written;
-    return in.empty() || EVP_CipherUpdate(cipher_.get(), out, &written, in.data(), in.size());
+    gcm_->begin(iv.data());
+    return gcm_->associate(header) && (!rtcp_ || gcm_->associate(word));
   }
 
   const bool rtcp_;
-  const bool aead_;
-  const size_t tagSize_;
-  Hmac hmac_;
-  std::array<uint8_t, 16> salt_{};
-  std::unique_ptr<EVP_CIPHER_CTX, decltype(&EVP_CIPHER_CTX_free)> cipher_{EVP_CIPHER_CTX_new(),
-                                                                          EVP_CIPHER_CTX_free};
+  const uint8_t tagSize_;
+  Iv salt_{};
+  Aes aes_;
+  std::optional<Gcm> gcm_;
+  std::optional<Hmac> hmac_;
 };
 
 // A descriptor has room for a number only, so contexts are numbered, per thread.
@@ -221,13 +216,6 @@ class Contexts {
 
 thread_local Contexts contexts;
 
-Bytes slice(Bytes memory, size_t offset, size_t size, size_t room) {
-  if (offset > memory.size() || size > memory.size() || offset + size + room > memory.size()) {
-    throw std::out_of_range("A packet lies outside its memory");
-  }
-  return memory.subspan(offset, size);
-}
-
 const Export createSrtpContext("createSrtpContext", [](const Call& call) {
   return call.result(contexts.add(
       std::make_unique<Context>(call.boolean(0), call.integer(1), call.bytes(2), call.bytes(3), call.bytes(4))));
@@ -238,39 +226,19 @@ const Export freeSrtpContext("freeSrtpContext", [](const Call& call) -> napi_val
   return nullptr;
 });
 
-const Export sealSrtp("sealSrtp", [](const Call& call) -> napi_value {
-  Bytes memory = call.bytes(0);
-  auto batch = call.records<Outgoing>(1);
-  Contexts& known = contexts;
-  for (Outgoing& packet : batch.first(std::min<size_t>(call.integer(2), batch.size()))) {
-    if (packet.context < 0) continue;
-    Bytes clear = slice(memory, packet.offset, packet.length, kTrailerRoom);
-    packet.length = known.at(packet.context).seal(clear, packet.index.value());
-  }
-  return nullptr;
-});
-
-const Export openSrtp("openSrtp", [](const Call& call) {
-  int32_t start = call.integer(2);
-  Bytes sealed = slice(call.bytes(1), start, call.integer(3) - start, 0);
-  contexts.at(call.integer(0));
-  auto size = srtp::open(call.integer(0), sealed, call.integer(4));
+const Export unprotectSrtp("unprotectSrtp", [](const Call& call) {
+  Context& context = contexts.at(call.integer(0));
+  Bytes memory = call.bytes(1);
+  size_t start = call.integer(2), end = call.integer(3);
+  require(start <= end && end <= memory.size(), "A packet lies outside the memory");
+  auto size = context.unprotect(memory.subspan(start, end - start), call.integer(4));
   return call.result(size ? double(start + *size) : -1.0);
 });
 
 }  // namespace
 
-size_t srtp::seal(int32_t id, Bytes packet, uint64_t index) {
-  Context* context = contexts.find(id);
-  return context ? context->seal(packet, index) : 0;
-}
-
-std::optional<size_t> srtp::open(int32_t id, Bytes sealed, uint32_t rollover) {
-  Context* context = contexts.find(id);
-  auto size = context ? context->open(sealed, rollover) : std::nullopt;
-  // Node's own crypto would take anything left in the thread's error queue for its own.
-  if (!size) ERR_clear_error();
-  return size;
+size_t srtp::protect(int32_t context, Bytes packet, uint64_t index) {
+  return contexts.at(context).protect(packet, index);
 }
 
 }  // namespace weir

@@ -1,16 +1,13 @@
-// The SRTP transforms, for the addon's own use. A context is the number that createSrtpContext gave.
+// SRTP protection, for the addon's own use.
 #pragma once
 
 #include <cstdint>
-#include <optional>
 #include <span>
 
 namespace weir::srtp {
 
-// Protects `packet` in place, writing up to kTrailerRoom bytes past its end. Returns the new size, or 0.
-size_t seal(int32_t context, std::span<uint8_t> packet, uint64_t index);
-
-// Verifies and decrypts in place, and returns the new size. A packet that fails is left as it was.
-std::optional<size_t> open(int32_t context, std::span<uint8_t> sealed, uint32_t rollover);
+// Protects `packet` in place under a context that createSrtpContext gave, writing up to kTrailerRoom - 1 bytes past
+// its end. Returns the new size, or 0 if the packet is malformed.
+size_t protect(int32_t context, std::span<uint8_t> packet, uint64_t index);
 
 }  // namespace weir::srtp

@@ -13,13 +13,14 @@ Udp& udpOf(const Call& call) {
 const Export udpOpen("udpOpen", [](const Call& call) {
   auto bytes = call.bytes(1);
   auto batch = call.records<Incoming>(2);
-  auto report = call.doubles(3);
+  auto outgoing = call.records<Outgoing>(3);
+  auto report = call.doubles(4);
   require(batch.size() >= Receiver::kSlots && bytes.size() >= Receiver::kSlots * kSlotBytes,
           "There is no room for a batch");
   require(report.size() >= kReportSize, "The report is too short");
-  Udp::Shared shared{bytes, batch.data(), report.data(), {}};
-  for (size_t index : {1, 2, 3}) shared.owners.emplace_back(call.env, call[index]);
-  return call.wrap(new Udp(call.env, call[0], std::move(shared), call.boolean(4), call.boolean(5)));
+  Udp::Shared shared{bytes, batch.data(), outgoing, report.data(), {}};
+  for (size_t index : {1, 2, 3, 4}) shared.owners.emplace_back(call.env, call[index]);
+  return call.wrap(new Udp(call.env, call[0], std::move(shared), call.boolean(5), call.boolean(6)));
 });
 
 const Export udpClose("udpClose", [](const Call& call) -> napi_value {
@@ -32,11 +33,8 @@ const Export udpReadClock("udpReadClock", [](const Call& call) -> napi_value {
   return nullptr;
 });
 
-const Export udpWakeAt("udpWakeAt", [](const Call& call) -> napi_value {
-  // In an array, as JavaScript would allocate to pass a fraction.
-  auto deadline = call.doubles(1);
-  require(deadline.size() == 1, "That is not a deadline");
-  udpOf(call).wakeAt(deadline[0]);
+const Export udpArm("udpArm", [](const Call& call) -> napi_value {
+  udpOf(call).arm();
   return nullptr;
 });
 
@@ -57,15 +55,14 @@ const Export udpUnbind("udpUnbind", [](const Call& call) -> napi_value {
 });
 
 const Export udpReceive("udpReceive", [](const Call& call) -> napi_value {
-  udpOf(call).receive();
+  auto first = static_cast<size_t>(call.integer(1));
+  require(first < Receiver::kSlots, "There is no such slot");
+  udpOf(call).receive(first);
   return nullptr;
 });
 
 const Export udpSend("udpSend", [](const Call& call) -> napi_value {
-  auto descriptors = call.records<const Outgoing>(1);
-  auto count = static_cast<size_t>(call.integer(2));
-  require(count <= descriptors.size(), "There are fewer descriptors than that");
-  udpOf(call).send(descriptors.first(count));
+  udpOf(call).send(call.integer(1));
   return nullptr;
 });
 

@@ -9,6 +9,8 @@
 #include <system_error>
 #include <tuple>
 
+#include "assemble.h"
+
 namespace weir {
 namespace {
 
@@ -50,16 +52,11 @@ void Udp::close() {
 
 double Udp::readClock() { return shared_.report[kClock] = origin_ + milliseconds(CLOCK_MONOTONIC); }
 
-void Udp::wakeAt(double deadline) {
-  deadline_ = deadline;
-  arm();
-}
-
 void Udp::arm() {
-  double deadline = std::fmin(deadline_, loopDeadline_);
-  if (deadline == std::exchange(armed_, deadline)) return;
+  double due = std::fmin(deadline(), loopDeadline_);
+  if (due == std::exchange(armed_, due)) return;
   // A microsecond late, so that rounding cannot leave the clock short of the deadline. Zero would disarm.
-  auto at = static_cast<int64_t>(std::fmin(std::fmax(deadline - origin_, 0), 1e12) * 1e6) + 1000;
+  auto at = static_cast<int64_t>(std::fmin(std::fmax(due - origin_, 0), 1e12) * 1e6) + 1000;
   itimerspec time{{}, {static_cast<time_t>(at / 1'000'000'000), static_cast<long>(at % 1'000'000'000)}};
   timerfd_settime(timer_.get(), TFD_TIMER_ABSTIME, &time, nullptr);
 }
@@ -94,9 +91,10 @@ Socket* Udp::find(int fd) {
 
 void Udp::serve() {
   // The loop can turn far more often than a muted network is to be read.
-  if (muted_ && readClock() < deadline_) return arm();
-  read(0);
+  if (muted_ && readClock() < deadline()) return arm();
+  read(0, 0);
   callIfDue();
+  if (isOpen()) arm();
 }
 
 bool Udp::sleep(double loopDeadline) {
@@ -113,7 +111,7 @@ bool Udp::sleep(double loopDeadline) {
       loopReady_ = watched[1].revents;
       if (!watched[0].revents) return false;
     }
-    read(muted_ ? 0 : -1);
+    read(muted_ ? 0 : -1, 0);
     loopReady_ |= shared_.report[kClock] >= loopDeadline_;
     if (callIfDue()) return !loopReady_;
   }
@@ -122,15 +120,10 @@ bool Udp::sleep(double loopDeadline) {
 
 // JavaScript may close the network.
 bool Udp::callIfDue() {
-  if (shared_.report[kReceived] == 0 && shared_.report[kClock] < deadline_) {
-    arm();
-    return false;
-  }
+  if (shared_.report[kReceived] == 0 && shared_.report[kClock] < deadline()) return false;
   pump_->callJavaScript();
   return true;
 }
-
-void Udp::receive() { read(0); }
 
 double Udp::ageOf(size_t slot) {
   double now = shared_.report[kClock];
@@ -158,33 +151,33 @@ std::span<Socket*> Udp::findReady(int timeout) {
   return {ready_, count};
 }
 
-// Replaces the batch with what the sockets hold, after waiting for up to `timeout` ms.
-void Udp::read(int timeout) {
+// Reads what the sockets hold into the slots from `first` on, after waiting for up to `timeout` ms.
+void Udp::read(int timeout, size_t first) {
   auto ready = findReady(timeout);
   bool alone = timeout < 0 && ready.size() == 1;
-  size_t count = alone ? receiver_.receiveAlone(*ready[0], 0) : receiver_.receive(ready, 0);
-  shared_.report[kReceived] = count;
-  if (count == 0) return;
+  size_t end = alone ? receiver_.receiveAlone(*ready[0], first) : receiver_.receive(ready, first);
+  shared_.report[kReceived] = end - first;
+  if (end == first) return;
   shared_.report[kBatchesIn]++;
   readClock();
-  for (size_t slot = 0; slot < count; slot++) shared_.batch[slot].age = std::lround(1000 * ageOf(slot));
+  for (size_t slot = first; slot < end; slot++) shared_.batch[slot].age = std::lround(1000 * ageOf(slot));
 }
 
-void Udp::send(std::span<const Outgoing> batch) {
-  require(batch.size() <= kMaxOutgoing, "The batch is too long");
-  const Outgoing** end = order_;
-  for (const Outgoing& packet : batch) {
-    require(uint64_t{packet.offset} + packet.length <= shared_.bytes.size(), "A packet lies outside the memory");
+void Udp::send(size_t count) {
+  require(count <= std::min(kMaxOutgoing, shared_.outgoing.size()), "The batch is too long");
+  Outgoing** end = order_;
+  for (Outgoing& packet : shared_.outgoing.first(count)) {
+    assemble(shared_.bytes, packet);
     if (packet.length > 0) *end++ = &packet;
   }
   // By flow, and within a flow as queued.
   std::sort(order_, end, [](const Outgoing* a, const Outgoing* b) {
-    return std::tie(a->exit.socket, a->exit.address.port, a->exit.address, a) <
-           std::tie(b->exit.socket, b->exit.address.port, b->exit.address, b);
+    return std::tie(a->destination.socket, a->destination.address.port, a->destination.address, a) <
+           std::tie(b->destination.socket, b->destination.address.port, b->destination.address, b);
   });
   for (const Outgoing* packet : std::span(order_, end)) {
-    Socket* socket = find(packet->exit.socket);
-    if (socket) sender_.add(*socket, packet->exit, shared_.bytes.subspan(packet->offset, packet->length), {});
+    Socket* socket = find(packet->destination.socket);
+    if (socket) sender_.add(*socket, packet->destination, shared_.bytes.subspan(packet->offset, packet->length));
     else shared_.report[kOtherErrors]++;
   }
   sender_.flush();

@@ -19,6 +19,7 @@ class Udp final : Pump::Owner {
   struct Shared {
     std::span<uint8_t> bytes;
     Incoming* batch;
+    std::span<Outgoing> outgoing;
     double* report;
     std::vector<Retained> owners;
   };
@@ -31,8 +32,9 @@ class Udp final : Pump::Owner {
 
   // Reports the time: milliseconds since the Unix epoch, unmoved by later steps of the wall clock.
   double readClock();
-  // Once the deadline has passed, JavaScript is called on every turn until another is set.
-  void wakeAt(double deadline);
+  // Sets the timer to the report's deadline. Once that has passed, JavaScript is called on every turn until it sets
+  // another. A deadline that JavaScript sets during its callback is armed when the callback returns.
+  void arm();
   // While muted, only the timer has the sockets read.
   void mute(bool muted);
 
@@ -40,8 +42,10 @@ class Udp final : Pump::Owner {
   int bind(const Address& local);
   void unbind(int fd);
   // Reads the sockets, without waiting.
-  void receive();
-  void send(std::span<const Outgoing> batch);
+  // Datagrams go into the slots from `first` on.
+  void receive(size_t first) { read(0, first); }
+  // Assembles, protects and sends the first `count` outgoing packets.
+  void send(size_t count);
 
  private:
   // Half the slots, so that every ready socket has a share. epoll serves the rest in turn.
@@ -54,16 +58,16 @@ class Udp final : Pump::Owner {
   Socket* find(int fd);
   std::span<Socket*> findReady(int timeout);
   double ageOf(size_t slot);
-  void read(int timeout);
+  void read(int timeout, size_t first);
+  double deadline() const { return shared_.report[kDeadline]; }
   bool callIfDue();
-  void arm();
 
   const double origin_;
   Shared shared_;
   Fd epoll_, timer_;
   Pump::Pointer pump_;
-  // When JavaScript and the event loop are to be woken, and what the timer is set to.
-  double deadline_ = INFINITY, loopDeadline_ = INFINITY, armed_ = INFINITY;
+  // When the event loop is to be woken, and what the timer is set to.
+  double loopDeadline_ = INFINITY, armed_ = INFINITY;
   // How far the wall clock is ahead of ours.
   double skew_ = 0, skewReadAt_ = 0;
   bool muted_ = false, loopReady_ = false;
@@ -72,7 +76,7 @@ class Udp final : Pump::Owner {
   Socket* ready_[kMaxReady];
   Receiver receiver_;
   Sender sender_;
-  const Outgoing* order_[kMaxOutgoing];
+  Outgoing* order_[kMaxOutgoing];
 };
 
 }  // namespace weir

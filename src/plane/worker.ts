@@ -15,8 +15,8 @@ const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet han
 /** A bug that every packet trips is logged this often, in ms, and counted always. */
 const ERROR_REPORT_INTERVAL = 1000;
 const LOAD_INTERVAL = 1000;
-/** Packets kept for retransmission: a second of 500 Mbit/s. Untouched pages cost nothing. */
-const REPAIR_CACHE_BYTES = 64 * 1024 * 1024;
+/** Packets kept for retransmission and pacing: a second of 500 Mbit/s. Untouched pages cost nothing. */
+const PACKET_STORE_BYTES = 64 * 1024 * 1024;
 
 const main = parentPort as MessagePort;
 const setup = workerData as WorkerSetup;
@@ -28,7 +28,7 @@ let lastErrorReport = Number.NEGATIVE_INFINITY;
 
 const network = openNetwork({
   ...setup.network,
-  spareBytes: REPAIR_CACHE_BYTES,
+  storeBytes: PACKET_STORE_BYTES,
   leads: true,
   meter,
   onError,

@@ -1,35 +1,42 @@
-import type { Address } from './udp/address.ts';
+import { Address } from './udp/address.ts';
 
-interface Entry<Value> {
-  readonly address: Address;
-  readonly value: Value;
+/** A key and its value in one object, so that a look-up touches one cache line for both. */
+class Entry<Value> extends Address {
+  /** `next` is another entry whose key has the same hash. */
+  constructor(
+    key: Address,
+    readonly value: Value,
+    public next: Entry<Value> | undefined,
+  ) {
+    super();
+    this.assign(key);
+  }
 }
 
-/** A map from addresses whose `get` allocates nothing. Keys are kept, so they must not be reused views. */
+/** A map from addresses whose `get` allocates nothing. */
 export class AddressMap<Value> {
-  private readonly buckets = new Map<number, Entry<Value>[]>();
+  private readonly buckets = new Map<number, Entry<Value>>();
 
   get(address: Address): Value | undefined {
-    const bucket = this.buckets.get(address.hash);
-    if (!bucket) return undefined;
-    for (let i = 0; i < bucket.length; i++) {
-      const entry = bucket[i] as Entry<Value>;
-      if (entry.address.equals(address)) return entry.value;
-    }
-    return undefined;
+    let entry = this.buckets.get(address.hash);
+    while (entry && !entry.equals(address)) entry = entry.next;
+    return entry?.value;
   }
 
   set(address: Address, value: Value): void {
-    this.buckets.set(address.hash, [...this.neighbours(address), { address, value }]);
+    this.delete(address);
+    this.buckets.set(address.hash, new Entry(address, value, this.buckets.get(address.hash)));
   }
 
   delete(address: Address): void {
-    const rest = this.neighbours(address);
-    if (rest.length > 0) this.buckets.set(address.hash, rest);
+    const rest = without(this.buckets.get(address.hash), address);
+    if (rest) this.buckets.set(address.hash, rest);
     else this.buckets.delete(address.hash);
   }
+}
 
-  private neighbours(address: Address): Entry<Value>[] {
-    return this.buckets.get(address.hash)?.filter((entry) => !entry.address.equals(address)) ?? [];
-  }
+function without<Value>(entry: Entry<Value> | undefined, address: Address): Entry<Value> | undefined {
+  if (!entry || entry.equals(address)) return entry?.next;
+  entry.next = without(entry.next, address);
+  return entry;
 }

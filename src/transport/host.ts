@@ -30,8 +30,7 @@ export function createTransportHost(options: TransportHostOptions): TransportHos
   const shared = new SharedPort(sockets, options.sharedPort, new Drops(meter));
   const pool = new PortPool(sockets, options.ports, random);
   return {
-    writer: outbox,
-    spare: outbox.spare,
+    outbox,
     createTransportSet: ({ timeline, checkpoint = new Checkpoint(), drops, onFailure }) =>
       new SocketTransportSet({
         timeline,

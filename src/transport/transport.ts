@@ -1,17 +1,11 @@
 import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Drops } from '../base/drops.ts';
 import type { Timeline } from '../base/timeline.ts';
-import type { Datagram, Memory } from '../wire/datagram.ts';
+import type { Datagram } from '../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
 import type { Tap } from './capture/capture.ts';
 import type { LocalPorts, TransportDescription, TransportStats } from './description.ts';
-
-/** The worker's packet memory, and the place in it where the next outgoing packet is written. */
-export interface PacketWriter {
-  readonly memory: Memory;
-  /** `MAX_DATAGRAM` bytes, and room for headers to grow and for any trailer, are always free here. */
-  readonly cursor: number;
-}
+import type { Outbox } from './udp/outbox.ts';
 
 /** One RTP session's way over a link, with its session-ID shim and SRTP applied. */
 export interface RtpTransport {
@@ -21,13 +15,14 @@ export interface RtpTransport {
   /** Bytes that the IP and UDP headers, the shim and SRTCP add to an RTCP packet. */
   readonly overhead: number;
   /** Set by the channel's user. What it is handed has been authenticated and decrypted. */
-  receiver: RtpTransportListener | undefined;
+  listener: RtpTransportListener | undefined;
   /**
-   * Sends the RTP packet that was written at the {@link PacketWriter}'s cursor. `tos` is the
+   * Sends the RTP packet that was written at the {@link Outbox}'s cursor, of which the last `bodyLength` bytes
+   * are still at `body`. `tos` is the
    * DSCP and ECN byte. A secure channel counts and refuses, with false, an index it has used,
    * unless `identical` vouches that these are the bytes it was used for.
    */
-  sendRtp(length: number, tos: number, identical: boolean): boolean;
+  sendRtp(length: number, tos: number, identical: boolean, body?: number, bodyLength?: number): boolean;
   sendRtcp(bytes: Uint8Array, tos: number): void;
   /** On a secure channel, the highest sequence number ever sent for `ssrc` under the present key. */
   lastSequence(ssrc: Ssrc): Sequence | undefined;
@@ -91,8 +86,6 @@ export interface TransportSet {
 
 /** What a worker's transport offers to the legs above it. */
 export interface TransportHost {
-  readonly writer: PacketWriter;
-  /** A part of `writer.memory` that the transport leaves alone, for keeping packets to send later. */
-  readonly spare: { readonly start: number; readonly end: number };
+  readonly outbox: Outbox;
   createTransportSet(owner: TransportOwner): TransportSet;
 }

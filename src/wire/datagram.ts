@@ -9,7 +9,7 @@ export type Ecn = typeof NOT_ECT | typeof ECT1 | typeof ECT0 | typeof CE;
 export const MAX_DATAGRAM = 2048;
 
 /** Up to this many bytes, a loop is quicker than a call into the runtime. */
-const SHORT_COPY = 32;
+const SHORT_COPY = 128;
 
 /** Bytes, with the two views of them that packet code needs. */
 export class Memory {

@@ -26,6 +26,15 @@ const MAX_ONE_BYTE_LENGTH = 16;
 const BLOCK_HEADER = 4;
 const NOWHERE = new Memory(Buffer.alloc(0));
 
+export function isTwoByte(profile: number): boolean {
+  return (profile & 0xfff0) === TWO_BYTE_PROFILE;
+}
+
+/** Whether an extension block of this profile is made of RFC 8285 elements. */
+export function hasElements(profile: number): boolean {
+  return profile === ONE_BYTE_PROFILE || isTwoByte(profile);
+}
+
 /** Walks a packet's header extension elements, in either form (RFC 8285 §4). Reused for every packet. */
 export class ExtensionReader {
   id = 0;
@@ -41,9 +50,9 @@ export class ExtensionReader {
   /** A packet without an extension, or with one of another profile, has no elements. */
   open(packet: RtpPacket): void {
     this.memory = packet.memory;
-    this.twoByte = (packet.extensionProfile & 0xfff0) === TWO_BYTE_PROFILE;
+    this.twoByte = isTwoByte(packet.extensionProfile);
     this.end = packet.payloadStart;
-    this.at = this.twoByte || packet.extensionProfile === ONE_BYTE_PROFILE ? packet.extensionStart : this.end;
+    this.at = hasElements(packet.extensionProfile) ? packet.extensionStart : this.end;
   }
 
   /** Moves to the next element. False at the end, and from a malformed element on. */

@@ -2,6 +2,7 @@ import { type Datagram, type Ecn, Memory, NOT_ECT } from './datagram.ts';
 import type { Sequence, Ssrc } from './numbers.ts';
 
 export const RTP_HEADER = 12;
+export const NOT_STORED = -1;
 
 /**
  * A view of one RTP packet (RFC 3550 §5.1) where it lies. One instance is reused for every
@@ -26,6 +27,8 @@ export class RtpPacket {
   payloadEnd = 0;
   ecn: Ecn = NOT_ECT;
   arrival = 0;
+  /** The position of this packet's copy in the worker's packet store, once it has one. */
+  stored = NOT_STORED;
 
   /** Points this view at `datagram`. False if that is not well-formed RTP. */
   read(datagram: Datagram): boolean {
@@ -61,11 +64,18 @@ export class RtpPacket {
     this.payloadEnd = end - padding;
     this.ecn = datagram.ecn;
     this.arrival = datagram.arrival;
+    this.stored = NOT_STORED;
     return true;
   }
 
   get payloadLength(): number {
     return this.payloadEnd - this.payloadStart;
+  }
+
+  stripPadding(): void {
+    this.memory.view.setUint8(this.start, this.memory.view.getUint8(this.start) & ~0x20);
+    this.end = this.payloadEnd;
+    this.stored = NOT_STORED;
   }
 
   csrc(index: number): Ssrc {

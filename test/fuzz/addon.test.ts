@@ -23,7 +23,7 @@ const NUMBERS = [
   Number.NaN,
   Infinity,
 ];
-const OUTGOING_WORDS = 13;
+const OUTGOING_WORDS = 15;
 const ADDRESS_AT = 2;
 
 function detached() {
@@ -46,7 +46,8 @@ test('every function of the addon refuses or survives wrong arguments', async ()
   let refused = 0;
 
   for (let round = 0; round < 10 * EFFORT; round++) {
-    const memory = () => [Buffer.alloc(1 << 18), new Int32Array(4096), new Float64Array(16)];
+    const outgoing = new Int32Array(OUTGOING_WORDS);
+    const memory = () => [Buffer.alloc(1 << 18), new Int32Array(4096), outgoing, new Float64Array(16)];
     const udpArguments = () => [() => {}, ...memory(), true, false];
     const udp = addon.udpOpen(...udpArguments());
     const socket = addon.udpBind(udp, loopback(0));
@@ -60,23 +61,42 @@ test('every function of the addon refuses or survives wrong arguments', async ()
     const packet = () => dice.bytes(pick([0, 11, 12, 60, 100, 2100]));
     /** Any word may be wrong but the address: packets go only to the test's own socket. */
     const batch = () => {
-      const words = Int32Array.of(socket, 0, 0, 0, 0, 0, 0, 0, below(70), context, 0, 1, -1);
+      const words = Int32Array.of(
+        socket,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        below(70),
+        context,
+        0,
+        1,
+        -1,
+        below(200),
+        below(50),
+      );
       words[below(OUTGOING_WORDS)] = pick(NUMBERS);
       return loopback(sink.port, words, ADDRESS_AT);
     };
     const sound = {
       udpOpen: udpArguments,
       udpReadClock: () => [udp],
-      udpWakeAt: () => [udp, Float64Array.of(pick(NUMBERS))],
+      udpArm: () => [udp],
       udpMute: () => [udp, oneIn(2)],
       udpBind: () => [udp, loopback(0)],
-      udpReceive: () => [udp],
-      udpSend: () => [udp, batch(), 1],
+      udpReceive: () => [udp, below(130)],
+      udpSend: () => {
+        outgoing.set(batch());
+        return [udp, 1];
+      },
       udpUnbind: () => [udp, socket],
       udpClose: () => [udp],
       createSrtpContext: srtpArguments,
-      sealSrtp: () => [packet(), batch(), 1],
-      openSrtp: () => [context, packet(), below(3), below(110), 0],
+      assembleBatch: () => [packet(), batch(), 1],
+      unprotectSrtp: () => [context, packet(), below(3), below(110), 0],
       freeSrtpContext: () => [context],
       isDtlsIdentity: () => [certificate, privateKey],
       createDtls: dtlsArguments,

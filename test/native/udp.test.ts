@@ -4,8 +4,7 @@ import { readdirSync, readlinkSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { loadAddon } from '../../src/native/addon.ts';
-import { Incoming } from '../../src/transport/udp/driver.ts';
-import { Outgoing, RECEIVE_SLOTS } from '../../src/transport/udp/outbox.ts';
+import { Incoming, Outgoing, RECEIVE_SLOTS } from '../../src/transport/udp/descriptors.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
 import { reservePorts } from '../support/server.ts';
 
@@ -30,7 +29,8 @@ describe('the addon refuses', () => {
     onReady() {},
     bytes: Buffer.alloc(SIZE),
     incoming: new Int32Array(RECEIVE_SLOTS * Incoming.WORDS),
-    report: new Float64Array(11),
+    outgoing: new Int32Array(2 * Outgoing.WORDS),
+    report: new Float64Array(12),
   });
   const open = (changes = {}) => {
     const udp = addon.udpOpen(...Object.values({ ...sound(), ...changes }), true, false);
@@ -47,7 +47,12 @@ describe('the addon refuses', () => {
     const descriptors = new Int32Array(Outgoing.WORDS);
     descriptors[Outgoing.OFFSET] = offset;
     descriptors[Outgoing.LENGTH] = length;
-    expect(() => addon.udpSend(open(), descriptors, 1)).toThrow('outside the memory');
+    expect(() => addon.udpSend(open({ outgoing: descriptors }), 1)).toThrow('outside the memory');
+    const withBody = new Int32Array(Outgoing.WORDS);
+    withBody[Outgoing.LENGTH] = 100;
+    withBody[Outgoing.BODY_OFFSET] = offset;
+    withBody[Outgoing.BODY_LENGTH] = length;
+    expect(() => addon.udpSend(open({ outgoing: withBody }), 1)).toThrow('outside the memory');
   });
 
   test('arrays that are too short, and counts that are too large', () => {
@@ -57,9 +62,10 @@ describe('the addon refuses', () => {
     expect(() => open({ bytes: bytes.subarray(1) })).toThrow('no room');
     expect(() => open({ incoming: incoming.subarray(1) })).toThrow('no room');
     expect(() => open({ report: report.subarray(1) })).toThrow('too short');
-    expect(() => addon.udpSend(udp, outgoing, 2001)).toThrow('fewer descriptors');
-    expect(() => addon.udpSend(udp, outgoing, -1)).toThrow('fewer descriptors');
-    expect(() => addon.udpSend(udp, outgoing, 2000)).toThrow('too long');
+    expect(() => addon.udpSend(udp, 3)).toThrow('too long');
+    expect(() => addon.udpSend(udp, -1)).toThrow('too long');
+    expect(() => addon.udpSend(open({ outgoing }), 2000)).toThrow('too long');
+    expect(() => addon.udpReceive(udp, RECEIVE_SLOTS)).toThrow('no such slot');
     expect(() => addon.udpBind(udp, new Int32Array(4))).toThrow('not an address');
   });
 
@@ -70,7 +76,7 @@ describe('the addon refuses', () => {
     expect(() => addon.udpBind(udp, new Uint8Array(20))).toThrow('Argument 2 must be a typed array');
     expect(() => addon.udpUnbind(udp, 1)).toThrow('No such socket');
     addon.udpClose(udp);
-    expect(() => addon.udpWakeAt(udp, Float64Array.of(0))).toThrow('closed');
+    expect(() => addon.udpArm(udp)).toThrow('closed');
   });
 });
 

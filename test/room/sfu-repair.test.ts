@@ -142,8 +142,7 @@ test('a flood of NACKs adds at most half to what a leg is sent', () => {
 });
 
 test('a packet that the ring has overwritten is missing, and never another packet in its place', () => {
-  const room = new SimRoom({ mode: 'sfu' });
-  Object.assign(room.transport.spare, { end: room.transport.spare.start + 172 * 20 + 100 });
+  const room = new SimRoom({ mode: 'sfu', storeBytes: 172 * 20 + 100 });
   const [alice, bob] = [room.join('alice', pcmu()), room.join('bob', pcmu('rtcp-fb:0 nack'))];
   alice.stream({ count: 50 });
   room.run(1100);
@@ -162,9 +161,9 @@ test('nothing is cached for viewers that cannot ask', () => {
   const [alice, bob] = [room.join('alice', pcmu()), room.join('bob', pcmu())];
   alice.stream({ count: 5 });
   room.run(200);
-  const { writer, spare } = room.transport;
+  const { store } = room.transport.outbox;
   expect(bob.rtp).toHaveLength(5);
-  expect(writer.memory.bytes.subarray(spare.start, spare.start + 200)).toEqual(Buffer.alloc(200));
+  expect(store.memory.bytes.subarray(store.start, store.start + 200)).toEqual(Buffer.alloc(200));
 });
 
 test.each(['sfu', 'translator'])('transport-cc feedback covers probes and losses in a %s room', (mode) => {

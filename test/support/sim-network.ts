@@ -1,5 +1,7 @@
 import { Address } from '../../src/transport/udp/address.ts';
-import { Outbox, Outgoing } from '../../src/transport/udp/outbox.ts';
+import { assembleBatch } from '../../src/transport/udp/assemble.ts';
+import { Outgoing } from '../../src/transport/udp/descriptors.ts';
+import { Outbox } from '../../src/transport/udp/outbox.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
 import { seededRandom } from './random.ts';
 import { SimPath } from './sim-path.ts';
@@ -48,12 +50,13 @@ export class SimNetwork {
   }
 
   /** What `createTransportHost` needs. Several hosts on one address are like workers: they contend for ports. */
-  host(ip, { spareBytes = 4 << 20 } = {}) {
+  host(ip, { storeBytes = 4 << 20 } = {}) {
     const address = canonical(ip);
     const open = new Map();
     const to = new Address();
     const names = new Map();
-    const outbox = new Outbox(spareBytes, (bytes, descriptors, count) => {
+    const outbox = new Outbox(storeBytes, (bytes, descriptors, count) => {
+      assembleBatch(bytes, descriptors, count);
       for (let at = 0; at < count * Outgoing.WORDS; at += Outgoing.WORDS) {
         const [offset, length] = [descriptors[at + Outgoing.OFFSET], descriptors[at + Outgoing.LENGTH]];
         if (length === 0) continue;
@@ -79,6 +82,8 @@ export class SimNetwork {
       this.#listeners.set(here.key, {
         deliver: ({ bytes, ecn, time, from }) => {
           if (bytes.length > MAX_DATAGRAM) return;
+          // Queued packets may refer to the slot that is about to be filled again.
+          outbox.flush();
           datagram.start = 0;
           datagram.end = bytes.copy(outbox.memory.bytes);
           datagram.ecn = ecn;

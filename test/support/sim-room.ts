@@ -59,13 +59,14 @@ export class SimRoom {
     address,
     subnet = 1,
     storing,
+    storeBytes,
   } = {}) {
     this.mode = mode;
     this.subnet = subnet;
     this.storing = storing;
     this.network = network ?? new SimNetwork({ seed });
     const { timeline, random } = this.network;
-    Object.assign(this, simTransport(this.network, { address }));
+    Object.assign(this, simTransport(this.network, { address, storeBytes }));
     this.rooms = new RoomHost({
       timeline,
       random,

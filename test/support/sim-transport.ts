@@ -7,7 +7,7 @@ import { createTransportHost } from '../../src/transport/host.ts';
 export function simTransport(network, options = {}) {
   const { address = '10.0.0.1', ports = { first: 20000, last: 20999 }, deny = [] } = options;
   const { sharedPort = ports.first, meter = new Meter() } = options;
-  const host = network.host(address);
+  const host = network.host(address, { storeBytes: options.storeBytes });
   const transport = createTransportHost({
     random: network.random,
     meter,
@@ -57,7 +57,7 @@ export function openLink({ transport, meter, address, timeline }, fields, valid 
     leg.rtcpAt = { address, port: leg.link.local.rtcpPort };
     for (const { id } of description.channels) {
       const onReady = () => leg.readies++;
-      leg.link.rtpTransport(id).receiver = {
+      leg.link.rtpTransport(id).listener = {
         onRtp: recordIn(leg.rtp, id),
         onRtcp: recordIn(leg.rtcp, id),
         onReady,
@@ -65,7 +65,7 @@ export function openLink({ transport, meter, address, timeline }, fields, valid 
     }
   };
   leg.send = (bytes, { channel = leg.channel, tos = 0, identical = false } = {}) => {
-    transport.writer.memory.bytes.set(bytes, transport.writer.cursor);
+    transport.outbox.memory.bytes.set(bytes, transport.outbox.cursor);
     return channel.sendRtp(bytes.length, tos, identical);
   };
   leg.update();

@@ -3,7 +3,9 @@ import { Meter } from '../../src/base/meter.ts';
 import { createIdentity } from '../../src/transport/dtls/identity.ts';
 import { Association } from '../../src/transport/sctp/association.ts';
 import { Address } from '../../src/transport/udp/address.ts';
-import { Outbox, Outgoing } from '../../src/transport/udp/outbox.ts';
+import { assembleBatch } from '../../src/transport/udp/assemble.ts';
+import { Outgoing } from '../../src/transport/udp/descriptors.ts';
+import { Outbox } from '../../src/transport/udp/outbox.ts';
 import { STUN_BINDING, writeStun } from '../../src/wire/stun.ts';
 import { line } from './sim-room.ts';
 import { openLink, simTransport } from './sim-transport.ts';
@@ -56,6 +58,7 @@ export function webRtc(media) {
 function secure(network, client) {
   const { endpoint, weir } = client;
   const outbox = new Outbox(0, (bytes, descriptors, count) => {
+    assembleBatch(bytes, descriptors, count);
     for (let at = 0; at < count * Outgoing.WORDS; at += Outgoing.WORDS) {
       const [offset, length] = [descriptors[at + Outgoing.OFFSET], descriptors[at + Outgoing.LENGTH]];
       endpoint.send(bytes.subarray(offset, offset + length), weir, descriptors[at + Outgoing.TOS]);
@@ -81,7 +84,7 @@ function secure(network, client) {
     record({ ...arriving, bytes: Buffer.from(memory.bytes.subarray(start, end)) });
     return true;
   };
-  leg.channel.receiver = { onRtp: inTheClear, onRtcp: inTheClear, onReady() {} };
+  leg.channel.listener = { onRtp: inTheClear, onRtcp: inTheClear, onReady() {} };
   endpoint.onPacket = (packet) => {
     arriving = packet;
     const { bytes, ecn, time } = packet;

@@ -129,7 +129,7 @@ test('two links of a leg may swap addresses on the shared port', () => {
   apply(alice, bob);
   apply(bob, alice);
   const heard = [];
-  for (const id of '01') set.get(id).rtpTransport('main').receiver = { onRtp: () => heard.push(id) > 0 };
+  for (const id of '01') set.get(id).rtpTransport('main').listener = { onRtp: () => heard.push(id) > 0 };
   for (const peer of [alice, bob]) peer.send(rtp(), { address: '10.0.0.1', port: 20000 });
   network.run();
   expect(heard).toEqual(['1', '0']);

@@ -151,7 +151,7 @@ test.each(['client', 'server'])(
         fingerprints: [{ hash: 'sha-256', value: offered('fingerprint:sha-256 ') }],
       },
     });
-    leg.channel.receiver.onRtp = ({ memory, start, end }) => {
+    leg.channel.listener.onRtp = ({ memory, start, end }) => {
       memory.view.setUint32(start + 8, 7);
       return leg.send(memory.bytes.subarray(start, end));
     };

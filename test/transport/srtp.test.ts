@@ -1,4 +1,5 @@
 import { execFileSync } from 'node:child_process';
+import { createCipheriv, randomBytes } from 'node:crypto';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -8,7 +9,9 @@ import { MAX_SSRCS_PER_KEY } from '../../src/transport/srtp/ledger.ts';
 import { deriveKeys, SUITES } from '../../src/transport/srtp/suites.ts';
 import { IndexWindow } from '../../src/transport/srtp/window.ts';
 import { Address } from '../../src/transport/udp/address.ts';
-import { Outbox, Outgoing } from '../../src/transport/udp/outbox.ts';
+import { assembleBatch } from '../../src/transport/udp/assemble.ts';
+import { Outgoing } from '../../src/transport/udp/descriptors.ts';
+import { Outbox } from '../../src/transport/udp/outbox.ts';
 import { hex, rtp } from '../support/packets.ts';
 import { requirePeer } from '../support/peers.ts';
 import { seededRandom } from '../support/random.ts';
@@ -25,15 +28,15 @@ describe('the published vectors', () => {
   function seal(context, packet, index) {
     let sealed = packet;
     const outbox = new Outbox(0, (bytes, words) => {
+      assembleBatch(bytes, words, 1);
       sealed = Buffer.from(bytes.subarray(words[Outgoing.OFFSET]).subarray(0, words[Outgoing.LENGTH]));
     });
-    outbox.seal = addon.sealSrtp;
     outbox.memory.bytes.set(packet, outbox.cursor);
-    outbox.commitSealed(0, new Address(), packet.length, 0, -1, context, index);
+    outbox.commit(0, new Address(), packet.length, 0, -1, context, index);
     outbox.flush();
     return sealed;
   }
-  const open = (context, bytes) => bytes.subarray(0, addon.openSrtp(context, bytes, 0, bytes.length, 0));
+  const open = (context, bytes) => bytes.subarray(0, addon.unprotectSrtp(context, bytes, 0, bytes.length, 0));
   const gcm = (isRtcp) =>
     addon.createSrtpContext(
       isRtcp,
@@ -79,6 +82,27 @@ describe('the published vectors', () => {
     const tagged = Buffer.concat([packet, hex('841dd968 3dd78ec9 2ae58790 125f62b3 000005d4')]);
     expect(open(gcm(true), tagged)).toEqual(packet);
   });
+
+  test.each([16, 32])(
+    "both modes match Node's own ciphers at every length, with %d-byte keys",
+    (keyBytes) => {
+      const [key, header] = [randomBytes(keyBytes), rtp({ ssrc: 0, payload: NONE })];
+      const [ctrSalt, gcmSalt] = [Buffer.concat([randomBytes(14), Buffer.alloc(2)]), randomBytes(12)];
+      const counter = addon.createSrtpContext(false, 10, key, ctrSalt.subarray(0, 14), Buffer.alloc(20));
+      const aead = addon.createSrtpContext(false, 16, key, gcmSalt, NONE);
+      header.writeUInt16BE(0, 2);
+      for (let length = 0; length <= 2000; length++) {
+        const payload = randomBytes(length);
+        const packet = Buffer.concat([header, payload]);
+        const stream = createCipheriv(`aes-${8 * keyBytes}-ctr`, key, ctrSalt).update(payload);
+        expect(seal(counter, packet, 0).subarray(12, -10).equals(stream)).toBe(true);
+        const cipher = createCipheriv(`aes-${8 * keyBytes}-gcm`, key, gcmSalt).setAAD(header);
+        const sealed = Buffer.concat([header, cipher.update(payload), cipher.final(), cipher.getAuthTag()]);
+        expect(seal(aead, packet, 0).equals(sealed)).toBe(true);
+        expect(open(aead, sealed).equals(packet)).toBe(true);
+      }
+    },
+  );
 
   test('a packet shorter than its header claims is withheld, not sent in the clear', () => {
     expect(seal(gcm(false), hex('9f000001 00000000 00000001 ffffffff'), 1)).toEqual(NONE);

@@ -8,7 +8,7 @@ import { Prober } from '../../congestion/prober.ts';
 import { RateMeter } from '../../congestion/rate-meter.ts';
 import { TUNINGS } from '../../congestion/tuning.ts';
 import { WindowCoupling, type WindowFlow } from '../../congestion/window-coupling.ts';
-import type { PacketWriter } from '../../transport/transport.ts';
+import type { Outbox } from '../../transport/udp/outbox.ts';
 import type { PerPacketFeedback } from '../../wire/rtcp/packet-feedback.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { FeedbackReceiver, type SentCounters } from './feedback-receiver.ts';
@@ -29,7 +29,7 @@ const STRICT_MS = 2000;
 export interface ControlledLeg {
   readonly timeline: Timeline;
   readonly meter: Meter;
-  readonly writer: PacketWriter;
+  readonly outbox: Outbox;
   options(): CongestionOptions | undefined;
   /** The leg's SCTP association, if it has one. */
   dataFlow(): WindowFlow | undefined;
@@ -187,7 +187,7 @@ export class CongestionControl implements SentCounters {
     const { coupling, leg, rate, sharing } = this;
     const { estimator } = feedback;
     const { queueing } = estimator;
-    this.pacer ??= new Pacer(this.timeline, leg.writer, () => this.pad());
+    this.pacer ??= new Pacer(this.timeline, leg.outbox, () => this.pad());
     const { pacer } = this;
     const reserved = feedback.breakers.tripped ? rate : Math.min(rate, this.audio.rate);
     const proven = Math.max(0, Math.max(estimator.proven, this.floor) - reserved);

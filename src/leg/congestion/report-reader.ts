@@ -7,7 +7,8 @@ export interface ReportedStream {
   readonly packets: number;
   readonly highest: ExtendedSequence;
   /** How many of its packets the pacer has dropped, and marked CE. */
-  readonly exit: { readonly dropped: number; readonly marked: number };
+  readonly dropped: number;
+  readonly marked: number;
 }
 
 export interface ReportedSession {
@@ -54,7 +55,7 @@ export class ReportReader {
 
   private noteProgress(delta: ReportDelta, stream: ReportedStream, highest: number, missing: number): void {
     // What the pacer dropped was not lost on the path.
-    const lost = missing - stream.exit.dropped;
+    const lost = missing - stream.dropped;
     const behind = -sequenceDistance(highest, stream.highest);
     if (behind < 0) return;
     const reached = stream.highest - behind;
@@ -82,7 +83,7 @@ export class ReportReader {
   private noteMarks(delta: ReportDelta, stream: ReportedStream, marks: number): void {
     // A count of more marks than Weir has sent packets dates from before a restart.
     const before = this.marks.get(stream) ?? (marks > stream.packets ? marks : 0);
-    const fresh = Math.max(0, sequenceDistance(marks - stream.exit.marked, before));
+    const fresh = Math.max(0, sequenceDistance(marks - stream.marked, before));
     delta.marked += fresh;
     this.marks.set(stream, before + fresh);
   }

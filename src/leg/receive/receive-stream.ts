@@ -108,13 +108,13 @@ export class ReceiveStream {
     return same && !this.ended;
   }
 
-  receive(packet: RtpPacket, format: Format): void {
+  receiveRtp(packet: RtpPacket, format: Format): void {
     if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
     const arrival = this.count(packet, format);
 
     if (arrival === 'restart') this.member.clock.known = false;
-    if (packet.extensionProfile !== 0) this.readClock(packet);
-    if (this.session.description.ecn?.receive) this.noteEcn(packet);
+    if (this.section.carriesNtp) this.readClock(packet);
+    if (this.section.receivesEcn) this.noteEcn(packet);
     else packet.ecn = NOT_ECT;
     this.tap?.onRtp(packet);
     this.sink?.onRtp(packet, format, this.recovery ? this.recovery.note(arrival) : arrival);

@@ -19,7 +19,9 @@ const extensions = new ExtensionReader();
 /** Takes what arrives on one channel to its session and stream. Only subsessions share a channel. */
 export class RtpDemuxer implements RtpTransportListener {
   private readonly limits: LegLimits;
-  private latest: ReceiveStream | undefined;
+  /** The streams that the last audio packet and the last video packet belonged to. */
+  private latestAudio: ReceiveStream | undefined;
+  private latestVideo: ReceiveStream | undefined;
 
   constructor(
     private readonly leg: Leg,
@@ -30,22 +32,22 @@ export class RtpDemuxer implements RtpTransportListener {
 
   onRtp(datagram: Datagram): boolean {
     if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
-    // Most packets are like the one before, and are spared the look-ups.
-    const latest = this.latest?.continuesWith(packet) ? this.latest : undefined;
+    const latest = this.latestStream();
     const session = latest?.session ?? this.sessionOf(packet.ssrc | 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
     // Before anything can refuse it: a probe that is not acknowledged counts as lost.
     session.transportFeedback?.note(packet);
     const stream = latest ?? knownStream(session) ?? startStream(session);
-    this.latest = stream;
-    if (!stream || !this.limits.admitRtp(stream.isAudio)) return false;
+    if (!stream) return false;
+    if (stream !== latest) this.remember(stream);
+    if (!this.limits.admitRtp(stream.isAudio)) return false;
     const { section } = stream;
     if (section.feedback === 'ccfb') session.congestionFeedback.note(stream, packet);
     // An SSRC never changes its kind of media (RFC 8860 §5.2), so only its own section counts.
     const format =
       packet.payloadType === stream.format.payloadType ? stream.format : section.formats[packet.payloadType];
     if (!format) return this.leg.drop(DROP['unknown-payload-type']);
-    stream.receive(packet, format);
+    stream.receiveRtp(packet, format);
     return true;
   }
 
@@ -64,6 +66,17 @@ export class RtpDemuxer implements RtpTransportListener {
 
   onReady(): void {
     for (const session of this.sessions) session.listener.sessionReady(session);
+  }
+
+  /** Most packets belong to the same stream as the last of their kind, and so need no look-up. */
+  private latestStream(): ReceiveStream | undefined {
+    if (this.latestVideo?.continuesWith(packet)) return this.latestVideo;
+    return this.latestAudio?.continuesWith(packet) ? this.latestAudio : undefined;
+  }
+
+  private remember(stream: ReceiveStream): void {
+    if (stream.isAudio) this.latestAudio = stream;
+    else this.latestVideo = stream;
   }
 
   private sessionOf(ssrc: Ssrc): RtpSession | undefined {

@@ -1,7 +1,9 @@
 import { Headroom } from '../../base/headroom.ts';
-import type { PacketWriter } from '../../transport/transport.ts';
-import type { Ecn, Memory } from '../../wire/datagram.ts';
-import { ExtensionReader, ExtensionWriter } from '../../wire/extensions.ts';
+import type { Timeline } from '../../base/timeline.ts';
+import type { Paced } from '../../congestion/pacer.ts';
+import type { RtpTransport } from '../../transport/transport.ts';
+import type { Outbox } from '../../transport/udp/outbox.ts';
+import { CE, type Ecn, type Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { NtpTime } from '../../wire/ntp.ts';
 import {
   type ExtendedSequence,
@@ -11,169 +13,241 @@ import {
   sequenceDistance,
 } from '../../wire/numbers.ts';
 import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
-import type { Mapping, MediaSection } from '../media-section.ts';
+import type { CongestionControl } from '../congestion/control.ts';
+import { DROP, MARKED } from '../congestion/metrics.ts';
+import { UNKNOWN } from '../congestion/send-log.ts';
+import { SEND_TIME, TRANSPORT_NUMBER } from '../congestion/terms.ts';
+import type { EcnSender } from '../ecn/sender.ts';
+import { type Mapping, NO_MAPPING } from '../mapping.ts';
+import type { MediaSection } from '../media-section.ts';
 import { ROUTES } from '../metrics.ts';
 import type { RtpSession } from '../rtp-session.ts';
 import { Delivery } from './delivery.ts';
-import { Exit } from './exit.ts';
+import { type HeaderFields, NOT_RTX, OutgoingPacket } from './outgoing-packet.ts';
 
-const ONE_BYTE_PROFILE = 0xbede;
-const isTwoByteProfile = (profile: number): boolean => (profile & 0xfff0) === 0x1000;
+export const NO_PAYLOAD_TYPE = -1;
+/** A stream's first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
+export const NTP_STAMPED_PACKETS = 3;
+const MAX_BACKLOG_AT_KEY_FRAME_MS = 300;
 
-const reader = new ExtensionReader();
-const extensions = new ExtensionWriter();
+/** A paced packet's tag holds what `release` needs: the ECN mark in the low two bits, and then these. */
+const IDENTICAL = 4;
+const STAMP_LENGTH_SHIFT = 3;
+const STAMP_AT_SHIFT = 5;
+
+const outgoing = new OutgoingPacket();
 
 /**
- * One SSRC that Weir sends on a section. A packet goes out in two steps, `write` and `send`,
- * between which the caller may change it where it lies.
+ * One SSRC that Weir sends on an m-line. A packet goes out in two steps, `writeRtp` and then `sendRtp` or
+ * `relayRtp`, between which the caller may edit its CSRCs and the start of its payload.
  */
-export class SendStream {
-  readonly delivery: Delivery;
-  readonly exit: Exit;
-  packets = 0;
-  bytes = 0;
-  /** Payload bytes, as an SR counts. */
-  octets = 0;
-  highest: ExtendedSequence = 0;
-  /** The latest written. */
-  timestamp = 0;
-  /** False while its sequence numbers are the source's, which a restart cannot disturb. */
-  renumbers = true;
-  readonly headroom = new Headroom();
-  /** Set before `write` to have the packet carry its wall-clock time (RFC 6051 §3.3). */
-  ntp: NtpTime | undefined;
-  /** Set to name this source in place of each packet's own CSRCs. */
-  contributor: Ssrc | undefined;
-  sentAt = Number.NEGATIVE_INFINITY;
-  /** Whether its SRs are Weir's, and not a source's passed on. */
-  reportsOwnClock = false;
+export class SendStream implements HeaderFields, Paced {
+  // What each packet uses is declared first, so that it lies in the object's first cache lines.
+  readonly section: MediaSection;
   private readonly session: RtpSession;
-  private readonly writer: PacketWriter;
+  private readonly outbox: Outbox;
+  private readonly timeline: Timeline;
+  private readonly rtpTransport: RtpTransport;
+  private readonly ecn: EcnSender;
+  private readonly congestion: CongestionControl;
+  private readonly isAudio: boolean;
   /** The SSRC as a small integer, which V8 passes without boxing. */
   readonly signedSsrc: number;
-  private sequence: Sequence = 0;
-  private length = 0;
-  private payloadLength = 0;
+  extensionIds = NO_MAPPING.extensionIds;
+  contributor: Ssrc | undefined;
+  /** Applies to the next packet that is written, and is then cleared. */
+  ntp: NtpTime | undefined;
+  /** The source's payload type that was last looked up, and the result. */
+  private sourcePayloadType = NO_PAYLOAD_TYPE;
+  private payloadType = NO_PAYLOAD_TYPE;
+  packets = 0;
+  bytes = 0;
+  /** Payload bytes, as an SR counts them. */
+  octets = 0;
+  highest: ExtendedSequence = 0;
+  /** The timestamp of the latest packet written. */
+  timestamp = 0;
+  sentAt = Number.NEGATIVE_INFINITY;
+  /** False while its sequence numbers are the source's, which a restart cannot disturb. */
+  renumbers = true;
+  /** Past this number, it is time to store a new reservation. */
+  private renewAfter = -1;
+  private closed = false;
 
-  constructor(
-    readonly section: MediaSection,
-    readonly ssrc: Ssrc,
-    public clockRate: number,
-  ) {
-    this.session = section.session;
-    this.writer = this.session.leg.context.transport.writer;
+  readonly ssrc: Ssrc;
+  clockRate: number;
+  /** How many packets the pacer marked CE, and how many it dropped. */
+  marked = 0;
+  dropped = 0;
+  /** Whether its SRs are Weir's, and not a source's passed on. */
+  reportsOwnClock = false;
+  readonly delivery: Delivery;
+  private currentMapping = NO_MAPPING;
+  private readonly headroom = new Headroom();
+
+  constructor(section: MediaSection, ssrc: Ssrc, clockRate: number) {
+    const { session } = section;
+    this.section = section;
+    this.session = session;
+    this.outbox = session.leg.context.transport.outbox;
+    this.timeline = session.timeline;
+    this.rtpTransport = session.rtpTransport;
+    this.ecn = session.ecn;
+    this.congestion = session.leg.congestion;
+    this.isAudio = section.kind === 'audio';
+    this.ssrc = ssrc;
     this.signedSsrc = ssrc | 0;
+    this.clockRate = clockRate;
     this.delivery = new Delivery(this);
-    this.exit = new Exit(section);
-    this.session.sendStreams.set(ssrc, this);
-    this.session.meter.series(ROUTES, section.kind).value++;
+    session.sendStreams.set(ssrc, this);
+    session.meter.series(ROUTES, section.kind).value++;
   }
 
-  /** Where `write` lays packets out. */
+  /** Where `writeRtp` lays packets out. */
   get memory(): Memory {
-    return this.writer.memory;
+    return this.outbox.memory;
+  }
+
+  /** How the payload types and extension ids of the present source translate to this m-line's. */
+  get mapping(): Mapping {
+    return this.currentMapping;
+  }
+
+  set mapping(mapping: Mapping) {
+    this.currentMapping = mapping;
+    this.extensionIds = mapping.extensionIds;
+    this.sourcePayloadType = NO_PAYLOAD_TYPE;
+  }
+
+  /** This m-line's number for one of the source's payload types, or `NO_PAYLOAD_TYPE` if it lacks the format. */
+  payloadTypeFor(sourcePayloadType: number): number {
+    if (sourcePayloadType !== this.sourcePayloadType) {
+      this.sourcePayloadType = sourcePayloadType;
+      this.payloadType = this.currentMapping.formats[sourcePayloadType]?.payloadType ?? NO_PAYLOAD_TYPE;
+    }
+    return this.payloadType;
   }
 
   /**
-   * Lays out a copy of `packet` under this SSRC; given an `original` number, as its retransmission
-   * (RFC 4588 §4). Returns the offset of the copied payload.
+   * Lays out a copy of `packet` under this SSRC. Given an `original` number, the copy is that packet's
+   * retransmission. Returns the offset in `memory` of the copied payload, whose first 8 bytes may be edited.
    */
-  write(
+  writeRtp(
     packet: RtpPacket,
-    mapping: Mapping,
     payloadType: number,
     sequence: Sequence,
     timestamp: number,
-    original: Sequence = -1,
+    original: Sequence = NOT_RTX,
   ): number {
-    const { memory, cursor } = this.writer;
-    const { view } = memory;
-    const csrcs = packet.start + RTP_HEADER;
-    let at = cursor + RTP_HEADER;
-    let { csrcCount } = packet;
-    if (this.contributor !== undefined) {
-      view.setUint32(at, this.contributor);
-      csrcCount = 1;
-      at += 4;
-    } else if (csrcCount > 0) {
-      at = memory.put(at, packet.memory, csrcs, csrcs + 4 * csrcCount);
-    }
-    let payload = this.writeExtensions(packet, mapping, memory, at);
-    const first = 0x80 | (packet.end > packet.payloadEnd ? 0x20 : 0) | (payload > at ? 0x10 : 0) | csrcCount;
-    view.setInt32(cursor, (first << 24) | (packet.marker ? 0x80_0000 : 0) | (payloadType << 16) | sequence);
-    view.setInt32(cursor + 4, timestamp);
-    view.setInt32(cursor + 8, this.signedSsrc);
-    this.payloadLength = packet.payloadLength;
-    if (original >= 0) {
-      view.setUint16(payload, original);
-      payload += 2;
-      this.payloadLength += 2;
-    }
-    this.length = memory.put(payload, packet.memory, packet.payloadStart, packet.end) - cursor;
-    this.sequence = sequence;
+    const payload = outgoing.write(this.outbox, this, packet, payloadType, sequence, timestamp, original);
     this.timestamp = timestamp;
+    this.ntp = undefined;
     return payload;
   }
 
   setCsrc(index: number, csrc: Ssrc): void {
-    this.writer.memory.view.setUint32(this.writer.cursor + RTP_HEADER + 4 * index, csrc);
+    this.outbox.memory.view.setUint32(this.outbox.cursor + RTP_HEADER + 4 * index, csrc);
   }
 
-  /** `identical` vouches that any earlier packet with this sequence number had the same bytes. */
-  send(ecn: Ecn, identical = false): void {
-    const { length, sequence } = this;
-    if (!this.exit.send(length, ecn, identical)) return;
-    if (this.packets === 0) this.highest = firstExtended(sequence);
-    this.sentAt = this.session.timeline.now;
-    this.count(1, length, this.payloadLength, sequence);
+  /**
+   * Sends the packet that was written, with the ECN mark that Weir chooses for this path. `identical` states that
+   * any earlier packet with this sequence number had the same bytes.
+   */
+  sendRtp(identical = false): void {
+    this.send(this.ecn.mark(this.signedSsrc, outgoing.sequence), identical);
+  }
+
+  /** Sends the packet that was written with the ECN mark that it arrived with, if the path carries marks. */
+  relayRtp(ecn: Ecn): void {
+    this.send(this.ecn.pass(this.signedSsrc, outgoing.sequence, ecn), false);
+  }
+
+  /**
+   * Is called when switching at a key frame. If the pacer is far behind, drops this stream's queued packets: the key
+   * frame does not depend on them.
+   */
+  dropBacklog(): void {
+    const { pacer } = this.congestion;
+    if (pacer && pacer.delay > MAX_BACKLOG_AT_KEY_FRAME_MS) pacer.discard(this);
+  }
+
+  /** Returns a sequence number ahead of all those sent, from which a restarted server can go on. */
+  reserveSequences(): Sequence {
+    const bound = this.headroom.renew(this.highest, this.timeline.now);
+    this.renewAfter = this.headroom.renewAfter;
+    return bound & 0xffff;
+  }
+
+  /** Stamps the packet at the outbox's cursor and hands it to the transport. Returns whether the transport took it. */
+  release(length: number, tag: number, late: boolean, body = 0, bodyLength = 0): boolean {
+    if (this.closed) return false;
+    const { section, rtpTransport, congestion, signedSsrc } = this;
+    const { sendLog } = this.session;
+    const { memory, cursor } = this.outbox;
+    const sequence = memory.view.getUint16(cursor + 2);
+    const marking = late && (tag & 3) !== NOT_ECT;
+    const ecn = (marking ? CE : tag & 3) as Ecn;
+    const stampLength = (tag >> STAMP_LENGTH_SHIFT) & 3;
+    const stampAt = cursor + (tag >> STAMP_AT_SHIFT);
+    let identical = (tag & IDENTICAL) !== 0;
+    let logged = sendLog !== undefined && section.feedback === 'ccfb';
+    if (sendLog && stampLength === TRANSPORT_NUMBER) {
+      // An SRTP index may be used again only for the very same bytes (RFC 3711 §9.1).
+      const earlier = identical && rtpTransport.secure ? sendLog.numberOf(signedSsrc, sequence) : UNKNOWN;
+      identical = earlier !== UNKNOWN;
+      logged = !identical;
+      memory.view.setUint16(stampAt, identical ? earlier : sendLog.next);
+    } else if (stampLength === SEND_TIME) {
+      writeSendTime(memory, stampAt, this.timeline);
+      identical = false;
+    }
+    if (!rtpTransport.sendRtp(length, section.trafficClass | ecn, identical, body, bodyLength)) return false;
+
+    const bytes = length + rtpTransport.overhead;
+    section.outbound.addRtp(length, ecn);
+    if (logged) sendLog?.add(signedSsrc, sequence, bytes, marking, this.timeline);
+    if (congestion.watching) congestion.noteSent(bytes, this.isAudio, logged);
+    if (marking) {
+      this.marked++;
+      this.session.meter.count(MARKED);
+    }
+    return true;
+  }
+
+  /** The pacer has given up on one of this stream's packets. */
+  drop(): void {
+    this.dropped++;
+    this.session.drops.count(DROP['pacer-overflow']);
   }
 
   close(): void {
+    this.closed = true;
     this.session.sendStreams.delete(this.ssrc);
-    this.exit.closed = true;
-    this.session.ecn.forget(this.ssrc);
+    this.ecn.forget(this.ssrc);
     this.session.meter.series(ROUTES, this.section.kind).value--;
   }
 
-  private count(packets: number, bytes: number, octets: number, sequence: Sequence): void {
-    const { leg } = this.session;
+  /** Audio is never paced. A packet that the pacer holds counts as sent. */
+  private send(ecn: Ecn, identical: boolean): void {
+    const { source, sequence, length, bodyLength, stampAt } = outgoing;
+    const stamp = (stampAt << STAMP_AT_SHIFT) | (this.section.stampLength << STAMP_LENGTH_SHIFT);
+    const tag = stamp | (identical ? IDENTICAL : 0) | ecn;
+    const held = !this.isAudio && this.congestion.pacer?.hold(this, length, tag, source, bodyLength);
+    if (!held && !this.release(length, tag, false, bodyLength && source.end - bodyLength, bodyLength)) return;
+
+    if (this.packets++ === 0) this.highest = firstExtended(sequence);
     this.highest += Math.max(0, sequenceDistance(sequence, this.highest));
-    this.packets += packets;
-    this.bytes += bytes;
-    this.octets += octets;
-    leg.wasSentMedia = true;
-    if (this.renumbers && this.highest > this.headroom.renewAfter) leg.checkpoint.touch();
+    this.bytes += length;
+    this.octets += outgoing.payloadLength;
+    this.sentAt = this.timeline.now;
+    this.session.wasSentMedia = true;
+    if (this.renumbers && this.highest > this.renewAfter) this.session.leg.checkpoint.touch();
   }
+}
 
-  private writeExtensions(packet: RtpPacket, mapping: Mapping, memory: Memory, at: number): number {
-    const { section, ntp } = this;
-    const { extensionProfile: profile } = packet;
-    const { stamp, outgoingMidId: midId } = section;
-    const adds = midId !== 0 || ntp !== undefined || stamp !== undefined;
-    if (profile === 0 && !adds) return at;
-
-    const twoByte = isTwoByteProfile(profile);
-    const foreign = profile !== 0 && profile !== ONE_BYTE_PROFILE && !twoByte;
-    if (foreign && !adds) {
-      return memory.put(at, packet.memory, packet.extensionStart - 4, packet.payloadStart);
-    }
-    extensions.begin(memory, at, twoByte || section.twoByteExtensions);
-    if (midId !== 0) extensions.copy(midId, section.midMemory, 0, section.midMemory.bytes.length);
-    if (ntp) this.writeNtp(ntp, memory);
-    if (stamp)
-      this.exit.stampAt(extensions.reserve(stamp.id, stamp.length) - this.writer.cursor, stamp.length);
-    for (reader.open(packet); reader.next(); ) {
-      const id = mapping.extensionIds[reader.id] as number;
-      if (id !== 0) extensions.copy(id, packet.memory, reader.start, reader.length);
-    }
-    return extensions.end();
-  }
-
-  private writeNtp({ seconds, fraction }: NtpTime, { view }: Memory): void {
-    const { ntp64, ntp56 } = this.section.extensionIds;
-    const at = ntp64 !== 0 ? extensions.reserve(ntp64, 8) : extensions.reserve(ntp56, 7);
-    view.setUint32(at, ntp64 !== 0 ? seconds : seconds << 8);
-    view.setUint32(at + (ntp64 !== 0 ? 4 : 3), fraction);
-    this.ntp = undefined;
-  }
+/** Writes abs-send-time: seconds in 6.18 fixed point. */
+function writeSendTime({ view }: Memory, at: number, { now }: Timeline): void {
+  const time = ((now % 64_000) * 2 ** 18) / 1000;
+  view.setUint8(at, time >> 16);
+  view.setUint16(at + 1, time & 0xffff);
 }

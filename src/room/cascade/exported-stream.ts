@@ -104,7 +104,7 @@ export class ExportedStream implements StreamTap {
       if (opens && stream.packets > 0) stream.keyFrames.request();
     }
     if (!this.endsRtcp || this.receivers === 0) this.cache = undefined;
-    else this.cache ??= new PacketCache(stream.session.leg.context.transport);
+    else this.cache ??= new PacketCache(stream.session.leg.context.transport.outbox.store);
     const status = this.status();
     if (this.announced === JSON.stringify(status)) return;
     this.announced = JSON.stringify(status);

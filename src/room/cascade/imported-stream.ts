@@ -80,11 +80,11 @@ export class ImportedStream implements IncomingFlow {
       this.run = run;
       this.stream?.reception.skipTo(view.getUint16(datagram.start + 2));
     }
-    this.session.rtpTransport.receiver?.onRtp(datagram);
+    this.session.rtpTransport.listener?.onRtp(datagram);
   }
 
   onRtcp(datagram: Datagram): void {
-    this.session.rtpTransport.receiver?.onRtcp(datagram);
+    this.session.rtpTransport.listener?.onRtcp(datagram);
   }
 
   /** `text` is the reason that the sender's BYE gave. */

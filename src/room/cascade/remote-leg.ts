@@ -79,7 +79,7 @@ class RemoteLegTransport implements Transport, RtpTransport {
   readonly ready = true;
   readonly secure = false;
   readonly overhead = 0;
-  receiver: RtpTransportListener | undefined;
+  listener: RtpTransportListener | undefined;
 
   constructor(
     private readonly id: string,

@@ -1,12 +1,8 @@
 import { Drops } from '../../base/drops.ts';
 import type { Series } from '../../base/meter.ts';
 import type { LegContext } from '../../leg/context.ts';
-import type {
-  PacketWriter,
-  RtpTransport,
-  RtpTransportListener,
-  TransportSet,
-} from '../../transport/transport.ts';
+import type { RtpTransport, RtpTransportListener, TransportSet } from '../../transport/transport.ts';
+import type { Outbox } from '../../transport/udp/outbox.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import type { Sequence } from '../../wire/numbers.ts';
 import { parseRtcp, writeRtcp } from '../../wire/rtcp/compound.ts';
@@ -57,7 +53,7 @@ export class Trunk implements RtpTransportListener {
   readonly data: ReliableChannel<DataSignal>;
   private readonly transports: TransportSet;
   private readonly rtpTransport: RtpTransport;
-  private readonly writer: PacketWriter;
+  private readonly outbox: Outbox;
   private readonly drops: Drops;
   private readonly direction: number;
   private readonly ssrc: number;
@@ -74,7 +70,7 @@ export class Trunk implements RtpTransportListener {
     const { meter, timeline, transport } = context;
     const isPrimary = description.end === 'primary';
     this.drops = new Drops(meter);
-    this.writer = transport.writer;
+    this.outbox = transport.outbox;
     this.direction = isPrimary ? DOWNSTREAM : 0;
     this.ssrc =
       (this.direction | prefixOf(SUBSESSION.control, isPrimary ? PRIMARY : description.relay)) >>> 0;
@@ -98,7 +94,7 @@ export class Trunk implements RtpTransportListener {
     });
     this.update(description);
     this.rtpTransport = this.transports.get(TRANSPORT_ID).rtpTransport(TRANSPORT_ID);
-    this.rtpTransport.receiver = this;
+    this.rtpTransport.listener = this;
     this.onReady();
     meter.series(TRUNKS).value++;
   }
@@ -134,7 +130,7 @@ export class Trunk implements RtpTransportListener {
   }
 
   sendRtp(flow: FlowId, sequence: Sequence, run: number, packet: RtpPacket, tos: number): void {
-    const { memory, cursor } = this.writer;
+    const { memory, cursor } = this.outbox;
     memory.view.setInt32(cursor, FIRST_BYTES | sequence);
     memory.view.setInt32(cursor + 4, run);
     memory.view.setInt32(cursor + 8, this.direction | flow);

@@ -1,8 +1,9 @@
 import type { Format } from '../../leg/description.ts';
 import { repairedFormat } from '../../leg/formats.ts';
 import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
+import { type CreditTerms, NackCredit } from '../../leg/send/nack-credit.ts';
+import { NOT_RTX } from '../../leg/send/outgoing-packet.ts';
 import { SendStream } from '../../leg/send/send-stream.ts';
-import { UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { Sequence } from '../../wire/numbers.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
@@ -11,9 +12,7 @@ import { RESENDS } from './metrics.ts';
 import { previousSequence, type RtpRewriter } from './rtp-rewriter.ts';
 
 /** Each packet sent earns this much of a resend, so NACKs can add only so much to a leg's traffic. */
-const CREDIT_PER_PACKET = 0.5;
-const FIRST_CREDIT = 64;
-const MAX_CREDIT = 512;
+const CREDIT: CreditTerms = { perPacket: 0.5, first: 64, most: 512 };
 /** A NACK that comes sooner than this after the resend, or than half a round trip, has crossed it. */
 const MIN_REPEAT_MS = 10;
 
@@ -23,7 +22,6 @@ const MAX_PADDING = 255;
 
 const media = new Media();
 const padding = paddingPacket();
-const NO_MAPPING = { formats: [], extensionIds: new Uint8Array(0) };
 
 interface RepairStream {
   sendStream: SendStream;
@@ -35,8 +33,7 @@ interface RepairStream {
 export class Resender {
   requested = 0;
   resent = 0;
-  private credit = FIRST_CREDIT;
-  private creditedPackets = 0;
+  private readonly credit = new NackCredit(CREDIT);
   private readonly resentAt = new Map<Sequence, number>();
   private repair: RepairStream | undefined;
 
@@ -46,16 +43,15 @@ export class Resender {
   answer(sequences: readonly Sequence[], temporal: number): void {
     const { sendStream, section } = this.sender;
     const { meter } = section.session;
-    this.credit = Math.min(
-      MAX_CREDIT,
-      this.credit + CREDIT_PER_PACKET * (sendStream.packets - this.creditedPackets),
-    );
-    this.creditedPackets = sendStream.packets;
     this.requested += sequences.length;
     const backlog = section.session.leg.congestion.pacer?.delay ?? 0;
-    const most = backlog > MAX_BACKLOG_MS ? 0 : MAX_CREDIT;
+    const most = backlog > MAX_BACKLOG_MS ? 0 : CREDIT.most;
     let handled = 0;
-    for (; handled < Math.min(sequences.length, most) && this.credit >= 1; handled++) {
+    for (
+      ;
+      handled < Math.min(sequences.length, most) && this.credit.available(sendStream.packets) >= 1;
+      handled++
+    ) {
       meter.count(RESENDS, this.resend(sequences[handled] as Sequence, temporal));
     }
     meter.series(RESENDS, 'limited').value += sequences.length - handled;
@@ -75,8 +71,8 @@ export class Resender {
     const { packets } = sendStream;
     const timestamp = this.sender.timestampAt(session.timeline.now) | 0;
     repair.sequence = (repair.sequence + 1) & 0xffff;
-    sendStream.write(padding, NO_MAPPING, paddingFormat.payloadType, repair.sequence, timestamp);
-    sendStream.send(session.ecn.mark(sendStream.ssrc | 0, repair.sequence));
+    sendStream.writeRtp(padding, paddingFormat.payloadType, repair.sequence, timestamp);
+    sendStream.sendRtp();
     return sendStream.packets > packets;
   }
 
@@ -90,7 +86,7 @@ export class Resender {
 
   private resend(sequence: Sequence, temporal: number): 'resent' | 'missing' | 'repeated' {
     const { sender, resentAt } = this;
-    const { timeline, roundTrip = 0, ecn } = sender.section.session;
+    const { timeline, roundTrip = 0 } = sender.section.session;
     const since = timeline.now - (resentAt.get(sequence) ?? Number.NEGATIVE_INFINITY);
     if (since < Math.max(MIN_REPEAT_MS, roundTrip / 2)) return 'repeated';
     const format = sender.recall(sequence, media);
@@ -100,16 +96,16 @@ export class Resender {
     if (rtx && repair) {
       repair.sequence = (repair.sequence + 1) & 0xffff;
       repair.sendStream.contributor = sender.sendStream.contributor;
+      repair.sendStream.mapping = sender.sendStream.mapping;
       sender.write(repair.sendStream, media, rtx.payloadType, repair.sequence, sequence);
-      repair.sendStream.send(ecn.mark(repair.sendStream.ssrc | 0, repair.sequence));
+      repair.sendStream.sendRtp();
     } else {
-      sender.write(sender.sendStream, media, format.payloadType, sequence, UNMAPPED);
-      sender.sendStream.send(ecn.mark(sender.sendStream.ssrc | 0, sequence), true);
-      this.creditedPackets = sender.sendStream.packets;
+      sender.write(sender.sendStream, media, format.payloadType, sequence, NOT_RTX);
+      sender.sendStream.sendRtp(true);
     }
-    if (resentAt.size >= MAX_CREDIT) resentAt.clear();
+    if (resentAt.size >= CREDIT.most) resentAt.clear();
     resentAt.set(sequence, timeline.now);
-    this.credit--;
+    this.credit.spend(1, !repair);
     this.resent++;
     return 'resent';
   }

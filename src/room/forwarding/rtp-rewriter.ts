@@ -1,9 +1,11 @@
 import { randomBits } from '../../base/random.ts';
 import type { Format } from '../../leg/description.ts';
-import type { Mapping, MediaSection } from '../../leg/media-section.ts';
+import type { Mapping } from '../../leg/mapping.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
 import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
-import { SendStream } from '../../leg/send/send-stream.ts';
+import { NOT_RTX } from '../../leg/send/outgoing-packet.ts';
+import { NO_PAYLOAD_TYPE, NTP_STAMPED_PACKETS, SendStream } from '../../leg/send/send-stream.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
@@ -14,8 +16,6 @@ import { DROP } from './metrics.ts';
 import { PictureNumbers } from './picture-numbers.ts';
 import type { SourceStream } from './source-stream.ts';
 
-/** The first packets of a source carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
-const STAMPED_PACKETS = 3;
 const MAX_STAMPS = 30;
 /** The least that time moves on at a splice, in ms: past the last audio packet, or just past the last frame. */
 const MIN_STEP_MS = { audio: 20, video: 1 };
@@ -33,7 +33,18 @@ export function previousSequence(session: RtpSession, ssrc: Ssrc): Sequence {
 
 /** One SSRC of Weir's own, into whose sequence numbers and timestamps one layer after another is spliced. */
 export class RtpRewriter {
+  // What each packet uses is declared first, so that it lies in the object's first cache lines.
   readonly sendStream: SendStream;
+  private readonly sequences: SequenceMap;
+  private readonly pictures: PictureNumbers | undefined;
+  private firstInput: ExtendedSequence = 0;
+  private timestampOffset = 0;
+  private lastTimestamp = 0;
+  private lastTime = 0;
+  private stampsLeft = 0;
+  /** The wall-clock times that packets carried, which their retransmissions must carry too. */
+  private stamps: Map<ExtendedSequence, NtpTime> | undefined;
+
   readonly reports: SenderReports;
   /** The layer last spliced in. */
   layer: SourceStream | undefined;
@@ -41,18 +52,9 @@ export class RtpRewriter {
   renditionMapping: Mapping | undefined;
   private rendition: Rendition | undefined;
   private readonly session: RtpSession;
-  private readonly sequences: SequenceMap;
-  private readonly pictures: PictureNumbers | undefined;
-  private mapping: Mapping = { formats: [], extensionIds: new Uint8Array(0) };
   private epoch = 0;
-  private timestampOffset = 0;
-  private lastTimestamp: number;
-  private lastTime = 0;
-  private firstInput: ExtendedSequence = 0;
   /** Packets before this one were written under other terms, and could not be written the same again. */
   private firstRepeatable: ExtendedSequence = 0;
-  private stampsLeft = 0;
-  private readonly stamps = new Map<ExtendedSequence, NtpTime>();
 
   constructor(
     readonly section: MediaSection,
@@ -81,7 +83,7 @@ export class RtpRewriter {
     this.rendition = media.rendition;
     this.epoch = layer.epoch;
     this.sendStream.clockRate = clockRate;
-    if (media.video.key) this.sendStream.exit.supersede();
+    if (media.video.key) this.sendStream.dropBacklog();
     this.sequences.suspend();
     this.pictures?.splice(media);
     this.firstInput = media.sequence;
@@ -94,22 +96,22 @@ export class RtpRewriter {
   refresh(): void {
     const mapping =
       this.renditionMapping ?? (this.layer && this.section.mappingFrom(this.layer.stream.section));
-    if (!mapping || mapping === this.mapping) return;
-    this.mapping = mapping;
+    if (!mapping || mapping === this.sendStream.mapping) return;
+    this.sendStream.mapping = mapping;
     this.forgetSent();
   }
 
   /** Tells the receiver at once how timestamps now stand to the wall clock. */
   announceClock(): void {
-    const { ntp64, ntp56 } = this.section.extensionIds;
-    if (this.stamps.size >= MAX_STAMPS) this.forgetSent();
-    this.stampsLeft = ntp64 + ntp56 > 0 ? STAMPED_PACKETS : 0;
+    if (this.stamps && this.stamps.size >= MAX_STAMPS) this.forgetSent();
+    this.stampsLeft = this.section.carriesNtp ? NTP_STAMPED_PACKETS : 0;
     this.reports.reportNow();
   }
 
   send(media: Media): void {
-    const format = this.mapping.formats[media.packet.payloadType];
-    if (!format) {
+    const { sendStream } = this;
+    const payloadType = sendStream.payloadTypeFor(media.packet.payloadType);
+    if (payloadType === NO_PAYLOAD_TYPE) {
       // Such as DTMF for a leg without it, which must not look like a loss.
       this.session.drops.count(DROP['no-common-codec']);
       this.skip(media);
@@ -122,9 +124,8 @@ export class RtpRewriter {
       this.lastTime = media.time;
       if (this.stampsLeft > 0) this.stamp(media);
     }
-    const { sendStream } = this;
-    this.write(sendStream, media, format.payloadType, sequence, UNMAPPED);
-    sendStream.send(this.session.ecn.mark(sendStream.signedSsrc, sequence));
+    this.write(sendStream, media, payloadType, sequence, NOT_RTX);
+    sendStream.sendRtp();
   }
 
   /** Leaves a packet out, and no gap. */
@@ -144,7 +145,7 @@ export class RtpRewriter {
     if (!origin || origin.output < this.firstRepeatable || !layer?.cache?.find(origin.first, media.packet)) {
       return undefined;
     }
-    const format = this.mapping.formats[media.packet.payloadType];
+    const format = this.sendStream.mapping.formats[media.packet.payloadType];
     if (!format) return undefined;
     media.sequence = origin.first;
     media.picture = layer.cache.note;
@@ -162,8 +163,8 @@ export class RtpRewriter {
   ): void {
     const { packet } = media;
     const timestamp = (packet.timestamp + this.timestampOffset) | 0;
-    if (this.stamps.size > 0) sendStream.ntp = this.stamps.get(media.sequence);
-    const payload = sendStream.write(packet, this.mapping, payloadType, sequence, timestamp, original);
+    if (this.stamps) sendStream.ntp = this.stamps.get(media.sequence);
+    const payload = sendStream.writeRtp(packet, payloadType, sequence, timestamp, original);
     this.pictures?.rewrite(media, sendStream.memory.bytes, payload);
   }
 
@@ -183,11 +184,12 @@ export class RtpRewriter {
 
   private forgetSent(): void {
     this.firstRepeatable = this.sequences.last + 1;
-    this.stamps.clear();
+    this.stamps = undefined;
   }
 
   private stamp({ sequence, time }: Media): void {
     this.stampsLeft--;
+    this.stamps ??= new Map();
     this.stamps.set(sequence, toNtp(time));
   }
 }

@@ -106,7 +106,7 @@ export class SourceStream implements StreamSink {
     this.takers = takes ? [...others, taker] : others;
     if (this.takers.length === 0) this.stream.keyFrames.settle();
     if (!this.takers.some(({ resends }) => resends)) this.cache = undefined;
-    else this.cache ??= new PacketCache(this.stream.session.leg.context.transport);
+    else this.cache ??= new PacketCache(this.stream.session.leg.context.transport.outbox.store);
   }
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
@@ -150,9 +150,8 @@ export class SourceStream implements StreamSink {
       for (const taker of this.takers) taker.pass(this, sequence);
       return;
     }
-    // Padding served the sender's own hop.
-    packet.memory.bytes[packet.start] = (packet.memory.bytes[packet.start] as number) & ~0x20;
-    packet.end = packet.payloadEnd;
+    // The sender padded the packet to probe its own path, which is of no use to a receiver.
+    if (packet.end > packet.payloadEnd) packet.stripPadding();
     this.read(packet, format, sequence, fresh);
     const { takers } = this;
     for (let index = 0; index < takers.length; index++) (takers[index] as PacketSink).take(this, media);
@@ -196,7 +195,7 @@ export class SourceStream implements StreamSink {
   private readAudio(packet: RtpPacket, { codec }: Format): void {
     media.video.clear();
     if (!this.voice) return;
-    const level = audioLevelOf(packet, this.stream.section.extensionIds.audioLevel, codec);
+    const level = audioLevelOf(packet, this.stream.section.audioLevelId, codec);
     if (level !== UNKNOWN_LEVEL) this.voice.hear(level);
   }
 

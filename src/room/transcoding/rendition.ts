@@ -3,7 +3,7 @@ import type { EncodedAudio, Encoder } from '../../audio/encoder.ts';
 import { FRAME } from '../../audio/pcm.ts';
 import type { Meter } from '../../base/meter.ts';
 import { randomBits } from '../../base/random.ts';
-import type { Mapping } from '../../leg/media-section.ts';
+import { type Mapping, NO_MAPPING } from '../../leg/mapping.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import { type ExtendedSequence, firstExtended, timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -21,7 +21,7 @@ export interface RenditionTaker {
 }
 
 export function mappingOf({ format, events }: Target): Mapping {
-  return { formats: [format, events], extensionIds: new Uint8Array(0) };
+  return { ...NO_MAPPING, formats: [format, events] };
 }
 
 /**

@@ -1,5 +1,6 @@
 import { dropReasons } from '../../base/drops.ts';
 import { TokenBucket } from '../../base/token-bucket.ts';
+import { type CreditTerms, NackCredit } from '../../leg/send/nack-credit.ts';
 import type { Feedback } from '../../wire/rtcp/packets.ts';
 import type { TranslatedStream } from './translated-stream.ts';
 
@@ -9,14 +10,12 @@ const DROP = dropReasons('feedback-rate-limit');
 const KEY_FRAMES = { rate: 2, depth: 5 };
 const MESSAGES = { rate: 200, depth: 200 };
 /** Each packet sent earns a credit, so NACKs can at most double what a sender sends. */
-const FIRST_CREDIT = 256;
-const MAX_CREDIT = 2048;
+const CREDIT: CreditTerms = { perPacket: 1, first: 256, most: 2048 };
 
 interface Account {
   keyFrames: TokenBucket;
   messages: TokenBucket;
-  credit: number;
-  creditedPackets: number;
+  credit: NackCredit;
 }
 
 /** A sender's answer to one leg's feedback goes to every leg, so each lane may ask only so much of it. */
@@ -34,12 +33,8 @@ export class FeedbackLimits {
     const account = this.accounts.get(lane) ?? this.open(lane);
     if (packet.type === 'pli' || packet.type === 'fir') return account.keyFrames.spend(1);
     if (packet.type !== 'nack') return account.messages.spend(1);
-    const { packets } = lane.sendStream;
-    account.credit = Math.min(MAX_CREDIT, account.credit + packets - account.creditedPackets);
-    account.creditedPackets = packets;
-    if (packet.sequences.length > account.credit) return false;
-    // A packet that is sent again earns credit too, which must not pay for asking once more.
-    account.credit -= 2 * packet.sequences.length;
+    if (packet.sequences.length > account.credit.available(lane.sendStream.packets)) return false;
+    account.credit.spend(packet.sequences.length, true);
     return true;
   }
 
@@ -48,8 +43,7 @@ export class FeedbackLimits {
     const account = {
       keyFrames: new TokenBucket(timeline, KEY_FRAMES.rate, KEY_FRAMES.depth),
       messages: new TokenBucket(timeline, MESSAGES.rate, MESSAGES.depth),
-      credit: FIRST_CREDIT,
-      creditedPackets: 0,
+      credit: new NackCredit(CREDIT),
     };
     this.accounts.set(lane, account);
     return account;

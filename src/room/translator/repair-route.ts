@@ -23,7 +23,7 @@ export class RepairRoute {
 
   forward(rtx: ReceiveStream, packet: RtpPacket, arrival: Arrival): void {
     const { main } = this;
-    const format = main.mapping.formats[packet.payloadType];
+    const format = main.sendStream.mapping.formats[packet.payloadType];
     const repairs = packet.payloadLength >= OSN_BYTES;
     const original = repairs ? this.renumber(packet) : UNMAPPED;
     if (!format) {
@@ -39,7 +39,7 @@ export class RepairRoute {
     if (!lane || sequence === UNMAPPED) return;
     const payload = lane.write(packet, format.payloadType, sequence);
     if (repairs) lane.sendStream.memory.view.setUint16(payload, original);
-    lane.send(packet, sequence);
+    lane.send(packet);
   }
 
   refresh(): void {
@@ -67,11 +67,11 @@ export class RepairRoute {
   /** The packet may be from before a change of codec, so its type is the RTX format's `apt` (RFC 4588 §8.1). */
   private unwrap(rtx: ReceiveStream, packet: RtpPacket, sequence: Sequence): void {
     const { main } = this;
-    const format = main.mapping.formats[Number(rtx.format.parameters.apt)];
+    const format = main.sendStream.mapping.formats[Number(rtx.format.parameters.apt)];
     if (!format) return;
     packet.payloadStart += OSN_BYTES;
     main.write(packet, format.payloadType, sequence);
-    main.send(packet, sequence);
+    main.send(packet);
     packet.payloadStart -= OSN_BYTES;
   }
 

@@ -4,6 +4,7 @@ import { isAuxiliary } from '../../leg/formats.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
+import { NO_PAYLOAD_TYPE } from '../../leg/send/send-stream.ts';
 import { UNMAPPED } from '../../leg/send/sequence-map.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -162,7 +163,7 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
   /** A packet that the leg has no format for, such as DTMF, is left out without looking like a loss. */
   private playable(packet: RtpPacket, input: ExtendedSequence): boolean {
     const { lane } = this;
-    if (lane.select(packet.payloadType)) return true;
+    if (lane.sendStream.payloadTypeFor(packet.payloadType) !== NO_PAYLOAD_TYPE) return true;
     this.section.session.drops.count(DROP['no-common-codec']);
     lane.map.skip(input);
     return false;
@@ -177,8 +178,8 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
 
   private send(packet: RtpPacket, sequence: Sequence): void {
     const { lane } = this;
-    lane.write(packet, lane.payloadType, sequence);
-    lane.send(packet, sequence);
+    lane.write(packet, lane.sendStream.payloadTypeFor(packet.payloadType), sequence);
+    lane.send(packet);
     if (!this.joinedLate && (lane.sendStream.packets > 1 || !lane.alias.missedReport)) return;
     // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
     this.joinedLate = lane.alias.missedReport = false;

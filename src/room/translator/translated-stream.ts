@@ -1,9 +1,8 @@
 import { negotiated } from '../../leg/congestion/terms.ts';
-import type { EcnSender } from '../../leg/ecn/sender.ts';
-import type { Mapping, MediaSection } from '../../leg/media-section.ts';
+import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
-import { SendStream } from '../../leg/send/send-stream.ts';
+import { NTP_STAMPED_PACKETS, SendStream } from '../../leg/send/send-stream.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { NOT_ECT } from '../../wire/datagram.ts';
 import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
@@ -18,8 +17,6 @@ import { ReportRewriter } from './report-rewriter.ts';
 import { TranscodedRtcp } from './transcoded-rtcp.ts';
 import type { Alias, View } from './view.ts';
 
-/** The first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
-const STAMPED_PACKETS = 3;
 /** A new SSRC that follows this much silence is a sender that was restarted. */
 const RESTART_GAP_MS = 1000;
 
@@ -28,15 +25,10 @@ export class TranslatedStream {
   sendStream!: SendStream;
   map!: SequenceMap;
   backtrack!: ReportRewriter;
-  mapping!: Mapping;
   /** Of the packets that Weir made itself, where it repacketises or transcodes. */
   fingerprints: Fingerprints | undefined;
-  /** The leg's number for the payload type last selected. */
-  payloadType = 0;
   /** Whether its packets may be marked: someone would hear of a CE mark, and can send less. */
   marks = true;
-  private selected = -1;
-  private readonly ecn: EcnSender;
   private stampsNtp = false;
   private secure = false;
 
@@ -50,7 +42,6 @@ export class TranslatedStream {
     readonly transcoding?: { target: Target; rendition: Rendition },
   ) {
     alias.lane = this;
-    this.ecn = section.session.ecn;
     this.open();
   }
 
@@ -61,16 +52,15 @@ export class TranslatedStream {
   /** Follows a renegotiation of either side. */
   refresh(): void {
     const { section, stream, transcoding } = this;
-    this.selected = -1;
     if (transcoding) {
-      this.mapping = mappingOf(transcoding.target);
+      this.sendStream.mapping = mappingOf(transcoding.target);
       this.sendStream.clockRate = transcoding.rendition.clockRate;
       return;
     }
-    this.mapping = section.mappingFrom(stream.section);
+    this.sendStream.mapping = section.mappingFrom(stream.section);
     this.sendStream.clockRate = stream.format.clockRate;
     this.marks = this.relaysMarks();
-    this.stampsNtp = !stream.isRepair && section.extensionIds.ntp64 + section.extensionIds.ntp56 > 0;
+    this.stampsNtp = !stream.isRepair && section.carriesNtp;
   }
 
   /** One of the source's timestamps, as the leg knows it. */
@@ -82,16 +72,6 @@ export class TranslatedStream {
   restart(): void {
     this.sendStream.close();
     this.open();
-  }
-
-  /** Sets `payloadType` for a packet of the source's type. False if the leg has no format for it. */
-  select(payloadType: number): boolean {
-    if (payloadType === this.selected) return true;
-    const format = this.mapping.formats[payloadType];
-    if (!format) return false;
-    this.selected = payloadType;
-    this.payloadType = format.payloadType;
-    return true;
   }
 
   /** The outgoing number for a packet that is forwarded whole, or `UNMAPPED` after a counted drop. */
@@ -112,21 +92,16 @@ export class TranslatedStream {
   write(packet: RtpPacket, payloadType: number, sequence: Sequence): number {
     const { sendStream } = this;
     if (this.stampsNtp) this.stamp(packet);
-    const payload = sendStream.write(packet, this.mapping, payloadType, sequence, packet.timestamp | 0);
+    const payload = sendStream.writeRtp(packet, payloadType, sequence, packet.timestamp | 0);
     for (let index = 0; index < packet.csrcCount; index++) this.mapCsrc(packet, index);
     return payload;
   }
 
-  send(packet: RtpPacket, sequence: Sequence): void {
-    const { sendStream, ecn } = this;
-    const ssrc = sendStream.signedSsrc;
+  send(packet: RtpPacket): void {
+    const { sendStream, marks } = this;
     sendStream.renumbers = !this.map.identity;
-    const { marks } = this;
-    sendStream.send(
-      marks && this.transcoding
-        ? ecn.mark(ssrc, sequence)
-        : ecn.pass(ssrc, sequence, marks ? packet.ecn : NOT_ECT),
-    );
+    if (marks && this.transcoding) sendStream.sendRtp();
+    else sendStream.relayRtp(marks ? packet.ecn : NOT_ECT);
   }
 
   close(): void {
@@ -189,7 +164,7 @@ export class TranslatedStream {
   private stamp(packet: RtpPacket): void {
     const { sendStream } = this;
     const { clock } = this.stream.member;
-    if (clock.known && (clock.timestamp === packet.timestamp || sendStream.packets < STAMPED_PACKETS)) {
+    if (clock.known && (clock.timestamp === packet.timestamp || sendStream.packets < NTP_STAMPED_PACKETS)) {
       sendStream.ntp = clock.ntpOf(packet.timestamp, sendStream.clockRate);
     }
   }

@@ -1,7 +1,7 @@
 import type { Timeline, Timer } from '../../base/timeline.ts';
 import { type Datagram, Memory } from '../../wire/datagram.ts';
-import type { PacketWriter } from '../transport.ts';
 import { Address } from '../udp/address.ts';
+import type { Outbox } from '../udp/outbox.ts';
 import { type Frame, PcapFile } from './pcap.ts';
 
 /** A capture ends at whichever limit it reaches first. */
@@ -56,8 +56,8 @@ export class Capture {
     this.record(port, ecn, memory, start, end);
   }
 
-  /** The packet lies at the writer's cursor. */
-  sent({ memory, cursor }: PacketWriter, length: number, tos: number, port: number, to: Address): void {
+  /** The packet lies at the outbox's cursor. */
+  sent({ memory, cursor }: Outbox, length: number, tos: number, port: number, to: Address): void {
     this.frame.time = this.timeline.now;
     this.frame.from = this.local;
     this.frame.to = to;

@@ -75,13 +75,13 @@ export class IceLite implements Path {
   }
 
   screen(source: Address): DropReason | undefined {
-    return this.find(source) ? undefined : DROP['unknown-source'];
+    return this.rtp?.equals(source) || this.find(source) ? undefined : DROP['unknown-source'];
   }
 
   /** Media renews consent too, as some stacks send a lite agent no checks once they are connected. */
   heard(source: Address): void {
     const { selected } = this;
-    const pair = this.find(source);
+    const pair = this.rtp?.equals(source) ? selected : this.find(source);
     if (!pair || !selected) return;
     pair.heard = this.context.timeline.now;
     // A peer may go back to a pair that it nominated earlier without saying so again.

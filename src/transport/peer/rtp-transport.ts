@@ -12,10 +12,13 @@ import type { Address } from '../udp/address.ts';
 import type { Outbox } from '../udp/outbox.ts';
 
 const NO_SHIM = -1;
+const IN_THE_CLEAR = -1;
+const IPV4_HEADER = 20;
+const IPV6_HEADER = 40;
 const UDP_HEADER = 8;
 
-/** The socket that one kind of packet leaves by, and where it goes. */
-export interface Exit {
+/** Where RTP or RTCP is sent, and the socket and local port that it leaves by. */
+export interface Destination {
   readonly socket: number;
   readonly port: number;
   readonly to: Address;
@@ -25,18 +28,19 @@ export interface RtpTransportContext extends SrtpContext {
   readonly tap: Tap;
 }
 
+/** Carries one RTP session over a socket: applies SRTP and the session-ID shim, and queues packets in the outbox. */
 export class SocketRtpTransport implements RtpTransport {
-  receiver: RtpTransportListener | undefined;
-  /** Present on a secure channel, even before it has keys: it must never fall back to sending in the clear. */
+  private readonly outbox: Outbox;
+  private rtp: Destination | undefined;
+  /** Present on a secure transport even before it has keys, so that it never falls back to sending in the clear. */
   srtp: SrtpSession | undefined;
   readonly tap: Tap;
   rtpSessionId = NO_SHIM;
+  overhead = IPV4_HEADER + UDP_HEADER;
+  listener: RtpTransportListener | undefined;
   rtcpSessionId = NO_SHIM;
-
-  private readonly outbox: Outbox;
-  private rtp: Exit | undefined;
-  private rtcp: Exit | undefined;
-  /** Where media went when the receiver was last told. */
+  private rtcp: Destination | undefined;
+  /** Where media went when the listener was last told. */
   private announced: Address | undefined;
 
   constructor(private readonly context: RtpTransportContext) {
@@ -45,66 +49,61 @@ export class SocketRtpTransport implements RtpTransport {
   }
 
   get ready(): boolean {
-    return this.rtp !== undefined && (!this.srtp || this.srtp.sealer !== undefined);
+    return this.rtp !== undefined && (!this.srtp || this.srtp.sender !== undefined);
   }
 
   get secure(): boolean {
     return this.srtp !== undefined;
   }
 
-  get overhead(): number {
-    const suite = this.srtp?.sealer?.cipher.suite;
-    const ip = this.rtp?.to.family === 6 ? 40 : 20;
-    const shim = this.rtcpSessionId === NO_SHIM ? 0 : 1;
-    return ip + UDP_HEADER + shim + (suite ? RTCP_INDEX_BYTES + suite.rtcpTagBytes : 0);
-  }
-
-  sendRtp(length: number, tos: number, identical: boolean): boolean {
+  sendRtp(length: number, tos: number, identical: boolean, body = 0, bodyLength = 0): boolean {
     const { rtp, srtp, outbox } = this;
     if (!rtp) return false;
-    if (!srtp) {
-      this.tap.capture?.sent(outbox, length, tos, rtp.port, rtp.to);
-      outbox.commit(rtp.socket, rtp.to, length, tos, this.rtpSessionId);
-      return true;
+    let context = IN_THE_CLEAR;
+    let index = 0;
+    if (srtp) {
+      const { sender } = srtp;
+      if (!sender) return false;
+      const { view } = outbox.memory;
+      index = sender.rtpIndex(view.getInt32(outbox.cursor + 8), view.getUint16(outbox.cursor + 2), identical);
+      if (index < 0) return false;
+      if (sender.awaited) {
+        outbox.inlineBody(length, body, bodyLength);
+        return this.hold(sender, sender.awaited, false, length, tos, index);
+      }
+      context = sender.rtpContext;
     }
-    const { sealer } = srtp;
-    if (!sealer) return false;
-    const { view } = outbox.memory;
-    const index = sealer.rtpIndex(
-      view.getInt32(outbox.cursor + 8),
-      view.getUint16(outbox.cursor + 2),
-      identical,
-    );
-    if (index < 0) return false;
-    if (sealer.awaited) return this.hold(sealer, sealer.awaited, false, length, tos, index);
-    this.seal(sealer, false, length, tos, index);
+    if (this.tap.capture) {
+      outbox.inlineBody(length, body, bodyLength);
+      this.tap.capture.sent(outbox, length, tos, rtp.port, rtp.to);
+    }
+    outbox.commit(rtp.socket, rtp.to, length, tos, this.rtpSessionId, context, index, body, bodyLength);
     return true;
   }
 
   sendRtcp(bytes: Uint8Array, tos: number): void {
-    const { rtcp, srtp, outbox } = this;
-    if (!rtcp) return;
+    const { srtp, outbox } = this;
+    if (!this.rtcp) return;
     outbox.memory.bytes.set(bytes, outbox.cursor);
     if (!srtp) {
-      this.tap.capture?.sent(outbox, bytes.length, tos, rtcp.port, rtcp.to);
-      outbox.commit(rtcp.socket, rtcp.to, bytes.length, tos, this.rtcpSessionId);
+      this.commit(undefined, true, bytes.length, tos, 0);
       return;
     }
-    const { sealer } = srtp;
-    const index = sealer ? sealer.rtcpIndex() : -1;
-    if (!sealer || index < 0) return;
-    if (sealer.awaited) this.hold(sealer, sealer.awaited, true, bytes.length, tos, index);
-    else this.seal(sealer, true, bytes.length, tos, index);
+    const { sender } = srtp;
+    const index = sender ? sender.rtcpIndex() : -1;
+    if (!sender || index < 0) return;
+    if (sender.awaited) this.hold(sender, sender.awaited, true, bytes.length, tos, index);
+    else this.commit(sender, true, bytes.length, tos, index);
   }
 
   lastSequence(ssrc: Ssrc): Sequence | undefined {
-    return this.srtp?.sealer?.lastSequence(ssrc);
+    return this.srtp?.sender?.lastSequence(ssrc);
   }
 
-  /** Returns whether the packet, which `srtp` has opened, was expected. */
+  /** Hands an unprotected packet to the listener. Returns whether the listener expected it. */
   deliver(datagram: Datagram, isRtcp: boolean): boolean {
-    if (!this.receiver) return false;
-    return isRtcp ? this.receiver.onRtcp(datagram) : this.receiver.onRtp(datagram);
+    if (!this.listener) return false;
+    return isRtcp ? this.listener.onRtcp(datagram) : this.listener.onRtp(datagram);
   }
 
   setShim(shim: RtpTransportDescription['shim']): void {
@@ -112,45 +111,51 @@ export class SocketRtpTransport implements RtpTransport {
     this.rtcpSessionId = shim?.rtcp ?? NO_SHIM;
   }
 
-  setExits(rtp: Exit | undefined, rtcp: Exit | undefined): void {
+  /** Is called after every change of address, shim or keys, each of which can change `overhead`. */
+  setDestinations(rtp: Destination | undefined, rtcp: Destination | undefined): void {
     this.rtp = rtp;
     this.rtcp = rtcp;
+    const suite = this.srtp?.sender?.cipher.suite;
+    const ip = rtp?.to.family === 6 ? IPV6_HEADER : IPV4_HEADER;
+    const shim = this.rtcpSessionId === NO_SHIM ? 0 : 1;
+    this.overhead = ip + UDP_HEADER + shim + (suite ? RTCP_INDEX_BYTES + suite.rtcpTagBytes : 0);
   }
 
-  /** Tells the receiver if the channel has become ready, or has a new destination. */
+  /** Tells the listener if the transport has become ready, or has a new destination. */
   announce(): void {
     const before = this.announced;
     const now = this.ready ? this.rtp?.to : undefined;
     this.announced = now;
-    if (now && !before?.equals(now)) this.receiver?.onReady();
+    if (now && !before?.equals(now)) this.listener?.onReady();
   }
 
   close(): void {
-    this.setExits(undefined, undefined);
+    this.setDestinations(undefined, undefined);
     this.srtp?.clear();
-    this.receiver = undefined;
+    this.listener = undefined;
   }
 
-  private seal({ cipher }: SrtpSender, isRtcp: boolean, length: number, tos: number, index: number): void {
+  /** Queues the whole packet that lies at the cursor. */
+  private commit(
+    sender: SrtpSender | undefined,
+    isRtcp: boolean,
+    length: number,
+    tos: number,
+    index: number,
+  ): void {
     const { outbox } = this;
-    const exit = isRtcp ? this.rtcp : this.rtp;
-    if (!exit) return;
-    this.tap.capture?.sent(outbox, length, tos, exit.port, exit.to);
+    const destination = isRtcp ? this.rtcp : this.rtp;
+    if (!destination) return;
+    const { socket, port, to } = destination;
+    this.tap.capture?.sent(outbox, length, tos, port, to);
     const sessionId = isRtcp ? this.rtcpSessionId : this.rtpSessionId;
-    outbox.commitSealed(
-      exit.socket,
-      exit.to,
-      length,
-      tos,
-      sessionId,
-      isRtcp ? cipher.rtcp : cipher.rtp,
-      index,
-    );
+    const context = isRtcp ? sender?.cipher.rtcp : sender?.cipher.rtp;
+    outbox.commit(socket, to, length, tos, sessionId, context ?? IN_THE_CLEAR, index);
   }
 
-  /** Keeps a copy of the packet at the cursor until its index is reserved. Mostly, that is an SSRC's first. */
+  /** Keeps a copy of the packet at the cursor until its index is reserved in storage, as an SSRC's first must be. */
   private hold(
-    sealer: SrtpSender,
+    sender: SrtpSender,
     reservation: Reservation,
     isRtcp: boolean,
     length: number,
@@ -160,9 +165,9 @@ export class SocketRtpTransport implements RtpTransport {
     const { outbox, ledgers, drops } = this.context;
     const copy = new Uint8Array(outbox.memory.bytes.subarray(outbox.cursor, outbox.cursor + length));
     const send = (): void => {
-      if (this.srtp?.sealer !== sealer) return;
+      if (this.srtp?.sender !== sender) return;
       outbox.memory.bytes.set(copy, outbox.cursor);
-      this.seal(sealer, isRtcp, length, tos, index);
+      this.commit(sender, isRtcp, length, tos, index);
     };
     if (ledgers.hold({ reservation, index, send })) return true;
     drops.count(DROP['srtp-unreserved']);

@@ -160,7 +160,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
         isRtcp = sessionId === channel.rtcpSessionId;
     }
     const refused = path
-      ? (path.screen(source, isRtcp) ?? channel?.srtp?.open(datagram, isRtcp))
+      ? (path.screen(source, isRtcp) ?? channel?.srtp?.unprotect(datagram, isRtcp))
       : DROP['unknown-source'];
     if (refused || !channel) {
       this.context.drops.count(refused ?? DROP['unknown-session-id']);
@@ -213,7 +213,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     const { rtp, rtcp } = this.sockets();
     const exit = ({ id, port }: Socket, to: Address | undefined) => to && { socket: id, port, to };
     for (const channel of this.channels.all()) {
-      channel.setExits(exit(rtp, this.path?.rtp), exit(rtcp, this.path?.rtcp));
+      channel.setDestinations(exit(rtp, this.path?.rtp), exit(rtcp, this.path?.rtcp));
     }
   }
 

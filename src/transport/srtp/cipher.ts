@@ -1,13 +1,11 @@
-import type { BatchHandler } from '../udp/outbox.ts';
 import { deriveKeys, type Suite } from './suites.ts';
 
 /** What src/native/srtp.cc exports. A context is one session key's cipher, for RTP or for RTCP. */
 export interface SrtpAddon {
   createSrtpContext(isRtcp: boolean, tagBytes: number, key: Buffer, salt: Buffer, authKey: Buffer): number;
   freeSrtpContext(context: number): void;
-  sealSrtp: BatchHandler;
   /** Verifies, then decrypts in place. Returns the packet's new end; or -1, leaving the packet as it was. */
-  openSrtp(context: number, bytes: Buffer, start: number, end: number, rollover: number): number;
+  unprotectSrtp(context: number, bytes: Buffer, start: number, end: number, rollover: number): number;
 }
 
 /** The two native contexts that one master key gives. */

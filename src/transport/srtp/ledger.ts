@@ -19,15 +19,24 @@ export interface StoredInLedger {
 
 /** The indices that one counter has used, and how far it may go before more are reserved in storage. */
 export class Reservation extends IndexWindow {
-  readonly headroom: Headroom;
   /** No later server will use an index up to this. */
   granted: number;
+  /** Past this index, it is time to reserve more. */
+  renewAfter: number;
+  private readonly headroom: Headroom;
 
   /** An earlier server may have used any index up to `spent`. */
   constructor(readonly spent = -1) {
     super(spent);
     this.headroom = new Headroom(spent);
-    this.granted = spent;
+    this.granted = this.renewAfter = spent;
+  }
+
+  /** Returns the bound to store for a counter at `position`. */
+  renew(position: number, now: number): number {
+    const bound = this.headroom.renew(position, now);
+    this.renewAfter = this.headroom.renewAfter;
+    return bound;
   }
 }
 
@@ -46,7 +55,7 @@ export class OutLedger {
   /** Reserves ahead. The reservations are granted when the result is confirmed. */
   save(now: number, onConfirmed: (callback: () => void) => void): StoredOutLedger {
     const reserve = (reservation: Reservation, position: number): number => {
-      const bound = reservation.headroom.renew(position, now);
+      const bound = reservation.renew(position, now);
       onConfirmed(() => {
         reservation.granted = Math.max(reservation.granted, bound);
       });

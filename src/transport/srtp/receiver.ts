@@ -26,7 +26,7 @@ export class SrtpReceiver {
   ) {}
 
   /** `before` is the ledger of the key that this one replaced. */
-  openRtp(datagram: Datagram, before: InLedger | undefined): DropReason | undefined {
+  unprotectRtp(datagram: Datagram, before: InLedger | undefined): DropReason | undefined {
     const { memory, start, end } = datagram;
     if (end - start < RTP_HEADER + this.cipher.suite.rtpTagBytes) return DROP['srtp-unauthenticated'];
     const sequence = memory.view.getUint16(start + 2);
@@ -35,35 +35,42 @@ export class SrtpReceiver {
     const window = rtp.get(ssrc);
     if (window?.stale) return this.catchUp(datagram, ssrc, extendSequence(sequence, window.highest));
     if (window)
-      return this.open(datagram, this.cipher.rtp, rtp, ssrc, extendSequence(sequence, window.highest));
+      return this.unprotect(datagram, this.cipher.rtp, rtp, ssrc, extendSequence(sequence, window.highest));
 
-    const refused = this.open(datagram, this.cipher.rtp, rtp, ssrc, sequence);
+    const refused = this.unprotect(datagram, this.cipher.rtp, rtp, ssrc, sequence);
     if (!refused) return undefined;
     // The rollover counter is not zero if the sender kept it through a rekeying, as RFC 3711 §3.3.1 has it
     // and RFC 4568 §6.4 does not, or if all before its first wrap was lost.
     const known = before?.rtp.get(ssrc);
     const guess = known ? extendSequence(sequence, known.highest) : sequence + 0x10000;
-    return guess > sequence ? this.open(datagram, this.cipher.rtp, rtp, ssrc, guess) : refused;
+    return guess > sequence ? this.unprotect(datagram, this.cipher.rtp, rtp, ssrc, guess) : refused;
   }
 
-  openRtcp(datagram: Datagram): DropReason | undefined {
+  unprotectRtcp(datagram: Datagram): DropReason | undefined {
     const { memory, start, end } = datagram;
     const { aead, rtcpTagBytes } = this.cipher.suite;
     if (end - start < RTCP_HEADER + RTCP_INDEX_BYTES + rtcpTagBytes) return DROP['srtp-unauthenticated'];
     const index = memory.view.getInt32(end - RTCP_INDEX_BYTES - (aead ? 0 : rtcpTagBytes)) & 0x7fffffff;
-    return this.open(datagram, this.cipher.rtcp, this.ledger.rtcp, memory.view.getInt32(start + 4), index);
+    return this.unprotect(
+      datagram,
+      this.cipher.rtcp,
+      this.ledger.rtcp,
+      memory.view.getInt32(start + 4),
+      index,
+    );
   }
 
   private catchUp(datagram: Datagram, ssrc: number, nearest: number): DropReason | undefined {
     const { cipher, ledger } = this;
-    const refused = this.open(datagram, cipher.rtp, ledger.rtp, ssrc, nearest);
+    const refused = this.unprotect(datagram, cipher.rtp, ledger.rtp, ssrc, nearest);
     for (let wraps = 1; refused && wraps <= MAX_UNSEEN_WRAPS; wraps++) {
-      if (!this.open(datagram, cipher.rtp, ledger.rtp, ssrc, nearest + wraps * 0x10000)) return undefined;
+      if (!this.unprotect(datagram, cipher.rtp, ledger.rtp, ssrc, nearest + wraps * 0x10000))
+        return undefined;
     }
     return refused;
   }
 
-  private open(
+  private unprotect(
     datagram: Datagram,
     context: number,
     windows: Map<number, Receipts>,
@@ -74,7 +81,7 @@ export class SrtpReceiver {
     if (index < 0 || window?.has(index)) return DROP['srtp-replayed'];
     if (!window && windows.size >= MAX_SSRCS_PER_KEY) return DROP['srtp-too-many-ssrcs'];
     const rollover = (index / 0x10000) | 0;
-    const end = this.cipher.addon.openSrtp(
+    const end = this.cipher.addon.unprotectSrtp(
       context,
       datagram.memory.bytes,
       datagram.start,

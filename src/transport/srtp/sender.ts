@@ -16,16 +16,22 @@ const RTCP_INDICES = 2 ** 31;
 export class SrtpSender {
   /** Set when the index just given is not yet reserved in storage: its packet must wait for this. */
   awaited: Reservation | undefined;
+  /** These are `cipher.rtp` and `ledger.rtp`, kept here so that a packet touches fewer objects. */
+  readonly rtpContext: number;
+  private readonly reservations: Map<number, Reservation>;
 
   constructor(
     readonly cipher: Cipher,
     private readonly ledger: OutLedger,
     private readonly drops: Drops,
     private readonly checkpoint: Checkpoint,
-  ) {}
+  ) {
+    this.rtpContext = cipher.rtp;
+    this.reservations = ledger.rtp;
+  }
 
   rtpIndex(ssrc: Ssrc, sequence: Sequence, identical: boolean): number {
-    const { rtp } = this.ledger;
+    const { reservations: rtp } = this;
     let used = rtp.get(ssrc | 0);
     const index = used ? extendSequence(sequence, used.highest) : sequence;
     if (!used) {
@@ -52,7 +58,7 @@ export class SrtpSender {
 
   private spend(reservation: Reservation, index: number): number {
     reservation.add(index);
-    if (index > reservation.headroom.renewAfter) this.checkpoint.touch();
+    if (index > reservation.renewAfter) this.checkpoint.touch();
     this.awaited = index > reservation.granted ? reservation : undefined;
     return index;
   }

@@ -31,17 +31,15 @@ export interface SrtpContext {
 /** One channel's SRTP in both directions, through changes of key. */
 export class SrtpSession {
   suite: SrtpSuite | undefined;
-  sealer: SrtpSender | undefined;
-  opener: SrtpReceiver | undefined;
+  sender: SrtpSender | undefined;
+  receiver: SrtpReceiver | undefined;
   private old: SrtpReceiver | undefined;
   private oldUntil = 0;
 
   constructor(
     private readonly addon: SrtpAddon,
     private readonly context: SrtpContext,
-  ) {
-    context.outbox.seal = addon.sealSrtp;
-  }
+  ) {}
 
   setKeys({ suite: name, local, remote }: SrtpKeys): void {
     const { ledgers, drops, timeline } = this.context;
@@ -50,40 +48,40 @@ export class SrtpSession {
     // Looked up even if the keys stay, so that those in use are never the ones to be forgotten.
     const sent = ledgers.out(local);
     const received = remote && ledgers.in(remote);
-    if (!this.sealer?.cipher.uses(suite, local)) {
-      this.stopSealing();
-      this.sealer = new SrtpSender(new Cipher(this.addon, suite, local), sent, drops, ledgers.checkpoint);
+    if (!this.sender?.cipher.uses(suite, local)) {
+      this.stopSending();
+      this.sender = new SrtpSender(new Cipher(this.addon, suite, local), sent, drops, ledgers.checkpoint);
     }
-    if (received && !this.opener?.cipher.uses(suite, remote)) {
+    if (received && !this.receiver?.cipher.uses(suite, remote)) {
       this.old?.cipher.free();
-      this.old = this.opener;
+      this.old = this.receiver;
       this.oldUntil = timeline.now + OLD_KEY_MS;
-      this.opener = new SrtpReceiver(new Cipher(this.addon, suite, remote), received, ledgers.checkpoint);
+      this.receiver = new SrtpReceiver(new Cipher(this.addon, suite, remote), received, ledgers.checkpoint);
     }
   }
 
   /** Decrypts in place, or returns why the packet is to be dropped. */
-  open(datagram: Datagram, isRtcp: boolean): DropReason | undefined {
-    const { opener, old } = this;
-    if (!opener) return DROP['srtp-no-key'];
-    const refused = isRtcp ? opener.openRtcp(datagram) : opener.openRtp(datagram, old?.ledger);
+  unprotect(datagram: Datagram, isRtcp: boolean): DropReason | undefined {
+    const { receiver, old } = this;
+    if (!receiver) return DROP['srtp-no-key'];
+    const refused = isRtcp ? receiver.unprotectRtcp(datagram) : receiver.unprotectRtp(datagram, old?.ledger);
     if (!refused || !old || this.context.timeline.now >= this.oldUntil) return refused;
-    return (isRtcp ? old.openRtcp(datagram) : old.openRtp(datagram, undefined)) && refused;
+    return (isRtcp ? old.unprotectRtcp(datagram) : old.unprotectRtp(datagram, undefined)) && refused;
   }
 
   /** Forgets every key. */
   clear(): void {
-    this.stopSealing();
-    this.opener?.cipher.free();
+    this.stopSending();
+    this.receiver?.cipher.free();
     this.old?.cipher.free();
-    this.opener = this.old = this.suite = undefined;
+    this.receiver = this.old = this.suite = undefined;
   }
 
-  private stopSealing(): void {
-    if (!this.sealer) return;
+  private stopSending(): void {
+    if (!this.sender) return;
     // Queued packets name the context, whose number is about to be given to another key.
     this.context.outbox.flush();
-    this.sealer.cipher.free();
-    this.sealer = undefined;
+    this.sender.cipher.free();
+    this.sender = undefined;
   }
 }

@@ -2,9 +2,10 @@ import { createSocket, type RemoteInfo, type Socket } from 'node:dgram';
 import type { Meter } from '../../base/meter.ts';
 import { MAX_DATAGRAM } from '../../wire/datagram.ts';
 import { Address } from './address.ts';
-import { type Driver, type DriverClient, Incoming } from './driver.ts';
+import { assembleBatch } from './assemble.ts';
+import { Incoming, Outgoing } from './descriptors.ts';
+import type { Driver, DriverClient } from './driver.ts';
 import { BATCHES, SEND_ERRORS } from './metrics.ts';
-import { Outgoing } from './outbox.ts';
 
 const BUFFER_BYTES = 4 << 20;
 /** The longest that `setTimeout` waits. */
@@ -75,6 +76,7 @@ export class DgramDriver implements Driver {
   }
 
   send(bytes: Buffer, descriptors: Int32Array, count: number): void {
+    assembleBatch(bytes, descriptors, count);
     this.meter.count(BATCHES, 'out');
     for (let at = 0; at < count * Outgoing.WORDS; at += Outgoing.WORDS) {
       const start = descriptors[at + Outgoing.OFFSET] as number;

@@ -3,9 +3,9 @@ import type { Meter, Series } from '../../base/meter.ts';
 import { type Datagram, type Ecn, MAX_DATAGRAM, NOT_ECT } from '../../wire/datagram.ts';
 import { classify } from '../../wire/demux.ts';
 import { Address } from './address.ts';
-import { Incoming } from './driver.ts';
+import { Incoming, RECEIVE_SLOTS } from './descriptors.ts';
 import { DROP, FORWARDING_DELAY } from './metrics.ts';
-import { type Outbox, RECEIVE_SLOTS } from './outbox.ts';
+import type { Outbox } from './outbox.ts';
 import type { DatagramHandler } from './sockets.ts';
 
 /** Hands each datagram of a received batch to its socket's handler, and times its way through. */
@@ -15,8 +15,8 @@ export class Dispatcher {
   private readonly handlers: (DatagramHandler | undefined)[] = [];
   private readonly datagram: Datagram;
   private readonly source = new Address();
-  /** The arrival times of the datagrams that put something in the outbox: a full batch, and the few before it. */
-  private readonly arrivals = new Float64Array(2 * RECEIVE_SLOTS);
+  /** The arrival times of the datagrams that put something in the outbox. */
+  private readonly arrivals = new Float64Array(RECEIVE_SLOTS);
   private forwarded = 0;
   private readonly drops: Drops;
   private readonly delay: Series;
@@ -38,7 +38,7 @@ export class Dispatcher {
 
   remove(socket: number): void {
     this.handlers[socket] = undefined;
-    // The rest of the present batch, and the reports that wait in its slots, must not reach a new socket with the same id.
+    // The rest of the present batch must not reach a new socket with the same id.
     for (let at = Incoming.SOCKET; at < this.incoming.length; at += Incoming.WORDS) {
       if (this.incoming[at] === socket) this.incoming[at] = -1;
     }
@@ -48,10 +48,10 @@ export class Dispatcher {
     this.handlers.fill(undefined);
   }
 
-  /** `clock.now` is when the batch was read. */
-  dispatch(count: number, clock: { readonly now: number }): void {
+  /** Handles the datagrams in the slots from `first` up to `end`. `clock.now` is when they were read. */
+  dispatch(first: number, end: number, clock: { readonly now: number }): void {
     const { incoming, datagram, outbox } = this;
-    for (let slot = 0, at = 0; slot < count; slot++, at += Incoming.WORDS) {
+    for (let slot = first, at = first * Incoming.WORDS; slot < end; slot++, at += Incoming.WORDS) {
       const handler = this.handlers[incoming[at + Incoming.SOCKET] as number];
       const length = incoming[at + Incoming.LENGTH] as number;
       if (!handler) continue;
@@ -69,7 +69,6 @@ export class Dispatcher {
       } catch (error) {
         this.onError(error);
       }
-      // A report may have waited on purpose.
       if (outbox.committed !== committed && classify(datagram) !== 'rtcp')
         this.arrivals[this.forwarded++] = datagram.arrival;
     }

@@ -1,4 +1,4 @@
-import { RECEIVE_SLOTS } from './outbox.ts';
+import { RECEIVE_SLOTS } from './descriptors.ts';
 
 /** The time over which the packet rate is measured, in ms. */
 const WINDOW = 20;

@@ -18,23 +18,29 @@ export interface UdpAddon {
     onReady: () => void,
     bytes: Buffer,
     incoming: Int32Array,
+    outgoing: Int32Array,
     report: Float64Array,
     segmentation: boolean,
     leads: boolean,
   ): Handle;
   udpClose(udp: Handle): void;
   udpReadClock(udp: Handle): void;
-  udpWakeAt(udp: Handle, deadline: Float64Array): void;
+  /** Sets the timer to the report's deadline. The addon does this by itself after each `onReady`. */
+  udpArm(udp: Handle): void;
   /** While muted, sockets do not call `onReady`; the timer still does. */
   udpMute(udp: Handle, muted: boolean): void;
   udpBind(udp: Handle, local: Int32Array): number;
   udpUnbind(udp: Handle, socket: number): void;
-  udpReceive(udp: Handle): void;
-  udpSend(udp: Handle, descriptors: Int32Array, count: number): void;
+  udpReceive(udp: Handle, firstSlot: number): void;
+  udpSend(udp: Handle, count: number): void;
 }
 
 /** `Report` in src/native/descriptors.h. An increment for each of the driver's counters follows. */
-const [CLOCK, RECEIVED, SLEPT, COUNTERS] = [0, 1, 2, 3];
+const CLOCK = 0;
+const DEADLINE = 1;
+const RECEIVED = 2;
+const SLEPT = 3;
+const COUNTERS = 4;
 
 export interface NativeOptions {
   segmentation: boolean;
@@ -48,10 +54,10 @@ export class NativeDriver implements Driver {
   private readonly moderation: Moderation;
   private readonly report: Float64Array;
   private readonly counters: Series[];
-  /** When the client is to be woken, when muted sockets are next read, and what the timer is set to. */
+  /** When the client is to be woken, and when muted sockets are next read. */
   private deadline = NEVER;
   private nextPoll = NEVER;
-  private readonly armed = Float64Array.of(NEVER);
+  private serving = false;
   /** Datagrams in this wake-up. */
   private received = 0;
   private closed = false;
@@ -74,9 +80,10 @@ export class NativeDriver implements Driver {
       meter.series(SEND_ERRORS, 'other'),
     ];
     this.report = new Float64Array(COUNTERS + this.counters.length);
-    const { bytes, incoming } = client;
+    this.report[DEADLINE] = NEVER;
+    const { bytes, incoming, outgoing } = client;
     const serve = (): void => this.serve();
-    this.udp = addon.udpOpen(serve, bytes, incoming, this.report, segmentation, leads);
+    this.udp = addon.udpOpen(serve, bytes, incoming, outgoing, this.report, segmentation, leads);
   }
 
   get now(): number {
@@ -91,8 +98,8 @@ export class NativeDriver implements Driver {
     if (!this.closed) this.addon.udpReadClock(this.udp);
   }
 
-  readMore(): number {
-    this.addon.udpReceive(this.udp);
+  readMore(first: number): number {
+    this.addon.udpReceive(this.udp, first);
     const count = (this.report[RECEIVED] as number) | 0;
     this.received += count;
     return count;
@@ -100,7 +107,9 @@ export class NativeDriver implements Driver {
 
   wakeAt(deadline: number): void {
     this.deadline = deadline;
-    if (deadline < (this.armed[0] as number)) this.arm();
+    if (deadline >= (this.report[DEADLINE] as number)) return;
+    this.reportDeadline();
+    if (!this.serving) this.addon.udpArm(this.udp);
   }
 
   bind(local: Address): number | string {
@@ -114,8 +123,8 @@ export class NativeDriver implements Driver {
     this.addon.udpUnbind(this.udp, id);
   }
 
-  send(_bytes: Buffer, descriptors: Int32Array, count: number): void {
-    this.addon.udpSend(this.udp, descriptors, count);
+  send(_bytes: Buffer, _descriptors: Int32Array, count: number): void {
+    this.addon.udpSend(this.udp, count);
     this.tally();
   }
 
@@ -129,22 +138,23 @@ export class NativeDriver implements Driver {
     const count = (this.report[RECEIVED] as number) | 0;
     this.received = count;
     const { now } = this;
-    const expired = now >= (this.armed[0] as number);
+    const expired = now >= (this.report[DEADLINE] as number);
     if (now >= this.deadline) this.deadline = NEVER;
     this.tally();
+    this.serving = true;
     client.wake(count);
+    this.serving = false;
     if (this.closed) return;
 
     const gather = this.moderation.shouldGather(this.received, this);
     if (gather !== (this.nextPoll !== NEVER)) addon.udpMute(this.udp, gather);
     this.nextPoll = gather ? now + this.moderation.interval : NEVER;
-    if (expired || gather) this.arm();
+    if (expired || gather) this.reportDeadline();
   }
 
-  private arm(): void {
+  private reportDeadline(): void {
     // A timer that is due just before the next read shares its wake-up, and so does not pass for a lull.
-    this.armed[0] = this.deadline + TIMER_SLACK < this.nextPoll ? this.deadline : this.nextPoll;
-    this.addon.udpWakeAt(this.udp, this.armed);
+    this.report[DEADLINE] = this.deadline + TIMER_SLACK < this.nextPoll ? this.deadline : this.nextPoll;
   }
 
   private tally(): void {

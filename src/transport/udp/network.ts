@@ -24,8 +24,8 @@ export interface NetworkOptions {
   /** The IP address that sockets bind. */
   address: string;
   meter: Meter;
-  /** The size of `outbox.spare`. */
-  spareBytes?: number;
+  /** The size of `outbox.store`. */
+  storeBytes?: number;
   /** False forces `node:dgram`. */
   native?: boolean;
   /** False never joins packets into one `UDP_SEGMENT` send. */
@@ -34,8 +34,6 @@ export interface NetworkOptions {
   gather?: number;
   /** Whether the thread may sleep in the addon, and not in its event loop. Only one network on a thread may. */
   leads?: boolean;
-  /** Takes the place of the system's sockets and clock. */
-  driver?: (client: DriverClient) => Driver;
   /** Is told what a packet handler or a timer threw; the rest carry on. By default, an uncaught exception. */
   onError?: (error: unknown) => void;
 }
@@ -67,17 +65,16 @@ export class Network {
   constructor({
     address,
     meter,
-    spareBytes = 0,
+    storeBytes = 0,
     native = true,
     segmentation = true,
     gather = 0.5,
     leads = false,
-    driver,
     onError,
   }: NetworkOptions) {
     this.address = Address.parse(address, 0);
     this.onError = onError ?? throwUncaught;
-    this.outbox = new Outbox(spareBytes, (bytes, descriptors, count) => {
+    this.outbox = new Outbox(storeBytes, (bytes, descriptors, count) => {
       if (!this.closed) this.driver.send(bytes, descriptors, count);
     });
     this.dispatcher = new Dispatcher(this.outbox, meter, this.onError);
@@ -87,10 +84,10 @@ export class Network {
     const client: DriverClient = {
       bytes: this.outbox.memory.bytes,
       incoming: this.dispatcher.incoming,
+      outgoing: this.outbox.descriptors,
       wake: (count) => this.wake(count),
     };
-    if (driver) this.driver = driver(client);
-    else if (addon) this.driver = new NativeDriver(addon, client, meter, { segmentation, leads, moderation });
+    if (addon) this.driver = new NativeDriver(addon, client, meter, { segmentation, leads, moderation });
     else this.driver = new DgramDriver(client, meter);
     this.moderation = moderation;
     this.native = addon !== undefined;
@@ -107,7 +104,7 @@ export class Network {
   run<T>(action: () => T): T {
     this.driver.readClock();
     this.timeline.follow(this.driver);
-    if (this.timeline.isDue(0) && !this.closed) this.wake(this.driver.readMore?.() ?? 0);
+    if (this.timeline.isDue(0) && !this.closed) this.wake(this.driver.readMore?.(0) ?? 0);
     try {
       return action();
     } finally {
@@ -145,12 +142,12 @@ export class Network {
    * The first packet of a video frame wakes the worker while the rest are on their way. Where it has many
    * copies, a look for the rest is cheap beside sending to every receiver twice.
    */
-  private dispatch(first: number): void {
+  private dispatch(received: number): void {
     const { timeline, dispatcher, driver, outbox } = this;
     let total = 0;
-    for (let count = first; count > 0; count = driver.readMore?.() ?? 0) {
+    for (let count = received; count > 0; count = driver.readMore?.(total) ?? 0) {
       timeline.follow(driver);
-      dispatcher.dispatch(count, timeline);
+      dispatcher.dispatch(total, total + count, timeline);
       total += count;
       if (total >= FEW_PACKETS || outbox.queued < MANY_COPIES * total) return;
     }

@@ -1,140 +1,101 @@
 import { MAX_DATAGRAM, Memory } from '../../wire/datagram.ts';
-import type { PacketWriter } from '../transport.ts';
 import type { Address } from './address.ts';
+import { Outgoing, RECEIVE_SLOTS, TRAILER_ROOM } from './descriptors.ts';
+import { PacketStore } from './packet-store.ts';
 
-/** The words of an outgoing packet's descriptor. src/native/descriptors.h mirrors them. */
-export const Outgoing = {
-  SOCKET: 0,
-  TOS: 1,
-  /** Five words, for `Address.read`. */
-  ADDRESS: 2,
-  OFFSET: 7,
-  /** Zero for a packet that is not to be sent after all. */
-  LENGTH: 8,
-  /** The SRTP context, or -1 for a packet that leaves as it is. */
-  CONTEXT: 9,
-  /** The upper 32 bits of the 48-bit packet index; for RTP, the rollover counter. */
-  INDEX_HIGH: 10,
-  /** Its lower 16 bits. */
-  INDEX_LOW: 11,
-  /** A byte to append after sealing, or -1. */
-  TRAILER: 12,
-  WORDS: 13,
-} as const;
-
-/** Bytes kept free after each queued packet, for the SRTCP index, the tag and the trailer. */
-export const TRAILER_ROOM = 32;
-
-/** Datagrams in one received batch. Each has `MAX_DATAGRAM` bytes, from the start of the memory. */
-export const RECEIVE_SLOTS = 128;
-
-/** The longest packet that may be written at the cursor: one received, with headers grown. */
+/** The longest packet that may be written at the cursor: a received one whose headers have grown. */
 const MAX_PACKET = MAX_DATAGRAM + 1024;
 const MAX_PACKETS = 1024;
 const SEND_START = RECEIVE_SLOTS * MAX_DATAGRAM;
 const SEND_END = SEND_START + 512 * 1024;
 
-/** Is handed the first `count` descriptors of a batch. */
-export type BatchHandler = (bytes: Buffer, descriptors: Int32Array, count: number) => void;
+/** Assembles and sends the first `count` descriptors. It is done with the bytes when it returns, and queues nothing. */
+export type BatchSender = (bytes: Buffer, descriptors: Int32Array, count: number) => void;
 
 /**
- * A worker's packet memory and its queue of outgoing packets. The memory has three regions: received
- * datagrams, queued packets, and a spare one. Being one buffer, a copy between them allocates nothing.
+ * A worker's packet memory and its queue of outgoing packets. The memory is one buffer, so that a copy within it
+ * allocates nothing. It has three regions: the receive slots, the queued packets and the {@link PacketStore}.
+ *
+ * A forwarded packet is queued as a head, written at the cursor, and a body, which stays in its receive slot until
+ * the batch is sent. So the outbox is flushed before the slots are filled again.
  */
-export class Outbox implements PacketWriter {
+export class Outbox {
   readonly memory: Memory;
-  /** The system backs these pages only once they are written. */
-  readonly spare: { readonly start: number; readonly end: number };
+  /** Where the next packet is written. `MAX_DATAGRAM` bytes, and room for headers to grow, are always free here. */
   cursor = SEND_START;
   /** Packets committed so far, modulo 2^30. */
   committed = 0;
-  /** Runs before the sink on a batch with a `CONTEXT` in it: encrypts those in place and updates `LENGTH`. */
-  seal: BatchHandler | undefined;
+  /** Packets committed since the last flush. */
+  queued = 0;
+  readonly descriptors = new Int32Array(MAX_PACKETS * Outgoing.WORDS);
+  readonly store: PacketStore;
 
-  private readonly descriptors = new Int32Array(MAX_PACKETS * Outgoing.WORDS);
-  private count = 0;
-  private hasSecrets = false;
-  private hasTrailers = false;
-
-  /** `sink` sends a batch. It must be done with the bytes when it returns, and must not commit. */
+  /** The system backs the store's pages only once they are written. */
   constructor(
-    spareBytes: number,
-    private readonly sink: BatchHandler,
+    storeBytes: number,
+    private readonly sender: BatchSender,
   ) {
-    this.memory = new Memory(Buffer.alloc(SEND_END + spareBytes));
-    this.spare = { start: SEND_END, end: SEND_END + spareBytes };
+    this.memory = new Memory(Buffer.alloc(SEND_END + storeBytes));
+    this.store = new PacketStore(this.memory, SEND_END, storeBytes);
   }
 
-  get queued(): number {
-    return this.count;
+  /** Whether bytes at `offset` of `memory` lie in a receive slot, and so can be a packet's body. */
+  canRefer(memory: Memory, offset: number): boolean {
+    return memory === this.memory && offset < SEND_START;
   }
 
-  /** Queues the `length` bytes at the cursor, followed by the byte `trailer` unless it is -1. */
-  commit(socket: number, to: Address, length: number, tos: number, trailer = -1): void {
-    this.commitSealed(socket, to, length, tos, trailer, -1, 0);
+  /** Writes a body into its place in the packet at the cursor now, for a caller that needs the packet whole. */
+  inlineBody(length: number, body: number, bodyLength: number): void {
+    this.memory.put(this.cursor + length - bodyLength, this.memory, body, body + bodyLength);
   }
 
-  /** As `commit`, for a packet that `seal` is to protect under `context`, with a 48-bit `index`. */
-  commitSealed(
+  /**
+   * Queues the packet at the cursor, of which the last `bodyLength` bytes are still at `body`. Unless `context` is
+   * -1, the packet is protected under that SRTP context with a 48-bit `index`. Unless `trailer` is -1, that byte follows.
+   */
+  commit(
     socket: number,
     to: Address,
     length: number,
     tos: number,
-    trailer: number,
-    context: number,
-    index: number,
+    trailer = -1,
+    context = -1,
+    index = 0,
+    body = 0,
+    bodyLength = 0,
   ): void {
     if (!(length >= 0 && length <= MAX_PACKET)) throw new RangeError(`Cannot queue ${length} bytes`);
     const { descriptors } = this;
-    const at = this.count++ * Outgoing.WORDS;
+    const at = this.queued++ * Outgoing.WORDS;
     descriptors[at + Outgoing.SOCKET] = socket;
-    descriptors[at + Outgoing.OFFSET] = this.cursor;
-    descriptors[at + Outgoing.LENGTH] = length;
     descriptors[at + Outgoing.TOS] = tos;
     to.write(descriptors, at + Outgoing.ADDRESS);
+    descriptors[at + Outgoing.OFFSET] = this.cursor;
+    descriptors[at + Outgoing.LENGTH] = length;
     descriptors[at + Outgoing.CONTEXT] = context;
+    descriptors[at + Outgoing.INDEX_HIGH] = index / 0x10000;
+    descriptors[at + Outgoing.INDEX_LOW] = index & 0xffff;
     descriptors[at + Outgoing.TRAILER] = trailer;
-    if (trailer >= 0) this.hasTrailers = true;
-    if (context >= 0) {
-      descriptors[at + Outgoing.INDEX_HIGH] = index / 0x10000;
-      descriptors[at + Outgoing.INDEX_LOW] = index & 0xffff;
-      this.hasSecrets = true;
-    }
+    descriptors[at + Outgoing.BODY_OFFSET] = body;
+    descriptors[at + Outgoing.BODY_LENGTH] = bodyLength;
     this.committed = (this.committed + 1) & 0x3fffffff;
     this.cursor += (length + TRAILER_ROOM + 15) & ~15;
-    if (this.count === MAX_PACKETS || this.cursor + MAX_PACKET + TRAILER_ROOM > SEND_END) this.flush();
+    if (this.queued === MAX_PACKETS || this.cursor + MAX_PACKET + TRAILER_ROOM > SEND_END) this.flush();
   }
 
-  /** Queues a copy of `bytes`, for packets that are not built in place. */
+  /** Queues a copy of `bytes` in the clear, for packets that are not built in place. */
   send(socket: number, to: Address, bytes: Uint8Array, tos: number, trailer = -1): void {
     if (bytes.length <= MAX_PACKET) this.memory.bytes.set(bytes, this.cursor);
     this.commit(socket, to, bytes.length, tos, trailer);
   }
 
-  /** Seals and sends what is queued. This moves the cursor, so never call it with a packet half written. */
+  /** Sends what is queued. This moves the cursor, so never call it with a packet half written. */
   flush(): void {
-    const { count, hasSecrets, hasTrailers } = this;
-    if (count === 0) return;
-    // Emptied first: if sealing throws, the batch must not leave later in the clear.
-    this.count = 0;
+    const { queued } = this;
+    if (queued === 0) return;
+    // The queue is emptied first, so that a batch whose assembly throws is not assembled twice.
+    this.queued = 0;
     this.cursor = SEND_START;
-    this.hasSecrets = this.hasTrailers = false;
-    if (hasSecrets) {
-      if (!this.seal) throw new Error('Packets await encryption, but the outbox has no cipher');
-      this.seal(this.memory.bytes, this.descriptors, count);
-    }
-    if (hasTrailers) this.appendTrailers(count);
-    this.sink(this.memory.bytes, this.descriptors, count);
-  }
-
-  private appendTrailers(count: number): void {
-    const { descriptors } = this;
-    for (let at = 0; at < count * Outgoing.WORDS; at += Outgoing.WORDS) {
-      const trailer = descriptors[at + Outgoing.TRAILER] as number;
-      const length = descriptors[at + Outgoing.LENGTH] as number;
-      if (trailer < 0 || length === 0) continue;
-      this.memory.bytes[(descriptors[at + Outgoing.OFFSET] as number) + length] = trailer;
-      descriptors[at + Outgoing.LENGTH] = length + 1;
-    }
+    this.sender(this.memory.bytes, this.descriptors, queued);
   }
 }

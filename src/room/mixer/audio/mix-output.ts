@@ -4,6 +4,7 @@ import { randomBits } from '../../../base/random.ts';
 import { Refusal } from '../../../base/refusal.ts';
 import type { Format } from '../../../leg/description.ts';
 import type { Leg } from '../../../leg/leg.ts';
+import { extensionTable } from '../../../leg/mapping.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
 import { SenderReports } from '../../../leg/rtcp/sender-reports.ts';
 import type { RtpSession } from '../../../leg/rtp-session.ts';
@@ -34,8 +35,6 @@ export class MixOutput implements MixSink, PausableRoute {
   loss = 0;
   private readonly session: RtpSession;
   private readonly pause: RoutePause;
-  private readonly signedSsrc: number;
-  private readonly mapping = { formats: [], extensionIds: new Uint8Array(LEVELS_ID + 1) };
   private sequence: Sequence;
   private timestampOffset: number;
   private digits: DtmfWriter | undefined;
@@ -56,7 +55,6 @@ export class MixOutput implements MixSink, PausableRoute {
   ) {
     this.session = section.session;
     this.leg = this.session.leg;
-    this.signedSsrc = ssrc | 0;
     this.sequence = previousSequence(this.session, ssrc);
     const resumed = this.session.continuity.timestampOf(ssrc);
     this.timestampOffset = randomBits(this.session.random, 32) | 0;
@@ -85,7 +83,8 @@ export class MixOutput implements MixSink, PausableRoute {
     if (target.events?.clockRate !== this.target.events?.clockRate) this.digits = undefined;
     this.target = target;
     this.sendStream.clockRate = target.format.clockRate;
-    this.mapping.extensionIds[LEVELS_ID] = this.section.extensionIds.csrcAudioLevel;
+    const extensionIds = extensionTable([[LEVELS_ID, this.section.extensionIds.csrcAudioLevel]]);
+    this.sendStream.mapping = { formats: [], extensionIds };
     this.gate.refresh();
     if (group === this.group) return;
     const { now } = this.session.timeline;
@@ -112,12 +111,12 @@ export class MixOutput implements MixSink, PausableRoute {
     this.sendingDigit = report !== undefined;
     if (!report || !events || !this.gate.open) return;
     this.write(ownPacket(report), events, report.timestamp | 0);
-    this.transmit();
+    this.sendStream.sendRtp();
   }
 
   /** Sends one encoded packet, with `mixFrame.heard` as its CSRC list. */
   send(packet: RtpPacket, mixFrame: MixFrame): void {
-    const { sendStream, session, leg } = this;
+    const { sendStream, session } = this;
     if (this.sendingDigit || !this.gate.open) {
       this.resuming = true;
       return;
@@ -130,10 +129,10 @@ export class MixOutput implements MixSink, PausableRoute {
     for (let index = 0; index < packet.csrcCount; index++) {
       sendStream.setCsrc(index, (mixFrame.heard[index] as MixInput).contributor.csrcIn(session));
     }
-    const { wasSentMedia } = leg;
-    this.transmit();
+    const { wasSentMedia } = session;
+    this.sendStream.sendRtp();
     // The mixer sends silence for ever, so silence must not count as activity for the idle timeout.
-    if (packet.csrcCount === 0) leg.wasSentMedia = wasSentMedia;
+    if (packet.csrcCount === 0) session.wasSentMedia = wasSentMedia;
     // The first SR follows the first packet, because receivers ignore an SR for an unknown SSRC.
     if (sendStream.packets === 1) this.reports.reportNow();
   }
@@ -166,10 +165,6 @@ export class MixOutput implements MixSink, PausableRoute {
 
   private write(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {
     this.sequence = (this.sequence + 1) & 0xffff;
-    this.sendStream.write(packet, this.mapping, payloadType, this.sequence, timestamp);
-  }
-
-  private transmit(): void {
-    this.sendStream.send(this.session.ecn.mark(this.signedSsrc, this.sequence));
+    this.sendStream.writeRtp(packet, payloadType, this.sequence, timestamp);
   }
 }
