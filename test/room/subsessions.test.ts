@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { tmmbrPacket } from '../support/pause-endpoints.ts';
 import { line, SimRoom } from '../support/sim-room.ts';
 
 const media = (kind, name, ...more) =>
@@ -131,5 +132,39 @@ describe('subsessions', () => {
     room.run();
     expect(new Set(alice.rtp.map(({ ssrc }) => ssrc)).size).toBe(255);
     expect(alice.stats().unrouted).toMatchObject([{ source: { ssrc: 256 }, reason: 'no-free-ssrc' }]);
+  });
+
+  it('pass on the feedback of more receivers than a prefix has SSRCs for', () => {
+    const room = new SimRoom();
+    const feedback = ['nack', 'nack pli', 'ccm fir', 'ccm tmmbr'].map((token) => `rtcp-fb:96 ${token}`);
+    const alice = room.join('alice', video(...feedback, 'ssrc-prefix: non-relay 0x111111'));
+    const viewers = [...Array(230).keys()].map((n) => room.join(`v${n}`, video('recvonly', ...feedback)));
+    const media = 0x1111_1101;
+    alice.sendRtp({ ssrc: media, payloadType: 96, sequence: 5 });
+    room.run(1000);
+    for (const [n, viewer] of viewers.entries()) viewer.report(1000 + n, [{ media, highestSequence: 5 }]);
+    room.run(1000);
+    alice.clear();
+
+    const ssrc = 1229;
+    viewers[229].report(
+      ssrc,
+      [],
+      { type: 'nack', ssrc, media, sequences: [5] },
+      { type: 'pli', ssrc, media },
+    );
+    room.run(100);
+    const own = alice.stats().sessions[0].ssrc;
+    expect([alice.got('nack'), alice.got('pli')]).toMatchObject([
+      [{ ssrc: own, sequences: [5] }],
+      [{ ssrc: own }],
+    ]);
+
+    // A limit belongs to the SSRC that set it, so two receivers cannot share one.
+    for (const [n, viewer] of viewers.entries())
+      viewer.report(1000 + n, [], tmmbrPacket(1000 + n, media, 64_000));
+    room.run(100);
+    expect(new Set(alice.got('tmmbr').map((limit) => limit.ssrc)).size).toBe(224);
+    expect(room.metric('weir_dropped_packets_total', 'feedback-no-free-ssrc')).toBe(6);
   });
 });

@@ -28,7 +28,9 @@ const encoded = Buffer.alloc(MESSAGE_HEADER + MAX_BLOCK_BYTES + MESSAGE_TRAILER)
 /** Records when one stream's latest packets came, and with what ECN marks. */
 export class Arrivals {
   /** When a translator last passed on a receiver's own feedback, which makes Weir's needless. */
-  relayedAt = Number.NEGATIVE_INFINITY;
+  private relayedAt = Number.NEGATIVE_INFINITY;
+  /** The first packet that Weir has left to a receiver, and that no receiver has reported on. */
+  private awaited: ExtendedSequence | undefined;
   /** By sequence number; NaN for a packet that has not come. */
   private readonly times = new Float64Array(WINDOW).fill(Number.NaN);
   private readonly marks = new Uint8Array(WINDOW);
@@ -90,9 +92,27 @@ export class Arrivals {
     out.align();
   }
 
-  /** Leaves the unreported packets out of Weir's own feedback. */
-  skip(): void {
-    this.begin = this.highest + 1;
+  /** Notes that a translator has passed on a receiver's block about `count` packets from `first`. */
+  noteRelayed(first: number, count: number, now: number): void {
+    const begin = extendSequence(first, this.highest);
+    // After a pause, Weir reports the withheld packets before it leaves the rest to the receiver.
+    if (this.awaited === undefined && begin > this.begin) return;
+    this.awaited = Math.max(this.awaited ?? this.begin, begin + count);
+    this.relayedAt = now;
+  }
+
+  /** Has Weir report again without waiting, because a receiver has stopped getting the stream. */
+  endRelaying(): void {
+    this.relayedAt = Number.NEGATIVE_INFINITY;
+  }
+
+  /** Chooses where the next block begins: nowhere while a receiver reports, and afterwards where it left off. */
+  prepare(now: number): void {
+    if (this.awaited === undefined) return;
+    const end = this.highest + 1;
+    const relaying = now - this.relayedAt <= RELAYED_FOR_MS;
+    this.begin = relaying ? end : Math.min(end, Math.max(this.awaited, end - WINDOW));
+    if (!relaying) this.awaited = undefined;
   }
 }
 
@@ -125,7 +145,7 @@ export class CongestionFeedbackSender {
   private send(): void {
     const { pending, output } = this;
     const { now } = output.timeline;
-    for (const arrivals of pending) if (now - arrivals.relayedAt <= RELAYED_FOR_MS) arrivals.skip();
+    for (const arrivals of pending) arrivals.prepare(now);
     while (pending.some(({ unreported }) => unreported > 0)) {
       const out = new Writer(encoded);
       out.packet(PACKET_TYPE.transportFeedback, CCFB_FORMAT, () => this.writeMessage(out, now));

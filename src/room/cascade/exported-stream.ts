@@ -8,11 +8,12 @@ import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
 import { SourceStream } from '../forwarding/source-stream.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
-import { chunkFor } from '../sdes.ts';
 import { isMuted } from '../subscription.ts';
 import type { FlowId } from './flow-ids.ts';
+import { byeTextOf, currentReport, senderRtcp } from './sender-rtcp.ts';
 import type { FlowStatus } from './signals.ts';
 import type { Trunk } from './trunk.ts';
+import { TrunkRateLimit } from './trunk-rate-limit.ts';
 
 const cached = new RtpPacket();
 
@@ -42,7 +43,10 @@ export class ExportedStream implements StreamTap {
   private copies: readonly TrunkCopy[] = [];
   private cache: PacketCache | undefined;
   private readonly endsRtcp: boolean;
+  private readonly rateLimit: TrunkRateLimit;
+  /** The status last sent, in JSON. */
   private announced = '';
+  private byeText: Buffer | undefined;
 
   constructor(
     readonly stream: ReceiveStream,
@@ -50,6 +54,7 @@ export class ExportedStream implements StreamTap {
     private readonly onEnded: () => void,
   ) {
     this.endsRtcp = !stream.session.listener.forwardsRtcp;
+    this.rateLimit = new TrunkRateLimit(stream);
     stream.tap = this;
   }
 
@@ -70,7 +75,7 @@ export class ExportedStream implements StreamTap {
       ssrc,
       payloadType: format.payloadType,
       flowing,
-      report: Buffer.from(writeRtcp(this.introduction())).toString('base64'),
+      report: Buffer.from(writeRtcp(currentReport(stream))).toString('base64'),
       ...this.status(),
     });
     this.setWanted(trunk, flowing);
@@ -98,11 +103,14 @@ export class ExportedStream implements StreamTap {
     for (const each of this.copies) {
       const open = each.wanted && !isMuted(stream);
       const opens = open && !each.open;
+      const closes = !open && each.open;
       each.open = open;
       if (opens) each.run++;
       this.pause?.consensus.vote(each, open);
       if (opens && stream.packets > 0) stream.keyFrames.request();
+      if (closes) stream.arrivals?.endRelaying();
     }
+    if (this.receivers !== 1 || this.pause?.consensus.votes !== 1) this.rateLimit.lift();
     if (!this.endsRtcp || this.receivers === 0) this.cache = undefined;
     else this.cache ??= new PacketCache(stream.session.leg.context.transport.outbox.store);
     const status = this.status();
@@ -112,6 +120,10 @@ export class ExportedStream implements StreamTap {
   }
 
   onRtp(packet: RtpPacket): void {
+    // If this packet ends a pause, the other relays must hear so first, or their routes would drop it.
+    const consensus = this.pause?.consensus;
+    if (consensus?.expectsSilence && (packet.ssrc | 0) === (this.stream.ssrc | 0))
+      consensus.onRtp(this.stream.reception.sequence);
     const { copies } = this;
     this.cache?.put(this.stream.reception.sequence, packet, 0);
     for (let index = 0; index < copies.length; index++) this.send(copies[index] as TrunkCopy, packet);
@@ -122,14 +134,23 @@ export class ExportedStream implements StreamTap {
    * clock.
    */
   onRtcp(packets: readonly RtcpPacket[]): void {
-    const own = packets.flatMap((packet): RtcpPacket[] => {
-      if (!('ssrc' in packet) || packet.ssrc !== this.stream.ssrc) return [];
-      if (packet.type === 'sr' || packet.type === 'rr') return [{ ...packet, blocks: [] }, this.sdes()];
-      // A limit of zero answers a pause, which is handled by the sender's own relay.
-      const isLimit = packet.type === 'tmmbn' && packet.entries.every(({ bitrate }) => bitrate > 0);
-      return isLimit || packet.type === 'app' ? [packet] : [];
-    });
+    const own = senderRtcp(this.stream, packets);
+    this.byeText = byeTextOf(this.stream, packets);
     for (const { trunk } of this.copies) trunk.sendRtcp('sender', this.flow, own);
+  }
+
+  /** Sends the sender what the receivers beyond a trunk have said, already in its own numbering. */
+  sendToSender(packets: readonly RtcpPacket[]): void {
+    const { session } = this.stream;
+    for (const packet of packets) {
+      if (packet.type !== 'ccfb') continue;
+      for (const { media, beginSequence, packets: fates } of packet.blocks) {
+        const stream = session.members.get(media)?.stream;
+        if (stream?.tap?.receivers)
+          stream.arrivals?.noteRelayed(beginSequence, fates.length, session.timeline.now);
+      }
+    }
+    session.sendRtcp(packets);
   }
 
   /** Acts on the other relay's own requests. Its reports describe only the trunk, and are ignored. */
@@ -141,7 +162,13 @@ export class ExportedStream implements StreamTap {
       if (packet.type === 'pli' || packet.type === 'fir') stream.keyFrames.request();
       else if (packet.type === 'sr-request' && session.description.rtcp.feedbackProfile)
         session.sendFeedback([{ ...packet, ssrc: session.ssrc, media }]);
-      else if (packet.type === 'nack' && asker) {
+      else if (packet.type === 'ecn') session.reporter.reportEcnSoon(stream);
+      else if (packet.type === 'remb' || packet.type === 'tmmbr') {
+        // A sender is slowed only for its sole receiver, as on one relay.
+        if (asker?.open && this.pause?.consensus.votes === 1)
+          this.rateLimit.apply(packet, this.pause.consensus);
+        else this.rateLimit.lift();
+      } else if (packet.type === 'nack' && asker) {
         for (const sequence of packet.sequences) {
           if (this.cache?.find(extendSequence(sequence, reception.highest), cached)) this.send(asker, cached);
         }
@@ -150,11 +177,14 @@ export class ExportedStream implements StreamTap {
   }
 
   onEnd(reason: LeaveReason): void {
-    for (const { trunk } of this.copies) trunk.signals.send({ type: 'retract', flow: this.flow, reason });
+    const text = reason === 'bye' ? this.byeText?.toString('base64') : undefined;
+    for (const { trunk } of this.copies)
+      trunk.signals.send({ type: 'retract', flow: this.flow, reason, text });
     this.close();
   }
 
   close(): void {
+    this.rateLimit.lift();
     this.copies = [];
     this.stream.tap = undefined;
     this.onEnded();
@@ -173,21 +203,5 @@ export class ExportedStream implements StreamTap {
       pausedBySender: isMuted(this.stream) || (this.pause?.pausedBySender ?? false),
       pixels: sink instanceof SourceStream ? sink.pixels : 0,
     };
-  }
-
-  private sdes(): RtcpPacket {
-    return { type: 'sdes', chunks: [chunkFor(this.stream.member, this.stream.ssrc)] };
-  }
-
-  /**
-   * Builds the SR that the sender would send now, so that the other relay need not wait for one to
-   * synchronise.
-   */
-  private introduction(): RtcpPacket[] {
-    const { member, ssrc, session, format } = this.stream;
-    if (!member.clock.known) return member.cname === undefined ? [] : [this.sdes()];
-    const { packets, octets } = member.senderReport?.info ?? this.stream;
-    const time = member.clock.at(session.timeline.now, format.clockRate);
-    return [{ type: 'sr', ssrc, ...time, packets, octets, blocks: [] }, this.sdes()];
   }
 }

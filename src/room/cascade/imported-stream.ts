@@ -90,6 +90,8 @@ export class ImportedStream implements IncomingFlow {
   /** `text` is the reason that the sender's BYE gave. */
   end(reason: LeaveReason, text: Buffer | undefined): void {
     const member = this.session.members.get(this.offer.ssrc);
+    // The primary relay passes the reason on to the other secondaries.
+    if (text) this.stream?.tap?.onRtcp([{ type: 'bye', ssrcs: [this.offer.ssrc], reason: text }]);
     if (reason === 'replaced' || reason === 'renegotiated') member?.stream?.end(reason);
     else if (member) this.session.members.remove(member, reason, text);
     this.close();

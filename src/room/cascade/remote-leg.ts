@@ -11,8 +11,8 @@ import type {
 import { parseRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 
-/** Feedback that concerns only the hop between the sender and its own relay. */
-const OWN_HOP: FeedbackToken[] = ['transport-cc', 'ccm tmmbr'];
+/** Where RTCP ends at Weir, these are the requests that a relay can make of a sender on another relay. */
+const RELAYED: FeedbackToken[] = ['nack pli', 'ccm fir', 'ccm tmmbr', 'goog-remb'];
 
 /**
  * Describes the remote leg that represents `leg` on other relays. It has the same id and sends the same
@@ -48,8 +48,8 @@ export function describeRemoteLeg(leg: LegDescription, endsRtcp: boolean): LegDe
 /** Where RTCP ends at Weir, the trunk repairs its own losses by NACK, even if the sender negotiated none. */
 function remoteFormat(format: Format, endsRtcp: boolean): Format {
   const feedback: FeedbackToken[] = endsRtcp
-    ? ['nack', ...format.feedback.filter((token) => token === 'nack pli' || token === 'ccm fir')]
-    : format.feedback.filter((token) => !OWN_HOP.includes(token));
+    ? ['nack', ...format.feedback.filter((token) => RELAYED.includes(token))]
+    : format.feedback.filter((token) => token !== 'transport-cc');
   return { ...format, feedback, pause: undefined };
 }
 

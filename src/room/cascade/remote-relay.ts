@@ -104,7 +104,7 @@ export class RemoteRelay implements TrunkListener {
     const exported = this.local.exports.get(flow);
     const packets = parseRtcp(datagram.memory.bytes.subarray(datagram.start, datagram.end))?.packets ?? [];
     if (author === 'relay') exported?.onFeedback(this.trunk, packets);
-    else exported?.stream.session.sendRtcp(packets);
+    else exported?.sendToSender(packets);
   }
 
   close(): void {
@@ -179,9 +179,10 @@ function authorOf(packet: RtcpPacket): number | undefined {
   return 'ssrc' in packet ? packet.ssrc : undefined;
 }
 
+/** Returns the SSRC of the stream that a feedback packet is about. */
 function requestedOf(packet: RtcpPacket): number | undefined {
   if (packet.type === 'fir') return packet.entries[0]?.media;
-  return packet.type === 'pli' || packet.type === 'nack' || packet.type === 'sr-request'
-    ? packet.media
-    : undefined;
+  if (packet.type === 'tmmbr') return packet.entries[0]?.ssrc;
+  if (packet.type === 'remb') return packet.streams[0];
+  return 'media' in packet ? packet.media : undefined;
 }

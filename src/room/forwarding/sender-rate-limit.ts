@@ -9,7 +9,7 @@ const LIFT_REPEATS = 3;
 const NO_LIMIT = 1_000_000_000;
 const MIN_CHANGE = 0.01;
 /** Weir's rates count headers. A REMB does not, and an encoder that is given a TMMBR may not, so this share is asked for. */
-const PAYLOAD_SHARE = 0.95;
+export const PAYLOAD_SHARE = 0.95;
 
 /** How a stream's sender can be asked to lower its rate. */
 export interface RateControl {
@@ -29,7 +29,7 @@ export interface RateRequest extends RateControl {
 export function rateControlOf(track: Track): RateControl | undefined {
   const { simulcast, followers, stream } = track;
   const consensus = track.layerOf(stream)?.demand.consensus;
-  if (!consensus || simulcast || followers.size > 1) return undefined;
+  if (!consensus || simulcast || followers.size > 1 || stream.tap?.receivers) return undefined;
   const { feedback } = stream.format;
   const videos = [...stream.session.streams()].filter(({ kind, isRepair }) => kind === 'video' && !isRepair);
   if (feedback.includes('goog-remb') && videos.length === 1) return { stream, by: 'remb', consensus };

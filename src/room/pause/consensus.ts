@@ -8,17 +8,24 @@ import type { Answer, Goal, RequestedStream, Requester } from './requesters/requ
 import { Rfc7728Requester } from './requesters/rfc7728.ts';
 import { highestLimit, requestLimit, TmmbrRequester } from './requesters/tmmbr.ts';
 
-/** Where things stand with the sender. `refused` is a refused PAUSE; a refused RESUME is `sender-paused`. */
+/**
+ * The state of the exchange with the sender. `refused` follows a refused PAUSE, and `sender-paused` a refused
+ * RESUME.
+ */
 type Phase = 'playing' | 'pausing' | 'paused' | 'resuming' | 'sender-paused' | 'refused';
 /** `discarding`: nobody wants the stream, and its sender cannot pause. */
 export type ConsensusState = Phase | 'discarding';
 
 export interface VotedStream extends RequestedStream {
-  /** When its last RTP packet came. */
+  /** When the stream's last RTP packet arrived. */
   readonly lastRtpAt: number;
-  /** The consensus's `state` has changed. */
+  /** Whether it comes from another relay, which is the one to pause its sender. */
+  readonly isRemote?: boolean;
+  /** Called when the consensus's `state` has changed. */
   onConsensusChange(): void;
-  /** A RESUME seems lost, and so is any key-frame request that went with it. */
+  /**
+   * Called when a RESUME is repeated. The key-frame request that went with the first was probably lost too.
+   */
   onResumeRepeated?(): void;
 }
 
@@ -31,25 +38,36 @@ export const REQUESTERS: Record<
   ) => Requester
 > = { rfc7728: Rfc7728Requester, draft: DraftRequester, tmmbr: TmmbrRequester };
 
-/** A stream without a packet for this many ms has stopped; before that, packets may still be on their way. */
+/**
+ * A stream counts as stopped after this many ms without a packet. Until then, packets may still be on their
+ * way.
+ */
 const QUIET = 500;
-/** Media that still flows this many ms after a RESUME has outlived any hold-off of the PAUSE before it. */
+/**
+ * If media still flows this many ms after a RESUME, the sender's hold-off for the PAUSE before it is over.
+ */
 const SETTLED = 15_000;
-/** Silent this many ms while in doubt, a stream counts as paused again, before it can time out. */
+/**
+ * A stream that stops again for this many ms after a RESUME counts as paused, so that it does not time out.
+ */
 const STALLED = 10_000;
-/** A sender that corrects the PauseID more often than this is asked only at the usual pace. */
+/**
+ * A corrected PauseID is used at once this many times in a row. After that, requests go at the usual pace.
+ */
 const PROMPT_ATTEMPTS = 3;
-/** A TMMBN this near to what was asked for confirms it: both are rounded on the wire. */
+/**
+ * A TMMBN within this fraction of the requested bitrate confirms it, because both are rounded on the wire.
+ */
 const ROUNDING = 0.005;
 
 /**
- * Weir as the receiver of one stream, on behalf of all who take it. It steers the sender towards
- * playing while anyone wants the stream and towards paused otherwise, and never gives up. Any
- * message can be lost, so whether media arrives counts for more than what the sender has said.
+ * Pauses and resumes one stream's sender on behalf of all its receivers. It asks the sender to play while any
+ * receiver wants the stream and to pause otherwise, and repeats a request until it has effect. Any message
+ * can be lost, so it trusts the arrival of media more than what the sender has said.
  */
 export class Consensus {
   state: ConsensusState = 'playing';
-  /** While true, the caller reports each RTP packet to `onRtp`, before forwarding it. */
+  /** While this is true, the caller must pass each RTP packet to `onRtp` before forwarding it. */
   expectsSilence = false;
   private phase: Phase = 'playing';
   private readonly voters = new Set<object>();
@@ -60,9 +78,9 @@ export class Consensus {
   private askedFor: Goal | undefined;
   private askedAt = Number.NEGATIVE_INFINITY;
   private pausedAt = Number.NEGATIVE_INFINITY;
-  /** Until media has been seen after this time, an earlier PAUSE may yet take effect. */
+  /** Until media arrives after this time, an earlier PAUSE may still take effect. */
   private doubtUntil = Number.NEGATIVE_INFINITY;
-  /** Weir's own limit on the bitrate, by the sender's last TMMBN. */
+  /** The bitrate limit that the sender's last TMMBN listed for Weir. */
   private confirmed: number | undefined;
   private closed = false;
 
@@ -71,7 +89,7 @@ export class Consensus {
     private readonly stream: VotedStream,
   ) {
     this.timer = peer.timeline.timer(() => this.steer());
-    // The caller has this turn to vote.
+    // The first decision waits for a timer, so that the caller can cast the first votes.
     this.timer.after(0);
   }
 
@@ -83,19 +101,28 @@ export class Consensus {
     return this.voters.size > 0;
   }
 
-  /** `false` also withdraws a voter that has left. */
+  /** How many routes and trunks want the stream. */
+  get votes(): number {
+    return this.voters.size;
+  }
+
+  /** Sets whether a route or trunk wants the stream. One that closes votes `false`. */
   vote(voter: object, wants: boolean): void {
     const before = this.wanted;
     if (wants) this.voters.add(voter);
     else this.voters.delete(voter);
     if (this.closed || this.wanted === before) return;
-    // A PAUSE waits for the end of the turn, and for the last request and a repeat of it to land, which bounds flapping.
+    // A PAUSE waits until the last request and one repetition of it have had time to arrive. That limits how
+    // fast a receiver can make the sender stop and start.
     const due = Math.max(this.now, this.askedAt + (wants ? 1 : 2) * retryDelay(this.peer, 'resume', 1));
     if (wants && (due === this.now || this.askedFor === 'pause')) this.steer();
     else this.timer.at(due);
   }
 
-  /** Returns false for a TMMBN that says nothing about pausing: the caller's business. */
+  /**
+   * Takes a message from the sender. Returns false for a TMMBN that is only about bitrates, which the caller
+   * handles.
+   */
   receive(message: PauseMessage): boolean {
     if (this.closed) return true;
     this.refresh();
@@ -109,7 +136,10 @@ export class Consensus {
     return answer !== 'unrelated';
   }
 
-  /** Asks once, by TMMBR, for at most `rate` bit/s, unless the sender has confirmed that or it would end a pause. */
+  /**
+   * Sends one TMMBR for at most `rate` bit/s, unless the sender has confirmed that limit or it would end a
+   * pause.
+   */
   limit(rate: number): void {
     const bitrate = Math.min(rate, highestLimit(this.peer));
     const pausing = this.dialect === 'tmmbr' && (this.phase === 'pausing' || this.phase === 'paused');
@@ -146,7 +176,7 @@ export class Consensus {
   }
 
   private refresh(): void {
-    const dialect = dialectOf(this.peer, this.stream.format);
+    const dialect = this.stream.isRemote ? undefined : dialectOf(this.peer, this.stream.format);
     if (dialect === this.dialect) return;
     this.dialect = dialect;
     this.requester = dialect && new REQUESTERS[dialect](this.peer, this.stream);
@@ -179,12 +209,15 @@ export class Consensus {
       this.ask('resume');
       if (this.attempts > 1) this.stream.onResumeRepeated?.();
     } else if (this.wanted) {
-      // It may have been another receiver's pause, which only a RESUME ends.
+      // Another receiver may have caused the pause, and then only a RESUME ends it.
       this.ask('resume');
     }
   }
 
-  /** Media during a hold-off looks like a resumed stream, even if the RESUME was lost. */
+  /**
+   * Repeats the RESUME if the stream stops again. Media sent during the sender's hold-off looks like a
+   * resumed stream even if the RESUME was lost.
+   */
   private watch(): void {
     const inDoubt = this.stream.lastRtpAt < this.doubtUntil;
     if (inDoubt && this.now - this.stream.lastRtpAt >= STALLED) this.enter('resuming');
@@ -228,7 +261,8 @@ export class Consensus {
     if (phase !== 'paused' && phase !== 'sender-paused') this.pausedAt = this.now;
     if (phase === 'sender-paused' || (phase === 'resuming' && answer === 'sender-paused')) {
       this.enter('sender-paused');
-      // From the request, so that a sender that keeps saying PAUSED cannot put the next one off for ever.
+      // The delay counts from the last request, so that a sender that keeps repeating PAUSED cannot postpone
+      // the next one.
       this.timer.at(Math.max(this.now, this.askedAt + refusalDelay(this.peer, 'resume')));
     } else if (this.goal === 'pause') {
       this.enter('paused');
@@ -241,7 +275,8 @@ export class Consensus {
   private onPlaying(): void {
     this.pausedAt = Number.NEGATIVE_INFINITY;
     if (this.goal === 'pause') {
-      // The sender, or another receiver, has ended the pause; it may do so again.
+      // The sender or another receiver has ended the pause, and may do so again, so the next PAUSE waits a
+      // report interval.
       this.enter('pausing');
       this.timer.at(Math.max(this.now, this.askedAt + regularInterval(this.peer)));
     } else {
@@ -257,10 +292,11 @@ export class Consensus {
     this.expectsSilence = phase === 'paused' || phase === 'resuming' || phase === 'sender-paused';
   }
 
-  /** Always last, because the caller may vote in response. */
+  /** Updates `state` and tells the stream. Call this last, because the stream may vote in response. */
   private publish(): void {
     if (this.closed) return;
-    // What the sender can do changes with renegotiation, and with the endpoints on its leg.
+    // An unwanted stream is reviewed regularly, because renegotiation or a departing endpoint may make it
+    // pausable.
     if (!this.wanted && !this.timer.armed) this.timer.after(regularInterval(this.peer));
     const discarding = !this.wanted && this.goal === 'resume' && this.phase !== 'sender-paused';
     const state = discarding ? 'discarding' : this.phase;

@@ -1,3 +1,4 @@
+import { TokenBucket } from '../../base/token-bucket.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { PAUSE_DROPS, type PauseMessage, sendLimits } from './messages.ts';
 import { type Dialect, dialectOf, type PausePeer } from './peer.ts';
@@ -17,31 +18,41 @@ export type { GatedRoute, GateState };
 
 const RESPONDERS = { rfc7728: Rfc7728Responder, draft: DraftResponder, tmmbr: TmmbrResponder };
 
-/** Each request may cost an answer and a key frame, and one datagram can hold a hundred. */
+/**
+ * Requests are limited, because each may cost an answer and a key frame, and one datagram can hold a hundred.
+ */
 const MAX_REQUESTS_PER_SECOND = 20;
 
-/** Weir as the media sender of one route: whether the leg gets its copy, and what it is told. */
+/**
+ * The pause state of one route, of which Weir is the media sender (RFC 7728 §6). It decides whether packets
+ * are sent, and answers the leg's requests.
+ */
 export class PauseGate implements Gate {
-  /** Whether to send. Read for every packet. */
+  /** Whether packets are sent. This is read for every packet. */
   open = true;
   state: GateState = 'playing';
-  /** False only while the leg itself has paused the route: its vote in the stream's consensus. */
+  /**
+   * The route's vote in the stream's consensus. It is false only while the leg itself has paused the route.
+   */
   wanted = true;
-  /** Absent in a translator, where a limit on the bitrate is for the stream's own sender. */
+  /**
+   * The leg's bitrate limits. They are absent in a translator, which passes limits on to the stream's sender.
+   */
   bounds: TmmbrLimits | undefined;
   private pausedByApi = false;
   private pausedLocally = false;
   private dialect: Dialect | undefined;
   private responder: Responder | undefined;
-  private second = 0;
-  private requestsThisSecond = 0;
+  private readonly requests: TokenBucket;
   private closed = false;
 
   constructor(
     readonly peer: PausePeer,
     readonly route: GatedRoute,
     private readonly onApiPause?: (paused: boolean) => void,
-  ) {}
+  ) {
+    this.requests = new TokenBucket(peer.timeline, MAX_REQUESTS_PER_SECOND, MAX_REQUESTS_PER_SECOND);
+  }
 
   /** Starts out as the API left it before a restart. The route is still being built, and so is not told. */
   startPaused(): void {
@@ -50,24 +61,30 @@ export class PauseGate implements Gate {
     this.open = this.wanted = false;
   }
 
-  /** From now on it answers every TMMBR itself, and the caller keeps the route within what is returned. */
+  /** Makes the gate answer every TMMBR itself. The caller must keep the route within the returned limits. */
   keepBounds(changed: () => void): TmmbrLimits {
     this.bounds = new TmmbrLimits(this.peer, changed);
     return this.bounds;
   }
 
-  /** Without `bounds`, returns false for a TMMBR that only limits a playing route: the caller's business. */
+  /**
+   * Takes a request from the leg. In a translator it returns false for a TMMBR that only limits a playing
+   * route, which the caller passes on.
+   */
   receive(message: PauseMessage): boolean {
     if (this.closed) return true;
     this.refresh();
     const resumable = this.dialect === 'tmmbr' && !this.open;
     if (message.type === 'tmmbr' && message.bitrate > 0 && !resumable && !this.bounds) return false;
-    if (!this.withinRate()) this.peer.drops.count(PAUSE_DROPS['pause-rate-limit']);
+    if (!this.requests.spend(1)) this.peer.drops.count(PAUSE_DROPS['pause-rate-limit']);
     else if (!this.answer(message)) this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
     return true;
   }
 
-  /** Counts as the leg's PAUSE or RESUME, with no hold-off, even if it negotiated no pausing. */
+  /**
+   * Pauses or resumes the route for the API. This has no hold-off, and works even if the leg negotiated no
+   * pausing.
+   */
   request(paused: boolean): void {
     this.refresh();
     if (paused) {
@@ -79,7 +96,10 @@ export class PauseGate implements Gate {
     }
   }
 
-  /** A pause that the leg cannot end (RFC 7728 §6.4): the source is muted, or has paused by itself. */
+  /**
+   * Sets a local pause, which the leg cannot end (RFC 7728 §6.4): the source is muted, or has paused by
+   * itself.
+   */
   setLocalPause(paused: boolean): void {
     if (paused === this.pausedLocally) return;
     this.refresh();
@@ -88,20 +108,20 @@ export class PauseGate implements Gate {
     this.update();
   }
 
-  /** Call once `peer.endpoints` counts the newcomer. */
+  /** Call this when an endpoint has joined, after `peer.endpoints` includes it. */
   memberJoined(): void {
     this.refresh();
     this.responder?.memberJoined();
   }
 
-  /** BYE or timeout. Call once `peer.endpoints` no longer counts it. */
+  /** Call this when an SSRC has said BYE or timed out, after `peer.endpoints` excludes it. */
   memberLeft(ssrc: Ssrc): void {
     this.responder?.memberLeft(ssrc);
-    // Any TMMBN but a zero would say that a paused route has resumed.
+    // While the route is paused by TMMBR, a TMMBN without a zero would tell the leg that it had resumed.
     if (this.bounds?.remove(ssrc) && (this.open || !this.pausesByTmmbr)) this.notify(this.bounds);
   }
 
-  /** Follows a renegotiation. A request made in a dialect that the leg no longer speaks is void. */
+  /** Applies a renegotiation. Requests made in a dialect that the leg no longer has are discarded. */
   refresh(): void {
     const dialect = this.closed ? undefined : dialectOf(this.peer, this.route.format);
     if (!this.takesTmmbr) this.bounds?.clear();
@@ -143,18 +163,21 @@ export class PauseGate implements Gate {
     return this.route.format.feedback.includes('ccm tmmbr');
   }
 
-  /** Otherwise a zero is only the lowest of limits (RFC 7728 §8). */
+  /**
+   * Whether a TMMBR of zero pauses the route. Otherwise it is only the lowest possible limit (RFC 7728 §8).
+   */
   private get pausesByTmmbr(): boolean {
     return this.dialect === 'tmmbr' && this.peer.endpoints <= 1;
   }
 
-  /** Returns false if the message is not a request that was agreed on. */
+  /** Acts on a request. Returns false if it is of a kind that was not negotiated. */
   private answer(message: PauseMessage): boolean {
     const { bounds, responder, pausesByTmmbr } = this;
     if (message.type === 'tmmbr' && bounds && this.takesTmmbr) {
       const { from, bitrate, overhead } = message;
       const pauses = pausesByTmmbr && bitrate === 0;
-      // The limit that ends a pause binds alone, with no hold-off (RFC 7728 §5.6).
+      // A pause discards the earlier limits, so that the one that resumes the route applies at once (RFC 7728
+      // §5.6).
       if (pauses) bounds.clear();
       else bounds.add({ ssrc: from, bitrate, overhead });
       const resumes = pausesByTmmbr && !this.open;
@@ -168,12 +191,5 @@ export class PauseGate implements Gate {
 
   private notify({ entries }: TmmbrLimits): void {
     sendLimits(this.peer, { type: 'tmmbn', ssrc: this.route.ssrc, entries });
-  }
-
-  private withinRate(): boolean {
-    const second = Math.floor(this.peer.timeline.now / 1000);
-    if (second !== this.second) this.requestsThisSecond = 0;
-    this.second = second;
-    return ++this.requestsThisSecond <= MAX_REQUESTS_PER_SECOND;
   }
 }

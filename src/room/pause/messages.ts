@@ -28,8 +28,8 @@ const MESSAGES = counter(
 export type Limit = BitrateLimit['entries'][number];
 
 /**
- * `target` is always the stream, by the SSRC that this leg knows: one of its routes, for a
- * `PauseGate`, or one of its own streams, for a `Consensus`. `from` sent the packet.
+ * A pause message in any dialect. `target` is the SSRC by which this leg knows the stream: one of its routes,
+ * for a `PauseGate`, or one of its own streams, for a `Consensus`. `from` is the SSRC that sent the packet.
  */
 export type PauseMessage = { target: Ssrc; from: Ssrc } & (
   | ({ dialect: 'rfc7728' } & PauseEntry)
@@ -38,7 +38,7 @@ export type PauseMessage = { target: Ssrc; from: Ssrc } & (
   | { dialect: 'tmmbr'; type: 'tmmbn'; limits: Limit[] }
 );
 
-/** Decodes a packet by the leg's dialect. A malformed one is a counted drop, and yields nothing. */
+/** Decodes a packet in the leg's dialect. A malformed one is counted as a drop, and yields no messages. */
 export function readPauseMessages(packet: PauseResume | BitrateLimit, peer: PausePeer): PauseMessage[] {
   const messages = decode(packet, peer);
   if (!messages) peer.drops.count(PAUSE_DROPS['malformed-pause']);
@@ -65,7 +65,7 @@ function decode(packet: PauseResume | BitrateLimit, peer: PausePeer): PauseMessa
   }
   return parseDraftPauseEntries(packet.fci)?.flatMap((entry): PauseMessage[] => {
     if (entry.type === 'pause' || entry.type === 'resume') return [{ dialect: 'draft', from, ...entry }];
-    // An acknowledgement names the requester; the stream is the SSRC that sent it.
+    // In an acknowledgement the target field names the requester, and the packet's own SSRC names the stream.
     return entry.target === peer.ssrc ? [{ dialect: 'draft', from, ...entry, target: from }] : [];
   });
 }
@@ -76,7 +76,7 @@ export function sendEntry(peer: PausePeer, from: Ssrc, entry: PauseEntry | Draft
   peer.sendFeedback([{ type: 'pause-resume', ssrc: from, fci }]);
 }
 
-/** IPv4, UDP and RTP headers: the overhead that Weir states in a limit of its own. */
+/** The per-packet overhead that Weir states in its own limits: the IPv4, UDP and RTP headers. */
 export const PACKET_OVERHEAD = 40;
 
 export function sendLimits(peer: PausePeer, packet: BitrateLimit): void {

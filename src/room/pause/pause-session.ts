@@ -17,14 +17,16 @@ export interface SessionRoute {
   onGateChange(): void;
 }
 
-/** A session as pausing sees it: who is there, and the routes that they may pause. */
+/** The pause state of one session: its endpoints, and the routes that they may pause. */
 export class PauseSession implements PausePeer {
   readonly timeline: Timeline;
   readonly random: Random;
   readonly meter: Meter;
   readonly drops: Drops;
   readonly routes = new Set<SessionRoute>();
-  /** Everyone has said BYE or timed out, so until someone is heard again the leg wants nothing. */
+  /**
+   * Whether every member has said BYE or timed out. The leg then wants no stream until one is heard again.
+   */
   departed = false;
   private leaving: Member | undefined;
   private counted = 0;
@@ -77,7 +79,10 @@ export class PauseSession implements PausePeer {
     this.setDeparted(false);
   }
 
-  /** Call for each RTCP datagram: a member is a new endpoint only once its CNAME is known (RFC 7728 §8.2). */
+  /**
+   * Call this for each RTCP datagram, because a member counts as a new endpoint only once its CNAME is known
+   * (RFC 7728 §8.2).
+   */
   recount(): void {
     const before = this.counted;
     this.counted = this.endpoints;
@@ -86,7 +91,7 @@ export class PauseSession implements PausePeer {
 
   memberLeft(member: Member, reason: LeaveReason): void {
     const { members, leg } = this.session;
-    // Silence proves nothing of an endpoint that has never sent RTCP.
+    // An endpoint that has never sent RTCP may still be listening after its own stream has timed out.
     if (members.size === 1 && reason !== 'replaced' && leg.sendsRtcp) this.setDeparted(true);
     this.leaving = member;
     this.counted = this.endpoints;

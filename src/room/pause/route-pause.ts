@@ -12,11 +12,11 @@ export interface PausableRoute {
   /** The leg's format for what the route sends. */
   readonly format: Format;
   readonly lastSequence: ExtendedSequence;
-  /** `wanted` or `gate.open` may have changed; `wasOpen` is what the latter was. */
+  /** Called when `wanted` or `gate.open` may have changed. `wasOpen` is the previous value of `gate.open`. */
   onInterestChange(wasOpen: boolean): void;
 }
 
-/** Whether a leg wants one route: its pause gate, with the events and metrics that follow from it. */
+/** Connects one route's `PauseGate` to the room's events and metrics. */
 export class RoutePause implements GatedRoute {
   readonly gate: PauseGate;
   private open = true;

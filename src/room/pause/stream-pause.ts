@@ -12,13 +12,17 @@ const PAUSED = gauge('weir_paused_streams', 'Streams whose sender has paused the
 /** The parts of a room that a `StreamPause` uses. */
 export interface StreamPauseContext {
   readonly meter: Meter;
-  readonly cascade: { pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void };
+  readonly cascade: {
+    isRemote(leg: Leg): boolean;
+    pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
+  };
   emit(leg: Leg, event: LegEvent): void;
 }
 
-/** A stream's pause consensus, with what follows from it for the stream, events and metrics. */
+/** Connects one stream's `Consensus` to the stream, the cascade, and the room's events and metrics. */
 export class StreamPause implements VotedStream {
   readonly consensus: Consensus;
+  readonly isRemote: boolean;
   private paused = false;
   private pausedRemotely = false;
 
@@ -28,6 +32,7 @@ export class StreamPause implements VotedStream {
     private readonly stream: ReceiveStream,
     private readonly onChange: () => void,
   ) {
+    this.isRemote = room.cascade.isRemote(stream.session.leg);
     this.consensus = new Consensus(peer, this);
     room.cascade.pauseChanged(stream, this);
   }
@@ -44,12 +49,12 @@ export class StreamPause implements VotedStream {
     return this.stream.lastRtpAt;
   }
 
-  /** Whether the sender paused by itself, which its receivers are to be told. */
+  /** Whether the sender paused by itself. The stream's routes then tell their legs of a local pause. */
   get pausedBySender(): boolean {
     return this.pausedRemotely || this.consensus.state === 'sender-paused';
   }
 
-  /** For a stand-in's stream: its sender's own relay says so. */
+  /** Sets whether a remote leg's sender has paused by itself, as its own relay reports. */
   setPausedRemotely(paused: boolean): void {
     if (paused === this.pausedRemotely) return;
     this.pausedRemotely = paused;
@@ -60,7 +65,7 @@ export class StreamPause implements VotedStream {
     const { state, serial } = this.consensus;
     const { stream } = this;
     const wasHeld = stream.held;
-    // Were a stream that Weir paused to time out, nobody would be left to resume it.
+    // A paused stream must not time out, or nothing would be left to resume it.
     stream.held = state !== 'playing' && state !== 'discarding';
     const sleeper = { mid: stream.section.mid, payloadType: stream.format.payloadType, serial };
     if (stream.held || wasHeld)

@@ -5,13 +5,19 @@ import { holdOff, type PausePeer } from './peer.ts';
 
 /** The limits that a leg has put on one route by TMMBR (RFC 5104 §3.5.4). */
 export class TmmbrLimits {
-  /** What a TMMBN lists: the bounding set, and any other limit that no single one makes needless. */
+  /**
+   * The limits that a TMMBN lists: each one that no other single limit implies. That includes the bounding
+   * set.
+   */
   entries: Limit[] = [];
-  /** Those that have left the set bind until another receiver has had time to state its own (§4.2.1.2). */
+  /**
+   * Limits that have been raised or removed. They still apply until another receiver has had time to state
+   * its own (§4.2.1.2).
+   */
   private lapsing: { limit: Limit; until: number }[] = [];
   private readonly timer: Timer;
 
-  /** `changed` is called in a turn of its own, once for all the requests of a datagram. */
+  /** `changed` is called from a timer, once for all the requests in a datagram. */
   constructor(
     private readonly peer: PausePeer,
     changed: () => void,
@@ -29,20 +35,20 @@ export class TmmbrLimits {
     return Number.isFinite(bitrate) ? bitrate : undefined;
   }
 
-  /** The bit/s that they leave for payload at so many packets a second (§3.5.4.2). */
+  /** Returns the bit/s that the limits leave for payload at `packetRate` packets a second (§3.5.4.2). */
   payloadRate(packetRate: number): number {
     const inForce = [...this.entries, ...this.lapsing.map(({ limit }) => limit)];
     return Math.min(...inForce.map(({ bitrate, overhead }) => bitrate - 8 * overhead * packetRate));
   }
 
-  /** Takes the place of its owner's last. */
+  /** Adds a limit, which replaces its owner's previous one. */
   add(limit: Limit): void {
     const others = this.entries.filter(({ ssrc }) => ssrc !== limit.ssrc);
     const needless = others.some((other) => implies(other, limit));
     this.replace(needless ? others : [...others.filter((other) => !implies(limit, other)), limit]);
   }
 
-  /** Returns whether it owned a limit. */
+  /** Removes an SSRC's limit, and returns whether it had one. */
   remove(owner: Ssrc): boolean {
     const others = this.entries.filter(({ ssrc }) => ssrc !== owner);
     if (others.length === this.entries.length) return false;
@@ -50,7 +56,7 @@ export class TmmbrLimits {
     return true;
   }
 
-  /** With no hold-off. */
+  /** Removes every limit at once, with no hold-off. */
   clear(): void {
     if (this.bitrate === undefined) return;
     this.entries = [];

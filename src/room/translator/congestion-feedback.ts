@@ -28,7 +28,11 @@ export function relayCongestionFeedback(
     if (!lane || !takesCongestionFeedback(lane)) continue;
     const { session, arrivals } = lane.stream;
     const translated = translate(block, lane, reporter);
-    if (arrivals && translated.length > 0) arrivals.relayedAt = session.timeline.now;
+    // A block that was on its way when the route paused does not show that more will come.
+    if (!lane.map.interrupted && views.get(session)?.alias(reporter)) {
+      for (const { beginSequence, packets } of translated)
+        arrivals?.noteRelayed(beginSequence, packets.length, session.timeline.now);
+    }
     bySender.set(session, [...(bySender.get(session) ?? []), ...translated]);
   }
   for (const [session, translated] of bySender) {

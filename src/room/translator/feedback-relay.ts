@@ -72,18 +72,32 @@ export class FeedbackRelay {
       if (packet.type === 'ecn') lane.backtrack.ecn(reporter, packet.highestSequence, packet.counters);
       return;
     }
-    this.deliver(reporter, lane, (ssrc) => translate(packet, lane, reporter, ssrc));
+    this.deliver(reporter, lane, packet.type, (ssrc) => translate(packet, lane, reporter, ssrc));
   }
 
-  /** `message` is given the SSRC by which the lane's sender knows the reporter. */
+  /**
+   * Sends feedback to the stream's sender. `message` is given the SSRC by which that sender knows the
+   * reporter. If a subsession has none left for it, a request goes under Weir's own SSRC.
+   */
   private deliver(
     reporter: Member,
     { stream }: TranslatedStream,
+    type: Feedback['type'],
     message: (ssrc: Ssrc) => Feedback | undefined,
   ): void {
-    const alias = this.views.get(stream.session)?.alias(reporter);
-    const packet = alias && message(alias.ssrc);
-    if (packet && takes(stream, packet)) alias.sendFeedback([packet]);
+    const { session } = stream;
+    const needsOwnSsrc = type === 'tmmbr' || type === 'ecn';
+    const alias = this.views.get(session)?.alias(reporter, needsOwnSsrc ? 'feedback' : 'reports');
+    if (!alias && needsOwnSsrc) {
+      reporter.session.drops.count(DROP['feedback-no-free-ssrc']);
+      return;
+    }
+    const packet = message(alias?.ssrc ?? session.ssrc);
+    if (!packet || !takes(stream, packet)) return;
+    if (alias) alias.sendFeedback([packet]);
+    // The serial number of a FIR counts per requesting SSRC, so Weir must use its own.
+    else if (packet.type === 'fir') stream.keyFrames.request();
+    else session.sendFeedback([packet]);
   }
 
   private introduce(lane: TranslatedStream): void {
@@ -101,7 +115,7 @@ export class FeedbackRelay {
         .filter(({ stream }) => stream.session === lane.stream.session)
         .map(({ stream }) => stream.ssrc);
       const share = Math.floor((bitrate * streams.length) / lanes.length);
-      this.deliver(reporter, lane, (ssrc) => ({ type: 'remb', ssrc, bitrate: share, streams }));
+      this.deliver(reporter, lane, 'remb', (ssrc) => ({ type: 'remb', ssrc, bitrate: share, streams }));
     }
   }
 
@@ -117,7 +131,7 @@ export class FeedbackRelay {
       const lane = from.lookUp(message.target)?.lane;
       if (message.type === 'tmmbr' && lane?.stream.format.feedback.includes('ccm tmmbr')) {
         const { bitrate, overhead } = message;
-        this.deliver(reporter, lane, (ssrc) => ({
+        this.deliver(reporter, lane, 'tmmbr', (ssrc) => ({
           type: 'tmmbr',
           ssrc,
           entries: [{ ssrc: lane.stream.ssrc, bitrate, overhead }],
@@ -134,7 +148,9 @@ export class FeedbackRelay {
       if (!gate.open || !format.feedback.includes('ccm tmmbr')) continue;
       const entries = limits.flatMap((limit) => {
         const owner = from.lookUp(limit.ssrc)?.member ?? from.session.members.get(limit.ssrc);
-        const ssrc = owner && lane.alias.view.ssrcOf(owner);
+        // An unknown owner is a receiver on another relay. Weir's own limit only ever ends a pause.
+        const unknown = limit.ssrc === from.session.ssrc ? undefined : limit.ssrc;
+        const ssrc = owner ? lane.alias.view.ssrcOf(owner) : unknown;
         return ssrc === undefined ? [] : [{ ...limit, ssrc }];
       });
       lane.alias.sendFeedback([{ type: 'tmmbn', ssrc: lane.alias.ssrc, entries }]);

@@ -7,6 +7,7 @@ export const DROP = dropReasons(
   'orphan-retransmission',
   'feedback-unknown-ssrc',
   'feedback-out-of-range',
+  'feedback-no-free-ssrc',
   'untranslatable-xr',
 );
 

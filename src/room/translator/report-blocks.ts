@@ -39,8 +39,27 @@ export function sortIntoParcels(from: View, bulletin: MemberReport): ReadonlyMap
   return sorter.parcels;
 }
 
+/**
+ * Whether a block repeats the last one because Weir is withholding the stream. To a sender that goes on
+ * sending, such blocks look like a dead path, and trip its media timeout circuit breaker (RFC 8083 §4.2).
+ */
+function isFrozen(alias: Alias, { highestSequence }: ReportBlock): boolean {
+  const { lane, member } = alias;
+  const repeats = highestSequence === alias.highestReported;
+  alias.highestReported = highestSequence;
+  if (!member.stream) return false;
+  if (!lane) return true;
+  if (!repeats) return false;
+  // The receiver has all that it was sent before the pause, and nothing from after it.
+  const next = lane.map.origin((highestSequence + 1) & 0xffff);
+  if (!next) return lane.map.interrupted;
+  return next.withheld > (lane.map.origin(highestSequence & 0xffff)?.withheld ?? next.withheld);
+}
+
 class Sorter {
   readonly parcels = new Map<RtpSession, ReportBlocks>();
+  /** The streams whose report block was left out, and whose ECN summary must be left out with it. */
+  private readonly frozen = new Set<Alias>();
 
   constructor(
     private readonly from: View,
@@ -52,6 +71,10 @@ class Sorter {
     const translated = alias?.lane ? alias.lane.backtrack.block(this.bulletin.member, block) : block;
     if (!alias || !translated) return;
     const echo = this.restore(alias.senderReports, { stamp: block.lastSr, delay: block.delaySinceLastSr });
+    if (isFrozen(alias, block)) {
+      this.frozen.add(alias);
+      return;
+    }
     const media = alias.member.ssrc;
     const parcel = this.parcelFor(alias);
     parcel.blocks.push({ ...translated, media, lastSr: echo.stamp, delaySinceLastSr: echo.delay });
@@ -77,7 +100,7 @@ class Sorter {
   private addEcn(media: Ssrc, counters: EcnCounters): void {
     const alias = this.subject(media);
     const block = this.bulletin.blocks.find((candidate) => candidate.media === media);
-    if (!alias?.lane || !this.from.session.description.ecn?.send) return;
+    if (!alias?.lane || this.frozen.has(alias) || !this.from.session.description.ecn?.send) return;
     this.addSummary(
       alias,
       alias.lane.backtrack.ecn(this.bulletin.member, block?.highestSequence, counters)?.counters,

@@ -13,8 +13,11 @@ import { EchoLog } from './echo-log.ts';
 import { MAPPED } from './metrics.ts';
 import type { TranslatedStream } from './translated-stream.ts';
 
-/** Of a subsession's 256 SSRCs, those beyond this many are kept for senders. */
-const MAX_MAPPED_RECEIVERS = 128;
+/**
+ * How full a subsession's 256 SSRCs may be when a receiver is given one: for its reports, or for feedback
+ * that must come under an SSRC of its own. The rest are kept for senders.
+ */
+const MAX_MAPPED = { reports: 128, feedback: 224 };
 
 /** The SSRC under which one session sees a member of another. Mostly it is the member's own. */
 export class Alias {
@@ -22,6 +25,8 @@ export class Alias {
   lane: TranslatedStream | undefined;
   /** Whether the member's last SR went as an RR, and so is owed with its first packet. */
   missedReport = false;
+  /** The highest sequence number in the endpoint's last report block about the member. */
+  highestReported: number | undefined;
   readonly senderReports = new EchoLog();
   readonly referenceTimes = new EchoLog();
 
@@ -81,10 +86,10 @@ export class View {
   }
 
   /** Undefined only when a subsession's prefix has no SSRC left. */
-  alias(member: Member): Alias | undefined {
+  alias(member: Member, purpose: keyof typeof MAX_MAPPED = 'reports'): Alias | undefined {
     let alias = this.byMember.get(member);
     if (alias) return alias;
-    const ssrc = this.claimFor(member);
+    const ssrc = this.claimFor(member, MAX_MAPPED[purpose]);
     if (ssrc === undefined) return undefined;
     alias = new Alias(member, this, ssrc);
     this.enter(alias);
@@ -135,14 +140,14 @@ export class View {
    * Between subsessions an SSRC keeps its last 24 bits and takes this leg's direction bit and
    * subsession id (draft-ejzak-avtcore-rtp-subsessions §2.4). One from outside is mapped in (§2.5).
    */
-  private claimFor(member: Member): Ssrc | undefined {
+  private claimFor(member: Member, maxMapped: number): Ssrc | undefined {
     const { session } = this;
     const { subsession } = session.description;
     const role = roleOf(member);
     const former = session.reclaim(role);
     if (former !== undefined) return former;
     if (subsession && !member.session.description.subsession) {
-      return member.hasSent || this.bySsrc.size < MAX_MAPPED_RECEIVERS ? session.claimAny(role) : undefined;
+      return member.hasSent || this.bySsrc.size < maxMapped ? session.claimAny(role) : undefined;
     }
     const kept = subsession
       ? (subsession.localPrefix >>> 16) * 2 ** 24 + (member.ssrc & 0xff_ffff)

@@ -2,9 +2,11 @@ import { type PauseMessage, sendEntry } from '../messages.ts';
 import { agreedTo, type PausePeer } from '../peer.ts';
 import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
 
-/** The receiver of draft-westerlund-avtext-rtp-stream-pause §7.1. */
+/** Sends requests as the media receiver of draft-westerlund-avtext-rtp-stream-pause §7.1. */
 export class DraftRequester implements Requester {
-  /** A sender remembers a PAUSE that it has not acted on, so only an answer proves it withdrawn. */
+  /**
+   * A sender remembers a PAUSE that it has not acted on, so a RESUME is repeated until it is acknowledged.
+   */
   awaitsAcknowledgement = false;
   private asked: Goal | undefined;
 

@@ -5,7 +5,7 @@ import type { PauseMessage } from '../messages.ts';
 export type Goal = 'pause' | 'resume';
 
 export interface RequestedStream {
-  /** As its own leg knows it. */
+  /** The stream's SSRC on its sender's leg. */
   readonly ssrc: Ssrc;
   readonly format: Format;
 }
@@ -23,13 +23,15 @@ export type Answer =
   | 'corrected'
   /** Another receiver has asked for a pause. */
   | 'challenged'
-  /** It is about pausing, and changes nothing. */
+  /** The message is about pausing, but is out of date. */
   | 'stale'
   | 'not-negotiated'
   /** A TMMBN that is only about bitrates. */
   | 'unrelated';
 
-/** The receiver's half of one dialect: words the requests for a stream, and reads the answers. */
+/**
+ * The media receiver's side of one dialect. It sends the requests for a stream, and interprets the answers.
+ */
 export interface Requester {
   readonly canPause: boolean;
   readonly canResume: boolean;
@@ -37,11 +39,11 @@ export interface Requester {
   readonly awaitsAcknowledgement?: boolean;
   /** The last packet before the current pause, if the sender has said. */
   readonly lastSequence?: number | undefined;
-  /** The number that the present request bears, in a dialect that numbers them. */
+  /** The PauseID or sequence number of the present request, in a dialect that has one. */
   readonly serial?: number;
   /** Sends a request, or the last one again. */
   ask(goal: Goal): void;
   read(message: PauseMessage): Answer;
-  /** Media has come from after the pause. */
+  /** Called when media arrives that was sent after the pause. */
   mediaResumed?(): void;
 }

@@ -3,16 +3,22 @@ import { type PauseMessage, sendEntry } from '../messages.ts';
 import { agreedTo, type PausePeer } from '../peer.ts';
 import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
 
-/** A PAUSED this few operations old was delayed. An older one shows that Weir never knew the PauseID. */
+/**
+ * A PAUSED whose PauseID is at most this far behind was delayed. One further behind shows that Weir has the
+ * wrong PauseID.
+ */
 const RECENT_OPERATIONS = 8;
 
-/** The receiver of RFC 7728 §8. RESUME is never acknowledged, so the PauseID is partly inferred. */
+/**
+ * Sends requests as the media receiver of RFC 7728 §8. A RESUME is never acknowledged, so the PauseID is
+ * partly inferred.
+ */
 export class Rfc7728Requester implements Requester {
   lastSequence: number | undefined;
   private asked: Goal | undefined;
-  /** A PAUSE with this PauseID is known to have been sent, and not known to be refused. */
+  /** Whether a PAUSE with this PauseID has been sent and not refused. */
   private solicited = false;
-  /** A RESUME has followed it, so the next PAUSE probably needs the next PauseID. */
+  /** Whether a RESUME has followed that PAUSE, so that the next PAUSE probably needs the next PauseID. */
   private spent = false;
 
   constructor(

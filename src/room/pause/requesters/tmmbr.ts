@@ -2,10 +2,13 @@ import { PACKET_OVERHEAD, type PauseMessage, sendLimits } from '../messages.ts';
 import type { PausePeer } from '../peer.ts';
 import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
 
-/** In bit/s. A limit cannot be withdrawn, only raised; this one binds no real stream. */
+/**
+ * A limit in bit/s that no real stream reaches. It is needed because a limit cannot be withdrawn, only
+ * raised.
+ */
 const UNLIMITED = 1_000_000_000;
 
-/** A TMMBR must not exceed what was signalled (RFC 5104 §4.2.1.2). */
+/** Returns the highest limit that may be asked for, which is the signalled bandwidth (RFC 5104 §4.2.1.2). */
 export function highestLimit(peer: PausePeer): number {
   return peer.sessionBandwidth || UNLIMITED;
 }
@@ -15,10 +18,10 @@ export function requestLimit(peer: PausePeer, { ssrc }: RequestedStream, bitrate
   sendLimits(peer, { type: 'tmmbr', ssrc: peer.ssrc, entries });
 }
 
-/** TMMBR 0 as PAUSE, and the session's maximum as RESUME (RFC 7728 §5.6). */
+/** Pauses a sender with a TMMBR of zero, and resumes it with the session's maximum (RFC 7728 §5.6). */
 export class TmmbrRequester implements Requester {
   readonly canResume = true;
-  /** The sender's bounding set may hold a zero. */
+  /** Whether the sender's bounding set may hold a limit of zero. */
   private zeroed = false;
 
   constructor(
@@ -26,7 +29,7 @@ export class TmmbrRequester implements Requester {
     private readonly stream: RequestedStream,
   ) {}
 
-  /** Other receivers on the leg could not object. */
+  /** TMMBR pauses only a leg with one endpoint, because other receivers there would have no way to object. */
   get canPause(): boolean {
     return this.peer.endpoints <= 1;
   }

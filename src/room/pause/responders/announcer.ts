@@ -1,10 +1,10 @@
 import type { Timer } from '../../../base/timeline.ts';
 import { type PausePeer, regularInterval } from '../peer.ts';
 
-/** RFC 7728 §8.2. */
+/** How often a PAUSED is repeated (RFC 7728 §8.2). */
 const REPEATS = 2;
 
-/** Tells a leg that a route is paused: once at once, and twice more at the pace of regular reports. */
+/** Tells a leg that a route is paused: immediately, and twice more at the regular report interval. */
 export class Announcer {
   private readonly timer: Timer;
   private remaining = 0;
@@ -25,7 +25,7 @@ export class Announcer {
     this.send();
   }
 
-  /** Only the repetitions. */
+  /** Schedules the repetitions without sending anything now. */
   repeat(): void {
     this.remaining = REPEATS;
     if (!this.timer.armed) this.timer.after(regularInterval(this.peer));

@@ -5,7 +5,10 @@ import { agreedTo } from '../peer.ts';
 import type { Gate, Responder } from './responder.ts';
 
 const MAX_REQUESTERS = 256;
-/** For this long, in ms, a lower sequence number is a reordered request; later, a restarted requester. */
+/**
+ * For this many ms, a lower sequence number means a reordered request. Later, it means that the requester has
+ * restarted.
+ */
 const REORDERING = 5000;
 
 interface LatestRequest {
@@ -50,7 +53,7 @@ export class DraftResponder implements Responder {
     for (const request of this.requests.values()) request.pause = false;
   }
 
-  /** A newcomer has not asked for the pause (§8.3). */
+  /** A new endpoint has not asked for the pause, so the route resumes (§8.3). */
   memberJoined(): void {
     this.recount();
   }
@@ -92,7 +95,10 @@ export class DraftResponder implements Responder {
     this.gate.update();
   }
 
-  /** The other endpoints' requests stand, so that the last one to agree again pauses the route. */
+  /**
+   * Resumes the route. The other endpoints' requests are kept, so that it pauses when this endpoint asks
+   * again.
+   */
   private resume(): void {
     const standing = this.gate.peer.endpoints > 1 ? this.pausers : [];
     this.gate.release();

@@ -7,36 +7,36 @@ import type { TmmbrLimits } from '../tmmbr-limits.ts';
 export type GateState = 'playing' | 'pausing' | 'paused' | 'local-paused';
 
 export interface GatedRoute {
-  /** As the leg knows it. */
+  /** The SSRC by which the leg knows the route. */
   readonly ssrc: Ssrc;
   readonly format: Format;
-  /** Of the last packet sent to the leg. */
+  /** The sequence number of the last packet sent to the leg. */
   readonly lastSequence: ExtendedSequence;
-  /** The gate's `state` or `wanted` has changed. */
+  /** Called when the gate's `state` or `wanted` has changed. */
   onGateChange(): void;
 }
 
-/** A gate, as its responder sees it. */
+/** The parts of a `PauseGate` that its responder uses. */
 export interface Gate {
   readonly peer: PausePeer;
   readonly route: GatedRoute;
   readonly state: GateState;
   readonly bounds: TmmbrLimits | undefined;
-  /** Takes in a change of the responder's `demand`. */
+  /** Call this after the responder's `demand` has changed. */
   update(): void;
   /** Forgets every request to pause, in RTCP or through the API. */
   release(): void;
 }
 
-/** The media sender's half of one dialect: takes the leg's requests for a route, and answers them. */
+/** The media sender's side of one dialect. It takes the leg's requests for a route, and answers them. */
 export interface Responder {
-  /** What the leg's requests add up to. */
+  /** The state that the leg's requests ask for. */
   readonly demand: 'playing' | 'pausing' | 'paused';
-  /** Returns false if the message is not a request that was agreed on. */
+  /** Acts on a request. Returns false if it is of a kind that was not negotiated. */
   receive(message: PauseMessage): boolean;
   /** Returns `demand` to playing. */
   forget(): void;
-  /** The local pause is about to end. */
+  /** Called just before a local pause ends. */
   localPauseEnding?(): void;
   stateChanged?(previous: GateState): void;
   memberJoined(): void;

@@ -5,7 +5,7 @@ import { agreedTo, holdOff, regularInterval } from '../peer.ts';
 import { Announcer } from './announcer.ts';
 import { type Gate, type GateState, isSilent, type Responder } from './responder.ts';
 
-/** The media sender of RFC 7728 §6 and §8. */
+/** Answers requests as the media sender of RFC 7728 §6 and §8. */
 export class Rfc7728Responder implements Responder {
   demand: Responder['demand'] = 'playing';
   private pauseId = 0;
@@ -27,7 +27,7 @@ export class Rfc7728Responder implements Responder {
       return false;
     if (!agreedTo(this.gate.route.format, 'receive', message.type)) return false;
     const ahead = sequenceDistance(message.pauseId, this.pauseId);
-    // A repeated RESUME that has already had its effect (§8.3).
+    // A repetition of a RESUME that has already had its effect is ignored (§8.3).
     if (message.type === 'resume' && this.gate.state === 'playing' && ahead <= 0) return true;
     if (ahead !== 0) this.refuse();
     else if (message.type === 'pause') this.onPause(message.from);
@@ -50,7 +50,7 @@ export class Rfc7728Responder implements Responder {
     if (this.gate.state === 'playing') {
       this.pauseId = (this.pauseId + 1) & 0xffff;
       this.announcer.stop();
-      // Sent now, it would seem to refuse the next request.
+      // A pending REFUSED is cancelled, because it would seem to refuse the next request.
       this.refusalTimer.cancel();
     } else if (isSilent(this.gate.state) && !isSilent(previous)) {
       this.announcer.start();
@@ -61,7 +61,7 @@ export class Rfc7728Responder implements Responder {
     if (isSilent(this.gate.state)) this.announcer.start();
   }
 
-  /** §6.3.1 and §6.3.2. */
+  /** The route resumes when the SSRC that paused it says BYE or times out (§6.3.1, §6.3.2). */
   memberLeft(ssrc: Ssrc): void {
     if (ssrc !== this.requester) return;
     this.forget();
@@ -76,7 +76,7 @@ export class Rfc7728Responder implements Responder {
 
   private onPause(from: Ssrc): void {
     const { peer, route, state } = this.gate;
-    // The requester has evidently missed PAUSED.
+    // A PAUSE for a paused route shows that the requester missed the PAUSED.
     if (isSilent(state)) this.announcer.repeat();
     if (state !== 'playing') return;
     this.requester = from;
@@ -99,7 +99,10 @@ export class Rfc7728Responder implements Responder {
     this.gate.release();
   }
 
-  /** The first REFUSED of a PauseID goes at once; later ones share one per interval (§8.4, §8.5). */
+  /**
+   * Sends REFUSED: at once for the first of a PauseID, and then at most once per report interval (§8.4,
+   * §8.5).
+   */
   private refuse(): void {
     const { peer } = this.gate;
     const due = this.refused?.pauseId === this.pauseId ? this.refused.at + regularInterval(peer) : 0;

@@ -3,11 +3,14 @@ import { type Limit, PACKET_OVERHEAD, type PauseMessage, sendLimits } from '../m
 import { Announcer } from './announcer.ts';
 import { type Gate, isSilent, type Responder } from './responder.ts';
 
-/** TMMBR 0 as PAUSE, and TMMBN 0 as PAUSED (RFC 7728 §5.6). Only between two endpoints. */
+/**
+ * Takes a TMMBR of zero as PAUSE, and answers with a TMMBN of zero as PAUSED (RFC 7728 §5.6). This works only
+ * for a leg with one endpoint.
+ */
 export class TmmbrResponder implements Responder {
   /** The leg's limit of zero. Unlike a PAUSE, it outlasts a local pause (§6.4). */
   private zero: Limit | undefined;
-  /** The limit with which the leg is just now resuming the route. */
+  /** The limit that is resuming the route, while that request is being handled. */
   private raised: Limit | undefined;
   private readonly announcer: Announcer;
 
@@ -33,7 +36,7 @@ export class TmmbrResponder implements Responder {
     } else {
       return false;
     }
-    // Every TMMBR is answered (RFC 5104 §4.2.1.2), and a change of state has done so.
+    // Every TMMBR must be answered (RFC 5104 §4.2.1.2). If the state changed, `stateChanged` has done that.
     if (this.gate.state === before) this.notify();
     return true;
   }
