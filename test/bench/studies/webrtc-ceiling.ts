@@ -11,7 +11,7 @@ const MAX_ROOMS = 150;
 /** Below this share of a core, rooms are added in leaps. Above it, each step adds a tenth. */
 const LEAP_BELOW = 0.45;
 /** The first rooms wait this long, in seconds, for the compiler to optimise the packet path. */
-const FIRST_WARM_UP = 5;
+const FIRST_WARM_UP = 8;
 
 /** Says why a measurement does not count as carried, if it does not. */
 function fault(measured: Measurement): string | undefined {
@@ -27,24 +27,32 @@ function nextSize(rooms: number, { serverLoad }: Measurement): number {
   return Math.max(rooms + 1, Math.round(rooms * factor));
 }
 
-/** Adds rooms to one server until it fails twice at the same size. One failure may be the machine's. */
-async function climb(peer: Peer, warmUp: number, seconds: number) {
+/**
+ * Adds rooms to one server, and returns the largest size that it carried and the fault of the next.
+ * One failure may be the machine's, so a size is measured again, and only two sizes in a row end the climb.
+ */
+async function climb(name: string, peer: Peer, warmUp: number, seconds: number) {
   const workload = overWebRtc({ ...ROOM, rooms: 1 });
   const server = await peer.start({ ...workload, settings: { WEIR_OVERLOAD_PROTECTION: 'false' } });
   pinServer(server);
   const clients = await startClients(server, ROOM);
   let carried: { viewers: number; measured: Measurement } | undefined;
+  let limit: string | undefined;
   try {
-    for (let rooms = 1; rooms <= MAX_ROOMS; rooms = nextSize(rooms, carried.measured)) {
+    for (let rooms = 1; rooms <= MAX_ROOMS; ) {
       const viewers = rooms * ROOM.viewers;
       await clients.growTo(rooms);
-      await clients.settle(carried ? warmUp : FIRST_WARM_UP);
+      await clients.settle(rooms === 1 ? FIRST_WARM_UP : warmUp);
       let measured = await clients.measure(seconds);
       if (fault(measured)) measured = await clients.measure(seconds);
-      if (fault(measured)) return { carried, limit: `${fault(measured)} at ${thousands(viewers)}` };
-      carried = { viewers, measured };
+      const cost = `${percent(measured.serverLoad)} of a core, p99 ${(measured.p99 / 1000).toFixed(1)} ms`;
+      console.log(`${name}, ${viewers} viewers: ${cost}, ${percent(deliveredShare(measured), 1)} delivered`);
+      if (!fault(measured)) [carried, limit] = [{ viewers, measured }, undefined];
+      else if (limit && measured.serverLoad > LEAP_BELOW) break;
+      else limit ??= `${fault(measured)} at ${thousands(viewers)}`;
+      rooms = nextSize(rooms, measured);
     }
-    return { carried, limit: 'the end of the search' };
+    return { carried, limit: limit ?? 'the end of the search' };
   } finally {
     await clients.stop();
     await server.stop();
@@ -56,7 +64,7 @@ export default async function webrtcCeiling(options: Options) {
   const peers = await choosePeers(options, ['weir', 'janus']);
   const climbs = [];
   for (let round = 0; round < runs; round++) {
-    for (const [name, peer] of peers) climbs.push({ name, ...(await climb(peer, warmUp, seconds)) });
+    for (const [name, peer] of peers) climbs.push({ name, ...(await climb(name, peer, warmUp, seconds)) });
   }
   printTable(
     peers
