@@ -13,6 +13,7 @@ function event<Name extends string, Properties extends TProperties>(
 
 const room = Type.String();
 const leg = Type.String();
+const sub = Type.Optional(Type.String({ description: "The leg's `sub`, if it has one." }));
 const worker = Type.Integer();
 const detail = Type.String();
 const rooms = Type.Array(Type.String(), { description: "The ids of the worker's rooms." });
@@ -32,7 +33,7 @@ const ControlEventSchema = Type.Union([
   event('room.created', 'A room was opened.', { room, mode: RoomMode }),
   event('room.updated', "A room's options were changed.", { room }),
   event('room.closed', 'A room is gone.', { room, reason: RoomEnd }),
-  event('leg.joined', 'A leg was opened.', { room, leg, kind: LegKind }),
+  event('leg.joined', 'A leg was opened.', { room, leg, kind: LegKind, sub }),
   event('leg.updated', 'A leg was renegotiated, or its options were changed.', { room, leg }),
   event('leg.left', 'A leg is gone.', { room, leg, reason: LegEnd, detail: Type.Optional(detail) }),
   event('worker.overloaded', 'A media worker is past capacity: it refuses new legs and sheds video.', {

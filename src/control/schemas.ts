@@ -82,7 +82,8 @@ export const LegSchema = Type.Object(
     room: Type.String(),
     kind: LegKind,
     sdp: Type.String({
-      description: "Weir's answer or offer; for a `codecs` leg, a file that a player opens.",
+      description:
+        "Weir's answer or offer; for a `codecs` leg, a file that a player opens. Hidden from the read token.",
     }),
     awaitingAnswer: Type.Boolean({
       description: "Whether `sdp` is an offer that needs the endpoint's answer.",

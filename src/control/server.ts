@@ -1,16 +1,23 @@
+import type { RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import Fastify, { type FastifyInstance, LogController } from 'fastify';
+import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify';
 import { isWildcard, joinAuthority } from './addresses.ts';
 import { nodeRoutes } from './cluster/routing/node-routes.ts';
 import { serveCluster } from './cluster/routing/routes.ts';
 import type { WeirEvent } from './events.ts';
 import { serveApi } from './http/api.ts';
 import { sendError } from './http/problems.ts';
+import { TlsCertificate } from './http/tls.ts';
+import { Metrics } from './metrics/metrics.ts';
 import { type Service, startService } from './service/service.ts';
 import { resolveSettings, type ServerOptions, SettingError, type Settings } from './settings.ts';
+import { WebhookQueue } from './webhooks/queue.ts';
+import { WebhookSender } from './webhooks/sender.ts';
 
 /** How long a client may take to send a request, in ms. */
 const REQUEST_TIMEOUT = 30_000;
+/** How long an idle connection stays open, in ms. It outlasts the minute after which load balancers close theirs. */
+const KEEP_ALIVE_TIMEOUT = 72_000;
 
 export interface Server {
   /** Where the API is served, such as `http://127.0.0.1:8080`. */
@@ -33,11 +40,17 @@ export interface Server {
  */
 export async function createServer(options: ServerOptions = {}, signal?: AbortSignal): Promise<Server> {
   const settings = resolveSettings(options);
+  const { tlsCert, tlsKey } = settings;
+  const certificate =
+    tlsCert === undefined || tlsKey === undefined ? undefined : await TlsCertificate.load(tlsCert, tlsKey);
+  const timeouts = { requestTimeout: REQUEST_TIMEOUT, keepAliveTimeout: KEEP_ALIVE_TIMEOUT };
   const app = Fastify({
+    serverFactory:
+      certificate && ((listener: RequestListener) => certificate.createServer(listener, timeouts)),
     logger: { level: settings.logLevel, stream: process.stderr },
     logController: new LogController({ disableRequestLogging: true }),
     bodyLimit: settings.maxBodyBytes,
-    requestTimeout: REQUEST_TIMEOUT,
+    ...timeouts,
     forceCloseConnections: true,
     return503OnClosing: false,
     frameworkErrors: sendError,
@@ -51,19 +64,28 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
     );
   }
 
+  const webhooks = startWebhooks(service, settings, app.log);
+  const metrics = new Metrics(service, settings.legMetrics, { webhooks, certificate });
+  certificate?.follow(app.log);
+  if (cluster) cluster.certificate = certificate;
+  const closeHttp = async (): Promise<void> => {
+    certificate?.close();
+    await Promise.all([app.close(), webhooks?.close()]);
+  };
+
   let closing: Promise<void> | undefined;
   const close = (): Promise<void> => {
-    closing ??= service.close().then(() => app.close());
+    closing ??= service.close().then(closeHttp);
     return closing;
   };
   try {
     let restored: Promise<void> | undefined;
     // A request that arrives while stored rooms are being restored waits, so that it does not find them missing.
     app.addHook('onRequest', async () => restored);
-    await serveApi(app, service, settings);
+    await serveApi(app, service, settings, metrics);
     await app.register(nodeRoutes, { cluster });
     if (cluster) serveCluster(app, cluster, service.rooms, settings.token === undefined);
-    const listening = listen(app, settings.http);
+    const listening = listen(app, settings);
     restored = listening.then(() => service.restore(advertised(app, settings)));
     await restored;
     const drained = service.drain.finished.then(close);
@@ -80,9 +102,21 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
     };
   } catch (error) {
     await service.abandon();
-    await app.close();
+    await closeHttp();
     throw error;
   }
+}
+
+/** Each node sends only its own events, so that a cluster sends each event once. */
+function startWebhooks(
+  { events }: Service,
+  { webhook, webhookSecret }: Settings,
+  log: FastifyBaseLogger,
+): WebhookQueue | undefined {
+  if (webhook === undefined || webhookSecret === undefined) return undefined;
+  const queue = new WebhookQueue(new WebhookSender(webhook, webhookSecret), log);
+  events.subscribe((event, isOwn) => isOwn && queue.add(event));
+  return queue;
 }
 
 function subscribe({ events, cluster }: Service, listener: (event: WeirEvent) => void): () => void {
@@ -96,12 +130,18 @@ function subscribe({ events, cluster }: Service, listener: (event: WeirEvent) =>
   };
 }
 
-function advertised(app: FastifyInstance, { advertise, http: { host }, announce }: Settings): string {
-  const { port } = app.server.address() as AddressInfo;
-  return advertise ?? `http://${joinAuthority(isWildcard(host) ? announce : host, port)}`;
+function advertised(app: FastifyInstance, settings: Settings): string {
+  const { advertise, http, announce } = settings;
+  return advertise ?? urlOf(app, settings, isWildcard(http.host) ? announce : http.host);
 }
 
-async function listen(app: FastifyInstance, { host, port }: Settings['http']): Promise<string> {
+function urlOf(app: FastifyInstance, { tlsCert }: Settings, host: string): string {
+  const { port } = app.server.address() as AddressInfo;
+  return `${tlsCert === undefined ? 'http' : 'https'}://${joinAuthority(host, port)}`;
+}
+
+async function listen(app: FastifyInstance, settings: Settings): Promise<string> {
+  const { host, port } = settings.http;
   await app.ready();
   try {
     await app.listen({ host, port });
@@ -112,5 +152,5 @@ async function listen(app: FastifyInstance, { host, port }: Settings['http']): P
       throw new Error(`The control address cannot be bound: ${message}.`);
     throw new SettingError('http', `cannot be used: ${message}.`);
   }
-  return `http://${joinAuthority(host, (app.server.address() as AddressInfo).port)}`;
+  return urlOf(app, settings, host);
 }

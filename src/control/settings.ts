@@ -4,9 +4,13 @@ import Type, { type Static } from 'typebox';
 import Value from 'typebox/value';
 import type { PortRange } from '../plane/ports.ts';
 import { isRedisUrl, parseRedisUrl } from '../storage/redis/url.ts';
-import { isLoopback, isWildcard, splitAuthority } from './addresses.ts';
-import { type IceServer, parseIceServer } from './ice-servers.ts';
+import { isWildcard, splitAuthority } from './addresses.ts';
+import { type IceServer, lacksCredentials, parseIceServer } from './ice-servers.ts';
+import { type AccessSettings, AccessSettingsSchema, checkAccessSettings } from './settings/access.ts';
+import { SettingError } from './settings/error.ts';
 import { findFault } from './validation.ts';
+
+export { SettingError };
 
 const text = (description: string, value?: string) => Type.String({ description, default: value });
 const limit = (description: string, value: number) =>
@@ -30,7 +34,7 @@ export const SettingsSchema = Type.Object({
   announce: text('Address written in SDP. Default: the media address.'),
   mediaPorts: text("UDP range. The first ports are the workers' shared ports.", '20000-29999'),
   workers: Type.Integer({ description: 'Media threads. Default: usable cores.', minimum: 1, maximum: 1024 }),
-  token: text('Bearer token. Required unless the control address is loopback.'),
+  ...AccessSettingsSchema.properties,
   state: text(
     'Where calls are stored: a folder, a redis:// URL or "none". Default: in the user\'s state folder.',
   ),
@@ -52,6 +56,11 @@ export const SettingsSchema = Type.Object({
   iceServers: Type.Array(Type.String(), {
     description: 'Named to browsers, as stun:host:port or turn:user:password@host:port?transport=tcp.',
     default: [],
+  }),
+  turnSecret: Type.String({
+    description:
+      "coturn's static-auth-secret. Makes expiring credentials for TURN servers that are listed without any.",
+    minLength: 1,
   }),
   idleTimeout: seconds('Seconds without a packet before a leg is closed', 43_200),
   emptyTimeout: seconds('Seconds without a leg before a room is closed', 3600),
@@ -110,29 +119,25 @@ export type ServerOptions = Partial<Values>;
 
 /** The settings after validation, with defaults filled in and addresses parsed. */
 export interface Settings
-  extends Omit<
-    Values,
-    'http' | 'advertise' | 'mediaPorts' | 'token' | 'stateSecret' | 'fallbackStateSecret' | 'iceServers'
-  > {
+  extends AccessSettings,
+    Omit<
+      Values,
+      | keyof AccessSettings
+      | 'turnSecret'
+      | 'http'
+      | 'advertise'
+      | 'mediaPorts'
+      | 'stateSecret'
+      | 'fallbackStateSecret'
+      | 'iceServers'
+    > {
   iceServers: IceServer[];
   http: { host: string; port: number };
   advertise: string | undefined;
   mediaPorts: PortRange;
-  token: string | undefined;
+  turnSecret: string | undefined;
   stateSecret: string | undefined;
   fallbackStateSecret: string | undefined;
-}
-
-/** Thrown when a setting keeps the server from starting. The command line reports it under the name that the user wrote. */
-export class SettingError extends Error {
-  override readonly name = 'SettingError';
-
-  constructor(
-    readonly setting: string,
-    readonly problem: string,
-  ) {
-    super(`${setting} ${problem}`);
-  }
 }
 
 function isSettingName(name: string): name is SettingName {
@@ -149,18 +154,19 @@ export function resolveSettings(options: ServerOptions): Settings {
   const values = Value.Default(SettingsSchema, Object.fromEntries(given)) as Values;
   const workers = options.workers ?? availableParallelism();
   const http = parseHttp(values.http);
+  checkAccessSettings(options, http.host);
   checkBlocks('allowDestinations', values.allowDestinations);
   checkBlocks('denyDestinations', values.denyDestinations);
   return {
     ...values,
     http,
+    token: options.token,
     advertise: checkAdvertise(options.advertise),
     workers,
     state: checkState(options.state ?? 'none'),
     announce: chooseAnnounce(values.mediaAddress, options.announce),
     mediaPorts: parsePorts(values.mediaPorts, workers),
-    iceServers: values.iceServers.map(checkIceServer),
-    token: checkToken(options.token, http.host),
+    iceServers: values.iceServers.map((text, index) => checkIceServer(text, index, options.turnSecret)),
   };
 }
 
@@ -211,19 +217,6 @@ function chooseAnnounce(mediaAddress: string, announce: string | undefined): str
   throw new SettingError('announce', `must be an IP address that endpoints can send to, not "${announce}".`);
 }
 
-function checkToken(token: string | undefined, host: string): string | undefined {
-  if (token === undefined && !isLoopback(host)) {
-    throw new SettingError('token', `is required, because the control address ${host} is not loopback.`);
-  }
-  if (token !== undefined && !/^[!-~]+$/.test(token)) {
-    throw new SettingError(
-      'token',
-      'must be one or more printable ASCII characters, with no space or newline.',
-    );
-  }
-  return token;
-}
-
 /** The error never quotes the value, as a URL may hold a password. */
 function checkState(state: string): string {
   const valid = isRedisUrl(state) ? parseRedisUrl(state) : state !== '' && !/^[\w+]+:\/\//.test(state);
@@ -235,8 +228,14 @@ function checkState(state: string): string {
 }
 
 /** The error never quotes the value, as it may hold a password. */
-function checkIceServer(text: string, index: number): IceServer {
+function checkIceServer(text: string, index: number, turnSecret: string | undefined): IceServer {
   const server = parseIceServer(text);
+  if (server && turnSecret === undefined && lacksCredentials(server)) {
+    throw new SettingError(
+      'iceServers',
+      `must list credentials for TURN: entry ${index + 1} has none, and there is no key to make them from (--turn-secret).`,
+    );
+  }
   if (server) return server;
   const forms = 'stun:host:port or turn:user:password@host:port, with stuns: or turns: for TLS';
   throw new SettingError('iceServers', `must list ${forms}; entry ${index + 1} is neither.`);

@@ -13,6 +13,13 @@ const layerLimits = {
 /** What the API can set on a leg, when creating it or later, apart from its SDP. */
 export const LegOptionsSchema = Type.Object({
   name: Type.Optional(Type.String({ maxLength: 200, description: 'A display name.' })),
+  sub: Type.Optional(
+    Type.String({
+      minLength: 1,
+      maxLength: 255,
+      description: "The application's id for the user. A guest's comes from its join token.",
+    }),
+  ),
   mute: Type.Optional(
     Type.Union(
       [

@@ -5,6 +5,8 @@ export const RoomMode = Type.Enum(['translator', 'sfu', 'mixer'], {
   description: 'The topology (RFC 7667).',
 });
 
+export const MAX_BANNED = 1000;
+
 const Dscp = Type.Integer({ minimum: 0, maximum: 63 });
 
 /** What the API can set on a room, when creating it or later. */
@@ -43,6 +45,12 @@ export const RoomOptionsSchema = Type.Object({
       maxItems: 32,
       description:
         'The audio and video codecs that the room accepts, as `name` or `name/rate`, in order of preference. Default: all.',
+    }),
+  ),
+  banned: Type.Optional(
+    Type.Array(Type.String({ maxLength: 255 }), {
+      maxItems: MAX_BANNED,
+      description: 'The `sub` of each guest whose join tokens this room refuses.',
     }),
   ),
   emptyTimeout: Type.Optional(

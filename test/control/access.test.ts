@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { get } from 'node:http';
 import { expect, test } from 'vitest';
 import WebSocket from 'ws';
+import { resolveSettings } from '../../src/control/settings.ts';
 import { apiClient, startServer } from '../support/server.ts';
 
 /** `fetch` will not send a Host of our choosing. */
@@ -53,4 +54,40 @@ test("without a token, another site's page cannot reach the API", async () => {
     expect(await statusOf(rooms, { origin })).toBe(403);
   }
   expect(await openEvents(url, [], { origin: 'https://example.com' })).toContain('403');
+});
+
+test('the read token opens reads without their SDP, and no other operation', async () => {
+  const weir = await startServer({ token: 'control', args: ['--read-token=reader'] });
+  const reader = apiClient(weir.url, 'reader');
+  await weir.createRoom({ id: 'room' });
+  const { sdp } = await weir.createLeg('room', { id: 'leg', offer: { security: 'sdes' } });
+  const [, key] = /inline:([\w+/]+)/.exec(sdp);
+
+  const opened = [];
+  for (const [route, methods] of Object.entries((await weir.get('/openapi.json')).paths)) {
+    for (const [method, { operationId, security }] of Object.entries(methods)) {
+      if (security?.length === 0) continue;
+      const { status, body } = await reader.request(method.toUpperCase(), route.replace(/[{}]/g, ''));
+      if (status === 200) opened.push(operationId);
+      else expect([401, 403], operationId).toContain(status);
+      expect(JSON.stringify(body)).not.toContain(key);
+    }
+  }
+  expect(opened.sort().join(' ')).toBe('getLeg getLegStats getMetrics getRoom listLegs listNodes listRooms');
+  const { sdp: _, ...rest } = await weir.get('/v1/rooms/room/legs/leg');
+  expect(await reader.get('/v1/rooms/room/legs/leg')).toEqual(rest);
+  expect(await openEvents(weir.url, [], { headers: { authorization: 'Bearer reader' } })).toContain('403');
+});
+
+test.each([
+  [{ readToken: 'reader' }, /^token is required with a read token/],
+  [{ token: 'same', readToken: 'same' }, /^readToken must differ/],
+  [{ token: 'one', fallbackToken: 'two words' }, /^fallbackToken must be .* printable/],
+  [{ joinSecret: 'short' }, /^joinSecret must not have fewer than 16/],
+  [{ tlsCert: 'cert.pem' }, /^tlsKey is required/],
+  [{ webhook: 'http://127.0.0.1/' }, /^webhookSecret is required/],
+  [{ webhook: 'http://127.0.0.1/', webhookSecret: 'not a key' }, /^webhookSecret must be whsec_/],
+  [{ webhook: '127.0.0.1/hook', webhookSecret: `whsec_${'A'.repeat(32)}` }, /^webhook must be an http/],
+])('%j stops the start with the cause', (options, problem) => {
+  expect(() => resolveSettings(options)).toThrow(problem);
 });

@@ -31,6 +31,6 @@ test.each([
   'stun://127.0.0.1',
 ])('%s, which would fail every call, stops the start without being quoted', (server) => {
   expect(() => resolveSettings({ iceServers: ['stun:127.0.0.1', server] })).toThrow(
-    /^iceServers must list (?!.*secret).*entry 2/,
+    /^iceServers must list (?!.*:secret).*entry 2/,
   );
 });

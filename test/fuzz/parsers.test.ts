@@ -9,6 +9,7 @@ import { readConfiguration } from '../../src/cli/configuration.ts';
 import { UsageError } from '../../src/cli/usage-error.ts';
 import { splitAuthority } from '../../src/control/addresses.ts';
 import { resolveSettings, SettingError } from '../../src/control/settings.ts';
+import { readWebhookSecret } from '../../src/control/webhooks/sender.ts';
 import { readFragment } from '../../src/control/whip/sdp.ts';
 import { readOpen } from '../../src/leg/data/dcep.ts';
 import { Block, parseIp } from '../../src/transport/cidr.ts';
@@ -58,6 +59,7 @@ test.each([
   ['IP addresses', parseIp, ['10.0.0.1', '::ffff:1.2.3.4', '2001:db8::1']],
   ['CIDR blocks', (text) => new Block(text), ['10.0.0.0/8', '2001:db8::/32']],
   ['host:port', splitAuthority, ['[::1]:8080', 'localhost:80']],
+  ['webhook secrets', readWebhookSecret, [`whsec_${'A'.repeat(24)}`]],
   ['trickle fragments', readFragment, ['a=ice-ufrag:abcd\r\na=ice-pwd:abcdefghijklmnopqrstuv\r\n']],
 ])('%s: damaged text is read or refused', (_, parse, valid) =>
   fuzz(near(...valid.map((text) => Buffer.from(text))).map(String), parse, [Refusal]),

@@ -43,6 +43,7 @@ export interface ClusterContext {
 export class Cluster implements PeerContext {
   readonly id: string;
   readonly credentials: readonly Credentials[];
+  certificate: PeerContext['certificate'];
   readonly directory: Directory;
   readonly membership: Membership;
   readonly hosting: Hosting;

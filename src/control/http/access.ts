@@ -1,8 +1,9 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
-import type { FastifyInstance } from 'fastify';
+import type { FastifyInstance, FastifyReply } from 'fastify';
 import { Refusal } from '../../base/refusal.ts';
 import { isLoopback, splitAuthority } from '../addresses.ts';
+import type { AccessSettings } from '../settings/access.ts';
 import { sendProblem } from './problems.ts';
 
 declare module 'fastify' {
@@ -17,22 +18,59 @@ declare module 'fastify' {
 /** A browser cannot set a WebSocket's headers, so it offers the token as a subprotocol, in base64url. */
 const TOKEN_PROTOCOL = /(?:^|,)\s*bearer\.([\w-]+)\s*(?:,|$)/;
 
-/** Requires the token on every route that is not public. Without a token, admits only programs on this machine. */
-export function guardAccess(app: FastifyInstance, token: string | undefined): void {
+/** The operations that the read token opens. Any other is closed to it. */
+const READ_OPERATIONS = new Set([
+  'getMetrics',
+  'listNodes',
+  'listRooms',
+  'getRoom',
+  'listLegs',
+  'getLeg',
+  'getLegStats',
+]);
+
+/** Requires a token on every route that is not public. Without a token, admits only programs on this machine. */
+export function guardAccess(app: FastifyInstance, settings: AccessSettings): void {
+  const { token, readToken } = settings;
   if (token === undefined) {
-    app.addHook('onRequest', async ({ headers, routeOptions }) => {
-      refuseForeign(headers.host, routeOptions.config.anyOrigin ? undefined : headers.origin);
+    app.addHook('onRequest', async ({ headers, protocol, routeOptions }) => {
+      refuseForeign(protocol, headers.host, routeOptions.config.anyOrigin ? undefined : headers.origin);
     });
     return;
   }
-  app.addHook('onRequest', async (request, reply) => {
-    if (request.routeOptions.config.public) return;
-    const presented = presentedToken(request.headers);
-    if (presented !== undefined && matchesToken(presented, token)) return;
-    const detail =
-      presented === undefined ? 'Send the token as "Authorization: Bearer <token>".' : 'The token is wrong.';
-    return sendProblem(reply.header('www-authenticate', 'Bearer'), 401, detail);
+  const readers = new WeakSet<FastifyReply>();
+  app.addHook('onRequest', async ({ headers, routeOptions }, reply) => {
+    if (routeOptions.config.public) return;
+    const presented = presentedToken(headers);
+    if (presented !== undefined && isControlToken(presented, settings)) return;
+    if (presented === undefined || readToken === undefined || !matchesToken(presented, readToken)) {
+      const detail =
+        presented === undefined
+          ? 'Send the token as "Authorization: Bearer <token>".'
+          : 'The token is wrong.';
+      return sendProblem(reply.header('www-authenticate', 'Bearer'), 401, detail);
+    }
+    if (!READ_OPERATIONS.has(routeOptions.schema?.operationId ?? '')) {
+      return sendProblem(
+        reply,
+        403,
+        'The read token opens only /metrics, and reads of nodes, rooms, legs and statistics.',
+      );
+    }
+    readers.add(reply);
   });
+  app.addHook('preSerialization', async (_, reply, body) => (readers.has(reply) ? withoutSdp(body) : body));
+}
+
+export function isControlToken(presented: string, { token, fallbackToken }: AccessSettings): boolean {
+  return [token, fallbackToken].some((each) => each !== undefined && matchesToken(presented, each));
+}
+
+/** Copies a reply without its SDP, at any depth. SDP is the only place where keys and ICE passwords show. */
+function withoutSdp(body: unknown): unknown {
+  return JSON.parse(
+    JSON.stringify(body, (key, value) => (key === 'sdp' && typeof value === 'string' ? undefined : value)),
+  );
 }
 
 /** Compares in constant time. It compares digests, which are of one length, so that the token's length stays hidden too. */
@@ -48,11 +86,11 @@ export function presentedToken(headers: IncomingHttpHeaders): string | undefined
 }
 
 /** Refuses requests from other sites' pages, which can reach a loopback port across origins or by DNS rebinding. */
-function refuseForeign(host = '', origin?: string): void {
+function refuseForeign(protocol: string, host = '', origin?: string): void {
   if (!isLoopback(splitAuthority(host)?.host ?? '')) {
     throw new Refusal('forbidden', `Without --token, the Host header must be loopback, not "${host}".`);
   }
-  if (origin !== undefined && origin.toLowerCase() !== `http://${host.toLowerCase()}`) {
+  if (origin !== undefined && origin.toLowerCase() !== `${protocol}://${host.toLowerCase()}`) {
     throw new Refusal('forbidden', `Without --token, the Origin header must be Weir's own, not "${origin}".`);
   }
 }

@@ -1,7 +1,7 @@
 import websocket from '@fastify/websocket';
 import type { FastifyInstance } from 'fastify';
 import { serveJoining } from '../joining/routes.ts';
-import { Metrics } from '../metrics/metrics.ts';
+import type { Metrics } from '../metrics/metrics.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { guardAccess } from './access.ts';
@@ -23,9 +23,12 @@ const GOING_AWAY = 1001;
 const CLOSE_TIMEOUT = 500;
 
 /** Registers every HTTP and WebSocket route of one server on `app`. */
-export async function serveApi(app: FastifyInstance, service: Service, settings: Settings): Promise<void> {
-  const metrics = new Metrics(service, settings.legMetrics);
-
+export async function serveApi(
+  app: FastifyInstance,
+  service: Service,
+  settings: Settings,
+  metrics: Metrics,
+): Promise<void> {
   readStrictly(app);
   // Replies are plain JSON. They are built field by field, so a schema-driven serialiser would only hide mistakes.
   app.setSerializerCompiler(() => (value) => JSON.stringify(value));
@@ -41,10 +44,10 @@ export async function serveApi(app: FastifyInstance, service: Service, settings:
   });
 
   await acceptWebSockets(app, settings.maxBodyBytes);
-  guardAccess(app, settings.token);
+  guardAccess(app, settings);
   await describeApi(app);
   await app.register(roomRoutes, { rooms: service.rooms });
-  await app.register(legRoutes, { legs: service.legs });
+  await app.register(legRoutes, { rooms: service.rooms, legs: service.legs });
   await app.register(dtmfRoutes, { rooms: service.rooms });
   await app.register(captureRoutes, { rooms: service.rooms, settings });
   await app.register(eventRoutes, {

@@ -1,5 +1,5 @@
 import type { FastifyInstance, FastifySchemaCompiler } from 'fastify';
-import { IsInteger, type TObject } from 'typebox';
+import { IsBoolean, IsInteger, type TObject } from 'typebox';
 import { Refusal } from '../../base/refusal.ts';
 import { findFault } from '../validation.ts';
 
@@ -20,7 +20,7 @@ export function readStrictly(app: FastifyInstance): void {
 
 const compileValidator: FastifySchemaCompiler<TObject> = ({ schema, httpPart = 'body' }) => {
   return (input: unknown) => {
-    const value = httpPart === 'body' ? input : readIntegers(schema, input as object);
+    const value = httpPart === 'body' ? input : readScalars(schema, input as object);
     const fault = findFault(schema, value);
     if (!fault) return { value };
     const subject = fault.path ? `${PARTS[httpPart]} "${fault.path}"` : 'The body';
@@ -28,12 +28,13 @@ const compileValidator: FastifySchemaCompiler<TObject> = ({ schema, httpPart = '
   };
 };
 
-/** Converts a path or query parameter of plain digits to a number, where the schema asks for an integer. */
-function readIntegers(schema: TObject, fields: object): object {
+/** Converts a path or query parameter to an integer or a boolean, where the schema asks for one and the text spells it. */
+function readScalars(schema: TObject, fields: object): object {
   return Object.fromEntries(
     Object.entries(fields).map(([name, text]) => {
-      const numeric = IsInteger(schema.properties[name]) && /^\d+$/.test(text);
-      return [name, numeric ? Number(text) : text];
+      const field = schema.properties[name];
+      if (IsInteger(field) && /^\d+$/.test(text)) return [name, Number(text)];
+      return [name, IsBoolean(field) && /^(true|false)$/.test(text) ? text === 'true' : text];
     }),
   );
 }

@@ -1,6 +1,7 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
 import { LegStatsSchema } from '../../room/stats.ts';
+import { ban } from '../joining/bans.ts';
 import {
   LegChangeSchema,
   LegParams,
@@ -18,7 +19,18 @@ const onRoute = Type.Object({
   ssrc: Type.Integer({ minimum: 0, maximum: 2 ** 32 - 1, description: 'As the leg sees it, in decimal.' }),
 });
 
-export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async (app, { legs }) => {
+const Removal = Type.Object({
+  ban: Type.Optional(
+    Type.Boolean({
+      description: "Also adds the leg's `sub` to the room's `banned`, and removes its other legs.",
+    }),
+  ),
+});
+
+export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms' | 'legs'>> = async (
+  app,
+  { rooms, legs },
+) => {
   app.post(
     '/v1/rooms/:room/legs',
     operation('legs', 'createLeg', 'Add a leg, from one of `sdp`, `codecs` and `offer`', {
@@ -60,9 +72,15 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'legs'>> = async
 
   app.delete(
     '/v1/rooms/:room/legs/:leg',
-    operation('legs', 'deleteLeg', 'Remove a leg, with a BYE', { params: LegParams, response: NO_CONTENT }),
-    async ({ params }, reply) => {
-      await legs.delete(params.room, params.leg);
+    operation('legs', 'deleteLeg', 'Remove a leg, with a BYE', {
+      params: LegParams,
+      querystring: Removal,
+      response: NO_CONTENT,
+    }),
+    async ({ params, query }, reply) => {
+      await (query.ban
+        ? ban({ rooms, legs }, params.room, params.leg)
+        : legs.delete(params.room, params.leg));
       return reply.code(204).send(null);
     },
   );

@@ -1,15 +1,18 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Counter } from 'prom-client';
 import { isLoopback, splitAuthority } from '../addresses.ts';
-import { matchesToken } from '../http/access.ts';
+import { isControlToken } from '../http/access.ts';
+import type { Rooms } from '../service/rooms.ts';
+import type { AccessSettings } from '../settings/access.ts';
 import type { Permission } from './protocol.ts';
-import { type Grant, JoinTokens } from './tokens.ts';
+import { BadClaims, type Grant, JoinTokens } from './tokens.ts';
 
 const DENIALS = {
   'missing-token': [401, 'This server needs a join token.'],
   'wrong-token': [401, 'The join token is not valid.'],
   'expired-token': [401, 'The join token has expired.'],
   'wrong-room': [403, 'The join token is for another room.'],
+  banned: [403, 'You were removed from this room, and may not join it again.'],
   'cannot-publish': [403, 'The join token does not allow publishing.'],
   'cannot-watch': [403, 'The join token does not allow watching.'],
   'not-webrtc': [403, 'Only WebRTC offers, with ICE and DTLS on every m-line, are accepted here.'],
@@ -41,36 +44,40 @@ export class JoinAuthorizer {
   readonly tokens: JoinTokens;
 
   constructor(
-    private readonly controlToken: string | undefined,
+    private readonly settings: AccessSettings,
+    private readonly rooms: Pick<Rooms, 'find'>,
     secret: Buffer,
     private readonly denials: Counter<'reason'>,
   ) {
-    this.tokens = new JoinTokens(controlToken, secret);
+    this.tokens = new JoinTokens(settings, secret);
     for (const reason of Object.keys(DENIALS)) denials.inc({ reason }, 0);
   }
 
   /** Whether programs on this machine need no token. */
   get open(): boolean {
-    return this.controlToken === undefined;
+    return this.settings.token === undefined;
   }
 
   /** Authorises a request for a new leg, which needs a token that has not expired. */
-  authorizeNewLeg(caller: Caller): Grant {
-    const grant = this.authorizeExistingLeg(caller);
+  async authorizeNewLeg(caller: Caller): Promise<Grant> {
+    const grant = await this.authorizeExistingLeg(caller);
     if (grant.expires <= Date.now()) throw this.deny('expired-token');
+    this.refuseBanned(grant);
     return grant;
   }
 
   /** Authorises a request about an existing leg. A leg outlives its token, so an expired token is accepted. */
-  authorizeExistingLeg({ room, token, headers }: Caller): Grant {
+  async authorizeExistingLeg({ room, token, headers }: Caller): Promise<Grant> {
     const everything: Grant = { room, allow: ['publish', 'watch'], expires: Number.POSITIVE_INFINITY };
     if (token === undefined) {
       if (!this.open) throw this.deny('missing-token');
       if (!isLocalPage(headers.origin)) throw this.deny('foreign-origin');
       return everything;
     }
-    if (this.controlToken !== undefined && matchesToken(token, this.controlToken)) return everything;
-    const grant = this.tokens.read(token);
+    if (isControlToken(token, this.settings)) return everything;
+    const grant = await this.tokens.read(token).catch((error: unknown) => {
+      throw error instanceof BadClaims ? this.deny('wrong-token', error.message) : error;
+    });
     if (!grant) throw this.deny('wrong-token');
     if (grant.room !== room) throw this.deny('wrong-room');
     return grant;
@@ -80,10 +87,15 @@ export class JoinAuthorizer {
     if (!allow.includes(permission)) throw this.deny(`cannot-${permission}`);
   }
 
-  deny(reason: DenialReason): Denial {
+  refuseBanned({ room, sub }: Grant): void {
+    const banned = this.rooms.find(room)?.description.options.banned;
+    if (sub !== undefined && banned?.includes(sub)) throw this.deny('banned');
+  }
+
+  deny(reason: DenialReason, detail?: string): Denial {
     this.denials.inc({ reason });
     const [status, message] = DENIALS[reason];
-    return new Denial(status, message);
+    return new Denial(status, detail ?? message);
   }
 }
 

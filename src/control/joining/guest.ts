@@ -27,7 +27,8 @@ const RETRY_DELAY = 1000;
 export interface GuestContext {
   service: Service;
   authorizer: JoinAuthorizer;
-  iceServers: IceServer[];
+  /** Returns the STUN and TURN servers to name to a leg. */
+  iceServers(leg: string): IceServer[];
   roster: Roster;
   socketsDropped: Counter<'reason'>;
   log: FastifyBaseLogger;
@@ -129,7 +130,7 @@ export class Guest implements RosterMember, SignallingListener {
     const { room, headers } = this;
     const { authorizer, roster, service, iceServers } = this.context;
     if (this.grant) throw new Refusal('invalid', 'This socket has already joined.');
-    this.grant = authorizer[resume === undefined ? 'authorizeNewLeg' : 'authorizeExistingLeg']({
+    this.grant = await authorizer[resume === undefined ? 'authorizeNewLeg' : 'authorizeExistingLeg']({
       room,
       token,
       headers,
@@ -140,7 +141,7 @@ export class Guest implements RosterMember, SignallingListener {
     const record = service.rooms.record(room);
     const leg = resume === undefined ? undefined : record.leg(id);
     this.id = id;
-    this.pending = leg ? undefined : { name: this.grant.name ?? name };
+    this.pending = leg ? undefined : { name: this.grant.name ?? name, sub: this.grant.sub };
     const { mode } = record.description;
     this.send({
       type: 'welcome',
@@ -148,7 +149,7 @@ export class Guest implements RosterMember, SignallingListener {
       secret,
       mode,
       allow: this.grant.allow,
-      iceServers,
+      iceServers: iceServers(id),
       ...roster.enter(room, this),
     });
     if (!leg) return;

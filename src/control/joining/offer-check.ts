@@ -8,6 +8,8 @@ import type { Grant } from './tokens.ts';
  */
 export function withinGrant(authorizer: JoinAuthorizer, grant: Grant): OfferCheck {
   return ({ leg }) => {
+    // The guest may have been banned since its token was checked.
+    authorizer.refuseBanned(grant);
     if (leg.kind !== 'webrtc' || leg.links.some(({ ice, remote }) => !ice || remote)) {
       throw authorizer.deny('not-webrtc');
     }

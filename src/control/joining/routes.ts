@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify';
+import { iceServersFor } from '../ice-servers.ts';
 import type { Metrics } from '../metrics/metrics.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
@@ -11,10 +12,14 @@ import { tokenRoutes } from './token-routes.ts';
 export async function serveJoining(
   app: FastifyInstance,
   service: Service,
-  { token, iceServers }: Settings,
+  settings: Settings,
   metrics: Metrics,
 ): Promise<void> {
-  const authorizer = new JoinAuthorizer(token, service.secret, metrics.joinsDenied);
+  const authorizer = new JoinAuthorizer(settings, service.rooms, service.secret, metrics.joinsDenied);
+  const iceServers = (leg: string) => iceServersFor(leg, settings);
+  if (settings.joinSecret && Buffer.byteLength(settings.joinSecret) < 32) {
+    app.log.warn('The join secret is shorter than the 32 bytes that HS256 calls for (RFC 7518 §3.2)');
+  }
   await app.register(tokenRoutes, { rooms: service.rooms, tokens: authorizer.tokens });
   await app.register(signallingRoutes, {
     service,

@@ -20,7 +20,7 @@ const MAX_WITHOUT_LEG = 1000;
 export const signallingRoutes: FastifyPluginAsyncTypebox<{
   service: Service;
   authorizer: JoinAuthorizer;
-  iceServers: IceServer[];
+  iceServers(leg: string): IceServer[];
   socketsDropped: Counter<'reason'>;
 }> = async (app, { service, authorizer, iceServers, socketsDropped }) => {
   const withoutLeg = new Set<Guest>();

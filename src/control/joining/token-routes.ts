@@ -3,14 +3,13 @@ import Type from 'typebox';
 import { operation } from '../http/openapi.ts';
 import { CLOSED, RoomParams, Time } from '../schemas.ts';
 import type { Rooms } from '../service/rooms.ts';
-import { PermissionSchema } from './protocol.ts';
-import type { JoinTokens } from './tokens.ts';
+import { GRANT_FIELDS, type JoinTokens } from './tokens.ts';
 
 const HOUR = 3600;
 
 const body = Type.Object(
   {
-    allow: Type.Array(PermissionSchema, { minItems: 1, maxItems: 8, uniqueItems: true }),
+    ...GRANT_FIELDS,
     expiresIn: Type.Optional(
       Type.Integer({
         minimum: 1,
@@ -19,7 +18,6 @@ const body = Type.Object(
         description: 'Seconds for which the token admits new legs.',
       }),
     ),
-    name: Type.Optional(Type.String({ maxLength: 200, description: "Fixes the holder's display name." })),
   },
   { ...CLOSED, examples: [{ allow: ['publish', 'watch'], expiresIn: HOUR }] },
 );
@@ -44,10 +42,10 @@ export const tokenRoutes: FastifyPluginAsyncTypebox<{ rooms: Rooms; tokens: Join
       body,
       response: { 201: JoinToken },
     }),
-    async ({ params, body: { allow, name, expiresIn = HOUR } }, reply) => {
+    async ({ params, body: { allow, name, sub, expiresIn = HOUR } }, reply) => {
       const room = rooms.get(params.room).id;
       const expires = Date.now() + 1000 * expiresIn;
-      const token = tokens.sign({ room, allow, name, expires });
+      const token = await tokens.sign({ room, allow, name, sub, expires });
       // The token goes in the URL's fragment, which a browser never sends, so it stays out of proxies' logs.
       const link = `/?room=${encodeURIComponent(room)}#token=${token}`;
       return reply

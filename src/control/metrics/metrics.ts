@@ -3,6 +3,7 @@ import { RoomMode } from '../../room/description.ts';
 import { LegKind } from '../schemas.ts';
 import type { Service } from '../service/service.ts';
 import { VERSION } from '../version.ts';
+import { type ApplicationState, applicationRegistry } from './application.ts';
 import { clusterRegistry } from './cluster.ts';
 import { legRegistry } from './legs.ts';
 import { exposition } from './readings.ts';
@@ -44,6 +45,7 @@ export class Metrics {
   constructor(
     private readonly service: Service,
     private readonly perLeg: boolean,
+    private readonly application: ApplicationState,
   ) {}
 
   async scrape(): Promise<string> {
@@ -52,6 +54,7 @@ export class Metrics {
       stateRegistry(this.service),
       storageRegistry(this.service),
       clusterRegistry(this.service),
+      applicationRegistry(this.application),
       this.counted,
     ];
     if (this.perLeg) registries.push(await legRegistry(this.service));

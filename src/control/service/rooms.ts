@@ -169,7 +169,12 @@ export class Rooms {
     if (isNew) {
       this.legTotal++;
       this.scheduleExpiry(room);
-      this.events.publish({ type: 'leg.joined', ...subject, kind: leg.negotiation.leg.kind });
+      this.events.publish({
+        type: 'leg.joined',
+        ...subject,
+        kind: leg.negotiation.leg.kind,
+        sub: leg.options.sub,
+      });
     } else {
       this.events.publish({ type: 'leg.updated', ...subject });
     }

@@ -58,7 +58,8 @@ export async function startService(
     node,
     mediaAddress: settings.mediaAddress,
     secret: settings.stateSecret ?? settings.token,
-    fallbackSecret: settings.fallbackStateSecret,
+    fallbackSecret:
+      settings.fallbackStateSecret ?? (settings.stateSecret ? undefined : settings.fallbackToken),
     log,
     signal,
   });

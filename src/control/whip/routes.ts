@@ -38,7 +38,7 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
   protocol: Protocol;
   service: Service;
   authorizer: JoinAuthorizer;
-  iceServers: IceServer[];
+  iceServers(leg: string): IceServer[];
 }> = async (app, { protocol, service, authorizer, iceServers }) => {
   const { name, permission } = protocol;
   const title = name === 'whip' ? 'Whip' : 'Whep';
@@ -49,11 +49,11 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
   const config = { public: true, anyOrigin: true };
   const hidden = { config, schema: { hide: true } };
 
-  function authorize(
+  async function authorize(
     { params: { room }, headers }: Request,
     step: 'authorizeNewLeg' | 'authorizeExistingLeg',
-  ): Grant {
-    const grant = authorizer[step]({ room, token: presentedToken(headers), headers });
+  ): Promise<Grant> {
+    const grant = await authorizer[step]({ room, token: presentedToken(headers), headers });
     authorizer.require(grant, permission);
     return grant;
   }
@@ -101,13 +101,13 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
     });
   }
 
-  app.get(endpoint, { config, schema: { hide: true, params: RoomParams } }, (request, reply) => {
-    service.rooms.record(authorize(request, 'authorizeNewLeg').room);
+  app.get(endpoint, { config, schema: { hide: true, params: RoomParams } }, async (request, reply) => {
+    service.rooms.record((await authorize(request, 'authorizeNewLeg')).room);
     return reply.code(204).send();
   });
 
-  app.get(session, { config, schema: { hide: true, params: inSession } }, (request, reply) => {
-    sessions.etag(authorize(request, 'authorizeExistingLeg').room, request.params.session);
+  app.get(session, { config, schema: { hide: true, params: inSession } }, async (request, reply) => {
+    sessions.etag((await authorize(request, 'authorizeExistingLeg')).room, request.params.session);
     return reply.code(204).send();
   });
 
@@ -121,11 +121,12 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       }),
     },
     async (request, reply) => {
-      const grant = authorize(request, 'authorizeNewLeg');
+      const grant = await authorize(request, 'authorizeNewLeg');
       throttle(request, reply);
-      const { secret, answer, etag } = await sessions.create(grant, bodyOf(request, SDP));
+      const { id, secret, answer, etag } = await sessions.create(grant, bodyOf(request, SDP));
       const location = `/${name}/${grant.room}/${secret}`;
-      if (iceServers.length > 0) reply.header('link', iceServers.map(iceServerLink));
+      const links = iceServers(id).map(iceServerLink);
+      if (links.length > 0) reply.header('link', links);
       return reply.code(201).headers({ location, etag, 'accept-patch': FRAGMENT }).type(SDP).send(answer);
     },
   );
@@ -140,7 +141,7 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       }),
     },
     async (request, reply) => {
-      const grant = authorize(request, 'authorizeExistingLeg');
+      const grant = await authorize(request, 'authorizeExistingLeg');
       const secret = request.params.session;
       const etag = sessions.etag(grant.room, secret);
       throttle(request, reply);
@@ -162,7 +163,7 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
       }),
     },
     async (request, reply) => {
-      await sessions.delete(authorize(request, 'authorizeExistingLeg').room, request.params.session);
+      await sessions.delete((await authorize(request, 'authorizeExistingLeg')).room, request.params.session);
       return reply.code(200).send(undefined);
     },
   );

@@ -43,14 +43,17 @@ export class WhipSessions {
     });
   }
 
-  async create(grant: Grant, sdp: string): Promise<{ secret: string; answer: string; etag: string }> {
+  async create(
+    grant: Grant,
+    sdp: string,
+  ): Promise<{ id: string; secret: string; answer: string; etag: string }> {
     const secret = newSecret();
     const id = this.legId(secret);
-    const request = { id, sdp, name: grant.name, oneWay: this.protocol.direction };
+    const request = { id, sdp, name: grant.name, sub: grant.sub, oneWay: this.protocol.direction };
     const leg = await this.service.legs.create(grant.room, request, this.offerCheck(grant));
     const etag = this.etag(grant.room, secret);
     this.offers.set(grant.room, (this.offers.get(grant.room) ?? new Map()).set(id, sdp));
-    return { secret, answer: leg.sdp, etag };
+    return { id, secret, answer: leg.sdp, etag };
   }
 
   /** Returns the ETag, which changes at each ICE restart. Throws if there is no such WHIP session. */

@@ -19,6 +19,7 @@ export async function forward(request: FastifyRequest, reply: FastifyReply, peer
   const upstream = (url.protocol === 'https:' ? requestHttps : requestHttp)(url, {
     method,
     path: raw.url,
+    agent: peer.agent,
     // The Host header stays the caller's, as its Origin is checked against it.
     headers: { ...headers, connection: ws ? connection : 'close', [PEER_HEADER]: peer.credentials.nodeToken },
     servername: isIP(url.hostname.replace(/^\[|\]$/g, '')) ? '' : url.hostname,

@@ -1,3 +1,4 @@
+import type { Agent } from 'node:https';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
 import type { HostArguments, HostMethod, HostResult } from '../../../plane/messages.ts';
@@ -28,6 +29,8 @@ export interface PeerContext {
   /** Those of the state secret, and then of the fallback secret if there is one. */
   readonly credentials: readonly Credentials[];
   readonly watching: boolean;
+  /** Present if this node serves HTTPS. */
+  readonly certificate: { readonly peerAgent: Agent } | undefined;
   onError(error: unknown): void;
   notices(peer: Peer): Notices;
   /** Called when the peer is connected. Its events arrive from now on, if they are watched. */
@@ -98,6 +101,11 @@ export class Peer {
     return new RemoteWorker(this, connection, room.id, await connection.call('host', room, PROTOCOL));
   }
 
+  /** The agent for requests to this peer, or undefined for Node's default one. */
+  get agent(): Agent | undefined {
+    return this.report.url.startsWith('https:') ? this.context.certificate?.peerAgent : undefined;
+  }
+
   /** Closes the connection permanently. A node that returns gets a new `Peer`. */
   close(cause: string): void {
     this.closed = true;
@@ -110,6 +118,7 @@ export class Peer {
     const { secret, nodeToken } = this.credentials;
     const socket = new WebSocket(this.report.url.replace(/^http/, 'ws') + PEER_PATH, {
       headers: { [PEER_HEADER]: nodeToken },
+      agent: this.agent,
       handshakeTimeout: CONNECT_TIMEOUT,
       maxPayload: MAX_BACKLOG,
     });
