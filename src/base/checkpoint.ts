@@ -1,25 +1,34 @@
-/** A leg's parts by name, as plain JSON values. They are stored, so a part's name and shape are kept for ever. */
+/**
+ * The saved state of a leg's parts, by name, as plain JSON values. It is stored, so a part's name and shape
+ * must never change.
+ */
 export type CheckpointState = Readonly<Record<string, unknown>>;
 
 export interface Snapshot {
   state: CheckpointState;
-  /** Whether packets are waiting for it to be confirmed. */
+  /** Whether packets are held back until this snapshot is confirmed. */
   urgent: boolean;
-  /** To be called once no later server can start from an older snapshot. */
+  /** Call this once the snapshot is stored, so that no later server can start from an older one. */
   confirm(): void;
 }
 
-/** Returns a part's present value. It may ask to be called back once that is confirmed. */
+/** Returns a part's present state. It may pass `onConfirmed` a callback, which runs once that state is stored. */
 export type Saver<Value> = (onConfirmed: (callback: () => void) => void) => Value;
 
-/** What a leg has learned since it was negotiated, and needs again after a restart. */
+/**
+ * Collects the state that a leg has gained since it was negotiated, such as SRTP indices, and needs again
+ * after a restart.
+ */
 export class Checkpoint {
   private readonly savers = new Map<string, Saver<unknown>>();
   private readonly unclaimed: Map<string, unknown>;
   private due = false;
   private urgent = false;
 
-  /** `onDue` is to have `take` called soon. Without it nothing is kept, and so all is confirmed at once. */
+  /**
+   * `onDue` must arrange for `take` to be called soon. Without it nothing is stored, and every snapshot is
+   * confirmed at once.
+   */
   constructor(
     restored: CheckpointState = {},
     private readonly onDue?: () => void,
@@ -27,7 +36,7 @@ export class Checkpoint {
     this.unclaimed = new Map(Object.entries(restored));
   }
 
-  /** Adds a part, or replaces it. Returns what it saved before the restart, to the first who asks. */
+  /** Adds or replaces a part. The first call for a name returns the state that the part saved before a restart. */
   part<Value>(name: string, save: Saver<Value>): Value | undefined {
     const restored = this.unclaimed.get(name);
     this.unclaimed.delete(name);
@@ -47,7 +56,7 @@ export class Checkpoint {
     else this.take().confirm();
   }
 
-  /** Asks for a snapshot that packets are waiting for. */
+  /** Asks for a snapshot, and marks it urgent because packets are held back until it is stored. */
   urge(): void {
     this.urgent = true;
     this.touch();

@@ -14,7 +14,7 @@ export function dropReasons<const Reason extends string>(...reasons: Reason[]): 
   return Object.fromEntries(reasons.map((name) => [name, name as string])) as Record<Reason, DropReason>;
 }
 
-/** A reason that was declared, and so has a series. */
+/** A drop reason that went through `dropReasons`, and so has a series in the metrics. */
 export type DropReason = string & { readonly declared: true };
 
 /** Counts discarded packets for one owner, such as a leg, and in the worker's total. */

@@ -1,13 +1,22 @@
-/** Below the 3000 at which a receiver takes a jump for a restart (RFC 3550 §A.1). */
+/**
+ * How far ahead the bound starts. A restart skips to the bound, and a receiver takes a jump of 3000 for a new
+ * stream (RFC 3550 §A.1).
+ */
 const FIRST_SPAN = 2048;
-/** Half of the 32768 beyond which a receiver guesses the wrong rollover counter (RFC 3711 §3.3.1). */
+/**
+ * The furthest ahead that the bound gets. After a jump of 32768, a receiver would guess the wrong rollover
+ * counter (RFC 3711 §3.3.1).
+ */
 const LONGEST_SPAN = 16_384;
 /** A span that is used up sooner than this, in ms, is doubled. */
 const SHORTEST_LIFE = 10_000;
 
-/** A bound kept ahead of a packet counter, so that the counter need be stored only now and then. */
+/**
+ * An upper bound that is kept ahead of a packet counter and stored in its place, so that a write is needed
+ * only now and then. After a restart the counter goes on from the bound, and so repeats no value.
+ */
 export class Headroom {
-  /** Once the counter is past this, it is time to `renew`. */
+  /** The value of the counter after which `renew` should be called. */
   renewAfter: number;
   private span = FIRST_SPAN;
   private position: number;
@@ -18,7 +27,10 @@ export class Headroom {
     this.position = this.renewAfter = bound;
   }
 
-  /** Returns the bound to store. It stays put while the counter does, so that restarts do not add up to a jump. */
+  /**
+   * Returns the bound to store. The bound moves only if the counter has, so that several restarts in a row do
+   * not add up to one long jump.
+   */
   renew(position: number, now: number): number {
     if (position <= this.position) return this.bound;
     if (position > this.renewAfter && now - this.renewedAt < SHORTEST_LIFE) {

@@ -1,10 +1,10 @@
-/** One metric. Every label's values are listed up front, which is what bounds cardinality. */
+/** One metric. The values of each label are listed in advance, which bounds the number of series. */
 export interface Family {
   readonly name: string;
   readonly help: string;
   readonly type: 'counter' | 'gauge' | 'histogram';
   readonly labels: Readonly<Record<string, readonly string[]>>;
-  /** Upper bounds, ascending; histograms only. */
+  /** The upper bounds of a histogram's buckets, in ascending order. Other types have none. */
   readonly buckets: readonly number[];
 }
 
@@ -12,7 +12,10 @@ type Labels = Family['labels'];
 
 const catalogue = new Map<string, Family>();
 
-/** Declaring a name again adds label values to it, so each layer can name its own drop reasons. */
+/**
+ * Registers a metric. Declaring a name again adds label values to it, so each layer can name its own drop
+ * reasons.
+ */
 function declare(family: Family): Family {
   const known = catalogue.get(family.name)?.labels ?? {};
   const labels = Object.entries(family.labels).map(([label, values]) => [
@@ -41,11 +44,12 @@ const single = new Float64Array(1);
 export class Series {
   /** A counter's or gauge's value; a histogram's sum. */
   value = Number.NaN;
-  /** Observations per bucket, not cumulative; the last is the overflow. */
+  /** The observations in each bucket, not cumulative. The last entry counts those above every bound. */
   readonly counts: Float64Array;
 
   constructor(private readonly buckets: readonly number[]) {
-    // It began as a fraction, or the first that was stored would cost V8 all code that reads a series.
+    // The field starts as NaN so that V8 stores it as a double. Otherwise the first fraction stored would
+    // deoptimise all code that reads a series.
     this.value = 0;
     this.counts = new Float64Array(buckets.length > 0 ? buckets.length + 1 : 0);
   }
@@ -55,7 +59,10 @@ export class Series {
     this.observeFirst(1, single);
   }
 
-  /** For a packet path, as a fraction that is passed to a function may be boxed. */
+  /**
+   * Observes the first `count` samples. The packet path uses this, because V8 may allocate for a fraction
+   * that is passed as an argument.
+   */
   observeFirst(count: number, samples: Float64Array): void {
     for (let i = 0; i < count; i++) {
       const sample = samples[i] as number;
@@ -72,7 +79,7 @@ export interface Reading {
   series: { labels: string[]; value: number; counts: number[] }[];
 }
 
-/** A family's series that begin with the same labels. */
+/** A node of the tree in which series are found: by the family's name, and then by each label's value. */
 class Branch {
   series: Series | undefined;
   private readonly branches = new Map<string, Branch>();
@@ -91,7 +98,7 @@ class Branch {
 export class Meter {
   private readonly root = new Branch();
 
-  /** `labels` are values, in the order that the family declares its labels. */
+  /** Returns a series. `labels` are the labels' values, in the order in which the family declares them. */
   series(family: Family, ...labels: string[]): Series {
     let branch = this.root.at(family.name);
     for (let index = 0; index < labels.length; index++) branch = branch.at(labels[index] as string);
@@ -99,12 +106,15 @@ export class Meter {
     return branch.series;
   }
 
-  /** Adds one. Off the packet path only: it looks the series up. */
+  /** Adds one to a series. It looks the series up each time, so it is too slow for the packet path. */
   count(family: Family, ...labels: string[]): void {
     this.series(family, ...labels).value++;
   }
 
-  /** Every declared series, untouched ones as zero, in a form that can cross threads. */
+  /**
+   * Returns every declared series, with unused ones as zero, as plain values that can be posted between
+   * threads.
+   */
   read(): Reading[] {
     return [...catalogue.values()].map((family) => ({
       family,

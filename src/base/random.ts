@@ -1,12 +1,12 @@
 import { randomFillSync } from 'node:crypto';
 
-/** A uniform draw from [0, 1). Passed in, so that a simulation can seed it. */
+/** Returns a uniform number in [0, 1). Code takes it as a parameter, so that a simulation can use a seeded one. */
 export type Random = () => number;
 
 const pool = new Uint32Array(1024);
 let unused = 0;
 
-/** From the system's secure generator, with 48 bits to a draw. */
+/** Draws 48 bits from the system's secure generator. */
 export const systemRandom: Random = () => {
   if (unused === 0) unused = randomFillSync(pool).length;
   return (pool[--unused] as number) / 2 ** 32 + ((pool[--unused] as number) >>> 16) / 2 ** 48;

@@ -1,12 +1,12 @@
 export type RefusalKind =
   /** The request is malformed or asks for something Weir cannot do. */
   | 'invalid'
-  /** Policy forbids it. */
+  /** The server's policy forbids the request. */
   | 'forbidden'
   | 'not-found'
-  /** It clashes with what exists, such as a taken id. */
+  /** The request clashes with something that exists, such as an id that is taken. */
   | 'conflict'
-  /** A limit or a pool is used up; it may succeed later. */
+  /** A limit has been reached or a pool is empty. The request may succeed later. */
   | 'exhausted';
 
 /** A request that Weir turns down. The message names the cause and is shown to the caller. */

@@ -1,10 +1,10 @@
 /** A reusable one-shot timer on a {@link Timeline}. Arming it allocates nothing. */
 export class Timer {
-  /** When it fires; `Infinity` while unarmed. */
+  /** The time at which the timer fires, or `Infinity` while it is not armed. */
   deadline = Number.POSITIVE_INFINITY;
-  /** Position in the timeline's heap, or -1. */
+  /** The timer's position in the timeline's heap, or -1 while it is not armed. */
   slot = -1;
-  /** Timers with one deadline fire in the order that they were armed. */
+  /** Counts armings, so that timers with the same deadline fire in the order in which they were armed. */
   serial = 0;
 
   constructor(
@@ -33,13 +33,19 @@ export class Timer {
   }
 }
 
-/** The core's only notion of time: milliseconds since the Unix epoch, never going back. */
+/**
+ * The only clock and source of timers that media code uses. Times are milliseconds since the Unix epoch, and
+ * never go back.
+ */
 export interface Timeline {
   readonly now: number;
   timer(fire: () => void): Timer;
 }
 
-/** Work that is in no hurry falls on multiples of this many ms, so that all of a worker's shares a wake-up. */
+/**
+ * Work that can wait is scheduled on multiples of this many ms, so that one wake-up of the worker serves all
+ * of it.
+ */
 export const TICK = 100;
 
 /** The first multiple of `step` after `time`. */
@@ -47,11 +53,14 @@ export function tickAfter(time: number, step = TICK): number {
   return (Math.floor(time / step) + 1) * step;
 }
 
-/** A driver moves it, from the system clock in a worker or in leaps in a simulation. */
+/**
+ * A timeline whose owner advances it: a worker follows the system clock, and a simulation jumps from timer to
+ * timer.
+ */
 export class DrivenTimeline implements Timeline {
-  /** Initialised here, as V8 would box each value of a field that began as undefined. */
+  /** This is initialised here, because V8 would allocate for each value of a field that began as undefined. */
   now = 0;
-  /** The earliest deadline, or `Infinity`. A field, as a getter would box it. */
+  /** The earliest deadline, or `Infinity`. It is a field, because V8 would allocate for a getter's result. */
   next = Number.POSITIVE_INFINITY;
   private readonly heap: Timer[] = [];
   private armings = 0;
@@ -69,7 +78,7 @@ export class DrivenTimeline implements Timeline {
     return new Timer(this, fire);
   }
 
-  /** Moves to the clock's time, and fires nothing. */
+  /** Advances `now` to the clock's time, without firing any timer. */
   follow(clock: { readonly now: number }): void {
     if (clock.now > this.now) this.now = clock.now;
   }

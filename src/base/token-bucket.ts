@@ -1,6 +1,9 @@
 import type { Timeline } from './timeline.ts';
 
-/** A token bucket that reads the clock only when it runs dry, so a burst can be up to twice `depth`. */
+/**
+ * A token bucket that refills only when it runs out, to save reading the clock. A burst can therefore be up
+ * to twice `depth`.
+ */
 export class TokenBucket {
   private tokens = 0;
   private filledAt = Number.NEGATIVE_INFINITY;

@@ -6,7 +6,7 @@ import { UsageError } from './usage-error.ts';
 
 const NAMES = Object.keys(SettingsSchema.properties) as SettingName[];
 
-/** Kubernetes sets these in every pod beside a Service whose name begins with "weir". */
+/** Matches the variables that Kubernetes sets in every pod beside a Service whose name begins with "weir". */
 const SERVICE_LINK = /^\w+_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_(TCP|UDP)\w*=|PORT=(tcp|udp):\/\/)/;
 
 const BOOLEANS = new Map([
@@ -14,17 +14,17 @@ const BOOLEANS = new Map([
   ...['false', 'no', 'off', '0'].map((word) => [word, false] as const),
 ]);
 
-/** A value, with the words that tell its user where it came from. */
+/** The settings from one source, by name. `origin` names the flag, variable or key, for error messages. */
 type Layer = Map<string, { value: unknown; origin: string }>;
 
 export interface Configuration {
-  /** Not checked yet: `createServer` does that. */
+  /** The settings as they were given. `createServer` checks them. */
   options: ServerOptions;
-  /** The setting's name as the user wrote it, or else its flag. */
+  /** Returns a setting's name as the user wrote it, or its flag if the user gave none. */
   originOf(setting: string): string;
 }
 
-/** Flags win over variables, and variables over the file. */
+/** Reads the settings. Flags win over variables, and variables win over the file. */
 export function readConfiguration(args: readonly string[], env: NodeJS.ProcessEnv): Configuration {
   const given = new Map([...fromVariables(env), ...fromFlags(args)]);
   const path = given.get('config')?.value;
@@ -53,7 +53,7 @@ function fromVariables(env: NodeJS.ProcessEnv): Layer {
     if (!variable.startsWith('WEIR_') || SERVICE_LINK.test(`${variable}=${text}`)) continue;
     const name = names.get(variable);
     if (name === undefined) throw unknown(variable, 'variable', [...names.keys()]);
-    // Templates leave unset variables empty.
+    // An empty variable counts as unset, because deployment templates leave unset ones empty.
     if (text.trim() !== '') layer.set(name, { value: fromText(name, text), origin: variable });
   }
   return layer;
@@ -74,7 +74,10 @@ function fromFile(path: string): Layer {
   return layer;
 }
 
-/** Text that does not spell a value of the setting's type is left as it is, to be refused by the schema. */
+/**
+ * Converts text to the setting's type. Text that does not convert is returned as it is, and the schema then
+ * refuses it.
+ */
 function fromText(name: string, raw: string): unknown {
   const schema = schemaOf(name);
   const text = raw.trim();

@@ -32,7 +32,7 @@ export function parseFlags(
   return pairs;
 }
 
-/** The error for a name that is not among `known`, with the one that was probably meant. */
+/** Makes the error for a name that is not among `known`, and suggests the one that was probably meant. */
 export function unknown(name: string, what: string, known: readonly string[]): UsageError {
   const [nearest] = known
     .map((candidate) => ({ candidate, edits: distance(name.toLowerCase(), candidate.toLowerCase()) }))
@@ -42,7 +42,7 @@ export function unknown(name: string, what: string, known: readonly string[]): U
   return new UsageError(`${name} is not a known ${what}. ${advice}`);
 }
 
-/** Levenshtein's. */
+/** Returns the Levenshtein distance between two strings. */
 function distance(a: string, b: string): number {
   let row = Array.from({ length: b.length + 1 }, (_, index) => index);
   for (let i = 0; i < a.length; i++) {

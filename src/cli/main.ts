@@ -5,7 +5,7 @@ import { UsageError } from './usage-error.ts';
 
 type Command = (args: readonly string[]) => Promise<void>;
 
-/** Loaded on demand, so that `--version` does not wait for Fastify. */
+/** The commands. Each is loaded on demand, so that `--version` does not wait for Fastify. */
 const COMMANDS = new Map<string, () => Promise<Command>>([
   ['serve', async () => (await import('./serve.ts')).serve],
   ['demo', async () => (await import('./demo/demo.ts')).demo],
@@ -22,7 +22,7 @@ async function main(args: readonly string[]): Promise<void> {
   await command(rest);
 }
 
-// Calls must outlive whatever reads the output.
+// Errors on the output streams are ignored, so that calls go on if whatever reads them exits.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 
 main(process.argv.slice(2)).catch((error: unknown) => {

@@ -10,9 +10,9 @@ import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';
 
 /**
- * V8 would collect a small heap whole after every few MB, have each scavenge wait for helper threads that may
- * have no core, and mark with so many that they take a worker's. All three stop media. These are the whole
- * process's, and so not for `createServer` to set.
+ * Flags that keep V8's garbage collector from delaying media. By default it collects a small heap in full
+ * after every few MB, has each scavenge wait for helper threads that may have no core, and marks with enough
+ * threads to take a worker's core. The flags affect the whole process, so `createServer` does not set them.
  */
 const V8_FLAGS = '--heap-growing-percent=100 --no-parallel-scavenge --concurrent-marking-max-worker-num=1';
 
@@ -37,7 +37,10 @@ export async function serve(args: readonly string[]): Promise<void> {
   await server.close();
 }
 
-/** The default folder is named after the first media port, so that servers can run side by side. */
+/**
+ * Starts the server. The default state folder is named after the first media port, so that servers can run
+ * side by side.
+ */
 async function start(options: ServerOptions, signal: AbortSignal): Promise<Server> {
   const { mediaPorts, native } = resolveSettings(options);
   if (native) deferThreads();

@@ -1,6 +1,6 @@
 /**
- * Aborts at the first of `signals`. Later ones are ignored: under `npm start`, one Ctrl-C arrives twice,
- * and the second must not cut off the BYEs.
+ * Returns a signal that aborts at the first of `signals`. Later ones are ignored, because under `npm start`
+ * one Ctrl-C arrives twice, and the second must not cut off the BYEs.
  */
 export function stopSignal(signals: NodeJS.Signals[] = ['SIGTERM', 'SIGINT']): AbortSignal {
   const controller = new AbortController();

@@ -1,7 +1,10 @@
 import type { Checkpoint } from '../base/checkpoint.ts';
 import type { Report } from './messages.ts';
 
-/** A worker's end of storing checkpoints: it takes snapshots off the packet path, and confirms them when told. */
+/**
+ * Takes snapshots of legs' checkpoints outside the packet path, posts them to the main thread, and confirms
+ * each once it is stored.
+ */
 export class Checkpoints {
   private readonly waiting: { room: string; leg: string; checkpoint: Checkpoint }[] = [];
   private readonly unconfirmed = new Map<number, () => void>();

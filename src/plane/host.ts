@@ -7,7 +7,7 @@ import { createTransportHost } from '../transport/host.ts';
 import type { Network } from '../transport/udp/network.ts';
 import type { WorkerSetup } from './messages.ts';
 
-/** Joins a network, a transport and a host of rooms. */
+/** Creates a worker's transport layer on its network, and its `RoomHost` on top of that. */
 export function openHost(
   network: Network,
   meter: Meter,

@@ -3,12 +3,21 @@ import type { Load } from '../room/overload.ts';
 import { LATE_FRAMES } from '../room/transcoding/metrics.ts';
 import { FORWARDING_DELAY, KERNEL_DROPS } from '../transport/udp/metrics.ts';
 
-/** A mean wait of a whole audio frame, in seconds. A worker that keeps up takes a hundredth of it. */
+/**
+ * A worker is behind if packets wait this many seconds on average, which is a whole audio frame. One that
+ * keeps up takes a hundredth of it.
+ */
 const MAX_MEAN_DELAY = 0.02;
-/** A small socket buffer overflows before its packets can grow old. */
+/**
+ * A worker is also behind if the kernel drops this share of its packets, because a small socket buffer
+ * overflows before its packets have waited long.
+ */
 const MAX_LOST_SHARE = 0.01;
 
-/** Reads a thread's load from what it counts anyway, so that the packet path pays nothing for it. */
+/**
+ * Works out a thread's load from metrics that it keeps anyway, so that the packet path does no extra work for
+ * it.
+ */
 export class LoadSampler {
   private utilisation = performance.eventLoopUtilization();
   private totals = { packets: 0, delay: 0, lost: 0, lateFrames: 0, slept: 0 };
@@ -18,7 +27,7 @@ export class LoadSampler {
     private readonly network: { readonly slept: number },
   ) {}
 
-  /** The load since the last call. */
+  /** Returns the load since the last call. */
   sample(): Load {
     const { meter, totals: before, utilisation: earlier } = this;
     const delays = meter.series(FORWARDING_DELAY);

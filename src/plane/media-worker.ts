@@ -3,36 +3,43 @@ import type { Capabilities, HostArguments, HostMethod, HostResult, WorkerSetup }
 import { sumReadings } from './readings.ts';
 import { Thread, type ThreadListener, WorkerDown } from './thread.ts';
 
-/** The first replacement starts at once; the wait then doubles between these, in ms. */
+/**
+ * The wait before a crashed thread is replaced, in ms. There is none after a first crash, and it then doubles
+ * from `first` to `longest`.
+ */
 const BACKOFF = { first: 250, longest: 30_000 };
-/** A thread that lived this long was not part of a crash loop. */
+/** A crash after this many ms of life counts as a first one. */
 const STABLE_AFTER = 60_000;
 
 export interface WorkerListener extends ThreadListener {
-  /** `delay` is the wait before the replacement starts, in ms. */
+  /** Called when a worker's thread has crashed. `delay` is the wait before its replacement starts, in ms. */
   onCrash(worker: MediaWorker, cause: Error, delay: number): void;
   /**
-   * An empty thread has taken the worker's place. Calls made before this returns reach it ahead of any
-   * other, so they find their old ports free. The worker is ready when the promise resolves.
+   * Called when a new, empty thread has replaced a crashed one. Calls that are made before this returns reach
+   * it ahead of any other, so restored legs find their old ports free. The worker is ready once the promise
+   * resolves.
    */
   onReplaced(worker: MediaWorker): Promise<void>;
-  /** `worker.overloaded` has changed. */
+  /** Called when `worker.overloaded` has changed. */
   onOverload(worker: MediaWorker): void;
 }
 
-/** A place for rooms, with its own ports. It outlives the threads that serve it. */
+/**
+ * A media worker as the main thread sees it. It has its own ports, runs rooms on a thread, and replaces that
+ * thread if it crashes.
+ */
 export class MediaWorker {
   ready = false;
   crashes = 0;
-  /** How busy it was at the last sample, from 0 to 1. */
+  /** The share of its time that the worker was busy at the last sample. */
   load = 0;
-  /** Whether it was past capacity at the last sample. */
+  /** Whether the worker was past its capacity at the last sample. */
   overloaded = false;
 
   private thread: Thread | undefined;
-  /** `thread`, once it takes calls. */
+  /** The same as `thread` once that is ready for calls, and undefined before. */
   private serving: Thread | undefined;
-  /** What dead threads had counted, so that counters never fall. */
+  /** The counts of the threads that have crashed. They are added in, so that counters never fall. */
   private inherited: Reading[] = [];
   private crashesInARow = 0;
   private restart: NodeJS.Timeout | undefined;
@@ -44,7 +51,10 @@ export class MediaWorker {
     private readonly listener: WorkerListener,
   ) {}
 
-  /** A failure here is the caller's to report: only a thread that once ran is replaced. */
+  /**
+   * Starts the first thread. A failure is the caller's to report, because only a thread that has run is
+   * replaced.
+   */
   async start(): Promise<Capabilities> {
     const thread = this.spawn();
     const capabilities = await thread.ready;
@@ -68,7 +78,7 @@ export class MediaWorker {
     return [...this.inherited, ...(this.thread?.readings ?? [])];
   }
 
-  /** Call each second. */
+  /** Updates the load, and checks that the thread is alive. Call it once a second. */
   sample(): void {
     if (this.serving?.checkAlive() === false) {
       this.ready = false;

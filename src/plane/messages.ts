@@ -8,7 +8,7 @@ import type { DestinationRules } from '../transport/destinations.ts';
 import type { NetworkOptions } from '../transport/udp/network.ts';
 import type { WorkerPorts } from './ports.ts';
 
-/** What every worker is started with. */
+/** The settings that every worker is started with. */
 export interface PlaneSetup {
   network: Omit<NetworkOptions, 'meter' | 'leads' | 'driver' | 'onError'>;
   destinations: DestinationRules;
@@ -28,11 +28,11 @@ export type HostResult<Method extends HostMethod> = ReturnType<RoomHost[Method]>
 
 export type Request =
   | { type: 'call'; id: number; method: HostMethod; args: unknown[] }
-  | { type: 'verdict'; id: number; confirmed: boolean }
+  | { type: 'checkpoint-stored'; id: number; confirmed: boolean }
   | { type: 'read' }
   | { type: 'stop' };
 
-/** Which UDP path a worker runs on. */
+/** Whether a worker has the native addon, and why not if it runs on node:dgram. */
 export type Capabilities = { native: true } | { native: false; reason: string };
 
 export interface LegEnding {
@@ -46,11 +46,14 @@ export interface LegCheckpoint {
   room: string;
   leg: string;
   state: CheckpointState;
-  /** Whether packets are waiting for it. */
+  /** Whether packets are held back until this checkpoint is stored. */
   urgent: boolean;
 }
 
-/** A worker posts these in batches, in the order that they happened. */
+/**
+ * The messages from a worker to the main thread. They are posted in batches, in the order in which they
+ * happened.
+ */
 export type Report =
   | { type: 'ready'; capabilities: Capabilities; layout: Reading[] }
   | { type: 'result'; id: number; value: unknown }

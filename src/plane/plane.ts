@@ -7,9 +7,15 @@ import { dividePorts } from './ports.ts';
 import { sumReadings } from './readings.ts';
 
 const SAMPLE_INTERVAL = 1000;
-/** Loads closer than this are noise, and the number of rooms decides. */
+/**
+ * Loads are compared in steps of this size, because smaller differences are noise. Within a step, the worker
+ * with fewer rooms wins.
+ */
 const LOAD_STEP = 0.1;
-/** What a room is taken to add until the next sample shows it, so that a burst of rooms is spread. */
+/**
+ * The load that a new room is assumed to add until the next sample, so that a burst of new rooms is spread
+ * over the workers.
+ */
 const NEW_ROOM_LOAD = 0.01;
 
 /** The media workers of one server. */
@@ -28,7 +34,7 @@ export class Plane {
     );
   }
 
-  /** Resolves with what the least capable worker can do. */
+  /** Starts the workers, and resolves with the capabilities of the least capable. */
   async start(): Promise<Capabilities> {
     // If the addon is still to be compiled, that happens once here and not in every worker.
     if (this.setup.network.native) loadAddon();
@@ -58,7 +64,7 @@ export class Plane {
     return best.worker;
   }
 
-  /** The workers' meters, added up. */
+  /** Returns the sum of the workers' metrics. */
   async read(): Promise<Reading[]> {
     return sumReadings((await Promise.all(this.workers.map((worker) => worker.read()))).flat());
   }

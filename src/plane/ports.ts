@@ -5,13 +5,16 @@ export interface PortRange {
 
 export interface WorkerPorts {
   sharedPort: number;
-  /** For legs with ports of their own. Empty (`last` below `first`) when the range has none to spare. */
+  /**
+   * The ports for legs that have their own. The range is empty, with `last` below `first`, if none are left
+   * over.
+   */
   ownPorts: PortRange;
 }
 
 /**
- * Gives each worker one of the first ports to share, and a slice of the rest. Slices never overlap, so
- * a replacement worker finds its predecessor's ports free, and they are cut between even/odd pairs.
+ * Gives each worker one of the first ports as its shared port, and a slice of the rest. Slices never overlap,
+ * so a crashed worker's replacement finds its ports free. No boundary splits an even and odd pair.
  */
 export function dividePorts({ first, last }: PortRange, workers: number): WorkerPorts[] {
   const start = first + workers;

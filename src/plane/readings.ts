@@ -2,7 +2,7 @@ import type { Meter, Reading, Series } from '../base/meter.ts';
 
 type Sample = Reading['series'][number];
 
-/** Adds up the readings of each family. Every thread lists a family's series alike. */
+/** Adds up the readings of each family. Every thread lists a family's series in the same order. */
 export function sumReadings(readings: readonly Reading[]): Reading[] {
   const sums = new Map<string, Reading>();
   for (const { family, series } of readings) {
@@ -23,9 +23,12 @@ function add({ labels, value, counts }: Sample, other: Sample | undefined): Samp
   };
 }
 
-/** A meter's numbers alone, which cross threads in a fraction of the time that its readings would hold media up. */
-export class Numbers {
-  /** What the numbers stand for. */
+/**
+ * Packs a meter's values into one array. That is posted between threads much faster than `Reading` objects,
+ * so a scrape barely delays media.
+ */
+export class ReadingPacker {
+  /** The families and labels that the packed values belong to, in order. */
   readonly layout: Reading[];
   private readonly series: Series[];
 

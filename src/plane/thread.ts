@@ -15,24 +15,33 @@ import type {
 import { readingsOf } from './readings.ts';
 
 /** How long a busy or stuck thread may hold up a scrape, and a shutdown, in ms. */
-const READ_PATIENCE = 2000;
-const STOP_PATIENCE = 5000;
-/** Seconds are counted, not timed, so that a process that has stood still as a whole does not blame its threads. */
+const READ_TIMEOUT = 2000;
+const STOP_TIMEOUT = 5000;
+/**
+ * A thread that is silent for this long has hung. The seconds are counted by `checkAlive` and not read from a
+ * clock, so that a pause of the whole process does not count.
+ */
 const HUNG_AFTER_SECONDS = 10;
 
-/** V8's 48 would let the objects of new legs pile up, and then stop media for 10 ms to move them. */
+/**
+ * The size of a worker's young generation. With V8's default of 48 MB, the objects of new legs pile up, and
+ * moving them stops media for 10 ms.
+ */
 const YOUNG_GENERATION_MB = 6;
 
 export interface ThreadListener {
   onMediaEvent(event: MediaEvent): void;
   onLegEnded(ending: LegEnding): void;
-  /** Resolves with whether no later worker can start from an older checkpoint. It never rejects. */
+  /**
+   * Stores a checkpoint. Resolves with true once no later worker can start from an older one, and never
+   * rejects.
+   */
   onCheckpoint(checkpoint: LegCheckpoint): Promise<boolean>;
-  /** A packet handler or a timer threw, and the thread carried on. */
+  /** Called when a packet handler or a timer has thrown. The thread carries on. */
   onError(error: unknown): void;
 }
 
-/** The refusal of a call that no thread is there to answer. */
+/** The refusal for a call to a worker whose thread is being replaced. */
 export class WorkerDown extends Refusal {
   constructor() {
     super('exhausted', "The room's media worker is restarting. Try again shortly.");
@@ -41,13 +50,13 @@ export class WorkerDown extends Refusal {
 
 /** The main thread's end of one worker thread, from its start to its exit. */
 export class Thread {
-  /** Rejects with the cause if the thread exits first. */
+  /** Resolves once the thread takes calls. Rejects with the cause if it exits first. */
   readonly ready: Promise<Capabilities>;
-  /** Resolves with the cause, once every port of the thread is closed. */
+  /** Resolves with the cause of the thread's exit, once all its ports are closed. */
   readonly exited: Promise<Error>;
-  /** The latest that the thread sent. */
+  /** The latest metrics that the thread has sent. */
   readings: Reading[] = [];
-  /** The share of its last second that it was busy. */
+  /** The share of the last second that the thread was busy. */
   load = 0;
   overloaded = false;
 
@@ -99,23 +108,26 @@ export class Thread {
 
   /** Brings `readings` up to date, unless the thread takes too long. */
   async refresh(): Promise<void> {
-    await Promise.race([this.read(), sleep(READ_PATIENCE, undefined, { ref: false })]);
+    await Promise.race([this.read(), sleep(READ_TIMEOUT, undefined, { ref: false })]);
   }
 
-  /** Call each second. A thread that stays silent although it is asked is ended, and the result is then false. */
+  /**
+   * Call this once a second. It asks a silent thread for its metrics, and ends one that stays silent. Returns
+   * false if it has ended the thread.
+   */
   checkAlive(): boolean {
     if (++this.silentSeconds > 2) void this.read();
     if (this.silentSeconds <= HUNG_AFTER_SECONDS) return true;
     this.cause ??= new Error(`The thread hung for ${HUNG_AFTER_SECONDS} s.`);
     void this.worker.terminate();
-    // One that is stuck in native code never exits.
+    // A thread that is stuck in native code never exits, so its calls are rejected now.
     this.abandonCalls();
     return false;
   }
 
   async stop(): Promise<void> {
     this.post({ type: 'stop' });
-    await Promise.race([this.exited, sleep(STOP_PATIENCE, undefined, { ref: false })]);
+    await Promise.race([this.exited, sleep(STOP_TIMEOUT, undefined, { ref: false })]);
     await this.worker.terminate();
   }
 
@@ -172,7 +184,7 @@ export class Thread {
       case 'checkpoint':
         void this.listener
           .onCheckpoint(report.checkpoint)
-          .then((confirmed) => this.post({ type: 'verdict', id: report.id, confirmed }));
+          .then((confirmed) => this.post({ type: 'checkpoint-stored', id: report.id, confirmed }));
         break;
       case 'leg-ended':
         this.listener.onLegEnded(report.ending);

@@ -1,4 +1,5 @@
-// The entry of a media thread: it opens the network and the host of rooms, and serves the main thread.
+// The entry point of a media thread. It opens the network and the `RoomHost`, and answers the main thread's
+// requests.
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { counter, Meter } from '../base/meter.ts';
 import { Refusal } from '../base/refusal.ts';
@@ -8,11 +9,14 @@ import { Checkpoints } from './checkpoints.ts';
 import { openHost } from './host.ts';
 import { LoadSampler } from './load.ts';
 import type { Capabilities, HostMethod, Report, Request, WorkerSetup } from './messages.ts';
-import { Numbers } from './readings.ts';
+import { ReadingPacker } from './readings.ts';
 
 const ERRORS = counter('weir_worker_errors_total', 'Exceptions that a packet handler or a timer threw.');
 
-/** A bug that every packet trips is logged this often, in ms, and counted always. */
+/**
+ * The shortest time between two logged errors, in ms, because a bug may throw for every packet. All of them
+ * are counted.
+ */
 const ERROR_REPORT_INTERVAL = 1000;
 const LOAD_INTERVAL = 1000;
 /** Packets kept for retransmission and pacing: a second of 500 Mbit/s. Untouched pages cost nothing. */
@@ -21,7 +25,7 @@ const PACKET_STORE_BYTES = 64 * 1024 * 1024;
 const main = parentPort as MessagePort;
 const setup = workerData as WorkerSetup;
 const meter = new Meter();
-const numbers = new Numbers(meter);
+const numbers = new ReadingPacker(meter);
 const batch: Report[] = [];
 const checkpoints = new Checkpoints(report);
 let lastErrorReport = Number.NEGATIVE_INFINITY;
@@ -43,7 +47,8 @@ const host = openHost(network, meter, setup, {
 
 main.on('message', (request: Request) => {
   if (request.type === 'call') answer(call(request.id, request.method, request.args));
-  else if (request.type === 'verdict') network.run(() => checkpoints.settle(request.id, request.confirmed));
+  else if (request.type === 'checkpoint-stored')
+    network.run(() => checkpoints.settle(request.id, request.confirmed));
   else if (request.type === 'read') report({ type: 'readings', numbers: numbers.read() });
   else stop();
 });
@@ -70,7 +75,10 @@ function call(id: number, method: HostMethod, args: unknown[]): Report {
   }
 }
 
-/** What a call changed goes ahead of its answer, so that the caller can wait until that is stored. */
+/**
+ * Posts a call's result after the checkpoints that the call changed, so that the caller can wait until those
+ * are stored.
+ */
 function answer(result: Report): void {
   checkpoints.take();
   report(result);
@@ -97,7 +105,10 @@ function onError(error: unknown): void {
   report({ type: 'error', error });
 }
 
-/** One message for each turn of the event loop, posted after that turn's packets have left. */
+/**
+ * Queues a report. One message is posted for each turn of the event loop, after that turn's packets have been
+ * sent.
+ */
 function report(item: Report): void {
   if (batch.push(item) === 1) setImmediate(flush);
 }

@@ -1,7 +1,7 @@
 import Type, { type Static } from 'typebox';
 import { CongestionStatsSchema } from '../leg/congestion/schema.ts';
 import { DataStatsSchema } from '../leg/data/schema.ts';
-import { LinkStatsSchema } from '../transport/schema.ts';
+import { TransportStatsSchema } from '../transport/schema.ts';
 
 const Kind = Type.Enum(['audio', 'video']);
 const count = (description: string) => Type.Integer({ description });
@@ -138,7 +138,7 @@ const SessionStatsSchema = Type.Object({
 });
 
 export const LegStatsSchema = Type.Object({
-  links: Type.Array(LinkStatsSchema),
+  links: Type.Array(TransportStatsSchema),
   roundTrip: Type.Optional(ms('The round trip between Weir and the endpoint')),
   congestion: Type.Optional(CongestionStatsSchema),
   sessions: Type.Array(SessionStatsSchema, { description: 'RTP sessions and subsessions.' }),

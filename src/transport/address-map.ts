@@ -13,7 +13,10 @@ class Entry<Value> extends Address {
   }
 }
 
-/** A map from addresses whose `get` allocates nothing. */
+/**
+ * A map keyed by address, whose `get` allocates nothing. It keeps its keys, so clone an address that the
+ * caller reuses.
+ */
 export class AddressMap<Value> {
   private readonly buckets = new Map<number, Entry<Value>>();
 

@@ -7,7 +7,7 @@ export interface Ip {
   readonly value: bigint;
 }
 
-/** Undefined unless `text` is an IP literal without a zone. */
+/** Parses an IP literal. Returns undefined for anything else, and for an address with a zone. */
 export function parseIp(text: string): Ip | undefined {
   const family = text.includes('%') ? 0 : isIP(text);
   if (family === 0) return undefined;

@@ -3,7 +3,10 @@ import { loadAddon } from '../native/addon.ts';
 import type { DtlsAddon } from './dtls/addon.ts';
 import type { SrtpAddon } from './srtp/cipher.ts';
 
-/** The addon's ciphers. It is asked for only by secure links, so plain ones work without it. */
+/**
+ * Returns the addon's SRTP and DTLS, or refuses. Only secure transports call this, so plain ones work without
+ * the addon.
+ */
 export function requireCrypto(): SrtpAddon & DtlsAddon {
   const { addon, reason } = loadAddon<SrtpAddon & DtlsAddon>();
   if (addon) return addon;

@@ -1,7 +1,7 @@
 import type { Static } from 'typebox';
-import type { Latch, LinkStatsSchema } from './schema.ts';
+import type { Latch, TransportStatsSchema } from './schema.ts';
 
-export type TransportStats = Static<typeof LinkStatsSchema>;
+export type TransportStats = Static<typeof TransportStatsSchema>;
 
 export interface LocalPorts {
   port: number;
@@ -9,25 +9,37 @@ export interface LocalPorts {
   rtcpPort: number;
 }
 
-/** A link as a plain value that can be stored and sent between threads. */
+/** Describes a transport as a plain value, which can be stored and posted between threads. */
 export interface TransportDescription {
-  /** Unique in its leg, and stable across renegotiation. */
+  /** The id is unique in its leg, and stays the same across renegotiation. */
   id: string;
   port: 'own' | 'shared';
-  /** False takes an even/odd pair of ports. Links on the shared port tell RTCP by its packet type regardless. */
+  /**
+   * If false, the transport takes an even and an odd port. On the shared port, RTCP is always told from RTP
+   * by its packet type.
+   */
   rtcpMux: boolean;
-  /** The ports to take again when a leg is restored. Absent, any free ones. */
+  /** The ports to bind again when a leg is restored. Without them, any free ports are taken. */
   local?: LocalPorts;
-  /** The signalled address, as an IP literal. Absent for ICE, and while it is unknown. */
+  /**
+   * The peer's signalled address, as an IP literal. It is absent with ICE, and until the peer has signalled
+   * one.
+   */
   remote?: { address: string; port: number; rtcpAddress: string; rtcpPort: number };
   latch: Static<typeof Latch>;
   /** With `latch: 'nat'`, the only address or CIDR block that may latch. */
   latchFrom?: string;
-  /** How many source ports may be latched at once: one per m-line, as ffmpeg opens a socket for each. */
+  /**
+   * How many source ports may be latched at once. It is one for each m-line, because ffmpeg opens a socket
+   * for each.
+   */
   sources: number;
   ice?: IceDescription;
   dtls?: DtlsDescription;
-  /** Exactly one, unless the session-ID shim tells several apart. */
+  /**
+   * The RTP transports that run over this one. There is exactly one, unless the session-ID shim tells several
+   * apart.
+   */
   channels: RtpTransportDescription[];
 }
 
@@ -38,33 +50,36 @@ export interface IceCredentials {
 
 export interface IceDescription {
   local: IceCredentials;
-  /** Absent until Weir's offer is answered. */
+  /** The peer's credentials. They are absent until Weir's offer is answered. */
   remote?: IceCredentials;
 }
 
 export interface DtlsDescription {
   /** Weir's certificate and key, in PEM. */
   identity: { certificate: string; privateKey: string };
-  /** Weir's role. Absent, like the fingerprints, until Weir's offer is answered. */
+  /** Weir's DTLS role. It is absent, as the fingerprints are, until Weir's offer is answered. */
   role?: 'client' | 'server';
-  /** The peer's. `hash` is in lower case ("sha-256"), `value` in upper-case hex with colons. */
+  /** The peer's fingerprints. `hash` is in lower case ("sha-256"), and `value` is in upper-case hex with colons. */
   fingerprints: { hash: string; value: string }[];
 }
 
 export interface RtpTransportDescription {
   id: string;
-  /** Session IDs of draft-westerlund-avtcore-transport-multiplexing; equal when RTCP is multiplexed. */
+  /**
+   * The session IDs of draft-westerlund-avtcore-transport-multiplexing. They are equal when RTCP is
+   * multiplexed.
+   */
   shim?: { rtp: number; rtcp: number };
   sdes?: SdesDescription;
 }
 
 export type SrtpSuite = 'AEAD_AES_128_GCM' | 'AES_CM_128_HMAC_SHA1_80' | 'AES_CM_128_HMAC_SHA1_32';
 
-/** RFC 4568. Keys are the master key and salt, in base64. */
+/** SRTP keys that were exchanged in SDP (RFC 4568). Each is a master key followed by its salt, in base64. */
 export interface SdesDescription {
   suite: SrtpSuite;
-  /** Protects what Weir sends. */
+  /** The key that protects what Weir sends. */
   localKey: string;
-  /** Absent until Weir's offer is answered. */
+  /** The key that protects what the peer sends. It is absent until Weir's offer is answered. */
   remoteKey?: string;
 }

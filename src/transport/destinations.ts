@@ -1,7 +1,10 @@
 import { Refusal } from '../base/refusal.ts';
 import { Block, type Ip, parseIp } from './cidr.ts';
 
-/** A plain value, so that the main thread and the workers can build the same policy. */
+/**
+ * The inputs of a `DestinationPolicy`. They are a plain value, so that the main thread and the workers can
+ * build the same policy.
+ */
 export interface DestinationRules {
   /** The address that media binds. Destinations must be of its family. */
   mediaAddress: string;
@@ -9,7 +12,7 @@ export interface DestinationRules {
   ownAddresses: readonly string[];
   /** The whole media range, shared ports included. */
   ports: { first: number; last: number };
-  /** CIDR blocks. Unless empty, the only permitted ones. */
+  /** If this list of CIDR blocks is not empty, media may go only to them. */
   allow: readonly string[];
   /** CIDR blocks that are refused, whatever `allow` says. */
   deny: readonly string[];
@@ -21,7 +24,10 @@ function named(name: string, ...blocks: string[]): { name: string; block: Block 
 
 const LOOPBACK = [new Block('127.0.0.0/8'), new Block('::1')];
 
-/** Other names for addresses that the rules judge by their real one, or for no address at all. */
+/**
+ * Addresses that are always refused. Each either names no host, or is another spelling of an address and
+ * would evade the rules for that one.
+ */
 const NEVER = [
   ...named('an unspecified', '0.0.0.0/8', '::'),
   ...named('an IPv4-mapped', '::ffff:0:0/96', '::ffff:0:0:0/96'),
@@ -29,13 +35,19 @@ const NEVER = [
   ...named('a broadcast', '255.255.255.255'),
 ];
 
-/** Refused unless an allowed block lies wholly inside, which shows that the operator means it. */
+/**
+ * Addresses that are refused unless an allowed block lies wholly inside their range, which shows that the
+ * operator means to use them.
+ */
 const NOT_BY_DEFAULT = [
   ...named('a multicast', '224.0.0.0/4', 'ff00::/8'),
   ...named('a link-local', '169.254.0.0/16', 'fe80::/10', '64:ff9b::169.254.0.0/112'),
 ];
 
-/** Decides where Weir may send media, so that a caller cannot aim it at itself or at its network's insides. */
+/**
+ * Decides where Weir may send media, so that a caller cannot aim it at Weir itself or at hosts that the
+ * operator has ruled out.
+ */
 export class DestinationPolicy {
   private readonly width: number;
   private readonly own: Block[];

@@ -23,7 +23,7 @@ export const DROP = dropReasons(
   'srtp-unreserved',
 );
 
-/** For a datagram of a kind that the port or the link it came to does not speak. */
+/** The drop reason for a datagram of a protocol that its port or transport does not serve. */
 export const UNSERVED = {
   stun: DROP['unserved-stun'],
   zrtp: DROP['unserved-zrtp'],

@@ -17,14 +17,17 @@ export interface TransportHostOptions {
   random: Random;
   sockets: Sockets;
   outbox: Outbox;
-  /** Where links take their own ports from. It leaves out every worker's shared port. */
+  /** This worker's slice of the media range, from which transports take ports of their own. */
   ports: PortRange;
   sharedPort: number;
-  /** Judges the addresses that links learn. Signalled ones are checked before they get here. */
+  /** Checks the addresses that transports learn from packets. Signalled addresses have been checked already. */
   destinations: DestinationPolicy;
 }
 
-/** One worker's transport. It binds the shared port at once, and throws a `Refusal` if that is taken. */
+/**
+ * Creates the transport layer of one worker. It binds the shared port at once, and throws a `Refusal` if that
+ * is taken.
+ */
 export function createTransportHost(options: TransportHostOptions): TransportHost {
   const { meter, random, sockets, outbox, destinations } = options;
   const shared = new SharedPort(sockets, options.sharedPort, new Drops(meter));

@@ -8,11 +8,11 @@ export interface PortRange {
 }
 
 /**
- * The ports that links may own. Every worker has a pool over the same range: the kernel's refusal to bind
- * a port twice is their only coordination.
+ * One worker's slice of the media range, from which transports take ports of their own. A port that another
+ * program holds is passed over, and tried again later.
  */
 export class PortPool {
-  /** The ports that this worker does not hold. A set keeps insertion order, which makes it a queue. */
+  /** The free ports. A set keeps the order of insertion, so each serves as a queue. */
   private readonly even = new Set<number>();
   private readonly odd = new Set<number>();
 
@@ -21,13 +21,17 @@ export class PortPool {
     private readonly range: PortRange,
     random: Random,
   ) {
-    // Workers start at different places, so that they seldom try each other's ports.
+    // The queue starts at a random port, so that a new server seldom takes ports to which an earlier one's
+    // peers still send.
     const size = range.last - range.first + 1;
     const start = Math.floor(random() * size);
     for (let i = 0; i < size; i++) this.enqueue(range.first + ((start + i) % size));
   }
 
-  /** Odd ports are a last resort: some senders aim RTCP at the port above theirs whatever was agreed. */
+  /**
+   * Binds one port. An odd one is a last resort, because some senders aim RTCP at the port above their even
+   * one whatever was agreed.
+   */
   takeOne(handler: DatagramHandler): Socket {
     for (const queue of [this.even, this.odd]) {
       for (const port of oneRound(queue)) {
@@ -38,7 +42,7 @@ export class PortPool {
     throw this.exhausted('port');
   }
 
-  /** An even port and the one above it (RFC 3550 §11). */
+  /** Binds an even port and the one above it (RFC 3550 §11). */
   takePair(onRtp: DatagramHandler, onRtcp: DatagramHandler): [Socket, Socket] {
     for (const port of oneRound(this.even)) {
       const rtp = this.odd.has(port + 1) ? this.take(port, onRtp) : undefined;
@@ -54,7 +58,7 @@ export class PortPool {
     throw this.exhausted('pair of ports');
   }
 
-  /** Undefined if that port is taken, or is not in the range. */
+  /** Binds a given port. Returns undefined if it is taken or is not in the range. */
   take(port: number, handler: DatagramHandler): Socket | undefined {
     if (!this.queueOf(port).has(port)) return undefined;
     let socket: Socket | undefined;
@@ -68,7 +72,10 @@ export class PortPool {
     return socket;
   }
 
-  /** The port goes to the back of the queue, as its last peer may go on sending to it for a while. */
+  /**
+   * Closes a socket. Its port goes to the back of the queue, because its peer may go on sending to it for a
+   * while.
+   */
   release(socket: Socket): void {
     socket.close();
     this.enqueue(socket.port);
@@ -87,7 +94,7 @@ export class PortPool {
   }
 }
 
-/** Each member once, though members move to the back meanwhile. */
+/** Yields each port of a queue once, although the caller may move ports to its back meanwhile. */
 function* oneRound(queue: Set<number>): Generator<number> {
   let left = queue.size;
   for (const port of queue) {

@@ -7,7 +7,7 @@ export const Latch = Type.Enum(['none', 'port', 'nat'], {
     'valid media, which then also receives it.',
 });
 
-export const LinkStatsSchema = Type.Object({
+export const TransportStatsSchema = Type.Object({
   id: Type.String(),
   state: Type.Enum(['waiting', 'connecting', 'connected', 'failed']),
   port: Type.Integer(),

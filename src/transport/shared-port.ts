@@ -8,20 +8,23 @@ import { DROP, UNSERVED } from './drops.ts';
 import type { Address } from './udp/address.ts';
 import type { DatagramHandler, Socket, Sockets } from './udp/sockets.ts';
 
-/** A link, as the shared port sees it. */
-export interface Tenant {
+/** What the shared port needs of a transport that uses it. */
+export interface SharedPortUser {
   readonly onRtpPort: DatagramHandler;
-  /** A STUN message that names its ufrag, not yet authenticated. */
+  /** Handles a STUN message that names the transport's ufrag. The message has not been authenticated yet. */
   onCheck(message: ReceivedStun, source: Address, ecn: Ecn): void;
 }
 
-/** A worker's shared port. It knows a link by the source of a packet, and an ICE check by its ufrag. */
+/**
+ * A worker's shared port. It finds the transport for a packet by its source address, and for an ICE check by
+ * its ufrag.
+ */
 export class SharedPort {
   readonly socket: Socket;
-  readonly byAddress = new AddressMap<Tenant>();
-  readonly byUfrag = new Map<string, Tenant>();
+  readonly byAddress = new AddressMap<SharedPortUser>();
+  readonly byUfrag = new Map<string, SharedPortUser>();
 
-  /** `drops` counts what belongs to no link. */
+  /** `drops` counts the packets that belong to no transport. */
   constructor(
     sockets: Sockets,
     port: number,
@@ -32,25 +35,25 @@ export class SharedPort {
     this.socket = socket;
   }
 
-  /** Does nothing if the address has passed to another. */
-  leave(address: Address, tenant: Tenant): void {
-    if (this.byAddress.get(address) === tenant) this.byAddress.delete(address);
+  /** Stops routing an address to a transport. It does nothing if another transport has taken the address since. */
+  leave(address: Address, user: SharedPortUser): void {
+    if (this.byAddress.get(address) === user) this.byAddress.delete(address);
   }
 
   private receive(datagram: Datagram, source: Address): void {
     const kind = classify(datagram);
     if (kind === 'stun' && this.routeCheck(datagram, source)) return;
-    const tenant = this.byAddress.get(source);
-    if (tenant) tenant.onRtpPort(datagram, source);
+    const user = this.byAddress.get(source);
+    if (user) user.onRtpPort(datagram, source);
     else this.drops.count(kind === 'rtp' || kind === 'rtcp' ? DROP['unknown-source'] : UNSERVED[kind]);
   }
 
-  /** False for STUN that is no ICE check, such as a keep-alive. */
+  /** Hands an ICE check to its transport. Returns false for STUN that is not a check, such as a keep-alive. */
   private routeCheck({ memory, start, end, ecn }: Datagram, source: Address): boolean {
     const message = parseStun(memory.bytes.subarray(start, end));
     if (message?.username === undefined) return false;
-    const tenant = this.byUfrag.get(message.username.split(':', 1)[0] as string);
-    if (tenant) tenant.onCheck(message, source, ecn);
+    const user = this.byUfrag.get(message.username.split(':', 1)[0] as string);
+    if (user) user.onCheck(message, source, ecn);
     else this.drops.count(DROP['ice-unauthenticated']);
     return true;
   }

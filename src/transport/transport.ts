@@ -7,14 +7,14 @@ import type { Tap } from './capture/capture.ts';
 import type { LocalPorts, TransportDescription, TransportStats } from './description.ts';
 import type { Outbox } from './udp/outbox.ts';
 
-/** One RTP session's way over a link, with its session-ID shim and SRTP applied. */
+/** Sends and receives one RTP session's packets over a transport, and applies SRTP and any session-ID shim. */
 export interface RtpTransport {
   /** Whether there is an address to send to, and keys if it needs them. Sending before then does nothing. */
   readonly ready: boolean;
   readonly secure: boolean;
   /** Bytes that the IP and UDP headers, the shim and SRTCP add to an RTCP packet. */
   readonly overhead: number;
-  /** Set by the channel's user. What it is handed has been authenticated and decrypted. */
+  /** The listener for incoming packets, which have been authenticated and decrypted. */
   listener: RtpTransportListener | undefined;
   /**
    * Sends the RTP packet that was written at the {@link Outbox}'s cursor, of which the last `bodyLength` bytes
@@ -24,7 +24,7 @@ export interface RtpTransport {
    */
   sendRtp(length: number, tos: number, identical: boolean, body?: number, bodyLength?: number): boolean;
   sendRtcp(bytes: Uint8Array, tos: number): void;
-  /** On a secure channel, the highest sequence number ever sent for `ssrc` under the present key. */
+  /** With SRTP, returns the highest sequence number ever sent for `ssrc` under the present key. */
   lastSequence(ssrc: Ssrc): Sequence | undefined;
 }
 
@@ -32,24 +32,27 @@ export interface RtpTransportListener {
   /** Returns whether the packet was one that the leg expects; only such a packet can latch its source. */
   onRtp(datagram: Datagram): boolean;
   onRtcp(datagram: Datagram): boolean;
-  /** The channel has become ready, or its destination has changed. */
+  /** Called when the RTP transport becomes ready, and when its destination changes. */
   onReady(): void;
 }
 
-/** Application data over a link's DTLS (RFC 8261). */
+/** Carries application data, which is SCTP, over a transport's DTLS (RFC 8261). */
 export interface Tunnel {
   /** Whether a handshake has finished. Sending before then does nothing. */
   readonly open: boolean;
-  /** The link was restored with its SRTP keys alone, so it stays shut until the peer has a new certificate. */
+  /**
+   * Whether the transport was restored with its SRTP keys but no DTLS state. It then carries no data until
+   * the peer connects with a new certificate.
+   */
   readonly lost: boolean;
   receiver: TunnelReceiver | undefined;
   send(record: Buffer): void;
 }
 
 export interface TunnelReceiver {
-  /** A handshake has finished. Whatever ran over an earlier one is gone. */
+  /** Called when a DTLS handshake finishes. Any association that ran over an earlier one is gone. */
   onOpen(): void;
-  /** The record is the receiver's to keep. */
+  /** Called with each decrypted record, which the receiver may keep. */
   onRecord(record: Buffer): void;
 }
 
@@ -57,34 +60,37 @@ export interface TunnelReceiver {
 export interface Transport {
   readonly local: LocalPorts;
   readonly tunnel: Tunnel;
-  /** The channel for an id in the description. It stays the same object across updates. */
+  /** Returns the RTP transport with an id from the description. It stays the same object across updates. */
   rtpTransport(id: string): RtpTransport;
   stats(): TransportStats;
 }
 
 export interface TransportOwner {
   readonly timeline: Timeline;
-  /** Without one, nothing outlives the worker. */
+  /** Where the transports save their state. Without it, they cannot be restored after a restart. */
   readonly checkpoint?: Checkpoint;
   readonly drops: Drops;
-  /** The link is beyond use: ICE consent expired, or the handshake failed, was abandoned or was closed. */
+  /**
+   * Called when a transport can no longer be used: ICE consent expired, or DTLS failed, timed out or was
+   * closed.
+   */
   onFailure(cause: string): void;
 }
 
-/** All the links of one leg. */
+/** All the transports of one leg. */
 export interface TransportSet {
   readonly tap: Tap;
   /**
-   * Opens, updates and closes links to match, by id. All or nothing: when it throws a `Refusal`
-   * (no free port, an address that another leg holds on the shared port), nothing has changed.
+   * Opens, updates and closes transports to match the descriptions, by id. If it throws a `Refusal`, such as
+   * for no free port or for an address that another leg holds on the shared port, nothing has changed.
    */
   apply(descriptions: readonly TransportDescription[]): void;
   get(id: string): Transport;
-  /** Packets already queued are still sent. */
+  /** Closes every transport. Packets that are already queued are still sent. */
   close(): void;
 }
 
-/** What a worker's transport offers to the legs above it. */
+/** What a worker's transport layer offers to its legs. */
 export interface TransportHost {
   readonly outbox: Outbox;
   createTransportSet(owner: TransportOwner): TransportSet;

@@ -41,7 +41,7 @@ export class Call {
         this.alice.sendFrame();
         this.dave.sendFrame();
         if (++frames % FRAMES_PER_REPORT === 0) for (const endpoint of this.endpoints) endpoint.sendReport();
-        // After a stall, such as a suspended laptop, carry on from now and not with a flood.
+        // After a stall, such as a suspended laptop, the missed frames are skipped and not sent all at once.
         deadline = Math.max(deadline + FRAME_MS, timeline.now);
         timer.at(deadline);
       });
@@ -49,7 +49,7 @@ export class Call {
     });
   }
 
-  /** One step of a ten-second round, in which both receivers pause dave and then want him back. */
+  /** Runs one second of a ten-second cycle, in which both receivers pause dave's stream and then resume it. */
   async act(second: number): Promise<void> {
     const step = second % 10;
     if (step === 2 || step === 8) await this.setPaused(this.bob, step === 2);

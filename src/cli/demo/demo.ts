@@ -8,7 +8,7 @@ import { Call } from './call.ts';
 import { LOOPBACK } from './endpoint.ts';
 import { describeCall } from './screen.ts';
 
-/** Into a pipe or a file, the demo ends by itself after one round. */
+/** When the output is a pipe or a file, the demo ends after this many seconds, which is one cycle. */
 const PIPED_SECONDS = 10;
 const CLEAR_SCREEN = '\x1b[H\x1b[J';
 
@@ -41,7 +41,10 @@ function readSeconds(args: readonly string[]): number | undefined {
   return Number(text);
 }
 
-/** Between the default range and the kernel's ephemeral one, so that it can run beside a server. */
+/**
+ * Starts a server on ports between the default media range and the kernel's ephemeral one, so that the demo
+ * can run beside another server.
+ */
 async function startOnFreePorts(attempts = 5): Promise<Server> {
   const first = randomInt(30_000, 32_700);
   const mediaPorts = `${first}-${first + 63}`;

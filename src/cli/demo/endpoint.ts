@@ -14,7 +14,7 @@ export const LOOPBACK = '127.0.0.1';
 
 /** What a built-in sender and receiver have in common: a port, an offer, and RTCP. */
 export abstract class Endpoint {
-  /** Other endpoints' SRs or RRs that arrived, and the datagrams that they came in. */
+  /** Counts the other endpoints' SRs and RRs that arrived, and the datagrams that they came in. */
   readonly heard = { reports: 0, datagrams: 0 };
 
   private readonly socket: Socket;
@@ -25,11 +25,11 @@ export abstract class Endpoint {
     protected readonly network: Network,
     readonly name: string,
     public ssrc: Ssrc,
-    /** What it asks for in SDP, besides PCMU and pausing. */
+    /** The SDP attributes that the endpoint offers, besides those for PCMU and pausing. */
     readonly attributes: readonly string[],
   ) {
     let socket: Socket | undefined;
-    // Above the demo's media ports, which Weir refuses to send to.
+    // The port is above the demo's media range, because Weir refuses to send to its own ports.
     while (!socket)
       socket = network.sockets.bind(randomInt(49_152, 65_535), (datagram) => this.receive(datagram));
     this.socket = socket;
@@ -44,7 +44,7 @@ export abstract class Endpoint {
 
   accept(answer: string, port: number): void {
     this.weir = Address.parse(LOOPBACK, port);
-    // In a subsession, an endpoint's SSRCs begin with the relay's prefix, its first bit changed.
+    // In a subsession, an endpoint's SSRCs begin with the relay's prefix with its first bit inverted.
     const prefix = /a=ssrc-prefix: *relay (\w+)/.exec(answer)?.[1];
     if (prefix) this.ssrc = (Number(prefix) ^ 0x80_0000) * 256 + 1;
   }

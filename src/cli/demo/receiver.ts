@@ -4,7 +4,7 @@ import type { EcnCounters, EcnFeedback, Report } from '../../wire/rtcp/packets.t
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { Endpoint } from './endpoint.ts';
 
-/** Loopback never congests, so the receiver plays a router that marks one ECN-capable packet in this many. */
+/** The receiver treats one ECN-capable packet in this many as marked CE, because loopback never congests. */
 const MARK_EVERY = 16;
 
 export interface Reception {
@@ -12,7 +12,7 @@ export interface Reception {
   highest: number;
   packets: number;
   marks: EcnCounters;
-  /** `marks`, when they were last sent as feedback. */
+  /** The value of `marks` when it was last sent as feedback. */
   reported?: EcnCounters;
 }
 
@@ -32,7 +32,8 @@ export class Receiver extends Endpoint {
       }
       return { media, highestSequence, lost, fractionLost: 0, jitter: 0, lastSr: 0, delaySinceLastSr: 0 };
     });
-    // Apart, because Weir holds reports to gather them but never holds feedback.
+    // Feedback goes in a datagram of its own, because Weir holds reports back to gather them but never holds
+    // feedback.
     if (feedback.length > 0) this.sendRtcp({ type: 'rr', ssrc, blocks: [] }, ...feedback);
     this.sendRtcp({ type: 'rr', ssrc, blocks });
   }

@@ -3,7 +3,10 @@ import type { Call } from './call.ts';
 
 const hex = (ssrc: number): string => ssrc.toString(16).padStart(8, '0');
 
-/** The room as Weir's statistics have it, and then each feature as the endpoints themselves see it. */
+/**
+ * Returns the demo's lines of text: the room's statistics from Weir, and then each feature as the endpoints
+ * see it.
+ */
 export async function describeCall(call: Call, native: boolean): Promise<string[]> {
   const rows = [['LEG', 'STREAM', 'SSRC', 'CODEC', 'PACKETS', 'BYTES', 'LOST']];
   let mapped: number | undefined;
@@ -52,7 +55,7 @@ function pause({ dave, pausing }: Call): string {
   return `${names} paused dave, who ${dave.paused ? 'has stopped sending' : 'is sending'}`;
 }
 
-/** Pads cells into columns, to the right from `firstNumeric` on. */
+/** Pads cells into columns. Those from `firstNumeric` on are aligned to the right. */
 function align(rows: string[][], firstNumeric = Number.POSITIVE_INFINITY): string[] {
   const pad = (cell: string, column: number): string => {
     const width = Math.max(...rows.map((row) => row[column]?.length ?? 0));

@@ -12,11 +12,11 @@ const PCMU_SILENCE = 0xff;
 /** Sends PCMU, and obeys PAUSE and RESUME (RFC 7728). */
 export class Sender extends Endpoint {
   paused = false;
-  /** The latest ECN feedback that reached it. */
+  /** The latest ECN feedback that this sender has received. */
   ecnFeedback: EcnCounters | undefined;
 
   private readonly mark = this.attributes.some((text) => text.startsWith('ecn-')) ? ECT0 : NOT_ECT;
-  /** Also the next sequence number. */
+  /** The number of packets sent, which is also the next sequence number. */
   private packets = 0;
   private timestamp = 0;
   private pauseId = 0;

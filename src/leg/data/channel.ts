@@ -2,26 +2,26 @@ import type { Series } from '../../base/meter.ts';
 import type { Association } from '../../transport/sctp/association.ts';
 import { costOf } from '../../transport/sctp/limits.ts';
 import type { Message } from '../../transport/sctp/reassembly.ts';
-import type { Leg } from '../leg.ts';
+import type { DataLeg } from './data-leg.ts';
 import { type Open, PPID } from './dcep.ts';
 import { BYTES, DROP, MESSAGES } from './metrics.ts';
 import type { CloseReason } from './reasons.ts';
 import type { ChannelStats } from './schema.ts';
 
-/** What may wait to be sent on one channel, and on all of a leg's, before it has no room. */
+/** How many bytes may wait to be sent on one channel, and on all of a leg's channels, before `hasRoom` is false. */
 const CHANNEL_BACKLOG = 1024 * 1024;
 export const LEG_BACKLOG = 4 * CHANNEL_BACKLOG;
 
 /** A message as it is relayed: its kind and its bytes. */
 export type DataMessage = Pick<Message, 'ppid' | 'payload'>;
 
-/** Messages in one direction, for a channel and for the worker. */
-class Tally {
+/** Counts the messages and bytes in one direction, for a channel's statistics and for the worker's metrics. */
+class MessageCounter {
   messages = 0;
   bytes = 0;
   private readonly totals: Record<'messages' | 'bytes', Series>;
 
-  constructor({ context: { meter } }: Leg, direction: 'in' | 'out') {
+  constructor({ context: { meter } }: DataLeg, direction: 'in' | 'out') {
     this.totals = { messages: meter.series(MESSAGES, direction), bytes: meter.series(BYTES, direction) };
   }
 
@@ -37,26 +37,26 @@ class Tally {
 /** One data channel: a pair of SCTP streams with one id (RFC 8831 §6.4). */
 export class DataChannel {
   readonly label: string;
-  /** The peer has reset its stream. The channel closes once its messages have been taken. */
+  /** Whether the peer has reset its stream. The channel closes once the room has taken its messages. */
   finished = false;
-  /** What the peer has sent, until the room takes it. It counts against the receive window. */
+  /** The peer's messages that the room has not taken yet. They count against the receive window. */
   private readonly inbox: DataMessage[] = [];
-  private readonly received: Tally;
-  private readonly sent: Tally;
+  private readonly received: MessageCounter;
+  private readonly sent: MessageCounter;
 
   constructor(
-    readonly leg: Leg,
+    readonly leg: DataLeg,
     private readonly association: Association,
     readonly id: number,
     private readonly open: Open,
     readonly close: (reason: CloseReason) => void,
   ) {
     this.label = open.label;
-    this.received = new Tally(leg, 'in');
-    this.sent = new Tally(leg, 'out');
+    this.received = new MessageCounter(leg, 'in');
+    this.sent = new MessageCounter(leg, 'out');
   }
 
-  /** No message is relayed back to its sender's owner. */
+  /** Identifies who sends on this channel, so that the room does not relay a message back to its sender. */
   get owner(): object {
     return this.leg;
   }
@@ -75,7 +75,10 @@ export class DataChannel {
     return queue.costOn(this.id) < CHANNEL_BACKLOG && queue.cost < LEG_BACKLOG;
   }
 
-  /** Whether it is far beyond its room, which only senders that leave can bring about. */
+  /**
+   * Whether the backlog is twice its limit. That happens only when leaving senders' messages are queued
+   * without waiting for room.
+   */
   get overrun(): boolean {
     return this.association.queue.cost >= 2 * LEG_BACKLOG;
   }

@@ -1,14 +1,17 @@
 import type { Association } from '../../transport/sctp/association.ts';
 import type { Message } from '../../transport/sctp/reassembly.ts';
-import type { Leg } from '../leg.ts';
 import { DataChannel, LEG_BACKLOG } from './channel.ts';
+import type { DataLeg } from './data-leg.ts';
 import { ACK, PPID, readOpen } from './dcep.ts';
 import { CHANNELS, CLOSED, DROP, REFUSED } from './metrics.ts';
 import type { ChannelRefusal, CloseReason } from './reasons.ts';
 
 const MAX_CHANNELS = 64;
 const MAX_NAME_BYTES = 256;
-/** Each opening makes events, which cross threads. */
+/**
+ * The most channels that a peer may open in `OPENINGS_MS`. Each opening emits events, which cost a message
+ * between threads.
+ */
 const MAX_OPENINGS = 1024;
 const OPENINGS_MS = 10_000;
 const USER_PPIDS: readonly number[] = [PPID.text, PPID.binary, PPID.emptyText, PPID.emptyBinary];
@@ -16,24 +19,27 @@ const USER_PPIDS: readonly number[] = [PPID.text, PPID.binary, PPID.emptyText, P
 /** What a leg's data channels tell its room. */
 export interface ChannelListener {
   channelOpened(channel: DataChannel): void;
-  channelRefused(leg: Leg, id: number, reason: ChannelRefusal): void;
-  /** The channel has a message to take, is finished, or may have room again. */
+  channelRefused(leg: DataLeg, id: number, reason: ChannelRefusal): void;
+  /** Called when a channel has a message to take, has been reset by the peer, or may have room again. */
   channelChanged(channel: DataChannel): void;
-  /** The leg was restored, and can have no channels until its peer makes a new connection. */
-  channelsLost(leg: Leg): void;
-  /** The last chance to take its messages. */
+  /**
+   * Called when a leg was restored without its DTLS state. It can have no channels until its peer makes a new
+   * connection.
+   */
+  channelsLost(leg: DataLeg): void;
+  /** Called when a channel closes. This is the last chance to take its messages. */
   channelClosed(channel: DataChannel, reason: CloseReason): void;
 }
 
 /** The channels of one association, which the peer opens (RFC 8832 §6) and either side closes (RFC 8831 §6.7). */
 export class DataChannels {
   private readonly byId = new Map<number, DataChannel>();
-  /** Streams that Weir has reset, and the peer has yet to. */
+  /** The streams that Weir has reset and the peer has not yet. */
   private readonly closing = new Set<number>();
   private openings = { count: 0, since: 0 };
 
   constructor(
-    private readonly leg: Leg,
+    private readonly leg: DataLeg,
     private readonly association: Association,
     private readonly listener: ChannelListener,
   ) {}
@@ -42,7 +48,10 @@ export class DataChannels {
     return [...this.byId.values()];
   }
 
-  /** Why the association must end, if it must. Only unread replies to OPEN can make the queue this long. */
+  /**
+   * Why the association must be aborted, if the peer is misusing it. Only unread replies to OPEN can make the
+   * queue this long.
+   */
   get abuse(): string | undefined {
     if (this.openings.count > MAX_OPENINGS) return 'the peer opens channels too fast';
     return this.association.queue.cost > 3 * LEG_BACKLOG ? 'the peer reads no replies' : undefined;
@@ -78,7 +87,10 @@ export class DataChannels {
     for (const channel of this.byId.values()) channel.close('ended');
   }
 
-  /** Weir opens no channels, so it has no need to hold the peer to ids of one parity. */
+  /**
+   * Handles the first message on a stream. Weir opens no channels itself, so it accepts both even and odd
+   * stream ids.
+   */
   private open({ stream, ppid, payload }: Message): void {
     const { now } = this.leg.context.timeline;
     if (now - this.openings.since >= OPENINGS_MS) this.openings = { count: 0, since: now };
@@ -117,7 +129,7 @@ export class DataChannels {
     meter.series(CHANNELS).value--;
     meter.count(CLOSED, reason);
     this.listener.channelClosed(channel, reason);
-    // The backlog that went with it may have been all that kept the others from having room.
+    // Dropping this channel's backlog may have given the others room.
     if (reason !== 'ended') this.onDrain();
   }
 }

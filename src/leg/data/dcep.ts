@@ -16,7 +16,7 @@ export interface Open {
   delivery: Delivery;
 }
 
-/** DATA_CHANNEL_OPEN (RFC 8832 §5.1), or undefined if the message is not a sound one. */
+/** Reads DATA_CHANNEL_OPEN (RFC 8832 §5.1). Returns undefined if the message is not a valid one. */
 export function readOpen(message: Buffer): Open | undefined {
   if (message.length < OPEN_HEADER || message[0] !== OPEN) return undefined;
   const type = message.readUInt8(1);

@@ -2,11 +2,14 @@ import { Association } from '../../transport/sctp/association.ts';
 import { DROP } from '../../transport/sctp/drops.ts';
 import type { Tunnel, TunnelReceiver } from '../../transport/transport.ts';
 import type { DataDescription } from '../description.ts';
-import type { Leg } from '../leg.ts';
 import { type ChannelListener, DataChannels } from './channels.ts';
+import type { DataLeg } from './data-leg.ts';
 import type { DataStats } from './schema.ts';
 
-/** A leg's data: the SCTP association that its description and its DTLS call for at the moment (RFC 8841 §9). */
+/**
+ * Runs a leg's SCTP association, and replaces it when renegotiation or a new DTLS handshake calls for that
+ * (RFC 8841 §9).
+ */
 export class LegData implements TunnelReceiver {
   association: Association | undefined;
   private channels: DataChannels | undefined;
@@ -15,7 +18,7 @@ export class LegData implements TunnelReceiver {
   private cause: string | undefined;
 
   constructor(
-    private readonly leg: Leg,
+    private readonly leg: DataLeg,
     private readonly listener: ChannelListener,
   ) {}
 

@@ -8,19 +8,19 @@ import { type Frame, PcapFile } from './pcap.ts';
 export interface CaptureOptions {
   seconds: number;
   packets: number;
-  /** Of the whole file. */
+  /** The most bytes that the pcap file may have. */
   bytes: number;
-  /** Weir's own IP address, which a socket bound to a wildcard does not know. */
+  /** The address to record as Weir's own. A socket that is bound to a wildcard does not know it. */
   address: string;
 }
 
 export interface CaptureChunk {
   bytes: Uint8Array;
-  /** Nothing follows these bytes. */
+  /** Whether the capture has ended, so that these are its last bytes. */
   ended: boolean;
 }
 
-/** Where a leg's links look for a capture. It is empty unless one is running. */
+/** The place where a leg's transports find its running capture, if it has one. */
 export class Tap {
   capture: Capture | undefined = undefined;
 }
@@ -56,7 +56,7 @@ export class Capture {
     this.record(port, ecn, memory, start, end);
   }
 
-  /** The packet lies at the outbox's cursor. */
+  /** Records an outgoing packet, which has been written at the writer's cursor. */
   sent({ memory, cursor }: Outbox, length: number, tos: number, port: number, to: Address): void {
     this.frame.time = this.timeline.now;
     this.frame.from = this.local;
@@ -68,7 +68,7 @@ export class Capture {
     return { bytes: this.file.take(), ended: this.tap.capture !== this };
   }
 
-  /** What it has recorded can still be read. */
+  /** Stops recording. What has been recorded can still be read. */
   end(): void {
     this.timer.cancel();
     if (this.tap.capture === this) this.tap.capture = undefined;

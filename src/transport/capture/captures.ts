@@ -2,7 +2,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { Timeline } from '../../base/timeline.ts';
 import { Capture, type CaptureChunk, type CaptureOptions, type Tap } from './capture.ts';
 
-/** With the largest size of one, this bounds the memory that a worker gives to captures. */
+/** The most captures on one worker. Each has a limited size, so this bounds their memory. */
 const MAX_CAPTURES = 4;
 
 /** One worker's captures. They outlive their legs, so that the last packets can be read. */
@@ -18,7 +18,10 @@ export class Captures {
     this.byId.set(id, new Capture(this.timeline, tap, options));
   }
 
-  /** What is new since the last call. A thread that replaced a crashed one has nothing more. */
+  /**
+   * Returns what a capture has recorded since the last call. One that was lost in a worker's crash reads as
+   * ended.
+   */
   read(id: string): CaptureChunk {
     return this.byId.get(id)?.read() ?? { bytes: new Uint8Array(), ended: true };
   }

@@ -7,12 +7,12 @@ const UDP_HEADER = 8;
 const MAGIC_MICROSECONDS = 0xa1b2_c3d4;
 const VERSION_2_4 = 0x0002_0004;
 const SNAP_LENGTH = 0xffff;
-/** Packets begin with an IP header of either version. */
+/** The pcap link type whose packets begin with an IPv4 or IPv6 header. */
 const LINKTYPE_RAW = 101;
 const UDP = 17;
 const HOP_LIMIT = 64;
 
-/** A UDP datagram, and what its IP header said. */
+/** A UDP datagram, with the fields of its IP header. */
 export interface Frame {
   /** Milliseconds since the Unix epoch. */
   time: number;
@@ -24,7 +24,10 @@ export interface Frame {
   end: number;
 }
 
-/** A pcap file of fixed capacity, in network byte order (draft-ietf-opsawg-pcap). Adding allocates nothing. */
+/**
+ * A pcap file of fixed capacity, in network byte order (draft-ietf-opsawg-pcap). Adding a frame allocates
+ * nothing.
+ */
 export class PcapFile {
   private readonly memory: Memory;
   private readonly words = new Int32Array(5);
@@ -32,7 +35,7 @@ export class PcapFile {
   private taken = 0;
 
   constructor(capacity: number) {
-    // The system backs these pages only once they are written.
+    // The kernel commits these pages only as they are written, so a large capacity costs little.
     this.memory = new Memory(Buffer.alloc(capacity));
     for (const [index, word] of [MAGIC_MICROSECONDS, VERSION_2_4, 0, 0, SNAP_LENGTH, LINKTYPE_RAW].entries())
       this.memory.view.setUint32(4 * index, word);
@@ -74,7 +77,7 @@ export class PcapFile {
     return true;
   }
 
-  /** A copy of what has been added since the last call. */
+  /** Returns a copy of the bytes that were added since the last call. */
   take(): Uint8Array {
     const fresh = new Uint8Array(this.memory.bytes.subarray(this.taken, this.length));
     this.taken = this.length;
@@ -88,7 +91,7 @@ export class PcapFile {
     return at;
   }
 
-  /** RFC 1071. */
+  /** Computes the Internet checksum (RFC 1071) of a range of the file, starting from `sum`. */
   private checksum(start: number, end: number, sum: number): number {
     const { view } = this.memory;
     for (; start + 1 < end; start += 2) sum += view.getUint16(start);

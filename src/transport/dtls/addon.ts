@@ -1,26 +1,29 @@
 export type DtlsHandle = { readonly brand: 'dtls' };
 
-/** What a step gave. */
+/** The result of one call of `stepDtls`. */
 export interface DtlsProgress {
-  /** To be sent. */
+  /** The datagrams to send to the peer. */
   datagrams: Buffer[];
-  /** Records of application data. */
+  /** The records of application data that were received. */
   data: Buffer[];
   /** Milliseconds until a step with no input would retransmit. */
   timeout?: number;
-  /** Once, as the handshake ends: the protection profile, and the exporter's output (RFC 5764 §4.2). */
+  /**
+   * The SRTP protection profile and the exported keying material (RFC 5764 §4.2). They are given once, when
+   * the handshake ends.
+   */
   profile?: number;
   keyingMaterial?: Buffer;
-  /** Why the association is over. */
+  /** Why the association has ended, if it has. */
   error?: string;
-  /** The peer's certificate matched no fingerprint. */
+  /** Set if the peer's certificate matched no fingerprint. */
   impostor?: true;
 }
 
 /** What src/native/dtls.cc exports. */
 export interface DtlsAddon {
   isDtlsIdentity(certificate: string, privateKey: string): boolean;
-  /** `digests` are the acceptable fingerprints, end to end. */
+  /** Creates an association. `digests` holds the acceptable fingerprints, concatenated. */
   createDtls(
     certificate: string,
     privateKey: string,
@@ -32,6 +35,6 @@ export interface DtlsAddon {
   stepDtls(handle: DtlsHandle, datagram: Uint8Array): DtlsProgress;
   /** Protects a record of application data, and returns the datagrams to send. */
   writeDtls(handle: DtlsHandle, record: Uint8Array): Buffer[];
-  /** Frees it, and returns any close_notify to send. */
+  /** Frees the association, and returns any close_notify alert to send. */
   closeDtls(handle: DtlsHandle): Buffer[];
 }

@@ -8,7 +8,10 @@ import type { DtlsAddon, DtlsHandle } from './addon.ts';
 import type { Fingerprints } from './fingerprints.ts';
 
 const HANDSHAKE_MS = 30_000;
-/** OpenSSL times retransmission on its own clock, so a timer that fires early must not spin. */
+/**
+ * The shortest wait for a retransmission. OpenSSL uses its own clock, so a timer that fires early would
+ * otherwise spin.
+ */
 const MIN_RETRY_MS = 20;
 const NOTHING = new Uint8Array(0);
 
@@ -48,13 +51,16 @@ export class Association {
     return this.keyed && this.handle !== undefined;
   }
 
-  /** A new role or a new certificate asks for a new association (RFC 8842 §3.1). */
+  /**
+   * Whether this association has the given role and fingerprints. A change in either calls for a new one (RFC
+   * 8842 §3.1).
+   */
   serves(isClient: boolean, { digests }: Fingerprints): boolean {
     const known = (digest: Buffer) => this.peer.digests.some((own) => own.equals(digest));
     return isClient === this.isClient && digests.length === this.peer.digests.length && digests.every(known);
   }
 
-  /** There is now somewhere to send to. */
+  /** Starts the handshake if Weir is the client. Call it once the peer's address is known. */
   start(): void {
     if (this.started) return;
     this.started = true;
@@ -87,7 +93,10 @@ export class Association {
     if (this.handle) for (const bytes of this.addon.writeDtls(this.handle, record)) this.user.send(bytes);
   }
 
-  /** `notify` is false when the peer has moved on to another association, which the alert could upset. */
+  /**
+   * Ends the association. Pass false for `notify` if the peer has started another, which a close_notify alert
+   * could end.
+   */
   close(notify: boolean): void {
     this.retry.cancel();
     this.deadline.cancel();
@@ -103,7 +112,7 @@ export class Association {
       this.fail('The DTLS peer has no SRTP protection profile in common with Weir');
       return;
     }
-    // Both keys come first, then both salts; the client's before the server's (RFC 5764 §4.2).
+    // The material holds both keys and then both salts, with the client's before the server's (RFC 5764 §4.2).
     const { saltBytes } = SUITES[suite];
     const master = (side: number) =>
       Buffer.concat([

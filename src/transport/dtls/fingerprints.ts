@@ -1,16 +1,19 @@
 import type { DtlsDescription } from '../description.ts';
 
-/** Strongest first. MD2 and MD5 are forbidden (RFC 8122 §5). */
+/** The accepted hash functions, strongest first. MD2 and MD5 are forbidden (RFC 8122 §5). */
 const HASHES = ['sha-512', 'sha-384', 'sha-256', 'sha-224', 'sha-1'];
 
 export interface Fingerprints {
-  /** OpenSSL's name for it. */
+  /** OpenSSL's name for the hash function. */
   hash: string;
-  /** The certificate must match one. */
+  /** The peer's certificate must match one of these. */
   digests: Buffer[];
 }
 
-/** Only those made with the strongest hash count, so a weak one cannot stand in (RFC 8122 §5.1). */
+/**
+ * Picks the fingerprints that use the strongest hash, so that a forged match for a weak one is of no use (RFC
+ * 8122 §5.1).
+ */
 export function fingerprintsToCheck(signalled: DtlsDescription['fingerprints']): Fingerprints | undefined {
   const strongest = HASHES.find((name) => signalled.some(({ hash }) => hash === name));
   if (!strongest) return undefined;

@@ -1,15 +1,15 @@
 import { generateKeyPairSync, randomBytes, sign, X509Certificate } from 'node:crypto';
 
 export interface Identity {
-  /** PEM. */
+  /** The certificate, in PEM. */
   certificate: string;
-  /** PEM. */
+  /** The private key, in PEM. */
   privateKey: string;
   /** The certificate's SHA-256, as `a=fingerprint` writes it. */
   fingerprint: string;
 }
 
-/** One DER element (ITU-T X.690), shorter than 64 KiB. */
+/** Encodes one DER element (ITU-T X.690) that is shorter than 64 KiB. */
 function der(tag: number, ...parts: Uint8Array[]): Buffer {
   const body = Buffer.concat(parts);
   const size = body.length;
@@ -22,10 +22,13 @@ const oid = (hex: string) => der(0x06, Buffer.from(hex, 'hex'));
 
 const ECDSA_WITH_SHA256 = sequence(oid('2a8648ce3d040302'));
 const COMMON_NAME = sequence(der(0x31, sequence(oid('550403'), der(0x0c, Buffer.from('weir')))));
-/** Peers trust the signalled fingerprint, not dates, so it has no expiry (RFC 5280 §4.1.2.5). */
+/**
+ * The certificate never expires (RFC 5280 §4.1.2.5), because peers check its signalled fingerprint and not
+ * its dates.
+ */
 const VALIDITY = sequence(der(0x17, Buffer.from('200101000000Z')), der(0x18, Buffer.from('99991231235959Z')));
 
-/** A new self-signed P-256 certificate for DTLS-SRTP (RFC 5763 §5). It needs no addon. */
+/** Makes a self-signed P-256 certificate for DTLS-SRTP (RFC 5763 §5). It needs no addon. */
 export function createIdentity(): Identity {
   const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
   const body = sequence(

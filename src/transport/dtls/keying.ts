@@ -12,14 +12,17 @@ import type { DtlsTunnel } from './tunnel.ts';
 
 export interface KeyingUser {
   readonly tunnel: DtlsTunnel;
-  /** With no `to`, to where the link's media goes. */
+  /** Sends a DTLS datagram. If `to` is undefined, it goes where the transport's media goes. */
   sendDtls(datagram: Buffer, to: Address | undefined): void;
-  /** `peer` is where the verified handshake came from. */
+  /** Called when the SRTP keys are ready. `peer` is the address that the verified handshake came from. */
   onKeys(peer: Address | undefined): void;
   fail(cause: string): void;
 }
 
-/** Keys in base64, with the role and fingerprints under which they were agreed. */
+/**
+ * SRTP keys as they are stored, in base64. `terms` holds the role and the fingerprints under which they were
+ * agreed.
+ */
 export interface StoredKeys {
   terms: string;
   suite: SrtpKeys['suite'];
@@ -27,13 +30,13 @@ export interface StoredKeys {
   remote: string;
 }
 
-/** A link's DTLS: the association that its signalling calls for at the moment. */
+/** Keys a transport's SRTP by DTLS, and replaces the association when renegotiation calls for a new one. */
 export class DtlsKeying {
-  /** From the present association, once it is connected. */
+  /** The present association's SRTP keys, once its handshake has finished. */
   keys: SrtpKeys | undefined;
   private association: Association | undefined;
   private terms = '';
-  /** During a handshake, replies go to where its packets come from: nothing may have latched yet. */
+  /** The source of the handshake in progress. Replies go there, because no address may have been latched yet. */
   private peer: Address | undefined;
 
   constructor(
@@ -41,7 +44,10 @@ export class DtlsKeying {
     private readonly user: KeyingUser,
   ) {}
 
-  /** An offer from Weir names no role, and leaves the association as it is until the answer. */
+  /**
+   * Applies a new description. Weir's own offer names no role, so the association stays as it is until the
+   * answer.
+   */
   update({ identity, role, fingerprints }: DtlsDescription): void {
     const expected = fingerprintsToCheck(fingerprints);
     const isClient = role === 'client';
@@ -87,19 +93,25 @@ export class DtlsKeying {
     };
   }
 
-  /** Goes on after a restart with the keys alone. SRTP needs no more, and the peer sees no new handshake. */
+  /**
+   * Restores the SRTP keys after a restart, without a DTLS association. Media needs no more, so the peer sees
+   * no new handshake.
+   */
   resume({ terms, suite, local, remote }: StoredKeys): void {
     this.user.tunnel.lost = true;
     this.terms = terms;
     this.keys = { suite, local: Buffer.from(local, 'base64'), remote: Buffer.from(remote, 'base64') };
   }
 
-  /** There is now somewhere to send to. */
+  /** Starts the handshake if Weir is the client. Call it once the peer's address is known. */
   start(): void {
     this.association?.start();
   }
 
-  /** Returns why the datagram was dropped, if it was. One that outruns the answer will be sent again. */
+  /**
+   * Handles a DTLS datagram, and returns the reason if it is dropped. One that comes before the answer is
+   * dropped, and the peer will repeat it.
+   */
   receive({ memory, start, end }: Datagram, source: Address): DropReason | undefined {
     const { association } = this;
     if (!association) return DROP['unserved-dtls'];

@@ -1,5 +1,5 @@
 const HEADER = 13;
-/** AES-GCM's explicit nonce and tag (RFC 5288 §3). */
+/** The bytes of AES-GCM's explicit nonce and tag (RFC 5288 §3). */
 const AEAD_OVERHEAD = 24;
 
 /**

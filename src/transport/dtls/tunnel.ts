@@ -3,7 +3,10 @@ import { DROP } from '../drops.ts';
 import type { Tunnel, TunnelReceiver } from '../transport.ts';
 import type { Association } from './association.ts';
 
-/** A link's application data. It outlives the DTLS associations that carry it. */
+/**
+ * Carries a transport's application data. It stays the same object when the DTLS association under it is
+ * replaced.
+ */
 export class DtlsTunnel implements Tunnel {
   receiver: TunnelReceiver | undefined;
   lost = false;
@@ -19,7 +22,7 @@ export class DtlsTunnel implements Tunnel {
     this.association?.write(record);
   }
 
-  /** The association's handshake is over. */
+  /** Switches to an association whose handshake has just finished. */
   attach(association: Association): void {
     this.association = association;
     this.receiver?.onOpen();

@@ -9,17 +9,20 @@ import {
 import type { IceDescription } from '../description.ts';
 import type { Address } from '../udp/address.ts';
 
-/** Some ten minutes of consent checks. */
+/** How many transaction ids are remembered. It is about ten minutes of consent checks. */
 const REMEMBERED = 256;
 
-/** Before Weir's offer is answered the peer's ufrag is unknown, and the password alone decides (RFC 8445 §7.3). */
+/**
+ * Whether a check has the right ufrags and signature. Until Weir's offer is answered the peer's ufrag is
+ * unknown, and the password alone decides (RFC 8445 §7.3).
+ */
 export function isAuthentic(check: ReceivedStun, { local, remote }: IceDescription): boolean {
   if (check.class !== 'request' || check.method !== STUN_BINDING || !check.fingerprinted) return false;
   if (remote && check.username !== `${local.ufrag}:${remote.ufrag}`) return false;
   return verifyStun(check, local.password);
 }
 
-/** The response to an authentic check that arrived from `source` with the mark `ecn`. */
+/** Builds the response to an authentic check that arrived from `source` with the ECN mark `ecn`. */
 export function respondTo(check: ReceivedStun, source: Address, ecn: Ecn): StunMessage {
   const reply = { method: STUN_BINDING, transactionId: check.transactionId };
   if (check.notUnderstood.length > 0) {
@@ -36,11 +39,17 @@ export function respondTo(check: ReceivedStun, source: Address, ecn: Ecn): StunM
   return { ...reply, class: 'success', mappedAddress, ...(check.ecnCheck && { ecnCheck: { echo: ecn } }) };
 }
 
-/** A check's signature does not cover its source, so whoever sees one could send it again from elsewhere. */
+/**
+ * Detects replayed checks. A check's signature does not cover its source address, so anyone who sees one
+ * could send it again from elsewhere.
+ */
 export class RecentChecks {
   private readonly sources = new Map<string, Address>();
 
-  /** Records the check. A retransmission from the same source is not a replay. */
+  /**
+   * Records a check, and returns whether it came before from another source. A retransmission from the same
+   * source is not a replay.
+   */
   isReplay({ transactionId }: ReceivedStun, source: Address): boolean {
     const id = transactionId.toString('latin1');
     const first = this.sources.get(id);

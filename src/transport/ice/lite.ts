@@ -6,24 +6,27 @@ import type { IceDescription } from '../description.ts';
 import { DROP } from '../drops.ts';
 import type { TransportContext } from '../peer/context.ts';
 import type { Path } from '../peer/path.ts';
-import type { Tenant } from '../shared-port.ts';
+import type { SharedPortUser } from '../shared-port.ts';
 import type { Address } from '../udp/address.ts';
 import { isAuthentic, RecentChecks, respondTo } from './checks.ts';
 
-/** RFC 7675 §5.1. */
+/** How long a pair may be silent before its consent expires (RFC 7675 §5.1). */
 export const CONSENT_MS = 30_000;
-/** How long the selected pair must have been quiet for media on another to win. */
+/**
+ * How long the selected pair must have been silent before media on another nominated pair makes Weir switch
+ * to that one.
+ */
 const FOLLOW_MS = 1000;
 const MAX_PAIRS = 16;
 
-/** An address from which an authentic check has come. */
+/** A candidate pair, known by the remote address from which an authentic check has come. */
 interface Pair {
   readonly address: Address;
   heard: number;
   nominated: boolean;
 }
 
-export interface IceUser extends Tenant {
+export interface IceUser extends SharedPortUser {
   onMoved(): void;
   fail(cause: string): void;
 }
@@ -46,7 +49,10 @@ export class IceLite implements Path {
     this.expiry = context.timeline.timer(() => this.expire());
   }
 
-  /** Through a restart, media stays on the old pair until a new one is nominated (RFC 8445 §9). */
+  /**
+   * Applies new credentials. During an ICE restart, media stays on the old pair until a new one is nominated
+   * (RFC 8445 §9).
+   */
   update(description: IceDescription): void {
     this.withdrawUfrag();
     this.description = description;
@@ -54,7 +60,10 @@ export class IceLite implements Path {
     if (description.remote && !this.expiry.armed) this.expiry.after(CONSENT_MS);
   }
 
-  /** What is not authentic gets no reply, so that a forged source cannot make Weir a reflector. */
+  /**
+   * Answers a connectivity check. One that is not authentic gets no reply, so that a forged source cannot use
+   * Weir as a reflector.
+   */
   onCheck(check: ReceivedStun, source: Address, ecn: Ecn): void {
     const { drops, outbox, shared } = this.context;
     const refused = this.screenCheck(check, source);
@@ -78,7 +87,10 @@ export class IceLite implements Path {
     return this.rtp?.equals(source) || this.find(source) ? undefined : DROP['unknown-source'];
   }
 
-  /** Media renews consent too, as some stacks send a lite agent no checks once they are connected. */
+  /**
+   * Notes valid media from a source. Media renews consent too, because some stacks send a lite agent no
+   * checks once they are connected.
+   */
   heard(source: Address): void {
     const { selected } = this;
     const pair = this.rtp?.equals(source) ? selected : this.find(source);
@@ -96,7 +108,10 @@ export class IceLite implements Path {
     return { rtp: this.rtp };
   }
 
-  /** The peer goes on checking the pair, so consent is renewed or expires as ever. */
+  /**
+   * Restores the selected pair after a restart. The peer goes on sending checks, so consent is renewed or
+   * expires as usual.
+   */
   resume(address: Address): void {
     if (this.screenSource(address)) return;
     const pair = this.add(address);
@@ -120,7 +135,8 @@ export class IceLite implements Path {
 
   private screenSource(source: Address): DropReason | undefined {
     const holder = this.context.shared.byAddress.get(source);
-    // Valid credentials for one leg, and a forged source, must not capture the packets of another.
+    // An address belongs to one leg. Otherwise a check with one leg's credentials and a forged source could
+    // capture another leg's packets.
     if (holder) return holder === this.user ? undefined : DROP['ice-address-taken'];
     return this.context.destinations.permits(source.ip, source.port) ? undefined : DROP['forbidden-source'];
   }
@@ -164,7 +180,7 @@ export class IceLite implements Path {
       );
       return;
     }
-    // One more millisecond, so that rounding cannot leave the pair just short of its expiry.
+    // The extra millisecond keeps rounding from firing the timer just before the pair has expired.
     this.expiry.at(Math.min(...live.map(({ heard }) => heard)) + CONSENT_MS + 1);
     this.select(next);
   }

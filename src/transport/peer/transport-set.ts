@@ -1,7 +1,7 @@
 import { Refusal } from '../../base/refusal.ts';
 import type { Tap } from '../capture/capture.ts';
 import type { TransportDescription } from '../description.ts';
-import type { Tenant } from '../shared-port.ts';
+import type { SharedPortUser } from '../shared-port.ts';
 import type { Transport, TransportSet } from '../transport.ts';
 import type { Address } from '../udp/address.ts';
 import { validate } from '../validate.ts';
@@ -66,9 +66,9 @@ export class SocketTransportSet implements TransportSet {
 
   private checkClashes(plans: Plan[]): void {
     const { byAddress, byUfrag } = this.context.shared;
-    const own = new Set<Tenant | undefined>([undefined, ...this.links.values()]);
+    const own = new Set<SharedPortUser | undefined>([undefined, ...this.links.values()]);
     const wanted = new Set<string>();
-    const claim = (name: string, holder: Tenant | undefined) => {
+    const claim = (name: string, holder: SharedPortUser | undefined) => {
       if (!own.has(holder)) throw new Refusal('conflict', `Another leg on the shared port has ${name}`);
       if (wanted.has(name)) throw new Refusal('conflict', `Two links on the shared port would have ${name}`);
       wanted.add(name);

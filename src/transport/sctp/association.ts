@@ -17,9 +17,12 @@ import { Sender } from './sender.ts';
 import { CongestionWindow } from './window.ts';
 
 const CAUSE = { unrecognisedChunk: 6, userAbort: 12 } as const;
-/** In ABORT and SHUTDOWN COMPLETE: the packet bears its sender's own tag (RFC 9260 §8.5.1). */
+/**
+ * The T bit of ABORT and SHUTDOWN COMPLETE, which says that the packet has its sender's own tag (RFC 9260
+ * §8.5.1).
+ */
 const REFLECTED = 1;
-/** The high bits of an unknown chunk's type (RFC 9260 §3.2). */
+/** The high bits of an unknown chunk's type say whether to skip it and whether to report it (RFC 9260 §3.2). */
 const SKIP = 0x80;
 const REPORT = 0x40;
 
@@ -30,15 +33,15 @@ export interface AssociationUser {
   readonly drops: Drops;
   sendPacket(packet: Buffer): void;
   onMessage(message: Message): void;
-  /** The peer has reset its side of a stream, after all its messages. */
+  /** Called when the peer has reset its side of a stream, after all of that stream's messages. */
   onReset(stream: number): void;
-  /** The send queue has shrunk. */
+  /** Called when the send queue has shrunk. */
   onDrain(): void;
-  /** It has ended by itself. */
+  /** Called when the peer has ended the association or has stopped answering. */
   onEnd(cause: string): void;
 }
 
-/** What exists once the handshake is over. */
+/** The parts of an association that exist only after the handshake. */
 interface Established {
   readonly peer: Init;
   readonly sender: Sender;
@@ -46,17 +49,17 @@ interface Established {
   readonly resets: Resets;
 }
 
-/** One SCTP association over DTLS (RFC 9260, RFC 8261): one path, and no addresses. */
+/** One SCTP association over DTLS (RFC 9260, RFC 8261). It has one path, and knows no IP addresses. */
 export class Association {
   readonly queue = new SendQueue();
   private readonly estimate = new RoundTrip();
   private readonly congestion = new CongestionWindow(this.estimate);
   private readonly bundler = new Bundler((chunks) => this.sendChunks(this.parts?.peer.tag ?? 0, chunks));
   private readonly handshake: Handshake;
-  /** For the handshake, and later for SHUTDOWN ACK. */
+  /** Retransmits the chunks of the handshake, and later SHUTDOWN ACK. */
   private readonly controlRetry: Retry;
   private readonly resetRetry: Retry;
-  private readonly turn: Timer;
+  private readonly transmitTimer: Timer;
   private parts: Established | undefined;
   private shuttingDown = false;
   private closed = false;
@@ -67,7 +70,7 @@ export class Association {
   ) {
     this.controlRetry = new Retry(user.timeline, this.estimate, () => this.giveUp());
     this.resetRetry = new Retry(user.timeline, this.estimate, () => this.giveUp());
-    this.turn = user.timeline.timer(() => this.transmit());
+    this.transmitTimer = user.timeline.timer(() => this.transmit());
     this.handshake = new Handshake(user.random, this.controlRetry, {
       send: (tag, only) => this.sendChunks(tag, [only]),
       onEstablished: (peer) => this.establish(peer),
@@ -79,7 +82,7 @@ export class Association {
     return this.parts !== undefined;
   }
 
-  /** Stream ids below this can be sent on. */
+  /** The number of streams that Weir can send on. */
   get streams(): number {
     return Math.min(STREAMS, this.parts?.peer.inboundStreams ?? 0);
   }
@@ -89,12 +92,12 @@ export class Association {
     return this.congestion.size;
   }
 
-  /** Smoothed, in ms. */
+  /** The smoothed round-trip time, in ms. */
   get roundTrip(): number | undefined {
     return this.estimate.smoothed;
   }
 
-  /** All that the peer has acknowledged, counted as the window counts it. */
+  /** The bytes that the peer has acknowledged so far, including chunk headers. */
   get ackedBytes(): number {
     return this.parts?.sender.ackedBytes ?? 0;
   }
@@ -110,7 +113,10 @@ export class Association {
     return { retransmissions, abandoned: abandoned + this.queue.expired, receiveBuffer };
   }
 
-  /** For a flow state exchange, which overrules the association's own congestion control. */
+  /**
+   * Sets the congestion window. The flow state exchange (RFC 8699) uses this to overrule the association's
+   * own congestion control.
+   */
   setWindow(bytes: number): void {
     this.congestion.assign(bytes);
     if (this.backlogged) this.wake();
@@ -125,13 +131,16 @@ export class Association {
     this.wake();
   }
 
-  /** Resets Weir's side of a stream after what is queued on it, or with `discard` in its place. */
+  /** Resets Weir's side of a stream once its queued messages are sent. With `discard`, they are dropped instead. */
   reset(stream: number, discard: boolean): void {
     this.queue.reset(stream, discard);
     this.wake();
   }
 
-  /** Narrows the receive window by the cost of messages that the user keeps. A negative cost frees it. */
+  /**
+   * Counts messages that the user has not yet passed on against the receive window. A negative cost frees
+   * that room again.
+   */
   hold(cost: number): void {
     this.parts?.receiver.hold(cost);
   }
@@ -142,7 +151,8 @@ export class Association {
       this.user.drops.count(packet ? DROP['sctp-unexpected'] : DROP['malformed-sctp']);
       return;
     }
-    // Some chunks cost far more to handle than to send, and no sound packet has more than two.
+    // Only two chunks of each control type are handled. Some cost far more to handle than to send, and no valid
+    // packet has more.
     const seen = new Map<number, number>();
     for (const each of packet.chunks) {
       const type = typeOf(each);
@@ -155,7 +165,7 @@ export class Association {
     this.transmit();
   }
 
-  /** Ends it at once, telling the peer why. */
+  /** Ends the association at once, and tells the peer why. */
   abort(reason: string): void {
     const cause = { tag: CAUSE.userAbort, value: Buffer.from(reason) };
     if (this.parts) this.sendChunks(this.parts.peer.tag, [chunk(CHUNK.abort, writeTlvs([cause]))]);
@@ -164,7 +174,7 @@ export class Association {
 
   close(): void {
     this.closed = true;
-    this.turn.cancel();
+    this.transmitTimer.cancel();
     this.controlRetry.stop();
     this.resetRetry.stop();
     this.parts?.sender.close();
@@ -180,7 +190,7 @@ export class Association {
     return verificationTag === (reflected ? this.parts?.peer.tag : this.handshake.own.tag);
   }
 
-  /** Returns whether to go on with the packet. */
+  /** Handles one chunk, and returns whether to go on with the rest of the packet. */
   private handle(received: Tlv): boolean {
     switch (typeOf(received)) {
       case CHUNK.init:
@@ -264,9 +274,12 @@ export class Association {
     this.parts = { peer, sender, receiver, resets };
   }
 
-  /** Transmitting on a timer bundles what is queued together, and keeps the user from being re-entered. */
+  /**
+   * Schedules a transmission. Using a timer bundles the messages that are queued together, and keeps the
+   * user's callbacks from being re-entered.
+   */
   private wake(delay = 0): void {
-    if (!this.closed && !this.turn.armed) this.turn.after(delay);
+    if (!this.closed && !this.transmitTimer.armed) this.transmitTimer.after(delay);
   }
 
   private transmit(): void {

@@ -1,6 +1,6 @@
 import { COMMON_HEADER, MTU, readTlvs, type Tlv, writeTlvs } from './packet.ts';
 
-/** RFC 9260 §3.2, RFC 6525 §3.1 and RFC 3758 §3.2. */
+/** The chunk types (RFC 9260 §3.2, RFC 6525 §3.1 and RFC 3758 §3.2). */
 export const CHUNK = {
   data: 0,
   init: 1,
@@ -25,7 +25,7 @@ const FLAG = { ends: 1, begins: 2, unordered: 4, immediate: 8 } as const;
 export const DATA_HEADER = 16;
 export const MAX_FRAGMENT = MTU - COMMON_HEADER - DATA_HEADER;
 
-/** A transmission sequence number. It is read as 32 bits, and kept with its wraps counted. */
+/** A transmission sequence number. It has 32 bits on the wire, and is kept extended so that it never wraps. */
 export type Tsn = number;
 
 export function extendTsn(tsn: Tsn, near: Tsn): Tsn {
@@ -40,7 +40,7 @@ export function typeOf({ tag }: Tlv): number {
   return tag >> 8;
 }
 
-/** 32-bit words, each taken modulo 2³². */
+/** Writes values as 32-bit words, each taken modulo 2³². */
 export function words(values: readonly number[]): Buffer {
   const bytes = Buffer.allocUnsafe(4 * values.length);
   for (const [index, value] of values.entries()) bytes.writeUInt32BE(value >>> 0, 4 * index);
@@ -69,7 +69,7 @@ export interface Data {
   begins: boolean;
   ends: boolean;
   unordered: boolean;
-  /** The sender asks for its SACK without delay. */
+  /** The I bit, by which the sender asks for a SACK without delay. */
   immediate: boolean;
 }
 
@@ -101,12 +101,12 @@ export function writeData(data: Data): Tlv {
 export interface Sack {
   cumulative: Tsn;
   window: number;
-  /** The first and last of each run received beyond `cumulative`, as offsets from it. */
+  /** The gap ack blocks: the first and last TSN of each run received beyond `cumulative`, as offsets from it. */
   gaps: Pair[];
   duplicates: Tsn[];
 }
 
-/** Weir makes no use of the peer's duplicates. */
+/** Reads a SACK, except for its list of duplicates, which Weir does not use. */
 export function readSack({ value }: Tlv): Omit<Sack, 'duplicates'> | undefined {
   if (value.length < 12) return undefined;
   const count = value.readUInt16BE(8);
@@ -125,7 +125,7 @@ export function writeSack({ cumulative, window, gaps, duplicates }: Sack): Tlv {
 
 export interface ForwardTsn {
   cumulative: Tsn;
-  /** Each ordered stream, with the last sequence number that it skips. */
+  /** Pairs of an ordered stream's id and the last stream sequence number that is skipped on it. */
   skipped: Pair[];
 }
 
@@ -138,7 +138,7 @@ export function writeForwardTsn({ cumulative, skipped }: ForwardTsn): Tlv {
   return chunk(CHUNK.forwardTsn, words([cumulative, ...skipped.map(joined)]));
 }
 
-/** What one end says of itself in INIT or INIT ACK. */
+/** The fields of an INIT or INIT ACK chunk. */
 export interface Init {
   tag: number;
   window: number;

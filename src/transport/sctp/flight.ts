@@ -1,11 +1,11 @@
 import { DATA_HEADER, type ForwardTsn, type Sack, type Tsn } from './chunks.ts';
 import type { Fragment, Outgoing } from './send-queue.ts';
 
-/** SACKs that must pass over a chunk before it counts as lost (RFC 9260 §7.2.4). */
+/** How many SACKs must report a chunk missing before it counts as lost (RFC 9260 §7.2.4). */
 const MISSES = 3;
 const MAX_SKIPPED_STREAMS = 256;
 
-type State = 'flying' | 'lost' | 'acked' | 'abandoned';
+type State = 'in-flight' | 'lost' | 'acked' | 'abandoned';
 
 export interface Sent extends Fragment {
   readonly tsn: Tsn;
@@ -13,14 +13,17 @@ export interface Sent extends Fragment {
   sentAt: number;
   transmissions: number;
   misses: number;
-  /** The highest TSN when it was last sent. Only news of a later one says that this copy is missing. */
+  /**
+   * The highest TSN that had been assigned when this chunk was last sent. Only an acknowledgement of a later
+   * one shows that this copy is missing.
+   */
   sentAfter: Tsn;
 }
 
-/** What a SACK told that was new. */
-export interface News {
+/** What a SACK newly acknowledged, and what it showed to be lost. */
+export interface SackResult {
   bytes: number;
-  /** The latest of the chunks acknowledged that was sent only once, and so can time the path. */
+  /** The newest acknowledged chunk that was sent only once, and so gives a valid round-trip time. */
   timed?: Sent;
   missing: Sent[];
 }
@@ -30,7 +33,7 @@ export const sizeOf = ({ payload }: Fragment): number => DATA_HEADER + payload.l
 /** The chunks between the peer's cumulative acknowledgement and the last TSN assigned. */
 export class Flight {
   readonly chunks: Sent[] = [];
-  /** Of the chunks that are taken to be in the network. */
+  /** The bytes of the chunks that are in flight. */
   bytes = 0;
   private lost = 0;
 
@@ -62,19 +65,19 @@ export class Flight {
   }
 
   mark(sent: Sent, state: State): void {
-    this.bytes += sizeOf(sent) * (Number(state === 'flying') - Number(sent.state === 'flying'));
+    this.bytes += sizeOf(sent) * (Number(state === 'in-flight') - Number(sent.state === 'in-flight'));
     this.lost += Number(state === 'lost') - Number(sent.state === 'lost');
     sent.state = state;
   }
 
-  /** `cumulative` lies from `acked` to `lastTsn`. */
-  acknowledge(cumulative: Tsn, gaps: Sack['gaps']): News {
-    const news: News = { bytes: 0, missing: [] };
+  /** Applies a SACK. `cumulative` must lie between `acked` and `lastTsn`. */
+  acknowledge(cumulative: Tsn, gaps: Sack['gaps']): SackResult {
+    const result: SackResult = { bytes: 0, missing: [] };
     let newest = cumulative;
     const take = (sent: Sent) => {
       if (sent.state === 'acked' || sent.state === 'abandoned') return;
-      news.bytes += sizeOf(sent);
-      if (sent.transmissions === 1) news.timed = sent;
+      result.bytes += sizeOf(sent);
+      if (sent.transmissions === 1) result.timed = sent;
       newest = Math.max(newest, sent.tsn);
       this.mark(sent, 'acked');
     };
@@ -85,16 +88,19 @@ export class Flight {
       for (const sent of this.chunks.slice(Math.max(first - 1, covered), last)) take(sent);
       covered = Math.max(covered, last);
     }
-    news.missing = this.chunks
+    result.missing = this.chunks
       .slice(0, newest - cumulative)
-      .filter((sent) => sent.state === 'flying' && sent.sentAfter < newest && ++sent.misses >= MISSES);
-    return news;
+      .filter((sent) => sent.state === 'in-flight' && sent.sentAfter < newest && ++sent.misses >= MISSES);
+    return result;
   }
 
-  /** After a timeout. A first chunk that was acknowledged, yet not cumulatively, means that the peer reneged. */
+  /**
+   * Returns the chunks to send again after a timeout. If the first chunk was acknowledged only in a gap
+   * block, the peer has reneged, and acknowledged chunks are included.
+   */
   unconfirmed(): Sent[] {
     const reneged = this.chunks[0]?.state === 'acked';
-    return this.chunks.filter(({ state }) => state === 'flying' || (reneged && state === 'acked'));
+    return this.chunks.filter(({ state }) => state === 'in-flight' || (reneged && state === 'acked'));
   }
 
   abandon(message: Outgoing): void {
@@ -103,13 +109,14 @@ export class Flight {
       this.mark(this.chunks[at] as Sent, 'abandoned');
   }
 
-  /** How far the peer may skip (RFC 3758 §3.5), if at all. */
+  /** Returns the FORWARD TSN that lets the peer skip abandoned chunks (RFC 3758 §3.5), if there are any to skip. */
   forward(): ForwardTsn | undefined {
     const skipped = new Map<number, number>();
     let cumulative = this.acked;
     for (const { state, tsn, message } of this.chunks) {
-      // Passing what has arrived and was expendable anyway skips many gaps in one round trip.
-      if (state === 'acked' && message.unordered && isExpendable(message)) continue;
+      // Going on past acknowledged chunks of unordered, unreliable messages lets one FORWARD TSN skip many
+      // gaps.
+      if (state === 'acked' && message.unordered && isUnreliable(message)) continue;
       if (state !== 'abandoned' || (skipped.size === MAX_SKIPPED_STREAMS && !skipped.has(message.stream)))
         break;
       cumulative = tsn;
@@ -119,6 +126,6 @@ export class Flight {
   }
 }
 
-function isExpendable({ maxRetransmits, expiresAt }: Outgoing): boolean {
+function isUnreliable({ maxRetransmits, expiresAt }: Outgoing): boolean {
   return Number.isFinite(maxRetransmits) || Number.isFinite(expiresAt);
 }

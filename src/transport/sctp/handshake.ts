@@ -13,13 +13,14 @@ export interface HandshakeUser {
 }
 
 /**
- * The four-way handshake, begun by both ends (RFC 8841 §9.3, RFC 9260 §5.2.1). The tag and the cookie's
- * key serve one association, so a cookie needs no lifetime. Restarts are signalled in SDP, not made here.
+ * The four-way handshake, which both ends begin (RFC 8841 §9.3, RFC 9260 §5.2.1). The tag and the cookie's
+ * key serve only one association, so a cookie needs no lifetime. A restart is signalled in SDP, and is not
+ * handled here.
  */
 export class Handshake {
   readonly own: Init;
   private readonly key: Buffer;
-  /** From the INIT ACK whose cookie is being echoed. */
+  /** The peer's INIT ACK, whose cookie Weir is echoing. */
   private answered: Init | undefined;
   private peer: Init | undefined;
 
@@ -43,7 +44,7 @@ export class Handshake {
     this.retry.start(() => this.user.send(0, chunk(CHUNK.init, writeInit(this.own))));
   }
 
-  /** Returns whether the chunk was sound, and of this association. */
+  /** Handles a chunk of the handshake. Returns whether it was valid and belonged to this association. */
   receive(received: Tlv): boolean {
     switch (typeOf(received)) {
       case CHUNK.init:
@@ -59,7 +60,7 @@ export class Handshake {
   }
 
   private onInit(init: Init | undefined): boolean {
-    if (!init || this.isStranger(init)) return false;
+    if (!init || this.isOtherAssociation(init)) return false;
     const state = writeInit({ ...init, cookie: undefined });
     const cookie = Buffer.concat([this.sign(state), state]);
     this.user.send(init.tag, chunk(CHUNK.initAck, writeInit({ ...this.own, cookie })));
@@ -80,13 +81,13 @@ export class Handshake {
     const genuine =
       state.length > 0 && timingSafeEqual(cookie.subarray(0, SIGNATURE_BYTES), this.sign(state));
     const init = genuine ? readInit(state) : undefined;
-    if (!init || this.isStranger(init)) return false;
+    if (!init || this.isOtherAssociation(init)) return false;
     this.user.send(init.tag, chunk(CHUNK.cookieAck));
     this.establish(init);
     return true;
   }
 
-  private isStranger({ tag }: Init): boolean {
+  private isOtherAssociation({ tag }: Init): boolean {
     return this.peer !== undefined && this.peer.tag !== tag;
   }
 

@@ -1,4 +1,4 @@
-/** Streams in each direction. Browsers use no id beyond these. */
+/** The number of streams in each direction. Browsers use no higher id. */
 export const STREAMS = 1024;
 
 /** The largest message that Weir takes, as `a=max-message-size` announces. */
@@ -6,12 +6,15 @@ export const MAX_MESSAGE = 256 * 1024;
 
 export const RECEIVE_WINDOW = 1024 * 1024;
 
-/** What keeping a message or a fragment is taken to cost beyond its bytes, so that tiny ones are bounded too. */
+/**
+ * The bytes that are charged for each buffered message or fragment beyond its length, so that the number of
+ * tiny ones is bounded too.
+ */
 const BOOKKEEPING = 128;
 
 export function costOf(payload: Buffer): number {
   return payload.length + BOOKKEEPING;
 }
 
-/** Expiries of a timer, with nothing heard between them, that end the association (RFC 9260 §8.1). */
+/** How many timeouts in a row, with no reply between them, end the association (RFC 9260 §8.1). */
 export const MAX_TIMEOUTS = 10;

@@ -1,4 +1,4 @@
-/** What is left of a 1200-byte datagram after DTLS (RFC 8831 §5), in whole words. */
+/** The largest SCTP packet: what DTLS leaves of a 1200-byte datagram (RFC 8831 §5), rounded down to whole words. */
 export const MTU = 1160;
 export const COMMON_HEADER = 12;
 const CHECKSUM_AT = 8;
@@ -38,7 +38,7 @@ export function tlvSize(valueLength: number): number {
   return (TLV_HEADER + valueLength + 3) & ~3;
 }
 
-/** Undefined unless the lengths add up. The values are views of `bytes`. */
+/** Splits bytes into TLVs, whose values are views of `bytes`. Returns undefined if the lengths do not add up. */
 export function readTlvs(bytes: Buffer): Tlv[] | undefined {
   const tlvs: Tlv[] = [];
   for (let at = 0; at < bytes.length; ) {
@@ -50,7 +50,10 @@ export function readTlvs(bytes: Buffer): Tlv[] | undefined {
   return tlvs;
 }
 
-/** The value of a chunk, after `lead` zero bytes for its fixed fields. Its length leaves out the last padding. */
+/**
+ * Writes TLVs as a chunk's value, after `lead` zero bytes for its fixed fields. The last TLV's padding is
+ * left out.
+ */
 export function writeTlvs(tlvs: readonly Tlv[], lead = 0): Buffer {
   const { bytes, end } = layOut(tlvs, lead);
   return bytes.subarray(0, end);

@@ -5,7 +5,10 @@ import { costOf, MAX_MESSAGE, RECEIVE_WINDOW } from './limits.ts';
 export interface Message {
   stream: number;
   ppid: number;
-  /** Empty in place of a message that was too large to keep. SCTP has no empty messages. */
+  /**
+   * The message's bytes. SCTP has no empty messages, so an empty payload stands for one that was too large to
+   * keep.
+   */
   payload: Buffer;
 }
 
@@ -14,7 +17,10 @@ interface Run {
   first: Omit<Data, 'payload'>;
   last: Omit<Data, 'payload'>;
   bytes: number;
-  /** Zero once it has proved too large, and its payloads are gone. */
+  /**
+   * What the run counts against the receive window. It is zero once the run has proved too large and its
+   * payloads are dropped.
+   */
   cost: number;
 }
 
@@ -23,9 +29,12 @@ interface Order {
   waiting: Map<number, Message>;
 }
 
-/** Puts fragments together, and ordered messages in order. Each TSN must come only once. */
+/**
+ * Reassembles messages from fragments, and delivers ordered messages in order. Each TSN must be added only
+ * once.
+ */
 export class Reassembly {
-  /** Of all that is kept. */
+  /** What all the buffered fragments and messages count against the receive window. */
   cost = 0;
   private readonly payloads = new Map<Tsn, Buffer>();
   private readonly byFirst = new Map<Tsn, Run>();
@@ -35,7 +44,8 @@ export class Reassembly {
   constructor(private readonly deliver: (message: Message) => void) {}
 
   add({ payload, ...fragment }: Data): void {
-    // A view would keep its whole packet alive, beyond what is counted.
+    // A small payload is copied, because a view would keep its whole packet in memory without being charged for
+    // it.
     this.payloads.set(
       fragment.tsn,
       2 * payload.length < payload.buffer.byteLength ? join([payload]) : payload,
@@ -76,7 +86,7 @@ export class Reassembly {
     }
   }
 
-  /** The stream's numbering starts again. */
+  /** Restarts a stream's sequence numbers, and drops its waiting messages. */
   reset(stream: number): void {
     for (const { payload } of this.orders.get(stream)?.waiting.values() ?? []) this.cost -= costOf(payload);
     this.orders.delete(stream);
@@ -100,7 +110,7 @@ export class Reassembly {
     this.byLast.delete(last.tsn);
   }
 
-  /** Removes the run's payloads, if it still has them. */
+  /** Removes and returns a run's payloads, if it still has them. */
   private take(run: Run): Buffer[] {
     const parts: Buffer[] = [];
     for (let tsn = run.first.tsn; run.cost > 0 && tsn <= run.last.tsn; tsn++) {
@@ -146,7 +156,10 @@ function continues({ last }: Run, { first }: Run): boolean {
   return !last.ends && !first.begins && last.stream === first.stream;
 }
 
-/** Into memory of its own: a piece of Node's shared pool would keep all of that alive. */
+/**
+ * Concatenates buffers into memory of their own. A slice of Node's shared pool would keep the whole pool in
+ * memory.
+ */
 function join(parts: Buffer[]): Buffer {
   const whole = Buffer.allocUnsafeSlow(parts.reduce((sum, { length }) => sum + length, 0));
   parts.reduce((at, part) => at + part.copy(whole, at), 0);

@@ -13,19 +13,22 @@ const MAX_GAPS = 200;
 const MAX_DUPLICATES = 16;
 /** The window must have opened by this much to be worth a SACK of its own. */
 const WINDOW_UPDATE = RECEIVE_WINDOW / 8;
-/** A sender counts only payload against the window, so there is room beyond it. More for what fills a gap. */
+/**
+ * How much may be buffered. It exceeds the window, because a sender counts only payload against that. Chunks
+ * that fill a gap get more room still.
+ */
 const ROOM = 1.5 * RECEIVE_WINDOW;
 const ROOM_FOR_GAPS = 3 * RECEIVE_WINDOW;
 
 export interface ReceiverUser {
   readonly timeline: Timeline;
   readonly drops: Drops;
-  /** There is something to transmit. */
+  /** Called when there is a SACK to transmit. */
   wake(): void;
   onMessage(message: Message): void;
 }
 
-/** Which TSNs have arrived, the receive window, and the SACKs that tell both (RFC 9260 §6.2). */
+/** Tracks the TSNs that have arrived and the receive window, and reports both in SACKs (RFC 9260 §6.2). */
 export class Receiver {
   readonly reassembly: Reassembly;
   cumulative: Tsn;
@@ -90,7 +93,10 @@ export class Receiver {
     this.reassembly.skip({ cumulative, skipped: forward.skipped.filter(([stream]) => stream < STREAMS) });
   }
 
-  /** Every second packet of data is acknowledged at once. */
+  /**
+   * Call this after each packet. It has every second packet of data acknowledged at once, and others after a
+   * delay.
+   */
   endOfPacket(): void {
     if (!this.packetHadData) return;
     this.packetHadData = false;
@@ -120,7 +126,7 @@ export class Receiver {
     this.user.wake();
   }
 
-  /** `before` is the position of the last run below `tsn`. */
+  /** Adds a TSN to the received runs. `before` is the index of the last run below it. */
   private note(tsn: Tsn, before: number): void {
     const { runs } = this;
     const [left, right] = [runs[before], runs[before + 1]];

@@ -4,7 +4,7 @@ import { readTlvs, type Tlv, writeTlvs } from './packet.ts';
 import type { Retry } from './retry.ts';
 import type { SendQueue } from './send-queue.ts';
 
-/** RFC 6525 §4. The other types from 13 to 18 are requests too. */
+/** Parameter types of RE-CONFIG (RFC 6525 §4). The other types from 13 to 18 are requests too. */
 const OUTGOING_RESET = 13;
 const RESPONSE = 16;
 const LAST_TYPE = 18;
@@ -14,11 +14,14 @@ const MAX_STREAMS_PER_REQUEST = 256;
 export interface ResetUser {
   readonly queue: SendQueue;
   send(chunk: Tlv): void;
-  /** The peer has reset its side of the stream, and all that it sent before has been delivered. */
+  /** Called when the peer has reset its side of a stream, and everything that it sent before has been delivered. */
   onPeerReset(stream: number): void;
 }
 
-/** Resets of outgoing streams, Weir's and the peer's (RFC 6525 §5). Other reconfiguration is denied. */
+/**
+ * Resets Weir's outgoing streams, and answers the peer's requests to reset its own (RFC 6525 §5). Any other
+ * reconfiguration is denied.
+ */
 export class Resets {
   private requested: number[] = [];
   private lastResult: number = RESULT.badSequence;
@@ -32,8 +35,8 @@ export class Resets {
   ) {}
 
   /**
-   * A stream is reset only once its data is acknowledged, so `acked` covers its last TSN,
-   * and the peer never has to defer the reset for the sake of other streams.
+   * Requests the resets that are due. A stream is reset only once `acked` covers its last TSN, so the peer
+   * never has to defer the reset.
    */
   request(acked: Tsn): void {
     if (this.requested.length > 0) return;
@@ -44,7 +47,7 @@ export class Resets {
     this.retry.start(() => this.send(OUTGOING_RESET, value));
   }
 
-  /** `received` is the cumulative TSN. Returns whether the chunk was well formed. */
+  /** Handles a RE-CONFIG chunk, and returns whether it was well formed. `received` is the cumulative TSN. */
   receive({ value: parameters }: Tlv, received: Tsn): boolean {
     const tlvs = readTlvs(parameters);
     if (!tlvs || tlvs.length > 2) return false;
@@ -66,7 +69,10 @@ export class Resets {
     for (const stream of this.requested.splice(0)) this.user.queue.wasReset(stream);
   }
 
-  /** A request that outruns its data is in progress until the peer repeats it, under either number. */
+  /**
+   * Returns the result for a request. One that arrives before its data is "in progress" until the peer
+   * repeats it, with the same sequence number or the next.
+   */
   private onRequest(sequence: number, { tag, value }: Tlv, received: Tsn): number {
     const age = (this.expected - sequence) | 0;
     if (age === 0) this.expected++;
@@ -78,7 +84,7 @@ export class Resets {
 
   private perform(request: Buffer, received: Tsn): number {
     if (extendTsn(request.readUInt32BE(8), received) > received) return RESULT.inProgress;
-    // No list means every stream.
+    // A request that lists no stream resets them all.
     const listed = (request.length - 12) >> 1;
     for (let index = 0; index < (listed || STREAMS); index++) {
       this.user.onPeerReset(listed ? request.readUInt16BE(12 + 2 * index) : index);

@@ -2,7 +2,7 @@ import type { Timeline, Timer } from '../../base/timeline.ts';
 import { MAX_TIMEOUTS } from './limits.ts';
 import type { RoundTrip } from './round-trip.ts';
 
-/** Repeats a control chunk, backing off, until it is stopped or the peer has had long enough. */
+/** Retransmits a control chunk with exponential back-off, until it is stopped or has timed out too often. */
 export class Retry {
   private readonly timer: Timer;
   private send: (() => void) | undefined;

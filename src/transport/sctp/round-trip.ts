@@ -1,9 +1,15 @@
 const INITIAL_MS = 500;
-/** The RFC's floor of a second suits no call. This margin still outlasts a peer's delayed SACK. */
+/**
+ * The least that the timeout exceeds the round trip by. The RFC's minimum of a second is too slow for a call,
+ * and this still outlasts a delayed SACK.
+ */
 const MIN_MARGIN_MS = 300;
 const MAX_MS = 10_000;
 
-/** The round-trip estimate, and the retransmission timeout that follows from it (RFC 9260 §6.3). In ms. */
+/**
+ * The round-trip estimate, and the retransmission timeout that follows from it (RFC 9260 §6.3). All times are
+ * in ms.
+ */
 export class RoundTrip {
   smoothed: number | undefined;
   timeout = INITIAL_MS;
@@ -21,7 +27,7 @@ export class RoundTrip {
     this.timeout = this.timeoutAfter(1);
   }
 
-  /** The timeout for a chunk with a timer of its own, which has expired so many times. */
+  /** Returns the timeout for a chunk that has its own timer, after that timer has expired `expiries` times. */
   timeoutAfter(expiries: number): number {
     return Math.min(this.timeout * 2 ** expiries, MAX_MS);
   }

@@ -2,11 +2,11 @@ import { MAX_FRAGMENT, type Tsn } from './chunks.ts';
 import { costOf } from './limits.ts';
 import type { Message } from './reassembly.ts';
 
-/** With neither limit, a message is reliable (RFC 3758 §4.1, RFC 7496 §3.1). */
+/** How a message is to be delivered. With neither limit, it is reliable (RFC 3758 §4.1, RFC 7496 §3.1). */
 export interface Delivery {
   unordered: boolean;
   maxRetransmits?: number;
-  /** In ms. */
+  /** For how many ms the message is worth sending. */
   lifetime?: number;
 }
 
@@ -14,9 +14,9 @@ export interface Outgoing extends Message {
   unordered: boolean;
   maxRetransmits: number;
   expiresAt: number;
-  /** The round of transmission in which it was queued. */
+  /** The round of transmission in which the message was queued. */
   round: number;
-  /** These are set as it is sent. */
+  /** These three fields are set as the message is sent. */
   ssn: number;
   firstTsn: Tsn;
   offset: number;
@@ -29,7 +29,7 @@ export interface Fragment {
   ends: boolean;
 }
 
-/** Holds up what follows it in a stream, until the peer has agreed to the reset. */
+/** Marks a reset in a stream's queue. The messages behind it wait until the peer has agreed to the reset. */
 const RESET = 'reset';
 
 interface Stream {
@@ -40,16 +40,16 @@ interface Stream {
   lastTsn: Tsn;
 }
 
-/** Messages that have no TSN yet. Streams take turns, a message at a time. */
+/** Holds the messages that have no TSN yet. Streams take turns, a message at a time. */
 export class SendQueue {
-  /** Of everything queued. */
+  /** The cost of all the queued messages. */
   cost = 0;
   expired = 0;
   private round = 0;
   private readonly streams = new Map<number, Stream>();
-  /** The streams that begin with a message, in the order of their turns. */
+  /** The streams whose queues begin with a message, in the order of their turns. */
   private readonly ready = new Set<Stream>();
-  /** Those that begin with a reset. */
+  /** The streams whose queues begin with a reset. */
   private readonly resetting = new Set<Stream>();
 
   get empty(): boolean {
@@ -73,10 +73,13 @@ export class SendQueue {
       offset: 0,
     });
     this.charge(stream, costOf(message.payload));
-    this.file(stream);
+    this.classify(stream);
   }
 
-  /** Queues a reset of the stream. With `discard`, messages since the last one that have not begun are not sent. */
+  /**
+   * Queues a reset of a stream. With `discard`, it first drops the messages since the last reset that have
+   * not begun to be sent.
+   */
   reset(id: number, discard: boolean): void {
     const stream = this.streamOf(id);
     for (let last = stream.items.at(-1); discard && last && last !== RESET; last = stream.items.at(-1)) {
@@ -85,10 +88,10 @@ export class SendQueue {
       this.charge(stream, -costOf(last.payload));
     }
     if (stream.items.at(-1) !== RESET) stream.items.push(RESET);
-    this.file(stream);
+    this.classify(stream);
   }
 
-  /** The streams that wait only for their reset, given that the peer has all up to `acked`. */
+  /** Returns the streams that can be reset now, given that the peer has acknowledged every TSN up to `acked`. */
   resettable(acked: Tsn): number[] {
     return [...this.resetting].filter(({ lastTsn }) => lastTsn <= acked).map(({ id }) => id);
   }
@@ -97,16 +100,16 @@ export class SendQueue {
     const stream = this.streamOf(id);
     stream.items.shift();
     stream.ssn = 0;
-    this.file(stream);
+    this.classify(stream);
   }
 
-  /** The next fragment, which is to be sent as `tsn`. */
+  /** Takes the next fragment, which the caller will send as `tsn`. */
   next(tsn: Tsn, now: number): Fragment | undefined {
     for (const stream of this.ready) {
       const message = stream.items[0] as Outgoing;
       const { offset } = message;
       if (offset === 0) {
-        // However short its life, a message has one chance.
+        // A message never expires in the round in which it was queued, so even a lifetime of 0 gets one chance.
         if (now > message.expiresAt && message.round < this.round) {
           this.expired++;
           this.finish(stream, message);
@@ -125,7 +128,7 @@ export class SendQueue {
     return undefined;
   }
 
-  /** Gives up the rest of the message that is being sent, for which `tsn` stands. */
+  /** Drops the unsent rest of the message that is being sent. `tsn` is the TSN that was assigned in its place. */
   abandon(message: Outgoing, tsn: Tsn): void {
     const stream = this.streamOf(message.stream);
     message.offset = message.payload.length;
@@ -141,7 +144,7 @@ export class SendQueue {
     stream.items.shift();
     this.charge(stream, -costOf(payload));
     this.ready.delete(stream);
-    this.file(stream);
+    this.classify(stream);
   }
 
   private charge(stream: Stream, cost: number): void {
@@ -149,7 +152,7 @@ export class SendQueue {
     this.cost += cost;
   }
 
-  private file(stream: Stream): void {
+  private classify(stream: Stream): void {
     const [head] = stream.items;
     if (head === RESET) this.resetting.add(stream);
     else this.resetting.delete(stream);

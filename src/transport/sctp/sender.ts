@@ -10,9 +10,12 @@ import type { CongestionWindow } from './window.ts';
 
 const RETRANSMITTED = counter('weir_sctp_retransmissions_total', 'SCTP DATA chunks that were sent again.');
 
-/** Bounds what is kept for a peer that acknowledges everything but one chunk. */
+/** The most outstanding chunks. It bounds the memory kept for a peer that acknowledges all but one. */
 const MAX_CHUNKS = 2048;
-/** A window that opens all at once is spent in bursts, so that media gets in between (RFC 9260 §6.1 D). */
+/**
+ * The most bytes sent at once. A window that opens suddenly is used in bursts, so that media can be sent
+ * between them (RFC 9260 §6.1 D).
+ */
 const BURST = 8 * MTU;
 const BURST_GAP_MS = 1;
 
@@ -22,12 +25,15 @@ export interface SenderUser {
   readonly roundTrip: RoundTrip;
   readonly window: CongestionWindow;
   readonly queue: SendQueue;
-  /** There is something to transmit, now or after `delay` ms. */
+  /** Called when there is something to transmit, now or after `delay` ms. */
   wake(delay?: number): void;
   giveUp(): void;
 }
 
-/** Sends what is queued as the windows allow, and again until it is acknowledged or abandoned (RFC 9260 §6). */
+/**
+ * Sends queued messages as the windows allow, and retransmits them until they are acknowledged or abandoned
+ * (RFC 9260 §6).
+ */
 export class Sender {
   readonly flight: Flight;
   ackedBytes = 0;
@@ -37,12 +43,15 @@ export class Sender {
   private readonly retransmitted: Series;
   private timeouts = 0;
   private lastSentAt = 0;
-  /** Losses up to this TSN belong to a congestion event that has been answered. */
+  /** Losses up to this TSN belong to a congestion event for which the window has already been reduced. */
   private recoverAt = Number.NEGATIVE_INFINITY;
   private recovering = false;
-  /** A fast retransmission does not wait for the window. */
+  /** Whether a fast retransmission is due, which does not wait for the window. */
   private urgent = false;
-  /** The timer has expired against a closed window, so one chunk at a time is tried. */
+  /**
+   * Whether the timer has expired while the peer's window was closed. One chunk at a time is then sent, as a
+   * probe.
+   */
   private probing = false;
   private forwarded = { tsn: Number.NEGATIVE_INFINITY, at: 0 };
 
@@ -60,7 +69,10 @@ export class Sender {
     return this.flight.chunks.length === 0 && this.user.queue.empty;
   }
 
-  /** Returns false if it acknowledges what was never sent. SHUTDOWN does so too, with no window. */
+  /**
+   * Applies a SACK, or a SHUTDOWN, which has a cumulative TSN but no window. Returns false if it acknowledges
+   * a TSN that was never sent.
+   */
   onSack({ gaps, window: peerWindow, ...sack }: Pick<Sack, 'cumulative' | 'gaps'> & Partial<Sack>): boolean {
     const { flight } = this;
     const { window, roundTrip, timeline } = this.user;
@@ -82,7 +94,8 @@ export class Sender {
     }
     for (const sent of missing) this.lose(sent);
     if (this.probing && this.peerWindow >= MTU) {
-      // What the closed window turned away is sent again without waiting out a backed-off timer.
+      // The window has opened, so the chunks that it refused are sent again now and not after a backed-off
+      // timeout.
       this.probing = false;
       for (const sent of flight.unconfirmed()) this.lose(sent);
     }
@@ -116,13 +129,16 @@ export class Sender {
 
   private nextLost(): Sent | undefined {
     for (let sent = this.flight.firstLost; sent; sent = this.flight.firstLost) {
-      if (!this.isSpent(sent)) return sent;
+      if (!this.isExpired(sent)) return sent;
       this.abandon(sent.message);
     }
     return undefined;
   }
 
-  /** With nothing outstanding, one chunk may probe a closed window. */
+  /**
+   * Takes the next new chunk, if the peer's window has room. With nothing outstanding, one chunk may probe a
+   * closed window.
+   */
   private nextNew(): Sent | undefined {
     const { flight } = this;
     const { length } = flight.chunks;
@@ -142,14 +158,14 @@ export class Sender {
     sent.sentAt = this.lastSentAt = this.user.timeline.now;
     sent.sentAfter = flight.lastTsn;
     sent.misses = 0;
-    flight.mark(sent, 'flying');
-    // A window of one packet would otherwise wait out the peer's delayed SACK.
+    flight.mark(sent, 'in-flight');
+    // With a window of one packet, the I bit saves waiting for the peer's delayed SACK.
     const immediate = flight.chunks.length === 1 ? this.user.window.size <= MTU : sent.transmissions > 1;
     const { stream, ssn, ppid, unordered } = message;
     bundler.add(writeData({ tsn, stream, ssn, ppid, payload, begins, ends, unordered, immediate }));
   }
 
-  /** The same point is repeated no more than once a round trip (RFC 3758 §3.5 F2). */
+  /** Sends FORWARD TSN if one is due. The same one is repeated at most once a round trip (RFC 3758 §3.5 F2). */
   private forward(bundler: Bundler): void {
     const forward = this.flight.forward();
     const { timeline, roundTrip } = this.user;
@@ -166,7 +182,7 @@ export class Sender {
       return;
     }
     user.roundTrip.backOff();
-    // A probe that a closed window turned away says nothing of congestion.
+    // The loss of a probe to a closed window is no sign of congestion.
     this.probing = this.peerWindow < MTU;
     if (!this.probing) user.window.timedOut();
     this.recoverAt = flight.lastTsn;
@@ -177,17 +193,18 @@ export class Sender {
 
   private lose(sent: Sent): void {
     if (sent.state === 'abandoned') return;
-    if (this.isSpent(sent)) this.abandon(sent.message);
+    if (this.isExpired(sent)) this.abandon(sent.message);
     else this.flight.mark(sent, 'lost');
   }
 
-  private isSpent({ message, transmissions }: Sent): boolean {
+  private isExpired({ message, transmissions }: Sent): boolean {
     return transmissions > message.maxRetransmits || this.user.timeline.now > message.expiresAt;
   }
 
   private abandon(message: Outgoing): void {
     if (message.offset < message.payload.length) {
-      // The unsent rest takes a TSN, or a peer that has all the others would find FORWARD TSN out of date.
+      // The unsent rest of the message takes a TSN. Otherwise a peer that has all the sent fragments would
+      // ignore FORWARD TSN as out of date.
       const { tsn } = this.flight.add({ message, payload: Buffer.alloc(0), begins: false, ends: true });
       this.user.queue.abandon(message, tsn);
     }

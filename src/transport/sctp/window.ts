@@ -3,7 +3,7 @@ import type { RoundTrip } from './round-trip.ts';
 
 const INITIAL = 4 * MTU;
 
-/** Reno (RFC 9260 §7.2), with the means for a flow state exchange to overrule it. Sizes are in bytes. */
+/** Reno congestion control (RFC 9260 §7.2), which the flow state exchange can overrule. Sizes are in bytes. */
 export class CongestionWindow {
   size = INITIAL;
   /** Whether data was left waiting for the window when the sender last stopped. */
@@ -13,14 +13,14 @@ export class CongestionWindow {
 
   constructor(private readonly estimate: RoundTrip) {}
 
-  /** A smaller window must not send the flow back into slow start (RFC 8699 §6.2). */
+  /** Sets the window from outside. A smaller window must not send the flow back into slow start (RFC 8699 §6.2). */
   assign(size: number): void {
     const avoiding = this.size >= this.threshold || size < this.size;
     this.size = Math.max(MTU, size);
     if (avoiding) this.threshold = Math.min(this.threshold, this.size);
   }
 
-  /** Only a window that is in full use grows. */
+  /** Grows the window for acknowledged bytes, but only if it was in full use. */
   acked(bytes: number): void {
     if (!this.limited) return;
     if (this.size < this.threshold) {
@@ -43,7 +43,7 @@ export class CongestionWindow {
     this.size = MTU;
   }
 
-  /** What was learnt of the path goes stale: the window halves for each timeout spent idle. */
+  /** Halves the window for each retransmission timeout spent idle, because the path may have changed meanwhile. */
   idled(ms: number): void {
     const halvings = Math.floor(ms / this.estimate.timeout);
     if (halvings > 0 && this.size > INITIAL)
