@@ -6,6 +6,7 @@ import { resolveSettings, type ServerOptions, SettingError } from '../control/se
 import { deferThreads } from '../native/thread-priority.ts';
 import { userStateFolder } from '../storage/storage.ts';
 import { readConfiguration } from './configuration.ts';
+import { firefoxHint } from './firefox-hint.ts';
 import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';
 
@@ -29,7 +30,10 @@ export async function serve(args: readonly string[]): Promise<void> {
   });
   if (!server) return;
   console.log(`Weir is listening on ${server.url} (API reference: ${server.url}/docs)`);
-  if (server.native && !options.token) console.log(`Video call: ${server.url}/ (open it in several tabs)`);
+  if (server.native && !options.token) {
+    console.log(`Video call: ${server.url}/ (open it in several tabs)`);
+    if (options.mediaAddress === undefined) console.log(firefoxHint(args));
+  }
   console.log(`Operator page: ${server.url}/operator`);
   if (!server.native) console.log('The native addon is not in use, so ECN, SRTP and WebRTC are off.');
   void terminated.then(() => server.drain());
