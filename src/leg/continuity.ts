@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Checkpoint } from '../base/checkpoint.ts';
+import type { Timeline } from '../base/timeline.ts';
 import type { Sequence, Ssrc } from '../wire/numbers.ts';
-import type { RtpSession } from './rtp-session.ts';
 
 /** Where an SSRC's numbering stood. */
 interface Position {
@@ -37,6 +37,25 @@ interface Stored {
   slots: [mid: string, source: string][];
 }
 
+/** The parts of a session that are stored. */
+interface StoredSession {
+  readonly timeline: Timeline;
+  readonly description: { readonly id: string };
+  readonly leg: { readonly checkpoint: Checkpoint; readonly maxMembers: number };
+  readonly placements: ReadonlyMap<Ssrc, { section: { mid: string }; rid: string | undefined }>;
+  readonly sendStreams: ReadonlyMap<Ssrc, StoredStream>;
+}
+
+interface StoredStream {
+  readonly ssrc: Ssrc;
+  readonly packets: number;
+  readonly renumbers: boolean;
+  readonly timestamp: number;
+  readonly sentAt: number;
+  readonly clockRate: number;
+  reserveSequences(): Sequence;
+}
+
 /** What a session must know after a restart, for its endpoint to notice no more than a gap. */
 export class Continuity {
   readonly sleepers: Map<Ssrc, Sleeper>;
@@ -53,7 +72,7 @@ export class Continuity {
   private readonly checkpoint: Checkpoint;
   private readonly name: string;
 
-  constructor(private readonly session: RtpSession) {
+  constructor(private readonly session: StoredSession) {
     this.checkpoint = session.leg.checkpoint;
     this.name = `session ${session.description.id}`;
     const stored = this.checkpoint.part(this.name, () => this.save());

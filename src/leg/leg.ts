@@ -1,28 +1,58 @@
 import { Checkpoint } from '../base/checkpoint.ts';
 import { type DropReason, Drops } from '../base/drops.ts';
-import { TICK, type Timer, tickAfter } from '../base/timeline.ts';
+import type { Meter } from '../base/meter.ts';
+import type { Random } from '../base/random.ts';
+import { TICK, type Timeline, type Timer, tickAfter } from '../base/timeline.ts';
 import type { LocalPorts, TransportStats } from '../transport/description.ts';
-import type { TransportSet } from '../transport/transport.ts';
+import type { TransportHost, TransportSet } from '../transport/transport.ts';
+import type { Outbox } from '../transport/udp/outbox.ts';
 import { CongestionControl } from './congestion/control.ts';
-import type { LegContext } from './context.ts';
+import type { CongestionStats } from './congestion/schema.ts';
+import type { ChannelListener } from './data/channels.ts';
 import { LegData } from './data/leg-data.ts';
 import type { LegDescription, SessionDescription } from './description.ts';
 import { LegLimits } from './limits.ts';
 import type { MediaSection } from './media-section.ts';
-import type { Member } from './members.ts';
-import type { ReceiveStream } from './receive/receive-stream.ts';
+import { DROP } from './metrics.ts';
+import type { Member, ReceiveStream } from './receive/receive-stream.ts';
 import { RtpDemuxer } from './receive/rtp-demuxer.ts';
-import { RtpSession } from './rtp-session.ts';
+import { RtpSession, type SessionListener } from './rtp-session.ts';
+import type { LegSettings } from './settings.ts';
+import type { LegState } from './state.ts';
 
 /** How often a leg's streams are sampled for the metrics. */
 const SWEEP_MS = 5000;
 /** A link between relays carries the SSRCs of many endpoints. */
 const RELAY_SSRC_FACTOR = 32;
+/** At the SSRC limit, a member this long silent gives way, so a sender that keeps changing SSRC is never shut out. */
+const REPLACEABLE_AFTER_MS = 1000;
 const PAUSED_TIMEOUTS = 2;
 
+/** What a leg is given by the room that holds it. */
+export interface LegContext {
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly transport: TransportHost;
+  readonly settings: LegSettings;
+  readonly listener: SessionListener;
+  readonly channelListener: ChannelListener;
+  /** Asks for a snapshot of the leg's checkpoint to be taken soon, and stored. Absent, nothing is kept. */
+  readonly checkpointDue?: (leg: Leg) => void;
+  /** The leg cannot go on, and should be closed. */
+  ended(leg: Leg, reason: 'idle' | 'failed', detail: string): void;
+  /** Audio that Weir encodes for the leg must follow `leg.congestion.audioLimit`. */
+  audioLimitChanged(leg: Leg): void;
+  congestionChanged(leg: Leg, stats: CongestionStats): void;
+}
+
 /** One endpoint's transport, and what was negotiated on it. */
-export class Leg {
+export class Leg implements LegState {
   readonly id: string;
+  readonly timeline: Timeline;
+  readonly random: Random;
+  readonly meter: Meter;
+  readonly outbox: Outbox;
   readonly drops: Drops;
   readonly limits: LegLimits;
   readonly checkpoint: Checkpoint;
@@ -30,7 +60,6 @@ export class Leg {
   readonly congestion: CongestionControl;
   readonly sessions = new Map<string, RtpSession>();
   sendsRtcp = false;
-  /** Whether its video is held back because the worker is overloaded. */
   videoShed = false;
   readonly links: TransportSet;
   /** False for a leg that stands in for one on another relay, where it has been limited already. */
@@ -41,11 +70,15 @@ export class Leg {
 
   /** Holds nothing until `update` succeeds. Given `links`, it opens no ports. */
   constructor(
-    readonly context: LegContext,
+    private readonly context: LegContext,
     public description: LegDescription,
     links?: TransportSet,
   ) {
     this.id = description.id;
+    this.timeline = context.timeline;
+    this.random = context.random;
+    this.meter = context.meter;
+    this.outbox = context.transport.outbox;
     this.drops = new Drops(context.meter);
     this.limits = new LegLimits(context.timeline, this.drops);
     this.facesEndpoint = links === undefined;
@@ -77,6 +110,14 @@ export class Leg {
     });
   }
 
+  get forwardsRtcp(): boolean {
+    return this.context.listener.forwardsRtcp;
+  }
+
+  get settings(): LegSettings {
+    return this.context.settings;
+  }
+
   get sections(): MediaSection[] {
     return [...this.sessions.values()].flatMap((session) => session.sections);
   }
@@ -90,7 +131,7 @@ export class Leg {
     return this.streams.reduce((latest, { lastRtpAt }) => Math.max(latest, lastRtpAt), this.notedAt);
   }
 
-  get memberCount(): number {
+  private get memberCount(): number {
     let count = 0;
     for (const session of this.sessions.values()) count += session.members.size;
     return count;
@@ -100,7 +141,7 @@ export class Leg {
     const relay = this.description.sessions.some(
       ({ subsession }) => subsession && subsession.remoteBits < 24,
     );
-    return this.context.settings.maxSsrcsPerLeg * (relay ? RELAY_SSRC_FACTOR : 1);
+    return this.settings.maxSsrcsPerLeg * (relay ? RELAY_SSRC_FACTOR : 1);
   }
 
   get ports(): Record<string, LocalPorts> {
@@ -126,7 +167,12 @@ export class Leg {
     for (const next of description.sessions) {
       const session =
         this.sessions.get(next.id) ??
-        new RtpSession(this, next, this.links.get(next.link).rtpTransport(next.channel));
+        new RtpSession(
+          this,
+          this.context.listener,
+          next,
+          this.links.get(next.link).rtpTransport(next.channel),
+        );
       this.sessions.set(next.id, session);
       session.update(
         next,
@@ -142,27 +188,50 @@ export class Leg {
     }
     const { data } = description;
     this.data.update(data, data && this.links.get(data.link).tunnel);
-    this.hear(this.context.timeline.now);
+    this.hear(this.timeline.now);
     this.checkIdle();
   }
 
-  /** Notes a sign of life. The RTP of a running stream needs no telling. */
   hear(time: number): void {
     this.notedAt = Math.max(this.notedAt, time);
   }
 
-  /** Counts a drop. Returns false, which is how a receiver refuses a packet. */
   drop(reason: DropReason): false {
     this.drops.count(reason);
     return false;
   }
 
-  sweepSoon(): void {
+  /** At the SSRC limit, this removes the quietest member if it can. It counts a drop when it returns false. */
+  admitMember(): boolean {
+    if (this.memberCount >= this.maxMembers && !this.evictQuietest())
+      return this.drop(DROP['too-many-ssrcs']);
+    if (!this.limits.admitMember()) return false;
+    this.sweepSoon();
+    return true;
+  }
+
+  private evictQuietest(): boolean {
+    const { now } = this.timeline;
+    let quietest: { session: RtpSession; member: Member } | undefined;
+    for (const session of this.sessions.values()) {
+      for (const member of session.members) {
+        // A paused sender still reports, so one that has stopped doing so may give way too.
+        const kept = member.stream?.silenced && now - member.lastSeen < session.scheduler.timeout;
+        if (!kept && member.lastSeen < (quietest?.member.lastSeen ?? Number.POSITIVE_INFINITY))
+          quietest = { session, member };
+      }
+    }
+    if (!quietest || now - quietest.member.lastSeen < REPLACEABLE_AFTER_MS) return false;
+    quietest.session.members.remove(quietest.member, 'replaced');
+    return true;
+  }
+
+  private sweepSoon(): void {
     if (this.sweepTimer.armed) return;
     // Weir's SSRC is random, so legs that start together do not sweep together.
     const [session] = this.sessions.values();
     const phase = ((session?.ssrc ?? 0) * TICK) % SWEEP_MS;
-    const { now } = this.context.timeline;
+    const { now } = this.timeline;
     this.sweepTimer.at(phase + tickAfter(now - phase, SWEEP_MS));
   }
 
@@ -186,13 +255,13 @@ export class Leg {
 
   /** Times out silent members (RFC 8108 §7.1.4). Media from one that returns starts a new stream. */
   private sweep(): void {
-    const { now } = this.context.timeline;
+    const { now } = this.timeline;
     for (const session of this.sessions.values()) {
       const { size } = session.members;
       for (const member of session.members) {
         const { stream } = member;
         if (stream && now - stream.lastRtpAt < SWEEP_MS) stream.sample();
-        if (this.hasLapsed(member)) session.members.remove(member, 'timeout');
+        if (this.hasLapsed(member, session)) session.members.remove(member, 'timeout');
       }
       if (session.members.size < size) session.countMembers();
     }
@@ -200,16 +269,16 @@ export class Leg {
   }
 
   /** A paused SSRC goes on reporting (RFC 7728 §6.3), so one that its leg has long been heard without is gone. */
-  private hasLapsed({ stream, lastSeen, session }: Member): boolean {
+  private hasLapsed({ stream, lastSeen }: Member, session: RtpSession): boolean {
     const { timeout } = session.scheduler;
-    if (!stream?.silenced) return this.context.timeline.now - lastSeen > timeout;
+    if (!stream?.silenced) return this.timeline.now - lastSeen > timeout;
     return !stream.dormant && this.heardAt - lastSeen > PAUSED_TIMEOUTS * timeout;
   }
 
   /** A receiver that never sends RTCP gives no sign of life, so it lives while it is being sent media. */
   private checkIdle(): void {
-    const { now } = this.context.timeline;
-    const seconds = this.description.options.idleTimeout ?? this.context.settings.idleTimeout;
+    const { now } = this.timeline;
+    const seconds = this.description.options.idleTimeout ?? this.settings.idleTimeout;
     for (const session of this.sessions.values()) {
       if (session.wasSentMedia && !this.sendsRtcp) this.hear(now);
       session.wasSentMedia = false;

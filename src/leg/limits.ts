@@ -1,7 +1,7 @@
 import { type DropReason, type Drops, dropReasons } from '../base/drops.ts';
 import type { Timeline } from '../base/timeline.ts';
 import { TokenBucket } from '../base/token-bucket.ts';
-import type { LegSettings } from './context.ts';
+import type { LegSettings } from './settings.ts';
 
 const DROP = dropReasons('packet-rate-limit', 'rtcp-rate-limit', 'ssrc-rate-limit');
 

@@ -6,7 +6,7 @@ import type { Format, MediaKind, SectionDescription } from './description.ts';
 import { equivalentFormat } from './formats.ts';
 import { extensionTable, type Mapping } from './mapping.ts';
 import { Traffic } from './metrics.ts';
-import type { RtpSession } from './rtp-session.ts';
+import type { LegState, SessionState } from './state.ts';
 
 export type ExtensionName = keyof typeof EXTENSION_URI;
 
@@ -40,6 +40,7 @@ export class MediaSection {
   receivesEcn = false;
   audioLevelId = 0;
   readonly midMemory: Memory;
+  readonly leg: LegState;
   /** By payload type. */
   formats: (Format | undefined)[] = [];
   /** 0 where an extension was not negotiated. */
@@ -49,9 +50,10 @@ export class MediaSection {
   private readonly mappings = new Map<string, Mapping>();
 
   constructor(
-    readonly session: RtpSession,
+    readonly session: SessionState,
     public description: SectionDescription,
   ) {
+    this.leg = session.leg;
     this.inbound = Traffic.of(session.meter, 'in', description.kind);
     this.outbound = Traffic.of(session.meter, 'out', description.kind);
     this.midMemory = new Memory(Buffer.from(description.mid));
@@ -78,14 +80,14 @@ export class MediaSection {
     this.outgoingMidId = description.localSource ? 0 : this.extensionIds.mid;
     this.feedback = perPacketFeedback(this);
     // A translator's packets keep their senders' stamps.
-    const { listener, rtpTransport } = this.session;
-    const stamp = listener.forwardsRtcp ? undefined : stampFor(this, rtpTransport.secure);
+    const { forwardsRtcp, rtpTransport } = this.session;
+    const stamp = forwardsRtcp ? undefined : stampFor(this, rtpTransport.secure);
     this.stampId = stamp?.id ?? 0;
     this.stampLength = stamp?.length ?? 0;
     this.carriesNtp = this.extensionIds.ntp64 + this.extensionIds.ntp56 > 0;
     this.receivesEcn = this.session.description.ecn?.receive ?? false;
     this.audioLevelId = this.extensionIds.audioLevel;
-    this.trafficClass = this.session.leg.context.settings.dscp[description.kind] << 2;
+    this.trafficClass = this.leg.settings.dscp[description.kind] << 2;
     this.numbering = JSON.stringify([formats, extensions]);
     this.mappings.clear();
   }
@@ -108,7 +110,7 @@ export class MediaSection {
   }
 
   private copies(uri: string): boolean {
-    return !NOT_COPIED.has(uri) && (this.session.listener.forwardsRtcp || !SENDING_TIMES.has(uri));
+    return !NOT_COPIED.has(uri) && (this.session.forwardsRtcp || !SENDING_TIMES.has(uri));
   }
 
   private idOf(uri: string): number {

@@ -6,31 +6,59 @@ import type { RtpTransport } from '../transport/transport.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import { opaquePacket, writeRtcp } from '../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
+import type { RtpPacket } from '../wire/rtp.ts';
 import { CongestionFeedbackSender } from './congestion/arrivals.ts';
 import { SendLog } from './congestion/send-log.ts';
 import { TransportFeedbackSender } from './congestion/transport-feedback.ts';
-import type { LeaveReason, LegListener } from './context.ts';
 import { Continuity } from './continuity.ts';
 import type { RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
 import { EcnSender } from './ecn/sender.ts';
-import type { Leg } from './leg.ts';
 import { MediaSection } from './media-section.ts';
 import { Members } from './members.ts';
 import { ROUND_TRIP, Traffic } from './metrics.ts';
-import type { ReceiveStream } from './receive/receive-stream.ts';
+import type { Member, ReceiveStream, StreamOwner } from './receive/receive-stream.ts';
 import { RtcpAggregator } from './rtcp/aggregator.ts';
 import { forAudio, isRtcpOff } from './rtcp/interval.ts';
 import type { RtcpOutput } from './rtcp/output.ts';
 import { Reporter } from './rtcp/reporter.ts';
 import { RtcpScheduler } from './rtcp/scheduler.ts';
-import type { SendStream } from './send/send-stream.ts';
+import { SendStream } from './send/send-stream.ts';
+import type { LeaveReason, LegState, SessionState } from './state.ts';
 
 /** Anything longer comes from a report that echoes the wrong time. */
 const MAX_ROUND_TRIP_MS = 10_000;
 const RESTART_LEAP = 16_384;
 
+/** What a session tells its room's mode. */
+export interface SessionListener {
+  /** Whether outgoing ECN marks, like sending times, are the senders' own, and not Weir's. */
+  readonly forwardsRtcp: boolean;
+  /** Whether the first packet of an unknown stream is one that Weir itself sent. */
+  isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean;
+  /** The same, for an unknown SSRC that reports under `cname`. */
+  isLoopedRtcp(session: RtpSession, ssrc: number, cname: string): boolean;
+  /** The session can now send, or sends somewhere new. */
+  sessionReady(session: RtpSession): void;
+  /** The session is about to close, and can still send. Its members have left. */
+  sessionClosing(session: RtpSession): void;
+  memberJoined(session: RtpSession, member: Member): void;
+  /** `text` is the reason that a BYE gave. */
+  memberLeft(session: RtpSession, member: Member, reason: LeaveReason, text?: Buffer): void;
+  /** Sets the stream's `sink`. */
+  streamStarted(session: RtpSession, stream: ReceiveStream): void;
+  streamEnded(session: RtpSession, stream: ReceiveStream, reason: LeaveReason): void;
+  /** One datagram's packets, after the session has taken its own note of them. */
+  rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[], arrival: number): void;
+  ecnChanged(session: RtpSession): void;
+}
+
+/** What a session needs of its leg. */
+export interface SessionOwner extends LegState {
+  admitMember(): boolean;
+}
+
 /** One RTP session, or subsession, between Weir and an endpoint: an SSRC space and its RTCP. */
-export class RtpSession {
+export class RtpSession implements SessionState, StreamOwner {
   // What each packet uses is declared first, so that it lies in the object's first cache lines.
   /** Present where the endpoint reports on each packet, and Weir is the one to act on that. */
   sendLog: SendLog | undefined;
@@ -41,7 +69,7 @@ export class RtpSession {
   readonly random: Random;
   readonly meter: Meter;
   readonly drops: Drops;
-  readonly listener: LegListener;
+  readonly forwardsRtcp: boolean;
   readonly members: Members;
   /** What Weir sends here. */
   readonly sendStreams = new Map<Ssrc, SendStream>();
@@ -56,6 +84,7 @@ export class RtpSession {
   rtcp: RtcpDescription;
   /** Whether the endpoint may send no media here. */
   onlyWatches = false;
+  closed = false;
   reporter: Reporter;
   readonly congestionFeedback: CongestionFeedbackSender;
   /** Where each SSRC's MID and RID last placed it. A browser stops sending them once it has been reported on. */
@@ -67,30 +96,37 @@ export class RtpSession {
   private readonly rtcpOut: Traffic;
 
   constructor(
-    readonly leg: Leg,
+    readonly leg: SessionOwner,
+    readonly listener: SessionListener,
     public description: SessionDescription,
     readonly rtpTransport: RtpTransport,
   ) {
-    const { context } = leg;
-    this.timeline = context.timeline;
-    this.random = context.random;
-    this.meter = context.meter;
-    this.listener = context.listener;
+    this.timeline = leg.timeline;
+    this.random = leg.random;
+    this.meter = leg.meter;
+    this.forwardsRtcp = listener.forwardsRtcp;
     this.drops = leg.drops;
     this.continuity = new Continuity(this);
-    this.members = new Members(this);
+    this.members = new Members(this, {
+      admit: () => leg.admitMember(),
+      joined: (member) => {
+        listener.memberJoined(this, member);
+        if (member.ssrc === this.ssrc) this.changeOwnSsrc();
+      },
+      left: (member, reason, text) => listener.memberLeft(this, member, reason, text),
+    });
     this.congestionFeedback = new CongestionFeedbackSender(this);
     this.rtcpIn = Traffic.of(this.meter, 'in', 'rtcp');
     this.rtcpOut = Traffic.of(this.meter, 'out', 'rtcp');
     this.rtcp = description.rtcp;
-    this.output = new SessionOutput(this);
+    this.output = new SessionOutput(this, leg);
     this.scheduler = new RtcpScheduler(this.timeline, this.random, this.output);
     this.aggregator = new RtcpAggregator(this.timeline, this.output, this.meter);
     this.ecn = new EcnSender({
       timeline: this.timeline,
       random: this.random,
       rtcp: this.scheduler,
-      copying: this.listener.forwardsRtcp,
+      copying: this.forwardsRtcp,
       changed: () => this.listener.ecnChanged(this),
     });
     this.reporter = new Reporter(this, this.claimAny('reports') as Ssrc);
@@ -111,6 +147,22 @@ export class RtpSession {
     for (const { stream } of this.members) if (stream) yield stream;
   }
 
+  hasMember(ssrc: Ssrc): boolean {
+    return this.members.get(ssrc) !== undefined;
+  }
+
+  openSendStream(section: MediaSection, ssrc: Ssrc, clockRate: number): SendStream {
+    return new SendStream(this.sendStreams, section, ssrc, clockRate);
+  }
+
+  streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
+    this.listener.streamEnded(this, stream, reason);
+  }
+
+  reportEcnSoon(stream: ReceiveStream): void {
+    this.reporter.reportEcnSoon(stream);
+  }
+
   update(description: SessionDescription, sections: readonly SectionDescription[]): void {
     this.description = description;
     const audioOnly = !description.ecn && sections.every(({ kind }) => kind === 'audio');
@@ -125,7 +177,7 @@ export class RtpSession {
     });
     this.ecn.configure(description.ecn);
     this.configureTransportFeedback();
-    if (!this.listener.forwardsRtcp && this.sections.some(({ feedback }) => feedback))
+    if (!this.forwardsRtcp && this.sections.some(({ feedback }) => feedback))
       this.sendLog ??= this.openSendLog();
     for (const stream of this.streams()) {
       const { section } = stream;
@@ -191,7 +243,7 @@ export class RtpSession {
    * The endpoint has taken Weir's SSRC (RFC 3550 §8.2). No BYE is sent: the endpoint would
    * read it as its own.
    */
-  changeOwnSsrc(): void {
+  private changeOwnSsrc(): void {
     this.reporter.close();
     this.scheduler.remove(this.reporter, false);
     this.release(this.ssrc);
@@ -237,6 +289,7 @@ export class RtpSession {
   }
 
   close(reason: LeaveReason): void {
+    this.closed = true;
     for (const member of this.members) this.members.remove(member, reason);
     this.listener.sessionClosing(this);
     this.aggregator.close();
@@ -275,14 +328,17 @@ export class RtpSession {
 }
 
 class SessionOutput implements RtcpOutput {
-  constructor(private readonly session: RtpSession) {}
+  constructor(
+    private readonly session: RtpSession,
+    private readonly leg: LegState,
+  ) {}
 
   get description(): RtcpDescription {
     return this.session.rtcp;
   }
 
   get cname(): string {
-    return this.session.leg.description.cname;
+    return this.leg.description.cname;
   }
 
   get overhead(): number {
@@ -290,7 +346,7 @@ class SessionOutput implements RtcpOutput {
   }
 
   get maxReports(): number {
-    return this.session.leg.description.options.maxReportsPerCompound ?? Number.POSITIVE_INFINITY;
+    return this.leg.description.options.maxReportsPerCompound ?? Number.POSITIVE_INFINITY;
   }
 
   send(packets: RtcpPacket[]): void {

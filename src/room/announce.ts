@@ -1,7 +1,7 @@
-import type { LeaveReason } from '../leg/context.ts';
 import type { MediaSection } from '../leg/media-section.ts';
 import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../leg/rtp-session.ts';
+import type { LeaveReason } from '../leg/state.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { ModeContext } from './mode.ts';
 
@@ -35,8 +35,8 @@ export function emitRouteStarted(
   stream: ReceiveStream,
 ): void {
   if (!section.description.single) return;
-  const source = { leg: stream.session.leg.id, ssrc: stream.ssrc, mid: stream.section.mid };
-  room.emit(section.session.leg, {
+  const source = { leg: stream.leg.id, ssrc: stream.ssrc, mid: stream.section.mid };
+  room.emit(section.leg, {
     type: 'route.started',
     ssrc,
     mid: section.mid,
@@ -46,6 +46,5 @@ export function emitRouteStarted(
 }
 
 export function emitRouteEnded(room: ModeContext, section: MediaSection, ssrc: Ssrc): void {
-  if (section.description.single)
-    room.emit(section.session.leg, { type: 'route.ended', ssrc, mid: section.mid });
+  if (section.description.single) room.emit(section.leg, { type: 'route.ended', ssrc, mid: section.mid });
 }

@@ -1,8 +1,9 @@
 import type { Meter } from '../base/meter.ts';
 import type { Timeline } from '../base/timeline.ts';
-import type { LegListener } from '../leg/context.ts';
 import type { Leg } from '../leg/leg.ts';
 import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
+import type { SessionListener } from '../leg/rtp-session.ts';
+import type { LegState } from '../leg/state.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { LegEvent } from './events.ts';
@@ -16,10 +17,10 @@ export type StreamUse = Pick<StreamStats, 'state' | 'receivers' | 'playout'>;
 /** The parts of the room's cascade that a mode uses. */
 export interface CascadeHooks {
   /** Whether the leg is a remote leg, which represents a leg of another relay. */
-  isRemote(leg: Leg): boolean;
+  isRemote(leg: LegState): boolean;
   /** Called when a stream's pause consensus begins or changes, and with undefined when it ends. */
   pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
-  speakerElected(leg: Leg): void;
+  speakerElected(leg: LegState): void;
 }
 
 /** The parts of a room that its mode uses. */
@@ -30,13 +31,15 @@ export interface ModeContext {
   readonly settings: MediaSettings;
   readonly legs: ReadonlyMap<string, Leg>;
   readonly cascade: CascadeHooks;
-  emit(leg: Leg, event: LegEvent): void;
+  emit(leg: LegState, event: LegEvent): void;
 }
 
 /** A room's topology (RFC 7667). It decides what becomes of the RTP and RTCP that the legs receive. */
-export interface Mode extends LegListener {
+export interface Mode extends SessionListener {
   /** Called when a leg has joined, renegotiated or had its options changed. */
   legChanged(leg: Leg): void;
+  /** Called after a leg's sessions have closed for good. */
+  legClosed?(leg: Leg): void;
   /** Returns the pause gate of the route that the leg knows by `ssrc`. */
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined;
   streamUse(stream: ReceiveStream): StreamUse;

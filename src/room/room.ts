@@ -3,9 +3,10 @@ import type { Random } from '../base/random.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { CongestionStats } from '../leg/congestion/schema.ts';
-import type { LegContext } from '../leg/context.ts';
 import type { LegDescription } from '../leg/description.ts';
+import type { LegContext } from '../leg/leg.ts';
 import { Leg } from '../leg/leg.ts';
+import type { LegState } from '../leg/state.ts';
 import type { TransportHost, TransportSet } from '../transport/transport.ts';
 import { Cascade, type CascadeContext } from './cascade/cascade.ts';
 import type { HostContext } from './context.ts';
@@ -122,7 +123,7 @@ export class Room implements CascadeContext, ModeContext {
   }
 
   /** Emits an event about a leg, unless it is a remote leg, whose own relay emits its events. */
-  emit(leg: Leg, event: LegEvent): void {
+  emit(leg: LegState, event: LegEvent): void {
     if (this.cascade.isRemote(leg)) return;
     this.host.emit({ ...event, room: this.description.id, leg: leg.id } as MediaEvent);
   }
@@ -146,6 +147,7 @@ export class Room implements CascadeContext, ModeContext {
 
   private dismiss(leg: Leg): void {
     leg.close();
+    this.mode.legClosed?.(leg);
     this.cascade.legClosed(leg);
   }
 }

@@ -1,4 +1,4 @@
-import type { Member } from '../leg/members.ts';
+import type { Member } from '../leg/receive/receive-stream.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import { SDES_CNAME, type SdesChunk } from '../wire/rtcp/packets.ts';
 import { cnameChunk } from '../wire/rtcp/sdes.ts';

@@ -1,6 +1,6 @@
 import { counter } from '../base/meter.ts';
 import { type Timer, tickAfter } from '../base/timeline.ts';
-import type { Leg } from '../leg/leg.ts';
+import type { LegState } from '../leg/state.ts';
 import type { ModeContext } from './mode.ts';
 
 const CHANGES = counter('weir_speaker_changes_total', 'Changes of active speaker.');
@@ -27,7 +27,7 @@ export class Voice {
   private packets = 0;
 
   constructor(
-    readonly leg: Leg,
+    readonly leg: LegState,
     private readonly wake: () => void,
   ) {}
 
@@ -48,10 +48,10 @@ export class Voice {
 
 /** Detects a room's active speaker, and keeps its legs in the order in which they last spoke. */
 export class Speakers {
-  active: Leg | undefined;
+  active: LegState | undefined;
   /** Every leg: the latest speaker first, and then those who never spoke, as they joined. */
-  recent: readonly Leg[] = [];
-  private readonly voices = new Map<Leg, Voice>();
+  recent: readonly LegState[] = [];
+  private readonly voices = new Map<LegState, Voice>();
   private readonly timer: Timer;
   private challenger: Voice | undefined;
   private ticksAhead = 0;
@@ -64,7 +64,7 @@ export class Speakers {
   }
 
   /** Returns the leg's `Voice`, and creates it if the leg is new. */
-  voiceOf(leg: Leg): Voice {
+  voiceOf(leg: LegState): Voice {
     let voice = this.voices.get(leg);
     if (!voice) {
       voice = new Voice(leg, () => this.wake());
@@ -74,14 +74,14 @@ export class Speakers {
     return voice;
   }
 
-  remove(leg: Leg): void {
+  remove(leg: LegState): void {
     this.voices.delete(leg);
     this.recent = this.recent.filter((other) => other !== leg);
     if (this.active === leg) this.active = undefined;
   }
 
   /** Makes the leg the active speaker, whether this relay or another one chose it. */
-  adopt(leg: Leg): void {
+  adopt(leg: LegState): void {
     this.active = leg;
     this.recent = [leg, ...this.recent.filter((other) => other !== leg)];
     this.onChange();
@@ -113,7 +113,7 @@ export class Speakers {
    * Chooses the leg as the active speaker, unless it is a remote leg. Only a leg's own relay is sure to
    * receive its audio.
    */
-  private elect(leg: Leg): void {
+  private elect(leg: LegState): void {
     if (this.room.cascade.isRemote(leg)) return;
     this.room.cascade.speakerElected(leg);
     this.room.meter.count(CHANGES);

@@ -1,16 +1,17 @@
 import type { Leg } from '../leg/leg.ts';
 import type { MediaSection } from '../leg/media-section.ts';
 import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
+import type { LegState } from '../leg/state.ts';
 
 /** Whether `leg` is to receive what `source` sends. */
-export function subscribes(leg: Leg, source: Leg): boolean {
+export function subscribes(leg: LegState, source: LegState): boolean {
   const { subscribe = 'all' } = leg.description.options;
   return leg !== source && (subscribe === 'all' || subscribe.includes(source.id));
 }
 
 export function isMuted(stream: ReceiveStream): boolean {
-  if (stream.session.leg.videoShed && stream.kind === 'video') return true;
-  const { mute = false } = stream.session.leg.description.options;
+  if (stream.leg.videoShed && stream.kind === 'video') return true;
+  const { mute = false } = stream.leg.description.options;
   return typeof mute === 'boolean' ? mute : (mute[stream.kind] ?? false);
 }
 
@@ -20,11 +21,12 @@ export function isMuted(stream: ReceiveStream): boolean {
  * second video m-line.
  */
 export function sectionsFor(leg: Leg, stream: ReceiveStream): MediaSection[] {
-  const source = stream.session.leg;
+  const source = stream.leg;
   if (!subscribes(leg, source)) return [];
-  const ofKind = ({ kind }: MediaSection): boolean => kind === stream.kind;
+  const ofKind = ({ kind }: { kind: string }): boolean => kind === stream.kind;
   const sections = leg.sections.filter(ofKind);
-  const twin = sections[source.sections.filter(ofKind).indexOf(stream.section)];
+  const twin =
+    sections[source.description.sections.filter(ofKind).findIndex(({ mid }) => mid === stream.section.mid)];
   return sections
     .filter(({ description, session }) => description.send && session.rtpTransport.ready)
     .sort((a, b) => Number(b === twin) - Number(a === twin));

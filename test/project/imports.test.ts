@@ -8,7 +8,7 @@ const SOURCE = fileURLToPath(new URL('../../src', import.meta.url));
 const IMPORT = /\b(?:from |import ?\(?)'(\.[^']*\.ts)'/g;
 
 /** How many files of each folder are still in a circle. A number may only go down. */
-const KNOWN = { leg: 23, room: 7 };
+const KNOWN = { room: 7 };
 
 /** The files that import themselves through others, given what each file imports. */
 function filesInCircles(imports: Map<string, string[]>): string[] {

@@ -2,7 +2,7 @@ import type { Series } from '../../base/meter.ts';
 import type { Association } from '../../transport/sctp/association.ts';
 import { costOf } from '../../transport/sctp/limits.ts';
 import type { Message } from '../../transport/sctp/reassembly.ts';
-import type { DataLeg } from './data-leg.ts';
+import type { LegState } from '../state.ts';
 import { type Open, PPID } from './dcep.ts';
 import { BYTES, DROP, MESSAGES } from './metrics.ts';
 import type { CloseReason } from './reasons.ts';
@@ -21,7 +21,7 @@ class MessageCounter {
   bytes = 0;
   private readonly totals: Record<'messages' | 'bytes', Series>;
 
-  constructor({ context: { meter } }: DataLeg, direction: 'in' | 'out') {
+  constructor({ meter }: LegState, direction: 'in' | 'out') {
     this.totals = { messages: meter.series(MESSAGES, direction), bytes: meter.series(BYTES, direction) };
   }
 
@@ -45,7 +45,7 @@ export class DataChannel {
   private readonly sent: MessageCounter;
 
   constructor(
-    readonly leg: DataLeg,
+    readonly leg: LegState,
     private readonly association: Association,
     readonly id: number,
     private readonly open: Open,

@@ -1,7 +1,7 @@
 import type { Association } from '../../transport/sctp/association.ts';
 import type { Message } from '../../transport/sctp/reassembly.ts';
+import type { LegState } from '../state.ts';
 import { DataChannel, LEG_BACKLOG } from './channel.ts';
-import type { DataLeg } from './data-leg.ts';
 import { ACK, PPID, readOpen } from './dcep.ts';
 import { CHANNELS, CLOSED, DROP, REFUSED } from './metrics.ts';
 import type { ChannelRefusal, CloseReason } from './reasons.ts';
@@ -19,14 +19,14 @@ const USER_PPIDS: readonly number[] = [PPID.text, PPID.binary, PPID.emptyText, P
 /** What a leg's data channels tell its room. */
 export interface ChannelListener {
   channelOpened(channel: DataChannel): void;
-  channelRefused(leg: DataLeg, id: number, reason: ChannelRefusal): void;
+  channelRefused(leg: LegState, id: number, reason: ChannelRefusal): void;
   /** Called when a channel has a message to take, has been reset by the peer, or may have room again. */
   channelChanged(channel: DataChannel): void;
   /**
    * Called when a leg was restored without its DTLS state. It can have no channels until its peer makes a new
    * connection.
    */
-  channelsLost(leg: DataLeg): void;
+  channelsLost(leg: LegState): void;
   /** Called when a channel closes. This is the last chance to take its messages. */
   channelClosed(channel: DataChannel, reason: CloseReason): void;
 }
@@ -39,7 +39,7 @@ export class DataChannels {
   private openings = { count: 0, since: 0 };
 
   constructor(
-    private readonly leg: DataLeg,
+    private readonly leg: LegState,
     private readonly association: Association,
     private readonly listener: ChannelListener,
   ) {}
@@ -92,7 +92,7 @@ export class DataChannels {
    * stream ids.
    */
   private open({ stream, ppid, payload }: Message): void {
-    const { now } = this.leg.context.timeline;
+    const { now } = this.leg.timeline;
     if (now - this.openings.since >= OPENINGS_MS) this.openings = { count: 0, since: now };
     this.openings.count++;
     const open = ppid === PPID.dcep ? readOpen(payload) : undefined;
@@ -107,7 +107,7 @@ export class DataChannels {
       );
       this.byId.set(stream, channel);
       association.send({ stream, ppid: PPID.dcep, payload: ACK }, { unordered: false });
-      leg.context.meter.series(CHANNELS).value++;
+      leg.meter.series(CHANNELS).value++;
       this.listener.channelOpened(channel);
     }
   }
@@ -115,7 +115,7 @@ export class DataChannels {
   private refuse(stream: number, reason: ChannelRefusal): void {
     this.closing.add(stream);
     this.association.reset(stream, false);
-    this.leg.context.meter.count(REFUSED, reason);
+    this.leg.meter.count(REFUSED, reason);
     this.listener.channelRefused(this.leg, stream, reason);
   }
 
@@ -125,7 +125,7 @@ export class DataChannels {
     this.byId.delete(id);
     if (!channel.finished) this.closing.add(id);
     this.association.reset(id, reason === 'slow-reader' || channel.finished);
-    const { meter } = this.leg.context;
+    const { meter } = this.leg;
     meter.series(CHANNELS).value--;
     meter.count(CLOSED, reason);
     this.listener.channelClosed(channel, reason);

@@ -2,8 +2,8 @@ import { Association } from '../../transport/sctp/association.ts';
 import { DROP } from '../../transport/sctp/drops.ts';
 import type { Tunnel, TunnelReceiver } from '../../transport/transport.ts';
 import type { DataDescription } from '../description.ts';
+import type { LegState } from '../state.ts';
 import { type ChannelListener, DataChannels } from './channels.ts';
-import type { DataLeg } from './data-leg.ts';
 import type { DataStats } from './schema.ts';
 
 /**
@@ -18,7 +18,7 @@ export class LegData implements TunnelReceiver {
   private cause: string | undefined;
 
   constructor(
-    private readonly leg: DataLeg,
+    private readonly leg: LegState,
     private readonly listener: ChannelListener,
   ) {}
 
@@ -41,7 +41,7 @@ export class LegData implements TunnelReceiver {
     const { leg, tunnel, description } = this;
     if (!tunnel || !description) return;
     this.stop('a new DTLS association took over');
-    const { timeline, random, meter } = leg.context;
+    const { timeline, random, meter } = leg;
     const association = new Association(
       {
         timeline,
@@ -63,7 +63,7 @@ export class LegData implements TunnelReceiver {
   }
 
   onRecord(record: Buffer): void {
-    this.leg.hear(this.leg.context.timeline.now);
+    this.leg.hear(this.leg.timeline.now);
     if (this.association) this.association.receive(record);
     else this.leg.drop(DROP['sctp-unexpected']);
     const abuse = this.channels?.abuse;

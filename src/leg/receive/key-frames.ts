@@ -1,7 +1,9 @@
 import { counter } from '../../base/meter.ts';
 import type { Timer } from '../../base/timeline.ts';
+import type { Ssrc } from '../../wire/numbers.ts';
 import type { Feedback } from '../../wire/rtcp/packets.ts';
-import type { ReceiveStream } from './receive-stream.ts';
+import type { Format, MediaKind } from '../description.ts';
+import type { SessionState } from '../state.ts';
 
 const REQUESTS = counter('weir_key_frame_requests_total', 'PLIs and FIRs that Weir itself sent.');
 
@@ -9,6 +11,13 @@ const MIN_INTERVAL_MS = 500;
 const MAX_INTERVAL_MS = 4000;
 /** Repetitions at the quickest pace, which outlast ordinary loss; a sender that is still deaf is asked ever less often. */
 const PROMPT_REPEATS = 3;
+
+interface RequestedStream {
+  readonly session: SessionState;
+  readonly ssrc: Ssrc;
+  readonly kind: MediaKind;
+  readonly format: Format;
+}
 
 /** Weir's own requests for a key frame of one stream. Those made close together become one. */
 export class KeyFrameRequests {
@@ -19,7 +28,7 @@ export class KeyFrameRequests {
   private insisting = false;
   private repeats = 0;
 
-  constructor(private readonly stream: ReceiveStream) {
+  constructor(private readonly stream: RequestedStream) {
     this.timer = stream.session.timeline.timer(() => this.send());
   }
 

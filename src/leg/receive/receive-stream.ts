@@ -1,18 +1,17 @@
 import { CE, NOT_ECT } from '../../wire/datagram.ts';
 import { ExtensionReader } from '../../wire/extensions.ts';
 import { extendSequence, type Ssrc } from '../../wire/numbers.ts';
-import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import type { RtcpPacket, SdesChunk, SenderInfo } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Arrivals } from '../congestion/arrivals.ts';
-import type { LeaveReason } from '../context.ts';
 import type { Format, MediaKind } from '../description.ts';
 import { isAuxiliary, repairedFormat } from '../formats.ts';
 import type { MediaSection } from '../media-section.ts';
-import type { Member } from '../members.ts';
 import { JITTER, LOST, STREAMS } from '../metrics.ts';
 import type { Recovery } from '../repair/recovery.ts';
-import type { RtpSession } from '../rtp-session.ts';
+import type { LeaveReason, LegState, SessionState } from '../state.ts';
 import { KeyFrameRequests } from './key-frames.ts';
+import { MediaClock } from './media-clock.ts';
 import { type Arrival, Reception } from './reception.ts';
 
 export interface StreamSink {
@@ -35,11 +34,48 @@ export interface StreamTap {
   onEnd(reason: LeaveReason): void;
 }
 
+/** What a stream needs of its session, beyond the session's state. */
+export interface StreamOwner {
+  streams(): Iterable<ReceiveStream>;
+  streamEnded(stream: ReceiveStream, reason: LeaveReason): void;
+  reportEcnSoon(stream: ReceiveStream): void;
+}
+
+/** An SSRC heard on a session: a sender, a receiver, or a contributor behind a mixer. */
+export class Member {
+  stream: ReceiveStream | undefined;
+  cname: string | undefined;
+  /** Whether it has ever sent RTP or an SR. */
+  hasSent = false;
+  /** Whether it has sent RTCP of its own, and is not only described in another's. */
+  reports = false;
+  /** The latest value of each SDES item. */
+  items: SdesChunk['items'] = [];
+  senderReport: { info: SenderInfo; arrival: number } | undefined;
+  readonly clock = new MediaClock();
+
+  constructor(
+    readonly session: SessionState,
+    readonly ssrc: Ssrc,
+    private seenAt: number,
+  ) {}
+
+  /** Its RTP counts without being told here, so that a packet has one object fewer to touch. */
+  get lastSeen(): number {
+    return Math.max(this.seenAt, this.stream?.lastRtpAt ?? 0);
+  }
+
+  see(time: number): void {
+    this.seenAt = Math.max(this.seenAt, time);
+  }
+}
+
 const extensions = new ExtensionReader();
 
 /** One SSRC's RTP arriving on a leg. */
 export class ReceiveStream {
-  readonly session: RtpSession;
+  readonly session: SessionState;
+  readonly leg: LegState;
   readonly ssrc: Ssrc;
   readonly isAudio: boolean;
   readonly reception: Reception;
@@ -70,6 +106,7 @@ export class ReceiveStream {
   private ended = false;
 
   constructor(
+    private readonly owner: StreamOwner,
     readonly member: Member,
     readonly section: MediaSection,
     /** The codec in use. DTMF and comfort noise in between do not change it. */
@@ -79,6 +116,7 @@ export class ReceiveStream {
     first: RtpPacket,
   ) {
     this.session = member.session;
+    this.leg = member.session.leg;
     this.ssrc = member.ssrc;
     this.signedSsrc = member.ssrc | 0;
     this.isAudio = section.kind === 'audio';
@@ -141,14 +179,28 @@ export class ReceiveStream {
     this.sink?.onRtp(packet, format, 'late');
   }
 
+  /** Every stream of the same session, this one included. */
+  siblings(): ReceiveStream[] {
+    return [...this.owner.streams()];
+  }
+
+  sibling(ssrc: Ssrc): ReceiveStream | undefined {
+    return this.siblings().find((stream) => stream.ssrc === ssrc);
+  }
+
+  /** Has the sender told of its ECN marks ahead of the next regular report. */
+  reportEcnSoon(): void {
+    this.owner.reportEcnSoon(this);
+  }
+
   /** For a retransmission stream, the stream that it repairs: by FID group, by RID, or by payload type (RFC 4588 §5.3). */
   findOriginal(): ReceiveStream | undefined {
     const { formats, remoteSources } = this.section.description;
     const signalled = remoteSources.find(({ ssrc }) => ssrc === this.ssrc)?.repairs;
-    if (signalled !== undefined) return this.session.members.get(signalled)?.stream;
+    if (signalled !== undefined) return this.sibling(signalled);
     const payloadType = repairedFormat(this.format, formats)?.payloadType;
     let latest: ReceiveStream | undefined;
-    for (const stream of this.session.streams()) {
+    for (const stream of this.siblings()) {
       if (stream.section !== this.section || stream.rid !== this.rid) continue;
       if (stream.format.payloadType === payloadType && stream.lastRtpAt >= (latest?.lastRtpAt ?? 0))
         latest = stream;
@@ -168,13 +220,13 @@ export class ReceiveStream {
   end(reason: LeaveReason): void {
     this.sample();
     this.session.meter.series(STREAMS, this.kind).value--;
-    this.session.listener.streamEnded(this, reason);
+    this.owner.streamEnded(this, reason);
     this.tap?.onEnd(reason);
     this.keyFrames.settle();
     this.recovery?.close();
     this.ended = true;
     this.member.see(this.lastRtpAt);
-    this.session.leg.hear(this.lastRtpAt);
+    this.leg.hear(this.lastRtpAt);
     this.member.stream = undefined;
   }
 
@@ -204,6 +256,6 @@ export class ReceiveStream {
     const firstEct = packet.ecn !== NOT_ECT && !this.sawEct;
     this.sawEct ||= firstEct;
     const urgent = firstEct || packet.ecn === CE || (this.reception.gap > 0 && this.sawEct);
-    if (urgent && this.sink?.endsEcn) this.session.reporter.reportEcnSoon(this);
+    if (urgent && this.sink?.endsEcn) this.reportEcnSoon();
   }
 }

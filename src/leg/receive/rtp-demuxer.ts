@@ -4,13 +4,13 @@ import { ExtensionReader } from '../../wire/extensions.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { parseRtcp } from '../../wire/rtcp/compound.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
-import type { Leg } from '../leg.ts';
 import type { LegLimits } from '../limits.ts';
 import type { MediaSection } from '../media-section.ts';
 import { DROP } from '../metrics.ts';
 import { receiveRtcp } from '../rtcp/receive.ts';
 import { receiveFeedbackOnly } from '../rtcp/receive-feedback.ts';
 import type { RtpSession } from '../rtp-session.ts';
+import type { LegState } from '../state.ts';
 import { ReceiveStream } from './receive-stream.ts';
 
 const packet = new RtpPacket();
@@ -19,21 +19,24 @@ const extensions = new ExtensionReader();
 /** Takes what arrives on one channel to its session and stream. Only subsessions share a channel. */
 export class RtpDemuxer implements RtpTransportListener {
   private readonly limits: LegLimits;
+  /** Set unless the transport carries subsessions, which are told apart by SSRC prefix. */
+  private readonly soleSession: RtpSession | undefined;
   /** The streams that the last audio packet and the last video packet belonged to. */
   private latestAudio: ReceiveStream | undefined;
   private latestVideo: ReceiveStream | undefined;
 
   constructor(
-    private readonly leg: Leg,
+    private readonly leg: LegState,
     private readonly sessions: readonly RtpSession[],
   ) {
     this.limits = leg.limits;
+    this.soleSession = sessions[0]?.description.subsession ? undefined : sessions[0];
   }
 
   onRtp(datagram: Datagram): boolean {
     if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
     const latest = this.latestStream();
-    const session = latest?.session ?? this.sessionOf(packet.ssrc | 0);
+    const session = this.sessionOf(packet.ssrc | 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
     // Before anything can refuse it: a probe that is not acknowledged counts as lost.
     session.transportFeedback?.note(packet);
@@ -80,6 +83,7 @@ export class RtpDemuxer implements RtpTransportListener {
   }
 
   private sessionOf(ssrc: Ssrc): RtpSession | undefined {
+    if (this.soleSession) return this.soleSession;
     for (let index = 0; index < this.sessions.length; index++) {
       const session = this.sessions[index] as RtpSession;
       if (session.admits(ssrc)) return session;
@@ -107,25 +111,25 @@ function startStream(session: RtpSession): ReceiveStream | undefined {
   else if (session.listener.isLoopedRtp(session, packet)) session.drops.count(DROP.loop);
   else {
     const member = session.members.hear(packet.ssrc);
-    if (!member || !session.leg.limits.admitStream()) return undefined;
-    member.stream = new ReceiveStream(member, section, format, place(section), packet);
-    session.listener.streamStarted(member.stream);
+    if (!member || !section.leg.limits.admitStream()) return undefined;
+    member.stream = new ReceiveStream(session, member, section, format, place(session, section), packet);
+    session.listener.streamStarted(session, member.stream);
     return member.stream;
   }
   return undefined;
 }
 
 /** Remembers the packet's SSRC as one of `section`'s, and returns its RID. */
-function place(section: MediaSection): string | undefined {
-  const { placements, continuity, leg } = section.session;
-  const before = placementOf(section.session);
+function place(session: RtpSession, section: MediaSection): string | undefined {
+  const { placements, continuity, leg } = session;
+  const before = placementOf(session);
   const { rid: id, repairedRid } = section.extensionIds;
   const rid = text(id) ?? text(repairedRid) ?? (before?.section === section ? before.rid : undefined);
   placements.delete(packet.ssrc);
   placements.set(packet.ssrc, { section, rid });
   if (placements.size > leg.maxMembers) placements.delete(placements.keys().next().value as Ssrc);
   continuity.placements.delete(packet.ssrc);
-  if (!before && (rid !== undefined || section.session.sections.length > 1)) leg.checkpoint.touch();
+  if (!before && (rid !== undefined || session.sections.length > 1)) leg.checkpoint.touch();
   return rid;
 }
 

@@ -1,8 +1,10 @@
 import { counter } from '../../base/meter.ts';
 import type { Timer } from '../../base/timeline.ts';
-import type { ExtendedSequence } from '../../wire/numbers.ts';
-import type { ReceiveStream } from '../receive/receive-stream.ts';
-import { type Arrival, HISTORY } from '../receive/reception.ts';
+import type { ExtendedSequence, Ssrc } from '../../wire/numbers.ts';
+import type { Format } from '../description.ts';
+import type { KeyFrameRequests } from '../receive/key-frames.ts';
+import { type Arrival, HISTORY, type Reception } from '../receive/reception.ts';
+import type { SessionState } from '../state.ts';
 
 const OUTCOMES = counter(
   'weir_recovery_packets_total',
@@ -21,6 +23,14 @@ const PATIENCE_MS = 1500;
 /** A greater loss is mended sooner by a key frame. */
 const MAX_MISSING = 256;
 
+interface RecoveredStream {
+  readonly session: SessionState;
+  readonly ssrc: Ssrc;
+  readonly format: Format;
+  readonly reception: Reception;
+  readonly keyFrames: KeyFrameRequests;
+}
+
 interface Missing {
   since: number;
   dueAt: number;
@@ -36,7 +46,7 @@ export class Recovery {
   private repairs: Float64Array | undefined;
   private readonly timer: Timer;
 
-  constructor(private readonly stream: ReceiveStream) {
+  constructor(private readonly stream: RecoveredStream) {
     this.timer = stream.session.timeline.timer(() => this.ask());
   }
 

@@ -2,8 +2,8 @@ import type { Datagram } from '../../wire/datagram.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { ExtendedReport, RtcpPacket, SdesChunk } from '../../wire/rtcp/packets.ts';
 import { cnameOf } from '../../wire/rtcp/sdes.ts';
-import type { Member } from '../members.ts';
 import { DROP } from '../metrics.ts';
+import type { Member } from '../receive/receive-stream.ts';
 import type { RtpSession } from '../rtp-session.ts';
 import { readPacketFeedback } from './receive-feedback.ts';
 
@@ -15,6 +15,7 @@ const isEndToEnd = ({ id }: { id: number }): boolean => id <= 8 || id === 11;
  * it says for known members. Returns whether the datagram was the endpoint's own.
  */
 export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram: Datagram): boolean {
+  const { leg } = session;
   const { arrival } = datagram;
   const bytes = datagram.end - datagram.start;
   const chunks: SdesChunk[] = [];
@@ -24,17 +25,17 @@ export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram
     else if (packet.type === 'sr' || packet.type === 'rr') reporters.add(packet.ssrc);
   }
   if (chunks.some((chunk) => reporters.has(chunk.ssrc) && isLooped(session, chunk))) {
-    return session.leg.drop(DROP.loop);
+    return leg.drop(DROP.loop);
   }
   session.rtcpIn.add(bytes);
   session.scheduler.observe(bytes, Math.max(1, reporters.size));
-  session.leg.hear(arrival);
-  session.leg.sendsRtcp = true;
+  leg.hear(arrival);
+  leg.sendsRtcp = true;
 
   const accepted = packets.filter((packet) => {
     if (!('ssrc' in packet)) return true;
     const member = hear(session, packet.ssrc);
-    if (member) note(member, packet, arrival);
+    if (member) note(session, member, packet, arrival);
     return member !== undefined;
   });
   for (const chunk of chunks) {
@@ -44,9 +45,9 @@ export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram
     if (member) describe(member, chunk);
   }
   session.ecn.receive(accepted);
-  if (!session.listener.forwardsRtcp) {
+  if (!session.forwardsRtcp) {
     readPacketFeedback(session, datagram);
-    session.leg.congestion.receiveReports(session, accepted);
+    leg.congestion.receiveReports(session, accepted);
   }
   session.listener.rtcpReceived(session, accepted, arrival);
   for (const { stream } of session.members) stream?.tap?.onRtcp(accepted);
@@ -56,7 +57,7 @@ export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram
     for (const ssrc of packet.ssrcs) {
       const member = session.members.get(ssrc);
       // Some browsers say BYE for an encoding that is only deactivated.
-      if (member?.stream?.dormant && session.leg.description.kind === 'webrtc') continue;
+      if (member?.stream?.dormant && leg.description.kind === 'webrtc') continue;
       if (member) session.members.remove(member, 'bye', packet.reason);
     }
   }
@@ -86,8 +87,8 @@ function describe(member: Member, chunk: SdesChunk): void {
   member.cname = cnameOf(chunk) ?? member.cname;
 }
 
-function note(member: Member, packet: RtcpPacket, arrival: number): void {
-  const { sendStreams } = member.session;
+function note(session: RtpSession, member: Member, packet: RtcpPacket, arrival: number): void {
+  const { sendStreams } = session;
   member.reports = true;
   if (packet.type === 'sr') {
     member.hasSent = true;
@@ -97,12 +98,12 @@ function note(member: Member, packet: RtcpPacket, arrival: number): void {
   if (packet.type === 'sr' || packet.type === 'rr') {
     for (const block of packet.blocks) sendStreams.get(block.media)?.delivery.noteBlock(block, arrival);
   } else if (packet.type === 'xr') {
-    noteExtended(member, packet, arrival);
+    noteExtended(session, member, packet, arrival);
   }
 }
 
-function noteExtended(member: Member, report: ExtendedReport, arrival: number): void {
-  const { sendStreams, reporter } = member.session;
+function noteExtended(session: RtpSession, member: Member, report: ExtendedReport, arrival: number): void {
+  const { sendStreams, reporter } = session;
   for (const block of report.blocks) {
     if (block.type === 'rrtr') reporter.noteReferenceTime(member, block.ntp, arrival);
     else if (block.type === 'dlrr') reporter.noteReferenceDelay(block, arrival);

@@ -11,9 +11,8 @@ import type {
 } from '../../wire/rtcp/packets.ts';
 import type { XrToken } from '../description.ts';
 import { wrapCounts } from '../ecn/counters.ts';
-import type { Member } from '../members.ts';
-import type { ReceiveStream } from '../receive/receive-stream.ts';
-import type { RtpSession } from '../rtp-session.ts';
+import type { Member, ReceiveStream } from '../receive/receive-stream.ts';
+import type { SessionState } from '../state.ts';
 import { DISCARD_REPORT_BYTES, discardBlocks } from './discard-report.ts';
 import type { LocalSource } from './scheduler.ts';
 
@@ -28,6 +27,11 @@ const ECN_FEEDBACK_DELAY_MS = 5;
 
 /** RFC 6263 §7. Half as long again is still within a member's timeout. */
 const KEEP_ALIVE_MS = 15_000;
+
+interface ReportedSession extends SessionState {
+  readonly onlyWatches: boolean;
+  streams(): Iterable<ReceiveStream>;
+}
 
 /** How a stream stood when it was last reported on. */
 interface Reported {
@@ -49,7 +53,7 @@ export class Reporter implements LocalSource {
   private readonly ecnTimer: Timer;
 
   constructor(
-    private readonly session: RtpSession,
+    private readonly session: ReportedSession,
     readonly ssrc: Ssrc,
   ) {
     this.ecnTimer = session.timeline.timer(() => this.sendEcnFeedback());

@@ -2,8 +2,8 @@ import { counter } from '../../base/meter.ts';
 import { compactNtp, fromCompactDelay, toNtp } from '../../wire/ntp.ts';
 import { type ExtendedSequence, extendSequence, sequenceDistance } from '../../wire/numbers.ts';
 import type { DiscardCountBlock, ReportBlock, RunLengthBlock, XrBlock } from '../../wire/rtcp/packets.ts';
+import type { MediaSection } from '../media-section.ts';
 import { JITTER, LOST } from '../metrics.ts';
-import type { SendStream } from './send-stream.ts';
 
 /** Each fate's name in statistics, and its metric label. */
 const FATES = {
@@ -32,6 +32,14 @@ const REPORTED = counter(
 /** Discard counts from here up mean "over range" and "unavailable" (RFC 7002 §3.2). */
 const NO_COUNT = 0xffff_fffe;
 
+interface ReportedStream {
+  readonly section: MediaSection;
+  readonly clockRate: number;
+  readonly packets: number;
+  readonly highest: ExtendedSequence;
+  readonly reportsOwnClock: boolean;
+}
+
 /** What the endpoint has reported about one SSRC that Weir sends it. */
 export class Delivery {
   lost: number | undefined;
@@ -43,7 +51,7 @@ export class Delivery {
   /** Where each kind of run-length report ended, as the next may overlap it. */
   private readonly reportedUpTo: Partial<Record<Fate, ExtendedSequence>> = {};
 
-  constructor(private readonly sendStream: SendStream) {}
+  constructor(private readonly sendStream: ReportedStream) {}
 
   noteBlock(block: ReportBlock, arrival: number): void {
     const { section, clockRate, packets, highest } = this.sendStream;

@@ -21,7 +21,7 @@ import type { EcnSender } from '../ecn/sender.ts';
 import { type Mapping, NO_MAPPING } from '../mapping.ts';
 import type { MediaSection } from '../media-section.ts';
 import { ROUTES } from '../metrics.ts';
-import type { RtpSession } from '../rtp-session.ts';
+import type { SessionState } from '../state.ts';
 import { Delivery } from './delivery.ts';
 import { type HeaderFields, NOT_RTX, OutgoingPacket } from './outgoing-packet.ts';
 
@@ -44,7 +44,7 @@ const outgoing = new OutgoingPacket();
 export class SendStream implements HeaderFields, Paced {
   // What each packet uses is declared first, so that it lies in the object's first cache lines.
   readonly section: MediaSection;
-  private readonly session: RtpSession;
+  private readonly session: SessionState;
   private readonly outbox: Outbox;
   private readonly timeline: Timeline;
   private readonly rtpTransport: RtpTransport;
@@ -82,24 +82,27 @@ export class SendStream implements HeaderFields, Paced {
   /** Whether its SRs are Weir's, and not a source's passed on. */
   reportsOwnClock = false;
   readonly delivery: Delivery;
+  private readonly registry: Map<Ssrc, SendStream>;
   private currentMapping = NO_MAPPING;
   private readonly headroom = new Headroom();
 
-  constructor(section: MediaSection, ssrc: Ssrc, clockRate: number) {
+  /** Is made by `RtpSession.openSendStream`, in whose `registry` it stays until it closes. */
+  constructor(registry: Map<Ssrc, SendStream>, section: MediaSection, ssrc: Ssrc, clockRate: number) {
+    this.registry = registry;
     const { session } = section;
     this.section = section;
     this.session = session;
-    this.outbox = session.leg.context.transport.outbox;
+    this.outbox = section.leg.outbox;
     this.timeline = session.timeline;
     this.rtpTransport = session.rtpTransport;
     this.ecn = session.ecn;
-    this.congestion = session.leg.congestion;
+    this.congestion = section.leg.congestion;
     this.isAudio = section.kind === 'audio';
     this.ssrc = ssrc;
     this.signedSsrc = ssrc | 0;
     this.clockRate = clockRate;
     this.delivery = new Delivery(this);
-    session.sendStreams.set(ssrc, this);
+    registry.set(ssrc, this);
     session.meter.series(ROUTES, section.kind).value++;
   }
 
@@ -222,7 +225,7 @@ export class SendStream implements HeaderFields, Paced {
 
   close(): void {
     this.closed = true;
-    this.session.sendStreams.delete(this.ssrc);
+    this.registry.delete(this.ssrc);
     this.ecn.forget(this.ssrc);
     this.session.meter.series(ROUTES, this.section.kind).value--;
   }
@@ -241,7 +244,7 @@ export class SendStream implements HeaderFields, Paced {
     this.octets += outgoing.payloadLength;
     this.sentAt = this.timeline.now;
     this.session.wasSentMedia = true;
-    if (this.renumbers && this.highest > this.renewAfter) this.session.leg.checkpoint.touch();
+    if (this.renumbers && this.highest > this.renewAfter) this.section.leg.checkpoint.touch();
   }
 }
 

@@ -1,8 +1,8 @@
 import type { Timer } from '../../base/timeline.ts';
-import type { LegContext } from '../../leg/context.ts';
 import type { LegDescription } from '../../leg/description.ts';
-import type { Leg } from '../../leg/leg.ts';
+import type { Leg, LegContext } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { TransportSet } from '../../transport/transport.ts';
 import type { DataRelay } from '../data/relay.ts';
 import type { CascadeHooks } from '../mode.ts';
@@ -31,7 +31,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
   readonly exports = new Map<FlowId, ExportedStream>();
   /** The relays at the other ends of this relay's trunks, by the secondary's number. */
   private readonly remotes = new Map<number, RemoteRelay>();
-  private readonly remoteLegs = new WeakSet<Leg>();
+  private readonly remoteLegs = new WeakSet<LegState>();
   private readonly pauses = new Map<ReceiveStream, StreamPause>();
   private ids = new FlowIds(PRIMARY);
   private speaker: ActiveSpeaker = { type: 'speaker', leg: '', term: 0 };
@@ -76,7 +76,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
     this.timer.cancel();
   }
 
-  isRemote(leg: Leg): boolean {
+  isRemote(leg: LegState): boolean {
     return this.remoteLegs.has(leg);
   }
 
@@ -99,13 +99,13 @@ export class Cascade implements CascadeHooks, LocalRelay {
     if (pause) this.pauses.set(stream, pause);
     else this.pauses.delete(stream);
     if (this.remotes.size === 0) return;
-    const source = this.sourceOf(stream.session.leg)?.importOf(stream);
+    const source = this.sourceOf(stream.leg)?.importOf(stream);
     source?.setPause(pause);
     if (stream.tap instanceof ExportedStream) stream.tap.setPause(pause);
     else if (pause) this.export(stream, pause, source?.offer.flowing ?? true);
   }
 
-  speakerElected({ id }: Leg): void {
+  speakerElected({ id }: LegState): void {
     this.setSpeaker({ type: 'speaker', leg: id, term: this.speaker.term + 1 });
   }
 
@@ -136,7 +136,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
     for (const relay of this.remotes.keys()) this.closeTrunk(relay);
   }
 
-  private sourceOf(leg: Leg): RemoteRelay | undefined {
+  private sourceOf(leg: LegState): RemoteRelay | undefined {
     if (!this.isRemote(leg)) return undefined;
     return [...this.remotes.values()].find(({ remoteLegs }) => remoteLegs.get(leg.id) === leg);
   }
@@ -146,7 +146,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
    * it came with.
    */
   private export(stream: ReceiveStream, pause: StreamPause, flowing: boolean): void {
-    const source = this.sourceOf(stream.session.leg);
+    const source = this.sourceOf(stream.leg);
     const flow = source ? source.importOf(stream)?.offer.flow : this.ids.take(stream);
     if (flow === undefined) return;
     const exported = new ExportedStream(stream, flow, () => {

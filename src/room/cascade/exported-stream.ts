@@ -1,6 +1,6 @@
-import type { LeaveReason } from '../../leg/context.ts';
 import type { ReceiveStream, StreamTap } from '../../leg/receive/receive-stream.ts';
 import { PacketCache } from '../../leg/repair/cache.ts';
+import type { LeaveReason } from '../../leg/state.ts';
 import { NOT_ECT } from '../../wire/datagram.ts';
 import { extendSequence, type Sequence } from '../../wire/numbers.ts';
 import { writeRtcp } from '../../wire/rtcp/compound.ts';
@@ -53,7 +53,7 @@ export class ExportedStream implements StreamTap {
     readonly flow: FlowId,
     private readonly onEnded: () => void,
   ) {
-    this.endsRtcp = !stream.session.listener.forwardsRtcp;
+    this.endsRtcp = !stream.session.forwardsRtcp;
     this.rateLimit = new TrunkRateLimit(stream);
     stream.tap = this;
   }
@@ -112,7 +112,7 @@ export class ExportedStream implements StreamTap {
     }
     if (this.receivers !== 1 || this.pause?.consensus.votes !== 1) this.rateLimit.lift();
     if (!this.endsRtcp || this.receivers === 0) this.cache = undefined;
-    else this.cache ??= new PacketCache(stream.session.leg.context.transport.outbox.store);
+    else this.cache ??= new PacketCache(stream.leg.outbox.store);
     const status = this.status();
     if (this.announced === JSON.stringify(status)) return;
     this.announced = JSON.stringify(status);
@@ -145,7 +145,7 @@ export class ExportedStream implements StreamTap {
     for (const packet of packets) {
       if (packet.type !== 'ccfb') continue;
       for (const { media, beginSequence, packets: fates } of packet.blocks) {
-        const stream = session.members.get(media)?.stream;
+        const stream = this.stream.sibling(media);
         if (stream?.tap?.receivers)
           stream.arrivals?.noteRelayed(beginSequence, fates.length, session.timeline.now);
       }
@@ -162,7 +162,7 @@ export class ExportedStream implements StreamTap {
       if (packet.type === 'pli' || packet.type === 'fir') stream.keyFrames.request();
       else if (packet.type === 'sr-request' && session.description.rtcp.feedbackProfile)
         session.sendFeedback([{ ...packet, ssrc: session.ssrc, media }]);
-      else if (packet.type === 'ecn') session.reporter.reportEcnSoon(stream);
+      else if (packet.type === 'ecn') stream.reportEcnSoon();
       else if (packet.type === 'remb' || packet.type === 'tmmbr') {
         // A sender is slowed only for its sole receiver, as on one relay.
         if (asker?.open && this.pause?.consensus.votes === 1)

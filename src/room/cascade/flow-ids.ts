@@ -1,5 +1,5 @@
-import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { LegState } from '../../leg/state.ts';
 
 /**
  * A stream's SSRC on the trunks of a cascade, without the first bit, which gives the direction. It consists
@@ -21,7 +21,7 @@ export function prefixOf(subsession: number, relay: number): FlowId {
  * ever used.
  */
 export class FlowIds {
-  private readonly endpoints = new Map<Leg, number>();
+  private readonly endpoints = new Map<LegState, number>();
   private readonly used = new Set<FlowId>();
 
   constructor(private readonly relay: number) {}
@@ -46,7 +46,7 @@ export class FlowIds {
     this.used.delete(id);
   }
 
-  forget(leg: Leg): void {
+  forget(leg: LegState): void {
     this.endpoints.delete(leg);
   }
 

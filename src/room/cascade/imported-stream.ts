@@ -1,8 +1,8 @@
 import type { Timer } from '../../base/timeline.ts';
-import type { LeaveReason } from '../../leg/context.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { LeaveReason } from '../../leg/state.ts';
 import { type Datagram, Memory, NOT_ECT } from '../../wire/datagram.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
 import { SourceStream } from '../forwarding/source-stream.ts';
@@ -15,7 +15,6 @@ import type { IncomingFlow, Trunk } from './trunk.ts';
  * packets only while a local receiver wants them.
  */
 export class ImportedStream implements IncomingFlow {
-  readonly session: RtpSession;
   private pause: StreamPause | undefined;
   private wanted: boolean;
   private run = 0;
@@ -24,9 +23,9 @@ export class ImportedStream implements IncomingFlow {
   constructor(
     private readonly trunk: Trunk,
     readonly offer: Offer,
+    readonly session: RtpSession,
     private readonly section: MediaSection,
   ) {
-    this.session = section.session;
     this.wanted = offer.flowing;
     this.timer = this.session.timeline.timer(() => this.review());
   }
@@ -44,9 +43,9 @@ export class ImportedStream implements IncomingFlow {
     const first = new RtpPacket();
     first.arrival = session.timeline.now;
     member.stream?.end('replaced');
-    member.stream = new ReceiveStream(member, section, format, offer.rid, first);
+    member.stream = new ReceiveStream(session, member, section, format, offer.rid, first);
     this.place(offer.ssrc);
-    session.listener.streamStarted(member.stream);
+    session.listener.streamStarted(session, member.stream);
     this.setStatus(offer);
     const memory = new Memory(Buffer.from(offer.report, 'base64'));
     const end = memory.bytes.length;

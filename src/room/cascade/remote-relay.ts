@@ -1,7 +1,7 @@
-import type { LegContext } from '../../leg/context.ts';
 import type { LegDescription } from '../../leg/description.ts';
-import type { Leg } from '../../leg/leg.ts';
+import type { Leg, LegContext } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { TransportSet } from '../../transport/transport.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import { parseRtcp } from '../../wire/rtcp/compound.ts';
@@ -34,9 +34,9 @@ export class RemoteRelay implements TrunkListener {
   readonly imports = new Map<FlowId, ImportedStream>();
   readonly remoteLegs = new Map<string, Leg>();
   /** The streams of each remote leg. */
-  private readonly sources = new Map<Leg, Set<ImportedStream>>();
+  private readonly sources = new Map<LegState, Set<ImportedStream>>();
   /** The description last sent for each of the legs on this side, in JSON. */
-  private readonly announced = new Map<Leg, string>();
+  private readonly announced = new Map<LegState, string>();
   private readonly dataChannels: TrunkChannels;
 
   constructor(
@@ -112,8 +112,8 @@ export class RemoteRelay implements TrunkListener {
     this.trunk.close();
   }
 
-  private describe(leg: Leg): void {
-    const description = describeRemoteLeg(leg.description, !leg.context.listener.forwardsRtcp);
+  private describe(leg: LegState): void {
+    const description = describeRemoteLeg(leg.description, !leg.forwardsRtcp);
     const json = JSON.stringify(description);
     if (this.announced.get(leg) !== json) this.trunk.signals.send({ type: 'leg', description });
     this.announced.set(leg, json);
@@ -132,11 +132,12 @@ export class RemoteRelay implements TrunkListener {
   private accept(offer: Offer): void {
     const leg = this.remoteLegs.get(offer.leg);
     const section = leg?.sections.find(({ mid }) => mid === offer.mid);
-    if (!leg || !section) {
+    const session = section && leg?.sessions.get(section.description.session);
+    if (!leg || !section || !session) {
       this.trunk.signals.send({ type: 'wish', flow: offer.flow, wanted: false });
       return;
     }
-    const accepted = new ImportedStream(this.trunk, offer, section);
+    const accepted = new ImportedStream(this.trunk, offer, session, section);
     this.imports.set(offer.flow, accepted);
     this.sources.get(leg)?.add(accepted);
     accepted.start();

@@ -11,9 +11,7 @@ export function senderRtcp(stream: ReceiveStream, packets: readonly RtcpPacket[]
     if (!('ssrc' in packet) || packet.ssrc !== ssrc) return [];
     if (packet.type === 'sr' || packet.type === 'rr') return [{ ...packet, blocks: [] }, sdesOf(stream)];
     if (packet.type === 'xr') {
-      const blocks = session.listener.forwardsRtcp
-        ? packet.blocks.flatMap((block) => timing(stream, block))
-        : [];
+      const blocks = session.forwardsRtcp ? packet.blocks.flatMap((block) => timing(stream, block)) : [];
       return blocks.length > 0 ? [{ ...packet, blocks }] : [];
     }
     if (packet.type !== 'tmmbn') return packet.type === 'app' ? [packet] : [];

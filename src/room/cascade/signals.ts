@@ -1,5 +1,5 @@
-import type { LeaveReason } from '../../leg/context.ts';
 import type { LegDescription } from '../../leg/description.ts';
+import type { LeaveReason } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { FlowId } from './flow-ids.ts';
 

@@ -1,6 +1,6 @@
 import { Drops } from '../../base/drops.ts';
 import type { Series } from '../../base/meter.ts';
-import type { LegContext } from '../../leg/context.ts';
+import type { LegContext } from '../../leg/leg.ts';
 import type { RtpTransport, RtpTransportListener, TransportSet } from '../../transport/transport.ts';
 import type { Outbox } from '../../transport/udp/outbox.ts';
 import type { Datagram } from '../../wire/datagram.ts';

@@ -1,15 +1,15 @@
 import type { Timeline } from '../../base/timeline.ts';
 import type { DataChannel } from '../../leg/data/channel.ts';
 import type { ChannelListener } from '../../leg/data/channels.ts';
-import type { DataLeg } from '../../leg/data/data-leg.ts';
 import type { ChannelRefusal, CloseReason } from '../../leg/data/reasons.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { ChannelEvent } from './events.ts';
 import { Topic, type TopicMember } from './topic.ts';
 import { type DataSignal, type TrunkChannelListener, TrunkChannels } from './trunk-channels.ts';
 
 export interface RelayContext {
   readonly timeline: Timeline;
-  emit(leg: DataLeg, event: ChannelEvent | { type: 'channels.lost' }): void;
+  emit(leg: LegState, event: ChannelEvent | { type: 'channels.lost' }): void;
 }
 
 /** Relays data channel messages by label among a room's legs and trunks. Opening a label subscribes to it. */
@@ -25,11 +25,11 @@ export class DataRelay implements ChannelListener, TrunkChannelListener {
     this.room.emit(leg, { type: 'channel.opened', channel: id, label });
   }
 
-  channelRefused(leg: DataLeg, id: number, reason: ChannelRefusal): void {
+  channelRefused(leg: LegState, id: number, reason: ChannelRefusal): void {
     this.room.emit(leg, { type: 'channel.refused', channel: id, reason });
   }
 
-  channelsLost(leg: DataLeg): void {
+  channelsLost(leg: LegState): void {
     this.room.emit(leg, { type: 'channels.lost' });
   }
 

@@ -1,4 +1,4 @@
-import type { Leg } from '../../leg/leg.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { SourceStream } from './source-stream.ts';
 import type { Track } from './track.ts';
 
@@ -22,7 +22,7 @@ export function lesser(a: Limits, b: Limits): Limits {
 }
 
 /** The layers of `source`'s video that `leg` has asked for with its `preferredLayer` option. */
-export function preferredLimits(leg: Leg, source: Leg): Limits {
+export function preferredLimits(leg: LegState, source: LegState): Limits {
   const { sources = {}, ...general } = leg.description.options.preferredLayer ?? {};
   const own = Object.hasOwn(sources, source.id) ? sources[source.id] : undefined;
   return {

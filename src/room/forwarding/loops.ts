@@ -1,4 +1,5 @@
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { SessionState } from '../../leg/state.ts';
 import { type Ssrc, sequenceDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
@@ -9,7 +10,7 @@ const EVENT_INTERVAL_MS = 10_000;
 
 /** Tells Weir's own SSRCs, coming back on any leg, from an endpoint that chose the same number (RFC 3550 §8.2). */
 export class Loops {
-  private readonly reportedAt = new WeakMap<RtpSession, number>();
+  private readonly reportedAt = new WeakMap<SessionState, number>();
 
   constructor(private readonly room: ModeContext) {}
 

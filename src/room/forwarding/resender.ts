@@ -3,7 +3,7 @@ import { repairedFormat } from '../../leg/formats.ts';
 import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
 import { type CreditTerms, NackCredit } from '../../leg/send/nack-credit.ts';
 import { NOT_RTX } from '../../leg/send/outgoing-packet.ts';
-import { SendStream } from '../../leg/send/send-stream.ts';
+import type { SendStream } from '../../leg/send/send-stream.ts';
 import { Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { Sequence } from '../../wire/numbers.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
@@ -44,7 +44,7 @@ export class Resender {
     const { sendStream, section } = this.sender;
     const { meter } = section.session;
     this.requested += sequences.length;
-    const backlog = section.session.leg.congestion.pacer?.delay ?? 0;
+    const backlog = section.leg.congestion.pacer?.delay ?? 0;
     const most = backlog > MAX_BACKLOG_MS ? 0 : CREDIT.most;
     let handled = 0;
     for (
@@ -123,13 +123,14 @@ export class Resender {
   private repairStream(): RepairStream | undefined {
     if (this.repair) return this.repair;
     const { sender } = this;
-    const { session, description } = sender.section;
+    const { session } = sender;
+    const { description } = sender.section;
     const ssrc = description.localSource
       ? description.localSource.rtxSsrc
       : session.claimAny(`repairs ${sender.sendStream.ssrc}`);
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
-    const sendStream = new SendStream(sender.section, ssrc, sender.sendStream.clockRate);
+    const sendStream = session.openSendStream(sender.section, ssrc, sender.sendStream.clockRate);
     const reports = new SenderReports(sendStream, (time) => sender.timestampAt(time));
     this.repair = { sendStream, reports, sequence: previousSequence(session, ssrc) };
     return this.repair;

@@ -53,7 +53,7 @@ export class Route implements PausableRoute {
     public format: Format,
     private readonly policy: RoutePolicy,
   ) {
-    this.sender = new RtpRewriter(section, ssrc, format.clockRate);
+    this.sender = new RtpRewriter(pauseSession.session, section, ssrc, format.clockRate);
     this.resender = new Resender(this.sender);
     this.switcher = new Switcher(this.sender, (layer) => {
       policy.switched(this, layer);
@@ -121,7 +121,7 @@ export class Route implements PausableRoute {
     return {
       ...outletStats(this.sender.sendStream),
       codec: this.format.codec,
-      source: stream && { leg: stream.session.leg.id, ssrc: stream.ssrc },
+      source: stream && { leg: stream.leg.id, ssrc: stream.ssrc },
       state: this.gate.state,
       layer: this.layer,
       transcodedFrom: this.switcher.transcoding && stream?.format.codec,

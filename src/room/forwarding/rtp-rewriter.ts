@@ -5,7 +5,7 @@ import type { MediaSection } from '../../leg/media-section.ts';
 import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
 import { NOT_RTX } from '../../leg/send/outgoing-packet.ts';
-import { NO_PAYLOAD_TYPE, NTP_STAMPED_PACKETS, SendStream } from '../../leg/send/send-stream.ts';
+import { NO_PAYLOAD_TYPE, NTP_STAMPED_PACKETS, type SendStream } from '../../leg/send/send-stream.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
@@ -51,19 +51,17 @@ export class RtpRewriter {
   /** In place of the layer's own, while what it is given is transcoded. */
   renditionMapping: Mapping | undefined;
   private rendition: Rendition | undefined;
-  private readonly session: RtpSession;
   private epoch = 0;
   /** Packets before this one were written under other terms, and could not be written the same again. */
   private firstRepeatable: ExtendedSequence = 0;
 
   constructor(
+    readonly session: RtpSession,
     readonly section: MediaSection,
     ssrc: Ssrc,
     clockRate: number,
   ) {
-    const { session } = section;
-    this.session = session;
-    this.sendStream = new SendStream(section, ssrc, clockRate);
+    this.sendStream = session.openSendStream(section, ssrc, clockRate);
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
     this.sequences = new SequenceMap(previousSequence(session, ssrc));
     this.pictures = section.kind === 'video' ? new PictureNumbers() : undefined;

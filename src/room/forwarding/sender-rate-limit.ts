@@ -31,7 +31,7 @@ export function rateControlOf(track: Track): RateControl | undefined {
   const consensus = track.layerOf(stream)?.demand.consensus;
   if (!consensus || simulcast || followers.size > 1 || stream.tap?.receivers) return undefined;
   const { feedback } = stream.format;
-  const videos = [...stream.session.streams()].filter(({ kind, isRepair }) => kind === 'video' && !isRepair);
+  const videos = stream.siblings().filter(({ kind, isRepair }) => kind === 'video' && !isRepair);
   if (feedback.includes('goog-remb') && videos.length === 1) return { stream, by: 'remb', consensus };
   return feedback.includes('ccm tmmbr') ? { stream, by: 'tmmbr', consensus } : undefined;
 }

@@ -1,5 +1,5 @@
-import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { LegState } from '../../leg/state.ts';
 import { timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Media } from './media.ts';
@@ -9,7 +9,7 @@ const MAX_SKEW_MS = 3000;
 const MAX_CNAMES = 256;
 
 /** How far Weir's clock is ahead of each of a leg's, by CNAME. */
-const offsets = new WeakMap<Leg, Map<string, number>>();
+const offsets = new WeakMap<LegState, Map<string, number>>();
 
 /**
  * Ties a stream's timestamps to Weir's clock. Streams with one CNAME share one offset from their

@@ -106,7 +106,7 @@ export class SourceStream implements StreamSink {
     this.takers = takes ? [...others, taker] : others;
     if (this.takers.length === 0) this.stream.keyFrames.settle();
     if (!this.takers.some(({ resends }) => resends)) this.cache = undefined;
-    else this.cache ??= new PacketCache(this.stream.session.leg.context.transport.outbox.store);
+    else this.cache ??= new PacketCache(this.stream.leg.outbox.store);
   }
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {

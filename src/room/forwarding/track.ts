@@ -1,6 +1,6 @@
 import type { Timer } from '../../base/timeline.ts';
-import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import { SourceStream, type SourceStreamOwner } from './source-stream.ts';
@@ -38,8 +38,8 @@ export class Track implements SourceStreamOwner {
     this.timer = room.timeline.timer(() => this.checkLiveness());
   }
 
-  get leg(): Leg {
-    return this.stream.session.leg;
+  get leg(): LegState {
+    return this.stream.leg;
   }
 
   /** The same after a restart. */

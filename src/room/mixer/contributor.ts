@@ -1,6 +1,6 @@
 import { randomBits } from '../../base/random.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
-import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { SessionState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { SdesChunk } from '../../wire/rtcp/packets.ts';
 import { chunkFor } from '../sdes.ts';
@@ -23,11 +23,11 @@ export class Contributor {
    * The CSRC to use towards `session`. It differs from the SSRCs of that session's endpoint, which would
    * otherwise detect a loop (RFC 3550 §8.2).
    */
-  csrcIn(session: RtpSession): Ssrc {
-    return session.members.get(this.csrc) ? this.spare : this.csrc;
+  csrcIn(session: SessionState): Ssrc {
+    return session.hasMember(this.csrc) ? this.spare : this.csrc;
   }
 
-  chunkIn(session: RtpSession): SdesChunk {
+  chunkIn(session: SessionState): SdesChunk {
     return chunkFor(this.stream.member, this.csrcIn(session) >>> 0);
   }
 }

@@ -1,10 +1,9 @@
 import { Refusal } from '../../base/refusal.ts';
-import type { LeaveReason } from '../../leg/context.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Member } from '../../leg/members.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
-import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { LeaveReason, LegState, SessionState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -29,7 +28,7 @@ export class Mixer implements Mode, VideoOutputContext {
   private readonly video: VideoSwitch;
   private readonly speakers: Speakers;
   private readonly loops: Loops;
-  private readonly pauseSessions = new WeakMap<RtpSession, PauseSession>();
+  private readonly pauseSessions = new WeakMap<SessionState, PauseSession>();
   private readonly contributors = new Map<ReceiveStream, Contributor>();
 
   constructor(private readonly room: ModeContext) {
@@ -39,10 +38,8 @@ export class Mixer implements Mode, VideoOutputContext {
     this.loops = new Loops(room);
   }
 
-  pauseSessionOf(session: RtpSession): PauseSession {
-    const pauseSession = this.pauseSessions.get(session) ?? new PauseSession(session);
-    this.pauseSessions.set(session, pauseSession);
-    return pauseSession;
+  pauseSessionOf(session: SessionState): PauseSession {
+    return this.pauseSessions.get(session) as PauseSession;
   }
 
   contributorOf(stream: ReceiveStream): Contributor {
@@ -50,13 +47,16 @@ export class Mixer implements Mode, VideoOutputContext {
   }
 
   legChanged(leg: Leg): void {
+    for (const session of leg.sessions.values()) {
+      if (!this.pauseSessions.has(session)) this.pauseSessions.set(session, new PauseSession(session));
+    }
     this.speakers.voiceOf(leg);
     this.audio.legChanged(leg);
     this.video.legChanged(leg);
   }
 
   sessionReady({ leg }: RtpSession): void {
-    if (this.video.outputs.has(leg)) this.legChanged(leg);
+    if (this.video.outputs.has(leg)) this.reroute(leg);
   }
 
   sessionClosing(session: RtpSession): void {
@@ -64,7 +64,9 @@ export class Mixer implements Mode, VideoOutputContext {
     const output = this.video.outputs.get(leg);
     if (this.audio.outputs.get(leg)?.section.session === session) this.audio.removeOutput(leg, true);
     output?.leave(session);
-    if (this.room.legs.get(leg.id) === leg || [...leg.sessions.values()].at(-1) !== session) return;
+  }
+
+  legClosed(leg: Leg): void {
     this.video.outputs.delete(leg);
     this.speakers.remove(leg);
   }
@@ -81,7 +83,7 @@ export class Mixer implements Mode, VideoOutputContext {
    * Resolves an SSRC collision with one of Weir's streams. Weir takes a new SSRC unless SDP has announced the
    * old one. It sends no BYE, which the endpoint would read as being about its own stream.
    */
-  memberJoined({ session, ssrc }: Member): void {
+  memberJoined(session: RtpSession, { ssrc }: Member): void {
     const { leg } = session;
     const section = session.sendStreams.get(ssrc)?.section;
     this.pauseSessionOf(session).memberJoined();
@@ -91,15 +93,14 @@ export class Mixer implements Mode, VideoOutputContext {
     if (section.description.localSource) return;
     if (section.kind === 'audio') this.audio.removeOutput(leg, false);
     else this.video.outputs.get(leg)?.closeRoute(false);
-    this.legChanged(leg);
+    this.reroute(leg);
   }
 
-  memberLeft(member: Member, reason: LeaveReason): void {
+  memberLeft(_session: RtpSession, member: Member, reason: LeaveReason): void {
     this.pauseSessionOf(member.session).memberLeft(member, reason);
   }
 
-  streamStarted(stream: ReceiveStream): void {
-    const { session } = stream;
+  streamStarted(session: RtpSession, stream: ReceiveStream): void {
     const pauseSession = this.pauseSessionOf(session);
     const collides = [...this.contributors.keys()].some(({ ssrc }) => ssrc === stream.ssrc);
     const contributor = new Contributor(stream, collides);
@@ -119,7 +120,7 @@ export class Mixer implements Mode, VideoOutputContext {
       );
   }
 
-  streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
+  streamEnded(_session: RtpSession, stream: ReceiveStream, reason: LeaveReason): void {
     if (stream.kind === 'video') this.video.tracks.remove(stream, false);
     else this.audio.remove(stream);
     this.contributors.delete(stream);
@@ -168,5 +169,10 @@ export class Mixer implements Mode, VideoOutputContext {
   close(): void {
     this.audio.close();
     this.speakers.close();
+  }
+
+  private reroute({ id }: LegState): void {
+    const leg = this.room.legs.get(id);
+    if (leg) this.legChanged(leg);
   }
 }

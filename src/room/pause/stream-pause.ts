@@ -1,7 +1,7 @@
 import { gauge, type Meter } from '../../base/meter.ts';
 import type { Format } from '../../leg/description.ts';
-import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { LegEvent } from '../events.ts';
 import { Consensus, type VotedStream } from './consensus.ts';
@@ -13,10 +13,10 @@ const PAUSED = gauge('weir_paused_streams', 'Streams whose sender has paused the
 export interface StreamPauseContext {
   readonly meter: Meter;
   readonly cascade: {
-    isRemote(leg: Leg): boolean;
+    isRemote(leg: LegState): boolean;
     pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
   };
-  emit(leg: Leg, event: LegEvent): void;
+  emit(leg: LegState, event: LegEvent): void;
 }
 
 /** Connects one stream's `Consensus` to the stream, the cascade, and the room's events and metrics. */
@@ -32,7 +32,7 @@ export class StreamPause implements VotedStream {
     private readonly stream: ReceiveStream,
     private readonly onChange: () => void,
   ) {
-    this.isRemote = room.cascade.isRemote(stream.session.leg);
+    this.isRemote = room.cascade.isRemote(stream.leg);
     this.consensus = new Consensus(peer, this);
     room.cascade.pauseChanged(stream, this);
   }
@@ -75,7 +75,7 @@ export class StreamPause implements VotedStream {
       const { ssrc } = stream;
       const by = this.pausedBySender ? 'sender' : 'consensus';
       this.room.emit(
-        stream.session.leg,
+        stream.leg,
         paused ? { type: 'stream.paused', ssrc, by } : { type: 'stream.resumed', ssrc },
       );
     }

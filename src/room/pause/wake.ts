@@ -31,8 +31,7 @@ function wake(room: ModeContext, session: RtpSession, ssrc: Ssrc, sleeper: Sleep
   const requester = dialect && new REQUESTERS[dialect](peer, { ssrc, format }, serial);
   let attempts = 0;
   const timer = room.timeline.timer(() => {
-    if (leg.sessions.get(session.description.id) !== session || continuity.sleepers.get(ssrc) !== sleeper)
-      return;
+    if (session.closed || continuity.sleepers.get(ssrc) !== sleeper) return;
     if (requester?.canResume && !session.members.get(ssrc)?.stream && attempts++ < ATTEMPTS) {
       requester.ask('resume');
       timer.after(INTERVAL_MS);

@@ -1,9 +1,8 @@
-import type { LeaveReason } from '../../leg/context.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Member } from '../../leg/members.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
-import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { LeaveReason, LegState, SessionState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -26,8 +25,8 @@ export class Sfu implements Mode, TrackListener {
   private readonly tracks: Tracks;
   readonly speakers: Speakers;
   private readonly loops: Loops;
-  private readonly subscribers = new Map<Leg, Subscriber>();
-  private readonly pauseSessions = new WeakMap<RtpSession, PauseSession>();
+  private readonly subscribers = new Map<LegState, Subscriber>();
+  private readonly pauseSessions = new WeakMap<SessionState, PauseSession>();
 
   constructor(private readonly room: ModeContext) {
     this.tracks = new Tracks(room, this);
@@ -36,6 +35,9 @@ export class Sfu implements Mode, TrackListener {
   }
 
   legChanged(leg: Leg): void {
+    for (const session of leg.sessions.values()) {
+      if (!this.pauseSessions.has(session)) this.pauseSessions.set(session, new PauseSession(session));
+    }
     const subscriber =
       this.subscribers.get(leg) ?? new Subscriber(this.room, leg, (session) => this.pauseSessionOf(session));
     this.subscribers.set(leg, subscriber);
@@ -53,7 +55,9 @@ export class Sfu implements Mode, TrackListener {
   sessionClosing(session: RtpSession): void {
     const { leg } = session;
     this.subscribers.get(leg)?.closeRoutes(({ section }) => section.session === session, true);
-    if (this.isPresent(leg) || [...leg.sessions.values()].at(-1) !== session) return;
+  }
+
+  legClosed(leg: Leg): void {
     this.subscribers.delete(leg);
     this.speakers.remove(leg);
   }
@@ -70,7 +74,7 @@ export class Sfu implements Mode, TrackListener {
    * Resolves an SSRC collision with one of Weir's streams. Weir takes a new SSRC unless SDP has announced the
    * old one. It sends no BYE, which the endpoint would read as being about its own stream.
    */
-  memberJoined({ session, ssrc }: Member): void {
+  memberJoined(session: RtpSession, { ssrc }: Member): void {
     this.pauseSessionOf(session).memberJoined();
     if (!session.sendStreams.has(ssrc)) return;
     this.room.meter.count(COLLISIONS);
@@ -82,11 +86,11 @@ export class Sfu implements Mode, TrackListener {
     subscriber?.updateRoutes([...this.tracks]);
   }
 
-  memberLeft(member: Member, reason: LeaveReason): void {
+  memberLeft(_session: RtpSession, member: Member, reason: LeaveReason): void {
     this.pauseSessionOf(member.session).memberLeft(member, reason);
   }
 
-  streamStarted(stream: ReceiveStream): void {
+  streamStarted(_session: RtpSession, stream: ReceiveStream): void {
     emitStreamStarted(this.room, stream);
     this.tracks.add(stream, this.pauseSessionOf(stream.session));
   }
@@ -95,7 +99,7 @@ export class Sfu implements Mode, TrackListener {
    * Ends the stream's routes. After a timeout they send no BYE, because the source may return and some
    * players exit at the first BYE.
    */
-  streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
+  streamEnded(_session: RtpSession, stream: ReceiveStream, reason: LeaveReason): void {
     this.tracks.remove(stream, reason !== 'timeout' && reason !== 'replaced');
     emitStreamEnded(this.room, stream, reason);
   }
@@ -152,10 +156,8 @@ export class Sfu implements Mode, TrackListener {
     this.speakers.close();
   }
 
-  private pauseSessionOf(session: RtpSession): PauseSession {
-    const pauseSession = this.pauseSessions.get(session) ?? new PauseSession(session);
-    this.pauseSessions.set(session, pauseSession);
-    return pauseSession;
+  private pauseSessionOf(session: SessionState): PauseSession {
+    return this.pauseSessions.get(session) as PauseSession;
   }
 
   private isPresent(leg: Leg): boolean {
@@ -171,12 +173,12 @@ export class Sfu implements Mode, TrackListener {
   }
 
   /** The legs that send unmuted video, the latest speaker first. */
-  private videoSenders(): Leg[] {
+  private videoSenders(): LegState[] {
     const showing = new Set(this.videoTracks().flatMap(({ stream, leg }) => (isMuted(stream) ? [] : leg)));
     return this.speakers.recent.filter((leg) => showing.has(leg));
   }
 
-  private lastNFor(leg: Leg, videoSenders: readonly Leg[]): Set<Leg> | undefined {
+  private lastNFor(leg: Leg, videoSenders: readonly LegState[]): Set<LegState> | undefined {
     const { lastN } = this.room.description.options;
     if (lastN === undefined) return undefined;
     return new Set(videoSenders.filter((source) => subscribes(leg, source)).slice(0, lastN));

@@ -1,5 +1,5 @@
-import type { Leg } from '../../leg/leg.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { Track } from '../forwarding/track.ts';
 
 /**
@@ -11,7 +11,8 @@ import type { Track } from '../forwarding/track.ts';
 export function freeSlotFor(
   { leg: source, name }: Track,
   slots: readonly MediaSection[],
-  occupantOf: (slot: MediaSection) => Leg | undefined,
+  sections: readonly MediaSection[],
+  occupantOf: (slot: MediaSection) => LegState | undefined,
 ): MediaSection | undefined {
   const empty = slots.filter((slot) => !occupantOf(slot));
   const restoredFor = (to: string | undefined): MediaSection[] =>
@@ -19,10 +20,10 @@ export function freeSlotFor(
   const free = [restoredFor(name), restoredFor(undefined)].find(({ length }) => length > 0) ?? empty;
   const [first] = free;
   if (!first) return undefined;
-  const sending = first.session.leg.sections.filter(({ description }) => description.send);
+  const sending = sections.filter(({ description }) => description.send);
   const alike = sending.filter(({ kind }) => kind === first.kind);
   const others = sending.filter(({ kind }) => kind !== first.kind);
-  const neighbourOf = (slot: MediaSection): Leg | undefined => {
+  const neighbourOf = (slot: MediaSection): LegState | undefined => {
     const paired = others[alike.indexOf(slot)];
     return paired && occupantOf(paired);
   };

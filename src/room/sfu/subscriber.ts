@@ -1,7 +1,7 @@
 import type { Format } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
-import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { LegState, SessionState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
 import { type Limits, NO_LIMITS, preferredLimits } from '../forwarding/choice.ts';
@@ -19,7 +19,7 @@ import { freeSlotFor } from './slots.ts';
 /** The receiving side of one leg: a route, on one of its m-lines, for each track that it is to get. */
 export class Subscriber implements RoutePolicy {
   /** The legs whose video this leg is sent. Undefined if the room has no `lastN`. */
-  lastN: ReadonlySet<Leg> | undefined;
+  lastN: ReadonlySet<LegState> | undefined;
   readonly routes = new Map<Track, Route>();
   /** The route of each slot. It keeps its SSRC and stays open when its track leaves. */
   private readonly slots = new Map<MediaSection, Route>();
@@ -30,14 +30,14 @@ export class Subscriber implements RoutePolicy {
   constructor(
     private readonly room: ModeContext,
     readonly leg: Leg,
-    private readonly pauseSessionOf: (session: RtpSession) => PauseSession,
+    private readonly pauseSessionOf: (session: SessionState) => PauseSession,
   ) {}
 
   get unrouted(): UnroutedStats[] {
     return [...this.failures].map(([track, reason]) => describeFailure(track, reason));
   }
 
-  routeOf(ssrc: Ssrc, session?: RtpSession): Route | undefined {
+  routeOf(ssrc: Ssrc, session?: SessionState): Route | undefined {
     return this.all().find((route) => route.ssrc === ssrc && (!session || route.section.session === session));
   }
 
@@ -138,7 +138,7 @@ export class Subscriber implements RoutePolicy {
     if (playable.length === 0) return 'no-common-codec';
     const section =
       playable.find(({ description }) => !description.single) ??
-      freeSlotFor(track, playable, (slot) => this.slots.get(slot)?.track?.leg);
+      freeSlotFor(track, playable, this.leg.sections, (slot) => this.slots.get(slot)?.track?.leg);
     if (!section) return 'no-free-section';
     const route = this.slots.get(section) ?? this.create(section, track);
     if (!route) return 'no-free-ssrc';

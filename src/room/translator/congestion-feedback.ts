@@ -1,5 +1,5 @@
-import type { Member } from '../../leg/members.ts';
-import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { Member } from '../../leg/receive/receive-stream.ts';
+import type { SessionState } from '../../leg/state.ts';
 import { CE, type Ecn } from '../../wire/datagram.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import { splitFeedback } from '../../wire/rtcp/ccfb.ts';
@@ -16,12 +16,12 @@ const unfinished = new WeakMap<TranslatedStream, { reporter: Member; input: Exte
 
 /** Takes each block of RFC 8888 feedback to its stream's sender, in that sender's numbering. */
 export function relayCongestionFeedback(
-  views: ReadonlyMap<RtpSession, View>,
+  views: ReadonlyMap<SessionState, View>,
   from: View,
   reporter: Member,
   { blocks, reportTime }: CongestionFeedback,
 ): void {
-  const bySender = new Map<RtpSession, Block[]>();
+  const bySender = new Map<SessionState, Block[]>();
   for (const block of blocks) {
     const lane = from.lookUp(block.media)?.lane;
     if (!lane) from.session.drops.count(DROP['feedback-unknown-ssrc']);
@@ -44,9 +44,7 @@ export function relayCongestionFeedback(
 
 /** A browser takes all feedback to be of one path, so it gets Weir's own. Of a transcoded stream, Weir is the sender. */
 export function takesCongestionFeedback({ stream, transcoding }: TranslatedStream): boolean {
-  return (
-    !transcoding && stream.section.feedback === 'ccfb' && stream.session.leg.description.kind !== 'webrtc'
-  );
+  return !transcoding && stream.section.feedback === 'ccfb' && stream.leg.description.kind !== 'webrtc';
 }
 
 /** Packets that were withheld are neither received nor lost, so they break a block in two. */

@@ -1,7 +1,7 @@
 import type { Format } from '../../leg/description.ts';
-import type { Leg } from '../../leg/leg.ts';
 import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
+import type { LegState } from '../../leg/state.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import type { Consensus } from '../pause/consensus.ts';
@@ -23,9 +23,9 @@ export class Feed implements StreamSink {
   /** Replaced, never changed, so that a route may close while the list is being walked. */
   routes: readonly Route[] = [];
   /** The legs that should receive it and cannot. */
-  readonly unrouted = new Map<Leg, UnroutedStats['reason']>();
+  readonly unrouted = new Map<LegState, UnroutedStats['reason']>();
   private readonly consensus: Consensus;
-  private readonly byLeg = new Map<Leg, Route>();
+  private readonly byLeg = new Map<LegState, Route>();
   private requestedReportAt = Number.NEGATIVE_INFINITY;
 
   constructor(
@@ -66,12 +66,12 @@ export class Feed implements StreamSink {
     );
   }
 
-  routeTo(leg: Leg): Route | undefined {
+  routeTo(leg: LegState): Route | undefined {
     return this.byLeg.get(leg);
   }
 
   /** Replaces the route to `leg`, with `open`'s result or with none. */
-  setRoute(leg: Leg, open?: () => Route): void {
+  setRoute(leg: LegState, open?: () => Route): void {
     this.byLeg.get(leg)?.close();
     if (open) this.byLeg.set(leg, open());
     else if (!this.byLeg.delete(leg)) return;

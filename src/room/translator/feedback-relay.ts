@@ -1,8 +1,7 @@
 import { negotiated } from '../../leg/congestion/terms.ts';
 import type { FeedbackToken } from '../../leg/description.ts';
-import type { Member } from '../../leg/members.ts';
-import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
-import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { SessionState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type {
   BitrateLimit,
@@ -32,7 +31,7 @@ export class FeedbackRelay {
   private readonly introducedAt = new WeakMap<TranslatedStream, number>();
 
   constructor(
-    private readonly views: ReadonlyMap<RtpSession, View>,
+    private readonly views: ReadonlyMap<SessionState, View>,
     private readonly feeds: ReadonlyMap<ReceiveStream, Feed>,
   ) {}
 

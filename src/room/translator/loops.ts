@@ -1,5 +1,6 @@
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { SessionState } from '../../leg/state.ts';
 import { type Ssrc, timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
@@ -17,11 +18,11 @@ const EVENT_INTERVAL_MS = 10_000;
  * (RFC 3550 §8.2). Only packets of an unknown source are asked about.
  */
 export class Loops {
-  private readonly reportedAt = new WeakMap<RtpSession, number>();
+  private readonly reportedAt = new WeakMap<SessionState, number>();
 
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<RtpSession, View>,
+    private readonly views: ReadonlyMap<SessionState, View>,
     private readonly feeds: ReadonlyMap<ReceiveStream, Feed>,
   ) {}
 

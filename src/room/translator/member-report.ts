@@ -1,4 +1,4 @@
-import type { Member } from '../../leg/members.ts';
+import type { Member } from '../../leg/receive/receive-stream.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type {
   App,

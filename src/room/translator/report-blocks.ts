@@ -1,4 +1,4 @@
-import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { SessionState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type {
   EcnCounters,
@@ -24,7 +24,7 @@ export class ReportBlocks {
 }
 
 /** Translates each report about a stream, and files it under the session that sends the stream. */
-export function sortIntoParcels(from: View, bulletin: MemberReport): ReadonlyMap<RtpSession, ReportBlocks> {
+export function sortIntoParcels(from: View, bulletin: MemberReport): ReadonlyMap<SessionState, ReportBlocks> {
   const sorter = new Sorter(from, bulletin);
   for (const block of bulletin.blocks) sorter.addBlock(block);
   if (bulletin.extended.length === 0) return sorter.parcels;
@@ -57,7 +57,7 @@ function isFrozen(alias: Alias, { highestSequence }: ReportBlock): boolean {
 }
 
 class Sorter {
-  readonly parcels = new Map<RtpSession, ReportBlocks>();
+  readonly parcels = new Map<SessionState, ReportBlocks>();
   /** The streams whose report block was left out, and whose ECN summary must be left out with it. */
   private readonly frozen = new Set<Alias>();
 

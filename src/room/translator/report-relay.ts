@@ -1,8 +1,9 @@
 import type { XrToken } from '../../leg/description.ts';
 import { isAuxiliary } from '../../leg/formats.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
-import type { Member } from '../../leg/members.ts';
+import type { Member } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { SessionState } from '../../leg/state.ts';
 import { compactNtp } from '../../wire/ntp.ts';
 import type { RtcpPacket, SenderInfo, XrBlock } from '../../wire/rtcp/packets.ts';
 import type { ModeContext } from '../mode.ts';
@@ -34,7 +35,7 @@ const XR_TOKENS: Partial<Record<XrBlock['type'], XrToken>> = {
 export class ReportRelay {
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<RtpSession, View>,
+    private readonly views: ReadonlyMap<SessionState, View>,
   ) {}
 
   relay(from: View, packets: readonly RtcpPacket[], arrival: number): void {
@@ -44,7 +45,7 @@ export class ReportRelay {
         const hears = this.hears(view, bulletin.member);
         const parcel = parcels.get(view.session);
         const alias = hears || parcel ? view.alias(bulletin.member) : undefined;
-        if (alias) this.hold(alias, bulletin, parcel ?? new ReportBlocks(), hears);
+        if (alias) this.hold(from.session, alias, bulletin, parcel ?? new ReportBlocks(), hears);
       }
     }
   }
@@ -56,15 +57,22 @@ export class ReportRelay {
     if (!session.rtpTransport.ready || !subscribes(session.leg, member.session.leg)) return false;
     if (member.stream) return view.find(member)?.lane !== undefined;
     if (!member.hasSent && this.views.size > SMALL_ROOM && session.streams().next().done) return false;
-    return session.sections.some(({ kind }) => member.session.sections.some((other) => other.kind === kind));
+    const theirs = this.views.get(member.session)?.session.sections ?? [];
+    return session.sections.some(({ kind }) => theirs.some((other) => other.kind === kind));
   }
 
-  private hold(alias: Alias, bulletin: MemberReport, parcel: ReportBlocks, hears: boolean): void {
+  private hold(
+    from: RtpSession,
+    alias: Alias,
+    bulletin: MemberReport,
+    parcel: ReportBlocks,
+    hears: boolean,
+  ): void {
     const { view, ssrc, lane } = alias;
     const { session } = view;
     const { arrival } = bulletin;
     const info = hears ? bulletin.info : undefined;
-    const withheld = info !== undefined && !knowsTimestamps(alias);
+    const withheld = info !== undefined && !knowsTimestamps(alias, from);
     if (info) alias.missedReport = withheld;
     const sent: SenderInfo | undefined =
       !info || withheld
@@ -84,7 +92,7 @@ export class ReportRelay {
     // Beside a report on nothing, a missing summary would say that the receiver has no ECN (RFC 6679 §5.2).
     if (session.description.ecn?.receive && parcel.blocks.length === 0 && !extended.some(isSummary))
       extended.push({ type: 'ecn-summary', entries: [] });
-    const others = hears ? bulletin.others.map((packet) => relabel(packet, bulletin.member, alias)) : [];
+    const others = hears ? bulletin.others.map((packet) => relabel(packet, from, alias)) : [];
 
     const release = (): RtcpPacket[] => {
       const sentAt = session.timeline.now;
@@ -112,14 +120,14 @@ export class ReportRelay {
 const isSummary = ({ type }: XrBlock): boolean => type === 'ecn-summary';
 
 /** Transcoded audio has timestamps of its own, which are not known until it has begun (RFC 3550 §7.2). */
-function knowsTimestamps({ lane, member, view }: Alias): boolean {
+function knowsTimestamps({ lane, view }: Alias, source: RtpSession): boolean {
   if (lane) return !lane.transcoding || lane.sendStream.packets > 0;
   const passes = (from: MediaSection, to: MediaSection): boolean => {
     const { formats } = to.mappingFrom(from);
     return from.description.formats.every((format) => isAuxiliary(format) || formats[format.payloadType]);
   };
   const audio = ({ sections }: RtpSession): MediaSection[] => sections.filter(({ kind }) => kind === 'audio');
-  return audio(member.session).every((from) => audio(view.session).every((to) => passes(from, to)));
+  return audio(source).every((from) => audio(view.session).every((to) => passes(from, to)));
 }
 
 /** An endpoint that lists the blocks it wants gets no others; one that lists none gets all (RFC 3611 §5). */
@@ -146,12 +154,12 @@ function releaseExtended(block: XrBlock, alias: Alias, arrival: number, sentAt: 
 const RGRS = 212;
 
 /** An unknown packet is taken to begin with its sender's SSRC, as every one yet defined does. */
-function relabel(packet: MemberReport['others'][number], author: Member, alias: Alias): RtcpPacket {
+function relabel(packet: MemberReport['others'][number], from: RtpSession, alias: Alias): RtcpPacket {
   if (packet.type === 'app') return { ...packet, ssrc: alias.ssrc };
   const body = Buffer.from(packet.body);
   const end = Math.min(body.length, packet.packetType === RGRS ? body.length : 4);
   for (let at = 0; at + 4 <= end; at += 4) {
-    const member = author.session.members.get(body.readUInt32BE(at));
+    const member = from.members.get(body.readUInt32BE(at));
     const ssrc = member && alias.view.ssrcOf(member);
     if (ssrc !== undefined) body.writeUInt32BE(ssrc, at);
   }

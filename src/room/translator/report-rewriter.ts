@@ -1,6 +1,6 @@
 import { countsSince, NO_COUNTS, wrapCounts } from '../../leg/ecn/counters.ts';
 import { type EcnReport, EcnScaler } from '../../leg/ecn/scaler.ts';
-import type { Member } from '../../leg/members.ts';
+import type { Member } from '../../leg/receive/receive-stream.ts';
 import type { Origin } from '../../leg/send/sequence-map.ts';
 import { extendSequence, type Sequence } from '../../wire/numbers.ts';
 import type {

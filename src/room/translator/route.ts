@@ -134,14 +134,14 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
     const main: RouteStats = {
       ...outletStats(lane.sendStream),
       codec: this.format.codec,
-      source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
+      source: { leg: stream.leg.id, ssrc: stream.ssrc },
       state,
       transcodedFrom: lane.transcoding && stream.format.codec,
       repacketised: this.repacketiser && { ptime, ratio: lane.backtrack.ratio },
     };
     const repair = this.repair.lane;
     if (!repair) return [main];
-    const source = { leg: stream.session.leg.id, ssrc: repair.stream.ssrc };
+    const source = { leg: stream.leg.id, ssrc: repair.stream.ssrc };
     return [main, { ...outletStats(repair.sendStream), codec: 'rtx', source, state }];
   }
 

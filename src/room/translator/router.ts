@@ -5,6 +5,7 @@ import type { Leg } from '../../leg/leg.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { LegState, SessionState } from '../../leg/state.ts';
 import type { ModeContext } from '../mode.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { sectionsFor } from '../subscription.ts';
@@ -23,7 +24,7 @@ export class Router {
 
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<RtpSession, View>,
+    private readonly views: ReadonlyMap<SessionState, View>,
   ) {
     this.retry = room.timeline.timer(() => this.retryUnrouted());
   }
@@ -44,7 +45,7 @@ export class Router {
     const feed = this.feeds.get(stream);
     this.feeds.delete(stream);
     feed?.demand.close();
-    for (const { section } of feed?.routes ?? []) feed?.setRoute(section.session.leg);
+    for (const { section } of feed?.routes ?? []) feed?.setRoute(section.leg);
     if (!stream.isRepair) return;
     for (const { routes } of this.feeds.values()) {
       for (const { repair } of routes) if (repair.lane?.stream === stream) repair.close();
@@ -53,7 +54,7 @@ export class Router {
 
   legChanged(leg: Leg): void {
     for (const feed of this.feeds.values()) {
-      if (feed.stream.session.leg === leg) this.routeEverywhere(feed);
+      if (feed.stream.leg === leg) this.routeEverywhere(feed);
       else this.route(feed, leg);
     }
   }
@@ -65,7 +66,7 @@ export class Router {
     }
   }
 
-  routesTo(leg: Leg): Route[] {
+  routesTo(leg: LegState): Route[] {
     return [...this.feeds.values()].flatMap((feed) => feed.routeTo(leg) ?? []);
   }
 
@@ -118,13 +119,18 @@ export class Router {
   }
 
   private retryUnrouted(): void {
-    for (const feed of this.feeds.values()) for (const leg of feed.unrouted.keys()) this.route(feed, leg);
+    for (const feed of this.feeds.values()) {
+      for (const { id } of feed.unrouted.keys()) {
+        const leg = this.room.legs.get(id);
+        if (leg) this.route(feed, leg);
+      }
+    }
   }
 
   /** The route that fills a section with room for only one. */
   private occupant(section: MediaSection): Route | undefined {
     if (!section.description.single) return undefined;
-    return this.routesTo(section.session.leg).find((route) => route.section === section);
+    return this.routesTo(section.leg).find((route) => route.section === section);
   }
 
   /** A sender that has changed SSRC takes over its old stream's place, long before that would time out. */
@@ -154,6 +160,6 @@ export class Router {
 }
 
 function describeUnrouted(stream: ReceiveStream, reason: UnroutedStats['reason']): UnroutedStats {
-  const source = { leg: stream.session.leg.id, ssrc: stream.ssrc };
+  const source = { leg: stream.leg.id, ssrc: stream.ssrc };
   return { source, kind: stream.kind, codec: stream.format.codec, reason };
 }

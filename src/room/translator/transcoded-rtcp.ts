@@ -1,5 +1,5 @@
 import { wrapCounts } from '../../leg/ecn/counters.ts';
-import type { Member } from '../../leg/members.ts';
+import type { Member } from '../../leg/receive/receive-stream.ts';
 import { CE } from '../../wire/datagram.ts';
 import type { EcnCounters, ReportBlock } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -52,14 +52,14 @@ export class TranscodedRtcp extends ReportRewriter {
 
   /** Takes each of the source's packets, and gives prompt feedback on congestion. `source` is its view. */
   watch(packet: RtpPacket, source: View): void {
-    const { stream, section } = this.lane;
+    const { stream } = this.lane;
     const { reception, session } = stream;
     this.owesFeedback ||= packet.ecn === CE || reception.gap > 0;
     if (!this.owesFeedback || packet.arrival < this.feedbackAt + FEEDBACK_INTERVAL_MS) return;
     this.owesFeedback = false;
     this.feedbackAt = packet.arrival;
     if (!session.description.ecn?.receive || !stream.format.feedback.includes('nack ecn')) return;
-    const [receiver] = section.session.members;
+    const [receiver] = this.lane.alias.view.session.members;
     const alias = receiver && source.alias(receiver);
     const report = {
       highestSequence: reception.highest >>> 0,

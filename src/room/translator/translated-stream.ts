@@ -2,7 +2,7 @@ import { negotiated } from '../../leg/congestion/terms.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
-import { NTP_STAMPED_PACKETS, SendStream } from '../../leg/send/send-stream.ts';
+import { NTP_STAMPED_PACKETS, type SendStream } from '../../leg/send/send-stream.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { NOT_ECT } from '../../wire/datagram.ts';
 import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../wire/numbers.ts';
@@ -114,7 +114,7 @@ export class TranslatedStream {
     const { rtpTransport, continuity, leg } = section.session;
     const { ssrc } = alias;
     this.secure = rtpTransport.secure;
-    this.sendStream = new SendStream(section, ssrc, stream.format.clockRate);
+    this.sendStream = alias.view.session.openSendStream(section, ssrc, stream.format.clockRate);
     // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
     this.map = new SequenceMap(
       rtpTransport.lastSequence(ssrc) ?? continuity.sequenceOf(ssrc) ?? this.predecessorAhead(),
@@ -126,7 +126,7 @@ export class TranslatedStream {
     this.room.emit(leg, {
       type: 'ssrc.mapped',
       ssrc,
-      source: { leg: stream.session.leg.id, ssrc: stream.ssrc },
+      source: { leg: stream.leg.id, ssrc: stream.ssrc },
     });
   }
 

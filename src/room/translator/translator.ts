@@ -1,9 +1,8 @@
-import type { LeaveReason } from '../../leg/context.ts';
 import type { Leg } from '../../leg/leg.ts';
-import type { Member } from '../../leg/members.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
-import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { LeaveReason, SessionState } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
@@ -20,7 +19,7 @@ import { type Alias, View } from './view.ts';
 /** The RTP translator (RFC 7667 §3.2.1): SSRCs are kept where they can be, and RTCP goes end to end. */
 export class Translator implements Mode {
   readonly forwardsRtcp = true;
-  private readonly views = new Map<RtpSession, View>();
+  private readonly views = new Map<SessionState, View>();
   private readonly router: Router;
   private readonly loops: Loops;
   private readonly reports: ReportRelay;
@@ -41,7 +40,8 @@ export class Translator implements Mode {
   }
 
   sessionReady(session: RtpSession): void {
-    if (this.views.has(session)) this.router.legChanged(session.leg);
+    const leg = this.room.legs.get(session.leg.id);
+    if (leg && this.views.has(session)) this.router.legChanged(leg);
   }
 
   sessionClosing(session: RtpSession): void {
@@ -63,7 +63,7 @@ export class Translator implements Mode {
   }
 
   /** An endpoint keeps the SSRC that it chose; whoever it saw under that number moves aside. */
-  memberJoined(member: Member): void {
+  memberJoined(_session: RtpSession, member: Member): void {
     const view = this.view(member.session);
     const displaced = view.lookUp(member.ssrc);
     if (displaced) view.rename(displaced);
@@ -71,7 +71,7 @@ export class Translator implements Mode {
   }
 
   /** A source that merely fell silent gets no BYE: it may return, and some players stop at the first. */
-  memberLeft(member: Member, reason: LeaveReason, text?: Buffer): void {
+  memberLeft(_session: RtpSession, member: Member, reason: LeaveReason, text?: Buffer): void {
     for (const view of this.views.values()) {
       const alias = view.find(member);
       if (!alias) continue;
@@ -81,16 +81,16 @@ export class Translator implements Mode {
     this.view(member.session).pauseSession.memberLeft(member, reason);
   }
 
-  streamStarted(stream: ReceiveStream): void {
+  streamStarted(session: RtpSession, stream: ReceiveStream): void {
     emitStreamStarted(this.room, stream);
-    if (!stream.session.description.subsession && this.collides(stream)) {
+    if (!session.description.subsession && this.collides(stream)) {
       this.room.meter.count(COLLISIONS);
-      this.room.emit(stream.session.leg, { type: 'ssrc.collision', ssrc: stream.ssrc });
+      this.room.emit(stream.leg, { type: 'ssrc.collision', ssrc: stream.ssrc });
     }
     this.router.addStream(stream);
   }
 
-  streamEnded(stream: ReceiveStream, reason: LeaveReason): void {
+  streamEnded(_session: RtpSession, stream: ReceiveStream, reason: LeaveReason): void {
     this.router.removeStream(stream);
     emitStreamEnded(this.room, stream, reason);
   }
@@ -130,12 +130,12 @@ export class Translator implements Mode {
     this.router.close();
   }
 
-  private view(session: RtpSession): View {
+  private view(session: SessionState): View {
     return this.views.get(session) as View;
   }
 
   private collides({ session, ssrc }: ReceiveStream): boolean {
-    return [...this.views.keys()].some((other) => other.leg !== session.leg && other.members.get(ssrc));
+    return [...this.views.keys()].some((other) => other.leg !== session.leg && other.hasMember(ssrc));
   }
 }
 

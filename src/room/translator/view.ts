@@ -1,5 +1,5 @@
 import type { MediaSection } from '../../leg/media-section.ts';
-import type { Member } from '../../leg/members.ts';
+import type { Member } from '../../leg/receive/receive-stream.ts';
 import { cnamePacket, emptyReport } from '../../leg/rtcp/builder.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { SendStream } from '../../leg/send/send-stream.ts';

@@ -2,7 +2,7 @@ import { FRAME } from '../../../audio/pcm.ts';
 import type { Leg } from '../../../leg/leg.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
-import type { RtpSession } from '../../../leg/rtp-session.ts';
+import type { LegState, SessionState } from '../../../leg/state.ts';
 import { outletStats } from '../../leg-stats.ts';
 import type { ModeContext, StreamUse } from '../../mode.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
@@ -22,7 +22,7 @@ const DESCRIBED_FOR = 2;
 
 /** Mixes a room's audio. Every 20 ms it reads a frame from each input and sends each leg its mix. */
 export class AudioMix implements FrameListener {
-  readonly outputs = new Map<Leg, MixOutput>();
+  readonly outputs = new Map<LegState, MixOutput>();
   private inputs: MixInput[] = [];
   private groups: EncoderGroup[] = [];
   private hasEnded = false;
@@ -31,7 +31,7 @@ export class AudioMix implements FrameListener {
 
   constructor(
     private readonly room: ModeContext,
-    private readonly pauseSessionOf: (session: RtpSession) => PauseSession,
+    private readonly pauseSessionOf: (session: SessionState) => PauseSession,
   ) {
     this.clock = new FrameClock(room.timeline, room.meter, this);
   }
@@ -58,13 +58,13 @@ export class AudioMix implements FrameListener {
     const current = this.outputs.get(leg);
     if (current && !(target && suits(current, section, target))) this.removeOutput(leg, true);
     if (!section || !target) return;
-    const output = this.outputs.get(leg) ?? this.addOutput(section, target, this.groupFor(target));
+    const output = this.outputs.get(leg) ?? this.addOutput(leg, section, target, this.groupFor(target));
     const capped = capAudio(target, output.tmmbrLimits);
     output.refresh(capped, this.groupFor(capped));
     this.closeUnused();
   }
 
-  removeOutput(leg: Leg, bye: boolean): void {
+  removeOutput(leg: LegState, bye: boolean): void {
     this.outputs.get(leg)?.close(bye);
     this.outputs.delete(leg);
     this.closeUnused();
@@ -121,11 +121,11 @@ export class AudioMix implements FrameListener {
     this.closeUnused();
   }
 
-  private addOutput(section: MediaSection, target: Target, group: EncoderGroup): MixOutput {
+  private addOutput(leg: Leg, section: MediaSection, target: Target, group: EncoderGroup): MixOutput {
     const { session } = section;
     const pauseSession = this.pauseSessionOf(session);
     const output = new MixOutput(this.room, pauseSession, section, claimSsrc(section), target, group, () =>
-      this.legChanged(session.leg),
+      this.legChanged(leg),
     );
     output.reports.contributors = () => {
       const since = session.timeline.now - DESCRIBED_FOR * session.scheduler.interval;

@@ -1,6 +1,6 @@
 import { FRAME } from '../../../audio/pcm.ts';
 import type { Meter } from '../../../base/meter.ts';
-import type { Leg } from '../../../leg/leg.ts';
+import type { LegState } from '../../../leg/state.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
 import type { Target } from '../../transcoding/target.ts';
 import { EncodedMix } from './encoded-mix.ts';
@@ -21,7 +21,7 @@ const PROTECTED_LOSS = { least: 0.1, most: 0.2 };
 
 /** What an encoder group needs from each of its outputs. */
 export interface MixSink {
-  readonly leg: Leg;
+  readonly leg: LegState;
   /** The fraction of packets that the leg last reported lost. */
   readonly loss: number;
   /** Called once for each frame, before any `send`. */

@@ -1,4 +1,4 @@
-import type { Leg } from '../../../leg/leg.ts';
+import type { LegState } from '../../../leg/state.ts';
 import { subscribes } from '../../subscription.ts';
 import type { MixInput } from './mix-input.ts';
 
@@ -45,7 +45,7 @@ export class MixFrame {
   }
 
   /** The inputs to leave out of the mix for `leg`: its own, and those that it does not subscribe to. */
-  hiddenFrom(leg: Leg): Mask {
+  hiddenFrom(leg: LegState): Mask {
     let hidden = 0;
     for (let index = 0; index < this.count; index++) {
       if (!subscribes(leg, (this.mixed[index] as MixInput).leg)) hidden |= 1 << index;

@@ -1,10 +1,11 @@
 import { GainRamp } from '../../../audio/dsp/gain.ts';
 import { SILENT } from '../../../audio/dsp/level.ts';
 import type { Format } from '../../../leg/description.ts';
-import type { Leg } from '../../../leg/leg.ts';
 import { DROP } from '../../../leg/metrics.ts';
 import type { ReceiveStream, StreamSink } from '../../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../../leg/receive/reception.ts';
+import type { RtpSession } from '../../../leg/rtp-session.ts';
+import type { LegState } from '../../../leg/state.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
 import type { Loops } from '../../forwarding/loops.ts';
 import type { ModeContext } from '../../mode.ts';
@@ -23,7 +24,8 @@ const DECAY = 0.4;
 /** One received audio stream: its jitter buffer and decoder, its loudness, and its gain in the mix. */
 export class MixInput implements StreamSink {
   readonly endsEcn = true;
-  readonly leg: Leg;
+  readonly leg: LegState;
+  private readonly session: RtpSession;
   readonly playout: Playout;
   readonly demand: StreamPause;
   /** The level of the latest frame after the leg's gain, in -dBov. */
@@ -49,7 +51,8 @@ export class MixInput implements StreamSink {
     private readonly voice: Voice,
     private readonly loops: Loops,
   ) {
-    this.leg = stream.session.leg;
+    this.leg = stream.leg;
+    this.session = pauseSession.session;
     this.playout = new Playout(room, stream, FLOOR);
     this.demand = new StreamPause(room, pauseSession, stream, () => {});
     stream.sink = this;
@@ -73,7 +76,7 @@ export class MixInput implements StreamSink {
     const { consensus } = this.demand;
     if (consensus.expectsSilence) consensus.onRtp(this.stream.reception.sequence);
     const { session } = this.stream;
-    if (packet.csrcCount > 0 && this.loops.isLoopedMix(session, packet)) session.drops.count(DROP.loop);
+    if (packet.csrcCount > 0 && this.loops.isLoopedMix(this.session, packet)) session.drops.count(DROP.loop);
     else this.playout.push(packet, format, arrival);
   }
 

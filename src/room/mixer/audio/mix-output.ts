@@ -3,12 +3,12 @@ import { FRAME } from '../../../audio/pcm.ts';
 import { randomBits } from '../../../base/random.ts';
 import { Refusal } from '../../../base/refusal.ts';
 import type { Format } from '../../../leg/description.ts';
-import type { Leg } from '../../../leg/leg.ts';
 import { extensionTable } from '../../../leg/mapping.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
 import { SenderReports } from '../../../leg/rtcp/sender-reports.ts';
 import type { RtpSession } from '../../../leg/rtp-session.ts';
-import { SendStream } from '../../../leg/send/send-stream.ts';
+import type { SendStream } from '../../../leg/send/send-stream.ts';
+import type { LegState } from '../../../leg/state.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../../wire/numbers.ts';
 import type { RtcpPacket } from '../../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
@@ -27,7 +27,7 @@ import type { MixInput } from './mix-input.ts';
 
 /** Sends the mix, and DTMF digits, to one leg under an SSRC that Weir chose. */
 export class MixOutput implements MixSink, PausableRoute {
-  readonly leg: Leg;
+  readonly leg: LegState;
   readonly sendStream: SendStream;
   readonly reports: SenderReports;
   readonly gate: PauseGate;
@@ -53,12 +53,12 @@ export class MixOutput implements MixSink, PausableRoute {
     public group: EncoderGroup,
     limitsChanged: () => void,
   ) {
-    this.session = section.session;
+    this.session = pauseSession.session;
     this.leg = this.session.leg;
     this.sequence = previousSequence(this.session, ssrc);
     const resumed = this.session.continuity.timestampOf(ssrc);
     this.timestampOffset = randomBits(this.session.random, 32) | 0;
-    this.sendStream = new SendStream(section, ssrc, target.format.clockRate);
+    this.sendStream = this.session.openSendStream(section, ssrc, target.format.clockRate);
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
     this.pause = new RoutePause(room, pauseSession, this);
     this.gate = this.pause.gate;

@@ -2,7 +2,7 @@ import type { Format } from '../../../leg/description.ts';
 import type { Leg } from '../../../leg/leg.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
-import type { RtpSession } from '../../../leg/rtp-session.ts';
+import type { SessionState } from '../../../leg/state.ts';
 import { emitRouteEnded, emitRouteStarted } from '../../announce.ts';
 import { type Limits, preferredLimits } from '../../forwarding/choice.ts';
 import { Route, type RoutePolicy } from '../../forwarding/route.ts';
@@ -17,7 +17,7 @@ import { claimSsrc, isOnSection, sectionFor } from '../output-section.ts';
 
 /** What a video output needs from the mixer. */
 export interface VideoOutputContext {
-  pauseSessionOf(session: RtpSession): PauseSession;
+  pauseSessionOf(session: SessionState): PauseSession;
   contributorOf(stream: ReceiveStream): Contributor;
 }
 
@@ -91,7 +91,7 @@ export class VideoOutput implements RoutePolicy {
   }
 
   /** Closes the route if it belongs to `session`, which is closing. */
-  leave(session: RtpSession): void {
+  leave(session: SessionState): void {
     if (this.section?.session !== session) return;
     this.closeRoute(true);
     this.section = undefined;

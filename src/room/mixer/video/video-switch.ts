@@ -1,5 +1,6 @@
 import type { Leg } from '../../../leg/leg.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
+import type { LegState } from '../../../leg/state.ts';
 import type { Track } from '../../forwarding/track.ts';
 import { type TrackListener, Tracks } from '../../forwarding/tracks.ts';
 import type { ModeContext, StreamUse } from '../../mode.ts';
@@ -9,7 +10,7 @@ import { VideoOutput, type VideoOutputContext } from './video-output.ts';
 /** Switches each leg's video to the latest speaker. A track that no leg is sent is paused at its sender. */
 export class VideoSwitch implements TrackListener {
   readonly tracks: Tracks;
-  readonly outputs = new Map<Leg, VideoOutput>();
+  readonly outputs = new Map<LegState, VideoOutput>();
 
   constructor(
     private readonly room: ModeContext,
