@@ -1,4 +1,4 @@
-// The parsers that have no fuzzing beside their own tests. docs/limits.md lists them all.
+// The parsers that have no fuzzing beside their own tests. docs/testing.md lists them all.
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';

@@ -1,4 +1,4 @@
-// npm run soak -- [--hours 24] [--minutes 20]. Zero leaves that part out. See docs/limits.md.
+// npm run soak -- [--hours 24] [--minutes 20]. Zero leaves that part out. See docs/testing.md.
 import { parseArgs } from 'node:util';
 import { soakReal } from './real.ts';
 import { checkSoak } from './verdict.ts';
