@@ -40,13 +40,14 @@ export class CircuitBreakers {
     if (this.tripped === 'rtcp-timeout' || now - this.trippedAt >= HOLD_MS) this.tripped = undefined;
   }
 
-  observe(report: ReportDelta, now: number): void {
+  /** Returns the factor by which the sending rate exceeds what the congestion breaker allows, or 0 if that is not yet known. */
+  observe(report: ReportDelta, now: number): number {
     const previous = this.reportedAt;
     this.reportedAt = now;
-    if (previous === undefined) return;
+    if (previous === undefined) return 0;
     this.longestGap = Math.max(this.longestGap ?? 0, now - previous);
     this.checkProgress(report, previous, now);
-    this.checkCongestion(report, previous, now);
+    return this.checkCongestion(report, previous, now);
   }
 
   /** The RTCP timeout (§4.1). Time in which nothing is sent does not count, as there is nothing to report on. */
@@ -69,20 +70,21 @@ export class CircuitBreakers {
     if (stalled.reports >= STALLED_REPORTS && now - stalled.since >= timeout) this.trip('media-timeout', now);
   }
 
-  private checkCongestion(report: ReportDelta, previous: number, now: number): void {
+  private checkCongestion(report: ReportDelta, previous: number, now: number): number {
     const { period } = this;
     const { roundTrip = 0 } = report;
     if (period.reports++ === 0) period.since = previous;
     for (const key of ['expected', 'lost', 'packets'] as const) period[key] += report[key];
     const elapsed = now - period.since;
-    if (period.reports < CONGESTED_REPORTS || elapsed < Math.max(10 * roundTrip, MIN_INTERVAL_MS)) return;
+    if (period.reports < CONGESTED_REPORTS || elapsed < Math.max(10 * roundTrip, MIN_INTERVAL_MS)) return 0;
     // The simplified TCP equation, in packets per ms.
     const tcp = 1 / (roundTrip * Math.sqrt((2 * period.lost) / period.expected / 3));
     this.period = { reports: 0, since: now, expected: 0, lost: 0, packets: 0 };
     // The first excessive period is only a warning, so that the controller can bring the rate down itself.
-    const excessive = period.packets / elapsed > TCP_FACTOR * tcp;
-    if (excessive && this.warned) this.trip('congestion', now);
-    this.warned = excessive && !this.warned;
+    const excess = period.packets / elapsed / (TCP_FACTOR * tcp) || 0;
+    if (excess > 1 && this.warned) this.trip('congestion', now);
+    this.warned = excess > 1 && !this.warned;
+    return excess;
   }
 
   private trip(breaker: Breaker, now: number): void {

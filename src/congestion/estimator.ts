@@ -1,4 +1,6 @@
-import { FlowStateExchange } from './flow-state.ts';
+import { FlowStateExchange, MIN_RATE } from './flow-state.ts';
+import { LossCeiling } from './loss-ceiling.ts';
+import { LossClassifier } from './loss-classifier.ts';
 import { Nada, targetQueue } from './nada.ts';
 import { LOST, type PacketResults } from './packet-results.ts';
 import { isHeavyLoss, PathMonitor, type PathState } from './path-monitor.ts';
@@ -11,6 +13,9 @@ const HOLDING_BACK = 0.8;
 /** Data above this rate, in bit/s, is a bulk transfer and not a chat. */
 const BULK_RATE = 150_000;
 const MAX_DRAIN_MS = 80;
+/** A trial of whether loss follows the rate sends this share of what is delivered, after a pause that refills a policer's bucket. */
+const TRIAL_SHARE = 0.9;
+const TRIAL_PAUSE_MS = 40;
 /** A queue that is long enough to cause a cut cannot drain within this many ms of it. */
 const UNDO_MS = 20;
 /** The factors by which the rate moves with each receiver report, where there is no better feedback. */
@@ -25,6 +30,8 @@ export interface ReportedCounts {
   marked: number;
 }
 
+export type Estimate = Pick<Estimator, 'rate' | 'proven' | 'congestedAt'>;
+
 /** Estimates what a path can carry, from whatever feedback there is. Rates are in bit/s, with IP and UDP headers. */
 export class Estimator {
   readonly exchange = new FlowStateExchange();
@@ -37,13 +44,22 @@ export class Estimator {
   tuning: Tuning = TUNINGS.smooth;
   /** How long to send no video after a cut, in ms, so that the queue stops overflowing. Whoever applies it clears it. */
   drainTime = 0;
+  /** When a cut was last undone. */
+  restoredAt = Number.NEGATIVE_INFINITY;
+  readonly ceiling = new LossCeiling();
+  private readonly losses = new LossClassifier();
   private readonly monitor = new PathMonitor();
   private readonly nada = new Nada();
   private updatedAt = Number.NEGATIVE_INFINITY;
   private cutAt = Number.NEGATIVE_INFINITY;
   /** What to restore if the last cut proves needless; undefined once it no longer can. */
-  private beforeCut: Pick<Estimator, 'rate' | 'proven' | 'congestedAt'> | undefined;
+  private beforeCut: Estimate | undefined;
+  /** During a trial for the loss classifier: what to restore if the loss goes on, and the limit if it stops. */
+  private trial: { before: Estimate; limit: number } | undefined;
   private lastRemb = 0;
+
+  /** `trialEnded` is told the cause of the loss that each trial found. */
+  constructor(private readonly trialEnded: (cause: 'limit' | 'background') => void) {}
 
   /** `Infinity` until the path first limits it. */
   get rate(): number {
@@ -52,7 +68,21 @@ export class Estimator {
 
   /** Whether the leg is limited only by a cut that may yet be undone. */
   get tentative(): boolean {
-    return this.beforeCut?.rate === Number.POSITIVE_INFINITY;
+    return (this.beforeCut ?? this.trial?.before)?.rate === Number.POSITIVE_INFINITY;
+  }
+
+  /** The share of packets that the path loses at any rate. */
+  get backgroundLoss(): number {
+    return this.losses.backgroundLoss;
+  }
+
+  get isInTrial(): boolean {
+    return this.trial !== undefined;
+  }
+
+  /** Whether a probe could find more rate now. */
+  mayProbe(now: number): boolean {
+    return !this.trial && !(this.ceiling.isHeld(now) && this.proven >= TRIAL_SHARE * this.ceiling.rate);
   }
 
   /** Whether the path's queue is well above what the rate aims for. */
@@ -67,7 +97,8 @@ export class Estimator {
     for (let index = 0; index < results.count; index++) {
       if (this.beforeCut && (results.sent[index] as number) > this.cutAt + UNDO_MS)
         this.beforeCut = undefined;
-      if (monitor.add(results, index, tuning) && this.beforeCut) this.undoCut();
+      // If a packet sent at the old rate has met no queue, the delay was a stall or one burst, and not overload.
+      if (monitor.add(results, index, tuning) && this.beforeCut) this.restore(this.beforeCut, now);
       if (!((results.flags[index] as number) & LOST)) newest = index;
     }
     const { rate } = this;
@@ -75,7 +106,7 @@ export class Estimator {
     const elapsed = now - this.updatedAt;
     if (elapsed < MIN_UPDATE_MS) return;
     this.updatedAt = now;
-    const path = monitor.read(elapsed, otherRate > BULK_RATE);
+    const path = monitor.read(elapsed, otherRate > BULK_RATE, this.backgroundLoss);
     if (!path) return;
     this.path = path;
 
@@ -85,22 +116,26 @@ export class Estimator {
     const cut = nada.cut(rate, path, inputs);
     if (cut !== undefined) {
       monitor.restart(now);
-      this.beforeCut = path.heavy ? undefined : { rate, proven: this.proven, congestedAt: this.congestedAt };
+      const before = path.heavy ? undefined : (this.trial?.before ?? this.estimate);
       this.drainTime = Math.min(MAX_DRAIN_MS, path.busy?.lastDelay ?? 0);
       this.cut(cut, now);
+      this.beforeCut = before;
       return;
     }
+    if (this.classifyLoss(path, otherRate, now)) return;
+    this.ceiling.update(delivered, elapsed, now);
     monitor.noteHoldingBack(delivered < HOLDING_BACK * rate || this.queueing, now);
     const next = nada.update(rate, path, inputs);
     if (rate === Number.POSITIVE_INFINITY) return;
-    this.exchange.update(rate, next, now, this.roundTrip);
+    this.exchange.update(rate, Math.min(next, this.ceiling.rate), now, this.roundTrip);
     this.proven = Math.min(proven, this.rate);
     if (!path.clear && path.queue > targetQueue(rate, tuning)) this.congestedAt = now;
   }
 
   /** Takes a change that SCTP made to its own rate. SCTP probes by filling queues, so a rise is ignored while there is one. */
   takeWindow(assigned: number, calculated: number, now: number): void {
-    if (calculated > assigned && this.path?.clear === false) return;
+    const isHeld = this.path?.clear === false || this.trial !== undefined || this.rate >= this.ceiling.rate;
+    if (calculated > assigned && isHeld) return;
     this.exchange.update(assigned, calculated, now, this.roundTrip);
     this.proven = Math.min(this.proven, this.rate);
   }
@@ -127,6 +162,8 @@ export class Estimator {
   cut(rate: number, now: number): void {
     this.assume(rate);
     this.congestedAt = this.cutAt = now;
+    this.beforeCut = this.trial = undefined;
+    this.losses.reset();
   }
 
   /** Sets the rate, and takes it as proven. */
@@ -135,13 +172,43 @@ export class Estimator {
     this.proven = this.rate;
   }
 
-  /** Called when a packet sent at the old rate has met no queue. The delay was then a stall or one burst, and not overload. */
-  private undoCut(): void {
-    const { beforeCut } = this;
-    this.beforeCut = undefined;
-    if (!beforeCut) return;
-    this.exchange.set(beforeCut.rate);
-    this.proven = beforeCut.proven;
-    this.congestedAt = beforeCut.congestedAt;
+  /** Undoes a cut that has proved needless. */
+  restore({ rate, proven, congestedAt }: Estimate, now: number): void {
+    this.exchange.set(rate);
+    this.proven = proven;
+    this.congestedAt = congestedAt;
+    this.beforeCut = this.trial = undefined;
+    this.restoredAt = now;
+  }
+
+  get estimate(): Estimate {
+    return { rate: this.rate, proven: this.proven, congestedAt: this.congestedAt };
+  }
+
+  /** Acts on loss that comes with no queue. Returns whether that has set the rate, or a trial is holding it. */
+  private classifyLoss(path: PathState, otherRate: number, now: number): boolean {
+    const { losses, ceiling, trial } = this;
+    const isPastLimit = ceiling.isAboveLastLimit(this.rate, now) && !losses.hasBackground;
+    const verdict = losses.update(path.unqueued, isPastLimit);
+    if (verdict === 'suspect') {
+      this.monitor.restart(now);
+      this.drainTime = TRIAL_PAUSE_MS;
+      if (isPastLimit && ceiling.isKnown) {
+        ceiling.meet(ceiling.limit, now);
+        this.cut(Math.min(this.rate, TRIAL_SHARE * ceiling.limit), now);
+      } else {
+        const limit = this.monitor.rateUnderLoss() + otherRate;
+        this.trial = { before: this.estimate, limit };
+        this.assume(TRIAL_SHARE * Math.min(this.rate, limit));
+        this.congestedAt = now;
+      }
+    } else if (trial && verdict === 'background') {
+      this.restore(trial.before, now);
+    } else if (trial && verdict === 'limit') {
+      ceiling.meet(Math.max(MIN_RATE, trial.limit / (1 - this.backgroundLoss)), now);
+      this.trial = undefined;
+    }
+    if (verdict && verdict !== 'suspect') this.trialEnded(verdict);
+    return verdict !== undefined || trial !== undefined;
   }
 }

@@ -25,11 +25,13 @@ export interface AllocatedLayers<Flow> {
 /**
  * Gives every flow its lowest level, by priority, and then keeps raising the flow that has least for its priority.
  * A flow keeps a level that fits within `rate`, but takes a new one only if that fits within `proven`.
+ * A flow that is playing is paused only if its lowest level does not fit within `lowestRate`.
  */
 export function allocateLayers<Flow extends LayeredFlow>(
   flows: readonly Flow[],
   rate: number,
   proven: number,
+  lowestRate = rate,
 ): AllocatedLayers<Flow> {
   const levels = new Map(flows.map((flow) => [flow, PAUSED]));
   const cost = (flow: Flow, level: number): number =>
@@ -41,7 +43,10 @@ export function allocateLayers<Flow extends LayeredFlow>(
   const raise = (flow: Flow): boolean => {
     const level = (levels.get(flow) as number) + 1;
     const extra = cost(flow, level) - cost(flow, level - 1);
-    const fits = level > flow.level ? flow.mayStepUp && used + extra <= proven : used + extra <= rate;
+    const fits =
+      level > flow.level
+        ? flow.mayStepUp && used + extra <= proven
+        : used + extra <= (level === 0 ? lowestRate : rate);
     if (!fits) {
       leastRefused = Math.min(leastRefused, extra);
       return false;

@@ -1,5 +1,7 @@
 import { BaseDelay } from './base-delay.ts';
 import { BUSY_DELAY_MS, type BusyPeriod, findBusyPeriod, MIN_MARKED } from './busy-period.ts';
+import { rateBetweenLosses } from './loss-ceiling.ts';
+import type { LossCounts } from './loss-classifier.ts';
 import { LOST, MARKED, type PacketResults } from './packet-results.ts';
 import { PacketWindow } from './packet-window.ts';
 import type { Tuning } from './tuning.ts';
@@ -13,13 +15,15 @@ export class PathState {
   /** The smoothed shares of packets that are lost to congestion and marked CE, p_loss and p_mark. */
   loss = 0;
   marking = 0;
-  /** The receiving rate, r_recv. */
+  /** The receiving rate, r_recv, with background loss added back, so that it compares with a sending rate. */
   received = 0;
   /** Whether the window shows no congestion at all, which allows accelerated ramp-up (rmode 0). */
   clear = true;
-  /** Whether so much is lost or marked that it can only be overload. */
+  /** Whether so much is marked, or lost behind a queue, that it can only be overload. */
   heavy = false;
   busy: BusyPeriod | undefined;
+  /** What became of the packets that met no queue, since the last state. */
+  readonly unqueued: LossCounts = { delivered: 0, lost: 0, runs: 0 };
 }
 
 // RFC 8698 §4.1, Figure 3.
@@ -43,7 +47,7 @@ const JITTER_LIFT = 2;
 
 /** A flag of this module's own: the filtered delay showed a queue when the packet was sent. */
 const QUEUED = 4;
-/** Only a loss behind a queue is taken for congestion. Sending less would not help with other loss, as on a radio. */
+/** Only a loss behind a queue is taken for congestion here. Other loss is left to the `LossClassifier`. */
 const CONGESTION_LOSS = LOST | QUEUED;
 
 /** Measures a path's delay, loss and marks from per-packet feedback: NADA's receiver side (RFC 8698 §4.2, §5.1). */
@@ -57,8 +61,10 @@ export class PathMonitor {
   private queuedPackets = 0;
   private congestionLosses = 0;
   /** The same, over those of its packets that were sent after `restartedAt`. */
-  private fresh = { packets: 0, lost: 0, marked: 0, congestionLosses: 0 };
+  private fresh = { packets: 0, marked: 0, congestionLosses: 0 };
   private restartedAt = Number.NEGATIVE_INFINITY;
+  private readonly unqueued: LossCounts = { delivered: 0, lost: 0, runs: 0 };
+  private isInLossRun = false;
   private filteredDelay = 0;
   private scatter = 0;
   private queue = 0;
@@ -79,34 +85,39 @@ export class PathMonitor {
     this.sinceLoss++;
     const flags = window.flags(row);
     if ((flags & CONGESTION_LOSS) === CONGESTION_LOSS) this.noteLoss();
+    if (!(flags & QUEUED) && window.sent(row) > this.restartedAt) this.countUnqueued((flags & LOST) !== 0);
     return window.delay(row) < BUSY_DELAY_MS + tuning.slack && !(flags & MARKED);
   }
 
   /** Called when the rate is cut. Losses and marks of packets sent before `now` must not cause another cut. */
   restart(now: number): void {
     this.restartedAt = now;
-    this.fresh = { packets: 0, lost: 0, marked: 0, congestionLosses: 0 };
+    this.fresh = { packets: 0, marked: 0, congestionLosses: 0 };
     this.loss = this.marking = 0;
   }
 
   /**
    * Returns the path's state, in an object that is reused, or undefined while no packet sent since `restart` has been
    * reported on. `elapsed` is the time since the last call. `isShared` says that a bulk transfer is in the same queue.
+   * `backgroundLoss` is the share of packets that the path loses at any rate.
    */
-  read(elapsed: number, isShared: boolean): PathState | undefined {
+  read(elapsed: number, isShared: boolean, backgroundLoss: number): PathState | undefined {
     const { window, fresh, state } = this;
     const oldest = window.sent(window.end - 1) - LOGWIN;
     while (window.sent(window.first) < oldest) this.count(window.first++, -1);
     if (fresh.packets === 0) return undefined;
 
     const weight = 1 - (1 - ALPHA) ** (elapsed / DELTA);
-    this.loss += weight * (fresh.congestionLosses / fresh.packets - this.loss);
+    const losses = Math.max(0, fresh.congestionLosses - backgroundLoss * fresh.packets);
+    this.loss += weight * (losses / fresh.packets - this.loss);
     this.marking += weight * (fresh.marked / fresh.packets - this.marking);
     state.busy = findBusyPeriod(window, this.restartedAt, isShared);
+    if (state.busy)
+      state.busy.delivered = Math.min(state.busy.offered, state.busy.delivered / (1 - backgroundLoss));
     state.heavy =
       (state.busy !== undefined && this.endsInMarks()) ||
       fresh.marked > HEAVY * fresh.packets + 1 ||
-      isHeavyLoss(fresh.lost, fresh.packets);
+      isHeavyLoss(losses, fresh.packets);
     state.clear = !state.heavy && fresh.marked === 0 && this.queuedPackets === 0;
     if (state.clear) {
       this.lossIntervals.length = 0;
@@ -116,8 +127,18 @@ export class PathMonitor {
     state.warpedQueue = this.warpedQueue();
     state.loss = this.loss;
     state.marking = this.marking;
-    state.received = this.receivedRate();
+    state.received = this.receivedRate() / (1 - backgroundLoss);
+    const { unqueued } = this;
+    state.unqueued.delivered = unqueued.delivered;
+    state.unqueued.lost = unqueued.lost;
+    state.unqueued.runs = unqueued.runs;
+    unqueued.delivered = unqueued.lost = unqueued.runs = 0;
     return state;
+  }
+
+  /** The rate that has got through lately, while packets were being lost. */
+  rateUnderLoss(): number {
+    return rateBetweenLosses(this.window) ?? this.receivedRate();
   }
 
   /** Takes whether the sender is so far below the path's rate that a queue of its own making would drain. */
@@ -136,7 +157,6 @@ export class PathMonitor {
     if (isCongestionLoss) this.congestionLosses += sign;
     if (window.sent(row) <= this.restartedAt) return;
     fresh.packets += sign;
-    if (flags & LOST) fresh.lost += sign;
     if (flags & MARKED) fresh.marked += sign;
     if (isCongestionLoss) fresh.congestionLosses += sign;
   }
@@ -153,6 +173,14 @@ export class PathMonitor {
     this.filteredDelay = least;
     this.scatter += (Math.min(MAX_SCATTER_MS, delay - least) - this.scatter) / SCATTER_PACKETS;
     this.queue = Math.max(0, least - tuning.slack - JITTER_LIFT * Math.max(0, this.scatter - tuning.scatter));
+  }
+
+  private countUnqueued(isLost: boolean): void {
+    const { unqueued } = this;
+    if (!isLost) unqueued.delivered++;
+    else unqueued.lost++;
+    if (isLost && !this.isInLossRun) unqueued.runs++;
+    this.isInLossRun = isLost;
   }
 
   private noteLoss(): void {

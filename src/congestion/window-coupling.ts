@@ -11,7 +11,10 @@ export interface WindowFlow {
   readonly ackedBytes: number;
   /** Whether data is waiting for the window. */
   readonly backlogged: boolean;
+  /** Holds the flow to this window. `window` goes on to show the size that its own controller wants. */
   setWindow(bytes: number): void;
+  /** Lets the flow's own controller open the window again. */
+  releaseWindow(): void;
 }
 
 /** Bytes on the wire for each one in the window: SCTP, DTLS, UDP and IP headers on a full packet. */
@@ -58,12 +61,16 @@ export class WindowCoupling {
   /** Sets the window that gives `rate`. A flow that is not held back by its window keeps the one it has. */
   assign(rate: number): void {
     const { flow } = this;
-    if (!flow.backlogged || flow.roundTrip === undefined) return;
+    if (!flow.backlogged || flow.roundTrip === undefined) {
+      this.release();
+      return;
+    }
     flow.setWindow(Math.round((this.trim * rate * flow.roundTrip) / 8000 / OVERHEAD));
     this.assigned = { rate, window: flow.window };
   }
 
   release(): void {
+    this.flow.releaseWindow();
     this.assigned = undefined;
   }
 }

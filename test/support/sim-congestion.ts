@@ -11,7 +11,6 @@ export const TRANSPORT_CC = [
 export const ATTRIBUTES = { ccfb: CCFB, 'transport-cc': TRANSPORT_CC, reports: [] };
 
 const REPORTER = 0xfeed;
-const FRAME_MS = 1000 / 30;
 const MAX_PAYLOAD = 1150;
 
 /** M-lines that share a port, as a browser's do. */
@@ -121,14 +120,17 @@ function transportFeedback({ begin, arrivals }, serial) {
 }
 
 /**
- * VP8 at 30 frames a second and `bitrate` of payload, give or take 5%. With `layered` it has three temporal layers,
- * of 40%, 20% and 40%. A PLI brings a key frame of `keyFactor` times the usual size.
+ * VP8 at `fps` frames a second and `bitrate` of payload, give or take 5%. With `layered` it has three temporal layers,
+ * of 40%, 20% and 40%. A PLI brings a key frame of `keyFactor` times the usual size. Given `rtxSsrc`, it answers NACKs.
  */
 export function encoder(client, fields) {
   const { network } = client.room;
   const self = {
     width: 640,
+    fps: 30,
     keyFactor: 4,
+    baseIndex: 0,
+    rtxSequence: 0,
     active: true,
     sequence: 0,
     frame: 0,
@@ -136,12 +138,24 @@ export function encoder(client, fields) {
     needsKey: true,
     ...fields,
   };
+  const sent = [];
+  const resend = (sequence) => {
+    const packet = sent[sequence % 1024];
+    if (packet?.sequence !== sequence) return;
+    client.sendRtp({
+      ...{ ...packet, ssrc: self.rtxSsrc, payloadType: 97, sequence: self.rtxSequence++ & 0xffff },
+      extensions: self.rid ? { 3: Buffer.from(self.rid) } : {},
+      payload: Buffer.concat([Buffer.from([sequence >> 8, sequence & 0xff]), packet.payload]),
+    });
+  };
   const before = client.onRtcp;
   client.onRtcp = (datagram) => {
     before?.(datagram);
     self.needsKey ||= datagram.packets.some(({ type, media }) => type === 'pli' && media === self.ssrc);
+    for (const { type, media, sequences } of datagram.packets)
+      if (type === 'nack' && media === self.ssrc && self.rtxSsrc) sequences.forEach(resend);
   };
-  self.stop = network.every(FRAME_MS, () => {
+  self.stop = network.every(1000 / self.fps, () => {
     const { ssrc, width, rid, layered, needsKey: key } = self;
     const frame = ++self.frame;
     self.needsKey = !self.active;
@@ -149,23 +163,26 @@ export function encoder(client, fields) {
     self.phase = key ? 0 : self.phase + 1;
     const temporal = layered ? [0, 2, 1, 2][self.phase % 4] : 0;
     const weight = key ? self.keyFactor : layered ? [1.6, 0.8, 0.8][temporal] : 1;
-    const bytes = ((weight * self.bitrate * FRAME_MS) / 8000) * (0.95 + 0.1 * network.random());
+    const bytes = ((weight * self.bitrate) / self.fps / 8) * (0.95 + 0.1 * network.random());
+    if (temporal === 0) self.baseIndex++;
     const count = Math.ceil(bytes / MAX_PAYLOAD);
     for (let index = 0; index < count; index++) {
       const start = index === 0;
-      const picture = { pictureId: frame, baseIndex: 0, keyIndex: 0, temporal, width, frame };
+      const picture = { pictureId: frame, baseIndex: self.baseIndex, keyIndex: 0, temporal, width, frame };
       const head = vp8Payload({ ...picture, start, key: key && start, sync: self.phase % 8 < 3 });
-      client.sendRtp({
+      const packet = {
         ...{
           ssrc,
           payloadType: 96,
-          sequence: self.sequence++,
-          timestamp: 3000 * frame,
+          sequence: self.sequence++ & 0xffff,
+          timestamp: (90_000 / self.fps) * frame,
           marker: index === count - 1,
         },
         extensions: rid ? { 2: Buffer.from(rid) } : {},
         payload: Buffer.concat([head], Math.max(head.length, Math.round(bytes / count))),
-      });
+      };
+      if (self.rtxSsrc) sent[packet.sequence % 1024] = packet;
+      client.sendRtp(packet);
     }
   });
   return self;
@@ -213,12 +230,20 @@ export function tap(network, path, { delay = 50, rate }) {
 export const LAYERS = { l: [320, 150_000], m: [640, 500_000], h: [1280, 1_700_000] };
 
 /** A simulcast publisher with audio. Like Weir's browser client, it stops the encodings that it is told to. */
-export function joinSimulcast(room, id) {
-  const rids = Object.keys(LAYERS);
+export function joinSimulcast(room, id, { layers = LAYERS, fps = 30 } = {}) {
+  const rids = Object.keys(layers);
   const client = room.join(id, bundle(audioLine('sendonly'), vp8Rtx('sendonly', ...simulcast(...rids))));
   const encoders = rids.map((rid, index) => {
-    const [width, bitrate] = LAYERS[rid];
-    return encoder(client, { ssrc: 10 + index, rid, width, bitrate, layered: true });
+    const [width, bitrate] = layers[rid];
+    return encoder(client, {
+      ssrc: 10 + index,
+      rtxSsrc: 20 + index,
+      fps,
+      rid,
+      width,
+      bitrate,
+      layered: true,
+    });
   });
   room.network.every(200, () => {
     const changes = room.eventsOf('encoding.changed').filter(({ leg }) => leg === id);

@@ -7,6 +7,8 @@ const PERFECT = {
   jitter: 0,
   /** The probability that a packet is lost. */
   loss: 0,
+  /** How many packets in a row are lost, on average (the Gilbert model). With 1, losses are independent. */
+  burst: 1,
   /** The probability that a packet is held for `reorderDelay` ms while later ones pass it. */
   reorder: 0,
   reorderDelay: 30,
@@ -16,6 +18,10 @@ const PERFECT = {
   rate: Number.POSITIVE_INFINITY,
   /** A packet that would wait longer than this many ms for its turn is dropped. */
   queue: 300,
+  /** Makes `rate` a policer's, which never queues: a token bucket that holds this many ms of it. */
+  bucket: undefined,
+  /** `{ every, ms }`: about that often, nothing is sent for about that long, as when Wi-Fi scans. */
+  stall: undefined,
   /** ECN-capable packets that wait longer than this many ms are marked CE. */
   markAbove: Number.POSITIVE_INFINITY,
   /** The probability that an ECN-capable packet is marked CE regardless. */
@@ -36,6 +42,9 @@ export class SimPath {
   #random;
   #busyUntil = 0;
   #lastArrival = 0;
+  #losing = false;
+  #bucketEmptyAt = Number.NEGATIVE_INFINITY;
+  #stallAt = 0;
 
   constructor(random) {
     this.#random = random;
@@ -59,18 +68,19 @@ export class SimPath {
   carry(packet) {
     const path = this.#settings;
     this.counts.offered++;
-    if (path.drop?.(packet) || (path.ectBlackHole && packet.ecn !== NOT_ECT) || this.#chance(path.loss)) {
+    if (path.drop?.(packet) || (path.ectBlackHole && packet.ecn !== NOT_ECT) || this.#loses()) {
       this.counts.lost++;
       return [];
     }
 
     const wait = Math.max(0, this.#busyUntil - packet.time);
-    if (wait > path.queue) {
+    const bits = 8 * (packet.bytes.length + (packet.to.address.includes(':') ? 48 : 28));
+    const ms = (1000 * bits) / path.rate;
+    if (path.bucket === undefined ? wait > path.queue : !this.#takeTokens(ms, packet.time)) {
       this.counts.overflowed++;
       return [];
     }
-    const bits = 8 * (packet.bytes.length + (packet.to.address.includes(':') ? 48 : 28));
-    this.#busyUntil = packet.time + wait + (1000 * bits) / path.rate;
+    this.#busyUntil = packet.time + wait + this.#stall(packet.time) + (path.bucket === undefined ? ms : 0);
 
     let ecn = path.bleach ? NOT_ECT : packet.ecn;
     if (ecn !== NOT_ECT && (wait > path.markAbove || this.#chance(path.mark))) {
@@ -83,6 +93,27 @@ export class SimPath {
     const time = this.#lastArrival + (this.#chance(path.reorder) ? path.reorderDelay : 0);
     const out = { ...packet, ecn, tos: (packet.tos & ~3) | ecn, time };
     return this.#chance(path.duplicate) ? [out, { ...out, bytes: Buffer.from(out.bytes) }] : [out];
+  }
+
+  #loses() {
+    const { loss, burst } = this.#settings;
+    this.#losing = this.#chance(
+      burst === 1 ? loss : this.#losing ? 1 - 1 / burst : loss / (1 - loss) / burst,
+    );
+    return this.#losing;
+  }
+
+  #takeTokens(ms, now) {
+    const emptyAt = Math.max(this.#bucketEmptyAt, now - this.#settings.bucket) + ms;
+    if (emptyAt <= now) this.#bucketEmptyAt = emptyAt;
+    return emptyAt <= now;
+  }
+
+  #stall(now) {
+    const { stall } = this.#settings;
+    if (!stall || now < this.#stallAt) return 0;
+    this.#stallAt = now + stall.every * (0.5 + this.#random());
+    return stall.ms * (0.5 + this.#random());
   }
 
   #chance(probability) {

@@ -118,6 +118,10 @@ export class CongestionControl implements SentCounters {
       feedback: feedback.kind,
       bitrate: Math.round(feedback.sending.rate),
       queuingDelay: feedback.estimator.path?.queue,
+      backgroundLoss: feedback.perPacket ? feedback.estimator.backgroundLoss : undefined,
+      policedBitrate: feedback.estimator.ceiling.isKnown
+        ? Math.round(feedback.estimator.ceiling.limit)
+        : undefined,
       pacerDelay: this.pacer?.delay ?? 0,
       probing: this.isPadding,
     };
@@ -156,7 +160,7 @@ export class CongestionControl implements SentCounters {
     this.coupleData(feedback, now);
     feedback.check(now);
     if (breakers.tripped) estimator.cut(MIN_RATE, now);
-    if (now - Math.max(estimator.congestedAt, this.shortAt) > FORGET_MS)
+    if (now - Math.max(estimator.congestedAt, this.shortAt) > FORGET_MS && !estimator.ceiling.isKnown)
       estimator.assume(Number.POSITIVE_INFINITY);
     const hasFeedback = feedback.perPacket && !feedback.silent && !breakers.tripped;
     this.competingFlows.update(hasFeedback ? estimator : undefined, this.audio.rate, now);
@@ -176,7 +180,10 @@ export class CongestionControl implements SentCounters {
     const { exchange } = feedback.estimator;
     exchange.algorithm = this.leg.options()?.coupling ?? 'fsev2';
     const flow = exchange.algorithm === 'fsev2' ? this.leg.dataFlow() : undefined;
-    if (flow !== this.coupling?.flow) this.coupling = flow && new WindowCoupling(flow);
+    if (flow !== this.coupling?.flow) {
+      this.coupling?.release();
+      this.coupling = flow && new WindowCoupling(flow);
+    }
     this.coupling?.sample(now);
     if (Number.isFinite(exchange.total)) this.coupling?.report(feedback.estimator, now);
     feedback.dataRate = this.coupling?.delivered ?? 0;
@@ -190,16 +197,26 @@ export class CongestionControl implements SentCounters {
     this.pacer ??= new Pacer(this.timeline, leg.outbox, () => this.pad());
     const { pacer } = this;
     const reserved = feedback.breakers.tripped ? rate : Math.min(rate, this.audio.rate);
-    const proven = Math.max(0, Math.max(estimator.proven, this.floor) - reserved);
+    const carried = Math.max(Math.min(estimator.proven, estimator.ceiling.limit), this.floor);
+    // What is lost is sent again, which takes its share of the rate.
+    const useful = 1 - estimator.backgroundLoss;
     const { data, dataDue, shortfall, isAllLayered } = sharing.update(
-      { rate: rate - reserved, proven, backlog: pacer.delay, queueing },
+      {
+        rate: useful * (rate - reserved),
+        proven: useful * Math.max(0, carried - reserved),
+        backlog: pacer.delay,
+        queueing,
+        restoredAt: estimator.restoredAt,
+        isTrial: estimator.isInTrial,
+      },
       coupling && { priority: leg.options()?.priority?.data ?? 1, desired: coupling.desired },
       now,
     );
     estimator.tuning = TUNINGS[coupling?.flow.backlogged ? 'bursty' : isAllLayered ? 'layered' : 'smooth'];
     coupling?.assign(data);
     pacer.rate = rate - Math.min(data, dataDue);
-    pacer.strict = queueing || (isAllLayered && now - estimator.congestedAt < STRICT_MS);
+    pacer.strict =
+      queueing || estimator.ceiling.isKnown || (isAllLayered && now - estimator.congestedAt < STRICT_MS);
     pacer.rest(estimator.drainTime);
     estimator.drainTime = 0;
     this.probe(feedback, shortfall, now);
@@ -216,6 +233,7 @@ export class CongestionControl implements SentCounters {
     if (shortfall !== undefined) this.shortAt = now;
     // Data that is waiting probes the path by itself.
     if (shortfall === undefined || this.coupling?.flow.backlogged) prober.idle(now);
+    else if (!estimator.mayProbe(now)) prober.padding = false;
     else if (feedback.kind !== 'reports' && this.sharing.findPadder())
       prober.padWhenDue(estimator.proven, now);
     else if (prober.takeTrial(now))

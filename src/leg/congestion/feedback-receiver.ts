@@ -1,14 +1,14 @@
 import type { Meter, Series } from '../../base/meter.ts';
 import type { Timeline } from '../../base/timeline.ts';
 import { CircuitBreakers } from '../../congestion/circuit-breakers.ts';
-import { Estimator, type ReportedCounts } from '../../congestion/estimator.ts';
+import { type Estimate, Estimator, type ReportedCounts } from '../../congestion/estimator.ts';
 import { MIN_RATE } from '../../congestion/flow-state.ts';
 import { RateMeter } from '../../congestion/rate-meter.ts';
 import { ccfbMessage } from '../../wire/rtcp/ccfb.ts';
 import type { PerPacketFeedback } from '../../wire/rtcp/packet-feedback.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { transportCcMessage } from '../../wire/rtcp/transport-cc.ts';
-import { FEEDBACK, type FeedbackKind, QUEUING } from './metrics.ts';
+import { FEEDBACK, type FeedbackKind, LOSS_TRIALS, QUEUING } from './metrics.ts';
 import { type ReportedSession, ReportReader } from './report-reader.ts';
 import { RemoteClock, type SendLog } from './send-log.ts';
 
@@ -20,6 +20,9 @@ const HALVING_MS = 500;
 const LAPSE_MS = 10_000;
 /** Receiver reports are added up over at least this long, unless they bring CE marks. */
 const REPORT_PERIOD_MS = 500;
+
+/** When the congestion breaker warns, the rate falls to this share of the rate that would trip it. */
+const BREAKER_MARGIN = 0.8;
 
 /** What has been sent on a leg. The byte counts include IP and UDP headers, and wrap at 32 bits. */
 export interface SentCounters {
@@ -33,7 +36,7 @@ export interface SentCounters {
 
 /** Takes every kind of feedback that a leg gives on what Weir sends it, and passes the best kind to the estimator. */
 export class FeedbackReceiver {
-  readonly estimator = new Estimator();
+  readonly estimator = new Estimator((cause) => this.meter.count(LOSS_TRIALS, cause));
   readonly breakers = new CircuitBreakers();
   /** The kind that is being followed; undefined until the leg first reports on what it is sent. */
   kind: FeedbackKind | undefined;
@@ -42,8 +45,8 @@ export class FeedbackReceiver {
   dataRate = 0;
   private readonly unlogged = new RateMeter();
   private kindHeardAt = 0;
-  /** While feedback has stopped: the rate before it did, and when the rate was last halved. */
-  private silence: { rate: number; halvedAt: number } | undefined;
+  /** While feedback has stopped: the estimate before it did, and when the rate was last halved. */
+  private silence: { before: Estimate; halvedAt: number } | undefined;
   private readonly clock = new RemoteClock();
   private readonly reports = new ReportReader();
   /** What receiver reports have said since `since`, when `sentBytes` had been sent. */
@@ -81,7 +84,7 @@ export class FeedbackReceiver {
     this.follows(kind);
     this.sent.unanswered = 0;
     // The rate from before the silence is restored. If the path has narrowed meanwhile, the feedback will show it.
-    if (this.silence) estimator.assume(this.silence.rate);
+    if (this.silence) estimator.restore(this.silence.before, now);
     this.silence = undefined;
     estimator.takeResults(results, this.dataRate + this.unlogged.rate, now);
     if (estimator.path) this.queuing.observe(estimator.path.queue / 1000);
@@ -97,7 +100,9 @@ export class FeedbackReceiver {
     }
     const report = this.reports.read(session, packets);
     if (!report) return;
-    this.breakers.observe(report, now);
+    const excess = this.breakers.observe(report, now);
+    if (excess > 1)
+      this.estimator.cut(Math.min(this.estimator.rate, (BREAKER_MARGIN * this.sending.rate) / excess), now);
     this.follows('reports');
     this.takeCounts(report, now);
   }
@@ -112,7 +117,7 @@ export class FeedbackReceiver {
     if (now - sent.unansweredSince < SILENT_MS + estimator.roundTrip) return;
     if (this.silence && (now - this.silence.halvedAt < HALVING_MS || estimator.rate === MIN_RATE)) return;
     const rate = this.silence ? estimator.rate : Math.min(estimator.rate, this.sending.rate + this.dataRate);
-    this.silence = { rate: this.silence?.rate ?? estimator.rate, halvedAt: now };
+    this.silence = { before: this.silence?.before ?? estimator.estimate, halvedAt: now };
     estimator.cut(rate / 2, now);
   }
 

@@ -34,6 +34,11 @@ export const PROBES = counter(
   'weir_probe_packets_total',
   'Padding sent to find out whether a link has room.',
 );
+export const LOSS_TRIALS = counter(
+  'weir_loss_trials_total',
+  'Trials of whether loss without a queue follows the rate, by the cause found.',
+  { cause: ['limit', 'background'] },
+);
 export const MARKED = counter(
   'weir_pacer_marked_packets_total',
   "Packets marked CE for their wait in Weir's queue.",

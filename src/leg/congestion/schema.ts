@@ -51,6 +51,17 @@ export const CongestionStatsSchema = Type.Object(
     feedback: Type.Enum(FEEDBACK_KINDS, { description: 'The best feedback that the leg gives.' }),
     bitrate: bitrate('The media being sent'),
     queuingDelay: Type.Optional(Type.Number({ description: 'On the path, in ms.' })),
+    backgroundLoss: Type.Optional(
+      Type.Number({
+        description:
+          'The share of packets that the path was found to lose at any rate, which Weir repairs and does not slow down for.',
+      }),
+    ),
+    policedBitrate: Type.Optional(
+      bitrate(
+        'The rate above which the path drops packets without queueing them, as a policer or a shallow queue does',
+      ),
+    ),
     pacerDelay: Type.Number({ description: "In Weir's own queue, in ms." }),
     probing: Type.Boolean(),
   },

@@ -19,8 +19,8 @@ export interface AdaptiveDemand extends CoupledFlow {
 
 /** Something that sends video on a leg. */
 export interface VideoFlow {
-  /** Undefined while it has nothing to send. */
-  demand(): VideoDemand | undefined;
+  /** Undefined while it has nothing to send. A step down before `restoredAt` was needless, and delays no step up. */
+  demand(restoredAt: number): VideoDemand | undefined;
   /** Called when the leg is no longer limited. */
   release(): void;
   readonly canPad: boolean;
@@ -37,6 +37,10 @@ export interface AvailableRate {
   backlog: number;
   /** Whether the path itself is queueing. */
   queueing: boolean;
+  /** When a cut of the rate was last undone. */
+  restoredAt: number;
+  /** Whether the rate is that of a trial, which is likely to be undone. */
+  isTrial: boolean;
 }
 
 export interface Shares {
@@ -54,6 +58,11 @@ const TOP_MARGIN = 1.3;
 /** Waits in the pacer, in ms: one that stops any step up, and one that is more than a key frame explains. */
 const BACKLOG_MS = 200;
 const LONG_BACKLOG_MS = 1000;
+/**
+ * The pacer keeps video from harming audio, so a video whose lowest level does not fit is not paused at once. It is
+ * paused when the wait in the pacer grows this long, or when that level is this many times the rate.
+ */
+const PAUSE = { backlogMs: 500, excess: 3 };
 /** An adaptive sender is asked for less, so that any backlog beyond a frame clears in a second (RFC 8698 §5.2.2). */
 const FRAME_MS = 40;
 const MAX_RELIEF = 0.3;
@@ -89,7 +98,7 @@ export class RateSharing {
     const hasData = data !== undefined && data.desired > 0;
     if (last && !hasData && now - last.at < STANDS_MS && isAlike(available, last.available))
       return last.shares;
-    const demands = [...this.videos].flatMap((video) => video.demand() ?? []);
+    const demands = [...this.videos].flatMap((video) => video.demand(available.restoredAt) ?? []);
     const shares = divide(available, demands, data);
     this.last = shares.isAllLayered && !hasData ? { shares, available, at: now } : undefined;
     return shares;
@@ -117,6 +126,7 @@ function isAlike(a: AvailableRate, b: AvailableRate): boolean {
     Math.abs(a.rate - b.rate) <= NEGLIGIBLE * b.rate &&
     Math.abs(a.proven - b.proven) <= NEGLIGIBLE * b.proven &&
     a.queueing === b.queueing &&
+    a.isTrial === b.isTrial &&
     Math.max(a.backlog, b.backlog) <= BACKLOG_MS
   );
 }
@@ -139,10 +149,12 @@ function divide(
   // Layered videos pool their shares, as one share alone may be too little for any level.
   const pool = rate - continuous.reduce((sum, flow) => sum + (due.get(flow) as number), 0);
   const provenPool = rate > 0 ? (pool * proven) / rate : 0;
+  const tolerated = pool * tolerance(available, layered);
   const { levels, used, next } = allocateLayers(
     layered,
-    pool * tolerance(available, layered),
+    tolerated,
     backlog > BACKLOG_MS ? 0 : provenPool,
+    backlog > PAUSE.backlogMs ? tolerated : PAUSE.excess * pool,
   );
   layered.forEach((demand, index) => {
     demand.grant(levels.get(demand) as number, due.get(layeredFlows[index] as CoupledFlow) as number);
@@ -163,8 +175,9 @@ function divide(
  * The factor on their share within which videos keep their levels. It is above 1 while no queue builds, and well
  * below 1 when the pacer has a long backlog to clear.
  */
-function tolerance({ backlog, queueing }: AvailableRate, videos: readonly LayeredDemand[]): number {
+function tolerance({ backlog, queueing, isTrial }: AvailableRate, videos: readonly LayeredDemand[]): number {
   if (backlog > LONG_BACKLOG_MS) return 0.6;
   const isQueued = queueing || backlog > BACKLOG_MS;
-  return isQueued && !videos.some(({ settling }) => settling) ? 0.95 : 1.1;
+  if (isQueued && !videos.some(({ settling }) => settling)) return 0.95;
+  return isTrial && !isQueued ? 1.3 : 1.1;
 }

@@ -89,7 +89,8 @@ export class LayerAllocation implements VideoFlow {
     return (layer.rate.steps.at(-1) ?? 0) <= OVERFLOW * this.congestion.rate;
   }
 
-  demand(): VideoDemand | undefined {
+  demand(restoredAt: number): VideoDemand | undefined {
+    if (this.fellAt <= restoredAt) this.fellAt = Number.NEGATIVE_INFINITY;
     const { track } = this;
     const levels = track ? levelsOf(track, this.wanted) : [];
     if (!track || levels.length === 0) return undefined;

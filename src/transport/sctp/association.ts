@@ -87,9 +87,9 @@ export class Association {
     return Math.min(STREAMS, this.parts?.peer.inboundStreams ?? 0);
   }
 
-  /** The congestion window, in bytes. */
+  /** The congestion window in bytes, with any growth that `setWindow` is holding back. */
   get window(): number {
-    return this.congestion.size;
+    return this.congestion.size + (this.congestion.withheld ?? 0);
   }
 
   /** The smoothed round-trip time, in ms. */
@@ -120,6 +120,10 @@ export class Association {
   setWindow(bytes: number): void {
     this.congestion.assign(bytes);
     if (this.backlogged) this.wake();
+  }
+
+  releaseWindow(): void {
+    this.congestion.withheld = undefined;
   }
 
   /** Queues a message, whose payload must be neither empty nor changed later. The caller bounds the queue. */

@@ -8,6 +8,11 @@ export class CongestionWindow {
   size = INITIAL;
   /** Whether data was left waiting for the window when the sender last stopped. */
   limited = false;
+  /**
+   * While the size is assigned, the growth that Reno has asked for since; otherwise undefined. Applying it would let a
+   * flow on a short path take much more than its share before the next assignment.
+   */
+  withheld: number | undefined;
   private threshold = Number.POSITIVE_INFINITY;
   private ackedTowardsGrowth = 0;
 
@@ -17,6 +22,7 @@ export class CongestionWindow {
   assign(size: number): void {
     const avoiding = this.size >= this.threshold || size < this.size;
     this.size = Math.max(MTU, size);
+    this.withheld = 0;
     if (avoiding) this.threshold = Math.min(this.threshold, this.size);
   }
 
@@ -24,13 +30,13 @@ export class CongestionWindow {
   acked(bytes: number): void {
     if (!this.limited) return;
     if (this.size < this.threshold) {
-      this.size += Math.min(bytes, 2 * MTU);
+      this.grow(Math.min(bytes, 2 * MTU));
       return;
     }
     this.ackedTowardsGrowth += bytes;
     if (this.ackedTowardsGrowth < this.size) return;
     this.ackedTowardsGrowth = Math.min(this.ackedTowardsGrowth - this.size, MTU);
-    this.size += MTU;
+    this.grow(MTU);
   }
 
   lost(): void {
@@ -50,7 +56,13 @@ export class CongestionWindow {
       this.size = Math.max(Math.floor(this.size / 2 ** halvings), INITIAL);
   }
 
+  private grow(bytes: number): void {
+    if (this.withheld === undefined) this.size += bytes;
+    else this.withheld += bytes;
+  }
+
   private halveThreshold(): void {
+    this.withheld &&= 0;
     this.threshold = Math.max(this.size >> 1, INITIAL);
     this.ackedTowardsGrowth = 0;
   }

@@ -83,21 +83,29 @@ const DATA_STARTS = 10;
  * The coupling paper's experiment: `media` videos from the start, and from the tenth second a bulk transfer on a data
  * channel, to one WebRTC leg. As there, the figures are of the time in which all flows run.
  */
-export function runCoupled({ rate, media = 1, priority = 1, coupling = 'fsev2', seconds = 120, seed = 1 }) {
+export function runCoupled({
+  rate,
+  media = 1,
+  priority = 1,
+  coupling = 'fsev2',
+  seconds = 120,
+  seed = 1,
+  delay = 50,
+}) {
   const room = new SimRoom({ mode: 'sfu', seed });
   const options = { congestion: { coupling, priority: { video: priority, data: 1 } } };
   const slots = Array.from({ length: media }, () => vp8Rtx('recvonly', ...CCFB));
   const viewer = joinWebRtc(room, 'viewer', [...slots, data()], { options });
   const uploader = joinWebRtc(room, 'uploader');
   giveFeedback(viewer, 'ccfb');
-  viewer.uplink.set({ delay: 50 });
-  viewer.downlink.set({ delay: 50, rate });
+  viewer.uplink.set({ delay });
+  viewer.downlink.set({ delay, rate });
   room.run(1500);
   const [upload, download] = [uploader.open('bulk'), viewer.open('bulk')];
   download.onMessage = () => {};
   room.run(1000);
 
-  const log = tap(room.network, viewer.downlink, { rate: () => rate });
+  const log = tap(room.network, viewer.downlink, { delay, rate: () => rate });
   for (let index = 0; index < media; index++) joinFollower(room, `source${index}`, { audio: false });
   for (let second = 0; second < seconds; second++) {
     if (second === DATA_STARTS) upload.flood();
@@ -120,7 +128,7 @@ export function runCoupled({ rate, media = 1, priority = 1, coupling = 'fsev2', 
     shares: rates.map((each) => each / sum(rates)),
     jain: sum(rates) ** 2 / (rates.length * sum(rates.map((each) => each ** 2))),
     used: sum(rates) / rate,
-    roundTrip: 100 + mean(trips.map(({ queued, bits }) => queued + (1000 * bits) / rate)),
+    roundTrip: 2 * delay + mean(trips.map(({ queued, bits }) => queued + (1000 * bits) / rate)),
   };
 }
 

@@ -1,5 +1,6 @@
 // npm run bench -- congestion [--runs 3]. See docs/congestion.md.
 import { mkdirSync, writeFileSync } from 'node:fs';
+import { LINKS, runBadLink } from './bad-links.ts';
 import {
   isAudio,
   isPadding,
@@ -46,6 +47,11 @@ const share = (name, index) => figure(name, (run) => run.shares[index], percent(
 const fitted = figure('on a fitting layer after', (run) => run.fitted, seconds);
 const recovered = figure('on the top layer after', (run) => run.recovered, seconds);
 
+const frozen = figure('frozen', (run) => run.frozen, percent(1));
+const lines = figure('lines', (run) => run.lines, Math.round);
+const firstPicture = figure('first picture', (run) => run.firstPicture, seconds);
+const audioLoss = figure('audio loss', (run) => run.audioLoss, percent(1));
+
 const numbered = (packets) =>
   packets.map((each, index) => [packets.length > 1 ? `video ${index + 1}` : 'video', each]);
 const coupledFlows = ({ flows }) => ({
@@ -74,11 +80,22 @@ const rmcat = (
   run: (seed) => runRmcat(RMCAT[section], { ...options, seed }),
 });
 
+const badLink = (name, title, mostFrozen, leastLines, ...more) => ({
+  title,
+  figures: [frozen.atMost(mostFrozen), lines.atLeast(leastLines), firstPicture.atMost(1), ...more],
+  run: (seed) => runBadLink(LINKS[name], { seed }),
+});
+
 const CASES = [
   coupled('2 Mbit/s, media and data, FSEv2', 'coupled', {}, [
     jain.atLeast(0.99),
     used.atLeast(0.95),
     roundTrip.atMost(120),
+  ]),
+  coupled('The same at a round trip of 20 ms', undefined, { delay: 10 }, [
+    jain.atLeast(0.99),
+    used.shown,
+    roundTrip.shown,
   ]),
   coupled('2 Mbit/s, media and data, uncoupled', 'uncoupled', { coupling: 'active' }, [
     jain.shown,
@@ -109,6 +126,14 @@ const CASES = [
     figures: [fitted.atMost(3), recovered.atMost(15)],
     run: (seed) => runLayers({ seed }),
   },
+  badLink('loss-5', '5% random loss', 0.01, 500),
+  badLink('bursts-10', '10% loss, in bursts of three', 0.05, 260),
+  badLink('uplink-10', "10% loss on the publisher's link", 0.05, 260),
+  badLink('policed', 'A policer of 800 kbit/s', 0.03, 260, audioLoss.atMost(0.005)),
+  badLink('shallow', '1 Mbit/s with a queue of 10 ms', 0.03, 260, audioLoss.shown),
+  badLink('cellular', '450 to 2500 kbit/s, changing every 5 s, with a queue of 800 ms', 0.02, 300),
+  badLink('narrow', '600 kbit/s', 0.01, 260),
+  badLink('wifi', '5 Mbit/s with 1% loss, and a stall of 120 ms each second', 0.01, 500),
 ];
 
 /** Prints the mean of `runs` seeds against each target, and plots the first. Returns whether all were met. */

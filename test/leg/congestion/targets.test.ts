@@ -19,6 +19,10 @@ test('a bulk transfer neither starves the video nor fills the queue', { timeout:
   expect(roundTrip).toBeLessThanOrEqual(120);
 });
 
+test('on a short path too, the transfer gets no more than its share', { timeout: SLOW }, () => {
+  expect(runCoupled({ rate: 2e6, delay: 10, seconds: 25 }).jain).toBeGreaterThanOrEqual(0.99);
+});
+
 test('priorities are not ignored', { timeout: SLOW }, () => {
   const { shares } = runCoupled({ rate: 2e6, priority: 2, seconds: 25 });
   expect(Math.abs(shares[0] - 0.66)).toBeLessThanOrEqual(0.02);
