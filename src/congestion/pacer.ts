@@ -5,14 +5,17 @@ import { NOT_STORED, type RtpPacket } from '../wire/rtp.ts';
 
 /** Bursts fall on multiples of this, so that all of a worker's legs share one wake-up and one batch. */
 const BURST_MS = 5;
-/** Audio is never held, but what it may cost the rest is bounded. */
+/** Audio is never held, and is paid for afterwards. It can delay video by at most this many ms. */
 const MAX_DEBT_MS = 200;
 const MARK_AFTER_MS = 100;
-/** Long enough for a key frame on a narrow link: to drop part of one only brings a request for another. */
+/**
+ * A packet is dropped after waiting this long. That is enough for a key frame on a narrow path, and dropping part
+ * of one would only bring a request for another.
+ */
 const DROP_AFTER_MS = 2000;
 /** A backlog is sent this much faster than the rate, and faster by the same again for each 50 ms of it. */
-const HASTE = 0.05;
-const MAX_HASTE = 0.25;
+const SPEED_UP = 0.05;
+const MAX_SPEED_UP = 0.25;
 const QUEUE_BYTES = 1 << 20;
 /** The offsets in a queue entry. The packet's head follows them, and its body stays in the packet store. */
 const QUEUED_AT = 0;
@@ -26,25 +29,25 @@ const HEADER = 24;
 export interface Paced {
   /** Sends the `length` bytes at the outbox's cursor. `late` asks for a CE mark. */
   release(length: number, tag: number, late: boolean): void;
-  /** One of its packets will not be sent. */
+  /** Is told that one of its packets will not be sent. */
   drop(): void;
 }
 
-/** Spreads packets out to a rate (RFC 8698 §5.2). Whoever sends a packet, held or not, tells `spend`. */
+/** Spreads packets out to a rate (RFC 8698 §5.2). `spend` must be called for every packet sent, held or not. */
 export class Pacer {
-  /** In bit/s. */
+  /** The pacing rate, in bit/s. */
   rate = 0;
   /** Whether the path is full, so that hurrying a backlog would only move it there. */
   strict = false;
   private budget = 0;
   private refilledAt: number;
-  /** The system backs its pages only as far as the queue has reached. */
+  /** The queue entries. The system backs these pages only as far as the queue has reached. */
   private readonly queue = new Memory(Buffer.allocUnsafeSlow(QUEUE_BYTES));
   private head = 0;
   private tail = 0;
   /** The length of the queued packets' bodies, which count toward `QUEUE_BYTES`. */
   private bodyBytes = 0;
-  /** Undefined for a packet that was discarded. */
+  /** The sender of each queued packet; undefined for a packet that was discarded. */
   private readonly senders: (Paced | undefined)[] = [];
   private first = 0;
   private count = 0;
@@ -134,8 +137,9 @@ export class Pacer {
 
   private refill(): void {
     const { now } = this.timeline;
-    const haste = this.count > 0 && !this.strict ? Math.min(MAX_HASTE, HASTE * (1 + this.delay / 50)) : 0;
-    const perMs = (this.rate * (1 + haste)) / 8000;
+    const speedUp =
+      this.count > 0 && !this.strict ? Math.min(MAX_SPEED_UP, SPEED_UP * (1 + this.delay / 50)) : 0;
+    const perMs = (this.rate * (1 + speedUp)) / 8000;
     // Time that a late timer lost is made up; time spent idle is not saved up.
     const most = perMs * BURST_MS * (this.count > 0 ? 4 : 2);
     this.budget = Math.min(most, this.budget + perMs * (now - this.refilledAt));
@@ -171,7 +175,10 @@ export class Pacer {
     sender.release(end - cursor, queue.view.getInt32(head + TAG), delay > MARK_AFTER_MS);
   }
 
-  /** Done once as much has left as remains, so each byte is moved once on average. */
+  /**
+   * Moves the queue to the front. This is done once as much has left as remains, so each byte moves once on
+   * average.
+   */
   private compact(): void {
     this.queue.bytes.copyWithin(0, this.head, this.tail);
     for (let index = 0; index < this.count; index++) this.senders[index] = this.senders[this.first + index];

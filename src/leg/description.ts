@@ -6,8 +6,9 @@ import type { LegOptions } from './options.ts';
 export type MediaKind = 'audio' | 'video';
 
 /**
- * Everything that was negotiated for a leg, as a plain value that can be stored, restored and
- * sent between threads. Directions are Weir's: it *receives* what the endpoint sends.
+ * Everything that was negotiated for a leg, as a plain value that can be stored, restored and sent between threads.
+ * Directions are Weir's: it *receives* what the endpoint sends. Field names are part of the stored format, in which
+ * a transport is a `link` and an RTP transport is a `channel`.
  */
 export interface LegDescription {
   id: string;
@@ -41,7 +42,7 @@ export interface SessionDescription {
   channel: string;
   rtcp: RtcpDescription;
   ecn?: EcnDescription;
-  /** Subsessions share a channel and are told apart by SSRC. */
+  /** Subsessions share an RTP transport and are told apart by SSRC. */
   subsession?: SubsessionDescription;
 }
 
@@ -63,7 +64,7 @@ export interface RtcpDescription {
 export type XrToken =
   'pkt-loss-rle' | 'pkt-dup-rle' | 'post-repair-loss-rle' | 'pkt-discard-count' | 'rcvr-rtt' | 'ecn-sum';
 
-/** RFC 6679 §6.1. */
+/** What was agreed for ECN (RFC 6679 §6.1). */
 export interface EcnDescription {
   method: 'rtp' | 'ice' | 'leap';
   /** The endpoint reads marks, so Weir may set them. */

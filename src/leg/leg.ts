@@ -22,7 +22,7 @@ import type { LegState } from './state.ts';
 
 /** How often a leg's streams are sampled for the metrics. */
 const SWEEP_MS = 5000;
-/** A link between relays carries the SSRCs of many endpoints. */
+/** A leg to a relay carries the SSRCs of many endpoints, and may have this many times an endpoint's. */
 const RELAY_SSRC_FACTOR = 32;
 /** At the SSRC limit, a member this long silent gives way, so a sender that keeps changing SSRC is never shut out. */
 const REPLACEABLE_AFTER_MS = 1000;
@@ -61,18 +61,18 @@ export class Leg implements LegState {
   readonly sessions = new Map<string, RtpSession>();
   sendsRtcp = false;
   videoShed = false;
-  readonly links: TransportSet;
-  /** False for a leg that stands in for one on another relay, where it has been limited already. */
+  readonly transports: TransportSet;
+  /** False for a remote leg, whose own relay has applied the rate limits already. */
   private readonly facesEndpoint: boolean;
   private notedAt = 0;
   private readonly sweepTimer: Timer;
   private readonly idleTimer: Timer;
 
-  /** Holds nothing until `update` succeeds. Given `links`, it opens no ports. */
+  /** The leg holds no resources until `update` succeeds. Given `transports`, it opens no ports of its own. */
   constructor(
     private readonly context: LegContext,
     public description: LegDescription,
-    links?: TransportSet,
+    transports?: TransportSet,
   ) {
     this.id = description.id;
     this.timeline = context.timeline;
@@ -81,7 +81,7 @@ export class Leg implements LegState {
     this.outbox = context.transport.outbox;
     this.drops = new Drops(context.meter);
     this.limits = new LegLimits(context.timeline, this.drops);
-    this.facesEndpoint = links === undefined;
+    this.facesEndpoint = transports === undefined;
     this.data = new LegData(this, context.channelListener);
     const { checkpointDue } = context;
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
@@ -95,8 +95,8 @@ export class Leg implements LegState {
       audioLimitChanged: () => context.audioLimitChanged(this),
       stateChanged: (stats) => context.congestionChanged(this, stats),
     });
-    this.links =
-      links ??
+    this.transports =
+      transports ??
       context.transport.createTransportSet({
         timeline: context.timeline,
         checkpoint: this.checkpoint,
@@ -145,16 +145,18 @@ export class Leg implements LegState {
   }
 
   get ports(): Record<string, LocalPorts> {
-    return Object.fromEntries(this.description.links.map(({ id }) => [id, this.links.get(id).local]));
+    return Object.fromEntries(this.description.links.map(({ id }) => [id, this.transports.get(id).local]));
   }
 
-  get linkStats(): TransportStats[] {
-    return this.description.links.map(({ id }) => this.links.get(id).stats());
+  get transportStats(): TransportStats[] {
+    return this.description.links.map(({ id }) => this.transports.get(id).stats());
   }
 
-  /** Only opening ports can be refused, and that comes first, so a refusal changes nothing. */
+  /**
+   * Applies a description. Only opening ports can be refused, and that comes first, so a refusal changes nothing.
+   */
   update(description: LegDescription): void {
-    this.links.apply(description.links);
+    this.transports.apply(description.links);
     this.description = description;
     if (this.facesEndpoint) this.limits.configure(this.context.settings, this.maxMembers);
     for (const [id, session] of this.sessions) {
@@ -171,7 +173,7 @@ export class Leg implements LegState {
           this,
           this.context.listener,
           next,
-          this.links.get(next.link).rtpTransport(next.channel),
+          this.transports.get(next.link).rtpTransport(next.channel),
         );
       this.sessions.set(next.id, session);
       session.update(
@@ -187,7 +189,7 @@ export class Leg implements LegState {
       );
     }
     const { data } = description;
-    this.data.update(data, data && this.links.get(data.link).tunnel);
+    this.data.update(data, data && this.transports.get(data.link).tunnel);
     this.hear(this.timeline.now);
     this.checkIdle();
   }
@@ -242,13 +244,13 @@ export class Leg implements LegState {
     this.sweepTimer.cancel();
     this.idleTimer.cancel();
     this.data.close();
-    this.links.close();
+    this.transports.close();
   }
 
-  /** A session keeps its SSRCs and reports unless its way or its SSRC space changes. */
+  /** A session keeps its SSRCs and reports unless its transport or its SSRC prefix changes. */
   private continues({ rtpTransport, description }: RtpSession, next: SessionDescription): boolean {
     return (
-      rtpTransport === this.links.get(next.link).rtpTransport(next.channel) &&
+      rtpTransport === this.transports.get(next.link).rtpTransport(next.channel) &&
       description.subsession?.localPrefix === next.subsession?.localPrefix
     );
   }
@@ -268,14 +270,19 @@ export class Leg implements LegState {
     if (this.memberCount > 0) this.sweepSoon();
   }
 
-  /** A paused SSRC goes on reporting (RFC 7728 §6.3), so one that its leg has long been heard without is gone. */
+  /**
+   * A paused SSRC goes on reporting (RFC 7728 §6.3), so it has timed out if the leg has long been heard without it.
+   */
   private hasLapsed({ stream, lastSeen }: Member, session: RtpSession): boolean {
     const { timeout } = session.scheduler;
     if (!stream?.silenced) return this.timeline.now - lastSeen > timeout;
     return !stream.dormant && this.heardAt - lastSeen > PAUSED_TIMEOUTS * timeout;
   }
 
-  /** A receiver that never sends RTCP gives no sign of life, so it lives while it is being sent media. */
+  /**
+   * Ends a leg that has been silent for too long. A receiver that never sends RTCP gives no sign of life, so it
+   * stays while it is being sent media.
+   */
   private checkIdle(): void {
     const { now } = this.timeline;
     const seconds = this.description.options.idleTimeout ?? this.settings.idleTimeout;

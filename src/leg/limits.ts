@@ -5,21 +5,26 @@ import type { LegSettings } from './settings.ts';
 
 const DROP = dropReasons('packet-rate-limit', 'rtcp-rate-limit', 'ssrc-rate-limit');
 
-/** Audio is never shed, and no codec needs the packet rate of video. */
+/**
+ * An audio packet costs this many tokens: audio is never shed, and no audio codec needs the packet rate of video.
+ */
 const AUDIO_COST = 4;
-/** RTCP costs far more to handle than RTP, by its length: a token buys this many bytes. */
+/** RTCP costs far more to handle than RTP, in proportion to its length. A token pays for this many bytes. */
 const RTCP_BYTES_PER_TOKEN = 128;
 const RTCP_TOKENS_PER_PACKET = 1 / 20;
-/** However low the packet rate is set, an endpoint may report. */
+/** An endpoint may send this much RTCP, however low its packet rate limit is. */
 const MIN_RTCP_TOKENS = 100;
-/** However few SSRCs a leg may have at once, it may change them as often as one with this many. */
+/** A leg with a lower SSRC limit may still change SSRCs as often as one with this limit. */
 const MIN_SSRCS = 64;
-/** How many times over a leg may replace all its SSRCs at a stroke. */
+/** How many times in a row a leg may replace all its SSRCs at once. */
 const TURNOVERS = 4;
-/** A new stream can take one of the SSRCs of each receiver's SRTP key, for good. So they are earned slowly. */
+/**
+ * A new stream permanently uses one of the SSRCs that each receiver's SRTP key allows, so new streams are earned
+ * slowly.
+ */
 const STREAM_TURNOVER_SECONDS = 640;
 
-/** How fast one leg may make work for its worker. Each method counts a drop when it says no. */
+/** Limits how fast one leg may make work for its worker. Each method counts a drop when it returns false. */
 export class LegLimits {
   private readonly packets: TokenBucket;
   private readonly rtcp: TokenBucket;

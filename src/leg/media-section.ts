@@ -17,10 +17,13 @@ const NOT_COPIED = new Set<string>(
   ),
 );
 
-/** These time a packet's sending, which is Weir's own where RTCP ends at Weir. */
+/**
+ * These extensions state when a packet was sent. They are copied only by a translator, as elsewhere Weir is the
+ * sender.
+ */
 const SENDING_TIMES = new Set<string>([EXTENSION_URI.absSendTime, EXTENSION_URI.transmissionOffset]);
 
-/** An m-line in use. It stays the same object across renegotiation. */
+/** One negotiated m-line. It stays the same object across renegotiation. */
 export class MediaSection {
   // What each packet uses is declared first, so that it lies in the object's first cache lines.
   /** The id under which outgoing packets carry the MID; 0 for none. */
@@ -45,7 +48,7 @@ export class MediaSection {
   formats: (Format | undefined)[] = [];
   /** 0 where an extension was not negotiated. */
   extensionIds = {} as Record<ExtensionName, number>;
-  /** Equal for sections that number their formats and extensions alike. */
+  /** A key that is equal for sections that number their formats and extensions alike. */
   private numbering = '';
   private readonly mappings = new Map<string, Mapping>();
 
@@ -92,7 +95,10 @@ export class MediaSection {
     this.mappings.clear();
   }
 
-  /** Maps by meaning. Sources that number alike share one mapping, so a large room keeps few. */
+  /**
+   * Maps a source's formats and extensions to the equivalent ones here. Sources that number alike share one
+   * mapping, so a large room keeps few.
+   */
   mappingFrom(source: MediaSection): Mapping {
     let mapping = this.mappings.get(source.numbering);
     if (!mapping) {
@@ -102,7 +108,7 @@ export class MediaSection {
         formats: source.formats.map((f) => f && equivalentFormat(f, formats, this.description.formats)),
         extensionIds: extensionTable(copied.map(({ id, uri }) => [id, this.idOf(uri)])),
       };
-      // Sources come and go for as long as the leg lives.
+      // The cache is bounded, as sources come and go for as long as the leg lives.
       if (this.mappings.size >= 32) this.mappings.clear();
       this.mappings.set(source.numbering, mapping);
     }

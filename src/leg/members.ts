@@ -41,7 +41,7 @@ export class Members implements Iterable<Member> {
     return cnames.size;
   }
 
-  /** The member, noted as heard now, or undefined after a counted drop. */
+  /** Finds or adds the member and notes that it was heard now. Returns undefined after a counted drop. */
   hear(ssrc: Ssrc): Member | undefined {
     const member = this.get(ssrc) ?? this.admit(ssrc);
     member?.see(this.session.timeline.now);
@@ -49,7 +49,7 @@ export class Members implements Iterable<Member> {
   }
 
   remove(member: Member, reason: LeaveReason, text?: Buffer): void {
-    // The listener hears of the member first, while it can still tell where its stream went.
+    // The listener is told first, while it can still see where the member's stream was routed.
     this.listener.left(member, reason, text);
     member.stream?.end(reason);
     this.bySsrc.delete(member.ssrc | 0);

@@ -16,7 +16,7 @@ export const DROP = dropReasons(
 const direction = ['in', 'out'];
 const kind = ['audio', 'video'];
 const traffic = { direction, kind: [...kind, 'rtcp'] };
-/** In the order of their codepoints. */
+/** The ECN marks, in the order of their codepoints. */
 const MARKS = ['not-ect', 'ect1', 'ect0', 'ce'];
 
 const PACKETS = counter('weir_packets_total', 'RTP and RTCP packets.', traffic);
@@ -57,7 +57,7 @@ export class Traffic {
     this.marks = MARKS.map((mark) => meter.series(ECN, way, mark));
   }
 
-  /** One for all of a worker's legs, so that it stays in the processor's cache. */
+  /** Returns the one instance that all of a worker's legs share, so that it stays in the processor's cache. */
   static of(meter: Meter, way: 'in' | 'out', what: MediaKind | 'rtcp'): Traffic {
     const packets = meter.series(PACKETS, way, what);
     const traffic = shared.get(packets) ?? new Traffic(meter, way, what);

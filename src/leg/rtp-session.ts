@@ -25,7 +25,7 @@ import { RtcpScheduler } from './rtcp/scheduler.ts';
 import { SendStream } from './send/send-stream.ts';
 import type { LeaveReason, LegState, SessionState } from './state.ts';
 
-/** Anything longer comes from a report that echoes the wrong time. */
+/** A longer round trip comes from a report that echoes the wrong time. */
 const MAX_ROUND_TRIP_MS = 10_000;
 const RESTART_LEAP = 16_384;
 
@@ -35,7 +35,7 @@ export interface SessionListener {
   readonly forwardsRtcp: boolean;
   /** Whether the first packet of an unknown stream is one that Weir itself sent. */
   isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean;
-  /** The same, for an unknown SSRC that reports under `cname`. */
+  /** Whether an unknown SSRC that reports under `cname` is one that Weir itself sent. */
   isLoopedRtcp(session: RtpSession, ssrc: number, cname: string): boolean;
   /** The session can now send, or sends somewhere new. */
   sessionReady(session: RtpSession): void;
@@ -71,7 +71,7 @@ export class RtpSession implements SessionState, StreamOwner {
   readonly drops: Drops;
   readonly forwardsRtcp: boolean;
   readonly members: Members;
-  /** What Weir sends here. */
+  /** The streams that Weir sends in this session. */
   readonly sendStreams = new Map<Ssrc, SendStream>();
   readonly continuity: Continuity;
   readonly output: RtcpOutput;
@@ -87,9 +87,9 @@ export class RtpSession implements SessionState, StreamOwner {
   closed = false;
   reporter: Reporter;
   readonly congestionFeedback: CongestionFeedbackSender;
-  /** Where each SSRC's MID and RID last placed it. A browser stops sending them once it has been reported on. */
+  /** The m-line and RID that each SSRC last stated. A browser stops sending them once it has been reported on. */
   readonly placements = new Map<Ssrc, { section: MediaSection; rid: string | undefined }>();
-  /** In ms. */
+  /** The latest round trip, in ms. */
   roundTrip: number | undefined;
   /** The SSRCs that Weir sends RTP or RTCP under. */
   private readonly claimed = new Set<Ssrc>();
@@ -138,7 +138,7 @@ export class RtpSession implements SessionState, StreamOwner {
     return this.reporter.ssrc;
   }
 
-  /** Whether marks reach the endpoint, as far as is known. */
+  /** Whether ECN marks reach the endpoint, as far as is known. */
   get carriesEcn(): boolean {
     return this.ecn.state === 'active';
   }
@@ -307,7 +307,10 @@ export class RtpSession implements SessionState, StreamOwner {
     this.rtpTransport.sendRtcp(bytes, this.sections[0]?.trafficClass ?? 0);
   }
 
-  /** After a restart the numbers go on well past the last that was saved, or the receiver would take them for old. */
+  /**
+   * After a restart, transport-wide numbers go on well past the last saved, or the receiver would take them for
+   * old.
+   */
   private openSendLog(): SendLog {
     const saved = this.leg.checkpoint.part(this.sendLogPart, () => this.sendLog?.next);
     return new SendLog(saved === undefined ? 1 : (saved + RESTART_LEAP) & 0xffff);
@@ -317,7 +320,7 @@ export class RtpSession implements SessionState, StreamOwner {
     return `transport-sequence ${this.description.id}`;
   }
 
-  /** Bundled m-lines give an extension one id (RFC 9143 §12), so any of them tells it. */
+  /** Bundled m-lines give an extension the same id (RFC 9143 §12), so the id is read from any of them. */
   private configureTransportFeedback(): void {
     const id = this.sections.find(({ feedback }) => feedback === 'transport-cc')?.extensionIds
       .transportSequence;

@@ -36,7 +36,7 @@ size_t Receiver::receive(std::span<Socket*> ready, size_t first) {
   return finish(first, count);
 }
 
-// A phone's packets come one by one, and recvmmsg would look for a second each time.
+// Reads one datagram. A phone's packets come one by one, and recvmmsg would look for a second each time.
 size_t Receiver::receiveAlone(Socket& socket, size_t first) {
   bool again = std::exchange(lastAlone_, socket.fd.get()) == socket.fd.get();
   if (again || socket.bursts) return finish(first, first + read(socket, first, kSlots - first));

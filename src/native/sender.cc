@@ -55,7 +55,7 @@ void Sender::add(Socket& socket, const Destination& destination, std::span<uint8
   packets_[packetCount_++] = {packet.data(), length};
   message.msg_iovlen++;
   run.bytes += length;
-  // Last, so that sendApart can cut it off.
+  // The segment size is the last control message, so that sendApart can cut it off.
   if (++run.packets == 2) append(message, IPPROTO_UDP, UDP_SEGMENT, static_cast<uint16_t>(run.length));
 }
 
@@ -70,7 +70,7 @@ void Sender::start(Socket& socket, const Destination& destination, size_t length
   message.msg_iov = packets_ + packetCount_;
   message.msg_control = run.control;
   int tos = destination.tos & 0xff;
-  // Most sockets only ever send one, and a packet is cheaper without a control message.
+  // Most sockets send only one TOS value, and a packet is cheaper without a control message for it.
   if (socket.tos == 0 && tos != 0 && packetCount_ == 0) socket.adoptTos(tos);
   if (tos != socket.tos) {
     if (destination.address.isIpv4()) append(message, IPPROTO_IP, IP_TOS, tos);
@@ -78,7 +78,7 @@ void Sender::start(Socket& socket, const Destination& destination, size_t length
   }
 }
 
-// The kernel has less to copy for a sendto.
+// Sends a lone packet with sendto, for which the kernel has less to copy than for sendmmsg.
 bool Sender::sendAlone() {
   const msghdr& message = messages_[0].msg_hdr;
   if (packetCount_ != 1 || message.msg_controllen > 0) return false;

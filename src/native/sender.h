@@ -37,7 +37,7 @@ class Sender {
   bool segmentation_;
   double* const report_;
   size_t packetCount_ = 0, runCount_ = 0;
-  // All for one socket.
+  // The queued sends, which are all for one socket.
   Run runs_[kMaxPackets];
   mmsghdr messages_[kMaxPackets];
   iovec packets_[kMaxPackets];

@@ -46,7 +46,7 @@ struct Socket {
   bool canSegment = false;
   // Whether its last read gave more than one datagram.
   bool bursts = false;
-  // What its packets have unless they say otherwise.
+  // The TOS byte of the packets that have no control message for it.
   uint8_t tos = 0;
   // The kernel's count of drops, as last seen.
   uint32_t drops = 0;

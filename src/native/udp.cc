@@ -118,7 +118,7 @@ bool Udp::sleep(double loopDeadline) {
   return false;
 }
 
-// JavaScript may close the network.
+// Returns whether it called JavaScript, which may have closed the network.
 bool Udp::callIfDue() {
   if (shared_.report[kReceived] == 0 && shared_.report[kClock] < deadline()) return false;
   pump_->callJavaScript();
@@ -170,7 +170,7 @@ void Udp::send(size_t count) {
     assemble(shared_.bytes, packet);
     if (packet.length > 0) *end++ = &packet;
   }
-  // By flow, and within a flow as queued.
+  // Packets are sorted by destination, and keep their order within each.
   std::sort(order_, end, [](const Outgoing* a, const Outgoing* b) {
     return std::tie(a->destination.socket, a->destination.address.port, a->destination.address, a) <
            std::tie(b->destination.socket, b->destination.address.port, b->destination.address, b);

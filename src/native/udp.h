@@ -35,7 +35,7 @@ class Udp final : Pump::Owner {
   // Sets the timer to the report's deadline. Once that has passed, JavaScript is called on every turn until it sets
   // another. A deadline that JavaScript sets during its callback is armed when the callback returns.
   void arm();
-  // While muted, only the timer has the sockets read.
+  // While muted, the sockets are read only when the timer fires.
   void mute(bool muted);
 
   // Returns the socket's descriptor, or an errno, negated.
@@ -68,10 +68,10 @@ class Udp final : Pump::Owner {
   Pump::Pointer pump_;
   // When the event loop is to be woken, and what the timer is set to.
   double loopDeadline_ = INFINITY, armed_ = INFINITY;
-  // How far the wall clock is ahead of ours.
+  // How far the wall clock is ahead of this object's clock, and when that was read.
   double skew_ = 0, skewReadAt_ = 0;
   bool muted_ = false, loopReady_ = false;
-  // By descriptor.
+  // The sockets, by file descriptor.
   std::vector<Socket> sockets_;
   Socket* ready_[kMaxReady];
   Receiver receiver_;

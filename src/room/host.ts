@@ -98,7 +98,7 @@ export class RoomHost {
   }
 
   startCapture(room: string, leg: string, id: string, options: CaptureOptions): void {
-    this.captures.start(id, this.room(room).leg(leg).links.tap, options);
+    this.captures.start(id, this.room(room).leg(leg).transports.tap, options);
   }
 
   readCapture(id: string): CaptureChunk {

@@ -8,7 +8,7 @@ import type { LegStats, RouteStats, SessionStats, StreamStats } from './stats.ts
 export function legStats(leg: Leg, mode: Mode): LegStats {
   const sessions = [...leg.sessions.values()];
   return {
-    links: leg.linkStats,
+    links: leg.transportStats,
     roundTrip: sessions.find(({ roundTrip }) => roundTrip !== undefined)?.roundTrip,
     congestion: leg.congestion.stats(),
     sessions: sessions.map(sessionStats),

@@ -33,7 +33,10 @@ export class Memory {
   }
 }
 
-/** A received UDP payload, lying at `memory[start, end)`. Reused: valid only during the call it is passed to. */
+/**
+ * A received UDP payload, lying at `memory[start, end)`. It is reused, and valid only during the call that it is
+ * passed to. Once a packet has been forwarded its payload must not be changed, as queued copies refer to it.
+ */
 export interface Datagram {
   memory: Memory;
   start: number;

@@ -19,7 +19,7 @@ export const EXTENSION_URI = {
 } as const;
 
 const ONE_BYTE_PROFILE = 0xbede;
-/** Its low four bits belong to the application. */
+/** The low four bits of the two-byte form's profile belong to the application. */
 const TWO_BYTE_PROFILE = 0x1000;
 const MAX_ONE_BYTE_ID = 14;
 const MAX_ONE_BYTE_LENGTH = 16;

@@ -11,7 +11,7 @@ export const NOT_STORED = -1;
 export class RtpPacket {
   memory = new Memory(Buffer.alloc(0));
   start = 0;
-  /** After any padding. */
+  /** The end of the packet, after any padding. */
   end = 0;
   marker = false;
   payloadType = 0;
@@ -23,7 +23,7 @@ export class RtpPacket {
   extensionProfile = 0;
   extensionStart = 0;
   payloadStart = 0;
-  /** Before any padding. */
+  /** The end of the payload, before any padding. */
   payloadEnd = 0;
   ecn: Ecn = NOT_ECT;
   arrival = 0;

@@ -9,7 +9,10 @@ const REQUESTS = counter('weir_key_frame_requests_total', 'PLIs and FIRs that We
 
 const MIN_INTERVAL_MS = 500;
 const MAX_INTERVAL_MS = 4000;
-/** Repetitions at the quickest pace, which outlast ordinary loss; a sender that is still deaf is asked ever less often. */
+/**
+ * A request is repeated this often at the shortest interval, which outlasts ordinary loss. After that, the interval
+ * doubles.
+ */
 const PROMPT_REPEATS = 3;
 
 interface RequestedStream {
@@ -41,12 +44,12 @@ export class KeyFrameRequests {
   insist(): void {
     const { feedback } = this.stream.format;
     this.insisting = feedback.includes('nack pli') || feedback.includes('ccm fir');
-    // A newcomer does not wait out the slow pace that others have left behind.
+    // A new receiver does not wait out the long interval that earlier unanswered requests have led to.
     if (this.repeats > PROMPT_REPEATS) this.startOver();
     this.request();
   }
 
-  /** A key frame has come, or none is needed any more. */
+  /** Stops asking, because a key frame has come or none is needed any more. */
   settle(): void {
     this.insisting = false;
     this.startOver();

@@ -15,21 +15,24 @@ import { MediaClock } from './media-clock.ts';
 import { type Arrival, Reception } from './reception.ts';
 
 export interface StreamSink {
-  /** Whether Weir is the last to see some of its ECN marks, and so owes the sender prompt feedback. */
+  /** Whether some of its ECN marks reach no receiver, so that Weir itself owes the sender prompt feedback. */
   readonly endsEcn: boolean;
   /** The packet's extended sequence number is `stream.reception.sequence`. */
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
-  /** The stream has changed codec, just before the first packet in it. */
+  /** Is called just before the first packet in a new codec. */
   onFormat(previous: Format): void;
 }
 
-/** Sees a stream as it arrives, ahead of its sink. */
+/** Is handed a stream's packets as they arrive, before its sink is. A cascade uses this. */
 export interface StreamTap {
-  /** How many others want the stream through it. */
+  /** How many receivers get the stream through this tap. */
   readonly receivers: number;
-  /** The stream's own packets, with `stream.reception.sequence` set, and RTX that is passed on whole. */
+  /**
+   * Is handed the stream's own packets, with `stream.reception.sequence` set, and RTX packets that are passed on
+   * whole.
+   */
   onRtp(packet: RtpPacket): void;
-  /** One datagram of the stream's session. */
+  /** Is handed each RTCP datagram of the stream's session. */
   onRtcp(packets: readonly RtcpPacket[]): void;
   onEnd(reason: LeaveReason): void;
 }
@@ -60,7 +63,7 @@ export class Member {
     private seenAt: number,
   ) {}
 
-  /** Its RTP counts without being told here, so that a packet has one object fewer to touch. */
+  /** RTP is counted by the stream, so that a packet need not touch the member. */
   get lastSeen(): number {
     return Math.max(this.seenAt, this.stream?.lastRtpAt ?? 0);
   }
@@ -82,23 +85,25 @@ export class ReceiveStream {
   readonly keyFrames: KeyFrameRequests;
   sink: StreamSink | undefined;
   tap: StreamTap | undefined;
-  /** Set where Weir itself asks for what is lost. */
+  /** Present where Weir itself asks for lost packets. */
   recovery: Recovery | undefined;
-  /** Set where Weir has a jitter buffer for it: the packets that were not played (RFC 7002). */
+  /**
+   * Present where Weir has a jitter buffer for the stream: counts of the packets that were not played (RFC 7002).
+   */
   discards: Record<'early' | 'late' | 'duplicate', number> | undefined;
-  /** Kept where its sender takes RFC 8888 feedback. */
+  /** Present where the sender takes RFC 8888 feedback. */
   arrivals: Arrivals | undefined;
   packets = 0;
   bytes = 0;
   octets = 0;
   readonly startedAt: number;
-  /** Initialised here, as V8 would box each value of a field that began as undefined. */
+  /** This has an initial number, because V8 boxes each value of a field that began as undefined. */
   lastRtpAt = 0;
-  /** Signed, which keeps it a small integer. */
+  /** The latest RTP timestamp. It is signed, which keeps it a small integer for V8. */
   lastTimestamp = 0;
-  /** Whether it is paused, so that its silence does not time it out. */
+  /** Whether the stream is paused by RTCP, so that its silence does not time it out. */
   held = false;
-  /** The same, when its sender was told to stop outside RTCP. */
+  /** Whether its sender was told to stop by an event, so that its silence does not time it out. */
   dormant = false;
   readonly signedSsrc: number;
   private lostWhenSampled = 0;
@@ -131,7 +136,7 @@ export class ReceiveStream {
     return this.section.kind;
   }
 
-  /** Whether its silence is Weir's own doing. */
+  /** Whether the stream is silent because Weir asked for that. */
   get silenced(): boolean {
     return this.held || this.dormant;
   }
@@ -237,7 +242,7 @@ export class ReceiveStream {
     this.sink?.onFormat(previous);
   }
 
-  /** RFC 6051 §3.3. */
+  /** Reads the sender's wall-clock time from a header extension (RFC 6051 §3.3). */
   private readClock(packet: RtpPacket): void {
     const { ntp64, ntp56 } = this.section.extensionIds;
     const { view } = packet.memory;

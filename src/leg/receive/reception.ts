@@ -9,10 +9,10 @@ import {
 import type { EcnCounters, ReportBlock } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 
-/** RFC 3550 §A.1. */
+/** The largest jumps ahead and back that count as loss and reordering (RFC 3550 §A.1). */
 const MAX_DROPOUT = 3000;
 const MAX_MISORDER = 100;
-/** Packets whose fate is remembered, for telling duplicates and for loss reports. A power of two. */
+/** How many packets are remembered, for detecting duplicates and for loss reports. A power of two. */
 export const HISTORY = 1024;
 /** How old, by its timestamp, a packet may be and still pass for a late one. */
 const MAX_LATENESS_MS = 10_000;
@@ -30,7 +30,7 @@ export type Arrival = 'fresh' | 'late' | 'duplicate' | 'stray' | 'restart';
 
 /** Reception statistics for one SSRC (RFC 3550 §6.4.1, RFC 6679 §5.1). */
 export class Reception {
-  /** The last packet's place. It only ever grows across a restart. */
+  /** The last packet's extended sequence number. It goes on rising when the sender restarts its numbers. */
   sequence: ExtendedSequence;
   highest: ExtendedSequence;
   /** The lowest number that has been expected since the last restart. */
@@ -38,7 +38,7 @@ export class Reception {
   /** How many packets the last one left missing behind it. */
   gap = 0;
   expected = 0;
-  /** Duplicates included, as RFC 3550 counts. */
+  /** Packets received, duplicates included, as RFC 3550 counts them. */
   received = 0;
   duplicates = 0;
   /** Packets by ECN codepoint. Those without a mark are the rest, and so cost nothing to count. */
@@ -52,7 +52,7 @@ export class Reception {
   private timedArrival = 0;
   private timedTimestamp = 0;
   private timedClockRate = 0;
-  /** The consecutive packets, all out of place, that arrived last. */
+  /** The latest run of consecutive packets that are all far from `highest`. */
   private run: { next: Sequence; packets: number; since: number } | undefined;
 
   constructor(first: RtpPacket) {
@@ -157,8 +157,9 @@ export class Reception {
   }
 
   /**
-   * RFC 3550 §A.1 takes any two consecutive packets after a jump for a restart. So would a burst
-   * of retransmissions look, which is why packets that could be merely late must keep it up longer.
+   * Classifies a packet that is far from `highest`. RFC 3550 §A.1 takes any two consecutive packets after a jump
+   * for a restart. A burst of retransmissions looks the same, so packets that could be merely late must go on for
+   * longer.
    */
   private judgeJump(packet: RtpPacket, distance: number, clockRate: number): Arrival {
     this.run ??= { next: -1, packets: 0, since: 0 };

@@ -16,7 +16,7 @@ import { ReceiveStream } from './receive-stream.ts';
 const packet = new RtpPacket();
 const extensions = new ExtensionReader();
 
-/** Takes what arrives on one channel to its session and stream. Only subsessions share a channel. */
+/** Hands each packet from one RTP transport to its session and stream. Only subsessions share a transport. */
 export class RtpDemuxer implements RtpTransportListener {
   private readonly limits: LegLimits;
   /** Set unless the transport carries subsessions, which are told apart by SSRC prefix. */
@@ -38,7 +38,7 @@ export class RtpDemuxer implements RtpTransportListener {
     const latest = this.latestStream();
     const session = this.sessionOf(packet.ssrc | 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
-    // Before anything can refuse it: a probe that is not acknowledged counts as lost.
+    // This comes before anything can refuse the packet, because the sender counts an unacknowledged probe as lost.
     session.transportFeedback?.note(packet);
     const stream = latest ?? knownStream(session) ?? startStream(session);
     if (!stream) return false;
@@ -92,7 +92,7 @@ export class RtpDemuxer implements RtpTransportListener {
   }
 }
 
-/** An SSRC that turns from RTX to media, or back, is another stream. */
+/** Finds the packet's stream. An SSRC that changes from RTX to media, or back, starts a new stream. */
 function knownStream(session: RtpSession): ReceiveStream | undefined {
   const stream = session.members.get(packet.ssrc | 0)?.stream;
   const format = stream?.section.formats[packet.payloadType];
@@ -102,7 +102,10 @@ function knownStream(session: RtpSession): ReceiveStream | undefined {
   return undefined;
 }
 
-/** There is no probation (RFC 3550 §A.1): the source address was vetted, and the first packet often starts a key frame. */
+/**
+ * Starts a stream at its first packet. There is no probation (RFC 3550 §A.1): the source address has been checked,
+ * and the first packet often starts a key frame.
+ */
 function startStream(session: RtpSession): ReceiveStream | undefined {
   const section = sectionOf(session);
   const format = section?.formats[packet.payloadType];
@@ -143,7 +146,7 @@ function placementOf({
   return { section: sections.find(({ mid }) => mid === stored.mid), rid: stored.rid };
 }
 
-/** By MID, then by signalled or remembered SSRC, then by payload type (RFC 9143 §9.2). */
+/** Finds the packet's m-line by MID, then by signalled or remembered SSRC, then by payload type (RFC 9143 §9.2). */
 function sectionOf(session: RtpSession): MediaSection | undefined {
   const { sections } = session;
   const knowing = sections.filter((section) => section.formats[packet.payloadType]);

@@ -3,7 +3,7 @@ import { type Datagram, NOT_ECT } from '../../wire/datagram.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 
-/** Packets indexed per stream. A power of two. */
+/** How many packets are indexed for each stream. A power of two. */
 const SLOTS = 1024;
 /** An index entry's fields. */
 const [SEQUENCE, POSITION, LENGTH, NOTE, FIELDS] = [0, 1, 2, 3, 4];
@@ -19,7 +19,7 @@ export class PacketCache {
     this.found = { memory: store.memory, start: 0, end: 0, ecn: NOT_ECT, arrival: 0 };
   }
 
-  /** The first packet under a number stays, because a resend must be what was sent. */
+  /** Keeps the first packet with each number, because a resend must have the bytes that were sent. */
   put(sequence: ExtendedSequence, packet: RtpPacket, note: number): void {
     const { index } = this;
     const at = (sequence & (SLOTS - 1)) * FIELDS;

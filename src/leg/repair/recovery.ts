@@ -12,15 +12,15 @@ const OUTCOMES = counter(
   { outcome: ['requested', 'repaired', 'abandoned'] },
 );
 
-/** Slight reordering is not worth a NACK. */
+/** A packet is asked for only after it has been missing this long, as it may just be reordered. */
 const REORDER_MS = 5;
 const UNKNOWN_ROUND_TRIP_MS = 100;
-/** The sender's own delay in answering. */
+/** The time allowed, beyond a round trip, for the sender to answer. */
 const MARGIN_MS = 15;
 const MAX_REQUESTS = 8;
 /** A packet later than this is of no use in a call. */
-const PATIENCE_MS = 1500;
-/** A greater loss is mended sooner by a key frame. */
+const MAX_WAIT_MS = 1500;
+/** If more packets than this are missing, a key frame repairs the picture sooner. */
 const MAX_MISSING = 256;
 
 interface RecoveredStream {
@@ -59,7 +59,7 @@ export class Recovery {
     return this.repairs?.[sequence & (HISTORY - 1)] === sequence;
   }
 
-  /** Takes each packet of the stream itself. One that a retransmission has overtaken is a duplicate. */
+  /** Is told of each of the stream's own packets. One whose retransmission came first is a duplicate. */
   note(arrival: Arrival): Arrival {
     const { sequence, gap } = this.stream.reception;
     if (arrival === 'fresh') {
@@ -120,7 +120,7 @@ export class Recovery {
     let next = Number.POSITIVE_INFINITY;
     for (const [sequence, missing] of this.missing) {
       if (missing.dueAt <= now) {
-        if (missing.requests === MAX_REQUESTS || now - missing.since > PATIENCE_MS) {
+        if (missing.requests === MAX_REQUESTS || now - missing.since > MAX_WAIT_MS) {
           this.missing.delete(sequence);
           session.meter.count(OUTCOMES, 'abandoned');
           continue;

@@ -16,7 +16,7 @@ export class Unwrapper implements StreamSink {
   constructor(private readonly stream: ReceiveStream) {}
 
   onRtp(packet: RtpPacket, format: Format): void {
-    // Without an original number it is a bandwidth probe.
+    // A packet without an original sequence number is a bandwidth probe.
     if (packet.payloadLength < OSN_BYTES) return;
     if (!this.original || this.original.member.stream !== this.original)
       this.original = this.stream.findOriginal();
@@ -28,7 +28,7 @@ export class Unwrapper implements StreamSink {
     }
     const { bytes, view } = packet.memory;
     const sequence = view.getUint16(packet.payloadStart);
-    // The header moves up to the payload, being the shorter of the two.
+    // The header is moved over the original sequence number, as it is shorter than the payload.
     bytes.copyWithin(packet.start + OSN_BYTES, packet.start, packet.payloadStart);
     packet.start += OSN_BYTES;
     view.setUint8(packet.start + 1, (packet.marker ? 0x80 : 0) | repaired.payloadType);

@@ -5,7 +5,7 @@ import type { DiscardCountBlock, ReportBlock, RunLengthBlock, XrBlock } from '..
 import type { MediaSection } from '../media-section.ts';
 import { JITTER, LOST } from '../metrics.ts';
 
-/** Each fate's name in statistics, and its metric label. */
+/** Maps each outcome's name in statistics to its metric label. */
 const FATES = {
   lost: 'lost',
   lostAfterRepair: 'lost-after-repair',
@@ -43,7 +43,7 @@ interface ReportedStream {
 /** What the endpoint has reported about one SSRC that Weir sends it. */
 export class Delivery {
   lost: number | undefined;
-  /** In ms. */
+  /** The reported jitter, in ms. */
   jitter: number | undefined;
   /** Packets by fate, from extended reports. */
   readonly fates: Partial<Record<Fate, number>> = {};

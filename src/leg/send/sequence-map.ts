@@ -3,7 +3,9 @@ import { type ExtendedSequence, extendSequence, type Sequence } from '../../wire
 /** What `forward` returns for a packet that has no place in the output. */
 export const UNMAPPED = -1;
 
-/** Runs remembered. A repacketised stream starts one per packet; any other, one per break. */
+/**
+ * How many runs are remembered. A repacketised stream starts a run with each packet, and any other at each break.
+ */
 const MAX_RUNS = 1024;
 const MAX_GAP_RUNS = 64;
 
@@ -29,7 +31,7 @@ export class SequenceMap {
   identity = true;
   /** The first output, once there is one. */
   start: Origin | undefined;
-  /** The next free output. */
+  /** The number that the next output packet gets. */
   private next: ExtendedSequence = 0;
   /** The highest input that was numbered or left out. */
   private highest: ExtendedSequence = 0;
@@ -37,13 +39,13 @@ export class SequenceMap {
   /** Whether the latest run goes on with the next input, so that a packet in order need not look at it. */
   private inRun = false;
   private withheld = 0;
-  /** A ring of each run's first packet. */
+  /** The first packet of each run, in a ring. */
   private readonly runs: Origin[] = [];
   private runCount = 0;
   /** Runs before this one were made before the last `suspend`. */
   private firstLiveRun = 0;
 
-  /** The first output follows `previous`, or without it keeps its input's number. */
+  /** The first output number follows `previous`. Without that, the first packet keeps its input number. */
   constructor(private readonly previous?: Sequence) {}
 
   /** The highest output so far. */
@@ -90,7 +92,7 @@ export class SequenceMap {
     }
   }
 
-  /** Leaves a packet out, and closes the gap. One that comes late cannot, and looks lost. */
+  /** Leaves a packet out and closes the gap. The gap for a late packet is already there, so it looks lost. */
   skip(input: ExtendedSequence): void {
     if (this.suspended || input <= this.highest) return;
     if (input > this.highest + 1) this.forward(input - 1);
@@ -100,7 +102,7 @@ export class SequenceMap {
     this.identity = false;
   }
 
-  /** The next input, whatever its number, continues the output with no gap. */
+  /** Makes the next input, whatever its number, continue the output with no gap. */
   suspend(): void {
     this.suspended = true;
   }

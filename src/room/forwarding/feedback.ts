@@ -7,8 +7,8 @@ import type { PauseSession } from '../pause/pause-session.ts';
 import { DROP } from './metrics.ts';
 import type { Route } from './route.ts';
 
-/** What one session's feedback can be about. */
-export interface Subjects {
+/** Finds the routes and streams that one session's feedback is about. */
+export interface FeedbackTargets {
   routeOf(ssrc: Ssrc): Route | undefined;
   consensusOf(stream: ReceiveStream): Consensus | undefined;
 }
@@ -17,7 +17,7 @@ export interface Subjects {
 export function receiveFeedback(
   pauseSession: PauseSession,
   packets: readonly RtcpPacket[],
-  subjects: Subjects,
+  subjects: FeedbackTargets,
 ): void {
   const { session } = pauseSession;
   const route = (ssrc: Ssrc): Route | undefined => {
@@ -29,7 +29,7 @@ export function receiveFeedback(
     if (packet.type === 'nack') route(packet.media)?.onNack(packet.sequences);
     else if (packet.type === 'pli') route(packet.media)?.onKeyFrameRequest();
     else if (packet.type === 'fir') for (const { media } of packet.entries) route(media)?.onKeyFrameRequest();
-    else if (packet.type === 'sr-request') route(packet.media)?.sender.reports.answerRequest();
+    else if (packet.type === 'sr-request') route(packet.media)?.rewriter.reports.answerRequest();
     else if (packet.type === 'pause-resume' || packet.type === 'tmmbr' || packet.type === 'tmmbn') {
       receivePause(pauseSession, packet, subjects);
     }
@@ -39,7 +39,7 @@ export function receiveFeedback(
 function receivePause(
   pauseSession: PauseSession,
   packet: PauseResume | BitrateLimit,
-  subjects: Subjects,
+  subjects: FeedbackTargets,
 ): void {
   const { members, drops } = pauseSession.session;
   for (const message of readPauseMessages(packet, pauseSession)) {

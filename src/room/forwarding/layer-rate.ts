@@ -1,27 +1,33 @@
-import type { Media } from './media.ts';
+import type { ParsedPacket } from './parsed-packet.ts';
 
 /** VP8 numbers its temporal layers in two bits. */
 const TEMPORAL_LAYERS = 4;
 const WINDOW_MS = 400;
-/** After a longer gap the stream had stopped, and what it needs when running is unchanged. */
+/** A longer gap means that the stream had stopped, which says nothing of its rate while it runs. */
 const MAX_GAP_MS = 2000;
 const WEIGHT = 0.4;
-/** Key frames are spread over this long: one comes with each switch, and would otherwise undo it. */
+/**
+ * A key frame's bytes are averaged over this long. Each switch brings one, whose rate would otherwise undo the
+ * switch.
+ */
 const KEY_FRAME_MS = 10_000;
-/** IP, UDP and SRTP. */
+/** The bytes that IP, UDP and SRTP add to a packet. */
 const OVERHEAD = 40;
 
-/** What a video stream takes to send, by temporal layer. It is remembered while the stream is stopped. */
+/** Measures a video stream's bitrate by temporal layer. The figures are kept while the stream is stopped. */
 export class LayerRate {
   private readonly rates = new Float64Array(TEMPORAL_LAYERS);
   private readonly bytes = new Float64Array(TEMPORAL_LAYERS);
   private keyRate = 0;
   private measured = false;
   private since = Number.NEGATIVE_INFINITY;
-  /** Never true twice running, so that a stream of nothing but key frames is measured like any other. */
+  /**
+   * This is never true for two frames in a row, so that a stream of nothing but key frames is measured like any
+   * other.
+   */
   private inKeyFrame = false;
 
-  note({ packet, video, newFrame }: Media): void {
+  note({ packet, video, newFrame }: ParsedPacket): void {
     if (newFrame) {
       if (packet.arrival - this.since >= WINDOW_MS) this.roll(packet.arrival);
       this.inKeyFrame = video.key && !this.inKeyFrame;
@@ -31,7 +37,7 @@ export class LayerRate {
     else (this.bytes[video.temporal] as number) += bytes;
   }
 
-  /** In bit/s, of each temporal layer together with those below it; empty until it has been measured. */
+  /** The rate in bit/s of each temporal layer together with those below it; empty until it has been measured. */
   get steps(): number[] {
     const top = this.rates.findLastIndex((rate) => rate >= 1);
     let sum = this.keyRate;

@@ -4,12 +4,15 @@ import { type Ssrc, sequenceDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 
-/** The most packets that can have followed one while it made its way round. */
+/** A packet that has looped is at most this many behind the latest sent. */
 const LOOP_PACKETS = 3000;
 const EVENT_INTERVAL_MS = 10_000;
 
-/** Tells Weir's own SSRCs, coming back on any leg, from an endpoint that chose the same number (RFC 3550 §8.2). */
-export class Loops {
+/**
+ * Detects Weir's own packets coming back on any leg, as opposed to an endpoint that chose the same SSRC (RFC 3550
+ * §8.2).
+ */
+export class LoopDetector {
   private readonly reportedAt = new WeakMap<SessionState, number>();
 
   constructor(private readonly room: ModeContext) {}

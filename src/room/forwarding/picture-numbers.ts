@@ -1,6 +1,6 @@
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { ABSENT } from '../../wire/payload/video-header.ts';
-import type { Media } from './media.ts';
+import type { ParsedPacket } from './parsed-packet.ts';
 
 /** A wrapping counter in the payload, kept running across sources. The first source's values are left as they are. */
 class RunningIndex {
@@ -24,23 +24,23 @@ export class PictureNumbers {
   private readonly base = new RunningIndex();
   private readonly key = new RunningIndex();
 
-  splice({ video }: Media): void {
+  splice({ video }: ParsedPacket): void {
     this.pictures.suspend();
     this.base.continueAt(video.baseIndex);
     this.key.continueAt(video.keyIndex);
   }
 
-  skip({ video, picture }: Media): void {
+  skip({ video, picture }: ParsedPacket): void {
     if (video.pictureIdAt !== ABSENT) this.pictures.skip(picture);
   }
 
   /** Whether `rewrite` still knows what it made of the packet, and so would make the same again. */
-  remembers({ video, picture }: Media): boolean {
+  remembers({ video, picture }: ParsedPacket): boolean {
     return video.pictureIdAt === ABSENT || this.pictures.lookUp(picture) !== UNMAPPED;
   }
 
-  /** Rewrites the copy of the payload that lies at `start`. */
-  rewrite({ video, picture, fresh }: Media, bytes: Uint8Array, start: number): void {
+  /** Rewrites the payload descriptor of the copy whose payload lies at `start`. */
+  rewrite({ video, picture, fresh }: ParsedPacket, bytes: Uint8Array, start: number): void {
     if (video.pictureIdAt !== ABSENT) {
       const id = this.pictures.forward(picture);
       if (id !== UNMAPPED) video.writePictureId(bytes, start, id);

@@ -7,20 +7,22 @@ import type { SendStream } from '../../leg/send/send-stream.ts';
 import { Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { Sequence } from '../../wire/numbers.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
-import { Media } from './media.ts';
 import { RESENDS } from './metrics.ts';
+import { ParsedPacket } from './parsed-packet.ts';
 import { previousSequence, type RtpRewriter } from './rtp-rewriter.ts';
 
-/** Each packet sent earns this much of a resend, so NACKs can add only so much to a leg's traffic. */
+/** NACKs can add at most half again to a route's traffic. */
 const CREDIT: CreditTerms = { perPacket: 0.5, first: 64, most: 512 };
-/** A NACK that comes sooner than this after the resend, or than half a round trip, has crossed it. */
+/**
+ * A NACK that comes sooner after a resend than this, or than half a round trip, was sent before the resend arrived.
+ */
 const MIN_REPEAT_MS = 10;
 
-/** Behind this much of a backlog a resend would come too late, and only add to it. */
+/** Behind a pacer backlog this long, a resend would come too late and only add to the backlog. */
 const MAX_BACKLOG_MS = 500;
 const MAX_PADDING = 255;
 
-const media = new Media();
+const media = new ParsedPacket();
 const padding = paddingPacket();
 
 interface RepairStream {
@@ -37,11 +39,14 @@ export class Resender {
   private readonly resentAt = new Map<Sequence, number>();
   private repair: RepairStream | undefined;
 
-  constructor(private readonly sender: RtpRewriter) {}
+  constructor(private readonly rewriter: RtpRewriter) {}
 
-  /** Frames above `temporal` are not being sent, even where their loss upstream left a gap. */
+  /**
+   * Resends the packets that a NACK lists. Those of temporal layers above `temporal` are not being sent, and are
+   * not resent even where their loss upstream left a gap.
+   */
   answer(sequences: readonly Sequence[], temporal: number): void {
-    const { sendStream, section } = this.sender;
+    const { sendStream, section } = this.rewriter;
     const { meter } = section.session;
     this.requested += sequences.length;
     const backlog = section.leg.congestion.pacer?.delay ?? 0;
@@ -61,15 +66,18 @@ export class Resender {
     return this.paddingFormat !== undefined;
   }
 
-  /** Sends padding alone on the RTX stream, where it disturbs no numbering and can go even while the video is paused. */
+  /**
+   * Sends one packet of padding on the RTX stream, where it disturbs no numbering and can go while the video is
+   * paused.
+   */
   pad(): boolean {
-    const { session } = this.sender.section;
+    const { session } = this.rewriter.section;
     const { paddingFormat } = this;
     const repair = paddingFormat && this.repairStream();
     if (!paddingFormat || !repair) return false;
     const { sendStream } = repair;
     const { packets } = sendStream;
-    const timestamp = this.sender.timestampAt(session.timeline.now) | 0;
+    const timestamp = this.rewriter.timestampAt(session.timeline.now) | 0;
     repair.sequence = (repair.sequence + 1) & 0xffff;
     sendStream.writeRtp(padding, paddingFormat.payloadType, repair.sequence, timestamp);
     sendStream.sendRtp();
@@ -85,23 +93,23 @@ export class Resender {
   }
 
   private resend(sequence: Sequence, temporal: number): 'resent' | 'missing' | 'repeated' {
-    const { sender, resentAt } = this;
-    const { timeline, roundTrip = 0 } = sender.section.session;
+    const { rewriter, resentAt } = this;
+    const { timeline, roundTrip = 0 } = rewriter.section.session;
     const since = timeline.now - (resentAt.get(sequence) ?? Number.NEGATIVE_INFINITY);
     if (since < Math.max(MIN_REPEAT_MS, roundTrip / 2)) return 'repeated';
-    const format = sender.recall(sequence, media);
+    const format = rewriter.recall(sequence, media);
     if (!format || media.video.temporal > temporal) return 'missing';
     const rtx = this.rtxFor(format);
     const repair = rtx && this.repairStream();
     if (rtx && repair) {
       repair.sequence = (repair.sequence + 1) & 0xffff;
-      repair.sendStream.contributor = sender.sendStream.contributor;
-      repair.sendStream.mapping = sender.sendStream.mapping;
-      sender.write(repair.sendStream, media, rtx.payloadType, repair.sequence, sequence);
+      repair.sendStream.contributor = rewriter.sendStream.contributor;
+      repair.sendStream.mapping = rewriter.sendStream.mapping;
+      rewriter.write(repair.sendStream, media, rtx.payloadType, repair.sequence, sequence);
       repair.sendStream.sendRtp();
     } else {
-      sender.write(sender.sendStream, media, format.payloadType, sequence, NOT_RTX);
-      sender.sendStream.sendRtp(true);
+      rewriter.write(rewriter.sendStream, media, format.payloadType, sequence, NOT_RTX);
+      rewriter.sendStream.sendRtp(true);
     }
     if (resentAt.size >= CREDIT.most) resentAt.clear();
     resentAt.set(sequence, timeline.now);
@@ -111,27 +119,27 @@ export class Resender {
   }
 
   private get paddingFormat(): Format | undefined {
-    const { formats, localSource } = this.sender.section.description;
+    const { formats, localSource } = this.rewriter.section.description;
     return localSource && localSource.rtxSsrc === undefined ? undefined : formats.find(isRtx);
   }
 
   private rtxFor(format: Format): Format | undefined {
-    const { formats } = this.sender.section.description;
+    const { formats } = this.rewriter.section.description;
     return formats.find((rtx) => rtx.codec === 'rtx' && repairedFormat(rtx, formats) === format);
   }
 
   private repairStream(): RepairStream | undefined {
     if (this.repair) return this.repair;
-    const { sender } = this;
-    const { session } = sender;
-    const { description } = sender.section;
+    const { rewriter } = this;
+    const { session } = rewriter;
+    const { description } = rewriter.section;
     const ssrc = description.localSource
       ? description.localSource.rtxSsrc
-      : session.claimAny(`repairs ${sender.sendStream.ssrc}`);
+      : session.claimAny(`repairs ${rewriter.sendStream.ssrc}`);
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
-    const sendStream = session.openSendStream(sender.section, ssrc, sender.sendStream.clockRate);
-    const reports = new SenderReports(sendStream, (time) => sender.timestampAt(time));
+    const sendStream = session.openSendStream(rewriter.section, ssrc, rewriter.sendStream.clockRate);
+    const reports = new SenderReports(sendStream, (time) => rewriter.timestampAt(time));
     this.repair = { sendStream, reports, sequence: previousSequence(session, ssrc) };
     return this.repair;
   }

@@ -30,15 +30,15 @@ export interface RoutePolicy {
 
 /** One SSRC of Weir's own towards one leg, and the track that it carries for now. */
 export class Route implements PausableRoute {
-  readonly sender: RtpRewriter;
+  readonly rewriter: RtpRewriter;
   readonly gate: PauseGate;
   track: Track | undefined;
   private readonly switcher: Switcher;
   private readonly resender: Resender;
-  private readonly allowance: LayerAllocation | undefined;
+  private readonly allocation: LayerAllocation | undefined;
   private readonly interest: RoutePause;
-  private readonly bounds: TmmbrLimits;
-  /** The layers that it wants their senders to send. */
+  private readonly tmmbrLimits: TmmbrLimits;
+  /** The sources that this route wants, and so votes against pausing. */
   votes: readonly SourceStream[] = [];
   private keyFrameRequests = 0;
   private refreshing = false;
@@ -53,21 +53,21 @@ export class Route implements PausableRoute {
     public format: Format,
     private readonly policy: RoutePolicy,
   ) {
-    this.sender = new RtpRewriter(pauseSession.session, section, ssrc, format.clockRate);
-    this.resender = new Resender(this.sender);
-    this.switcher = new Switcher(this.sender, (layer) => {
+    this.rewriter = new RtpRewriter(pauseSession.session, section, ssrc, format.clockRate);
+    this.resender = new Resender(this.rewriter);
+    this.switcher = new Switcher(this.rewriter, (layer) => {
       policy.switched(this, layer);
       this.refresh();
     });
     this.interest = new RoutePause(room, pauseSession, this);
     this.gate = this.interest.gate;
-    this.bounds = this.gate.keepBounds(() => this.refresh());
+    this.tmmbrLimits = this.gate.keepBounds(() => this.refresh());
     if (section.kind === 'video')
-      this.allowance = new LayerAllocation(section, this.resender, this.bounds, () => this.refresh());
+      this.allocation = new LayerAllocation(section, this.resender, this.tmmbrLimits, () => this.refresh());
   }
 
   get lastSequence(): ExtendedSequence {
-    return this.sender.sendStream.highest;
+    return this.rewriter.sendStream.highest;
   }
 
   /** The layer being sent, as the API names it. */
@@ -78,7 +78,10 @@ export class Route implements PausableRoute {
     return { spatial, temporal: temporal < TOP_TEMPORAL ? temporal : undefined, rid: current?.stream.rid };
   }
 
-  /** Any earlier track plays on until this one can take over; to cut it off, play none first. */
+  /**
+   * Chooses the track to send. An earlier track plays on until this one can take over; to cut it off, first pass
+   * undefined.
+   */
   play(track: Track | undefined): void {
     this.track?.followers.delete(this);
     this.track = track;
@@ -107,7 +110,9 @@ export class Route implements PausableRoute {
       this.resender.answer(sequences, this.switcher.temporal);
   }
 
-  /** A request that crossed a key frame on its way is answered already. */
+  /**
+   * A request that arrives within a round trip of a key frame was sent before that frame arrived, and is ignored.
+   */
   onKeyFrameRequest(): void {
     const { timeline, roundTrip = UNKNOWN_ROUND_TRIP_MS } = this.section.session;
     const { target } = this.switcher;
@@ -117,16 +122,16 @@ export class Route implements PausableRoute {
 
   stats(): RouteStats {
     const stream = this.switcher.current?.stream ?? this.track?.stream;
-    const rate = this.allowance?.rate;
+    const rate = this.allocation?.rate;
     return {
-      ...outletStats(this.sender.sendStream),
+      ...outletStats(this.rewriter.sendStream),
       codec: this.format.codec,
       source: stream && { leg: stream.leg.id, ssrc: stream.ssrc },
       state: this.gate.state,
       layer: this.layer,
       transcodedFrom: this.switcher.transcoding && stream?.format.codec,
       targetBitrate: rate === undefined ? undefined : Math.round(rate),
-      bitrateLimit: this.bounds.bitrate,
+      bitrateLimit: this.tmmbrLimits.bitrate,
       repair: { requested: this.resender.requested, resent: this.resender.resent },
       keyFrameRequests: this.keyFrameRequests,
     };
@@ -134,30 +139,30 @@ export class Route implements PausableRoute {
 
   close(bye: boolean): void {
     this.play(undefined);
-    this.allowance?.close();
+    this.allocation?.close();
     this.interest.close();
     this.resender.close(bye);
-    this.sender.close(bye);
+    this.rewriter.close(bye);
     this.section.session.release(this.ssrc);
   }
 
   private update(): void {
-    const { track, gate, switcher, allowance } = this;
+    const { track, gate, switcher, allocation } = this;
     if (!track) {
-      allowance?.narrow(undefined, undefined);
+      allocation?.narrow(undefined, undefined);
       switcher.select(undefined);
       this.vote([]);
       return;
     }
     this.format = formatOn(this.section, track.stream) ?? this.format;
     const transcoding = transcodingFor(this.section, track.stream);
-    switcher.setTranscoding(transcoding && capAudio(transcoding, this.bounds));
-    this.sender.refresh();
+    switcher.setTranscoding(transcoding && capAudio(transcoding, this.tmmbrLimits));
+    this.rewriter.refresh();
     switcher.setResends(!switcher.transcoding && this.format.feedback.includes('nack'));
     const wanted = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
-    // A route that its receiver has paused takes no share of the link.
-    const allowed = allowance?.narrow(track, this.interest.wanted ? wanted : undefined);
-    const limits = allowance && this.interest.wanted ? allowed : wanted;
+    // A route that its receiver has paused takes no share of the leg's rate.
+    const allowed = allocation?.narrow(track, this.interest.wanted ? wanted : undefined);
+    const limits = allocation && this.interest.wanted ? allowed : wanted;
     const { present } = track;
     gate.refresh();
     gate.setLocalPause(
@@ -169,10 +174,13 @@ export class Route implements PausableRoute {
     this.vote(choice && this.interest.wanted ? [...choice.wanted, ...playing] : []);
   }
 
-  /** A picture that freezes until a smaller layer starts is better than one that drowns the audio. */
+  /**
+   * Stops the current layer at once if the path cannot carry it. The picture freezes until the smaller layer's key
+   * frame, but audio gets through.
+   */
   private select(choice: Choice | undefined, temporal: number | undefined): void {
-    const { switcher, allowance } = this;
-    const bears = (layer: SourceStream | undefined): boolean => !layer || (allowance?.bears(layer) ?? true);
+    const { switcher, allocation } = this;
+    const bears = (layer: SourceStream | undefined): boolean => !layer || (allocation?.bears(layer) ?? true);
     if (!bears(switcher.current)) switcher.select(undefined);
     switcher.select(bears(choice?.target) ? choice?.target : choice?.wanted[0], temporal);
   }

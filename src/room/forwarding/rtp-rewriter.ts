@@ -11,18 +11,21 @@ import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
 import type { Rendition } from '../transcoding/rendition.ts';
-import type { Media } from './media.ts';
 import { DROP } from './metrics.ts';
+import type { ParsedPacket } from './parsed-packet.ts';
 import { PictureNumbers } from './picture-numbers.ts';
 import type { SourceStream } from './source-stream.ts';
 
 const MAX_STAMPS = 30;
-/** The least that time moves on at a splice, in ms: past the last audio packet, or just past the last frame. */
+/** The least that timestamps advance at a switch of source, in ms: past the last audio packet or video frame. */
 const MIN_STEP_MS = { audio: 20, video: 1 };
-/** Receivers would take a longer leap for one backwards. */
+/** Receivers would take a longer timestamp step for a step backwards. */
 const MAX_STEP = 2 ** 30;
 
-/** The sequence number for a new SSRC to follow. One that was sent here before goes on, or SRTP would reuse an index. */
+/**
+ * The sequence number that a new outgoing stream follows. An SSRC that was sent here before goes on from its last
+ * number, or SRTP would reuse an index.
+ */
 export function previousSequence(session: RtpSession, ssrc: Ssrc): Sequence {
   return (
     session.rtpTransport.lastSequence(ssrc) ??
@@ -31,7 +34,10 @@ export function previousSequence(session: RtpSession, ssrc: Ssrc): Sequence {
   );
 }
 
-/** One SSRC of Weir's own, into whose sequence numbers and timestamps one layer after another is spliced. */
+/**
+ * Rewrites the packets of one source after another into a single outgoing SSRC, whose sequence numbers, timestamps
+ * and picture ids stay continuous.
+ */
 export class RtpRewriter {
   // What each packet uses is declared first, so that it lies in the object's first cache lines.
   readonly sendStream: SendStream;
@@ -46,13 +52,13 @@ export class RtpRewriter {
   private stamps: Map<ExtendedSequence, NtpTime> | undefined;
 
   readonly reports: SenderReports;
-  /** The layer last spliced in. */
-  layer: SourceStream | undefined;
-  /** In place of the layer's own, while what it is given is transcoded. */
+  /** The source that was last switched to. */
+  source: SourceStream | undefined;
+  /** Replaces the source's own mapping while the packets are transcoded. */
   renditionMapping: Mapping | undefined;
   private rendition: Rendition | undefined;
   private epoch = 0;
-  /** Packets before this one were written under other terms, and could not be written the same again. */
+  /** Packets before this one were written with another source or mapping, and cannot be written the same again. */
   private firstRepeatable: ExtendedSequence = 0;
 
   constructor(
@@ -68,18 +74,18 @@ export class RtpRewriter {
     this.lastTimestamp = session.continuity.timestampOf(ssrc) ?? randomBits(session.random, 32) | 0;
   }
 
-  /** Makes `media` the successor of the last packet sent, as much later as it was sampled. */
-  splice(layer: SourceStream, media: Media): void {
-    const { clockRate } = media.rendition ?? layer.stream.format;
+  /** Switches source. `media` gets the next sequence number, and a timestamp as much later as it was sampled. */
+  splice(source: SourceStream, media: ParsedPacket): void {
+    const { clockRate } = media.rendition ?? source.stream.format;
     // After a pause the source's own timestamps tell the gap best.
-    if (layer !== this.layer || layer.epoch !== this.epoch || media.rendition !== this.rendition) {
-      const elapsed = Math.max(this.layer ? media.time - this.lastTime : 0, MIN_STEP_MS[this.section.kind]);
+    if (source !== this.source || source.epoch !== this.epoch || media.rendition !== this.rendition) {
+      const elapsed = Math.max(this.source ? media.time - this.lastTime : 0, MIN_STEP_MS[this.section.kind]);
       const step = Math.min(Math.round((elapsed * clockRate) / 1000), MAX_STEP);
       this.timestampOffset = (this.lastTimestamp + step - media.packet.timestamp) | 0;
     }
-    this.layer = layer;
+    this.source = source;
     this.rendition = media.rendition;
-    this.epoch = layer.epoch;
+    this.epoch = source.epoch;
     this.sendStream.clockRate = clockRate;
     if (media.video.key) this.sendStream.dropBacklog();
     this.sequences.suspend();
@@ -93,24 +99,24 @@ export class RtpRewriter {
   /** Follows a renegotiation of either side. */
   refresh(): void {
     const mapping =
-      this.renditionMapping ?? (this.layer && this.section.mappingFrom(this.layer.stream.section));
+      this.renditionMapping ?? (this.source && this.section.mappingFrom(this.source.stream.section));
     if (!mapping || mapping === this.sendStream.mapping) return;
     this.sendStream.mapping = mapping;
     this.forgetSent();
   }
 
-  /** Tells the receiver at once how timestamps now stand to the wall clock. */
+  /** Tells the receiver at once which wall-clock time the timestamps now stand for. */
   announceClock(): void {
     if (this.stamps && this.stamps.size >= MAX_STAMPS) this.forgetSent();
     this.stampsLeft = this.section.carriesNtp ? NTP_STAMPED_PACKETS : 0;
     this.reports.reportNow();
   }
 
-  send(media: Media): void {
+  sendRtp(media: ParsedPacket): void {
     const { sendStream } = this;
     const payloadType = sendStream.payloadTypeFor(media.packet.payloadType);
     if (payloadType === NO_PAYLOAD_TYPE) {
-      // Such as DTMF for a leg without it, which must not look like a loss.
+      // The leg lacks the format, as it may DTMF. Leaving the packet out must not look like a loss.
       this.session.drops.count(DROP['no-common-codec']);
       this.skip(media);
       return;
@@ -126,8 +132,8 @@ export class RtpRewriter {
     sendStream.sendRtp();
   }
 
-  /** Leaves a packet out, and no gap. */
-  skip(media: Media): void {
+  /** Leaves a packet out, without leaving a gap in the numbers. */
+  skip(media: ParsedPacket): void {
     this.sequences.skip(media.sequence);
     this.pictures?.skip(media);
   }
@@ -137,16 +143,16 @@ export class RtpRewriter {
   }
 
   /** Fills `media` with the packet that was sent as `sequence`, ready for `write`. Returns the leg's format for it. */
-  recall(sequence: Sequence, media: Media): Format | undefined {
+  recall(sequence: Sequence, media: ParsedPacket): Format | undefined {
     const origin = this.sequences.origin(sequence);
-    const { layer } = this;
-    if (!origin || origin.output < this.firstRepeatable || !layer?.cache?.find(origin.first, media.packet)) {
+    const { source } = this;
+    if (!origin || origin.output < this.firstRepeatable || !source?.cache?.find(origin.first, media.packet)) {
       return undefined;
     }
     const format = this.sendStream.mapping.formats[media.packet.payloadType];
     if (!format) return undefined;
     media.sequence = origin.first;
-    media.picture = layer.cache.note;
+    media.picture = source.cache.note;
     readVideoHeader(media.video, format.codec, media.packet);
     return this.pictures?.remembers(media) === false ? undefined : format;
   }
@@ -154,7 +160,7 @@ export class RtpRewriter {
   /** Lays a packet out on `sendStream`: its own, or its RTX stream's, with the `original` number. */
   write(
     sendStream: SendStream,
-    media: Media,
+    media: ParsedPacket,
     payloadType: number,
     sequence: Sequence,
     original: Sequence,
@@ -167,9 +173,9 @@ export class RtpRewriter {
   }
 
   timestampAt(time: number): number {
-    const { layer } = this;
-    if (layer?.epoch === this.epoch) {
-      const timestamp = layer.clock.timestampAt(time);
+    const { source } = this;
+    if (source?.epoch === this.epoch) {
+      const timestamp = source.clock.timestampAt(time);
       return (this.rendition?.fromSource(timestamp) ?? timestamp) + this.timestampOffset;
     }
     return this.lastTimestamp + Math.round(((time - this.lastTime) * this.sendStream.clockRate) / 1000);
@@ -185,7 +191,7 @@ export class RtpRewriter {
     this.stamps = undefined;
   }
 
-  private stamp({ sequence, time }: Media): void {
+  private stamp({ sequence, time }: ParsedPacket): void {
     this.stampsLeft--;
     this.stamps ??= new Map();
     this.stamps.set(sequence, toNtp(time));

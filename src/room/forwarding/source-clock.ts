@@ -2,7 +2,7 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { LegState } from '../../leg/state.ts';
 import { timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import type { Media } from './media.ts';
+import type { ParsedPacket } from './parsed-packet.ts';
 
 /** A report further than this from the others under its CNAME shows that the sender's clock was set. */
 const MAX_SKEW_MS = 3000;
@@ -33,8 +33,8 @@ export class SourceClock {
     return false;
   }
 
-  /** Sets `media.time`. Returned, the number would be boxed for every packet. */
-  date(media: Media): void {
+  /** Sets `media.time`. The time is not returned, because V8 would box it for every packet. */
+  date(media: ParsedPacket): void {
     const ticks = timestampDistance(media.packet.timestamp, this.timestamp);
     media.time = this.time + (ticks * 1000) / this.stream.format.clockRate;
   }

@@ -13,62 +13,64 @@ import type { PauseSession } from '../pause/pause-session.ts';
 import { StreamPause } from '../pause/stream-pause.ts';
 import type { Voice } from '../speakers.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
-import { Encoding } from './encoding.ts';
+import { EncodingControl } from './encoding-control.ts';
 import { LayerRate } from './layer-rate.ts';
-import { Media } from './media.ts';
 import { DROP } from './metrics.ts';
+import { ParsedPacket } from './parsed-packet.ts';
 import { SourceClock } from './source-clock.ts';
-import { Stray } from './stray.ts';
+import { StrayPacket } from './stray-packet.ts';
 
-/** Timestamps that move this much more, or less, than time did have started over. */
+/** If timestamps move this much more, or less, than time did, the sender has restarted its clock. */
 const MAX_CLOCK_JUMP_MS = 10_000;
 /** Video without a recognisable key frame for this long may never have one, as when it is encrypted end to end. */
 const UNREADABLE_AFTER_MS = 1000;
 
-/** What a layer hands its packets to. */
+/** Is handed the packets of a source stream. Each route has one. */
 export interface PacketSink {
   /** Whether its receiver may ask for a packet again. */
   readonly resends: boolean;
-  take(layer: SourceStream, media: Media): void;
-  /** The packet was padding. */
-  pass(layer: SourceStream, sequence: ExtendedSequence): void;
-  /** What follows does not continue what came before. */
-  interrupt(layer: SourceStream): void;
-  /** The sender has told its clock, which until now was guessed. */
-  clockLearned(layer: SourceStream): void;
+  onSourceRtp(source: SourceStream, media: ParsedPacket): void;
+  /** The packet with this number held only padding, and is not forwarded. */
+  onPadding(source: SourceStream, sequence: ExtendedSequence): void;
+  /** The source has restarted its numbers or changed codec, so its next packet does not continue the last. */
+  onDiscontinuity(source: SourceStream): void;
+  /** The sender has reported its wall clock for the first time. Until now, arrival times stood in for it. */
+  onClockLearned(source: SourceStream): void;
 }
 
 export interface SourceStreamOwner {
-  /** The layer's liveness, size or pause state has changed. */
+  /** A stream's liveness, picture size or pause state has changed. */
   layerChanged(): void;
   formatChanged(): void;
 }
 
-const media = new Media();
+const media = new ParsedPacket();
 
-/** One stream, made ready for forwarding: repaired, parsed and cached once, whoever takes it. */
+/**
+ * One incoming SSRC, prepared for forwarding. Each packet is repaired, parsed and cached once for all its sinks.
+ */
 export class SourceStream implements StreamSink {
   readonly endsEcn = true;
   readonly clock: SourceClock;
   readonly demand: StreamPause;
-  readonly encoding: Encoding | undefined;
+  readonly encoding: EncodingControl | undefined;
   readonly transcoder: Transcoder;
   readonly rate = new LayerRate();
   cache: PacketCache | undefined;
-  /** Where its audio levels go. */
+  /** Is given the audio level of each packet, for choosing the active speaker. */
   voice: Voice | undefined;
-  /** Set by media, which padding is not, and cleared by its track. */
+  /** Whether media is arriving. A packet that is not padding sets this, and the track clears it. */
   live = false;
   lastMediaAt = Number.NEGATIVE_INFINITY;
   lastKeyAt = Number.NEGATIVE_INFINITY;
-  /** Of its first key frame; 0 until then. */
+  /** The picture size in its first key frame; 0 until then. */
   pixels = 0;
   readonly startedAt: number;
   /** Counts the breaks in its numbering and timing. */
   epoch = 0;
-  /** Replaced, never changed, so that one may leave while the list is being walked. */
-  private takers: readonly PacketSink[] = [];
-  private readonly stray = new Stray();
+  /** The array is replaced and never changed, so that a sink may leave during a loop over it. */
+  private sinks: readonly PacketSink[] = [];
+  private readonly stray = new StrayPacket();
   private timestamp = 0;
   private frameAt = Number.NEGATIVE_INFINITY;
   private picture = 0;
@@ -83,7 +85,7 @@ export class SourceStream implements StreamSink {
     this.startedAt = room.timeline.now;
     this.clock = new SourceClock(stream);
     this.transcoder = new Transcoder(room, stream);
-    this.encoding = stream.kind === 'video' ? new Encoding(room, stream) : undefined;
+    this.encoding = stream.kind === 'video' ? new EncodingControl(room, stream) : undefined;
     this.demand = new StreamPause(room, pauseSession, stream, () => {
       this.encoding?.setWanted(this.demand.consensus.state !== 'discarding');
       owner.layerChanged();
@@ -100,12 +102,12 @@ export class SourceStream implements StreamSink {
     return !this.hadKeyFrame && this.lastMediaAt - this.startedAt > UNREADABLE_AFTER_MS;
   }
 
-  /** Adds or removes a taker, or takes note that its `resends` has changed. */
-  setTaker(taker: PacketSink, takes: boolean): void {
-    const others = this.takers.filter((other) => other !== taker);
-    this.takers = takes ? [...others, taker] : others;
-    if (this.takers.length === 0) this.stream.keyFrames.settle();
-    if (!this.takers.some(({ resends }) => resends)) this.cache = undefined;
+  /** Adds or removes a sink. Call it again when the sink's `resends` changes. */
+  setSink(sink: PacketSink, attached: boolean): void {
+    const others = this.sinks.filter((other) => other !== sink);
+    this.sinks = attached ? [...others, sink] : others;
+    if (this.sinks.length === 0) this.stream.keyFrames.settle();
+    if (!this.sinks.some(({ resends }) => resends)) this.cache = undefined;
     else this.cache ??= new PacketCache(this.stream.leg.outbox.store);
   }
 
@@ -120,7 +122,7 @@ export class SourceStream implements StreamSink {
     }
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     if (arrival === 'restart') {
-      this.interrupt();
+      this.restart();
       const first = this.stray.takeBefore(packet);
       if (first) this.accept(first.packet, first.format, sequence - 1, true);
     }
@@ -128,7 +130,7 @@ export class SourceStream implements StreamSink {
   }
 
   onFormat(): void {
-    this.interrupt();
+    this.restart();
     this.owner.formatChanged();
   }
 
@@ -147,23 +149,23 @@ export class SourceStream implements StreamSink {
 
   private accept(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
     if (packet.payloadLength === 0) {
-      for (const taker of this.takers) taker.pass(this, sequence);
+      for (const sink of this.sinks) sink.onPadding(this, sequence);
       return;
     }
     // The sender padded the packet to probe its own path, which is of no use to a receiver.
     if (packet.end > packet.payloadEnd) packet.stripPadding();
     this.read(packet, format, sequence, fresh);
-    const { takers } = this;
-    for (let index = 0; index < takers.length; index++) (takers[index] as PacketSink).take(this, media);
+    const { sinks } = this;
+    for (let index = 0; index < sinks.length; index++) (sinks[index] as PacketSink).onSourceRtp(this, media);
   }
 
-  /** Fills `media`, and takes note of all that the packet tells. */
+  /** Parses the packet into `media`, and updates the stream's clock, liveness, rate and cache. */
   private read(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
     media.packet = packet;
     media.sequence = sequence;
     media.fresh = fresh;
     media.newFrame = fresh && (packet.timestamp !== this.timestamp || !this.live);
-    // DTMF and comfort noise are not the stream's format, and tell nothing of its clock.
+    // DTMF and comfort noise are not in the stream's format, so their timestamps say nothing of its clock.
     if (media.newFrame && format === this.stream.format) this.noteFrame(packet, format);
     if (fresh) this.lastMediaAt = packet.arrival;
     this.clock.date(media);
@@ -173,7 +175,7 @@ export class SourceStream implements StreamSink {
       this.live = true;
       this.owner.layerChanged();
     }
-    // After the routes have chosen, as those that chose this layer have just asked for what it brings.
+    // This follows `layerChanged`, as routes that have just chosen this stream have asked for this key frame.
     if (media.video.key) this.stream.keyFrames.settle();
     if (this.encoding) this.rate.note(media);
     this.cache?.put(sequence, packet, media.picture);
@@ -185,11 +187,11 @@ export class SourceStream implements StreamSink {
     const jump = Math.abs(sampled - (arrival - this.frameAt));
     if (jump > MAX_CLOCK_JUMP_MS && Number.isFinite(jump)) {
       this.stream.member.clock.known = false;
-      this.interrupt();
+      this.restart();
     }
     this.timestamp = timestamp;
     this.frameAt = arrival;
-    if (this.clock.note(packet)) for (const taker of this.takers) taker.clockLearned(this);
+    if (this.clock.note(packet)) for (const sink of this.sinks) sink.onClockLearned(this);
   }
 
   private readAudio(packet: RtpPacket, { codec }: Format): void {
@@ -199,7 +201,7 @@ export class SourceStream implements StreamSink {
     if (level !== UNKNOWN_LEVEL) this.voice.hear(level);
   }
 
-  private readVideo(packet: RtpPacket, { codec }: Format, encoding: Encoding): void {
+  private readVideo(packet: RtpPacket, { codec }: Format, encoding: EncodingControl): void {
     const { video } = media;
     readVideoHeader(video, codec, packet);
     if (!encoding.active) encoding.noteMedia(packet.arrival);
@@ -210,15 +212,15 @@ export class SourceStream implements StreamSink {
     }
     // An H.264 sender that keeps its parameter sets out of band has only its IDR pictures to start at.
     this.hasParameterSets ||= video.key;
-    // A start that comes late is no place to switch: the rest of its frame has gone by.
+    // A key frame whose first packet comes late is no place to switch, as the rest of the frame has gone by.
     video.key = media.fresh && (video.key || (video.idr && !this.hasParameterSets));
     if (!video.key) return;
     this.lastKeyAt = packet.arrival;
     this.learnSize(video.pixels);
   }
 
-  private interrupt(): void {
+  private restart(): void {
     this.epoch++;
-    for (const taker of this.takers) taker.interrupt(this);
+    for (const sink of this.sinks) sink.onDiscontinuity(this);
   }
 }

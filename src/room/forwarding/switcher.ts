@@ -2,24 +2,24 @@ import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { mappingOf, type Rendition, type RenditionTaker } from '../transcoding/rendition.ts';
 import { sameTarget, type Target } from '../transcoding/target.ts';
-import { Media } from './media.ts';
+import { ParsedPacket } from './parsed-packet.ts';
 import type { RtpRewriter } from './rtp-rewriter.ts';
 import type { PacketSink, SourceStream } from './source-stream.ts';
 
 /** VP8 numbers its temporal layers in two bits. */
 export const TOP_TEMPORAL = 3;
 
-const transcoded = new Media();
+const transcoded = new ParsedPacket();
 
 /**
- * Feeds a sender from one layer at a time, of any track. The old layer plays on until the new one
- * reaches a place where a decoder can start.
+ * Feeds a rewriter from one source at a time, of any track. The current source plays on until the target reaches a
+ * packet at which a decoder can start.
  */
 export class Switcher implements PacketSink, RenditionTaker {
   current: SourceStream | undefined;
   target: SourceStream | undefined;
   resends = false;
-  /** Set while the leg lacks the layer's codec. */
+  /** Set while the leg lacks the source's codec. */
   transcoding: Target | undefined;
   /** The highest temporal layer being sent. */
   temporal = TOP_TEMPORAL;
@@ -27,11 +27,11 @@ export class Switcher implements PacketSink, RenditionTaker {
 
   /** `onSwitch` is called before the first packet of a new spatial or temporal layer. */
   constructor(
-    private readonly sender: RtpRewriter,
-    private readonly onSwitch: (layer: SourceStream) => void,
+    private readonly rewriter: RtpRewriter,
+    private readonly onSwitch: (source: SourceStream) => void,
   ) {}
 
-  /** Without a target, it stops at once. */
+  /** Sets the source to switch to. Without a target, forwarding stops at once. */
   select(target: SourceStream | undefined, temporalLimit = TOP_TEMPORAL): void {
     this.temporalLimit = Math.min(temporalLimit, TOP_TEMPORAL);
     if (target === this.target) return;
@@ -42,8 +42,8 @@ export class Switcher implements PacketSink, RenditionTaker {
   setResends(resends: boolean): void {
     if (resends === this.resends) return;
     this.resends = resends;
-    this.current?.setTaker(this, true);
-    this.target?.setTaker(this, true);
+    this.current?.setSink(this, true);
+    this.target?.setSink(this, true);
   }
 
   setTranscoding(transcoding: Target | undefined): void {
@@ -51,67 +51,71 @@ export class Switcher implements PacketSink, RenditionTaker {
     const { target } = this;
     this.move(undefined, undefined);
     this.transcoding = transcoding;
-    this.sender.renditionMapping = transcoding && mappingOf(transcoding);
+    this.rewriter.renditionMapping = transcoding && mappingOf(transcoding);
     this.move(undefined, target);
   }
 
   onTranscoded(packet: RtpPacket, rendition: Rendition): void {
-    const layer = (this.target?.stream === rendition.stream ? this.target : this.current) as SourceStream;
+    const source = (this.target?.stream === rendition.stream ? this.target : this.current) as SourceStream;
     const { timestamp } = packet;
     transcoded.packet = packet;
     transcoded.rendition = rendition;
     transcoded.sequence = rendition.sequence;
     transcoded.fresh = true;
-    // It was sampled when the sound that it was made from was.
+    // The packet is dated by the timestamp of the sound that it was made from.
     packet.timestamp = rendition.toSource(timestamp);
-    layer.clock.date(transcoded);
+    source.clock.date(transcoded);
     packet.timestamp = timestamp;
-    this.take(layer, transcoded);
+    this.onSourceRtp(source, transcoded);
   }
 
-  take(layer: SourceStream, media: Media): void {
+  onSourceRtp(source: SourceStream, media: ParsedPacket): void {
     if (this.transcoding && !media.rendition) return;
-    if (layer !== this.current) {
-      if (layer !== this.target || !this.canStart(layer, media)) return;
-      this.move(layer, layer);
+    if (source !== this.current) {
+      if (source !== this.target || !this.canStart(source, media)) return;
+      this.move(source, source);
       this.temporal = this.temporalLimit;
-      this.sender.splice(layer, media);
-      this.onSwitch(layer);
+      this.rewriter.splice(source, media);
+      this.onSwitch(source);
     } else if (this.temporal !== this.temporalLimit && media.newFrame) {
-      this.stepTemporal(layer, media);
+      this.stepTemporal(source, media);
     }
-    if (media.video.temporal > this.temporal) this.sender.skip(media);
-    else this.sender.send(media);
+    if (media.video.temporal > this.temporal) this.rewriter.skip(media);
+    else this.rewriter.sendRtp(media);
   }
 
-  pass(layer: SourceStream, sequence: ExtendedSequence): void {
-    if (layer === this.current && !this.transcoding) this.sender.skipPadding(sequence);
+  onPadding(source: SourceStream, sequence: ExtendedSequence): void {
+    if (source === this.current && !this.transcoding) this.rewriter.skipPadding(sequence);
   }
 
-  interrupt(layer: SourceStream): void {
-    if (layer !== this.current) return;
+  onDiscontinuity(source: SourceStream): void {
+    if (source !== this.current) return;
     this.move(undefined, this.target);
     this.target?.stream.keyFrames.insist();
   }
 
-  clockLearned(layer: SourceStream): void {
-    if (layer === this.current) this.sender.announceClock();
+  onClockLearned(source: SourceStream): void {
+    if (source === this.current) this.rewriter.announceClock();
   }
 
-  private canStart(layer: SourceStream, { fresh, video }: Media): boolean {
+  private canStart(source: SourceStream, { fresh, video }: ParsedPacket): boolean {
     if (video.key) return true;
     if (!fresh) return false;
-    if (layer.stream.kind === 'audio') return true;
-    // With no key frame ever seen there may be none to wait for. A receiver without a picture has none to spoil.
-    return layer.unreadable || (!layer.hadKeyFrame && !this.sender.layer);
+    if (source.stream.kind === 'audio') return true;
+    // A source that has shown no key frame may never show one. Starting anyway harms no receiver that has no
+    // picture yet.
+    return source.unreadable || (!source.hadKeyFrame && !this.rewriter.source);
   }
 
-  /** Down at any frame; up at a key frame, or one layer at a time at a frame that needs only the base (RFC 7741 §4.2). */
-  private stepTemporal(layer: SourceStream, { video }: Media): void {
+  /**
+   * Steps down at any frame. Steps up at a key frame, or by one layer at a frame that depends only on the base
+   * layer (RFC 7741 §4.2).
+   */
+  private stepTemporal(source: SourceStream, { video }: ParsedPacket): void {
     if (this.temporalLimit < this.temporal || video.key) this.temporal = this.temporalLimit;
     else if (video.layerSync && video.temporal === this.temporal + 1) this.temporal++;
     else return;
-    this.onSwitch(layer);
+    this.onSwitch(source);
   }
 
   private move(current: SourceStream | undefined, target: SourceStream | undefined): void {
@@ -119,14 +123,14 @@ export class Switcher implements PacketSink, RenditionTaker {
     const after = new Set([current, target]);
     this.current = current;
     this.target = target;
-    for (const layer of before) if (layer && !after.has(layer)) this.follow(layer, false);
-    for (const layer of after) if (layer && !before.has(layer)) this.follow(layer, true);
+    for (const source of before) if (source && !after.has(source)) this.follow(source, false);
+    for (const source of after) if (source && !before.has(source)) this.follow(source, true);
   }
 
-  private follow(layer: SourceStream, takes: boolean): void {
-    layer.setTaker(this, takes);
+  private follow(source: SourceStream, attached: boolean): void {
+    source.setSink(this, attached);
     if (!this.transcoding) return;
-    if (takes) layer.transcoder.add(this, this.transcoding);
-    else layer.transcoder.remove(this);
+    if (attached) source.transcoder.add(this, this.transcoding);
+    else source.transcoder.remove(this);
   }
 }

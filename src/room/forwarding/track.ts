@@ -6,9 +6,12 @@ import type { PauseSession } from '../pause/pause-session.ts';
 import { SourceStream, type SourceStreamOwner } from './source-stream.ts';
 
 const CHECK_MS = 250;
-/** A layer this far behind the others has stopped. */
+/** A layer whose last packet is this much older than those of the other layers has stopped. */
 const STALE_MS = 600;
-/** So has one this long silent, though the others are too: they may only be paused. A still screen sends a frame a second. */
+/**
+ * A layer that is silent for this long has stopped, even if the others are silent too, as paused ones are. A still
+ * screen sends a frame a second.
+ */
 const SILENT_MS = 1500;
 
 /** The stream's place among its m-line's simulcast layers, as signalled; undefined if it is not one of them. */
@@ -20,15 +23,17 @@ export function signalledLayer({ section, rid, ssrc }: ReceiveStream): number | 
 
 /** One source of media, such as a camera: its simulcast layers, or its only stream. It outlives a change of SSRC. */
 export class Track implements SourceStreamOwner {
-  /** By spatial layer, the smallest picture first. One that was signalled and has not been heard is undefined. */
+  /**
+   * The simulcast layers, the smallest picture first. One that was signalled and has not been heard is undefined.
+   */
   layers: readonly (SourceStream | undefined)[] = [];
-  /** Told whenever the choice of layer may need to change. */
+  /** The routes that carry this track. They are refreshed whenever their choice of layer may need to change. */
   readonly followers = new Set<{ refresh(): void }>();
-  /** In the signalled order. */
+  /** The same layers, in the order that SDP lists them. */
   private readonly signalled: (SourceStream | undefined)[] = [];
   private readonly timer: Timer;
 
-  /** `stream` is its latest, which stands for all of them in kind, codec and m-line. */
+  /** `stream` is the track's latest stream. All its streams have the same kind, codec and m-line. */
   constructor(
     private readonly room: ModeContext,
     private readonly pauseSession: PauseSession,
@@ -42,7 +47,7 @@ export class Track implements SourceStreamOwner {
     return this.stream.leg;
   }
 
-  /** The same after a restart. */
+  /** A name for the track that is the same after a restart. */
   get name(): string {
     const { leg, stream } = this;
     return `${leg.id} ${stream.section.mid} ${signalledLayer(stream) === undefined ? stream.ssrc : 'layers'}`;
@@ -60,7 +65,7 @@ export class Track implements SourceStreamOwner {
     return Math.max(...this.present.map(({ lastMediaAt }) => lastMediaAt));
   }
 
-  layerOf(stream: ReceiveStream): SourceStream | undefined {
+  sourceOf(stream: ReceiveStream): SourceStream | undefined {
     return this.signalled.find((layer) => layer?.stream === stream);
   }
 
@@ -105,7 +110,7 @@ export class Track implements SourceStreamOwner {
   }
 }
 
-/** Senders list their layers upwards, downwards or anyhow (RFC 8853 §5.2), so key frames have the last word. */
+/** Senders list their layers in any order (RFC 8853 §5.2), so the sizes in key frames decide. */
 function bySize(signalled: readonly (SourceStream | undefined)[]): (SourceStream | undefined)[] {
   const layers = Array.from(signalled);
   const sizes = layers.flatMap((layer) => layer?.pixels || []);

@@ -9,7 +9,7 @@ import { signalledLayer, Track } from './track.ts';
 
 /** SSRCs that start this close together are separate sources. */
 const TOGETHER_MS = 200;
-/** On an m-line known to carry several sources, one must be this long silent to be succeeded. */
+/** On an m-line known to carry several sources, a new SSRC replaces one only if that has been silent this long. */
 const GONE_MS = 1000;
 
 export interface TrackListener {
@@ -40,8 +40,8 @@ export class Tracks implements Iterable<Track> {
     return this.all.values();
   }
 
-  layerOf(stream: ReceiveStream): SourceStream | undefined {
-    return this.byStream.get(stream)?.layerOf(stream);
+  sourceOf(stream: ReceiveStream): SourceStream | undefined {
+    return this.byStream.get(stream)?.sourceOf(stream);
   }
 
   add(stream: ReceiveStream, pauseSession: PauseSession): void {
@@ -51,7 +51,7 @@ export class Tracks implements Iterable<Track> {
 
   remove(stream: ReceiveStream, bye: boolean): void {
     const track = this.byStream.get(stream);
-    const layer = track?.layerOf(stream);
+    const layer = track?.sourceOf(stream);
     this.byStream.delete(stream);
     if (!track || !layer) return;
     track.remove(layer);
@@ -81,7 +81,10 @@ export class Tracks implements Iterable<Track> {
     return [...this.all].filter((track) => track.stream.section === section);
   }
 
-  /** A track that stopped just as another began was its predecessor after all, and must not keep a slot from it. */
+  /**
+   * Ends each track that stopped just as another began on its m-line. It was the same source, and must not keep a
+   * slot from its successor.
+   */
   private retirePredecessors(): void {
     const { now } = this.room.timeline;
     for (const [track, startedAt] of this.newcomers) {
@@ -95,7 +98,10 @@ export class Tracks implements Iterable<Track> {
     if (this.newcomers.size > 0) this.timer.after(TOGETHER_MS);
   }
 
-  /** A new SSRC is taken for the same source at once, which is what it nearly always is, so that nothing is lost. */
+  /**
+   * Finds the track that a new SSRC continues. It nearly always is the same source, so that is assumed at once and
+   * no packet is lost.
+   */
   private trackFor(stream: ReceiveStream): Track | undefined {
     const { section } = stream;
     const siblings = this.on(section);
@@ -112,7 +118,10 @@ export class Tracks implements Iterable<Track> {
     });
   }
 
-  /** Should the old SSRC go on after all, it has its track back, and the new one gets another. */
+  /**
+   * Watches an SSRC that was replaced. If it goes on sending, it gets its track back and the successor gets a new
+   * one.
+   */
   private setAside(
     old: ReceiveStream,
     successor: ReceiveStream,
@@ -131,7 +140,7 @@ export class Tracks implements Iterable<Track> {
         this.shared.add(old.section);
         this.join(holds ? track : this.trackFor(old), old, pauseSession);
         if (holds) this.join(undefined, successor, pauseSession);
-        this.layerOf(old)?.onRtp(packet, format, arrival);
+        this.sourceOf(old)?.onRtp(packet, format, arrival);
       },
     };
   }

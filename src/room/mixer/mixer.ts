@@ -9,7 +9,7 @@ import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
 import { receiveFeedback } from '../forwarding/feedback.ts';
-import { Loops } from '../forwarding/loops.ts';
+import { LoopDetector } from '../forwarding/loops.ts';
 import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import { PauseSession } from '../pause/pause-session.ts';
@@ -27,7 +27,7 @@ export class Mixer implements Mode, VideoOutputContext {
   private readonly audio: AudioMix;
   private readonly video: VideoSwitch;
   private readonly speakers: Speakers;
-  private readonly loops: Loops;
+  private readonly loops: LoopDetector;
   private readonly pauseSessions = new WeakMap<SessionState, PauseSession>();
   private readonly contributors = new Map<ReceiveStream, Contributor>();
 
@@ -35,7 +35,7 @@ export class Mixer implements Mode, VideoOutputContext {
     this.speakers = new Speakers(room, () => this.video.rechoose());
     this.audio = new AudioMix(room, (session) => this.pauseSessionOf(session));
     this.video = new VideoSwitch(room, this, this.speakers);
-    this.loops = new Loops(room);
+    this.loops = new LoopDetector(room);
   }
 
   pauseSessionOf(session: SessionState): PauseSession {
@@ -134,7 +134,7 @@ export class Mixer implements Mode, VideoOutputContext {
     receiveFeedback(this.pauseSessionOf(session), packets, {
       routeOf: (ssrc) => (route?.ssrc === ssrc && route.section.session === session ? route : undefined),
       consensusOf: (stream) =>
-        (this.audio.inputOf(stream) ?? this.video.tracks.layerOf(stream))?.demand.consensus,
+        (this.audio.inputOf(stream) ?? this.video.tracks.sourceOf(stream))?.demand.consensus,
     });
   }
 

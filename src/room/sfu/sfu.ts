@@ -8,7 +8,7 @@ import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
 import { receiveFeedback } from '../forwarding/feedback.ts';
-import { Loops } from '../forwarding/loops.ts';
+import { LoopDetector } from '../forwarding/loops.ts';
 import type { Track } from '../forwarding/track.ts';
 import { type TrackListener, Tracks } from '../forwarding/tracks.ts';
 import type { Mode, ModeContext, StreamUse } from '../mode.ts';
@@ -24,14 +24,14 @@ export class Sfu implements Mode, TrackListener {
   readonly forwardsRtcp = false;
   private readonly tracks: Tracks;
   readonly speakers: Speakers;
-  private readonly loops: Loops;
+  private readonly loops: LoopDetector;
   private readonly subscribers = new Map<LegState, Subscriber>();
   private readonly pauseSessions = new WeakMap<SessionState, PauseSession>();
 
   constructor(private readonly room: ModeContext) {
     this.tracks = new Tracks(room, this);
     this.speakers = new Speakers(room, () => this.updateLastN());
-    this.loops = new Loops(room);
+    this.loops = new LoopDetector(room);
   }
 
   legChanged(leg: Leg): void {
@@ -122,7 +122,7 @@ export class Sfu implements Mode, TrackListener {
     this.pauseSessionOf(session).recount();
     receiveFeedback(this.pauseSessionOf(session), packets, {
       routeOf: (ssrc) => this.subscribers.get(session.leg)?.routeOf(ssrc, session),
-      consensusOf: (stream) => this.tracks.layerOf(stream)?.demand.consensus,
+      consensusOf: (stream) => this.tracks.sourceOf(stream)?.demand.consensus,
     });
   }
 
@@ -135,7 +135,7 @@ export class Sfu implements Mode, TrackListener {
   }
 
   streamUse(stream: ReceiveStream): StreamUse {
-    const layer = this.tracks.layerOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
+    const layer = this.tracks.sourceOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     const routes = [...this.subscribers.values()].flatMap((subscriber) => [...subscriber.routes.values()]);
     return {
       state: layer?.demand.consensus.state ?? 'discarding',

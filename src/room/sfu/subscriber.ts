@@ -107,13 +107,13 @@ export class Subscriber implements RoutePolicy {
    * Whether a track may keep its route. A track outside the last N gives up its slot. A route that is not a
    * slot is only paused, because closing it sends a BYE, at which some players exit.
    */
-  private isStillValid({ section, sender }: Route, track: Track): boolean {
+  private isStillValid({ section, rewriter }: Route, track: Track): boolean {
     const { stream } = track;
     if (!playableOn(sectionsFor(this.leg, stream), stream).includes(section)) return false;
     // A new clock rate needs a new SSRC (RFC 7160 §4.1), unless SDP has fixed the SSRC.
     return section.description.single
       ? this.isInLastN(track)
-      : sender.sendStream.clockRate === formatOn(section, stream)?.clockRate;
+      : rewriter.sendStream.clockRate === formatOn(section, stream)?.clockRate;
   }
 
   private ensureRoute(track: Track): void {

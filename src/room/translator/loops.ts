@@ -17,7 +17,7 @@ const EVENT_INTERVAL_MS = 10_000;
  * Tells Weir's own output, coming back on any leg, from a second source with the same SSRC
  * (RFC 3550 §8.2). Only packets of an unknown source are asked about.
  */
-export class Loops {
+export class LoopDetector {
   private readonly reportedAt = new WeakMap<SessionState, number>();
 
   constructor(

@@ -11,7 +11,7 @@ import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
 import { FeedbackRelay } from './feedback-relay.ts';
-import { Loops } from './loops.ts';
+import { LoopDetector } from './loops.ts';
 import { ReportRelay } from './report-relay.ts';
 import { Router } from './router.ts';
 import { type Alias, View } from './view.ts';
@@ -21,13 +21,13 @@ export class Translator implements Mode {
   readonly forwardsRtcp = true;
   private readonly views = new Map<SessionState, View>();
   private readonly router: Router;
-  private readonly loops: Loops;
+  private readonly loops: LoopDetector;
   private readonly reports: ReportRelay;
   private readonly feedback: FeedbackRelay;
 
   constructor(private readonly room: ModeContext) {
     this.router = new Router(room, this.views);
-    this.loops = new Loops(room, this.views, this.router.feeds);
+    this.loops = new LoopDetector(room, this.views, this.router.feeds);
     this.reports = new ReportRelay(room, this.views);
     this.feedback = new FeedbackRelay(this.views, this.router.feeds);
   }

@@ -3,7 +3,7 @@ import type { TransportDescription } from '../description.ts';
 import type { PortPool } from '../ports.ts';
 import type { DatagramHandler, Socket } from '../udp/sockets.ts';
 
-/** A link's own sockets. They are one and the same when RTCP is multiplexed. */
+/** A transport's own sockets. They are the same socket when RTCP is multiplexed. */
 export interface Binding {
   readonly rtp: Socket;
   readonly rtcp: Socket;

@@ -4,7 +4,7 @@ import type { PortPool } from '../ports.ts';
 import type { SharedPort } from '../shared-port.ts';
 import type { RtpTransportContext } from './rtp-transport.ts';
 
-/** What the links of one leg share. */
+/** What the transports of one leg share. */
 export interface TransportContext extends RtpTransportContext {
   readonly checkpoint: Checkpoint;
   readonly pool: PortPool;

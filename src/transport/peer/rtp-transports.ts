@@ -3,9 +3,9 @@ import type { RtpTransportDescription, SdesDescription, TransportDescription } f
 import { type SrtpKeys, SrtpSession } from '../srtp/session.ts';
 import { type RtpTransportContext, SocketRtpTransport } from './rtp-transport.ts';
 
-/** A link's channels, by id and by session ID. */
+/** A transport's RTP transports, by id and by the shim's session ID. */
 export class RtpTransports {
-  /** The only channel of a link without the shim. */
+  /** Without the shim there is only this one. */
   sole: SocketRtpTransport | undefined;
   private readonly bySessionId = new Map<number, SocketRtpTransport>();
   private readonly byId = new Map<string, SocketRtpTransport>();
@@ -13,9 +13,9 @@ export class RtpTransports {
   constructor(private readonly context: RtpTransportContext) {}
 
   get(id: string): SocketRtpTransport {
-    const channel = this.byId.get(id);
-    if (!channel) throw new Error(`The link has no channel ${JSON.stringify(id)}`);
-    return channel;
+    const rtpTransport = this.byId.get(id);
+    if (!rtpTransport) throw new Error(`The transport has no RTP transport ${JSON.stringify(id)}`);
+    return rtpTransport;
   }
 
   withSessionId(sessionId: number): SocketRtpTransport | undefined {
@@ -27,9 +27,9 @@ export class RtpTransports {
   }
 
   update({ channels, dtls }: TransportDescription): void {
-    for (const [id, channel] of this.byId) {
+    for (const [id, rtpTransport] of this.byId) {
       if (channels.some((kept) => kept.id === id)) continue;
-      channel.close();
+      rtpTransport.close();
       this.byId.delete(id);
     }
     this.bySessionId.clear();
@@ -38,18 +38,18 @@ export class RtpTransports {
   }
 
   private put({ id, shim, sdes }: RtpTransportDescription, hasDtls: boolean): void {
-    const channel = this.byId.get(id) ?? new SocketRtpTransport(this.context);
-    this.byId.set(id, channel);
-    channel.setShim(shim);
-    if (shim) this.bySessionId.set(shim.rtp, channel).set(shim.rtcp, channel);
-    else this.sole = channel;
+    const rtpTransport = this.byId.get(id) ?? new SocketRtpTransport(this.context);
+    this.byId.set(id, rtpTransport);
+    rtpTransport.setShim(shim);
+    if (shim) this.bySessionId.set(shim.rtp, rtpTransport).set(shim.rtcp, rtpTransport);
+    else this.sole = rtpTransport;
 
     if (sdes || hasDtls) {
-      channel.srtp ??= new SrtpSession(requireCrypto(), this.context);
-      if (sdes) channel.srtp.setKeys(keysOf(sdes));
+      rtpTransport.srtp ??= new SrtpSession(requireCrypto(), this.context);
+      if (sdes) rtpTransport.srtp.setKeys(keysOf(sdes));
     } else {
-      channel.srtp?.clear();
-      channel.srtp = undefined;
+      rtpTransport.srtp?.clear();
+      rtpTransport.srtp = undefined;
     }
   }
 }

@@ -14,27 +14,29 @@ import type { TransportContext } from './context.ts';
 import { Latching } from './latching.ts';
 import { RtpTransports } from './rtp-transports.ts';
 
-/** SR to APP. No session may use the payload types that look like these (RFC 3551 §6). */
+/**
+ * The RTCP packet types from SR to APP. No session may use the payload types that look like these (RFC 3551 §6).
+ */
 const FIRST_RESERVED_TYPE = 200;
 const LAST_RESERVED_TYPE = 204;
 
-/** What a link has learned from its peer. */
+/** What a transport has learned from its peer, as it is stored. */
 interface StoredLink {
   rtp?: [ip: string, port: number];
   rtcp?: [ip: string, port: number];
   dtls?: StoredKeys;
 }
 
-/** Joins a link's parts: its ports, its path, its DTLS and its channels. */
+/** One flow of datagrams to an endpoint. It joins the flow's ports, its path, its DTLS and its RTP transports. */
 export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser {
-  /** Absent on the shared port. */
+  /** The transport's own sockets. It has none if it is on the shared port. */
   binding: Binding | undefined;
-  /** The signalled addresses by which the shared port knows it. */
+  /** The signalled addresses by which the shared port finds this transport. */
   claims: Address[] = [];
   readonly tunnel: DtlsTunnel;
   path: Latching | IceLite | undefined;
 
-  private readonly channels: RtpTransports;
+  private readonly rtpTransports: RtpTransports;
   private dtls: DtlsKeying | undefined;
   private failed = false;
 
@@ -42,7 +44,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     private readonly id: string,
     private readonly context: TransportContext,
   ) {
-    this.channels = new RtpTransports(context);
+    this.rtpTransports = new RtpTransports(context);
     this.tunnel = new DtlsTunnel(context.drops);
   }
 
@@ -60,13 +62,13 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
   }
 
   rtpTransport(id: string): RtpTransport {
-    return this.channels.get(id);
+    return this.rtpTransports.get(id);
   }
 
   stats(): TransportStats {
-    const channels = this.channels.all();
+    const rtpTransports = this.rtpTransports.all();
     const destination = this.path?.rtp?.toString();
-    const srtpSuite = channels[0]?.srtp?.suite;
+    const srtpSuite = rtpTransports[0]?.srtp?.suite;
     const sources = [...new Set(this.path?.sources().map(String))];
     let state: TransportStats['state'] = destination || sources.length > 0 ? 'connected' : 'waiting';
     if (state === 'connected' && this.dtls && !srtpSuite) state = 'connecting';
@@ -80,7 +82,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     };
   }
 
-  /** Takes on a description that has been validated. Receivers hear of it only in `onMoved`. */
+  /** Applies a description that has been validated. Listeners are not told until `onMoved`. */
   update(description: TransportDescription, binding: Binding | undefined, claims: Address[]): void {
     const stored = this.context.checkpoint.part(`link ${this.id}`, () => this.save());
     this.binding = binding;
@@ -88,9 +90,9 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     if (!description.dtls && this.dtls) {
       this.dtls.close();
       this.dtls = undefined;
-      this.channels.sole?.srtp?.clear();
+      this.rtpTransports.sole?.srtp?.clear();
     }
-    this.channels.update(description);
+    this.rtpTransports.update(description);
     if (this.failed) return;
     this.updatePath(description);
     this.claims = claims;
@@ -103,14 +105,14 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     }
     if (stored?.rtp) this.path?.resume(Address.parse(...stored.rtp), false);
     if (stored?.rtcp) this.path?.resume(Address.parse(...stored.rtcp), true);
-    this.aim();
+    this.updateDestinations();
   }
 
   onMoved(): void {
     this.context.checkpoint.touch();
-    this.aim();
+    this.updateDestinations();
     if (this.path?.rtp) this.dtls?.start();
-    for (const channel of this.channels.all()) channel.announce();
+    for (const rtpTransport of this.rtpTransports.all()) rtpTransport.announce();
   }
 
   onCheck(message: ReceivedStun, source: Address, ecn: Ecn): void {
@@ -134,15 +136,15 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     this.context.onFailure(cause);
   }
 
-  /** Its own sockets are for its set to release. */
+  /** The transport set releases the sockets. */
   close(): void {
     this.context.checkpoint.forget(`link ${this.id}`);
     this.stop();
-    for (const channel of this.channels.all()) channel.close();
+    for (const rtpTransport of this.rtpTransports.all()) rtpTransport.close();
   }
 
   private receive(datagram: Datagram, source: Address, onRtcpPort: boolean): void {
-    const { path, channels } = this;
+    const { path, rtpTransports } = this;
     const kind = classify(datagram);
     if (kind !== 'rtp' && kind !== 'rtcp') {
       if (kind === 'dtls' && this.dtls) this.receiveDtls(this.dtls, datagram, source);
@@ -150,25 +152,25 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
       return;
     }
 
-    let channel = channels.sole;
+    let rtpTransport = rtpTransports.sole;
     let isRtcp = onRtcpPort || (kind === 'rtcp' && this.mayBeRtcp(datagram));
-    if (!channel) {
+    if (!rtpTransport) {
       // The shim's session ID is the last byte, outside SRTP (draft-transport-multiplexing §6.1).
       const sessionId = datagram.memory.view.getUint8(--datagram.end);
-      channel = channels.withSessionId(sessionId);
-      if (channel && channel.rtpSessionId !== channel.rtcpSessionId)
-        isRtcp = sessionId === channel.rtcpSessionId;
+      rtpTransport = rtpTransports.withSessionId(sessionId);
+      if (rtpTransport && rtpTransport.rtpSessionId !== rtpTransport.rtcpSessionId)
+        isRtcp = sessionId === rtpTransport.rtcpSessionId;
     }
     const refused = path
-      ? (path.screen(source, isRtcp) ?? channel?.srtp?.unprotect(datagram, isRtcp))
+      ? (path.screen(source, isRtcp) ?? rtpTransport?.srtp?.unprotect(datagram, isRtcp))
       : DROP['unknown-source'];
-    if (refused || !channel) {
+    if (refused || !rtpTransport) {
       this.context.drops.count(refused ?? DROP['unknown-session-id']);
       return;
     }
-    channel.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
-    // The receiver may close or update the link.
-    if (channel.deliver(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
+    rtpTransport.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
+    // The listener may close or update the transport, and so replace its path.
+    if (rtpTransport.deliver(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
   }
 
   /** With a port of its own for RTCP, a session is free to use most of the payload types from 64 to 95. */
@@ -189,7 +191,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
   }
 
   private takeDtlsKeys(): void {
-    const srtp = this.channels.sole?.srtp;
+    const srtp = this.rtpTransports.sole?.srtp;
     if (this.dtls?.keys) srtp?.setKeys(this.dtls.keys);
     else srtp?.clear();
   }
@@ -209,11 +211,11 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     if (path !== this.path) path?.close();
   }
 
-  private aim(): void {
+  private updateDestinations(): void {
     const { rtp, rtcp } = this.sockets();
-    const exit = ({ id, port }: Socket, to: Address | undefined) => to && { socket: id, port, to };
-    for (const channel of this.channels.all()) {
-      channel.setDestinations(exit(rtp, this.path?.rtp), exit(rtcp, this.path?.rtcp));
+    const destination = ({ id, port }: Socket, to: Address | undefined) => to && { socket: id, port, to };
+    for (const rtpTransport of this.rtpTransports.all()) {
+      rtpTransport.setDestinations(destination(rtp, this.path?.rtp), destination(rtcp, this.path?.rtcp));
     }
   }
 
@@ -227,6 +229,6 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     this.path?.close();
     this.dtls = this.path = undefined;
     this.release();
-    this.aim();
+    this.updateDestinations();
   }
 }

@@ -10,17 +10,19 @@ import type { TransportContext } from './context.ts';
 import { signalledOf } from './latching.ts';
 import { SocketTransport } from './socket-transport.ts';
 
-/** What one link is about to become. */
+/** The change that is about to be made to one transport. */
 interface Plan {
-  readonly link: SocketTransport;
+  readonly transport: SocketTransport;
   readonly description: TransportDescription;
   readonly claims: Address[];
   binding?: Binding;
 }
 
-/** Changes a leg's links in two steps: first all that can fail, with the old state intact; then the rest. */
+/**
+ * Changes a leg's transports in two steps: first all that can fail, with the old state intact, and then the rest.
+ */
 export class SocketTransportSet implements TransportSet {
-  private links = new Map<string, SocketTransport>();
+  private transports = new Map<string, SocketTransport>();
 
   constructor(private readonly context: TransportContext) {}
 
@@ -31,32 +33,33 @@ export class SocketTransportSet implements TransportSet {
   apply(descriptions: readonly TransportDescription[]): void {
     for (const description of descriptions) validate(description);
     const plans = descriptions.map((description): Plan => {
-      const link = this.links.get(description.id) ?? new SocketTransport(description.id, this.context);
-      return { link, description, claims: claimsOf(description, link) };
+      const transport =
+        this.transports.get(description.id) ?? new SocketTransport(description.id, this.context);
+      return { transport, description, claims: claimsOf(description, transport) };
     });
     this.checkClashes(plans);
     this.openPorts(plans);
 
     const { pool } = this.context;
-    const before = this.links;
-    this.links = new Map(plans.map(({ link, description }) => [description.id, link]));
-    for (const [id, link] of before) {
-      if (this.links.has(id)) continue;
-      link.close();
-      unbind(pool, link.binding);
+    const before = this.transports;
+    this.transports = new Map(plans.map(({ transport, description }) => [description.id, transport]));
+    for (const [id, transport] of before) {
+      if (this.transports.has(id)) continue;
+      transport.close();
+      unbind(pool, transport.binding);
     }
-    for (const { link, description, binding, claims } of plans) {
-      const held = link.binding;
-      link.update(description, binding, claims);
+    for (const { transport, description, binding, claims } of plans) {
+      const held = transport.binding;
+      transport.update(description, binding, claims);
       unbind(pool, held, binding);
     }
-    for (const { link } of plans) link.onMoved();
+    for (const { transport } of plans) transport.onMoved();
   }
 
   get(id: string): Transport {
-    const link = this.links.get(id);
-    if (!link) throw new Error(`The leg has no link ${JSON.stringify(id)}`);
-    return link;
+    const transport = this.transports.get(id);
+    if (!transport) throw new Error(`The leg has no transport ${JSON.stringify(id)}`);
+    return transport;
   }
 
   close(): void {
@@ -66,11 +69,12 @@ export class SocketTransportSet implements TransportSet {
 
   private checkClashes(plans: Plan[]): void {
     const { byAddress, byUfrag } = this.context.shared;
-    const own = new Set<SharedPortUser | undefined>([undefined, ...this.links.values()]);
+    const own = new Set<SharedPortUser | undefined>([undefined, ...this.transports.values()]);
     const wanted = new Set<string>();
     const claim = (name: string, holder: SharedPortUser | undefined) => {
       if (!own.has(holder)) throw new Refusal('conflict', `Another leg on the shared port has ${name}`);
-      if (wanted.has(name)) throw new Refusal('conflict', `Two links on the shared port would have ${name}`);
+      if (wanted.has(name))
+        throw new Refusal('conflict', `Two transports on the shared port would have ${name}`);
       wanted.add(name);
     };
     for (const { claims, description } of plans) {
@@ -84,20 +88,20 @@ export class SocketTransportSet implements TransportSet {
     const { pool } = this.context;
     try {
       for (const plan of plans) {
-        const { link, description } = plan;
-        if (description.port === 'own') plan.binding = bind(pool, description, link.binding, link);
+        const { transport, description } = plan;
+        if (description.port === 'own') plan.binding = bind(pool, description, transport.binding, transport);
       }
     } catch (error) {
-      for (const { link, binding } of plans) unbind(pool, binding, link.binding);
+      for (const { transport, binding } of plans) unbind(pool, binding, transport.binding);
       throw error;
     }
   }
 }
 
-/** A plain link on the shared port keeps its addresses through a hold. */
-function claimsOf(description: TransportDescription, link: SocketTransport): Address[] {
+/** Returns the addresses by which the shared port is to know a transport. A plain one keeps them through a hold. */
+function claimsOf(description: TransportDescription, transport: SocketTransport): Address[] {
   if (description.port === 'own' || description.ice) return [];
   const signalled = signalledOf(description);
-  if (!signalled) return link.claims;
+  if (!signalled) return transport.claims;
   return signalled.rtp.equals(signalled.rtcp) ? [signalled.rtp] : [signalled.rtp, signalled.rtcp];
 }

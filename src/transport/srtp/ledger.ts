@@ -4,7 +4,7 @@ import { IndexWindow } from './window.ts';
 /** An SSRC can never be forgotten while its key lives, as that would let its indices be used again. */
 export const MAX_SSRCS_PER_KEY = 4096;
 
-/** The highest index of each SSRC, which is signed. */
+/** The highest index of each SSRC. SSRCs are signed here. */
 type Marks = [ssrc: number, index: number][];
 
 export interface StoredOutLedger {
@@ -52,7 +52,7 @@ export class OutLedger {
     this.rtcp = new Reservation(stored?.rtcp);
   }
 
-  /** Reserves ahead. The reservations are granted when the result is confirmed. */
+  /** Reserves indices ahead of those used. The reservations are granted once the result has been stored. */
   save(now: number, onConfirmed: (callback: () => void) => void): StoredOutLedger {
     const reserve = (reservation: Reservation, position: number): number => {
       const bound = reservation.renew(position, now);
@@ -63,7 +63,8 @@ export class OutLedger {
     };
     return {
       rtp: [...this.rtp].map(([ssrc, reservation]) => [ssrc, reserve(reservation, reservation.highest)]),
-      // RTCP carries its index, so it can reserve before it needs to: a BYE cannot wait.
+      // An SRTCP packet states its index, so indices can be reserved before the first is used. A BYE could not wait
+      // for them.
       rtcp: reserve(this.rtcp, this.rtcp.highest + 1),
     };
   }
@@ -71,7 +72,7 @@ export class OutLedger {
 
 /** The indices that have come from one SSRC. */
 export class Receipts extends IndexWindow {
-  /** The highest when it was last stored; -1 if never. */
+  /** The highest index when the ledger was last stored; -1 if it never was. */
   stored = this.highest;
   /** Whether nothing has come since a restart, during which the sender may have wrapped. */
   stale = this.highest >= 0;

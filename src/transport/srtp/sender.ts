@@ -14,7 +14,10 @@ const RTCP_INDICES = 2 ** 31;
  * (RFC 3711 §9.1), so a packet that cannot have a fresh one is counted and gets -1.
  */
 export class SrtpSender {
-  /** Set when the index just given is not yet reserved in storage: its packet must wait for this. */
+  /**
+   * Set when the index just given is not yet reserved in storage. Its packet must wait until this reservation is
+   * granted.
+   */
   awaited: Reservation | undefined;
   /** These are `cipher.rtp` and `ledger.rtp`, kept here so that a packet touches fewer objects. */
   readonly rtpContext: number;

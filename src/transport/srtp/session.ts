@@ -17,7 +17,7 @@ const OLD_KEY_MS = 10_000;
 export interface SrtpKeys {
   suite: SrtpSuite;
   local: Buffer;
-  /** Absent, the present one stays. */
+  /** If it is absent, the present key stays. */
   remote?: Buffer;
 }
 
@@ -28,7 +28,7 @@ export interface SrtpContext {
   readonly ledgers: Ledgers;
 }
 
-/** One channel's SRTP in both directions, through changes of key. */
+/** One RTP transport's SRTP in both directions, through changes of key. */
 export class SrtpSession {
   suite: SrtpSuite | undefined;
   sender: SrtpSender | undefined;
@@ -45,7 +45,7 @@ export class SrtpSession {
     const { ledgers, drops, timeline } = this.context;
     const suite = SUITES[name];
     this.suite = name;
-    // Looked up even if the keys stay, so that those in use are never the ones to be forgotten.
+    // The ledgers are looked up even if the keys stay, so that those in use are never the least recently used.
     const sent = ledgers.out(local);
     const received = remote && ledgers.in(remote);
     if (!this.sender?.cipher.uses(suite, local)) {
@@ -79,7 +79,7 @@ export class SrtpSession {
 
   private stopSending(): void {
     if (!this.sender) return;
-    // Queued packets name the context, whose number is about to be given to another key.
+    // Queued packets refer to the context by a number that is about to be given to another key.
     this.context.outbox.flush();
     this.sender.cipher.free();
     this.sender = undefined;

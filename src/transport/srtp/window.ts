@@ -1,4 +1,6 @@
-/** Packets remembered. Retransmitted video arrives far later than the 64 that RFC 3711 §3.3.2 asks for. */
+/**
+ * How many indices are remembered. Retransmitted video arrives far later than the 64 that RFC 3711 §3.3.2 asks for.
+ */
 const SIZE = 1024;
 
 /** Which of one SSRC's latest packet indices have been used. */

@@ -20,7 +20,7 @@ export class Address {
     return Address.fromBytes(ip.includes(':') ? parseIpv6(ip) : Buffer.from(ip.split('.').map(Number)), port);
   }
 
-  /** From 4 or 16 bytes in network order. */
+  /** Makes an address from 4 or 16 bytes in network order. */
   static fromBytes(bytes: Uint8Array, port: number): Address {
     const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
     const words =
@@ -55,7 +55,7 @@ export class Address {
     return this.d === other.d && this.c === other.c && this.b === other.b && this.a === other.a;
   }
 
-  /** Takes on the value of `other`, without allocating. */
+  /** Copies `other` into this address, without allocating. */
   assign(other: Address): this {
     this.a = other.a;
     this.b = other.b;
@@ -69,7 +69,7 @@ export class Address {
     return new Address().assign(this);
   }
 
-  /** Takes on the value in a descriptor: four words of IP address, then the port. */
+  /** Sets this address from a descriptor: four words of IP address, then the port. */
   read(words: Int32Array, at: number): this {
     this.a = words[at] as number;
     this.b = words[at + 1] as number;

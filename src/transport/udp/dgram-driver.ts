@@ -19,7 +19,10 @@ const CAUSES: Record<string, string> = {
   ENETDOWN: 'unreachable',
 };
 
-/** The fallback: a system call per packet, with no ECN, DSCP, kernel timestamps or drop counts. */
+/**
+ * The driver without the addon. It makes a system call per packet, and has no ECN, DSCP, kernel timestamps or drop
+ * counts.
+ */
 export class DgramDriver implements Driver {
   now = 0;
   private readonly sockets = new Map<number, { socket: Socket; family: 4 | 6 }>();
@@ -89,7 +92,7 @@ export class DgramDriver implements Driver {
       else if (from.socket.getSendQueueSize() > BUFFER_BYTES) this.meter.count(SEND_ERRORS, 'buffer-full');
       else {
         const ip = to.family < from.family ? `::ffff:${to.ip}` : to.ip;
-        // A copy, as Node queues what the kernel has no room for.
+        // The bytes are copied, because Node queues what the kernel has no room for.
         from.socket.send(Buffer.from(bytes.subarray(start, end)), to.port, ip, this.onSent);
       }
     }

@@ -11,11 +11,11 @@ import type { DatagramHandler } from './sockets.ts';
 /** Hands each datagram of a received batch to its socket's handler, and times its way through. */
 export class Dispatcher {
   readonly incoming = new Int32Array(RECEIVE_SLOTS * Incoming.WORDS);
-  /** By socket. */
+  /** The handlers, by socket id. */
   private readonly handlers: (DatagramHandler | undefined)[] = [];
   private readonly datagram: Datagram;
   private readonly source = new Address();
-  /** The arrival times of the datagrams that put something in the outbox. */
+  /** The arrival times of the datagrams in this wake-up that put something in the outbox. */
   private readonly arrivals = new Float64Array(RECEIVE_SLOTS);
   private forwarded = 0;
   private readonly drops: Drops;
@@ -74,7 +74,7 @@ export class Dispatcher {
     }
   }
 
-  /** `clock.now` is when the last of what the batch gave rise to was sent. */
+  /** Records the forwarding delays. `clock.now` is when the last packet that the batch caused was sent. */
   recordDelays(clock: { readonly now: number }): void {
     while (this.forwarded > 0) {
       this.delay.observe((clock.now - (this.arrivals[--this.forwarded] as number)) / 1000);

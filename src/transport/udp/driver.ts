@@ -13,12 +13,12 @@ export interface DriverClient {
 export interface Driver {
   /** The time when it last woke its client, sent a batch or was told to `readClock`. */
   readonly now: number;
-  /** For how many ms it has had the thread sleep, unknown to the event loop. */
+  /** For how many ms the driver has put the thread to sleep without the event loop knowing. */
   readonly slept?: number;
   readClock(): void;
   /** Reads what has come since the last batch into the slots from `first` on. Returns how many datagrams that is. */
   readMore?(first: number): number;
-  /** Replaces any earlier request. */
+  /** Asks for the client to be woken at `deadline`, in place of any earlier request. */
   wakeAt(deadline: number): void;
   /** Returns the socket's id, a small number, or the name of an errno. */
   bind(local: Address): number | string;

@@ -2,7 +2,7 @@ import { RECEIVE_SLOTS } from './descriptors.ts';
 
 /** The time over which the packet rate is measured, in ms. */
 const WINDOW = 20;
-/** Waiting pays once it can be expected to bring this many packets. */
+/** Waiting saves CPU once a wait can be expected to bring this many packets. */
 const WORTHWHILE = 2;
 /** A read of this many packets may have left more behind. */
 export const BACKLOG = RECEIVE_SLOTS / 2;
@@ -12,7 +12,10 @@ export const BACKLOG = RECEIVE_SLOTS / 2;
  * interrupts, a worker under heavy load stops being woken by each packet and reads at short intervals.
  */
 export class Moderation {
-  /** For how many ms every packet can wait unread and be none the later for it, as in a jitter buffer. */
+  /**
+   * For how many ms every packet can wait unread without being played later, as when it only enters a jitter
+   * buffer.
+   */
   maxDelay = 0;
   private windowStart = 0;
   private packets = 0;
@@ -36,7 +39,7 @@ export class Moderation {
       this.packets = 0;
     }
     if (received >= BACKLOG || this.gather === 0) return false;
-    // An empty read is a lull, in which quick polling would be waste.
+    // After an empty read the worker waits for packets again, as polling through a lull would waste CPU.
     return this.maxDelay > 0 || (this.busy && received > 0);
   }
 }

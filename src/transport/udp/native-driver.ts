@@ -7,12 +7,12 @@ import type { Moderation } from './moderation.ts';
 
 const NEVER = Number.POSITIVE_INFINITY;
 
-/** In ms. */
+/** A timer that is due less than this many ms before the next read of muted sockets waits for that read. */
 const TIMER_SLACK = 0.5;
 
 type Handle = { readonly udp: unique symbol };
 
-/** src/native/udp.cc. */
+/** What src/native/udp-exports.cc exports. */
 export interface UdpAddon {
   udpOpen(
     onReady: () => void,
@@ -35,7 +35,7 @@ export interface UdpAddon {
   udpSend(udp: Handle, count: number): void;
 }
 
-/** `Report` in src/native/descriptors.h. An increment for each of the driver's counters follows. */
+/** The places in the array that is `Report` in src/native/descriptors.h. One for each counter follows these. */
 const CLOCK = 0;
 const DEADLINE = 1;
 const RECEIVED = 2;
@@ -58,7 +58,7 @@ export class NativeDriver implements Driver {
   private deadline = NEVER;
   private nextPoll = NEVER;
   private serving = false;
-  /** Datagrams in this wake-up. */
+  /** How many datagrams have been read in this wake-up. */
   private received = 0;
   private closed = false;
 
@@ -153,7 +153,8 @@ export class NativeDriver implements Driver {
   }
 
   private reportDeadline(): void {
-    // A timer that is due just before the next read shares its wake-up, and so does not pass for a lull.
+    // A timer that is due just before the next read shares its wake-up, so that an empty read is not taken for a
+    // lull.
     this.report[DEADLINE] = this.deadline + TIMER_SLACK < this.nextPoll ? this.deadline : this.nextPoll;
   }
 

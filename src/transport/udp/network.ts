@@ -12,11 +12,11 @@ import { Outbox } from './outbox.ts';
 import type { DatagramHandler, Socket, Sockets } from './sockets.ts';
 
 /** For how many ms a timer that is due waits for a backlog of packets to be read. */
-const TIMER_PATIENCE = 2;
-/** After this many ms, timers that are due let packets go first again. */
+const MAX_TIMER_DELAY = 2;
+/** After running timers for this many ms, the worker reads its sockets again. */
 const TIMER_SLICE = 0.15;
 
-/** A worker looks for more before it sends, while it has read so few packets and each has so many copies. */
+/** A worker reads again before it sends, if it has read fewer packets than this and each has this many copies. */
 const FEW_PACKETS = 4;
 const MANY_COPIES = 4;
 
@@ -34,7 +34,10 @@ export interface NetworkOptions {
   gather?: number;
   /** Whether the thread may sleep in the addon, and not in its event loop. Only one network on a thread may. */
   leads?: boolean;
-  /** Is told what a packet handler or a timer threw; the rest carry on. By default, an uncaught exception. */
+  /**
+   * Is told what a packet handler or a timer threw; the others carry on. By default, the error is rethrown
+   * uncaught.
+   */
   onError?: (error: unknown) => void;
 }
 
@@ -56,9 +59,12 @@ export class Network {
   private readonly driver: Driver;
   private readonly dispatcher: Dispatcher;
   private readonly onError: (error: unknown) => void;
-  /** When the driver will wake us. Left alone when the next deadline moves later: that saves a system call. */
+  /**
+   * When the driver will wake the network. It is left alone when the next deadline moves later, to save a system
+   * call.
+   */
   private alarm = Number.POSITIVE_INFINITY;
-  /** When timers were cut short, if they still are. */
+  /** When the timers that are still due were interrupted by packets. */
   private interruptedAt = Number.POSITIVE_INFINITY;
   private closed = false;
 
@@ -95,7 +101,7 @@ export class Network {
     this.timeline = new DrivenTimeline(this.driver.now);
   }
 
-  /** For how many ms the thread has slept that its event loop takes for work. */
+  /** For how many ms the thread has slept in the addon, which its event loop counts as work. */
   get slept(): number {
     return this.driver.slept ?? 0;
   }
@@ -124,7 +130,9 @@ export class Network {
     this.driver.close();
   }
 
-  /** Packets go before timers: reports do not hold them up, and a frame is mixed from all that has come. */
+  /**
+   * Handles packets before timers, so that reports do not delay media and a frame is mixed from all that has come.
+   */
   private wake(count: number): void {
     const { timeline, dispatcher, driver } = this;
     timeline.follow(driver);
@@ -134,13 +142,13 @@ export class Network {
       this.flush();
       dispatcher.recordDelays(driver);
     }
-    if (timeline.isDue(count >= BACKLOG ? TIMER_PATIENCE : 0)) this.fireTimers();
+    if (timeline.isDue(count >= BACKLOG ? MAX_TIMER_DELAY : 0)) this.fireTimers();
     this.settle();
   }
 
   /**
-   * The first packet of a video frame wakes the worker while the rest are on their way. Where it has many
-   * copies, a look for the rest is cheap beside sending to every receiver twice.
+   * Handles a batch. The first packet of a video frame wakes the worker while the rest are on their way. If it has
+   * many copies, reading again is cheaper than sending to every receiver twice.
    */
   private dispatch(received: number): void {
     const { timeline, dispatcher, driver, outbox } = this;
@@ -153,7 +161,10 @@ export class Network {
     }
   }
 
-  /** Timers get at least as long as the packets that interrupted them, and so are never starved. */
+  /**
+   * Fires the timers that are due. They get at least as long as the packets that interrupted them, and so never
+   * starve.
+   */
   private fireTimers(): void {
     const { timeline, driver } = this;
     const until = Math.max(timeline.now + TIMER_SLICE, 2 * driver.now - this.interruptedAt);

@@ -5,7 +5,7 @@ import type { Address } from './address.ts';
 export type DatagramHandler = (datagram: Datagram, source: Address) => void;
 
 export interface Socket {
-  /** Names it in the outbox. Another socket may be given the same id once this one is closed. */
+  /** Identifies the socket in the outbox. Another socket may be given the same id once this one is closed. */
   readonly id: number;
   readonly port: number;
   /** Flushes the outbox, so that queued packets still leave. Its handler is not called again. Idempotent. */

@@ -7,7 +7,7 @@ import type { Arrival } from '../../../leg/receive/reception.ts';
 import type { RtpSession } from '../../../leg/rtp-session.ts';
 import type { LegState } from '../../../leg/state.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
-import type { Loops } from '../../forwarding/loops.ts';
+import type { LoopDetector } from '../../forwarding/loops.ts';
 import type { ModeContext } from '../../mode.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import { StreamPause } from '../../pause/stream-pause.ts';
@@ -49,7 +49,7 @@ export class MixInput implements StreamSink {
     readonly stream: ReceiveStream,
     readonly contributor: Contributor,
     private readonly voice: Voice,
-    private readonly loops: Loops,
+    private readonly loops: LoopDetector,
   ) {
     this.leg = stream.leg;
     this.session = pauseSession.session;

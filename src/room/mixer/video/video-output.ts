@@ -81,11 +81,11 @@ export class VideoOutput implements RoutePolicy {
     return preferredLimits(this.leg, track.leg);
   }
 
-  switched({ sender, section, ssrc, track }: Route, { stream }: SourceStream): void {
+  switched({ rewriter, section, ssrc, track }: Route, { stream }: SourceStream): void {
     const contributor = this.mixer.contributorOf(stream);
-    sender.sendStream.contributor = contributor.csrcIn(section.session);
-    sender.reports.contributors = () => [contributor.chunkIn(section.session)];
-    if (track === this.showing || !track?.layerOf(stream)) return;
+    rewriter.sendStream.contributor = contributor.csrcIn(section.session);
+    rewriter.reports.contributors = () => [contributor.chunkIn(section.session)];
+    if (track === this.showing || !track?.sourceOf(stream)) return;
     this.showing = track;
     emitRouteStarted(this.room, section, ssrc, stream);
   }
@@ -114,7 +114,7 @@ export class VideoOutput implements RoutePolicy {
     if (!route || !showing) return;
     this.showing = undefined;
     route.play(undefined);
-    route.sender.reports.contributors = () => [];
+    route.rewriter.reports.contributors = () => [];
     emitRouteEnded(this.room, route.section, route.ssrc);
   }
 }

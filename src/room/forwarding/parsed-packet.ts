@@ -3,10 +3,10 @@ import { VideoHeader } from '../../wire/payload/video-header.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
 import type { Rendition } from '../transcoding/rendition.ts';
 
-/** A packet, with what is worked out about it once for all its routes. Reused for every packet. */
-export class Media {
+/** A packet and what has been parsed from it, once for all its routes. One instance is reused for every packet. */
+export class ParsedPacket {
   packet = new RtpPacket();
-  /** What made it, if it is transcoded. */
+  /** The encoding that the packet belongs to, if it is transcoded. */
   rendition: Rendition | undefined;
   sequence: ExtendedSequence = 0;
   /** Whether it is its stream's newest, and not a late or repaired one. */
@@ -15,7 +15,7 @@ export class Media {
   newFrame = false;
   /** When it was sampled, on Weir's clock. */
   time = 0;
-  /** Clear for audio. */
+  /** For audio, its fields are all cleared. */
   readonly video = new VideoHeader();
   /** The picture id, with its wraps counted. */
   picture = 0;

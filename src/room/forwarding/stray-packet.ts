@@ -3,14 +3,14 @@ import { MAX_DATAGRAM, Memory } from '../../wire/datagram.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
 
 /**
- * Holds a packet that is far from its stream's sequence until the next shows whether the sender has
- * restarted. If so it was the first, and most likely starts the only key frame for a long while.
+ * Holds a packet whose number is far from its stream's, until the next packet shows whether the sender has
+ * restarted. If it has, the held packet most likely starts the only key frame for a long while.
  */
-export class Stray {
+export class StrayPacket {
   private held: { packet: RtpPacket; format: Format } | undefined;
   private copy: RtpPacket | undefined;
 
-  /** Returns whether this gave up an earlier one. */
+  /** Returns whether an earlier packet was discarded to make room. */
   keep(packet: RtpPacket, format: Format): boolean {
     const replaced = this.held !== undefined;
     const memory = this.copy?.memory ?? new Memory(Buffer.alloc(MAX_DATAGRAM));

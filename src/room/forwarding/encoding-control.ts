@@ -3,13 +3,16 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { ModeContext } from '../mode.ts';
 import { INACTIVE } from './metrics.ts';
 
-/** Stopping costs a key frame and a wait to undo, so a passing lack of viewers is sat out. */
+/** Restarting costs a key frame and a wait, so an encoding is stopped only after this long without viewers. */
 const LINGER_MS = 3000;
 /** A sender that goes on this long after being told to stop is not listening. */
 const DEAF_MS = 5000;
 
-/** Stops and restarts, by event, video whose sender cannot be paused by RTCP. */
-export class Encoding {
+/**
+ * Stops and restarts video whose sender cannot be paused by RTCP, with an `encoding.changed` event for the
+ * application to act on.
+ */
+export class EncodingControl {
   active = true;
   private changedAt = 0;
   private readonly timer: Timer;
@@ -30,12 +33,15 @@ export class Encoding {
     }
   }
 
-  /** Media came while it was inactive. A sender that takes no notice times out like any other. */
+  /**
+   * Is called when media arrives while the encoding is inactive. A sender that ignores the event times out like any
+   * other.
+   */
   noteMedia(arrival: number): void {
     if (arrival - this.changedAt > DEAF_MS) this.stream.dormant = false;
   }
 
-  /** Left inactive, the encoding could never be heard of again. */
+  /** Reactivates the encoding, since nothing could ask for it once this object is gone. */
   close(): void {
     this.setWanted(true);
   }
