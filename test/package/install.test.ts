@@ -134,11 +134,17 @@ describe('outside the checkout', { timeout: TIMEOUT }, () => {
     await expect(fetch(server.url)).rejects.toThrow();
   });
 
+  // package.json holds @fastify/swagger-ui and light-my-request at the last versions that install on Node 20.
   test('a packed install that ran no scripts falls back without a compiler, and is native with one', async () => {
     const tarball = (await run(repository, 'npm', 'pack', '--silent', '--pack-destination', scratch)).split(
       '\n',
     );
-    const project = await install('packed', '--ignore-scripts', join(scratch, tarball.at(-1)));
+    const project = await install(
+      'packed',
+      '--ignore-scripts',
+      '--engine-strict',
+      join(scratch, tarball.at(-1)),
+    );
 
     const fallback = await serve(project, WEIR_SERVE, { CXX: 'no-such-compiler' });
     await expectForwarding(fallback.url, 'dgram');
