@@ -29,6 +29,7 @@ USER 1000:1000
 ENV NODE_ENV=production WEIR_HTTP=0.0.0.0:8080 WEIR_MEDIA_ADDRESS=0.0.0.0
 ENV WEIR_STATE=/var/lib/weir XDG_STATE_HOME=/var/lib
 EXPOSE 8080
-HEALTHCHECK CMD ["node", "-e", "fetch('http://127.0.0.1:' + process.env.WEIR_HTTP.split(':').pop() + '/healthz').then((reply) => process.exit(reply.ok ? 0 : 1))"]
+# A certificate is for a public name, so it cannot be verified on loopback.
+HEALTHCHECK CMD ["node", "-e", "require(process.env.WEIR_TLS_CERT ? 'https' : 'http').get({ host: '127.0.0.1', port: process.env.WEIR_HTTP.split(':').pop(), path: '/healthz', rejectUnauthorized: false }, (reply) => process.exit(reply.statusCode === 200 ? 0 : 1))"]
 ENTRYPOINT ["node", "dist/cli/main.js"]
 CMD ["serve"]

@@ -15,6 +15,16 @@ services:
       # Where other nodes on this Redis would reach this one.
       WEIR_ADVERTISE: ${WEIR_ADVERTISE:-http://weir:8080}
       WEIR_DRAIN_TIMEOUT: 300
+      # Optional. Weir takes an empty variable as unset.
+      WEIR_READ_TOKEN: ${WEIR_READ_TOKEN:-}
+      WEIR_JOIN_SECRET: ${WEIR_JOIN_SECRET:-}
+      WEIR_WEBHOOK: ${WEIR_WEBHOOK:-}
+      WEIR_WEBHOOK_SECRET: ${WEIR_WEBHOOK_SECRET:-}
+      WEIR_ICE_SERVERS: ${WEIR_ICE_SERVERS:-}
+      WEIR_TURN_SECRET: ${WEIR_TURN_SECRET:-}
+      WEIR_FALLBACK_TOKEN: ${WEIR_FALLBACK_TOKEN:-}
+      WEIR_FALLBACK_STATE_SECRET: ${WEIR_FALLBACK_STATE_SECRET:-}
+      WEIR_FALLBACK_JOIN_SECRET: ${WEIR_FALLBACK_JOIN_SECRET:-}
     ports:
       - 127.0.0.1:8080:8080
       # SDP carries port numbers, so they must be the same on both sides.
@@ -64,7 +74,9 @@ services:
     restart: unless-stopped
 
 secrets:
-  weir-token: { environment: WEIR_TOKEN }
+  # Prometheus gets the read token if there is one, and otherwise the token.
+  weir-token:
+    environment: WEIR_${WEIR_READ_TOKEN:+READ_}TOKEN
 
 volumes:
   weir: {}

@@ -35,14 +35,32 @@ http:
   advertise: ""
 
 auth:
-  # Either is made up at the first install if it is empty, and then kept.
+  # Each of these three is made up if it is empty, and then kept.
   token: ""
+  readToken: ""
   stateSecret: ""
-  # Instead: a Secret with the key "token" and, optionally, "stateSecret".
+  # For JWTs, settings.webhook and the TURN servers of settings.iceServers.
+  joinSecret: ""
+  webhookSecret: ""
+  turnSecret: ""
+  # Also accepted while a secret is being replaced. See docs/access.md.
+  fallbackToken: ""
+  fallbackStateSecret: ""
+  fallbackJoinSecret: ""
+  # Instead: a Secret with the key "token" and any of the others above.
   existingSecret: ""
+
+tls:
+  # A Secret of type kubernetes.io/tls, to serve HTTPS. Pods take a renewed certificate with no restart.
+  existingSecret: ""
+  # A name in the certificate, which the ServiceMonitor verifies.
+  serverName: ""
+  # For a private authority: the key of its certificate in that Secret, such as ca.crt.
+  caKey: ""
 
 # Without Redis, calls survive a restart of the container, but end with the pod.
 redis:
+  # redis://, rediss:// or redis+sentinel://. See docs/redis.md.
   url: ""
   # Instead: a Secret with the key "url".
   existingSecret: ""
@@ -75,6 +93,8 @@ disruptionBudget:
 serviceMonitor:
   enabled: false
   interval: 15s
+  # The key of the token to scrape with. Default: readToken, or token with auth.existingSecret.
+  tokenKey: ""
   labels: {}
 prometheusRule:
   enabled: false

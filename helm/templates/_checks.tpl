@@ -25,7 +25,14 @@
     {{- fail "Autoscaling needs resources.requests.cpu." }}
   {{- end }}
 {{- end }}
-{{- range list "http" "advertise" "mediaAddress" "mediaPorts" "announce" "workers" "token" "state" "stateSecret" "drainTimeout" "config" }}
+{{- if and .Values.settings.webhook (not (or .Values.auth.webhookSecret .Values.auth.existingSecret)) }}
+  {{- fail "settings.webhook needs auth.webhookSecret." }}
+{{- end }}
+{{- if and (include "weir.tlsSecret" .) .Values.serviceMonitor.enabled (not (.Values.tls).serverName) }}
+  {{- fail "The ServiceMonitor needs tls.serverName, as it reaches pods by their addresses." }}
+{{- end }}
+{{- $own := list "http" "advertise" "mediaAddress" "mediaPorts" "announce" "workers" "state" "drainTimeout" "config" "tlsCert" "tlsKey" }}
+{{- range concat $own (splitList " " (include "weir.secretKeys" .)) }}
   {{- if hasKey $.Values.settings . }}
     {{- fail (printf "settings.%s is set by the chart, from values of its own." .) }}
   {{- end }}

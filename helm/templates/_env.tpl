@@ -24,9 +24,21 @@
   value: "{{ int .Values.drainTimeout }}"
 - name: XDG_STATE_HOME
   value: /run/weir
-- name: WEIR_TOKEN
+{{- range splitList " " (include "weir.secretKeys" .) }}
+- name: {{ include "weir.variable" . }}
   valueFrom:
-    secretKeyRef: { name: {{ include "weir.authSecret" . }}, key: token }
+    secretKeyRef: { name: {{ include "weir.authSecret" $ }}, key: {{ . }}, optional: {{ ne . "token" }} }
+{{- end }}
+{{- if include "weir.tlsSecret" . }}
+- name: WEIR_TLS_CERT
+  value: /run/tls/tls.crt
+- name: WEIR_TLS_KEY
+  value: /run/tls/tls.key
+{{- if .Values.tls.caKey }}
+- name: NODE_EXTRA_CA_CERTS
+  value: /run/tls/{{ .Values.tls.caKey }}
+{{- end }}
+{{- end }}
 {{- if or .Values.redis.url .Values.redis.existingSecret }}
 - name: WEIR_STATE
   valueFrom:
@@ -36,17 +48,14 @@
     fieldRef: { fieldPath: status.podIP }
 {{- $host := ternary "[$(POD_IP)]" "$(POD_IP)" (eq $http.address "::") }}
 - name: WEIR_ADVERTISE
-  value: {{ $http.advertise | default (printf "http://%s:%d" $host (int $http.port)) | quote }}
-- name: WEIR_STATE_SECRET
-  valueFrom:
-    secretKeyRef: { name: {{ include "weir.authSecret" . }}, key: stateSecret, optional: true }
+  value: {{ $http.advertise | default (printf "%s://%s:%d" (include "weir.scheme" .) $host (int $http.port)) | quote }}
 {{- else }}
 # The volume itself belongs to root, and Weir's folder must be its own.
 - name: WEIR_STATE
   value: /run/weir/state
 {{- end }}
 {{- range $key, $value := .Values.settings }}
-- name: WEIR_{{ regexReplaceAll "[A-Z]" $key "_$0" | upper }}
+- name: {{ include "weir.variable" $key }}
   {{- if kindIs "slice" $value }}
   value: {{ join "," $value | quote }}
   {{- else if kindIs "string" $value }}

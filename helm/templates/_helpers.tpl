@@ -26,9 +26,27 @@ labels:
 {{ .Values.auth.existingSecret | default (include "weir.name" .) }}
 {{- end }}
 
+{{/* The keys of the auth Secret, each named after the setting that it holds. */}}
+{{- define "weir.secretKeys" -}}
+token readToken stateSecret joinSecret webhookSecret turnSecret fallbackToken fallbackStateSecret fallbackJoinSecret
+{{- end }}
+
+{{- define "weir.variable" -}}
+WEIR_{{ regexReplaceAll "[A-Z]" . "_$0" | upper }}
+{{- end }}
+
+{{/* The Secret of the certificate, if any. `helm upgrade --reuse-values` from an older chart brings no `tls`. */}}
+{{- define "weir.tlsSecret" -}}
+{{ (.Values.tls).existingSecret | default "" }}
+{{- end }}
+
+{{- define "weir.scheme" -}}
+{{ if include "weir.tlsSecret" . }}https{{ else }}http{{ end }}
+{{- end }}
+
 {{- define "weir.portCount" -}}
 {{- $few := .Values.workers }}
-{{- /* Each link of a cascade takes a port of its own. */}}
+{{- /* Each trunk of a cascade takes a port of its own. */}}
 {{- if or .Values.redis.url .Values.redis.existingSecret }}{{ $few = min 256 (mul $few 9) }}{{ end }}
 {{- .Values.media.ports | default (ternary 10000 $few .Values.hostNetwork) | int }}
 {{- end }}

@@ -1,11 +1,29 @@
 {{- include "weir.check" . }}
-{{- $external := eq .Values.media.announce "nodeExternalIP" -}}
+{{- $external := eq .Values.media.announce "nodeExternalIP" }}
+{{- $scheme := include "weir.scheme" . | upper }}
+{{- /*
+Kubernetes resets a Deployment to one pod when `replicas` is taken out of it. So a release that turns autoscaling on
+carries the live number from then on, and an annotation says so. One that was installed with autoscaling never sets it.
+*/}}
+{{- $carried := 0 }}
+{{- if .Values.autoscaling.enabled }}
+  {{- $live := lookup "apps/v1" "Deployment" .Release.Namespace (include "weir.name" .) }}
+  {{- $scaler := lookup "autoscaling/v2" "HorizontalPodAutoscaler" .Release.Namespace (include "weir.name" .) }}
+  {{- if and $live (or (not $scaler) (dig "metadata" "annotations" "weir/replicas" "" $live)) }}
+    {{- $carried = $live.spec.replicas | default .Values.autoscaling.minReplicas }}
+  {{- end }}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "weir.metadata" . | nindent 2 }}
+  {{- if $carried }}
+  annotations: { weir/replicas: carried }
+  {{- end }}
 spec:
-  {{- if not .Values.autoscaling.enabled }}
+  {{- if $carried }}
+  replicas: {{ $carried }}
+  {{- else if not .Values.autoscaling.enabled }}
   replicas: {{ .Values.replicas }}
   {{- end }}
   selector:
@@ -13,8 +31,11 @@ spec:
   strategy:
     {{- if or .Values.redis.url .Values.redis.existingSecret }}
     # A pod holds its node's ports, so a surge alone would wait for ever where no node is spare.
+    # With a fixed address there is no surge, because both pods would have the same node id.
     type: RollingUpdate
-    rollingUpdate: { maxSurge: 1, maxUnavailable: 1 }
+    rollingUpdate:
+      maxSurge: {{ ternary 1 0 (has .Values.media.announce (list "hostIP" "podIP" "nodeExternalIP")) }}
+      maxUnavailable: 1
     {{- else }}
     type: Recreate
     {{- end }}
@@ -80,25 +101,31 @@ spec:
               {{- end }}
             {{- end }}
           startupProbe:
-            httpGet: { path: /healthz, port: http }
+            httpGet: { path: /healthz, port: http, scheme: {{ $scheme }} }
             periodSeconds: 1
             timeoutSeconds: 3
             failureThreshold: 120
           # Patient, because media flows on while the control thread is busy.
           livenessProbe:
-            httpGet: { path: /healthz, port: http }
+            httpGet: { path: /healthz, port: http, scheme: {{ $scheme }} }
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
           readinessProbe:
-            httpGet: { path: /readyz, port: http }
+            httpGet: { path: /readyz, port: http, scheme: {{ $scheme }} }
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 3
           volumeMounts:
             - { name: run, mountPath: /run/weir }
+            {{- if include "weir.tlsSecret" . }}
+            - { name: tls, mountPath: /run/tls, readOnly: true }
+            {{- end }}
       volumes:
         - { name: run, emptyDir: {} }
+        {{- with include "weir.tlsSecret" . }}
+        - { name: tls, secret: { secretName: {{ quote . }} } }
+        {{- end }}
         {{- if $external }}
         # Only the init container can speak to Kubernetes.
         - name: kubernetes

@@ -8,8 +8,14 @@ type: Opaque
 data:
   {{- if not .Values.auth.existingSecret }}
   {{- $installed := (lookup "v1" "Secret" .Release.Namespace (include "weir.name" .)).data | default dict }}
-  {{- range $key := list "token" "stateSecret" }}
-  {{ $key }}: {{ get $.Values.auth $key | b64enc | default (get $installed $key) | default (randAlphaNum 40 | b64enc) | quote }}
+  {{- range $key := splitList " " (include "weir.secretKeys" .) }}
+  {{- $value := get $.Values.auth $key | b64enc }}
+  {{- if has $key (list "token" "readToken" "stateSecret") }}
+  {{- $value = $value | default (get $installed $key) | default (randAlphaNum 40 | b64enc) }}
+  {{- end }}
+  {{- with $value }}
+  {{ $key }}: {{ quote . }}
+  {{- end }}
   {{- end }}
   {{- end }}
   {{- if $ownUrl }}

@@ -2,6 +2,8 @@ import { symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
+import { variableOf } from '../../src/cli/flags.ts';
+import { SettingsSchema } from '../../src/control/settings.ts';
 import { requirePeer } from '../support/peers.ts';
 import { helm, render } from './chart.ts';
 import { ROOT, readText, run, scratchFolder } from './support.ts';
@@ -14,6 +16,7 @@ const EVERYTHING = {
   media: { announce: 'nodeExternalIP', ports: 6 },
   settings: { maxLegs: 1_000_000, legMetrics: true, denyDestinations: ['10.0.0.0/8', '::1'] },
   service: { annotations: { note: 'yes' } },
+  tls: { existingSecret: 'certificate', serverName: 'weir.example' },
   autoscaling: { enabled: true },
   disruptionBudget: { maxUnavailable: '25%' },
   serviceMonitor: on,
@@ -61,7 +64,7 @@ test('the chart passes helm lint, and renders what Kubernetes and the Prometheus
   run(process.execPath, ['node_modules/typescript/bin/tsc', '--project', folder]);
 });
 
-test('monitoring finds the pods, with their token, and has the rules and dashboards of deploy/', () => {
+test('monitoring finds the pods, with their read token, and has the rules and dashboards of deploy/', () => {
   const { find, container } = render(EVERYTHING);
   const [service, { spec }] = [find('Service'), find('ServiceMonitor')];
   const { labels } = find('Deployment').spec.template.metadata;
@@ -69,8 +72,8 @@ test('monitoring finds the pods, with their token, and has the rules and dashboa
   expect(labels).toMatchObject(find('PodDisruptionBudget').spec.selector.matchLabels);
   expect(service.metadata.labels).toMatchObject(spec.selector.matchLabels);
   expect(spec.endpoints[0].port).toBe(service.spec.ports[0].name);
-  const token = container.env.find(({ name }) => name === 'WEIR_TOKEN');
-  expect(spec.endpoints[0].authorization.credentials).toEqual(token.valueFrom.secretKeyRef);
+  const token = container.env.find(({ name }) => name === 'WEIR_READ_TOKEN');
+  expect(token.valueFrom.secretKeyRef).toMatchObject(spec.endpoints[0].authorization.credentials);
 
   const rules = find('PrometheusRule').spec;
   const narrowed = readText('deploy/prometheus/alerts.yaml').replaceAll(
@@ -98,6 +101,21 @@ test('every media port is mapped to the same port of the node, unless the pod is
   expect([udp({ hostNetwork: true }), udp({ media: { announce: 'podIP' } })]).toEqual([unmapped, unmapped]);
 });
 
+test('every secret setting comes from the Secret', () => {
+  const names = Object.keys(SettingsSchema.properties).filter((name) => /(token|secret)$/i.test(name));
+  const auth = Object.fromEntries(names.map((name) => [name, `whsec_${name}-of-sixteen`]));
+  const { container, secret } = render({ auth, redis: { url: 'redis+sentinel://one:26379,two:26379/main' } });
+  const read = (name) =>
+    secret(container.env.find((each) => each.name === variableOf(name)).valueFrom.secretKeyRef);
+  expect(names.map(read)).toEqual(Object.values(auth));
+});
+
+test('a pod with a fixed address is replaced with no surge, as its successor has the same node id', () => {
+  const surge = (announce) =>
+    render({ redis, media: { announce } }).find('Deployment').spec.strategy.rollingUpdate.maxSurge;
+  expect([surge('hostIP'), surge('192.0.2.1')]).toEqual([1, 0]);
+});
+
 test.each([
   [{ replica: 2 }, /replica/],
   [{ workers: 0 }, /workers/],
@@ -112,6 +130,9 @@ test.each([
   [{ redis, autoscaling: { enabled: true, minReplicas: 11 } }, /above autoscaling.maxReplicas/],
   [{ redis, autoscaling: { enabled: true }, resources: { requests: null } }, /needs resources.requests.cpu/],
   [{ settings: { token: 'secret' } }, /settings.token is set by the chart/],
+  [{ settings: { joinSecret: 'secret' } }, /settings.joinSecret is set by the chart/],
+  [{ settings: { webhook: 'http://app' } }, /needs auth.webhookSecret/],
+  [{ tls: { existingSecret: 'tls' }, serviceMonitor: on }, /needs tls.serverName/],
 ])('values that cannot work are refused: %j', (values, message) => {
   requirePeer('helm');
   expect(() => render(values)).toThrow(message);

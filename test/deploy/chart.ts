@@ -1,7 +1,9 @@
+import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseAllDocuments } from 'yaml';
 import { requirePeer } from '../support/peers.ts';
-import { run } from './support.ts';
+import { reservePorts } from '../support/server.ts';
+import { run, scratchFolder, serveWith } from './support.ts';
 
 /** Runs a helm command on the chart. Neither `lint` nor `template` speaks to a cluster. */
 export const helm = (command: string[], values: object) =>
@@ -16,8 +18,9 @@ export function render(values: object) {
   });
   const find = (kind: string) => all.find((manifest) => manifest.kind === kind);
   const pod = find('Deployment').spec.template.spec;
-  const secret = ({ name, key }) => {
+  const secret = ({ name, key, optional = false }) => {
     const { data } = all.find(({ kind, metadata }) => kind === 'Secret' && metadata.name === name);
+    if (optional && !data[key]) return '';
     return Buffer.from(data[key], 'base64').toString();
   };
 
@@ -34,4 +37,22 @@ export function render(values: object) {
     return env;
   };
   return { all, find, pod, container: pod.containers[0], secret, environment };
+}
+
+export const FIELDS = {
+  'status.hostIP': '127.0.0.2',
+  'status.podIP': '127.0.0.3',
+  'spec.nodeName': 'node-1',
+};
+
+/** Renders the chart onto free ports, and makes the pod's volumes. */
+export async function schedule(values) {
+  const { first } = await reservePorts();
+  const release = render({ ...values, media: { ...values.media, firstPort: first } });
+  const folder = scratchFolder();
+  for (const { volumeMounts } of [release.container, ...(release.pod.initContainers ?? [])])
+    for (const { mountPath } of volumeMounts) mkdirSync(join(folder, mountPath), { recursive: true });
+  const variablesOf = (container) => release.environment(container, FIELDS, folder);
+  const start = () => serveWith(variablesOf(release.container), release.container.args);
+  return { ...release, first, variablesOf, start };
 }

@@ -1,7 +1,9 @@
+import { execFileSync } from 'node:child_process';
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { parse } from 'yaml';
+import { variableOf } from '../../src/cli/flags.ts';
+import { SettingsSchema } from '../../src/control/settings.ts';
 import { requirePeer } from '../support/peers.ts';
 import { reservePorts } from '../support/server.ts';
 import { call, ROOT, readText, run, scratchFolder, serveWith, startRedis } from './support.ts';
@@ -16,28 +18,43 @@ const assignments = (path, keyword) =>
       .map((pair) => pair.split('=')),
   );
 
+const REQUIRED = {
+  WEIR_TOKEN: 'control-token',
+  WEIR_ANNOUNCE: '127.0.0.2',
+  WEIR_STATE_SECRET: 'sixteen-or-more-letters',
+  REDIS_PASSWORD: 'password',
+  GRAFANA_PASSWORD: 'password',
+};
+
+/** The Compose file as Compose itself resolves it, which needs no Docker daemon. */
+function composeConfig(env: Record<string, string>) {
+  const args = ['--file=deploy/compose.yaml', '--env-file=/dev/null', 'config', '--format=json'];
+  const options = { cwd: ROOT, env: { HOME: scratchFolder(), ...env }, stdio: 'pipe' };
+  return JSON.parse(execFileSync(requirePeer('docker-compose'), args, options));
+}
+
+test('Compose names a missing variable, and gives Prometheus the read token if there is one', () => {
+  requirePeer('docker-compose');
+  expect(() => composeConfig({ ...REQUIRED, WEIR_ANNOUNCE: '' })).toThrow(/WEIR_ANNOUNCE.*set it to the IP/);
+  const source = (env) => composeConfig({ ...REQUIRED, ...env }).secrets['weir-token'].environment;
+  expect([source({}), source({ WEIR_READ_TOKEN: 'reader' })]).toEqual(['WEIR_TOKEN', 'WEIR_READ_TOKEN']);
+});
+
 test("Weir starts with the Compose file's variables and Redis, on top of the image's", async () => {
-  const given = {
-    WEIR_TOKEN: 'control-token',
-    WEIR_ANNOUNCE: '127.0.0.2',
-    WEIR_MEDIA_PORTS: (await reservePorts()).range,
-    WEIR_WORKERS: '1',
-    WEIR_STATE_SECRET: 'sixteen-or-more-letters',
-    REDIS_PASSWORD: 'password',
-    GRAFANA_PASSWORD: 'password',
-  };
-  const text = readText('deploy/compose.yaml').replace(
-    /\$\{(\w+)(?::-([^}]*)|:\?[^}]*)?\}/g,
-    (_, name, fallback) => given[name] ?? fallback ?? expect.fail(`${name} is required`),
-  );
-  const { services } = parse(text);
+  const { first, last, range } = await reservePorts();
+  const { services } = composeConfig({ ...REQUIRED, WEIR_MEDIA_PORTS: range, WEIR_WORKERS: '1' });
   const { environment, ports, stop_grace_period: grace } = services.weir;
-  expect(ports).toContain(`${environment.WEIR_MEDIA_PORTS}:${environment.WEIR_MEDIA_PORTS}/udp`);
-  expect(Number.parseInt(grace, 10)).toBeGreaterThan(environment.WEIR_DRAIN_TIMEOUT);
-  const mounts = Object.values(services).flatMap(({ volumes }) => volumes.map((one) => one.split(':')[0]));
-  expect(mounts.filter((path) => path.startsWith('.') && !existsSync(join(ROOT, 'deploy', path)))).toEqual(
-    [],
-  );
+  for (const port of [first, last]) {
+    expect(ports).toContainEqual(
+      expect.objectContaining({ protocol: 'udp', target: port, published: `${port}` }),
+    );
+  }
+  const [, minutes, seconds] = /^(\d+)m(\d+)s$/.exec(grace);
+  expect(60 * minutes + Number(seconds)).toBeGreaterThan(Number(environment.WEIR_DRAIN_TIMEOUT));
+  const mounts = Object.values(services).flatMap(({ volumes }) => volumes);
+  expect(mounts.filter(({ type, source }) => type === 'bind' && !existsSync(source))).toEqual([]);
+  const secrets = Object.keys(SettingsSchema.properties).filter((name) => /(token|secret)$/i.test(name));
+  expect(Object.keys(environment)).toEqual(expect.arrayContaining(secrets.map(variableOf)));
 
   const redis = await startRedis(...services.redis.command);
   const weir = await serveWith({

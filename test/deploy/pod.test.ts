@@ -1,36 +1,24 @@
-import { execFile } from 'node:child_process';
-import { once } from 'node:events';
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:https';
-import { join } from 'node:path';
-import { promisify } from 'node:util';
-import { expect, onTestFinished, test } from 'vitest';
-import { requirePeer } from '../support/peers.ts';
-import { reservePorts } from '../support/server.ts';
-import { render } from './chart.ts';
-import { call, run, scratchFolder, serveWith, startRedis } from './support.ts';
-
-const FIELDS = { 'status.hostIP': '127.0.0.2', 'status.podIP': '127.0.0.3', 'spec.nodeName': 'node-1' };
-
-/** Renders the chart onto free ports, and makes the pod's volumes. */
-async function schedule(values) {
-  const { first } = await reservePorts();
-  const release = render({ ...values, media: { ...values.media, firstPort: first } });
-  const folder = scratchFolder();
-  for (const { volumeMounts } of [release.container, ...(release.pod.initContainers ?? [])])
-    for (const { mountPath } of volumeMounts) mkdirSync(join(folder, mountPath), { recursive: true });
-  const variablesOf = (container) => release.environment(container, FIELDS, folder);
-  const start = () => serveWith(variablesOf(release.container), release.container.args);
-  return { ...release, first, variablesOf, start };
-}
+import { copyFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { makeCertificate } from '../support/certificates.ts';
+import { apiClient } from '../support/server.ts';
+import { FIELDS, schedule } from './chart.ts';
+import { call, startRedis } from './support.ts';
 
 test('by default a pod passes its probes, carries media on shared ports alone, and drains', async () => {
-  const { start, container, pod, first, variablesOf } = await schedule({});
+  const { start, container, pod, first, variablesOf, find, secret } = await schedule({
+    serviceMonitor: { enabled: true },
+  });
   const weir = await start();
   const probe = async (name) => (await fetch(weir.url + container[name].httpGet.path)).status;
   for (const name of ['startupProbe', 'livenessProbe', 'readinessProbe']) expect(await probe(name)).toBe(200);
   expect((await fetch(`${weir.url}/metrics`)).status).toBe(401);
-  expect(await weir.metric('weir_worker_up')).toBe(2);
+  const prometheus = apiClient(
+    weir.url,
+    secret(find('ServiceMonitor').spec.endpoints[0].authorization.credentials),
+  );
+  expect(await prometheus.metric('weir_worker_up')).toBe(2);
+  await expect(prometheus.createRoom()).rejects.toThrow('403');
 
   const calls = [await call(weir), await call(weir)];
   for (const { address, port } of calls) {
@@ -70,41 +58,20 @@ test('on the host network with Redis, legs get ports of their own and outlive th
   expect((await again.get(`/v1/rooms/${room}/legs/${leg.id}`)).local).toEqual(leg.local);
 });
 
-test("a pod announces its node's external address, or says why it cannot", async () => {
-  const { start, pod, variablesOf } = await schedule({ media: { announce: 'nodeExternalIP' } });
-  const [init] = pod.initContainers;
-  const env = variablesOf(init);
-  const key = join(scratchFolder(), 'key.pem');
-  run(requirePeer('openssl'), [
-    ...'req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=kubernetes'.split(' '),
-    ...['-addext', 'subjectAltName=IP:127.0.0.1', '-keyout', key, '-out', env.NODE_EXTRA_CA_CERTS],
-  ]);
-  const addresses = [
-    { type: 'InternalIP', address: '127.0.0.2' },
-    { type: 'ExternalIP', address: '::1' },
-  ];
-  const tls = { key: readFileSync(key), cert: readFileSync(env.NODE_EXTRA_CA_CERTS) };
-  const kubernetes = createServer(tls, ({ url, headers }, response) => {
-    const allowed = url === '/api/v1/nodes/node-1' && headers.authorization === 'Bearer account';
-    response.writeHead(allowed ? 200 : 403).end(JSON.stringify({ status: { addresses } }));
+test('with a certificate, a pod serves HTTPS, and is probed, scraped and called by it', async () => {
+  const { start, container, find, variablesOf } = await schedule({
+    tls: { existingSecret: 'certificate', serverName: 'weir.example' },
+    redis: { url: `redis://127.0.0.1:${await startRedis()}` },
+    serviceMonitor: { enabled: true },
   });
-  await once(kubernetes.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void kubernetes.close());
-  const service = {
-    KUBERNETES_SERVICE_HOST: '127.0.0.1',
-    KUBERNETES_SERVICE_PORT: kubernetes.address().port,
-  };
-  const runInit = (token) => {
-    writeFileSync(env.TOKEN_FILE, token);
-    const args = [...init.command.slice(1), ...init.args];
-    return promisify(execFile)(process.execPath, args, { env: { ...env, ...service } });
-  };
-
-  await expect(runInit('other')).rejects.toThrow('Kubernetes answered 403');
-  await expect(runInit('account')).rejects.toThrow('Node node-1 has no IPv4 ExternalIP');
-  addresses.push({ type: 'ExternalIP', address: '127.0.0.4' });
-  await runInit('account');
-  const weir = await start();
-  const { leg } = await weir.join(await weir.createRoom(), { port: 'shared' });
-  expect(leg.local.address).toBe('127.0.0.4');
+  const { WEIR_TLS_CERT, WEIR_TLS_KEY, WEIR_ADVERTISE } = variablesOf(container);
+  const { cert, key } = makeCertificate();
+  copyFileSync(cert, WEIR_TLS_CERT);
+  copyFileSync(key, WEIR_TLS_KEY);
+  const schemes = [
+    ...[(await start()).url, WEIR_ADVERTISE].map((url) => url.split(':')[0]),
+    ...['startupProbe', 'livenessProbe', 'readinessProbe'].map((name) => container[name].httpGet.scheme),
+    find('ServiceMonitor').spec.endpoints[0].scheme,
+  ];
+  expect(schemes.map((scheme) => scheme.toLowerCase())).toEqual(Array(6).fill('https'));
 });
