@@ -10,12 +10,19 @@ import { firefoxHint } from './firefox-hint.ts';
 import { stopSignal } from './signals.ts';
 import { UsageError } from './usage-error.ts';
 
-/**
- * Flags that keep V8's garbage collector from delaying media. By default it collects a small heap in full
- * after every few MB, has each scavenge wait for helper threads that may have no core, and marks with enough
- * threads to take a worker's core. The flags affect the whole process, so `createServer` does not set them.
- */
-const V8_FLAGS = '--heap-growing-percent=100 --no-parallel-scavenge --concurrent-marking-max-worker-num=1';
+/** These affect the whole process, so `createServer` does not set them. */
+const V8_FLAGS = [
+  // Each of these keeps the garbage collector from delaying media. By default it collects a small heap in full
+  // after every few MB, has each scavenge wait for helper threads that may have no core, and marks with enough
+  // threads to take a worker's core.
+  '--heap-growing-percent=100',
+  '--no-parallel-scavenge',
+  '--concurrent-marking-max-worker-num=1',
+  // By default, code that runs a few hundred times a second, as RTCP's does, stays unoptimised for minutes.
+  Number.parseInt(process.versions.v8, 10) < 12
+    ? '--interrupt-budget=16000'
+    : '--invocation-count-for-turbofan=400',
+].join(' ');
 
 export async function serve(args: readonly string[]): Promise<void> {
   const { options, originOf } = readConfiguration(args, process.env);

@@ -15,6 +15,16 @@ test('packets are delayed only while the rate makes it pay', () => {
   expect(feed(moderation, 9000, 200)).toBe(false);
 });
 
+test('the same rate in bursts is not worth waiting for, until it is twice as high', () => {
+  const inBursts = (rate) => {
+    const moderation = new Moderation(0.2);
+    let verdict = false;
+    for (let now = 0; now < 100; now += 10_000 / rate) verdict = moderation.shouldGather(10, { now });
+    return verdict;
+  };
+  expect([11_000, 19_000, 21_000].map(inBursts)).toEqual([false, false, true]);
+});
+
 test('a busy worker waits neither in a lull nor with a backlog', () => {
   const moderation = new Moderation(0.2);
   feed(moderation, 50_000);
