@@ -76,7 +76,13 @@ export class MarkLedger {
   compare(reporter: Ssrc, highest: number, counters: EcnCounters): Evidence | undefined {
     const sent = this.sentThrough(highest);
     if (!sent) return undefined;
-    const before = this.reporters.get(reporter) ?? { sentMarked: 0, sentPlain: 0, counters: NO_COUNTS };
+    const known = this.reporters.get(reporter);
+    if (!known && (runsBackwards(countsSince(counters, NO_COUNTS)) || span(counters) > sent.sentMarked + sent.sentPlain)) {
+      // The counters cover packets from before a hold or a restart, so they can only serve as a baseline.
+      this.remember(reporter, sent, counters);
+      return noEvidence();
+    }
+    const before = known ?? { sentMarked: 0, sentPlain: 0, counters: NO_COUNTS };
     const sentMarked = sent.sentMarked - before.sentMarked;
     const sentPlain = sent.sentPlain - before.sentPlain;
     if (sentMarked < 0 || sentPlain < 0) return undefined;
