@@ -21,7 +21,7 @@ export function legStats(leg: Leg, mode: Mode): LegStats {
 }
 
 /** The part of a route's statistics that is the same in every mode. */
-export function outletStats(sendStream: SendStream): Omit<RouteStats, 'codec' | 'state'> {
+export function sendStreamStats(sendStream: SendStream): Omit<RouteStats, 'codec' | 'state'> {
   const { ssrc, section, packets, bytes, delivery } = sendStream;
   const { lost, jitter, fates } = delivery;
   return { ssrc, mid: section.mid, kind: section.kind, packets, bytes, lost, jitter, extendedReports: fates };

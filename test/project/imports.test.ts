@@ -7,9 +7,6 @@ const SOURCE = fileURLToPath(new URL('../../src', import.meta.url));
 /** Matches `from './a.ts'`, `import './a.ts'` and `import('./a.ts')`, and so type imports too. */
 const IMPORT = /\b(?:from |import ?\(?)'(\.[^']*\.ts)'/g;
 
-/** How many files of each folder are still in a circle. A number may only go down. */
-const KNOWN = { room: 7 };
-
 /** The files that import themselves through others, given what each file imports. */
 function filesInCircles(imports: Map<string, string[]>): string[] {
   return [...imports.keys()].filter((file) => {
@@ -40,8 +37,5 @@ test('src has no import circle, type imports included', () => {
     files.map((file) => [file, importsOf(file, readFileSync(join(SOURCE, file), 'utf8'))]),
   );
   expect([...imports.values()].flat().length).toBeGreaterThan(files.length);
-  const circling = filesInCircles(imports);
-  const folderOf = (file) => file.split('/')[0];
-  const countIn = (folder) => circling.filter((file) => folderOf(file) === folder).length;
-  expect(circling.filter((file) => countIn(folderOf(file)) > (KNOWN[folderOf(file)] ?? 0))).toEqual([]);
+  expect(filesInCircles(imports)).toEqual([]);
 });

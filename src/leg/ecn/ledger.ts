@@ -77,7 +77,10 @@ export class MarkLedger {
     const sent = this.sentThrough(highest);
     if (!sent) return undefined;
     const known = this.reporters.get(reporter);
-    if (!known && (runsBackwards(countsSince(counters, NO_COUNTS)) || span(counters) > sent.sentMarked + sent.sentPlain)) {
+    if (
+      !known &&
+      (runsBackwards(countsSince(counters, NO_COUNTS)) || span(counters) > sent.sentMarked + sent.sentPlain)
+    ) {
       // The counters cover packets from before a hold or a restart, so they can only serve as a baseline.
       this.remember(reporter, sent, counters);
       return noEvidence();

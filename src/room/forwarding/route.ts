@@ -1,7 +1,7 @@
 import type { Format } from '../../leg/description.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
-import { outletStats } from '../leg-stats.ts';
+import { sendStreamStats } from '../leg-stats.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
@@ -36,7 +36,7 @@ export class Route implements PausableRoute {
   private readonly switcher: Switcher;
   private readonly resender: Resender;
   private readonly allocation: LayerAllocation | undefined;
-  private readonly interest: RoutePause;
+  private readonly pause: RoutePause;
   private readonly tmmbrLimits: TmmbrLimits;
   /** The sources that this route wants, and so votes against pausing. */
   votes: readonly SourceStream[] = [];
@@ -59,9 +59,9 @@ export class Route implements PausableRoute {
       policy.switched(this, layer);
       this.refresh();
     });
-    this.interest = new RoutePause(room, pauseSession, this);
-    this.gate = this.interest.gate;
-    this.tmmbrLimits = this.gate.keepBounds(() => this.refresh());
+    this.pause = new RoutePause(room, pauseSession, this);
+    this.gate = this.pause.gate;
+    this.tmmbrLimits = this.gate.terminateTmmbr(() => this.refresh());
     if (section.kind === 'video')
       this.allocation = new LayerAllocation(section, this.resender, this.tmmbrLimits, () => this.refresh());
   }
@@ -101,7 +101,7 @@ export class Route implements PausableRoute {
     this.refreshing = false;
   }
 
-  onInterestChange(): void {
+  onPauseChange(): void {
     this.refresh();
   }
 
@@ -124,7 +124,7 @@ export class Route implements PausableRoute {
     const stream = this.switcher.current?.stream ?? this.track?.stream;
     const rate = this.allocation?.rate;
     return {
-      ...outletStats(this.rewriter.sendStream),
+      ...sendStreamStats(this.rewriter.sendStream),
       codec: this.format.codec,
       source: stream && { leg: stream.leg.id, ssrc: stream.ssrc },
       state: this.gate.state,
@@ -140,7 +140,7 @@ export class Route implements PausableRoute {
   close(bye: boolean): void {
     this.play(undefined);
     this.allocation?.close();
-    this.interest.close();
+    this.pause.close();
     this.resender.close(bye);
     this.rewriter.close(bye);
     this.section.session.release(this.ssrc);
@@ -161,17 +161,15 @@ export class Route implements PausableRoute {
     switcher.setResends(!switcher.transcoding && this.format.feedback.includes('nack'));
     const wanted = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
     // A route that its receiver has paused takes no share of the leg's rate.
-    const allowed = allocation?.narrow(track, this.interest.wanted ? wanted : undefined);
-    const limits = allocation && this.interest.wanted ? allowed : wanted;
+    const allowed = allocation?.narrow(track, this.pause.wanted ? wanted : undefined);
+    const limits = allocation && this.pause.wanted ? allowed : wanted;
     const { present } = track;
     gate.refresh();
-    gate.setLocalPause(
-      !limits || (present.length > 0 && present.every(({ demand }) => demand.pausedBySender)),
-    );
+    gate.setLocalPause(!limits || (present.length > 0 && present.every(({ pause }) => pause.pausedBySender)));
     const choice = limits && chooseLayer(track, limits);
     this.select(gate.open ? choice : undefined, limits?.temporal);
     const playing = switcher.current ? [switcher.current] : [];
-    this.vote(choice && this.interest.wanted ? [...choice.wanted, ...playing] : []);
+    this.vote(choice && this.pause.wanted ? [...choice.wanted, ...playing] : []);
   }
 
   /**
@@ -188,7 +186,7 @@ export class Route implements PausableRoute {
   private vote(layers: readonly SourceStream[]): void {
     const before = this.votes;
     this.votes = layers;
-    for (const layer of layers) if (!before.includes(layer)) layer.demand.consensus.vote(this, true);
-    for (const layer of before) if (!layers.includes(layer)) layer.demand.consensus.vote(this, false);
+    for (const layer of layers) if (!before.includes(layer)) layer.pause.consensus.vote(this, true);
+    for (const layer of before) if (!layers.includes(layer)) layer.pause.consensus.vote(this, false);
   }
 }

@@ -28,7 +28,7 @@ export interface RateRequest extends RateControl {
  */
 export function rateControlOf(track: Track): RateControl | undefined {
   const { simulcast, followers, stream } = track;
-  const consensus = track.sourceOf(stream)?.demand.consensus;
+  const consensus = track.sourceOf(stream)?.pause.consensus;
   if (!consensus || simulcast || followers.size > 1 || stream.tap?.receivers) return undefined;
   const { feedback } = stream.format;
   const videos = stream.siblings().filter(({ kind, isRepair }) => kind === 'video' && !isRepair);

@@ -52,7 +52,7 @@ const media = new ParsedPacket();
 export class SourceStream implements StreamSink {
   readonly endsEcn = true;
   readonly clock: SourceClock;
-  readonly demand: StreamPause;
+  readonly pause: StreamPause;
   readonly encoding: EncodingControl | undefined;
   readonly transcoder: Transcoder;
   readonly rate = new LayerRate();
@@ -86,8 +86,8 @@ export class SourceStream implements StreamSink {
     this.clock = new SourceClock(stream);
     this.transcoder = new Transcoder(room, stream);
     this.encoding = stream.kind === 'video' ? new EncodingControl(room, stream) : undefined;
-    this.demand = new StreamPause(room, pauseSession, stream, () => {
-      this.encoding?.setWanted(this.demand.consensus.state !== 'discarding');
+    this.pause = new StreamPause(room, pauseSession, stream, () => {
+      this.encoding?.setWanted(this.pause.consensus.state !== 'discarding');
       owner.layerChanged();
     });
     stream.recovery ??= new Recovery(stream);
@@ -113,7 +113,7 @@ export class SourceStream implements StreamSink {
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
     const { sequence } = this.stream.reception;
-    const { consensus } = this.demand;
+    const { consensus } = this.pause;
     this.transcoder.push(packet, format, arrival);
     if (arrival === 'duplicate') return;
     if (arrival === 'stray') {
@@ -141,7 +141,7 @@ export class SourceStream implements StreamSink {
   }
 
   close(): void {
-    this.demand.close();
+    this.pause.close();
     this.encoding?.close();
     this.stream.held = false;
     this.stream.sink = undefined;

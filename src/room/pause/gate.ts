@@ -38,7 +38,7 @@ export class PauseGate implements Gate {
   /**
    * The leg's bitrate limits. They are absent in a translator, which passes limits on to the stream's sender.
    */
-  bounds: TmmbrLimits | undefined;
+  tmmbrLimits: TmmbrLimits | undefined;
   private pausedByApi = false;
   private pausedLocally = false;
   private dialect: Dialect | undefined;
@@ -62,9 +62,9 @@ export class PauseGate implements Gate {
   }
 
   /** Makes the gate answer every TMMBR itself. The caller must keep the route within the returned limits. */
-  keepBounds(changed: () => void): TmmbrLimits {
-    this.bounds = new TmmbrLimits(this.peer, changed);
-    return this.bounds;
+  terminateTmmbr(changed: () => void): TmmbrLimits {
+    this.tmmbrLimits = new TmmbrLimits(this.peer, changed);
+    return this.tmmbrLimits;
   }
 
   /**
@@ -75,7 +75,7 @@ export class PauseGate implements Gate {
     if (this.closed) return true;
     this.refresh();
     const resumable = this.dialect === 'tmmbr' && !this.open;
-    if (message.type === 'tmmbr' && message.bitrate > 0 && !resumable && !this.bounds) return false;
+    if (message.type === 'tmmbr' && message.bitrate > 0 && !resumable && !this.tmmbrLimits) return false;
     if (!this.requests.spend(1)) this.peer.drops.count(PAUSE_DROPS['pause-rate-limit']);
     else if (!this.answer(message)) this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
     return true;
@@ -118,13 +118,13 @@ export class PauseGate implements Gate {
   memberLeft(ssrc: Ssrc): void {
     this.responder?.memberLeft(ssrc);
     // While the route is paused by TMMBR, a TMMBN without a zero would tell the leg that it had resumed.
-    if (this.bounds?.remove(ssrc) && (this.open || !this.pausesByTmmbr)) this.notify(this.bounds);
+    if (this.tmmbrLimits?.remove(ssrc) && (this.open || !this.pausesByTmmbr)) this.notify(this.tmmbrLimits);
   }
 
   /** Applies a renegotiation. Requests made in a dialect that the leg no longer has are discarded. */
   refresh(): void {
     const dialect = this.closed ? undefined : dialectOf(this.peer, this.route.format);
-    if (!this.takesTmmbr) this.bounds?.clear();
+    if (!this.takesTmmbr) this.tmmbrLimits?.clear();
     if (dialect === this.dialect) return;
     this.dialect = dialect;
     this.responder?.close?.();
@@ -135,7 +135,7 @@ export class PauseGate implements Gate {
   close(): void {
     this.closed = true;
     this.open = false;
-    this.bounds?.close();
+    this.tmmbrLimits?.close();
     this.refresh();
   }
 
@@ -148,9 +148,9 @@ export class PauseGate implements Gate {
 
   update(): void {
     const previous = this.state;
-    const demand = this.pausedByApi ? 'paused' : (this.responder?.demand ?? 'playing');
-    const state = this.pausedLocally ? 'local-paused' : demand;
-    const wanted = demand !== 'paused';
+    const requested = this.pausedByApi ? 'paused' : (this.responder?.requested ?? 'playing');
+    const state = this.pausedLocally ? 'local-paused' : requested;
+    const wanted = requested !== 'paused';
     if (this.closed || (state === previous && wanted === this.wanted)) return;
     this.state = state;
     this.wanted = wanted;
@@ -172,17 +172,17 @@ export class PauseGate implements Gate {
 
   /** Acts on a request. Returns false if it is of a kind that was not negotiated. */
   private answer(message: PauseMessage): boolean {
-    const { bounds, responder, pausesByTmmbr } = this;
-    if (message.type === 'tmmbr' && bounds && this.takesTmmbr) {
+    const { tmmbrLimits, responder, pausesByTmmbr } = this;
+    if (message.type === 'tmmbr' && tmmbrLimits && this.takesTmmbr) {
       const { from, bitrate, overhead } = message;
       const pauses = pausesByTmmbr && bitrate === 0;
       // A pause discards the earlier limits, so that the one that resumes the route applies at once (RFC 7728
       // §5.6).
-      if (pauses) bounds.clear();
-      else bounds.add({ ssrc: from, bitrate, overhead });
+      if (pauses) tmmbrLimits.clear();
+      else tmmbrLimits.add({ ssrc: from, bitrate, overhead });
       const resumes = pausesByTmmbr && !this.open;
       if (!pauses && !resumes) {
-        this.notify(bounds);
+        this.notify(tmmbrLimits);
         return true;
       }
     }

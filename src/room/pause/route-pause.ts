@@ -13,7 +13,7 @@ export interface PausableRoute {
   readonly format: Format;
   readonly lastSequence: ExtendedSequence;
   /** Called when `wanted` or `gate.open` may have changed. `wasOpen` is the previous value of `gate.open`. */
-  onInterestChange(wasOpen: boolean): void;
+  onPauseChange(wasOpen: boolean): void;
 }
 
 /** Connects one route's `PauseGate` to the room's events and metrics. */
@@ -62,7 +62,7 @@ export class RoutePause implements GatedRoute {
         ssrc: this.ssrc,
       });
     }
-    this.route.onInterestChange(wasOpen);
+    this.route.onPauseChange(wasOpen);
   }
 
   close(): void {

@@ -122,7 +122,7 @@ export class Sfu implements Mode, TrackListener {
     this.pauseSessionOf(session).recount();
     receiveFeedback(this.pauseSessionOf(session), packets, {
       routeOf: (ssrc) => this.subscribers.get(session.leg)?.routeOf(ssrc, session),
-      consensusOf: (stream) => this.tracks.sourceOf(stream)?.demand.consensus,
+      consensusOf: (stream) => this.tracks.sourceOf(stream)?.pause.consensus,
     });
   }
 
@@ -138,7 +138,7 @@ export class Sfu implements Mode, TrackListener {
     const layer = this.tracks.sourceOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     const routes = [...this.subscribers.values()].flatMap((subscriber) => [...subscriber.routes.values()]);
     return {
-      state: layer?.demand.consensus.state ?? 'discarding',
+      state: layer?.pause.consensus.state ?? 'discarding',
       receivers: routes.filter((route) => layer && route.votes.includes(layer)).length,
       playout: layer?.transcoder.playout?.stats(),
     };

@@ -3,7 +3,10 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 
 const REMEMBERED = 1024;
 
-/** Short hashes of a stream's last packets, which tell a loop from another sender that chose the same SSRC. */
+/**
+ * Short hashes of a stream's latest packets. They distinguish a loop from another sender that chose the same
+ * SSRC.
+ */
 export class Fingerprints {
   private readonly prints = new Uint16Array(REMEMBERED);
 
@@ -16,7 +19,7 @@ export class Fingerprints {
   }
 }
 
-/** Covers only what no translator changes. Never zero, which stands for no packet. */
+/** Hashes only fields that no translator changes. The result is never zero, which marks an empty entry. */
 function fingerprint({ memory, payloadStart, payloadEnd, timestamp }: RtpPacket): number {
   let hash = Math.imul(timestamp ^ (payloadEnd - payloadStart), 0x9e37_79b1);
   if (payloadEnd - payloadStart >= 4) {

@@ -5,39 +5,40 @@ import { type Ssrc, timestampDistance } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { cnameFor } from '../sdes.ts';
-import type { Feed } from './feed.ts';
-import type { TranslatedStream } from './translated-stream.ts';
-import type { View } from './view.ts';
+import type { FanOut } from './fan-out.ts';
+import type { SsrcMap } from './ssrc-map.ts';
+import { type TranslatedStream, translatedOf } from './translated-stream.ts';
 
-/** The longest that a packet is taken to need for its way round. */
+/** The longest that a packet is assumed to take to come back to Weir. */
 const LOOP_MS = 3000;
 const EVENT_INTERVAL_MS = 10_000;
 
 /**
- * Tells Weir's own output, coming back on any leg, from a second source with the same SSRC
- * (RFC 3550 §8.2). Only packets of an unknown source are asked about.
+ * Distinguishes Weir's own packets, coming back on any leg, from those of a second source with the same SSRC
+ * (RFC 3550 §8.2). It is asked only about packets of unknown sources.
  */
 export class LoopDetector {
   private readonly reportedAt = new WeakMap<SessionState, number>();
 
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<SessionState, View>,
-    private readonly feeds: ReadonlyMap<ReceiveStream, Feed>,
+    private readonly ssrcMaps: ReadonlyMap<SessionState, SsrcMap>,
+    private readonly fanOuts: ReadonlyMap<ReceiveStream, FanOut>,
   ) {}
 
   isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean {
-    return this.search(session, packet.ssrc, (view) => {
-      const lane = view.lookUp(packet.ssrc)?.lane;
-      return lane !== undefined && this.sent(lane, packet);
+    return this.search(session, packet.ssrc, (ssrcMap) => {
+      const translated = translatedOf(ssrcMap.lookUp(packet.ssrc));
+      return translated !== undefined && this.sent(translated, packet);
     });
   }
 
   isLoopedRtcp(session: RtpSession, ssrc: Ssrc, cname: string): boolean {
-    return this.search(session, ssrc, (view) => {
-      if (view.session.output.cname === cname) return true;
-      const member = view.lookUp(ssrc)?.member;
-      // The same SSRC and CNAME after a silence is an endpoint that has moved to another leg.
+    return this.search(session, ssrc, (ssrcMap) => {
+      if (ssrcMap.session.output.cname === cname) return true;
+      const member = ssrcMap.lookUp(ssrc)?.member;
+      // If the member has been silent for a while, the same SSRC and CNAME mean that its endpoint has moved
+      // to another leg.
       return (
         member !== undefined &&
         cnameFor(member) === cname &&
@@ -46,8 +47,8 @@ export class LoopDetector {
     });
   }
 
-  private search(session: RtpSession, ssrc: Ssrc, cameFrom: (view: View) => boolean): boolean {
-    if (![...this.views.values()].some(cameFrom)) return false;
+  private search(session: RtpSession, ssrc: Ssrc, cameFrom: (ssrcMap: SsrcMap) => boolean): boolean {
+    if (![...this.ssrcMaps.values()].some(cameFrom)) return false;
     const { now } = this.room.timeline;
     if (now - (this.reportedAt.get(session) ?? Number.NEGATIVE_INFINITY) >= EVENT_INTERVAL_MS) {
       this.reportedAt.set(session, now);
@@ -59,13 +60,14 @@ export class LoopDetector {
   private sent({ map, stream, fingerprints }: TranslatedStream, packet: RtpPacket): boolean {
     const origin = map.origin(packet.sequence);
     if (!origin) return false;
-    const feed = this.feeds.get(stream);
-    if (feed)
+    const fanOut = this.fanOuts.get(stream);
+    if (fanOut)
       return (
-        feed.fingerprints.matches(packet, origin.first) ||
+        fanOut.fingerprints.matches(packet, origin.first) ||
         (fingerprints?.matches(packet, origin.output) ?? false)
       );
-    // Retransmissions have no fingerprint; a number and a time that both fit must do.
+    // Retransmissions are not fingerprinted, so a matching sequence number and a recent timestamp must
+    // suffice.
     const age = (timestampDistance(stream.lastTimestamp, packet.timestamp) * 1000) / stream.format.clockRate;
     return Math.abs(age) < LOOP_MS;
   }

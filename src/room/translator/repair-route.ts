@@ -5,19 +5,22 @@ import { extendSequence, type Sequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { DROP } from './metrics.ts';
+import type { SsrcMap } from './ssrc-map.ts';
 import { TranslatedStream } from './translated-stream.ts';
-import type { View } from './view.ts';
 
 /** The original sequence number that leads an RTX payload (RFC 4588 §4). */
 const OSN_BYTES = 2;
 
-/** A route's retransmissions: passed on as RTX where the leg negotiated it, and unwrapped where not. */
+/**
+ * Forwards a route's retransmissions: as RTX if the leg negotiated that, and otherwise as the original
+ * packets.
+ */
 export class RepairRoute {
-  lane: TranslatedStream | undefined;
+  translated: TranslatedStream | undefined;
 
   constructor(
     private readonly room: ModeContext,
-    private readonly source: View,
+    private readonly source: SsrcMap,
     private readonly main: TranslatedStream,
   ) {}
 
@@ -30,32 +33,32 @@ export class RepairRoute {
       if (original !== UNMAPPED) this.unwrap(rtx, packet, original);
       return;
     }
-    const lane = this.laneFor(rtx);
+    const translated = this.translatedFor(rtx);
     if (repairs && original === UNMAPPED) {
-      lane?.map.skip(rtx.reception.sequence);
+      translated?.map.skip(rtx.reception.sequence);
       return;
     }
-    const sequence = lane?.number(rtx.reception.sequence, arrival) ?? UNMAPPED;
-    if (!lane || sequence === UNMAPPED) return;
-    const payload = lane.write(packet, format.payloadType, sequence);
-    if (repairs) lane.sendStream.memory.view.setUint16(payload, original);
-    lane.send(packet);
+    const sequence = translated?.number(rtx.reception.sequence, arrival) ?? UNMAPPED;
+    if (!translated || sequence === UNMAPPED) return;
+    const payload = translated.write(packet, format.payloadType, sequence);
+    if (repairs) translated.sendStream.memory.view.setUint16(payload, original);
+    translated.send(packet);
   }
 
   refresh(): void {
-    this.lane?.refresh();
+    this.translated?.refresh();
   }
 
   suspend(): void {
-    this.lane?.map.suspend();
+    this.translated?.map.suspend();
   }
 
   close(): void {
-    this.lane?.close();
-    this.lane = undefined;
+    this.translated?.close();
+    this.translated = undefined;
   }
 
-  /** The number under which the leg was sent, or would have been sent, the packet being repaired. */
+  /** Returns the number under which the leg was sent the packet being repaired, or would have been. */
   private renumber(packet: RtpPacket): Sequence {
     const { map, stream, section } = this.main;
     const input = extendSequence(packet.memory.view.getUint16(packet.payloadStart), stream.reception.highest);
@@ -64,7 +67,10 @@ export class RepairRoute {
     return sequence;
   }
 
-  /** The packet may be from before a change of codec, so its type is the RTX format's `apt` (RFC 4588 §8.1). */
+  /**
+   * Sends a retransmission as the original packet. The codec may have changed since, so its payload type is
+   * the RTX format's `apt` (RFC 4588 §8.1).
+   */
   private unwrap(rtx: ReceiveStream, packet: RtpPacket, sequence: Sequence): void {
     const { main } = this;
     const format = main.sendStream.mapping.formats[Number(rtx.format.parameters.apt)];
@@ -75,11 +81,11 @@ export class RepairRoute {
     packet.payloadStart -= OSN_BYTES;
   }
 
-  private laneFor(rtx: ReceiveStream): TranslatedStream | undefined {
-    if (this.lane?.stream === rtx) return this.lane;
+  private translatedFor(rtx: ReceiveStream): TranslatedStream | undefined {
+    if (this.translated?.stream === rtx) return this.translated;
     this.close();
-    const alias = this.main.alias.view.alias(rtx.member);
-    this.lane = alias && new TranslatedStream(this.room, rtx, this.source, alias, this.main.section);
-    return this.lane;
+    const alias = this.main.alias.ssrcMap.alias(rtx.member);
+    this.translated = alias && new TranslatedStream(this.room, rtx, this.source, alias, this.main.section);
+    return this.translated;
   }
 }

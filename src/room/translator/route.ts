@@ -9,28 +9,42 @@ import { UNMAPPED } from '../../leg/send/sequence-map.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitRouteEnded, emitRouteStarted } from '../announce.ts';
-import { outletStats } from '../leg-stats.ts';
+import { sendStreamStats } from '../leg-stats.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import { type PausableRoute, RoutePause } from '../pause/route-pause.ts';
+import type { StreamPause } from '../pause/stream-pause.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
 import type { Rendition, RenditionTaker } from '../transcoding/rendition.ts';
 import { formatOn, transcodingFor } from '../transcoding/target.ts';
-import type { Feed } from './feed.ts';
+import type { Transcoder } from '../transcoding/transcoder.ts';
 import { Fingerprints } from './fingerprints.ts';
 import { DROP, REPACKETISED } from './metrics.ts';
 import { RepairRoute } from './repair-route.ts';
-import { introduce } from './sender-reports.ts';
-import type { TranscodedRtcp } from './transcoded-rtcp.ts';
+import { sendCurrentSr } from './rtcp/current-sr.ts';
+import type { TranscodedRtcp } from './rtcp/transcoded-rtcp.ts';
+import type { Alias, SsrcMap } from './ssrc-map.ts';
 import { TranslatedStream } from './translated-stream.ts';
-import type { Alias } from './view.ts';
 
-/** One stream on its way to one leg. */
+/** The parts of a `FanOut` that its routes use. */
+export interface RouteSource {
+  readonly stream: ReceiveStream;
+  /** The SSRC map of the sender's session. */
+  readonly ssrcMap: SsrcMap;
+  readonly pause: StreamPause;
+  readonly transcoder: Transcoder;
+  requestSenderReport(): void;
+}
+
+/**
+ * One stream's route to one leg. It forwards, repacketises or transcodes the packets while the leg wants
+ * them.
+ */
 export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker {
-  readonly lane: TranslatedStream;
+  readonly translated: TranslatedStream;
   readonly gate: PauseGate;
-  readonly interest: RoutePause;
+  readonly pause: RoutePause;
   readonly repair: RepairRoute;
   format: Format;
   private readonly stream: ReceiveStream;
@@ -38,40 +52,40 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
   /** The durations that the leg asked for, in ms; 0 where it did not, or the codec cannot be cut. */
   private ptime = 0;
   private maxPtime = 0;
-  /** A leg that joins a running stream has missed its SRs. */
+  /** Whether the leg joined a running stream, and so has missed its SRs. */
   private joinedLate: boolean;
 
   constructor(
     private readonly room: ModeContext,
-    readonly feed: Feed,
+    readonly fanOut: RouteSource,
     alias: Alias,
     readonly section: MediaSection,
   ) {
-    this.stream = feed.stream;
-    this.format = feed.stream.format;
-    this.joinedLate = feed.stream.packets > 0;
-    const target = transcodingFor(section, feed.stream);
-    const transcoding = target && { target, rendition: feed.transcoder.add(this, target) };
-    this.lane = new TranslatedStream(room, feed.stream, feed.view, alias, section, transcoding);
-    this.repair = new RepairRoute(room, feed.view, this.lane);
-    this.interest = new RoutePause(room, alias.view.pauseSession, this);
-    this.gate = this.interest.gate;
-    emitRouteStarted(room, section, alias.ssrc, feed.stream);
-    if (this.joinedLate) feed.stream.keyFrames.request();
+    this.stream = fanOut.stream;
+    this.format = fanOut.stream.format;
+    this.joinedLate = fanOut.stream.packets > 0;
+    const target = transcodingFor(section, fanOut.stream);
+    const transcoding = target && { target, rendition: fanOut.transcoder.add(this, target) };
+    this.translated = new TranslatedStream(room, fanOut.stream, fanOut.ssrcMap, alias, section, transcoding);
+    this.repair = new RepairRoute(room, fanOut.ssrcMap, this.translated);
+    this.pause = new RoutePause(room, alias.ssrcMap.pauseSession, this);
+    this.gate = this.pause.gate;
+    emitRouteStarted(room, section, alias.ssrc, fanOut.stream);
+    if (this.joinedLate) fanOut.stream.keyFrames.request();
   }
 
   get ssrc(): Ssrc {
-    return this.lane.alias.ssrc;
+    return this.translated.alias.ssrc;
   }
 
   get lastSequence(): ExtendedSequence {
-    return this.lane.sendStream.highest;
+    return this.translated.sendStream.highest;
   }
 
   /** Follows a change in either leg, in the stream's codec or in its consensus. */
   refresh(): void {
-    const { lane, stream } = this;
-    lane.refresh();
+    const { translated, stream } = this;
+    translated.refresh();
     this.repair.refresh();
     this.format = formatOn(this.section, stream) ?? this.format;
     const { ptime = 0, maxPtime = 0 } = Repacketiser.handles(this.format.codec)
@@ -81,68 +95,68 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
     this.ptime = ptime;
     this.maxPtime = maxPtime;
     this.gate.refresh();
-    this.gate.setLocalPause(isMuted(stream) || this.feed.demand.pausedBySender);
-    this.onInterestChange(this.gate.open);
+    this.gate.setLocalPause(isMuted(stream) || this.fanOut.pause.pausedBySender);
+    this.onPauseChange(this.gate.open);
   }
 
   forward(packet: RtpPacket, format: Format, arrival: Arrival): void {
-    const { lane } = this;
+    const { translated } = this;
     const { reception } = this.stream;
     if (!this.gate.open) return;
-    if (lane.transcoding) {
-      (lane.backtrack as TranscodedRtcp).watch(packet, this.feed.view);
+    if (translated.transcoding) {
+      (translated.rewriter as TranscodedRtcp).watch(packet, this.fanOut.ssrcMap);
     } else if (
       this.repacketiser ||
       (this.ptime + this.maxPtime > 0 && this.startRepacketising(packet, format))
     ) {
       this.repacketise(packet, format, arrival);
     } else if (this.playable(packet, reception.sequence)) {
-      const sequence = lane.number(reception.sequence, arrival);
+      const sequence = translated.number(reception.sequence, arrival);
       if (sequence !== UNMAPPED) this.send(packet, sequence);
     }
   }
 
   emit(packet: RtpPacket, first: ExtendedSequence, last: ExtendedSequence): void {
     if (!this.playable(packet, first)) return;
-    this.sendMade(packet, this.lane.map.combine(first, last));
+    this.sendMade(packet, this.translated.map.combine(first, last));
   }
 
   onTranscoded(packet: RtpPacket, { sequence }: Rendition): void {
     if (!this.gate.open || !this.playable(packet, sequence)) return;
-    this.sendMade(packet, this.lane.map.forward(sequence));
+    this.sendMade(packet, this.translated.map.forward(sequence));
   }
 
   skip(first: ExtendedSequence, originals: number, outputs: number): void {
-    this.lane.map.leaveGap(first, originals, outputs);
+    this.translated.map.leaveGap(first, originals, outputs);
   }
 
-  onInterestChange(wasOpen: boolean): void {
+  onPauseChange(wasOpen: boolean): void {
     const { open } = this.gate;
     if (wasOpen && !open) {
       this.repacketiser?.reset();
-      this.lane.map.suspend();
+      this.translated.map.suspend();
       this.repair.suspend();
     }
-    this.feed.vote(this, this.interest.wanted && !isMuted(this.stream));
+    this.fanOut.pause.consensus.vote(this, this.pause.wanted && !isMuted(this.stream));
     if (open && !wasOpen) this.stream.keyFrames.request();
   }
 
   stats(): RouteStats[] {
-    const { lane, stream } = this;
+    const { translated, stream } = this;
     const { state } = this.gate;
     const ptime = this.ptime || this.maxPtime;
     const main: RouteStats = {
-      ...outletStats(lane.sendStream),
+      ...sendStreamStats(translated.sendStream),
       codec: this.format.codec,
       source: { leg: stream.leg.id, ssrc: stream.ssrc },
       state,
-      transcodedFrom: lane.transcoding && stream.format.codec,
-      repacketised: this.repacketiser && { ptime, ratio: lane.backtrack.ratio },
+      transcodedFrom: translated.transcoding && stream.format.codec,
+      repacketised: this.repacketiser && { ptime, ratio: translated.rewriter.ratio },
     };
-    const repair = this.repair.lane;
+    const repair = this.repair.translated;
     if (!repair) return [main];
     const source = { leg: stream.leg.id, ssrc: repair.stream.ssrc };
-    return [main, { ...outletStats(repair.sendStream), codec: 'rtx', source, state }];
+    return [main, { ...sendStreamStats(repair.sendStream), codec: 'rtx', source, state }];
   }
 
   /** Sends any audio that is being held for merging. */
@@ -152,41 +166,47 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
 
   close(): void {
     this.stopRepacketising();
-    if (this.lane.transcoding) this.feed.transcoder.remove(this);
-    this.interest.close();
-    this.feed.vote(this, false);
+    if (this.translated.transcoding) this.fanOut.transcoder.remove(this);
+    this.pause.close();
+    this.fanOut.pause.consensus.vote(this, false);
     this.repair.close();
-    this.lane.close();
+    this.translated.close();
     emitRouteEnded(this.room, this.section, this.ssrc);
   }
 
-  /** A packet that the leg has no format for, such as DTMF, is left out without looking like a loss. */
+  /**
+   * Returns whether the leg has a format for the packet. If not, as with DTMF, it is left out without a gap
+   * in the numbering.
+   */
   private playable(packet: RtpPacket, input: ExtendedSequence): boolean {
-    const { lane } = this;
-    if (lane.sendStream.payloadTypeFor(packet.payloadType) !== NO_PAYLOAD_TYPE) return true;
+    const { translated } = this;
+    if (translated.sendStream.payloadTypeFor(packet.payloadType) !== NO_PAYLOAD_TYPE) return true;
     this.section.session.drops.count(DROP['no-common-codec']);
-    lane.map.skip(input);
+    translated.map.skip(input);
     return false;
   }
 
   private sendMade(packet: RtpPacket, sequence: Sequence): void {
-    const { lane } = this;
-    lane.fingerprints ??= new Fingerprints();
-    lane.fingerprints.note(packet, lane.map.last);
+    const { translated } = this;
+    translated.fingerprints ??= new Fingerprints();
+    translated.fingerprints.note(packet, translated.map.last);
     this.send(packet, sequence);
   }
 
   private send(packet: RtpPacket, sequence: Sequence): void {
-    const { lane } = this;
-    lane.write(packet, lane.sendStream.payloadTypeFor(packet.payloadType), sequence);
-    lane.send(packet);
-    if (!this.joinedLate && (lane.sendStream.packets > 1 || !lane.alias.missedReport)) return;
-    // After the first packet, because receivers ignore an SR for an SSRC that they do not know.
-    this.joinedLate = lane.alias.missedReport = false;
-    if (!introduce(lane)) this.feed.requestSenderReport();
+    const { translated } = this;
+    translated.write(packet, translated.sendStream.payloadTypeFor(packet.payloadType), sequence);
+    translated.send(packet);
+    if (!this.joinedLate && (translated.sendStream.packets > 1 || !translated.alias.missedReport)) return;
+    // The SR follows the first packet, because receivers ignore an SR for an SSRC that they do not know.
+    this.joinedLate = translated.alias.missedReport = false;
+    if (!sendCurrentSr(translated)) this.fanOut.requestSenderReport();
   }
 
-  /** What counts is the duration of the packets that come, not the one their sender signalled. */
+  /**
+   * Starts repacketising if the packet's duration does not suit the leg. The sender's `a=ptime` is not relied
+   * on.
+   */
   private startRepacketising(packet: RtpPacket, format: Format): boolean {
     if (isAuxiliary(format)) return false;
     const duration = Repacketiser.duration(packet, format);
@@ -202,14 +222,15 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker 
     if (arrival === 'restart') {
       repacketiser.flush();
       repacketiser.reset();
-      this.lane.map.suspend();
+      this.translated.map.suspend();
     }
     const stale =
-      arrival === 'stray' || (this.lane.map.interrupted && (arrival === 'late' || arrival === 'duplicate'));
+      arrival === 'stray' ||
+      (this.translated.map.interrupted && (arrival === 'late' || arrival === 'duplicate'));
     if (stale || !repacketiser.push(packet, this.stream.reception.sequence, format)) {
       this.section.session.drops.count(DROP['too-late']);
     }
-    // `a=maxptime` alone is a limit to split at, and no reason to wait for more.
+    // With only `a=maxptime`, long packets are split and short ones are not held for merging.
     if (this.ptime === 0) repacketiser.flush();
   }
 

@@ -10,68 +10,70 @@ import type { ModeContext } from '../mode.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { sectionsFor } from '../subscription.ts';
 import { playableOn, sameTarget, transcodingFor } from '../transcoding/target.ts';
-import { Feed, RepairFeed } from './feed.ts';
+import { FanOut, RepairFanOut } from './fan-out.ts';
 import { Route } from './route.ts';
-import type { View } from './view.ts';
+import type { SsrcMap } from './ssrc-map.ts';
 
-/** How often streams that found no place try again, and how long silent a stream must be to yield its own. */
+/** How often, in ms, a stream that found no free section or SSRC tries again. */
 const RETRY_MS = 400;
 
 /** Keeps a route open from each stream to each leg that should have one. */
 export class Router {
-  readonly feeds = new Map<ReceiveStream, Feed>();
+  readonly fanOuts = new Map<ReceiveStream, FanOut>();
   private readonly retry: Timer;
 
   constructor(
     private readonly room: ModeContext,
-    private readonly views: ReadonlyMap<SessionState, View>,
+    private readonly ssrcMaps: ReadonlyMap<SessionState, SsrcMap>,
   ) {
     this.retry = room.timeline.timer(() => this.retryUnrouted());
   }
 
   addStream(stream: ReceiveStream): void {
     if (stream.isRepair) {
-      stream.sink = new RepairFeed(stream, this.feeds);
+      stream.sink = new RepairFanOut(stream, this.fanOuts);
       return;
     }
-    const view = this.views.get(stream.session) as View;
-    const feed: Feed = new Feed(this.room, stream, view, (previous) => this.formatChanged(feed, previous));
-    stream.sink = feed;
-    this.feeds.set(stream, feed);
-    this.routeEverywhere(feed);
+    const ssrcMap = this.ssrcMaps.get(stream.session) as SsrcMap;
+    const fanOut: FanOut = new FanOut(this.room, stream, ssrcMap, (previous) =>
+      this.formatChanged(fanOut, previous),
+    );
+    stream.sink = fanOut;
+    this.fanOuts.set(stream, fanOut);
+    this.routeEverywhere(fanOut);
   }
 
   removeStream(stream: ReceiveStream): void {
-    const feed = this.feeds.get(stream);
-    this.feeds.delete(stream);
-    feed?.demand.close();
-    for (const { section } of feed?.routes ?? []) feed?.setRoute(section.leg);
+    const fanOut = this.fanOuts.get(stream);
+    this.fanOuts.delete(stream);
+    fanOut?.pause.close();
+    for (const { section } of fanOut?.routes ?? []) fanOut?.setRoute(section.leg);
     if (!stream.isRepair) return;
-    for (const { routes } of this.feeds.values()) {
-      for (const { repair } of routes) if (repair.lane?.stream === stream) repair.close();
+    for (const { routes } of this.fanOuts.values()) {
+      for (const { repair } of routes) if (repair.translated?.stream === stream) repair.close();
     }
   }
 
   legChanged(leg: Leg): void {
-    for (const feed of this.feeds.values()) {
-      if (feed.stream.leg === leg) this.routeEverywhere(feed);
-      else this.route(feed, leg);
+    for (const fanOut of this.fanOuts.values()) {
+      if (fanOut.stream.leg === leg) this.routeEverywhere(fanOut);
+      else this.route(fanOut, leg);
     }
   }
 
   sessionClosing(session: RtpSession): void {
-    for (const feed of this.feeds.values()) {
-      if (feed.routeTo(session.leg)?.section.session === session) feed.setRoute(session.leg);
-      feed.unrouted.delete(session.leg);
+    for (const fanOut of this.fanOuts.values()) {
+      if (fanOut.routeTo(session.leg)?.section.session === session) fanOut.setRoute(session.leg);
+      fanOut.unrouted.delete(session.leg);
     }
   }
 
   routesTo(leg: LegState): Route[] {
-    return [...this.feeds.values()].flatMap((feed) => feed.routeTo(leg) ?? []);
+    return [...this.fanOuts.values()].flatMap((fanOut) => fanOut.routeTo(leg) ?? []);
   }
 
   unrouted(leg: Leg): UnroutedStats[] {
-    return [...this.feeds.values()].flatMap(({ stream, unrouted }) => {
+    return [...this.fanOuts.values()].flatMap(({ stream, unrouted }) => {
       const reason = unrouted.get(leg);
       return reason ? [describeUnrouted(stream, reason)] : [];
     });
@@ -81,81 +83,89 @@ export class Router {
     this.retry.cancel();
   }
 
-  private routeEverywhere(feed: Feed): void {
-    for (const leg of this.room.legs.values()) this.route(feed, leg);
+  private routeEverywhere(fanOut: FanOut): void {
+    for (const leg of this.room.legs.values()) this.route(fanOut, leg);
   }
 
-  private route(feed: Feed, leg: Leg): void {
-    const open = sectionsFor(leg, feed.stream);
-    const playable = playableOn(open, feed.stream);
-    const before = feed.routeTo(leg);
-    if (before && !sameTarget(before.lane.transcoding?.target, transcodingFor(before.section, feed.stream))) {
-      feed.setRoute(leg);
+  private route(fanOut: FanOut, leg: Leg): void {
+    const open = sectionsFor(leg, fanOut.stream);
+    const playable = playableOn(open, fanOut.stream);
+    const before = fanOut.routeTo(leg);
+    if (
+      before &&
+      !sameTarget(before.translated.transcoding?.target, transcodingFor(before.section, fanOut.stream))
+    ) {
+      fanOut.setRoute(leg);
     }
-    const current = feed.routeTo(leg);
+    const current = fanOut.routeTo(leg);
     let failure: UnroutedStats['reason'] | undefined;
     if (!current || !playable.includes(current.section)) {
       const section =
-        playable.find((s) => !this.occupant(s)) ?? playable.find((s) => this.vacate(s, feed.stream));
-      const alias = section && this.views.get(section.session)?.alias(feed.stream.member);
-      feed.setRoute(leg, section && alias && (() => new Route(this.room, feed, alias, section)));
+        playable.find((s) => !this.occupant(s)) ?? playable.find((s) => this.vacate(s, fanOut.stream));
+      const alias = section && this.ssrcMaps.get(section.session)?.alias(fanOut.stream.member);
+      fanOut.setRoute(leg, section && alias && (() => new Route(this.room, fanOut, alias, section)));
       if (open.length > 0 && !alias) {
         failure = section ? 'no-free-ssrc' : playable.length > 0 ? 'no-free-section' : 'no-common-codec';
       }
     }
-    feed.routeTo(leg)?.refresh();
-    this.noteFailure(feed, leg, failure);
+    fanOut.routeTo(leg)?.refresh();
+    this.noteFailure(fanOut, leg, failure);
   }
 
-  private noteFailure(feed: Feed, leg: Leg, reason: UnroutedStats['reason'] | undefined): void {
+  private noteFailure(fanOut: FanOut, leg: Leg, reason: UnroutedStats['reason'] | undefined): void {
     if (!reason) {
-      feed.unrouted.delete(leg);
+      fanOut.unrouted.delete(leg);
       return;
     }
     if (reason !== 'no-common-codec' && !this.retry.armed) this.retry.after(RETRY_MS);
-    if (feed.unrouted.get(leg) === reason) return;
-    feed.unrouted.set(leg, reason);
-    this.room.emit(leg, { type: 'route.failed', ...describeUnrouted(feed.stream, reason) });
+    if (fanOut.unrouted.get(leg) === reason) return;
+    fanOut.unrouted.set(leg, reason);
+    this.room.emit(leg, { type: 'route.failed', ...describeUnrouted(fanOut.stream, reason) });
   }
 
   private retryUnrouted(): void {
-    for (const feed of this.feeds.values()) {
-      for (const { id } of feed.unrouted.keys()) {
+    for (const fanOut of this.fanOuts.values()) {
+      for (const { id } of fanOut.unrouted.keys()) {
         const leg = this.room.legs.get(id);
-        if (leg) this.route(feed, leg);
+        if (leg) this.route(fanOut, leg);
       }
     }
   }
 
-  /** The route that fills a section with room for only one. */
+  /** Returns the route that occupies a section, if the section carries one stream at a time. */
   private occupant(section: MediaSection): Route | undefined {
     if (!section.description.single) return undefined;
     return this.routesTo(section.leg).find((route) => route.section === section);
   }
 
-  /** A sender that has changed SSRC takes over its old stream's place, long before that would time out. */
+  /**
+   * Frees a section whose stream has fallen silent since `successor` began on the same m-line. Its sender has
+   * then changed SSRC, and need not wait for the old one to time out.
+   */
   private vacate(section: MediaSection, successor: ReceiveStream): boolean {
-    const { feed } = this.occupant(section) as Route;
-    const { stream } = feed;
+    const { fanOut } = this.occupant(section) as Route;
+    const { stream } = fanOut;
     if (stream.section !== successor.section || stream.held) return false;
     if (successor.lastRtpAt - stream.lastRtpAt < RETRY_MS / 2) return false;
     stream.end('replaced');
     return true;
   }
 
-  /** Where the SSRC is Weir's choice, a new clock rate takes a new one (RFC 7160 §4.1). */
-  private formatChanged(feed: Feed, previous: Format): void {
-    const { stream } = feed;
-    for (const route of feed.routes) route.flush();
+  /**
+   * Follows a change of codec. Where Weir chose the SSRC, a new clock rate needs a new one (RFC 7160 §4.1).
+   */
+  private formatChanged(fanOut: FanOut, previous: Format): void {
+    const { stream } = fanOut;
+    for (const route of fanOut.routes) route.flush();
     if (stream.format.clockRate !== previous.clockRate && !isAuxiliary(previous)) {
-      for (const { lane } of feed.routes) {
-        if (!lane.alias.invented) continue;
-        lane.alias.view.sayBye(lane.alias);
-        lane.alias.view.rename(lane.alias);
-        feed.requestSenderReport();
+      for (const { translated } of fanOut.routes) {
+        if (!translated.alias.invented) continue;
+        translated.alias.ssrcMap.sayBye(translated.alias);
+        translated.alias.ssrcMap.rename(translated.alias);
+        fanOut.requestSenderReport();
       }
     }
-    this.routeEverywhere(feed);
+    this.routeEverywhere(fanOut);
   }
 }
 

@@ -10,24 +10,36 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { mappingOf, type Rendition } from '../transcoding/rendition.ts';
 import type { Target } from '../transcoding/target.ts';
-import { takesCongestionFeedback } from './congestion-feedback.ts';
 import type { Fingerprints } from './fingerprints.ts';
 import { DROP } from './metrics.ts';
-import { ReportRewriter } from './report-rewriter.ts';
-import { TranscodedRtcp } from './transcoded-rtcp.ts';
-import type { Alias, View } from './view.ts';
+import { ReportRewriter } from './rtcp/report-rewriter.ts';
+import { TranscodedRtcp } from './rtcp/transcoded-rtcp.ts';
+import type { Alias, SsrcMap } from './ssrc-map.ts';
 
-/** A new SSRC that follows this much silence is a sender that was restarted. */
+/** A new SSRC after this much silence on its m-line is taken for a restarted sender. */
 const RESTART_GAP_MS = 1000;
 
-/** One source SSRC's packets, renumbered and relabelled for one section. */
+const byAlias = new WeakMap<Alias, TranslatedStream>();
+
+/** Returns the stream that is being sent under an alias, if its member's RTP is forwarded to that session. */
+export function translatedOf(alias: Alias | undefined): TranslatedStream | undefined {
+  return alias && byAlias.get(alias);
+}
+
+/**
+ * The packets of one source SSRC as one section is sent them: with its SSRC, sequence numbers and payload
+ * types.
+ */
 export class TranslatedStream {
   sendStream!: SendStream;
   map!: SequenceMap;
-  backtrack!: ReportRewriter;
-  /** Of the packets that Weir made itself, where it repacketises or transcodes. */
+  rewriter!: ReportRewriter;
+  /** Fingerprints of the packets that Weir made itself by repacketising or transcoding. */
   fingerprints: Fingerprints | undefined;
-  /** Whether its packets may be marked: someone would hear of a CE mark, and can send less. */
+  /**
+   * Whether its packets may carry ECN marks. That needs a sender that would hear of a CE mark, and can send
+   * less.
+   */
   marks = true;
   private stampsNtp = false;
   private secure = false;
@@ -35,18 +47,28 @@ export class TranslatedStream {
   constructor(
     private readonly room: ModeContext,
     readonly stream: ReceiveStream,
-    private readonly source: View,
+    private readonly source: SsrcMap,
     readonly alias: Alias,
     readonly section: MediaSection,
-    /** Where the leg lacks the stream's codec: what it is sent in its place. */
+    /** The transcoded audio that the leg is sent, if it lacks the stream's codec. */
     readonly transcoding?: { target: Target; rendition: Rendition },
   ) {
-    alias.lane = this;
+    byAlias.set(alias, this);
+    alias.onRenamed = () => this.restart();
     this.open();
   }
 
   get carriesEcn(): boolean {
     return this.marks && this.section.session.carriesEcn;
+  }
+
+  /**
+   * Whether the receiver's RFC 8888 feedback is forwarded to the sender. A browser gets Weir's own, because
+   * it takes all feedback to be about one path. Weir itself is the sender of a transcoded stream.
+   */
+  get relaysCongestionFeedback(): boolean {
+    const { section, leg } = this.stream;
+    return !this.transcoding && section.feedback === 'ccfb' && leg.description.kind !== 'webrtc';
   }
 
   /** Follows a renegotiation of either side. */
@@ -63,13 +85,13 @@ export class TranslatedStream {
     this.stampsNtp = !stream.isRepair && section.carriesNtp;
   }
 
-  /** One of the source's timestamps, as the leg knows it. */
+  /** Converts one of the source's timestamps to the leg's. */
   timestampOf(timestamp: number): number {
     return this.transcoding?.rendition.fromSource(timestamp) ?? timestamp;
   }
 
   /** Starts again under the alias's new SSRC. */
-  restart(): void {
+  private restart(): void {
     this.sendStream.close();
     this.open();
   }
@@ -77,12 +99,14 @@ export class TranslatedStream {
   /** The outgoing number for a packet that is forwarded whole, or `UNMAPPED` after a counted drop. */
   number(input: ExtendedSequence, arrival: Arrival): Sequence {
     const { map } = this;
-    // An untouched plain stream is passed on as it is, however it jumps; SRTP could not follow that.
+    // A plain stream that was never renumbered keeps its numbers even when they jump. SRTP could not follow
+    // such a jump.
     const untouched = map.identity && !this.secure;
     if (arrival === 'restart' && !untouched) map.suspend();
     let sequence = UNMAPPED;
     if (arrival === 'stray') sequence = untouched ? input & 0xffff : UNMAPPED;
-    // Numbering that resumed at an old packet would show all those withheld since as lost.
+    // After a pause, numbering resumes only at a new packet. Resuming at a late one would show those after it
+    // as lost.
     else if (!map.interrupted || arrival === 'fresh' || arrival === 'restart') sequence = map.forward(input);
     if (sequence === UNMAPPED) this.section.session.drops.count(DROP['too-late']);
     return sequence;
@@ -106,7 +130,8 @@ export class TranslatedStream {
 
   close(): void {
     this.sendStream.close();
-    this.alias.lane = undefined;
+    byAlias.delete(this.alias);
+    this.alias.onRenamed = undefined;
   }
 
   private open(): void {
@@ -114,13 +139,13 @@ export class TranslatedStream {
     const { rtpTransport, continuity, leg } = section.session;
     const { ssrc } = alias;
     this.secure = rtpTransport.secure;
-    this.sendStream = alias.view.session.openSendStream(section, ssrc, stream.format.clockRate);
+    this.sendStream = alias.ssrcMap.session.openSendStream(section, ssrc, stream.format.clockRate);
     // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
     this.map = new SequenceMap(
       rtpTransport.lastSequence(ssrc) ?? continuity.sequenceOf(ssrc) ?? this.predecessorAhead(),
     );
-    if (!stream.isRepair) alias.view.latestOutlets.set(stream.section, this.sendStream);
-    this.backtrack = this.transcoding ? new TranscodedRtcp(this) : new ReportRewriter(this);
+    if (!stream.isRepair) alias.ssrcMap.latestSendStreams.set(stream.section, this.sendStream);
+    this.rewriter = this.transcoding ? new TranscodedRtcp(this) : new ReportRewriter(this);
     this.refresh();
     if (ssrc === stream.ssrc) return;
     this.room.emit(leg, {
@@ -131,13 +156,14 @@ export class TranslatedStream {
   }
 
   /**
-   * ffplay ignores SSRCs and discards packets numbered before its last, so it would freeze when a
-   * restarted sender picks lower numbers. For such a leg, which sends no RTCP, the old numbers go on.
+   * Returns the last sequence number of the sender's previous SSRC, if the new one must go on from there.
+   * ffplay ignores SSRCs and discards packets numbered before its last, so it freezes when a restarted sender
+   * picks lower numbers. This applies only to a leg that, like ffplay, sends no RTCP.
    */
   private predecessorAhead(): Sequence | undefined {
     const { alias, section, stream } = this;
     const { leg, timeline } = section.session;
-    const sendStream = alias.view.latestOutlets.get(stream.section);
+    const sendStream = alias.ssrcMap.latestSendStreams.get(stream.section);
     if (
       !sendStream ||
       sendStream.packets === 0 ||
@@ -152,15 +178,21 @@ export class TranslatedStream {
       : undefined;
   }
 
-  /** Whether the leg tells of marks in a form that the sender takes. Weir does not turn one form into the other. */
+  /**
+   * Whether the leg reports marks in a form that the sender understands. Weir does not convert between RFC
+   * 6679 and RFC 8888 feedback.
+   */
   private relaysMarks(): boolean {
     const { section, stream } = this;
-    if (section.feedback === 'ccfb' && takesCongestionFeedback(this)) return true;
+    if (section.feedback === 'ccfb' && this.relaysCongestionFeedback) return true;
     const counts = (end: MediaSection): boolean => end.feedback !== 'ccfb' || negotiated(end, 'nack ecn');
     return counts(section) && counts(stream.section);
   }
 
-  /** Passes on a time that came with this timestamp, and gives a newcomer one at once. */
+  /**
+   * Adds the NTP time extension to a packet that arrived with one, and to the first packets that a new
+   * receiver gets.
+   */
   private stamp(packet: RtpPacket): void {
     const { sendStream } = this;
     const { clock } = this.stream.member;
@@ -169,11 +201,14 @@ export class TranslatedStream {
     }
   }
 
-  /** A contributor is one of the source's own, or someone whom Weir forwarded to it. */
+  /**
+   * Maps a CSRC to the leg's number for it. It names a member of the source's own session, or one that Weir
+   * forwarded to the source.
+   */
   private mapCsrc(packet: RtpPacket, index: number): void {
     const csrc = packet.csrc(index);
     const member = this.source.lookUp(csrc)?.member ?? this.source.session.members.get(csrc);
-    const mapped = member && this.alias.view.ssrcOf(member);
+    const mapped = member && this.alias.ssrcMap.ssrcOf(member);
     if (mapped !== undefined) this.sendStream.setCsrc(index, mapped);
   }
 }

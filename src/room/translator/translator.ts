@@ -10,48 +10,48 @@ import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.
 import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
-import { FeedbackRelay } from './feedback-relay.ts';
 import { LoopDetector } from './loops.ts';
-import { ReportRelay } from './report-relay.ts';
 import { Router } from './router.ts';
-import { type Alias, View } from './view.ts';
+import { FeedbackRelay } from './rtcp/feedback-relay.ts';
+import { ReportRelay } from './rtcp/report-relay.ts';
+import { type Alias, SsrcMap } from './ssrc-map.ts';
 
-/** The RTP translator (RFC 7667 §3.2.1): SSRCs are kept where they can be, and RTCP goes end to end. */
+/** The RTP translator (RFC 7667 §3.2.1). It keeps each SSRC where it can, and passes RTCP from end to end. */
 export class Translator implements Mode {
   readonly forwardsRtcp = true;
-  private readonly views = new Map<SessionState, View>();
+  private readonly ssrcMaps = new Map<SessionState, SsrcMap>();
   private readonly router: Router;
   private readonly loops: LoopDetector;
   private readonly reports: ReportRelay;
   private readonly feedback: FeedbackRelay;
 
   constructor(private readonly room: ModeContext) {
-    this.router = new Router(room, this.views);
-    this.loops = new LoopDetector(room, this.views, this.router.feeds);
-    this.reports = new ReportRelay(room, this.views);
-    this.feedback = new FeedbackRelay(this.views, this.router.feeds);
+    this.router = new Router(room, this.ssrcMaps);
+    this.loops = new LoopDetector(room, this.ssrcMaps, this.router.fanOuts);
+    this.reports = new ReportRelay(room, this.ssrcMaps);
+    this.feedback = new FeedbackRelay(this.ssrcMaps, this.router.fanOuts);
   }
 
   legChanged(leg: Leg): void {
     for (const session of leg.sessions.values()) {
-      if (!this.views.has(session)) this.views.set(session, new View(this.room, session));
+      if (!this.ssrcMaps.has(session)) this.ssrcMaps.set(session, new SsrcMap(this.room, session));
     }
     this.router.legChanged(leg);
   }
 
   sessionReady(session: RtpSession): void {
     const leg = this.room.legs.get(session.leg.id);
-    if (leg && this.views.has(session)) this.router.legChanged(leg);
+    if (leg && this.ssrcMaps.has(session)) this.router.legChanged(leg);
   }
 
   sessionClosing(session: RtpSession): void {
-    const view = this.view(session);
+    const ssrcMap = this.ssrcMap(session);
     this.router.sessionClosing(session);
-    for (const alias of view.aliases) {
-      view.sayBye(alias);
-      view.forget(alias);
+    for (const alias of ssrcMap.aliases) {
+      ssrcMap.sayBye(alias);
+      ssrcMap.forget(alias);
     }
-    this.views.delete(session);
+    this.ssrcMaps.delete(session);
   }
 
   isLoopedRtp(session: RtpSession, packet: RtpPacket): boolean {
@@ -62,23 +62,29 @@ export class Translator implements Mode {
     return this.loops.isLoopedRtcp(session, ssrc, cname);
   }
 
-  /** An endpoint keeps the SSRC that it chose; whoever it saw under that number moves aside. */
+  /**
+   * An endpoint keeps the SSRC that it chose. Another leg's member that it knew by that number gets a new
+   * one.
+   */
   memberJoined(_session: RtpSession, member: Member): void {
-    const view = this.view(member.session);
-    const displaced = view.lookUp(member.ssrc);
-    if (displaced) view.rename(displaced);
-    view.pauseSession.memberJoined();
+    const ssrcMap = this.ssrcMap(member.session);
+    const displaced = ssrcMap.lookUp(member.ssrc);
+    if (displaced) ssrcMap.rename(displaced);
+    ssrcMap.pauseSession.memberJoined();
   }
 
-  /** A source that merely fell silent gets no BYE: it may return, and some players stop at the first. */
+  /**
+   * Tells the other legs that a member has left. After a timeout no BYE is sent, because the source may
+   * return and some players exit at the first BYE.
+   */
   memberLeft(_session: RtpSession, member: Member, reason: LeaveReason, text?: Buffer): void {
-    for (const view of this.views.values()) {
-      const alias = view.find(member);
+    for (const ssrcMap of this.ssrcMaps.values()) {
+      const alias = ssrcMap.find(member);
       if (!alias) continue;
-      if (reason !== 'timeout' && reason !== 'replaced' && concerns(alias)) view.sayBye(alias, text);
-      view.forget(alias);
+      if (reason !== 'timeout' && reason !== 'replaced' && concerns(alias)) ssrcMap.sayBye(alias, text);
+      ssrcMap.forget(alias);
     }
-    this.view(member.session).pauseSession.memberLeft(member, reason);
+    this.ssrcMap(member.session).pauseSession.memberLeft(member, reason);
   }
 
   streamStarted(session: RtpSession, stream: ReceiveStream): void {
@@ -96,9 +102,9 @@ export class Translator implements Mode {
   }
 
   rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[], arrival: number): void {
-    this.view(session).pauseSession.recount();
-    this.feedback.relay(this.view(session), packets);
-    this.reports.relay(this.view(session), packets, arrival);
+    this.ssrcMap(session).pauseSession.recount();
+    this.feedback.relay(this.ssrcMap(session), packets);
+    this.reports.relay(this.ssrcMap(session), packets, arrival);
   }
 
   ecnChanged(session: RtpSession): void {
@@ -110,11 +116,11 @@ export class Translator implements Mode {
   }
 
   streamUse(stream: ReceiveStream): StreamUse {
-    const feed = this.router.feeds.get(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
+    const fanOut = this.router.fanOuts.get(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     return {
-      state: feed?.demand.consensus.state ?? 'discarding',
-      receivers: feed?.routes.filter(({ interest }) => interest.wanted).length ?? 0,
-      playout: feed?.transcoder.playout?.stats(),
+      state: fanOut?.pause.consensus.state ?? 'discarding',
+      receivers: fanOut?.routes.filter(({ pause }) => pause.wanted).length ?? 0,
+      playout: fanOut?.transcoder.playout?.stats(),
     };
   }
 
@@ -130,16 +136,19 @@ export class Translator implements Mode {
     this.router.close();
   }
 
-  private view(session: SessionState): View {
-    return this.views.get(session) as View;
+  private ssrcMap(session: SessionState): SsrcMap {
+    return this.ssrcMaps.get(session) as SsrcMap;
   }
 
   private collides({ session, ssrc }: ReceiveStream): boolean {
-    return [...this.views.keys()].some((other) => other.leg !== session.leg && other.hasMember(ssrc));
+    return [...this.ssrcMaps.keys()].some((other) => other.leg !== session.leg && other.hasMember(ssrc));
   }
 }
 
-/** ffplay exits on any BYE, so one viewer's leaving is not told to those who only watch. */
-function concerns({ member, view }: Alias): boolean {
-  return member.hasSent || !view.session.streams().next().done;
+/**
+ * Whether a session is sent a member's BYE. ffplay exits on any BYE, so a leg that only receives is not told
+ * when another such leg leaves.
+ */
+function concerns({ member, ssrcMap }: Alias): boolean {
+  return member.hasSent || !ssrcMap.session.streams().next().done;
 }

@@ -173,15 +173,15 @@ describe('TMMBR, where RTCP ends at Weir', () => {
     const leg = setUp({ dialect: 'tmmbr', sendFeedback, ...options });
     const limit = (ssrc, bitrate, overhead = 40) =>
       leg.deliver({ type: 'tmmbr', ssrc, entries: [{ ssrc: STREAM, bitrate, overhead }] });
-    return { ...leg, sent, limit, bounds: leg.gate.keepBounds(() => {}) };
+    return { ...leg, sent, limit, tmmbrLimits: leg.gate.terminateTmmbr(() => {}) };
   }
 
   test('every request is answered with the limits that bind, as in RFC 5104 §3.5.4.2', () => {
-    const { gate, limit, sent, bounds } = bounded({ endpoints: 3 });
+    const { gate, limit, sent, tmmbrLimits } = bounded({ endpoints: 3 });
     limit(1, 35_000, 40);
     limit(2, 40_000, 60);
     limit(3, 50_000, 40);
-    expect([bounds.payloadRate(20), bounds.payloadRate(50)]).toEqual([28_600, 16_000]);
+    expect([tmmbrLimits.payloadRate(20), tmmbrLimits.payloadRate(50)]).toEqual([28_600, 16_000]);
     gate.memberLeft(3);
     gate.memberLeft(1);
     limit(3, 0, 60);
@@ -190,11 +190,11 @@ describe('TMMBR, where RTCP ends at Weir', () => {
   });
 
   test('each raise waits two round trips, however soon the next one follows', () => {
-    const { rig, limit, bounds } = bounded({ roundTrip: 125 });
+    const { rig, limit, tmmbrLimits } = bounded({ roundTrip: 125 });
     const inForce = [100, 200, 300, 400, 500, 50].map((bitrate) => {
       limit(1, bitrate);
       rig.run(100);
-      return bounds.bitrate;
+      return tmmbrLimits.bitrate;
     });
     expect(inForce).toEqual([100, 100, 100, 200, 300, 50]);
   });

@@ -3,7 +3,7 @@ import type { Leg } from '../../../leg/leg.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import type { LegState, SessionState } from '../../../leg/state.ts';
-import { outletStats } from '../../leg-stats.ts';
+import { sendStreamStats } from '../../leg-stats.ts';
 import type { ModeContext, StreamUse } from '../../mode.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import type { RouteStats } from '../../stats.ts';
@@ -71,8 +71,8 @@ export class AudioMix implements FrameListener {
   }
 
   useOf(stream: ReceiveStream): StreamUse {
-    const { leg, demand, playout, selected } = this.inputOf(stream) as MixInput;
-    const { state, wanted } = demand.consensus;
+    const { leg, pause, playout, selected } = this.inputOf(stream) as MixInput;
+    const { state, wanted } = pause.consensus;
     const hearing = [...this.outputs.values()].filter(
       (each) => each.gate.wanted && subscribes(each.leg, leg),
     );
@@ -92,7 +92,7 @@ export class AudioMix implements FrameListener {
       .map((input) => ({ leg: input.leg.id, ssrc: input.stream.ssrc }));
     const mix = { contributors, sharedEncoder: group.shares(output) };
     return {
-      ...outletStats(sendStream),
+      ...sendStreamStats(sendStream),
       codec: format.codec,
       state: gate.state,
       bitrateLimit: tmmbrLimits.bitrate,

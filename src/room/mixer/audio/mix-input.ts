@@ -27,7 +27,7 @@ export class MixInput implements StreamSink {
   readonly leg: LegState;
   private readonly session: RtpSession;
   readonly playout: Playout;
-  readonly demand: StreamPause;
+  readonly pause: StreamPause;
   /** The level of the latest frame after the leg's gain, in -dBov. */
   level = SILENT;
   /** The level in dB above `FLOOR`, smoothed so that it rises at once and falls slowly. */
@@ -54,7 +54,7 @@ export class MixInput implements StreamSink {
     this.leg = stream.leg;
     this.session = pauseSession.session;
     this.playout = new Playout(room, stream, FLOOR);
-    this.demand = new StreamPause(room, pauseSession, stream, () => {});
+    this.pause = new StreamPause(room, pauseSession, stream, () => {});
     stream.sink = this;
     this.refresh();
   }
@@ -69,11 +69,11 @@ export class MixInput implements StreamSink {
     this.muted = isMuted(this.stream);
     this.decibels = this.leg.description.options.gain ?? 0;
     this.gain = 10 ** (this.decibels / 20);
-    this.demand.consensus.vote(this, !this.muted);
+    this.pause.consensus.vote(this, !this.muted);
   }
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
-    const { consensus } = this.demand;
+    const { consensus } = this.pause;
     if (consensus.expectsSilence) consensus.onRtp(this.stream.reception.sequence);
     const { session } = this.stream;
     if (packet.csrcCount > 0 && this.loops.isLoopedMix(this.session, packet)) session.drops.count(DROP.loop);
@@ -105,7 +105,7 @@ export class MixInput implements StreamSink {
 
   end(): void {
     this.ended = this.muted = true;
-    this.demand.close();
+    this.pause.close();
     this.playout.finishDigit();
   }
 }

@@ -62,7 +62,7 @@ export class MixOutput implements MixSink, PausableRoute {
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
     this.pause = new RoutePause(room, pauseSession, this);
     this.gate = this.pause.gate;
-    this.tmmbrLimits = this.gate.keepBounds(limitsChanged);
+    this.tmmbrLimits = this.gate.terminateTmmbr(limitsChanged);
     group.add(this);
     if (resumed !== undefined)
       this.timestampOffset = (resumed - group.timestampAt(this.session.timeline.now)) | 0;
@@ -149,7 +149,7 @@ export class MixOutput implements MixSink, PausableRoute {
   }
 
   /** Does nothing: when one leg pauses the mix, the inputs are still needed for the other legs. */
-  onInterestChange(): void {}
+  onPauseChange(): void {}
 
   close(bye: boolean): void {
     this.group.remove(this);

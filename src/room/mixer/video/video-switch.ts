@@ -50,7 +50,7 @@ export class VideoSwitch implements TrackListener {
   useOf(stream: ReceiveStream): StreamUse {
     const layer = this.tracks.sourceOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
     return {
-      state: layer?.demand.consensus.state ?? 'discarding',
+      state: layer?.pause.consensus.state ?? 'discarding',
       receivers: [...this.outputs.values()].filter(({ route }) => layer && route?.votes.includes(layer))
         .length,
     };

@@ -22,7 +22,7 @@ interface LatestRequest {
  * request, and pauses once all the endpoints on the leg have asked.
  */
 export class DraftResponder implements Responder {
-  demand: Responder['demand'] = 'playing';
+  requested: Responder['requested'] = 'playing';
   private readonly requests = new Map<Ssrc, LatestRequest>();
 
   constructor(private readonly gate: Gate) {}
@@ -40,16 +40,16 @@ export class DraftResponder implements Responder {
     if (!pause) {
       this.acknowledge(this.gate.state === 'local-paused' ? 'refuse' : 'rack', from, serial);
       this.resume();
-    } else if (this.demand === 'playing' && this.unanimous) {
+    } else if (this.requested === 'playing' && this.unanimous) {
       this.pause();
     } else {
-      this.acknowledge(this.demand === 'paused' ? 'pack' : 'nack', from, serial);
+      this.acknowledge(this.requested === 'paused' ? 'pack' : 'nack', from, serial);
     }
     return true;
   }
 
   forget(): void {
-    this.demand = 'playing';
+    this.requested = 'playing';
     for (const request of this.requests.values()) request.pause = false;
   }
 
@@ -81,16 +81,16 @@ export class DraftResponder implements Responder {
 
   private recount(): void {
     if (!this.unanimous) {
-      this.demand = 'playing';
+      this.requested = 'playing';
       this.gate.update();
-    } else if (this.demand === 'playing') {
+    } else if (this.requested === 'playing') {
       this.pause();
     }
   }
 
   /** Everyone who asked gets a PACK, even after a NACK (§7.1.2). */
   private pause(): void {
-    this.demand = 'paused';
+    this.requested = 'paused';
     for (const [ssrc, { serial }] of this.pausers) this.acknowledge('pack', ssrc, serial);
     this.gate.update();
   }

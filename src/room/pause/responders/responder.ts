@@ -21,8 +21,8 @@ export interface Gate {
   readonly peer: PausePeer;
   readonly route: GatedRoute;
   readonly state: GateState;
-  readonly bounds: TmmbrLimits | undefined;
-  /** Call this after the responder's `demand` has changed. */
+  readonly tmmbrLimits: TmmbrLimits | undefined;
+  /** Call this after the responder's `requested` has changed. */
   update(): void;
   /** Forgets every request to pause, in RTCP or through the API. */
   release(): void;
@@ -31,10 +31,10 @@ export interface Gate {
 /** The media sender's side of one dialect. It takes the leg's requests for a route, and answers them. */
 export interface Responder {
   /** The state that the leg's requests ask for. */
-  readonly demand: 'playing' | 'pausing' | 'paused';
+  readonly requested: 'playing' | 'pausing' | 'paused';
   /** Acts on a request. Returns false if it is of a kind that was not negotiated. */
   receive(message: PauseMessage): boolean;
-  /** Returns `demand` to playing. */
+  /** Returns `requested` to playing. */
   forget(): void;
   /** Called just before a local pause ends. */
   localPauseEnding?(): void;

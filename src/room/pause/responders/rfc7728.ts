@@ -7,7 +7,7 @@ import { type Gate, type GateState, isSilent, type Responder } from './responder
 
 /** Answers requests as the media sender of RFC 7728 §6 and §8. */
 export class Rfc7728Responder implements Responder {
-  demand: Responder['demand'] = 'playing';
+  requested: Responder['requested'] = 'playing';
   private pauseId = 0;
   private requester: Ssrc | undefined;
   private refused: { pauseId: number; at: number } | undefined;
@@ -36,7 +36,7 @@ export class Rfc7728Responder implements Responder {
   }
 
   forget(): void {
-    this.demand = 'playing';
+    this.requested = 'playing';
     this.requester = undefined;
     this.holdOffTimer.cancel();
   }
@@ -83,14 +83,14 @@ export class Rfc7728Responder implements Responder {
     if (route.format.pause?.nowait && peer.endpoints <= 1) {
       this.pause();
     } else {
-      this.demand = 'pausing';
+      this.requested = 'pausing';
       this.holdOffTimer.after(holdOff(peer));
       this.gate.update();
     }
   }
 
   private pause(): void {
-    this.demand = 'paused';
+    this.requested = 'paused';
     this.gate.update();
   }
 

@@ -18,7 +18,7 @@ export class TmmbrResponder implements Responder {
     this.announcer = new Announcer(gate.peer, () => this.notify());
   }
 
-  get demand(): Responder['demand'] {
+  get requested(): Responder['requested'] {
     return this.zero ? 'paused' : 'playing';
   }
 
@@ -76,10 +76,10 @@ export class TmmbrResponder implements Responder {
 
   /** Sends the bounding set. In a pause that no TMMBR asked for, the stream itself owns the limit. */
   private notify(): void {
-    const { peer, route, state, bounds } = this.gate;
+    const { peer, route, state, tmmbrLimits } = this.gate;
     if (isSilent(state) && !this.pointToPoint) return;
     const own = { ssrc: route.ssrc, bitrate: 0, overhead: PACKET_OVERHEAD };
-    const playing = bounds?.entries ?? (this.raised ? [this.raised] : []);
+    const playing = tmmbrLimits?.entries ?? (this.raised ? [this.raised] : []);
     const entries = isSilent(state) ? [this.zero ?? own] : playing;
     sendLimits(peer, { type: 'tmmbn', ssrc: route.ssrc, entries });
   }

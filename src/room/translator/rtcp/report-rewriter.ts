@@ -1,28 +1,41 @@
-import { countsSince, NO_COUNTS, wrapCounts } from '../../leg/ecn/counters.ts';
-import { type EcnReport, EcnScaler } from '../../leg/ecn/scaler.ts';
-import type { Member } from '../../leg/receive/receive-stream.ts';
-import type { Origin } from '../../leg/send/sequence-map.ts';
-import { extendSequence, type Sequence } from '../../wire/numbers.ts';
+import { countsSince, NO_COUNTS, wrapCounts } from '../../../leg/ecn/counters.ts';
+import { type EcnReport, EcnScaler } from '../../../leg/ecn/scaler.ts';
+import type { MediaSection } from '../../../leg/media-section.ts';
+import type { Member, ReceiveStream } from '../../../leg/receive/receive-stream.ts';
+import type { SendStream } from '../../../leg/send/send-stream.ts';
+import type { Origin, SequenceMap } from '../../../leg/send/sequence-map.ts';
+import { extendSequence, type Sequence } from '../../../wire/numbers.ts';
 import type {
   DiscardCountBlock,
   EcnCounters,
   MeasurementBlock,
   ReportBlock,
   RunLengthBlock,
-} from '../../wire/rtcp/packets.ts';
-import { DROP, ECN_REPORTS } from './metrics.ts';
+} from '../../../wire/rtcp/packets.ts';
+import { DROP, ECN_REPORTS } from '../metrics.ts';
+import type { Alias } from '../ssrc-map.ts';
 import { translateRunLengths } from './run-lengths.ts';
-import type { TranslatedStream } from './translated-stream.ts';
 
 /** Discard counts from here up are not counts (RFC 7002 §3.2). */
 const NO_COUNT = 0xffff_fffe;
+
+/** The parts of a `TranslatedStream` that rewriting its RTCP needs. */
+export interface RewrittenStream {
+  readonly stream: ReceiveStream;
+  readonly section: MediaSection;
+  readonly alias: Alias;
+  readonly sendStream: SendStream;
+  readonly map: SequenceMap;
+  readonly carriesEcn: boolean;
+  marks: boolean;
+}
 
 export interface Counts {
   packets: number;
   octets: number;
 }
 
-/** What is kept about one receiver, whose cumulative counts are scaled an interval at a time. */
+/** The state kept for one receiver, whose cumulative counts are scaled one report interval at a time. */
 interface Receiver {
   /** Its last report block: how far it reached, the loss it gave, and that loss in original packets. */
   loss?: { reached: Origin; lost: number; scaled: number };
@@ -32,26 +45,26 @@ interface Receiver {
 }
 
 /**
- * Rewrites what is said about a lane's packets to fit the other side's numbering (RFC 3550 §7.2).
- * While the lane has changed no number, everything passes as it is.
+ * Rewrites the RTCP about one translated stream to fit the other side's numbering (RFC 3550 §7.2). While no
+ * packet has been renumbered, reports pass unchanged.
  */
 export class ReportRewriter {
   private receivers: WeakMap<Member, Receiver> | undefined;
-  /** What the sender had counted beyond this lane when its own counts were last passed on. */
+  /** What the sender had counted beyond this stream when its own counts were last passed on. */
   private readonly headStart: Counts = { packets: 0, octets: 0 };
 
-  constructor(protected readonly lane: TranslatedStream) {}
+  constructor(protected readonly translated: RewrittenStream) {}
 
-  /** R over the lane's life: packets out per packet in. */
+  /** R of RFC 6679 §8.2 over the stream's life: packets sent per packet received. */
   get ratio(): number {
-    const { map } = this.lane;
+    const { map } = this.translated;
     const latest = map.origin(map.last & 0xffff);
     return latest && map.start ? ratioBetween(before(map.start), latest) || 1 : 1;
   }
 
   /** An SR's counts as the leg should see them: those of what it was sent. */
   senderCounts({ packets, octets }: Counts): Counts {
-    const { sendStream, map } = this.lane;
+    const { sendStream, map } = this.translated;
     const { headStart } = this;
     if (map.untouched) {
       headStart.packets = Math.max(0, packets - sendStream.packets);
@@ -65,13 +78,14 @@ export class ReportRewriter {
   }
 
   block(reporter: Member, block: ReportBlock): ReportBlock | undefined {
-    const { map } = this.lane;
+    const { map } = this.translated;
     const reached = map.origin(block.highestSequence & 0xffff);
     const receiver = this.receiver(reporter);
     if (map.identity) {
       if (!reached) return block;
       receiver.loss = { reached, lost: block.lost, scaled: block.lost };
-      // A late joiner has counted fewer wraps than Weir, whose count takes over if the lane is renumbered.
+      // A late joiner has counted fewer wraps than Weir. Weir's count is used, as it must be once packets are
+      // renumbered.
       return { ...block, highestSequence: reached.last >>> 0 };
     }
     const previous = receiver.loss ?? (map.start && { reached: before(map.start), lost: 0, scaled: 0 });
@@ -82,9 +96,9 @@ export class ReportRewriter {
     return { ...block, highestSequence: reached.last >>> 0, lost: roundKeepingSign(scaled, block.lost) };
   }
 
-  /** The original packets behind those that a NACK names. */
+  /** Returns the sender's numbers for the packets that a NACK names. */
   sequences(sequences: Sequence[]): Sequence[] {
-    const { map } = this.lane;
+    const { map } = this.translated;
     if (map.identity) return sequences;
     const origins = sequences.flatMap((sequence) => map.origin(sequence) ?? []);
     if (origins.length < sequences.length) this.outOfRange();
@@ -94,14 +108,17 @@ export class ReportRewriter {
     return [...new Set(originals)];
   }
 
-  /** RFC 6679 §8.2. Undefined for a report that is refused, or about packets whose marks Weir removed. */
+  /**
+   * Converts an ECN report (RFC 6679 §8.2). Returns undefined if it is refused, or if Weir clears the
+   * stream's marks.
+   */
   ecn(reporter: Member, highestSequence: number | undefined, counters: EcnCounters): EcnReport | undefined {
-    const { map, section } = this.lane;
-    if (!this.lane.carriesEcn) return undefined;
+    const { map, section } = this.translated;
+    if (!this.translated.carriesEcn) return undefined;
     if (highestSequence === undefined) return this.outOfRange();
     const receiver = this.receiver(reporter);
     receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence));
-    // Even an untouched lane's reports are followed, so that the totals are right if it is touched later.
+    // Reports are scaled even while nothing is renumbered, so that the totals are right if that changes.
     const scaled = receiver.scaler.scale(highestSequence, counters);
     const reached = map.identity ? map.origin(highestSequence & 0xffff) : undefined;
     const report = reached ? { highestSequence: reached.last >>> 0, counters } : scaled;
@@ -114,12 +131,12 @@ export class ReportRewriter {
   }
 
   /**
-   * For a leg that gets no marks, the ones that Weir saw up to the end of its translated report.
-   * An RR with no ECN report beside it would make the sender give ECN up (RFC 6679 §7.2.1).
+   * For a leg that is sent no marks, returns those that Weir saw up to the end of the leg's report. An RR
+   * without an ECN report would make the sender give up ECN (RFC 6679 §7.2.1).
    */
   substituteEcn(reporter: Member, block: ReportBlock): EcnCounters | undefined {
-    const { stream, section } = this.lane;
-    if (this.lane.carriesEcn || !stream.session.description.ecn?.receive) return undefined;
+    const { stream, section } = this.translated;
+    if (this.translated.carriesEcn || !stream.session.description.ecn?.receive) return undefined;
     const { reception } = stream;
     section.session.meter.count(ECN_REPORTS, 'substituted');
     const counters = reception.ecnCounters(extendSequence(block.highestSequence, reception.highest));
@@ -127,7 +144,7 @@ export class ReportRewriter {
   }
 
   extended(block: RunLengthBlock | MeasurementBlock | DiscardCountBlock): typeof block | undefined {
-    const { map } = this.lane;
+    const { map } = this.translated;
     if (map.identity) return block;
     if (block.type === 'discard-count') {
       if (block.count >= NO_COUNT) return block;
@@ -157,7 +174,7 @@ export class ReportRewriter {
   }
 
   private outOfRange(): undefined {
-    this.lane.section.session.drops.count(DROP['feedback-out-of-range']);
+    this.translated.section.session.drops.count(DROP['feedback-out-of-range']);
     return undefined;
   }
 }
@@ -171,18 +188,18 @@ function splice(receiver: Receiver, from: 'receiver' | 'weir', counters: EcnCoun
   return last;
 }
 
-/** The place just before a lane's first packet. */
+/** Returns the position just before a stream's first packet. */
 function before({ output, first }: Origin): Origin {
   return { output: output - 1, first: first - 1, last: first - 1, withheld: 0 };
 }
 
-/** R between two places, not counting what was withheld; 0 if no packet lies between them. */
+/** Returns R between two positions without the withheld packets, or 0 if no packet lies between them. */
 function ratioBetween(from: Origin, to: Origin): number {
   const inputs = to.last - to.withheld - (from.last - from.withheld);
   return inputs > 0 ? (to.output - from.output) / inputs : 0;
 }
 
-/** A count that was not zero does not become zero. */
+/** Rounds a scaled count, but never from nonzero to zero. */
 function roundKeepingSign(scaled: number, reported: number): number {
   return Math.round(scaled) || Math.sign(reported);
 }

@@ -1,12 +1,13 @@
-import type { SequenceMap } from '../../leg/send/sequence-map.ts';
-import type { RunLengthBlock } from '../../wire/rtcp/packets.ts';
+import type { SequenceMap } from '../../../leg/send/sequence-map.ts';
+import type { RunLengthBlock } from '../../../wire/rtcp/packets.ts';
 
 /** A report that spans a long pause is cut to its newest part. */
 const MAX_ORIGINALS = 8192;
 
 /**
- * A run-length report (RFC 3611 §4.1) on a lane's packets, as one on the originals. An original is
- * lost if any packet made from it is; one that was withheld is not. Undefined if it names packets never sent.
+ * Converts a run-length report (RFC 3611 §4.1) to the sender's numbering. An original packet is lost if any
+ * packet made from it is, and a withheld one is not lost. Returns undefined if the report names packets that
+ * were never sent.
  */
 export function translateRunLengths(block: RunLengthBlock, map: SequenceMap): RunLengthBlock | undefined {
   const last = map.origin((block.endSequence - 1) & 0xffff);

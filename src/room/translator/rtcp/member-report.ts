@@ -1,5 +1,5 @@
-import type { Member } from '../../leg/receive/receive-stream.ts';
-import type { Ssrc } from '../../wire/numbers.ts';
+import type { Member } from '../../../leg/receive/receive-stream.ts';
+import type { Ssrc } from '../../../wire/numbers.ts';
 import type {
   App,
   OpaquePacket,
@@ -9,15 +9,15 @@ import type {
   SdesChunk,
   SenderInfo,
   XrBlock,
-} from '../../wire/rtcp/packets.ts';
-import type { View } from './view.ts';
+} from '../../../wire/rtcp/packets.ts';
+import type { SsrcMap } from '../ssrc-map.ts';
 
-/** All that one member says in one datagram, feedback apart. */
+/** Everything but feedback that one member has sent in one datagram. */
 export class MemberReport {
   info: SenderInfo | undefined;
   readonly blocks: ReportBlock[] = [];
   readonly referenceTimes: ReferenceTimeBlock[] = [];
-  /** The XR blocks that are about someone. */
+  /** The XR blocks that are about another SSRC. */
   readonly extended: Exclude<XrBlock, ReferenceTimeBlock>[] = [];
   readonly others: (App | OpaquePacket)[] = [];
   /** Members that the datagram only describes, as a mixer does its contributors. */
@@ -28,7 +28,10 @@ export class MemberReport {
     readonly arrival: number,
   ) {}
 
-  /** An RR with no blocks that leads feedback is there only to make the compound valid (RFC 4585 §3.1). */
+  /**
+   * Whether it is only an RR with no blocks, such as a minimal compound packet puts before feedback (RFC 4585
+   * §3.1).
+   */
   get isEmpty(): boolean {
     const { blocks, referenceTimes, extended, others, contributors } = this;
     return (
@@ -38,25 +41,25 @@ export class MemberReport {
   }
 }
 
-/** Splits a compound, which may hold the reports of several SSRCs (RFC 8108 §5.3), by who is speaking. */
-export function readBulletins(
-  { session }: View,
+/** Splits a compound packet by author, because it may hold the reports of several SSRCs (RFC 8108 §5.3). */
+export function readMemberReports(
+  { session }: SsrcMap,
   packets: readonly RtcpPacket[],
   arrival: number,
 ): MemberReport[] {
-  const bulletins = new Map<Member, MemberReport>();
+  const reports = new Map<Member, MemberReport>();
   const of = (ssrc: Ssrc): MemberReport | undefined => {
     const member = session.members.get(ssrc);
-    if (member && !bulletins.has(member)) bulletins.set(member, new MemberReport(member, arrival));
-    return member && bulletins.get(member);
+    if (member && !reports.has(member)) reports.set(member, new MemberReport(member, arrival));
+    return member && reports.get(member);
   };
   const chunks: SdesChunk[] = [];
   let hasFeedback = false;
   for (const packet of packets) {
     if (packet.type === 'sr' || packet.type === 'rr') {
-      const bulletin = of(packet.ssrc);
-      bulletin?.blocks.push(...packet.blocks);
-      if (bulletin && packet.type === 'sr') bulletin.info = packet;
+      const report = of(packet.ssrc);
+      report?.blocks.push(...packet.blocks);
+      if (report && packet.type === 'sr') report.info = packet;
     } else if (packet.type === 'xr') {
       for (const block of packet.blocks) {
         if (block.type === 'rrtr') of(packet.ssrc)?.referenceTimes.push(block);
@@ -74,14 +77,14 @@ export function readBulletins(
   }
   for (const { ssrc } of chunks) {
     const member = session.members.get(ssrc);
-    if (member && bulletins.has(member)) continue;
-    const [first] = bulletins.values();
+    if (member && reports.has(member)) continue;
+    const [first] = reports.values();
     if (!first) of(ssrc);
     else if (member) first.contributors.push(member);
   }
-  const leaves = (bulletin: MemberReport): boolean =>
-    packets.some((packet) => packet.type === 'bye' && packet.ssrcs.includes(bulletin.member.ssrc));
-  return [...bulletins.values()].filter(
-    (bulletin) => !bulletin.isEmpty || !(hasFeedback || (leaves(bulletin) && !bulletin.member.hasSent)),
+  const leaves = (report: MemberReport): boolean =>
+    packets.some((packet) => packet.type === 'bye' && packet.ssrcs.includes(report.member.ssrc));
+  return [...reports.values()].filter(
+    (report) => !report.isEmpty || !(hasFeedback || (leaves(report) && !report.member.hasSent)),
   );
 }

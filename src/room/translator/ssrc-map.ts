@@ -9,9 +9,8 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { PauseSession } from '../pause/pause-session.ts';
 import { chunkFor, cnameFor } from '../sdes.ts';
-import { EchoLog } from './echo-log.ts';
 import { MAPPED } from './metrics.ts';
-import type { TranslatedStream } from './translated-stream.ts';
+import { EchoLog } from './rtcp/echo-log.ts';
 
 /**
  * How full a subsession's 256 SSRCs may be when a receiver is given one: for its reports, or for feedback
@@ -19,11 +18,11 @@ import type { TranslatedStream } from './translated-stream.ts';
  */
 const MAX_MAPPED = { reports: 128, feedback: 224 };
 
-/** The SSRC under which one session sees a member of another. Mostly it is the member's own. */
+/** The SSRC by which one session knows a member of another. Usually it is the member's own. */
 export class Alias {
-  /** Present while the member's RTP is forwarded here. */
-  lane: TranslatedStream | undefined;
-  /** Whether the member's last SR went as an RR, and so is owed with its first packet. */
+  /** Called after the alias has been given a new SSRC. */
+  onRenamed: (() => void) | undefined;
+  /** Whether the member's last SR was forwarded as an RR, so that an SR must follow its first packet. */
   missedReport = false;
   /** The highest sequence number in the endpoint's last report block about the member. */
   highestReported: number | undefined;
@@ -32,11 +31,11 @@ export class Alias {
 
   constructor(
     readonly member: Member,
-    readonly view: View,
+    readonly ssrcMap: SsrcMap,
     public ssrc: Ssrc,
   ) {}
 
-  /** Whether Weir made the SSRC up, and did not just put a subsession's first byte on the member's. */
+  /** Whether Weir chose the SSRC. Putting a subsession's first byte on the member's own does not count. */
   get invented(): boolean {
     return ((this.ssrc ^ this.member.ssrc) & 0xff_ffff) !== 0;
   }
@@ -47,7 +46,7 @@ export class Alias {
 
   /** Sends feedback in the member's name, at once. */
   sendFeedback(packets: RtcpPacket[]): void {
-    const { session } = this.view;
+    const { session } = this.ssrcMap;
     const head = [emptyReport(this.ssrc), cnamePacket(this.ssrc, cnameFor(this.member))];
     session.sendRtcp(session.description.rtcp.reducedSize ? packets : [...head, ...packets]);
   }
@@ -57,11 +56,11 @@ function roleOf({ session, ssrc }: Member): string {
   return `alias ${session.leg.id} ${session.description.id} ${ssrc}`;
 }
 
-/** The room as one session sees it: a two-way map between its SSRCs and the other legs' members. */
-export class View {
+/** The two-way map between the SSRCs that one session is sent and the other legs' members. */
+export class SsrcMap {
   readonly pauseSession: PauseSession;
-  /** The last outlet opened here for each of the other legs' sections. */
-  readonly latestOutlets = new WeakMap<MediaSection, SendStream>();
+  /** The last `SendStream` opened here for each of the other legs' sections. */
+  readonly latestSendStreams = new WeakMap<MediaSection, SendStream>();
   private readonly byMember = new Map<Member, Alias>();
   private readonly bySsrc = new Map<Ssrc, Alias>();
 
@@ -76,7 +75,7 @@ export class View {
     return this.bySsrc.values();
   }
 
-  /** Whom the endpoint means by `ssrc`, if that is someone on another leg. */
+  /** Returns the other leg's member that the endpoint knows by `ssrc`, if there is one. */
   lookUp(ssrc: Ssrc): Alias | undefined {
     return this.bySsrc.get(ssrc);
   }
@@ -85,7 +84,10 @@ export class View {
     return this.byMember.get(member);
   }
 
-  /** Undefined only when a subsession's prefix has no SSRC left. */
+  /**
+   * Returns the member's alias, and creates it if needed. It is undefined only if a subsession has no SSRC to
+   * spare.
+   */
   alias(member: Member, purpose: keyof typeof MAX_MAPPED = 'reports'): Alias | undefined {
     let alias = this.byMember.get(member);
     if (alias) return alias;
@@ -96,12 +98,15 @@ export class View {
     return alias;
   }
 
-  /** The SSRC by which this session knows `member`, be it its own or another leg's. */
+  /** Returns the SSRC by which this session knows `member`, which may be its own member or another leg's. */
   ssrcOf(member: Member): Ssrc | undefined {
     return member.session === this.session ? member.ssrc : this.alias(member)?.ssrc;
   }
 
-  /** Makes members of a packet's contributors. That can send RTCP, so it must come before the packet is laid out. */
+  /**
+   * Adds a packet's CSRCs to the members. That can send RTCP, so it must be done before a copy of the packet
+   * is written.
+   */
   hearContributors(packet: RtpPacket): void {
     for (let index = 0; index < packet.csrcCount; index++) {
       const csrc = packet.csrc(index);
@@ -109,14 +114,14 @@ export class View {
     }
   }
 
-  /** Moves an alias to a fresh SSRC. */
+  /** Gives an alias a new SSRC. */
   rename(alias: Alias): void {
     const ssrc = this.session.claimAny(roleOf(alias.member));
     if (ssrc === undefined) return;
     this.forget(alias);
     alias.ssrc = ssrc;
     this.enter(alias);
-    alias.lane?.restart();
+    alias.onRenamed?.();
   }
 
   forget(alias: Alias): void {
@@ -126,7 +131,7 @@ export class View {
     if (alias.ssrc !== alias.member.ssrc) this.room.meter.series(MAPPED).value--;
   }
 
-  /** Queues a BYE behind the alias's held reports. */
+  /** Queues a BYE after the alias's held reports. */
   sayBye({ ssrc, chunk }: Alias, reason?: Buffer): void {
     const packets: RtcpPacket[] = [
       emptyReport(ssrc),

@@ -1,9 +1,9 @@
-import { fromCompactDelay, toCompactDelay } from '../../wire/ntp.ts';
+import { fromCompactDelay, toCompactDelay } from '../../../wire/ntp.ts';
 
 const REMEMBERED = 4;
 
 interface Sent {
-  /** The timestamp that went out, in the 32 bits that come back. */
+  /** The middle 32 bits of the NTP timestamp that was sent, as an echo will give them. */
   stamp: number;
   sentAt: number;
   /** The timestamp that its author wrote, and when that reached Weir. */
@@ -18,8 +18,8 @@ export interface Echo {
 }
 
 /**
- * The SRs or reference times last forwarded from one source to one leg. Adding the time that
- * each spent in Weir to the delay in its echo leaves the author's round trip true.
+ * The SRs or reference times last forwarded from one source to one leg. The time that each spent in Weir is
+ * added to the delay in its echo, so that the source measures the true round trip.
  */
 export class EchoLog {
   private readonly sent: Sent[] = [];
@@ -28,7 +28,9 @@ export class EchoLog {
     if (this.sent.unshift(sent) > REMEMBERED) this.sent.pop();
   }
 
-  /** The echo as its author should see it, and the round trip between Weir and the leg that it shows. */
+  /**
+   * Returns the echo as the source should see it, and the round trip between Weir and the leg that it shows.
+   */
   restore(echo: Echo, arrival: number): Echo & { roundTrip: number | undefined } {
     const sent = echo.stamp === 0 ? undefined : this.sent.find(({ stamp }) => stamp === echo.stamp);
     if (!sent) return { stamp: echo.stamp, delay: echo.delay, roundTrip: undefined };
@@ -40,7 +42,10 @@ export class EchoLog {
   }
 }
 
-/** The echo's delay after a further wait. A zero timestamp echoes nothing, and its delay stays zero. */
+/**
+ * Returns the echo's delay after a further `ms`. A zero timestamp means that there is no echo, and its delay
+ * stays zero.
+ */
 export function delayed({ stamp, delay }: Echo, ms: number): number {
   return stamp === 0 ? delay : Math.min(delay + toCompactDelay(ms), 0xffff_ffff);
 }

@@ -11,18 +11,18 @@ import { Transcoder } from '../transcoding/transcoder.ts';
 import { Fingerprints } from './fingerprints.ts';
 import { DROP } from './metrics.ts';
 import type { Route } from './route.ts';
-import type { View } from './view.ts';
+import type { SsrcMap } from './ssrc-map.ts';
 
 const SR_REQUEST_INTERVAL_MS = 1000;
 
-/** One stream, and the routes that it fans out to. */
-export class Feed implements StreamSink {
-  readonly demand: StreamPause;
+/** Hands one stream's packets to each of its routes. */
+export class FanOut implements StreamSink {
+  readonly pause: StreamPause;
   readonly transcoder: Transcoder;
   readonly fingerprints = new Fingerprints();
-  /** Replaced, never changed, so that a route may close while the list is being walked. */
+  /** The array is replaced and never changed, so that a route may close during a loop over it. */
   routes: readonly Route[] = [];
-  /** The legs that should receive it and cannot. */
+  /** The legs that should receive the stream and cannot, with the reason. */
   readonly unrouted = new Map<LegState, UnroutedStats['reason']>();
   private readonly consensus: Consensus;
   private readonly byLeg = new Map<LegState, Route>();
@@ -31,14 +31,14 @@ export class Feed implements StreamSink {
   constructor(
     room: ModeContext,
     readonly stream: ReceiveStream,
-    readonly view: View,
+    readonly ssrcMap: SsrcMap,
     readonly onFormat: (previous: Format) => void,
   ) {
     this.transcoder = new Transcoder(room, stream);
-    this.demand = new StreamPause(room, view.pauseSession, stream, () => {
+    this.pause = new StreamPause(room, ssrcMap.pauseSession, stream, () => {
       for (const route of this.routes) route.refresh();
     });
-    this.consensus = this.demand.consensus;
+    this.consensus = this.pause.consensus;
   }
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
@@ -46,7 +46,7 @@ export class Feed implements StreamSink {
     const { sequence } = this.stream.reception;
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     this.fingerprints.note(packet, sequence);
-    if (packet.csrcCount > 0) this.view.hearContributors(packet);
+    if (packet.csrcCount > 0) this.ssrcMap.hearContributors(packet);
     this.transcoder.push(packet, format, arrival);
     const { routes } = this;
     for (let index = 0; index < routes.length; index++)
@@ -58,11 +58,16 @@ export class Feed implements StreamSink {
     for (const route of this.routes) if (route.gate.open) route.repair.forward(rtx, packet, arrival);
   }
 
-  /** Marks that a route strips or withholds reach no receiver, so only Weir can report them promptly. */
+  /**
+   * Whether some marks reach no receiver because a route clears or withholds them. Weir then reports them
+   * itself.
+   */
   get endsEcn(): boolean {
     return (
       this.routes.length === 0 ||
-      this.routes.some(({ gate, lane }) => !gate.open || lane.transcoding || !lane.carriesEcn)
+      this.routes.some(
+        ({ gate, translated }) => !gate.open || translated.transcoding || !translated.carriesEcn,
+      )
     );
   }
 
@@ -78,11 +83,7 @@ export class Feed implements StreamSink {
     this.routes = [...this.byLeg.values()];
   }
 
-  vote(route: Route, wants: boolean): void {
-    this.consensus.vote(route, wants);
-  }
-
-  /** RFC 6051 §3.2. It is feedback, so it needs the AVPF profile. */
+  /** Asks the sender for an SR (RFC 6051 §3.2). The request is feedback, so it needs the AVPF profile. */
   requestSenderReport(): void {
     const { session, ssrc: media } = this.stream;
     const { now } = session.timeline;
@@ -93,19 +94,19 @@ export class Feed implements StreamSink {
   }
 }
 
-/** A retransmission stream, which follows the routes of the stream that it repairs. */
-export class RepairFeed implements StreamSink {
+/** Hands an RTX stream's packets to the routes of the stream that it repairs. */
+export class RepairFanOut implements StreamSink {
   readonly endsEcn = true;
   private original: ReceiveStream | undefined;
 
   constructor(
     private readonly stream: ReceiveStream,
-    private readonly feeds: ReadonlyMap<ReceiveStream, Feed>,
+    private readonly fanOuts: ReadonlyMap<ReceiveStream, FanOut>,
   ) {}
 
   onRtp(packet: RtpPacket, _format: Format, arrival: Arrival): void {
-    if (!this.original || !this.feeds.has(this.original)) this.original = this.stream.findOriginal();
-    if (this.original) this.feeds.get(this.original)?.onRepair(this.stream, packet, arrival);
+    if (!this.original || !this.fanOuts.has(this.original)) this.original = this.stream.findOriginal();
+    if (this.original) this.fanOuts.get(this.original)?.onRepair(this.stream, packet, arrival);
     else this.stream.session.drops.count(DROP['orphan-retransmission']);
   }
 
