@@ -9,14 +9,15 @@ const SLOW =
 /** These leave nothing behind in their process, and so can share one load of the source. */
 const SIMULATED = 'test/{audio,congestion,leg,negotiation,room,wire}/**/*.test.ts';
 
-/** `npm run test:fast` runs these folders. The others mostly wait on real servers and programs. */
-const FAST = 'test/{audio,base,congestion,contract,control,leg,negotiation,project,room,transport,wire}/**';
+/** `npm run test:fast` runs these folders. The others spend their time starting real servers and programs. */
+const FAST = 'test/{audio,base,congestion,contract,leg,negotiation,project,room,transport,wire}/**';
 /** It leaves out the files in them that take over about 5 s of a core. */
 const LONG = [
   'audio/decoder',
   'leg/congestion/{control,targets}',
   'leg/rtcp/simulation',
   'room/{data,pause-convergence,restart,tmmbr}',
+  'transport/{sctp,srtp}',
 ].map((name) => `test/${name}.test.ts`);
 
 class SlowFirst extends BaseSequencer {

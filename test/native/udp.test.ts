@@ -6,6 +6,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { loadAddon } from '../../src/native/addon.ts';
 import { Incoming, Outgoing, RECEIVE_SLOTS } from '../../src/transport/udp/descriptors.ts';
 import { MAX_DATAGRAM } from '../../src/wire/datagram.ts';
+import { requirePeer } from '../support/peers.ts';
 import { reservePorts } from '../support/server.ts';
 
 const built = (path: string) => JSON.stringify(new URL(`../../dist/${path}.js`, import.meta.url));
@@ -126,9 +127,15 @@ test.each([
 
 /** What a script prints, as JSON, in a network namespace whose MTU is 1280. */
 function overNarrowLoopback(source: string) {
-  const shell = ['sh', '-c', 'ip link set lo up mtu 1280 && exec "$0" --eval "$1"', process.execPath, source];
+  const shell = [
+    'sh',
+    '-c',
+    `${requirePeer('ip')} link set lo up mtu 1280 && exec "$0" --eval "$1"`,
+    process.execPath,
+    source,
+  ];
   return JSON.parse(
-    `${execFileSync('unshare', ['--net', '--map-root-user', ...shell], { timeout: 30_000 })}`,
+    `${execFileSync(requirePeer('unshare'), ['--net', '--map-root-user', ...shell], { timeout: 30_000 })}`,
   );
 }
 
