@@ -9,6 +9,7 @@ import { serveApi } from './http/api.ts';
 import { sendError } from './http/problems.ts';
 import { TlsCertificate } from './http/tls.ts';
 import { Metrics } from './metrics/metrics.ts';
+import { Ng } from './ng/ng.ts';
 import { type Service, startService } from './service/service.ts';
 import { resolveSettings, type ServerOptions, SettingError, type Settings } from './settings.ts';
 import { WebhookQueue } from './webhooks/queue.ts';
@@ -65,7 +66,8 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
   }
 
   const webhooks = startWebhooks(service, settings, app.log);
-  const metrics = new Metrics(service, settings.legMetrics, { webhooks, certificate });
+  const ng = new Ng(service, settings, app.log);
+  const metrics = new Metrics(service, settings.legMetrics, { webhooks, certificate }, ng.metrics.registry);
   certificate?.follow(app.log);
   if (cluster) cluster.certificate = certificate;
   const closeHttp = async (): Promise<void> => {
@@ -75,6 +77,7 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
 
   let closing: Promise<void> | undefined;
   const close = (): Promise<void> => {
+    ng.close();
     closing ??= service.close().then(closeHttp);
     return closing;
   };
@@ -85,9 +88,11 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
     await serveApi(app, service, settings, metrics);
     await app.register(nodeRoutes, { cluster });
     if (cluster) serveCluster(app, cluster, service.rooms, settings.token === undefined);
+    await ng.listen();
     const listening = listen(app, settings);
     restored = listening.then(() => service.restore(advertised(app, settings)));
     await restored;
+    ng.start();
     const drained = service.drain.finished.then(close);
     return {
       url: await listening,
@@ -101,6 +106,7 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
       close,
     };
   } catch (error) {
+    ng.close();
     await service.abandon();
     await closeHttp();
     throw error;

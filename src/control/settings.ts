@@ -4,7 +4,7 @@ import Type, { type Static } from 'typebox';
 import Value from 'typebox/value';
 import type { PortRange } from '../plane/ports.ts';
 import { isRedisUrl, parseRedisUrl } from '../storage/redis/url.ts';
-import { isWildcard, splitAuthority } from './addresses.ts';
+import { isLoopback, isWildcard, splitAuthority } from './addresses.ts';
 import { type IceServer, lacksCredentials, parseIceServer } from './ice-servers.ts';
 import { type AccessSettings, AccessSettingsSchema, checkAccessSettings } from './settings/access.ts';
 import { SettingError } from './settings/error.ts';
@@ -61,6 +61,18 @@ export const SettingsSchema = Type.Object({
     description:
       "coturn's static-auth-secret. Makes expiring credentials for TURN servers that are listed without any.",
     minLength: 1,
+  }),
+  ng: text('UDP address for the ng protocol, by which a SIP proxy drives Weir, as host:port. Default: off.'),
+  ngAllow: blocks('Addresses or CIDR blocks that may use ng. Required unless its address is loopback.'),
+  ngTimeout: seconds(
+    'Seconds without a packet before a leg of an ng call that is not on hold is closed',
+    300,
+  ),
+  ngDeleteDelay: Type.Number({
+    description: "Seconds for which a call outlives ng's delete, unless the command says.",
+    default: 0,
+    minimum: 0,
+    maximum: 86_400,
   }),
   idleTimeout: seconds('Seconds without a packet before a leg is closed', 43_200),
   emptyTimeout: seconds('Seconds without a leg before a room is closed', 3600),
@@ -127,12 +139,14 @@ export interface Settings
       | 'http'
       | 'advertise'
       | 'mediaPorts'
+      | 'ng'
       | 'stateSecret'
       | 'fallbackStateSecret'
       | 'iceServers'
     > {
   iceServers: IceServer[];
   http: { host: string; port: number };
+  ng: { host: string; port: number } | undefined;
   advertise: string | undefined;
   mediaPorts: PortRange;
   turnSecret: string | undefined;
@@ -157,10 +171,12 @@ export function resolveSettings(options: ServerOptions): Settings {
   checkAccessSettings(options, http.host);
   checkBlocks('allowDestinations', values.allowDestinations);
   checkBlocks('denyDestinations', values.denyDestinations);
+  checkBlocks('ngAllow', values.ngAllow);
   return {
     ...values,
     http,
     token: options.token,
+    ng: parseNg(options.ng, values.ngAllow),
     advertise: checkAdvertise(options.advertise),
     workers,
     state: checkState(options.state ?? 'none'),
@@ -174,6 +190,21 @@ function parseHttp(value: string): Settings['http'] {
   const { host, port } = splitAuthority(value) ?? {};
   if (host !== undefined && port !== undefined) return { host, port };
   throw new SettingError('http', `must be host:port, such as 127.0.0.1:8080 or [::1]:8080, not "${value}".`);
+}
+
+/** It also takes a port alone, on loopback, and the `udp:` that a proxy's configuration puts in front. */
+function parseNg(value: string | undefined, allowed: string[]): Settings['ng'] {
+  if (value === undefined) return undefined;
+  const authority = /^\d+$/.test(value) ? `127.0.0.1:${value}` : value.replace(/^udp6?:/, '');
+  const { host, port } = splitAuthority(authority) ?? {};
+  if (host === undefined || !port) {
+    throw new SettingError('ng', `must be host:port, such as 127.0.0.1:2223, not "${value}".`);
+  }
+  if (isLoopback(host) || allowed.length > 0) return { host, port };
+  throw new SettingError(
+    'ngAllow',
+    `is required, because ng has no authentication and ${host} is not loopback.`,
+  );
 }
 
 function checkAdvertise(value: string | undefined): string | undefined {

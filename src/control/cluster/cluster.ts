@@ -49,6 +49,8 @@ export class Cluster implements PeerContext {
   readonly hosting: Hosting;
   readonly ownership: RoomOwnership;
   private readonly loads: SustainedLoads;
+  /** Serves the ng commands that other nodes pass on. It is set before the node starts. */
+  serveNg!: Handlers<Requests>['ng'];
   private url = '';
   private watchers = 0;
   /** The connections that other nodes have opened to this one, each with the caller's node id. */
@@ -198,6 +200,7 @@ export class Cluster implements PeerContext {
       hello: (node) => void this.callers.set(caller, node),
       createRoom: (room) => rooms.create(room),
       listRooms: (query) => rooms.list(query),
+      ng: (request) => this.serveNg(request),
       hasRoom: (id) => rooms.isTaken(id),
       roomsEnded: (lives) => ownership.onRoomsEnded(lives),
       watch: (on) => {

@@ -46,6 +46,7 @@ export class Metrics {
     private readonly service: Service,
     private readonly perLeg: boolean,
     private readonly application: ApplicationState,
+    private readonly ng: Registry,
   ) {}
 
   async scrape(): Promise<string> {
@@ -55,6 +56,7 @@ export class Metrics {
       storageRegistry(this.service),
       clusterRegistry(this.service),
       applicationRegistry(this.application),
+      this.ng,
       this.counted,
     ];
     if (this.perLeg) registries.push(await legRegistry(this.service));

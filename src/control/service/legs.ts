@@ -133,10 +133,11 @@ export class Legs {
     });
   }
 
-  /** Throws the `Refusal` that `update` would throw for the change's SDP, but changes nothing. */
-  checkUpdate(room: RoomRecord, leg: LegRecord, change: LegChange & Extras): void {
+  /** Returns what `update` would negotiate, or throws its `Refusal`, but changes nothing. */
+  checkUpdate(room: RoomRecord, leg: LegRecord, change: LegChange & Extras): Negotiation {
     const negotiation = renegotiate(leg.negotiation, change, this.context(room, leg.id, leg.place));
     checkDestinations(this.destinations, negotiation.leg);
+    return negotiation;
   }
 
   async delete(roomId: string, id: string): Promise<void> {

@@ -11,7 +11,10 @@ export interface Line {
 
 /** The lines of the session or of one m-line, by name. */
 export class Block {
-  readonly #lines = new Map<string, Line[]>();
+  /** The lines after the head, in the order in which they were written. */
+  readonly lines: Line[] = [];
+
+  readonly #byName = new Map<string, Line[]>();
 
   readonly #readings = new Map<unknown, unknown>();
 
@@ -27,21 +30,22 @@ export class Block {
   }
 
   add(line: Line): void {
-    const lines = this.#lines.get(line.name);
+    this.lines.push(line);
+    const lines = this.#byName.get(line.name);
     if (lines) lines.push(line);
-    else this.#lines.set(line.name, [line]);
+    else this.#byName.set(line.name, [line]);
   }
 
   all(name: string): Line[] {
-    return this.#lines.get(name) ?? [];
+    return this.#byName.get(name) ?? [];
   }
 
   first(name: string): Line | undefined {
-    return this.#lines.get(name)?.[0];
+    return this.#byName.get(name)?.[0];
   }
 
   has(name: string): boolean {
-    return this.#lines.has(name);
+    return this.#byName.has(name);
   }
 }
 

@@ -26,6 +26,11 @@ const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
 /** Parses a peer's SDP. Unknown lines are skipped, and a malformed line that Weir needs throws a `Refusal`. */
 export function readSdp(sdp: string): RemoteDescription {
   const { session, media } = splitBlocks(sdp);
+  return readBlocks(session, media);
+}
+
+/** Does the same for SDP that has been split already. */
+export function readBlocks(session: Block, media: Block[]): RemoteDescription {
   if (media.length === 0) throw new Refusal('invalid', 'sdp has no m= line');
   const byMid = indexByMid(media);
   const bundles = readBundles(session, byMid);

@@ -2,6 +2,7 @@ import type { HostMethod, LegEnding } from '../../../plane/messages.ts';
 import type { RoomDescription } from '../../../room/description.ts';
 import type { MediaEvent } from '../../../room/events.ts';
 import type { WeirEvent } from '../../events.ts';
+import type { Dictionary } from '../../ng/protocol/message.ts';
 import type { NewRoom, Page, PageQuery, Room } from '../../schemas.ts';
 import type { Connection } from './connection.ts';
 
@@ -21,6 +22,8 @@ export interface Requests {
   hasRoom(room: string): boolean;
   /** Names rooms that have ended, each by `lifeOf`. */
   roomsEnded(lives: string[]): void;
+  /** Carries out a command of the ng protocol on a call that the called node has, and returns the reply. */
+  ng(request: Dictionary): Dictionary;
   /** Starts or stops the sending of the called node's own events. */
   watch(on: boolean): void;
   /** Opens a secondary relay of the caller's room, and returns its worker. */

@@ -1,0 +1,90 @@
+import { expect, test } from 'vitest';
+import { connect, ngCall, ngClient, type Phone, phone, portOf, startNgServer } from '../../support/ng.ts';
+import { restartable, startRedis } from '../../support/restarts.ts';
+import { reservePorts, until } from '../../support/server.ts';
+
+const talk = (a: Phone, b: Phone) => Promise.all([a.reach(b), b.reach(a)]);
+const callsOf = async (ng) => (await ng.command('list')).calls;
+
+async function node({ state = '', args = [] } = {}) {
+  const { first } = await reservePorts(1);
+  const weir = await restartable({ state, args: [`--ng=${first}`, ...args] });
+  return Object.assign(weir, { ng: await ngClient(first) });
+}
+
+test('calls survive a kill, whether they are up, ringing, blocked or being deleted', async () => {
+  const weir = await node();
+  const [up, ending] = [await connect(weir.ng), await connect(weir.ng)];
+  const [alice, bob, ringing] = [await phone(), await phone(), ngCall(weir.ng)];
+  const offer = bob.take(await ringing.offer(alice.sdp('RTP/AVP 8 0'), { 'via-branch': '1' }));
+  await talk(up.alice, up.bob);
+  await up.call.send('block media', { 'from-tag': 'a' });
+  await ending.call.delete({ 'delete delay': 1 });
+  await weir.restart();
+
+  await up.bob.reach(up.alice);
+  expect((await weir.get(`/v1/rooms/${up.call.room}/legs/party-1`)).mute).toBe(true);
+  await up.call.send('unblock media', { 'from-tag': 'a' });
+  await talk(up.alice, up.bob);
+  // The reply to the offer may have been lost with the server, and its repetition gets the same SDP.
+  expect((await ringing.offer(alice.sdp('RTP/AVP 8 0'), { 'via-branch': '1' })).sdp).toBe(offer);
+  alice.take(await ringing.answer(bob.sdp()));
+  await talk(alice, bob);
+  await until('the delayed delete', async () => (await callsOf(weir.ng)).length === 2);
+
+  await up.call.delete();
+  await weir.restart();
+  expect(await callsOf(weir.ng)).toEqual([ringing.callId]);
+});
+
+test('a call that nobody deletes times out, unless it is on hold', async () => {
+  const weir = await startNgServer({ args: ['--ng-timeout=2'] });
+  const [alice, bob, held] = [await phone(), await phone(), ngCall(weir.ng)];
+  await Promise.all([
+    held.offer(alice.sdp('RTP/AVP 0\na=inactive')),
+    held.answer(bob.sdp('RTP/AVP 0\na=inactive')),
+  ]);
+  await connect(weir.ng);
+  await ngCall(weir.ng).offer(alice.sdp());
+  await until('two rooms to close', async () => (await weir.get('/v1/rooms')).items.length === 1);
+  expect(await callsOf(weir.ng)).toEqual([held.callId]);
+});
+
+test('a draining server keeps its calls, and sends new ones elsewhere', async () => {
+  const weir = await startNgServer({ args: ['--drain-timeout=60'] });
+  const { alice, bob, call } = await connect(weir.ng);
+  await weir.post('/v1/drain');
+  expect((await ngCall(weir.ng).offer(alice.sdp(), { supports: ['load limit'] })).result).toBe('load limit');
+  await call.offer(alice.sdp(), { 'to-tag': 'b' });
+  await call.answer(bob.sdp());
+  await talk(alice, bob);
+  await weir.ng.command('delete', { 'call-id': call.callId });
+  expect((await weir.exited).code).toBe(0);
+});
+
+test("any node takes a call's commands, and a re-INVITE brings back a dead node's call", {
+  timeout: 90_000,
+}, async () => {
+  const redis = await startRedis();
+  const options = { state: redis.url, args: ['--state-secret=shared-by-the-nodes'] };
+  const [first, second] = await Promise.all([node(options), node(options)]);
+  await until('the nodes to meet', async () => {
+    const lists = await Promise.all([first, second].map((each) => each.get('/v1/nodes')));
+    return lists.every(({ items }) => items.filter(({ reachable }) => reachable).length === 2);
+  });
+  const [alice, bob] = [await phone(), await phone()];
+  const [viaFirst, viaSecond] = [ngCall(first.ng, 'shared'), ngCall(second.ng, 'shared')];
+  const isOn = ({ ports }, sdp: string) => portOf(sdp) >= ports.first && portOf(sdp) <= ports.last;
+  bob.take(await viaFirst.offer(alice.sdp()));
+  expect(isOn(first, alice.take(await viaSecond.answer(bob.sdp())))).toBe(true);
+  await talk(alice, bob);
+  expect(Object.keys((await viaSecond.send('query')).tags)).toEqual(['a', 'b']);
+
+  const events = await second.events();
+  await first.process.stop('SIGKILL');
+  await events.next('room.moved');
+  bob.take(await viaSecond.offer(alice.sdp(), { 'to-tag': 'b' }));
+  expect(isOn(second, alice.take(await viaSecond.answer(bob.sdp())))).toBe(true);
+  await talk(alice, bob);
+  events.socket.close();
+});
