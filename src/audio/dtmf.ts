@@ -2,16 +2,13 @@ import { Refusal } from '../base/refusal.ts';
 import type { Timeline, Timer } from '../base/timeline.ts';
 import { Memory } from '../wire/datagram.ts';
 import { timestampDistance } from '../wire/numbers.ts';
+import { END_OF_EVENT, EVENT_BYTES, LONGEST_SEGMENT } from '../wire/payload/telephone-event.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
 import type { EncodedAudio } from './encoder.ts';
 import { FRAME } from './pcm.ts';
 
 /** The DTMF digits, indexed by event code (RFC 4733 §3.2). */
 const DIGITS = '0123456789*#ABCD';
-const REPORT_BYTES = 4;
-const END = 0x80;
-/** The longest duration in a report, in ticks. A longer event continues in a new segment (§2.5.1.3). */
-const LONGEST_SEGMENT = 0xffff;
 
 /** With no report for this many ms, a digit's final packets are taken to be lost. */
 const TIMEOUT = 500;
@@ -42,16 +39,16 @@ export class DtmfReader {
    * ignored.
    */
   push(packet: RtpPacket, clockRate: number): boolean {
-    if (packet.payloadLength === 0 || packet.payloadLength % REPORT_BYTES !== 0) return false;
+    if (packet.payloadLength === 0 || packet.payloadLength % EVENT_BYTES !== 0) return false;
     const { view } = packet.memory;
     let start = packet.timestamp;
     // Events that share a packet follow one another without a pause (§2.5.1.5).
-    for (let at = packet.payloadStart; at < packet.payloadEnd; at += REPORT_BYTES) {
+    for (let at = packet.payloadStart; at < packet.payloadEnd; at += EVENT_BYTES) {
       const code = view.getUint8(at);
       const ticks = view.getUint16(at + 2);
       if (code < DIGITS.length && ticks > 0 && this.follow(code, start, clockRate)) {
         this.ticks = Math.max(this.ticks, ticks);
-        if (view.getUint8(at + 1) & END) this.finish();
+        if (view.getUint8(at + 1) & END_OF_EVENT) this.finish();
         else this.timer.after(TIMEOUT);
       }
       start = (start + ticks) >>> 0;
@@ -110,8 +107,8 @@ export class DtmfWriter {
   /** The most ms that one segment holds. */
   private readonly longest: number;
   private readonly report: EncodedAudio = {
-    memory: new Memory(Buffer.alloc(REPORT_BYTES)),
-    length: REPORT_BYTES,
+    memory: new Memory(Buffer.alloc(EVENT_BYTES)),
+    length: EVENT_BYTES,
     timestamp: 0,
     marker: false,
   };
@@ -163,7 +160,7 @@ export class DtmfWriter {
     if (report.marker) report.timestamp = timestamp;
     const { view } = report.memory;
     view.setUint8(0, digit.code);
-    view.setUint8(1, (elapsed >= digit.frames ? END : 0) | VOLUME);
+    view.setUint8(1, (elapsed >= digit.frames ? END_OF_EVENT : 0) | VOLUME);
     view.setUint16(2, Math.min(elapsed, digit.frames) * this.ticksPerFrame);
     return report;
   }

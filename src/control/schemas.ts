@@ -6,14 +6,17 @@ import { RoomMode, RoomOptionsSchema } from '../room/description.ts';
 /** Makes an object's schema refuse unknown fields. */
 export const CLOSED = { additionalProperties: false } as const;
 
-export const LegKind = Type.Enum(['plain', 'sdes', 'webrtc']);
+export const LegKind = Type.Enum(['plain', 'sdes', 'dtls', 'webrtc']);
 export const Time = Type.String({ format: 'date-time' });
 
 const NodeId = Type.Optional(
   Type.String({ description: 'In a cluster, the node that `worker` belongs to.' }),
 );
 
-/** An id that a request looks up. The limit is the router's for a path segment, so an unknown id is still a 404. */
+/**
+ * An id that a request looks up. The limit is the router's for a path segment, so an unknown id is still a
+ * 404.
+ */
 export const IdText = (description?: string) => Type.String({ maxLength: 100, description });
 
 export const RoomParams = Type.Object({ room: IdText() });

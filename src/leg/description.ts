@@ -12,7 +12,7 @@ export type MediaKind = 'audio' | 'video';
  */
 export interface LegDescription {
   id: string;
-  kind: 'plain' | 'sdes' | 'webrtc';
+  kind: 'plain' | 'sdes' | 'dtls' | 'webrtc';
   /** The CNAME of Weir's own SSRCs on this leg. */
   cname: string;
   options: LegOptions;
@@ -23,6 +23,19 @@ export interface LegDescription {
   /** The accepted audio and video m-lines. */
   sections: SectionDescription[];
   data?: DataDescription;
+  opaque?: OpaqueDescription[];
+}
+
+/** An m-line that Weir relays without understanding it, such as T.38. It has a transport to itself. */
+export interface OpaqueDescription {
+  link: string;
+  /** Its media type and protocol in lower case, by which two legs' lines are matched: "image udptl". */
+  flow: string;
+  protocol: string;
+  receive: boolean;
+  send: boolean;
+  /** What the endpoint wrote, for the other leg's SDP. The attributes are without `a=`. */
+  sdp: { media: string; formats: string; attributes: string[] };
 }
 
 /** The SCTP association of `m=application` (RFC 8841). */
@@ -81,7 +94,10 @@ export interface SubsessionDescription {
   remotePrefix: number;
   /** What Weir's own and mapped SSRCs begin with; forwarded ones share its first 8 bits. */
   localPrefix: number;
-  /** How many leading bits of `remotePrefix` bind the peer: 24 for an endpoint, 16 for a secondary relay, 8 for the primary. */
+  /**
+   * How many leading bits of `remotePrefix` bind the peer: 24 for an endpoint, 16 for a secondary relay, 8
+   * for the primary.
+   */
   remoteBits: 8 | 16 | 24;
 }
 

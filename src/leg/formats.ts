@@ -54,7 +54,9 @@ export function equivalentFormat(
 
 /** 0 if a receiver of `to` cannot take `from`; higher for a closer match. Equal parameters break a tie. */
 function closeness(from: Format, to: Format): number {
-  if (from.codec !== to.codec || from.clockRate !== to.clockRate) return 0;
+  if (from.codec !== to.codec) return 0;
+  // DTMF at another rate is better than none: its durations are converted as it is sent.
+  if (from.clockRate !== to.clockRate) return from.codec === 'telephone-event' ? 0.5 : 0;
   const score = compatibility(from, to);
   const names = Object.keys({ ...from.parameters, ...to.parameters });
   return score > 0 && names.every((name) => from.parameters[name] === to.parameters[name])

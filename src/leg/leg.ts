@@ -14,6 +14,7 @@ import type { LegDescription, SessionDescription } from './description.ts';
 import { LegLimits } from './limits.ts';
 import type { MediaSection } from './media-section.ts';
 import { DROP } from './metrics.ts';
+import { OpaqueFlow } from './opaque-flow.ts';
 import type { Member, ReceiveStream } from './receive/receive-stream.ts';
 import { RtpDemuxer } from './receive/rtp-demuxer.ts';
 import { RtpSession, type SessionListener } from './rtp-session.ts';
@@ -24,7 +25,10 @@ import type { LegState } from './state.ts';
 const SWEEP_MS = 5000;
 /** A leg to a relay carries the SSRCs of many endpoints, and may have this many times an endpoint's. */
 const RELAY_SSRC_FACTOR = 32;
-/** At the SSRC limit, a member this long silent gives way, so a sender that keeps changing SSRC is never shut out. */
+/**
+ * At the SSRC limit, a member this long silent gives way, so a sender that keeps changing SSRC is never shut
+ * out.
+ */
 const REPLACEABLE_AFTER_MS = 1000;
 const PAUSED_TIMEOUTS = 2;
 
@@ -59,6 +63,7 @@ export class Leg implements LegState {
   readonly data: LegData;
   readonly congestion: CongestionControl;
   readonly sessions = new Map<string, RtpSession>();
+  opaqueFlows: OpaqueFlow[] = [];
   sendsRtcp = false;
   videoShed = false;
   readonly transports: TransportSet;
@@ -188,6 +193,15 @@ export class Leg implements LegState {
         sessions.filter((session) => session.rtpTransport === rtpTransport),
       );
     }
+    this.opaqueFlows = (description.opaque ?? []).map((next) => {
+      const transport = this.transports.get(next.link).rtpTransport(next.link);
+      const flow =
+        this.opaqueFlows.find((kept) => kept.transport === transport) ??
+        new OpaqueFlow(this, next, transport);
+      flow.description = next;
+      transport.listener = flow;
+      return flow;
+    });
     const { data } = description;
     this.data.update(data, data && this.transports.get(data.link).tunnel);
     this.hear(this.timeline.now);

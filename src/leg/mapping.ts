@@ -6,6 +6,11 @@ export interface Mapping {
   readonly formats: readonly (Format | undefined)[];
   /** By the source's extension id; 0 where the extension is not carried. */
   readonly extensionIds: Uint8Array;
+  /**
+   * By the source's payload type, the ratio of the two clock rates where they differ, which only DTMF's may.
+   * It is absent if none do.
+   */
+  readonly clockRatios?: readonly (number | undefined)[];
 }
 
 const EXTENSION_IDS = 256;

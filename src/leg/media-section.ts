@@ -104,8 +104,16 @@ export class MediaSection {
     if (!mapping) {
       const { formats, extensions } = source.description;
       const copied = extensions.filter(({ uri }) => this.copies(uri));
+      const mapped = source.formats.map((f) => f && equivalentFormat(f, formats, this.description.formats));
+      const clockRatios = source.formats.map((from, type) => {
+        const to = mapped[type];
+        return from && to && from.codec === 'telephone-event' && to.clockRate !== from.clockRate
+          ? to.clockRate / from.clockRate
+          : undefined;
+      });
       mapping = {
-        formats: source.formats.map((f) => f && equivalentFormat(f, formats, this.description.formats)),
+        formats: mapped,
+        clockRatios: clockRatios.some(Boolean) ? clockRatios : undefined,
         extensionIds: extensionTable(copied.map(({ id, uri }) => [id, this.idOf(uri)])),
       };
       // The cache is bounded, as sources come and go for as long as the leg lives.

@@ -1,36 +1,21 @@
 import { Refusal } from '../base/refusal.ts';
-import type { TransportDescription } from '../transport/description.ts';
 import type { NegotiationContext, Security } from './context.ts';
-import { agreeMedia } from './media/agree-media.ts';
-import { carriedBy } from './media/codecs.ts';
-import { agreeData } from './media/data.ts';
+import { flowOf } from './media/opaque.ts';
 import { assignSources } from './media/sources.ts';
+import { type PriorState, pairLine } from './pair-line.ts';
 import { aboutLine, invalid } from './sdp/lines.ts';
 import {
   type Group,
   isLive,
-  isRtp,
   type LocalDescription,
   type LocalMedia,
   type Pair,
   type Rejected,
   type RemoteDescription,
-  type RemoteMedia,
   reject,
 } from './sdp/model.ts';
 import { agreeTransports } from './transport/agree-transports.ts';
-import { answersSecurity, offeredSecurity, securityOf, securityProblem } from './transport/security.ts';
-
-/** The leg's state before the peer's offer or answer arrived. */
-export interface PriorState {
-  /** Weir's last description: its offer if `isAnswer`, and otherwise what was last agreed. */
-  local?: LocalDescription;
-  isAnswer: boolean;
-  /** Absent for a new leg. */
-  security?: Security;
-  links: TransportDescription[];
-  sharedPort: boolean;
-}
+import { securityOf } from './transport/security.ts';
 
 export interface Agreement {
   security: Security;
@@ -49,37 +34,19 @@ export function agree(remote: RemoteDescription, prior: PriorState, context: Neg
     const before = prior.local?.lines[index];
     if (prior.isAnswer && before && !isLive(before)) return before;
     if (!isLive(line)) return prior.isAnswer ? { ...line, mid: before?.mid } : line;
-    if (line.sctp && pairs.some(({ local }) => local.sctp)) {
-      return reject(
-        line,
-        aboutLine(line.line, 'a leg has one SCTP association, which an earlier line holds'),
-      );
-    }
-    const offered = prior.isAnswer && isLive(before) ? before : undefined;
-    const own = securityOf(line, offered ? offeredSecurity(offered) : security, context.native);
-    if (security && own !== security) {
-      return reject(line, aboutLine(line.line, `this is a ${security} leg, and the line is ${own}`));
-    }
-    if (offered && !answersSecurity(offered, own)) {
-      return reject(
-        line,
-        aboutLine(line.line, `Weir offered ${offeredSecurity(offered)}, and the line is ${own}`),
-      );
-    }
-    if (own === 'webrtc' && !prior.isAnswer && prior.security && prior.security !== own) {
-      return reject(line, aboutLine(line.line, `this is a ${prior.security} leg, and the line is ${own}`));
-    }
-    const pair = pairUp(line, index, own, remote, prior, context);
-    if (typeof pair === 'string') return reject(line, pair);
-    security = own;
-    pairs.push(pair);
-    return pair;
+    const paired = pairLine(line, index, { description: remote, prior, context, security, earlier: pairs });
+    if (typeof paired === 'string') return reject(line, paired);
+    security = paired.security;
+    pairs.push(paired.pair);
+    return paired.pair;
   });
-  if (!security || pairs.length === 0) {
+  if (pairs.length === 0) {
     const reasons = candidates.flatMap((line) => ('rejected' in line ? line.rejected : []));
     throw new Refusal('invalid', `no m-line is usable. ${reasons.slice(0, 4).join('. ')}`);
   }
 
+  // A leg with only opaque lines, as during a fax, keeps its kind for when the audio returns.
+  security ??= prior.security ?? 'plain';
   const bundles = acceptedBundles(remote, prior);
   const groups = agreeTransports(groupByTransport(pairs, bundles), security, prior, context);
   const linked = new Set(groups.flat());
@@ -113,7 +80,7 @@ function requiredSecurity(
   const { security, isAnswer } = prior;
   if (isAnswer || security === 'plain') return undefined;
   const isOffered = remote.lines.some(
-    (line) => isLive(line) && securityOf(line, security, native) === security,
+    (line) => isLive(line) && !line.opaque && securityOf(line, security, native) === security,
   );
   return security === 'webrtc' || isOffered ? security : undefined;
 }
@@ -126,45 +93,13 @@ function checkMirrorsOffer(answer: RemoteDescription, offered: LocalDescription[
   for (const [index, line] of answer.lines.entries()) {
     const offer = offered[index];
     if (!isLive(line) || !isLive(offer)) continue;
-    if (line.kind !== offer.kind) throw invalid(line.line, `Weir offered ${offer.kind} in this place`);
+    if (line.kind !== offer.kind || flowOf(line) !== flowOf(offer)) {
+      throw invalid(line.line, `Weir offered ${flowOf(offer) ?? offer.kind} in this place`);
+    }
     if (line.mid !== undefined && line.mid !== offer.mid) {
       throw invalid(line.line, `Weir offered mid ${offer.mid} in this place`);
     }
   }
-}
-
-/** Pairs the peer's m-line with Weir's side of it, or returns why the line is rejected. */
-function pairUp(
-  remote: RemoteMedia,
-  index: number,
-  security: Security,
-  description: RemoteDescription,
-  prior: PriorState,
-  context: NegotiationContext,
-): Pair | string {
-  const last = prior.local?.lines[index];
-  // An m-line with another kind or mid than before is a new stream in a reused position (RFC 3264 §8.1).
-  const continues =
-    isLive(last) && last.kind === remote.kind && (remote.mid ?? last.mid) === (last.mid ?? remote.mid);
-  const before = continues ? last : undefined;
-  const offered = prior.isAnswer ? before : undefined;
-  const problem = securityProblem(remote, security, context, offered);
-  if (problem) return problem;
-  const bundled = description.bundles.some((mids) => remote.mid !== undefined && mids.includes(remote.mid));
-  const onePort = remote.rtcpMux || bundled || prior.sharedPort || remote.prefix !== undefined;
-  const media = isRtp(remote)
-    ? agreeMedia(remote, { context, security, onePort, offered })
-    : agreeData(remote, offered);
-  if (isRtp(media) && media.codecs.length === 0) {
-    const wanted = offered ? 'that Weir offered' : carriedBy(context);
-    return aboutLine(remote.line, `it has no codec ${wanted}; a dynamic payload type needs a=rtpmap`);
-  }
-  return {
-    index,
-    remote,
-    before,
-    local: { ...media, link: '', source: before?.source, stream: before?.stream },
-  };
 }
 
 /** An answer may bundle only the m-lines that the offer bundled (RFC 9143 §7.3). */

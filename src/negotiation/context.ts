@@ -23,8 +23,11 @@ export interface NegotiationContext {
   others: readonly Negotiation[];
   /** The room's `codecs` option: the names of the codecs that it accepts, in order of preference. */
   codecs?: readonly string[];
-  /** Whether an answer must list audio codecs in the offer's order. */
-  keepsCodecOrder?: boolean;
+  /**
+   * Whether the caller has settled the media with the other party, so that an answer must not reorder or
+   * replace it.
+   */
+  isRelayed?: boolean;
 }
 
 /** What decides which codecs a room accepts. */

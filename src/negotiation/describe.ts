@@ -14,6 +14,7 @@ import type { Agreement } from './agree.ts';
 import type { Negotiation } from './context.ts';
 import { formatOf, nameOf, sameEncoding } from './media/codecs.ts';
 import { describeData } from './media/data.ts';
+import { describeOpaque, hasRtcpPort } from './media/opaque.ts';
 import { freeName } from './names.ts';
 import {
   type Bandwidth,
@@ -31,12 +32,18 @@ import { announcedSource, DIRECTION_BIT } from './sdp/write.ts';
 import { byRtpTransport, bySession, PREFIX_BITS, rtpTransportIdOf } from './transport/grouping.ts';
 
 type Setup = Pick<Negotiation, 'settings' | 'dtls'>;
-type Parts = Pick<Negotiation['leg'], 'links' | 'sessions' | 'sections' | 'data'>;
+type Parts = Pick<Negotiation['leg'], 'links' | 'sessions' | 'sections' | 'data' | 'opaque'>;
 
 /** Turns an agreement into the transports, RTP sessions and media sections that the media worker runs. */
 export function describeAgreement(agreement: Agreement, setup: Setup, isAnswer: boolean): Parts {
   const mids = sectionMids(agreement);
-  const parts: Parts = { links: [], sessions: [], sections: [], data: describeData(agreement.groups) };
+  const parts: Parts = {
+    links: [],
+    sessions: [],
+    sections: [],
+    data: describeData(agreement.groups),
+    opaque: describeOpaque(agreement.groups),
+  };
   for (const group of agreement.groups) {
     const transport = describeTransport(group, setup);
     parts.links.push(transport);
@@ -69,18 +76,20 @@ export function localTransport(
   lines: [LocalMedia, ...LocalMedia[]],
   { settings, dtls }: Setup,
 ): TransportDescription {
-  const [{ link: id, ice, claim }] = lines;
+  const [first] = lines;
+  const { link: id, ice, claim } = first;
   const channels = new Map(
     lines.toReversed().map((media) => [rtpTransportIdOf(media), localRtpTransport(media)]),
   );
   const transport = { id, sources: lines.length, channels: [...channels.values()].reverse() };
-  if (ice && dtls) {
-    const identity = { certificate: dtls.certificate, privateKey: dtls.privateKey };
-    const secured = { ice: { local: ice }, dtls: { identity, fingerprints: [] } };
-    return { ...transport, ...secured, port: 'shared', rtcpMux: true, latch: 'none' };
-  }
+  const identity = dtls && { certificate: dtls.certificate, privateKey: dtls.privateKey };
+  const secured = identity && (ice || first.setup) ? { dtls: { identity, fingerprints: [] } } : {};
+  if (ice)
+    return { ...transport, ...secured, ice: { local: ice }, port: 'shared', rtcpMux: true, latch: 'none' };
+  const latched = { ...transport, ...secured, ...settings, latch: settings.latch ?? 'port' };
+  if (first.opaque) return { ...latched, opaque: true, rtcpMux: !hasRtcpPort(first) };
   // Until the peer agrees to rtcp-mux it may need the second port (RFC 5761 §5.1.1).
-  return { ...transport, ...settings, latch: settings.latch ?? 'port', rtcpMux: claim !== undefined };
+  return { ...latched, rtcpMux: claim !== undefined };
 }
 
 function localRtpTransport(media: LocalMedia): RtpTransportDescription {
@@ -95,21 +104,21 @@ function localRtpTransport(media: LocalMedia): RtpTransportDescription {
 function describeTransport(group: Group, setup: Setup): TransportDescription {
   const [{ local, remote }, ...rest] = group;
   const transport = localTransport([local, ...rest.map((pair) => pair.local)], setup);
-  if (transport.ice && transport.dtls) {
+  if (transport.opaque) return { ...transport, remote: readDestination(remote, transport.rtcpMux) };
+  if (transport.dtls) {
     const role = local.setup === 'active' ? 'client' : 'server';
-    const dtls = { ...transport.dtls, role, fingerprints: remote.fingerprints } as const;
-    return { ...transport, ice: { ...transport.ice, remote: remote.ice }, dtls };
+    transport.dtls = { ...transport.dtls, role, fingerprints: remote.fingerprints };
   }
+  if (transport.ice) return { ...transport, ice: { ...transport.ice, remote: remote.ice } };
   // Under the shim, separate session IDs for RTP and RTCP put both on one port without a=rtcp-mux.
   const paired = transport.channels.some(({ shim }) => shim && shim.rtp !== shim.rtcp);
   const rtcpMux = local.rtcpMux || paired;
   const channels = [...byRtpTransport(group).values()].map(([pair]) => {
     const rtpTransport = localRtpTransport(pair.local);
     const [own] = pair.local.crypto;
-    const remoteKey = pair.remote.crypto.find(
-      ({ tag, suite }) => tag === own?.tag && suite === own.suite,
-    )?.key;
-    return { ...rtpTransport, sdes: rtpTransport.sdes && { ...rtpTransport.sdes, remoteKey } };
+    const theirs = pair.remote.crypto.find(({ tag, suite }) => tag === own?.tag && suite === own.suite);
+    const keys = { remoteKey: theirs?.key, ...(theirs?.mkiKeys && { remoteMkiKeys: theirs.mkiKeys }) };
+    return { ...rtpTransport, sdes: rtpTransport.sdes && { ...rtpTransport.sdes, ...keys } };
   });
   return { ...transport, rtcpMux, channels, remote: readDestination(remote, rtcpMux) };
 }

@@ -1,11 +1,13 @@
 import { createHash } from 'node:crypto';
 import { Refusal } from '../base/refusal.ts';
 import type { TransportDescription } from '../transport/description.ts';
-import { agree, type PriorState } from './agree.ts';
+import { agree } from './agree.ts';
 import type { Negotiation, NegotiationContext, Security } from './context.ts';
 import { describeAgreement, localTransport } from './describe.ts';
+import type { PriorState } from './pair-line.ts';
 import { isLive, type LocalDescription, type LocalMedia, type RemoteDescription } from './sdp/model.ts';
 import { formatSdp } from './sdp/write.ts';
+import { usesDtls } from './transport/security.ts';
 
 // The steps of the offer/answer exchange (RFC 3264). Each returns the next state, or throws a `Refusal`.
 
@@ -107,7 +109,7 @@ function missingTransports(
 
 /** Sets the address and the certificate that Weir's next offer or answer names. */
 function withIdentity(state: Negotiation, security: Security, context: NegotiationContext): Negotiation {
-  const dtls = state.dtls ?? (security === 'webrtc' ? context.dtls : undefined);
+  const dtls = state.dtls ?? (usesDtls(security) ? context.dtls : undefined);
   const origin = { ...state.origin, address: context.address, fingerprint: dtls?.fingerprint };
   return { ...state, dtls, origin, direct: undefined };
 }

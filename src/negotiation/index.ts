@@ -87,10 +87,11 @@ export function renegotiate(
         line.direction = request.oneWay ?? 'sendrecv';
     }
     if (type === 'answer') state = takeAnswer(state, remote, context);
-    else state = takeOffer(state, remote, { ...context, keepsCodecOrder: request.parsed !== undefined });
+    else state = takeOffer(state, remote, { ...context, isRelayed: request.parsed !== undefined });
   } else if (request.offer) {
     const last = state.pending ?? state.agreed;
-    const made = request.buildOffer?.(last, context) ?? makeOffer(request.offer, last, context);
+    const made =
+      request.buildOffer?.(last, context) ?? makeOffer(request.offer, last, state.leg.kind, context);
     state = takeOwnOffer(state, made.security, made.offer, context);
   }
   return withEarlyMedia(applySettings(state, request));
@@ -117,7 +118,7 @@ export function localEndpoints(
 
 function takeCodecs(state: Negotiation, request: DirectRequest, context: NegotiationContext): Negotiation {
   const sdp = endpointSdp(request, context, state.origin);
-  const next = takeOffer(state, readSdp(sdp), { ...context, keepsCodecOrder: true });
+  const next = takeOffer(state, readSdp(sdp), { ...context, isRelayed: true });
   // A missing address is not a hold here: the transport learns one by latching.
   const send = receives(request.direction ?? 'sendrecv');
   const sections = next.leg.sections.map((section) => withFfmpegDefault({ ...section, send }));

@@ -64,7 +64,7 @@ const Offer = Type.Object(
     videoDirection: Type.Optional(Direction),
     ptime: Type.Optional(Ptime),
     security: Type.Optional(
-      Type.Enum(['plain', 'sdes', 'webrtc'], { description: "The leg's `kind`. Default `plain`." }),
+      Type.Enum(['plain', 'sdes', 'dtls', 'webrtc'], { description: "The leg's `kind`. Default `plain`." }),
     ),
     feedback: Type.Optional(
       Type.Boolean({ description: 'Offers the AVPF profile and RTCP feedback. Default true.' }),

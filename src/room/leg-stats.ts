@@ -16,6 +16,7 @@ export function legStats(leg: Leg, mode: Mode): LegStats {
     routes: mode.routeStats(leg),
     unrouted: mode.unroutedStats(leg),
     data: leg.data.stats(),
+    opaque: leg.description.opaque && leg.opaqueFlows.map((flow) => flow.stats()),
     drops: leg.drops.toJSON(),
   };
 }

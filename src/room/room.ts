@@ -15,6 +15,7 @@ import type { MediaSettings, RoomDescription } from './description.ts';
 import type { LegEvent, MediaEvent } from './events.ts';
 import { Mixer } from './mixer/mixer.ts';
 import type { Mode, ModeContext } from './mode.ts';
+import { pairOpaqueFlows } from './opaque-relay.ts';
 import { wakeSleepers } from './pause/wake.ts';
 import { Sfu } from './sfu/sfu.ts';
 import { Translator } from './translator/translator.ts';
@@ -139,14 +140,17 @@ export class Room implements CascadeContext, ModeContext {
   }
 
   private apply(leg: Leg, description: LegDescription): void {
+    const hadOpaqueFlows = leg.opaqueFlows.length > 0;
     leg.update(description);
     this.legs.set(leg.id, leg);
+    if (hadOpaqueFlows || leg.opaqueFlows.length > 0) pairOpaqueFlows(this.legs.values());
     this.mode.legChanged(leg);
     this.cascade.legChanged(leg);
   }
 
   private dismiss(leg: Leg): void {
     leg.close();
+    if (leg.opaqueFlows.length > 0) pairOpaqueFlows(this.legs.values());
     this.mode.legClosed?.(leg);
     this.cascade.legClosed(leg);
   }

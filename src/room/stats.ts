@@ -148,6 +148,17 @@ export const LegStatsSchema = Type.Object({
     description: 'Streams that the leg should receive and cannot.',
   }),
   data: Type.Optional(DataStatsSchema),
+  opaque: Type.Optional(
+    Type.Array(
+      Type.Object({
+        flow: Type.String({ description: 'The media type and protocol, such as `image udptl`.' }),
+        peer: Type.Optional(Type.String({ description: 'The leg that its datagrams are relayed to.' })),
+        received: Type.Integer(),
+        sent: Type.Integer(),
+      }),
+      { description: 'Datagrams on the m-lines that Weir relays without understanding them.' },
+    ),
+  ),
   drops: Type.Record(Type.String(), Type.Integer(), { description: 'Discarded packets, by reason.' }),
 });
 

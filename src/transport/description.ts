@@ -34,6 +34,8 @@ export interface TransportDescription {
    * for each.
    */
   sources: number;
+  /** Whether its datagrams are passed on unread, as T.38's are. */
+  opaque?: boolean;
   ice?: IceDescription;
   dtls?: DtlsDescription;
   /**
@@ -59,7 +61,10 @@ export interface DtlsDescription {
   identity: { certificate: string; privateKey: string };
   /** Weir's DTLS role. It is absent, as the fingerprints are, until Weir's offer is answered. */
   role?: 'client' | 'server';
-  /** The peer's fingerprints. `hash` is in lower case ("sha-256"), and `value` is in upper-case hex with colons. */
+  /**
+   * The peer's fingerprints. `hash` is in lower case ("sha-256"), and `value` is in upper-case hex with
+   * colons.
+   */
   fingerprints: { hash: string; value: string }[];
 }
 
@@ -73,7 +78,13 @@ export interface RtpTransportDescription {
   sdes?: SdesDescription;
 }
 
-export type SrtpSuite = 'AEAD_AES_128_GCM' | 'AES_CM_128_HMAC_SHA1_80' | 'AES_CM_128_HMAC_SHA1_32';
+export type SrtpSuite =
+  | 'AEAD_AES_128_GCM'
+  | 'AEAD_AES_256_GCM'
+  | 'AES_256_CM_HMAC_SHA1_80'
+  | 'AES_256_CM_HMAC_SHA1_32'
+  | 'AES_CM_128_HMAC_SHA1_80'
+  | 'AES_CM_128_HMAC_SHA1_32';
 
 /** SRTP keys that were exchanged in SDP (RFC 4568). Each is a master key followed by its salt, in base64. */
 export interface SdesDescription {
@@ -82,4 +93,12 @@ export interface SdesDescription {
   localKey: string;
   /** The key that protects what the peer sends. It is absent until Weir's offer is answered. */
   remoteKey?: string;
+  /** All the peer's keys, `remoteKey` first, if its packets name their key with an MKI. */
+  remoteMkiKeys?: KeyWithMki[];
+}
+
+export interface KeyWithMki {
+  key: string;
+  /** The bytes that stand for the key in each packet, in hex. */
+  mki: string;
 }

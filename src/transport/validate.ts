@@ -3,7 +3,7 @@ import { Block, parseIp } from './cidr.ts';
 import { requireCrypto } from './crypto.ts';
 import type { SdesDescription, TransportDescription } from './description.ts';
 import { fingerprintsToCheck } from './dtls/fingerprints.ts';
-import { KEY_BYTES, SUITES } from './srtp/suites.ts';
+import { masterBytes } from './srtp/suites.ts';
 
 function ensure(holds: unknown, complaint: string): asserts holds {
   if (!holds) throw new Refusal('invalid', complaint);
@@ -22,7 +22,10 @@ export function validate(description: TransportDescription): void {
     'A plain leg on the shared port is known only by its signalled address: give it one and do not ask for ' +
       'latch "nat", or give it a port of its own',
   );
-  ensure(!dtls?.role || ice || description.rtcpMux, 'DTLS-SRTP needs a=rtcp-mux');
+  ensure(
+    !dtls?.role || ice || description.rtcpMux || port === 'own',
+    'DTLS-SRTP on the shared port needs a=rtcp-mux',
+  );
 
   const sessionIds = channels.flatMap(({ shim }) => (shim ? [...new Set([shim.rtp, shim.rtcp])] : []));
   ensure(
@@ -53,7 +56,7 @@ export function validate(description: TransportDescription): void {
 }
 
 function validateKeys({ suite, localKey, remoteKey = localKey }: SdesDescription): void {
-  const bytes = KEY_BYTES + SUITES[suite].saltBytes;
+  const bytes = masterBytes(suite);
   ensure(
     [localKey, remoteKey].every((key) => Buffer.from(key, 'base64').length === bytes),
     `A key and salt for ${suite} must be ${bytes} bytes long`,

@@ -186,10 +186,10 @@ describe('SDP as devices write it', () => {
   });
 
   it('loses only the lines that are of no use', () => {
-    const unusable = ['m=image 5008 udptl t38', 'm=video 5010 RTP/AVP 96', 'm=audio 9 TCP/RTP/AVP 0'];
+    const unusable = ['m=image 5008 tcptl t38', 'm=video 5010 RTP/AVP 96', 'm=audio 9 TCP/RTP/AVP 0'];
     const leg = open(sdp(unusable, 'c=IN IP4 name.example', 'm=audio 5004 RTP/SAVP 0', AUDIO));
     expect(leg.media.map((media) => media.split('\r')[0])).toEqual([
-      'm=image 0 udptl t38',
+      'm=image 0 tcptl t38',
       'm=video 0 RTP/AVP 96',
       'm=audio 0 TCP/RTP/AVP 0',
       'm=audio 0 RTP/SAVP 0',
@@ -296,10 +296,10 @@ describe("Weir's offer", () => {
   });
 
   it("offers again with the peer's lines and numbers, leaving media as it was", () => {
-    const first = open(sdp('m=image 5008 udptl t38', 'm=audio 5004 RTP/AVP 96', 'a=rtpmap:96 opus/48000/2'));
+    const first = open(sdp('m=image 5008 tcptl t38', 'm=audio 5004 RTP/AVP 96', 'a=rtpmap:96 opus/48000/2'));
     const again = first.patch({ offer: { codecs: ['opus', 'vp8'], audioDirection: 'recvonly' } });
     expect(again.lines.filter((line) => line.startsWith('m='))).toEqual([
-      'm=image 0 udptl t38',
+      'm=image 0 tcptl t38',
       'm=audio 21000 RTP/AVP 96',
       'm=video 21002 RTP/AVP 112',
     ]);

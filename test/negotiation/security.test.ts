@@ -19,7 +19,8 @@ describe('SDES', () => {
   });
 
   it.each([
-    [`${SHA80}|2^20|1:4`, 'MKI'],
+    [`${SHA80}|2^20|256:1`, 'MKI must fit'],
+    [`${SHA80}|1:129`, 'MKI must fit'],
     [`${SHA80};inline:${key(30, 2)}`, 'multiple keys'],
     [`${SHA80} UNENCRYPTED_SRTP`, 'session parameter'],
     [`${SHA80} KDR=10`, 'session parameter'],
@@ -30,6 +31,25 @@ describe('SDES', () => {
     expect(message).toMatch(new RegExp(`line 7 .*${cause}`));
     expect(message).not.toContain(key(3));
     expect(sdesOf(open(sdp(SAVP, line, GCM))).suite).toBe('AEAD_AES_128_GCM');
+  });
+
+  it('reads MKIs, and answers with one key that has none', () => {
+    const leg = open(sdp(SAVP, `${SHA80}|2^20|1:4;inline:${key(30, 2)}|258:4`));
+    expect(sdesOf(leg).remoteMkiKeys).toEqual([
+      { key: key(30), mki: '00000001' },
+      { key: key(30, 2), mki: '00000102' },
+    ]);
+    expect(leg.lines).toContain(`a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:${sdesOf(leg).localKey}`);
+  });
+
+  it.each([
+    ['AES_256_CM_HMAC_SHA1_80', 46],
+    ['AES_CM_256_HMAC_SHA1_32', 46],
+    ['AEAD_AES_256_GCM', 44],
+  ])('answers %s under the name that was offered', (name, bytes) => {
+    const leg = open(sdp(SAVP, `a=crypto:3 ${name} inline:${key(bytes)}`));
+    expect(leg.lines).toContain(`a=crypto:3 ${name} inline:${sdesOf(leg).localKey}`);
+    expect(Buffer.from(sdesOf(leg).localKey, 'base64')).toHaveLength(bytes);
   });
 
   it('keeps its suite and key when the peer offers again', () => {
@@ -72,6 +92,37 @@ describe('SDES', () => {
 
   it('takes keys under a plain profile, as ffmpeg writes them', () => {
     expect(open(sdp('m=audio 5004 RTP/AVP 0', SHA80)).kind).toBe('sdes');
+  });
+});
+
+describe('DTLS-SRTP without ICE', () => {
+  const phone = (setup) =>
+    sdp('m=audio 5004 UDP/TLS/RTP/SAVP 0', `a=fingerprint:sha-256 ${FINGERPRINT}`, `a=setup:${setup}`);
+
+  it('is answered on ports of its own, with no ICE', () => {
+    const leg = open(phone('actpass'));
+    expect(leg).toMatchObject({
+      kind: 'dtls',
+      links: [{ port: 'own', rtcpMux: false, remote: { rtcpPort: 5005 }, dtls: { role: 'server' } }],
+    });
+    expect(leg.lines).toEqual(
+      expect.arrayContaining([`a=fingerprint:sha-256 ${FINGERPRINT}`, 'a=setup:passive']),
+    );
+    expect(leg.sdp).not.toMatch(/ice|candidate/);
+  });
+
+  it('is offered, to a new leg or to a plain one', () => {
+    const offers = [
+      open({ offer: { codecs: ['pcmu'], security: 'dtls', feedback: false } }),
+      open(sdp('m=audio 5004 RTP/AVP 0')).patch({ offer: { security: 'dtls' } }),
+    ];
+    for (const leg of offers) {
+      expect(leg.media[0]).toMatch(/^m=audio 21000 UDP\/TLS\/RTP\/SAVP 0\r.*a=setup:actpass/s);
+      expect(leg.patch({ sdp: phone('passive') })).toMatchObject({
+        kind: 'dtls',
+        links: [{ dtls: { role: 'client' } }],
+      });
+    }
   });
 });
 

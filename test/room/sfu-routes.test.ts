@@ -116,8 +116,11 @@ describe('routes', () => {
   });
 
   test('say why a leg gets nothing', () => {
-    const { room, alice, bob } = call(line('audio PORT RTP/AVP 9', 'rtcp-mux'), opus());
-    alice.stream({ payloadType: 9 });
+    const { room, alice, bob } = call(
+      line('audio PORT RTP/AVP 97', 'rtcp-mux', 'rtpmap:97 L16/4000'),
+      opus(),
+    );
+    alice.stream({ payloadType: 97 });
     room.run(100);
     expect(bob.stats().unrouted).toMatchObject([{ source: { leg: 'alice' }, reason: 'no-common-codec' }]);
     expect(room.eventsOf('route.failed')).toHaveLength(1);

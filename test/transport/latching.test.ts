@@ -294,6 +294,13 @@ describe('`nat` with SDES', () => {
     expect([accepts(after, packet(2)), mediaGoesTo()]).toEqual([true, after]);
   });
 
+  test('a packet that was overtaken is heard, and does not move the leg back', () => {
+    const { accepts, mediaGoesTo, packet } = secured();
+    accepts('203.0.113.5:61000', packet(1));
+    accepts('198.51.100.7:4000', packet(3));
+    expect([accepts('203.0.113.5:61000', packet(2)), mediaGoesTo()]).toEqual([true, '198.51.100.7:4000']);
+  });
+
   test('a forged packet, a replayed one and one from outside `latchFrom` move nothing', () => {
     const { accepts, mediaGoesTo, packet, leg } = secured({ latchFrom: '203.0.113.0/24' });
     accepts('203.0.113.5:61000', packet(1));

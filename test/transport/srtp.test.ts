@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { requireCrypto } from '../../src/transport/crypto.ts';
 import { MAX_SSRCS_PER_KEY } from '../../src/transport/srtp/ledger.ts';
-import { deriveKeys, SUITES } from '../../src/transport/srtp/suites.ts';
+import { deriveKeys, masterBytes, SUITES } from '../../src/transport/srtp/suites.ts';
 import { IndexWindow } from '../../src/transport/srtp/window.ts';
 import { Address } from '../../src/transport/udp/address.ts';
 import { assembleBatch } from '../../src/transport/udp/assemble.ts';
@@ -126,7 +126,7 @@ test('the window agrees with a set of all indices, wherever it remembers', () =>
 });
 
 describe.each(Object.keys(SUITES))('%s', (suite) => {
-  const key = (fill) => Buffer.from(Array.from({ length: 16 + SUITES[suite].saltBytes }, (_, i) => fill + i));
+  const key = (fill) => Buffer.from(Array.from({ length: masterBytes(suite) }, (_, i) => fill + i));
   const keyed = (local, remote, fields) => ({
     id: 'main',
     sdes: { suite, localKey: key(local).toString('base64'), remoteKey: key(remote).toString('base64') },
@@ -157,15 +157,16 @@ describe.each(Object.keys(SUITES))('%s', (suite) => {
   }
 
   /** GStreamer's SRTP, which is libsrtp, over RFC 4571 framing. */
-  function sealWithGstreamer(kind, packets) {
+  function sealWithGstreamer(kind, packets, keyProperties = `key=${key(1).toString('hex')}`) {
     const folder = mkdtempSync(join(tmpdir(), 'weir-srtp-'));
     onTestFinished(() => rmSync(folder, { recursive: true }));
     writeFileSync(
       join(folder, 'in'),
       Buffer.concat(packets.flatMap((p) => [Buffer.of(p.length >> 8, p.length), p])),
     );
-    const [cipher, auth] = SUITES[suite].aead ? ['aes-128-gcm', 'null'] : ['aes-128-icm', 'hmac-sha1-80'];
-    const pipeline = `srtpenc name=srtp key=${key(1).toString('hex')} rtp-cipher=${cipher} rtcp-cipher=${cipher}
+    const { aead, keyBytes } = SUITES[suite];
+    const [cipher, auth] = [`aes-${8 * keyBytes}-${aead ? 'gcm' : 'icm'}`, aead ? 'null' : 'hmac-sha1-80'];
+    const pipeline = `srtpenc name=srtp ${keyProperties} rtp-cipher=${cipher} rtcp-cipher=${cipher}
       rtp-auth=${suite.endsWith('32') ? 'hmac-sha1-32' : auth} rtcp-auth=${auth}
       filesrc location=in ! application/x-${kind}-stream ! rtpstreamdepay ! srtp.${kind}_sink_0
       srtp.${kind}_src_0 ! rtpstreampay ! filesink location=out`;
@@ -200,6 +201,24 @@ describe.each(Object.keys(SUITES))('%s', (suite) => {
     expect(seal(REPORT, REPORT, REPORT).slice(1)).toEqual(theirReports);
     deliver(...theirs, ...theirReports);
     expect([receiver.rtp, receiver.rtcp]).toEqual([packets, [REPORT, REPORT]]);
+  });
+
+  test("opens libsrtp's packets by their MKI, and still under the previous key", () => {
+    const named = (fill, mki) => ({ key: key(fill).toString('base64'), mki });
+    const channel = (...remoteMkiKeys) => {
+      const { id, sdes } = keyed(2, 1);
+      return { id, sdes: { ...sdes, remoteKey: remoteMkiKeys[0].key, remoteMkiKeys } };
+    };
+    const { deliver, receiver } = setUp(undefined, [channel(named(7, '0001'), named(1, '0102'))]);
+    const properties = `key=${key(1).toString('hex')} mki=0102`;
+    const [first, second] = sealWithGstreamer('rtp', [media(1), media(2)], properties);
+    const unnamed = Buffer.from(first);
+    unnamed[unnamed.lastIndexOf(hex('0102'))] = 9;
+    deliver(unnamed, first.subarray(0, 12), first, first, ...sealWithGstreamer('rtcp', [REPORT], properties));
+    receiver.update({ channels: [channel(named(9, '0102'))] });
+    deliver(second);
+    expect([receiver.rtp, receiver.rtcp]).toEqual([[media(1), media(2)], [REPORT]]);
+    expect(receiver.drops()).toEqual({ 'srtp-unauthenticated': 2, 'srtp-replayed': 1 });
   });
 
   test('no altered, shortened or replayed packet gets through, or spoils the genuine one', () => {

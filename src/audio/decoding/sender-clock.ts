@@ -37,7 +37,9 @@ export class SenderClock {
   advance(timestamp: number, clockRate: number, duration: number, arrival: number): number {
     if (Number.isNaN(this.transit)) this.transit = arrival;
     let start = this.locate(timestamp, clockRate, arrival);
-    if (Number.isNaN(start) || start - this.end > LONGEST_PAUSE) start = arrival - this.transit;
+    // No jitter that the buffer allows for makes a packet this early, so the sender has skipped ahead.
+    const hasSkipped = this.transit - (arrival - start) > MAX_JITTER;
+    if (Number.isNaN(start) || hasSkipped || start - this.end > LONGEST_PAUSE) start = arrival - this.transit;
     this.start = Math.max(start, this.end);
     this.end = this.start + duration;
     this.timestamp = timestamp;

@@ -10,6 +10,7 @@ import type { MediaSection } from '../media-section.ts';
 import { JITTER, LOST, STREAMS } from '../metrics.ts';
 import type { Recovery } from '../repair/recovery.ts';
 import type { LeaveReason, LegState, SessionState } from '../state.ts';
+import { DtmfTimestamps } from './dtmf-timestamps.ts';
 import { KeyFrameRequests } from './key-frames.ts';
 import { MediaClock } from './media-clock.ts';
 import { type Arrival, Reception } from './reception.ts';
@@ -109,6 +110,7 @@ export class ReceiveStream {
   private lostWhenSampled = 0;
   private sawEct = false;
   private ended = false;
+  private dtmf: DtmfTimestamps | undefined;
 
   constructor(
     private readonly owner: StreamOwner,
@@ -125,7 +127,7 @@ export class ReceiveStream {
     this.ssrc = member.ssrc;
     this.signedSsrc = member.ssrc | 0;
     this.isAudio = section.kind === 'audio';
-    this.reception = new Reception(first);
+    this.reception = new Reception(first, this.isAudio);
     this.keyFrames = new KeyFrameRequests(this);
     this.startedAt = this.lastRtpAt = first.arrival;
     member.hasSent = true;
@@ -155,6 +157,10 @@ export class ReceiveStream {
     if (format !== this.format && !isAuxiliary(format)) this.changeFormat(format);
     const arrival = this.count(packet, format);
 
+    if (format.codec === 'telephone-event') {
+      this.dtmf ??= new DtmfTimestamps();
+      this.dtmf.correct(packet, this.format.clockRate, arrival !== 'late' && arrival !== 'duplicate');
+    }
     if (arrival === 'restart') this.member.clock.known = false;
     if (this.section.carriesNtp) this.readClock(packet);
     if (this.section.receivesEcn) this.noteEcn(packet);
@@ -175,7 +181,9 @@ export class ReceiveStream {
     return this.reception.accept(packet, format.clockRate, format.codec !== 'telephone-event');
   }
 
-  /** Takes a packet that was unwrapped from RTX. Reception statistics describe the path, and so leave it out. */
+  /**
+   * Takes a packet that was unwrapped from RTX. Reception statistics describe the path, and so leave it out.
+   */
   receiveRetransmission(packet: RtpPacket, format: Format): void {
     const sequence = extendSequence(packet.sequence, this.reception.highest);
     if (!this.recovery?.noteRetransmission(sequence)) return;
@@ -198,7 +206,10 @@ export class ReceiveStream {
     this.owner.reportEcnSoon(this);
   }
 
-  /** For a retransmission stream, the stream that it repairs: by FID group, by RID, or by payload type (RFC 4588 §5.3). */
+  /**
+   * For a retransmission stream, the stream that it repairs: by FID group, by RID, or by payload type (RFC
+   * 4588 §5.3).
+   */
   findOriginal(): ReceiveStream | undefined {
     const { formats, remoteSources } = this.section.description;
     const signalled = remoteSources.find(({ ssrc }) => ssrc === this.ssrc)?.repairs;

@@ -19,6 +19,9 @@ const MAX_LATENESS_MS = 10_000;
 /** A run of seemingly late packets this long, with nothing newer, is a sender that started over. */
 const RESTART_RUN = { packets: 8, ms: 200 };
 
+/** The same, for audio packets that seem to be duplicates. Nothing repeats a run of those at their own pace. */
+const REPEAT_RUN = { packets: 3, ms: 30 };
+
 const RECEIVED = 4;
 const COUNTER_OF = { [NOT_ECT]: 'notEct', [ECT1]: 'ect1', [ECT0]: 'ect0', [CE]: 'ce' } as const;
 
@@ -55,7 +58,14 @@ export class Reception {
   /** The latest run of consecutive packets that are all far from `highest`. */
   private run: { next: Sequence; packets: number; since: number } | undefined;
 
-  constructor(first: RtpPacket) {
+  /**
+   * Audio's timestamps rise with its sequence numbers, which lets even a small jump back be told from
+   * lateness.
+   */
+  constructor(
+    first: RtpPacket,
+    private readonly isAudio = false,
+  ) {
     this.sequence = this.first = firstExtended(first.sequence);
     this.highest = first.sequence - 1;
     this.highestTimestamp = first.timestamp | 0;
@@ -72,7 +82,7 @@ export class Reception {
     this.sequence = this.highest + distance;
     this.gap = 0;
     let arrival: Arrival = distance > 0 ? 'fresh' : 'late';
-    if (distance >= MAX_DROPOUT || distance < -MAX_MISORDER) {
+    if (distance >= MAX_DROPOUT || distance < -MAX_MISORDER || (distance <= 0 && this.isAudio && timed)) {
       arrival = this.judgeJump(packet, distance, clockRate);
       if (arrival === 'stray') return arrival;
     }
@@ -83,7 +93,8 @@ export class Reception {
       this.timedClockRate = 0;
     }
     if (arrival !== 'late') {
-      this.advance(packet);
+      this.advance();
+      if (timed || arrival === 'restart') this.highestTimestamp = packet.timestamp | 0;
     } else if (this.has(this.sequence)) {
       arrival = 'duplicate';
       this.duplicates++;
@@ -146,13 +157,12 @@ export class Reception {
     return counters;
   }
 
-  private advance(packet: RtpPacket): void {
+  private advance(): void {
     const from = Math.max(this.highest + 1, this.sequence - HISTORY);
     for (let missing = from; missing < this.sequence; missing++) this.history[missing & (HISTORY - 1)] = 0;
     this.gap = this.sequence - this.highest - 1;
     this.expected += this.gap + 1;
     this.highest = this.sequence;
-    this.highestTimestamp = packet.timestamp | 0;
     this.run = undefined;
   }
 
@@ -174,9 +184,8 @@ export class Reception {
     if (distance > 0 || distance <= -HISTORY || age < 0 || age > MAX_LATENESS_MS) {
       return run.packets > 1 ? 'restart' : 'stray';
     }
-    return run.packets >= RESTART_RUN.packets && packet.arrival - run.since >= RESTART_RUN.ms
-      ? 'restart'
-      : 'late';
+    const needed = this.isAudio && this.has(this.sequence) ? REPEAT_RUN : RESTART_RUN;
+    return run.packets >= needed.packets && packet.arrival - run.since >= needed.ms ? 'restart' : 'late';
   }
 
   /** The timestamp difference counts in the earlier packet's clock (RFC 7160 §4.3). */

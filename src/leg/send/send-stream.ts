@@ -23,6 +23,7 @@ import type { MediaSection } from '../media-section.ts';
 import { ROUTES } from '../metrics.ts';
 import type { SessionState } from '../state.ts';
 import { Delivery } from './delivery.ts';
+import { DtmfRetimer } from './dtmf-retimer.ts';
 import { type HeaderFields, NOT_RTX, OutgoingPacket } from './outgoing-packet.ts';
 
 export const NO_PAYLOAD_TYPE = -1;
@@ -73,6 +74,8 @@ export class SendStream implements HeaderFields, Paced {
   /** Past this number, it is time to store a new reservation. */
   private renewAfter = -1;
   private closed = false;
+  /** Present once a source has had DTMF at another clock rate than this m-line's. */
+  private dtmf: DtmfRetimer | undefined;
 
   readonly ssrc: Ssrc;
   clockRate: number;
@@ -119,10 +122,13 @@ export class SendStream implements HeaderFields, Paced {
   set mapping(mapping: Mapping) {
     this.currentMapping = mapping;
     this.extensionIds = mapping.extensionIds;
+    if (mapping.clockRatios) this.dtmf ??= new DtmfRetimer();
     this.sourcePayloadType = NO_PAYLOAD_TYPE;
   }
 
-  /** This m-line's number for one of the source's payload types, or `NO_PAYLOAD_TYPE` if it lacks the format. */
+  /**
+   * This m-line's number for one of the source's payload types, or `NO_PAYLOAD_TYPE` if it lacks the format.
+   */
   payloadTypeFor(sourcePayloadType: number): number {
     if (sourcePayloadType !== this.sourcePayloadType) {
       this.sourcePayloadType = sourcePayloadType;
@@ -143,6 +149,8 @@ export class SendStream implements HeaderFields, Paced {
     original: Sequence = NOT_RTX,
   ): number {
     const payload = outgoing.write(this.outbox, this, packet, payloadType, sequence, timestamp, original);
+    const ratio = this.dtmf && this.currentMapping.clockRatios?.[packet.payloadType];
+    if (ratio) this.dtmf?.convert(packet, ratio, this.memory.view, this.outbox.cursor, payload);
     this.timestamp = timestamp;
     this.ntp = undefined;
     return payload;
@@ -181,7 +189,10 @@ export class SendStream implements HeaderFields, Paced {
     return bound & 0xffff;
   }
 
-  /** Stamps the packet at the outbox's cursor and hands it to the transport. Returns whether the transport took it. */
+  /**
+   * Stamps the packet at the outbox's cursor and hands it to the transport. Returns whether the transport
+   * took it.
+   */
   release(length: number, tag: number, late: boolean, body = 0, bodyLength = 0): boolean {
     if (this.closed) return false;
     const { section, rtpTransport, congestion, signedSsrc } = this;

@@ -11,7 +11,7 @@ import { formatOf, isAuxiliary, roomRank } from './codecs.ts';
  * joins later. The offer's order breaks ties.
  */
 export function orderCodecs(kind: Media['kind'], codecs: Codec[], context: NegotiationContext): Codec[] {
-  if (!context.codecs && (kind !== 'audio' || context.keepsCodecOrder)) return codecs;
+  if (!context.codecs && (kind !== 'audio' || context.isRelayed)) return codecs;
   const listeners = context.others.flatMap(({ leg }) =>
     leg.sections.filter((section) => section.kind === kind && section.send),
   );

@@ -12,6 +12,7 @@ import {
   resolveCodecs,
 } from '../media/codecs.ts';
 import { dataMedia } from '../media/data.ts';
+import { flowOf, othersFlows } from '../media/opaque.ts';
 import { assignSources } from '../media/sources.ts';
 import { freeName } from '../names.ts';
 import type { OfferRequest } from '../request.ts';
@@ -28,10 +29,10 @@ import {
   reject,
   reverse,
 } from '../sdp/model.ts';
-import { SUITES } from '../sdp/read-transport.ts';
+import { OFFERED_SUITES } from '../sdp/read-crypto.ts';
 import { rtpTransportIdOf } from '../transport/grouping.ts';
 import { RoomPrefixes } from '../transport/prefixes.ts';
-import { newIceCredentials, newKey, offeredSecurity } from '../transport/security.ts';
+import { newIceCredentials, newKey, offeredSecurity, usesDtls } from '../transport/security.ts';
 import { type OfferOptions, offerOptions } from './options.ts';
 
 const EXTENDED_REPORTS = ['pkt-loss-rle', 'post-repair-loss-rle', 'pkt-discard-count', 'rcvr-rtt=all'];
@@ -40,17 +41,23 @@ const EXTENDED_REPORTS = ['pkt-loss-rle', 'post-repair-loss-rle', 'pkt-discard-c
 export function makeOffer(
   request: OfferRequest,
   last: LocalDescription | undefined,
+  current: Security,
   context: NegotiationContext,
 ): { security: Security; offer: LocalDescription } {
-  const options = offerOptions(request, last, context);
+  const options = offerOptions(request, last, current, context);
   const inUse = last?.lines.filter(isLive).flatMap(({ codecs }) => codecs) ?? [];
   const names = request.codecs ?? (last ? undefined : defaultCodecs(context));
   const codecs = names && withRetransmission(resolveCodecs(names, context, inUse), inUse, options);
   const ofKind = (kind: MediaKind) =>
     codecs?.flatMap(({ kind: own, ...codec }) => (own === kind ? codec : []));
 
+  const flows = othersFlows(context);
   const lines = (last?.lines ?? []).map((line) => {
     if (!isLive(line)) return line;
+    if (line.opaque) {
+      const peer = flows.find(({ flow }) => flow === flowOf(line));
+      return peer ? { ...line, opaque: peer.sdp } : reject(line, 'no other leg has such a line');
+    }
     if (!isRtp(line)) return options.data ? { ...line } : reject(line, 'Weir withdrew the data line');
     const replaced = ofKind(line.kind);
     if (!replaced) return { ...line };
@@ -76,13 +83,25 @@ export function makeOffer(
     add({ ...dataMedia(), ...newTransportFields(offer, last, options, context).fields });
   }
 
+  if (options.security !== 'webrtc') {
+    for (const { flow, protocol, sdp } of flows) {
+      const isPaired = flows.filter((other) => other.flow === flow).length > 1;
+      if (isPaired || lines.some((line) => isLive(line) && flowOf(line) === flow)) continue;
+      const { fields } = newTransportFields(offer, last, { ...options, bundle: false }, context);
+      lines.push({ ...bareMedia('opaque', protocol, []), ...fields, opaque: sdp });
+    }
+  }
+
   const live = lines.filter(isLive);
-  if (live.length === 0) throw new Refusal('invalid', 'offer.codecs can be empty only with offer.data');
-  for (const media of live)
-    Object.assign(
-      media,
-      isRtp(media) ? preferences(media, request, options, context.mode) : { setup: 'actpass' },
+  if (live.length === 0)
+    throw new Refusal(
+      'invalid',
+      "offer.codecs can be empty only with offer.data, or beside another leg's T.38",
     );
+  for (const media of live) {
+    if (isRtp(media)) Object.assign(media, preferences(media, request, options, context.mode));
+    if (!media.opaque) media.setup = usesDtls(options.security) ? 'actpass' : undefined;
+  }
   if (options.security === 'webrtc') assignSources(live, context);
   const bundles = offer.bundles
     .map((mids) => mids.filter((mid) => live.some((media) => media.mid === mid)))
@@ -93,7 +112,7 @@ export function makeOffer(
 /** Rewrites the profile and keys of the m-lines that a re-offer moves between plain RTP and SRTP. */
 function changeSecurity(lines: LocalMedia[], security: Security, context: NegotiationContext): void {
   const keys = new Map<string, Crypto[]>();
-  for (const line of lines.filter((each) => offeredSecurity(each) !== security)) {
+  for (const line of lines.filter((each) => isRtp(each) && offeredSecurity(each) !== security)) {
     const id = rtpTransportIdOf(line);
     line.protocol = profileOf(security, line.protocol.endsWith('F'));
     line.crypto = keys.get(id) ?? offeredKeys(security, context);
@@ -102,13 +121,13 @@ function changeSecurity(lines: LocalMedia[], security: Security, context: Negoti
 }
 
 function profileOf(security: Security, feedback: boolean): string {
-  const profile = { plain: 'RTP/AVP', sdes: 'RTP/SAVP', webrtc: 'UDP/TLS/RTP/SAVP' }[security];
+  const profile = usesDtls(security) ? 'UDP/TLS/RTP/SAVP' : security === 'sdes' ? 'RTP/SAVP' : 'RTP/AVP';
   return feedback ? `${profile}F` : profile;
 }
 
 function offeredKeys(security: Security, { random }: NegotiationContext): Crypto[] {
   return security === 'sdes'
-    ? SUITES.map((suite, at) => ({ tag: at + 1, suite, key: newKey(random, suite) }))
+    ? OFFERED_SUITES.map((suite, at) => ({ tag: at + 1, suite, key: newKey(random, suite) }))
     : [];
 }
 
@@ -156,7 +175,6 @@ function preferences(
     feedback,
     extendedReports: options.ecn ? [...reports, 'ecn-sum'] : reports,
     ecn: options.ecn ? { methods: ecnMethods(mode, options.security), mode: 'setread', ect: '0' } : undefined,
-    setup: media.ice && 'actpass',
   };
 }
 

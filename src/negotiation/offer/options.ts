@@ -3,7 +3,7 @@ import type { NegotiationContext, Security } from '../context.ts';
 import { takesTransportCc } from '../media/extensions.ts';
 import type { OfferRequest } from '../request.ts';
 import { isLive, type LocalDescription } from '../sdp/model.ts';
-import { offeredSecurity, unavailable } from '../transport/security.ts';
+import { offeredSecurity, unavailable, usesDtls } from '../transport/security.ts';
 
 /** These options decide the ports and the profile, so only a leg's first offer may choose them. */
 const FIXED = ['feedback', 'rtcpMux', 'bundle', 'subsessions', 'shim'] as const;
@@ -17,9 +17,10 @@ export type OfferOptions = Choices & { transportCc: boolean };
 export function offerOptions(
   request: OfferRequest,
   last: LocalDescription | undefined,
+  current: Security,
   context: NegotiationContext,
 ): OfferOptions {
-  const base = last ? optionsInUse(last) : firstOptions(request);
+  const base = last ? optionsInUse(last, current) : firstOptions(request);
   const options = {
     ...base,
     security:
@@ -37,6 +38,9 @@ export function offerOptions(
 
   const missing = unavailable(options.security, context);
   if (missing) throw refuse('security', `is not available: ${missing}`);
+  if (options.security === 'dtls' && (options.subsessions || options.shim)) {
+    throw refuse('security', 'cannot be "dtls" with subsessions or the shim');
+  }
   if (options.ecn && !context.native) throw refuse('ecn', 'needs the native addon, which is not loaded');
   if (options.data && options.security !== 'webrtc') throw refuse('data', 'needs security "webrtc"');
   if (request.pause && !options.feedback) throw refuse('pause', 'needs the feedback profile');
@@ -49,18 +53,18 @@ export function offerOptions(
 function firstOptions(request: OfferRequest): Choices {
   const { security = 'plain' } = request;
   const webrtc = security === 'webrtc';
-  const subsessions = !webrtc && request.subsessions === true;
-  const shim = !webrtc && !subsessions && request.shim === true;
+  const subsessions = !usesDtls(security) && request.subsessions === true;
+  const shim = !usesDtls(security) && !subsessions && request.shim === true;
   const bundle = webrtc || subsessions || shim || request.bundle === true;
   const rtcpMux = bundle || request.rtcpMux !== false;
   const feedback = webrtc || request.feedback !== false;
   return { security, feedback, rtcpMux, bundle, subsessions, shim, ecn: false, pause: false, data: false };
 }
 
-function optionsInUse({ lines, bundles }: LocalDescription): Choices {
-  const live = lines.filter(isLive);
+function optionsInUse({ lines, bundles }: LocalDescription, current: Security): Choices {
+  const live = lines.filter(isLive).filter(({ opaque }) => !opaque);
   return {
-    security: live[0] ? offeredSecurity(live[0]) : 'plain',
+    security: live[0] ? offeredSecurity(live[0]) : current,
     feedback: live.some(({ protocol, sctp }) => sctp || protocol.endsWith('F')),
     rtcpMux: live.some(({ rtcpMux }) => rtcpMux),
     bundle: bundles.length > 0,

@@ -1,12 +1,19 @@
-import type { EcnDescription, FeedbackToken, MediaKind, RemoteSource } from '../../leg/description.ts';
-import type { DtlsDescription, IceCredentials, SrtpSuite } from '../../transport/description.ts';
+import type {
+  EcnDescription,
+  FeedbackToken,
+  MediaKind,
+  OpaqueDescription,
+  RemoteSource,
+} from '../../leg/description.ts';
+import type { DtlsDescription, IceCredentials, KeyWithMki, SrtpSuite } from '../../transport/description.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { Direction } from '../request.ts';
 import { type Line, words } from './lines.ts';
 
 /** One side's m-line. `direction` is from the point of view of the side that wrote it. */
 export interface Media {
-  kind: MediaKind | 'application';
+  /** `application` is for data channels, and `opaque` for whatever Weir relays without understanding it. */
+  kind: MediaKind | 'application' | 'opaque';
   protocol: string;
   mid?: string;
   direction: Direction;
@@ -29,7 +36,11 @@ export interface Media {
   rids: string[];
   /** On an `application` line, which has no codecs (RFC 8841). A size of 0 means no limit. */
   sctp?: { port: number; maxMessageSize: number };
+  /** On an `opaque` line, which has no codecs. */
+  opaque?: Opaque;
 }
+
+export type Opaque = OpaqueDescription['sdp'];
 
 export const DATA_FORMAT = 'webrtc-datachannel';
 
@@ -46,6 +57,8 @@ export interface RemoteMedia extends Media {
   /** Why an `a=crypto` line is missing from `crypto`. */
   cryptoProblem?: string;
   fingerprints: DtlsDescription['fingerprints'];
+  /** Whether it has `a=ice-ufrag`, even if its credentials are unusable. */
+  wantsIce: boolean;
   iceLite: boolean;
 }
 
@@ -140,12 +153,19 @@ export interface Crypto {
   tag: number;
   suite: SrtpSuite;
   key: string;
+  /** All of the line's keys, if the peer names them by MKI. */
+  mkiKeys?: KeyWithMki[];
+  /** The peer's name for the suite, if it is not the registered one. */
+  spelling?: string;
 }
 
 /** The part of a room's SSRC space that one m-line holds. */
 export interface PrefixClaim {
   kind: MediaKind;
-  /** Tells apart the m-lines of one kind on one transport, which need different subsession ids. Absent means 0. */
+  /**
+   * Tells apart the m-lines of one kind on one transport, which need different subsession ids. Absent means
+   * 0.
+   */
   rank?: number;
   /** The prefix of the peer's SSRCs. Weir's SDP has it with the first bit inverted. */
   prefix: number;
@@ -160,11 +180,13 @@ export function isLive<M extends Media>(line: M | Rejected | undefined): line is
 }
 
 export function isRtp<M extends Media>(media: M): media is M & { kind: MediaKind } {
-  return media.kind !== 'application';
+  return media.kind === 'audio' || media.kind === 'video';
 }
 
 export function reject(media: LocalMedia | RemoteMedia, reason: string): Rejected {
-  const { kind, protocol, mid } = media;
+  const { kind, protocol, mid, opaque } = media;
+  if (opaque)
+    return { rejected: reason, kind: opaque.media, protocol, mid, format: words(opaque.formats)[0] ?? '0' };
   const format = 'line' in media ? words(media.line.value)[3] : media.codecs[0]?.payloadType;
   return {
     rejected: reason,

@@ -1,15 +1,7 @@
 import { isIP, SocketAddress } from 'node:net';
-import type { SrtpSuite, TransportDescription } from '../../transport/description.ts';
-import { aboutLine, type Block, integer, invalid, isOneOf, type Line, words } from './lines.ts';
-import type { Crypto, Media, RemoteMedia, Shim } from './model.ts';
-
-/** The SDES suites, in Weir's order of preference. */
-export const SUITES = ['AEAD_AES_128_GCM', 'AES_CM_128_HMAC_SHA1_80', 'AES_CM_128_HMAC_SHA1_32'] as const;
-
-/** The length of the master key and salt together. */
-export function keyBytes(suite: SrtpSuite): number {
-  return suite === 'AEAD_AES_128_GCM' ? 28 : 30;
-}
+import type { TransportDescription } from '../../transport/description.ts';
+import { type Block, integer, invalid, isOneOf, type Line, words } from './lines.ts';
+import type { Media, RemoteMedia, Shim } from './model.ts';
 
 const DIGEST_BYTES = new Map([
   ['sha-1', 20],
@@ -55,34 +47,6 @@ export function readDestination(media: RemoteMedia, rtcpMux: boolean): Transport
   }
   if (destination.rtcpPort > 65535) throw invalid(media.line, 'there is no next port for RTCP');
   return destination;
-}
-
-/** Reads `a=crypto` (RFC 4568). A line with anything that Weir does not support is skipped (§7.1.2). */
-export function readCrypto(block: Block): Pick<RemoteMedia, 'crypto' | 'cryptoProblem'> {
-  const crypto: Crypto[] = [];
-  let cryptoProblem: string | undefined;
-  for (const line of block.all('crypto').slice(0, 64)) {
-    const result = readCryptoLine(line);
-    if (typeof result === 'string') cryptoProblem ??= aboutLine(line, result);
-    else crypto.push(result);
-  }
-  return { crypto, cryptoProblem };
-}
-
-function readCryptoLine(line: Line): Crypto | string {
-  const [tag = '', name, keys = '', ...parameters] = words(line.value);
-  const suite = name?.toUpperCase();
-  if (!/^\d{1,9}$/.test(tag)) return 'the tag must be a number';
-  if (!isOneOf(SUITES, suite)) return `the suite must be one of ${SUITES.join(', ')}`;
-  if (/\|\d+:\d+|;./.test(keys)) return 'MKI and multiple keys are not supported';
-  const [, encoded = ''] = /^inline:([A-Za-z0-9+/]+={0,2})(?:\|(?:2\^)?\d+)?;?$/i.exec(keys) ?? [];
-  const key = Buffer.from(encoded, 'base64');
-  if (key.length !== keyBytes(suite)) return `expected inline:<${keyBytes(suite)} bytes in base64>`;
-  // A leading dash marks a parameter as optional (§6.3.7).
-  if (!parameters.every((parameter) => /^(-|WSH=\d+$|KDR=0$|FEC_ORDER=FEC_SRTP$)/i.test(parameter))) {
-    return 'a session parameter is not supported';
-  }
-  return { tag: Number(tag), suite, key: key.toString('base64') };
 }
 
 export function readIce(ufragScope: Block, passwordScope: Block): RemoteMedia['ice'] {

@@ -1,6 +1,7 @@
 import { Refusal } from '../../base/refusal.ts';
 import { aboutLine, type Block, integer, invalid, isOneOf, printable, splitBlocks, words } from './lines.ts';
 import { bareMedia, DATA_FORMAT, type Rejected, type RemoteDescription, type RemoteMedia } from './model.ts';
+import { readCrypto } from './read-crypto.ts';
 import {
   readCodecs,
   readDirection,
@@ -10,16 +11,9 @@ import {
   readRids,
   readSources,
 } from './read-media.ts';
+import { readOpaque } from './read-opaque.ts';
 import { readBandwidth, readEcn, readExtendedReports, readFeedback } from './read-rtcp.ts';
-import {
-  readCrypto,
-  readFingerprints,
-  readIce,
-  readPrefix,
-  readSctp,
-  readSetup,
-  readShim,
-} from './read-transport.ts';
+import { readFingerprints, readIce, readPrefix, readSctp, readSetup, readShim } from './read-transport.ts';
 
 const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
 
@@ -93,8 +87,10 @@ function readLine(
     format: formats[0] ?? '0',
     mid,
   });
+  const opaque = port > 0 && count === '1' ? readOpaque(block, session, port, mid) : undefined;
+  if (opaque) return typeof opaque === 'string' ? rejected(opaque) : opaque;
   if (!isOneOf(['audio', 'video', 'application'], kind))
-    return rejected('only audio, video and data are served');
+    return rejected(port === 0 ? 'the port is zero' : 'only UDP is served');
   const isData = kind === 'application';
   if (isData && (protocol !== 'UDP/DTLS/SCTP' || formats[0] !== DATA_FORMAT)) {
     return rejected(`data is served only as UDP/DTLS/SCTP ${DATA_FORMAT}`);
@@ -112,6 +108,7 @@ function readLine(
     mid,
     port: addressed.once(readPort),
     ice: readIce(inherited('ice-ufrag', transport), inherited('ice-pwd', transport)),
+    wantsIce: transport.some((scope) => scope.has('ice-ufrag')),
     iceLite: transport.some((scope) => scope.has('ice-lite')),
     fingerprints: inherited('fingerprint', transport).once(readFingerprints),
     setup: inherited('setup', transport).once(readSetup),

@@ -66,6 +66,14 @@ function rejectedLines({ kind, protocol, format, mid }: Rejected): Entry[] {
 }
 
 function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts): Entry[] {
+  if (media.opaque) {
+    return [
+      `m=${media.opaque.media} ${ports.port} ${media.protocol} ${media.opaque.formats}`,
+      media.mid && `a=mid:${media.mid}`,
+      media.direction !== 'sendrecv' && `a=${media.direction}`,
+      ...media.opaque.attributes.map((text) => `a=${text}`),
+    ];
+  }
   if (media.sctp) {
     return [
       `m=application ${ports.port} ${media.protocol} ${DATA_FORMAT}`,
@@ -96,13 +104,13 @@ function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts): Entry
 
 function transportLines(media: LocalMedia, origin: Origin, { port, rtcpPort }: LocalPorts): Entry[] {
   const { ice, shim, claim } = media;
+  const dtls = media.setup ? [`a=fingerprint:sha-256 ${origin.fingerprint}`, `a=setup:${media.setup}`] : [];
   if (ice) {
     return [
       !media.sctp && 'a=rtcp-mux',
       `a=ice-ufrag:${ice.ufrag}`,
       `a=ice-pwd:${ice.password}`,
-      `a=fingerprint:sha-256 ${origin.fingerprint}`,
-      `a=setup:${media.setup}`,
+      ...dtls,
       `a=candidate:1 1 udp ${HOST_PRIORITY} ${origin.address} ${port} typ host`,
       'a=end-of-candidates',
     ];
@@ -113,7 +121,10 @@ function transportLines(media: LocalMedia, origin: Origin, { port, rtcpPort }: L
     media.rtcpMux && 'a=rtcp-mux',
     shim && `a=session-mux-id:${ids} policy=${shim.fixed ? 'fixed' : 'tentative'}`,
     claim && `a=ssrc-prefix: relay 0x${(claim.prefix ^ DIRECTION_BIT).toString(16).padStart(6, '0')}`,
-    ...media.crypto.map(({ tag, suite, key }) => `a=crypto:${tag} ${suite} inline:${key}`),
+    ...dtls,
+    ...media.crypto.map(
+      ({ tag, suite, spelling, key }) => `a=crypto:${tag} ${spelling ?? suite} inline:${key}`,
+    ),
   ];
 }
 

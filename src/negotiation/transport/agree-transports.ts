@@ -8,7 +8,7 @@ import { type Codec, type Group, isRtp, type RemoteMedia } from '../sdp/model.ts
 import { readDestination } from '../sdp/read-transport.ts';
 import { byRtpTransport, bySession, rtpTransportIdOf } from './grouping.ts';
 import { RoomPrefixes } from './prefixes.ts';
-import { agreeCrypto, agreeSetup, newIceCredentials } from './security.ts';
+import { agreeCrypto, agreeSetup, newIceCredentials, usesDtls } from './security.ts';
 import { agreeShim } from './shim.ts';
 
 /** The most transports in one SDP. Each takes one or two UDP ports. */
@@ -34,7 +34,8 @@ export function agreeTransports(
   nameTransports(groups, prior);
   let prefixes: RoomPrefixes | undefined;
   return groups.map((proposed) => {
-    if (security !== 'webrtc') {
+    if (proposed[0].local.opaque) return proposed;
+    if (!usesDtls(security)) {
       if (context.mode === 'translator' && wantsSubsessions(proposed, prior.isAnswer)) {
         prefixes ??= new RoomPrefixes(context.others);
         agreeSubsessions(proposed, prefixes, prior.isAnswer);
@@ -47,7 +48,7 @@ export function agreeTransports(
       local.claim !== undefined || (remote.rtcpMux && (!prior.isAnswer || before?.rtcpMux === true));
     for (const pair of group) pair.local.rtcpMux = rtcpMux;
     if (security === 'sdes') agreeKeys(group, prior, context);
-    if (security === 'webrtc') agreeIce(group, prior, context);
+    if (usesDtls(security)) agreeDtls(group, security === 'webrtc', prior, context);
     return group;
   });
 }
@@ -131,7 +132,8 @@ function agreeKeys(group: Group, { isAnswer, links }: PriorTransports, { random 
       transport !== undefined &&
       isTransferred(transport, rtpTransportId, group[0].remote, remote);
     const crypto = agreeCrypto(remote, afresh ? undefined : kept, isAnswer ? before : undefined, random);
-    if (remote.crypto.some(({ key }) => key === crypto[0]?.key)) {
+    const theirs = remote.crypto.flatMap<{ key: string }>((line) => line.mkiKeys ?? line);
+    if (theirs.some(({ key }) => key === crypto[0]?.key)) {
       throw invalid(remote.line, "a=crypto repeats Weir's own key; each direction needs its own");
     }
     for (const { local } of pairs) local.crypto = crypto;
@@ -155,13 +157,18 @@ function isTransferred(
 }
 
 /** Agrees ICE credentials and the DTLS role. New credentials in an offer restart ICE (RFC 8839 §4.4.2.1). */
-function agreeIce(group: Group, { isAnswer, links }: PriorTransports, { random }: NegotiationContext): void {
+function agreeDtls(
+  group: Group,
+  hasIce: boolean,
+  { isAnswer, links }: PriorTransports,
+  { random }: NegotiationContext,
+): void {
   const [{ remote, local }] = group;
   const before = group.find((pair) => pair.before?.link === local.link)?.before;
   const known = links.find(({ id }) => id === local.link)?.ice?.remote;
   const restarts =
     !isAnswer && (known?.ufrag !== remote.ice?.ufrag || known?.password !== remote.ice?.password);
-  const ice = (!restarts && before?.ice) || newIceCredentials(random);
+  const ice = hasIce ? (!restarts && before?.ice) || newIceCredentials(random) : undefined;
   const setup = agreeSetup(remote, before, isAnswer);
   for (const pair of group) Object.assign(pair.local, { ice, setup });
 }

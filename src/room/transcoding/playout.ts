@@ -3,6 +3,7 @@ import type { Discard } from '../../audio/decoding/jitter-buffer.ts';
 import { DtmfReader } from '../../audio/dtmf.ts';
 import { frameLength } from '../../audio/pcm.ts';
 import type { Series } from '../../base/meter.ts';
+import { TokenBucket } from '../../base/token-bucket.ts';
 import type { Format } from '../../leg/description.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
@@ -37,8 +38,7 @@ export class Playout {
   private readonly digits: DtmfReader;
   private readonly decoded: Series;
   private readonly concealed: Series;
-  private second = 0;
-  private digitsThisSecond = 0;
+  private readonly digitRate: TokenBucket;
 
   /** Packets known to be fainter than `floor`, in -dBov, are not decoded. */
   constructor(
@@ -52,6 +52,7 @@ export class Playout {
     stream.discards = this.discards;
     this.decoder = new Decoder({ rate: RATE, floor, discard: (reason) => this.discard(reason) });
     this.digits = new DtmfReader(room.timeline, (digit, duration) => this.announce(digit, duration));
+    this.digitRate = new TokenBucket(room.timeline, MAX_DIGITS_PER_SECOND, MAX_DIGITS_PER_SECOND);
     this.decoded = room.meter.series(DECODED);
     this.concealed = room.meter.series(CONCEALED);
   }
@@ -101,10 +102,7 @@ export class Playout {
 
   private announce(digit: string, duration: number): void {
     const { session, ssrc } = this.stream;
-    const second = Math.floor(this.room.timeline.now / 1000);
-    if (second !== this.second) this.digitsThisSecond = 0;
-    this.second = second;
-    if (++this.digitsThisSecond > MAX_DIGITS_PER_SECOND) {
+    if (!this.digitRate.spend(1)) {
       session.drops.count(DROP['dtmf-rate-limit']);
       return;
     }

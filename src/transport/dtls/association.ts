@@ -3,7 +3,7 @@ import type { Timeline, Timer } from '../../base/timeline.ts';
 import type { DtlsDescription, SrtpSuite } from '../description.ts';
 import { DROP } from '../drops.ts';
 import type { SrtpKeys } from '../srtp/session.ts';
-import { KEY_BYTES, SUITES } from '../srtp/suites.ts';
+import { SUITES } from '../srtp/suites.ts';
 import type { DtlsAddon, DtlsHandle } from './addon.ts';
 import type { Fingerprints } from './fingerprints.ts';
 
@@ -107,17 +107,19 @@ export class Association {
   }
 
   private finish(profile: number | undefined, material: Buffer): void {
-    const suite = (Object.keys(SUITES) as SrtpSuite[]).find((name) => SUITES[name].profile === profile);
+    const suite = (Object.keys(SUITES) as SrtpSuite[]).find(
+      (name) => profile !== undefined && SUITES[name].profile === profile,
+    );
     if (!suite) {
       this.fail('The DTLS peer has no SRTP protection profile in common with Weir');
       return;
     }
     // The material holds both keys and then both salts, with the client's before the server's (RFC 5764 §4.2).
-    const { saltBytes } = SUITES[suite];
+    const { keyBytes, saltBytes } = SUITES[suite];
     const master = (side: number) =>
       Buffer.concat([
-        material.subarray(side * KEY_BYTES).subarray(0, KEY_BYTES),
-        material.subarray(2 * KEY_BYTES + side * saltBytes).subarray(0, saltBytes),
+        material.subarray(side * keyBytes).subarray(0, keyBytes),
+        material.subarray(2 * keyBytes + side * saltBytes).subarray(0, saltBytes),
       ]);
     this.deadline.cancel();
     this.keyed = true;

@@ -25,6 +25,7 @@ export interface KeyingUser {
  */
 export interface StoredKeys {
   terms: string;
+  address?: string;
   suite: SrtpKeys['suite'];
   local: string;
   remote: string;
@@ -36,7 +37,11 @@ export class DtlsKeying {
   keys: SrtpKeys | undefined;
   private association: Association | undefined;
   private terms = '';
-  /** The source of the handshake in progress. Replies go there, because no address may have been latched yet. */
+  /** Without ICE, the signalled address for which the association was made. */
+  private address: string | undefined;
+  /**
+   * The source of the handshake in progress. Replies go there, because no address may have been latched yet.
+   */
   private peer: Address | undefined;
 
   constructor(
@@ -46,14 +51,17 @@ export class DtlsKeying {
 
   /**
    * Applies a new description. Weir's own offer names no role, so the association stays as it is until the
-   * answer.
+   * answer. `address` is the peer's signalled one; a change in it means a new association (RFC 8842 §4).
    */
-  update({ identity, role, fingerprints }: DtlsDescription): void {
+  update({ identity, role, fingerprints }: DtlsDescription, address: string | undefined): void {
     const expected = fingerprintsToCheck(fingerprints);
     const isClient = role === 'client';
-    if (!role || !expected || this.association?.serves(isClient, expected)) return;
+    if (!role || !expected) return;
+    const moved = (address ?? this.address) !== (this.address ?? address);
+    this.address = address ?? this.address;
+    if (!moved && this.association?.serves(isClient, expected)) return;
     const terms = [role, ...fingerprints.map(({ value }) => value).sort()].join(' ');
-    if (this.keys && terms === this.terms) return;
+    if (!moved && this.keys && terms === this.terms) return;
     this.terms = terms;
     const { context, user } = this;
     this.association?.close(false);
@@ -87,6 +95,7 @@ export class DtlsKeying {
     if (!keys?.remote) return undefined;
     return {
       terms,
+      address: this.address,
       suite: keys.suite,
       local: keys.local.toString('base64'),
       remote: keys.remote.toString('base64'),
@@ -97,9 +106,10 @@ export class DtlsKeying {
    * Restores the SRTP keys after a restart, without a DTLS association. Media needs no more, so the peer sees
    * no new handshake.
    */
-  resume({ terms, suite, local, remote }: StoredKeys): void {
+  resume({ terms, address, suite, local, remote }: StoredKeys): void {
     this.user.tunnel.lost = true;
     this.terms = terms;
+    this.address = address;
     this.keys = { suite, local: Buffer.from(local, 'base64'), remote: Buffer.from(remote, 'base64') };
   }
 

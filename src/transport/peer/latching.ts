@@ -78,7 +78,7 @@ export class Latching implements Path {
       this.rtpTarget = this.rtcpTarget = undefined;
     }
     this.muxed = description.rtcpMux;
-    this.roaming = mode === 'nat' && description.channels.every(({ sdes }) => sdes);
+    this.roaming = mode === 'nat' && description.channels.every(({ sdes }) => sdes ?? description.dtls);
     this.media.capacity = this.reports.capacity = Math.max(1, description.sources);
     this.media.trim(this.cutoff(false));
     this.reports.trim(this.cutoff(true));
@@ -97,7 +97,9 @@ export class Latching implements Path {
     return this.mode === 'nat' ? this.screenTarget(source) : undefined;
   }
 
-  heard(address: Address, isRtcp: boolean): void {
+  heard(address: Address, isRtcp: boolean, isLate = false): void {
+    // A delayed packet tells where its sender was, or that someone held it back to send from elsewhere.
+    if (isLate && this.roaming) return;
     const slots = isRtcp ? this.reports : this.media;
     const { now } = this.timeline;
     const { rtpTarget, rtcpTarget } = this;

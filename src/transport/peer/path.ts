@@ -8,8 +8,11 @@ export interface Path {
   readonly rtcp: Address | undefined;
   /** Returns why a packet from `source` must be dropped unread, or undefined. It changes no state. */
   screen(source: Address, isRtcp: boolean): DropReason | undefined;
-  /** Called when a packet that passed `screen` has proved valid. This may move a destination. */
-  heard(source: Address, isRtcp: boolean): void;
+  /**
+   * Called when a packet that passed `screen` has proved valid. This may move a destination. `isLate` is set
+   * for an SRTP packet that is not its sender's newest.
+   */
+  heard(source: Address, isRtcp: boolean, isLate?: boolean): void;
   /** The addresses that are accepted now, for statistics. */
   sources(): Address[];
   /** The destinations that were learned from packets rather than signalled, for the checkpoint. */

@@ -28,17 +28,25 @@ export interface RtpTransportContext extends SrtpContext {
   readonly tap: Tap;
 }
 
-/** Carries one RTP session over a socket: applies SRTP and the session-ID shim, and queues packets in the outbox. */
+/**
+ * Carries one RTP session over a socket: applies SRTP and the session-ID shim, and queues packets in the
+ * outbox.
+ */
 export class SocketRtpTransport implements RtpTransport {
   private readonly outbox: Outbox;
   private rtp: Destination | undefined;
-  /** Present on a secure transport even before it has keys, so that it never falls back to sending in the clear. */
+  /**
+   * Present on a secure transport even before it has keys, so that it never falls back to sending in the
+   * clear.
+   */
   srtp: SrtpSession | undefined;
   readonly tap: Tap;
   rtpSessionId = NO_SHIM;
   overhead = IPV4_HEADER + UDP_HEADER;
   listener: RtpTransportListener | undefined;
   rtcpSessionId = NO_SHIM;
+  /** Protects RTCP in place of `srtp`, where DTLS keys the RTCP port separately. */
+  srtcp: SrtpSession | undefined;
   private rtcp: Destination | undefined;
   /** Where media went when the listener was last told. */
   private announced: Address | undefined;
@@ -82,7 +90,8 @@ export class SocketRtpTransport implements RtpTransport {
   }
 
   sendRtcp(bytes: Uint8Array, tos: number): void {
-    const { srtp, outbox } = this;
+    const { outbox } = this;
+    const srtp = this.srtcp ?? this.srtp;
     if (!this.rtcp) return;
     outbox.memory.bytes.set(bytes, outbox.cursor);
     if (!srtp) {
@@ -153,7 +162,10 @@ export class SocketRtpTransport implements RtpTransport {
     outbox.commit(socket, to, length, tos, sessionId, context ?? IN_THE_CLEAR, index);
   }
 
-  /** Keeps a copy of the packet at the cursor until its index is reserved in storage, as an SSRC's first must be. */
+  /**
+   * Keeps a copy of the packet at the cursor until its index is reserved in storage, as an SSRC's first must
+   * be.
+   */
   private hold(
     sender: SrtpSender,
     reservation: Reservation,
@@ -165,7 +177,7 @@ export class SocketRtpTransport implements RtpTransport {
     const { outbox, ledgers, drops } = this.context;
     const copy = new Uint8Array(outbox.memory.bytes.subarray(outbox.cursor, outbox.cursor + length));
     const send = (): void => {
-      if (this.srtp?.sender !== sender) return;
+      if (this.srtp?.sender !== sender && this.srtcp?.sender !== sender) return;
       outbox.memory.bytes.set(copy, outbox.cursor);
       this.commit(sender, isRtcp, length, tos, index);
     };

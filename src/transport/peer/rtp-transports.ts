@@ -54,7 +54,11 @@ export class RtpTransports {
   }
 }
 
-function keysOf({ suite, localKey, remoteKey }: SdesDescription): SrtpKeys {
+function keysOf({ suite, localKey, remoteKey, remoteMkiKeys }: SdesDescription): SrtpKeys {
   const remote = remoteKey === undefined ? undefined : Buffer.from(remoteKey, 'base64');
-  return { suite, local: Buffer.from(localKey, 'base64'), remote };
+  const named = remoteMkiKeys?.map(({ key, mki }) => ({
+    key: Buffer.from(key, 'base64'),
+    mki: Buffer.from(mki, 'hex'),
+  }));
+  return { suite, local: Buffer.from(localKey, 'base64'), remote, remoteMkiKeys: named };
 }

@@ -4,6 +4,7 @@ import type { ReceivedStun } from '../../wire/stun.ts';
 import type { LocalPorts, TransportDescription, TransportStats } from '../description.ts';
 import { DROP, UNSERVED } from '../drops.ts';
 import { DtlsKeying, type KeyingUser, type StoredKeys } from '../dtls/keying.ts';
+import { RtcpKeying } from '../dtls/rtcp-keying.ts';
 import { DtlsTunnel } from '../dtls/tunnel.ts';
 import { IceLite, type IceUser } from '../ice/lite.ts';
 import type { RtpTransport, Transport } from '../transport.ts';
@@ -11,7 +12,7 @@ import { Address } from '../udp/address.ts';
 import type { DatagramHandler, Socket } from '../udp/sockets.ts';
 import type { Binding, Handlers } from './binding.ts';
 import type { TransportContext } from './context.ts';
-import { Latching } from './latching.ts';
+import { Latching, signalledOf } from './latching.ts';
 import { RtpTransports } from './rtp-transports.ts';
 
 /**
@@ -25,9 +26,13 @@ interface StoredLink {
   rtp?: [ip: string, port: number];
   rtcp?: [ip: string, port: number];
   dtls?: StoredKeys;
+  rtcpDtls?: StoredKeys;
 }
 
-/** One flow of datagrams to an endpoint. It joins the flow's ports, its path, its DTLS and its RTP transports. */
+/**
+ * One flow of datagrams to an endpoint. It joins the flow's ports, its path, its DTLS and its RTP
+ * transports.
+ */
 export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser {
   /** The transport's own sockets. It has none if it is on the shared port. */
   binding: Binding | undefined;
@@ -38,6 +43,8 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
 
   private readonly rtpTransports: RtpTransports;
   private dtls: DtlsKeying | undefined;
+  private rtcpKeying: RtcpKeying | undefined;
+  private opaque = false;
   private failed = false;
 
   constructor(
@@ -93,6 +100,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
       this.rtpTransports.sole?.srtp?.clear();
     }
     this.rtpTransports.update(description);
+    this.opaque = description.opaque === true;
     if (this.failed) return;
     this.updatePath(description);
     this.claims = claims;
@@ -100,9 +108,10 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     if (description.dtls) {
       this.dtls ??= new DtlsKeying(this.context, this);
       if (stored?.dtls) this.dtls.resume(stored.dtls);
-      this.dtls.update(description.dtls);
+      this.dtls.update(description.dtls, signalledOf(description)?.rtp.toString());
       this.takeDtlsKeys();
     }
+    this.updateRtcpKeying(description, stored?.rtcpDtls);
     if (stored?.rtp) this.path?.resume(Address.parse(...stored.rtp), false);
     if (stored?.rtcp) this.path?.resume(Address.parse(...stored.rtcp), true);
     this.updateDestinations();
@@ -112,6 +121,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     this.context.checkpoint.touch();
     this.updateDestinations();
     if (this.path?.rtp) this.dtls?.start();
+    if (this.path?.rtcp) this.rtcpKeying?.dtls.start();
     for (const rtpTransport of this.rtpTransports.all()) rtpTransport.announce();
   }
 
@@ -145,9 +155,10 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
 
   private receive(datagram: Datagram, source: Address, onRtcpPort: boolean): void {
     const { path, rtpTransports } = this;
-    const kind = classify(datagram);
+    const kind = this.opaque && datagram.end > datagram.start ? 'rtp' : classify(datagram);
     if (kind !== 'rtp' && kind !== 'rtcp') {
-      if (kind === 'dtls' && this.dtls) this.receiveDtls(this.dtls, datagram, source);
+      const dtls = onRtcpPort ? this.rtcpKeying?.dtls : this.dtls;
+      if (kind === 'dtls' && dtls) this.receiveDtls(dtls, datagram, source, onRtcpPort);
       else this.context.drops.count(UNSERVED[kind]);
       return;
     }
@@ -161,8 +172,9 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
       if (rtpTransport && rtpTransport.rtpSessionId !== rtpTransport.rtcpSessionId)
         isRtcp = sessionId === rtpTransport.rtcpSessionId;
     }
+    const srtp = (onRtcpPort && rtpTransport?.srtcp) || rtpTransport?.srtp;
     const refused = path
-      ? (path.screen(source, isRtcp) ?? rtpTransport?.srtp?.unprotect(datagram, isRtcp))
+      ? (path.screen(source, isRtcp) ?? srtp?.unprotect(datagram, isRtcp))
       : DROP['unknown-source'];
     if (refused || !rtpTransport) {
       this.context.drops.count(refused ?? DROP['unknown-session-id']);
@@ -170,7 +182,8 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     }
     rtpTransport.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
     // The listener may close or update the transport, and so replace its path.
-    if (rtpTransport.deliver(datagram, isRtcp) && path === this.path) path?.heard(source, isRtcp);
+    if (rtpTransport.deliver(datagram, isRtcp) && path === this.path)
+      path?.heard(source, isRtcp, srtp?.wasLate);
   }
 
   /** With a port of its own for RTCP, a session is free to use most of the payload types from 64 to 95. */
@@ -180,20 +193,48 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     return type >= FIRST_RESERVED_TYPE && type <= LAST_RESERVED_TYPE;
   }
 
-  private receiveDtls(dtls: DtlsKeying, datagram: Datagram, source: Address): void {
-    const refused = this.path?.screen(source, false) ?? dtls.receive(datagram, source);
+  private receiveDtls(dtls: DtlsKeying, datagram: Datagram, source: Address, onRtcpPort: boolean): void {
+    const refused = this.path?.screen(source, onRtcpPort) ?? dtls.receive(datagram, source);
     if (refused) this.context.drops.count(refused);
   }
 
   private save(): StoredLink {
     const { rtp, rtcp } = this.path?.learned() ?? {};
-    return { rtp: rtp && [rtp.ip, rtp.port], rtcp: rtcp && [rtcp.ip, rtcp.port], dtls: this.dtls?.save() };
+    return {
+      rtp: rtp && [rtp.ip, rtp.port],
+      rtcp: rtcp && [rtcp.ip, rtcp.port],
+      dtls: this.dtls?.save(),
+      rtcpDtls: this.rtcpKeying?.dtls.save(),
+    };
   }
 
   private takeDtlsKeys(): void {
     const srtp = this.rtpTransports.sole?.srtp;
     if (this.dtls?.keys) srtp?.setKeys(this.dtls.keys);
     else srtp?.clear();
+  }
+
+  private updateRtcpKeying(description: TransportDescription, stored: StoredKeys | undefined): void {
+    const { dtls, rtcpMux } = description;
+    if (dtls && !rtcpMux) {
+      this.rtcpKeying ??= new RtcpKeying(
+        this.context,
+        (datagram, to = this.path?.rtcp) =>
+          to && this.context.outbox.send(this.sockets().rtcp.id, to, datagram, 0),
+        (peer) => {
+          if (peer) this.path?.heard(peer, true);
+          this.onMoved();
+        },
+      );
+      if (stored) this.rtcpKeying.dtls.resume(stored);
+      this.rtcpKeying.dtls.update(dtls, signalledOf(description)?.rtp.toString());
+      this.rtcpKeying.takeKeys();
+    } else {
+      this.rtcpKeying?.close();
+      this.rtcpKeying = undefined;
+    }
+    const { sole } = this.rtpTransports;
+    if (sole) sole.srtcp = this.rtcpKeying?.srtp;
   }
 
   private updatePath(description: TransportDescription): void {
@@ -226,8 +267,9 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
 
   private stop(): void {
     this.dtls?.close();
+    this.rtcpKeying?.close();
     this.path?.close();
-    this.dtls = this.path = undefined;
+    this.dtls = this.rtcpKeying = this.path = undefined;
     this.release();
     this.updateDestinations();
   }

@@ -14,11 +14,23 @@ const STORE_EVERY = 16_384;
 /** How many times a sender may have wrapped since its index was stored. Each guess costs an authentication. */
 const MAX_UNSEEN_WRAPS = 8;
 
+/** Unprotects what one peer sends, under one key or several. */
+export interface Receiver {
+  readonly ledger: InLedger;
+  /** Whether the last packet that was accepted was older than another of its SSRC. */
+  readonly wasLate: boolean;
+  unprotectRtp(datagram: Datagram, before: InLedger | undefined): DropReason | undefined;
+  unprotectRtcp(datagram: Datagram): DropReason | undefined;
+  free(): void;
+}
+
 /**
  * Authenticates and decrypts under one master key (RFC 3711 §3.3, §3.4). Each method returns why the packet
  * is to be dropped, if it is; such a packet changes no state.
  */
-export class SrtpReceiver {
+export class SrtpReceiver implements Receiver {
+  wasLate = false;
+
   constructor(
     readonly cipher: Cipher,
     readonly ledger: InLedger,
@@ -60,6 +72,10 @@ export class SrtpReceiver {
     );
   }
 
+  free(): void {
+    this.cipher.free();
+  }
+
   private catchUp(datagram: Datagram, ssrc: number, nearest: number): DropReason | undefined {
     const { cipher, ledger } = this;
     const refused = this.unprotect(datagram, cipher.rtp, ledger.rtp, ssrc, nearest);
@@ -93,6 +109,7 @@ export class SrtpReceiver {
       window = new Receipts();
       windows.set(ssrc, window);
     }
+    this.wasLate = index < window.highest;
     window.add(index);
     window.stale = false;
     if (window.stored < 0 || index - window.stored >= STORE_EVERY) this.checkpoint.touch();

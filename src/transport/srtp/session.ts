@@ -6,7 +6,8 @@ import { DROP } from '../drops.ts';
 import type { Outbox } from '../udp/outbox.ts';
 import { Cipher, type SrtpAddon } from './cipher.ts';
 import type { Ledgers } from './ledgers.ts';
-import { SrtpReceiver } from './receiver.ts';
+import { MkiReceiver } from './mki-receiver.ts';
+import { type Receiver, SrtpReceiver } from './receiver.ts';
 import { SrtpSender } from './sender.ts';
 import { SUITES } from './suites.ts';
 
@@ -19,6 +20,8 @@ export interface SrtpKeys {
   local: Buffer;
   /** If it is absent, the present key stays. */
   remote?: Buffer;
+  /** All the peer's keys, if it names them by MKI. */
+  remoteMkiKeys?: { key: Buffer; mki: Buffer }[];
 }
 
 export interface SrtpContext {
@@ -32,16 +35,20 @@ export interface SrtpContext {
 export class SrtpSession {
   suite: SrtpSuite | undefined;
   sender: SrtpSender | undefined;
-  receiver: SrtpReceiver | undefined;
-  private old: SrtpReceiver | undefined;
+  /** Whether the last packet that was accepted was out of order, or under the previous key. */
+  wasLate = false;
+  private receiver: Receiver | undefined;
+  private old: Receiver | undefined;
   private oldUntil = 0;
+  /** The suite and keys that `receiver` was made from. */
+  private receiverKeys = '';
 
   constructor(
     private readonly addon: SrtpAddon,
     private readonly context: SrtpContext,
   ) {}
 
-  setKeys({ suite: name, local, remote }: SrtpKeys): void {
+  setKeys({ suite: name, local, remote, remoteMkiKeys }: SrtpKeys): void {
     const { ledgers, drops, timeline } = this.context;
     const suite = SUITES[name];
     this.suite = name;
@@ -52,11 +59,16 @@ export class SrtpSession {
       this.stopSending();
       this.sender = new SrtpSender(new Cipher(this.addon, suite, local), sent, drops, ledgers.checkpoint);
     }
-    if (received && !this.receiver?.cipher.uses(suite, remote)) {
-      this.old?.cipher.free();
+    const keys = JSON.stringify([name, remote, remoteMkiKeys]);
+    if (received && (!this.receiver || keys !== this.receiverKeys)) {
+      this.old?.free();
       this.old = this.receiver;
       this.oldUntil = timeline.now + OLD_KEY_MS;
-      this.receiver = new SrtpReceiver(new Cipher(this.addon, suite, remote), received, ledgers.checkpoint);
+      this.receiverKeys = keys;
+      const receiverFor = (key: Buffer) =>
+        new SrtpReceiver(new Cipher(this.addon, suite, key), received, ledgers.checkpoint);
+      const named = remoteMkiKeys?.map(({ key, mki }) => ({ mki, receiver: receiverFor(key) }));
+      this.receiver = named ? new MkiReceiver(received, named) : receiverFor(remote);
     }
   }
 
@@ -65,6 +77,7 @@ export class SrtpSession {
     const { receiver, old } = this;
     if (!receiver) return DROP['srtp-no-key'];
     const refused = isRtcp ? receiver.unprotectRtcp(datagram) : receiver.unprotectRtp(datagram, old?.ledger);
+    this.wasLate = refused !== undefined || receiver.wasLate;
     if (!refused || !old || this.context.timeline.now >= this.oldUntil) return refused;
     return (isRtcp ? old.unprotectRtcp(datagram) : old.unprotectRtp(datagram, undefined)) && refused;
   }
@@ -72,8 +85,9 @@ export class SrtpSession {
   /** Forgets every key. */
   clear(): void {
     this.stopSending();
-    this.receiver?.cipher.free();
-    this.old?.cipher.free();
+    this.receiver?.free();
+    this.old?.free();
+    this.receiverKeys = '';
     this.receiver = this.old = this.suite = undefined;
   }
 

@@ -13,7 +13,7 @@ export interface LegReading {
 type Cell = Node | string;
 type Tracked = LegReading & { history: History };
 
-const KINDS = { plain: 'RTP', sdes: 'SDES', webrtc: 'WebRTC' };
+const KINDS = { plain: 'RTP', sdes: 'SDES', dtls: 'DTLS', webrtc: 'WebRTC' };
 const TONES: Record<string, string> = {
   connected: 'good',
   playing: 'good',

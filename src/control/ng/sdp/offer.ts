@@ -18,7 +18,7 @@ import {
   type RemoteMedia,
   reject,
 } from '../../../negotiation/sdp/model.ts';
-import { SUITES } from '../../../negotiation/sdp/read-transport.ts';
+import { OFFERED_SUITES, SUITES } from '../../../negotiation/sdp/read-crypto.ts';
 import { newIceCredentials, newKey, unavailable } from '../../../negotiation/transport/security.ts';
 import { EXTENSION_URI } from '../../../wire/extensions.ts';
 import type { SdpOptions } from '../protocol/options.ts';
@@ -118,6 +118,7 @@ function whyRejected(
 ): Rejected | undefined {
   if (!isLive(line)) return line;
   if (!isLive(acceptable)) return acceptable;
+  if (line.opaque) return reject(line, 'it is neither audio, video nor data');
   return line.sctp && !isWebRtc ? reject(line, 'the recipient has no data channels') : undefined;
 }
 
@@ -174,7 +175,9 @@ function keysFor(
   const keys = before?.crypto.filter(({ suite }) => allowsSuite(options, suite)) ?? [];
   if (inDialog && keys.length > 0) return keys;
   const suites = offered.map(({ suite }) => suite);
-  for (const suite of new Set(options.noNewSuites && suites.length > 0 ? suites : [...suites, ...SUITES])) {
+  for (const suite of new Set(
+    options.noNewSuites && suites.length > 0 ? suites : [...suites, ...OFFERED_SUITES],
+  )) {
     if (!allowsSuite(options, suite) || keys.some((key) => key.suite === suite)) continue;
     keys.push({ tag: Math.max(0, ...keys.map(({ tag }) => tag)) + 1, suite, key: newKey(random, suite) });
   }
