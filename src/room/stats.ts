@@ -94,6 +94,16 @@ export const RouteStatsSchema = Type.Object({
     }),
   ),
   keyFrameRequests: Type.Optional(count('PLIs and FIRs from the leg, where they end at Weir.')),
+  viewer: Type.Optional(
+    Type.Object(
+      {
+        firstPicture: Type.Optional(ms('The latest wait from wanting the video until its first key frame')),
+        paused: ms('The time without video after that, for congestion or a key frame'),
+        unrepaired: count('Packets that the leg reported lost, and that Weir did not send again.'),
+      },
+      { description: 'What a viewer notices of a video, in an `sfu` or `mixer` room.' },
+    ),
+  ),
   mix: Type.Optional(
     Type.Object({
       contributors: Type.Array(Source, { description: 'The sources that the leg hears now.' }),

@@ -35,6 +35,8 @@ interface RepairStream {
 export class Resender {
   requested = 0;
   resent = 0;
+  /** How many distinct packets were resent by RTX. */
+  repaired = 0;
   private readonly credit = new NackCredit(CREDIT);
   private readonly resentAt = new Map<Sequence, number>();
   private repair: RepairStream | undefined;
@@ -111,6 +113,7 @@ export class Resender {
       rewriter.write(rewriter.sendStream, media, format.payloadType, sequence, NOT_RTX);
       rewriter.sendStream.sendRtp(true);
     }
+    if (repair && !resentAt.has(sequence)) this.repaired++;
     if (resentAt.size >= CREDIT.most) resentAt.clear();
     resentAt.set(sequence, timeline.now);
     this.credit.spend(1, !repair);

@@ -17,6 +17,7 @@ import { RtpRewriter } from './rtp-rewriter.ts';
 import type { SourceStream } from './source-stream.ts';
 import { Switcher, TOP_TEMPORAL } from './switcher.ts';
 import type { Track } from './track.ts';
+import { ViewerQuality } from './viewer-quality.ts';
 
 const UNKNOWN_ROUND_TRIP_MS = 100;
 
@@ -36,6 +37,7 @@ export class Route implements PausableRoute {
   private readonly switcher: Switcher;
   private readonly resender: Resender;
   private readonly allocation: LayerAllocation | undefined;
+  private readonly quality: ViewerQuality | undefined;
   private readonly pause: RoutePause;
   private readonly tmmbrLimits: TmmbrLimits;
   /** The sources that this route wants, and so votes against pausing. */
@@ -62,8 +64,12 @@ export class Route implements PausableRoute {
     this.pause = new RoutePause(room, pauseSession, this);
     this.gate = this.pause.gate;
     this.tmmbrLimits = this.gate.terminateTmmbr(() => this.refresh());
-    if (section.kind === 'video')
-      this.allocation = new LayerAllocation(section, this.resender, this.tmmbrLimits, () => this.refresh());
+    if (section.kind !== 'video') return;
+    this.allocation = new LayerAllocation(section, this.resender, this.tmmbrLimits, () => this.refresh());
+    this.quality = new ViewerQuality(section.session, () => {
+      const { packets, delivery } = this.rewriter.sendStream;
+      return { packets, lost: delivery.lost, repaired: this.resender.repaired };
+    });
   }
 
   get lastSequence(): ExtendedSequence {
@@ -134,12 +140,14 @@ export class Route implements PausableRoute {
       bitrateLimit: this.tmmbrLimits.bitrate,
       repair: { requested: this.resender.requested, resent: this.resender.resent },
       keyFrameRequests: this.keyFrameRequests,
+      viewer: this.quality?.stats(),
     };
   }
 
   close(bye: boolean): void {
     this.play(undefined);
     this.allocation?.close();
+    this.quality?.close();
     this.pause.close();
     this.resender.close(bye);
     this.rewriter.close(bye);
@@ -151,6 +159,7 @@ export class Route implements PausableRoute {
     if (!track) {
       allocation?.narrow(undefined, undefined);
       switcher.select(undefined);
+      this.quality?.setState(undefined);
       this.vote([]);
       return;
     }
@@ -165,9 +174,12 @@ export class Route implements PausableRoute {
     const limits = allocation && this.pause.wanted ? allowed : wanted;
     const { present } = track;
     gate.refresh();
-    gate.setLocalPause(!limits || (present.length > 0 && present.every(({ pause }) => pause.pausedBySender)));
+    const pausedBySender = present.length > 0 && present.every(({ pause }) => pause.pausedBySender);
+    gate.setLocalPause(!limits || pausedBySender);
     const choice = limits && chooseLayer(track, limits);
     this.select(gate.open ? choice : undefined, limits?.temporal);
+    const state = switcher.current ? 'playing' : limits ? 'waiting' : 'congested';
+    this.quality?.setState(wanted && this.pause.wanted && !pausedBySender ? state : undefined);
     const playing = switcher.current ? [switcher.current] : [];
     this.vote(choice && this.pause.wanted ? [...choice.wanted, ...playing] : []);
   }
