@@ -5,10 +5,6 @@ const LOOPBACK = new BlockList();
 LOOPBACK.addSubnet('127.0.0.0', 8, 'ipv4');
 LOOPBACK.addAddress('::1', 'ipv6');
 
-const WILDCARD = new BlockList();
-WILDCARD.addAddress('0.0.0.0', 'ipv4');
-WILDCARD.addAddress('::', 'ipv6');
-
 function isListed(list: BlockList, host: string): boolean {
   const family = isIP(host);
   return family !== 0 && list.check(host, family === 4 ? 'ipv4' : 'ipv6');
@@ -16,10 +12,6 @@ function isListed(list: BlockList, host: string): boolean {
 
 export function isLoopback(host: string): boolean {
   return host.toLowerCase() === 'localhost' || isListed(LOOPBACK, host);
-}
-
-export function isWildcard(host: string): boolean {
-  return isListed(WILDCARD, host);
 }
 
 export function interfaceAddresses(): string[] {

@@ -1,7 +1,8 @@
 import type { RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify';
-import { isWildcard, joinAuthority } from './addresses.ts';
+import { isWildcard } from '../transport/networks.ts';
+import { joinAuthority } from './addresses.ts';
 import { nodeRoutes } from './cluster/routing/node-routes.ts';
 import { serveCluster } from './cluster/routing/routes.ts';
 import type { WeirEvent } from './events.ts';

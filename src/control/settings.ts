@@ -4,10 +4,12 @@ import Type, { type Static } from 'typebox';
 import Value from 'typebox/value';
 import type { PortRange } from '../plane/ports.ts';
 import { isRedisUrl, parseRedisUrl } from '../storage/redis/url.ts';
-import { isLoopback, isWildcard, splitAuthority } from './addresses.ts';
+import type { MediaNetwork } from '../transport/networks.ts';
+import { isLoopback, splitAuthority } from './addresses.ts';
 import { type IceServer, lacksCredentials, parseIceServer } from './ice-servers.ts';
 import { type AccessSettings, AccessSettingsSchema, checkAccessSettings } from './settings/access.ts';
 import { SettingError } from './settings/error.ts';
+import { parseNetworks } from './settings/networks.ts';
 import { findFault } from './validation.ts';
 
 export { SettingError };
@@ -30,8 +32,21 @@ const blocks = (description: string) => Type.Array(Type.String(), { description,
 export const SettingsSchema = Type.Object({
   http: text('Control address, as host:port. Port 0 takes a free one.', '127.0.0.1:8080'),
   advertise: text('URL at which other nodes on the same Redis reach this one. Default: the control address.'),
-  mediaAddress: text('Address that media binds.', '127.0.0.1'),
-  announce: text('Address written in SDP. Default: the media address.'),
+  mediaAddress: text('Address that media binds, or a list of them.', '127.0.0.1'),
+  announce: text('Address written in SDP, or one for each media address. Default: the media address.'),
+  interface: Type.Array(Type.String(), {
+    description: 'A network that a leg can ask for by name, as NAME=ADDRESS or NAME=ADDRESS/ANNOUNCED.',
+    default: [],
+  }),
+  tcp: Type.Boolean({
+    description: 'Serves ICE over TCP, for browsers on networks that block UDP.',
+    default: true,
+  }),
+  tcpPort: Type.Integer({
+    description: "The port for ICE over TCP. Default: the first media port's number.",
+    minimum: 1,
+    maximum: 65535,
+  }),
   mediaPorts: text("UDP range. The first ports are the workers' shared ports.", '20000-29999'),
   workers: Type.Integer({ description: 'Media threads. Default: usable cores.', minimum: 1, maximum: 1024 }),
   ...AccessSettingsSchema.properties,
@@ -139,6 +154,7 @@ export interface Settings
       | 'http'
       | 'advertise'
       | 'mediaPorts'
+      | 'tcpPort'
       | 'ng'
       | 'stateSecret'
       | 'fallbackStateSecret'
@@ -149,6 +165,9 @@ export interface Settings
   ng: { host: string; port: number } | undefined;
   advertise: string | undefined;
   mediaPorts: PortRange;
+  /** `mediaAddress` and `announce` are those of the first. */
+  networks: readonly MediaNetwork[];
+  tcpPort: number | undefined;
   turnSecret: string | undefined;
   stateSecret: string | undefined;
   fallbackStateSecret: string | undefined;
@@ -172,6 +191,7 @@ export function resolveSettings(options: ServerOptions): Settings {
   checkBlocks('allowDestinations', values.allowDestinations);
   checkBlocks('denyDestinations', values.denyDestinations);
   checkBlocks('ngAllow', values.ngAllow);
+  const networks = parseNetworks({ ...values, announce: options.announce });
   return {
     ...values,
     http,
@@ -180,7 +200,10 @@ export function resolveSettings(options: ServerOptions): Settings {
     advertise: checkAdvertise(options.advertise),
     workers,
     state: checkState(options.state ?? 'none'),
-    announce: chooseAnnounce(values.mediaAddress, options.announce),
+    networks,
+    mediaAddress: networks[0].address,
+    announce: networks[0].announce,
+    tcpPort: options.tcpPort,
     mediaPorts: parsePorts(values.mediaPorts, workers),
     iceServers: values.iceServers.map((text, index) => checkIceServer(text, index, options.turnSecret)),
   };
@@ -231,21 +254,6 @@ function parsePorts(value: string, workers: number): PortRange {
     throw new SettingError('mediaPorts', `must hold a shared port for each of the ${workers} workers.`);
   }
   return { first, last };
-}
-
-function chooseAnnounce(mediaAddress: string, announce: string | undefined): string {
-  if (!isIP(mediaAddress)) {
-    throw new SettingError('mediaAddress', `must be an IPv4 or IPv6 address, not "${mediaAddress}".`);
-  }
-  if (announce === undefined) {
-    if (!isWildcard(mediaAddress)) return mediaAddress;
-    throw new SettingError(
-      'announce',
-      `is required when media binds ${mediaAddress}: SDP needs a real address.`,
-    );
-  }
-  if (isIP(announce) && !isWildcard(announce)) return announce;
-  throw new SettingError('announce', `must be an IP address that endpoints can send to, not "${announce}".`);
 }
 
 /** The error never quotes the value, as a URL may hold a password. */

@@ -16,6 +16,11 @@ struct Address {
   auto operator<=>(const Address&) const = default;
 };
 
+// A socket id is a file descriptor. On a socket that is bound to a wildcard, the bits from here up say which of the
+// host's addresses a datagram came to or is to leave from (see LocalAddresses). A negative id is not a UDP socket.
+constexpr int kSourceShift = 20;
+constexpr int32_t kDescriptorMask = (1 << kSourceShift) - 1;
+
 // The socket that a packet leaves by, its TOS byte, and where it goes.
 struct Destination {
   int32_t socket;

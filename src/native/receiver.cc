@@ -15,7 +15,8 @@ T valueOf(const cmsghdr* header) {
 
 }  // namespace
 
-Receiver::Receiver(uint8_t* bytes, Incoming* batch, double* report) : bytes_(bytes), batch_(batch), report_(report) {
+Receiver::Receiver(uint8_t* bytes, Incoming* batch, double* report, LocalAddresses& locals)
+    : bytes_(bytes), batch_(batch), report_(report), locals_(locals) {
   for (size_t slot = 0; slot < kSlots; slot++) prepare(slot);
 }
 
@@ -90,6 +91,12 @@ Incoming Receiver::describe(size_t slot) {
       incoming.ecn = valueOf<uint8_t>(header) & 3;
     } else if (is(IPPROTO_IPV6, IPV6_TCLASS)) {
       incoming.ecn = valueOf<int>(header) & 3;
+    } else if (is(IPPROTO_IP, IP_PKTINFO)) {
+      SocketAddress local{.v4 = {AF_INET, 0, valueOf<in_pktinfo>(header).ipi_spec_dst, {}}};
+      incoming.socket |= locals_.tagOf(local.toAddress());
+    } else if (is(IPPROTO_IPV6, IPV6_PKTINFO)) {
+      SocketAddress local{.v6 = {AF_INET6, 0, 0, valueOf<in6_pktinfo>(header).ipi6_addr, 0}};
+      incoming.socket |= locals_.tagOf(local.toAddress());
     } else if (is(SOL_SOCKET, SO_RXQ_OVFL)) {
       uint32_t drops = valueOf<uint32_t>(header);
       report_[kKernelDrops] += drops - std::exchange(socket.drops, drops);

@@ -6,6 +6,7 @@
 #include <ctime>
 #include <span>
 
+#include "local-addresses.h"
 #include "socket.h"
 
 namespace weir {
@@ -15,7 +16,7 @@ class Receiver {
   static constexpr size_t kSlots = 128;
 
   // `bytes` and `batch` must each have room for kSlots.
-  Receiver(uint8_t* bytes, Incoming* batch, double* report);
+  Receiver(uint8_t* bytes, Incoming* batch, double* report, LocalAddresses& locals);
 
   // Fills slots from `first` on, and returns their end. Reorders `ready`.
   size_t receive(std::span<Socket*> ready, size_t first);
@@ -29,7 +30,8 @@ class Receiver {
     double stamp;
     iovec payload;
     SocketAddress source;
-    alignas(cmsghdr) char control[CMSG_SPACE(sizeof(timespec)) + 3 * CMSG_SPACE(sizeof(int))];
+    alignas(cmsghdr) char control[CMSG_SPACE(sizeof(timespec)) + 3 * CMSG_SPACE(sizeof(int)) +
+                                  CMSG_SPACE(sizeof(in6_pktinfo))];
   };
 
   size_t read(Socket& socket, size_t first, size_t limit);
@@ -40,6 +42,7 @@ class Receiver {
   uint8_t* const bytes_;
   Incoming* const batch_;
   double* const report_;
+  LocalAddresses& locals_;
   int lastAlone_ = -1;
   mmsghdr messages_[kSlots];
   Slot slots_[kSlots];

@@ -46,7 +46,8 @@ bool Sender::Run::takes(const Destination& next, size_t nextLength) const {
 }
 
 void Sender::add(Socket& socket, const Destination& destination, std::span<uint8_t> packet) {
-  if (packetCount_ == kMaxPackets || (runCount_ > 0 && runs_[0].destination.socket != destination.socket)) flush();
+  if (packetCount_ == kMaxPackets || (runCount_ > 0 && fd_ != socket.fd.get())) flush();
+  fd_ = socket.fd.get();
   size_t length = packet.size();
   bool joins = runCount_ > 0 && segmentation_ && socket.canSegment && runs_[runCount_ - 1].takes(destination, length);
   if (!joins) start(socket, destination, length);
@@ -76,6 +77,12 @@ void Sender::start(Socket& socket, const Destination& destination, size_t length
     if (destination.address.isIpv4()) append(message, IPPROTO_IP, IP_TOS, tos);
     else append(message, IPPROTO_IPV6, IPV6_TCLASS, tos);
   }
+  const Address* from = locals_.of(destination.socket);
+  if (!from || from->isIpv4() != destination.address.isIpv4()) return;
+  SocketAddress source;
+  source.assign(*from);
+  if (from->isIpv4()) append(message, IPPROTO_IP, IP_PKTINFO, in_pktinfo{0, source.v4.sin_addr, {}});
+  else append(message, IPPROTO_IPV6, IPV6_PKTINFO, in6_pktinfo{source.v6.sin6_addr, 0});
 }
 
 // Sends a lone packet with sendto, for which the kernel has less to copy than for sendmmsg.
@@ -83,7 +90,7 @@ bool Sender::sendAlone() {
   const msghdr& message = messages_[0].msg_hdr;
   if (packetCount_ != 1 || message.msg_controllen > 0) return false;
   const auto& [bytes, length] = packets_[0];
-  if (sendto(runs_[0].destination.socket, bytes, length, 0, &runs_[0].name.any, message.msg_namelen) < 0) {
+  if (sendto(fd_, bytes, length, 0, &runs_[0].name.any, message.msg_namelen) < 0) {
     report_[causeOf(errno)]++;
   }
   return true;
@@ -92,9 +99,9 @@ bool Sender::sendAlone() {
 void Sender::flush() {
   // sendmmsg stops at a message that fails, and tells why only when that message is the first.
   for (size_t next = sendAlone() ? 1 : 0; next < runCount_;) {
-    int sent = sendmmsg(runs_[0].destination.socket, messages_ + next, runCount_ - next, 0);
+    int sent = sendmmsg(fd_, messages_ + next, runCount_ - next, 0);
     if (sent < 0) {
-      if (runs_[next].packets > 1) sendApart(runs_[next], messages_[next].msg_hdr, errno);
+      if (runs_[next].packets > 1) sendApart(messages_[next].msg_hdr, errno);
       else report_[causeOf(errno)]++;
       next++;
     }
@@ -109,14 +116,14 @@ void Sender::flush() {
 }
 
 // Sends one by one what was refused as a run, as it is when the segments exceed the path's MTU.
-void Sender::sendApart(const Run& run, msghdr message, int error) {
+void Sender::sendApart(msghdr message, int error) {
   // The device cannot checksum segments, or the route has IPsec. That will not change.
   if (error == EIO) segmentation_ = false;
   message.msg_controllen -= CMSG_SPACE(sizeof(uint16_t));
   for (iovec& packet : std::span(message.msg_iov, message.msg_iovlen)) {
     message.msg_iov = &packet;
     message.msg_iovlen = 1;
-    if (sendmsg(run.destination.socket, &message, 0) < 0) report_[causeOf(errno)]++;
+    if (sendmsg(fd_, &message, 0) < 0) report_[causeOf(errno)]++;
   }
 }
 

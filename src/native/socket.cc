@@ -45,6 +45,10 @@ int Socket::open(const Address& local) {
   if (!local.isIpv4() && !(set(s, IPPROTO_IPV6, IPV6_V6ONLY, 0) && set(s, IPPROTO_IPV6, IPV6_RECVTCLASS, 1))) {
     return errno;
   }
+  bool wildcard = (local.isIpv4() ? 0 : local.words[0] | local.words[1] | local.words[2]) == 0 && local.words[3] == 0;
+  if (wildcard && !(local.isIpv4() ? set(s, IPPROTO_IP, IP_PKTINFO, 1) : set(s, IPPROTO_IPV6, IPV6_RECVPKTINFO, 1))) {
+    return errno;
+  }
   // Sandboxed kernels lack some of the rest, and packets flow without them.
   set(s, SOL_SOCKET, SO_TIMESTAMPNS, 1);
   set(s, SOL_SOCKET, SO_RXQ_OVFL, 1);

@@ -49,6 +49,12 @@ const Export udpBind("udpBind", [](const Call& call) {
   return call.result(udpOf(call).bind(local[0]));
 });
 
+const Export udpSourceTag("udpSourceTag", [](const Call& call) {
+  auto local = call.records<Address>(1);
+  require(local.size() == 1 && local[0].port == 0, "That is not an address");
+  return call.result(udpOf(call).sourceTag(local[0]));
+});
+
 const Export udpUnbind("udpUnbind", [](const Call& call) -> napi_value {
   udpOf(call).unbind(call.integer(1));
   return nullptr;

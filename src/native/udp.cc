@@ -36,8 +36,8 @@ Udp::Udp(napi_env env, napi_value onReady, Shared shared, bool segmentation, boo
       epoll_(checked(epoll_create1(EPOLL_CLOEXEC), "epoll_create1")),
       timer_(checked(timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC), "timerfd_create")),
       pump_(leads ? Pump::lead(env, onReady, *this) : Pump::watch(env, onReady, *this, epoll_.get(), timer_.get())),
-      receiver_(shared_.bytes.data(), shared_.batch, shared_.report),
-      sender_(segmentation, shared_.report) {
+      receiver_(shared_.bytes.data(), shared_.batch, shared_.report, locals_),
+      sender_(segmentation, shared_.report, locals_) {
   if (leads) for (int fd : {timer_.get(), pump_->loopFd()}) watch(fd);
   readClock();
 }
@@ -84,6 +84,8 @@ void Udp::unbind(int fd) {
   epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, fd, nullptr);
   sockets_[fd] = Socket();
 }
+
+int32_t Udp::sourceTag(const Address& local) { return Socket().open(local) == 0 ? locals_.tagOf(local) : 0; }
 
 Socket* Udp::find(int fd) {
   return size_t(fd) < sockets_.size() && sockets_[fd].fd ? &sockets_[fd] : nullptr;
@@ -168,7 +170,8 @@ void Udp::send(size_t count) {
   Outgoing** end = order_;
   for (Outgoing& packet : shared_.outgoing.first(count)) {
     assemble(shared_.bytes, packet);
-    if (packet.length > 0) *end++ = &packet;
+    // TypeScript sends the packets for TCP connections, once they have been assembled.
+    if (packet.length > 0 && packet.destination.socket >= 0) *end++ = &packet;
   }
   // Packets are sorted by destination, and keep their order within each.
   std::sort(order_, end, [](const Outgoing* a, const Outgoing* b) {
@@ -176,7 +179,7 @@ void Udp::send(size_t count) {
            std::tie(b->destination.socket, b->destination.address.port, b->destination.address, b);
   });
   for (const Outgoing* packet : std::span(order_, end)) {
-    Socket* socket = find(packet->destination.socket);
+    Socket* socket = find(packet->destination.socket & kDescriptorMask);
     if (socket) sender_.add(*socket, packet->destination, shared_.bytes.subspan(packet->offset, packet->length));
     else shared_.report[kOtherErrors]++;
   }

@@ -41,6 +41,8 @@ class Udp final : Pump::Owner {
   // Returns the socket's descriptor, or an errno, negated.
   int bind(const Address& local);
   void unbind(int fd);
+  // The bits of a socket id that make its packets leave from `local`; 0 if the host lacks that address.
+  int32_t sourceTag(const Address& local);
   // Reads the sockets, without waiting.
   // Datagrams go into the slots from `first` on.
   void receive(size_t first) { read(0, first); }
@@ -74,6 +76,7 @@ class Udp final : Pump::Owner {
   // The sockets, by file descriptor.
   std::vector<Socket> sockets_;
   Socket* ready_[kMaxReady];
+  LocalAddresses locals_;
   Receiver receiver_;
   Sender sender_;
   Outgoing* order_[kMaxOutgoing];

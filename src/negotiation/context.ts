@@ -9,10 +9,19 @@ import type { Origin } from './sdp/write.ts';
 export type Mode = 'translator' | 'sfu' | 'mixer';
 export type Security = LegDescription['kind'];
 
+/** Where a server can be reached: the announced address of each network, and its port for ICE over TCP. */
+export interface Reach {
+  networks: readonly { name?: string; announce: string }[];
+  tcpPort?: number;
+}
+
 export interface NegotiationContext {
   mode: Mode;
-  /** The address written in SDP. */
+  /** The address written in SDP, unless `reach` has a better one for the leg. */
   address: string;
+  reach?: Reach;
+  /** The family of the peer's address, where it is known. */
+  family?: 4 | 6;
   /** Whether the native addon is loaded. SRTP and ECN need it. */
   native: boolean;
   /** The server's DTLS certificate and key. WebRTC legs need them. */
@@ -63,7 +72,7 @@ export interface Negotiation {
 
 /** The transport fields of the request. Without `latch`, the policy depends on whether an address is known. */
 export type TransportSettings = Pick<TransportDescription, 'port' | 'latchFrom'> &
-  Partial<Pick<TransportDescription, 'latch'>>;
+  Partial<Pick<TransportDescription, 'latch'>> & { interface?: string };
 
 export type DirectRequest = Pick<NegotiationRequest, 'remote' | 'direction' | 'ptime'> &
   Required<Pick<NegotiationRequest, 'codecs'>>;

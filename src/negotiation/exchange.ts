@@ -7,6 +7,7 @@ import { describeAgreement, localTransport } from './describe.ts';
 import type { PriorState } from './pair-line.ts';
 import { isLive, type LocalDescription, type LocalMedia, type RemoteDescription } from './sdp/model.ts';
 import { formatSdp } from './sdp/write.ts';
+import { chooseAddresses, familyOf } from './transport/addresses.ts';
 import { usesDtls } from './transport/security.ts';
 
 // The steps of the offer/answer exchange (RFC 3264). Each returns the next state, or throws a `Refusal`.
@@ -29,8 +30,9 @@ export function takeOffer(
   const agreement = agree(remote, priorState(state, state.agreed ?? state.pending, false), context);
   const next = withIdentity(state, agreement.security, context);
   const leg = { ...next.leg, kind: agreement.security, ...describeAgreement(agreement, next, false) };
+  const origin = { ...next.origin, ...chooseAddresses(state, { ...context, family: familyOf(leg.links) }) };
   const settled = { pending: undefined, answered: undefined, awaitingAnswer: false };
-  return withVersion({ ...next, ...settled, leg, agreed: agreement.local });
+  return withVersion({ ...next, ...settled, origin, leg, agreed: agreement.local });
 }
 
 /**
@@ -110,7 +112,7 @@ function missingTransports(
 /** Sets the address and the certificate that Weir's next offer or answer names. */
 function withIdentity(state: Negotiation, security: Security, context: NegotiationContext): Negotiation {
   const dtls = state.dtls ?? (usesDtls(security) ? context.dtls : undefined);
-  const origin = { ...state.origin, address: context.address, fingerprint: dtls?.fingerprint };
+  const origin = { ...state.origin, ...chooseAddresses(state, context), fingerprint: dtls?.fingerprint };
   return { ...state, dtls, origin, direct: undefined };
 }
 

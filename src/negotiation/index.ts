@@ -10,10 +10,11 @@ import type { NegotiationRequest, RenegotiationRequest } from './request.ts';
 import { isLive, isRtp, type LocalDescription, type RemoteDescription, receives } from './sdp/model.ts';
 import { readSdp } from './sdp/read.ts';
 import { formatSdp, portsOf } from './sdp/write.ts';
+import { familyOf, withAddress } from './transport/addresses.ts';
 import { randomBase64 } from './transport/security.ts';
 import { applySettings, updateSettings } from './transport/settings.ts';
 
-export type { Negotiation, NegotiationContext } from './context.ts';
+export type { Negotiation, NegotiationContext, Reach } from './context.ts';
 export * from './request.ts';
 
 /** For WHIP and WHEP, which are one-way: the direction that replaces `sendrecv` in the endpoint's offer. */
@@ -23,6 +24,8 @@ export interface Narrowing {
 
 /** For a caller that passes SDP from one leg to another, as ng does, and so prepares each side itself. */
 export interface Prepared {
+  /** With `offer`: the address family to offer, where the leg's interface has both. */
+  family?: 4 | 6;
   /** With `sdp`: the description to use in place of what `sdp` parses to. Its order of codecs is kept. */
   parsed?: RemoteDescription;
   /** With `offer`: builds Weir's offer from its previous description, in place of the usual rules. */
@@ -48,7 +51,7 @@ export function negotiate(
     leg: { kind: 'plain', cname, links: [], sessions: [], sections: [] },
     origin: { sessionId: randomBits(context.random, 31), version: 0, address: context.address, cname },
     awaitingAnswer: false,
-    settings: { port: request.port ?? 'own' },
+    settings: { port: request.port ?? 'own', interface: request.interface },
   };
   return renegotiate(blank, request, context);
 }
@@ -92,9 +95,10 @@ export function renegotiate(
     const last = state.pending ?? state.agreed;
     const made =
       request.buildOffer?.(last, context) ?? makeOffer(request.offer, last, state.leg.kind, context);
-    state = takeOwnOffer(state, made.security, made.offer, context);
+    const family = request.family ?? familyOf(state.leg.links);
+    state = takeOwnOffer(state, made.security, made.offer, { ...context, family });
   }
-  return withEarlyMedia(applySettings(state, request));
+  return withAddress(withEarlyMedia(applySettings(state, request)), context);
 }
 
 /** The `sdp` of the reply: Weir's answer or offer, or what a player opens for a leg made from `codecs`. */

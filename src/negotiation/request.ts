@@ -107,6 +107,12 @@ export const NegotiationRequestSchema = Type.Object({
   port: Type.Optional(
     Type.Enum(['own', 'shared'], { description: 'Default `own`. WebRTC legs always use the shared port.' }),
   ),
+  interface: Type.Optional(
+    Type.String({
+      maxLength: 32,
+      description: 'The network to use, by its name in `--interface`. Default: the media address.',
+    }),
+  ),
 });
 
 /** The fields of a request to change a leg that negotiation reads. */

@@ -1,4 +1,5 @@
 import type { Reading } from '../base/meter.ts';
+import type { AcceptedConnection } from '../transport/tcp/connections.ts';
 import type { Capabilities, HostArguments, HostMethod, HostResult, WorkerSetup } from './messages.ts';
 import { sumReadings } from './readings.ts';
 import { Thread, type ThreadListener, WorkerDown } from './thread.ts';
@@ -71,6 +72,12 @@ export class MediaWorker {
   ): Promise<HostResult<Method>> {
     if (!this.serving) return Promise.reject(new WorkerDown());
     return this.serving.call(method, args) as Promise<HostResult<Method>>;
+  }
+
+  /** Hands the worker a TCP connection. Returns false, leaving it to the caller, while the worker is down. */
+  adopt(connection: AcceptedConnection): boolean {
+    this.serving?.adopt(connection);
+    return this.serving !== undefined;
   }
 
   async read(): Promise<Reading[]> {

@@ -5,12 +5,13 @@ import type { MediaSettings } from '../room/description.ts';
 import type { MediaEvent } from '../room/events.ts';
 import type { RoomHost } from '../room/host.ts';
 import type { DestinationRules } from '../transport/destinations.ts';
+import type { AcceptedConnection } from '../transport/tcp/connections.ts';
 import type { NetworkOptions } from '../transport/udp/network.ts';
 import type { WorkerPorts } from './ports.ts';
 
 /** The settings that every worker is started with. */
 export interface PlaneSetup {
-  network: Omit<NetworkOptions, 'meter' | 'leads' | 'driver' | 'onError'>;
+  network: Omit<NetworkOptions, 'meter' | 'leads' | 'onError'>;
   destinations: DestinationRules;
   media: MediaSettings;
   overloadProtection: boolean;
@@ -29,6 +30,7 @@ export type HostResult<Method extends HostMethod> = ReturnType<RoomHost[Method]>
 export type Request =
   | { type: 'call'; id: number; method: HostMethod; args: unknown[] }
   | { type: 'checkpoint-stored'; id: number; confirmed: boolean }
+  | { type: 'adopt'; connection: AcceptedConnection }
   | { type: 'read' }
   | { type: 'stop' };
 

@@ -1,10 +1,12 @@
-import type { Reading } from '../base/meter.ts';
+import { Meter, type Reading } from '../base/meter.ts';
 import { Refusal } from '../base/refusal.ts';
 import { loadAddon } from '../native/addon.ts';
+import { boundAddress } from '../transport/networks.ts';
 import { MediaWorker, type WorkerListener } from './media-worker.ts';
 import type { Capabilities, PlaneSetup } from './messages.ts';
 import { dividePorts } from './ports.ts';
 import { sumReadings } from './readings.ts';
+import { TcpListener } from './tcp-listener.ts';
 
 const SAMPLE_INTERVAL = 1000;
 /**
@@ -22,6 +24,8 @@ const NEW_ROOM_LOAD = 0.01;
 export class Plane {
   readonly workers: readonly MediaWorker[];
   private readonly placedSinceSample = new Map<MediaWorker, number>();
+  private readonly meter = new Meter();
+  private readonly tcp: TcpListener;
   private sampler: NodeJS.Timeout | undefined;
 
   constructor(
@@ -32,6 +36,7 @@ export class Plane {
     this.workers = dividePorts(setup.destinations.ports, count).map(
       (ports, index) => new MediaWorker(index, { ...setup, ...ports }, listener),
     );
+    this.tcp = new TcpListener(this.workers, this.meter);
   }
 
   /** Starts the workers, and resolves with the capabilities of the least capable. */
@@ -44,6 +49,12 @@ export class Plane {
       this.placedSinceSample.clear();
     }, SAMPLE_INTERVAL);
     return all.find(({ native }) => !native) ?? { native: true };
+  }
+
+  /** Serves ICE over TCP on every media address. Rejects with the cause if the port cannot be bound. */
+  listenTcp(port: number): Promise<void> {
+    const { networks } = this.setup.destinations;
+    return this.tcp.listen([...new Set(networks.map((network) => boundAddress(network, networks)))], port);
   }
 
   /** Chooses the least loaded worker for a new room. */
@@ -66,12 +77,14 @@ export class Plane {
 
   /** Returns the sum of the workers' metrics. */
   async read(): Promise<Reading[]> {
-    return sumReadings((await Promise.all(this.workers.map((worker) => worker.read()))).flat());
+    const readings = await Promise.all(this.workers.map((worker) => worker.read()));
+    return sumReadings([...readings.flat(), ...this.meter.read()]);
   }
 
   /** Sends a BYE to every leg and ends the threads. */
   async stop(): Promise<void> {
     clearInterval(this.sampler);
+    this.tcp.close();
     await Promise.all(this.workers.map((worker) => worker.stop()));
   }
 }

@@ -3,6 +3,7 @@ import { Worker } from 'node:worker_threads';
 import type { Reading } from '../base/meter.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { MediaEvent } from '../room/events.ts';
+import type { AcceptedConnection } from '../transport/tcp/connections.ts';
 import type {
   Capabilities,
   HostMethod,
@@ -104,6 +105,10 @@ export class Thread {
       this.post({ type: 'call', id, method, args });
       this.calls.set(id, { resolve, reject });
     });
+  }
+
+  adopt(connection: AcceptedConnection): void {
+    this.post({ type: 'adopt', connection });
   }
 
   /** Brings `readings` up to date, unless the thread takes too long. */

@@ -49,6 +49,7 @@ main.on('message', (request: Request) => {
   if (request.type === 'call') answer(call(request.id, request.method, request.args));
   else if (request.type === 'checkpoint-stored')
     network.run(() => checkpoints.settle(request.id, request.confirmed));
+  else if (request.type === 'adopt') network.tcp.adopt(request.connection);
   else if (request.type === 'read') report({ type: 'readings', numbers: numbers.read() });
   else stop();
 });

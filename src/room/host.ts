@@ -72,6 +72,11 @@ export class RoomHost {
     this.reviewMaxDelay();
   }
 
+  /** Whether one of the legs here has this ICE ufrag. */
+  hasUfrag(ufrag: string): boolean {
+    return this.context.transport.hasUfrag(ufrag);
+  }
+
   legStats(room: string, leg: string): LegStats {
     return legStats(this.room(room).leg(leg), this.room(room).mode);
   }

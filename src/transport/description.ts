@@ -14,6 +14,8 @@ export interface TransportDescription {
   /** The id is unique in its leg, and stays the same across renegotiation. */
   id: string;
   port: 'own' | 'shared';
+  /** The announced address of the network to use. Without it, the default network is used. */
+  address?: string;
   /**
    * If false, the transport takes an even and an odd port. On the shared port, RTCP is always told from RTP
    * by its packet type.

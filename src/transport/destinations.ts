@@ -1,14 +1,15 @@
 import { Refusal } from '../base/refusal.ts';
 import { Block, type Ip, parseIp } from './cidr.ts';
+import { isWildcard, type MediaNetwork, reaches } from './networks.ts';
 
 /**
  * The inputs of a `DestinationPolicy`. They are a plain value, so that the main thread and the workers can
  * build the same policy.
  */
 export interface DestinationRules {
-  /** The address that media binds. Destinations must be of its family. */
-  mediaAddress: string;
-  /** Other addresses that lead to this server: the announced one, and each interface's under a wildcard. */
+  /** The networks that media is served on. A destination must be of the family of one of them. */
+  networks: readonly MediaNetwork[];
+  /** Other addresses that lead to this server: each interface's, under a wildcard. */
   ownAddresses: readonly string[];
   /** The whole media range, shared ports included. */
   ports: { first: number; last: number };
@@ -49,17 +50,14 @@ const NOT_BY_DEFAULT = [
  * operator has ruled out.
  */
 export class DestinationPolicy {
-  private readonly width: number;
   private readonly own: Block[];
   private readonly allow: Block[];
   private readonly deny: Block[];
 
   constructor(private readonly rules: DestinationRules) {
-    const bound = parseIp(rules.mediaAddress);
-    if (!bound) throw new Refusal('invalid', `${JSON.stringify(rules.mediaAddress)} is not an IP address`);
-    this.width = bound.width;
-    this.own = [rules.mediaAddress, ...rules.ownAddresses].map((text) => new Block(text));
-    if (bound.value === 0n) this.own.push(...LOOPBACK);
+    const own = rules.networks.flatMap(({ address, announce }) => [address, announce]);
+    this.own = [...own, ...rules.ownAddresses].map((text) => new Block(text));
+    if (own.some(isWildcard)) this.own.push(...LOOPBACK);
     this.allow = rules.allow.map((text) => new Block(text));
     this.deny = rules.deny.map((text) => new Block(text));
   }
@@ -85,10 +83,12 @@ export class DestinationPolicy {
   private objection(address: string, port: number, useLists = true): string | undefined {
     const ip = parseIp(address);
     if (!ip) return 'it is not an IP address without a zone';
+    const { networks } = this.rules;
     const special = this.specialUse(ip);
     if (special) return `it is ${special} address`;
-    if (ip.width !== this.width) {
-      return `its address family differs from that of the media address ${this.rules.mediaAddress}`;
+    if (!networks.some((network) => reaches(network, { family: ip.width === 32 ? 4 : 6 }))) {
+      const bound = [...new Set(networks.map((network) => network.address))];
+      return `its address family differs from that of the media address ${bound.join(', ')}`;
     }
     if (!(port >= 1 && port <= 65535)) return 'ports run from 1 to 65535';
     const { first, last } = this.rules.ports;

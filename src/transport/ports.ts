@@ -17,7 +17,6 @@ export class PortPool {
   private readonly odd = new Set<number>();
 
   constructor(
-    private readonly sockets: Sockets,
     private readonly range: PortRange,
     random: Random,
   ) {
@@ -32,10 +31,10 @@ export class PortPool {
    * Binds one port. An odd one is a last resort, because some senders aim RTCP at the port above their even
    * one whatever was agreed.
    */
-  takeOne(handler: DatagramHandler): Socket {
+  takeOne(sockets: Sockets, handler: DatagramHandler): Socket {
     for (const queue of [this.even, this.odd]) {
       for (const port of oneRound(queue)) {
-        const socket = this.take(port, handler);
+        const socket = this.take(sockets, port, handler);
         if (socket) return socket;
       }
     }
@@ -43,13 +42,13 @@ export class PortPool {
   }
 
   /** Binds an even port and the one above it (RFC 3550 §11). */
-  takePair(onRtp: DatagramHandler, onRtcp: DatagramHandler): [Socket, Socket] {
+  takePair(sockets: Sockets, onRtp: DatagramHandler, onRtcp: DatagramHandler): [Socket, Socket] {
     for (const port of oneRound(this.even)) {
-      const rtp = this.odd.has(port + 1) ? this.take(port, onRtp) : undefined;
+      const rtp = this.odd.has(port + 1) ? this.take(sockets, port, onRtp) : undefined;
       if (!rtp) continue;
       let rtcp: Socket | undefined;
       try {
-        rtcp = this.take(port + 1, onRtcp);
+        rtcp = this.take(sockets, port + 1, onRtcp);
       } finally {
         if (!rtcp) this.release(rtp);
       }
@@ -59,11 +58,11 @@ export class PortPool {
   }
 
   /** Binds a given port. Returns undefined if it is taken or is not in the range. */
-  take(port: number, handler: DatagramHandler): Socket | undefined {
+  take(sockets: Sockets, port: number, handler: DatagramHandler): Socket | undefined {
     if (!this.queueOf(port).has(port)) return undefined;
     let socket: Socket | undefined;
     try {
-      socket = this.sockets.bind(port, handler);
+      socket = sockets.bind(port, handler);
     } catch (error) {
       throw new Refusal('exhausted', `Cannot open UDP port ${port}: ${(error as Error).message}`);
     }

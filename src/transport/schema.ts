@@ -12,6 +12,7 @@ export const TransportStatsSchema = Type.Object({
   state: Type.Enum(['waiting', 'connecting', 'connected', 'failed']),
   port: Type.Integer(),
   destination: Type.Optional(Type.String({ description: 'The address and port that media is sent to.' })),
+  protocol: Type.Optional(Type.Enum(['udp', 'tcp'], { description: 'How media goes to the destination.' })),
   sources: Type.Array(Type.String(), { description: 'The addresses and ports that media is accepted from.' }),
   srtpSuite: Type.Optional(Type.String()),
 });

@@ -93,5 +93,7 @@ export interface TransportSet {
 /** What a worker's transport layer offers to its legs. */
 export interface TransportHost {
   readonly outbox: Outbox;
+  /** Whether one of the worker's transports has this ICE ufrag. */
+  hasUfrag(ufrag: string): boolean;
   createTransportSet(owner: TransportOwner): TransportSet;
 }

@@ -87,6 +87,9 @@ test('every function of the addon refuses or survives wrong arguments', async ()
       udpArm: () => [udp],
       udpMute: () => [udp, oneIn(2)],
       udpBind: () => [udp, loopback(0)],
+      udpSourceTag: () => [udp, loopback(0)],
+      // No TCP socket is open here, so every descriptor is refused.
+      duplicateTcpSocket: () => [socket],
       udpReceive: () => [udp, below(130)],
       udpSend: () => {
         outgoing.set(batch());

@@ -32,7 +32,7 @@ function closeAfterTest(close: () => unknown) {
 
 /**
  * UDP ports that no other test process is using; `first` is even. A block is locked by listening on the
- * TCP port of the same number, which the kernel releases however the process ends.
+ * TCP port with its last number, which the kernel releases however the process ends.
  */
 export async function reservePorts(count = POOL.blockSize) {
   const blocks = Math.ceil(count / POOL.blockSize);
@@ -40,7 +40,7 @@ export async function reservePorts(count = POOL.blockSize) {
     const first = POOL.first + POOL.blockSize * Math.floor(Math.random() * (POOL.blocks - blocks + 1));
     const locks = Array.from({ length: blocks }, (_, index) =>
       createServer()
-        .listen(first + index * POOL.blockSize, '127.0.0.1')
+        .listen(first + (index + 1) * POOL.blockSize - 1, '127.0.0.1')
         .unref(),
     );
     const release = () => {

@@ -65,7 +65,7 @@ export class SimNetwork {
         to.read(descriptors, at + Outgoing.ADDRESS);
         if (!names.get(to.hash)?.parsed.equals(to)) names.set(to.hash, place(to.ip, to.port));
         const copy = Buffer.from(bytes.subarray(offset, offset + length));
-        this.#launch(copy, descriptors[at + Outgoing.TOS], from, names.get(to.hash));
+        this.#launch(copy, descriptors[at + Outgoing.TOS] & 0xff, from, names.get(to.hash));
       }
     });
     this.#outboxes.push(outbox);

@@ -11,11 +11,17 @@ export function simTransport(network, options = {}) {
   const transport = createTransportHost({
     random: network.random,
     meter,
-    sockets: host.sockets,
+    networks: [{ address, announce: address, sockets: host.sockets, sourceTag: 0 }],
     outbox: host.outbox,
     ports: { first: sharedPort + 1, last: ports.last },
     sharedPort,
-    destinations: new DestinationPolicy({ mediaAddress: address, ownAddresses: [], ports, allow: [], deny }),
+    destinations: new DestinationPolicy({
+      networks: [{ address, announce: address }],
+      ownAddresses: [],
+      ports,
+      allow: [],
+      deny,
+    }),
   });
   return { transport, host, meter, address, timeline: network.timeline };
 }

@@ -2,9 +2,9 @@ import { describe, expect, test } from 'vitest';
 import { DestinationPolicy } from '../../src/transport/destinations.ts';
 
 // The policy is pure: nothing here opens a socket.
-const policy = (rules) =>
+const policy = ({ mediaAddress = '192.0.2.1', ...rules } = {}) =>
   new DestinationPolicy({
-    mediaAddress: '192.0.2.1',
+    networks: [{ address: mediaAddress, announce: mediaAddress }],
     ownAddresses: ['203.0.113.1'],
     ports: { first: 20000, last: 29999 },
     allow: [],

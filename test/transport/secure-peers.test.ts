@@ -30,13 +30,20 @@ async function openRealLink(fields) {
   const { timeline, sockets, outbox } = network;
   const ports = await reservePorts();
   const destinations = new DestinationPolicy({
-    mediaAddress: address,
+    networks: [{ address, announce: address }],
     ownAddresses: [],
     ports,
     allow: [],
     deny: [],
   });
-  const options = { sockets, outbox, meter, random: systemRandom, ports, destinations };
+  const options = {
+    networks: [{ address, announce: address, sockets, sourceTag: 0 }],
+    outbox,
+    meter,
+    random: systemRandom,
+    ports,
+    destinations,
+  };
   const transport = createTransportHost({ ...options, sharedPort: ports.first });
   const leg = network.run(() =>
     openLink({ transport, meter, address, timeline }, { port: 'shared', ...fields }),

@@ -1,6 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify';
 import type { WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
+import type { Reach } from '../../negotiation/index.ts';
 import type { WorkerListener } from '../../plane/media-worker.ts';
 import type { Plane } from '../../plane/plane.ts';
 import type { RedisStore } from '../../storage/redis/store.ts';
@@ -33,6 +34,7 @@ export interface ClusterContext {
   readonly drain: Drain;
   readonly settings: Settings;
   readonly relays: Relays;
+  readonly reach: Reach;
   readonly destinations: DestinationPolicy;
   /** Receives the events of this node's legs that run on other nodes' workers. */
   readonly listener: Pick<WorkerListener, 'onMediaEvent' | 'onLegEnded'>;
@@ -111,6 +113,7 @@ export class Cluster implements PeerContext {
     return {
       url: this.url,
       announce: settings.announce,
+      reach: this.context.reach,
       linkAddress: trunkAddressOf(settings),
       draining: drain.deadline !== undefined,
       full: all.length >= settings.maxRooms,

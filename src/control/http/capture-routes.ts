@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
 import { WorkerDown } from '../../plane/thread.ts';
-import { isWildcard } from '../addresses.ts';
+import { isWildcard } from '../../transport/networks.ts';
 import { CLOSED, LegParams } from '../schemas.ts';
 import type { RelayWorker } from '../service/records.ts';
 import type { Service } from '../service/service.ts';

@@ -63,7 +63,7 @@ export class Legs {
     private readonly rooms: Rooms,
     private readonly relays: Relays,
     private readonly destinations: DestinationPolicy,
-    private readonly abilities: Pick<NegotiationContext, 'native' | 'dtls'>,
+    private readonly abilities: Pick<NegotiationContext, 'native' | 'dtls' | 'reach'>,
   ) {}
 
   get(roomId: string, id: string): Leg {
@@ -188,11 +188,12 @@ export class Legs {
   }
 
   private context(room: RoomRecord, id: string, place: Place | undefined): NegotiationContext {
+    const remote = place?.node ? room.secondaries.get(place.relay) : undefined;
     return {
       ...this.abilities,
       mode: room.description.mode,
       codecs: room.description.options.codecs,
-      address: (place && room.secondaries.get(place.relay)?.announce) ?? this.settings.announce,
+      ...(remote ? { address: remote.announce, reach: remote.reach } : { address: this.settings.announce }),
       random: systemRandom,
       others: [...room.legs.values()].filter((leg) => leg.id !== id).map((leg) => leg.negotiation),
     };

@@ -1,7 +1,7 @@
 import { Refusal } from '../../base/refusal.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { LegOptions } from '../../leg/options.ts';
-import type { Negotiation } from '../../negotiation/index.ts';
+import type { Negotiation, Reach } from '../../negotiation/index.ts';
 import type { MediaWorker } from '../../plane/media-worker.ts';
 import { WorkerDown } from '../../plane/thread.ts';
 import type { RoomDescription } from '../../room/description.ts';
@@ -26,6 +26,8 @@ export interface Secondary {
   readonly worker: RelayWorker;
   /** The address in its legs' SDP. */
   readonly announce: string;
+  /** The networks of another node, unless it is of the first release. */
+  readonly reach?: Reach;
   /** The address at which the primary reaches it. */
   readonly trunkAddress: string;
 }

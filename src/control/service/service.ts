@@ -10,7 +10,8 @@ import { chooseStorage } from '../../storage/storage.ts';
 import { StateError } from '../../storage/store.ts';
 import { DestinationPolicy, type DestinationRules } from '../../transport/destinations.ts';
 import { createIdentity } from '../../transport/dtls/identity.ts';
-import { interfaceAddresses, isWildcard, joinAuthority } from '../addresses.ts';
+import { isWildcard } from '../../transport/networks.ts';
+import { interfaceAddresses, joinAuthority } from '../addresses.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import { Events } from '../events.ts';
 import { SettingError, type Settings } from '../settings.ts';
@@ -161,9 +162,11 @@ export async function startService(
   try {
     const capabilities = await plane.start();
     const { native } = capabilities;
+    const tcpPort = native && settings.tcp ? await listenTcp(plane, settings, log) : undefined;
+    const reach = { networks: settings.networks.map(({ name, announce }) => ({ name, announce })), tcpPort };
     const peers = (): Cluster['available'] => cluster?.available.filter((peer) => peer.compatible) ?? [];
     relays = new Relays({ settings, rooms, events, workers: plane.workers, native, log, peers });
-    const legs = new Legs(settings, rooms, relays, policy, { native, dtls: createIdentity() });
+    const legs = new Legs(settings, rooms, relays, policy, { native, reach, dtls: createIdentity() });
     await state.open().catch(blameState);
     if (isRedisUrl(settings.state)) {
       // The module is loaded on demand, because the Redis client would slow every start.
@@ -177,6 +180,7 @@ export async function startService(
         drain,
         relays,
         destinations: policy,
+        reach,
         listener,
         log,
       };
@@ -218,11 +222,29 @@ function blameState(error: NodeJS.ErrnoException): never {
   throw new Error(`The state cannot be stored: ${error.message}`, { cause: error });
 }
 
+/** Resolves with the port for ICE over TCP. A port that was not asked for by number is not worth failing over. */
+async function listenTcp(
+  plane: Plane,
+  settings: Settings,
+  log: FastifyBaseLogger,
+): Promise<number | undefined> {
+  const port = settings.tcpPort ?? settings.mediaPorts.first;
+  try {
+    await plane.listenTcp(port);
+    return port;
+  } catch (error) {
+    const problem = `Cannot listen on TCP port ${port} for ICE: ${(error as Error).message}`;
+    if (settings.tcpPort !== undefined) throw new Error(problem, { cause: error });
+    log.warn(`${problem}. Browsers that cannot use UDP will not connect; choose another with --tcp-port`);
+    return undefined;
+  }
+}
+
 function destinationRules(settings: Settings): DestinationRules {
-  const { mediaAddress, announce } = settings;
+  const { networks } = settings;
   return {
-    mediaAddress,
-    ownAddresses: [announce, ...(isWildcard(mediaAddress) ? interfaceAddresses() : [])],
+    networks,
+    ownAddresses: networks.some(({ address }) => isWildcard(address)) ? interfaceAddresses() : [],
     ports: settings.mediaPorts,
     allow: settings.allowDestinations,
     deny: settings.denyDestinations,

@@ -2,6 +2,7 @@ import { Headroom } from '../../base/headroom.ts';
 import type { Timeline } from '../../base/timeline.ts';
 import type { Paced } from '../../congestion/pacer.ts';
 import type { RtpTransport } from '../../transport/transport.ts';
+import { VIDEO } from '../../transport/udp/descriptors.ts';
 import type { Outbox } from '../../transport/udp/outbox.ts';
 import { CE, type Ecn, type Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { NtpTime } from '../../wire/ntp.ts';
@@ -215,7 +216,8 @@ export class SendStream implements HeaderFields, Paced {
       writeSendTime(memory, stampAt, this.timeline);
       identical = false;
     }
-    if (!rtpTransport.sendRtp(length, section.trafficClass | ecn, identical, body, bodyLength)) return false;
+    const tos = section.trafficClass | ecn | (this.isAudio ? 0 : VIDEO);
+    if (!rtpTransport.sendRtp(length, tos, identical, body, bodyLength)) return false;
 
     const bytes = length + rtpTransport.overhead;
     section.outbound.addRtp(length, ecn);

@@ -18,6 +18,8 @@ export interface Origin {
   version: number;
   address: string;
   cname: string;
+  /** What ICE candidates are made from. Without it there is one, on `address`. */
+  candidates?: { addresses: string[]; tcpPort?: number };
   /** The SHA-256 fingerprint of Weir's certificate, on a leg with DTLS. */
   fingerprint?: string;
 }
@@ -28,8 +30,8 @@ type Entry = string | false | undefined;
 /** The first bit of an SSRC prefix, which tells the two directions apart. */
 export const DIRECTION_BIT = 0x80_0000;
 
-/** The priority of a host candidate for RTP (RFC 8445 §5.1.2.1). */
-const HOST_PRIORITY = 2_130_706_431;
+/** Type preferences (RFC 8445 §5.1.2.2). TCP ranks below every direct UDP path, and above a TURN relay. */
+const PREFERENCE = { udp: 126, tcp: 90 };
 
 export function formatSdp(
   description: LocalDescription,
@@ -111,7 +113,7 @@ function transportLines(media: LocalMedia, origin: Origin, { port, rtcpPort }: L
       `a=ice-ufrag:${ice.ufrag}`,
       `a=ice-pwd:${ice.password}`,
       ...dtls,
-      `a=candidate:1 1 udp ${HOST_PRIORITY} ${origin.address} ${port} typ host`,
+      ...candidateLines(origin, port),
       'a=end-of-candidates',
     ];
   }
@@ -126,6 +128,20 @@ function transportLines(media: LocalMedia, origin: Origin, { port, rtcpPort }: L
       ({ tag, suite, spelling, key }) => `a=crypto:${tag} ${spelling ?? suite} inline:${key}`,
     ),
   ];
+}
+
+/** A UDP candidate for each address, and then a passive TCP one for each (RFC 6544 §4.5). */
+function candidateLines({ address, candidates }: Origin, port: number): string[] {
+  const { addresses = [address], tcpPort } = candidates ?? {};
+  const priority = (protocol: keyof typeof PREFERENCE, index: number): number =>
+    PREFERENCE[protocol] * 2 ** 24 + (0xffff - index) * 2 ** 8 + 255;
+  const udp = addresses.map((each, index) => `udp ${priority('udp', index)} ${each} ${port} typ host`);
+  const tcp = addresses.map(
+    (each, index) => `tcp ${priority('tcp', index)} ${each} ${tcpPort} typ host tcptype passive`,
+  );
+  return [...udp, ...(tcpPort === undefined ? [] : tcp)].map(
+    (line, index) => `a=candidate:${index + 1} 1 ${line}`,
+  );
 }
 
 function extensionLine({ id, direction, uri, attributes }: Extension): string {

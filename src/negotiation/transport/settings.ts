@@ -11,7 +11,7 @@ export function updateSettings(
   if (request.latchFrom !== undefined && !isBlock(request.latchFrom)) {
     throw new Refusal('invalid', 'latchFrom must be an IP address or a CIDR block');
   }
-  return { port: settings.port, latch, latchFrom: request.latchFrom ?? settings.latchFrom };
+  return { ...settings, latch, latchFrom: request.latchFrom ?? settings.latchFrom };
 }
 
 function isBlock(text: string): boolean {

@@ -61,7 +61,7 @@ export class Capture {
     this.frame.time = this.timeline.now;
     this.frame.from = this.local;
     this.frame.to = to;
-    this.record(port, tos, memory, cursor, cursor + length);
+    this.record(port, tos & 0xff, memory, cursor, cursor + length);
   }
 
   read(): CaptureChunk {

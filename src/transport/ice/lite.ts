@@ -7,7 +7,7 @@ import { DROP } from '../drops.ts';
 import type { TransportContext } from '../peer/context.ts';
 import type { Path } from '../peer/path.ts';
 import type { SharedPortUser } from '../shared-port.ts';
-import type { Address } from '../udp/address.ts';
+import { type Address, UNKNOWN_SOCKET } from '../udp/address.ts';
 import { isAuthentic, RecentChecks, respondTo } from './checks.ts';
 
 /** How long a pair may be silent before its consent expires (RFC 7675 §5.1). */
@@ -19,7 +19,7 @@ export const CONSENT_MS = 30_000;
 const FOLLOW_MS = 1000;
 const MAX_PAIRS = 16;
 
-/** A candidate pair, known by the remote address from which an authentic check has come. */
+/** A candidate pair, known by the source of an authentic check and by the socket that the check came to. */
 interface Pair {
   readonly address: Address;
   heard: number;
@@ -27,11 +27,12 @@ interface Pair {
 }
 
 export interface IceUser extends SharedPortUser {
+  socketFor(to: Address): number;
   onMoved(): void;
   fail(cause: string): void;
 }
 
-/** A lite ICE agent (RFC 8445 §7.3) with one candidate, the shared port. It answers checks and sends none. */
+/** A lite ICE agent (RFC 8445 §7.3) whose candidates are the shared port and the TCP port of each network. It answers checks and sends none. */
 export class IceLite implements Path {
   rtp: Address | undefined;
   rtcp: Address | undefined;
@@ -65,18 +66,18 @@ export class IceLite implements Path {
    * Weir as a reflector.
    */
   onCheck(check: ReceivedStun, source: Address, ecn: Ecn): void {
-    const { drops, outbox, shared } = this.context;
+    const { drops, outbox } = this.context;
     const refused = this.screenCheck(check, source);
     if (refused) {
       drops.count(refused);
       return;
     }
     const response = respondTo(check, source, ecn);
-    outbox.send(shared.socket.id, source, writeStun(response, this.description.local.password), 0);
+    outbox.send(this.user.socketFor(source), source, writeStun(response, this.description.local.password), 0);
     if (response.class !== 'success') return;
 
     const pair = this.find(source) ?? this.add(source);
-    pair.heard = this.context.timeline.now;
+    this.noteHeard(pair, source);
     if (check.useCandidate) pair.nominated = true;
     if (!this.expiry.armed) this.expiry.after(CONSENT_MS);
     // The first pair serves until one is nominated, so that the handshake need not wait.
@@ -84,7 +85,7 @@ export class IceLite implements Path {
   }
 
   screen(source: Address): DropReason | undefined {
-    return this.rtp?.equals(source) || this.find(source) ? undefined : DROP['unknown-source'];
+    return this.find(source) ? undefined : DROP['unknown-source'];
   }
 
   /**
@@ -93,11 +94,24 @@ export class IceLite implements Path {
    */
   heard(source: Address): void {
     const { selected } = this;
-    const pair = this.rtp?.equals(source) ? selected : this.find(source);
+    const pair = this.find(source);
     if (!pair || !selected) return;
-    pair.heard = this.context.timeline.now;
+    this.noteHeard(pair, source);
     // A peer may go back to a pair that it nominated earlier without saying so again.
     if (pair.nominated && pair.heard - selected.heard > FOLLOW_MS) this.select(pair);
+  }
+
+  /** Moves to another pair if there is one. Otherwise the peer has the consent period to connect again. */
+  onDisconnect(source: Address): void {
+    this.forget(({ address }) => address.equals(source));
+    if (!this.rtp?.equals(source)) return;
+    this.selected = this.rtp = this.rtcp = undefined;
+    const next = this.bestPair();
+    if (next) this.select(next);
+    else {
+      this.expiry.after(CONSENT_MS);
+      this.user.onMoved();
+    }
   }
 
   sources(): Address[] {
@@ -105,7 +119,8 @@ export class IceLite implements Path {
   }
 
   learned(): ReturnType<Path['learned']> {
-    return { rtp: this.rtp };
+    // A TCP connection does not outlive the server.
+    return { rtp: this.rtp?.connection ? undefined : this.rtp };
   }
 
   /**
@@ -142,11 +157,20 @@ export class IceLite implements Path {
   }
 
   private find(source: Address): Pair | undefined {
+    if (this.rtp && isPairOf(this.rtp, source)) return this.selected;
     for (let i = 0; i < this.pairs.length; i++) {
       const pair = this.pairs[i] as Pair;
-      if (pair.address.equals(source)) return pair;
+      if (isPairOf(pair.address, source)) return pair;
     }
     return undefined;
+  }
+
+  /** A pair that was restored learns its socket from its first packet. */
+  private noteHeard(pair: Pair, source: Address): void {
+    pair.heard = this.context.timeline.now;
+    if (pair.address.socket === source.socket) return;
+    pair.address.socket = source.socket;
+    this.user.onMoved();
   }
 
   private add(source: Address): Pair {
@@ -170,9 +194,7 @@ export class IceLite implements Path {
   private expire(): void {
     const cutoff = this.context.timeline.now - CONSENT_MS;
     this.forget(({ heard }) => heard <= cutoff);
-    const live = this.byFreshness();
-    const next =
-      live.find((pair) => pair === this.selected) ?? live.find((pair) => pair.nominated) ?? live[0];
+    const next = this.bestPair();
     if (!next) {
       const silence = `${CONSENT_MS / 1000} s`;
       this.user.fail(
@@ -181,8 +203,13 @@ export class IceLite implements Path {
       return;
     }
     // The extra millisecond keeps rounding from firing the timer just before the pair has expired.
-    this.expiry.at(Math.min(...live.map(({ heard }) => heard)) + CONSENT_MS + 1);
+    this.expiry.at(Math.min(...this.pairs.map(({ heard }) => heard)) + CONSENT_MS + 1);
     this.select(next);
+  }
+
+  private bestPair(): Pair | undefined {
+    const live = this.byFreshness();
+    return live.find((pair) => pair === this.selected) ?? live.find((pair) => pair.nominated) ?? live[0];
   }
 
   private byFreshness(): Pair[] {
@@ -190,8 +217,12 @@ export class IceLite implements Path {
   }
 
   private forget(doomed: (pair: Pair) => boolean): void {
-    for (const { address } of this.pairs.filter(doomed)) this.context.shared.leave(address, this.user);
+    const gone = this.pairs.filter(doomed);
     this.pairs = this.pairs.filter((pair) => !doomed(pair));
+    for (const { address } of gone) {
+      if (!this.pairs.some((pair) => pair.address.equals(address)))
+        this.context.shared.leave(address, this.user);
+    }
   }
 
   private withdrawUfrag(): void {
@@ -199,4 +230,8 @@ export class IceLite implements Path {
     const { ufrag } = this.description.local;
     if (byUfrag.get(ufrag) === this.user) byUfrag.delete(ufrag);
   }
+}
+
+function isPairOf(remote: Address, source: Address): boolean {
+  return remote.equals(source) && (remote.socket === source.socket || remote.socket === UNKNOWN_SOCKET);
 }

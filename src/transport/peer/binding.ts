@@ -1,10 +1,12 @@
 import { Refusal } from '../../base/refusal.ts';
 import type { TransportDescription } from '../description.ts';
+import type { LocalNetwork } from '../networks.ts';
 import type { PortPool } from '../ports.ts';
 import type { DatagramHandler, Socket } from '../udp/sockets.ts';
 
 /** A transport's own sockets. They are the same socket when RTCP is multiplexed. */
 export interface Binding {
+  readonly network: LocalNetwork;
   readonly rtp: Socket;
   readonly rtcp: Socket;
 }
@@ -17,21 +19,23 @@ export interface Handlers {
 /** The sockets for `description`, keeping those in `held` where it can. It closes none of them. */
 export function bind(
   pool: PortPool,
+  network: LocalNetwork,
   { rtcpMux, local }: TransportDescription,
   held: Binding | undefined,
   { onRtpPort, onRtcpPort }: Handlers,
 ): Binding {
+  const { sockets } = network;
   const withRtcp = (rtp: Socket): Binding | undefined => {
-    if (rtcpMux) return { rtp, rtcp: rtp };
-    const rtcp = rtp.port % 2 === 0 ? pool.take(rtp.port + 1, onRtcpPort) : undefined;
-    return rtcp && { rtp, rtcp };
+    if (rtcpMux) return { network, rtp, rtcp: rtp };
+    const rtcp = rtp.port % 2 === 0 ? pool.take(sockets, rtp.port + 1, onRtcpPort) : undefined;
+    return rtcp && { network, rtp, rtcp };
   };
 
-  if (held) {
-    const kept = !rtcpMux && held.rtcp !== held.rtp ? held : withRtcp(held.rtp);
+  if (held?.network.sockets === sockets) {
+    const kept = !rtcpMux && held.rtcp !== held.rtp ? { ...held, network } : withRtcp(held.rtp);
     if (kept) return kept;
-  } else if (local) {
-    const rtp = pool.take(local.port, onRtpPort);
+  } else if (local && !held) {
+    const rtp = pool.take(sockets, local.port, onRtpPort);
     let restored: Binding | undefined;
     try {
       restored = rtp && withRtcp(rtp);
@@ -44,11 +48,11 @@ export function bind(
   }
 
   if (rtcpMux) {
-    const rtp = pool.takeOne(onRtpPort);
-    return { rtp, rtcp: rtp };
+    const rtp = pool.takeOne(sockets, onRtpPort);
+    return { network, rtp, rtcp: rtp };
   }
-  const [rtp, rtcp] = pool.takePair(onRtpPort, onRtcpPort);
-  return { rtp, rtcp };
+  const [rtp, rtcp] = pool.takePair(sockets, onRtpPort, onRtcpPort);
+  return { network, rtp, rtcp };
 }
 
 /** Frees the sockets of `binding` that `kept` does not use. */

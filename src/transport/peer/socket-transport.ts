@@ -7,8 +7,10 @@ import { DtlsKeying, type KeyingUser, type StoredKeys } from '../dtls/keying.ts'
 import { RtcpKeying } from '../dtls/rtcp-keying.ts';
 import { DtlsTunnel } from '../dtls/tunnel.ts';
 import { IceLite, type IceUser } from '../ice/lite.ts';
+import { type LocalNetwork, reaches } from '../networks.ts';
 import type { RtpTransport, Transport } from '../transport.ts';
-import { Address } from '../udp/address.ts';
+import { Address, UNKNOWN_SOCKET } from '../udp/address.ts';
+import { SOCKET_MASK } from '../udp/descriptors.ts';
 import type { DatagramHandler, Socket } from '../udp/sockets.ts';
 import type { Binding, Handlers } from './binding.ts';
 import type { TransportContext } from './context.ts';
@@ -46,12 +48,16 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
   private rtcpKeying: RtcpKeying | undefined;
   private opaque = false;
   private failed = false;
+  private network: LocalNetwork;
+  /** The id of the socket that the last valid packet came to, where ICE does not track that. */
+  private heardOn = UNKNOWN_SOCKET;
 
   constructor(
     private readonly id: string,
     private readonly context: TransportContext,
   ) {
     this.rtpTransports = new RtpTransports(context);
+    this.network = context.networks[0];
     this.tunnel = new DtlsTunnel(context.drops);
   }
 
@@ -64,8 +70,22 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
   }
 
   sockets(): Binding {
-    const { socket } = this.context.shared;
-    return this.binding ?? { rtp: socket, rtcp: socket };
+    const { network } = this;
+    const socket = this.context.shared.socketOn(network);
+    return this.binding ?? { network, rtp: socket, rtcp: socket };
+  }
+
+  /** The id of the socket that sends to `to`. Packets leave from the address that the peer sends to (RFC 4961). */
+  socketFor(to: Address, isRtcp = false): number {
+    const { binding, heardOn, context } = this;
+    if (binding) {
+      const sourceTag = heardOn === UNKNOWN_SOCKET ? binding.network.sourceTag : heardOn & ~SOCKET_MASK;
+      return (isRtcp ? binding.rtcp : binding.rtp).id | sourceTag;
+    }
+    const heard = this.path instanceof IceLite ? to.socket : heardOn;
+    if (heard !== UNKNOWN_SOCKET) return heard;
+    const network = [this.network, ...context.networks].find((each) => reaches(each, to)) ?? this.network;
+    return context.shared.socketOn(network).id | network.sourceTag;
   }
 
   rtpTransport(id: string): RtpTransport {
@@ -85,13 +105,21 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
       port: this.local.port,
       sources,
       ...(destination && { destination }),
+      ...(destination && { protocol: this.path?.rtp?.connection ? 'tcp' : 'udp' }),
       ...(srtpSuite && { srtpSuite }),
     };
   }
 
   /** Applies a description that has been validated. Listeners are not told until `onMoved`. */
-  update(description: TransportDescription, binding: Binding | undefined, claims: Address[]): void {
+  update(
+    description: TransportDescription,
+    network: LocalNetwork,
+    binding: Binding | undefined,
+    claims: Address[],
+  ): void {
     const stored = this.context.checkpoint.part(`link ${this.id}`, () => this.save());
+    if (network !== this.network || binding?.rtp !== this.binding?.rtp) this.heardOn = UNKNOWN_SOCKET;
+    this.network = network;
     this.binding = binding;
     this.release();
     if (!description.dtls && this.dtls) {
@@ -129,8 +157,12 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     if (this.path instanceof IceLite) this.path.onCheck(message, source, ecn);
   }
 
+  onDisconnect(source: Address): void {
+    if (this.path instanceof IceLite) this.path.onDisconnect(source);
+  }
+
   sendDtls(datagram: Buffer, to = this.path?.rtp): void {
-    if (to) this.context.outbox.send(this.sockets().rtp.id, to, datagram, 0);
+    if (to) this.context.outbox.send(this.socketFor(to), to, datagram, 0);
   }
 
   onKeys(peer: Address | undefined): void {
@@ -182,8 +214,12 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     }
     rtpTransport.tap.capture?.received(datagram, source, onRtcpPort ? this.local.rtcpPort : this.local.port);
     // The listener may close or update the transport, and so replace its path.
-    if (rtpTransport.deliver(datagram, isRtcp) && path === this.path)
-      path?.heard(source, isRtcp, srtp?.wasLate);
+    if (!rtpTransport.deliver(datagram, isRtcp) || path !== this.path) return;
+    if (!(path instanceof IceLite) && !onRtcpPort && source.socket !== this.heardOn) {
+      this.heardOn = source.socket;
+      this.updateDestinations();
+    }
+    path?.heard(source, isRtcp, srtp?.wasLate);
   }
 
   /** With a port of its own for RTCP, a session is free to use most of the payload types from 64 to 95. */
@@ -220,7 +256,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
       this.rtcpKeying ??= new RtcpKeying(
         this.context,
         (datagram, to = this.path?.rtcp) =>
-          to && this.context.outbox.send(this.sockets().rtcp.id, to, datagram, 0),
+          to && this.context.outbox.send(this.socketFor(to, true), to, datagram, 0),
         (peer) => {
           if (peer) this.path?.heard(peer, true);
           this.onMoved();
@@ -254,9 +290,13 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
 
   private updateDestinations(): void {
     const { rtp, rtcp } = this.sockets();
-    const destination = ({ id, port }: Socket, to: Address | undefined) => to && { socket: id, port, to };
+    const destination = ({ port }: Socket, to: Address | undefined, isRtcp: boolean) =>
+      to && { socket: this.socketFor(to, isRtcp), port, to };
     for (const rtpTransport of this.rtpTransports.all()) {
-      rtpTransport.setDestinations(destination(rtp, this.path?.rtp), destination(rtcp, this.path?.rtcp));
+      rtpTransport.setDestinations(
+        destination(rtp, this.path?.rtp, false),
+        destination(rtcp, this.path?.rtcp, true),
+      );
     }
   }
 

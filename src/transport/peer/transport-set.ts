@@ -1,6 +1,7 @@
 import { Refusal } from '../../base/refusal.ts';
 import type { Tap } from '../capture/capture.ts';
 import type { TransportDescription } from '../description.ts';
+import { type LocalNetwork, reaches } from '../networks.ts';
 import type { SharedPortUser } from '../shared-port.ts';
 import type { Transport, TransportSet } from '../transport.ts';
 import type { Address } from '../udp/address.ts';
@@ -14,6 +15,7 @@ import { SocketTransport } from './socket-transport.ts';
 interface Plan {
   readonly transport: SocketTransport;
   readonly description: TransportDescription;
+  readonly network: LocalNetwork;
   readonly claims: Address[];
   binding?: Binding;
 }
@@ -35,7 +37,8 @@ export class SocketTransportSet implements TransportSet {
     const plans = descriptions.map((description): Plan => {
       const transport =
         this.transports.get(description.id) ?? new SocketTransport(description.id, this.context);
-      return { transport, description, claims: claimsOf(description, transport) };
+      const network = this.networkFor(description);
+      return { transport, description, network, claims: claimsOf(description, transport) };
     });
     this.checkClashes(plans);
     this.openPorts(plans);
@@ -48,9 +51,9 @@ export class SocketTransportSet implements TransportSet {
       transport.close();
       unbind(pool, transport.binding);
     }
-    for (const { transport, description, binding, claims } of plans) {
+    for (const { transport, description, network, binding, claims } of plans) {
       const held = transport.binding;
-      transport.update(description, binding, claims);
+      transport.update(description, network, binding, claims);
       unbind(pool, held, binding);
     }
     for (const { transport } of plans) transport.onMoved();
@@ -65,6 +68,20 @@ export class SocketTransportSet implements TransportSet {
   close(): void {
     this.apply([]);
     this.tap.capture?.end();
+  }
+
+  /** A leg that was stored with an address that is no longer configured is put on the default network. */
+  private networkFor(description: TransportDescription): LocalNetwork {
+    const { networks } = this.context;
+    const network = networks.find(({ announce }) => announce === description.address) ?? networks[0];
+    const remote = signalledOf(description)?.rtp;
+    if (remote && !reaches(network, remote)) {
+      throw new Refusal(
+        'forbidden',
+        `Cannot send to ${remote}: the leg is on ${network.announce}, of another address family`,
+      );
+    }
+    return network;
   }
 
   private checkClashes(plans: Plan[]): void {
@@ -88,8 +105,9 @@ export class SocketTransportSet implements TransportSet {
     const { pool } = this.context;
     try {
       for (const plan of plans) {
-        const { transport, description } = plan;
-        if (description.port === 'own') plan.binding = bind(pool, description, transport.binding, transport);
+        const { transport, description, network } = plan;
+        if (description.port === 'own')
+          plan.binding = bind(pool, network, description, transport.binding, transport);
       }
     } catch (error) {
       for (const { transport, binding } of plans) unbind(pool, binding, transport.binding);

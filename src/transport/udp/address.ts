@@ -2,6 +2,7 @@ import { isIP } from 'node:net';
 
 /** The third word of an IPv4-mapped IPv6 address (RFC 4291 §2.5.5.2). */
 const MAPPED = 0xffff;
+export const UNKNOWN_SOCKET = -1;
 
 /**
  * An IP address and port as five integers, so that the packet path compares and hashes them without strings.
@@ -13,6 +14,10 @@ export class Address {
   private c = 0;
   private d = 0;
   port = 0;
+  /** The number of the TCP connection to this address; 0 for UDP. Addresses that differ in it are not equal. */
+  connection = 0;
+  /** For the source of a datagram, the id of the socket that it came to, which `equals` ignores. */
+  socket = UNKNOWN_SOCKET;
 
   /** Throws unless `ip` is an IPv4 or IPv6 literal. A zone is ignored. */
   static parse(ip: string, port: number): Address {
@@ -48,7 +53,7 @@ export class Address {
   }
 
   equals(other: Address): boolean {
-    return this.port === other.port && this.sameHost(other);
+    return this.port === other.port && this.connection === other.connection && this.sameHost(other);
   }
 
   sameHost(other: Address): boolean {
@@ -62,6 +67,8 @@ export class Address {
     this.c = other.c;
     this.d = other.d;
     this.port = other.port;
+    this.connection = other.connection;
+    this.socket = other.socket;
     return this;
   }
 

@@ -6,6 +6,16 @@ export const RECEIVE_SLOTS = 128;
 /** Bytes kept free after each outgoing packet, for the SRTCP index, the tag and the trailer. */
 export const TRAILER_ROOM = 32;
 
+/**
+ * The bits of a socket id that identify the socket. On a socket that is bound to a wildcard, the bits above are a
+ * source tag: they say which of the host's addresses a datagram came to or is to leave from. In an outgoing
+ * descriptor, a negative id is the number of a TCP connection, negated.
+ */
+export const SOCKET_MASK = 0xf_ffff;
+
+/** Set above the TOS byte of an outgoing video packet, which a TCP connection drops first. */
+export const VIDEO = 0x100;
+
 /** The words of a received datagram's descriptor. The nth datagram lies in the nth receive slot. */
 export const Incoming = {
   SOCKET: 0,

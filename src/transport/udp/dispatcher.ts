@@ -3,7 +3,7 @@ import type { Meter, Series } from '../../base/meter.ts';
 import { type Datagram, type Ecn, MAX_DATAGRAM, NOT_ECT } from '../../wire/datagram.ts';
 import { classify } from '../../wire/demux.ts';
 import { Address } from './address.ts';
-import { Incoming, RECEIVE_SLOTS } from './descriptors.ts';
+import { Incoming, RECEIVE_SLOTS, SOCKET_MASK } from './descriptors.ts';
 import { DROP, FORWARDING_DELAY } from './metrics.ts';
 import type { Outbox } from './outbox.ts';
 import type { DatagramHandler } from './sockets.ts';
@@ -40,7 +40,7 @@ export class Dispatcher {
     this.handlers[socket] = undefined;
     // The rest of the present batch must not reach a new socket with the same id.
     for (let at = Incoming.SOCKET; at < this.incoming.length; at += Incoming.WORDS) {
-      if (this.incoming[at] === socket) this.incoming[at] = -1;
+      if (((this.incoming[at] as number) & SOCKET_MASK) === socket) this.incoming[at] = -1;
     }
   }
 
@@ -52,7 +52,8 @@ export class Dispatcher {
   dispatch(first: number, end: number, clock: { readonly now: number }): void {
     const { incoming, datagram, outbox } = this;
     for (let slot = first, at = first * Incoming.WORDS; slot < end; slot++, at += Incoming.WORDS) {
-      const handler = this.handlers[incoming[at + Incoming.SOCKET] as number];
+      const socket = incoming[at + Incoming.SOCKET] as number;
+      const handler = socket < 0 ? undefined : this.handlers[socket & SOCKET_MASK];
       const length = incoming[at + Incoming.LENGTH] as number;
       if (!handler) continue;
       if (length > MAX_DATAGRAM) {
@@ -63,6 +64,7 @@ export class Dispatcher {
       datagram.end = datagram.start + length;
       datagram.ecn = incoming[at + Incoming.ECN] as Ecn;
       datagram.arrival = clock.now - (incoming[at + Incoming.AGE] as number) / 1000;
+      this.source.socket = socket;
       const { committed } = outbox;
       try {
         handler(datagram, this.source.read(incoming, at + Incoming.ADDRESS));

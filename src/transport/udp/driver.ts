@@ -22,6 +22,8 @@ export interface Driver {
   wakeAt(deadline: number): void;
   /** Returns the socket's id, a small number, or the name of an errno. */
   bind(local: Address): number | string;
+  /** The source tag for one of the host's addresses; 0 if the host lacks it. */
+  sourceTag?(local: Address): number;
   unbind(id: number): void;
   /** Assembles and sends the first `count` outgoing descriptors. */
   send(bytes: Buffer, descriptors: Int32Array, count: number): void;

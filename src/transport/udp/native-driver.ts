@@ -30,6 +30,7 @@ export interface UdpAddon {
   /** While muted, sockets do not call `onReady`; the timer still does. */
   udpMute(udp: Handle, muted: boolean): void;
   udpBind(udp: Handle, local: Int32Array): number;
+  udpSourceTag(udp: Handle, local: Int32Array): number;
   udpUnbind(udp: Handle, socket: number): void;
   udpReceive(udp: Handle, firstSlot: number): void;
   udpSend(udp: Handle, count: number): void;
@@ -113,10 +114,12 @@ export class NativeDriver implements Driver {
   }
 
   bind(local: Address): number | string {
-    const words = new Int32Array(5);
-    local.write(words, 0);
-    const result = this.addon.udpBind(this.udp, words);
+    const result = this.addon.udpBind(this.udp, wordsOf(local));
     return result < 0 ? getSystemErrorName(result) : result;
+  }
+
+  sourceTag(local: Address): number {
+    return this.addon.udpSourceTag(this.udp, wordsOf(local));
   }
 
   unbind(id: number): void {
@@ -166,4 +169,10 @@ export class NativeDriver implements Driver {
       report[i] = 0;
     }
   }
+}
+
+function wordsOf(address: Address): Int32Array {
+  const words = new Int32Array(5);
+  address.write(words, 0);
+  return words;
 }

@@ -2,6 +2,7 @@ import type { Meter } from '../../base/meter.ts';
 import { Refusal } from '../../base/refusal.ts';
 import { DrivenTimeline } from '../../base/timeline.ts';
 import { loadAddon } from '../../native/addon.ts';
+import { TcpConnections } from '../tcp/connections.ts';
 import { Address } from './address.ts';
 import { DgramDriver } from './dgram-driver.ts';
 import { Dispatcher } from './dispatcher.ts';
@@ -21,7 +22,7 @@ const FEW_PACKETS = 4;
 const MANY_COPIES = 4;
 
 export interface NetworkOptions {
-  /** The IP address that sockets bind. */
+  /** The IP address that `sockets` binds. */
   address: string;
   meter: Meter;
   /** The size of `outbox.store`. */
@@ -48,13 +49,13 @@ export function openNetwork(options: NetworkOptions): Network {
 /** Real sockets and the real clock, driving an I/O-free core on this thread's event loop. */
 export class Network {
   readonly timeline: DrivenTimeline;
-  readonly sockets: Sockets = { bind: (port, handler) => this.bind(port, handler) };
+  readonly sockets: Sockets;
   readonly outbox: Outbox;
+  readonly tcp: TcpConnections;
   readonly native: boolean;
   /** Why `native` is false. */
   readonly fallbackReason: string | undefined;
 
-  private readonly address: Address;
   private readonly moderation: Moderation;
   private readonly driver: Driver;
   private readonly dispatcher: Dispatcher;
@@ -78,11 +79,14 @@ export class Network {
     leads = false,
     onError,
   }: NetworkOptions) {
-    this.address = Address.parse(address, 0);
+    this.sockets = this.socketsOn(address);
     this.onError = onError ?? throwUncaught;
     this.outbox = new Outbox(storeBytes, (bytes, descriptors, count) => {
-      if (!this.closed) this.driver.send(bytes, descriptors, count);
+      if (this.closed) return;
+      this.driver.send(bytes, descriptors, count);
+      this.tcp.send(bytes, descriptors, count);
     });
+    this.tcp = new TcpConnections(this, meter, this.onError);
     this.dispatcher = new Dispatcher(this.outbox, meter, this.onError);
 
     const moderation = new Moderation(gather);
@@ -118,6 +122,16 @@ export class Network {
     }
   }
 
+  /** The UDP ports of one of the host's addresses, or of a wildcard. */
+  socketsOn(address: string): Sockets {
+    return { bind: (port, handler) => this.bind(Address.parse(address, port), handler) };
+  }
+
+  /** The bits of a socket id that make packets leave from `address`; 0 if the host lacks it. */
+  sourceTag(address: string): number {
+    return this.driver.sourceTag?.(Address.parse(address, 0)) ?? 0;
+  }
+
   setMaxDelay(ms: number): void {
     this.moderation.maxDelay = ms;
   }
@@ -126,6 +140,7 @@ export class Network {
   close(): void {
     this.outbox.flush();
     this.closed = true;
+    this.tcp.closeAll();
     this.dispatcher.clear();
     this.driver.close();
   }
@@ -195,9 +210,7 @@ export class Network {
     }
   }
 
-  private bind(port: number, handler: DatagramHandler): Socket | undefined {
-    const local = this.address.clone();
-    local.port = port;
+  private bind(local: Address, handler: DatagramHandler): Socket | undefined {
     const id = this.closed ? 'the network is closed' : this.driver.bind(local);
     if (id === 'EADDRINUSE') return undefined;
     if (typeof id === 'string') throw bindError(local, id);
@@ -210,7 +223,7 @@ export class Network {
       this.dispatcher.remove(id);
       this.driver.unbind(id);
     };
-    return { id, port, close };
+    return { id, port: local.port, close };
   }
 }
 

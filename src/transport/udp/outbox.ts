@@ -67,7 +67,7 @@ export class Outbox {
     if (!(length >= 0 && length <= MAX_PACKET)) throw new RangeError(`Cannot queue ${length} bytes`);
     const { descriptors } = this;
     const at = this.queued++ * Outgoing.WORDS;
-    descriptors[at + Outgoing.SOCKET] = socket;
+    descriptors[at + Outgoing.SOCKET] = to.connection === 0 ? socket : -to.connection;
     descriptors[at + Outgoing.TOS] = tos;
     to.write(descriptors, at + Outgoing.ADDRESS);
     descriptors[at + Outgoing.OFFSET] = this.cursor;

@@ -17,3 +17,17 @@ export interface Sockets {
   /** Returns undefined when the port is taken; throws, naming the cause, on any other failure. */
   bind(port: number, handler: DatagramHandler): Socket | undefined;
 }
+
+/** Is told what happens on a worker's TCP connections. */
+export interface StreamListener {
+  onPacket: DatagramHandler;
+  onDisconnect(peer: Address): void;
+  /** Whether `peer` has passed an ICE check. */
+  knows(peer: Address): boolean;
+}
+
+/** A worker's TCP connections. */
+export interface Streams {
+  listener: StreamListener | undefined;
+  close(peer: Address): void;
+}

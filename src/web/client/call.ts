@@ -48,6 +48,8 @@ export class Call extends Emitter<CallEvents> {
   speaker: string | undefined;
 
   private readonly local = new Map<Source, MediaStreamTrack | null>();
+  /** ICE over TCP fails as soon as the server restarts, so a call that was connected gets one more try. */
+  private mayRetryIce = false;
   private readonly channels = new Set<Channel>();
   /**
    * Earlier peer connections. They stay open until Weir answers the new one, because closing one sooner would
@@ -307,12 +309,13 @@ export class Call extends Emitter<CallEvents> {
   private onConnectionState(): void {
     const state = this.connection.connectionState;
     if (state === 'connected') this.setState('connected');
-    else if (state === 'failed') {
+    else if (state === 'failed' && !this.mayRetryIce) {
       this.end(mediaFailure(this.connection.remoteDescription?.sdp ?? ''));
-    } else if (state === 'disconnected' && this.state === 'connected') {
+    } else if (state === 'failed' || (state === 'disconnected' && this.state === 'connected')) {
       this.connection.restartIce();
       this.setState('reconnecting');
     }
+    if (state === 'connected' || state === 'failed') this.mayRetryIce = state === 'connected';
   }
 
   private setState(state: CallState): void {

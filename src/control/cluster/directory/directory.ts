@@ -1,3 +1,4 @@
+import type { Reach } from '../../../negotiation/index.ts';
 import { keysOf, SHELF_LIFE } from '../../../storage/redis/scripts.ts';
 import type { RedisStore } from '../../../storage/redis/store.ts';
 
@@ -6,6 +7,8 @@ export interface NodeReport {
   url: string;
   /** The address in its legs' SDP. */
   announce: string;
+  /** Its networks and its TCP port. The first release has none. */
+  reach?: Reach;
   /** The address at which other relays reach its workers. */
   linkAddress: string;
   draining: boolean;

@@ -1,9 +1,10 @@
 import { isIP } from 'node:net';
 import type { FastifyBaseLogger } from 'fastify';
+import type { Reach } from '../../../negotiation/index.ts';
 import type { MediaWorker } from '../../../plane/media-worker.ts';
 import { WorkerDown } from '../../../plane/thread.ts';
 import type { RoomDescription } from '../../../room/description.ts';
-import { isWildcard } from '../../addresses.ts';
+import { isWildcard } from '../../../transport/networks.ts';
 import type { Events } from '../../events.ts';
 import type { Settings } from '../../settings.ts';
 import {
@@ -48,7 +49,7 @@ export function trunkAddressOf({ mediaAddress, advertise, announce }: Settings):
 /** Another node, which can run a secondary relay of a room. */
 export interface RelayNode {
   readonly id: string;
-  readonly report: { announce: string; linkAddress: string };
+  readonly report: { announce: string; reach?: Reach; linkAddress: string };
   host(room: RoomDescription): Promise<RelayWorker>;
 }
 
@@ -153,8 +154,8 @@ export class Relays {
       for (const peer of peers()) {
         const remote = await peer.host(room.description).catch(ignoreRefusal);
         if (remote) {
-          const { announce, linkAddress: trunkAddress } = peer.report;
-          return await this.add(room, remote, peer.id, { announce, trunkAddress });
+          const { announce, reach, linkAddress: trunkAddress } = peer.report;
+          return await this.add(room, remote, peer.id, { announce, reach, trunkAddress });
         }
       }
     } catch (err) {
@@ -168,13 +169,13 @@ export class Relays {
     room: RoomRecord,
     worker: RelayWorker,
     node: string | undefined,
-    { announce, trunkAddress }: Pick<Secondary, 'announce' | 'trunkAddress'>,
+    addresses: Pick<Secondary, 'announce' | 'reach' | 'trunkAddress'>,
   ): Promise<Secondary> {
     // A number is not reused while a leg still refers to it, as one may after a restart has lost its relay.
     const named = new Set([...room.legs.values()].map(({ place }) => place?.relay));
     let relay = 1;
     while (room.secondaries.has(relay) || named.has(relay)) relay++;
-    const secondary = { place: { relay, worker: worker.index, node }, worker, announce, trunkAddress };
+    const secondary = { place: { relay, worker: worker.index, node }, worker, ...addresses };
     try {
       await connectTrunk(room, this.address, secondary);
     } catch (error) {
