@@ -104,6 +104,7 @@ test('a call is transcoded where the parties share no codec, also after a re-off
 test('accept keeps a codec for the offerer, and single codec leaves the first', async () => {
   for (const [offerKeys, answerKeys, formats] of [
     [{ codec: { accept: ['opus'] } }, {}, '111 0 8'],
+    [{ codec: { mask: ['opus'] } }, {}, '0 8'],
     [{}, { flags: ['single codec'] }, '0'],
     [{}, { codec: { strip: ['PCMU'] } }, '8'],
   ]) {
@@ -224,6 +225,17 @@ test('ECN and pausing are offered on, and accepted', async () => {
   for (const leg of ['party-1', 'party-2']) {
     expect((await weir.stats(call.room, leg)).sessions[0].ecn.receive).toBe(true);
   }
+});
+
+test('SDP with nothing to relay passes as it is', async () => {
+  const { alice, bob, call } = await parties();
+  const disabled = (sdp: string) => sdp.replace(/m=audio \d+/, 'm=audio 0');
+  const chat = disabled(alice.sdp('RTP/AVP 0\nm=message 7000 TCP/MSRP *'));
+  expect((await call.offer(chat)).sdp).toBe(chat);
+  expect((await weir.request('GET', `/v1/rooms/${call.room}`)).status).toBe(404);
+  await call.offer(alice.sdp());
+  expect((await call.answer(disabled(bob.sdp()))).sdp).toBe(disabled(bob.sdp()));
+  expect(mediaOf((await call.answer(bob.sdp(), { 'from-tag': 'b', 'to-tag': 'a' })).sdp)).toEqual(['m=audio RTP/AVP 0']);
 });
 
 test('loop protect leaves SDP that has been through already', async () => {

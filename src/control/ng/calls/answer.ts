@@ -4,7 +4,7 @@ import type { LegRecord } from '../../service/records.ts';
 import { quote, required } from '../protocol/request.ts';
 import { completeAnswer, narrowOffer, withAnswerersWishes } from '../sdp/answer.ts';
 import { writeOutgoing } from '../sdp/outgoing.ts';
-import { readPartySdp } from '../sdp/party-sdp.ts';
+import { needsNoRelay, type PartySdp, readPartySdp } from '../sdp/party-sdp.ts';
 import { checkAnswerTransport } from '../sdp/transport.ts';
 import type { Call } from './call.ts';
 import { legRequest } from './leg-request.ts';
@@ -16,9 +16,13 @@ const MAX_ANSWERS = 16;
 /** Passes an answer back, and returns the SDP for the offerer. An offer may be answered many times: the last wins. */
 export async function answer(call: Call): Promise<string> {
   const { fromTag, toTag, viaBranch, sdp, options } = call.request;
-  const [offerTag, tag] = [required(fromTag, 'from-tag'), required(toTag, 'to-tag')];
-  const answered = { tag, sdp: required(sdp, 'sdp'), options };
+  let [offerTag, tag] = [required(fromTag, 'from-tag'), required(toTag, 'to-tag')];
+  const source = readPartySdp(required(sdp, 'sdp'), options);
+  if (needsNoRelay(source)) return source.text;
   const parties = call.existing();
+  // Some scripts give the tags of a call's first answer the other way round.
+  if (!withTag(parties, offerTag) && withTag(parties, tag)) [offerTag, tag] = [tag, offerTag];
+  const answered = { tag, sdp: source.text, options };
   const offered = parties.filter(({ signalling }) => signalling.offer?.tag === offerTag);
   const answerer =
     withTag(offered, tag) ??
@@ -27,16 +31,16 @@ export async function answer(call: Call): Promise<string> {
     offered.at(-1);
   if (!answerer) throw new Refusal('not-found', `The call has no offer from the tag ${quote(offerTag)}.`);
   const others = answerer.signalling.answers?.filter((other) => other.tag !== tag) ?? [];
-  return takeAnswer(call, answerer, [...others, answered].slice(-MAX_ANSWERS));
+  return takeAnswer(call, answerer, [...others, answered].slice(-MAX_ANSWERS), source);
 }
 
 /** Puts the last of `answers` in force on the answerer's leg and on the offerer's, and connects the two. */
-export async function takeAnswer(call: Call, answerer: Party, answers: Signalled[]): Promise<string> {
+export async function takeAnswer(call: Call, answerer: Party, answers: Signalled[], parsed?: PartySdp): Promise<string> {
   const { legs, rooms } = call.service;
   const offered = answerer.signalling.offer as NonNullable<PartyState['offer']>;
   const { tag, sdp, options } = answers.at(-1) as Signalled;
   const offerer = call.party(offered.leg);
-  const source = readPartySdp(sdp, options);
+  const source = parsed ?? readPartySdp(sdp, options);
   const offerSdp = readPartySdp(offered.sdp, {
     ...offered.options,
     ...(options.rejectRtcpMux && { rejectRtcpMux: true }),

@@ -10,7 +10,7 @@ import { ignoreRefusal } from '../../service/records.ts';
 import { required } from '../protocol/request.ts';
 import { buildOffer } from '../sdp/offer.ts';
 import { writeOutgoing } from '../sdp/outgoing.ts';
-import { type PartySdp, readPartySdp } from '../sdp/party-sdp.ts';
+import { needsNoRelay, type PartySdp, readPartySdp } from '../sdp/party-sdp.ts';
 import { chooseTransport } from '../sdp/transport.ts';
 import type { Call } from './call.ts';
 import { legRequest } from './leg-request.ts';
@@ -29,6 +29,7 @@ export async function offer(call: Call): Promise<string> {
   const { request, service, roomId } = call;
   const tag = required(request.fromTag, 'from-tag');
   const source = readPartySdp(required(request.sdp, 'sdp'), request.options);
+  if (needsNoRelay(source)) return source.text;
   const known = call.parties;
   const isNewRoom = !service.rooms.find(roomId);
   if (isNewRoom) await service.rooms.create({ id: roomId, mode: 'translator', emptyTimeout: EMPTY_TIMEOUT });

@@ -64,7 +64,7 @@ export function codecsToOffer(
 export function codecsToAnswer(
   offered: Codec[],
   accepted: Codec[],
-  { codecs: { ignore = [], strip = [], mask = [], accept = [] } = {} }: SdpOptions,
+  { codecs: { ignore = [], strip = [], accept = [] } = {} }: SdpOptions,
   answerOptions: SdpOptions,
 ): Codec[] {
   const usable = offered.filter((codec) => !isNamed(ignore, codec));
@@ -72,7 +72,7 @@ export function codecsToAnswer(
   if (accepted.some(isTranscodable)) {
     const common = codecs.find((codec) => !isAuxiliary(codec));
     const candidates = usable.slice(0, common && usable.indexOf(common)).filter(isTranscodable);
-    const asked = candidates.find((codec) => hasWildcard(accept) || isNamed(accept.concat(mask), codec));
+    const asked = candidates.find((codec) => hasWildcard(accept) || isNamed(accept, codec));
     const needed = common ? undefined : (candidates.find((codec) => !isNamed(strip, codec)) ?? candidates[0]);
     const transcoded = asked ?? needed;
     if (transcoded) {

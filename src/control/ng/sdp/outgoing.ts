@@ -4,7 +4,7 @@ import { isLive, type LocalDescription } from '../../../negotiation/sdp/model.ts
 import { formatSdp } from '../../../negotiation/sdp/write.ts';
 import type { LocalPorts } from '../../../transport/description.ts';
 import type { SdpOptions } from '../protocol/options.ts';
-import { formatAddress, isZeroAddressHold, type PartySdp } from './party-sdp.ts';
+import { formatAddress, isTcpLine, isZeroAddressHold, type PartySdp } from './party-sdp.ts';
 
 /** The attribute by which `loop protect` recognises SDP that has been through Weir. */
 const LOOP_ATTRIBUTE = 'weir';
@@ -37,7 +37,9 @@ export function writeOutgoing(outgoing: Outgoing): string {
   const { source, options, own, leg } = outgoing;
   const text = formatSdp(own, leg.negotiation.origin, leg.ports);
   const [ownSession = [], ...ownMedia] = text.split(/(?<=\n)(?=m=)/).map((part) => part.trim().split('\r\n'));
-  const session = merge(ownSession, source.session);
+  const zero = `c=${formatAddress(leg.negotiation.origin.address.includes(':') ? '::' : '0.0.0.0')}`;
+  const isZero = passesZeroAddress(outgoing);
+  const session = merge(ownSession.map((line) => (isZero && line.startsWith('c=') ? zero : line)), source.session);
   if (options.loopProtect) session.push(`a=${LOOP_ATTRIBUTE}:${leg.negotiation.origin.address}`);
   const media = ownMedia.flatMap((lines, index) => mediaLines(lines, index, outgoing));
 
@@ -55,22 +57,22 @@ export function hasLooped(sdp: string, address: string): boolean {
   return sdp.split(/\r?\n/).includes(`a=${LOOP_ATTRIBUTE}:${address}`);
 }
 
-function mediaLines(lines: string[], index: number, { source, options, own, leg }: Outgoing): string[] {
+function mediaLines(lines: string[], index: number, { source, own, leg }: Outgoing): string[] {
   const block = source.media[index];
-  const line = source.description.lines[index];
   if (!block) return lines;
-  const hasIce = leg.negotiation.leg.kind === 'webrtc';
-  if (!isLive(own.lines[index])) return (!hasIce && passTcpLine(block, source.session)) || lines;
-  // Old phones know no other sign of hold than the zero address.
-  const isZero =
-    isLive(line) && isZeroAddressHold(line) && !hasIce && !options.replace?.includes('zero-address');
-  const zero = leg.negotiation.origin.address.includes(':') ? '::' : '0.0.0.0';
-  return merge(isZero ? [...lines, `c=${formatAddress(zero)}`] : lines, block);
+  if (isLive(own.lines[index])) return merge(lines, block);
+  return (leg.negotiation.leg.kind !== 'webrtc' && passTcpLine(block, source.session)) || lines;
 }
 
-/** Media over TCP, such as MSRP, goes straight between the parties, so its m-line passes with its address. */
+/** Whether the recipient is given the zero address, as the source was. Old phones know no other sign of hold. */
+function passesZeroAddress({ source, options, leg }: Outgoing): boolean {
+  if (leg.negotiation.leg.kind === 'webrtc' || options.replace?.includes('zero-address')) return false;
+  return source.description.lines.filter(isLive).every(isZeroAddressHold);
+}
+
+/** Returns an m-line over TCP as it was written, with the address that applies to it. */
 function passTcpLine(block: Block, session: Block): string[] | undefined {
-  if (!/^TCP\b/i.test(words(block.head.value)[2] ?? '')) return undefined;
+  if (!isTcpLine(block)) return undefined;
   const inherited = block.has('c=') ? [] : session.all('c=');
   return inOrder([block.head, ...inherited, ...block.lines].map(textOf));
 }

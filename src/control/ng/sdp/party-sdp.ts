@@ -44,6 +44,16 @@ export function isZeroAddressHold({ connection, ice }: RemoteMedia): boolean {
   return !ice && connection !== undefined && isUnspecified(words(connection.value)[2] ?? '');
 }
 
+/** Whether the m-line is for media over TCP, such as MSRP, which goes straight between the parties. */
+export function isTcpLine({ head }: Block): boolean {
+  return /^TCP\b/i.test(words(head.value)[2] ?? '');
+}
+
+/** Whether every m-line is disabled or over TCP. Such SDP is passed on as it is. */
+export function needsNoRelay({ media }: PartySdp): boolean {
+  return media.every((block) => isTcpLine(block) || words(block.head.value)[1] === '0');
+}
+
 export function allowsSuite({ onlySuites, barredSuites }: SdpOptions, suite: string): boolean {
   return onlySuites ? onlySuites.includes(suite) : !barredSuites?.includes(suite);
 }
