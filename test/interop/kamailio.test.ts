@@ -101,20 +101,19 @@ test(
   },
 );
 
-test.each([['srtp-mand', 'sdes']])(
-  'phones with mediaenc=%s hear each other',
-  SLOW,
-  async (encryption, kind) => {
-    const { start, uri, onlyCall, ended } = await network();
-    const account = `answermode=auto;mediaenc=${encryption}`;
-    const [alice, bob] = await Promise.all([start('alice', 400, account), start('bob', 700, account)]);
-    alice.command('dial', uri('bob'));
-    await talk(alice, bob);
-    expect((await onlyCall()).map((leg) => leg.kind)).toEqual([kind, kind]);
-    bob.command('hangup');
-    await ended();
-  },
-);
+test.each([
+  ['srtp-mand', 'sdes'],
+  ['dtls_srtp', 'dtls'],
+])('phones with mediaenc=%s hear each other', SLOW, async (encryption, kind) => {
+  const { start, uri, onlyCall, ended } = await network();
+  const account = `answermode=auto;mediaenc=${encryption}`;
+  const [alice, bob] = await Promise.all([start('alice', 400, account), start('bob', 700, account)]);
+  alice.command('dial', uri('bob'));
+  await talk(alice, bob);
+  expect((await onlyCall()).map((leg) => leg.kind)).toEqual([kind, kind]);
+  bob.command('hangup');
+  await ended();
+});
 
 test('an INVITE without SDP is answered in the ACK', SLOW, async () => {
   const { proxy, start, ended } = await network();

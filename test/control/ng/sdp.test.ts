@@ -1,5 +1,6 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { linesOf, mediaOf, type NgServer, ngCall, phone, portOf, startNgServer } from '../../support/ng.ts';
+import { until } from '../../support/server.ts';
 
 let weir: NgServer;
 beforeAll(async () => {
@@ -227,6 +228,30 @@ test('ECN and pausing are offered on, and accepted', async () => {
   }
 });
 
+test('a call changes to T.38 and back, and an encrypted party stays encrypted', async () => {
+  const { alice, bob, call } = await parties();
+  const fax = ({ sdp }, rate: number) =>
+    sdp(`udptl t38\na=T38MaxBitRate:${rate}`).replace('m=audio', 'm=image');
+  const keyed = ({ sdp }) =>
+    bob.sdp(`RTP/SAVP 0\n${sdp.match(/a=crypto:\d+ AES_CM_128_HMAC_SHA1_80/)} inline:${'C'.repeat(40)}`);
+  await call.answer(keyed(await call.offer(alice.sdp(), { 'transport protocol': 'RTP/SAVP' })));
+
+  const offer = (await call.offer(fax(alice, 14400), { 'to-tag': 'b' })).sdp;
+  const answer = (await call.answer(fax(bob, 9600))).sdp;
+  expect(linesOf(offer).slice(5)).toEqual([`m=image ${portOf(offer)} udptl t38`, 'a=T38MaxBitRate:14400']);
+  expect(linesOf(answer).slice(5)).toEqual([`m=image ${portOf(answer)} udptl t38`, 'a=T38MaxBitRate:9600']);
+  const page = Buffer.from('000001020000', 'hex');
+  alice.socket.send(page, portOf(answer));
+  bob.socket.send(page, portOf(offer));
+  await until('the fax', () =>
+    [alice, bob].every(({ socket }) => socket.received.some((got) => got.equals(page))),
+  );
+
+  const again = await call.offer(alice.sdp(), { 'to-tag': 'b' });
+  expect(mediaOf(again.sdp)).toEqual(['m=audio RTP/SAVP 0']);
+  expect(mediaOf((await call.answer(keyed(again))).sdp)).toEqual(['m=audio RTP/AVP 0']);
+});
+
 test('SDP with nothing to relay passes as it is', async () => {
   const { alice, bob, call } = await parties();
   const disabled = (sdp: string) => sdp.replace(/m=audio \d+/, 'm=audio 0');
@@ -235,7 +260,9 @@ test('SDP with nothing to relay passes as it is', async () => {
   expect((await weir.request('GET', `/v1/rooms/${call.room}`)).status).toBe(404);
   await call.offer(alice.sdp());
   expect((await call.answer(disabled(bob.sdp()))).sdp).toBe(disabled(bob.sdp()));
-  expect(mediaOf((await call.answer(bob.sdp(), { 'from-tag': 'b', 'to-tag': 'a' })).sdp)).toEqual(['m=audio RTP/AVP 0']);
+  expect(mediaOf((await call.answer(bob.sdp(), { 'from-tag': 'b', 'to-tag': 'a' })).sdp)).toEqual([
+    'm=audio RTP/AVP 0',
+  ]);
 });
 
 test('loop protect leaves SDP that has been through already', async () => {

@@ -35,7 +35,12 @@ export async function answer(call: Call): Promise<string> {
 }
 
 /** Puts the last of `answers` in force on the answerer's leg and on the offerer's, and connects the two. */
-export async function takeAnswer(call: Call, answerer: Party, answers: Signalled[], parsed?: PartySdp): Promise<string> {
+export async function takeAnswer(
+  call: Call,
+  answerer: Party,
+  answers: Signalled[],
+  parsed?: PartySdp,
+): Promise<string> {
   const { legs, rooms } = call.service;
   const offered = answerer.signalling.offer as NonNullable<PartyState['offer']>;
   const { tag, sdp, options } = answers.at(-1) as Signalled;
@@ -54,12 +59,18 @@ export async function takeAnswer(call: Call, answerer: Party, answers: Signalled
 
   // Both legs are negotiated before either is changed, so that a refused answer leaves the call as it was.
   const room = rooms.record(call.roomId);
-  const toAnswerer = { ...legRequest(source, completeAnswer(relayed), options), sdpType: 'answer' as const };
+  const toAnswerer = {
+    ...legRequest(source, completeAnswer(relayed), options, answerer),
+    sdpType: 'answer' as const,
+  };
   const narrowed = narrowOffer(
     relayed,
     legs.checkUpdate(room, answerer, toAnswerer).agreed as LocalDescription,
   );
-  const toOfferer = { ...legRequest(offerSdp, narrowed, offered.options), sdpType: 'offer' as const };
+  const toOfferer = {
+    ...legRequest(offerSdp, narrowed, offered.options, offerer),
+    sdpType: 'offer' as const,
+  };
   checkAnswerTransport(options, legs.checkUpdate(room, offerer, toOfferer), call.request.warnings);
 
   const idleTimeout = call.idleTimeoutFor(narrowed);

@@ -30,7 +30,7 @@ export async function dialIn(call: Call): Promise<Dictionary> {
   const label = options.label ?? (isParty(leg) ? leg.signalling.label : undefined);
   const state: PartyState = { callId, tag: fromTag, label, signalledAt: Date.now() };
   const fields = {
-    ...legRequest(source, source.description, options),
+    ...legRequest(source, source.description, options, leg),
     ...optionsOf(state),
     idleTimeout: call.idleTimeoutFor(source.description),
     annotate: () => state,

@@ -1,8 +1,7 @@
 import { Refusal } from '../../../base/refusal.ts';
 import type { Negotiation } from '../../../negotiation/index.ts';
 import { freeName } from '../../../negotiation/names.ts';
-import { isLive, type LocalDescription } from '../../../negotiation/sdp/model.ts';
-import { securityOf } from '../../../negotiation/transport/security.ts';
+import type { LocalDescription } from '../../../negotiation/sdp/model.ts';
 import type { NewLeg } from '../../schemas.ts';
 import type { Extras } from '../../service/legs.ts';
 import type { LegRecord } from '../../service/records.ts';
@@ -13,7 +12,7 @@ import { writeOutgoing } from '../sdp/outgoing.ts';
 import { needsNoRelay, type PartySdp, readPartySdp } from '../sdp/party-sdp.ts';
 import { chooseTransport } from '../sdp/transport.ts';
 import type { Call } from './call.ts';
-import { legRequest } from './leg-request.ts';
+import { isWebRtc, legRequest, offersWebRtc } from './leg-request.ts';
 import { counterpartsOf, optionsOf, type Party, type PartyState, withBranch, withTag } from './party.ts';
 
 /** The most legs of one call: a caller, and the branches of its forks. */
@@ -84,12 +83,10 @@ class Offering {
   /** Returns the sender's negotiation as it would be if the recipient accepted the whole offer. */
   private async takeFromSender(): Promise<Negotiation> {
     const { call, sender, source, tag } = this;
-    const { legs, rooms, capabilities } = call.service;
+    const { legs, rooms } = call.service;
     const { options } = call.request;
-    const change = legRequest(source, source.description, options);
-    const first = source.description.lines.find(isLive);
-    const usesDtls = first !== undefined && securityOf(first, undefined, capabilities.native) === 'webrtc';
-    const keepsLeg = sender !== undefined && usesDtls === (sender.negotiation.leg.kind === 'webrtc');
+    const keepsLeg = sender !== undefined && offersWebRtc(source.description, sender) === isWebRtc(sender);
+    const change = legRequest(source, source.description, options, keepsLeg ? sender : undefined);
 
     if (keepsLeg && sender.signalling.peer !== undefined) {
       const negotiation = legs.checkUpdate(rooms.record(call.roomId), sender, {
@@ -121,8 +118,7 @@ class Offering {
     const senderBefore = this.sender?.signalling.peer === undefined ? undefined : this.sender.negotiation;
     const transport = chooseTransport(options, sender, senderBefore, recipient?.negotiation, warnings);
     const { security } = transport;
-    const kept =
-      (security === 'webrtc') === (recipient?.negotiation.leg.kind === 'webrtc') ? recipient : undefined;
+    const kept = (security === 'webrtc') === isWebRtc(recipient) ? recipient : undefined;
     const relayed = {
       source: source.description,
       options,
@@ -167,7 +163,7 @@ class Offering {
     return { ...this.common, ...party?.signalling, ...change, signalledAt, deleteAt: undefined };
   }
 
-  /** Opens a leg. It replaces the party's `previous` one, which cannot change to DTLS or away from it. */
+  /** Opens a leg. It replaces the party's `previous` one, which cannot change to WebRTC or away from it. */
   private async open(id: string, previous: Party | undefined, fields: NewLeg & Extras): Promise<void> {
     const { service, roomId } = this.call;
     if (previous) await service.legs.delete(roomId, id);

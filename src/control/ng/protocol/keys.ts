@@ -154,6 +154,7 @@ const TRANSPORT: Record<string, Reader> = {
   'transport-protocol': profile,
   ...Object.fromEntries(PROFILES.map((name) => [name.toLowerCase(), option({ profile: name })])),
   'ice-force': option({ ice: true }),
+  'reject-ice': option({ rejectIce: true }),
   'ice-remove': option({ ice: false }),
   ...each(withPrefix('dtls', 'off no disable disabled'), option({ dtlsOff: true })),
   ...each(withPrefix('sdes', 'off disable disabled'), option({ sdesOff: true })),

@@ -45,6 +45,8 @@ export interface SdpOptions {
   profile?: (typeof PROFILES)[number];
   /** Whether the recipient is offered ICE. */
   ice?: boolean;
+  /** Whether the sender's ICE is declined. */
+  rejectIce?: boolean;
   dtlsOff?: boolean;
   sdesOff?: boolean;
   /** Whether the recipient is offered keys under a plain profile, which it may ignore (RFC 8643). */

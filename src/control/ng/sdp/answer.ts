@@ -51,14 +51,17 @@ export function narrowOffer(relayed: RelayedAnswer, accepted: LocalDescription):
     const answered = accepted.lines[index];
     if (!isLive(line)) return line;
     if (!isLive(answered)) return reject(line, 'the answerer declined the line');
-    if (!isRtp(line)) return line;
+    // What Weir does towards the answerer is what the offerer does towards Weir.
+    const direction = reverse(reverse(answered.direction), line.direction);
+    const written = relayed.answer.lines[index];
+    if (!isRtp(line))
+      return line.opaque && isLive(written) ? { ...line, direction, opaque: written.opaque } : line;
     const codecs = codecsToAnswer(line.codecs, answered.codecs, offerOptions, options);
     if (codecs.every(isAuxiliary)) return reject(line, 'the answerer took no codec of the line');
     return {
       ...line,
       codecs,
-      // What Weir does towards the answerer is what the offerer does towards Weir.
-      direction: reverse(reverse(answered.direction), line.direction),
+      direction,
       ptime: line.kind === 'audio' ? (offerOptions.ptimeReverse ?? line.ptime) : line.ptime,
       extensions: line.extensions.filter(
         ({ uri }) => PER_LEG_EXTENSIONS.has(uri) || answered.extensions.some((other) => other.uri === uri),

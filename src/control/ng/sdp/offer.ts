@@ -3,9 +3,11 @@ import type { MediaKind } from '../../../leg/description.ts';
 import type { NegotiationContext } from '../../../negotiation/context.ts';
 import { agreeMedia, ecnMethods, keepCodecs } from '../../../negotiation/media/agree-media.ts';
 import { dataMedia } from '../../../negotiation/media/data.ts';
+import { flowOf } from '../../../negotiation/media/opaque.ts';
 import { assignSources } from '../../../negotiation/media/sources.ts';
 import { freeName } from '../../../negotiation/names.ts';
 import {
+  bareMedia,
   type Codec,
   type Crypto,
   isLive,
@@ -19,7 +21,7 @@ import {
   reject,
 } from '../../../negotiation/sdp/model.ts';
 import { OFFERED_SUITES, SUITES } from '../../../negotiation/sdp/read-crypto.ts';
-import { newIceCredentials, newKey, unavailable } from '../../../negotiation/transport/security.ts';
+import { newIceCredentials, newKey, unavailable, usesDtls } from '../../../negotiation/transport/security.ts';
 import { EXTENSION_URI } from '../../../wire/extensions.ts';
 import type { SdpOptions } from '../protocol/options.ts';
 import { codecsToOffer } from './codecs.ts';
@@ -63,7 +65,10 @@ export function buildOffer(
 
   for (const [index, line] of source.lines.entries()) {
     const previous = last?.lines[index];
-    const before = isLive(previous) && previous.kind === line.kind ? previous : undefined;
+    const before =
+      isLive(previous) && isLive(line) && previous.kind === line.kind && flowOf(previous) === flowOf(line)
+        ? previous
+        : undefined;
     const mids = [...(last?.lines ?? []), ...offer.lines].map(({ mid }) => mid);
     const keepsMid = before !== undefined || (previous !== undefined && !isLive(line));
     const mid = keepsMid ? previous?.mid : newMid(line.mid, index, mids, isWebRtc || options.generateMid);
@@ -74,7 +79,8 @@ export function buildOffer(
     }
     const media = isRtp(line)
       ? rtpMedia(line, index, before, relayed, context)
-      : dataMedia(before?.sctp?.port);
+      : otherMedia(line, before, relayed);
+    const security = line.opaque ? 'plain' : transport.security;
     // WebRTC's lines share one transport by BUNDLE. Any other new line gets ports of its own.
     const others = [...known, ...offer.lines.filter(isLive)];
     const shared = before ?? (isWebRtc ? others[0] : undefined);
@@ -84,9 +90,9 @@ export function buildOffer(
       mid,
       link: shared?.link ?? freeName('link-', 0, links),
       stream: before?.stream,
-      crypto: transport.security === 'sdes' ? keysFor(line, before, relayed, context) : [],
+      crypto: security === 'sdes' ? keysFor(line, before, relayed, context) : [],
       ice: isWebRtc ? (shared?.ice ?? newIceCredentials(context.random)) : undefined,
-      setup: isWebRtc ? 'actpass' : undefined,
+      setup: usesDtls(security) ? 'actpass' : undefined,
     });
   }
 
@@ -118,8 +124,20 @@ function whyRejected(
 ): Rejected | undefined {
   if (!isLive(line)) return line;
   if (!isLive(acceptable)) return acceptable;
-  if (line.opaque) return reject(line, 'it is neither audio, video nor data');
+  if (line.opaque && isWebRtc) return reject(line, 'the recipient has only a bundled transport');
   return line.sctp && !isWebRtc ? reject(line, 'the recipient has no data channels') : undefined;
+}
+
+/** Weir's side of a data channel, or of an m-line that it relays without understanding, such as T.38. */
+function otherMedia(
+  line: RemoteMedia,
+  before: LocalMedia | undefined,
+  { options, warnings }: RelayedOffer,
+): Media {
+  const { opaque, protocol, direction } = line;
+  if (!opaque) return dataMedia(before?.sctp?.port);
+  if (options.profile?.includes('SAVP')) warnings.add(`The ${opaque.media} m-line is relayed without SRTP.`);
+  return { ...bareMedia('opaque', protocol, []), direction, opaque };
 }
 
 function rtpMedia(

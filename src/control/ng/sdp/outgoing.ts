@@ -39,7 +39,10 @@ export function writeOutgoing(outgoing: Outgoing): string {
   const [ownSession = [], ...ownMedia] = text.split(/(?<=\n)(?=m=)/).map((part) => part.trim().split('\r\n'));
   const zero = `c=${formatAddress(leg.negotiation.origin.address.includes(':') ? '::' : '0.0.0.0')}`;
   const isZero = passesZeroAddress(outgoing);
-  const session = merge(ownSession.map((line) => (isZero && line.startsWith('c=') ? zero : line)), source.session);
+  const session = merge(
+    ownSession.map((line) => (isZero && line.startsWith('c=') ? zero : line)),
+    source.session,
+  );
   if (options.loopProtect) session.push(`a=${LOOP_ATTRIBUTE}:${leg.negotiation.origin.address}`);
   const media = ownMedia.flatMap((lines, index) => mediaLines(lines, index, outgoing));
 
@@ -60,7 +63,10 @@ export function hasLooped(sdp: string, address: string): boolean {
 function mediaLines(lines: string[], index: number, { source, own, leg }: Outgoing): string[] {
   const block = source.media[index];
   if (!block) return lines;
-  if (isLive(own.lines[index])) return merge(lines, block);
+  const line = own.lines[index];
+  // Negotiation has passed on the attributes of an m-line that Weir does not understand.
+  if (isLive(line))
+    return line.opaque ? inOrder([...lines, ...block.all('b=').map(textOf)]) : merge(lines, block);
   return (leg.negotiation.leg.kind !== 'webrtc' && passTcpLine(block, source.session)) || lines;
 }
 

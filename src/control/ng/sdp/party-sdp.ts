@@ -20,9 +20,10 @@ export function readPartySdp(text: string, options: SdpOptions): PartySdp {
   const description = readBlocks(session, media);
   const address = replacementAddress(options);
   for (const line of description.lines.filter(isLive)) {
+    if (options.rejectIce) Object.assign(line, { ice: undefined, wantsIce: false });
     if (isZeroAddressHold(line)) line.direction = sends(line.direction) ? 'sendonly' : 'inactive';
     else if (address) replaceAddress(line, address);
-    if (options.rejectRtcpMux && !line.fingerprints.length) line.rtcpMux = false;
+    if (options.rejectRtcpMux && !(line.ice && line.fingerprints.length > 0)) line.rtcpMux = false;
     restrictKeying(line, options);
   }
   return { text, description, session, media };

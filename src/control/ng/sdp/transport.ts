@@ -1,6 +1,7 @@
 import { Refusal } from '../../../base/refusal.ts';
 import type { Negotiation, Security } from '../../../negotiation/context.ts';
 import { isLive, isRtp, type LocalDescription } from '../../../negotiation/sdp/model.ts';
+import { usesDtls } from '../../../negotiation/transport/security.ts';
 import type { SdpOptions } from '../protocol/options.ts';
 
 /** How media travels between Weir and one party. */
@@ -9,6 +10,14 @@ export interface Transport {
   /** The profile of every RTP m-line. If it is absent, each keeps the one that it was offered with. */
   profile?: string;
 }
+
+/** For a leg that has no RTP m-line to go by, as during a fax. */
+const USUAL_PROFILE = {
+  plain: 'RTP/AVP',
+  sdes: 'RTP/SAVP',
+  dtls: 'UDP/TLS/RTP/SAVP',
+  webrtc: 'UDP/TLS/RTP/SAVPF',
+};
 
 /**
  * Chooses the transport to offer to the recipient of an offer. Without options, a new recipient is offered
@@ -27,11 +36,10 @@ export function chooseTransport(
   const { kind } = sender.leg;
   const follows = senderBefore?.leg.kind === recipient?.leg.kind && senderBefore?.leg.kind !== kind;
   const model = recipient?.agreed && !follows ? recipient : sender;
-  const profile = options.profile ?? profileOf(model.agreed) ?? 'RTP/AVP';
+  const profile = options.profile ?? profileOf(model.agreed) ?? USUAL_PROFILE[model.leg.kind];
   const ice = options.ice ?? model.leg.kind === 'webrtc';
   const security = chooseSecurity(profile, options, model.leg.kind, ice);
 
-  if (security === 'webrtc' && !ice) throw new Refusal('invalid', 'Weir offers DTLS only with ICE.');
   if (security !== 'webrtc' && options.ice) warnings.add('ICE was not offered: Weir has it only with DTLS.');
   if (security === 'sdes') return { security, profile: profile.replace('UDP/TLS/', '') };
   return { security, profile: model === sender && !options.profile ? undefined : profile };
@@ -64,8 +72,9 @@ function chooseSecurity(profile: string, options: SdpOptions, usual: Security, i
   }
   if (dtlsOff && sdesOff) throw new Refusal('invalid', `${profile} needs DTLS or SDES, and both are off.`);
   if (dtlsOff) return 'sdes';
-  const likeBrowser = options.profile ? ice && profile.endsWith('F') : usual === 'webrtc';
-  return sdesOff || likeBrowser || profile.startsWith('UDP/TLS') ? 'webrtc' : 'sdes';
+  const suggestsDtls = options.profile ? ice && profile.endsWith('F') : usesDtls(usual);
+  if (!(sdesOff || suggestsDtls || profile.startsWith('UDP/TLS'))) return 'sdes';
+  return ice ? 'webrtc' : 'dtls';
 }
 
 function profileOf(description: LocalDescription | undefined): string | undefined {
