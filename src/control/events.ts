@@ -1,6 +1,7 @@
 import Type, { type Static, type TProperties } from 'typebox';
 import { RoomMode } from '../room/description.ts';
 import { type MediaEvent, MediaEventSchema } from '../room/events.ts';
+import { FailureReason, InterruptionReason, StopReason } from './recording/schemas.ts';
 import { LegKind, Time } from './schemas.ts';
 
 function event<Name extends string, Properties extends TProperties>(
@@ -17,6 +18,8 @@ const sub = Type.Optional(Type.String({ description: "The leg's `sub`, if it has
 const worker = Type.Integer();
 const detail = Type.String();
 const rooms = Type.Array(Type.String(), { description: "The ids of the worker's rooms." });
+
+const recorded = { room, recording: Type.String() };
 
 const node = Type.String();
 const relay = {
@@ -50,6 +53,27 @@ const ControlEventSchema = Type.Union([
     from: node,
     node,
     legs: Type.Array(leg),
+  }),
+  event('recording.started', 'A room is being recorded.', recorded),
+  event('recording.stopped', 'A recording has ended, and its files are complete.', {
+    ...recorded,
+    reason: StopReason,
+  }),
+  event('recording.interrupted', "A recording's files are complete, and its room has left this server.", {
+    ...recorded,
+    reason: InterruptionReason,
+  }),
+  event('recording.resumed', 'After a restart or a move, a recording goes on in new files.', recorded),
+  event('recording.failed', 'A recording has ended early. Its files play up to the failure.', {
+    ...recorded,
+    reason: FailureReason,
+    detail,
+  }),
+  event('recording.skipped', "One of a leg's streams is left out of a recording.", {
+    ...recorded,
+    leg,
+    codec: Type.String(),
+    reason: Type.Enum(['unsupported-codec', 'too-many-files']),
   }),
   event('node.joined', 'Another node has taken a lease.', { node }),
   event('node.lost', "Another node's lease has ended.", { node }),

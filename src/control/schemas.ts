@@ -22,7 +22,7 @@ export const IdText = (description?: string) => Type.String({ maxLength: 100, de
 export const RoomParams = Type.Object({ room: IdText() });
 export const LegParams = Type.Object({ room: IdText(), leg: IdText() });
 
-const NewId = Type.Optional(
+export const NewId = Type.Optional(
   Type.String({
     maxLength: 64,
     pattern: '^[A-Za-z0-9_+][A-Za-z0-9_+.~@:-]*$',

@@ -88,7 +88,7 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
     app.addHook('onRequest', async () => restored);
     await serveApi(app, service, settings, metrics);
     await app.register(nodeRoutes, { cluster });
-    if (cluster) serveCluster(app, cluster, service.rooms, settings.token === undefined);
+    if (cluster) serveCluster(app, cluster, service, settings.token === undefined);
     await ng.listen();
     const listening = listen(app, settings);
     restored = listening.then(() => service.restore(advertised(app, settings)));

@@ -61,6 +61,10 @@ export const SettingsSchema = Type.Object({
     description: 'A second state secret, which is accepted but encrypts nothing. For a rotation.',
     minLength: 1,
   }),
+  recordings: Type.String({
+    description: 'The folder for recordings. Without it, a request to record is refused.',
+    minLength: 1,
+  }),
   drainTimeout: Type.Number({
     description: 'Seconds for which calls may go on after SIGTERM or POST /v1/drain.',
     default: 300,
@@ -157,6 +161,7 @@ export interface Settings
       | 'tcpPort'
       | 'ng'
       | 'stateSecret'
+      | 'recordings'
       | 'fallbackStateSecret'
       | 'iceServers'
     > {
@@ -170,6 +175,7 @@ export interface Settings
   tcpPort: number | undefined;
   turnSecret: string | undefined;
   stateSecret: string | undefined;
+  recordings: string | undefined;
   fallbackStateSecret: string | undefined;
 }
 

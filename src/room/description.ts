@@ -64,6 +64,15 @@ export interface RoomDescription {
   id: string;
   mode: Static<typeof RoomMode>;
   options: RoomOptions;
+  /** They are part of the description so that they are stored, restored and moved with the room. */
+  recordings?: RunningRecording[];
+}
+
+export interface RunningRecording {
+  id: string;
+  /** Absent for all legs. */
+  legs?: string[];
+  createdAt: string;
 }
 
 /** The server's settings that rooms act on. */

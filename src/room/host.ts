@@ -10,6 +10,8 @@ import type { HostContext } from './context.ts';
 import type { RoomDescription } from './description.ts';
 import { legStats } from './leg-stats.ts';
 import { type Load, Overload } from './overload.ts';
+import type { Batch } from './recording/batch.ts';
+import { WorkerRecordings } from './recording/recordings.ts';
 import { Room } from './room.ts';
 import type { LegStats } from './stats.ts';
 
@@ -20,6 +22,7 @@ import type { LegStats } from './stats.ts';
 export class RoomHost {
   private readonly rooms = new Map<string, Room>();
   private readonly captures: Captures;
+  private readonly recordings = new WorkerRecordings();
   private readonly overload: Overload;
 
   constructor(private readonly context: HostContext) {
@@ -112,6 +115,16 @@ export class RoomHost {
 
   discardCapture(id: string): void {
     this.captures.discard(id);
+  }
+
+  /** Starts to gather the packets of `legs`, or of all the room's legs. */
+  startRecording(room: string, id: string, legs: readonly string[] | undefined): void {
+    this.recordings.start(id, this.room(room).recorder, legs);
+  }
+
+  /** Returns what was gathered since the last call, and asks for a key frame of each stream in `keyFrames`. */
+  readRecording(id: string, keyFrames: readonly number[], stop: boolean): Batch {
+    return this.recordings.read(id, keyFrames, stop);
   }
 
   /**

@@ -68,6 +68,6 @@ function streamStats(stream: ReceiveStream, mode: Mode): StreamStats {
     repair: recovery && { requested: recovery.requested, repaired: recovery.repaired },
     keyFrameRequests: stream.keyFrames.sent,
     ...use,
-    receivers: use.receivers + (stream.tap?.receivers ?? 0),
+    receivers: use.receivers + (stream.tap?.receivers ?? 0) + (stream.recorder?.receivers ?? 0),
   };
 }

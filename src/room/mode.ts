@@ -1,10 +1,12 @@
 import type { Meter } from '../base/meter.ts';
 import type { Timeline } from '../base/timeline.ts';
+import type { Format } from '../leg/description.ts';
 import type { Leg } from '../leg/leg.ts';
 import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
 import type { SessionListener } from '../leg/rtp-session.ts';
 import type { LegState } from '../leg/state.ts';
 import type { Ssrc } from '../wire/numbers.ts';
+import type { RtpPacket } from '../wire/rtp.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { LegEvent } from './events.ts';
 import type { PauseGate } from './pause/gate.ts';
@@ -18,8 +20,6 @@ export type StreamUse = Pick<StreamStats, 'state' | 'receivers' | 'playout'>;
 export interface CascadeHooks {
   /** Whether the leg is a remote leg, which represents a leg of another relay. */
   isRemote(leg: LegState): boolean;
-  /** Called when a stream's pause consensus begins or changes, and with undefined when it ends. */
-  pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
   speakerElected(leg: LegState): void;
 }
 
@@ -31,7 +31,16 @@ export interface ModeContext {
   readonly settings: MediaSettings;
   readonly legs: ReadonlyMap<string, Leg>;
   readonly cascade: CascadeHooks;
+  /** Called when a stream's pause consensus begins or changes, and with undefined when it ends. */
+  pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
   emit(leg: LegState, event: LegEvent): void;
+}
+
+/** A receiver of a mixer's audio that is not a leg. */
+export interface MixListener {
+  /** Whether its mix includes what `source` sends. */
+  hears(source: LegState): boolean;
+  onPacket(packet: RtpPacket, format: Format): void;
 }
 
 /** A room's topology (RFC 7667). It decides what becomes of the RTP and RTCP that the legs receive. */
@@ -47,6 +56,13 @@ export interface Mode extends SessionListener {
   unroutedStats(leg: Leg): UnroutedStats[];
   /** Sends DTMF digits of `duration` ms each. Only a mode that encodes its own audio has this method. */
   sendDtmf?(leg: Leg, digits: string, duration: number): void;
+  /**
+   * Returns the streams of the same source that a receiver without limits wants: the best that is live, and
+   * any better. A translator declines simulcast, and lacks this method.
+   */
+  bestStreamsOf?(stream: ReceiveStream): ReceiveStream[] | undefined;
+  /** Gives `listener` the room's mixed audio, until the returned function is called. Only a mixer has this. */
+  tapMix?(listener: MixListener): () => void;
   /** Called after every leg has closed. */
   close(): void;
 }

@@ -101,7 +101,10 @@ export class Overload {
 
   /** Returns how many copies of the stream's packets were sent since `startCounting`. */
   private cost(room: Room, stream: ReceiveStream): number {
-    const copies = room.mode.streamUse(stream).receivers + (stream.tap?.receivers ?? 0);
+    const copies =
+      room.mode.streamUse(stream).receivers +
+      (stream.tap?.receivers ?? 0) +
+      (stream.recorder?.receivers ?? 0);
     return (stream.packets - (this.packetsBefore.get(stream) ?? 0)) * copies;
   }
 

@@ -6,6 +6,7 @@ import type { CongestionStats } from '../leg/congestion/schema.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { LegContext } from '../leg/leg.ts';
 import { Leg } from '../leg/leg.ts';
+import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
 import type { LegState } from '../leg/state.ts';
 import type { TransportHost, TransportSet } from '../transport/transport.ts';
 import { Cascade, type CascadeContext } from './cascade/cascade.ts';
@@ -16,7 +17,9 @@ import type { LegEvent, MediaEvent } from './events.ts';
 import { Mixer } from './mixer/mixer.ts';
 import type { Mode, ModeContext } from './mode.ts';
 import { pairOpaqueFlows } from './opaque-relay.ts';
+import type { StreamPause } from './pause/stream-pause.ts';
 import { wakeSleepers } from './pause/wake.ts';
+import { Recorder } from './recording/recorder.ts';
 import { Sfu } from './sfu/sfu.ts';
 import { Translator } from './translator/translator.ts';
 
@@ -35,6 +38,7 @@ export class Room implements CascadeContext, ModeContext {
   readonly legs = new Map<string, Leg>();
   readonly mode: Mode;
   readonly cascade: Cascade;
+  readonly recorder: Recorder = new Recorder(this);
   readonly checkpointDue: LegContext['checkpointDue'];
   readonly channelListener = new DataRelay(this);
   settings: MediaSettings;
@@ -115,6 +119,11 @@ export class Room implements CascadeContext, ModeContext {
     this.host.legEnded(this.description.id, leg.id, reason, detail);
   }
 
+  pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void {
+    this.cascade.pauseChanged(stream, pause);
+    this.recorder.pauseChanged(stream, pause);
+  }
+
   audioLimitChanged(leg: Leg): void {
     this.mode.legChanged(leg);
   }
@@ -135,6 +144,7 @@ export class Room implements CascadeContext, ModeContext {
     // next.
     this.legs.clear();
     for (const leg of legs) this.dismiss(leg);
+    this.recorder.close();
     this.cascade.close();
     this.mode.close();
   }
@@ -146,6 +156,7 @@ export class Room implements CascadeContext, ModeContext {
     if (hadOpaqueFlows || leg.opaqueFlows.length > 0) pairOpaqueFlows(this.legs.values());
     this.mode.legChanged(leg);
     this.cascade.legChanged(leg);
+    this.recorder.legChanged(leg);
   }
 
   private dismiss(leg: Leg): void {
@@ -153,6 +164,7 @@ export class Room implements CascadeContext, ModeContext {
     if (leg.opaqueFlows.length > 0) pairOpaqueFlows(this.legs.values());
     this.mode.legClosed?.(leg);
     this.cascade.legClosed(leg);
+    this.recorder.legClosed(leg);
   }
 }
 

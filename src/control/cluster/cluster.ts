@@ -8,6 +8,7 @@ import type { RedisStore } from '../../storage/redis/store.ts';
 import type { State } from '../../storage/state.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Events } from '../events.ts';
+import type { Recordings } from '../recording/recordings.ts';
 import type { Drain } from '../service/drain.ts';
 import { ignoreRefusal } from '../service/records.ts';
 import { type Relays, trunkAddressOf } from '../service/relays/relays.ts';
@@ -35,6 +36,7 @@ export interface ClusterContext {
   readonly settings: Settings;
   readonly relays: Relays;
   readonly reach: Reach;
+  readonly recordings: Recordings;
   readonly destinations: DestinationPolicy;
   /** Receives the events of this node's legs that run on other nodes' workers. */
   readonly listener: Pick<WorkerListener, 'onMediaEvent' | 'onLegEnded'>;
@@ -204,6 +206,8 @@ export class Cluster implements PeerContext {
       createRoom: (room) => rooms.create(room),
       listRooms: (query) => rooms.list(query),
       ng: (request) => this.serveNg(request),
+      startRecording: (recording) => this.context.recordings.start(recording),
+      ...this.context.recordings.thisNode,
       hasRoom: (id) => rooms.isTaken(id),
       roomsEnded: (lives) => ownership.onRoomsEnded(lives),
       watch: (on) => {

@@ -2,6 +2,7 @@ import websocket from '@fastify/websocket';
 import type { FastifyInstance } from 'fastify';
 import { serveJoining } from '../joining/routes.ts';
 import type { Metrics } from '../metrics/metrics.ts';
+import { recordingRoutes } from '../recording/routes.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { guardAccess } from './access.ts';
@@ -50,6 +51,7 @@ export async function serveApi(
   await app.register(legRoutes, { rooms: service.rooms, legs: service.legs });
   await app.register(dtmfRoutes, { rooms: service.rooms });
   await app.register(captureRoutes, { rooms: service.rooms, settings });
+  await app.register(recordingRoutes, { recordings: service.recordings });
   await app.register(eventRoutes, {
     events: service.events,
     onReaderDropped: () => metrics.readersDropped.inc(),

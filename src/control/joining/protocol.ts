@@ -86,6 +86,8 @@ export interface Welcome {
   iceServers: IceServer[];
   participants: Participant[];
   speaker?: string;
+  /** Whether the room is being recorded. */
+  recording?: boolean;
 }
 
 export type ServerMessage =
@@ -94,6 +96,7 @@ export type ServerMessage =
   | { type: 'participant'; participant: Participant }
   | { type: 'left'; id: string }
   | { type: 'speaker'; id: string }
+  | { type: 'recording'; active: boolean }
   /** How many receiving m-lines of each kind the room's streams would fill. */
   | { type: 'slots'; audio: number; video: number }
   /** What now fills a receiving m-line; without `source`, nothing. */

@@ -1,7 +1,7 @@
 import type { WeirEvent } from '../events.ts';
 import type { LegRecord } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
-import type { Participant, Publication, ServerMessage } from './protocol.ts';
+import type { Participant, Publication, ServerMessage, Welcome } from './protocol.ts';
 
 /** A guest with a signalling socket, as the roster sees it. */
 export interface RosterMember {
@@ -29,13 +29,17 @@ export class Roster {
     service.events.subscribe((event) => this.onEvent(event));
   }
 
-  enter(room: string, member: RosterMember): { participants: Participant[]; speaker?: string } {
+  enter(room: string, member: RosterMember): Pick<Welcome, 'participants' | 'speaker' | 'recording'> {
     const legs = [...this.service.rooms.record(room).legs.values()];
     const roster: RoomRoster = this.rosters.get(room) ?? { members: new Map(), announced: new Map() };
     this.rosters.set(room, roster);
     roster.members.get(member.id)?.onReplaced();
     roster.members.set(member.id, member);
-    return { participants: legs.map((leg) => describe(leg, roster)), speaker: roster.speaker };
+    return {
+      participants: legs.map((leg) => describe(leg, roster)),
+      speaker: roster.speaker,
+      recording: this.isRecorded(room),
+    };
   }
 
   /** Removes a guest. Returns false if it had never entered, or if another socket had taken over its leg. */
@@ -58,6 +62,10 @@ export class Roster {
     broadcast(roster, { type: 'participant', participant });
   }
 
+  private isRecorded(room: string): boolean {
+    return this.service.recordings.activeIn(room).length > 0;
+  }
+
   private onEvent(event: WeirEvent): void {
     const roster = 'room' in event && this.rosters.get(event.room);
     if (!roster) return;
@@ -75,6 +83,11 @@ export class Roster {
       case 'speaker.changed':
         roster.speaker = event.leg;
         broadcast(roster, { type: 'speaker', id: event.leg });
+        break;
+      case 'recording.started':
+      case 'recording.stopped':
+      case 'recording.failed':
+        broadcast(roster, { type: 'recording', active: this.isRecorded(event.room) });
         break;
       case 'room.closed':
         for (const member of roster.members.values()) member.onEvent(event);

@@ -7,6 +7,7 @@ import { type ApplicationState, applicationRegistry } from './application.ts';
 import { clusterRegistry } from './cluster.ts';
 import { legRegistry } from './legs.ts';
 import { exposition } from './readings.ts';
+import { recordingRegistry } from './recordings.ts';
 import { storageRegistry } from './storage.ts';
 
 /** Gathers what `/metrics` serves: the workers' metrics, the server's state, and the counters of the HTTP routes. */
@@ -55,6 +56,7 @@ export class Metrics {
       stateRegistry(this.service),
       storageRegistry(this.service),
       clusterRegistry(this.service),
+      recordingRegistry(this.service),
       applicationRegistry(this.application),
       this.ng,
       this.counted,

@@ -34,6 +34,8 @@ export interface RoomRegistry {
 export class Rooms {
   /** The cluster's list of room ids; absent outside a cluster. */
   registry: RoomRegistry | undefined;
+  /** Called when a room has been created, restored or taken over from another node. */
+  onEnter: ((room: RoomRecord) => void) | undefined;
   relaysLost = 0;
   private readonly records = new Map<string, RoomRecord>();
   /** Rooms that their worker has yet to acknowledge. Their ids are taken. */
@@ -159,6 +161,7 @@ export class Rooms {
     this.legTotal += room.legs.size;
     this.countRoom(room.worker, 1);
     this.scheduleExpiry(room);
+    this.onEnter?.(room);
   }
 
   /** Records a leg that its worker has opened or updated. */

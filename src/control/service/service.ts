@@ -14,6 +14,7 @@ import { isWildcard } from '../../transport/networks.ts';
 import { interfaceAddresses, joinAuthority } from '../addresses.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import { Events } from '../events.ts';
+import { Recordings } from '../recording/recordings.ts';
 import { SettingError, type Settings } from '../settings.ts';
 import { Archive } from './archive.ts';
 import { Drain } from './drain.ts';
@@ -27,6 +28,7 @@ import { Rooms } from './rooms.ts';
 export interface Service {
   readonly rooms: Rooms;
   readonly legs: Legs;
+  readonly recordings: Recordings;
   readonly events: Events;
   readonly plane: Plane;
   readonly capabilities: Capabilities;
@@ -139,7 +141,9 @@ export async function startService(
   const rooms: Rooms = new Rooms(settings, plane, events, archive, drain, (err) =>
     log.error({ err }, 'Closing a room failed'),
   );
+  const recordings = new Recordings(settings.recordings, rooms, events);
   const close = async (): Promise<void> => {
+    await recordings.sessions.close();
     relays?.stop();
     await plane.stop();
     for (const room of rooms.all()) rooms.forget(room, 'shutdown');
@@ -148,6 +152,7 @@ export async function startService(
   };
 
   const abandon = async (): Promise<void> => {
+    await recordings.sessions.close();
     relays?.stop();
     cluster?.stop();
     await state.close();
@@ -156,7 +161,7 @@ export async function startService(
 
   // Endpoints decide how often media events happen, so those are logged only at the debug level.
   events.subscribe(({ type, time: _, ...fields }, isOwn) => {
-    if (isOwn) log[/^(room|leg|worker|relay|node)\./.test(type) ? 'info' : 'debug'](fields, type);
+    if (isOwn) log[/^(room|leg|recording|worker|relay|node)\./.test(type) ? 'info' : 'debug'](fields, type);
   });
 
   try {
@@ -179,6 +184,7 @@ export async function startService(
         state,
         drain,
         relays,
+        recordings,
         destinations: policy,
         reach,
         listener,
@@ -196,6 +202,7 @@ export async function startService(
     return {
       rooms,
       legs,
+      recordings,
       events,
       plane,
       capabilities,

@@ -38,6 +38,16 @@ export interface StreamTap {
   onEnd(reason: LeaveReason): void;
 }
 
+/** Takes a copy of a stream for the room's recordings, ahead of its sink. */
+export interface StreamRecorder {
+  /** How many recordings take the stream. */
+  readonly receivers: number;
+  /** Takes the stream's own packets and those unwrapped from RTX, with `stream.reception.sequence` set. */
+  onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
+  /** Takes an RTX packet that a translator passes on whole. */
+  onRetransmission(packet: RtpPacket): void;
+}
+
 /** What a stream needs of its session, beyond the session's state. */
 export interface StreamOwner {
   streams(): Iterable<ReceiveStream>;
@@ -86,6 +96,7 @@ export class ReceiveStream {
   readonly keyFrames: KeyFrameRequests;
   sink: StreamSink | undefined;
   tap: StreamTap | undefined;
+  recorder: StreamRecorder | undefined;
   /** Present where Weir itself asks for lost packets. */
   recovery: Recovery | undefined;
   /**
@@ -166,6 +177,7 @@ export class ReceiveStream {
     if (this.section.receivesEcn) this.noteEcn(packet);
     else packet.ecn = NOT_ECT;
     this.tap?.onRtp(packet);
+    this.recorder?.onRtp(packet, format, arrival);
     this.sink?.onRtp(packet, format, this.recovery ? this.recovery.note(arrival) : arrival);
   }
 
@@ -189,6 +201,7 @@ export class ReceiveStream {
     if (!this.recovery?.noteRetransmission(sequence)) return;
     this.reception.sequence = sequence;
     this.tap?.onRtp(packet);
+    this.recorder?.onRtp(packet, format, 'late');
     this.sink?.onRtp(packet, format, 'late');
   }
 

@@ -4,6 +4,7 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import { Unwrapper } from '../../leg/repair/unwrapper.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
+import { chooseLayer, NO_LIMITS } from './choice.ts';
 import type { SourceStream } from './source-stream.ts';
 import { signalledLayer, Track } from './track.ts';
 
@@ -38,6 +39,12 @@ export class Tracks implements Iterable<Track> {
 
   [Symbol.iterator](): Iterator<Track> {
     return this.all.values();
+  }
+
+  /** The best live stream of the track that `stream` belongs to, and any that are better. */
+  bestStreamsOf(stream: ReceiveStream): ReceiveStream[] | undefined {
+    const track = this.byStream.get(stream);
+    return track && chooseLayer(track, NO_LIMITS).wanted.map((layer) => layer.stream);
   }
 
   sourceOf(stream: ReceiveStream): SourceStream | undefined {

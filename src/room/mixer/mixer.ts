@@ -10,7 +10,7 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.ts';
 import { receiveFeedback } from '../forwarding/feedback.ts';
 import { LoopDetector } from '../forwarding/loops.ts';
-import type { Mode, ModeContext, StreamUse } from '../mode.ts';
+import type { MixListener, Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import { PauseSession } from '../pause/pause-session.ts';
 import { Speakers } from '../speakers.ts';
@@ -155,6 +155,14 @@ export class Mixer implements Mode, VideoOutputContext {
 
   streamUse(stream: ReceiveStream): StreamUse {
     return stream.kind === 'audio' ? this.audio.useOf(stream) : this.video.useOf(stream);
+  }
+
+  bestStreamsOf(stream: ReceiveStream): ReceiveStream[] | undefined {
+    return this.video.tracks.bestStreamsOf(stream);
+  }
+
+  tapMix(listener: MixListener): () => void {
+    return this.audio.tap(listener);
   }
 
   routeStats(leg: Leg): RouteStats[] {

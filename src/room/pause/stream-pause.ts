@@ -14,8 +14,8 @@ export interface StreamPauseContext {
   readonly meter: Meter;
   readonly cascade: {
     isRemote(leg: LegState): boolean;
-    pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
   };
+  pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void;
   emit(leg: LegState, event: LegEvent): void;
 }
 
@@ -34,7 +34,7 @@ export class StreamPause implements VotedStream {
   ) {
     this.isRemote = room.cascade.isRemote(stream.leg);
     this.consensus = new Consensus(peer, this);
-    room.cascade.pauseChanged(stream, this);
+    room.pauseChanged(stream, this);
   }
 
   get ssrc(): Ssrc {
@@ -80,7 +80,7 @@ export class StreamPause implements VotedStream {
       );
     }
     this.onChange();
-    this.room.cascade.pauseChanged(stream, this);
+    this.room.pauseChanged(stream, this);
   }
 
   onResumeRepeated(): void {
@@ -91,7 +91,7 @@ export class StreamPause implements VotedStream {
     this.consensus.close();
     this.stream.session.continuity.setSleeper(this.ssrc, undefined);
     this.setPaused(false);
-    this.room.cascade.pauseChanged(this.stream, undefined);
+    this.room.pauseChanged(this.stream, undefined);
   }
 
   private setPaused(paused: boolean): boolean {

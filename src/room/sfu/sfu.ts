@@ -144,6 +144,10 @@ export class Sfu implements Mode, TrackListener {
     };
   }
 
+  bestStreamsOf(stream: ReceiveStream): ReceiveStream[] | undefined {
+    return this.tracks.bestStreamsOf(stream);
+  }
+
   routeStats(leg: Leg): RouteStats[] {
     return [...(this.subscribers.get(leg)?.routes.values() ?? [])].map((route) => route.stats());
   }

@@ -55,6 +55,7 @@ export class FanOut implements StreamSink {
 
   onRepair(rtx: ReceiveStream, packet: RtpPacket, arrival: Arrival): void {
     this.stream.tap?.onRtp(packet);
+    this.stream.recorder?.onRetransmission(packet);
     for (const route of this.routes) if (route.gate.open) route.repair.forward(rtx, packet, arrival);
   }
 

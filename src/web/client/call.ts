@@ -27,6 +27,8 @@ export interface CallEvents {
   trackEnded: RemoteTrack;
   /** The id of the new active speaker. */
   speaker: string;
+  /** The room has begun, or ceased, to be recorded. It also fires on joining a room that is being recorded. */
+  recording: boolean;
   /** The call has ended, and no event follows. The value is undefined if `close()` ended it. */
   close: CallError | undefined;
 }
@@ -46,6 +48,8 @@ export class Call extends Emitter<CallEvents> {
   readonly participants = new Map<string, Participant>();
   tracks: readonly RemoteTrack[] = [];
   speaker: string | undefined;
+  /** Whether the room, or any of its legs, is being recorded. */
+  recording = false;
 
   private readonly local = new Map<Source, MediaStreamTrack | null>();
   /** ICE over TCP fails as soon as the server restarts, so a call that was connected gets one more try. */
@@ -168,6 +172,8 @@ export class Call extends Emitter<CallEvents> {
       case 'speaker':
         this.speaker = message.id;
         return this.emit('speaker', message.id);
+      case 'recording':
+        return this.setRecording(message.active);
       case 'slots':
         return this.subscriber?.grow(message);
       case 'slot':
@@ -250,7 +256,8 @@ export class Call extends Emitter<CallEvents> {
     if (this.connection.signalingState === 'have-local-offer') this.sendOffer();
   }
 
-  private syncRoomState({ participants, speaker }: Welcome): void {
+  private syncRoomState({ participants, speaker, recording = false }: Welcome): void {
+    this.setRecording(recording);
     const present = new Set(participants.map(({ id }) => id));
     for (const id of this.participants.keys()) if (!present.has(id)) this.forget(id);
     this.speaker = speaker;
@@ -316,6 +323,12 @@ export class Call extends Emitter<CallEvents> {
       this.setState('reconnecting');
     }
     if (state === 'connected' || state === 'failed') this.mayRetryIce = state === 'connected';
+  }
+
+  private setRecording(recording: boolean): void {
+    if (recording === this.recording) return;
+    this.recording = recording;
+    this.emit('recording', recording);
   }
 
   private setState(state: CallState): void {

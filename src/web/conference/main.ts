@@ -53,6 +53,7 @@ function draw(): void {
     microphone: invite.publishes,
     camera: invite.publishes,
     screen: inCall && invite.publishes && navigator.mediaDevices?.getDisplayMedia !== undefined,
+    recording: inCall && call.recording,
     leave: inCall,
     rename: inCall,
     // A token with a name in it is meant for one person, so its link is not offered for sharing.
@@ -122,7 +123,7 @@ addEventListener('pagehide', () => call.close());
 // Opening another invite to the same room changes only the URL's fragment, which does not reload the page.
 addEventListener('hashchange', () => location.reload());
 
-for (const event of ['state', 'participant', 'left', 'track', 'trackEnded', 'speaker'] as const)
+for (const event of ['state', 'participant', 'left', 'track', 'trackEnded', 'speaker', 'recording'] as const)
   call.on(event, draw);
 call.on('close', showEnd);
 playRemoteAudio(call);

@@ -5,13 +5,14 @@ import { Refusal } from '../../../base/refusal.ts';
 import { matchesToken } from '../../http/access.ts';
 import { sendProblem } from '../../http/problems.ts';
 import type { NewRoom, PageQuery } from '../../schemas.ts';
-import type { Rooms } from '../../service/rooms.ts';
+import type { Service } from '../../service/service.ts';
 import type { Cluster } from '../cluster.ts';
 import { MAX_BACKLOG } from '../rpc/connection.ts';
 import type { Credentials } from '../rpc/peer.ts';
 import { PEER_HEADER, PEER_PATH } from '../rpc/protocol.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { forward } from './forward.ts';
+import { routeRecordings } from './recordings.ts';
 
 /** How often a request checks whether its room has finished opening, in ms. */
 const OPENING_POLL = 10;
@@ -20,7 +21,12 @@ const OPENING_POLL = 10;
  * Makes every route of `app` answer for the whole cluster. Call it after the routes and the token check have
  * been added. `isOpen` means that there is no token, so that joining a room creates it.
  */
-export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Rooms, isOpen: boolean): void {
+export function serveCluster(
+  app: FastifyInstance,
+  cluster: Cluster,
+  { rooms, recordings }: Pick<Service, 'rooms' | 'recordings'>,
+  isOpen: boolean,
+): void {
   const dispatcher = new Dispatcher(cluster, rooms);
   const sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_BACKLOG });
   const credentialsOf = ({ headers: { [PEER_HEADER]: token } }: FastifyRequest): Credentials | undefined =>
@@ -59,6 +65,12 @@ export function serveCluster(app: FastifyInstance, cluster: Cluster, rooms: Room
     // A room that is being taken over is in the directory before it is open. The request waits, to avoid a
     // 404.
     while (rooms.isTaken(room) && !rooms.find(room)) await sleep(OPENING_POLL);
+  });
+
+  routeRecordings(app, {
+    recordings,
+    peers: () => [...cluster.membership.peers.values()].filter(({ compatible }) => compatible),
+    locate: (room) => dispatcher.locate(room, false),
   });
 
   app.addHook('preHandler', async (request, reply) => {

@@ -3,6 +3,8 @@ import type { RoomDescription } from '../../../room/description.ts';
 import type { MediaEvent } from '../../../room/events.ts';
 import type { WeirEvent } from '../../events.ts';
 import type { Dictionary } from '../../ng/protocol/message.ts';
+import type { NewRecording, Recording, RecordingQuery } from '../../recording/schemas.ts';
+import type { Part } from '../../recording/view.ts';
 import type { NewRoom, Page, PageQuery, Room } from '../../schemas.ts';
 import type { Connection } from './connection.ts';
 
@@ -19,6 +21,12 @@ export interface Requests {
   hello(node: string): void;
   createRoom(room: NewRoom): Room;
   listRooms(query: PageQuery): Page<Room>;
+  startRecording(recording: NewRecording): Recording;
+  /** This and the next three are the methods of `NodeRecordings`. */
+  recordingParts(id: string): Part[];
+  listRecordingParts(query: RecordingQuery): Part[];
+  stopRecording(id: string): void;
+  deleteRecording(id: string): void;
   hasRoom(room: string): boolean;
   /** Names rooms that have ended, each by `lifeOf`. */
   roomsEnded(lives: string[]): void;

@@ -4,7 +4,7 @@ import type { MediaSection } from '../../../leg/media-section.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import type { LegState, SessionState } from '../../../leg/state.ts';
 import { sendStreamStats } from '../../leg-stats.ts';
-import type { ModeContext, StreamUse } from '../../mode.ts';
+import type { MixListener, ModeContext, StreamUse } from '../../mode.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import type { RouteStats } from '../../stats.ts';
 import { subscribes } from '../../subscription.ts';
@@ -15,6 +15,7 @@ import { EncoderGroup } from './encoder-group.ts';
 import { MixFrame } from './mix-frame.ts';
 import type { MixInput } from './mix-input.ts';
 import { MixOutput } from './mix-output.ts';
+import { mixTap, TAP_TARGET } from './mix-tap.ts';
 
 const DEFAULT_SPEAKERS = 3;
 /** RTCP carries a contributor's SDES for this many report intervals after it was last in the mix. */
@@ -68,6 +69,17 @@ export class AudioMix implements FrameListener {
     this.outputs.get(leg)?.close(bye);
     this.outputs.delete(leg);
     this.closeUnused();
+  }
+
+  /** Gives `listener` the mix as Opus. Returns a function that stops that. */
+  tap(listener: MixListener): () => void {
+    const group = this.groupFor(TAP_TARGET);
+    const sink = mixTap(listener, group);
+    group.add(sink);
+    return () => {
+      group.remove(sink);
+      this.closeUnused();
+    };
   }
 
   useOf(stream: ReceiveStream): StreamUse {

@@ -21,7 +21,8 @@ const PROTECTED_LOSS = { least: 0.1, most: 0.2 };
 
 /** What an encoder group needs from each of its outputs. */
 export interface MixSink {
-  readonly leg: LegState;
+  /** Whether the output's mix includes what `source` sends. */
+  hears(source: LegState): boolean;
   /** The fraction of packets that the leg last reported lost. */
   readonly loss: number;
   /** Called once for each frame, before any `send`. */
@@ -105,7 +106,7 @@ export class EncoderGroup {
     let sharing = false;
     for (const member of members) {
       member.output.beginFrame(at);
-      member.hidden = this.mixFrame.hiddenFrom(member.output.leg);
+      member.hidden = this.mixFrame.hiddenFrom(member.output);
       member.sameMixFor = member.hidden === 0 ? Math.min(member.sameMixFor + FRAME, CONVERGED_AFTER) : 0;
       if (member.hidden !== 0) member.own ??= this.forkEncoder(member.output);
       sharing ||= !member.own;

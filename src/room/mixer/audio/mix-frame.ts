@@ -1,5 +1,4 @@
 import type { LegState } from '../../../leg/state.ts';
-import { subscribes } from '../../subscription.ts';
 import type { MixInput } from './mix-input.ts';
 
 /** An input must be this many dB louder than one in the mix to replace it. */
@@ -44,11 +43,11 @@ export class MixFrame {
     }
   }
 
-  /** The inputs to leave out of the mix for `leg`: its own, and those that it does not subscribe to. */
-  hiddenFrom(leg: LegState): Mask {
+  /** The inputs to leave out of an output's mix, such as its own leg's. */
+  hiddenFrom(output: { hears(source: LegState): boolean }): Mask {
     let hidden = 0;
     for (let index = 0; index < this.count; index++) {
-      if (!subscribes(leg, (this.mixed[index] as MixInput).leg)) hidden |= 1 << index;
+      if (!output.hears((this.mixed[index] as MixInput).leg)) hidden |= 1 << index;
     }
     return hidden;
   }

@@ -18,6 +18,7 @@ import type { PauseGate } from '../../pause/gate.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import { type PausableRoute, RoutePause } from '../../pause/route-pause.ts';
 import type { TmmbrLimits } from '../../pause/tmmbr-limits.ts';
+import { subscribes } from '../../subscription.ts';
 import { DIGITS } from '../../transcoding/metrics.ts';
 import { LEVELS_ID, ownPacket } from '../../transcoding/own-packet.ts';
 import type { Target } from '../../transcoding/target.ts';
@@ -95,6 +96,10 @@ export class MixOutput implements MixSink, PausableRoute {
     group.add(this);
     this.resuming = true;
     this.reports.reportNow();
+  }
+
+  hears(source: LegState): boolean {
+    return subscribes(this.leg, source);
   }
 
   sendDtmf(digits: string, duration: number): void {

@@ -1,0 +1,136 @@
+import type { RecordedPacket, StreamInfo } from '../../room/recording/batch.ts';
+import { type AudioCodec, audioCodecFor } from '../payload/audio.ts';
+import type { Depacketiser, Frame } from '../payload/depacketiser.ts';
+import { videoDepacketiserFor } from '../payload/video.ts';
+import { ReorderBuffer } from './reorder-buffer.ts';
+import { StreamClock, type WallOffsets } from './stream-clock.ts';
+
+/** A sender has this many ms to answer a key-frame request before it is asked again. */
+const KEY_FRAME_WAIT = 1000;
+/** A player can seek only to key frames, so one is asked for if there was none for this many ms. */
+const KEY_FRAME_INTERVAL = 30_000;
+/** A frame of more packets than this is dropped. It is about 10 MB. */
+const MAX_FRAME_PACKETS = 8192;
+
+export interface TimedFrame extends Frame {
+  stream: RecordedStream;
+  /** When it was sampled, and when its first packet arrived, in ms since the epoch on Weir's clock. */
+  time: number;
+  arrival: number;
+  /** Whether it is shown before a frame that was sent ahead of it, as a B-frame is. */
+  isReordered: boolean;
+}
+
+type Packet = RecordedPacket & { mediaTime: number };
+
+/** Turns one stream's packets into timed frames. After a loss it drops video until the next key frame. */
+export class RecordedStream {
+  readonly clock: StreamClock;
+  /** Undefined for video. */
+  readonly audio: AudioCodec | undefined;
+  /** When its latest media arrived. */
+  lastArrival = Number.NEGATIVE_INFINITY;
+  /** The width times the height of its latest key frame. */
+  pixels = 0;
+  /** Whether the worker has sent its last packet. */
+  ended = false;
+  /** Counts the video frames that were dropped. The reader resets it. */
+  droppedFrames = 0;
+  private readonly depacketise: Depacketiser | undefined;
+  private readonly buffer = new ReorderBuffer<Packet>();
+  private frame: Packet[] = [];
+  private sequence = Number.NaN;
+  private latestMediaTime = 0;
+  private isDecodable = false;
+  private wantsKeyFrame = false;
+  private askedAt: number;
+  private keyFrameAt = Number.POSITIVE_INFINITY;
+
+  /** The worker asks for a key frame when it starts a stream, which it did by `now`. */
+  constructor(
+    readonly info: StreamInfo,
+    wallOffsets: WallOffsets,
+    now: number,
+  ) {
+    const { kind, format } = info;
+    this.clock = new StreamClock(format.clockRate, wallOffsets);
+    this.audio = kind === 'audio' ? audioCodecFor(format) : undefined;
+    this.depacketise = kind === 'audio' ? this.audio?.depacketise : videoDepacketiserFor(format);
+    this.askedAt = now;
+  }
+
+  get isSupported(): boolean {
+    return this.depacketise !== undefined;
+  }
+
+  get isDrained(): boolean {
+    return this.ended && !this.buffer.first;
+  }
+
+  add(packet: RecordedPacket): void {
+    const { sequence, timestamp, arrival, payload } = packet;
+    const isMedia = payload.length > 0;
+    const mediaTime = isMedia ? this.clock.note(timestamp, arrival, sequence > this.buffer.highest) : 0;
+    if (isMedia) this.lastArrival = arrival;
+    this.buffer.add({ ...packet, mediaTime });
+  }
+
+  /** Returns the frames whose packets arrived by `time`, in decoding order. What is still missing is lost. */
+  release(time: number): TimedFrame[] {
+    const frames: TimedFrame[] = [];
+    for (const packet of this.buffer.release(time)) {
+      const [first] = this.frame;
+      const followsLoss = packet.sequence !== this.sequence + 1;
+      this.sequence = packet.sequence;
+      if (followsLoss || (first && packet.payload.length > 0 && packet.timestamp !== first.timestamp))
+        this.endFrame(frames, !followsLoss);
+      if (followsLoss) this.isDecodable = false;
+      if (packet.payload.length === 0) continue;
+      if (this.frame.length <= MAX_FRAME_PACKETS) this.frame.push(packet);
+      if (this.audio) this.endFrame(frames, true);
+    }
+    // Some H.264 senders set the marker on parameter sets too, so the marker alone does not end a frame.
+    const last = this.frame.at(-1);
+    if (last?.marker && this.buffer.first?.timestamp !== last.timestamp) this.endFrame(frames, true);
+    return frames;
+  }
+
+  /** Notes that a frame which arrived at `arrival` could not be used for lack of a key frame. */
+  missKeyFrame(arrival: number): void {
+    this.wantsKeyFrame ||= arrival > this.askedAt + KEY_FRAME_WAIT;
+  }
+
+  /** Whether the sender should be asked for a key frame now. */
+  takeKeyFrameRequest(now: number): boolean {
+    if (!this.wantsKeyFrame) return false;
+    this.wantsKeyFrame = false;
+    this.askedAt = now;
+    return true;
+  }
+
+  /** `isWhole` says that no packet was lost after the last one. Otherwise only the marker bit can tell. */
+  private endFrame(frames: TimedFrame[], isWhole: boolean): void {
+    const packets = this.frame;
+    const [first] = packets;
+    if (!first) return;
+    this.frame = [];
+    const isComplete = (isWhole || packets.at(-1)?.marker) && packets.length <= MAX_FRAME_PACKETS;
+    const frame = (isComplete && this.depacketise?.(packets.map(({ payload }) => payload))) || 'broken';
+    if (frame === 'none') return;
+    const { arrival, mediaTime } = first;
+    this.isDecodable = frame !== 'broken' && (this.isDecodable || frame.header !== undefined);
+    if (frame !== 'broken' && this.isDecodable) {
+      const isReordered = !frame.header && mediaTime < this.latestMediaTime;
+      if (!isReordered) this.latestMediaTime = mediaTime;
+      frames.push({ ...frame, stream: this, time: this.clock.timeOf(mediaTime), arrival, isReordered });
+      if (frame.header) {
+        this.keyFrameAt = arrival;
+        this.pixels = 'width' in frame.header ? frame.header.width * frame.header.height : 0;
+      } else if (arrival > Math.max(this.keyFrameAt, this.askedAt) + KEY_FRAME_INTERVAL)
+        this.missKeyFrame(arrival);
+    } else if (!this.audio) {
+      this.droppedFrames++;
+      this.missKeyFrame(arrival);
+    }
+  }
+}

@@ -1,0 +1,92 @@
+import type { ClockReport } from '../../room/recording/batch.ts';
+import { timestampDistance } from '../../wire/numbers.ts';
+
+/** Timestamps that are this many ms away from their arrival times have jumped, and so has a sender's clock. */
+export const MAX_SKEW = 3000;
+/** The least transit time is measured over windows of this many ms. */
+const WINDOW = 3000;
+/** A change of offset below this many ms is taken for noise. Following it would put clicks in the audio. */
+const TOLERANCE = 10;
+const MAX_CNAMES = 256;
+
+/** How far Weir's clock is ahead of each of a leg's wall clocks, in ms, by CNAME. */
+export type WallOffsets = Map<string, number>;
+
+/**
+ * Places a stream's RTP timestamps on Weir's clock, in two steps.
+ *
+ * On arrival a timestamp becomes a *media time*: ms since the stream began, with wraps counted and jumps
+ * removed. When the frame is written, an offset is added. With sender reports, the streams of one CNAME get
+ * that offset from their common wall clock (RFC 3550 §6.4.1), and so stay in step however their paths differ.
+ * Without them it is the least transit time, which is free of jitter and follows a drifting clock.
+ */
+export class StreamClock {
+  private last: { timestamp: number; mediaTime: number } | undefined;
+  /** The least of arrival minus media time: the value in use, and the value in the current window. */
+  private transit = 0;
+  private windowTransit = Number.POSITIVE_INFINITY;
+  private windowEnd = 0;
+  private isInUse = false;
+  /** The latest report, until it is applied, as the wall-clock time of media time 0. */
+  private report: { cname: string; wallOrigin: number } | undefined;
+  private reportedOffset: number | undefined;
+
+  constructor(
+    private readonly clockRate: number,
+    private readonly wallOffsets: WallOffsets,
+  ) {}
+
+  /** Returns a packet's media time. A packet that is not the newest leaves the clock as it is. */
+  note(timestamp: number, arrival: number, isNewest: boolean): number {
+    if (!this.last) {
+      this.last = { timestamp, mediaTime: 0 };
+      this.transit = arrival;
+      this.windowEnd = arrival + WINDOW;
+    }
+    let mediaTime = this.mediaTimeOf(timestamp);
+    if (Math.abs(arrival - this.transit - mediaTime) > MAX_SKEW) mediaTime = arrival - this.transit;
+    if (!isNewest) return mediaTime;
+    this.last = { timestamp, mediaTime };
+    this.noteTransit(arrival - mediaTime, arrival);
+    return mediaTime;
+  }
+
+  noteReport({ cname, wall, timestamp }: ClockReport): void {
+    if (this.last) this.report = { cname, wallOrigin: wall - this.mediaTimeOf(timestamp) };
+  }
+
+  /** When a frame was sampled, in ms since the epoch on Weir's clock. */
+  timeOf(mediaTime: number): number {
+    this.isInUse = true;
+    if (this.report) this.applyReport(this.report.cname, this.report.wallOrigin);
+    this.report = undefined;
+    return mediaTime + (this.reportedOffset ?? this.transit);
+  }
+
+  private mediaTimeOf(timestamp: number): number {
+    const last = this.last ?? { timestamp, mediaTime: 0 };
+    return last.mediaTime + (1000 * timestampDistance(timestamp, last.timestamp)) / this.clockRate;
+  }
+
+  private noteTransit(transit: number, arrival: number): void {
+    this.windowTransit = Math.min(this.windowTransit, transit);
+    if (!this.isInUse) this.transit = Math.min(this.transit, transit);
+    if (arrival < this.windowEnd) return;
+    if (Math.abs(this.windowTransit - this.transit) > TOLERANCE) this.transit = this.windowTransit;
+    this.windowTransit = Number.POSITIVE_INFINITY;
+    this.windowEnd = arrival + WINDOW;
+  }
+
+  /** The first stream to report sets its CNAME's offset. It is set again if the sender's clock was changed. */
+  private applyReport(cname: string, wallOrigin: number): void {
+    const { wallOffsets, transit } = this;
+    let offset = wallOrigin + (wallOffsets.get(cname) ?? Number.POSITIVE_INFINITY);
+    if (Math.abs(offset - transit) > MAX_SKEW) {
+      if (wallOffsets.size >= MAX_CNAMES) wallOffsets.clear();
+      wallOffsets.set(cname, transit - wallOrigin);
+      offset = transit;
+    }
+    const before = this.reportedOffset;
+    if (before === undefined || Math.abs(offset - before) > TOLERANCE) this.reportedOffset = offset;
+  }
+}
