@@ -8,6 +8,7 @@ const layerLimits = {
   temporal: Type.Optional(
     Type.Integer({ minimum: 0, description: 'The highest VP8 temporal layer; 0 is the lowest frame rate.' }),
   ),
+  paused: Type.Optional(Type.Boolean({ description: 'Sends no video at all, as for a hidden tile.' })),
 };
 
 /** What the API can set on a leg, when creating it or later, apart from its SDP. */

@@ -32,6 +32,13 @@ export const RoomOptionsSchema = Type.Object({
         'In an `sfu` room, each leg receives the video of only this many latest speakers. Default: all.',
     }),
   ),
+  audioLastN: Type.Optional(
+    Type.Integer({
+      minimum: 1,
+      description:
+        'In an `sfu` room, each leg receives the audio of only this many loudest sources. Default: all.',
+    }),
+  ),
   mixedSpeakers: Type.Optional(
     Type.Integer({
       minimum: 1,

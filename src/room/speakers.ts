@@ -23,6 +23,8 @@ export class Voice {
   /** The level in dB above `FLOOR`: `loudness` over the last tick, and `strength` smoothed over several. */
   loudness = 0;
   strength = 0;
+  /** The number of its latest turn as the active speaker, counted from 1. */
+  turn = 0;
   private sum = 0;
   private packets = 0;
 
@@ -55,6 +57,7 @@ export class Speakers {
   private readonly timer: Timer;
   private challenger: Voice | undefined;
   private ticksAhead = 0;
+  private turns = 0;
 
   constructor(
     private readonly room: ModeContext,
@@ -74,6 +77,11 @@ export class Speakers {
     return voice;
   }
 
+  /** Higher for a leg that was the active speaker more recently, and 0 for one that never was. */
+  turnOf(leg: LegState): number {
+    return this.voices.get(leg)?.turn ?? 0;
+  }
+
   remove(leg: LegState): void {
     this.voices.delete(leg);
     this.recent = this.recent.filter((other) => other !== leg);
@@ -82,6 +90,7 @@ export class Speakers {
 
   /** Makes the leg the active speaker, whether this relay or another one chose it. */
   adopt(leg: LegState): void {
+    this.voiceOf(leg).turn = ++this.turns;
     this.active = leg;
     this.recent = [leg, ...this.recent.filter((other) => other !== leg)];
     this.onChange();

@@ -2,7 +2,8 @@
 //
 // Usage: load SERVER_PID WARM_UP_SECONDS SECONDS rtp|srtp OWN_ADDRESS SERVER_ADDRESS
 // with a line per endpoint on standard input:
-//   port destination_port ssrc bytes burst interval_ns phase_ns clip     (a burst of 0 only receives)
+//   port destination_port ssrc bytes burst interval_ns phase_ns level clip     (a burst of 0 only receives)
+// A level is 0, or an audio level in -dBov that PCMU packets state, give or take 4 dB (RFC 6464, with id 1).
 // A clip is "-", or a file of Opus packets to send in a loop. What comes back is then a mix, and only counted.
 //
 // Arrivals are dated by the kernel and read in the gaps between sends. So neither this program's
@@ -32,7 +33,7 @@ constexpr int64_t kGrace = kSecond / 2;
 constexpr int64_t kReportPeriod = 5 * kSecond;
 constexpr int64_t kNtpToUnixSeconds = 2'208'988'800;
 constexpr int kBatch = 64;
-constexpr size_t kHeader = 12, kSrtpTag = 10;
+constexpr size_t kHeader = 12, kSrtpTag = 10, kLevelExtension = 8;
 constexpr uint32_t kOpusPayloadType = 111, kOpusTicks = 960;
 constexpr uint32_t kSenderReport = 200, kReceiverReport = 201, kSdes = 202;
 
@@ -45,7 +46,7 @@ struct Stamp {
 };
 
 struct Endpoint {
-  int fd, port, destination, bytes, burst;
+  int fd, port, destination, bytes, burst, level;
   uint32_t ssrc;
   int64_t interval, phase;
   uint32_t packets = 0, octets = 0, drops = 0;
@@ -116,10 +117,15 @@ size_t writeOpus(const Endpoint& from, uint8_t* packet) {
 // PCMU, which every peer accepts, with a stamp at the end of the payload. Where that will be encrypted,
 // the stamp takes the place of CSRCs, which stay readable.
 size_t writeStamped(const Endpoint& from, const Stamp& stamp, bool srtp, uint8_t* packet) {
-  uint32_t samples = from.packets * (from.bytes - kHeader);
+  uint32_t samples = from.packets * (from.bytes - kHeader - (from.level > 0 ? kLevelExtension : 0));
   uint32_t header[] = {htonl(0x80000000 | (from.packets & 0xffff)), htonl(samples), htonl(from.ssrc)};
   memcpy(packet, header, kHeader);
   if (srtp) packet[0] |= sizeof stamp / 4;
+  if (from.level > 0) {
+    const uint8_t extension[] = {0xbe, 0xde, 0, 1, 0x10, uint8_t(from.level - 4 + rand() % 9), 0, 0};
+    memcpy(packet + kHeader, extension, sizeof extension);
+    packet[0] |= 0x10;
+  }
   memcpy(packet + (srtp ? kHeader : from.bytes - sizeof stamp), &stamp, sizeof stamp);
   return from.bytes;
 }
@@ -133,7 +139,7 @@ void sendBurst(Endpoint& from, bool measured, Totals& totals) {
   for (int i = 0; i < from.burst; i++, from.packets++) {
     uint8_t* packet = packets[i];
     payloads[i] = {packet, from.clip.empty() ? writeStamped(from, stamp, totals.srtp, packet) : writeOpus(from, packet)};
-    from.octets += payloads[i].iov_len - kHeader;
+    from.octets += payloads[i].iov_len - kHeader - (from.level > 0 ? kLevelExtension : 0);
     messages[i] = {{&to, sizeof to, payloads + i, 1, nullptr, 0, 0}, 0};
   }
   check(sendmmsg(from.fd, messages, from.burst, 0) == from.burst, "sendmmsg");
@@ -226,8 +232,8 @@ int main(int argc, char** argv) {
   Totals totals;
   totals.srtp = strcmp(argv[4], "srtp") == 0;
   char clip[4096];
-  for (Endpoint e; scanf("%d %d %" SCNu32 " %d %d %" SCNd64 " %" SCNd64 " %4095[^\n]", &e.port, &e.destination,
-                         &e.ssrc, &e.bytes, &e.burst, &e.interval, &e.phase, clip) == 8;) {
+  for (Endpoint e; scanf("%d %d %" SCNu32 " %d %d %" SCNd64 " %" SCNd64 " %d %4095[^\n]", &e.port, &e.destination,
+                         &e.ssrc, &e.bytes, &e.burst, &e.interval, &e.phase, &e.level, clip) == 9;) {
     check(e.burst <= kBatch && e.bytes <= 2048, "the burst or the packet is too long");
     e.fd = openSocket(e.port);
     e.clip = strcmp(clip, "-") == 0 ? std::vector<std::string>() : readClip(clip);

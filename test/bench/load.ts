@@ -85,6 +85,7 @@ export async function measure(
       sends(member) ? burst : 0,
       Math.round(interval * 1e6),
       phase,
+      member.level ?? 0,
       member.clip ? clipFile(member.clip) : '-',
     ].join(' ');
   });
@@ -123,6 +124,6 @@ export async function measure(
   const copies = room.filter(
     (member) => member !== room.find(sends) && member.direction !== 'sendonly',
   ).length;
-  const due = sent * copies;
+  const due = sent * Math.min(copies, workload.audioLastN ?? copies);
   return { cpuPerPacket, due, lost: due - delivered, ...rest };
 }

@@ -10,6 +10,8 @@ export interface Member {
   direction: 'sendonly' | 'recvonly' | 'sendrecv';
   /** What it sends in a mix. */
   clip?: Clip;
+  /** The audio level that its packets state, in -dBov. */
+  level?: number;
 }
 
 /** What joins the load generator to the server. */
@@ -44,6 +46,8 @@ export interface Workload {
   traffic?: { bytes: number; burst: number; interval: number };
   /** Receivers negotiate NACK, and SRTP with a key each. Senders stay plain. */
   srtp?: boolean;
+  /** The room option. */
+  audioLastN?: number;
   /** Default: loopback. */
   link?: Link;
   /** `WEIR_*` variables. */
@@ -120,7 +124,7 @@ export function conference({ noisy, listening }: { noisy: number; listening: num
 }
 
 export function sdpOf(
-  { port, direction }: Member,
+  { port, direction, level }: Member,
   { mode, srtp, link = LOOPBACK }: Partial<Workload> = {},
 ): string {
   const secure = srtp && direction === 'recvonly';
@@ -132,6 +136,7 @@ export function sdpOf(
     `a=rtpmap:${type} ${codec}`,
     'a=rtcp-mux',
     `a=${direction}`,
+    ...(level ? ['a=extmap:1 urn:ietf:params:rtp-hdrext:ssrc-audio-level'] : []),
     ...(secure
       ? ['a=rtcp-fb:* nack', `a=crypto:1 ${SUITE} inline:${randomBytes(30).toString('base64')}`]
       : []),

@@ -60,7 +60,11 @@ export class Guest implements RosterMember, SignallingListener {
     private readonly headers: IncomingHttpHeaders,
   ) {
     this.socket = new SignallingSocket(webSocket, this, context.socketsDropped);
-    this.slots = new Slots((leg) => context.service.legs.stats(room, leg), this);
+    this.slots = new Slots(
+      (leg) => context.service.legs.stats(room, leg),
+      this,
+      () => context.service.rooms.find(room)?.description.options.audioLastN,
+    );
     context.withoutLeg.add(this);
   }
 
@@ -142,12 +146,13 @@ export class Guest implements RosterMember, SignallingListener {
     const leg = resume === undefined ? undefined : record.leg(id);
     this.id = id;
     this.pending = leg ? undefined : { name: this.grant.name ?? name, sub: this.grant.sub };
-    const { mode } = record.description;
+    const { mode, options } = record.description;
     this.send({
       type: 'welcome',
       id,
       secret,
       mode,
+      audioLastN: options.audioLastN,
       allow: this.grant.allow,
       iceServers: iceServers(id),
       ...roster.enter(room, this),

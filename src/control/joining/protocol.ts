@@ -82,6 +82,8 @@ export interface Welcome {
   /** A later socket gives this as `resume`, to take the leg over. */
   secret: string;
   mode: RoomDescription['mode'];
+  /** The room's option. The client needs no more receiving audio m-lines than this. */
+  audioLastN?: number;
   allow: Permission[];
   iceServers: IceServer[];
   participants: Participant[];

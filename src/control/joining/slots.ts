@@ -19,6 +19,7 @@ export class Slots {
   constructor(
     private readonly readStats: (leg: string) => Promise<LegStats>,
     private readonly guest: { id: string; send(message: ServerMessage): void; onError(error: unknown): void },
+    private readonly audioLastN?: () => number | undefined,
   ) {}
 
   onEvent(event: WeirEvent): void {
@@ -59,6 +60,7 @@ export class Slots {
       // A route that started after the statistics were read is counted in `waiting`, and so not here.
       const filled = [...new Set(routes.map(({ mid }) => mid))].map((mid) => this.kinds.get(mid));
       for (const kind of [...filled, ...waiting]) if (kind) wanted[kind]++;
+      wanted.audio = Math.min(wanted.audio, this.audioLastN?.() ?? wanted.audio);
       this.guest.send({ type: 'slots', ...wanted });
     };
     this.timer ??= setTimeout(

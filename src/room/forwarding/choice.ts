@@ -23,12 +23,27 @@ export function lesser(a: Limits, b: Limits): Limits {
 
 /** The layers of `source`'s video that `leg` has asked for with its `preferredLayer` option. */
 export function preferredLimits(leg: LegState, source: LegState): Limits {
-  const { sources = {}, ...general } = leg.description.options.preferredLayer ?? {};
-  const own = Object.hasOwn(sources, source.id) ? sources[source.id] : undefined;
   return {
-    spatial: own?.spatial ?? general.spatial ?? NO_LIMITS.spatial,
-    temporal: own?.temporal ?? general.temporal ?? NO_LIMITS.temporal,
+    spatial: preference(leg, source, 'spatial') ?? NO_LIMITS.spatial,
+    temporal: preference(leg, source, 'temporal') ?? NO_LIMITS.temporal,
   };
+}
+
+/** Whether `leg` has asked, with its `preferredLayer` option, for none of `source`'s video. */
+export function isPausedBy(leg: LegState, source: LegState): boolean {
+  return preference(leg, source, 'paused') ?? false;
+}
+
+type Preferred = Omit<NonNullable<LegState['description']['options']['preferredLayer']>, 'sources'>;
+
+function preference<Name extends keyof Preferred>(
+  leg: LegState,
+  { id }: LegState,
+  name: Name,
+): Preferred[Name] | undefined {
+  const general = leg.description.options.preferredLayer;
+  const own = general?.sources && Object.hasOwn(general.sources, id) ? general.sources[id] : undefined;
+  return own?.[name] ?? general?.[name];
 }
 
 /** Chooses the best live layer within the limit. If there is none, it takes the smallest above it, so that there is a picture. */

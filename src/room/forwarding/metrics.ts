@@ -9,6 +9,11 @@ export const RESENDS = counter(
   { outcome: ['resent', 'missing', 'repeated', 'limited'] },
 );
 export const SWITCHES = counter('weir_layer_switches_total', 'Changes of simulcast layer on a route.');
+export const REPLACEMENTS = counter(
+  'weir_source_replacements_total',
+  "Times that a louder, later or live source took another's place in what a leg is sent.",
+  { kind: ['audio', 'video'] },
+);
 export const INACTIVE = gauge(
   'weir_inactive_encodings',
   'Video encodings whose sender has been told to stop.',

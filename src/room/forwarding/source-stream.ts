@@ -4,14 +4,13 @@ import type { Arrival } from '../../leg/receive/reception.ts';
 import { PacketCache } from '../../leg/repair/cache.ts';
 import { Recovery } from '../../leg/repair/recovery.ts';
 import { type ExtendedSequence, timestampDistance } from '../../wire/numbers.ts';
-import { audioLevelOf, UNKNOWN_LEVEL } from '../../wire/payload/audio-level.ts';
+import { audioLevelOf } from '../../wire/payload/audio-level.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
 import { ABSENT } from '../../wire/payload/video-header.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import { StreamPause } from '../pause/stream-pause.ts';
-import type { Voice } from '../speakers.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { EncodingControl } from './encoding-control.ts';
 import { LayerRate } from './layer-rate.ts';
@@ -38,6 +37,11 @@ export interface PacketSink {
   onClockLearned(source: SourceStream): void;
 }
 
+export interface LevelListener {
+  /** `level` is in dB below overload, or `UNKNOWN_LEVEL`. It is called before the packet is forwarded. */
+  onLevel(level: number, payloadLength: number): void;
+}
+
 export interface SourceStreamOwner {
   /** A stream's liveness, picture size or pause state has changed. */
   layerChanged(): void;
@@ -57,8 +61,8 @@ export class SourceStream implements StreamSink {
   readonly transcoder: Transcoder;
   readonly rate = new LayerRate();
   cache: PacketCache | undefined;
-  /** Is given the audio level of each packet, for choosing the active speaker. */
-  voice: Voice | undefined;
+  /** Receives the level of each audio packet. */
+  levels: LevelListener | undefined;
   /** Whether media is arriving. A packet that is not padding sets this, and the track clears it. */
   live = false;
   lastMediaAt = Number.NEGATIVE_INFINITY;
@@ -196,9 +200,7 @@ export class SourceStream implements StreamSink {
 
   private readAudio(packet: RtpPacket, { codec }: Format): void {
     media.video.clear();
-    if (!this.voice) return;
-    const level = audioLevelOf(packet, this.stream.section.audioLevelId, codec);
-    if (level !== UNKNOWN_LEVEL) this.voice.hear(level);
+    this.levels?.onLevel(audioLevelOf(packet, this.stream.section.audioLevelId, codec), packet.payloadLength);
   }
 
   private readVideo(packet: RtpPacket, { codec }: Format, encoding: EncodingControl): void {

@@ -16,21 +16,26 @@ import type { PauseGate } from '../pause/gate.ts';
 import { PauseSession } from '../pause/pause-session.ts';
 import { Speakers } from '../speakers.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
-import { isMuted, subscribes } from '../subscription.ts';
-import { Subscriber } from './subscriber.ts';
+import { AudioSelector } from './audio-selector.ts';
+import { Subscriber, type SubscriberOwner } from './subscriber.ts';
+import { VideoSelector } from './video-selector.ts';
 
 /** The selective forwarding middlebox (RFC 7667 §3.7): each leg gets Weir's own SSRCs, and RTCP ends here. */
-export class Sfu implements Mode, TrackListener {
+export class Sfu implements Mode, SubscriberOwner, TrackListener {
   readonly forwardsRtcp = false;
   private readonly tracks: Tracks;
   readonly speakers: Speakers;
+  readonly audio: AudioSelector;
+  readonly video: VideoSelector;
   private readonly loops: LoopDetector;
   private readonly subscribers = new Map<LegState, Subscriber>();
   private readonly pauseSessions = new WeakMap<SessionState, PauseSession>();
 
   constructor(private readonly room: ModeContext) {
     this.tracks = new Tracks(room, this);
-    this.speakers = new Speakers(room, () => this.updateLastN());
+    this.speakers = new Speakers(room, () => this.video.reselect());
+    this.audio = new AudioSelector(room.timeline);
+    this.video = new VideoSelector(room, this.speakers, () => this.present());
     this.loops = new LoopDetector(room);
   }
 
@@ -38,18 +43,21 @@ export class Sfu implements Mode, TrackListener {
     for (const session of leg.sessions.values()) {
       if (!this.pauseSessions.has(session)) this.pauseSessions.set(session, new PauseSession(session));
     }
-    const subscriber =
-      this.subscribers.get(leg) ?? new Subscriber(this.room, leg, (session) => this.pauseSessionOf(session));
+    const subscriber = this.subscribers.get(leg) ?? new Subscriber(this.room, leg, this);
     this.subscribers.set(leg, subscriber);
     this.speakers.voiceOf(leg);
     subscriber.prune();
-    subscriber.lastN = this.lastNFor(leg, this.videoSenders());
+    subscriber.lastN = this.video.lastNFor(leg);
     subscriber.updateRoutes([...this.tracks]);
+    this.video.reselect([subscriber]);
     for (const track of this.tracks) if (track.leg === leg) this.trackChanged(track);
   }
 
   sessionReady({ leg }: RtpSession): void {
-    this.subscribers.get(leg)?.updateRoutes([...this.tracks]);
+    const subscriber = this.subscribers.get(leg);
+    if (!subscriber) return;
+    subscriber.updateRoutes([...this.tracks]);
+    this.video.reselect([subscriber]);
   }
 
   sessionClosing(session: RtpSession): void {
@@ -58,6 +66,7 @@ export class Sfu implements Mode, TrackListener {
   }
 
   legClosed(leg: Leg): void {
+    this.subscribers.get(leg)?.close();
     this.subscribers.delete(leg);
     this.speakers.remove(leg);
   }
@@ -105,17 +114,18 @@ export class Sfu implements Mode, TrackListener {
   }
 
   trackChanged(track: Track): void {
-    const { stream, leg } = track;
-    if (stream.kind === 'video') this.updateLastN();
-    else
-      for (const layer of track.present)
-        layer.voice = isMuted(stream) ? undefined : this.speakers.voiceOf(leg);
+    const isVideo = track.stream.kind === 'video';
+    if (isVideo) this.video.add(track);
+    else this.audio.update(track, this.speakers.voiceOf(track.leg));
     for (const subscriber of this.present()) subscriber.updateRoutes([track]);
+    if (isVideo) this.video.reselect();
   }
 
   trackEnded(track: Track, bye: boolean): void {
+    this.audio.remove(track);
+    this.video.remove(track);
     for (const subscriber of this.subscribers.values()) subscriber.remove(track, bye);
-    if (track.stream.kind === 'video') this.updateLastN();
+    if (track.stream.kind === 'video') this.video.reselect();
   }
 
   rtcpReceived(session: RtpSession, packets: readonly RtcpPacket[]): void {
@@ -136,7 +146,10 @@ export class Sfu implements Mode, TrackListener {
 
   streamUse(stream: ReceiveStream): StreamUse {
     const layer = this.tracks.sourceOf(stream.isRepair ? (stream.findOriginal() ?? stream) : stream);
-    const routes = [...this.subscribers.values()].flatMap((subscriber) => [...subscriber.routes.values()]);
+    const track = layer && [...this.tracks].find((each) => each.present.includes(layer));
+    const routes = track
+      ? [...this.subscribers.values()].flatMap(({ routes }) => routes.get(track) ?? [])
+      : [];
     return {
       state: layer?.pause.consensus.state ?? 'discarding',
       receivers: routes.filter((route) => layer && route.votes.includes(layer)).length,
@@ -160,7 +173,7 @@ export class Sfu implements Mode, TrackListener {
     this.speakers.close();
   }
 
-  private pauseSessionOf(session: SessionState): PauseSession {
+  pauseSessionOf(session: SessionState): PauseSession {
     return this.pauseSessions.get(session) as PauseSession;
   }
 
@@ -170,34 +183,5 @@ export class Sfu implements Mode, TrackListener {
 
   private present(): Subscriber[] {
     return [...this.subscribers.values()].filter(({ leg }) => this.isPresent(leg));
-  }
-
-  private videoTracks(): Track[] {
-    return [...this.tracks].filter(({ stream }) => stream.kind === 'video');
-  }
-
-  /** The legs that send unmuted video, the latest speaker first. */
-  private videoSenders(): LegState[] {
-    const showing = new Set(this.videoTracks().flatMap(({ stream, leg }) => (isMuted(stream) ? [] : leg)));
-    return this.speakers.recent.filter((leg) => showing.has(leg));
-  }
-
-  private lastNFor(leg: Leg, videoSenders: readonly LegState[]): Set<LegState> | undefined {
-    const { lastN } = this.room.description.options;
-    if (lastN === undefined) return undefined;
-    return new Set(videoSenders.filter((source) => subscribes(leg, source)).slice(0, lastN));
-  }
-
-  /** Recomputes each leg's last N, and updates the routes of the tracks that entered or left it. */
-  private updateLastN(): void {
-    if (this.room.description.options.lastN === undefined) return;
-    const videoSenders = this.videoSenders();
-    const tracks = this.videoTracks();
-    for (const subscriber of this.present()) {
-      const before = subscriber.lastN;
-      const after = this.lastNFor(subscriber.leg, videoSenders);
-      subscriber.lastN = after;
-      subscriber.updateRoutes(tracks.filter(({ leg }) => before?.has(leg) !== after?.has(leg)));
-    }
   }
 }

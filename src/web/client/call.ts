@@ -140,7 +140,7 @@ export class Call extends Emitter<CallEvents> {
     this.update({ name });
   }
 
-  /** Limits the video received. `spatial: 0` is the smallest picture, and `{}` the best. */
+  /** Limits the video received. `spatial: 0` is the smallest picture, `{}` the best, and `paused: true` none. */
   setPreferredLayer(preferredLayer: PreferredLayer): void {
     this.update({ preferredLayer });
   }
@@ -237,7 +237,7 @@ export class Call extends Emitter<CallEvents> {
       // Adds a slot for each publisher and one spare, so that a newcomer's media needs no renegotiation.
       const count = welcome.participants.filter(({ publishes }) => publishes).length + 1;
       this.subscriber = this.subscriber?.movedTo(connection) ?? new Subscriber(connection, welcome.mode);
-      this.subscriber.grow({ audio: count, video: count });
+      this.subscriber.grow({ audio: Math.min(count, welcome.audioLastN ?? count), video: count });
     }
     for (const channel of this.channels) channel.attach(connection);
     // An offer must have at least one m-line.

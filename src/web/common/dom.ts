@@ -35,6 +35,10 @@ export class KeyedList<Item, View extends { readonly root: HTMLElement; show(ite
     private readonly create: (key: string) => View,
   ) {}
 
+  get(key: string): View | undefined {
+    return this.views.get(key);
+  }
+
   show(items: ReadonlyMap<string, Item>): void {
     for (const [key, view] of this.views) {
       if (items.has(key)) continue;

@@ -1,9 +1,12 @@
-import type { Call, RemoteTrack } from '../client/index.ts';
+import type { Call } from '../client/index.ts';
 import { find } from '../common/dom.ts';
 
-/** Plays a call's audio, and offers a button if the browser wants a click first. */
+/**
+ * Plays a call's audio, and offers a button if the browser wants a click first. A track keeps its player when
+ * the server gives it to another speaker, because a new player would miss their first syllable.
+ */
 export function playRemoteAudio(call: Call): void {
-  const players = new Map<RemoteTrack, HTMLAudioElement>();
+  const players = new Map<MediaStreamTrack, HTMLAudioElement>();
   const button = find('#sound');
   const play = (player: HTMLAudioElement): void => {
     player.play().catch(({ name }: Error) => {
@@ -14,15 +17,19 @@ export function playRemoteAudio(call: Call): void {
     button.hidden = true;
     for (const player of players.values()) play(player);
   };
-  call.on('track', (remote) => {
-    if (remote.track.kind !== 'audio') return;
+  call.on('track', ({ track }) => {
+    if (track.kind !== 'audio' || players.has(track)) return;
     const player = find('#voices').appendChild(new Audio());
-    player.srcObject = new MediaStream([remote.track]);
-    players.set(remote, player);
+    player.srcObject = new MediaStream([track]);
+    players.set(track, player);
     play(player);
   });
-  call.on('trackEnded', (remote) => {
-    players.get(remote)?.remove();
-    players.delete(remote);
+  // Tracks end with their connection, which is replaced or closed only along with a change of state.
+  call.on('state', () => {
+    for (const [track, player] of players) {
+      if (track.readyState !== 'ended') continue;
+      player.remove();
+      players.delete(track);
+    }
   });
 }

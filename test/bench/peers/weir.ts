@@ -60,8 +60,8 @@ export async function startWeir(
   return {
     pid,
     signalling: signallingAt(`http://${HTTP}`),
-    async connect(id, members, { mode, port, srtp }) {
-      await request('/v1/rooms', { id, mode });
+    async connect(id, members, { mode, port, srtp, audioLastN }) {
+      await request('/v1/rooms', { id, mode, audioLastN });
       const ports: number[] = [];
       for (const member of members) {
         const leg = await request(`/v1/rooms/${id}/legs`, { sdp: sdpOf(member, { mode, srtp, link }), port });

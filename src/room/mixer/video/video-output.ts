@@ -4,7 +4,7 @@ import type { MediaSection } from '../../../leg/media-section.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import type { SessionState } from '../../../leg/state.ts';
 import { emitRouteEnded, emitRouteStarted } from '../../announce.ts';
-import { type Limits, preferredLimits } from '../../forwarding/choice.ts';
+import { isPausedBy, type Limits, preferredLimits } from '../../forwarding/choice.ts';
 import { Route, type RoutePolicy } from '../../forwarding/route.ts';
 import type { SourceStream } from '../../forwarding/source-stream.ts';
 import type { Track } from '../../forwarding/track.ts';
@@ -77,8 +77,8 @@ export class VideoOutput implements RoutePolicy {
     this.route?.play(next);
   }
 
-  limits(_route: Route, track: Track): Limits {
-    return preferredLimits(this.leg, track.leg);
+  limits(_route: Route, track: Track): Limits | undefined {
+    return isPausedBy(this.leg, track.leg) ? undefined : preferredLimits(this.leg, track.leg);
   }
 
   switched({ rewriter, section, ssrc, track }: Route, { stream }: SourceStream): void {

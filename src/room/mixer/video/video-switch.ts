@@ -1,6 +1,7 @@
 import type { Leg } from '../../../leg/leg.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import type { LegState } from '../../../leg/state.ts';
+import { StalledTracks } from '../../forwarding/stalled-tracks.ts';
 import type { Track } from '../../forwarding/track.ts';
 import { type TrackListener, Tracks } from '../../forwarding/tracks.ts';
 import type { ModeContext, StreamUse } from '../../mode.ts';
@@ -11,6 +12,7 @@ import { VideoOutput, type VideoOutputContext } from './video-output.ts';
 export class VideoSwitch implements TrackListener {
   readonly tracks: Tracks;
   readonly outputs = new Map<LegState, VideoOutput>();
+  private readonly stalled: StalledTracks;
 
   constructor(
     private readonly room: ModeContext,
@@ -18,6 +20,7 @@ export class VideoSwitch implements TrackListener {
     private readonly speakers: Speakers,
   ) {
     this.tracks = new Tracks(room, this);
+    this.stalled = new StalledTracks(room.timeline, () => this.rechoose());
   }
 
   legChanged(leg: Leg): void {
@@ -31,11 +34,13 @@ export class VideoSwitch implements TrackListener {
   }
 
   trackChanged(track: Track): void {
+    this.stalled.watch(track);
     for (const output of this.outputs.values()) output.checkCodec(track);
     this.rechoose();
   }
 
   trackEnded(track: Track): void {
+    this.stalled.forget(track);
     for (const output of this.outputs.values()) output.forget(track);
     this.rechoose();
   }
@@ -56,9 +61,11 @@ export class VideoSwitch implements TrackListener {
     };
   }
 
-  /** All tracks, those of the latest speaker first. */
+  /** All tracks, those of the latest speaker first, and those that have stalled last. */
   private ranked(): Track[] {
     const places = new Map(this.speakers.recent.map((leg, place) => [leg, place]));
-    return [...this.tracks].sort((a, b) => (places.get(a.leg) ?? 0) - (places.get(b.leg) ?? 0));
+    const placeOf = (track: Track): number =>
+      (places.get(track.leg) ?? 0) + (this.stalled.has(track) ? places.size : 0);
+    return [...this.tracks].sort((a, b) => placeOf(a) - placeOf(b));
   }
 }
