@@ -8,6 +8,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 export function isolate(): void {
   if (process.env.BENCH_ISOLATED && `${Object.keys(networkInterfaces())}` === 'lo') {
     addHost();
+    // Exiting kills the servers. Weir would otherwise take the signal as the start of a drain, and stay.
+    for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
     return;
   }
   const unshare = process.getuid?.() === 0 ? ['--net'] : ['--net', '--map-root-user'];

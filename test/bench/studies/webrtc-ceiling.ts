@@ -41,7 +41,8 @@ async function climb(name: string, peer: Peer, warmUp: number, seconds: number) 
   try {
     for (let rooms = 1; rooms <= MAX_ROOMS; ) {
       const viewers = rooms * ROOM.viewers;
-      await clients.growTo(rooms);
+      const refusal: Error | undefined = await clients.growTo(rooms).catch((error) => error);
+      if (refusal) return { carried, limit: limit ?? `${refusal.message.trim()}, at ${thousands(viewers)}` };
       await clients.settle(rooms === 1 ? FIRST_WARM_UP : warmUp);
       let measured = await clients.measure(seconds);
       if (fault(measured)) measured = await clients.measure(seconds);
