@@ -1,4 +1,5 @@
 import { choosePeers } from './choose.ts';
+import { kept } from './keep.ts';
 import type { Options, Workload } from './model.ts';
 import { judge, printCosts } from './report.ts';
 import { interleave, type Result, type Trial } from './trials.ts';
@@ -12,7 +13,10 @@ const sameTraffic = (a: Workload, b: Workload) =>
 /** Runs each workload on Weir and its rivals. Returns whether every target was met. */
 export async function compare(workloads: [string, Workload][], options: Options): Promise<boolean> {
   const { runs, warmUp, seconds = 5, atMost } = options;
-  const peers = await choosePeers(options, ['weir', 'rtpengine', 'janus']);
+  const chosen = await choosePeers(options, ['weir', 'rtpengine', 'janus']);
+  const peers = chosen.map(
+    ([name, peer]) => [name, options.keep && !peer.rival ? kept(peer) : peer] as const,
+  );
   let met = true;
   for (const [, first] of workloads) {
     const group = workloads.filter(([, workload]) => sameTraffic(workload, first));

@@ -21,6 +21,7 @@ const { values, positionals } = parseArgs({
     peers: { type: 'string' },
     baseline: { type: 'string' },
     'at-most': { type: 'string' },
+    keep: { type: 'boolean' },
     paths: { type: 'string' },
     runs: { type: 'string' },
     'warm-up': { type: 'string' },
@@ -45,6 +46,7 @@ if (atMost !== undefined && !(atMost > 0 && baseline))
 const options: Options = {
   baseline,
   atMost,
+  keep: values.keep,
   paths: values.paths?.split(','),
   peers: values.peers?.split(','),
   runs: whole('runs') ?? 3,
@@ -65,8 +67,13 @@ const workloads = await choose<Workload>(
   names.filter((name) => !isStudy(name)),
 );
 
+if (options.keep && (studies.length > 0 || workloads.some(([, { conference }]) => !conference)))
+  refuse(`--keep is only for the workloads ${SETS.webrtc.join(', ')}`);
+
 isolate();
 console.log(`${cpus().length} × ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 
 if (!(await compare(workloads, options))) process.exitCode = 1;
 for (const [, study] of studies) if (!(await study(options))) process.exitCode = 1;
+// This ends any servers that were kept.
+process.exit();

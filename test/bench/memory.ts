@@ -72,7 +72,7 @@ async function perBrowser(label: string, shape: Omit<Conference, 'rooms'>, few: 
     );
     const memoryWith = async (rooms: number) => {
       await clients.growTo(rooms);
-      await clients.settle(6);
+      await clients.settle(15);
       if (!(deliveredShare(await clients.measure(1)) >= 0.99)) {
         console.log(`MISSED: ${rooms} rooms got under 99% of their media, so the figure is too low`);
         process.exitCode = 1;

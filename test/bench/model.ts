@@ -67,6 +67,11 @@ export interface Signalling {
 export interface Server {
   pid: number;
   signalling?: Signalling;
+  /** Whether it is at full speed already, so that a run need wait only for congestion control. */
+  warm?: boolean;
+  /** Where its HTTP API is. */
+  url?: string;
+  closeRooms?(): Promise<void>;
   /** Sets up one room. Returns the port that each member sends to, or 0 where it has none. */
   connect(name: string, members: Member[], workload: Workload): Promise<number[]>;
   /** How many frames it has mixed late so far, if it tells. */
@@ -91,6 +96,8 @@ export interface Options {
   baseline?: string;
   /** The most CPU per packet that Weir may take, as a share of the baseline's. */
   atMost?: number;
+  /** Whether each Weir's process serves all its runs of the WebRTC workloads. */
+  keep?: boolean;
   runs: number;
   /** Seconds, before and of the measured window. */
   warmUp?: number;

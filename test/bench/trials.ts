@@ -2,8 +2,11 @@ import { generatorKeptUp, type Measurement, measure } from './load.ts';
 import type { Peer, Server, Workload } from './model.ts';
 import { measureConference } from './webrtc/clients.ts';
 
-/** Seconds of traffic before a measurement, in which V8 optimises the packet path. */
-const WARM_UP = { plain: 3, webrtc: 6 };
+/**
+ * Seconds of traffic before a measurement. V8's compiler takes over a second of CPU to optimise the paths of a
+ * WebRTC call, most of it in the first 15 s.
+ */
+const WARM_UP = { plain: 6, webrtc: 15, warm: 3 };
 
 /** One server under one workload. */
 export interface Trial {
@@ -24,8 +27,8 @@ export async function run(trial: Trial, warmUp: number | undefined, seconds: num
   const server = await trial.peer.start(workload);
   try {
     await trial.prepare?.(server);
-    if (workload.conference)
-      return await measureConference(server, workload.conference, seconds, warmUp ?? WARM_UP.webrtc);
+    const wait = server.warm ? WARM_UP.warm : (warmUp ?? WARM_UP.webrtc);
+    if (workload.conference) return await measureConference(server, workload.conference, seconds, wait);
     return await measure(server, workload, seconds, warmUp ?? WARM_UP.plain, async () =>
       trial.meanwhile?.(server),
     );

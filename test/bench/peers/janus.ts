@@ -134,6 +134,7 @@ async function start(): Promise<Server> {
   return {
     ...server,
     signalling: videoRoom(),
+    warm: true,
     connect: (_id, members, workload) =>
       workload.mode === 'mixer' ? mix(members) : forward(members, workload),
   };

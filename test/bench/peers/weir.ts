@@ -4,18 +4,23 @@ import { fileURLToPath } from 'node:url';
 import { LOOPBACK, type Peer, type Server, type Signalling, sdpOf, type Workload } from '../model.ts';
 import { HOST, launch } from '../processes.ts';
 
-export const HTTP = '127.0.0.1:8080';
 const CHECKOUT = fileURLToPath(new URL('../../..', import.meta.url));
 /** One scrape falls in each measured window. */
 const SCRAPE_INTERVAL = 5000;
+/** A server takes the first of these that is free, so that one can start while another is kept. */
+const PORTS = [0, 1, 2, 3].map((i) => ({
+  http: 8080 + i,
+  media: `${20_000 + 10_000 * i}-${29_999 + 10_000 * i}`,
+}));
+const taken = new Set<(typeof PORTS)[number]>();
 
-async function request(path: string, body?: object): Promise<string> {
+async function requestAt(url: string, path: string, body?: object): Promise<string> {
   const post = {
     method: 'POST',
     headers: { 'content-type': 'application/json' },
     body: JSON.stringify(body),
   };
-  const response = await fetch(`http://${HTTP}${path}`, body && post);
+  const response = await fetch(url + path, body && post);
   const text = await response.text();
   if (!response.ok) throw new Error(`${path}: ${response.status} ${text}`);
   return text;
@@ -43,9 +48,15 @@ export async function startWeir(
   variant = {},
   checkout = CHECKOUT,
 ): Promise<Server> {
+  const ports = PORTS.find((each) => !taken.has(each));
+  taken.add(ports);
+  const http = `127.0.0.1:${ports.http}`;
+  const url = `http://${http}`;
+  const request = (path: string, body?: object) => requestAt(url, path, body);
   const main = join(checkout, 'dist/cli/main.js');
-  const command = [process.execPath, main, 'serve', '--http', HTTP, '--workers', '1', '--state', 'none'];
+  const command = [process.execPath, main, 'serve', '--http', http, '--workers', '1', '--state', 'none'];
   const env = {
+    WEIR_MEDIA_PORTS: ports.media,
     WEIR_MEDIA_ADDRESS: conference ? HOST : link.serverAddress,
     // Version 0.1 spends its first seconds rehearsing plain calls, which WebRTC clients need not wait for.
     ...(conference && { WEIR_WARM_UP: 'false' }),
@@ -59,15 +70,20 @@ export async function startWeir(
   }, SCRAPE_INTERVAL);
   return {
     pid,
-    signalling: signallingAt(`http://${HTTP}`),
+    url,
+    signalling: signallingAt(url),
+    async closeRooms() {
+      for (const { id } of JSON.parse(await request('/v1/rooms?limit=1000')).items)
+        await fetch(`${url}/v1/rooms/${id}`, { method: 'DELETE' });
+    },
     async connect(id, members, { mode, port, srtp, audioLastN }) {
       await request('/v1/rooms', { id, mode, audioLastN });
-      const ports: number[] = [];
+      const destinations: number[] = [];
       for (const member of members) {
         const leg = await request(`/v1/rooms/${id}/legs`, { sdp: sdpOf(member, { mode, srtp, link }), port });
-        ports.push(JSON.parse(leg).local.port);
+        destinations.push(JSON.parse(leg).local.port);
       }
-      return ports;
+      return destinations;
     },
     lateFrames: async () =>
       Number(/^weir_audio_late_frames_total (\d+)/m.exec(await request('/metrics'))?.[1]),
@@ -75,6 +91,7 @@ export async function startWeir(
     async stop() {
       clearInterval(scraper);
       await scraped.finally(stop);
+      taken.delete(ports);
     },
   };
 }

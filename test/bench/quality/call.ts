@@ -6,7 +6,6 @@ import { ffmpeg } from '../../audio/ffmpeg.ts';
 import { launchChromium } from '../../support/browser.ts';
 import { speech } from '../clips.ts';
 import { overWebRtc, type Peer } from '../model.ts';
-import { HTTP } from '../peers/weir.ts';
 import type { Path } from './paths.ts';
 import { type RelayOptions, startRelay } from './relay.ts';
 
@@ -77,14 +76,14 @@ export async function call(
 ) {
   const closers: (() => unknown)[] = [];
   try {
-    const { signalling, stop } = await peer.start(
+    const { signalling, url, stop } = await peer.start(
       overWebRtc({ rooms: 1, publishers: 1, viewers: 1, videoKbps: 0 }),
     );
     closers.push(stop);
     const browser = await launch();
     closers.push(() => browser.close());
     const page = await browser.newPage();
-    await page.goto(`http://${HTTP}/healthz`);
+    await page.goto(`${url}/healthz`);
     await page.addScriptTag({ path: fileURLToPath(new URL('page.js', import.meta.url)) });
 
     /** Connects one party, with a relay in place of the server's candidates. */

@@ -11,7 +11,7 @@ const MAX_ROOMS = 150;
 /** Below this share of a core, rooms are added in leaps. Above it, each step adds a tenth. */
 const LEAP_BELOW = 0.45;
 /** The first rooms wait this long, in seconds, for the compiler to optimise the packet path. */
-const FIRST_WARM_UP = 8;
+const FIRST_WARM_UP = 15;
 
 /** Says why a measurement does not count as carried, if it does not. */
 function fault(measured: Measurement): string | undefined {
@@ -43,13 +43,13 @@ async function climb(name: string, peer: Peer, warmUp: number, seconds: number) 
       const viewers = rooms * ROOM.viewers;
       const refusal: Error | undefined = await clients.growTo(rooms).catch((error) => error);
       if (refusal) return { carried, limit: limit ?? `${refusal.message.trim()}, at ${thousands(viewers)}` };
-      await clients.settle(rooms === 1 ? FIRST_WARM_UP : warmUp);
+      await clients.settle(rooms === 1 && !server.warm ? FIRST_WARM_UP : warmUp);
       let measured = await clients.measure(seconds);
       if (fault(measured)) measured = await clients.measure(seconds);
       const cost = `${percent(measured.serverLoad)} of a core, p99 ${(measured.p99 / 1000).toFixed(1)} ms`;
       console.log(`${name}, ${viewers} viewers: ${cost}, ${percent(deliveredShare(measured), 1)} delivered`);
       if (!fault(measured)) [carried, limit] = [{ viewers, measured }, undefined];
-      else if (limit && measured.serverLoad > LEAP_BELOW) break;
+      else if (limit) break;
       else limit ??= `${fault(measured)} at ${thousands(viewers)}`;
       rooms = nextSize(rooms, measured);
     }

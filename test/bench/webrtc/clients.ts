@@ -14,7 +14,7 @@ const JOINING_AT_ONCE = 10;
 /** In -dBov. One publisher of each room speaks. */
 const LEVELS = { speaking: 25, quiet: 70 };
 /** Congestion control starts low, so a new viewer's video takes some seconds to flow in full. */
-const MAX_RAMP_UP_SECONDS = 15;
+const MAX_RAMP_UP_SECONDS = 10;
 
 const program = fileURLToPath(new URL('../../../build/clients', import.meta.url));
 let built = false;
@@ -110,7 +110,7 @@ export async function startClients(
     },
     /** Waits at least `seconds`, and then until the viewers get all that is sent or have had time to. */
     async settle(seconds: number) {
-      const deadline = Date.now() + 1000 * MAX_RAMP_UP_SECONDS;
+      const deadline = Date.now() + 1000 * (seconds + MAX_RAMP_UP_SECONDS);
       await sleep(1000 * (seconds - 1));
       while (!(deliveredShare(await measure(0.7)) > 0.999) && Date.now() < deadline);
     },
