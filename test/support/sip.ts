@@ -65,7 +65,7 @@ export async function sipClient(proxyPort: number) {
     const lines = [
       `${method} ${header('Contact')?.match(/<(.*?)>/)[1] ?? uri} SIP/2.0`,
       `Via: SIP/2.0/UDP 127.0.0.1:${client.port};branch=z9hG4bK${randomUUID()}`,
-      ...(dialog ? [`Route: ${header('Record-Route')}`] : []),
+      ...(header('Record-Route') ? [`Route: ${header('Record-Route')}`] : []),
       `From: ${contact};tag=client`,
       `To: ${header('To') ?? `<${uri}>`}`,
       `Call-ID: ${callId}`,
@@ -128,13 +128,18 @@ export interface BaresipOptions {
   tone?: number;
   /** More parameters of its account, such as `mediaenc=srtp-mand`. */
   account?: string;
+  /** More lines of its configuration, such as `rtcp_mux yes`. */
+  settings?: string[];
 }
 
-/** Starts a baresip phone that registers as `user` and sends a tone. It is driven over its `ctrl_tcp` module. */
+/**
+ * Starts a baresip phone that registers as `user` and sends a tone. It is driven over its `ctrl_tcp` module.
+ * Without a proxy, it takes calls on its `sipPort`.
+ */
 export async function startBaresip(
-  proxyPort: number,
+  proxyPort: number | undefined,
   user: string,
-  { tone, account = 'answermode=auto' }: BaresipOptions,
+  { tone, account = 'answermode=auto', settings = [] }: BaresipOptions,
 ) {
   const ports = await reservePorts();
   const [sipPort, controlPort] = [ports.first + 2, ports.first + 6];
@@ -153,14 +158,16 @@ export async function startBaresip(
       `snd_path ${folder}`,
       'module_path /usr/lib/baresip/modules',
       ...modules.map((name) => `module ${name}.so`),
+      ...settings,
       ...['account', 'menu', 'ctrl_tcp'].map((name) => `module_app ${name}.so`),
     ];
     writeFileSync(join(folder, 'config'), `${configuration.join('\n')}\n`);
-    writeFileSync(join(folder, 'accounts'), `<sip:${user}@127.0.0.1:${proxyPort}>;regint=600;${account}\n`);
+    const address = `<sip:${user}@127.0.0.1:${proxyPort ?? sipPort}>;regint=${proxyPort ? 600 : 0}`;
+    writeFileSync(join(folder, 'accounts'), `${address};${account}\n`);
     if (tone) writeFileSync(join(folder, 'tone.wav'), toneFile(tone));
     return ['-4', '-f', folder];
   });
-  await until(`${user} to register`, () => output.text.includes('200 OK'));
+  await until(`${user} to start`, () => output.text.includes(proxyPort ? '200 OK' : 'baresip is ready'));
   const control = connect(controlPort, '127.0.0.1').on('error', () => {});
   let events = '';
   control.on('data', (text) => (events += text));
@@ -192,6 +199,7 @@ export async function startBaresip(
   };
   return {
     tone,
+    sipPort,
     output,
     command,
     /** For a phone without a tone: leads its speaker to its microphone again, which a hold disconnects. */

@@ -13,12 +13,13 @@ export const SUITES: readonly SrtpSuite[] = [
   'AES_256_CM_HMAC_SHA1_32',
 ];
 
-/** The suites that Weir offers. Each adds about 100 bytes to an INVITE, which should fit one datagram. */
+/** The suites that Weir offers, in the order of their tags. Each adds about 100 bytes to an INVITE. */
 export const OFFERED_SUITES: readonly SrtpSuite[] = [
   'AEAD_AES_128_GCM',
   'AES_CM_128_HMAC_SHA1_80',
   'AES_CM_128_HMAC_SHA1_32',
   'AES_256_CM_HMAC_SHA1_80',
+  'AEAD_AES_256_GCM',
 ];
 
 const MAX_LINES = 64;
