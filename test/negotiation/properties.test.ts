@@ -3,7 +3,7 @@ import { parse } from 'sdp-transform';
 import { expect, it } from 'vitest';
 import { Refusal } from '../../src/base/refusal.ts';
 import { forAll, list } from '../support/properties.ts';
-import { open } from './support.ts';
+import { open, sdp } from './support.ts';
 
 const OFFERS = [
   {},
@@ -11,14 +11,25 @@ const OFFERS = [
   { subsessions: true, security: 'sdes' },
   { shim: true, security: 'sdes' },
   { security: 'webrtc', ecn: true },
+  { security: 'dtls', rtcpMux: false },
 ].map((offer) => open({ offer }));
+OFFERS.push(
+  open(
+    { offer: { codecs: ['pcmu'] } },
+    { others: [open(sdp('m=image 5008 udptl t38', 'a=T38FaxVersion:0')).state] },
+  ),
+);
 
 /** For each offer, itself and an answer, as a full ICE agent would write them. */
 const TEXTS = OFFERS.map(({ sdp }) => {
   const offer = `${sdp.replace('a=ice-lite\r\n', '')}a=ssrc-group:FID 1 2\r\na=rid:a send\r\na=simulcast:send a\r\n`;
   return [offer, open(offer).sdp.replace('a=ice-lite\r\n', '')];
 });
-const LINES = TEXTS.flat().flatMap((text) => text.split('\r\n'));
+const inline = (mki) => `inline:${Buffer.alloc(46, mki).toString('base64')}|2^20|${mki}:4`;
+const LINES = [
+  ...TEXTS.flat().flatMap((text) => text.split('\r\n')),
+  ...[1, 2, 4].map((tag) => `a=crypto:${tag} AES_CM_256_HMAC_SHA1_80 ${inline(1)};${inline(2)}`),
+];
 const TOKENS = [
   '',
   '0',
@@ -82,11 +93,18 @@ function expectSound({ links, sessions, sections, sdp, state }) {
   }
   expect(sdp).toMatch(/^([a-z]=[ -~]+\r\n)+$/);
   if (state.awaitingAnswer) return;
-  for (const { ice, channels } of links) {
+  const inUse = links.filter(({ id }) => sessions.some(({ link }) => link === id));
+  for (const { ice, dtls, channels } of inUse) {
+    if (state.leg.kind === 'dtls') expect(dtls.role).toBeDefined();
     if (state.leg.kind === 'webrtc') expect(ice.remote).toBeDefined();
     if (state.leg.kind === 'sdes') for (const { sdes } of channels) expect(sdes.remoteKey).toBeDefined();
   }
-  const live = parse(sdp).media.filter(({ port, protocol }) => port > 0 && protocol !== 'UDP/DTLS/SCTP');
+  const live = parse(sdp).media.filter(
+    ({ type, port, protocol }) =>
+      port > 0 &&
+      protocol !== 'UDP/DTLS/SCTP' &&
+      !state.leg.opaque?.some(({ flow }) => flow === `${type} ${protocol.toLowerCase()}`),
+  );
   expect(live.map(({ type }) => type)).toEqual(sections.map(({ kind }) => kind));
 }
 
@@ -127,6 +145,7 @@ it('writes nothing that another parser finds out of grammar', () => {
   });
   // It does not know these attributes at all.
   expect([...new Set(unknown)].sort()).toEqual([
+    'T38FaxVersion',
     'ecn-capable-rtp',
     'rtcp-xr',
     'session-mux-id',

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { createIdentity } from '../../src/transport/dtls/identity.ts';
-import { rtp } from '../support/packets.ts';
+import { hex, rtp } from '../support/packets.ts';
 import { seededRandom } from '../support/random.ts';
 import { SimNetwork } from '../support/sim-network.ts';
 import { openLink, simTransport } from '../support/sim-transport.ts';
@@ -64,6 +64,28 @@ test('a weak fingerprint is refused alone, and cannot stand in for a strong one'
   const ends = setUp({ server });
   ends.network.run();
   expect(ends.server.drops()['dtls-wrong-fingerprint']).toBe(1);
+});
+
+test('without rtcp-mux, RTCP has a handshake of its own, and both are redone for a new address', () => {
+  const network = new SimNetwork();
+  const open = (address, description) =>
+    openLink(simTransport(network, { address }), { rtcpMux: false, dtls: description });
+  const weir = open('10.0.0.1', dtls(BOB, 'server', ALICE));
+  const report = hex('80c90001 00000001');
+  for (const address of ['10.0.0.2', '10.0.0.3']) {
+    const phone = open(address, dtls(ALICE, 'client', BOB));
+    weir.update({ remote: phone.at });
+    phone.update({ remote: weir.at });
+    network.run(100);
+    // A hold and a refresh keep the associations.
+    weir.update();
+    weir.update({ remote: phone.at });
+    weir.send(MEDIA);
+    for (const leg of [weir, phone]) leg.channel.sendRtcp(report, 0);
+    network.run(100);
+    expect(phone).toMatchObject({ rtp: [MEDIA], rtcp: [report], failures: [] });
+  }
+  expect(weir).toMatchObject({ rtcp: [report, report], failures: [] });
 });
 
 test('an unusable identity is refused before anything is opened', () => {

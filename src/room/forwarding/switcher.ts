@@ -1,6 +1,6 @@
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
-import { mappingOf, type Rendition, type RenditionTaker } from '../transcoding/rendition.ts';
+import { mappingOf, type Rendition, type RenditionSink } from '../transcoding/rendition.ts';
 import { sameTarget, type Target } from '../transcoding/target.ts';
 import { ParsedPacket } from './parsed-packet.ts';
 import type { RtpRewriter } from './rtp-rewriter.ts';
@@ -15,7 +15,7 @@ const transcoded = new ParsedPacket();
  * Feeds a rewriter from one source at a time, of any track. The current source plays on until the target reaches a
  * packet at which a decoder can start.
  */
-export class Switcher implements PacketSink, RenditionTaker {
+export class Switcher implements PacketSink, RenditionSink {
   current: SourceStream | undefined;
   target: SourceStream | undefined;
   resends = false;

@@ -15,7 +15,7 @@ import { encoderFor, type Target } from './target.ts';
 const SOUND = 0;
 const EVENT = 1;
 
-export interface RenditionTaker {
+export interface RenditionSink {
   /** Takes a transcoded packet. Its sequence number is `rendition.sequence`. */
   onTranscoded(packet: RtpPacket, rendition: Rendition): void;
 }
@@ -33,7 +33,7 @@ export class Rendition {
    * Who is sent the packets. The list is replaced, never changed, so that one may leave during a loop over
    * it.
    */
-  takers: readonly RenditionTaker[] = [];
+  sinks: readonly RenditionSink[] = [];
   /** The sequence number of the latest packet. */
   sequence: ExtendedSequence;
   readonly clockRate: number;
@@ -87,7 +87,7 @@ export class Rendition {
     const report = this.digits?.next(timestamp);
     if (report) this.emit(report, EVENT, 0);
     // Sending a packet can make the last receiver switch to another stream, which closes this encoder.
-    if (this.takers.length > 0) this.encoder.write(frame, wanted && !report);
+    if (this.sinks.length > 0) this.encoder.write(frame, wanted && !report);
   }
 
   skip(frames: number): void {
@@ -113,6 +113,6 @@ export class Rendition {
     packet.payloadType = payloadType;
     packet.timestamp = (payload.timestamp + offset) >>> 0;
     this.sequence++;
-    for (const taker of this.takers) taker.onTranscoded(packet, this);
+    for (const sink of this.sinks) sink.onTranscoded(packet, this);
   }
 }

@@ -6,7 +6,7 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { FrameClock, type FrameListener } from './frame-clock.ts';
 import { Playout } from './playout.ts';
-import { Rendition, type RenditionTaker } from './rendition.ts';
+import { Rendition, type RenditionSink } from './rendition.ts';
 import type { Target } from './target.ts';
 
 /** A source that has sent nothing for this many ms has stopped, and so do its renditions. */
@@ -25,13 +25,13 @@ export class Transcoder implements FrameListener {
     this.clock = new FrameClock(room.timeline, room.meter, this);
   }
 
-  add(taker: RenditionTaker, target: Target): Rendition {
+  add(sink: RenditionSink, target: Target): Rendition {
     let rendition = this.renditions.find((each) => each.serves(target));
     if (!rendition) {
       rendition = new Rendition(this.room.meter, this.stream, target);
       this.renditions.push(rendition);
     }
-    rendition.takers = [...rendition.takers, taker];
+    rendition.sinks = [...rendition.sinks, sink];
     this.playout ??= new Playout(this.room, this.stream, SILENT, (digit, duration) => {
       for (const each of this.renditions) each.sendDigit(digit, duration);
     });
@@ -39,12 +39,12 @@ export class Transcoder implements FrameListener {
     return rendition;
   }
 
-  remove(taker: RenditionTaker): void {
+  remove(sink: RenditionSink): void {
     for (const rendition of this.renditions) {
-      rendition.takers = rendition.takers.filter((other) => other !== taker);
-      if (rendition.takers.length === 0) rendition.close();
+      rendition.sinks = rendition.sinks.filter((other) => other !== sink);
+      if (rendition.sinks.length === 0) rendition.close();
     }
-    this.renditions = this.renditions.filter(({ takers }) => takers.length > 0);
+    this.renditions = this.renditions.filter(({ sinks }) => sinks.length > 0);
     if (this.renditions.length > 0) return;
     this.clock.stop();
     this.playout?.close();

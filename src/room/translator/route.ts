@@ -16,7 +16,7 @@ import { type PausableRoute, RoutePause } from '../pause/route-pause.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
-import type { Rendition, RenditionTaker } from '../transcoding/rendition.ts';
+import type { Rendition, RenditionSink } from '../transcoding/rendition.ts';
 import { formatOn, transcodingFor } from '../transcoding/target.ts';
 import type { Transcoder } from '../transcoding/transcoder.ts';
 import { Fingerprints } from './fingerprints.ts';
@@ -41,7 +41,7 @@ export interface RouteSource {
  * One stream's route to one leg. It forwards, repacketises or transcodes the packets while the leg wants
  * them.
  */
-export class Route implements PausableRoute, RepacketiserOutput, RenditionTaker {
+export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
   readonly translated: TranslatedStream;
   readonly gate: PauseGate;
   readonly pause: RoutePause;
