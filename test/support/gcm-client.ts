@@ -1,7 +1,7 @@
 import { createCipheriv, createDecipheriv } from 'node:crypto';
-import { deriveKeys } from '../../src/transport/srtp/suites.ts';
+import { deriveKeys, SUITES } from '../../src/transport/srtp/suites.ts';
 
-const SUITE = { aead: true, saltBytes: 12, rtpTagBytes: 16, rtcpTagBytes: 16 };
+const SUITE = SUITES.AEAD_AES_128_GCM;
 const TAG = 16;
 const NONE = Buffer.alloc(0);
 

@@ -88,6 +88,30 @@ test('without rtcp-mux, RTCP has a handshake of its own, and both are redone for
   expect(weir).toMatchObject({ rtcp: [report, report], failures: [] });
 });
 
+test("under `nat`, neither a stranger's handshake nor a hang-up ends the leg before its phone can connect", () => {
+  const network = new SimNetwork();
+  const open = (address, fields) => openLink(simTransport(network, { address }), fields);
+  const remote = { address: '192.168.0.2', port: 4000 };
+  const weir = open('10.0.0.1', { latch: 'nat', remote, dtls: dtls(BOB, 'server', ALICE) });
+  const call = (address, identity) => {
+    const phone = open(address, { remote: weir.at, dtls: dtls(identity, 'client', BOB) });
+    network.run(100);
+    weir.send(MEDIA);
+    network.run(100);
+    phone.set.close();
+    network.run(100);
+    return phone.rtp;
+  };
+  expect([call('10.0.0.66', OTHER), call('10.0.0.2', ALICE), call('10.0.0.3', ALICE)]).toEqual([
+    [],
+    [MEDIA],
+    [MEDIA],
+  ]);
+  expect([weir.failures, weir.drops()['dtls-wrong-fingerprint']]).toEqual([[], 1]);
+  network.run(30_000);
+  expect(weir.failures).toEqual([expect.stringContaining('did not finish')]);
+});
+
 test('an unusable identity is refused before anything is opened', () => {
   const identity = { ...BOB, privateKey: OTHER.privateKey };
   expect(() => setUp({ server: dtls(identity, 'server', ALICE) })).toThrow(/certificate or key/);
@@ -101,13 +125,16 @@ test('an abandoned handshake is reported', () => {
     expect(leg.failures).toEqual([expect.stringContaining('did not finish')]);
 });
 
-test('closing a link tells the peer', () => {
-  const { network, client, server } = setUp();
+test('closing a transport tells the peer, which ends if it has no signalled address to wait for', () => {
+  const network = new SimNetwork();
+  const open = (address, fields) => openLink(simTransport(network, { address }), fields);
+  const server = open('10.0.0.2', { latch: 'nat', dtls: dtls(BOB, 'server', ALICE) });
+  const client = open('10.0.0.1', { remote: server.at, dtls: dtls(ALICE, 'client', BOB) });
   network.run();
   client.set.close();
   network.run();
   expect([client.failures, server.failures]).toEqual([[], ['The peer closed its DTLS association']]);
-  expect(server.send(MEDIA)).toBe(false);
+  expect(server.link.stats().state).toBe('failed');
 });
 
 test('renegotiation keeps the association, unless the certificate changes', () => {

@@ -21,7 +21,7 @@ export interface AssociationUser {
   send(datagram: Buffer): void;
   onKeys(keys: SrtpKeys): void;
   onRecord(record: Buffer): void;
-  onFailure(cause: string): void;
+  onFailure(cause: string, timedOut: boolean): void;
 }
 
 /** One DTLS 1.2 association, which keys SRTP (RFC 5764) and carries SCTP (RFC 8261). */
@@ -42,7 +42,7 @@ export class Association {
     this.handle = addon.createDtls(certificate, privateKey, isClient, peer.hash, Buffer.concat(peer.digests));
     this.retry = user.timeline.timer(() => this.step(NOTHING));
     this.deadline = user.timeline.timer(() =>
-      this.fail(`The DTLS handshake did not finish within ${HANDSHAKE_MS / 1000} s`),
+      this.fail(`The DTLS handshake did not finish within ${HANDSHAKE_MS / 1000} s`, true),
     );
     this.deadline.after(HANDSHAKE_MS);
   }
@@ -126,8 +126,8 @@ export class Association {
     this.user.onKeys({ suite, local: master(this.isClient ? 0 : 1), remote: master(this.isClient ? 1 : 0) });
   }
 
-  private fail(cause: string): void {
+  private fail(cause: string, timedOut = false): void {
     this.close(true);
-    this.user.onFailure(cause);
+    this.user.onFailure(cause, timedOut);
   }
 }

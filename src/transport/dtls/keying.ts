@@ -1,20 +1,25 @@
 import type { DropReason } from '../../base/drops.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import { requireCrypto } from '../crypto.ts';
-import type { DtlsDescription } from '../description.ts';
+import type { DtlsDescription, TransportDescription } from '../description.ts';
 import { DROP } from '../drops.ts';
 import type { SrtpContext, SrtpKeys } from '../srtp/session.ts';
 import type { Address } from '../udp/address.ts';
 import { Association } from './association.ts';
-import { fingerprintsToCheck } from './fingerprints.ts';
+import { type Fingerprints, fingerprintsToCheck } from './fingerprints.ts';
 import { isWellFramed } from './records.ts';
 import type { DtlsTunnel } from './tunnel.ts';
+
+type Addressing = Pick<TransportDescription, 'remote' | 'latch'>;
 
 export interface KeyingUser {
   readonly tunnel: DtlsTunnel;
   /** Sends a DTLS datagram. If `to` is undefined, it goes where the transport's media goes. */
   sendDtls(datagram: Buffer, to: Address | undefined): void;
-  /** Called when the SRTP keys are ready. `peer` is the address that the verified handshake came from. */
+  /**
+   * Called when the SRTP keys are ready, or are gone. `peer` is the address that the verified handshake came
+   * from.
+   */
   onKeys(peer: Address | undefined): void;
   fail(cause: string): void;
 }
@@ -39,6 +44,7 @@ export class DtlsKeying {
   private terms = '';
   /** Without ICE, the signalled address for which the association was made. */
   private address: string | undefined;
+  private anyoneMayConnect = false;
   /**
    * The source of the handshake in progress. Replies go there, because no address may have been latched yet.
    */
@@ -51,9 +57,11 @@ export class DtlsKeying {
 
   /**
    * Applies a new description. Weir's own offer names no role, so the association stays as it is until the
-   * answer. `address` is the peer's signalled one; a change in it means a new association (RFC 8842 §4).
+   * answer. Without ICE, a change in the peer's signalled address means a new association (RFC 8842 §4).
    */
-  update({ identity, role, fingerprints }: DtlsDescription, address: string | undefined): void {
+  update({ identity, role, fingerprints }: DtlsDescription, { remote, latch }: Addressing): void {
+    const address = remote && `${remote.address} ${remote.port}`;
+    this.anyoneMayConnect = latch === 'nat' && role === 'server';
     const expected = fingerprintsToCheck(fingerprints);
     const isClient = role === 'client';
     if (!role || !expected) return;
@@ -63,6 +71,10 @@ export class DtlsKeying {
     const terms = [role, ...fingerprints.map(({ value }) => value).sort()].join(' ');
     if (!moved && this.keys && terms === this.terms) return;
     this.terms = terms;
+    this.connect(identity, isClient, expected);
+  }
+
+  private connect(identity: DtlsDescription['identity'], isClient: boolean, expected: Fingerprints): void {
     const { context, user } = this;
     this.association?.close(false);
     this.peer = this.keys = undefined;
@@ -81,7 +93,14 @@ export class DtlsKeying {
           user.tunnel.attach(association);
         },
         onRecord: (record) => user.tunnel.deliver(record),
-        onFailure: (cause) => user.fail(cause),
+        onFailure: (cause, timedOut) => {
+          // Without ICE, signalling decides when the leg ends. A phone that hangs up may be followed by another,
+          // as in a transfer, and a failed handshake may have been a stranger's. Either way Weir waits for the next.
+          const mayRetry = this.address !== undefined && (this.keys !== undefined || this.anyoneMayConnect);
+          if (timedOut || !mayRetry) return user.fail(cause);
+          this.connect(identity, isClient, expected);
+          user.onKeys(undefined);
+        },
       },
       identity,
       isClient,

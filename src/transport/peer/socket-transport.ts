@@ -14,7 +14,7 @@ import { SOCKET_MASK } from '../udp/descriptors.ts';
 import type { DatagramHandler, Socket } from '../udp/sockets.ts';
 import type { Binding, Handlers } from './binding.ts';
 import type { TransportContext } from './context.ts';
-import { Latching, signalledOf } from './latching.ts';
+import { Latching } from './latching.ts';
 import { RtpTransports } from './rtp-transports.ts';
 
 /**
@@ -75,7 +75,10 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     return this.binding ?? { network, rtp: socket, rtcp: socket };
   }
 
-  /** The id of the socket that sends to `to`. Packets leave from the address that the peer sends to (RFC 4961). */
+  /**
+   * The id of the socket that sends to `to`. Packets leave from the address that the peer sends to (RFC
+   * 4961).
+   */
   socketFor(to: Address, isRtcp = false): number {
     const { binding, heardOn, context } = this;
     if (binding) {
@@ -136,7 +139,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
     if (description.dtls) {
       this.dtls ??= new DtlsKeying(this.context, this);
       if (stored?.dtls) this.dtls.resume(stored.dtls);
-      this.dtls.update(description.dtls, signalledOf(description)?.rtp.toString());
+      this.dtls.update(description.dtls, description);
       this.takeDtlsKeys();
     }
     this.updateRtcpKeying(description, stored?.rtcpDtls);
@@ -263,7 +266,7 @@ export class SocketTransport implements Transport, Handlers, IceUser, KeyingUser
         },
       );
       if (stored) this.rtcpKeying.dtls.resume(stored);
-      this.rtcpKeying.dtls.update(dtls, signalledOf(description)?.rtp.toString());
+      this.rtcpKeying.dtls.update(dtls, description);
       this.rtcpKeying.takeKeys();
     } else {
       this.rtcpKeying?.close();
