@@ -315,6 +315,9 @@ export class Call extends Emitter<CallEvents> {
 
   private onConnectionState(): void {
     const state = this.connection.connectionState;
+    // The answer to an ICE restart is still to come, and starts the checks again.
+    if (state === 'failed' && this.state === 'reconnecting' && this.connection.signalingState !== 'stable')
+      return;
     if (state === 'connected') this.setState('connected');
     else if (state === 'failed' && !this.mayRetryIce) {
       this.end(mediaFailure(this.connection.remoteDescription?.sdp ?? ''));
