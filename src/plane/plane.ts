@@ -2,6 +2,7 @@ import { Meter, type Reading } from '../base/meter.ts';
 import { Refusal } from '../base/refusal.ts';
 import { loadAddon } from '../native/addon.ts';
 import { boundAddress } from '../transport/networks.ts';
+import { REFUSED } from '../transport/tcp/metrics.ts';
 import { MediaWorker, type WorkerListener } from './media-worker.ts';
 import type { Capabilities, PlaneSetup } from './messages.ts';
 import { dividePorts } from './ports.ts';
@@ -78,7 +79,9 @@ export class Plane {
   /** Returns the sum of the workers' metrics. */
   async read(): Promise<Reading[]> {
     const readings = await Promise.all(this.workers.map((worker) => worker.read()));
-    return sumReadings([...readings.flat(), ...this.meter.read()]);
+    // Of the workers' metrics, the main thread counts only this one.
+    const own = this.meter.read().filter(({ family }) => family === REFUSED);
+    return sumReadings([...readings.flat(), ...own]);
   }
 
   /** Sends a BYE to every leg and ends the threads. */
