@@ -71,7 +71,7 @@ export interface Negotiation {
 }
 
 /** The transport fields of the request. Without `latch`, the policy depends on whether an address is known. */
-export type TransportSettings = Pick<TransportDescription, 'port' | 'latchFrom'> &
+export type TransportSettings = Pick<TransportDescription, 'port' | 'latchFrom' | 'roams'> &
   Partial<Pick<TransportDescription, 'latch'>> & { interface?: string };
 
 export type DirectRequest = Pick<NegotiationRequest, 'remote' | 'direction' | 'ptime'> &

@@ -26,6 +26,8 @@ export interface Narrowing {
 export interface Prepared {
   /** With `offer`: the address family to offer, where the leg's interface has both. */
   family?: 4 | 6;
+  /** Under `latch: nat`: whether any source of valid RTP takes the leg over, even without SRTP. */
+  roams?: boolean;
   /** With `sdp`: the description to use in place of what `sdp` parses to. Its order of codecs is kept. */
   parsed?: RemoteDescription;
   /** With `offer`: builds Weir's offer from its previous description, in place of the usual rules. */

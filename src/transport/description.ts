@@ -31,6 +31,8 @@ export interface TransportDescription {
   latch: Static<typeof Latch>;
   /** With `latch: 'nat'`, the only address or CIDR block that may latch. */
   latchFrom?: string;
+  /** With `latch: 'nat'`, whether the leg follows valid RTP to any new source, as it does with SRTP. */
+  roams?: boolean;
   /**
    * How many source ports may be latched at once. It is one for each m-line, because ffmpeg opens a socket
    * for each.

@@ -65,7 +65,7 @@ export async function phone(address = '127.0.0.1') {
   const { rtp: socket, rtcp } = await udpPair(address);
   const id = (++phones % 250) + 1;
   let sequence = 1000;
-  let target = 0;
+  let target = { port: 0, address: '' };
   const self = {
     id,
     socket,
@@ -78,12 +78,12 @@ export async function phone(address = '127.0.0.1') {
       ),
     /** Takes the SDP that the phone was sent. */
     take({ sdp }: { sdp: string }) {
-      target = portOf(sdp);
+      target = { port: portOf(sdp), address: sdp.match(/^c=IN IP. (.*)\r/m)[1] };
       return sdp;
     },
     send(payloadType = 0, payload = Buffer.alloc(160, id)) {
       const packet = rtp({ ssrc: id, payloadType, sequence: ++sequence, timestamp: 160 * sequence, payload });
-      socket.socket.send(packet, target, '127.0.0.1');
+      socket.socket.send(packet, target.port, target.address);
     },
     /** The RTP packets that it has received from `other`. */
     heardFrom: (other: { id: number }) =>

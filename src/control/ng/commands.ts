@@ -88,7 +88,7 @@ export class Commands {
     const run = CALL_COMMANDS.get(command);
     if (!run) throw new Refusal('invalid', `The command ${quote(command)} is not supported.`);
     const callId = required(request.callId, 'call-id');
-    if (request.options.loopProtect && hasLooped(request.sdp ?? '', this.settings.announce)) {
+    if (request.options.loopProtect && hasLooped(request.sdp ?? '', this.settings.networks)) {
       return succeeded(request, { sdp: request.sdp });
     }
 

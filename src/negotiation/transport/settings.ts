@@ -5,13 +5,18 @@ import type { RenegotiationRequest } from '../request.ts';
 
 export function updateSettings(
   settings: TransportSettings,
-  request: RenegotiationRequest,
+  request: RenegotiationRequest & Pick<TransportSettings, 'roams'>,
 ): TransportSettings {
   const latch = request.latch ?? settings.latch;
   if (request.latchFrom !== undefined && !isBlock(request.latchFrom)) {
     throw new Refusal('invalid', 'latchFrom must be an IP address or a CIDR block');
   }
-  return { ...settings, latch, latchFrom: request.latchFrom ?? settings.latchFrom };
+  return {
+    ...settings,
+    latch,
+    latchFrom: request.latchFrom ?? settings.latchFrom,
+    ...(request.roams !== undefined && { roams: request.roams }),
+  };
 }
 
 function isBlock(text: string): boolean {
@@ -39,5 +44,16 @@ export function applySettings(state: Negotiation, request: RenegotiationRequest)
     throw new Refusal('invalid', 'port "shared" needs remote, by which the leg is recognised');
   }
   const latchFrom = latch === 'nat' ? settings.latchFrom : undefined;
-  return { ...state, leg: { ...leg, links: leg.links.map((each) => ({ ...each, latch, latchFrom })) } };
+  return {
+    ...state,
+    leg: {
+      ...leg,
+      links: leg.links.map((each) => ({
+        ...each,
+        latch,
+        latchFrom,
+        ...(settings.roams !== undefined && { roams: settings.roams }),
+      })),
+    },
+  };
 }

@@ -40,7 +40,7 @@ export class Latching implements Path {
   private forbidden = false;
   /** Whether the peer has put the call on hold with the address 0.0.0.0. */
   private held = false;
-  /** Under `nat` with SRTP, a valid packet proves its sender, so any address may latch at any time. */
+  /** Under `nat` with SRTP, a valid packet proves its sender, so any address may latch at any time. A plain leg may ask for that. */
   private roaming = false;
   /** The only host that may latch, or undefined while any may. */
   private host: Address | undefined;
@@ -78,7 +78,8 @@ export class Latching implements Path {
       this.rtpTarget = this.rtcpTarget = undefined;
     }
     this.muxed = description.rtcpMux;
-    this.roaming = mode === 'nat' && description.channels.every(({ sdes }) => sdes ?? description.dtls);
+    const isAuthenticated = description.channels.every(({ sdes }) => sdes ?? description.dtls);
+    this.roaming = mode === 'nat' && (isAuthenticated || description.roams === true);
     this.media.capacity = this.reports.capacity = Math.max(1, description.sources);
     this.media.trim(this.cutoff(false));
     this.reports.trim(this.cutoff(true));

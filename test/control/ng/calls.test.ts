@@ -210,6 +210,37 @@ test('a phone behind NAT is found, unless it is asymmetric', async () => {
   }
 });
 
+test('with media handover, a call follows a phone to another host', async () => {
+  const { alice, bob, call } = await connect(weir.ng, { flags: ['media handover'] });
+  await talk(alice, bob);
+  const moved = await phone('127.0.0.5');
+  moved.take({ sdp: (await legsOf(call))[0].sdp });
+  await talk(moved, bob);
+});
+
+test('direction and address family choose where each party reaches Weir', async () => {
+  const args = ['--interface=lan=127.0.0.2', '--interface=wan=127.0.0.3', '--interface=wan=::1'];
+  const { ng } = await startNgServer({ args });
+  const addressOf = ({ sdp }) => sdp.match(/^c=IN (.*)\r/m)[1];
+  const [alice, bob, call] = [await phone(), await phone(), ngCall(ng)];
+  const offer = await call.offer(alice.sdp(), { direction: ['lan', 'wan'] });
+  const answer = await call.answer(bob.sdp());
+  expect([offer, answer].map(addressOf)).toEqual(['IP4 127.0.0.3', 'IP4 127.0.0.2']);
+  bob.take(offer);
+  alice.take(answer);
+  await talk(alice, bob);
+  expect(addressOf(await call.offer(bob.sdp(), { 'from-tag': 'b', 'to-tag': 'a' }))).toBe('IP4 127.0.0.2');
+
+  const attempt = (keys) => ngCall(ng).offer(alice.sdp(), keys);
+  expect(addressOf(await attempt({ direction: ['default', 'wan'], 'address family': 'IP6' }))).toBe(
+    'IP6 ::1',
+  );
+  await expect(attempt({ 'address-family': 'IP6' })).rejects.toThrow('Weir has no IPv6 address');
+  await expect(attempt({ direction: ['lan', 'dmz'] })).rejects.toThrow('no interface "dmz"');
+  const { warning } = await ngCall(weir.ng).offer(alice.sdp(), { direction: ['internal', 'external'] });
+  expect(warning).toContain('so the media address is used');
+});
+
 test("SIP source address takes the place of the SDP's, and keeps other hosts out", async () => {
   const [alice, bob, stranger, call] = [
     await phone('127.0.0.2'),

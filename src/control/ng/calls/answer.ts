@@ -8,6 +8,7 @@ import { needsNoRelay, type PartySdp, readPartySdp } from '../sdp/party-sdp.ts';
 import { checkAnswerTransport } from '../sdp/transport.ts';
 import type { Call } from './call.ts';
 import { legRequest } from './leg-request.ts';
+import { checkAnswerFamily } from './networks.ts';
 import { optionsOf, type Party, type PartyState, type Signalled, withBranch, withTag } from './party.ts';
 
 /** How many phones' answers one leg remembers. */
@@ -72,6 +73,8 @@ export async function takeAnswer(
     sdpType: 'offer' as const,
   };
   checkAnswerTransport(options, legs.checkUpdate(room, offerer, toOfferer), call.request.warnings);
+
+  checkAnswerFamily(call, offerer);
 
   const idleTimeout = call.idleTimeoutFor(narrowed);
   const settled = { signalledAt: Date.now(), deleteAt: undefined };

@@ -4,6 +4,7 @@ import { quote, required } from '../protocol/request.ts';
 import { readPartySdp } from '../sdp/party-sdp.ts';
 import type { Call } from './call.ts';
 import { legRequest } from './leg-request.ts';
+import { chooseInterfaces } from './networks.ts';
 import { idOfCall, isParty, optionsOf, type PartyState } from './party.ts';
 
 /**
@@ -37,6 +38,6 @@ export async function dialIn(call: Call): Promise<Dictionary> {
   };
   const { sdp } = await (leg
     ? service.legs.update(roomId, id, fields)
-    : service.legs.create(roomId, { ...fields, id }));
+    : service.legs.create(roomId, { ...fields, id, interface: chooseInterfaces(call)[0] }));
   return { sdp };
 }

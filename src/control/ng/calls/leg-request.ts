@@ -30,5 +30,7 @@ export function legRequest(
 ): LegChange & Extras {
   if (leg ? isWebRtc(leg) : offersWebRtc(parsed, undefined)) return { sdp: text, parsed };
   const { latch = 'nat' } = options;
-  return { sdp: text, parsed, latch, latchFrom: latch === 'nat' ? replacementAddress(options) : undefined };
+  const { mediaHandover: roams = false } = options;
+  const latchFrom = latch === 'nat' && !roams ? replacementAddress(options) : undefined;
+  return { sdp: text, parsed, latch, latchFrom, roams };
 }

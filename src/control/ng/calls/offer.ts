@@ -2,6 +2,7 @@ import { Refusal } from '../../../base/refusal.ts';
 import type { Negotiation } from '../../../negotiation/index.ts';
 import { freeName } from '../../../negotiation/names.ts';
 import type { LocalDescription } from '../../../negotiation/sdp/model.ts';
+import { familyOf } from '../../../negotiation/transport/addresses.ts';
 import type { NewLeg } from '../../schemas.ts';
 import type { Extras } from '../../service/legs.ts';
 import type { LegRecord } from '../../service/records.ts';
@@ -13,6 +14,7 @@ import { needsNoRelay, type PartySdp, readPartySdp } from '../sdp/party-sdp.ts';
 import { chooseTransport } from '../sdp/transport.ts';
 import type { Call } from './call.ts';
 import { isWebRtc, legRequest, offersWebRtc } from './leg-request.ts';
+import { checkFamily, chooseInterfaces } from './networks.ts';
 import { counterpartsOf, optionsOf, type Party, type PartyState, withBranch, withTag } from './party.ts';
 
 /** The most legs of one call: a caller, and the branches of its forks. */
@@ -53,6 +55,8 @@ class Offering {
   private readonly recipient: Party | undefined;
   private readonly senderId: string;
   private readonly recipientId: string;
+  /** The interfaces for the sender's leg and for the recipient's, if they have to be opened. */
+  private readonly interfaces: (string | undefined)[];
   /** The state that every party of the call has after this offer, unless it has its own. */
   private readonly common: PartyState;
 
@@ -67,6 +71,11 @@ class Offering {
     if (parties.length + Number(!this.sender) + Number(!this.recipient) > MAX_PARTIES) {
       throw new Refusal('invalid', `A call may have at most ${MAX_PARTIES} parties and branches.`);
     }
+    this.interfaces = chooseInterfaces(call);
+    for (const [index, party] of [this.sender, this.recipient].entries()) {
+      if (party) this.interfaces[index] = party.negotiation.settings.interface;
+    }
+    checkFamily(call, this.interfaces[1]);
     const taken = [...(call.service.rooms.find(call.roomId)?.legs.keys() ?? [])];
     this.senderId = this.sender?.id ?? freeName('party-', 1, taken);
     this.recipientId = this.recipient?.id ?? freeName('party-', 1, [...taken, this.senderId]);
@@ -108,7 +117,7 @@ class Offering {
       annotate: () => state,
     };
     if (keepsLeg) await legs.update(call.roomId, this.senderId, { ...fields, sdpType: 'offer' });
-    else await this.open(this.senderId, sender, fields);
+    else await this.open(this.senderId, sender, { ...fields, interface: this.interfaces[0] });
     return call.party(this.senderId).negotiation;
   }
 
@@ -136,6 +145,8 @@ class Offering {
       answers: undefined,
     });
     const fields: Extras = {
+      // By default a new recipient is offered the sender's address family, if its interface has that.
+      family: options.family ?? (kept ? undefined : familyOf(sender.leg.links)),
       buildOffer: (last, context) => ({ security, offer: buildOffer(relayed, last, context) }),
       annotate: (leg: LegRecord): PartyState => {
         const own = leg.negotiation.pending as LocalDescription;
@@ -152,6 +163,7 @@ class Offering {
     const latch = security === 'webrtc' ? undefined : 'nat';
     await this.open(this.recipientId, recipient, {
       ...request,
+      interface: this.interfaces[1],
       latch,
       subscribe: [],
       idleTimeout: call.mediaTimeout,

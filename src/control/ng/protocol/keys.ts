@@ -144,6 +144,7 @@ const ADDRESSES: Record<string, Reader> = {
   'trust-address': option({ useSipSource: false }),
   symmetric: option({ latch: 'nat' }),
   asymmetric: option({ latch: 'port' }),
+  'media-handover': option({ mediaHandover: true }),
   direction: listed('interfaces'),
   'address-family': refused('it must be IP4 or IP6'),
   'address-family-ip4': option({ family: 4 }),

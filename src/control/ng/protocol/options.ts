@@ -37,6 +37,8 @@ export interface SdpOptions {
   mediaAddress?: string;
   /** Which sources the sender's leg accepts. */
   latch?: TransportDescription['latch'];
+  /** Whether the sender's leg follows its media to any new address. */
+  mediaHandover?: boolean;
   /** The names of the sender's interface and of the recipient's. */
   interfaces?: string[];
   /** The IP version of the address that the recipient is given. */

@@ -55,9 +55,10 @@ export function writeOutgoing(outgoing: Outgoing): string {
   return `${version}\r\n${origin(ownOrigin, lastOrigin, changed, outgoing)}\r\n${body}\r\n`;
 }
 
-/** Whether `sdp` was written under `loop protect` by the server that announces `address`. */
-export function hasLooped(sdp: string, address: string): boolean {
-  return sdp.split(/\r?\n/).includes(`a=${LOOP_ATTRIBUTE}:${address}`);
+/** Whether `sdp` was written under `loop protect` by the server that has these networks. */
+export function hasLooped(sdp: string, networks: readonly { announce: string }[]): boolean {
+  const lines = sdp.split(/\r?\n/);
+  return networks.some(({ announce }) => lines.includes(`a=${LOOP_ATTRIBUTE}:${announce}`));
 }
 
 function mediaLines(lines: string[], index: number, { source, own, leg }: Outgoing): string[] {
