@@ -74,7 +74,8 @@ export class MediaSection {
   update(description: SectionDescription): void {
     const { formats, extensions } = description;
     this.description = description;
-    this.formats = Array.from({ length: 128 }, (_, type) => formats.find((f) => f.payloadType === type));
+    this.formats = new Array(128).fill(undefined);
+    for (const format of formats) this.formats[format.payloadType] ??= format;
     this.extensionIds = Object.fromEntries(
       Object.entries(EXTENSION_URI).map(([name, uri]) => [name, this.idOf(uri)]),
     ) as Record<ExtensionName, number>;

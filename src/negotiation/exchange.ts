@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { Refusal } from '../base/refusal.ts';
 import type { TransportDescription } from '../transport/description.ts';
 import { agree } from './agree.ts';
@@ -128,7 +128,7 @@ function withVersion(state: Negotiation): Negotiation {
   ]);
   const sdp = formatSdp(latest(state), { ...state.origin, version: 0 }, Object.fromEntries(ports));
   const ids = linesOf(latest(state)).map(({ link }) => link);
-  const digest = createHash('sha256').update(`${ids} ${sdp}`).digest('base64');
+  const digest = hash('sha256', `${ids} ${sdp}`, 'base64');
   if (digest === state.digest) return state;
   return { ...state, digest, origin: { ...state.origin, version: state.origin.version + 1 } };
 }

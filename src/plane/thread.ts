@@ -30,6 +30,9 @@ const HUNG_AFTER_SECONDS = 10;
  */
 const YOUNG_GENERATION_MB = 6;
 
+/** The most requests in one message. The worker reads no packet until it has carried them out. */
+const MAX_BATCH = 16;
+
 export interface ThreadListener {
   onMediaEvent(event: MediaEvent): void;
   onLegEnded(ending: LegEnding): void;
@@ -63,6 +66,7 @@ export class Thread {
 
   private readonly worker: Worker;
   private readonly calls = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>();
+  private readonly outgoing: Request[] = [];
   private nextId = 0;
   private silentSeconds = 0;
   private cause: Error | undefined;
@@ -149,8 +153,15 @@ export class Thread {
     this.onReadings?.();
   }
 
+  /** The requests of one turn of the event loop go in one message, as each message wakes the worker. */
   private post(request: Request): void {
-    this.worker.postMessage(request);
+    const waiting = this.outgoing.push(request);
+    if (waiting === MAX_BATCH) this.flush();
+    else if (waiting === 1) setImmediate(() => this.flush());
+  }
+
+  private flush(): void {
+    if (this.outgoing.length > 0) this.worker.postMessage(this.outgoing.splice(0));
   }
 
   private receive(report: Report): void {

@@ -45,14 +45,18 @@ const host = openHost(network, meter, setup, {
     report({ type: 'leg-ended', ending: { room, leg, reason, detail } }),
 });
 
-main.on('message', (request: Request) => {
+main.on('message', (requests: Request[]) => {
+  for (const request of requests) serve(request);
+});
+
+function serve(request: Request): void {
   if (request.type === 'call') answer(call(request.id, request.method, request.args));
   else if (request.type === 'checkpoint-stored')
     network.run(() => checkpoints.settle(request.id, request.confirmed));
   else if (request.type === 'adopt') network.tcp.adopt(request.connection);
   else if (request.type === 'read') report({ type: 'readings', numbers: numbers.read() });
   else stop();
-});
+}
 
 const sampler = new LoadSampler(meter, network);
 const loadTimer = setInterval(reviewLoad, LOAD_INTERVAL);

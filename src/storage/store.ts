@@ -5,6 +5,8 @@ export type Changes = ReadonlyMap<string, string | undefined>;
 export interface StateStore {
   /** Identifies this copy of the data. It changes whenever acknowledged writes may have been lost. */
   readonly lineage: string;
+  /** Whether what is written is thrown away, and so need not be encoded. */
+  readonly keepsNothing?: boolean;
   /** Locks the store for this server, and reads every record. `onLost` reports a failure between writes. */
   open(onLost: (cause: Error) => void): Promise<Map<string, string>>;
   /** Locks the store again after a failure, and lists the keys that it holds. */
@@ -33,6 +35,7 @@ export class StateError extends Error {
 /** The store of `--state none`, which keeps nothing. */
 export class NoStore implements StateStore {
   readonly lineage = '';
+  readonly keepsNothing = true;
 
   async open(): Promise<Map<string, string>> {
     return new Map();

@@ -128,7 +128,7 @@ export class Writer {
     const changes = new Map<string, string | undefined>();
     for (const key of this.dirty) {
       const record = this.records.get(key);
-      changes.set(key, record && this.format.write(key, record));
+      changes.set(key, record && (this.store.keepsNothing ? '' : this.format.write(key, record)));
       this.dirty.delete(key);
       if (changes.size === BATCH) break;
     }

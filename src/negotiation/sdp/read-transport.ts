@@ -15,7 +15,8 @@ const DIGEST_BYTES = new Map([
 export function ipLiteral(text: string): string | undefined {
   const family = text.includes('%') ? 0 : isIP(text);
   if (family === 0) return undefined;
-  return new SocketAddress({ address: text, family: family === 6 ? 'ipv6' : 'ipv4' }).address;
+  // `isIP` accepts only one spelling of an IPv4 address.
+  return family === 4 ? text : new SocketAddress({ address: text, family: 'ipv6' }).address;
 }
 
 export function isUnspecified(address: string): boolean {
