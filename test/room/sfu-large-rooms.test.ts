@@ -188,18 +188,19 @@ describe('video', () => {
     ['a slot', { mode: 'sfu' }],
     ['the last N', { mode: 'sfu', options: { lastN: 1 } }],
     ["a mixer's output", { mode: 'mixer' }],
-  ])('that has stopped yields %s to a live one within 3 s, and can return', (_, settings) => {
+    ["a translator's slot", { mode: 'translator' }],
+  ])('that has stopped yields %s to a live one within 4 s, and can return', (_, settings) => {
     const room = new SimRoom(settings);
     const viewer = slotsFor(room, vp8('recvonly'));
     const [first, second] = publishers(room, 100, 200);
     room.run(12_000);
     first.camera.active = false;
-    room.run(3000);
+    room.run(4000);
     expect(widthsAt(viewer)).toEqual([100, 200]);
     room.run(6000);
     expect(widthsAt(viewer)).toEqual([100, 200]);
     [first.camera.active, second.camera.active] = [true, false];
-    room.run(3000);
+    room.run(4000);
     expect(widthsAt(viewer)).toEqual([100, 200, 100]);
   });
 

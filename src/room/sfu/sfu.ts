@@ -1,3 +1,4 @@
+import type { LegDescription } from '../../leg/description.ts';
 import type { Leg } from '../../leg/leg.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
 import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
@@ -30,6 +31,8 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
   private readonly loops: LoopDetector;
   private readonly subscribers = new Map<LegState, Subscriber>();
   private readonly pauseSessions = new WeakMap<SessionState, PauseSession>();
+  /** Each leg's description when it last changed. */
+  private readonly descriptions = new WeakMap<Leg, LegDescription>();
 
   constructor(private readonly room: ModeContext) {
     this.tracks = new Tracks(room, this);
@@ -48,9 +51,13 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
     this.speakers.voiceOf(leg);
     subscriber.prune();
     subscriber.lastN = this.video.lastNFor(leg);
-    subscriber.updateRoutes([...this.tracks]);
+    // In a large room every viewer changes its preferred layers whenever a new speaker comes on screen. That
+    // concerns only the viewer's own video, and visiting every other leg for each would stall the worker.
+    const onlyLayers = differOnlyInLayers(this.descriptions.get(leg), leg.description);
+    this.descriptions.set(leg, leg.description);
+    subscriber.updateRoutes([...this.tracks].filter(({ stream }) => !onlyLayers || stream.kind === 'video'));
     this.video.reselect([subscriber]);
-    for (const track of this.tracks) if (track.leg === leg) this.trackChanged(track);
+    if (!onlyLayers) for (const track of this.tracks) if (track.leg === leg) this.trackChanged(track);
   }
 
   sessionReady({ leg }: RtpSession): void {
@@ -184,4 +191,12 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
   private present(): Subscriber[] {
     return [...this.subscribers.values()].filter(({ leg }) => this.isPresent(leg));
   }
+}
+
+function differOnlyInLayers(before: LegDescription | undefined, after: LegDescription): boolean {
+  const parts = ({ options: { preferredLayer, ...options }, ...rest }: LegDescription): string[] =>
+    [preferredLayer ?? {}, [options, rest]].map((part) => JSON.stringify(part));
+  if (!before || before === after) return false;
+  const [old, now] = [parts(before), parts(after)];
+  return old[0] !== now[0] && old[1] === now[1];
 }

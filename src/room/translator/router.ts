@@ -16,6 +16,8 @@ import type { SsrcMap } from './ssrc-map.ts';
 
 /** How often, in ms, a stream that found no free section or SSRC tries again. */
 const RETRY_MS = 400;
+/** A stream that has been silent for this many ms yields its section to another source that is sending. */
+const STALLED_MS = 3000;
 
 /** Keeps a route open from each stream to each leg that should have one. */
 export class Router {
@@ -101,7 +103,7 @@ export class Router {
     let failure: UnroutedStats['reason'] | undefined;
     if (!current || !playable.includes(current.section)) {
       const section =
-        playable.find((s) => !this.occupant(s)) ?? playable.find((s) => this.vacate(s, fanOut.stream));
+        playable.find((s) => !this.occupant(s)) ?? playable.find((s) => this.vacate(leg, s, fanOut.stream));
       const alias = section && this.ssrcMaps.get(section.session)?.alias(fanOut.stream.member);
       fanOut.setRoute(leg, section && alias && (() => new Route(this.room, fanOut, alias, section)));
       if (open.length > 0 && !alias) {
@@ -139,15 +141,20 @@ export class Router {
   }
 
   /**
-   * Frees a section whose stream has fallen silent since `successor` began on the same m-line. Its sender has
-   * then changed SSRC, and need not wait for the old one to time out.
+   * Frees one of a leg's sections if its stream has fallen silent while `successor` sends. On the same m-line that
+   * is a change of SSRC, and the old stream is ended. Any other stream keeps its other routes, and waits its turn.
    */
-  private vacate(section: MediaSection, successor: ReceiveStream): boolean {
-    const { fanOut } = this.occupant(section) as Route;
-    const { stream } = fanOut;
-    if (stream.section !== successor.section || stream.held) return false;
-    if (successor.lastRtpAt - stream.lastRtpAt < RETRY_MS / 2) return false;
-    stream.end('replaced');
+  private vacate(leg: Leg, section: MediaSection, successor: ReceiveStream): boolean {
+    const { stream } = (this.occupant(section) as Route).fanOut;
+    const isSameSource = stream.section === successor.section;
+    const silence = successor.lastRtpAt - stream.lastRtpAt;
+    if (stream.held || silence < (isSameSource ? RETRY_MS / 2 : STALLED_MS)) return false;
+    if (isSameSource) stream.end('replaced');
+    else {
+      const fanOut = this.fanOuts.get(stream) as FanOut;
+      fanOut.setRoute(leg);
+      this.noteFailure(fanOut, leg, 'no-free-section');
+    }
     return true;
   }
 

@@ -25,7 +25,7 @@ function room(size: number): Workload {
 }
 
 export default async function openMicrophones(options: Options) {
-  const { runs, warmUp, seconds = 3 } = options;
+  const { runs, warmUp = 4, seconds = 3 } = options;
   let met = true;
   for (const [name, peer] of await choosePeers(options, ['weir'])) {
     const trials = SIZES.map((size) => ({ name: `${name}, ${size} members`, peer, workload: room(size) }));
