@@ -98,9 +98,25 @@ const PAUSE_FRAMES = 4;
 const MAX_QUEUED_DIGITS = 128;
 const SHORTEST_DIGIT = 40;
 
+/** How digits are played, apart from their duration. */
+export interface DtmfStyle {
+  /** In dB below 0 dBm0, from 0 to 63. */
+  volume?: number;
+  /** The time between two digits, in ms. */
+  pause?: number;
+}
+
+interface QueuedDigit {
+  code: number;
+  volume: number;
+  /** How many frames the digit lasts, and the pause after it. */
+  frames: number;
+  pauseFrames: number;
+}
+
 /** Plays out digits as telephone-event payloads, one for each frame. */
 export class DtmfWriter {
-  private readonly queue: { code: number; frames: number }[] = [];
+  private readonly queue: QueuedDigit[] = [];
   /** Frames since the first digit in the queue began. */
   private elapsed = 0;
   private readonly ticksPerFrame: number;
@@ -118,8 +134,18 @@ export class DtmfWriter {
     this.longest = FRAME * Math.floor(LONGEST_SEGMENT / this.ticksPerFrame);
   }
 
+  get isIdle(): boolean {
+    return this.queue.length === 0;
+  }
+
+  /** The digit whose key was down in the latest frame, if any. */
+  get sounding(): Readonly<QueuedDigit> | undefined {
+    const [digit] = this.queue;
+    return digit && this.elapsed > 0 && this.elapsed <= digit.frames ? digit : undefined;
+  }
+
   /** Queues `digits`, each to last `duration` ms, rounded up to whole frames. */
-  send(digits: string, duration: number): void {
+  send(digits: string, duration: number, { volume = VOLUME, pause = 0 }: DtmfStyle = {}): void {
     const { longest } = this;
     if (!/^[0-9*#A-D]+$/i.test(digits)) throw new Refusal('invalid', 'DTMF digits are 0-9, *, # and A-D');
     if (!(duration >= SHORTEST_DIGIT && duration <= longest)) {
@@ -129,7 +155,10 @@ export class DtmfWriter {
       throw new Refusal('exhausted', `At most ${MAX_QUEUED_DIGITS} DTMF digits can wait to be sent`);
     }
     const frames = Math.ceil(duration / FRAME);
-    for (const digit of digits.toUpperCase()) this.queue.push({ code: DIGITS.indexOf(digit), frames });
+    const pauseFrames = Math.max(PAUSE_FRAMES, Math.ceil(pause / FRAME));
+    for (const digit of digits.toUpperCase()) {
+      this.queue.push({ code: DIGITS.indexOf(digit), volume, frames, pauseFrames });
+    }
   }
 
   /**
@@ -150,7 +179,7 @@ export class DtmfWriter {
     const digit = this.queue[0];
     if (!digit) return undefined;
     const elapsed = ++this.elapsed;
-    if (elapsed === digit.frames + PAUSE_FRAMES) {
+    if (elapsed === digit.frames + digit.pauseFrames) {
       this.queue.shift();
       this.elapsed = 0;
     }
@@ -160,7 +189,7 @@ export class DtmfWriter {
     if (report.marker) report.timestamp = timestamp;
     const { view } = report.memory;
     view.setUint8(0, digit.code);
-    view.setUint8(1, (elapsed >= digit.frames ? END_OF_EVENT : 0) | VOLUME);
+    view.setUint8(1, (elapsed >= digit.frames ? END_OF_EVENT : 0) | digit.volume);
     view.setUint16(2, Math.min(elapsed, digit.frames) * this.ticksPerFrame);
     return report;
   }

@@ -1,3 +1,4 @@
+import type { DtmfStyle } from '../audio/dtmf.ts';
 import { FRAME } from '../audio/pcm.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { LegDescription } from '../leg/description.ts';
@@ -97,12 +98,11 @@ export class RoomHost {
   }
 
   /** Queues digits for the leg, each to last `duration` ms. */
-  sendDtmf(room: string, leg: string, digits: string, duration: number): void {
+  sendDtmf(room: string, leg: string, digits: string, duration: number, style?: DtmfStyle): void {
     const { mode } = this.room(room);
     const to = this.room(room).leg(leg);
-    if (!mode.sendDtmf)
-      throw new Refusal('conflict', `room "${room}" is not a mixer, and so cannot send DTMF`);
-    mode.sendDtmf(to, digits, duration);
+    if (!mode.sendDtmf) throw new Refusal('conflict', `room "${room}" is an SFU, and so cannot send DTMF`);
+    mode.sendDtmf(to, digits, duration, style);
   }
 
   startCapture(room: string, leg: string, id: string, options: CaptureOptions): void {

@@ -1,3 +1,4 @@
+import type { DtmfStyle } from '../audio/dtmf.ts';
 import type { Meter } from '../base/meter.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { Format } from '../leg/description.ts';
@@ -54,8 +55,8 @@ export interface Mode extends SessionListener {
   streamUse(stream: ReceiveStream): StreamUse;
   routeStats(leg: Leg): RouteStats[];
   unroutedStats(leg: Leg): UnroutedStats[];
-  /** Sends DTMF digits of `duration` ms each. Only a mode that encodes its own audio has this method. */
-  sendDtmf?(leg: Leg, digits: string, duration: number): void;
+  /** Sends DTMF digits of `duration` ms each. The SFU lacks this method. */
+  sendDtmf?(leg: Leg, digits: string, duration: number, style?: DtmfStyle): void;
   /**
    * Returns the streams of the same source that a receiver without limits wants: the best that is live, and
    * any better. A translator declines simulcast, and lacks this method.

@@ -19,7 +19,7 @@ const body = Type.Object(
 export const dtmfRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms'>> = async (app, { rooms }) => {
   app.post(
     '/v1/rooms/:room/legs/:leg/dtmf',
-    operation('legs', 'sendDtmf', 'Queue digits for a leg of a `mixer` room (RFC 4733)', {
+    operation('legs', 'sendDtmf', 'Queue digits for a leg of a `mixer` or `translator` room (RFC 4733)', {
       params: LegParams,
       body,
       response: NO_CONTENT,

@@ -6,7 +6,7 @@ import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { answer } from './calls/answer.ts';
 import { Call } from './calls/call.ts';
-import { setBlocked } from './calls/controls.ts';
+import { playDtmf, setBlocked } from './calls/controls.ts';
 import { deleteCall, deleteOverdue } from './calls/delete.ts';
 import { dialIn } from './calls/dial-in.ts';
 import { offer } from './calls/offer.ts';
@@ -32,6 +32,7 @@ const CALL_COMMANDS = new Map<string, (call: Call) => Promise<Dictionary | undef
   ['query', query],
   ['block media', (call) => setBlocked(call, true)],
   ['unblock media', (call) => setBlocked(call, false)],
+  ['play dtmf', playDtmf],
 ]);
 
 /** Carries out the commands of the ng protocol, whether they came over UDP or from another node. */

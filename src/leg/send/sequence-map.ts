@@ -83,6 +83,17 @@ export class SequenceMap {
     return (this.next - 1) & 0xffff;
   }
 
+  /**
+   * The number for a packet that Weir adds after the input `latest`. Feedback about it is taken to be about the
+   * last input that was numbered. The next input, whatever its number, continues the output after it.
+   */
+  insert(latest: ExtendedSequence): Sequence {
+    if (!this.start) this.anchor(latest + 1);
+    this.extend(this.highest, this.highest, 1);
+    this.suspend();
+    return (this.next - 1) & 0xffff;
+  }
+
   /** Leaves `outputs` numbers unused for `inputs` packets that were lost, starting at `first`. */
   leaveGap(first: ExtendedSequence, inputs: number, outputs: number): void {
     const count = Math.min(outputs, MAX_GAP_RUNS);

@@ -1,3 +1,4 @@
+import type { DtmfStyle } from '../../audio/dtmf.ts';
 import { Repacketiser, type RepacketiserOutput } from '../../audio/repacketising/repacketiser.ts';
 import type { Format } from '../../leg/description.ts';
 import { isAuxiliary } from '../../leg/formats.ts';
@@ -19,6 +20,7 @@ import { isMuted } from '../subscription.ts';
 import type { Rendition, RenditionSink } from '../transcoding/rendition.ts';
 import { formatOn, transcodingFor } from '../transcoding/target.ts';
 import type { Transcoder } from '../transcoding/transcoder.ts';
+import { DtmfInjector } from './dtmf-injector.ts';
 import { Fingerprints } from './fingerprints.ts';
 import { DROP, REPACKETISED } from './metrics.ts';
 import { RepairRoute } from './repair-route.ts';
@@ -49,6 +51,8 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
   format: Format;
   private readonly stream: ReceiveStream;
   private repacketiser: Repacketiser | undefined;
+  /** Present while digits from the API are being played. */
+  private digits: DtmfInjector | undefined;
   /** The durations that the leg asked for, in ms; 0 where it did not, or the codec cannot be cut. */
   private ptime = 0;
   private maxPtime = 0;
@@ -102,7 +106,7 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
   forward(packet: RtpPacket, format: Format, arrival: Arrival): void {
     const { translated } = this;
     const { reception } = this.stream;
-    if (!this.gate.open) return;
+    if (!this.gate.open || this.digits?.isSending) return;
     if (translated.transcoding) {
       (translated.rewriter as TranscodedRtcp).watch(packet, this.fanOut.ssrcMap);
     } else if (
@@ -122,12 +126,32 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
   }
 
   onTranscoded(packet: RtpPacket, { sequence }: Rendition): void {
-    if (!this.gate.open || !this.playable(packet, sequence)) return;
+    if (!this.gate.open || this.digits?.isSending || !this.playable(packet, sequence)) return;
     this.sendMade(packet, this.translated.map.forward(sequence));
   }
 
   skip(first: ExtendedSequence, originals: number, outputs: number): void {
     this.translated.map.leaveGap(first, originals, outputs);
+  }
+
+  /** Plays digits to the leg in place of the source's audio, even if the source is muted. */
+  sendDtmf(digits: string, duration: number, style?: DtmfStyle): void {
+    this.digits ??= new DtmfInjector(this.translated, this.format, this);
+    this.digits.send(digits, duration, style);
+  }
+
+  inject(packet: RtpPacket, payloadType: number): void {
+    const { translated } = this;
+    if (this.gate.state === 'paused') return;
+    this.repacketiser?.reset();
+    const latest = translated.transcoding?.rendition.sequence ?? this.stream.reception.sequence;
+    translated.write(packet, payloadType, translated.map.insert(latest));
+    translated.send(packet);
+  }
+
+  onDigitsSent(): void {
+    this.digits?.close();
+    this.digits = undefined;
   }
 
   onPauseChange(wasOpen: boolean): void {
@@ -165,6 +189,7 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
   }
 
   close(): void {
+    this.digits?.close();
     this.stopRepacketising();
     if (this.translated.transcoding) this.fanOut.transcoder.remove(this);
     this.pause.close();

@@ -1,3 +1,5 @@
+import type { DtmfStyle } from '../../audio/dtmf.ts';
+import { Refusal } from '../../base/refusal.ts';
 import type { Leg } from '../../leg/leg.ts';
 import { COLLISIONS } from '../../leg/metrics.ts';
 import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
@@ -10,6 +12,7 @@ import { emitEcnChanged, emitStreamEnded, emitStreamStarted } from '../announce.
 import type { Mode, ModeContext, StreamUse } from '../mode.ts';
 import type { PauseGate } from '../pause/gate.ts';
 import type { RouteStats, UnroutedStats } from '../stats.ts';
+import { DIGITS } from '../transcoding/metrics.ts';
 import { LoopDetector } from './loops.ts';
 import { Router } from './router.ts';
 import { FeedbackRelay } from './rtcp/feedback-relay.ts';
@@ -109,6 +112,15 @@ export class Translator implements Mode {
 
   ecnChanged(session: RtpSession): void {
     emitEcnChanged(this.room, session);
+  }
+
+  /** The digits go into the audio stream that the leg was sent last, as a phone follows one SSRC. */
+  sendDtmf(leg: Leg, digits: string, duration: number, style?: DtmfStyle): void {
+    const audio = this.router.routesTo(leg).filter(({ section }) => section.description.kind === 'audio');
+    const [route] = audio.sort((a, b) => b.fanOut.stream.lastRtpAt - a.fanOut.stream.lastRtpAt);
+    if (!route) throw new Refusal('conflict', `leg "${leg.id}" is not being sent audio`);
+    route.sendDtmf(digits, duration, style);
+    this.room.meter.series(DIGITS, 'out').value += digits.length;
   }
 
   gateOf(leg: Leg, ssrc: Ssrc): PauseGate | undefined {

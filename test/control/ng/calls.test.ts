@@ -197,6 +197,21 @@ test('media is blocked for one party or for the call', async () => {
   await talk(alice, bob);
 });
 
+test('play DTMF sends a digit as if the named party had pressed it', async () => {
+  const [alice, bob, call] = [await phone(), await phone(), ngCall(weir.ng)];
+  const media = 'RTP/AVP 0 96\na=rtpmap:96 telephone-event/8000';
+  bob.take(await call.offer(alice.sdp(media)));
+  alice.take(await call.answer(bob.sdp(media)));
+  const press = { 'from-tag': 'a', code: 11, duration: 120, volume: -20 };
+  await expect(call.send('play DTMF', press)).rejects.toThrow('not being sent audio');
+  await talk(alice, bob);
+  await call.send('play DTMF', press);
+  const reports = () => bob.heardFrom(alice).filter((packet) => (packet[1] & 0x7f) === 96);
+  await until('the digit', () => reports().length === 8);
+  expect(reports().at(-1).toString('hex', 12)).toBe('0b9403c0');
+  await expect(call.send('play DTMF', { ...press, code: 'x' })).rejects.toThrow('"code=x" is refused');
+});
+
 test('a phone behind NAT is found, unless it is asymmetric', async () => {
   for (const [flags, isFound] of [
     [[], true],

@@ -1,6 +1,12 @@
 import { Refusal } from '../../../base/refusal.ts';
+import { required } from '../protocol/request.ts';
 import type { Call } from './call.ts';
 import { type Party, withTag } from './party.ts';
+
+/** The protocol's defaults for `play DTMF`, and its limits on the duration and the pause, in ms. */
+const DTMF = { duration: 250, pause: 100, volume: 8 };
+const SHORTEST_DTMF = 100;
+const LONGEST_DTMF = 5000;
 
 /**
  * Stops or restarts the media that one party sends, or that all do if the request names none. A block of one
@@ -15,6 +21,25 @@ export async function setBlocked(call: Call, isBlocked: boolean): Promise<undefi
   for (const party of named ? [named] : call.existing()) {
     await call.amend(party, { blocked: { ...party.signalling.blocked, ...change } });
   }
+}
+
+/** Plays one digit as if the named party, or with `all` each party, had pressed it. */
+export async function playDtmf(call: Call): Promise<undefined> {
+  const { request, roomId } = call;
+  const digit = required(request.digit, 'code');
+  const senders = request.all
+    ? call.existing()
+    : [required(namedParty(call), 'from-tag, label, address or all')];
+  const limited = (ms: number): number => Math.min(Math.max(ms, SHORTEST_DTMF), LONGEST_DTMF);
+  const style = { volume: request.volume ?? DTMF.volume, pause: limited(request.pause ?? DTMF.pause) };
+  const duration = limited(request.duration ?? DTMF.duration);
+  const room = call.service.rooms.record(roomId);
+  const listeners = call.parties.filter(({ options }) =>
+    senders.some(({ id }) => options.subscribe?.includes(id)),
+  );
+  if (listeners.length === 0) throw new Refusal('conflict', 'Nobody is listening to that party yet.');
+  for (const leg of listeners)
+    await room.workerOf(leg).call('sendDtmf', roomId, leg.id, digit, duration, style);
 }
 
 /** Finds the party that a request names by its label, its address or its From tag, if it names one. */
