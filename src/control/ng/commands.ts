@@ -6,7 +6,7 @@ import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { answer } from './calls/answer.ts';
 import { Call } from './calls/call.ts';
-import { playDtmf, setBlocked } from './calls/controls.ts';
+import { followRecordCall, playDtmf, setBlocked, setRecording } from './calls/controls.ts';
 import { deleteCall, deleteOverdue } from './calls/delete.ts';
 import { dialIn } from './calls/dial-in.ts';
 import { offer } from './calls/offer.ts';
@@ -26,13 +26,15 @@ const MAX_WARNINGS = 8;
 
 /** The commands that are about one call. Each returns the keys of its reply, if it has any. */
 const CALL_COMMANDS = new Map<string, (call: Call) => Promise<Dictionary | undefined>>([
-  ['offer', async (call) => ({ sdp: await offer(call) })],
-  ['answer', async (call) => ({ sdp: await answer(call) })],
+  ['offer', (call) => withSdp(call, offer)],
+  ['answer', (call) => withSdp(call, answer)],
   ['delete', deleteCall],
   ['query', query],
   ['block media', (call) => setBlocked(call, true)],
   ['unblock media', (call) => setBlocked(call, false)],
   ['play dtmf', playDtmf],
+  ['start recording', (call) => setRecording(call, true)],
+  ['stop recording', (call) => setRecording(call, false)],
 ]);
 
 /** Carries out the commands of the ng protocol, whether they came over UDP or from another node. */
@@ -150,6 +152,12 @@ export class Commands {
     }
     return { result: 'error', 'error-reason': error.message };
   }
+}
+
+async function withSdp(call: Call, relay: (call: Call) => Promise<string>): Promise<Dictionary> {
+  const sdp = await relay(call);
+  await followRecordCall(call);
+  return { sdp };
 }
 
 function succeeded({ warnings }: Request, keys: Dictionary | undefined): Dictionary {

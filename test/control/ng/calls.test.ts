@@ -197,6 +197,12 @@ test('media is blocked for one party or for the call', async () => {
   await talk(alice, bob);
 });
 
+test('a server without a folder for recordings says so', async () => {
+  const { alice, call } = await connect(weir.ng);
+  await expect(call.send('start recording')).rejects.toThrow('--recordings');
+  expect((await call.offer(alice.sdp(), { 'record-call': 'on' })).warning).toContain('not being recorded');
+});
+
 test('play DTMF sends a digit as if the named party had pressed it', async () => {
   const [alice, bob, call] = [await phone(), await phone(), ngCall(weir.ng)];
   const media = 'RTP/AVP 0 96\na=rtpmap:96 telephone-event/8000';

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { connect, ngCall, ngClient, type Phone, phone, portOf, startNgServer } from '../../support/ng.ts';
-import { restartable, startRedis } from '../../support/restarts.ts';
+import { restartable, scratchFolder, startRedis } from '../../support/restarts.ts';
 import { reservePorts, until } from '../../support/server.ts';
 
 const talk = (a: Phone, b: Phone) => Promise.all([a.reach(b), b.reach(a)]);
@@ -48,6 +48,24 @@ test('a call that nobody deletes times out, unless it is on hold', async () => {
   await ngCall(weir.ng).offer(alice.sdp());
   await until('two rooms to close', async () => (await weir.get('/v1/rooms')).items.length === 1);
   expect(await callsOf(weir.ng)).toEqual([held.callId]);
+});
+
+test('a call is recorded from its offer or from a command, until a command or its end', async () => {
+  const weir = await startNgServer({ args: [`--recordings=${scratchFolder()}`] });
+  const { alice, bob, call } = await connect(weir.ng, { flags: ['record call'] });
+  const recordings = async () => (await weir.get(`/v1/recordings?room=${call.room}`)).items;
+  await call.send('start recording');
+  for (let round = 0; round < 10; round++) await talk(alice, bob);
+  await call.send('stop recording');
+  const [first, ...others] = await recordings();
+  expect(others).toEqual([]);
+  expect(first.files.map(({ leg }) => leg).sort()).toEqual(['party-1', 'party-2']);
+  expect(first.state).not.toBe('recording');
+
+  await call.send('start recording');
+  expect((await recordings()).filter(({ state }) => state === 'recording')).toHaveLength(1);
+  await call.delete();
+  await until('the end', async () => (await recordings()).every(({ state }) => state === first.state));
 });
 
 test('a draining server keeps its calls, and sends new ones elsewhere', async () => {

@@ -42,6 +42,25 @@ export async function playDtmf(call: Call): Promise<undefined> {
     await room.workerOf(leg).call('sendDtmf', roomId, leg.id, digit, duration, style);
 }
 
+/** Starts or stops the recording of the whole call. Doing either twice is no error. */
+export async function setRecording(call: Call, isOn: boolean): Promise<undefined> {
+  call.existing();
+  const { recordings } = call.service;
+  const running = recordings.activeIn(call.roomId);
+  if (!isOn) await Promise.all(running.map((id) => recordings.stop(id)));
+  else if (running.length === 0) await recordings.start({ room: call.roomId });
+}
+
+/** Carries out the `record call` of an offer or answer. The SDP has taken effect, so a failure is a warning. */
+export async function followRecordCall(call: Call): Promise<void> {
+  const { record, warnings } = call.request;
+  if (record === undefined) return;
+  await setRecording(call, record).catch((error: unknown) => {
+    if (!(error instanceof Refusal)) throw error;
+    warnings.add(`The call is ${record ? 'not' : 'still'} being recorded. ${error.message}`);
+  });
+}
+
 /** Finds the party that a request names by its label, its address or its From tag, if it names one. */
 function namedParty(call: Call): Party | undefined {
   const parties = call.existing();
