@@ -66,6 +66,8 @@ async function perLeg(state: keyof typeof TARGETS, workload: Workload) {
 /** What each further WebRTC leg adds to a running server, as the rooms grow from `few` to `many`. */
 async function perBrowser(label: string, shape: Omit<Conference, 'rooms'>, few: number, many: number) {
   const [before, after] = await withServer(async (server) => {
+    // V8 frees the code that ran only at the start after several collections, which would offset the legs.
+    for (let round = 0; round < 3; round++) await server.memory();
     const clients = await startClients(
       { pid: server.child.pid, signalling: signallingAt(server.url) },
       shape,
