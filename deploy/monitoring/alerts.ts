@@ -1,11 +1,13 @@
 import { queriesOver, share } from './promql.ts';
 
 /** The chart narrows this matcher to one release, so every selector must have it. */
-const { select, rate, increase, quantile } = queriesOver('job="weir"', '5m');
+const { select, rate, total, increase, quantile } = queriesOver('job="weir"', '5m');
 
 const SERVER = 'instance';
 /** Below this many packets a second, a share is one call's bad luck. */
 const ENOUGH_PACKETS = 500;
+/** The same for videos being watched, and for videos begun in the window. */
+const ENOUGH_VIDEOS = 20;
 
 interface Alert {
   expr: string;
@@ -103,6 +105,39 @@ const alerts: Record<string, Alert> = {
     summary: '{{ $value | humanizePercentage }} of ECN-capable RTP reaches {{ $labels.instance }} marked CE.',
     action: 'A queue on the way in stays full. Add capacity there, or find senders that ignore feedback.',
   },
+  WeirFirstPictureSlow: {
+    expr: `(${quantile(0.9, 'weir_viewer_first_picture_seconds', SERVER)}) > 2 and ${increase('weir_viewer_first_picture_seconds_count', SERVER)} > ${ENOUGH_VIDEOS}`,
+    for: '10m',
+    severity: 'warning',
+    summary: 'One viewer in ten on {{ $labels.instance }} waits over 2 s for a first picture.',
+    action: 'Find senders that ignore key-frame requests, and give them a shorter key-frame interval.',
+  },
+  WeirVideoPaused: {
+    expr: `${share(
+      rate('weir_viewer_video_seconds_total{state="congested"}', SERVER),
+      rate('weir_viewer_video_seconds_total', SERVER),
+      ENOUGH_VIDEOS,
+    )} > 0.1`,
+    for: '10m',
+    severity: 'warning',
+    summary:
+      '{{ $labels.instance }} pauses {{ $value | humanizePercentage }} of wanted video for congestion.',
+    action:
+      "If many legs are limited, the server's own link is full. Otherwise publish simulcast, or set lastN.",
+  },
+  WeirLossAfterRepair: {
+    expr: `${share(
+      rate('weir_viewer_unrepaired_packets_total', SERVER),
+      rate('weir_viewer_packets_total', SERVER),
+      ENOUGH_PACKETS,
+    )} > 0.01`,
+    for: '10m',
+    severity: 'warning',
+    summary:
+      'Viewers of {{ $labels.instance }} lack {{ $value | humanizePercentage }} of video packets after repair.',
+    action:
+      'Check that viewers negotiate NACK, and look for missing or limited in weir_nacked_packets_total.',
+  },
   WeirMixingLate: {
     expr: `${share(rate('weir_audio_late_frames_total', SERVER), rate('weir_audio_frames_total', SERVER))} > 0.01`,
     for: '5m',
@@ -144,6 +179,41 @@ const alerts: Record<string, Alert> = {
     severity: 'warning',
     summary: '{{ $labels.instance }} could not read {{ $value }} stored records.',
     action: 'The log names them. Create those rooms or legs again, and check the disk or the state secret.',
+  },
+  WeirWebhookFailing: {
+    expr: `${rate('weir_webhook_failures_total', SERVER)} > 0 and ${total('weir_webhook_waiting_events', SERVER)} > 0`,
+    for: '6m',
+    severity: 'warning',
+    summary: '{{ $labels.instance }} cannot deliver events to the webhook.',
+    action: 'The log has the cause. Mend the receiver soon, as events expire after 15 minutes.',
+  },
+  WeirWebhookEventsLost: {
+    expr: `${increase('weir_webhook_events_total{outcome!="delivered"}', SERVER)} > 0`,
+    severity: 'critical',
+    summary: '{{ $labels.instance }} has dropped events that the webhook never got.',
+    action: 'Mend the receiver, or make it answer sooner. Then list rooms and legs to catch up.',
+  },
+  WeirCertificateExpiring: {
+    expr: `(${select('weir_tls_certificate_expiry_timestamp_seconds')} > 0) - time() < 7 * 86400`,
+    for: '10m',
+    severity: 'warning',
+    summary: 'The certificate of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}.',
+    action: 'Renew it. Weir reads the new files with no restart.',
+  },
+  WeirCertificateUnusable: {
+    expr: `${select('weir_tls_reload_failed')} == 1`,
+    for: '5m',
+    severity: 'warning',
+    summary: '{{ $labels.instance }} cannot use its TLS files, and serves an earlier certificate.',
+    action: 'The log has the cause. Mend the files before a restart, which would fail.',
+  },
+  WeirNgFailing: {
+    expr: `${share(rate('weir_ng_commands_total{result=~"error|load limit", command=~"offer|answer"}', SERVER), rate('weir_ng_commands_total{command=~"offer|answer"}', SERVER))} > 0.05`,
+    for: '5m',
+    severity: 'critical',
+    summary:
+      '{{ $labels.instance }} refuses {{ $value | humanizePercentage }} of offers and answers over ng.',
+    action: "The proxy's log has each reply's reason. For load limit, add ports or servers.",
   },
   WeirApiFailing: {
     expr: `${share(

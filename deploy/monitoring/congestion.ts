@@ -59,6 +59,14 @@ export const congestion = dashboard('congestion', 'ECN and congestion', [
       marked: rate('weir_pacer_marked_packets_total'),
       dropped: rate('weir_dropped_packets_total{reason="pacer-overflow"}'),
     }),
+    graph(
+      'Kinds of loss',
+      'What trials found behind loss with no queue: a limit, or background loss.',
+      'cps',
+      {
+        '{{cause}}': rate('weir_loss_trials_total', 'cause'),
+      },
+    ),
     graph('Circuit breakers', 'Trips (RFC 8083).', 'cps', {
       '{{breaker}}': rate('weir_circuit_breaker_trips_total', 'breaker'),
     }),

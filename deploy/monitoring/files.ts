@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import { stringify } from 'yaml';
 import { rules } from './alerts.ts';
+import { application } from './application.ts';
 import { congestion } from './congestion.ts';
 import { fleet } from './fleet.ts';
 import { quality } from './quality.ts';
@@ -18,7 +19,7 @@ export function generatedFiles(): Map<string, string> {
     ['deploy/prometheus/alerts.yaml', alerts],
     ['helm/files/alerts.yaml', alerts],
   ]);
-  for (const dashboard of [fleet, quality, congestion, rtcp]) {
+  for (const dashboard of [fleet, quality, congestion, rtcp, application]) {
     const json = format('json', JSON.stringify(dashboard));
     files.set(`deploy/grafana/dashboards/${dashboard.uid}.json`, json);
     files.set(`helm/files/dashboards/${dashboard.uid}.json`, json);

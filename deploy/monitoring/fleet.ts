@@ -61,12 +61,26 @@ export const fleet = dashboard('fleet', 'fleet overview', [
       writes: rate('weir_state_writes_total'),
       failures: rate('weir_state_write_failures_total'),
     }),
-    graph('Server states', 'Servers that reach their storage, and servers that are draining.', 'short', {
-      storing: total('weir_state_up'),
-      draining: total('weir_draining'),
+    graph(
+      'Server states',
+      'How many servers are in each state, and the stored records that were unreadable.',
+      'short',
+      {
+        storing: total('weir_state_up'),
+        'secure legs restorable': total('weir_state_restorable'),
+        draining: total('weir_draining'),
+        'TLS files unusable': total('weir_tls_reload_failed'),
+        'records set aside': total('weir_state_records_set_aside_total'),
+      },
+    ),
+    graph('Overload', 'Workers that refuse new legs, and legs whose video is shed.', 'short', {
+      workers: total('weir_overloaded_workers'),
+      'shed legs': total('weir_shed_legs'),
     }),
-    graph('Data channel traffic', 'Messages relayed between browsers.', 'bps', {
-      '{{direction}}': `8 * ${rate('weir_data_bytes_total', 'direction')}`,
+    graph('Batches', 'Batches of packets, and sends that used UDP segmentation, with their packets.', 'cps', {
+      'batches {{direction}}': rate('weir_batches_total', 'direction'),
+      'segmented sends': rate('weir_segmented_sends_total'),
+      'segmented packets': rate('weir_segmented_packets_total'),
     }),
   ],
   [
@@ -77,10 +91,10 @@ export const fleet = dashboard('fleet', 'fleet overview', [
       'rooms {{direction}}': increase('weir_cluster_room_moves_total', 'direction'),
       relays: increase('weir_cascade_relays_lost_total'),
     }),
-    graph('Cascade links', 'Each joins two relays of a room, and is counted at both ends.', 'short', {
+    graph('Cascade trunks', 'Each joins two relays of a room, and is counted at both ends.', 'short', {
       '{{instance}}': total('weir_cascade_links', 'instance'),
     }),
-    graph('Cascade packets', 'RTP on those links. What goes out and does not come in is lost.', 'pps', {
+    graph('Cascade packets', 'RTP on those trunks. What goes out and does not come in is lost.', 'pps', {
       '{{direction}}': rate('weir_cascade_packets_total', 'direction'),
     }),
   ],

@@ -4,7 +4,37 @@ import { share } from './promql.ts';
 const lost = (direction: string): string => rate(`weir_lost_packets_total{direction="${direction}"}`, 'kind');
 const packets = (direction: string): string => rate(`weir_packets_total{direction="${direction}"}`, 'kind');
 
+const viewing = (states: string): string => rate(`weir_viewer_video_seconds_total{state=~"${states}"}`);
+
 export const quality = dashboard('quality', 'media quality', [
+  [
+    graph(
+      'Time to first picture',
+      'From when a connected viewer wants a video until its key frame is sent.',
+      's',
+      {
+        median: quantile(0.5, 'weir_viewer_first_picture_seconds'),
+        p95: quantile(0.95, 'weir_viewer_first_picture_seconds'),
+      },
+    ),
+    graph(
+      'Video paused',
+      'The share of viewing time with no video: for congestion, or waiting for a key frame.',
+      'percentunit',
+      {
+        congested: share(viewing('congested'), viewing('.+')),
+        waiting: share(viewing('waiting'), viewing('.+')),
+      },
+    ),
+    graph(
+      'Loss after repair',
+      'Video packets that viewers reported lost and were not sent again.',
+      'percentunit',
+      {
+        unrepaired: share(rate('weir_viewer_unrepaired_packets_total'), rate('weir_viewer_packets_total')),
+      },
+    ),
+  ],
   [
     graph('Loss', 'Measured on the way in, and as receivers report it on the way out.', 'percentunit', {
       '{{kind}} in': share(lost('in'), `${packets('in')} + ${lost('in')}`),
@@ -33,10 +63,12 @@ export const quality = dashboard('quality', 'media quality', [
     graph('Video', 'Each request or switch costs a key frame.', 'cps', {
       'key frame requests': rate('weir_key_frame_requests_total'),
       'layer switches': rate('weir_layer_switches_total'),
+      'speaker changes': rate('weir_speaker_changes_total'),
     }),
     graph('Mixing', 'Frames of 20 ms. Late ones mean that a worker is overloaded.', 'cps', {
       frames: rate('weir_audio_frames_total'),
       late: rate('weir_audio_late_frames_total'),
+      'packets decoded': rate('weir_audio_decoded_packets_total'),
     }),
     graph('Concealment', 'Seconds of sound made up each second, for lost and late packets.', 'short', {
       concealed: rate('weir_audio_concealed_seconds_total'),

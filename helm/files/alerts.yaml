@@ -89,6 +89,30 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of ECN-capable RTP reaches {{ $labels.instance }} marked CE."
           action: A queue on the way in stays full. Add capacity there, or find senders that ignore feedback.
+      - alert: WeirFirstPictureSlow
+        expr: (histogram_quantile(0.9, sum by (le, instance) (rate(weir_viewer_first_picture_seconds_bucket{job="weir"}[5m]))) >= 0) > 2 and sum by (instance) (increase(weir_viewer_first_picture_seconds_count{job="weir"}[5m])) > 20
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: One viewer in ten on {{ $labels.instance }} waits over 2 s for a first picture.
+          action: Find senders that ignore key-frame requests, and give them a shorter key-frame interval.
+      - alert: WeirVideoPaused
+        expr: sum by (instance) (rate(weir_viewer_video_seconds_total{state="congested", job="weir"}[5m])) / (sum by (instance) (rate(weir_viewer_video_seconds_total{job="weir"}[5m])) > 20) > 0.1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} pauses {{ $value | humanizePercentage }} of wanted video for congestion."
+          action: If many legs are limited, the server's own link is full. Otherwise publish simulcast, or set lastN.
+      - alert: WeirLossAfterRepair
+        expr: sum by (instance) (rate(weir_viewer_unrepaired_packets_total{job="weir"}[5m])) / (sum by (instance) (rate(weir_viewer_packets_total{job="weir"}[5m])) > 500) > 0.01
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Viewers of {{ $labels.instance }} lack {{ $value | humanizePercentage }} of video packets after repair.
+          action: Check that viewers negotiate NACK, and look for missing or limited in weir_nacked_packets_total.
       - alert: WeirMixingLate
         expr: sum by (instance) (rate(weir_audio_late_frames_total{job="weir"}[5m])) / (sum by (instance) (rate(weir_audio_frames_total{job="weir"}[5m])) > 0) > 0.01
         for: 5m
@@ -135,6 +159,45 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} could not read {{ $value }} stored records."
           action: The log names them. Create those rooms or legs again, and check the disk or the state secret.
+      - alert: WeirWebhookFailing
+        expr: sum by (instance) (rate(weir_webhook_failures_total{job="weir"}[5m])) > 0 and sum by (instance) (weir_webhook_waiting_events{job="weir"}) > 0
+        for: 6m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot deliver events to the webhook."
+          action: The log has the cause. Mend the receiver soon, as events expire after 15 minutes.
+      - alert: WeirWebhookEventsLost
+        expr: sum by (instance) (increase(weir_webhook_events_total{outcome!="delivered", job="weir"}[5m])) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has dropped events that the webhook never got."
+          action: Mend the receiver, or make it answer sooner. Then list rooms and legs to catch up.
+      - alert: WeirCertificateExpiring
+        expr: (weir_tls_certificate_expiry_timestamp_seconds{job="weir"} > 0) - time() < 7 * 86400
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The certificate of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}.
+          action: Renew it. Weir reads the new files with no restart.
+      - alert: WeirCertificateUnusable
+        expr: weir_tls_reload_failed{job="weir"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its TLS files, and serves an earlier certificate."
+          action: The log has the cause. Mend the files before a restart, which would fail.
+      - alert: WeirNgFailing
+        expr: sum by (instance) (rate(weir_ng_commands_total{result=~"error|load limit", command=~"offer|answer", job="weir"}[5m])) / (sum by (instance) (rate(weir_ng_commands_total{command=~"offer|answer", job="weir"}[5m])) > 0) > 0.05
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} refuses {{ $value | humanizePercentage }} of offers and answers over ng."
+          action: The proxy's log has each reply's reason. For load limit, add ports or servers.
       - alert: WeirApiFailing
         expr: sum by (instance) (rate(weir_http_request_duration_seconds_count{status=~"5..", operation!~"get(Health|Readiness|Metrics)", job="weir"}[5m])) / (sum by (instance) (rate(weir_http_request_duration_seconds_count{operation!~"get(Health|Readiness|Metrics)", job="weir"}[5m])) > 0) > 0.05
         for: 5m

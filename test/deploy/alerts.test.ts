@@ -58,6 +58,32 @@ const CASES = {
     210,
     190,
   ],
+  WeirFirstPictureSlow: [
+    (slow) => ({
+      'weir_viewer_first_picture_seconds_bucket{le="2"}': perSecond(100 - slow),
+      'weir_viewer_first_picture_seconds_bucket{le="4"}': perSecond(100),
+      'weir_viewer_first_picture_seconds_bucket{le="+Inf"}': perSecond(100),
+      weir_viewer_first_picture_seconds_count: perSecond(100),
+    }),
+    11,
+    9,
+  ],
+  WeirVideoPaused: [
+    (paused) => ({
+      'weir_viewer_video_seconds_total{state="congested"}': perSecond(paused),
+      'weir_viewer_video_seconds_total{state="playing"}': perSecond(100 - paused),
+    }),
+    11,
+    9,
+  ],
+  WeirLossAfterRepair: [
+    (lost) => ({
+      weir_viewer_unrepaired_packets_total: perSecond(lost),
+      weir_viewer_packets_total: perSecond(1000),
+    }),
+    11,
+    9,
+  ],
   WeirMixingLate: [
     (late) => ({ weir_audio_late_frames_total: perSecond(late), weir_audio_frames_total: perSecond(1000) }),
     11,
@@ -76,6 +102,35 @@ const CASES = {
     'in',
   ],
   WeirRecordsSetAside: [(count) => ({ weir_state_records_set_aside_total: steady(count) }), 1, 0],
+  WeirWebhookFailing: [
+    (failures) => ({ weir_webhook_failures_total: failures, weir_webhook_waiting_events: steady(1) }),
+    '0+1x30',
+    // One failure on a busy server, whose queue is never empty.
+    '0x25 1x4',
+  ],
+  WeirWebhookEventsLost: [
+    (outcome) => ({ [`weir_webhook_events_total{outcome="${outcome}"}`]: '0x28 1 1' }),
+    'expired',
+    'delivered',
+  ],
+  WeirCertificateExpiring: [
+    (days) => ({
+      weir_tls_certificate_expiry_timestamp_seconds: steady(days * 86_400),
+      'weir_tls_certificate_expiry_timestamp_seconds{serves="plain HTTP"}': steady(0),
+    }),
+    6.9,
+    7.1,
+  ],
+  WeirCertificateUnusable: [(failed) => ({ weir_tls_reload_failed: steady(failed) }), 1, 0],
+  WeirNgFailing: [
+    (failed) => ({
+      'weir_ng_commands_total{command="offer", result="error"}': perSecond(failed),
+      'weir_ng_commands_total{command="offer", result="ok"}': perSecond(100 - failed),
+      'weir_ng_commands_total{command="ping", result="ok"}': perSecond(100),
+    }),
+    6,
+    4,
+  ],
   WeirApiFailing: [
     (failed) => ({
       [`${REQUESTS}{operation="createLeg", status="503"}`]: perSecond(failed),

@@ -29,7 +29,7 @@ function repeat(ms, action) {
 }
 
 /** An endpoint on a bad path: it loses and marks some of what it sends, and complains of what it receives. */
-async function participant(server, network, room, kind, port) {
+async function participant(server, network, room, id, kind, port) {
   const { attributes, payloadType, ticks, payload } = MEDIA[kind];
   const ssrc = port;
   const heard = new Map();
@@ -61,7 +61,7 @@ async function participant(server, network, room, kind, port) {
     ...['rtcp-mux', 'rtcp-fb:* ack ccfb', ...attributes].map((text) => `a=${text}`),
     '',
   ].join('\r\n');
-  const weir = Address.parse('127.0.0.1', (await server.createLeg(room, { sdp })).local.port);
+  const weir = Address.parse('127.0.0.1', (await server.createLeg(room, { id, sdp })).local.port);
   const send = (bytes, ecn) => network.run(() => network.outbox.send(socket.id, weir, bytes, ecn));
 
   repeat(20, (sequence) => {
@@ -109,8 +109,11 @@ export async function keepBusy(server) {
   const network = openNetwork({ address: '127.0.0.1', meter: new Meter() });
   onTestFinished(() => network.close());
   for (const [mode, kind] of Object.entries({ sfu: 'video', mixer: 'audio' })) {
-    const room = await server.createRoom({ mode });
-    await participant(server, network, room, kind, port++);
-    await participant(server, network, room, kind, port++);
+    const room = await server.createRoom({ id: mode, mode });
+    for (const id of ['one', 'two']) await participant(server, network, room, id, kind, port++);
   }
+  // Each unmute makes the other leg wait for a first picture.
+  repeat(1000, (step) => {
+    acting = acting.then(() => server.patch('/v1/rooms/sfu/legs/one', { mute: step % 3 === 0 }));
+  });
 }

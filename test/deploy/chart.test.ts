@@ -86,7 +86,7 @@ test('monitoring finds the pods, with their read token, and has the rules and da
   run(requirePeer('promtool'), ['check', 'rules', file]);
 
   const dashboards = Object.entries(find('ConfigMap').data);
-  expect(dashboards).toHaveLength(4);
+  expect(dashboards).toHaveLength(5);
   for (const [name, json] of dashboards)
     expect(JSON.parse(json)).toEqual(JSON.parse(readText(`deploy/grafana/dashboards/${name}`)));
 });

@@ -21,7 +21,9 @@ const VARIABLES = { $job: 'weir', $instance: '.+', $__rate_interval: '1m' };
 const QUIET = [
   ...['Kernel drops', 'Worker faults', 'RTCP dropped', 'Pause messages dropped', 'Collisions'],
   ...['SSRCs refused', 'Drops', 'Data channel traffic', 'Pacer', 'Circuit breakers'],
-  ...['Cluster', 'Failovers', 'Cascade links', 'Cascade packets'],
+  ...['Cluster', 'Failovers', 'Cascade trunks', 'Cascade packets', 'Overload', 'Kinds of loss'],
+  ...['Joins refused', 'Sockets cut off', 'Certificates', 'Webhook events', 'Webhook queue'],
+  ...['SIP calls', 'ng commands', 'Digits and fax', 'Data channels', 'Data messages'],
 ];
 
 async function startPrometheus(weir) {
