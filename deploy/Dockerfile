@@ -23,7 +23,7 @@ COPY --from=build /app/src/native src/native
 COPY --from=build /app/build build
 COPY --from=build /app/dist dist
 COPY LICENSE ./
-RUN install -d -m 700 -o 1000 -g 1000 /var/lib/weir
+RUN install -d -m 700 -o 1000 -g 1000 /var/lib/weir /var/lib/weir-recordings
 # The base image's "node", by number so that Kubernetes can tell that it is not root.
 USER 1000:1000
 ENV NODE_ENV=production WEIR_HTTP=0.0.0.0:8080 WEIR_MEDIA_ADDRESS=0.0.0.0

@@ -9,6 +9,8 @@ services:
       WEIR_TOKEN: ${WEIR_TOKEN:?set it to a long random string}
       WEIR_ANNOUNCE: ${WEIR_ANNOUNCE:?set it to the IP address at which endpoints reach this host}
       WEIR_MEDIA_PORTS: ${WEIR_MEDIA_PORTS:-20000-20099}
+      WEIR_TCP_PORT: ${WEIR_TCP_PORT:-20000}
+      WEIR_RECORDINGS: /var/lib/weir-recordings
       WEIR_WORKERS: ${WEIR_WORKERS:-}
       WEIR_STATE: redis://:${REDIS_PASSWORD:?set it to a long random string of letters and digits}@redis:6379
       WEIR_STATE_SECRET: ${WEIR_STATE_SECRET:?set it to a long random string}
@@ -29,8 +31,9 @@ services:
       - 127.0.0.1:8080:8080
       # SDP carries port numbers, so they must be the same on both sides.
       - ${WEIR_MEDIA_PORTS:-20000-20099}:${WEIR_MEDIA_PORTS:-20000-20099}/udp
+      - ${WEIR_TCP_PORT:-20000}:${WEIR_TCP_PORT:-20000}/tcp
     # Even with Redis, secure legs need a small local file to survive a restart.
-    volumes: ["weir:/var/lib/weir"]
+    volumes: ["weir:/var/lib/weir", "recordings:/var/lib/weir-recordings"]
     depends_on:
       redis: { condition: service_healthy }
     stop_grace_period: 315s
@@ -80,6 +83,7 @@ secrets:
 
 volumes:
   weir: {}
+  recordings: {}
   redis: {}
   prometheus: {}
   grafana: {}

@@ -26,6 +26,9 @@ media:
   # How many ports. Default (0): 10,000 with hostNetwork, and otherwise just the workers' shared ports,
   # with eight more for each worker if there is Redis, for cascades.
   ports: 0
+  # ICE over TCP, for browsers whose network blocks UDP. Default port (0): the one below firstPort.
+  tcp: true
+  tcpPort: 0
 
 http:
   # '::' for IPv6.
@@ -64,6 +67,17 @@ redis:
   url: ""
   # Instead: a Secret with the key "url".
   existingSecret: ""
+
+recordings:
+  # A PersistentVolumeClaim to record onto. With several pods, it must be ReadWriteMany.
+  existingClaim: ""
+
+# The ng protocol for a SIP proxy, on a Service of its own inside the cluster.
+ng:
+  enabled: false
+  port: 2223
+  # The addresses or CIDR blocks of the proxies. Whoever may send to this port controls calls.
+  allow: []
 
 # Any other keys of docs/configuration.md, such as {logLevel: debug, denyDestinations: [10.0.0.0/8]}.
 settings: {}

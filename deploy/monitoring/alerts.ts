@@ -215,6 +215,19 @@ const alerts: Record<string, Alert> = {
       '{{ $labels.instance }} refuses {{ $value | humanizePercentage }} of offers and answers over ng.',
     action: "The proxy's log has each reply's reason. For load limit, add ports or servers.",
   },
+  WeirRecordingFailed: {
+    expr: `${increase('weir_recording_failures_total', `${SERVER}, reason`)} > 0`,
+    severity: 'critical',
+    summary: 'A recording on {{ $labels.instance }} has failed: {{ $labels.reason }}.',
+    action: 'Free or replace the disk of --recordings, and start the recording again.',
+  },
+  WeirTcpConnectionsRefused: {
+    expr: `${rate('weir_tcp_refused_total{reason="too-many"}', SERVER)} > 1`,
+    for: '5m',
+    severity: 'warning',
+    summary: '{{ $labels.instance }} turns away ICE connections over TCP, as too many are waiting.',
+    action: 'Find the hosts that flood --tcp-port, and filter them ahead of Weir.',
+  },
   WeirApiFailing: {
     expr: `${share(
       rate(

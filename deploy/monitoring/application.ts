@@ -33,6 +33,18 @@ export const application = dashboard('application', 'applications and telephony'
     }),
   ],
   [
+    graph('Recordings', 'Those being written, and those that a failure ended.', 'short', {
+      running: total('weir_recordings'),
+      '{{reason}}': increase('weir_recording_failures_total', 'reason'),
+    }),
+    graph('Recorded data', 'Bytes written each second.', 'bytes', {
+      '{{instance}}': rate('weir_recording_bytes_total', 'instance'),
+    }),
+    graph('Frames not recorded', 'Video frames that were incomplete, or came before a key frame.', 'cps', {
+      frames: rate('weir_recording_dropped_frames_total'),
+    }),
+  ],
+  [
     graph('SIP calls', 'Calls that a proxy has set up over the ng protocol.', 'short', {
       '{{instance}}': total('weir_ng_calls', 'instance'),
     }),

@@ -17,6 +17,15 @@ export const fleet = dashboard('fleet', 'fleet overview', [
   [
     graph('Rooms', 'By mode.', 'short', { '{{mode}}': total('weir_rooms', 'mode') }),
     graph('Legs', 'By kind.', 'short', { '{{kind}}': total('weir_legs', 'kind') }),
+    graph(
+      'ICE over TCP',
+      'Connections of browsers that cannot use UDP, and those closed unserved.',
+      'short',
+      {
+        open: total('weir_tcp_connections'),
+        '{{reason}}': increase('weir_tcp_refused_total', 'reason'),
+      },
+    ),
     graph('Streams and routes', 'SSRCs that Weir receives, and sends.', 'short', {
       '{{kind}} streams': total('weir_streams', 'kind'),
       '{{kind}} routes': total('weir_routes', 'kind'),

@@ -63,6 +63,7 @@ export const quality = dashboard('quality', 'media quality', [
     graph('Video', 'Each request or switch costs a key frame.', 'cps', {
       'key frame requests': rate('weir_key_frame_requests_total'),
       'layer switches': rate('weir_layer_switches_total'),
+      '{{kind}} sources replaced': rate('weir_source_replacements_total', 'kind'),
       'speaker changes': rate('weir_speaker_changes_total'),
     }),
     graph('Mixing', 'Frames of 20 ms. Late ones mean that a worker is overloaded.', 'cps', {

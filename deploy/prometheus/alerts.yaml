@@ -198,6 +198,21 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refuses {{ $value | humanizePercentage }} of offers and answers over ng."
           action: The proxy's log has each reply's reason. For load limit, add ports or servers.
+      - alert: WeirRecordingFailed
+        expr: sum by (instance, reason) (increase(weir_recording_failures_total{job="weir"}[5m])) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "A recording on {{ $labels.instance }} has failed: {{ $labels.reason }}."
+          action: Free or replace the disk of --recordings, and start the recording again.
+      - alert: WeirTcpConnectionsRefused
+        expr: sum by (instance) (rate(weir_tcp_refused_total{reason="too-many", job="weir"}[5m])) > 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} turns away ICE connections over TCP, as too many are waiting."
+          action: Find the hosts that flood --tcp-port, and filter them ahead of Weir.
       - alert: WeirApiFailing
         expr: sum by (instance) (rate(weir_http_request_duration_seconds_count{status=~"5..", operation!~"get(Health|Readiness|Metrics)", job="weir"}[5m])) / (sum by (instance) (rate(weir_http_request_duration_seconds_count{operation!~"get(Health|Readiness|Metrics)", job="weir"}[5m])) > 0) > 0.05
         for: 5m

@@ -25,13 +25,22 @@
     {{- fail "Autoscaling needs resources.requests.cpu." }}
   {{- end }}
 {{- end }}
+{{- if eq (include "weir.tcpPort" . | int) (int .Values.http.port) }}
+  {{- fail "The port for ICE over TCP is also http.port. Change media.tcpPort." }}
+{{- end }}
+{{- if eq (include "weir.tcpPort" .) "1023" }}
+  {{- fail "The port below media.firstPort is privileged. Set media.tcpPort." }}
+{{- end }}
+{{- if and (.Values.ng).enabled (not (.Values.ng).allow) }}
+  {{- fail "ng.enabled needs ng.allow, as the protocol has no authentication." }}
+{{- end }}
 {{- if and .Values.settings.webhook (not (or .Values.auth.webhookSecret .Values.auth.existingSecret)) }}
   {{- fail "settings.webhook needs auth.webhookSecret." }}
 {{- end }}
 {{- if and (include "weir.tlsSecret" .) .Values.serviceMonitor.enabled (not (.Values.tls).serverName) }}
   {{- fail "The ServiceMonitor needs tls.serverName, as it reaches pods by their addresses." }}
 {{- end }}
-{{- $own := list "http" "advertise" "mediaAddress" "mediaPorts" "announce" "workers" "state" "drainTimeout" "config" "tlsCert" "tlsKey" }}
+{{- $own := list "http" "advertise" "mediaAddress" "mediaPorts" "announce" "workers" "state" "drainTimeout" "config" "tlsCert" "tlsKey" "tcp" "tcpPort" "ng" "ngAllow" "recordings" }}
 {{- range concat $own (splitList " " (include "weir.secretKeys" .)) }}
   {{- if hasKey $.Values.settings . }}
     {{- fail (printf "settings.%s is set by the chart, from values of its own." .) }}

@@ -18,6 +18,23 @@
 - name: WEIR_ANNOUNCE
   value: {{ $media.announce | quote }}
 {{- end }}
+{{- with include "weir.tcpPort" . }}
+- name: WEIR_TCP_PORT
+  value: {{ quote . }}
+{{- else }}
+- name: WEIR_TCP
+  value: "false"
+{{- end }}
+{{- if (.Values.ng).enabled }}
+- name: WEIR_NG
+  value: "{{ ternary "[::]" $http.address (eq $http.address "::") }}:{{ .Values.ng.port }}"
+- name: WEIR_NG_ALLOW
+  value: {{ join "," .Values.ng.allow | quote }}
+{{- end }}
+{{- if (.Values.recordings).existingClaim }}
+- name: WEIR_RECORDINGS
+  value: /var/lib/weir-recordings
+{{- end }}
 - name: WEIR_WORKERS
   value: "{{ int .Values.workers }}"
 - name: WEIR_DRAIN_TIMEOUT

@@ -44,6 +44,14 @@ WEIR_{{ regexReplaceAll "[A-Z]" . "_$0" | upper }}
 {{ if include "weir.tlsSecret" . }}https{{ else }}http{{ end }}
 {{- end }}
 
+{{/*
+The port for ICE over TCP, or nothing if that is off. Its default is not Weir's own, the first media port: Helm 3 and
+`kubectl apply` tell a container's ports apart by number alone, and would silently leave it out of an upgrade.
+*/}}
+{{- define "weir.tcpPort" -}}
+{{ if dig "tcp" true .Values.media }}{{ .Values.media.tcpPort | default (sub .Values.media.firstPort 1) | int }}{{ end }}
+{{- end }}
+
 {{- define "weir.portCount" -}}
 {{- $few := .Values.workers }}
 {{- /* Each trunk of a cascade takes a port of its own. */}}

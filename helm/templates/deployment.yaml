@@ -60,6 +60,10 @@ spec:
         runAsNonRoot: true
         runAsUser: 1000
         runAsGroup: 1000
+        {{- if (.Values.recordings).existingClaim }}
+        fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
+        {{- end }}
         seccompProfile: { type: RuntimeDefault }
       {{- if $external }}
       serviceAccountName: {{ include "weir.name" . }}
@@ -100,6 +104,17 @@ spec:
               hostPort: {{ add $.Values.media.firstPort . }}
               {{- end }}
             {{- end }}
+            {{- with include "weir.tcpPort" . }}
+            - name: media-tcp
+              protocol: TCP
+              containerPort: {{ . }}
+              {{- if $mapped }}
+              hostPort: {{ . }}
+              {{- end }}
+            {{- end }}
+            {{- if (.Values.ng).enabled }}
+            - { name: ng, protocol: UDP, containerPort: {{ .Values.ng.port }} }
+            {{- end }}
           startupProbe:
             httpGet: { path: /healthz, port: http, scheme: {{ $scheme }} }
             periodSeconds: 1
@@ -121,8 +136,14 @@ spec:
             {{- if include "weir.tlsSecret" . }}
             - { name: tls, mountPath: /run/tls, readOnly: true }
             {{- end }}
+            {{- if (.Values.recordings).existingClaim }}
+            - { name: recordings, mountPath: /var/lib/weir-recordings }
+            {{- end }}
       volumes:
         - { name: run, emptyDir: {} }
+        {{- with (.Values.recordings).existingClaim }}
+        - { name: recordings, persistentVolumeClaim: { claimName: {{ quote . }} } }
+        {{- end }}
         {{- with include "weir.tlsSecret" . }}
         - { name: tls, secret: { secretName: {{ quote . }} } }
         {{- end }}

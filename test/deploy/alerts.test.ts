@@ -131,6 +131,16 @@ const CASES = {
     6,
     4,
   ],
+  WeirRecordingFailed: [
+    (count) => ({ 'weir_recording_failures_total{reason="disk-full"}': `2x28 ${count} ${count}` }),
+    3,
+    2,
+  ],
+  WeirTcpConnectionsRefused: [
+    (reason) => ({ [`weir_tcp_refused_total{reason="${reason}"}`]: perSecond(2) }),
+    'too-many',
+    'timeout',
+  ],
   WeirApiFailing: [
     (failed) => ({
       [`${REQUESTS}{operation="createLeg", status="503"}`]: perSecond(failed),

@@ -109,7 +109,7 @@ export function useApiServer() {
     port,
     caFile,
     /** Installs or upgrades the release named "weir". */
-    deploy: (namespace: string, values: object) =>
-      helm(namespace, ['upgrade', '--install', '--create-namespace', 'weir', 'helm'], values),
+    deploy: (namespace: string, values: object, ...flags: string[]) =>
+      helm(namespace, ['upgrade', '--install', '--create-namespace', ...flags, 'weir', 'helm'], values),
   };
 }

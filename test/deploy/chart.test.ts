@@ -16,6 +16,8 @@ const EVERYTHING = {
   media: { announce: 'nodeExternalIP', ports: 6 },
   settings: { maxLegs: 1_000_000, legMetrics: true, denyDestinations: ['10.0.0.0/8', '::1'] },
   service: { annotations: { note: 'yes' } },
+  ng: { enabled: true, allow: ['10.0.0.0/8'] },
+  recordings: { existingClaim: 'recordings' },
   tls: { existingSecret: 'certificate', serverName: 'weir.example' },
   autoscaling: { enabled: true },
   disruptionBudget: { maxUnavailable: '25%' },
@@ -65,8 +67,9 @@ test('the chart passes helm lint, and renders what Kubernetes and the Prometheus
 });
 
 test('monitoring finds the pods, with their read token, and has the rules and dashboards of deploy/', () => {
-  const { find, container } = render(EVERYTHING);
-  const [service, { spec }] = [find('Service'), find('ServiceMonitor')];
+  const { all, find, container } = render(EVERYTHING);
+  const service = all.find(({ kind, metadata }) => kind === 'Service' && metadata.name === 'prod-weir');
+  const { spec } = find('ServiceMonitor');
   const { labels } = find('Deployment').spec.template.metadata;
   expect(labels).toMatchObject(service.spec.selector);
   expect(labels).toMatchObject(find('PodDisruptionBudget').spec.selector.matchLabels);
@@ -101,6 +104,17 @@ test('every media port is mapped to the same port of the node, unless the pod is
   expect([udp({ hostNetwork: true }), udp({ media: { announce: 'podIP' } })]).toEqual([unmapped, unmapped]);
 });
 
+test('the TCP port is mapped as the media ports are', () => {
+  const tcp = (values) => render(values).container.ports.find(({ name }) => name === 'media-tcp');
+  expect(tcp({})).toMatchObject({ containerPort: 19_999, hostPort: 19_999 });
+  expect(tcp({ media: { announce: 'podIP', tcpPort: 4443 } })).toEqual({
+    name: 'media-tcp',
+    protocol: 'TCP',
+    containerPort: 4443,
+  });
+  expect(tcp({ media: { tcp: false } })).toBeUndefined();
+});
+
 test('every secret setting comes from the Secret', () => {
   const names = Object.keys(SettingsSchema.properties).filter((name) => /(token|secret)$/i.test(name));
   const auth = Object.fromEntries(names.map((name) => [name, `whsec_${name}-of-sixteen`]));
@@ -131,6 +145,8 @@ test.each([
   [{ redis, autoscaling: { enabled: true }, resources: { requests: null } }, /needs resources.requests.cpu/],
   [{ settings: { token: 'secret' } }, /settings.token is set by the chart/],
   [{ settings: { joinSecret: 'secret' } }, /settings.joinSecret is set by the chart/],
+  [{ ng: { enabled: true } }, /needs ng.allow/],
+  [{ media: { tcpPort: 8080 } }, /is also http.port/],
   [{ settings: { webhook: 'http://app' } }, /needs auth.webhookSecret/],
   [{ tls: { existingSecret: 'tls' }, serviceMonitor: on }, /needs tls.serverName/],
 ])('values that cannot work are refused: %j', (values, message) => {

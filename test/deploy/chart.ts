@@ -48,7 +48,7 @@ export const FIELDS = {
 /** Renders the chart onto free ports, and makes the pod's volumes. */
 export async function schedule(values) {
   const { first } = await reservePorts();
-  const release = render({ ...values, media: { ...values.media, firstPort: first } });
+  const release = render({ ...values, media: { tcpPort: first, ...values.media, firstPort: first } });
   const folder = scratchFolder();
   for (const { volumeMounts } of [release.container, ...(release.pod.initContainers ?? [])])
     for (const { mountPath } of volumeMounts) mkdirSync(join(folder, mountPath), { recursive: true });

@@ -7,7 +7,7 @@ import { stringify } from 'yaml';
 import { rules } from '../../deploy/monitoring/alerts.ts';
 import { generatedFiles } from '../../deploy/monitoring/files.ts';
 import { requirePeer } from '../support/peers.ts';
-import { startServer, until } from '../support/server.ts';
+import { reservePorts, startServer, udpClient, until } from '../support/server.ts';
 import { keepBusy } from './busy.ts';
 import { ROOT, readText, run, scratchFolder } from './support.ts';
 
@@ -23,6 +23,7 @@ const QUIET = [
   ...['SSRCs refused', 'Drops', 'Data channel traffic', 'Pacer', 'Circuit breakers'],
   ...['Cluster', 'Failovers', 'Cascade trunks', 'Cascade packets', 'Overload', 'Kinds of loss'],
   ...['Joins refused', 'Sockets cut off', 'Certificates', 'Webhook events', 'Webhook queue'],
+  ...['ICE over TCP', 'Recordings', 'Recorded data', 'Frames not recorded'],
   ...['SIP calls', 'ng commands', 'Digits and fax', 'Data channels', 'Data messages'],
 ];
 
@@ -64,9 +65,12 @@ test('the committed dashboards and rules are not stale', () => {
 });
 
 test("every panel's queries return data from a busy Weir", { timeout: 120_000 }, async () => {
-  const weir = await startServer({ args: [`--state=${scratchFolder()}`] });
+  const ng = (await reservePorts()).first;
+  const weir = await startServer({ args: [`--state=${scratchFolder()}`, `--ng=${ng}`] });
   const evaluate = await startPrometheus(weir);
   await keepBusy(weir);
+  // The series of an ng command appear with its first use. This offer lacks its SDP, and so is an error.
+  (await udpClient()).send(Buffer.from('1 d7:command5:offere'), ng);
   const panels = filesIn(FOLDERS[0]).flatMap((path) => JSON.parse(readText(path)).panels);
   expect(panels.length).toBeGreaterThan(40);
   expect(JSON.stringify(panels)).not.toMatch(/vector\(|absent\(/);

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { variableOf } from '../../src/cli/flags.ts';
@@ -42,13 +42,22 @@ test('Compose names a missing variable, and gives Prometheus the read token if t
 
 test("Weir starts with the Compose file's variables and Redis, on top of the image's", async () => {
   const { first, last, range } = await reservePorts();
-  const { services } = composeConfig({ ...REQUIRED, WEIR_MEDIA_PORTS: range, WEIR_WORKERS: '1' });
+  const { services } = composeConfig({
+    ...REQUIRED,
+    WEIR_MEDIA_PORTS: range,
+    WEIR_TCP_PORT: `${first + 1}`,
+    WEIR_WORKERS: '1',
+  });
   const { environment, ports, stop_grace_period: grace } = services.weir;
   for (const port of [first, last]) {
     expect(ports).toContainEqual(
       expect.objectContaining({ protocol: 'udp', target: port, published: `${port}` }),
     );
   }
+  expect(ports).toContainEqual(
+    expect.objectContaining({ protocol: 'tcp', target: first + 1, published: `${first + 1}` }),
+  );
+  expect(services.weir.volumes.map(({ target }) => target)).toContain(environment.WEIR_RECORDINGS);
   const [, minutes, seconds] = /^(\d+)m(\d+)s$/.exec(grace);
   expect(60 * minutes + Number(seconds)).toBeGreaterThan(Number(environment.WEIR_DRAIN_TIMEOUT));
   const mounts = Object.values(services).flatMap(({ volumes }) => volumes);
@@ -61,6 +70,7 @@ test("Weir starts with the Compose file's variables and Redis, on top of the ima
     ...assignments('deploy/Dockerfile', 'ENV '),
     ...environment,
     XDG_STATE_HOME: scratchFolder(),
+    WEIR_RECORDINGS: scratchFolder(),
     WEIR_STATE: environment.WEIR_STATE.replace('redis:6379', `127.0.0.1:${redis}`),
   });
   expect(await call(weir)).toMatchObject({ address: '127.0.0.2' });
@@ -94,5 +104,6 @@ test('systemd finds no fault in the unit, and Weir starts with its variables', a
   expect(Number(patience)).toBeGreaterThan(Number(unit.WEIR_DRAIN_TIMEOUT));
   const own = { WEIR_HTTP: '127.0.0.1:0', WEIR_MEDIA_ADDRESS: '127.0.0.1', WEIR_WORKERS: '1' };
   await call(await serveWith({ ...unit, ...own, WEIR_MEDIA_PORTS: (await reservePorts()).range }));
-  expect(existsSync(join(folder, 'weir'))).toBe(true);
+  const [, folders] = /^StateDirectory=(.*)$/m.exec(readText('deploy/weir.service'));
+  expect(readdirSync(folder).sort()).toEqual(folders.split(' '));
 });

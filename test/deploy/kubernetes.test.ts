@@ -43,8 +43,27 @@ test('an upgrade keeps the secrets and the pods, also into autoscaling, and an u
   expect(await counts()).toEqual(Array(9).fill(0));
 });
 
+// A patch from Helm 3 identifies a container's port by its number alone, and so could confuse TCP with UDP.
+test.each(['true', 'false'])(
+  'an upgrade adds and removes the TCP port, with --server-side=%s',
+  async (serverSide) => {
+    const namespace = `ports-${serverSide}`;
+    for (const tcp of [false, true, false]) {
+      const values = { media: { tcp } };
+      await deploy(namespace, values, `--server-side=${serverSide}`);
+      const [{ ports }] = (await call('GET', deploymentIn(namespace))).spec.template.spec.containers;
+      const expected = render(values).container.ports.map((port) => ({ protocol: 'TCP', ...port }));
+      expect(new Set(ports)).toEqual(new Set(expected));
+    }
+  },
+);
+
 test.each([
-  ['restricted', { media: { announce: 'podIP' }, tls: { existingSecret: 'tls' } }, /^admitted$/],
+  [
+    'restricted',
+    { media: { announce: 'podIP' }, tls: { existingSecret: 'tls' }, recordings: { existingClaim: 'claim' } },
+    /^admitted$/,
+  ],
   ['baseline', {}, /violates PodSecurity "baseline:latest": hostPort \([^)]*\)$/],
   ['privileged', { hostNetwork: true, media: { announce: 'nodeExternalIP' } }, /^admitted$/],
 ])('Pod Security at the level %s judges %j as the manual says', async (level, values, verdict) => {

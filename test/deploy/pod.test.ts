@@ -1,7 +1,9 @@
-import { copyFileSync } from 'node:fs';
+import { once } from 'node:events';
+import { copyFileSync, readdirSync } from 'node:fs';
+import { connect } from 'node:net';
 import { expect, test } from 'vitest';
 import { makeCertificate } from '../support/certificates.ts';
-import { apiClient } from '../support/server.ts';
+import { apiClient, reservePorts, udpClient } from '../support/server.ts';
 import { FIELDS, schedule } from './chart.ts';
 import { call, startRedis } from './support.ts';
 
@@ -74,4 +76,26 @@ test('with a certificate, a pod serves HTTPS, and is probed, scraped and called 
     find('ServiceMonitor').spec.endpoints[0].scheme,
   ];
   expect(schemes.map((scheme) => scheme.toLowerCase())).toEqual(Array(6).fill('https'));
+});
+
+test('a pod listens on the TCP and ng ports that it declares, and records onto its claim', async () => {
+  const { first } = await reservePorts();
+  const { start, container, pod, variablesOf } = await schedule({
+    media: { tcpPort: first },
+    ng: { enabled: true, port: first + 1, allow: ['127.0.0.1'] },
+    recordings: { existingClaim: 'claim' },
+  });
+  const weir = await start();
+  const portOf = (wanted) => container.ports.find(({ name }) => name === wanted).containerPort;
+  const socket = connect(portOf('media-tcp'), FIELDS['status.hostIP']);
+  await once(socket, 'connect');
+  socket.destroy();
+  const proxy = await udpClient();
+  proxy.send(Buffer.from('1 d7:command4:pinge'), portOf('ng'));
+  expect(String(await proxy.receive())).toContain('pong');
+
+  await weir.post('/v1/recordings', { room: await weir.createRoom({ mode: 'sfu' }) });
+  expect(readdirSync(variablesOf(container).WEIR_RECORDINGS)).toHaveLength(1);
+  expect(pod.volumes).toContainEqual({ name: 'recordings', persistentVolumeClaim: { claimName: 'claim' } });
+  expect(pod.securityContext.fsGroup).toBe(pod.securityContext.runAsGroup);
 });

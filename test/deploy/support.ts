@@ -46,6 +46,7 @@ export async function serveWith(variables: Record<string, string>, args = ['serv
   const env = {
     ...variables,
     WEIR_HTTP: variables.WEIR_HTTP.replace(/^0\.0\.0\.0:\d+$/, '127.0.0.1:0'),
+    WEIR_NG: variables.WEIR_NG?.replace('0.0.0.0', '127.0.0.1'),
     WEIR_MEDIA_ADDRESS: variables.WEIR_MEDIA_ADDRESS.replace(
       '0.0.0.0',
       variables.WEIR_ANNOUNCE ?? '127.0.0.1',
