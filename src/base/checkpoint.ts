@@ -44,6 +44,12 @@ export class Checkpoint {
     return restored as Value | undefined;
   }
 
+  /** Offers more parts to those that are yet to be added. A part that has been added keeps its own state. */
+  restore(state: CheckpointState = {}): void {
+    for (const [name, value] of Object.entries(state))
+      if (!this.savers.has(name)) this.unclaimed.set(name, value);
+  }
+
   forget(name: string): void {
     this.savers.delete(name);
   }

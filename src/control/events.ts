@@ -2,7 +2,7 @@ import Type, { type Static, type TProperties } from 'typebox';
 import { RoomMode } from '../room/description.ts';
 import { type MediaEvent, MediaEventSchema } from '../room/events.ts';
 import { FailureReason, InterruptionReason, StopReason } from './recording/schemas.ts';
-import { LegKind, Time } from './schemas.ts';
+import { LegKind, LegMoveSchema, Time } from './schemas.ts';
 
 function event<Name extends string, Properties extends TProperties>(
   type: Name,
@@ -38,6 +38,19 @@ const ControlEventSchema = Type.Union([
   event('room.closed', 'A room is gone.', { room, reason: RoomEnd }),
   event('leg.joined', 'A leg was opened.', { room, leg, kind: LegKind, sub }),
   event('leg.updated', 'A leg was renegotiated, or its options were changed.', { room, leg }),
+  event(
+    'leg.moving',
+    "The leg's node is draining. Give the endpoint `sdp`; the old address works until it moves.",
+    {
+      room,
+      leg,
+      ...LegMoveSchema.properties,
+      cancelled: Type.Optional(
+        Type.Boolean({ description: 'The new node was lost, and this is the old address again.' }),
+      ),
+    },
+  ),
+  event('leg.moved', 'The leg is on its new node.', { room, leg, node: Type.Optional(node) }),
   event('leg.left', 'A leg is gone.', { room, leg, reason: LegEnd, detail: Type.Optional(detail) }),
   event('worker.overloaded', 'A media worker is past capacity: it refuses new legs and sheds video.', {
     worker,
@@ -48,7 +61,7 @@ const ControlEventSchema = Type.Union([
   event('worker.replaced', "A new worker has taken over the dead one's rooms.", { worker, rooms }),
   event('relay.opened', 'A room has spread to another worker.', relay),
   event('relay.closed', 'It has left that worker.', { ...relay, reason: Type.Enum(['empty', 'lost']) }),
-  event('room.moved', "A lost node's room is open on another, and its legs are to be created again.", {
+  event('room.moved', 'The room is on another node. `legs` were lost, and are to be created again.', {
     room,
     from: node,
     node,

@@ -79,6 +79,28 @@ const Media = Type.Object({
   ),
 });
 
+const Local = Type.Object(
+  {
+    address: Type.String(),
+    ...ports,
+    videoPort: Type.Optional(Type.Integer()),
+    videoRtcpPort: Type.Optional(Type.Integer()),
+  },
+  { description: 'Where the endpoint sends. `port` and `rtcpPort` are those of the first m-line.' },
+);
+
+export const LegMoveSchema = Type.Object(
+  {
+    node: NodeId,
+    sdp: Type.Optional(
+      Type.String({ description: "Weir's SDP at the new address. Absent for a WebRTC leg." }),
+    ),
+    local: Type.Optional(Local),
+  },
+  { description: 'Where the leg is moving to, because its node is draining.' },
+);
+export type LegMove = Static<typeof LegMoveSchema>;
+
 export const LegSchema = Type.Object(
   {
     id: Type.String(),
@@ -91,19 +113,12 @@ export const LegSchema = Type.Object(
     awaitingAnswer: Type.Boolean({
       description: "Whether `sdp` is an offer that needs the endpoint's answer.",
     }),
-    local: Type.Object(
-      {
-        address: Type.String(),
-        ...ports,
-        videoPort: Type.Optional(Type.Integer()),
-        videoRtcpPort: Type.Optional(Type.Integer()),
-      },
-      { description: 'Where the endpoint sends. `port` and `rtcpPort` are those of the first m-line.' },
-    ),
+    local: Local,
     media: Type.Array(Media, { description: 'Each accepted m-line.' }),
     ...LegOptionsSchema.properties,
     node: NodeId,
     worker: Type.Integer({ description: 'The media worker that the leg is on.' }),
+    moving: Type.Optional(LegMoveSchema),
     createdAt: Time,
   },
   { description: 'The leg.' },

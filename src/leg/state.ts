@@ -19,7 +19,7 @@ import type { RtcpScheduler } from './rtcp/scheduler.ts';
 import type { LegSettings } from './settings.ts';
 
 /** Why a member left its session, or why a stream ended. */
-export type LeaveReason = 'bye' | 'timeout' | 'replaced' | 'renegotiated' | 'left';
+export type LeaveReason = 'bye' | 'timeout' | 'replaced' | 'renegotiated' | 'left' | 'moved';
 
 /** A leg without its sessions. It is the `Leg` object itself, and so can be a key for it. */
 export interface LegState {

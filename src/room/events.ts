@@ -23,7 +23,7 @@ export const MediaEventSchema = Type.Union([
   event('stream.started', 'A new SSRC is sending.', { ssrc, mid, kind, codec: Type.String() }),
   event('stream.ended', 'An SSRC has stopped.', {
     ssrc,
-    reason: Type.Enum(['bye', 'timeout', 'replaced', 'renegotiated', 'left']),
+    reason: Type.Enum(['bye', 'timeout', 'replaced', 'renegotiated', 'left', 'moved']),
   }),
   event('stream.paused', 'The sender has paused.', { ssrc, by: Type.Enum(['consensus', 'sender']) }),
   event('stream.resumed', 'The sender has resumed.', { ssrc }),
@@ -39,6 +39,7 @@ export const MediaEventSchema = Type.Union([
     mid,
     ...SourceStream.properties,
   }),
+  event('leg.reached', 'The endpoint of a moving leg has sent to its new address.', {}),
   event('speaker.changed', 'The leg has become the active speaker.', {}),
   event('dtmf.received', 'The leg has sent a digit, in audio that Weir decodes.', {
     ssrc,

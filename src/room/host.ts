@@ -14,6 +14,7 @@ import { type Load, Overload } from './overload.ts';
 import type { Batch } from './recording/batch.ts';
 import { WorkerRecordings } from './recording/recordings.ts';
 import { Room } from './room.ts';
+import { closeMovedLeg, StandbyLegs } from './standby-legs.ts';
 import type { LegStats } from './stats.ts';
 
 /**
@@ -22,6 +23,8 @@ import type { LegStats } from './stats.ts';
  */
 export class RoomHost {
   private readonly rooms = new Map<string, Room>();
+  /** By room, for the rooms that legs have been moved to. */
+  private readonly standby = new Map<string, StandbyLegs>();
   private readonly captures: Captures;
   private readonly recordings = new WorkerRecordings();
   private readonly overload: Overload;
@@ -40,6 +43,8 @@ export class RoomHost {
   }
 
   closeRoom(room: string): void {
+    this.standby.get(room)?.closeAll();
+    this.standby.delete(room);
     this.rooms.get(room)?.close();
     this.rooms.delete(room);
     this.reviewMaxDelay();
@@ -56,6 +61,28 @@ export class RoomHost {
 
   closeLeg(room: string, leg: string): void {
     this.rooms.get(room)?.closeLeg(leg);
+    this.reviewMaxDelay();
+  }
+
+  /** Opens the transports of a leg that is to move here from another relay. Returns its ports by transport id. */
+  putStandbyLeg(room: string, description: LegDescription): Record<string, LocalPorts> {
+    const standby = this.standby.get(room) ?? new StandbyLegs(this.room(room));
+    this.standby.set(room, standby);
+    return standby.open(description).ports;
+  }
+
+  closeStandbyLeg(room: string, leg: string): void {
+    this.standby.get(room)?.close(leg);
+  }
+
+  /** Makes a standby leg part of the room. Its old relay must have closed the leg by `closeMovedLeg`. */
+  activateLeg(room: string, description: LegDescription): void {
+    (this.standby.get(room) ?? new StandbyLegs(this.room(room))).activate(description);
+    this.reviewMaxDelay();
+  }
+
+  closeMovedLeg(room: string, leg: string): void {
+    closeMovedLeg(this.room(room), leg);
     this.reviewMaxDelay();
   }
 

@@ -16,21 +16,22 @@ test.each([
     const workers = loads.map((load, index) => ({ index, load, ready: true, call: async () => 1 }));
     const room = new RoomRecord({ id: 'room', mode: 'sfu', options: {} }, workers[0]);
     for (let id = 0; id < legs; id++) room.legs.set(`${id}`, {});
-    const rooms = { keepSecondary() {} };
+    const rooms = { keepSecondary: (_, secondary) => room.secondaries.set(secondary.place.relay, secondary) };
     const settings = resolveSettings({});
     const relays = new Relays({
       settings,
       rooms,
       events: new Events(),
+      drain: {},
       workers,
       native: true,
       peers: () => [],
     });
-    expect((await relays.choose(room, { leg: {} }))?.worker.index).toBe(goesTo);
+    expect((await relays.choose(room))?.worker.index).toBe(goesTo);
   },
 );
 
-test('links go to the private address of a node behind NAT', () => {
+test('trunks go to the private address of a node behind NAT', () => {
   const behindNat = { mediaAddress: '0.0.0.0', announce: '203.0.113.5' };
   const addressFor = (advertise) => trunkAddressOf(resolveSettings({ ...behindNat, advertise }));
   expect(addressFor('http://10.0.0.5:8080')).toBe('10.0.0.5');

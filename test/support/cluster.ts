@@ -12,9 +12,12 @@ export async function startCluster(count: number, args: string[] = [], store?) {
         state: redis.url,
         args: ['--state-secret=shared-by-the-nodes', ...args],
       });
-      // A process that is stopped would never see the signal that ends it.
-      onTestFinished(() => void node.process.child.kill('SIGCONT'));
-      return Object.assign(node, { id: `127.0.0.1:${node.ports.first}` });
+      // A node that is stopped would never see SIGTERM, and one with calls would wait for them.
+      const killAtEnd = () => onTestFinished(() => void node.process.child.kill('SIGKILL'));
+      const startProcess = node.start;
+      const start = (...more: string[]) => startProcess(...more).finally(killAtEnd);
+      killAtEnd();
+      return Object.assign(node, { id: `127.0.0.1:${node.ports.first}`, start });
     }),
   );
   const meet = (those = nodes) =>

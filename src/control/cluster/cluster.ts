@@ -10,7 +10,9 @@ import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Events } from '../events.ts';
 import type { Recordings } from '../recording/recordings.ts';
 import type { Drain } from '../service/drain.ts';
-import { ignoreRefusal } from '../service/records.ts';
+import type { LegMoves } from '../service/moves/leg-moves.ts';
+import { Mover } from '../service/moves/mover.ts';
+import { ignoreRefusal, type RoomRecord } from '../service/records.ts';
 import { type Relays, trunkAddressOf } from '../service/relays/relays.ts';
 import type { Rooms } from '../service/rooms.ts';
 import type { Settings } from '../settings.ts';
@@ -18,6 +20,8 @@ import { Directory, type NodeReport } from './directory/directory.ts';
 import { byLoad, SustainedLoads } from './directory/load.ts';
 import { Membership } from './directory/membership.ts';
 import { RoomOwnership } from './directory/room-ownership.ts';
+import { adoptRoom } from './handover/adoption.ts';
+import { Handover } from './handover/handover.ts';
 import { Hosting } from './hosting/hosting.ts';
 import { Connection, type Handlers } from './rpc/connection.ts';
 import type { Credentials, Peer, PeerContext } from './rpc/peer.ts';
@@ -37,6 +41,7 @@ export interface ClusterContext {
   readonly relays: Relays;
   readonly reach: Reach;
   readonly recordings: Recordings;
+  readonly moves: LegMoves;
   readonly destinations: DestinationPolicy;
   /** Receives the events of this node's legs that run on other nodes' workers. */
   readonly listener: Pick<WorkerListener, 'onMediaEvent' | 'onLegEnded'>;
@@ -52,6 +57,10 @@ export class Cluster implements PeerContext {
   readonly membership: Membership;
   readonly hosting: Hosting;
   readonly ownership: RoomOwnership;
+  readonly handover: Handover;
+  /** How many rooms draining nodes have handed to this one. */
+  adopted = 0;
+  private readonly mover: Mover;
   private readonly loads: SustainedLoads;
   /** Serves the ng commands that other nodes pass on. It is set before the node starts. */
   serveNg!: Handlers<Requests>['ng'];
@@ -100,6 +109,18 @@ export class Cluster implements PeerContext {
       log: context.log,
     });
     rooms.registry = this.ownership;
+    const successors = (legs: number): Peer[] => this.successors(legs);
+    this.handover = new Handover({ rooms, ownership: this.ownership, log: context.log, successors });
+    this.mover = new Mover({
+      ...context,
+      hasSuccessor: () => state.health.up && successors(0).length > 0,
+      handOver: (...args) => this.handover.handOver(...args),
+    });
+    context.drain.onBegin(() => {
+      for (const [caller, name] of this.callers)
+        if (membership.peers.get(name)?.compatible) caller.tell('draining');
+    });
+    context.drain.onEnd(() => this.handover.linger());
   }
 
   get watching(): boolean {
@@ -123,16 +144,28 @@ export class Cluster implements PeerContext {
       legs: rooms.legCount - elsewhere.length + this.hosting.legCount,
       overloaded: plane.workers.flatMap(({ overloaded, index }) => (overloaded ? index : [])),
       loads: this.loads.read(),
+      spareLegs: settings.maxLegs - rooms.legCount,
       protocol: PROTOCOL,
       keyIds: this.credentials.map(({ keyId }) => keyId),
     };
   }
 
+  /** The URLs of this node and of the others. */
+  get urls(): string[] {
+    return [this.url, ...[...this.membership.peers.values()].map(({ report }) => report.url)];
+  }
+
   /** The nodes that take new work, the least loaded first. */
   get available(): Peer[] {
     return [...this.membership.peers.values()]
-      .filter((peer) => peer.connected && !peer.report.draining)
+      .filter((peer) => peer.connected && !peer.draining)
       .sort(byLoad);
+  }
+
+  /** The nodes that could run a relay of a room. In a drain, they must also be able to take the room itself. */
+  relayNodes(room: RoomRecord): Peer[] {
+    if (this.context.drain.deadline) return this.successors(room.legs.size);
+    return this.available.filter((peer) => peer.compatible);
   }
 
   readonly onError = (err: unknown): void => this.context.log.error({ err }, "Another node's call failed");
@@ -141,11 +174,13 @@ export class Cluster implements PeerContext {
     this.url = url;
     await this.ownership.register();
     await this.beat();
+    this.mover.start();
   }
 
   /** Closes the connections to other nodes. Call it after publishing the last event that they should get. */
   stop(): void {
     this.stopped = true;
+    this.mover.stop();
     clearTimeout(this.timer);
     this.membership.close();
     for (const caller of this.callers.keys()) caller.close('This node is stopping.');
@@ -164,10 +199,14 @@ export class Cluster implements PeerContext {
     };
   }
 
-  notices({ id }: Peer): Notices {
+  notices(peer: Peer): Notices {
+    const { id } = peer;
     const { events, listener, relays } = this.context;
     return {
       event: (event) => events.relay(event),
+      draining: () => {
+        peer.saidDraining = true;
+      },
       mediaEvent: (event) => listener.onMediaEvent(event),
       legEnded: (ending) => listener.onLegEnded(ending),
       relayLost: (room, worker, detail) =>
@@ -221,6 +260,13 @@ export class Cluster implements PeerContext {
           throw new Refusal('exhausted', 'It is at its limit of legs.');
         return hosting.open(caller, room);
       },
+      adoptRoom: async (room) => {
+        const { id, directory, membership } = this;
+        await adoptRoom({ ...this.context, id, hosting, directory, membership }, caller, room);
+        this.adopted++;
+      },
+      adoptRelay: (...args) => hosting.reassign(caller, ...args),
+      checkpointOf: (...args) => hosting.checkpointOf(...args),
       drive: (...args) => hosting.drive(caller, ...args),
     };
     const caller: Incoming = new Connection(socket, {
@@ -265,6 +311,12 @@ export class Cluster implements PeerContext {
       if (state.health.up) this.warn({ err }, "The cluster's directory cannot be used");
     }
     if (!this.stopped) this.timer = setTimeout(() => void this.beat(), HEARTBEAT_INTERVAL);
+  }
+
+  private successors(legs: number): Peer[] {
+    return this.available.filter(
+      ({ compatible, report }) => compatible && !report.full && (report.spareLegs ?? 0) >= legs,
+    );
   }
 
   private async inherit(node: string): Promise<void> {

@@ -5,11 +5,13 @@ import type { Counter } from 'prom-client';
 import type { WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
 import type { LegOptions } from '../../leg/options.ts';
+import { PEER_HEADER } from '../cluster/rpc/protocol.ts';
 import type { WeirEvent } from '../events.ts';
 import type { IceServer } from '../ice-servers.ts';
-import { ignoreGone } from '../service/records.ts';
+import { ignoreGone, RoomMoved } from '../service/records.ts';
 import type { Service } from '../service/service.ts';
 import { Denial, type JoinAuthorizer } from './authorizer.ts';
+import { GuestMove } from './guest-move.ts';
 import { legIdOf, newSecret } from './leg-secrets.ts';
 import { withinGrant } from './offer-check.ts';
 import type { ClientMessage, Publication, ServerMessage } from './protocol.ts';
@@ -22,6 +24,8 @@ import type { Grant } from './tokens.ts';
 const JOIN_TIMEOUT = 20_000;
 /** The wait before a request that was refused as `exhausted` is tried again, in ms. */
 const RETRY_DELAY = 1000;
+/** How long a leg waits to be resumed, in ms, when its socket came through another node, which may have exited. */
+const RESUME_TIMEOUT = 10_000;
 
 /** The parts of the server that every guest uses. */
 export interface GuestContext {
@@ -48,7 +52,9 @@ export class Guest implements RosterMember, SignallingListener {
 
   private readonly socket: SignallingSocket;
   private readonly slots: Slots;
+  private readonly move: GuestMove;
   private readonly joinTimer = setTimeout(() => this.onJoinTimeout(), JOIN_TIMEOUT);
+  private isDirect = false;
   private grant: Grant | undefined;
   /** The options that the leg will be created with, at the first offer. Undefined once there is a leg. */
   private pending: LegOptions | undefined = {};
@@ -60,11 +66,18 @@ export class Guest implements RosterMember, SignallingListener {
     private readonly headers: IncomingHttpHeaders,
   ) {
     this.socket = new SignallingSocket(webSocket, this, context.socketsDropped);
+    const { rooms, legs, moves } = context.service;
+    const isMoving = (leg: string): boolean => {
+      const record = rooms.find(room);
+      return record !== undefined && moves.isInMotion(record, leg);
+    };
     this.slots = new Slots(
-      (leg) => context.service.legs.stats(room, leg),
+      (leg) => legs.stats(room, leg),
+      isMoving,
       this,
-      () => context.service.rooms.find(room)?.description.options.audioLastN,
+      () => rooms.find(room)?.description.options.audioLastN,
     );
+    this.move = new GuestMove(context.service, room, this);
     context.withoutLeg.add(this);
   }
 
@@ -87,13 +100,36 @@ export class Guest implements RosterMember, SignallingListener {
     const { grant } = this;
     if (message.type === 'join') return this.join(message);
     if (!grant) throw new Refusal('invalid', 'The first message must be "join".');
-    return message.type === 'offer' ? this.answer(message.sdp, grant) : this.update(message, grant);
+    switch (message.type) {
+      case 'offer':
+        return this.answer(message.sdp, grant);
+      case 'update':
+        return this.update(message, grant);
+      case 'move-offer':
+        return this.move.answer(message.serial, message.sdp, withinGrant(this.context.authorizer, grant));
+      case 'move-ready':
+        return this.move.complete(message.serial, message.publications);
+    }
   }
 
   onEvent(event: WeirEvent): void {
     if (event.type === 'encoding.changed') {
       this.send({ type: 'encoding', mid: event.mid, rid: event.rid, active: event.active });
-    } else if ('reason' in event && (event.reason === 'moved' || event.reason === 'relay-lost')) {
+    } else if (event.type === 'leg.moving') {
+      if (event.cancelled) this.move.cancel();
+      else this.move.request();
+    } else if (event.type === 'leg.moved') {
+      this.slots.clear();
+      this.publications = this.move.publications ?? this.publications;
+      this.send({ type: 'moved' });
+      this.context.roster.announce(this.room, this.id);
+    } else if (event.type === 'room.moved') {
+      if (!this.context.service.rooms.find(this.room)) this.socket.restart();
+    } else if (event.type === 'node.joined' || event.type === 'node.lost') this.sendServers();
+    else if (
+      (event.type === 'room.closed' && event.reason === 'moved') ||
+      (event.type === 'leg.left' && event.reason === 'relay-lost')
+    ) {
       this.socket.close('moved', 'The call has moved to another server.');
     } else if (
       event.type === 'room.closed' ||
@@ -108,7 +144,8 @@ export class Guest implements RosterMember, SignallingListener {
   }
 
   onError(error: unknown): void {
-    if (error instanceof Refusal) this.socket.close(error.kind, error.message);
+    if (error instanceof RoomMoved) this.socket.restart();
+    else if (error instanceof Refusal) this.socket.close(error.kind, error.message);
     else if (error instanceof Denial) {
       this.socket.close(error.statusCode === 401 ? 'unauthorized' : 'forbidden', error.message);
     } else {
@@ -124,7 +161,10 @@ export class Guest implements RosterMember, SignallingListener {
   async onClose(): Promise<void> {
     const { roster, service } = this.context;
     this.stopWaiting();
-    this.slots.close();
+    this.slots.clear();
+    if (this.socket.wasCut && PEER_HEADER in this.headers && !this.pending) {
+      await sleep(RESUME_TIMEOUT, undefined, { ref: false });
+    }
     if (!roster.leave(this.room, this) || this.pending) return;
     // If the deletion is refused, the leg still ends when its ICE consent expires.
     await service.legs.delete(this.room, this.id).catch(ignoreGone);
@@ -155,10 +195,15 @@ export class Guest implements RosterMember, SignallingListener {
       audioLastN: options.audioLastN,
       allow: this.grant.allow,
       iceServers: iceServers(id),
+      ufrag: leg?.negotiation.leg.links[0]?.ice?.local.ufrag,
       ...roster.enter(room, this),
     });
+    this.sendServers();
     if (!leg) return;
     this.stopWaiting();
+    if (record.moves.has(id)) this.move.request();
+    // A stranded leg has no relay to ask, and its move will fill its slots afresh.
+    if (record.stranded.has(id)) return;
     const mids = leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid);
     await this.withRetries(() => this.slots.catchUp(mids));
     const { data } = await this.withRetries(() => service.legs.stats(room, id));
@@ -203,6 +248,16 @@ export class Guest implements RosterMember, SignallingListener {
         if (!this.socket.open) throw error;
       }
     }
+  }
+
+  /**
+   * A client that uses one node's own URL, with no load balancer, needs the others' once that node has gone. Any
+   * other client is not told them, as they are then private.
+   */
+  private sendServers(): void {
+    const urls = this.context.service.cluster?.urls ?? [];
+    this.isDirect ||= urls.some((url) => new URL(url).host === this.headers.host);
+    if (this.isDirect) this.send({ type: 'servers', urls });
   }
 
   private stopWaiting(): void {

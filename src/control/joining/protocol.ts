@@ -18,6 +18,10 @@ const PublicationSchema = Type.Object(
   CLOSED,
 );
 
+const publications = Type.Optional(Type.Array(PublicationSchema, { maxItems: 8 }));
+const sdp = Type.String({ maxLength: 262_144 });
+const serial = Type.Integer();
+
 /** The schemas of the messages that a client may send on its signalling socket, by `type`. */
 export const CLIENT_MESSAGES = {
   join: Type.Object(
@@ -29,13 +33,15 @@ export const CLIENT_MESSAGES = {
     },
     CLOSED,
   ),
-  offer: Type.Object({ type: Type.Literal('offer'), sdp: Type.String({ maxLength: 262_144 }) }, CLOSED),
+  offer: Type.Object({ type: Type.Literal('offer'), sdp }, CLOSED),
+  'move-offer': Type.Object({ type: Type.Literal('move-offer'), serial, sdp }, CLOSED),
+  'move-ready': Type.Object({ type: Type.Literal('move-ready'), serial, publications }, CLOSED),
   update: Type.Object(
     {
       type: Type.Literal('update'),
       name,
       preferredLayer,
-      publications: Type.Optional(Type.Array(PublicationSchema, { maxItems: 8 })),
+      publications,
     },
     CLOSED,
   ),
@@ -87,6 +93,8 @@ export interface Welcome {
   allow: Permission[];
   iceServers: IceServer[];
   participants: Participant[];
+  /** On a resumed leg, Weir's ICE username fragment. It shows whether a move was completed while the socket was down. */
+  ufrag?: string;
   speaker?: string;
   /** Whether the room is being recorded. */
   recording?: boolean;
@@ -106,5 +114,13 @@ export type ServerMessage =
   | { type: 'encoding'; mid: string; rid?: string; active: boolean }
   /** Data channels were lost in a restart. An offer from a new connection brings them back, on the same leg. */
   | { type: 'reconnect' }
+  /** The leg's node is draining. Open a second connection with `move-offer`, and send `move-ready` once it is connected. */
+  | { type: 'move'; serial: number }
+  | { type: 'move-answer'; serial: number; sdp: string }
+  /** The second connection now carries the call, and the first is closed. All slots start empty. */
+  | { type: 'moved' }
+  | { type: 'move-cancelled' }
+  /** The URLs of the cluster's nodes, for a client that reached one of them by its own URL. Any can resume the leg. */
+  | { type: 'servers'; urls: string[] }
   /** Says why the socket is closing. No message follows it. */
   | { type: 'closed'; code: CloseCode; detail: string };

@@ -8,7 +8,7 @@ export interface RosterMember {
   readonly id: string;
   readonly publications: Publication[];
   send(message: ServerMessage): void;
-  /** Called with each event about the guest's own leg, and when its room closes. */
+  /** Called with each event about the guest's own leg, when its room closes or moves, and when a node comes or goes. */
   onEvent(event: WeirEvent): void;
   /** Called when another socket has taken over the guest's leg. */
   onReplaced(): void;
@@ -67,6 +67,10 @@ export class Roster {
   }
 
   private onEvent(event: WeirEvent): void {
+    if (event.type === 'node.joined' || event.type === 'node.lost') {
+      for (const { members } of this.rosters.values())
+        for (const member of members.values()) member.onEvent(event);
+    }
     const roster = 'room' in event && this.rosters.get(event.room);
     if (!roster) return;
     if ('leg' in event) roster.members.get(event.leg)?.onEvent(event);
@@ -89,6 +93,7 @@ export class Roster {
       case 'recording.failed':
         broadcast(roster, { type: 'recording', active: this.isRecorded(event.room) });
         break;
+      case 'room.moved':
       case 'room.closed':
         for (const member of roster.members.values()) member.onEvent(event);
     }

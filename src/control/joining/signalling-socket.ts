@@ -19,7 +19,10 @@ const MAX_WAITING = 100;
 const PING_INTERVAL = 15_000;
 /** How long the client has to return the closing handshake, in ms. */
 const CLOSE_TIMEOUT = 1000;
+/** WebSocket close codes (RFC 6455 §7.4.1, and the IANA registry for the last). */
 const NORMAL_CLOSURE = 1000;
+const ABNORMAL_CLOSURE = 1006;
+const SERVICE_RESTART = 1012;
 
 export const DROP_REASONS = ['slow-reader', 'too-fast', 'too-large', 'silent', 'never-joined'] as const;
 
@@ -34,6 +37,8 @@ export interface SignallingListener {
 /** Carries validated messages over a WebSocket, and limits the client's rate, its queue and the backlog towards it. */
 export class SignallingSocket {
   open = true;
+  /** Whether the connection ended without either side closing the WebSocket. */
+  wasCut = false;
   private readonly limit = new RequestLimit(PER_SECOND, BURST);
   private readonly pingTimer = setInterval(() => this.ping(), PING_INTERVAL);
   private queue: Promise<void> = Promise.resolve();
@@ -54,7 +59,10 @@ export class SignallingSocket {
     socket.on('error', ({ code }: NodeJS.ErrnoException) => {
       if (code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') this.count('too-large');
     });
-    socket.once('close', () => this.finish());
+    socket.once('close', (code) => {
+      if (this.open) this.wasCut = code === ABNORMAL_CLOSURE;
+      this.finish();
+    });
   }
 
   send(message: ServerMessage): void {
@@ -69,6 +77,13 @@ export class SignallingSocket {
     this.finish();
     this.socket.close(NORMAL_CLOSURE, code);
     setTimeout(() => this.socket.terminate(), CLOSE_TIMEOUT).unref();
+  }
+
+  /** Closes the socket in a way that makes the client open another, and resume its leg there. */
+  restart(): void {
+    if (!this.open) return;
+    this.finish();
+    this.socket.close(SERVICE_RESTART);
   }
 
   count(reason: (typeof DROP_REASONS)[number]): void {

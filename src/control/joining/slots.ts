@@ -1,6 +1,7 @@
 import type { MediaKind } from '../../leg/description.ts';
 import type { LegStats } from '../../room/stats.ts';
 import type { WeirEvent } from '../events.ts';
+import { SETTLE_TIME } from '../service/moves/leg-moves.ts';
 import { ignoreGone } from '../service/records.ts';
 import type { ServerMessage } from './protocol.ts';
 
@@ -14,18 +15,27 @@ const SETTLE = 20;
 export class Slots {
   /** By mid, the kind of what fills each m-line that the client has been told of. */
   private readonly kinds = new Map<string, MediaKind | undefined>();
+  /** By mid, the leg whose stream fills it. */
+  private readonly sources = new Map<string, string>();
+  /** By mid, the timer that reports a slot as empty unless its source, which is moving, comes back first. */
+  private readonly held = new Map<string, NodeJS.Timeout>();
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly readStats: (leg: string) => Promise<LegStats>,
+    private readonly isMoving: (leg: string) => boolean,
     private readonly guest: { id: string; send(message: ServerMessage): void; onError(error: unknown): void },
     private readonly audioLastN?: () => number | undefined,
   ) {}
 
   onEvent(event: WeirEvent): void {
     if (event.type === 'route.started') {
+      for (const mid of this.held.keys()) {
+        const isSame = this.sources.get(mid) === event.source.leg && this.kinds.get(mid) === event.kind;
+        if (isSame && mid !== event.mid) this.set(mid, undefined);
+      }
       this.set(event.mid, event.kind, { id: event.source.leg, mid: event.source.mid });
-    } else if (event.type === 'route.ended') this.set(event.mid, undefined);
+    } else if (event.type === 'route.ended') this.vacate(event.mid);
     else if (event.type === 'route.failed' && event.reason === 'no-free-section') this.recount();
   }
 
@@ -42,12 +52,30 @@ export class Slots {
     this.recount();
   }
 
-  close(): void {
-    clearTimeout(this.timer);
+  /** Forgets every slot, because the client has a new connection or none. */
+  clear(): void {
+    for (const timer of [this.timer, ...this.held.values()]) clearTimeout(timer);
+    this.timer = undefined;
+    for (const map of [this.kinds, this.sources, this.held]) map.clear();
+  }
+
+  /** A moving leg's streams end and start again within moments, which the client should not see as a lost track. */
+  private vacate(mid: string): void {
+    const source = this.sources.get(mid);
+    if (source === undefined || !this.isMoving(source)) this.set(mid, undefined);
+    else if (!this.held.has(mid))
+      this.held.set(
+        mid,
+        setTimeout(() => this.set(mid, undefined), SETTLE_TIME),
+      );
   }
 
   private set(mid: string, kind: MediaKind | undefined, source?: { id: string; mid: string }): void {
+    clearTimeout(this.held.get(mid));
+    this.held.delete(mid);
     this.kinds.set(mid, kind);
+    if (source) this.sources.set(mid, source.id);
+    else this.sources.delete(mid);
     this.guest.send({ type: 'slot', mid, source });
   }
 

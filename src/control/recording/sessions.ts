@@ -34,9 +34,12 @@ export class RecordingSessions {
       for (const recording of room.description.recordings ?? []) this.resume(room, recording);
     };
     events.subscribe((event, isOwn) => {
-      if (!isOwn || event.type !== 'room.closed') return;
-      for (const session of this.running.keys())
-        if (session.header.room === event.room) session.end(outcomeOf(event.reason));
+      // A room that is handed to another node leaves with `room.moved` alone.
+      const hasLeft =
+        event.type === 'room.closed' || (event.type === 'room.moved' && !rooms.find(event.room));
+      if (!isOwn || !hasLeft) return;
+      const outcome = outcomeOf(event.type === 'room.closed' ? event.reason : 'moved');
+      for (const session of this.running.keys()) if (session.header.room === event.room) session.end(outcome);
     });
   }
 

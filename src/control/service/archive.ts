@@ -71,9 +71,9 @@ export class Archive {
     this.state.note(keyOf('room', room), undefined);
   }
 
-  /** Stores an empty checkpoint for a new leg, so that a missing checkpoint always means a lost one. */
-  beginLeg(room: string, leg: string): void {
-    this.state.note(keyOf('checkpoint', room, leg), {});
+  /** Stores a new leg's first checkpoint, so that a missing checkpoint always means a lost one. */
+  beginLeg(room: string, leg: string, checkpoint: CheckpointState = {}): void {
+    this.state.note(keyOf('checkpoint', room, leg), checkpoint);
   }
 
   saveLeg(room: string, leg: LegRecord): Promise<void> {

@@ -17,9 +17,11 @@ import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { type Leg, type LegChange, type NewLeg, type Page, type PageQuery, pick } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
+import type { LegMoves } from './moves/leg-moves.ts';
 import {
   describeLeg,
   describeOnPorts,
+  hasDtls,
   ignoreGone,
   type LegRecord,
   type Place,
@@ -62,6 +64,7 @@ export class Legs {
     private readonly settings: Settings,
     private readonly rooms: Rooms,
     private readonly relays: Relays,
+    private readonly moves: LegMoves,
     private readonly destinations: DestinationPolicy,
     private readonly abilities: Pick<NegotiationContext, 'native' | 'dtls' | 'reach'>,
   ) {}
@@ -121,6 +124,7 @@ export class Legs {
   ): Promise<Leg> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
+      await this.completeMove(room, id, change);
       const previous = room.leg(id);
       const negotiation = renegotiate(previous.negotiation, change, this.context(room, id, previous.place));
       checkOffer?.(negotiation);
@@ -174,6 +178,17 @@ export class Legs {
     });
   }
 
+  /** A valid change to a moving leg's media is made at its new address, and so completes the move. */
+  private async completeMove(room: RoomRecord, id: string, change: LegChange & Extras): Promise<void> {
+    const { standby, place } = room.moves.get(id) ?? {};
+    if (!standby || hasDtls(standby)) return;
+    const negotiation = renegotiate(standby.negotiation, change, this.context(room, id, place));
+    if (negotiation === standby.negotiation) return;
+    checkDestinations(this.destinations, negotiation.leg);
+    this.rooms.archive.state.check();
+    await this.moves.complete(room, id);
+  }
+
   private checkLimits(room: RoomRecord): void {
     const { maxLegs, maxLegsPerRoom } = this.settings;
     if (room.legs.size >= maxLegsPerRoom) {
@@ -187,7 +202,7 @@ export class Legs {
     }
   }
 
-  private context(room: RoomRecord, id: string, place: Place | undefined): NegotiationContext {
+  context(room: RoomRecord, id: string, place: Place | undefined): NegotiationContext {
     const remote = place?.node ? room.secondaries.get(place.relay) : undefined;
     return {
       ...this.abilities,

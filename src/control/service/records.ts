@@ -1,8 +1,10 @@
+import type { CheckpointState } from '../../base/checkpoint.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { LegOptions } from '../../leg/options.ts';
 import type { Negotiation, Reach } from '../../negotiation/index.ts';
 import type { MediaWorker } from '../../plane/media-worker.ts';
+import type { HostArguments, HostMethod, HostResult } from '../../plane/messages.ts';
 import { WorkerDown } from '../../plane/thread.ts';
 import type { RoomDescription } from '../../room/description.ts';
 import type { LocalPorts } from '../../transport/description.ts';
@@ -11,7 +13,13 @@ import type { LocalPorts } from '../../transport/description.ts';
 export const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** The worker that runs a relay, on this node or another. */
-export type RelayWorker = Pick<MediaWorker, 'overloaded' | 'index' | 'ready' | 'load' | 'crashes' | 'call'>;
+export type RelayWorker = Pick<
+  MediaWorker,
+  'overloaded' | 'index' | 'ready' | 'load' | 'crashes' | 'call'
+> & {
+  /** Another node's worker has this. It reads the latest checkpoint of one of the relay's legs. */
+  checkpointOf?(leg: string): Promise<CheckpointState | undefined>;
+};
 
 /** Where a secondary relay is. */
 export interface Place {
@@ -46,6 +54,27 @@ export interface LegRecord {
   readonly signalling?: unknown;
 }
 
+/** A leg's move to another relay, while it is under way. It is not stored. */
+export interface Move {
+  /** The relay that the leg is moving to; undefined is the primary. */
+  readonly place: Place | undefined;
+  /** The standby leg there. A WebRTC leg has none until its endpoint makes an offer. */
+  standby?: Pick<LegRecord, 'negotiation' | 'ports'>;
+}
+
+/** The refusal of a request that reached this node just as it handed the room to another. */
+export class RoomMoved extends WorkerDown {
+  constructor(room: string) {
+    super();
+    this.message = `Room "${room}" has just moved to another node. Try again.`;
+  }
+}
+
+/** A leg with DTLS can move only by a new connection, which its endpoint must offer. */
+export function hasDtls({ negotiation }: Pick<LegRecord, 'negotiation'>): boolean {
+  return negotiation.leg.links.some(({ dtls }) => dtls);
+}
+
 export function describeLeg({ id, options, negotiation }: Omit<LegRecord, 'ports'>): LegDescription {
   return { ...negotiation.leg, id, options };
 }
@@ -63,6 +92,13 @@ export class RoomRecord {
   readonly secondaries = new Map<number, Secondary>();
   /** This node's id, in a cluster. */
   node: string | undefined;
+  /** The moves that are under way, by leg id. */
+  readonly moves = new Map<string, Move>();
+  /** The legs whose relay was lost and that may yet move to another, with the cause and its time. */
+  readonly stranded = new Map<string, { detail: string; at: number }>();
+  /** True while the room is being handed to another node, and `handedOver` once it has been. */
+  leaving = false;
+  handedOver = false;
   closed = false;
   private lastChange: Promise<unknown> = Promise.resolve();
 
@@ -87,6 +123,37 @@ export class RoomRecord {
     return worker;
   }
 
+  /** Calls the worker of a leg's relay, or of a move's. */
+  async call<Method extends HostMethod>(
+    subject: Pick<LegRecord, 'place'>,
+    method: Method,
+    ...args: HostArguments<Method>
+  ): Promise<HostResult<Method>> {
+    return this.workerOf(subject).call(method, ...args);
+  }
+
+  hasRelay(place: Place | undefined): boolean {
+    return !place || this.secondaries.has(place.relay);
+  }
+
+  /** Counts the legs on a relay, and those moving to it. */
+  countAt(place: Place | undefined): number {
+    return [...this.legs.values(), ...this.moves.values()].filter(
+      (each) => each.place?.relay === place?.relay,
+    ).length;
+  }
+
+  strand(leg: string, detail: string): void {
+    this.stranded.set(leg, { detail, at: performance.now() });
+  }
+
+  /** Forgets a leg's move, and closes its standby leg. A relay that cannot be told has lost that already. */
+  dropMove(leg: string): void {
+    const move = this.moves.get(leg);
+    this.moves.delete(leg);
+    if (move) this.call(move, 'closeStandbyLeg', this.id, leg).catch(() => {});
+  }
+
   legsAt(place: Place | undefined): LegRecord[] {
     return [...this.legs.values()].filter((leg) => leg.place?.relay === place?.relay);
   }
@@ -109,6 +176,7 @@ export class RoomRecord {
   /** Runs one change at a time, because a leg is negotiated against all the others of its room. */
   change<Result>(task: () => Promise<Result>): Promise<Result> {
     const result = this.lastChange.then(() => {
+      if (this.handedOver) throw new RoomMoved(this.id);
       if (this.closed) throw noSuchRoom(this.id);
       return task();
     });

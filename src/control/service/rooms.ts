@@ -13,6 +13,7 @@ import {
   type LegRecord,
   LONGEST_TIMER,
   noSuchRoom,
+  RoomMoved,
   RoomRecord,
   type Secondary,
 } from './records.ts';
@@ -42,6 +43,8 @@ export class Rooms {
   private readonly opening = new Set<string>();
   private readonly countOn = new Map<MediaWorker, number>();
   private readonly expiries = new Map<RoomRecord, NodeJS.Timeout>();
+  /** The ids of the rooms that this node has handed to others during its drain. */
+  readonly handedOver = new Set<string>();
   private legTotal = 0;
 
   constructor(
@@ -71,7 +74,7 @@ export class Rooms {
 
   record(id: string): RoomRecord {
     const room = this.records.get(id);
-    if (!room) throw noSuchRoom(id);
+    if (!room) throw this.handedOver.has(id) ? new RoomMoved(id) : noSuchRoom(id);
     return room;
   }
 
@@ -92,21 +95,28 @@ export class Rooms {
     return viewRoom(room as RoomRecord);
   }
 
-  /** Opens an empty room, unless `claim` says that it is not this node's. */
+  /**
+   * Opens a room, unless `claim` says that it is not this node's. It is empty unless it is `adopted` from
+   * another node: then `worker` may already run its primary relay, and `fill` adds its legs.
+   */
   async open(
     description: RoomDescription,
     createdAt: string,
     claim: () => Promise<boolean>,
+    adopted?: { worker: number | undefined; fill(room: RoomRecord): void },
   ): Promise<RoomRecord | undefined> {
     const { id } = description;
     if (this.isTaken(id)) throw new Refusal('conflict', `There is already a room "${id}".`);
+    if (this.handedOver.has(id)) throw new RoomMoved(id);
     this.drain.check();
     this.archive.state.check();
     const { maxRooms } = this.settings;
     if (this.records.size + this.opening.size >= maxRooms) {
       throw new Refusal('exhausted', `The server is at its limit of ${maxRooms} rooms (--max-rooms).`);
     }
-    const worker = this.plane.place((candidate) => this.countOn.get(candidate) ?? 0);
+    const worker =
+      this.plane.workers[adopted?.worker ?? -1] ??
+      this.plane.place((candidate) => this.countOn.get(candidate) ?? 0);
     const room = new RoomRecord(description, worker, createdAt);
     this.opening.add(id);
     this.countRoom(worker, 1);
@@ -122,6 +132,7 @@ export class Rooms {
       this.countRoom(worker, -1);
       this.opening.delete(id);
     }
+    adopted?.fill(room);
     this.enter(room);
     return room;
   }
@@ -183,6 +194,12 @@ export class Rooms {
     }
   }
 
+  /** Records a leg's new place or SDP, which a move has brought about. */
+  replaceLeg(room: RoomRecord, leg: LegRecord): void {
+    room.legs.set(leg.id, leg);
+    this.archive.noteLeg(room.id, leg);
+  }
+
   /** Records that a leg is gone from its worker. */
   forgetLeg(room: RoomRecord, id: string, reason: LegEndReason, detail?: string): void {
     if (!room.legs.has(id)) return;
@@ -222,15 +239,27 @@ export class Rooms {
       if (reason === 'moved') this.removeLeg(room, id);
       else this.forgetLeg(room, id, movesOn ? 'relay-lost' : 'room-closed');
     }
-    this.scheduleExpiry(room);
-    this.records.delete(room.id);
+    this.remove(room);
     if (reason !== 'shutdown') {
       this.archive.forgetRoom(room.id);
       this.registry?.release(room.id);
       if (reason !== 'moved') this.registry?.ended(room);
     }
-    this.countRoom(room.worker, -1);
     this.events.publish({ type: 'room.closed', room: room.id, reason });
+  }
+
+  /** Records that another node has taken a room with its legs. `ended` lists the legs that could not go along. */
+  handOver(room: RoomRecord, node: string, ended: string[]): void {
+    if (room.closed) return;
+    room.handedOver = room.closed = true;
+    this.handedOver.add(room.id);
+    const own = [...room.secondaries.values()].filter(({ place }) => !place.node);
+    // A worker that is down has lost the room already.
+    for (const { worker } of [room, ...own]) worker.call('closeRoom', room.id).catch(() => {});
+    for (const id of room.legs.keys()) this.removeLeg(room, id);
+    this.remove(room);
+    this.archive.forgetRoom(room.id);
+    this.events.publish({ type: 'room.moved', room: room.id, from: room.node as string, node, legs: ended });
   }
 
   /** How long the room may stay empty, in ms; 0 for ever. */
@@ -238,8 +267,16 @@ export class Rooms {
     return 1000 * (room.description.options.emptyTimeout ?? this.settings.emptyTimeout);
   }
 
+  private remove(room: RoomRecord): void {
+    this.scheduleExpiry(room);
+    this.records.delete(room.id);
+    this.countRoom(room.worker, -1);
+  }
+
   private removeLeg(room: RoomRecord, id: string): void {
     room.legs.delete(id);
+    room.dropMove(id);
+    room.stranded.delete(id);
     this.legTotal--;
     this.archive.forgetLeg(room.id, id);
   }

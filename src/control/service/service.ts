@@ -19,8 +19,9 @@ import { SettingError, type Settings } from '../settings.ts';
 import { Archive } from './archive.ts';
 import { Drain } from './drain.ts';
 import { Legs } from './legs.ts';
+import { LegMoves } from './moves/leg-moves.ts';
 import type { RoomRecord } from './records.ts';
-import { Relays } from './relays/relays.ts';
+import { type RelayNode, Relays } from './relays/relays.ts';
 import { restoreRoom, restoreServer } from './restore.ts';
 import { Rooms } from './rooms.ts';
 
@@ -29,6 +30,7 @@ export interface Service {
   readonly rooms: Rooms;
   readonly legs: Legs;
   readonly recordings: Recordings;
+  readonly moves: LegMoves;
   readonly events: Events;
   readonly plane: Plane;
   readonly capabilities: Capabilities;
@@ -98,7 +100,7 @@ export async function startService(
     },
     // A leg that is hosted for another node is never restored here, so its SRTP indices need no reservation.
     onCheckpoint: async (checkpoint) =>
-      cluster?.hosting.has(checkpoint.room) || archive.saveCheckpoint(checkpoint),
+      cluster?.hosting.keepCheckpoint(checkpoint) || archive.saveCheckpoint(checkpoint),
     onError(err: unknown): void {
       log.error({ err }, 'A media worker threw while handling a packet or a timer');
     },
@@ -169,9 +171,20 @@ export async function startService(
     const { native } = capabilities;
     const tcpPort = native && settings.tcp ? await listenTcp(plane, settings, log) : undefined;
     const reach = { networks: settings.networks.map(({ name, announce }) => ({ name, announce })), tcpPort };
-    const peers = (): Cluster['available'] => cluster?.available.filter((peer) => peer.compatible) ?? [];
-    relays = new Relays({ settings, rooms, events, workers: plane.workers, native, log, peers });
-    const legs = new Legs(settings, rooms, relays, policy, { native, reach, dtls: createIdentity() });
+    const peers = (room: RoomRecord): RelayNode[] => cluster?.relayNodes(room) ?? [];
+    relays = new Relays({ settings, rooms, events, drain, workers: plane.workers, native, log, peers });
+    const moves = new LegMoves({
+      rooms,
+      relays,
+      events,
+      log,
+      negotiationContext: (...args) => legs.context(...args),
+    });
+    const legs: Legs = new Legs(settings, rooms, relays, moves, policy, {
+      native,
+      reach,
+      dtls: createIdentity(),
+    });
     await state.open().catch(blameState);
     if (isRedisUrl(settings.state)) {
       // The module is loaded on demand, because the Redis client would slow every start.
@@ -185,6 +198,7 @@ export async function startService(
         drain,
         relays,
         recordings,
+        moves,
         destinations: policy,
         reach,
         listener,
@@ -203,6 +217,7 @@ export async function startService(
       rooms,
       legs,
       recordings,
+      moves,
       events,
       plane,
       capabilities,

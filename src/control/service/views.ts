@@ -1,6 +1,13 @@
 import { localEndpoints, writeSdp } from '../../negotiation/index.ts';
-import { DEFAULT_PAGE_SIZE, type Leg, type Page, type PageQuery, type Room } from '../schemas.ts';
-import type { LegRecord, RoomRecord } from './records.ts';
+import {
+  DEFAULT_PAGE_SIZE,
+  type Leg,
+  type LegMove,
+  type Page,
+  type PageQuery,
+  type Room,
+} from '../schemas.ts';
+import { hasDtls, type LegRecord, type Move, type RoomRecord } from './records.ts';
 
 export function viewRoom({ description, legs, node, worker, createdAt }: RoomRecord): Room {
   const { id, mode, options } = description;
@@ -10,6 +17,7 @@ export function viewRoom({ description, legs, node, worker, createdAt }: RoomRec
 /** A leg as the API shows it. Fields are copied one by one, so that keys appear only in the leg's own SDP. */
 export function viewLeg(room: RoomRecord, leg: LegRecord): Leg {
   const { negotiation, ports } = leg;
+  const move = room.moves.get(leg.id);
   return {
     id: leg.id,
     room: room.id,
@@ -21,7 +29,21 @@ export function viewLeg(room: RoomRecord, leg: LegRecord): Leg {
     ...leg.options,
     node: leg.place?.node ?? room.node,
     worker: leg.place?.worker ?? room.worker.index,
+    // The answer to a WebRTC leg's second connection is for that connection alone.
+    moving: move && viewMove(room, hasDtls(leg) ? { place: move.place } : move),
     createdAt: leg.createdAt,
+  };
+}
+
+/** The SDP is always Weir's own description, even for a leg made from `codecs`, as that has the new address. */
+export function viewMove(room: RoomRecord, { place, standby }: Move): LegMove {
+  const node = place?.node ?? room.node;
+  if (!standby) return { node };
+  const { negotiation, ports } = standby;
+  return {
+    node,
+    sdp: writeSdp({ ...negotiation, direct: undefined }, ports),
+    local: localEndpoints(negotiation, ports),
   };
 }
 

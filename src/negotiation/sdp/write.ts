@@ -17,6 +17,8 @@ export interface Origin {
   sessionId: number;
   version: number;
   address: string;
+  /** On a leg that has moved, the address that `o=` keeps (RFC 3264 §8). */
+  firstAddress?: string;
   cname: string;
   /** What ICE candidates are made from. Without it there is one, on `address`. */
   candidates?: { addresses: string[]; tcpPort?: number };
@@ -39,11 +41,11 @@ export function formatSdp(
   ports: Record<string, LocalPorts>,
 ): string {
   const live = description.lines.filter(isLive);
-  const address = `IN ${isIPv6(origin.address) ? 'IP6' : 'IP4'} ${origin.address}`;
+  const address = formatAddress(origin.address);
   const ecnCheck = live.some((media) => media.ecn?.methods.includes('ice')) ? ' rtp+ecn' : '';
   const entries: Entry[] = [
     'v=0',
-    `o=weir ${origin.sessionId} ${origin.version} ${address}`,
+    `o=weir ${origin.sessionId} ${origin.version} ${formatAddress(origin.firstAddress ?? origin.address)}`,
     's=-',
     `c=${address}`,
     't=0 0',
@@ -185,4 +187,8 @@ export function announcedSource(media: LocalMedia): { ssrc: number; rtxSsrc?: nu
   if (!media.source || !sends(media.direction)) return undefined;
   const rtx = media.codecs.some((codec) => codec.name.toLowerCase() === 'rtx');
   return rtx ? media.source : { ssrc: media.source.ssrc };
+}
+
+function formatAddress(address: string): string {
+  return `IN ${isIPv6(address) ? 'IP6' : 'IP4'} ${address}`;
 }

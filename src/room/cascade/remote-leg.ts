@@ -20,13 +20,13 @@ const RELAYED: FeedbackToken[] = ['nack pli', 'ccm fir', 'ccm tmmbr', 'goog-remb
  */
 export function describeRemoteLeg(leg: LegDescription, endsRtcp: boolean): LegDescription {
   const { id, kind, cname, options, sessions, sections } = leg;
-  const { mute, subscribe, maxReportsPerCompound } = options;
+  const { mute, gain, subscribe, maxReportsPerCompound } = options;
   const sending = sections.slice(0, sections.map(({ receive }) => receive).lastIndexOf(true) + 1);
   return {
     id,
     kind,
     cname,
-    options: { mute, subscribe, maxReportsPerCompound, idleTimeout: 0 },
+    options: { mute, gain, subscribe, maxReportsPerCompound, idleTimeout: 0 },
     links: [],
     sessions: sessions.map(({ id, rtcp, ecn, subsession }) => ({
       id,

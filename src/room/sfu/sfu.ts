@@ -116,7 +116,7 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
    * players exit at the first BYE.
    */
   streamEnded(_session: RtpSession, stream: ReceiveStream, reason: LeaveReason): void {
-    this.tracks.remove(stream, reason !== 'timeout' && reason !== 'replaced');
+    this.tracks.remove(stream, !['timeout', 'replaced', 'moved'].includes(reason));
     emitStreamEnded(this.room, stream, reason);
   }
 

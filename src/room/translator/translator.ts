@@ -84,7 +84,7 @@ export class Translator implements Mode {
     for (const ssrcMap of this.ssrcMaps.values()) {
       const alias = ssrcMap.find(member);
       if (!alias) continue;
-      if (reason !== 'timeout' && reason !== 'replaced' && concerns(alias)) ssrcMap.sayBye(alias, text);
+      if (!['timeout', 'replaced', 'moved'].includes(reason) && concerns(alias)) ssrcMap.sayBye(alias, text);
       ssrcMap.forget(alias);
     }
     this.ssrcMap(member.session).pauseSession.memberLeft(member, reason);

@@ -2,9 +2,15 @@ import type { ClientMessage, Participant, Permission, ServerMessage, Welcome } f
 import { Channel, type ChannelOptions } from './channel.ts';
 import { Emitter } from './emitter.ts';
 import { CallError, mediaFailure } from './error.ts';
+import { type Media, Move } from './move.ts';
 import { Publisher, type Source } from './publisher.ts';
 import { Signalling } from './signalling.ts';
 import { type RemoteTrack, Subscriber } from './subscriber.ts';
+
+/** How often the client tries to connect to the server that it is asked to move to. */
+const MOVE_ATTEMPTS = 3;
+/** How long the old connection stays open after a move, in ms. */
+const CLOSE_DELAY = 500;
 
 export interface CallOptions {
   /** Weir's URL, such as `https://weir.example`. */
@@ -67,6 +73,9 @@ export class Call extends Emitter<CallEvents> {
   private signalling: Signalling | undefined;
   private publisher: Publisher | undefined;
   private subscriber: Subscriber | undefined;
+  private move: Move | undefined;
+  /** Connections that need an offer, which waits until the move has ended. */
+  private readonly deferred = new Set<RTCPeerConnection>();
   /** Every update made so far. They are all sent again whenever a socket opens. */
   private preferences: Update = {};
 
@@ -115,7 +124,7 @@ export class Call extends Emitter<CallEvents> {
       throw new CallError('forbidden', 'The join token does not allow publishing.');
     }
     this.local.set(source, track);
-    await this.publisher?.set(source, track);
+    await Promise.all([this.publisher?.set(source, track), this.move?.media.publisher?.set(source, track)]);
     this.sendPublications();
   }
 
@@ -163,6 +172,14 @@ export class Call extends Emitter<CallEvents> {
         return this.publisher?.apply();
       case 'reconnect':
         return this.reconnect();
+      case 'move':
+        return this.beginMove(message.serial, MOVE_ATTEMPTS);
+      case 'move-answer':
+        return message.serial === this.move?.serial ? this.move.takeAnswer(message.sdp) : undefined;
+      case 'moved':
+        return this.finishMove();
+      case 'move-cancelled':
+        return this.abandonMove();
       case 'participant':
         this.participants.set(message.participant.id, message.participant);
         this.emit('participant', message.participant);
@@ -213,6 +230,7 @@ export class Call extends Emitter<CallEvents> {
 
   private reconnect(): void {
     if (!this.welcome) return;
+    this.abandonMove();
     this.replaced.push(this.connection);
     this.connection = this.newConnection();
     this.setState('reconnecting');
@@ -221,18 +239,7 @@ export class Call extends Emitter<CallEvents> {
 
   private setUp(welcome: Welcome): void {
     const { connection } = this;
-    const { iceServers } = welcome;
-    if (iceServers.length > 0 && !this.options.rtcConfiguration?.iceServers) {
-      connection.setConfiguration({ ...connection.getConfiguration(), iceServers });
-    }
-    connection.addEventListener('negotiationneeded', () =>
-      this.offer(connection).catch((error) => this.fail(error)),
-    );
-    if (welcome.allow.includes('publish')) {
-      // A translator cannot choose among layers.
-      this.publisher = new Publisher(connection, welcome.mode !== 'translator');
-      for (const [source, track] of this.local) void this.publisher.set(source, track);
-    }
+    this.publisher = this.prepare(connection, welcome);
     if (welcome.allow.includes('watch')) {
       // Adds a slot for each publisher and one spare, so that a newcomer's media needs no renegotiation.
       const count = welcome.participants.filter(({ publishes }) => publishes).length + 1;
@@ -240,9 +247,63 @@ export class Call extends Emitter<CallEvents> {
       this.subscriber.grow({ audio: Math.min(count, welcome.audioLastN ?? count), video: count });
     }
     for (const channel of this.channels) channel.attach(connection);
-    // An offer must have at least one m-line.
-    if (connection.getTransceivers().length === 0)
-      connection.addTransceiver('audio', { direction: 'inactive' });
+    ensureMediaLine(connection);
+  }
+
+  /** Configures a new connection, and publishes the local tracks on it. */
+  private prepare(
+    connection: RTCPeerConnection,
+    { iceServers, allow, mode }: Welcome,
+  ): Publisher | undefined {
+    if (iceServers.length > 0 && !this.options.rtcConfiguration?.iceServers) {
+      connection.setConfiguration({ ...connection.getConfiguration(), iceServers });
+    }
+    connection.addEventListener('negotiationneeded', () =>
+      this.offer(connection).catch((error) => this.fail(error)),
+    );
+    if (!allow.includes('publish')) return undefined;
+    // A translator cannot choose among layers.
+    const publisher = new Publisher(connection, mode !== 'translator');
+    for (const [source, track] of this.local) void publisher.set(source, track);
+    return publisher;
+  }
+
+  private beginMove(serial: number, attempts: number): void {
+    this.abandonMove();
+    if (!this.welcome || attempts === 0) return;
+    const connection = this.newConnection();
+    const publisher = this.prepare(connection, this.welcome);
+    const media: Media = { connection, publisher, subscriber: this.subscriber?.emptyCopyOn(connection) };
+    for (const channel of this.channels) channel.prepareMove(connection);
+    ensureMediaLine(connection);
+    const send = (message: ClientMessage): void => this.signalling?.send(message);
+    this.move = new Move(serial, media, this.channels, send, () => this.beginMove(serial, attempts - 1));
+  }
+
+  private finishMove(): void {
+    const { move, connection: old } = this;
+    if (!move) return;
+    this.move = undefined;
+    ({ connection: this.connection, publisher: this.publisher, subscriber: this.subscriber } = move.media);
+    this.preferences.publications = this.publisher?.describe();
+    move.finish();
+    this.refreshTracks();
+    this.afterMove();
+    // Closing a connection keeps the browser busy, and the new one's first media comes before that.
+    setTimeout(() => old.close(), CLOSE_DELAY);
+  }
+
+  private abandonMove(): void {
+    const { move } = this;
+    this.move = undefined;
+    move?.abandon();
+    if (move) this.afterMove();
+  }
+
+  private afterMove(): void {
+    if (this.deferred.has(this.connection)) this.offer(this.connection).catch((error) => this.fail(error));
+    this.deferred.clear();
+    this.onConnectionState();
   }
 
   /**
@@ -250,9 +311,17 @@ export class Call extends Emitter<CallEvents> {
    * lost.
    */
   private resume(welcome: Welcome): void {
-    this.syncRoomState(welcome);
-    this.publisher?.activateAll();
+    this.welcome = welcome;
     this.offered = [];
+    if (this.move?.hasRemoteUfrag(welcome.ufrag)) this.finishMove();
+    else this.abandonMove();
+    // A server that has just taken the room knows a participant's publications only once that one has resumed too.
+    const participants = welcome.participants.map((each) => {
+      const known = each.publications.length === 0 ? this.participants.get(each.id) : undefined;
+      return known ? { ...each, publications: known.publications, muted: known.muted } : each;
+    });
+    this.syncRoomState({ ...welcome, participants });
+    this.publisher?.activateAll();
     if (this.connection.signalingState === 'have-local-offer') this.sendOffer();
   }
 
@@ -272,6 +341,9 @@ export class Call extends Emitter<CallEvents> {
    * checks.
    */
   private async offer(connection: RTCPeerConnection): Promise<void> {
+    if (this.move?.takesOffer(connection)) return this.move.offer();
+    if (this.move) return void this.deferred.add(connection);
+    if (connection !== this.connection) return;
     await connection.setLocalDescription();
     if (connection !== this.connection) return;
     this.sendPublications();
@@ -314,6 +386,8 @@ export class Call extends Emitter<CallEvents> {
   }
 
   private onConnectionState(): void {
+    // The old server may close this connection a moment before the word that the new one has taken over.
+    if (this.move?.ready) return;
     const state = this.connection.connectionState;
     // The answer to an ICE restart is still to come, and starts the checks again.
     if (state === 'failed' && this.state === 'reconnecting' && this.connection.signalingState !== 'stable')
@@ -348,10 +422,17 @@ export class Call extends Emitter<CallEvents> {
     if (this.state === 'closed') return;
     this.signalling?.close();
     for (const channel of this.channels) channel.close();
+    this.move?.abandon();
     for (const connection of [this.connection, ...this.replaced]) connection.close();
     this.subscriber = undefined;
     this.setState('closed');
     this.refreshTracks();
     this.emit('close', error);
   }
+}
+
+/** An offer must have at least one m-line. */
+function ensureMediaLine(connection: RTCPeerConnection): void {
+  if (connection.getTransceivers().length === 0)
+    connection.addTransceiver('audio', { direction: 'inactive' });
 }

@@ -5,6 +5,8 @@ import { CallError } from './error.ts';
  * The delays between attempts to reconnect, in ms. They add up to the 30 s for which Weir keeps a silent leg.
  */
 const RETRY_DELAYS = [200, 500, 1000, 1000, 2000, 2000, 3000, 5000, 5000, 5000, 5000];
+/** The close code with which a server asks to be connected to again. */
+const SERVICE_RESTART = 1012;
 const LOST = 'The connection to the server was lost.';
 
 /**
@@ -12,7 +14,9 @@ const LOST = 'The connection to the server was lost.';
  * leg is gone.
  */
 export class Signalling {
-  private readonly url: URL;
+  /** The socket's URL at the server that was given, and then at the other servers that Weir has named. */
+  private urls: URL[];
+  private url: URL;
   private socket: WebSocket;
   private secret: string | undefined;
   private welcomed = false;
@@ -22,16 +26,13 @@ export class Signalling {
 
   constructor(
     base: string | URL,
-    room: string,
+    private readonly room: string,
     private readonly joinMessage: Extract<ClientMessage, { type: 'join' }>,
     private readonly onMessage: (message: ServerMessage) => void,
     private readonly onLost: (error: CallError) => void,
   ) {
-    const url = new URL(base, location.href);
-    url.pathname = `${url.pathname.replace(/\/$/, '')}/join/${encodeURIComponent(room)}`;
-    url.protocol = url.protocol.replace('http', 'ws');
-    url.search = url.hash = '';
-    this.url = url;
+    this.url = socketUrl(base, room);
+    this.urls = [this.url];
     this.socket = this.open();
   }
 
@@ -53,12 +54,16 @@ export class Signalling {
     const socket = new WebSocket(this.url);
     socket.onopen = () => this.send({ ...this.joinMessage, resume: this.secret });
     socket.onmessage = ({ data }) => this.receive(JSON.parse(data));
-    socket.onclose = ({ reason }) => this.onClose(reason);
+    socket.onclose = ({ code, reason }) => this.onClose(code, reason);
     return socket;
   }
 
   private receive(message: ServerMessage): void {
-    if (message.type === 'welcome') {
+    if (message.type === 'servers') {
+      const [given] = this.urls as [URL];
+      const others = message.urls.map((base) => socketUrl(base, this.room));
+      this.urls = [given, ...others.filter(({ href }) => href !== given.href)];
+    } else if (message.type === 'welcome') {
       this.secret = message.secret;
       this.welcomed = true;
       this.failures = 0;
@@ -73,19 +78,29 @@ export class Signalling {
     else this.onMessage(message);
   }
 
-  private onClose(reason: string): void {
+  private onClose(code: number, reason: string): void {
     const delay = RETRY_DELAYS[this.failures++];
-    if (!this.welcomed) {
+    if (!this.welcomed && code !== SERVICE_RESTART) {
       this.onLost(
         new CallError('unreachable', reason || `The server at ${this.url.host} cannot be reached.`),
       );
     } else if (delay === undefined) this.onLost(new CallError('disconnected', LOST));
     else {
       const reopen = (): void => {
+        const index = this.urls.findIndex(({ href }) => href === this.url.href);
+        this.url = this.urls[(index + 1) % this.urls.length] as URL;
         this.socket = this.open();
       };
       // The delay is randomised, because a server restart closes every client's socket at once.
       this.retry = window.setTimeout(reopen, delay * (0.75 + Math.random() / 2));
     }
   }
+}
+
+function socketUrl(base: string | URL, room: string): URL {
+  const url = new URL(base, location.href);
+  url.pathname = `${url.pathname.replace(/\/$/, '')}/join/${encodeURIComponent(room)}`;
+  url.protocol = url.protocol.replace('http', 'ws');
+  url.search = url.hash = '';
+  return url;
 }

@@ -34,6 +34,13 @@ export class Subscriber {
     return moved;
   }
 
+  /** As many slots on a new connection, all empty, for a leg that is moving to another server. */
+  emptyCopyOn(connection: RTCPeerConnection): Subscriber {
+    const copy = new Subscriber(connection, this.mode);
+    copy.grow({ audio: this.slots.audio.length, video: this.slots.video.length });
+    return copy;
+  }
+
   grow(wanted: Record<Kind, number>): void {
     for (const kind of ['audio', 'video'] as const) {
       const limit = this.mode === 'mixer' ? 1 : MAX_SLOTS;

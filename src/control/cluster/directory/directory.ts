@@ -23,6 +23,8 @@ export interface NodeReport {
   /** The version of its calls between nodes, and the public names of its secrets. The first release has neither. */
   protocol?: number;
   keyIds?: string[];
+  /** How many more legs its rooms may have under `--max-legs`. */
+  spareLegs?: number;
 }
 
 export interface NodeList {
@@ -95,6 +97,15 @@ const REASSERT = `${FENCED}
     else lost[#lost + 1] = room end
   end
   return lost`;
+// The room's time of acquisition must match, so a transfer that arrives after `TAKE_BACK` does nothing.
+const TRANSFER = `${FENCED}
+  if redis.call('HGET', since, ARGV[3]) ~= ARGV[4] then return '' end
+  return hold(ARGV[3], now())`;
+const TAKE_BACK = `${FENCED}
+  local owner = redis.call('HGET', rooms, ARGV[3]) or me
+  if owner == ARGV[4] then redis.call('SADD', displaced, owner)
+  elseif owner ~= me then return '' end
+  return hold(ARGV[3], now())`;
 const RELEASE = `${FENCED}
   if redis.call('HGET', rooms, ARGV[3]) == me then free(ARGV[3]) end`;
 const TAKE = `${FENCED}
@@ -197,6 +208,21 @@ export class Directory {
   async reassert(rooms: readonly string[]): Promise<string[]> {
     const claims = rooms.flatMap((room) => [room, this.since.get(room) ?? '0']);
     return (await this.run(REASSERT, ...claims)) as string[];
+  }
+
+  /** When this node acquired a room. Giving this to another node allows it one `transfer`. */
+  sinceOf(room: string): string {
+    return this.since.get(room) ?? '';
+  }
+
+  /** Takes a room that its owner is handing over. Returns false if the owner has taken the offer back. */
+  async transfer(room: string, since: string): Promise<boolean> {
+    return this.note(room, (await this.run(TRANSFER, room, since)) as string);
+  }
+
+  /** Keeps a room whose handover failed, whether or not `peer` had already taken it. */
+  async takeBack(room: string, peer: string): Promise<boolean> {
+    return this.note(room, (await this.run(TAKE_BACK, room, peer)) as string);
   }
 
   async release(room: string): Promise<void> {

@@ -43,9 +43,16 @@ export class RoomOwnership implements RoomRegistry {
   }
 
   get hasSuccessor(): boolean {
-    return [...this.context.membership.peers.values()].some(
-      (peer) => peer.connected && !peer.report.draining,
-    );
+    return [...this.context.membership.peers.values()].some((peer) => peer.connected && !peer.draining);
+  }
+
+  sinceOf(id: string): string {
+    return this.context.directory.sinceOf(id);
+  }
+
+  /** Makes sure that a room is still this node's after a failed handover. If Redis cannot say, `register` will. */
+  async takeBack(id: string, peer: string): Promise<void> {
+    if (!(await this.context.directory.takeBack(id, peer).catch(() => false))) this.registered = false;
   }
 
   ended(room: RoomRecord): void {
@@ -182,7 +189,9 @@ export class RoomOwnership implements RoomRegistry {
   private surrender(ids: readonly string[]): void {
     for (const id of ids) {
       const room = this.context.rooms.find(id);
-      if (!room) continue;
+      // A room that is being handed over is listed as the other node's a moment before it is, so look again later.
+      if (room?.leaving) this.registered = false;
+      if (!room || room.leaving) continue;
       this.counts.surrendered++;
       this.close(room, 'moved');
     }

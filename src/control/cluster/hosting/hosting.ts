@@ -1,7 +1,8 @@
+import type { CheckpointState } from '../../../base/checkpoint.ts';
 import { Refusal } from '../../../base/refusal.ts';
 import type { LegDescription } from '../../../leg/description.ts';
 import type { MediaWorker } from '../../../plane/media-worker.ts';
-import type { HostArguments, HostMethod, LegEnding } from '../../../plane/messages.ts';
+import type { HostArguments, HostMethod, LegCheckpoint, LegEnding } from '../../../plane/messages.ts';
 import { WorkerDown } from '../../../plane/thread.ts';
 import type { RoomDescription } from '../../../room/description.ts';
 import type { MediaEvent } from '../../../room/events.ts';
@@ -11,11 +12,14 @@ import { spareWorker } from '../../service/relays/relays.ts';
 import type { Incoming } from '../rpc/protocol.ts';
 import { HostedCaptures } from './hosted-captures.ts';
 
+/** Maps the id of each leg on a relay to its latest checkpoint, which goes with the leg if it or its room moves. */
+export type HostedLegs = Map<string, CheckpointState | undefined>;
+
 interface Hosted {
   /** The connection from the node that owns the room. */
-  readonly primary: Incoming;
-  /** The ids of the legs on each worker that runs a relay of the room. */
-  readonly relays: Map<MediaWorker, Set<string>>;
+  primary: Incoming;
+  /** The legs on each worker that runs a relay of the room. */
+  readonly relays: Map<MediaWorker, HostedLegs>;
 }
 
 /** The secondary relays that this node runs for other nodes' rooms. Nothing of them is stored here. */
@@ -44,7 +48,7 @@ export class Hosting {
     const hosted = this.rooms.get(id) ?? { primary, relays: new Map() };
     const worker = spareWorker(this.workers.filter((candidate) => !hosted.relays.has(candidate)));
     if (!worker) throw new Refusal('exhausted', 'It has no worker to spare.');
-    hosted.relays.set(worker, new Set());
+    hosted.relays.set(worker, new Map());
     this.rooms.set(id, hosted);
     await worker.call('putRoom', description);
     return worker.index;
@@ -63,14 +67,43 @@ export class Hosting {
     const worker = this.workers[index];
     const legs = worker && hosted?.primary === primary ? hosted.relays.get(worker) : undefined;
     if (!worker || !legs) throw new WorkerDown();
-    if (method === 'putLeg') {
-      checkDestinations(this.destinations, args[1] as LegDescription);
-      legs.add((args[1] as LegDescription).id);
-    } else if (method === 'closeLeg') legs.delete(args[1] as string);
+    if (method === 'putLeg' || method === 'putStandbyLeg') {
+      const description = args[1] as LegDescription;
+      checkDestinations(this.destinations, description);
+      legs.set(description.id, legs.get(description.id));
+    } else if (['closeLeg', 'closeMovedLeg', 'closeStandbyLeg'].includes(method))
+      legs.delete(args[1] as string);
     else if (method === 'closeRoom') this.forget(room, worker);
     else if (method === 'startCapture')
       return this.captures.start(primary, worker, args as HostArguments<typeof method>);
     return worker.call(method, ...(args as HostArguments<HostMethod>));
+  }
+
+  /** Keeps a checkpoint in memory. Returns false if its room is not hosted here. */
+  keepCheckpoint({ room, leg, state }: LegCheckpoint): boolean {
+    this.relayOf(room, leg)?.set(leg, state);
+    return this.rooms.has(room);
+  }
+
+  checkpointOf(room: string, leg: string): CheckpointState | undefined {
+    return this.relayOf(room, leg)?.get(leg);
+  }
+
+  /** Stops hosting a room's relays without closing them, because this node now owns the room. */
+  release(primary: Incoming, room: string): ReadonlyMap<MediaWorker, HostedLegs> {
+    if (this.rooms.get(room)?.primary !== primary) this.close(room, 'Another node has the room now.');
+    const relays = this.rooms.get(room)?.relays ?? new Map();
+    this.rooms.delete(room);
+    return relays;
+  }
+
+  /** Puts a room's relays under the room's new owner. Returns the ids of the legs on one of them. */
+  reassign(primary: Incoming, room: string, index: number): string[] {
+    const hosted = this.rooms.get(room);
+    const legs = hosted?.relays.get(this.workers[index] as MediaWorker);
+    if (!hosted || !legs) throw new WorkerDown();
+    hosted.primary = primary;
+    return [...legs.keys()];
   }
 
   onMediaEvent(event: MediaEvent): void {
@@ -95,6 +128,10 @@ export class Hosting {
   onDisconnected(primary: Incoming): void {
     for (const [room, hosted] of this.rooms) if (hosted.primary === primary) this.close(room, '');
     this.captures.discardAll(primary);
+  }
+
+  private relayOf(room: string, leg: string): HostedLegs | undefined {
+    return [...(this.rooms.get(room)?.relays.values() ?? [])].find((legs) => legs.has(leg));
   }
 
   private lose(room: string, worker: MediaWorker, detail: string): void {

@@ -8,13 +8,13 @@ import type { NewRoom, PageQuery } from '../../schemas.ts';
 import type { Service } from '../../service/service.ts';
 import type { Cluster } from '../cluster.ts';
 import { MAX_BACKLOG } from '../rpc/connection.ts';
-import type { Credentials } from '../rpc/peer.ts';
+import type { Credentials, Peer } from '../rpc/peer.ts';
 import { PEER_HEADER, PEER_PATH } from '../rpc/protocol.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { forward } from './forward.ts';
 import { routeRecordings } from './recordings.ts';
 
-/** How often a request checks whether its room has finished opening, in ms. */
+/** How often a request checks whether its room has finished opening or moving, in ms. */
 const OPENING_POLL = 10;
 
 /**
@@ -60,11 +60,16 @@ export function serveCluster(
     // A CORS preflight has the same answer on every node.
     if (room === undefined || request.method === 'OPTIONS') return;
     const onDemand = isOpen && operation === 'joinRoom' && request.ws;
-    const peer = credentialsOf(request) ? undefined : await dispatcher.locate(room, onDemand);
+    let peer: Peer | undefined;
+    do {
+      // A room that is being taken over is in the directory before it is open, and one that is being handed over
+      // is about to go. The request waits for either, to avoid a 404.
+      while (rooms.find(room)?.leaving ?? rooms.isTaken(room)) await sleep(OPENING_POLL);
+      const isFinal = rooms.find(room) || (credentialsOf(request) && !rooms.handedOver.has(room));
+      peer = isFinal ? undefined : await dispatcher.locate(room, onDemand);
+    } while (!peer && (rooms.find(room)?.leaving ?? rooms.isTaken(room)));
     if (peer) return forward(request, reply, peer);
-    // A room that is being taken over is in the directory before it is open. The request waits, to avoid a
-    // 404.
-    while (rooms.isTaken(room) && !rooms.find(room)) await sleep(OPENING_POLL);
+    if (!request.ws && !request.raw.socket.destroyed) reply.raw.once('close', cluster.handover.enter(room));
   });
 
   routeRecordings(app, {

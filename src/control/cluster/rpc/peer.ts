@@ -1,6 +1,7 @@
 import type { Agent } from 'node:https';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
+import type { CheckpointState } from '../../../base/checkpoint.ts';
 import type { HostArguments, HostMethod, HostResult } from '../../../plane/messages.ts';
 import type { RoomDescription } from '../../../room/description.ts';
 import type { RelayWorker } from '../../service/records.ts';
@@ -42,6 +43,8 @@ export interface PeerContext {
 /** Another node, and this one's connection to it. */
 export class Peer {
   private connection: Outgoing | undefined;
+  /** Whether it has said on the present connection that it is draining. */
+  saidDraining = false;
   private missed = false;
   private closed = false;
   private greeted: Promise<unknown> | undefined;
@@ -54,6 +57,10 @@ export class Peer {
 
   get connected(): boolean {
     return this.connection?.open ?? false;
+  }
+
+  get draining(): boolean {
+    return this.saidDraining || this.report.draining;
   }
 
   /** Whether it runs the same version of the calls between nodes. */
@@ -101,6 +108,13 @@ export class Peer {
     return new RemoteWorker(this, connection, room.id, await connection.call('host', room, PROTOCOL));
   }
 
+  /** Takes control of a relay there, whose room this node has adopted. */
+  async adoptRelay(room: string, index: number): Promise<{ worker: RelayWorker; legs: string[] }> {
+    const connection = await this.reach();
+    const legs = await connection.call('adoptRelay', room, index);
+    return { worker: new RemoteWorker(this, connection, room, index), legs };
+  }
+
   /** The agent for requests to this peer, or undefined for Node's default one. */
   get agent(): Agent | undefined {
     return this.report.url.startsWith('https:') ? this.context.certificate?.peerAgent : undefined;
@@ -139,6 +153,7 @@ export class Peer {
     );
     connection.closed.addEventListener('abort', () => {
       this.connection = undefined;
+      this.saidDraining = false;
       if (!this.missed) context.onDisconnected(this, connection.closed.reason);
       this.missed = true;
     });
@@ -169,7 +184,7 @@ class RemoteWorker implements RelayWorker {
   ) {}
 
   get ready(): boolean {
-    return this.connection.open && !this.peer.report.draining;
+    return this.connection.open && !this.peer.draining;
   }
 
   get overloaded(): boolean {
@@ -178,6 +193,10 @@ class RemoteWorker implements RelayWorker {
 
   get load(): number {
     return this.peer.report.loads[this.index] ?? 0;
+  }
+
+  checkpointOf(leg: string): Promise<CheckpointState | undefined> {
+    return this.connection.call('checkpointOf', this.room, leg);
   }
 
   call<Method extends HostMethod>(

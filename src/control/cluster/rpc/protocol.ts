@@ -1,3 +1,4 @@
+import type { CheckpointState } from '../../../base/checkpoint.ts';
 import type { HostMethod, LegEnding } from '../../../plane/messages.ts';
 import type { RoomDescription } from '../../../room/description.ts';
 import type { MediaEvent } from '../../../room/events.ts';
@@ -6,6 +7,7 @@ import type { Dictionary } from '../../ng/protocol/message.ts';
 import type { NewRecording, Recording, RecordingQuery } from '../../recording/schemas.ts';
 import type { Part } from '../../recording/view.ts';
 import type { NewRoom, Page, PageQuery, Room } from '../../schemas.ts';
+import type { LegRecord, Place } from '../../service/records.ts';
 import type { Connection } from './connection.ts';
 
 /** The path of the WebSocket between nodes. The number is the version of its framing. */
@@ -14,6 +16,17 @@ export const PEER_PATH = '/cluster/1';
 export const PROTOCOL = 2;
 /** The header that marks a request as coming from another node. */
 export const PEER_HEADER = 'weir-node';
+
+/** A room as a draining node gives it to another. */
+export interface HandedRoom {
+  description: RoomDescription;
+  createdAt: string;
+  /** The directory's time of the old owner's acquisition, which authorises the transfer. */
+  since: string;
+  legs: LegRecord[];
+  /** The room's relays on nodes other than the old owner. Every leg is on one of them. */
+  relays: Place[];
+}
 
 /** The methods that a node offers to one that has connected to it. */
 export interface Requests {
@@ -36,6 +49,11 @@ export interface Requests {
   watch(on: boolean): void;
   /** Opens a secondary relay of the caller's room, and returns its worker. */
   host(room: RoomDescription, protocol: number): number;
+  /** Makes the called node the owner of the caller's room. */
+  adoptRoom(room: HandedRoom): void;
+  /** Takes control of a relay whose room the caller has adopted, and returns the ids of its legs. */
+  adoptRelay(room: string, worker: number): string[];
+  checkpointOf(room: string, leg: string): CheckpointState | undefined;
   /** Calls a method of that worker's `RoomHost`. */
   drive(room: string, worker: number, method: HostMethod, args: unknown[]): unknown;
 }
@@ -43,6 +61,8 @@ export interface Requests {
 /** The notifications that the called node sends back. */
 export interface Notices {
   event(event: WeirEvent): void;
+  /** The node has begun to drain. Its report says so too, but up to a second later. */
+  draining(): void;
   mediaEvent(event: MediaEvent): void;
   legEnded(ending: LegEnding): void;
   relayLost(room: string, worker: number, detail: string): void;

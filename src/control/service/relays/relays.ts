@@ -7,6 +7,7 @@ import type { RoomDescription } from '../../../room/description.ts';
 import { isWildcard } from '../../../transport/networks.ts';
 import type { Events } from '../../events.ts';
 import type { Settings } from '../../settings.ts';
+import type { Drain } from '../drain.ts';
 import {
   ignoreGone,
   ignoreRefusal,
@@ -57,12 +58,13 @@ export interface RelaysContext {
   readonly settings: Settings;
   readonly rooms: Rooms;
   readonly events: Events;
+  readonly drain: Drain;
   readonly workers: readonly MediaWorker[];
   /** Whether the addon is loaded. Trunks need it for SRTP. */
   readonly native: boolean;
   readonly log: FastifyBaseLogger;
   /** The other nodes that could take a relay, the least loaded first. */
-  peers(): RelayNode[];
+  peers(room: RoomRecord): RelayNode[];
 }
 
 /**
@@ -98,27 +100,39 @@ export class Relays {
 
   /** Chooses the relay for a new leg; undefined is the primary. Call it inside `room.change`. */
   async choose(room: RoomRecord): Promise<Secondary | undefined> {
-    if (room.description.mode === 'mixer' || !this.context.native) return undefined;
-    const relays = [undefined, ...room.secondaries.values()].map((secondary) => ({
-      secondary,
-      worker: secondary?.worker ?? room.worker,
-      legs: room.legsAt(secondary?.place).length,
-    }));
-    const usable = relays.filter(({ secondary, worker }) => !secondary || worker.ready);
-    const withSpace = usable.find(
-      ({ worker, legs }) =>
-        legs < this.context.settings.legsPerWorker && (worker.load < BUSY || legs < WORTH_SPLITTING),
-    );
-    if (withSpace) return withSpace.secondary;
+    const place = (await this.findSpace(room))?.place;
+    return place && room.secondaries.get(place.relay);
+  }
+
+  /** Finds or opens a relay that takes legs. Returns undefined if there is none, as in a drain with no other node. */
+  async findSpace(room: RoomRecord): Promise<{ place: Place | undefined } | undefined> {
+    if (!this.context.native) return undefined;
+    const usable = [{ place: undefined, worker: room.worker }, ...room.secondaries.values()]
+      .filter(({ place, worker }) => this.takesLegs(room, place) && (!place || worker.ready))
+      .map(({ place, worker }) => ({ place, worker, legs: room.countAt(place) }));
+    // Each relay of a mixer decodes every source, so a mixer has a second one only while it moves.
+    const hasSpace = ({ worker, legs }: (typeof usable)[number]): boolean =>
+      room.description.mode === 'mixer' ||
+      (legs < this.context.settings.legsPerWorker && (worker.load < BUSY || legs < WORTH_SPLITTING));
     // If no relay can be added, the leg goes to the emptiest one and is not refused.
-    return (await this.grow(room)) ?? usable.sort((a, b) => a.legs - b.legs)[0]?.secondary;
+    return usable.find(hasSpace) ?? (await this.grow(room)) ?? usable.sort((a, b) => a.legs - b.legs)[0];
+  }
+
+  /** Whether a relay exists, and is on a node that is not draining. */
+  takesLegs(room: RoomRecord, place: Place | undefined): boolean {
+    if (place?.node) return room.secondaries.get(place.relay)?.worker.ready ?? false;
+    return room.hasRelay(place) && !this.context.drain.deadline;
+  }
+
+  /** Keeps the room from opening another relay for a while. */
+  backOff(room: RoomRecord): void {
+    this.failedAt.set(room, Date.now());
   }
 
   /** Closes the secondary relays that have no leg. Call it inside `room.change`. */
   tidy(room: RoomRecord): void {
     for (const secondary of room.secondaries.values()) {
-      if (room.legsAt(secondary.place).length === 0)
-        this.context.rooms.closeSecondary(room, secondary, 'empty');
+      if (room.countAt(secondary.place) === 0) this.context.rooms.closeSecondary(room, secondary, 'empty');
     }
   }
 
@@ -139,28 +153,30 @@ export class Relays {
   }
 
   private async grow(room: RoomRecord): Promise<Secondary | undefined> {
-    const { workers, settings, peers, log } = this.context;
+    const { workers, settings, peers, drain, log } = this.context;
     const backingOff = Date.now() - (this.failedAt.get(room) ?? 0) < RETRY_MS;
     if (backingOff || room.secondaries.size >= MAX_SECONDARIES) return undefined;
-    const worker = spareWorker(workers.filter((candidate) => !room.workers.includes(candidate)));
-    try {
-      if (worker) {
-        await worker.call('putRoom', room.description);
-        return await this.add(room, worker, undefined, {
-          announce: settings.announce,
-          trunkAddress: this.address,
-        });
-      }
-      for (const peer of peers()) {
-        const remote = await peer.host(room.description).catch(ignoreRefusal);
-        if (remote) {
-          const { announce, reach, linkAddress: trunkAddress } = peer.report;
-          return await this.add(room, remote, peer.id, { announce, reach, trunkAddress });
-        }
-      }
-    } catch (err) {
-      this.failedAt.set(room, Date.now());
+    const worker = drain.deadline
+      ? undefined
+      : spareWorker(workers.filter((each) => !room.workers.includes(each)));
+    const onFailure = (err: unknown): undefined => {
+      this.backOff(room);
       log.warn({ room: room.id, err }, 'A room could not spread to another relay');
+    };
+    if (worker) {
+      const addresses = { announce: settings.announce, trunkAddress: this.address };
+      return worker
+        .call('putRoom', room.description)
+        .then(() => this.add(room, worker, undefined, addresses))
+        .catch(onFailure);
+    }
+    for (const peer of peers(room)) {
+      const { announce, reach, linkAddress: trunkAddress } = peer.report;
+      const added = await peer
+        .host(room.description)
+        .then((remote) => this.add(room, remote, peer.id, { announce, reach, trunkAddress }), ignoreRefusal)
+        .catch(onFailure);
+      if (added) return added;
     }
     return undefined;
   }
@@ -172,7 +188,7 @@ export class Relays {
     addresses: Pick<Secondary, 'announce' | 'reach' | 'trunkAddress'>,
   ): Promise<Secondary> {
     // A number is not reused while a leg still refers to it, as one may after a restart has lost its relay.
-    const named = new Set([...room.legs.values()].map(({ place }) => place?.relay));
+    const named = new Set([...room.legs.values(), ...room.moves.values()].map(({ place }) => place?.relay));
     let relay = 1;
     while (room.secondaries.has(relay) || named.has(relay)) relay++;
     const secondary = { place: { relay, worker: worker.index, node }, worker, ...addresses };
@@ -187,8 +203,7 @@ export class Relays {
   }
 
   private check(room: RoomRecord): void {
-    const hasNoRelay = ({ place }: LegRecord): boolean =>
-      place !== undefined && !room.secondaries.has(place.relay);
+    const hasNoRelay = ({ id, place }: LegRecord): boolean => !room.hasRelay(place) && !room.stranded.has(id);
     if (this.checking.has(room) || (room.secondaries.size === 0 && ![...room.legs.values()].some(hasNoRelay)))
       return;
     this.checking.add(room);
@@ -214,17 +229,22 @@ export class Relays {
     await room.change(reconnectAll).catch(ignoreGone);
   }
 
-  private async reconnectTrunk(room: RoomRecord, secondary: Secondary): Promise<void> {
+  /** Gives a relay a new trunk, or closes the relay if that fails. Call it inside `room.change`. */
+  async reconnectTrunk(room: RoomRecord, secondary: Secondary): Promise<void> {
     await connectTrunk(room, this.address, secondary).catch((error: Error) => {
       if (!(error instanceof WorkerDown)) this.drop(room, secondary, error.message);
     });
   }
 
   private drop(room: RoomRecord, secondary: Secondary, detail: string): void {
-    const { rooms } = this.context;
+    const { rooms, drain } = this.context;
     if (room.secondaries.get(secondary.place.relay) !== secondary) return;
     rooms.closeSecondary(room, secondary, 'lost');
-    for (const { id } of room.legsAt(secondary.place)) rooms.forgetLeg(room, id, 'relay-lost', detail);
+    for (const { id, signalling } of room.legsAt(secondary.place)) {
+      // A leg that is part of a move can still go to another relay, or come back to this node.
+      if (room.moves.has(id) || (drain.deadline && signalling === undefined)) room.strand(id, detail);
+      else rooms.forgetLeg(room, id, 'relay-lost', detail);
+    }
   }
 
   private enqueue(room: RoomRecord, task: () => Promise<void>): void {

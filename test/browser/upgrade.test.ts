@@ -1,0 +1,174 @@
+// With GAPS=N, each test moves its call N more times, and prints the gaps that the browsers played.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { eventually, useBrowser } from '../support/browser.ts';
+import { startCluster } from '../support/cluster.ts';
+import { until } from '../support/server.ts';
+
+const browser = useBrowser();
+const VIDEO = { width: 160, height: 90, fps: 15 };
+const MEASURED_MOVES = Number(process.env.GAPS ?? 0);
+
+async function startCall(count: number, mode: string) {
+  const cluster = await startCluster(count, ['--drain-timeout=100']);
+  const { nodes, named, others } = cluster;
+  const { id: room, node } = await nodes[0].post('/v1/rooms', { mode });
+  const first = named(node);
+  // One guest's socket goes straight to the room's node, and the other's is passed on by another node.
+  const guests = [
+    await browser.join(first, room, { video: VIDEO, tone: 440 }),
+    await browser.join(others(first)[0], room, { video: VIDEO, tone: 660 }),
+  ];
+  const [alice, bob] = guests;
+  const converse = () =>
+    Promise.all([bob.decodes(alice.id), bob.hears(alice.id), alice.decodes(bob.id), alice.hears(bob.id)]);
+  for (const { page } of guests) await page.evaluate(openChat);
+  await converse();
+  const ownerOf = async () => named((await nodes[0].get(`/v1/rooms/${room}`)).node);
+
+  /** Replaces a node by a new process, and returns how long its drain took. */
+  async function replace(node) {
+    const startedAt = performance.now();
+    expect((await node.process.stop('SIGTERM')).code).toBe(0);
+    const took = performance.now() - startedAt;
+    await converse();
+    await node.start();
+    await cluster.meet();
+    return took;
+  }
+
+  async function expectUndisturbed() {
+    for (const { page, id } of guests) {
+      expect(await page.evaluate('[call.id, call.state, chat.state, opens]')).toEqual([
+        id,
+        'connected',
+        'open',
+        1,
+      ]);
+      const ended = await page.evaluate("events.filter(([name]) => name === 'left' || name === 'close')");
+      expect(ended.filter(([, value]) => value?.kind !== 'plain')).toEqual([]);
+    }
+  }
+  return { ...cluster, room, first, guests, converse, ownerOf, replace, expectUndisturbed };
+}
+
+async function measure(label: string, { guests, ownerOf, replace }) {
+  for (const { page } of guests) await page.evaluate(watchGaps);
+  for (let move = 0; move < MEASURED_MOVES; move++) {
+    const owner = await ownerOf();
+    await sleep(1000);
+    await Promise.all(guests.map(({ page }) => page.evaluate('takeGaps()')));
+    const exited = owner.process.exited.then(() => sleep(1000));
+    const gaps = exited.then(() => Promise.all(guests.map(({ page }) => page.evaluate('takeGaps()'))));
+    const drain = Math.round(await replace(owner));
+    console.log(label, JSON.stringify({ drain, gaps: await gaps }));
+  }
+}
+
+test('all three nodes are replaced in turn under a call, which keeps its ids, media and messages', async () => {
+  const call = await startCall(3, 'sfu');
+  const { nodes, guests, ownerOf, replace } = call;
+  for (const { page } of guests) await page.evaluate('startCounting()');
+  const waiting = new Set(nodes);
+  while (waiting.size > 0) {
+    const owner = await ownerOf();
+    const node = waiting.has(owner) ? owner : [...waiting][0];
+    waiting.delete(node);
+    await replace(node);
+    expect((await ownerOf()).id).not.toBe(node.id);
+  }
+  await call.expectUndisturbed();
+  const sent = await Promise.all(guests.map(({ page }) => page.evaluate('stopCounting()')));
+  for (const [index, { page }] of guests.entries()) {
+    const expected = Array.from(
+      { length: sent[1 - index] },
+      (_, count) => `${guests[1 - index].id} ${count}`,
+    );
+    const received = await eventually(
+      'the messages',
+      () => page.evaluate('received'),
+      (all) => all.includes(expected.at(-1)),
+    );
+    expect(received).toEqual(expected);
+  }
+  if (MEASURED_MOVES > 0) await measure('sfu', call);
+}, 300_000);
+
+test('a mixed call comes back under its ids when the new node dies half way, and then moves', async () => {
+  const call = await startCall(2, 'mixer');
+  const { room, first, guests, others, converse } = call;
+  const [fresh] = others(first);
+  // A plain leg that does not move keeps the room on the old node.
+  await first.join(room, { id: 'slow' });
+  const events = await first.events();
+  const allMoveTo = async ({ id: node }) => {
+    for (const { id } of guests) await events.next('leg.moved', { leg: id, node });
+    await converse();
+  };
+  await first.post('/v1/drain');
+  await allMoveTo(fresh);
+  await fresh.kill();
+  await allMoveTo(first);
+  await fresh.start();
+  await allMoveTo(fresh);
+  await first.delete(`/v1/rooms/${room}/legs/slow`);
+  await until('the old node to exit', () => first.process.output.ended);
+  await converse();
+  await call.expectUndisturbed();
+  if (MEASURED_MOVES === 0) return;
+  await first.start();
+  await call.meet();
+  await measure('mixer', call);
+}, 300_000);
+
+// The rest runs in the page.
+
+async function openChat() {
+  const chat = call.openChannel('chat');
+  Object.assign(window, { chat, received: [], opens: 0 });
+  chat.on('message', (text) => received.push(text));
+  chat.on('open', () => window.opens++);
+  let [count, timer] = [0, 0];
+  window.startCounting = () => {
+    timer = setInterval(() => chat.send(`${call.id} ${count++}`), 20);
+  };
+  window.stopCounting = () => {
+    clearInterval(timer);
+    return count;
+  };
+  await new Promise((resolve) => chat.on('open', resolve));
+}
+
+/**
+ * `takeGaps` gives the longest times, in ms, between two audio packets that were played, and between two decoded
+ * frames. Concealed audio counts as a gap.
+ */
+function watchGaps() {
+  let gaps = { audio: 0, video: 0 };
+  const last = {};
+  const note = (kind, time) => {
+    gaps[kind] = Math.max(gaps[kind], Math.round(time - (last[kind] ?? time)));
+    last[kind] = Math.max(time, last[kind] ?? time);
+  };
+  setInterval(() => {
+    const { track } = call.tracks.find(({ track }) => track.kind === 'audio') ?? {};
+    const receiver = call.connection.getReceivers().find((each) => each.track === track);
+    const [latest] = receiver?.getSynchronizationSources() ?? [];
+    if (latest) note('audio', latest.timestamp);
+  }, 10);
+  const write = (frame) => {
+    frame.close();
+    note('video', performance.now());
+  };
+  const watch = ({ track }) => {
+    if (track.kind === 'video')
+      new MediaStreamTrackProcessor({ track }).readable.pipeTo(new WritableStream({ write }));
+  };
+  call.tracks.forEach(watch);
+  call.on('track', watch);
+  window.takeGaps = () => {
+    const taken = gaps;
+    gaps = { audio: 0, video: 0 };
+    return taken;
+  };
+}

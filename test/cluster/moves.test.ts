@@ -1,0 +1,270 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, onTestFinished, test } from 'vitest';
+import { speak, startCluster } from '../support/cluster.ts';
+import { webRtcOffer } from '../support/guest.ts';
+import { readRtp, rtp } from '../support/packets.ts';
+import { download, probe } from '../support/recordings.ts';
+import { scratchFolder } from '../support/restarts.ts';
+import { udpClient, until } from '../support/server.ts';
+import { SrtpEndpoint } from '../support/srtp-endpoint.ts';
+
+const TIMEOUT = 120_000;
+const BYE = 203;
+const portOf = (sdp: string) => Number(/^m=audio (\d+)/m.exec(sdp)[1]);
+const keyOf = (sdp: string) => /inline:([\w+/]+)/.exec(sdp)[1];
+const originOf = (sdp: string) => /^o=\S+ (\d+) (\d+)/m.exec(sdp).slice(1).map(Number);
+const isOn = (node, port: number) => port >= node.ports.first && port <= node.ports.last;
+
+async function startRoom(count: number, mode: string, args: string[] = []) {
+  const cluster = await startCluster(count, ['--drain-timeout=100', ...args]);
+  const { id: room, node } = await cluster.nodes[0].post('/v1/rooms', { mode });
+  const old = cluster.named(node);
+  const [fresh] = cluster.others(old);
+  return { ...cluster, room, old, fresh, legs: `/v1/rooms/${room}/legs` };
+}
+
+/** Points an endpoint of `join` at the address in a `leg.moving` event, as a re-INVITE would. */
+function follow(endpoint, { sdp }) {
+  endpoint.send = (packet) => endpoint.rtp.send(packet, portOf(sdp));
+}
+
+/** Sends a loud PCMU tone under SSRC 7, until the test ends. */
+function talk(endpoint) {
+  const payload = Buffer.from(Array.from({ length: 160 }, (_, index) => (index & 4 ? 0x10 : 0x90)));
+  const start = performance.now();
+  let sequence = 0;
+  const timer = setInterval(() => {
+    for (; 20 * sequence < performance.now() - start; sequence++)
+      endpoint.send(rtp({ ssrc: 7, sequence, timestamp: 160 * sequence, payload }));
+  }, 20);
+  onTestFinished(() => clearInterval(timer));
+}
+
+function hasBye(compound: Buffer) {
+  for (let at = 0; at < compound.length; at += 4 + 4 * compound.readUInt16BE(at + 2))
+    if (compound[at + 1] === BYE) return true;
+  return false;
+}
+
+test(
+  'a drain moves plain and SDES legs one by one, waits for WHIP, and hands the room over',
+  async () => {
+    const { room, old, fresh, legs } = await startRoom(2, 'sfu');
+    const [alice, bob] = [await old.join(room, { id: 'alice' }), await old.join(room, { id: 'bob' })];
+    const headers = { 'content-type': 'application/sdp' };
+    const whip = await old.request('POST', `/whip/${room}`, webRtcOffer('sendonly'), headers);
+
+    const [socket, srtp] = [await udpClient(), new SrtpEndpoint()];
+    const lines = ['v=0', 'o=- 1 1 IN IP4 127.0.0.1', 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'];
+    const sdp = [...lines, `m=audio ${socket.port} RTP/SAVP 0`, 'a=rtcp-mux', `a=${srtp.crypto}`, ''].join(
+      '\r\n',
+    );
+    let secure = await old.createLeg(room, { id: 'secure', sdp });
+    srtp.trust(keyOf(secure.sdp));
+    const seal = (packet) => srtp.seal(packet, carol.sequence - 1);
+    const carol = {
+      rtp: socket,
+      sequence: 0,
+      send: (packet) => socket.send(seal(packet), portOf(secure.sdp)),
+    };
+    // The rollover counter ends at 2, which a relay that had not been told could not guess.
+    for (; carol.sequence < 2 * 0x10000; carol.sequence += 30_000) await speakWrapping(carol, alice);
+    await speakWrapping(carol, alice);
+    await speak(alice, bob);
+
+    const events = await fresh.events();
+    const statuses = new Set();
+    const poller = setInterval(async () => statuses.add((await fresh.request('GET', legs)).status), 25);
+    onTestFinished(() => clearInterval(poller));
+    await old.post('/v1/drain');
+    const late = await old.join(room, { id: 'late' });
+    expect([late.leg.node, isOn(fresh, late.leg.local.port)]).toEqual([fresh.id, true]);
+    const moving = await events.next('leg.moving', { leg: 'alice', node: fresh.id });
+    expect(isOn(fresh, moving.local.port)).toBe(true);
+    expect(await fresh.get(`${legs}/alice`)).toMatchObject({ node: old.id, moving: { sdp: moving.sdp } });
+    await speak(alice, bob, late);
+
+    // Alice moves by sending to the new address.
+    follow(alice, moving);
+    await speak(alice, bob, late);
+    await events.next('leg.moved', { leg: 'alice', node: fresh.id });
+    await speak(bob, alice, late);
+
+    // Bob moves by a change to his media, which a bad one does not bring about.
+    const bobMoving = await events.next('leg.moving', { leg: 'bob' });
+    expect((await fresh.request('PATCH', `${legs}/bob`, { sdp: 'nonsense' })).status).toBe(400);
+    expect((await fresh.patch(`${legs}/bob`, { name: 'Bob' })).node).toBe(old.id);
+    const changed = await fresh.patch(`${legs}/bob`, { ptime: 20 });
+    expect(changed).toMatchObject({ node: fresh.id, name: 'Bob', local: bobMoving.local });
+    follow(bob, bobMoving);
+
+    // The SDES leg gets a new key in the next version of its SDP, and answers it.
+    const offered = await events.next('leg.moving', { leg: 'secure' });
+    const [session, version] = originOf(secure.sdp);
+    expect(originOf(offered.sdp)).toEqual([session, version + 1]);
+    expect(keyOf(offered.sdp)).not.toBe(keyOf(secure.sdp));
+    secure = await fresh.patch(`${legs}/secure`, { sdp, sdpType: 'answer' });
+    expect([portOf(secure.sdp), keyOf(secure.sdp)]).toEqual([portOf(offered.sdp), keyOf(offered.sdp)]);
+    await speakWrapping(carol, alice, bob);
+
+    expect(old.process.output.ended).toBe(false);
+    await fresh.delete(whip.headers.get('location'));
+    expect((await old.process.exited).code).toBe(0);
+    expect(await events.next('room.moved')).toMatchObject({ room, from: old.id, node: fresh.id, legs: [] });
+    clearInterval(poller);
+    expect([...statuses]).toEqual([200]);
+    const ended = events.all.filter(({ type }) => ['leg.left', 'room.closed'].includes(type));
+    expect(ended).toMatchObject([{ leg: expect.stringMatching(/^whip-/) }]);
+    expect([alice, bob, late].flatMap(({ rtcp }) => rtcp.received).filter(hasBye)).toEqual([]);
+    expect(await fresh.metric('weir_cluster_handovers_total', { direction: 'in' })).toBe(1);
+
+    // The new node has stored the legs as its own, and never repeats an SRTP index.
+    const listener = new SrtpEndpoint();
+    listener.trust(keyOf(secure.sdp));
+    socket.socket.on('message', (datagram) => listener.receive(datagram));
+    await speak(alice, bob);
+    await until('SRTP', () => listener.rtp.length > 0);
+    await fresh.restart();
+    const before = listener.rtp.length;
+    await speak(alice, bob, late);
+    await speakWrapping(carol, alice);
+    await until('SRTP after the restart', () => listener.rtp.length > before);
+    expect(listener.faults).toEqual([]);
+  },
+  TIMEOUT,
+);
+
+/** As `speak`, for an endpoint whose `sequence` is an SRTP index of more than 16 bits. */
+function speakWrapping(speaker, ...listeners) {
+  const word = `index ${speaker.sequence}`;
+  return until(`"${word}" to arrive`, () => {
+    speaker.send(rtp({ ssrc: 7, sequence: speaker.sequence++ & 0xffff, payload: Buffer.from(word) }));
+    return listeners.every(({ rtp }) =>
+      rtp.received.some((packet) => String(readRtp(packet).payload) === word),
+    );
+  });
+}
+
+test(
+  'if the new node dies half way, the call goes on at the old one, and moves when a node returns',
+  async () => {
+    const { room, old, fresh } = await startRoom(2, 'translator');
+    const [alice, bob] = [await old.join(room, { id: 'alice' }), await old.join(room, { id: 'bob' })];
+    const events = await old.events();
+    await old.post('/v1/drain');
+    const first = await events.next('leg.moving', { leg: 'bob' });
+    follow(alice, await events.next('leg.moving', { leg: 'alice' }));
+    await speak(alice, bob);
+    await events.next('leg.moved', { leg: 'alice' });
+
+    await fresh.kill();
+    const cancelled = await events.next('leg.moving', { leg: 'bob', cancelled: true, node: old.id });
+    expect(portOf(cancelled.sdp)).toBe(bob.leg.local.port);
+    expect(originOf(cancelled.sdp)[1]).toBe(originOf(first.sdp)[1] + 1);
+    follow(alice, await events.next('leg.moving', { leg: 'alice', node: old.id }));
+    await Promise.all([speak(alice, bob), speak(bob, alice)]);
+
+    await fresh.start();
+    follow(alice, await events.next('leg.moving', { leg: 'alice', node: fresh.id }));
+    follow(bob, await events.next('leg.moving', { leg: 'bob', node: fresh.id }));
+    await Promise.all([speak(alice, bob), speak(bob, alice)]);
+    await old.process.exited;
+    await speak(alice, bob);
+    expect(await fresh.legIds(room)).toEqual(['alice', 'bob']);
+    expect(events.all.filter(({ type }) => type === 'leg.left')).toEqual([]);
+  },
+  TIMEOUT,
+);
+
+test(
+  'a mixer mixes across the two nodes, and at the deadline a plain leg moves and a WHIP leg ends',
+  async () => {
+    const { room, old, fresh, legs } = await startRoom(2, 'mixer', ['--drain-timeout=6']);
+    const [alice, bob] = [await old.join(room, { id: 'alice' }), await old.join(room, { id: 'bob' })];
+    await old.request('POST', `/whip/${room}`, webRtcOffer('sendonly'), {
+      'content-type': 'application/sdp',
+    });
+    const events = await fresh.events();
+    talk(alice);
+    const bobHearsAlice = async () => {
+      await sleep(200);
+      const from = bob.rtp.received.length;
+      await until('the mix', () =>
+        bob.rtp.received.slice(from).some((packet) => readRtp(packet).csrcs?.includes(7)),
+      );
+    };
+    await bobHearsAlice();
+
+    await old.post('/v1/drain');
+    follow(alice, await events.next('leg.moving', { leg: 'alice' }));
+    await events.next('leg.reached', { leg: 'alice' });
+    await bobHearsAlice();
+    expect(await events.next('room.moved')).toMatchObject({ legs: [expect.stringMatching(/^whip-/)] });
+    await old.process.exited;
+    await bobHearsAlice();
+    expect((await fresh.get(legs)).items).toMatchObject(
+      ['alice', 'bob'].map((id) => ({ id, node: fresh.id })),
+    );
+    expect(new Set(bob.rtp.received.map((packet) => readRtp(packet).ssrc)).size).toBe(1);
+  },
+  TIMEOUT,
+);
+
+test(
+  "a room that spans three nodes outlives the drain of its owner, and then of a secondary's node",
+  async () => {
+    const { room, old, named, others, legs } = await startRoom(3, 'sfu', ['--legs-per-worker=1']);
+    const endpoints = [];
+    for (const id of 'abc') endpoints.push(await old.join(room, { id }));
+    const [a, b, c] = endpoints;
+    const events = await named(b.leg.node).events();
+    const converse = () => Promise.all([speak(a, b, c), speak(b, a, c), speak(c, a, b)]);
+    await converse();
+    await old.post('/v1/drain');
+    follow(a, await events.next('leg.moving', { leg: 'a' }));
+    await converse();
+    const owner = named((await events.next('room.moved')).node);
+    await converse();
+
+    const [secondary] = others(old, owner);
+    const ownEvents = await owner.events();
+    const hosted = (await owner.get(legs)).items.filter(({ node }) => node === secondary.id);
+    await secondary.post('/v1/drain');
+    for (const { id } of hosted)
+      follow(endpoints['abc'.indexOf(id)], await ownEvents.next('leg.moving', { leg: id }));
+    await converse();
+    await secondary.process.exited;
+    await converse();
+    expect((await owner.get(legs)).items.map(({ node }) => node)).toEqual([owner.id, owner.id, owner.id]);
+  },
+  TIMEOUT,
+);
+
+test(
+  'a recording goes on in new files when its room is handed over',
+  async () => {
+    const { room, old, fresh } = await startRoom(2, 'sfu', [`--recordings=${scratchFolder()}`]);
+    const alice = await old.join(room, { id: 'alice' });
+    talk(alice);
+    const { id } = await old.post('/v1/recordings', { room });
+    const withFiles = (count) =>
+      until(
+        `${count} files`,
+        async () => (await fresh.request('GET', `/v1/recordings/${id}`)).body.files?.length >= count,
+      );
+    await withFiles(1);
+    const events = await fresh.events();
+    await old.post('/v1/drain');
+    follow(alice, await events.next('leg.moving'));
+    await events.next('recording.interrupted', { recording: id, reason: 'moved' });
+    await events.next('recording.resumed', { recording: id });
+    await old.process.exited;
+    // One file from before the leg moved, one from while the old node still had the room, and one from after.
+    await withFiles(3);
+    await until('the old node to be gone', async () => (await fresh.get('/v1/nodes')).items.length === 1);
+    const { files } = await fresh.post(`/v1/recordings/${id}/stop`);
+    expect(files).toHaveLength(3);
+    for (const file of files) expect(probe(await download(fresh, file)).codecs).toEqual(['pcm_mulaw']);
+  },
+  TIMEOUT,
+);
