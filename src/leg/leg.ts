@@ -301,7 +301,7 @@ export class Leg implements LegState {
     const { now } = this.timeline;
     const seconds = this.description.options.idleTimeout ?? this.settings.idleTimeout;
     for (const session of this.sessions.values()) {
-      if (session.wasSentMedia && !this.sendsRtcp) this.hear(now);
+      if ((session.wasSentMedia || session.pausedRoutes > 0) && !this.sendsRtcp) this.hear(now);
       session.wasSentMedia = false;
     }
     const deadline = this.heardAt + seconds * 1000;

@@ -6,17 +6,17 @@ import type { RtpTransport } from '../transport/transport.ts';
 import type { Ssrc } from '../wire/numbers.ts';
 import { opaquePacket, writeRtcp } from '../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
-import type { RtpPacket } from '../wire/rtp.ts';
+import { RtpPacket } from '../wire/rtp.ts';
 import { CongestionFeedbackSender } from './congestion/arrivals.ts';
 import { SendLog } from './congestion/send-log.ts';
 import { TransportFeedbackSender } from './congestion/transport-feedback.ts';
-import { Continuity } from './continuity.ts';
-import type { RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
+import { Continuity } from './continuity/continuity.ts';
+import type { Format, RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
 import { EcnSender } from './ecn/sender.ts';
 import { MediaSection } from './media-section.ts';
 import { Members } from './members.ts';
 import { ROUND_TRIP, Traffic } from './metrics.ts';
-import type { Member, ReceiveStream, StreamOwner } from './receive/receive-stream.ts';
+import { type Member, ReceiveStream, type StreamOwner } from './receive/receive-stream.ts';
 import { RtcpAggregator } from './rtcp/aggregator.ts';
 import { forAudio, isRtcpOff } from './rtcp/interval.ts';
 import type { RtcpOutput } from './rtcp/output.ts';
@@ -84,6 +84,8 @@ export class RtpSession implements SessionState, StreamOwner {
   rtcp: RtcpDescription;
   /** Whether the endpoint may send no media here. */
   onlyWatches = false;
+  /** How many routes to the endpoint are paused. While there is one, the lack of media is Weir's own doing. */
+  pausedRoutes = 0;
   closed = false;
   reporter: Reporter;
   readonly congestionFeedback: CongestionFeedbackSender;
@@ -151,6 +153,24 @@ export class RtpSession implements SessionState, StreamOwner {
     return this.members.get(ssrc) !== undefined;
   }
 
+  /** Starts a stream before its first packet, so that routes open and can ask for it. */
+  openSilentStream(
+    ssrc: Ssrc,
+    section: MediaSection,
+    format: Format,
+    rid?: string,
+  ): ReceiveStream | undefined {
+    const member = this.members.hear(ssrc);
+    if (!member) return undefined;
+    const first = new RtpPacket();
+    first.arrival = this.timeline.now;
+    const stream = new ReceiveStream(this, member, section, format, rid, first);
+    stream.reception.expectJump();
+    member.stream = stream;
+    this.listener.streamStarted(this, stream);
+    return stream;
+  }
+
   openSendStream(section: MediaSection, ssrc: Ssrc, clockRate: number): SendStream {
     return new SendStream(this.sendStreams, section, ssrc, clockRate);
   }
@@ -189,7 +209,7 @@ export class RtpSession implements SessionState, StreamOwner {
       ) {
         stream.format = format;
       } else {
-        stream.end('renegotiated');
+        stream.end('renegotiated', this.sections.includes(section));
       }
     }
   }
@@ -214,14 +234,14 @@ export class RtpSession implements SessionState, StreamOwner {
   }
 
   /** Takes the SSRC that `role` had before a restart, if it had one. */
-  reclaim(role: string): Ssrc | undefined {
-    const ssrc = this.continuity.ssrcFor(role);
+  reclaim(role: string, clockRate?: number): Ssrc | undefined {
+    const ssrc = this.continuity.ssrcFor(role, clockRate);
     return ssrc !== undefined && this.claim(ssrc) ? ssrc : undefined;
   }
 
   /** Takes a free SSRC, which `role` keeps through restarts. Undefined only in a subsession, whose prefix leaves Weir 256. */
-  claimAny(role: string): Ssrc | undefined {
-    const former = this.reclaim(role);
+  claimAny(role: string, clockRate?: number): Ssrc | undefined {
+    const former = this.reclaim(role, clockRate);
     if (former !== undefined) return former;
     const prefix = this.description.subsession?.localPrefix;
     const start = randomBits(this.random, 32);
@@ -236,7 +256,6 @@ export class RtpSession implements SessionState, StreamOwner {
 
   release(ssrc: Ssrc): void {
     this.claimed.delete(ssrc);
-    this.continuity.release(ssrc);
   }
 
   /**

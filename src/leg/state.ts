@@ -11,7 +11,7 @@ import type { Ssrc } from '../wire/numbers.ts';
 import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import type { CongestionControl } from './congestion/control.ts';
 import type { SendLog } from './congestion/send-log.ts';
-import type { Continuity } from './continuity.ts';
+import type { Continuity } from './continuity/continuity.ts';
 import type { LegDescription, SessionDescription } from './description.ts';
 import type { EcnSender } from './ecn/sender.ts';
 import type { LegLimits } from './limits.ts';
@@ -76,7 +76,7 @@ export interface SessionState {
   /** Whether the endpoint uses `ssrc`. */
   hasMember(ssrc: Ssrc): boolean;
   claim(ssrc: Ssrc): boolean;
-  claimAny(role: string): Ssrc | undefined;
+  claimAny(role: string, clockRate?: number): Ssrc | undefined;
   release(ssrc: Ssrc): void;
   noteRoundTrip(ms: number): void;
   sendRtcp(packets: readonly RtcpPacket[]): void;

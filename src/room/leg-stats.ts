@@ -50,7 +50,7 @@ function sessionStats(session: RtpSession): SessionStats {
 function streamStats(stream: ReceiveStream, mode: Mode): StreamStats {
   const { reception, recovery } = stream;
   const use = mode.streamUse(stream);
-  const { lost, duplicates, ...ecn } = reception.ecnCounters();
+  const { lost, duplicates, ...ecn } = reception.ownCounters();
   return {
     ssrc: stream.ssrc,
     mid: stream.section.mid,

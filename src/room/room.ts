@@ -17,8 +17,8 @@ import type { LegEvent, MediaEvent } from './events.ts';
 import { Mixer } from './mixer/mixer.ts';
 import type { Mode, ModeContext } from './mode.ts';
 import { pairOpaqueFlows } from './opaque-relay.ts';
+import { reopenPausedStreams, resumeAfterRestart } from './pause/stopped-streams.ts';
 import type { StreamPause } from './pause/stream-pause.ts';
-import { wakeSleepers } from './pause/wake.ts';
 import { Recorder } from './recording/recorder.ts';
 import { Sfu } from './sfu/sfu.ts';
 import { Translator } from './translator/translator.ts';
@@ -92,7 +92,10 @@ export class Room implements CascadeContext, ModeContext {
     const isNew = !this.legs.has(description.id);
     const leg = this.legs.get(description.id) ?? new Leg(this, description);
     this.apply(leg, description);
-    if (isNew) for (const session of leg.sessions.values()) wakeSleepers(this, session);
+    for (const session of leg.sessions.values()) {
+      if (isNew) resumeAfterRestart(this, session);
+      reopenPausedStreams(session);
+    }
     return leg;
   }
 

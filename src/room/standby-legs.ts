@@ -1,7 +1,7 @@
 import { Refusal } from '../base/refusal.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
-import { wakeSleepers } from './pause/wake.ts';
+import { resumeAfterRestart } from './pause/stopped-streams.ts';
 import type { Room } from './room.ts';
 
 /**
@@ -48,7 +48,7 @@ export class StandbyLegs {
     leg.checkpoint.restore(restored);
     room.legs.set(id, leg);
     room.putLeg(description);
-    for (const session of leg.sessions.values()) wakeSleepers(room, session);
+    for (const session of leg.sessions.values()) resumeAfterRestart(room, session);
   }
 
   close(id: string): void {

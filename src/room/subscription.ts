@@ -9,6 +9,11 @@ export function subscribes(leg: LegState, source: LegState): boolean {
   return leg !== source && (subscribe === 'all' || subscribe.includes(source.id));
 }
 
+/** Whether Weir may not send on a section for now. Its SSRCs then say no BYE, and go on afterwards. */
+export function isOnHold({ description, session }: MediaSection): boolean {
+  return !description.send || !session.rtpTransport.ready;
+}
+
 export function isMuted(stream: ReceiveStream): boolean {
   if (stream.leg.videoShed && stream.kind === 'video') return true;
   const { mute = false } = stream.leg.description.options;

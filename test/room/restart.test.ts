@@ -168,7 +168,7 @@ test('simulcast layers that no longer name their RID keep it, and stopped ones a
   ]);
 });
 
-test('a sender that Weir had paused is sent a RESUME, with the PauseID that it named', () => {
+test('a sender that Weir had paused is sent a RESUME once it is wanted, with the PauseID that it named', () => {
   const before = new SimRoom({ storing });
   const alice = before.join('alice', line('audio PORT RTP/AVPF 0', 'rtcp-mux', 'rtcp-fb:* ccm pause'));
   before.join('bob', pcmu());
@@ -182,6 +182,9 @@ test('a sender that Weir had paused is sent a RESUME, with the PauseID that it n
   alice.report(1, [], { type: 'pause-resume', ssrc: 1, fci: Buffer.from('0000000120010028000003fb', 'hex') });
   before.run(100);
   const after = before.restarted();
+  after.run(100);
+  expect(entries(after.clients.get('alice'))).toEqual([]);
+  after.rooms.setRoutePaused('room', 'bob', 1, false);
   after.run(100);
   expect(entries(after.clients.get('alice'))).toEqual(['0000000110000028']);
 });

@@ -92,8 +92,8 @@ describe('a translator', () => {
       .map(({ blocks }) => blocks[0].entries[0].counters);
     expect(heard.map(({ ect0, ce, notEct }) => [ect0, ce, notEct])).toEqual([
       [45, 5, 0],
-      [45, 5, 0],
       [95, 5, 0],
+      [145, 5, 0],
     ]);
   });
 

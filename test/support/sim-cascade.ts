@@ -4,11 +4,15 @@ import { SimRoom } from './sim-room.ts';
 export const key = (byte) => Buffer.alloc(28, byte).toString('base64');
 
 /** One room on three relays: the primary, `hub`, and two secondaries that are 5 ms from it. */
-export function star(mode, { linked = true, options = {} } = {}) {
-  const network = new SimNetwork({ seed: 1 });
+export function star(mode, { linked = true, options = {}, storing, seed = 1 } = {}) {
+  const network = new SimNetwork({ seed });
   const relays = [1, 2, 3].map(
-    (number) => new SimRoom({ mode, network, options, address: `10.0.0.${number}`, subnet: number }),
+    (number) => new SimRoom({ mode, network, options, storing, address: `10.0.0.${number}`, subnet: number }),
   );
+  return connect(network, relays, linked);
+}
+
+function connect(network, relays, linked) {
   const [hub, east, west] = relays;
   const wire = [];
   const note = (packet) => !wire.push(packet);
@@ -35,5 +39,11 @@ export function star(mode, { linked = true, options = {} } = {}) {
   if (linked) for (const relay of [1, 2]) link(relay);
   network.run(100);
   const eventsOf = (type) => relays.flatMap((relay) => relay.eventsOf(type));
-  return { network, relays, hub, east, west, wire, paths, link, crossing, eventsOf };
+  /** The same room `downtime` ms after all three relays were killed. */
+  const restarted = (downtime) => {
+    const next = hub.networkAfter(downtime);
+    const restored = relays.map((relay) => relay.restarted(downtime, next));
+    return connect(next, restored, linked);
+  };
+  return { network, relays, hub, east, west, wire, paths, link, crossing, eventsOf, restarted };
 }

@@ -62,6 +62,7 @@ export class SimRoom {
     storeBytes,
   } = {}) {
     this.mode = mode;
+    this.roomOptions = options;
     this.subnet = subnet;
     this.storing = storing;
     this.network = network ?? new SimNetwork({ seed });
@@ -97,18 +98,23 @@ export class SimRoom {
   }
 
   /** The room `downtime` ms after a kill, on a new network. Its clients are new too, and silent. */
-  restarted(downtime = 1000) {
-    const network = new SimNetwork({ seed: this.network.now, start: this.network.now + downtime });
-    const room = new SimRoom({ mode: this.mode, network, storing: this.storing });
+  restarted(downtime = 1000, network = this.networkAfter(downtime)) {
+    const { mode, storing, address, subnet, roomOptions: options } = this;
+    const room = new SimRoom({ mode, network, storing, address, subnet, options });
+    room.#joined = this.#joined;
     room.stored = new Map(this.stored);
     for (const { id, address, options, ports, negotiation } of this.clients.values()) {
       const client = new SimClient(room, id, address, options);
       const links = negotiation.leg.links.map((link) => ({ ...link, local: ports[link.id] }));
-      const restored = JSON.parse(this.stored.get(id));
+      const restored = JSON.parse(this.stored.get(id) ?? '{}');
       client.apply({ ...negotiation, leg: { ...negotiation.leg, links, restored } });
       room.clients.set(id, client);
     }
     return room;
+  }
+
+  networkAfter(downtime) {
+    return new SimNetwork({ seed: this.network.now, start: this.network.now + downtime });
   }
 
   run(ms = 0) {

@@ -25,6 +25,18 @@ export function countsSince(now: EcnCounters, before: EcnCounters): EcnCounters 
   };
 }
 
+/** Returns `a` plus `b`, or with a `sign` of -1, minus it. */
+export function addCounts(a: EcnCounters, b: EcnCounters, sign = 1): EcnCounters {
+  return {
+    ect0: a.ect0 + sign * b.ect0,
+    ect1: a.ect1 + sign * b.ect1,
+    ce: a.ce + sign * b.ce,
+    notEct: a.notEct + sign * b.notEct,
+    lost: a.lost + sign * b.lost,
+    duplicates: a.duplicates + sign * b.duplicates,
+  };
+}
+
 /** Whether a counter that can only grow has fallen. */
 export function runsBackwards({ ect0, ect1, ce, notEct, duplicates }: EcnCounters): boolean {
   return Math.min(ect0, ect1, ce, notEct, duplicates) < 0;

@@ -56,7 +56,14 @@ export class EcnScaler {
    * `locate` returns undefined for a translated packet that has not been sent yet, or is no longer
    * remembered.
    */
-  constructor(private readonly locate: (sequence: Sequence) => Place | undefined) {}
+  constructor(
+    private readonly locate: (sequence: Sequence) => Place | undefined,
+    /**
+     * Set if the receiver may have counted packets from before those that `locate` knows. Such a first report
+     * is then the baseline, and the totals start from zero or from its counters.
+     */
+    private readonly baseline?: 'zero' | 'reported',
+  ) {}
 
   /**
    * Scales one report. For an XR summary, `highestSequence` is that of the report block in the same compound
@@ -72,6 +79,10 @@ export class EcnScaler {
     }
 
     let base = accepted ?? this.start(report);
+    if (!base && this.baseline) {
+      base = report;
+      if (this.baseline === 'reported') Object.assign(this.totals, counters);
+    }
     if (!base || !follows(report, base)) {
       if (!doubted || report.output === doubted.output || !follows(report, doubted)) {
         this.doubted = report;

@@ -16,6 +16,7 @@ const MAX_INTERVAL_MS = 4000;
 const PROMPT_REPEATS = 3;
 
 interface RequestedStream {
+  readonly history: { firSerial: number };
   readonly session: SessionState;
   readonly ssrc: Ssrc;
   readonly kind: MediaKind;
@@ -27,7 +28,6 @@ export class KeyFrameRequests {
   sent = 0;
   private readonly timer: Timer;
   private sentAt = Number.NEGATIVE_INFINITY;
-  private serial = 0;
   private insisting = false;
   private repeats = 0;
 
@@ -61,15 +61,15 @@ export class KeyFrameRequests {
   }
 
   private send(): void {
-    const { session, format, ssrc: media } = this.stream;
+    const { session, format, history, ssrc: media } = this.stream;
     const { ssrc } = session;
     this.sentAt = session.timeline.now;
     // A repetition keeps its number (RFC 5104 §4.3.1.1).
-    if (this.repeats === 0) this.serial = (this.serial + 1) & 0xff;
+    if (this.repeats === 0) history.firSerial = (history.firSerial + 1) & 0xff;
     // A sender that negotiated neither may still know PLI, and otherwise skips it (RFC 3550 §6.1).
     const request: Feedback =
       format.feedback.includes('ccm fir') && !format.feedback.includes('nack pli')
-        ? { type: 'fir', ssrc, entries: [{ media, serial: this.serial }] }
+        ? { type: 'fir', ssrc, entries: [{ media, serial: history.firSerial }] }
         : { type: 'pli', ssrc, media };
     this.sent++;
     session.meter.count(REQUESTS);

@@ -4,6 +4,7 @@ import { extendSequence, type Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket, SdesChunk, SenderInfo } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { Arrivals } from '../congestion/arrivals.ts';
+import type { ReceivedHistory } from '../continuity/received-history.ts';
 import type { Format, MediaKind } from '../description.ts';
 import { isAuxiliary, repairedFormat } from '../formats.ts';
 import type { MediaSection } from '../media-section.ts';
@@ -118,6 +119,10 @@ export class ReceiveStream {
   /** Whether its sender was told to stop by an event, so that its silence does not time it out. */
   dormant = false;
   readonly signedSsrc: number;
+  /** What is known of its SSRC from before it, and is kept after it. */
+  readonly history: ReceivedHistory;
+  /** Whether it has ended with its m-line still there, as on hold, so that its SSRC may be heard again. */
+  mayReturn = false;
   private lostWhenSampled = 0;
   private sawEct = false;
   private ended = false;
@@ -139,6 +144,12 @@ export class ReceiveStream {
     this.signedSsrc = member.ssrc | 0;
     this.isAudio = section.kind === 'audio';
     this.reception = new Reception(first, this.isAudio);
+    this.history = this.session.continuity.received(this.ssrc);
+    this.history.timedOut = false;
+    if (this.history.totals) {
+      this.reception.continueFrom(this.history.totals);
+      this.reception.expectJump();
+    }
     this.keyFrames = new KeyFrameRequests(this);
     this.startedAt = this.lastRtpAt = first.arrival;
     member.hasSent = true;
@@ -244,9 +255,16 @@ export class ReceiveStream {
     meter.series(LOST, 'in', this.kind).value += lost - this.lostWhenSampled;
     meter.series(JITTER, 'in', this.kind).observe(this.reception.jitter / 1000);
     this.lostWhenSampled = lost;
+    this.noteTotals();
   }
 
-  end(reason: LeaveReason): void {
+  /** Call this whenever its reception statistics are reported, so that later reports never fall behind them. */
+  noteTotals(): void {
+    if (this.packets > 0) this.history.noteTotals(this.reception.highest, this.reception.ecnCounters());
+  }
+
+  end(reason: LeaveReason, mayReturn = false): void {
+    this.mayReturn = mayReturn;
     this.sample();
     this.session.meter.series(STREAMS, this.kind).value--;
     this.owner.streamEnded(this, reason);

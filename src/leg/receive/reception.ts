@@ -8,6 +8,8 @@ import {
 } from '../../wire/numbers.ts';
 import type { EcnCounters, ReportBlock } from '../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
+import { extrapolate, type Totals, totalsAfter } from '../continuity/cumulative-counts.ts';
+import { addCounts, NO_COUNTS } from '../ecn/counters.ts';
 
 /** The largest jumps ahead and back that count as loss and reordering (RFC 3550 §A.1). */
 const MAX_DROPOUT = 3000;
@@ -51,6 +53,11 @@ export class Reception {
   /** Per packet: 0, or RECEIVED and its mark. */
   private readonly history = new Uint8Array(HISTORY);
   private highestTimestamp = 0;
+  /** Whether the next packet is taken to follow the last without loss, whatever its number. */
+  private jumping = false;
+  /** The totals that it last went on from, and what they add to its own counts in reports. */
+  private inherited: Totals | undefined;
+  private carried: EcnCounters = NO_COUNTS;
   /** Of the packet that jitter was last measured by. */
   private timedArrival = 0;
   private timedTimestamp = 0;
@@ -78,6 +85,7 @@ export class Reception {
 
   /** `timed` is false for packets whose timestamp is not their sending time, such as DTMF. */
   accept(packet: RtpPacket, clockRate: number, timed: boolean): Arrival {
+    if (this.jumping) this.jumpTo(packet.sequence);
     const distance = sequenceDistance(packet.sequence, this.highest);
     this.sequence = this.highest + distance;
     this.gap = 0;
@@ -110,11 +118,24 @@ export class Reception {
     return arrival;
   }
 
-  /** The packets before `sequence` were withheld on purpose, and are not losses. */
-  skipTo(sequence: Sequence): void {
-    this.highest += (sequence - this.highest - 1) & 0xffff;
-    this.first = this.highest + 1;
+  /** Goes on from the totals of the same SSRC, as an earlier stream or another relay counted them. */
+  continueFrom(totals: Totals): void {
+    this.inherited = totals;
+    this.carried = addCounts(totals.counters, this.ownCounters(), -1);
+    this.highest = totals.highest;
+    this.sequence = this.first = totals.highest + 1;
     this.history.fill(0);
+    this.jumping = false;
+  }
+
+  /** The packets before the next were withheld or went unseen, as during a hold, and are not losses. */
+  expectJump(): void {
+    this.jumping = true;
+  }
+
+  /** The figures that reports give, up to and including `sequence`. */
+  totals(sequence: ExtendedSequence = this.highest): Totals {
+    return totalsAfter(this.inherited, sequence, this.ecnCounters(sequence));
   }
 
   /** Whether a packet within the last `HISTORY` arrived. */
@@ -132,29 +153,46 @@ export class Reception {
     const lostNow = expected - (this.received - before.received);
     return {
       fractionLost: lostNow > 0 ? Math.floor((256 * lostNow) / expected) : 0,
-      lost: this.lost,
+      lost: this.lost + this.carried.lost - this.carried.duplicates,
       highestSequence: this.highest >>> 0,
       jitter: Math.round((this.jitter * clockRate) / 1000),
     };
   }
 
-  /** The ECN counters as they stood, as nearly as history tells, up to and including `sequence`. */
-  ecnCounters(sequence: ExtendedSequence = this.highest): EcnCounters {
+  /** The ECN counters of the packets that this stream itself has seen. */
+  ownCounters(): EcnCounters {
+    const { duplicates } = this;
     const [, ect1 = 0, ect0 = 0, ce = 0] = this.marks;
-    const notEct = this.received - ect1 - ect0 - ce;
-    const counters = {
+    return {
       ect0,
       ect1,
       ce,
-      notEct,
-      lost: this.lost + this.duplicates,
-      duplicates: this.duplicates,
+      notEct: this.received - ect1 - ect0 - ce,
+      lost: this.lost + duplicates,
+      duplicates,
     };
+  }
+
+  /** The SSRC's ECN counters up to and including `sequence`, as nearly as the recent packets tell. */
+  ecnCounters(sequence: ExtendedSequence = this.highest): EcnCounters {
+    const counters = addCounts(this.ownCounters(), this.carried);
     for (let at = Math.max(sequence + 1, this.first, this.highest - HISTORY + 1); at <= this.highest; at++) {
       const fate = this.history[at & (HISTORY - 1)] as number;
       counters[fate === 0 ? 'lost' : COUNTER_OF[(fate & 3) as keyof typeof COUNTER_OF]]--;
     }
     return counters;
+  }
+
+  private jumpTo(sequence: Sequence): void {
+    const totals = this.totals();
+    const highest = this.highest + ((sequence - this.highest - 1) & 0xffff);
+    const hasHistory = this.inherited !== undefined || this.received > 0;
+    this.continueFrom({
+      ...totals,
+      highest,
+      counters: hasHistory ? extrapolate(totals, highest) : NO_COUNTS,
+    });
+    this.timedClockRate = 0;
   }
 
   private advance(): void {

@@ -132,6 +132,7 @@ export class Reporter implements LocalSource {
     const { expected, received, highest } = stream.reception;
     const before = this.reported.get(stream);
     const { senderReport } = stream.member;
+    stream.noteTotals();
     this.reported.set(stream, {
       expected,
       received,
@@ -206,6 +207,7 @@ export class Reporter implements LocalSource {
         counters: wrapCounts(reception.ecnCounters()),
       }),
     );
+    for (const stream of this.owedEcn) stream.noteTotals();
     this.owedEcn.clear();
     this.session.scheduler.feedback(packets, this);
   }

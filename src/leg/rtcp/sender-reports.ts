@@ -55,19 +55,20 @@ export class SenderReports implements LocalSource {
   }
 
   close(bye: boolean): void {
-    this.sendStream.section.session.scheduler.remove(this, bye);
+    const { session, description } = this.sendStream.section;
+    session.scheduler.remove(this, bye);
+    if (bye) session.continuity.endSent(this.ssrc, description.localSource !== undefined);
   }
 
   /** An SSRC that has sent nothing for two reports is no longer a sender (RFC 3550 §6.4). */
   private ownReport(): RtcpPacket {
-    const { ssrc, packets, octets, section } = this.sendStream;
+    const { ssrc, packets, history, section } = this.sendStream;
     const { now } = section.session.timeline;
     const [last, beforeLast] = this.counts;
     this.counts = [packets, last];
     if (packets === beforeLast) return { type: 'rr', ssrc, blocks: [] };
     const timestamp = this.timestampAt(now) >>> 0;
-    const counts = { packets: packets >>> 0, octets: octets >>> 0 };
-    return { type: 'sr', ssrc, ntp: toNtp(now), timestamp, ...counts, blocks: [] };
+    return { type: 'sr', ssrc, ntp: toNtp(now), timestamp, ...history.senderCounts(), blocks: [] };
   }
 
   /** One for each contributor that fits. The compound merges them. */

@@ -6,18 +6,13 @@ import { VIDEO } from '../../transport/udp/descriptors.ts';
 import type { Outbox } from '../../transport/udp/outbox.ts';
 import { CE, type Ecn, type Memory, NOT_ECT } from '../../wire/datagram.ts';
 import type { NtpTime } from '../../wire/ntp.ts';
-import {
-  type ExtendedSequence,
-  firstExtended,
-  type Sequence,
-  type Ssrc,
-  sequenceDistance,
-} from '../../wire/numbers.ts';
+import { type ExtendedSequence, type Sequence, type Ssrc, sequenceDistance } from '../../wire/numbers.ts';
 import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
 import type { CongestionControl } from '../congestion/control.ts';
 import { DROP, MARKED } from '../congestion/metrics.ts';
 import { UNKNOWN } from '../congestion/send-log.ts';
 import { SEND_TIME, TRANSPORT_NUMBER } from '../congestion/terms.ts';
+import type { SentHistory } from '../continuity/sent-history.ts';
 import type { EcnSender } from '../ecn/sender.ts';
 import { type Mapping, NO_MAPPING } from '../mapping.ts';
 import type { MediaSection } from '../media-section.ts';
@@ -86,6 +81,8 @@ export class SendStream implements HeaderFields, Paced {
   /** Whether its SRs are Weir's, and not a source's passed on. */
   reportsOwnClock = false;
   readonly delivery: Delivery;
+  /** What was sent under its SSRC before it, and is kept after it. */
+  readonly history: SentHistory;
   private readonly registry: Map<Ssrc, SendStream>;
   private currentMapping = NO_MAPPING;
   private readonly headroom = new Headroom();
@@ -106,6 +103,9 @@ export class SendStream implements HeaderFields, Paced {
     this.signedSsrc = ssrc | 0;
     this.clockRate = clockRate;
     this.delivery = new Delivery(this);
+    this.history = session.continuity.sent(ssrc);
+    this.history.attach(this);
+    this.highest = this.history.previous ?? 0;
     registry.set(ssrc, this);
     session.meter.series(ROUTES, section.kind).value++;
   }
@@ -184,10 +184,16 @@ export class SendStream implements HeaderFields, Paced {
   }
 
   /** Returns a sequence number ahead of all those sent, from which a restarted server can go on. */
-  reserveSequences(): Sequence {
+  reserveSequences(): ExtendedSequence {
     const bound = this.headroom.renew(this.highest, this.timeline.now);
     this.renewAfter = this.headroom.renewAfter;
-    return bound & 0xffff;
+    return bound;
+  }
+
+  /** Has its numbering stored from now on, because a restart could no longer take it from the source's. */
+  storeNumbering(): void {
+    if (!this.renumbers) this.session.continuity.touchSoon();
+    this.renumbers = true;
   }
 
   /**
@@ -238,6 +244,7 @@ export class SendStream implements HeaderFields, Paced {
 
   close(): void {
     this.closed = true;
+    this.history.detach(this);
     this.registry.delete(this.ssrc);
     this.ecn.forget(this.ssrc);
     this.session.meter.series(ROUTES, this.section.kind).value--;
@@ -251,7 +258,7 @@ export class SendStream implements HeaderFields, Paced {
     const held = !this.isAudio && this.congestion.pacer?.hold(this, length, tag, source, bodyLength);
     if (!held && !this.release(length, tag, false, bodyLength && source.end - bodyLength, bodyLength)) return;
 
-    if (this.packets++ === 0) this.highest = firstExtended(sequence);
+    if (this.packets++ === 0) this.highest += (sequence - this.highest) & 0xffff;
     this.highest += Math.max(0, sequenceDistance(sequence, this.highest));
     this.bytes += length;
     this.octets += outgoing.payloadLength;

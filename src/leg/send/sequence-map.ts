@@ -53,6 +53,11 @@ export class SequenceMap {
     return this.next - 1;
   }
 
+  /** Whether it goes on from numbers that were sent before it was made. */
+  get continues(): boolean {
+    return this.previous !== undefined;
+  }
+
   /** Whether the output so far is the input, with nothing being left out now. */
   get untouched(): boolean {
     return this.identity && !this.interrupted;
@@ -158,7 +163,9 @@ export class SequenceMap {
   }
 
   private anchor(input: ExtendedSequence): void {
-    if (!this.start) this.next = this.previous === undefined ? input : this.previous + 1;
+    const { previous } = this;
+    if (!this.start)
+      this.next = previous === undefined || ((previous + 1 - input) & 0xffff) === 0 ? input : previous + 1;
     else this.withheld += input - this.highest - 1;
     this.start ??= { output: this.next, first: input, last: input, withheld: 0 };
     this.suspended = this.inRun = false;

@@ -49,6 +49,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
       known.trunk.update(description);
       return known.trunk.port;
     }
+    known?.suspend();
     this.closeTrunk(relay);
     const remote = new RemoteRelay(this.room, description, this, this.room.channelListener);
     if (this.remotes.size === 0) this.ids = new FlowIds(end === 'primary' ? PRIMARY : relay);
@@ -102,7 +103,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
     const source = this.sourceOf(stream.leg)?.importOf(stream);
     source?.setPause(pause);
     if (stream.tap instanceof ExportedStream) stream.tap.setPause(pause);
-    else if (pause) this.export(stream, pause, source?.offer.flowing ?? true);
+    else if (pause) this.export(stream, pause, source?.offer.flowing ?? !stream.held);
   }
 
   speakerElected({ id }: LegState): void {

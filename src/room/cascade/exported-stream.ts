@@ -22,7 +22,10 @@ class TrunkCopy {
   wanted = false;
   /** Whether packets are being sent: the stream is wanted and not muted. */
   open = false;
+  /** Counts the stretches of packets that have been sent, between which some were withheld. */
   run = 0;
+  /** The last run whose first packet has been sent. */
+  startedRun = 0;
   sequence: Sequence;
 
   constructor(
@@ -46,6 +49,7 @@ export class ExportedStream implements StreamTap {
   private readonly rateLimit: TrunkRateLimit;
   /** The status last sent, in JSON. */
   private announced = '';
+  private wasPaused = false;
   private byeText: Buffer | undefined;
 
   constructor(
@@ -75,6 +79,7 @@ export class ExportedStream implements StreamTap {
       ssrc,
       payloadType: format.payloadType,
       flowing,
+      totals: stream.reception.totals(),
       report: Buffer.from(writeRtcp(currentReport(stream))).toString('base64'),
       ...this.status(),
     });
@@ -114,6 +119,8 @@ export class ExportedStream implements StreamTap {
     if (!this.endsRtcp || this.receivers === 0) this.cache = undefined;
     else this.cache ??= new PacketCache(stream.leg.outbox.store);
     const status = this.status();
+    if (this.wasPaused && !status.pausedBySender) for (const each of this.copies) each.run++;
+    this.wasPaused = status.pausedBySender;
     if (this.announced === JSON.stringify(status)) return;
     this.announced = JSON.stringify(status);
     for (const { trunk } of this.copies) trunk.signals.send({ type: 'status', flow: this.flow, ...status });
@@ -126,7 +133,11 @@ export class ExportedStream implements StreamTap {
       consensus.onRtp(this.stream.reception.sequence);
     const { copies } = this;
     this.cache?.put(this.stream.reception.sequence, packet, 0);
-    for (let index = 0; index < copies.length; index++) this.send(copies[index] as TrunkCopy, packet);
+    for (let index = 0; index < copies.length; index++) {
+      const copy = copies[index] as TrunkCopy;
+      if (copy.open && copy.startedRun !== copy.run) this.startRun(copy, packet);
+      this.send(copy, packet);
+    }
   }
 
   /**
@@ -179,7 +190,13 @@ export class ExportedStream implements StreamTap {
   onEnd(reason: LeaveReason): void {
     const text = reason === 'bye' ? this.byeText?.toString('base64') : undefined;
     for (const { trunk } of this.copies)
-      trunk.signals.send({ type: 'retract', flow: this.flow, reason, text });
+      trunk.signals.send({
+        type: 'retract',
+        flow: this.flow,
+        reason,
+        text,
+        mayReturn: this.stream.mayReturn,
+      });
     this.close();
   }
 
@@ -190,8 +207,17 @@ export class ExportedStream implements StreamTap {
     this.onEnded();
   }
 
+  /** A run starts at a new packet, because starting at a late one would show those after it as lost. */
+  private startRun(copy: TrunkCopy, packet: RtpPacket): void {
+    const { reception, ssrc } = this.stream;
+    if ((packet.ssrc | 0) !== (ssrc | 0) || reception.sequence !== reception.highest) return;
+    copy.startedRun = copy.run;
+    const start = { run: copy.run, totals: reception.totals(reception.highest - 1) };
+    copy.trunk.signals.send({ type: 'status', flow: this.flow, ...this.status(), start });
+  }
+
   private send(to: TrunkCopy, packet: RtpPacket): void {
-    if (!to.open) return;
+    if (!to.open || to.startedRun !== to.run) return;
     to.sequence = (to.sequence + 1) & 0xffff;
     const tos = this.stream.section.trafficClass | (this.endsRtcp ? NOT_ECT : packet.ecn);
     to.trunk.sendRtp(this.flow, to.sequence, to.run, packet, tos);

@@ -1,13 +1,11 @@
 import type { Timer } from '../../base/timeline.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
-import { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
-import type { LeaveReason } from '../../leg/state.ts';
 import { type Datagram, Memory, NOT_ECT } from '../../wire/datagram.ts';
-import { RtpPacket } from '../../wire/rtp.ts';
 import { SourceStream } from '../forwarding/source-stream.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
-import type { FlowStatus, Offer } from './signals.ts';
+import type { Offer, Retraction, Status } from './signals.ts';
 import type { IncomingFlow, Trunk } from './trunk.ts';
 
 /**
@@ -38,18 +36,15 @@ export class ImportedStream implements IncomingFlow {
   start(): void {
     const { session, section, offer } = this;
     const format = section.formats[offer.payloadType];
-    const member = format && session.members.hear(offer.ssrc);
-    if (!member) return;
-    const first = new RtpPacket();
-    first.arrival = session.timeline.now;
-    member.stream?.end('replaced');
-    member.stream = new ReceiveStream(session, member, section, format, offer.rid, first);
+    this.stream?.end('replaced');
+    const stream = format && session.openSilentStream(offer.ssrc, section, format, offer.rid);
+    if (!stream) return;
+    if (offer.totals) stream.reception.continueFrom(offer.totals);
     this.place(offer.ssrc);
-    session.listener.streamStarted(session, member.stream);
     this.setStatus(offer);
     const memory = new Memory(Buffer.from(offer.report, 'base64'));
     const end = memory.bytes.length;
-    if (end > 0) this.onRtcp({ memory, start: 0, end, ecn: NOT_ECT, arrival: first.arrival });
+    if (end > 0) this.onRtcp({ memory, start: 0, end, ecn: NOT_ECT, arrival: session.timeline.now });
   }
 
   /** Follows the stream's local consensus. The timer merges simultaneous changes into one signal. */
@@ -58,7 +53,12 @@ export class ImportedStream implements IncomingFlow {
     this.timer.after(0);
   }
 
-  setStatus({ pausedBySender, pixels }: FlowStatus): void {
+  setStatus({ pausedBySender, pixels, start }: Omit<Status, 'type'>): void {
+    // Taking over the other relay's figures makes this one's reports the same as its own would be.
+    if (start && start.run > this.run) {
+      this.run = start.run;
+      this.stream?.reception.continueFrom(start.totals);
+    }
     const sink = this.stream?.sink;
     if (sink instanceof SourceStream) sink.learnSize(pixels);
     this.pause?.setPausedRemotely(pausedBySender);
@@ -76,8 +76,10 @@ export class ImportedStream implements IncomingFlow {
     if (run < this.run) return;
     if (!this.session.members.get(ssrc)?.stream) this.place(ssrc >>> 0);
     else if (run > this.run && ssrc === (this.offer.ssrc | 0)) {
+      // The packet has overtaken the signal that starts its run.
       this.run = run;
-      this.stream?.reception.skipTo(view.getUint16(datagram.start + 2));
+      this.stream?.reception.expectJump();
+      this.pause?.setPausedRemotely(false);
     }
     this.session.rtpTransport.listener?.onRtp(datagram);
   }
@@ -86,12 +88,12 @@ export class ImportedStream implements IncomingFlow {
     this.session.rtpTransport.listener?.onRtcp(datagram);
   }
 
-  /** `text` is the reason that the sender's BYE gave. */
-  end(reason: LeaveReason, text: Buffer | undefined): void {
+  end({ reason, text: encoded, mayReturn = false }: Retraction): void {
+    const text = encoded === undefined ? undefined : Buffer.from(encoded, 'base64');
     const member = this.session.members.get(this.offer.ssrc);
     // The primary relay passes the reason on to the other secondaries.
     if (text) this.stream?.tap?.onRtcp([{ type: 'bye', ssrcs: [this.offer.ssrc], reason: text }]);
-    if (reason === 'replaced' || reason === 'renegotiated') member?.stream?.end(reason);
+    if (reason === 'replaced' || reason === 'renegotiated') member?.stream?.end(reason, mayReturn);
     else if (member) this.session.members.remove(member, reason, text);
     this.close();
   }

@@ -84,10 +84,7 @@ export class RemoteRelay implements TrunkListener {
       if (leg) this.local.closeRemoteLeg(leg);
     } else if (signal.type === 'retract') {
       const retracted = this.imports.get(signal.flow);
-      retracted?.end(
-        signal.reason,
-        signal.text === undefined ? undefined : Buffer.from(signal.text, 'base64'),
-      );
+      retracted?.end(signal);
       if (retracted) this.drop(retracted);
     }
   }
@@ -105,6 +102,15 @@ export class RemoteRelay implements TrunkListener {
     const packets = parseRtcp(datagram.memory.bytes.subarray(datagram.start, datagram.end))?.packets ?? [];
     if (author === 'relay') exported?.onFeedback(this.trunk, packets);
     else exported?.sendToSender(packets);
+  }
+
+  /** Ends the remote legs' streams without a BYE, because a new trunk is about to bring them back. */
+  suspend(): void {
+    for (const leg of this.remoteLegs.values()) {
+      for (const { members } of leg.sessions.values())
+        for (const member of members) members.remove(member, 'timeout');
+    }
+    this.trunk.mute();
   }
 
   close(): void {

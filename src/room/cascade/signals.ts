@@ -1,3 +1,4 @@
+import type { Totals } from '../../leg/continuity/cumulative-counts.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { LeaveReason } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
@@ -24,6 +25,26 @@ export interface Offer extends FlowStatus {
   flowing: boolean;
   /** RTCP with the sender's SDES and clock, in base64. */
   report: string;
+  /** The stream's reception statistics so far. */
+  totals?: Totals;
+}
+
+export interface Status extends FlowStatus {
+  type: 'status';
+  flow: FlowId;
+  /** Sent just before the first packet of a run: the reception statistics up to that packet. */
+  start?: { run: number; totals: Totals };
+}
+
+/** The stream has ended. */
+export interface Retraction {
+  type: 'retract';
+  flow: FlowId;
+  reason: LeaveReason;
+  /** The reason in its BYE, in base64. */
+  text?: string;
+  /** Whether its m-line remains, as during a hold. */
+  mayReturn?: boolean;
 }
 
 /** Of two announcements, the one with the higher term holds, or else the one with the greater leg id. */
@@ -41,9 +62,8 @@ export type Signal =
   | { type: 'leg'; description: LegDescription }
   | { type: 'left'; leg: string }
   | Offer
-  | ({ type: 'status'; flow: FlowId } & FlowStatus)
+  | Status
   /** Asks for an offered stream's packets to start or stop. */
   | { type: 'wish'; flow: FlowId; wanted: boolean }
-  /** The stream has ended. `text` is the reason in its BYE, in base64. */
-  | { type: 'retract'; flow: FlowId; reason: LeaveReason; text?: string }
+  | Retraction
   | ActiveSpeaker;

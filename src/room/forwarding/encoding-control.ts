@@ -54,10 +54,7 @@ export class EncodingControl {
     this.changedAt = room.timeline.now;
     if (stream.dormant) stream.member.see(room.timeline.now);
     stream.dormant = !active;
-    stream.session.continuity.setSleeper(
-      stream.ssrc,
-      active ? undefined : { mid: stream.section.mid, rid: stream.rid },
-    );
+    stream.history.setStopped(active ? undefined : { mid: stream.section.mid, rid: stream.rid });
     room.meter.series(INACTIVE).value += active ? -1 : 1;
     if (room.legs.get(leg.id) !== leg) return;
     room.emit(leg, { type: 'encoding.changed', mid: stream.section.mid, rid: stream.rid, active });

@@ -29,7 +29,7 @@ const MAX_STEP = 2 ** 30;
 export function previousSequence(session: RtpSession, ssrc: Ssrc): Sequence {
   return (
     session.rtpTransport.lastSequence(ssrc) ??
-    session.continuity.sequenceOf(ssrc) ??
+    session.continuity.sent(ssrc).previous ??
     randomBits(session.random, 15)
   );
 }
@@ -71,7 +71,8 @@ export class RtpRewriter {
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
     this.sequences = new SequenceMap(previousSequence(session, ssrc));
     this.pictures = section.kind === 'video' ? new PictureNumbers() : undefined;
-    this.lastTimestamp = session.continuity.timestampOf(ssrc) ?? randomBits(session.random, 32) | 0;
+    this.lastTimestamp =
+      this.sendStream.history.timestampAt(session.timeline.now) ?? randomBits(session.random, 32) | 0;
   }
 
   /** Switches source. `media` gets the next sequence number, and a timestamp as much later as it was sampled. */

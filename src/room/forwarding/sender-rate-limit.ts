@@ -1,7 +1,6 @@
 import type { Timer } from '../../base/timeline.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Consensus } from '../pause/consensus.ts';
-import type { Track } from './track.ts';
 
 /** A request is repeated this often in case it was lost, since the sender keeps to the last one that it got. */
 const REPEAT_MS = 1000;
@@ -26,7 +25,12 @@ export interface RateRequest extends RateControl {
  * Returns undefined unless the track has one viewer and one layer. REMB is used only if this is the sender's only
  * video, since a REMB limits all of them together.
  */
-export function rateControlOf(track: Track): RateControl | undefined {
+export function rateControlOf(track: {
+  readonly simulcast: boolean;
+  readonly followers: { readonly size: number };
+  readonly stream: ReceiveStream;
+  sourceOf(stream: ReceiveStream): { readonly pause: { readonly consensus: Consensus } } | undefined;
+}): RateControl | undefined {
   const { simulcast, followers, stream } = track;
   const consensus = track.sourceOf(stream)?.pause.consensus;
   if (!consensus || simulcast || followers.size > 1 || stream.tap?.receivers) return undefined;
@@ -34,6 +38,12 @@ export function rateControlOf(track: Track): RateControl | undefined {
   const videos = stream.siblings().filter(({ kind, isRepair }) => kind === 'video' && !isRepair);
   if (feedback.includes('goog-remb') && videos.length === 1) return { stream, by: 'remb', consensus };
   return feedback.includes('ccm tmmbr') ? { stream, by: 'tmmbr', consensus } : undefined;
+}
+
+/** Lifts a limit that Weir had put on a new stream's sender before a restart. A route that needs one sets it again. */
+export function liftEarlierLimit(stream: ReceiveStream, consensus: Consensus): void {
+  const by = stream.history.limitedBy;
+  if (by) new SenderRateLimit({ stream, by, consensus }).lift();
 }
 
 /** Asks a stream's sender to stay below a rate. */
@@ -51,12 +61,14 @@ export class SenderRateLimit {
     if (Math.abs(bitrate - this.bitrate) < MIN_CHANGE * this.bitrate) return;
     this.bitrate = bitrate;
     this.repeatsLeft = Number.POSITIVE_INFINITY;
+    this.control.stream.history.setLimitedBy(this.control.by);
     this.send();
   }
 
   lift(): void {
     this.bitrate = NO_LIMIT;
     this.repeatsLeft = LIFT_REPEATS;
+    this.control.stream.history.setLimitedBy(undefined);
     this.send();
   }
 
@@ -64,6 +76,8 @@ export class SenderRateLimit {
     const { stream, by, consensus } = this.control;
     const { session, ssrc, member } = stream;
     const { bitrate } = this;
+    // A lift is not repeated once another limit has been set.
+    if (bitrate === NO_LIMIT && stream.history.limitedBy) return;
     if (by === 'tmmbr') consensus.limit(bitrate);
     else session.sendFeedback([{ type: 'remb', ssrc: session.ssrc, bitrate, streams: [ssrc] }]);
     if (--this.repeatsLeft > 0 && member.stream === stream) this.timer.after(REPEAT_MS);

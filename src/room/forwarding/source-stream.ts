@@ -16,6 +16,7 @@ import { EncodingControl } from './encoding-control.ts';
 import { LayerRate } from './layer-rate.ts';
 import { DROP } from './metrics.ts';
 import { ParsedPacket } from './parsed-packet.ts';
+import { liftEarlierLimit } from './sender-rate-limit.ts';
 import { SourceClock } from './source-clock.ts';
 import { StrayPacket } from './stray-packet.ts';
 
@@ -94,6 +95,7 @@ export class SourceStream implements StreamSink {
       this.encoding?.setWanted(this.pause.consensus.state !== 'discarding');
       owner.layerChanged();
     });
+    liftEarlierLimit(stream, this.pause.consensus);
     stream.recovery ??= new Recovery(stream);
     stream.sink = this;
   }

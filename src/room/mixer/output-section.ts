@@ -14,8 +14,9 @@ export function sectionFor(leg: Leg, kind: MediaKind): MediaSection | undefined 
  * Claims the SSRC that SDP announced for the section, or else a free one. Only a subsession can run out of
  * SSRCs.
  */
-export function claimSsrc({ session, description }: MediaSection): Ssrc {
-  const ssrc = description.localSource?.ssrc ?? (session.claimAny(`mix ${description.mid}`) as Ssrc);
+export function claimSsrc({ session, description }: MediaSection, clockRate?: number): Ssrc {
+  const ssrc =
+    description.localSource?.ssrc ?? (session.claimAny(`mix ${description.mid}`, clockRate) as Ssrc);
   session.claim(ssrc);
   return ssrc;
 }

@@ -4,7 +4,7 @@ import { PAUSE_DROPS, type PauseMessage } from './messages.ts';
 import { refusalDelay, retryDelay } from './pacing.ts';
 import { type Dialect, dialectOf, type PausePeer, regularInterval } from './peer.ts';
 import { DraftRequester } from './requesters/draft.ts';
-import type { Answer, Goal, RequestedStream, Requester } from './requesters/requester.ts';
+import type { Answer, EarlierRequests, Goal, RequestedStream, Requester } from './requesters/requester.ts';
 import { Rfc7728Requester } from './requesters/rfc7728.ts';
 import { highestLimit, requestLimit, TmmbrRequester } from './requesters/tmmbr.ts';
 
@@ -29,14 +29,7 @@ export interface VotedStream extends RequestedStream {
   onResumeRepeated?(): void;
 }
 
-export const REQUESTERS: Record<
-  Dialect,
-  new (
-    peer: PausePeer,
-    stream: RequestedStream,
-    serial?: number,
-  ) => Requester
-> = { rfc7728: Rfc7728Requester, draft: DraftRequester, tmmbr: TmmbrRequester };
+const REQUESTERS = { rfc7728: Rfc7728Requester, draft: DraftRequester, tmmbr: TmmbrRequester };
 
 /**
  * A stream counts as stopped after this many ms without a packet. Until then, packets may still be on their
@@ -66,7 +59,7 @@ const ROUNDING = 0.005;
  * can be lost, so it trusts the arrival of media more than what the sender has said.
  */
 export class Consensus {
-  state: ConsensusState = 'playing';
+  state: ConsensusState;
   /** While this is true, the caller must pass each RTP packet to `onRtp` before forwarding it. */
   expectsSilence = false;
   private phase: Phase = 'playing';
@@ -87,14 +80,18 @@ export class Consensus {
   constructor(
     private readonly peer: PausePeer,
     private readonly stream: VotedStream,
+    private readonly earlier?: EarlierRequests,
   ) {
+    if (earlier?.paused) this.enter('paused');
+    this.state = this.phase;
     this.timer = peer.timeline.timer(() => this.steer());
     // The first decision waits for a timer, so that the caller can cast the first votes.
     this.timer.after(0);
   }
 
-  get serial(): number | undefined {
-    return this.requester?.serial;
+  /** The PauseID of the latest request, or its sequence number in the draft dialect. */
+  get pauseId(): number | undefined {
+    return this.requester ? this.requester.pauseId : this.earlier?.pauseId;
   }
 
   get wanted(): boolean {
@@ -179,7 +176,7 @@ export class Consensus {
     const dialect = this.stream.isRemote ? undefined : dialectOf(this.peer, this.stream.format);
     if (dialect === this.dialect) return;
     this.dialect = dialect;
-    this.requester = dialect && new REQUESTERS[dialect](this.peer, this.stream);
+    this.requester = dialect && new REQUESTERS[dialect](this.peer, this.stream, this.earlier);
   }
 
   /** Takes the next step towards the goal. */

@@ -1,4 +1,5 @@
 import { TokenBucket } from '../../base/token-bucket.ts';
+import type { SentHistory } from '../../leg/continuity/sent-history.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import { PAUSE_DROPS, type PauseMessage, sendLimits } from './messages.ts';
 import { type Dialect, dialectOf, type PausePeer } from './peer.ts';
@@ -15,6 +16,8 @@ import { TmmbrResponder } from './responders/tmmbr.ts';
 import { TmmbrLimits } from './tmmbr-limits.ts';
 
 export type { GatedRoute, GateState };
+
+export type GateHistory = Pick<SentHistory, 'pausedByApi' | 'requests' | 'setRequests'>;
 
 const RESPONDERS = { rfc7728: Rfc7728Responder, draft: DraftResponder, tmmbr: TmmbrResponder };
 
@@ -39,31 +42,32 @@ export class PauseGate implements Gate {
    * The leg's bitrate limits. They are absent in a translator, which passes limits on to the stream's sender.
    */
   tmmbrLimits: TmmbrLimits | undefined;
-  private pausedByApi = false;
+  private pausedByApi: boolean;
+  /** The requests that an earlier route left for this SSRC, until a responder has taken them over. */
+  private inherited: SentHistory['requests'];
   private pausedLocally = false;
   private dialect: Dialect | undefined;
   private responder: Responder | undefined;
   private readonly requests: TokenBucket;
   private closed = false;
 
+  /** The gate starts as `history` has it, and keeps that up to date. */
   constructor(
     readonly peer: PausePeer,
     readonly route: GatedRoute,
-    private readonly onApiPause?: (paused: boolean) => void,
+    private history?: GateHistory,
   ) {
     this.requests = new TokenBucket(peer.timeline, MAX_REQUESTS_PER_SECOND, MAX_REQUESTS_PER_SECOND);
-  }
-
-  /** Starts out as the API left it before a restart. The route is still being built, and so is not told. */
-  startPaused(): void {
-    this.pausedByApi = true;
+    this.inherited = history?.requests;
+    this.pausedByApi = history?.pausedByApi ?? false;
+    if (!this.pausedByApi) return;
     this.state = 'paused';
     this.open = this.wanted = false;
   }
 
   /** Makes the gate answer every TMMBR itself. The caller must keep the route within the returned limits. */
   terminateTmmbr(changed: () => void): TmmbrLimits {
-    this.tmmbrLimits = new TmmbrLimits(this.peer, changed);
+    this.tmmbrLimits = new TmmbrLimits(this.peer, changed, this.inherited?.limits);
     return this.tmmbrLimits;
   }
 
@@ -78,6 +82,7 @@ export class PauseGate implements Gate {
     if (message.type === 'tmmbr' && message.bitrate > 0 && !resumable && !this.tmmbrLimits) return false;
     if (!this.requests.spend(1)) this.peer.drops.count(PAUSE_DROPS['pause-rate-limit']);
     else if (!this.answer(message)) this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
+    this.save();
     return true;
   }
 
@@ -89,7 +94,6 @@ export class PauseGate implements Gate {
     this.refresh();
     if (paused) {
       this.pausedByApi = true;
-      this.onApiPause?.(true);
       this.update();
     } else {
       this.release();
@@ -119,6 +123,21 @@ export class PauseGate implements Gate {
     this.responder?.memberLeft(ssrc);
     // While the route is paused by TMMBR, a TMMBN without a zero would tell the leg that it had resumed.
     if (this.tmmbrLimits?.remove(ssrc) && (this.open || !this.pausesByTmmbr)) this.notify(this.tmmbrLimits);
+    this.save();
+  }
+
+  /**
+   * Call this when the route has moved to a new SSRC. The leg's requests were about the old one, and end with
+   * it (RFC 7728 §6.3.1). A pause that goes on is announced under the new one.
+   */
+  changeSsrc(history: GateHistory): void {
+    const previous = this.state;
+    this.history = history;
+    this.responder?.close?.();
+    this.responder = this.dialect = undefined;
+    this.update();
+    this.refresh();
+    if (isSilent(previous) && isSilent(this.state)) this.memberJoined();
   }
 
   /** Applies a renegotiation. Requests made in a dialect that the leg no longer has are discarded. */
@@ -126,9 +145,12 @@ export class PauseGate implements Gate {
     const dialect = this.closed ? undefined : dialectOf(this.peer, this.route.format);
     if (!this.takesTmmbr) this.tmmbrLimits?.clear();
     if (dialect === this.dialect) return;
+    const { inherited } = this;
+    this.inherited = undefined;
     this.dialect = dialect;
     this.responder?.close?.();
-    this.responder = dialect && new RESPONDERS[dialect](this);
+    this.responder =
+      dialect && new RESPONDERS[dialect](this, inherited?.dialect === dialect ? inherited : undefined);
     this.update();
   }
 
@@ -141,7 +163,6 @@ export class PauseGate implements Gate {
 
   release(): void {
     this.pausedByApi = false;
-    this.onApiPause?.(false);
     this.responder?.forget();
     this.update();
   }
@@ -151,12 +172,22 @@ export class PauseGate implements Gate {
     const requested = this.pausedByApi ? 'paused' : (this.responder?.requested ?? 'playing');
     const state = this.pausedLocally ? 'local-paused' : requested;
     const wanted = requested !== 'paused';
-    if (this.closed || (state === previous && wanted === this.wanted)) return;
+    if (this.closed) return;
+    const changed = state !== previous || wanted !== this.wanted;
     this.state = state;
     this.wanted = wanted;
     this.open = !isSilent(state);
     if (state !== previous) this.responder?.stateChanged?.(previous);
-    this.route.onGateChange();
+    this.save();
+    if (changed) this.route.onGateChange();
+  }
+
+  private save(): void {
+    const { dialect, responder, inherited } = this;
+    const requests = responder && { dialect, ...responder.save(), limits: this.tmmbrLimits?.entries ?? [] };
+    const isEmpty =
+      !requests || (!requests.pauseId && requests.pausers.length + requests.limits.length === 0);
+    this.history?.setRequests(this.pausedByApi, inherited ?? (isEmpty ? undefined : requests));
   }
 
   private get takesTmmbr(): boolean {

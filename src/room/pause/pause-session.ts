@@ -9,6 +9,7 @@ import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { PauseGate } from './gate.ts';
 import type { PausePeer } from './peer.ts';
+import { reopenPausedStreams } from './stopped-streams.ts';
 
 /** One route's pause state, as its session sees it. */
 export interface SessionRoute {
@@ -84,19 +85,23 @@ export class PauseSession implements PausePeer {
    * (RFC 7728 §8.2).
    */
   recount(): void {
+    reopenPausedStreams(this.session);
     const before = this.counted;
     this.counted = this.endpoints;
     if (this.counted > before) for (const { gate } of this.routes) gate.memberJoined();
   }
 
   memberLeft(member: Member, reason: LeaveReason): void {
-    const { members, leg } = this.session;
+    const { members, leg, continuity } = this.session;
     // An endpoint that has never sent RTCP may still be listening after its own stream has timed out.
     if (members.size === 1 && reason !== 'replaced' && leg.sendsRtcp) this.setDeparted(true);
     this.leaving = member;
     this.counted = this.endpoints;
     for (const { gate } of this.routes) gate.memberLeft(member.ssrc);
     this.leaving = undefined;
+    continuity.memberLeft(member.ssrc, reason === 'bye');
+    // A sender on hold may well be silent, and is still asked to resume when the hold ends.
+    if (member.stream) member.stream.history.timedOut = true;
   }
 
   private setDeparted(departed: boolean): void {

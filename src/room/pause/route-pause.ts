@@ -19,20 +19,17 @@ export interface PausableRoute {
 /** Connects one route's `PauseGate` to the room's events and metrics. */
 export class RoutePause implements GatedRoute {
   readonly gate: PauseGate;
-  private open = true;
+  private open: boolean;
 
   constructor(
     private readonly room: ModeContext,
     private readonly pauseSession: PauseSession,
     private readonly route: PausableRoute,
   ) {
-    const { continuity } = pauseSession.session;
-    this.gate = new PauseGate(pauseSession, this, (paused) => continuity.setPaused(this.ssrc, paused));
+    this.gate = new PauseGate(pauseSession, this, pauseSession.session.continuity.sent(route.ssrc));
     pauseSession.routes.add(this);
-    if (!continuity.isPaused(route.ssrc)) return;
-    this.gate.startPaused();
-    this.open = false;
-    room.meter.series(PAUSED).value++;
+    this.open = this.gate.open;
+    if (!this.open) this.countPaused(1);
   }
 
   get ssrc(): Ssrc {
@@ -56,7 +53,7 @@ export class RoutePause implements GatedRoute {
     const wasOpen = this.open;
     this.open = this.gate.open;
     if (this.open !== wasOpen) {
-      this.room.meter.series(PAUSED).value += this.open ? -1 : 1;
+      this.countPaused(this.open ? -1 : 1);
       this.room.emit(this.pauseSession.session.leg, {
         type: this.open ? 'route.resumed' : 'route.paused',
         ssrc: this.ssrc,
@@ -68,7 +65,11 @@ export class RoutePause implements GatedRoute {
   close(): void {
     this.pauseSession.routes.delete(this);
     this.gate.close();
-    this.pauseSession.session.continuity.setPaused(this.ssrc, false);
-    if (!this.open) this.room.meter.series(PAUSED).value--;
+    if (!this.open) this.countPaused(-1);
+  }
+
+  private countPaused(change: number): void {
+    this.room.meter.series(PAUSED).value += change;
+    this.pauseSession.session.pausedRoutes += change;
   }
 }

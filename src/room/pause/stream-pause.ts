@@ -33,7 +33,11 @@ export class StreamPause implements VotedStream {
     private readonly onChange: () => void,
   ) {
     this.isRemote = room.cascade.isRemote(stream.leg);
-    this.consensus = new Consensus(peer, this);
+    const { stopped, pauseId } = stream.history;
+    // A sender that Weir paused under an earlier stream is still paused.
+    stream.held = stopped?.payloadType !== undefined;
+    this.consensus = new Consensus(peer, this, { paused: stream.held, pauseId });
+    if (stream.held) this.setPaused(true, 'consensus');
     room.pauseChanged(stream, this);
   }
 
@@ -62,23 +66,17 @@ export class StreamPause implements VotedStream {
   }
 
   onConsensusChange(): void {
-    const { state, serial } = this.consensus;
+    const { state, pauseId } = this.consensus;
     const { stream } = this;
     const wasHeld = stream.held;
     // A paused stream must not time out, or nothing would be left to resume it.
     stream.held = state !== 'playing' && state !== 'discarding';
-    const sleeper = { mid: stream.section.mid, payloadType: stream.format.payloadType, serial };
-    if (stream.held || wasHeld)
-      stream.session.continuity.setSleeper(stream.ssrc, stream.held ? sleeper : undefined);
-    const paused = state === 'paused' || state === 'resuming' || state === 'sender-paused';
-    if (this.setPaused(paused)) {
-      const { ssrc } = stream;
-      const by = this.pausedBySender ? 'sender' : 'consensus';
-      this.room.emit(
-        stream.leg,
-        paused ? { type: 'stream.paused', ssrc, by } : { type: 'stream.resumed', ssrc },
-      );
+    if (!this.isRemote && (stream.held || wasHeld)) {
+      const stopped = { mid: stream.section.mid, rid: stream.rid, payloadType: stream.format.payloadType };
+      stream.history.setStopped(stream.held ? stopped : undefined, pauseId);
     }
+    const paused = state === 'paused' || state === 'resuming' || state === 'sender-paused';
+    this.setPaused(paused, this.pausedBySender ? 'sender' : 'consensus');
     this.onChange();
     this.room.pauseChanged(stream, this);
   }
@@ -89,15 +87,17 @@ export class StreamPause implements VotedStream {
 
   close(): void {
     this.consensus.close();
-    this.stream.session.continuity.setSleeper(this.ssrc, undefined);
-    this.setPaused(false);
+    this.stream.history.pauseId = this.consensus.pauseId;
+    if (this.paused) this.room.meter.series(PAUSED).value--;
+    this.paused = false;
     this.room.pauseChanged(this.stream, undefined);
   }
 
-  private setPaused(paused: boolean): boolean {
-    if (paused === this.paused) return false;
+  private setPaused(paused: boolean, by: 'sender' | 'consensus'): void {
+    if (paused === this.paused) return;
+    const { leg, ssrc } = this.stream;
     this.paused = paused;
     this.room.meter.series(PAUSED).value += paused ? 1 : -1;
-    return true;
+    this.room.emit(leg, paused ? { type: 'stream.paused', ssrc, by } : { type: 'stream.resumed', ssrc });
   }
 }

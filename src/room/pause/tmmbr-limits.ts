@@ -9,7 +9,7 @@ export class TmmbrLimits {
    * The limits that a TMMBN lists: each one that no other single limit implies. That includes the bounding
    * set.
    */
-  entries: Limit[] = [];
+  entries: Limit[];
   /**
    * Limits that have been raised or removed. They still apply until another receiver has had time to state
    * its own (§4.2.1.2).
@@ -21,7 +21,9 @@ export class TmmbrLimits {
   constructor(
     private readonly peer: PausePeer,
     changed: () => void,
+    entries: Limit[] = [],
   ) {
+    this.entries = entries;
     this.timer = peer.timeline.timer(() => {
       this.lapsing = this.lapsing.filter(({ until }) => until > peer.timeline.now);
       if (this.lapsing.length > 0) this.timer.at(Math.min(...this.lapsing.map(({ until }) => until)));

@@ -112,11 +112,11 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
   }
 
   /**
-   * Ends the stream's routes. After a timeout they send no BYE, because the source may return and some
+   * Ends the stream's routes. After a timeout or a hold they send no BYE, because the source may return and some
    * players exit at the first BYE.
    */
   streamEnded(_session: RtpSession, stream: ReceiveStream, reason: LeaveReason): void {
-    this.tracks.remove(stream, !['timeout', 'replaced', 'moved'].includes(reason));
+    this.tracks.remove(stream, !['timeout', 'replaced', 'moved'].includes(reason) && !stream.mayReturn);
     emitStreamEnded(this.room, stream, reason);
   }
 

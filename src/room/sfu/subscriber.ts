@@ -12,7 +12,7 @@ import type { Track } from '../forwarding/track.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import type { UnroutedStats } from '../stats.ts';
-import { sectionsFor } from '../subscription.ts';
+import { isOnHold, sectionsFor } from '../subscription.ts';
 import { formatOn, playableOn } from '../transcoding/target.ts';
 import { freeSlotFor } from './slots.ts';
 
@@ -90,7 +90,8 @@ export class Subscriber implements RoutePolicy {
       const route = this.routes.get(track);
       return route && !this.canCarry(route, track);
     });
-    for (const track of invalid) this.removeRoute(track, true);
+    for (const track of invalid)
+      this.removeRoute(track, !isOnHold((this.routes.get(track) as Route).section));
     const surplus =
       this.audioTracks.size > this.audioLastN
         ? this.strongestFirst(this.audioTracks).slice(this.audioLastN)
@@ -236,10 +237,10 @@ export class Subscriber implements RoutePolicy {
 
   private create(section: MediaSection, { stream, name }: Track): Route | undefined {
     const { session, description } = section;
-    const ssrc = description.localSource?.ssrc ?? session.claimAny(`track ${name}`);
+    const format = formatOn(section, stream) as Format;
+    const ssrc = description.localSource?.ssrc ?? session.claimAny(`track ${name}`, format.clockRate);
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
-    const format = formatOn(section, stream) as Format;
     const route = new Route(this.room, this.owner.pauseSessionOf(session), section, ssrc, format, this);
     if (description.single) this.slots.set(section, route);
     return route;

@@ -65,7 +65,7 @@ export class FanOut implements StreamSink {
    */
   get endsEcn(): boolean {
     return (
-      this.routes.length === 0 ||
+      (this.routes.length === 0 && !this.stream.tap?.receivers) ||
       this.routes.some(
         ({ gate, translated }) => !gate.open || translated.transcoding || !translated.carriesEcn,
       )

@@ -50,7 +50,7 @@ export class RepairRoute {
   }
 
   suspend(): void {
-    this.translated?.map.suspend();
+    this.translated?.suspend();
   }
 
   close(): void {

@@ -74,6 +74,7 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
     this.repair = new RepairRoute(room, fanOut.ssrcMap, this.translated);
     this.pause = new RoutePause(room, alias.ssrcMap.pauseSession, this);
     this.gate = this.pause.gate;
+    this.translated.onRestart = () => this.gate.changeSsrc(this.translated.sendStream.history);
     emitRouteStarted(room, section, alias.ssrc, fanOut.stream);
     if (this.joinedLate) fanOut.stream.keyFrames.request();
   }
@@ -158,8 +159,9 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
     const { open } = this.gate;
     if (wasOpen && !open) {
       this.repacketiser?.reset();
-      this.translated.map.suspend();
+      this.translated.suspend();
       this.repair.suspend();
+      this.stream.arrivals?.endRelaying();
     }
     this.fanOut.pause.consensus.vote(this, this.pause.wanted && !isMuted(this.stream));
     if (open && !wasOpen) this.stream.keyFrames.request();
@@ -192,6 +194,7 @@ export class Route implements PausableRoute, RepacketiserOutput, RenditionSink {
     this.digits?.close();
     this.stopRepacketising();
     if (this.translated.transcoding) this.fanOut.transcoder.remove(this);
+    if (this.gate.open) this.stream.arrivals?.endRelaying();
     this.pause.close();
     this.fanOut.pause.consensus.vote(this, false);
     this.repair.close();

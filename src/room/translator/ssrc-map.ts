@@ -52,7 +52,8 @@ export class Alias {
   }
 }
 
-function roleOf({ session, ssrc }: Member): string {
+/** Names a member in a way that outlives it, and restarts. */
+export function roleOf({ session, ssrc }: Member): string {
   return `alias ${session.leg.id} ${session.description.id} ${ssrc}`;
 }
 
@@ -118,6 +119,7 @@ export class SsrcMap {
   rename(alias: Alias): void {
     const ssrc = this.session.claimAny(roleOf(alias.member));
     if (ssrc === undefined) return;
+    this.session.continuity.endSent(alias.ssrc);
     this.forget(alias);
     alias.ssrc = ssrc;
     this.enter(alias);
@@ -138,6 +140,7 @@ export class SsrcMap {
       { type: 'sdes', chunks: [chunk] },
       { type: 'bye', ssrcs: [ssrc], reason },
     ];
+    this.session.continuity.endSent(ssrc);
     this.session.aggregator.hold({ ssrc, release: () => packets }, this.room.settings.rtcpHold);
   }
 

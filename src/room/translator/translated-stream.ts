@@ -14,7 +14,7 @@ import type { Fingerprints } from './fingerprints.ts';
 import { DROP } from './metrics.ts';
 import { ReportRewriter } from './rtcp/report-rewriter.ts';
 import { TranscodedRtcp } from './rtcp/transcoded-rtcp.ts';
-import type { Alias, SsrcMap } from './ssrc-map.ts';
+import { type Alias, roleOf, type SsrcMap } from './ssrc-map.ts';
 
 /** A new SSRC after this much silence on its m-line is taken for a restarted sender. */
 const RESTART_GAP_MS = 1000;
@@ -41,6 +41,8 @@ export class TranslatedStream {
    * less.
    */
   marks = true;
+  /** Called after it has moved to a new SSRC. */
+  onRestart: (() => void) | undefined;
   private stampsNtp = false;
   private secure = false;
 
@@ -94,6 +96,7 @@ export class TranslatedStream {
   private restart(): void {
     this.sendStream.close();
     this.open();
+    this.onRestart?.();
   }
 
   /** The outgoing number for a packet that is forwarded whole, or `UNMAPPED` after a counted drop. */
@@ -123,9 +126,15 @@ export class TranslatedStream {
 
   send(packet: RtpPacket): void {
     const { sendStream, marks } = this;
-    sendStream.renumbers = !this.map.identity;
+    if (!this.map.identity) sendStream.renumbers = true;
     if (marks && this.transcoding) sendStream.sendRtp();
     else sendStream.relayRtp(marks ? packet.ecn : NOT_ECT);
+  }
+
+  /** Makes the next packet follow the last without a gap, even after a restart. */
+  suspend(): void {
+    this.map.suspend();
+    this.sendStream.storeNumbering();
   }
 
   close(): void {
@@ -136,14 +145,17 @@ export class TranslatedStream {
 
   private open(): void {
     const { alias, section, stream } = this;
-    const { rtpTransport, continuity, leg } = section.session;
+    const { rtpTransport, leg } = section.session;
     const { ssrc } = alias;
     this.secure = rtpTransport.secure;
     this.sendStream = alias.ssrcMap.session.openSendStream(section, ssrc, stream.format.clockRate);
-    // An SSRC that was sent here before goes on from where it was, or SRTP would reuse an index.
-    this.map = new SequenceMap(
-      rtpTransport.lastSequence(ssrc) ?? continuity.sequenceOf(ssrc) ?? this.predecessorAhead(),
-    );
+    const { history } = this.sendStream;
+    history.setSource(roleOf(alias.member));
+    // An SSRC that was sent here before goes on from its last number, so that the receiver counts no loss
+    // and SRTP reuses no index.
+    const previous = rtpTransport.lastSequence(ssrc) ?? history.previous ?? this.predecessorAhead();
+    this.map = new SequenceMap(previous === undefined ? undefined : previous & 0xffff);
+    this.sendStream.renumbers = this.secure || previous !== undefined;
     if (!stream.isRepair) alias.ssrcMap.latestSendStreams.set(stream.section, this.sendStream);
     this.rewriter = this.transcoding ? new TranscodedRtcp(this) : new ReportRewriter(this);
     this.refresh();
@@ -172,7 +184,8 @@ export class TranslatedStream {
       stream.isRepair
     )
       return undefined;
-    const restarted = stream.packets === 0 && timeline.now - sendStream.sentAt >= RESTART_GAP_MS;
+    const restarted =
+      stream.packets === 0 && !stream.silenced && timeline.now - sendStream.sentAt >= RESTART_GAP_MS;
     return restarted && sequenceDistance(stream.reception.sequence, sendStream.highest) <= 0
       ? sendStream.highest & 0xffff
       : undefined;

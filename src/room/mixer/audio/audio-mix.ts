@@ -7,7 +7,7 @@ import { sendStreamStats } from '../../leg-stats.ts';
 import type { MixListener, ModeContext, StreamUse } from '../../mode.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import type { RouteStats } from '../../stats.ts';
-import { subscribes } from '../../subscription.ts';
+import { isOnHold, subscribes } from '../../subscription.ts';
 import { FrameClock, type FrameListener } from '../../transcoding/frame-clock.ts';
 import { capAudio, type Target, targetFor } from '../../transcoding/target.ts';
 import { claimSsrc, isOnSection, sectionFor } from '../output-section.ts';
@@ -57,7 +57,8 @@ export class AudioMix implements FrameListener {
     const section = sectionFor(leg, 'audio');
     const target = section && targetFor(section);
     const current = this.outputs.get(leg);
-    if (current && !(target && suits(current, section, target))) this.removeOutput(leg, true);
+    if (current && !(target && suits(current, section, target)))
+      this.removeOutput(leg, !isOnHold(current.section));
     if (!section || !target) return;
     const output = this.outputs.get(leg) ?? this.addOutput(leg, section, target, this.groupFor(target));
     const capped = capAudio(target, output.tmmbrLimits);
@@ -136,8 +137,14 @@ export class AudioMix implements FrameListener {
   private addOutput(leg: Leg, section: MediaSection, target: Target, group: EncoderGroup): MixOutput {
     const { session } = section;
     const pauseSession = this.pauseSessionOf(session);
-    const output = new MixOutput(this.room, pauseSession, section, claimSsrc(section), target, group, () =>
-      this.legChanged(leg),
+    const output = new MixOutput(
+      this.room,
+      pauseSession,
+      section,
+      claimSsrc(section, target.format.clockRate),
+      target,
+      group,
+      () => this.legChanged(leg),
     );
     output.reports.contributors = () => {
       const since = session.timeline.now - DESCRIBED_FOR * session.scheduler.interval;

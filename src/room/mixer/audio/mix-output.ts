@@ -57,7 +57,7 @@ export class MixOutput implements MixSink, PausableRoute {
     this.session = pauseSession.session;
     this.leg = this.session.leg;
     this.sequence = previousSequence(this.session, ssrc);
-    const resumed = this.session.continuity.timestampOf(ssrc);
+    const resumed = this.session.continuity.sent(ssrc).timestampAt(this.session.timeline.now);
     this.timestampOffset = randomBits(this.session.random, 32) | 0;
     this.sendStream = this.session.openSendStream(section, ssrc, target.format.clockRate);
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));

@@ -1,6 +1,9 @@
 import { type PauseMessage, sendEntry } from '../messages.ts';
 import { agreedTo, type PausePeer } from '../peer.ts';
-import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
+import type { Answer, EarlierRequests, Goal, RequestedStream, Requester } from './requester.ts';
+
+/** A sender ignores a sequence number below its last, so after a restart Weir skips any that it may have used. */
+const UNSTORED_REQUESTS = 16;
 
 /** Sends requests as the media receiver of draft-westerlund-avtext-rtp-stream-pause §7.1. */
 export class DraftRequester implements Requester {
@@ -8,13 +11,20 @@ export class DraftRequester implements Requester {
    * A sender remembers a PAUSE that it has not acted on, so a RESUME is repeated until it is acknowledged.
    */
   awaitsAcknowledgement = false;
+  private serial: number;
   private asked: Goal | undefined;
 
   constructor(
     private readonly peer: PausePeer,
     private readonly stream: RequestedStream,
-    public serial = 0,
-  ) {}
+    earlier?: EarlierRequests,
+  ) {
+    this.serial = earlier?.pauseId === undefined ? 0 : (earlier.pauseId + UNSTORED_REQUESTS) & 0xffff;
+  }
+
+  get pauseId(): number {
+    return this.serial;
+  }
 
   get canPause(): boolean {
     return agreedTo(this.stream.format, 'send', 'pause');

@@ -10,6 +10,14 @@ export interface RequestedStream {
   readonly format: Format;
 }
 
+/** What Weir had asked of the same SSRC before a hold, a timeout or a restart. */
+export interface EarlierRequests {
+  /** The PauseID, or the draft's sequence number. */
+  readonly pauseId: number | undefined;
+  /** Whether the sender may still be paused. */
+  readonly paused: boolean;
+}
+
 /** What a message means to the receiver of a stream, in any dialect. */
 export type Answer =
   /** The sender has paused, because Weir asked. */
@@ -40,7 +48,7 @@ export interface Requester {
   /** The last packet before the current pause, if the sender has said. */
   readonly lastSequence?: number | undefined;
   /** The PauseID or sequence number of the present request, in a dialect that has one. */
-  readonly serial?: number;
+  readonly pauseId?: number;
   /** Sends a request, or the last one again. */
   ask(goal: Goal): void;
   read(message: PauseMessage): Answer;

@@ -1,7 +1,7 @@
 import { sequenceDistance } from '../../../wire/numbers.ts';
 import { type PauseMessage, sendEntry } from '../messages.ts';
 import { agreedTo, type PausePeer } from '../peer.ts';
-import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
+import type { Answer, EarlierRequests, Goal, RequestedStream, Requester } from './requester.ts';
 
 /**
  * A PAUSED whose PauseID is at most this far behind was delayed. One further behind shows that Weir has the
@@ -14,21 +14,21 @@ const RECENT_OPERATIONS = 8;
  * partly inferred.
  */
 export class Rfc7728Requester implements Requester {
+  pauseId: number;
   lastSequence: number | undefined;
   private asked: Goal | undefined;
   /** Whether a PAUSE with this PauseID has been sent and not refused. */
-  private solicited = false;
+  private solicited: boolean;
   /** Whether a RESUME has followed that PAUSE, so that the next PAUSE probably needs the next PauseID. */
   private spent = false;
 
   constructor(
     private readonly peer: PausePeer,
     private readonly stream: RequestedStream,
-    private pauseId = 0,
-  ) {}
-
-  get serial(): number {
-    return this.pauseId;
+    earlier?: EarlierRequests,
+  ) {
+    this.pauseId = earlier?.pauseId ?? 0;
+    this.solicited = earlier?.paused ?? false;
   }
 
   get canPause(): boolean {

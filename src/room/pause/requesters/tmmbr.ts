@@ -1,6 +1,6 @@
 import { PACKET_OVERHEAD, type PauseMessage, sendLimits } from '../messages.ts';
 import type { PausePeer } from '../peer.ts';
-import type { Answer, Goal, RequestedStream, Requester } from './requester.ts';
+import type { Answer, EarlierRequests, Goal, RequestedStream, Requester } from './requester.ts';
 
 /**
  * A limit in bit/s that no real stream reaches. It is needed because a limit cannot be withdrawn, only
@@ -22,12 +22,15 @@ export function requestLimit(peer: PausePeer, { ssrc }: RequestedStream, bitrate
 export class TmmbrRequester implements Requester {
   readonly canResume = true;
   /** Whether the sender's bounding set may hold a limit of zero. */
-  private zeroed = false;
+  private zeroed: boolean;
 
   constructor(
     private readonly peer: PausePeer,
     private readonly stream: RequestedStream,
-  ) {}
+    earlier?: EarlierRequests,
+  ) {
+    this.zeroed = earlier?.paused ?? false;
+  }
 
   /** TMMBR pauses only a leg with one endpoint, because other receivers there would have no way to object. */
   get canPause(): boolean {

@@ -2,7 +2,7 @@ import { type Ssrc, sequenceDistance } from '../../../wire/numbers.ts';
 import type { DraftPauseEntry } from '../../../wire/rtcp/pause-entries.ts';
 import { type PauseMessage, sendEntry } from '../messages.ts';
 import { agreedTo } from '../peer.ts';
-import type { Gate, Responder } from './responder.ts';
+import type { Gate, Responder, ResponderState } from './responder.ts';
 
 const MAX_REQUESTERS = 256;
 /**
@@ -25,7 +25,14 @@ export class DraftResponder implements Responder {
   requested: Responder['requested'] = 'playing';
   private readonly requests = new Map<Ssrc, LatestRequest>();
 
-  constructor(private readonly gate: Gate) {}
+  constructor(
+    private readonly gate: Gate,
+    saved?: ResponderState,
+  ) {
+    for (const { ssrc, serial = 0 } of saved?.pausers ?? [])
+      this.requests.set(ssrc, { serial, at: Number.NEGATIVE_INFINITY, pause: true });
+    if (saved?.paused) this.requested = 'paused';
+  }
 
   receive(message: PauseMessage): boolean {
     if (message.dialect !== 'draft' || (message.type !== 'pause' && message.type !== 'resume')) return false;
@@ -61,6 +68,13 @@ export class DraftResponder implements Responder {
   memberLeft(ssrc: Ssrc): void {
     this.requests.delete(ssrc);
     this.recount();
+  }
+
+  save(): ResponderState {
+    return {
+      paused: this.requested === 'paused',
+      pausers: this.pausers.map(([ssrc, { serial }]) => ({ ssrc, serial })),
+    };
   }
 
   private admits(from: Ssrc, serial: number): boolean {

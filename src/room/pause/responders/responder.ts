@@ -1,8 +1,12 @@
+import type { PauseRequests } from '../../../leg/continuity/sent-history.ts';
 import type { Format } from '../../../leg/description.ts';
 import type { ExtendedSequence, Ssrc } from '../../../wire/numbers.ts';
 import type { PauseMessage } from '../messages.ts';
 import type { PausePeer } from '../peer.ts';
 import type { TmmbrLimits } from '../tmmbr-limits.ts';
+
+/** A responder's state, from which another can go on when the route is opened again. */
+export type ResponderState = Pick<PauseRequests, 'paused' | 'pauseId' | 'pausers'>;
 
 export type GateState = 'playing' | 'pausing' | 'paused' | 'local-paused';
 
@@ -21,6 +25,7 @@ export interface Gate {
   readonly peer: PausePeer;
   readonly route: GatedRoute;
   readonly state: GateState;
+  readonly wanted: boolean;
   readonly tmmbrLimits: TmmbrLimits | undefined;
   /** Call this after the responder's `requested` has changed. */
   update(): void;
@@ -41,6 +46,7 @@ export interface Responder {
   stateChanged?(previous: GateState): void;
   memberJoined(): void;
   memberLeft(ssrc: Ssrc): void;
+  save(): ResponderState;
   close?(): void;
 }
 

@@ -3,20 +3,26 @@ import { type Ssrc, sequenceDistance } from '../../../wire/numbers.ts';
 import { type PauseMessage, sendEntry } from '../messages.ts';
 import { agreedTo, holdOff, regularInterval } from '../peer.ts';
 import { Announcer } from './announcer.ts';
-import { type Gate, type GateState, isSilent, type Responder } from './responder.ts';
+import { type Gate, type GateState, isSilent, type Responder, type ResponderState } from './responder.ts';
 
 /** Answers requests as the media sender of RFC 7728 §6 and §8. */
 export class Rfc7728Responder implements Responder {
   requested: Responder['requested'] = 'playing';
-  private pauseId = 0;
+  private pauseId: number;
   private requester: Ssrc | undefined;
   private refused: { pauseId: number; at: number } | undefined;
   private readonly holdOffTimer: Timer;
   private readonly refusalTimer: Timer;
   private readonly announcer: Announcer;
 
-  constructor(private readonly gate: Gate) {
+  constructor(
+    private readonly gate: Gate,
+    saved?: ResponderState,
+  ) {
     const { peer } = gate;
+    this.pauseId = saved?.pauseId ?? 0;
+    this.requester = saved?.pausers[0]?.ssrc;
+    if (saved?.paused) this.requested = 'paused';
     this.holdOffTimer = peer.timeline.timer(() => this.pause());
     this.refusalTimer = peer.timeline.timer(() => this.sendRefused());
     this.announcer = new Announcer(peer, () => this.sendPaused());
@@ -66,6 +72,17 @@ export class Rfc7728Responder implements Responder {
     if (ssrc !== this.requester) return;
     this.forget();
     this.gate.update();
+  }
+
+  /** A local pause ends with its route, and uses up its PauseID. */
+  save(): ResponderState {
+    const { requester, gate } = this;
+    const used = gate.state === 'local-paused' && gate.wanted && requester === undefined;
+    return {
+      paused: requester !== undefined,
+      pauseId: (this.pauseId + Number(used)) & 0xffff,
+      pausers: requester === undefined ? [] : [{ ssrc: requester }],
+    };
   }
 
   close(): void {

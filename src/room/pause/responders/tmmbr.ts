@@ -1,7 +1,7 @@
 import type { Ssrc } from '../../../wire/numbers.ts';
 import { type Limit, PACKET_OVERHEAD, type PauseMessage, sendLimits } from '../messages.ts';
 import { Announcer } from './announcer.ts';
-import { type Gate, isSilent, type Responder } from './responder.ts';
+import { type Gate, isSilent, type Responder, type ResponderState } from './responder.ts';
 
 /**
  * Takes a TMMBR of zero as PAUSE, and answers with a TMMBN of zero as PAUSED (RFC 7728 §5.6). This works only
@@ -14,7 +14,12 @@ export class TmmbrResponder implements Responder {
   private raised: Limit | undefined;
   private readonly announcer: Announcer;
 
-  constructor(private readonly gate: Gate) {
+  constructor(
+    private readonly gate: Gate,
+    saved?: ResponderState,
+  ) {
+    const [pauser] = saved?.pausers ?? [];
+    this.zero = pauser && { ssrc: pauser.ssrc, bitrate: 0, overhead: PACKET_OVERHEAD };
     this.announcer = new Announcer(gate.peer, () => this.notify());
   }
 
@@ -64,6 +69,10 @@ export class TmmbrResponder implements Responder {
     if (ssrc !== this.zero?.ssrc) return;
     this.forget();
     this.gate.update();
+  }
+
+  save(): ResponderState {
+    return { paused: this.zero !== undefined, pausers: this.zero ? [{ ssrc: this.zero.ssrc }] : [] };
   }
 
   close(): void {

@@ -51,8 +51,7 @@ function isFrozen(alias: Alias, { highestSequence }: ReportBlock): boolean {
   const translated = translatedOf(alias);
   const repeats = highestSequence === alias.highestReported;
   alias.highestReported = highestSequence;
-  if (!alias.member.stream) return false;
-  if (!translated) return true;
+  if (!translated) return alias.member.hasSent;
   if (!repeats) return false;
   // The receiver has all that it was sent before the pause, and nothing from after it.
   const next = translated.map.origin((highestSequence + 1) & 0xffff);

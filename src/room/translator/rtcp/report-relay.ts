@@ -1,3 +1,4 @@
+import type { SenderCounts } from '../../../leg/continuity/sent-history.ts';
 import type { XrToken } from '../../../leg/description.ts';
 import { isAuxiliary } from '../../../leg/formats.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
@@ -73,7 +74,8 @@ export class ReportRelay {
     const translated = translatedOf(alias);
     const { session } = ssrcMap;
     const { arrival } = report;
-    const info = hears ? report.info : undefined;
+    // A remote leg's own relay forwards SRs to it, because only that relay knows what the leg was sent.
+    const info = hears && !this.room.cascade.isRemote(session.leg) ? report.info : undefined;
     const withheld = info !== undefined && !knowsTimestamps(alias, from);
     if (info) alias.missedReport = withheld;
     const sent: SenderInfo | undefined =
@@ -81,7 +83,7 @@ export class ReportRelay {
         ? undefined
         : {
             ...info,
-            ...translated?.rewriter.senderCounts(info),
+            ...(translated ? translated.rewriter.senderCounts(info) : countsWhileUnrouted(alias, info)),
             timestamp: translated?.timestampOf(info.timestamp) ?? info.timestamp,
           };
     const contributors = hears
@@ -118,6 +120,13 @@ export class ReportRelay {
     };
     session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold, arrival);
   }
+}
+
+/** A member on hold has no route. Its SRs stay at the counts last forwarded, from which a route will go on. */
+function countsWhileUnrouted({ ssrcMap, ssrc }: Alias, { packets, octets }: SenderCounts): SenderCounts {
+  const history = ssrcMap.session.continuity.sent(ssrc);
+  if (history.previous === undefined) history.countsBefore = { packets, octets };
+  return history.senderCounts();
 }
 
 const isSummary = ({ type }: XrBlock): boolean => type === 'ecn-summary';

@@ -1,10 +1,11 @@
-import { countsSince, NO_COUNTS, wrapCounts } from '../../../leg/ecn/counters.ts';
+import type { ReporterHistory } from '../../../leg/continuity/reporter-history.ts';
+import type { SenderCounts } from '../../../leg/continuity/sent-history.ts';
 import { type EcnReport, EcnScaler } from '../../../leg/ecn/scaler.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
 import type { Member, ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import type { SendStream } from '../../../leg/send/send-stream.ts';
 import type { Origin, SequenceMap } from '../../../leg/send/sequence-map.ts';
-import { extendSequence, type Sequence } from '../../../wire/numbers.ts';
+import { type ExtendedSequence, extendSequence, type Sequence } from '../../../wire/numbers.ts';
 import type {
   DiscardCountBlock,
   EcnCounters,
@@ -30,18 +31,14 @@ export interface RewrittenStream {
   marks: boolean;
 }
 
-export interface Counts {
-  packets: number;
-  octets: number;
-}
-
 /** The state kept for one receiver, whose cumulative counts are scaled one report interval at a time. */
 interface Receiver {
-  /** Its last report block: how far it reached, the loss it gave, and that loss in original packets. */
+  readonly history: ReporterHistory;
+  /** Its last report block: the packet that it reached, its loss, and that loss in original packets. */
   loss?: { reached: Origin; lost: number; scaled: number };
+  /** What is subtracted from its cumulative loss, so that this goes on from what the sender was last told. */
+  lossOffset: number;
   scaler?: EcnScaler;
-  /** The ECN counters last passed on, whose they were, and what is subtracted from that party's. */
-  ecn?: { from: 'receiver' | 'weir'; last: EcnCounters; offset: EcnCounters };
 }
 
 /**
@@ -50,8 +47,6 @@ interface Receiver {
  */
 export class ReportRewriter {
   private receivers: WeakMap<Member, Receiver> | undefined;
-  /** What the sender had counted beyond this stream when its own counts were last passed on. */
-  private readonly headStart: Counts = { packets: 0, octets: 0 };
 
   constructor(protected readonly translated: RewrittenStream) {}
 
@@ -63,37 +58,32 @@ export class ReportRewriter {
   }
 
   /** An SR's counts as the leg should see them: those of what it was sent. */
-  senderCounts({ packets, octets }: Counts): Counts {
+  senderCounts({ packets, octets }: SenderCounts): SenderCounts {
     const { sendStream, map } = this.translated;
-    const { headStart } = this;
-    if (map.untouched) {
-      headStart.packets = Math.max(0, packets - sendStream.packets);
-      headStart.octets = Math.max(0, octets - sendStream.octets);
-      return { packets, octets };
-    }
-    return {
-      packets: (headStart.packets + sendStream.packets) >>> 0,
-      octets: (headStart.octets + sendStream.octets) >>> 0,
-    };
+    const { countsBefore } = sendStream.history;
+    if (!map.untouched) return sendStream.history.senderCounts();
+    countsBefore.packets = Math.max(countsBefore.packets, packets - sendStream.packets);
+    countsBefore.octets = Math.max(countsBefore.octets, octets - sendStream.octets);
+    return map.continues ? sendStream.history.senderCounts() : { packets, octets };
   }
 
   block(reporter: Member, block: ReportBlock): ReportBlock | undefined {
     const { map } = this.translated;
     const reached = map.origin(block.highestSequence & 0xffff);
     const receiver = this.receiver(reporter);
-    if (map.identity) {
-      if (!reached) return block;
-      receiver.loss = { reached, lost: block.lost, scaled: block.lost };
-      // A late joiner has counted fewer wraps than Weir. Weir's count is used, as it must be once packets are
-      // renumbered.
-      return { ...block, highestSequence: reached.last >>> 0 };
-    }
-    const previous = receiver.loss ?? (map.start && { reached: before(map.start), lost: 0, scaled: 0 });
-    if (!reached || !previous || reached.output < previous.reached.output) return this.outOfRange();
+    // Until new packets reach it, a receiver reports on those from before the hold or restart.
+    if (!reached && map.continues && !receiver.loss) return undefined;
+    if (!reached) return map.identity ? block : this.outOfRange();
+    const previous = receiver.loss ?? this.baseline(receiver, reached, block.lost);
+    if (!map.identity && reached.output < previous.reached.output) return this.outOfRange();
+    const lost = block.lost - receiver.lossOffset;
     const ratio = ratioBetween(previous.reached, reached) || this.ratio;
-    const scaled = block.lost === 0 ? 0 : previous.scaled + (block.lost - previous.lost) / ratio;
-    receiver.loss = { reached, lost: block.lost, scaled };
-    return { ...block, highestSequence: reached.last >>> 0, lost: roundKeepingSign(scaled, block.lost) };
+    const scaled = map.identity || lost === 0 ? lost : previous.scaled + (lost - previous.lost) / ratio;
+    receiver.loss = { reached, lost, scaled };
+    const passed = roundKeepingSign(scaled, lost);
+    receiver.history.noteLoss(reached.last, block.lost, passed);
+    // A late joiner has counted fewer wraps than Weir, so Weir's count of them is used.
+    return { ...block, highestSequence: reached.last >>> 0, lost: passed };
   }
 
   /** Returns the sender's numbers for the packets that a NACK names. */
@@ -117,16 +107,17 @@ export class ReportRewriter {
     if (!this.translated.carriesEcn) return undefined;
     if (highestSequence === undefined) return this.outOfRange();
     const receiver = this.receiver(reporter);
-    receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence));
+    receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence), this.ecnBaseline);
     // Reports are scaled even while nothing is renumbered, so that the totals are right if that changes.
     const scaled = receiver.scaler.scale(highestSequence, counters);
-    const reached = map.identity ? map.origin(highestSequence & 0xffff) : undefined;
+    const reached = map.identity && !map.continues ? map.origin(highestSequence & 0xffff) : undefined;
     const report = reached ? { highestSequence: reached.last >>> 0, counters } : scaled;
-    if (typeof report === 'string') return this.outOfRange();
+    if (typeof report === 'string') return map.continues && !receiver.loss ? undefined : this.outOfRange();
     section.session.meter.count(ECN_REPORTS, map.identity ? 'forwarded' : 'scaled');
+    const { highestSequence: highest } = report;
     return {
-      highestSequence: report.highestSequence,
-      counters: splice(receiver, 'receiver', report.counters),
+      highestSequence: highest,
+      counters: this.passEcn(receiver, receiver, highest, report.counters, counters),
     };
   }
 
@@ -139,8 +130,9 @@ export class ReportRewriter {
     if (this.translated.carriesEcn || !stream.session.description.ecn?.receive) return undefined;
     const { reception } = stream;
     section.session.meter.count(ECN_REPORTS, 'substituted');
-    const counters = reception.ecnCounters(extendSequence(block.highestSequence, reception.highest));
-    return splice(this.receiver(reporter), 'weir', counters);
+    const highest = extendSequence(block.highestSequence, reception.highest);
+    stream.noteTotals();
+    return this.passEcn(this.receiver(reporter), stream.history, highest, reception.ecnCounters(highest));
   }
 
   extended(block: RunLengthBlock | MeasurementBlock | DiscardCountBlock): typeof block | undefined {
@@ -166,9 +158,43 @@ export class ReportRewriter {
     };
   }
 
+  /** Returns what a receiver's first report block is compared with, and sets its `lossOffset`. */
+  private baseline(receiver: Receiver, reached: Origin, lost: number): NonNullable<Receiver['loss']> {
+    const { map, sendStream } = this.translated;
+    const last = receiver.history.lastLoss;
+    const passed = last?.passed ?? 0;
+    // After a restart the receiver has counted Weir's jump in numbering as loss, which the sender is not told.
+    const reported = last?.reported ?? (last || sendStream.history.jumped ? lost : 0);
+    receiver.lossOffset = Math.min(reported, lost) - passed;
+    return { reached: before(map.start ?? reached), lost: passed, scaled: passed };
+  }
+
+  /** `counter` stands for whoever counted `counters`: the receiver since this route opened, or Weir. */
+  private passEcn(
+    { history }: Receiver,
+    counter: object,
+    highest: ExtendedSequence,
+    counters: EcnCounters,
+    reported?: EcnCounters,
+  ): EcnCounters {
+    const passed = history.passEcn(counter, highest, counters, reported);
+    if (history.isOffset) this.translated.sendStream.storeNumbering();
+    return passed;
+  }
+
+  /** If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far. */
+  private get ecnBaseline(): 'zero' | 'reported' | undefined {
+    const { map, section } = this.translated;
+    if (map.continues) return 'zero';
+    return map.identity || section.leg.description.restored ? 'reported' : undefined;
+  }
+
   private receiver(reporter: Member): Receiver {
     this.receivers ??= new WeakMap();
-    const receiver = this.receivers.get(reporter) ?? {};
+    const receiver = this.receivers.get(reporter) ?? {
+      history: this.translated.sendStream.history.reporter(reporter.ssrc),
+      lossOffset: 0,
+    };
     this.receivers.set(reporter, receiver);
     return receiver;
   }
@@ -177,15 +203,6 @@ export class ReportRewriter {
     this.translated.section.session.drops.count(DROP['feedback-out-of-range']);
     return undefined;
   }
-}
-
-/** Keeps one reporter's counters from running backwards when Weir's take their place, or give it back. */
-function splice(receiver: Receiver, from: 'receiver' | 'weir', counters: EcnCounters): EcnCounters {
-  const { ecn } = receiver;
-  const offset = !ecn ? NO_COUNTS : ecn.from === from ? ecn.offset : countsSince(counters, ecn.last);
-  const last = wrapCounts(countsSince(counters, offset));
-  receiver.ecn = { from, last, offset };
-  return last;
 }
 
 /** Returns the position just before a stream's first packet. */

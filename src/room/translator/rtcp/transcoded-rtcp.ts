@@ -1,3 +1,4 @@
+import type { SenderCounts } from '../../../leg/continuity/sent-history.ts';
 import { wrapCounts } from '../../../leg/ecn/counters.ts';
 import type { Member } from '../../../leg/receive/receive-stream.ts';
 import { CE } from '../../../wire/datagram.ts';
@@ -5,7 +6,7 @@ import type { EcnCounters, ReportBlock } from '../../../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
 import { ECN_REPORTS } from '../metrics.ts';
 import type { SsrcMap } from '../ssrc-map.ts';
-import { type Counts, ReportRewriter } from './report-rewriter.ts';
+import { ReportRewriter } from './report-rewriter.ts';
 
 /** ECN feedback is sent for each receiver, so it is limited to one message in this many ms. */
 const FEEDBACK_INTERVAL_MS = 100;
@@ -19,9 +20,8 @@ export class TranscodedRtcp extends ReportRewriter {
   private owesFeedback = false;
   private feedbackAt = Number.NEGATIVE_INFINITY;
 
-  override senderCounts(): Counts {
-    const { packets, octets } = this.translated.sendStream;
-    return { packets: packets >>> 0, octets: octets >>> 0 };
+  override senderCounts(): SenderCounts {
+    return this.translated.sendStream.history.senderCounts();
   }
 
   /** LSR and DLSR are kept, so that the sender measures the whole round trip. */
@@ -29,6 +29,7 @@ export class TranscodedRtcp extends ReportRewriter {
     const { stream } = this.translated;
     const { expected, received } = stream.reception;
     const before = this.reported.get(reporter);
+    stream.noteTotals();
     this.reported.set(reporter, { expected, received });
     return { ...block, ...stream.reception.report(stream.format.clockRate, before) };
   }

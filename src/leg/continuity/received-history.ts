@@ -1,0 +1,84 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { ExtendedSequence } from '../../wire/numbers.ts';
+import type { EcnCounters } from '../../wire/rtcp/packets.ts';
+import { CumulativeCounts, type Totals } from './cumulative-counts.ts';
+
+/** Where a stream belongs, for finding it again while its sender is stopped and sends nothing to tell by. */
+export interface StoppedStream {
+  mid: string;
+  rid?: string;
+  /** Absent if the sender was stopped by an event, and not by RTCP. */
+  payloadType?: number;
+}
+
+export interface StoredReceived {
+  totals?: Totals;
+  pauseId?: number;
+  firSerial?: number;
+  limitedBy?: 'remb' | 'tmmbr';
+}
+
+/** What a history needs of the checkpoint that holds it. */
+export interface HistoryStore {
+  /** Asks for a write at once. */
+  touch(): void;
+  /** Asks for a write that may be put off for a moment, to merge it with others. */
+  touchSoon(): void;
+}
+
+/**
+ * What Weir knows of one SSRC that the endpoint sends, and has told its sender. It outlives the
+ * `ReceiveStream`, which a hold, a timeout or a restart ends while the sender's own state goes on.
+ */
+export class ReceivedHistory {
+  /** Set while Weir has stopped the sender, which then stays silent until Weir asks again. */
+  stopped: StoppedStream | undefined;
+  /** Whether the SSRC has timed out since it was stopped, and so is not to be asked until it is heard again. */
+  timedOut = false;
+  /** The PauseID of Weir's last request, or its sequence number in the draft dialect. */
+  pauseId: number | undefined;
+  /** The sequence number of Weir's last FIR. A sender ignores one that repeats it (RFC 5104 §4.3.1.1). */
+  firSerial: number;
+  /** Set while Weir has limited the sender's bitrate, which holds until Weir lifts it. */
+  limitedBy: StoredReceived['limitedBy'];
+  private readonly counts: CumulativeCounts;
+
+  constructor(
+    private readonly store: HistoryStore,
+    stored?: StoredReceived,
+  ) {
+    this.counts = new CumulativeCounts(stored?.totals);
+    this.pauseId = stored?.pauseId;
+    // The stored number may be a few behind, so a restarted server goes on from far away.
+    this.firSerial = stored ? ((stored.firSerial ?? 0) + 128) & 0xff : 0;
+    this.limitedBy = stored?.limitedBy;
+  }
+
+  /** The reception statistics from which a new stream with this SSRC goes on. */
+  get totals(): Totals | undefined {
+    return this.counts.latest;
+  }
+
+  /** Call this with whatever is reported to the sender, and when the stream ends. */
+  noteTotals(highest: ExtendedSequence, counters: EcnCounters): void {
+    if (this.counts.note(highest, counters)) this.store.touchSoon();
+  }
+
+  setStopped(stopped: StoppedStream | undefined, pauseId = this.pauseId): void {
+    if (isDeepStrictEqual(stopped, this.stopped) && pauseId === this.pauseId) return;
+    this.stopped = stopped;
+    this.pauseId = pauseId;
+    this.store.touch();
+  }
+
+  setLimitedBy(limitedBy: StoredReceived['limitedBy']): void {
+    if (limitedBy === this.limitedBy) return;
+    this.limitedBy = limitedBy;
+    this.store.touchSoon();
+  }
+
+  save(): StoredReceived {
+    const { pauseId, firSerial, limitedBy } = this;
+    return { totals: this.counts.save(), pauseId, firSerial, limitedBy };
+  }
+}

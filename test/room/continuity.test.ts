@@ -1,0 +1,246 @@
+import { describe, expect, test } from 'vitest';
+import { CE, ECT0 } from '../../src/wire/datagram.ts';
+import { pauseMessage, pausePacket, tmmbrPacket } from '../support/pause-endpoints.ts';
+import { key, star } from '../support/sim-cascade.ts';
+import { encoder } from '../support/sim-congestion.ts';
+import { ECN, line, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
+
+const MODES = ['translator', 'sfu', 'mixer'];
+const PAUSE = 'rtcp-fb:* ccm pause nowait';
+const TMMBR = 'rtcp-fb:* ccm tmmbr';
+const storing = 5;
+
+/** Each interrupts a leg whose m-line is `media(...)`, and returns its client afterwards. */
+const INTERRUPTIONS = {
+  'a hold'(client, media) {
+    client.renegotiate(media('inactive'));
+    client.room.run(2000);
+    client.renegotiate(media());
+    return client;
+  },
+  'a restart'(client) {
+    client.room.run(1500);
+    return client.room.restarted().clients.get(client.id);
+  },
+  'a restart during a hold'(client, media) {
+    client.renegotiate(media('inactive'));
+    const restored = INTERRUPTIONS['a restart'](client);
+    restored.renegotiate(media());
+    return restored;
+  },
+};
+
+const said = (client, dialect = 'rfc7728') =>
+  client.rtcp.flatMap(({ packets }) => packets.flatMap((packet) => pauseMessage(dialect, packet) ?? []));
+const texts = (client) => said(client).map(({ type, text }) => `${type} ${text}`);
+
+describe.each(Object.keys(INTERRUPTIONS))('after %s', (name) => {
+  const interrupt = INTERRUPTIONS[name];
+
+  test.each(MODES)(
+    'a paused sender in a %s room is resumed when it is wanted, for as long as that takes',
+    (mode) => {
+      const media = (...more) => pcmu(PAUSE, ...more);
+      let alice = new SimRoom({ mode, storing }).join('alice', media());
+      // A mixer wants every source that is not muted.
+      alice.set({ mute: mode === 'mixer' });
+      alice.stream({ count: 20 });
+      alice.room.run(500);
+      const paused = pausePacket('rfc7728', 1, 'PAUSED', 1, 40, 1019);
+      alice.report(1, [], paused);
+      alice.room.run(100);
+      alice = interrupt(alice, media);
+      const { room } = alice;
+      alice.clear();
+      room.network.every(1000, () => alice.report(1));
+      room.run(2000);
+      expect([texts(alice), alice.stats().streams[0].state]).toEqual([[], 'paused']);
+
+      const bob = room.join('bob', pcmu());
+      alice.set({ mute: false });
+      room.run(60_000);
+      expect([...new Set(texts(alice))]).toEqual(['RESUME 40']);
+      alice.clear();
+      room.run(10_000);
+      expect(texts(alice)).toContain('RESUME 40');
+      alice.stream({ sequence: 1020 });
+      room.run(1000);
+      expect([bob.rtp.length > 40, alice.stats().streams[0].state]).toEqual([true, 'playing']);
+    },
+  );
+
+  test("Weir's reports go on from their wraps, losses and marks", () => {
+    const media = (...more) => pcmu(...ECN, ...more);
+    let alice = new SimRoom({ mode: 'sfu', storing }).join('alice', media());
+    alice.stream({ sequence: 65_500, count: 100, ecn: (count) => (count % 20 === 19 ? CE : ECT0) });
+    alice.room.run(2500);
+    alice.stream({ sequence: 71, count: 100, ecn: ECT0 });
+    alice.room.run(4000);
+    const last = () => ({
+      ...alice.got('rr').findLast(({ blocks }) => blocks.length > 0).blocks[0],
+      ecn: alice
+        .got('xr')
+        .flatMap(({ blocks }) => blocks[0].entries)
+        .at(-1).counters,
+    });
+    expect(last()).toMatchObject({ highestSequence: 65_706, lost: 7, ecn: { ect0: 195, ce: 5, lost: 7 } });
+    alice = interrupt(alice, media);
+    alice.stream({ sequence: 271, count: 100, ecn: ECT0 });
+    alice.room.run(4000);
+    const { highestSequence, lost, ecn } = last();
+    expect([highestSequence, ecn.ect0 + ecn.ce + ecn.lost, ecn.notEct]).toEqual([65_906, 407, 0]);
+    // What is stored is ahead by up to twice the latest growth.
+    const most = name === 'a hold' ? 1 : 3;
+    for (const [count, truth] of [
+      [lost, 7],
+      [ecn.ce, 5],
+    ]) {
+      expect(count).toBeGreaterThanOrEqual(truth);
+      expect(count).toBeLessThanOrEqual(most * truth);
+    }
+    expect(alice.stats().streams).toMatchObject([{ packets: 100, lost: 0, ecn: { ect0: 100, ce: 0 } }]);
+  });
+
+  test.each(['sfu', 'mixer'])("a receiver's TMMBR holds in a %s room, until its SSRC times out", (mode) => {
+    const media = (...more) => pcmu(TMMBR, ...more);
+    const before = new SimRoom({ mode, storing });
+    before.join('alice', pcmu()).stream();
+    let bob = before.join('bob', media());
+    before.run(500);
+    const [{ ssrc }] = bob.rtp;
+    bob.report(9, [], tmmbrPacket(9, ssrc, 24_000));
+    before.run(100);
+    bob = interrupt(bob, media);
+    if (bob.room !== before) bob.room.clients.get('alice').stream({ sequence: 2000 });
+    bob.room.network.every(1000, () => bob.report(10));
+    bob.room.run(1000);
+    expect(bob.stats().routes).toMatchObject([{ ssrc, bitrateLimit: 24_000 }]);
+    bob.room.run(40_000);
+    expect(bob.stats().routes[0].bitrateLimit).toBeUndefined();
+  });
+
+  test("Weir's FIR does not repeat a sequence number", () => {
+    const media = (...more) =>
+      line('video PORT RTP/AVPF 96', 'rtcp-mux', 'rtpmap:96 VP8/90000', 'rtcp-fb:96 ccm fir', ...more);
+    let alice = new SimRoom({ storing }).join('alice', media());
+    const serialFor = (newcomer) => {
+      alice.stream({ payloadType: 96, count: 10 });
+      alice.room.run(1000);
+      alice.clear();
+      alice.room.join(newcomer, vp8('recvonly'));
+      alice.room.run(1000);
+      return alice.got('fir')[0].entries[0].serial;
+    };
+    const first = serialFor('bob');
+    alice = interrupt(alice, media);
+    expect(serialFor('carol')).not.toBe(first);
+  });
+});
+
+test('a sender that Weir paused is resumed when it returns from a silence that timed it out', () => {
+  const room = new SimRoom();
+  const alice = room.join('alice', pcmu(TMMBR));
+  alice.stream({ count: 20 });
+  room.network.every(1000, () => alice.report(2));
+  room.run(70_000);
+  expect(alice.stats().streams).toEqual([]);
+  room.join('bob', pcmu());
+  alice.clear();
+  alice.report(1);
+  room.run(100);
+  expect(said(alice)[0].bitrate).toBeGreaterThan(900e6);
+});
+
+test('a limit that Weir put on a sender is lifted after a restart, if it is no longer needed', () => {
+  const before = new SimRoom({ mode: 'sfu', storing });
+  const alice = before.join('alice', vp8('sendonly', 'rtcp-fb:* goog-remb'));
+  const bob = before.join('bob', vp8('recvonly', TMMBR));
+  encoder(alice, { ssrc: 1, bitrate: 400_000 });
+  before.run(3000);
+  bob.report(9, [], tmmbrPacket(9, bob.rtp[0].ssrc, 200_000));
+  before.run(2000);
+  expect(alice.got('remb').at(-1).bitrate).toBeLessThan(200_000);
+  before.clients.delete('bob');
+  const after = before.restarted();
+  encoder(after.clients.get('alice'), { ssrc: 1, bitrate: 190_000 });
+  after.run(1000);
+  expect(after.clients.get('alice').got('remb').at(-1).bitrate).toBeGreaterThan(900e6);
+});
+
+test.each(MODES)('a player that sends no RTCP is not idle while its route in a %s room is paused', (mode) => {
+  const room = new SimRoom({ mode });
+  const alice = room.join('alice', pcmu());
+  const bob = room.join('bob', pcmu('recvonly'), { options: { idleTimeout: 2 } });
+  alice.stream();
+  room.run(1000);
+  room.rooms.setRoutePaused('room', 'bob', bob.rtp[0].ssrc, true);
+  room.run(20_000);
+  expect(room.ended).toEqual([]);
+  bob.set({ subscribe: [] });
+  room.run(3000);
+  expect(room.ended).toEqual([{ leg: 'bob', reason: 'idle' }]);
+});
+
+describe('a paused route that moves to a new SSRC with its clock rate', () => {
+  function moved(pause) {
+    const room = new SimRoom();
+    const media = (...more) => line('audio PORT RTP/AVPF 0 96', 'rtcp-mux', 'rtpmap:96 L16/16000', ...more);
+    const alice = room.join('alice', media());
+    const bob = room.join('bob', media(PAUSE, 'ssrc-prefix: non-relay 0x111111'));
+    const source = alice.stream();
+    room.run(200);
+    const old = bob.rtp[0].ssrc;
+    pause(bob, old);
+    room.run(15_000);
+    bob.clear();
+    Object.assign(source, { payloadType: 96, step: 320, payload: Buffer.alloc(640) });
+    room.run(1000);
+    expect(bob.got('bye')).toMatchObject([{ ssrcs: [old] }]);
+    return { bob, ssrc: bob.stats().routes[0].ssrc };
+  }
+
+  test("plays if the leg had paused it, as the leg's request ends with the old SSRC", () => {
+    const me = 0x1111_1101;
+    const { bob, ssrc } = moved((client, old) =>
+      client.report(me, [], pausePacket('rfc7728', me, 'PAUSE', old, 0)),
+    );
+    expect([bob.rtp.length, bob.rtp[0].ssrc]).toEqual([50, ssrc]);
+  });
+
+  test('says PAUSED under the new SSRC if the API had paused it', () => {
+    const { bob, ssrc } = moved((client, old) => client.room.rooms.setRoutePaused('room', 'bob', old, true));
+    expect([bob.rtp, said(bob)[0]]).toMatchObject([[], { type: 'PAUSED', target: ssrc, id: 0 }]);
+  });
+});
+
+test("Weir's RFC 8888 feedback takes over at once when the only reporting receiver pauses", () => {
+  const room = new SimRoom();
+  const [alice, bob] = ['alice', 'bob'].map((id) => room.join(id, pcmu('rtcp-fb:* ack ccfb')));
+  room.join('carol', pcmu());
+  alice.stream({ sequence: 0 });
+  room.run(210);
+  const blocks = [{ media: 1, beginSequence: 0, packets: bob.rtp.map(() => ({ ecn: 0, age: 1 })) }];
+  bob.report(9, [], { type: 'ccfb', ssrc: 9, reportTime: 1, blocks });
+  room.run(300);
+  alice.clear();
+  room.rooms.setRoutePaused('room', 'bob', 1, true);
+  room.run(300);
+  expect(alice.got('ccfb')[0].blocks).toMatchObject([{ beginSequence: blocks[0].packets.length }]);
+});
+
+test.each(['translator', 'sfu'])(
+  'a trunk that is made again in a %s room costs a receiver no BYE and no pause',
+  (mode) => {
+    const { network, hub, east, link } = star(mode);
+    hub.join('alice', pcmu()).stream();
+    const [bob, carol] = ['bob', 'carol'].map((id) => east.join(id, pcmu()));
+    network.run(500);
+    east.rooms.setRoutePaused('room', 'carol', carol.rtp[0].ssrc, true);
+    link(1, [key(20), key(21)]);
+    network.run(100);
+    carol.clear();
+    network.run(1000);
+    expect([bob.got('bye'), new Set(bob.rtp.map(({ ssrc }) => ssrc)).size, carol.rtp]).toEqual([[], 1, []]);
+    expect(bob.rtp.at(-1).time).toBeGreaterThan(network.now - 50);
+  },
+);

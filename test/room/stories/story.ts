@@ -1,0 +1,230 @@
+import { seededRandom } from '../../support/random.ts';
+import { star } from '../../support/sim-cascade.ts';
+import { Endpoint, TICK } from './endpoint.ts';
+
+const MAX_ENDPOINTS = 4;
+/** The time that the room is given after each event, before it is judged. */
+const SETTLE_MS = 3000;
+const DOWNTIME_MS = 2000;
+
+/**
+ * Plays a random story of calls, holds, pauses and restarts. The events depend on the seed alone, so the
+ * same story can be played on one relay and spread over three. Returns the `faults` that endpoints saw, the
+ * `events`, and a `transcript` of who heard whom after each.
+ */
+export function play({ mode, seed, spread, length = 25 }) {
+  const story = new Story(mode, seed, spread);
+  for (let count = 0; count < 3; count++) story.step('join');
+  for (let count = 0; count < length && story.faults.length === 0; count++) story.step();
+  return story;
+}
+
+class Story {
+  faults = [];
+  events = [];
+  transcript = [];
+  endpoints = [];
+  /** The pauses in force, by receiver and source: `{ ssrc, by, certain }`. */
+  #pauses = new Map();
+  #joined = 0;
+
+  constructor(mode, seed, spread) {
+    Object.assign(this, { mode, spread, random: seededRandom(seed) });
+    this.cascade = star(mode, { seed, linked: spread, storing: 5, options: { mixedSpeakers: 15 } });
+  }
+
+  step(name = this.#pick(EVENTS)) {
+    const [one, other] = [this.#pick(this.endpoints), this.#pick(this.endpoints)];
+    const detail = this[name](one, other, this.random());
+    this.events.push(`${name} ${detail ?? 'skipped'}`);
+    this.#run(SETTLE_MS);
+    this.#judge();
+  }
+
+  join(_one, _other, chance) {
+    const traits = {
+      dialect: this.#pick(['rfc7728', 'rfc7728', 'tmmbr', 'draft', 'none']),
+      ecn: this.random() < 0.75,
+      ptime: this.#pick([0, 0, 0, 20, 80]),
+      repeatsBlocks: chance < 0.5,
+      // Each stream wraps within its first 40 s.
+      firstSequence: 65_535 - Math.floor(1000 * this.random()),
+    };
+    if (this.endpoints.length === MAX_ENDPOINTS) return undefined;
+    const number = this.#joined++;
+    const endpoint = new Endpoint(number, { ...traits, mostLost: 0 }, (text) => this.faults.push(text));
+    endpoint.attach(this.#relayOf(endpoint).join(endpoint.id, endpoint.media, { options: endpoint.options }));
+    this.endpoints.push(endpoint);
+    return `${endpoint.id} ${JSON.stringify(traits)}`;
+  }
+
+  leave(one) {
+    if (this.endpoints.length <= 2) return undefined;
+    one.client.leave();
+    this.endpoints = this.endpoints.filter((each) => each !== one);
+    return one.id;
+  }
+
+  hold(one, _other, chance) {
+    one.direction =
+      one.direction === 'sendrecv'
+        ? ['inactive', 'sendonly', 'recvonly'][Math.floor(3 * chance)]
+        : 'sendrecv';
+    one.client.renegotiate(one.media);
+    return `${one.id} ${one.direction}`;
+  }
+
+  /** Ends every hold, mute and unsubscription, so that what they left behind shows. */
+  retrieve() {
+    for (const each of this.endpoints) {
+      each.direction = 'sendrecv';
+      each.client.renegotiate(each.media);
+      this.#set(each, { mute: false, subscribe: 'all' });
+    }
+    return 'all';
+  }
+
+  changeCodec(one) {
+    one.payloadTypes.reverse();
+    one.client.renegotiate(one.media);
+    return one.id;
+  }
+
+  mute(one) {
+    this.#set(one, { mute: !one.options.mute });
+    return `${one.id} ${one.options.mute}`;
+  }
+
+  subscribe(one, other) {
+    this.#set(one, { subscribe: Array.isArray(one.options.subscribe) ? 'all' : [other.id] });
+    return `${one.id} ${one.options.subscribe}`;
+  }
+
+  /** Has a receiver pause a source that it hears, or resume one that it has paused. */
+  pause(one, other, chance) {
+    const key = this.#keyOf(one, other);
+    const paused = !this.#pauses.has(key);
+    if (!this.#isRouted(one, other) || this.#pauses.get(key)?.certain === false) return undefined;
+    const { ssrc } = this.#pauses.get(key) ?? one.observer.heard.get(other.number) ?? {};
+    const by = one.dialect === 'none' || chance < 0.3 ? 'api' : one.dialect;
+    if (by === 'api') one.client.room.rooms.setRoutePaused('room', one.id, ssrc, paused);
+    else one.request(ssrc, paused);
+    if (paused) this.#pauses.set(key, { ssrc, by, certain: true });
+    else this.#pauses.delete(key);
+    return `${one.id} ${paused ? 'pauses' : 'resumes'} ${other.id} by ${by}`;
+  }
+
+  /** Has everyone pause one source, so that Weir pauses its sender. */
+  pauseAll(_one, other, chance) {
+    const listeners = this.endpoints.filter((each) => !this.#pauses.has(this.#keyOf(each, other)));
+    return listeners.flatMap((each) => this.pause(each, other, chance) ?? []).join(', ');
+  }
+
+  lose(one, _other, chance) {
+    if (!one.maySend || !one.sender.playing) return undefined;
+    Object.assign(one, { lose: { up: chance < 0.5 ? 3 : 0, down: 3 }, congest: 2 });
+    this.#excuse(12);
+    this.#run(1000);
+    Object.assign(one, { lose: { up: 0, down: 0 }, congest: 0 });
+    return one.id;
+  }
+
+  /** Lets RTCP timeouts pass. */
+  wait() {
+    this.#run(30_000);
+    return '30 s';
+  }
+
+  restart() {
+    const before = this.cascade;
+    this.#judgeEvents();
+    for (const each of this.endpoints) each.cutOff = true;
+    for (let ms = 0; ms < DOWNTIME_MS; ms += TICK) for (const each of this.endpoints) each.tick();
+    this.cascade = before.restarted(DOWNTIME_MS);
+    for (const each of this.endpoints) {
+      each.cutOff = false;
+      each.attach(this.#relayOf(each).clients.get(each.id));
+    }
+    this.#excuse(DOWNTIME_MS / TICK + 16);
+    return 'all';
+  }
+
+  #set(endpoint, options) {
+    Object.assign(endpoint.options, options);
+    endpoint.client.set(options);
+  }
+
+  #excuse(lost) {
+    for (const each of this.endpoints) {
+      each.observer.excuseGaps();
+      each.mostLost += lost;
+    }
+  }
+
+  #pick(choices) {
+    return choices[Math.floor(this.random() * choices.length)];
+  }
+
+  #relayOf({ number }) {
+    return this.cascade.relays[this.spread ? number % 3 : 0];
+  }
+
+  /** A mixer sends each leg one stream, so a pause of one source is a pause of all. */
+  #keyOf(receiver, source) {
+    return `${receiver.id} ${this.mode === 'mixer' ? 'mix' : source.id}`;
+  }
+
+  #isRouted(receiver, source) {
+    const { subscribe = 'all' } = receiver.options;
+    const subscribed = subscribe === 'all' || subscribe.includes(source.id);
+    return receiver !== source && subscribed && receiver.mayReceive && source.maySend && !source.options.mute;
+  }
+
+  #run(ms) {
+    for (let elapsed = 0; elapsed < ms; elapsed += TICK) {
+      for (const each of this.endpoints) each.tick();
+      this.cascade.network.run(TICK);
+      this.cascade.wire.length = 0;
+    }
+  }
+
+  #judge() {
+    const lines = [];
+    for (const receiver of this.endpoints) {
+      for (const source of this.endpoints) {
+        const hears = this.cascade.network.now - receiver.observer.heard.get(source.number)?.time < 500;
+        const pause = this.#pauseOf(receiver, source, hears);
+        const expected = this.#isRouted(receiver, source) && !pause;
+        if (hears !== expected)
+          this.faults.push(`${receiver.id} ${hears ? 'hears' : 'does not hear'} ${source.id}`);
+        if (hears) lines.push(`${receiver.id} hears ${source.id}`);
+      }
+      if (!receiver.sender.playing) lines.push(`${receiver.id} is paused`);
+    }
+    this.transcript.push(lines.join(', '));
+    this.#judgeEvents();
+  }
+
+  /** A pause ends with its SSRC's BYE. One by RFC 7728 may also end with the source's mute (§6.4). */
+  #pauseOf(receiver, source, hears) {
+    const key = this.#keyOf(receiver, source);
+    const pause = this.#pauses.get(key);
+    if (!pause || receiver === source) return undefined;
+    if (pause.by === 'rfc7728' && source.options.mute && this.mode !== 'mixer') pause.certain = false;
+    if (!receiver.observer.streams.has(pause.ssrc) || (!pause.certain && hears)) this.#pauses.delete(key);
+    return this.#pauses.get(key);
+  }
+
+  #judgeEvents() {
+    for (const { leg, state, reason } of this.cascade.eventsOf('ecn.changed')) {
+      if (state === 'failed') this.faults.push(`${leg}: ECN failed on a clean path: ${reason}`);
+    }
+    for (const relay of this.cascade.relays) relay.events.length = 0;
+  }
+}
+
+const EVENTS = [
+  ...['join', 'leave', 'changeCodec', 'mute', 'subscribe', 'wait', 'lose', 'lose'],
+  ...['hold', 'hold', 'hold', 'retrieve', 'retrieve', 'restart', 'restart'],
+  ...['pause', 'pause', 'pause', 'pause', 'pauseAll', 'pauseAll'],
+];
