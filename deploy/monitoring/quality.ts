@@ -55,6 +55,9 @@ export const quality = dashboard('quality', 'media quality', [
     graph('Repair on the way out', 'Packets that receivers asked Weir for.', 'pps', {
       '{{outcome}}': rate('weir_nacked_packets_total', 'outcome'),
     }),
+    graph('Redundant audio', 'Packets that repeat earlier ones (RED).', 'pps', {
+      '{{direction}}': rate('weir_red_packets_total', 'direction'),
+    }),
     graph('Fate at receivers', 'From extended reports (RTCP XR).', 'pps', {
       '{{fate}}': rate('weir_xr_packets_total', 'fate'),
     }),

@@ -111,6 +111,8 @@ export interface SectionDescription {
   send: boolean;
   /** In the endpoint's order of preference. */
   formats: Format[];
+  /** The payload types of RED (RFC 2198) and of the codec in it. RED belongs to one hop, and so is not in `formats`. */
+  red?: { payloadType: number; primary: number };
   extensions: { id: number; uri: string }[];
   /** The packet duration that the endpoint asked to receive, and its limit, in ms. */
   ptime?: number;

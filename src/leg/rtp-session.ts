@@ -65,6 +65,8 @@ export class RtpSession implements SessionState, StreamOwner {
   /** Set by each packet sent, and cleared when the leg's idleness is checked. */
   wasSentMedia = false;
   transportFeedback: TransportFeedbackSender | undefined;
+  /** The payload type of RED, which bundled m-lines share (RFC 9143 §9.1.1); -1 for none. */
+  redPayloadType = -1;
   readonly timeline: Timeline;
   readonly random: Random;
   readonly meter: Meter;
@@ -197,6 +199,7 @@ export class RtpSession implements SessionState, StreamOwner {
     });
     this.ecn.configure(description.ecn);
     this.configureTransportFeedback();
+    this.redPayloadType = sections.find(({ red }) => red)?.red?.payloadType ?? -1;
     if (!this.forwardsRtcp && this.sections.some(({ feedback }) => feedback))
       this.sendLog ??= this.openSendLog();
     for (const stream of this.streams()) {

@@ -15,6 +15,7 @@ import type { Negotiation } from './context.ts';
 import { formatOf, nameOf, sameEncoding } from './media/codecs.ts';
 import { describeData } from './media/data.ts';
 import { describeOpaque, hasRtcpPort } from './media/opaque.ts';
+import { isRed, opusRedOf } from './media/red.ts';
 import { freeName } from './names.ts';
 import {
   type Bandwidth,
@@ -189,11 +190,14 @@ function describeSection(
 ): Omit<SectionDescription, 'mid' | 'session' | 'kind'> {
   const { local, remote } = pair;
   const asWritten = (codec: Codec) => remote.codecs.find((other) => other.payloadType === codec.payloadType);
-  const formats = local.codecs.map((codec) => describeFormat(asWritten(codec) ?? codec, local));
+  const formats = local.codecs
+    .filter((codec) => !isRed(codec))
+    .map((codec) => describeFormat(asWritten(codec) ?? codec, local));
   return {
     receive: receives(local.direction),
     send: sends(local.direction),
     formats: isAnswer ? [...formats, ...renumberedFormats(pair)] : formats,
+    red: opusRedOf(local.codecs),
     extensions: local.extensions.map(({ id, uri }) => ({ id, uri })),
     ptime: remote.ptime,
     maxPtime: remote.maxPtime,

@@ -23,9 +23,19 @@ export function legStats(leg: Leg, mode: Mode): LegStats {
 
 /** The part of a route's statistics that is the same in every mode. */
 export function sendStreamStats(sendStream: SendStream): Omit<RouteStats, 'codec' | 'state'> {
-  const { ssrc, section, packets, bytes, delivery } = sendStream;
+  const { ssrc, section, packets, bytes, delivery, redundancy } = sendStream;
   const { lost, jitter, fates } = delivery;
-  return { ssrc, mid: section.mid, kind: section.kind, packets, bytes, lost, jitter, extendedReports: fates };
+  return {
+    ssrc,
+    mid: section.mid,
+    kind: section.kind,
+    packets,
+    bytes,
+    lost,
+    jitter,
+    redundancy,
+    extendedReports: fates,
+  };
 }
 
 function sessionStats(session: RtpSession): SessionStats {

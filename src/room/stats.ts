@@ -93,6 +93,9 @@ export const RouteStatsSchema = Type.Object({
       resent: count('Packets that Weir sent again.'),
     }),
   ),
+  redundancy: Type.Optional(
+    count('For audio to a leg that takes RED: how many earlier packets each one repeats.'),
+  ),
   keyFrameRequests: Type.Optional(count('PLIs and FIRs from the leg, where they end at Weir.')),
   viewer: Type.Optional(
     Type.Object(

@@ -16,8 +16,9 @@ import { Block, parseIp } from '../../src/transport/cidr.ts';
 import { isWellFramed } from '../../src/transport/dtls/records.ts';
 import { readData, readForwardTsn, readInit, readSack } from '../../src/transport/sctp/chunks.ts';
 import { readTlvs } from '../../src/transport/sctp/packet.ts';
+import { RedBlocks } from '../../src/wire/red.ts';
 import { parseDraftPauseEntries, parsePauseEntries } from '../../src/wire/rtcp/pause-entries.ts';
-import { hex } from '../support/packets.ts';
+import { hex, rtp, viewRtp } from '../support/packets.ts';
 import { bytes, damaged, forAll, list } from '../support/properties.ts';
 
 const folder = () => {
@@ -41,6 +42,7 @@ function fuzz(inputs, parse, refusals = []) {
 }
 
 const near = (...valid: Buffer[]) => fc.oneof(damaged(fc.constantFrom(...valid)), bytes(0, 40));
+const readRed = (payload) => new RedBlocks().read(viewRtp(rtp({ payload })));
 const chunk = (read) => (value) => read({ tag: 3, value });
 
 test.each([
@@ -51,6 +53,7 @@ test.each([
   ['SCTP SACK', chunk(readSack), '00000001 00010000 0001 0001 0002 0003 00000001'],
   ['SCTP FORWARD TSN', chunk(readForwardTsn), '00000009 0001 0002'],
   ['SCTP INIT', readInit, '00000001 00010000 0010 0010 00000005 8008 0006 82c0 0000 c000 0004'],
+  ['RED blocks', readRed, 'ef0f0002 ef078001 6f 0102 03 0405'],
   ['RFC 7728 pause entries', parsePauseEntries, '00000001 20010001 0000ffff 00000002 10000001'],
   ['draft pause entries', parseDraftPauseEntries, '00000001 00010000 00000002 00021000'],
 ])('%s: damaged bytes are read or refused', (_, parse, valid) => fuzz(near(hex(valid)), parse));

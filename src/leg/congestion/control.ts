@@ -77,6 +77,16 @@ export class CongestionControl implements SentCounters {
     return Math.max(this.feedback?.estimator.rate ?? Number.POSITIVE_INFINITY, this.floor);
   }
 
+  /** The share of packets that the path has been found to lose at any rate. */
+  get backgroundLoss(): number {
+    return this.feedback?.estimator.backgroundLoss ?? 0;
+  }
+
+  /** The rate at which audio is being sent, in bit/s. */
+  get audioRate(): number {
+    return this.audio.rate;
+  }
+
   /** `bytes` counts IP and UDP headers. `logged` says that the packet is in a send log. */
   noteSent(bytes: number, isAudio: boolean, logged: boolean): void {
     this.sentBytes = (this.sentBytes + bytes) | 0;

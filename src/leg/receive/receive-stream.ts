@@ -19,6 +19,8 @@ import { type Arrival, Reception } from './reception.ts';
 export interface StreamSink {
   /** Whether some of its ECN marks reach no receiver, so that Weir itself owes the sender prompt feedback. */
   readonly endsEcn: boolean;
+  /** The highest share of this audio stream's packets that one of its receivers is losing. */
+  readonly receiverLoss?: number;
   /** The packet's extended sequence number is `stream.reception.sequence`. */
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
   /** Is called just before the first packet in a new codec. */
@@ -29,6 +31,7 @@ export interface StreamSink {
 export interface StreamTap {
   /** How many receivers get the stream through this tap. */
   readonly receivers: number;
+  readonly receiverLoss: number;
   /**
    * Is handed the stream's own packets, with `stream.reception.sequence` set, and RTX packets that are passed on
    * whole.
@@ -205,7 +208,7 @@ export class ReceiveStream {
   }
 
   /**
-   * Takes a packet that was unwrapped from RTX. Reception statistics describe the path, and so leave it out.
+   * Takes a packet that was unwrapped from RTX or RED. Reception statistics describe the path, and so leave it out.
    */
   receiveRetransmission(packet: RtpPacket, format: Format): void {
     const sequence = extendSequence(packet.sequence, this.reception.highest);

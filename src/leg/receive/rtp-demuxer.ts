@@ -7,6 +7,7 @@ import { RtpPacket } from '../../wire/rtp.ts';
 import type { LegLimits } from '../limits.ts';
 import type { MediaSection } from '../media-section.ts';
 import { DROP } from '../metrics.ts';
+import { RedDecoder } from '../repair/red-decoder.ts';
 import { receiveRtcp } from '../rtcp/receive.ts';
 import { receiveFeedbackOnly } from '../rtcp/receive-feedback.ts';
 import type { RtpSession } from '../rtp-session.ts';
@@ -14,6 +15,7 @@ import type { LegState } from '../state.ts';
 import { ReceiveStream } from './receive-stream.ts';
 
 const packet = new RtpPacket();
+const red = new RedDecoder();
 const extensions = new ExtensionReader();
 
 /** Hands each packet from one RTP transport to its session and stream. Only subsessions share a transport. */
@@ -35,11 +37,13 @@ export class RtpDemuxer implements RtpTransportListener {
 
   onRtp(datagram: Datagram): boolean {
     if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
-    const latest = this.latestStream();
     const session = this.sessionOf(packet.ssrc | 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
     // This comes before anything can refuse the packet, because the sender counts an unacknowledged probe as lost.
     session.transportFeedback?.note(packet);
+    const isRed = packet.payloadType === session.redPayloadType;
+    if (isRed && !red.unwrap(packet)) return this.leg.drop(DROP['malformed-rtp']);
+    const latest = this.latestStream();
     const stream = latest ?? knownStream(session) ?? startStream(session);
     if (!stream) return false;
     if (stream !== latest) this.remember(stream);
@@ -51,6 +55,7 @@ export class RtpDemuxer implements RtpTransportListener {
       packet.payloadType === stream.format.payloadType ? stream.format : section.formats[packet.payloadType];
     if (!format) return this.leg.drop(DROP['unknown-payload-type']);
     stream.receiveRtp(packet, format);
+    if (isRed) red.recover(stream, packet);
     return true;
   }
 

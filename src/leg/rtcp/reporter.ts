@@ -25,6 +25,9 @@ const FIXED_BYTES = 8 + 8 + 12 + 4 + 4 + 12 * MAX_REFERENCE_ECHOES;
 /** Marks that arrive together are reported together. */
 const ECN_FEEDBACK_DELAY_MS = 5;
 
+/** FEC takes its bits from every receiver's quality, so one bad path may ask for only so much. */
+const MAX_PROTECTED_LOSS = 0.15;
+
 /** RFC 6263 §7. Half as long again is still within a member's timeout. */
 const KEEP_ALIVE_MS = 15_000;
 
@@ -140,9 +143,11 @@ export class Reporter implements LocalSource {
       turn: ++this.turn,
       at: this.session.timeline.now,
     });
+    const report = stream.reception.report(stream.format.clockRate, before);
     return {
       media: stream.ssrc,
-      ...stream.reception.report(stream.format.clockRate, before),
+      ...report,
+      fractionLost: Math.max(report.fractionLost, Math.floor(256 * lossToProtect(stream))),
       lastSr: senderReport ? compactNtp(senderReport.info.ntp) : 0,
       delaySinceLastSr: senderReport ? toCompactDelay(this.session.timeline.now - senderReport.arrival) : 0,
     };
@@ -211,6 +216,15 @@ export class Reporter implements LocalSource {
     this.owedEcn.clear();
     this.session.scheduler.feedback(packets, this);
   }
+}
+
+/**
+ * An Opus sender adds in-band FEC by the fraction lost that it is told (RFC 7587 §3.3), so it is told of its
+ * receivers' loss too. The cumulative count, from which browsers estimate bandwidth, stays Weir's own.
+ */
+function lossToProtect({ format, sink, tap }: ReceiveStream): number {
+  if (format.codec !== 'opus') return 0;
+  return Math.min(MAX_PROTECTED_LOSS, Math.max(sink?.receiverLoss ?? 0, tap?.receiverLoss ?? 0));
 }
 
 /** Covers as much of `from` to `end` as is remembered. */

@@ -43,6 +43,8 @@ interface ReportedStream {
 /** What the endpoint has reported about one SSRC that Weir sends it. */
 export class Delivery {
   lost: number | undefined;
+  /** The share of packets lost between the last two reports. */
+  fractionLost = 0;
   /** The reported jitter, in ms. */
   jitter: number | undefined;
   /** Packets by fate, from extended reports. */
@@ -62,6 +64,7 @@ export class Delivery {
     if (packets === 0 || sequenceDistance(block.highestSequence, highest) > 0) return;
     const { meter } = section.session;
     this.lost = block.lost;
+    this.fractionLost = block.fractionLost / 256;
     this.jitter = (block.jitter * 1000) / clockRate;
     meter.series(JITTER, 'out', section.kind).observe(this.jitter / 1000);
     meter.series(LOST, 'out', section.kind).value += Math.max(0, block.lost - this.mostLost);

@@ -17,6 +17,8 @@ import type { EcnSender } from '../ecn/sender.ts';
 import { type Mapping, NO_MAPPING } from '../mapping.ts';
 import type { MediaSection } from '../media-section.ts';
 import { ROUTES } from '../metrics.ts';
+import { RED_PACKETS } from '../repair/metrics.ts';
+import { LOSS_FOR_DEPTH, RedEncoder } from '../repair/red-encoder.ts';
 import type { SessionState } from '../state.ts';
 import { Delivery } from './delivery.ts';
 import { DtmfRetimer } from './dtmf-retimer.ts';
@@ -25,6 +27,9 @@ import { type HeaderFields, NOT_RTX, OutgoingPacket } from './outgoing-packet.ts
 export const NO_PAYLOAD_TYPE = -1;
 /** A stream's first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
 export const NTP_STAMPED_PACKETS = 3;
+/** An audio stream looks at its loss after this many packets, and keeps this share of an earlier peak: half after 11 s. */
+const REVIEW_PACKETS = 16;
+const LOSS_DECAY = 0.98;
 const MAX_BACKLOG_AT_KEY_FRAME_MS = 300;
 
 /** A paced packet's tag holds what `release` needs: the ECN mark in the low two bits, and then these. */
@@ -72,6 +77,8 @@ export class SendStream implements HeaderFields, Paced {
   private closed = false;
   /** Present once a source has had DTMF at another clock rate than this m-line's. */
   private dtmf: DtmfRetimer | undefined;
+  /** Present once a receiver that takes RED has lost audio. */
+  private red: RedEncoder | undefined;
 
   readonly ssrc: Ssrc;
   clockRate: number;
@@ -80,6 +87,8 @@ export class SendStream implements HeaderFields, Paced {
   dropped = 0;
   /** Whether its SRs are Weir's, and not a source's passed on. */
   reportsOwnClock = false;
+  /** For audio, the share of packets that the receiver has lately been losing. It rises at once and falls slowly. */
+  loss = 0;
   readonly delivery: Delivery;
   /** What was sent under its SSRC before it, and is kept after it. */
   readonly history: SentHistory;
@@ -108,6 +117,11 @@ export class SendStream implements HeaderFields, Paced {
     this.highest = this.history.previous ?? 0;
     registry.set(ssrc, this);
     session.meter.series(ROUTES, section.kind).value++;
+  }
+
+  /** How many earlier packets each one repeats (RFC 2198); undefined if the receiver does not take RED. */
+  get redundancy(): number | undefined {
+    return this.section.description.red && (this.red?.depth ?? 0);
   }
 
   /** Where `writeRtp` lays packets out. */
@@ -149,7 +163,11 @@ export class SendStream implements HeaderFields, Paced {
     timestamp: number,
     original: Sequence = NOT_RTX,
   ): number {
-    const payload = outgoing.write(this.outbox, this, packet, payloadType, sequence, timestamp, original);
+    const { red } = this;
+    if (red && !red.isAgreedBy(this.section.description)) red.depth = 0;
+    const wrapped = red?.wrap(packet, payloadType, sequence, timestamp);
+    const type = red && wrapped ? red.payloadType : payloadType;
+    const payload = outgoing.write(this.outbox, this, wrapped ?? packet, type, sequence, timestamp, original);
     const ratio = this.dtmf && this.currentMapping.clockRatios?.[packet.payloadType];
     if (ratio) this.dtmf?.convert(packet, ratio, this.memory.view, this.outbox.cursor, payload);
     this.timestamp = timestamp;
@@ -166,7 +184,8 @@ export class SendStream implements HeaderFields, Paced {
    * any earlier packet with this sequence number had the same bytes.
    */
   sendRtp(identical = false): void {
-    this.send(this.ecn.mark(this.signedSsrc, outgoing.sequence), identical);
+    const { sequence } = outgoing;
+    this.send(this.ecn.mark(this.signedSsrc, sequence), identical && (this.red?.canRepeat(sequence) ?? true));
   }
 
   /** Sends the packet that was written with the ECN mark that it arrived with, if the path carries marks. */
@@ -264,7 +283,32 @@ export class SendStream implements HeaderFields, Paced {
     this.octets += outgoing.payloadLength;
     this.sentAt = this.timeline.now;
     this.session.wasSentMedia = true;
+    if (this.isAudio && this.packets % REVIEW_PACKETS === 0) this.reviewProtection();
     if (this.renumbers && this.highest > this.renewAfter) this.section.leg.checkpoint.touch();
+  }
+
+  /** Moves the depth of RED one step toward what the loss calls for, while audio takes under half of the leg's rate. */
+  private reviewProtection(): void {
+    const { congestion } = this;
+    this.loss = Math.max(LOSS_DECAY * this.loss, congestion.backgroundLoss, this.delivery.fractionLost);
+    if (!this.red && this.loss < (LOSS_FOR_DEPTH[0] as number)) return;
+    const terms = this.section.description.red;
+    if (terms)
+      this.red ??= new RedEncoder(
+        terms.payloadType,
+        terms.primary,
+        this.session.meter.series(RED_PACKETS, 'out'),
+      );
+    const { red } = this;
+    if (!red) return;
+    // The encoder outlives a renegotiation that removes RED, so that it can still refuse a resend that would differ.
+    const wanted = red.isAgreedBy(this.section.description)
+      ? LOSS_FOR_DEPTH.findLastIndex((least) => this.loss >= least) + 1
+      : 0;
+    red.depth = Math.max(
+      0,
+      Math.min(wanted, red.depth + (congestion.audioRate < congestion.rate / 2 ? 1 : -1)),
+    );
   }
 }
 

@@ -27,8 +27,8 @@ const KNOWN_CODECS: readonly KindedCodec[] = [
 ];
 
 /**
- * RED and FEC are declined: they protect header fields that Weir rewrites, or hold payload types in the
- * payload.
+ * RED and FEC are not forwarded: they protect header fields that Weir rewrites, or hold payload types in the
+ * payload. Opus RED ends at Weir (red.ts).
  */
 const UNREWRITABLE = /^(red|ulpfec|x-ulpfecuc|flexfec.*|parityfec|1d-interleaved-parityfec|raptorfec)$/;
 /** The codecs of SFU and mixer rooms, which must read the payload. */
@@ -101,9 +101,9 @@ function isMixable({ channels, clockRate }: Codec): boolean {
   return channels <= 2 && clockRate >= 8000 && clockRate <= 48000;
 }
 
-/** Whether a format is useful only beside a media codec: RTX, comfort noise and DTMF. */
+/** Whether a format is useful only beside a media codec: RTX, RED, comfort noise and DTMF. */
 export function isAuxiliary(codec: Codec): boolean {
-  return ['rtx', 'cn', 'telephone-event'].includes(nameOf(codec));
+  return ['rtx', 'red', 'cn', 'telephone-event'].includes(nameOf(codec));
 }
 
 /**

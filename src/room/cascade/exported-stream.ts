@@ -19,6 +19,8 @@ const cached = new RtpPacket();
 
 /** The state of one stream on one trunk. */
 class TrunkCopy {
+  /** The share of packets that the far relay last reported lost, on the trunk or at its receivers. */
+  loss = 0;
   wanted = false;
   /** Whether packets are being sent: the stream is wanted and not muted. */
   open = false;
@@ -60,6 +62,10 @@ export class ExportedStream implements StreamTap {
     this.endsRtcp = !stream.session.forwardsRtcp;
     this.rateLimit = new TrunkRateLimit(stream);
     stream.tap = this;
+  }
+
+  get receiverLoss(): number {
+    return Math.max(0, ...this.copies.map(({ open, loss }) => (open && this.endsRtcp ? loss : 0)));
   }
 
   get receivers(): number {
@@ -164,7 +170,7 @@ export class ExportedStream implements StreamTap {
     session.sendRtcp(packets);
   }
 
-  /** Acts on the other relay's own requests. Its reports describe only the trunk, and are ignored. */
+  /** Acts on the other relay's own requests. */
   onFeedback(trunk: Trunk, packets: readonly RtcpPacket[]): void {
     const { stream } = this;
     const { session, ssrc: media, reception } = stream;
@@ -174,6 +180,7 @@ export class ExportedStream implements StreamTap {
       else if (packet.type === 'sr-request' && session.description.rtcp.feedbackProfile)
         session.sendFeedback([{ ...packet, ssrc: session.ssrc, media }]);
       else if (packet.type === 'ecn') stream.reportEcnSoon();
+      else if (packet.type === 'rr' && asker) asker.loss = (packet.blocks[0]?.fractionLost ?? 0) / 256;
       else if (packet.type === 'remb' || packet.type === 'tmmbr') {
         // A sender is slowed only for its sole receiver, as on one relay.
         if (asker?.open && this.pause?.consensus.votes === 1)

@@ -174,7 +174,7 @@ export class RemoteRelay implements TrunkListener {
       this.trunk.sendRtcp(
         'relay',
         offer.flow,
-        own.filter((packet) => requestedOf(packet) === offer.ssrc),
+        own.flatMap((packet) => partAbout(offer.ssrc, packet)),
       );
     }
   }
@@ -184,6 +184,13 @@ function authorOf(packet: RtcpPacket): number | undefined {
   if (packet.type === 'sdes') return packet.chunks[0]?.ssrc;
   if (packet.type === 'bye') return packet.ssrcs[0];
   return 'ssrc' in packet ? packet.ssrc : undefined;
+}
+
+/** Returns what a report or a feedback packet says about one stream, which may be nothing. */
+function partAbout(ssrc: number, packet: RtcpPacket): RtcpPacket[] {
+  if (packet.type !== 'rr') return requestedOf(packet) === ssrc ? [packet] : [];
+  const blocks = packet.blocks.filter(({ media }) => media === ssrc);
+  return blocks.length > 0 ? [{ ...packet, blocks }] : [];
 }
 
 /** Returns the SSRC of the stream that a feedback packet is about. */

@@ -29,6 +29,8 @@ const UNREADABLE_AFTER_MS = 1000;
 export interface PacketSink {
   /** Whether its receiver may ask for a packet again. */
   readonly resends: boolean;
+  /** For audio, the share of packets that its receiver is losing. */
+  readonly loss: number;
   onSourceRtp(source: SourceStream, media: ParsedPacket): void;
   /** The packet with this number held only padding, and is not forwarded. */
   onPadding(source: SourceStream, sequence: ExtendedSequence): void;
@@ -98,6 +100,10 @@ export class SourceStream implements StreamSink {
     liftEarlierLimit(stream, this.pause.consensus);
     stream.recovery ??= new Recovery(stream);
     stream.sink = this;
+  }
+
+  get receiverLoss(): number {
+    return this.sinks.reduce((worst, { loss }) => Math.max(worst, loss), 0);
   }
 
   get hadKeyFrame(): boolean {

@@ -31,6 +31,10 @@ export class Switcher implements PacketSink, RenditionSink {
     private readonly onSwitch: (source: SourceStream) => void,
   ) {}
 
+  get loss(): number {
+    return this.rewriter.sendStream.loss;
+  }
+
   /** Sets the source to switch to. Without a target, forwarding stops at once. */
   select(target: SourceStream | undefined, temporalLimit = TOP_TEMPORAL): void {
     this.temporalLimit = Math.min(temporalLimit, TOP_TEMPORAL);

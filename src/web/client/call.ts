@@ -1,4 +1,5 @@
 import type { ClientMessage, Participant, Permission, ServerMessage, Welcome } from '../api.ts';
+import { withAudioNack } from './audio-nack.ts';
 import { Channel, type ChannelOptions } from './channel.ts';
 import { Emitter } from './emitter.ts';
 import { CallError, mediaFailure } from './error.ts';
@@ -352,7 +353,7 @@ export class Call extends Emitter<CallEvents> {
 
   private sendOffer(): void {
     this.offered.push(this.connection);
-    this.signalling?.send({ type: 'offer', sdp: this.connection.localDescription?.sdp ?? '' });
+    this.signalling?.send({ type: 'offer', sdp: withAudioNack(this.connection.localDescription?.sdp ?? '') });
   }
 
   private sendPublications(): void {

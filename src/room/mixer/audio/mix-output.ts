@@ -11,7 +11,7 @@ import type { SendStream } from '../../../leg/send/send-stream.ts';
 import type { LegState } from '../../../leg/state.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../../wire/numbers.ts';
 import type { RtcpPacket } from '../../../wire/rtcp/packets.ts';
-import type { RtpPacket } from '../../../wire/rtp.ts';
+import { RTP_HEADER, type RtpPacket } from '../../../wire/rtp.ts';
 import { previousSequence } from '../../forwarding/rtp-rewriter.ts';
 import type { ModeContext } from '../../mode.ts';
 import type { PauseGate } from '../../pause/gate.ts';
@@ -25,6 +25,7 @@ import type { Target } from '../../transcoding/target.ts';
 import type { EncoderGroup, MixSink } from './encoder-group.ts';
 import type { MixFrame } from './mix-frame.ts';
 import type { MixInput } from './mix-input.ts';
+import { MixResender } from './mix-resender.ts';
 
 /** Sends the mix, and DTMF digits, to one leg under an SSRC that Weir chose. */
 export class MixOutput implements MixSink, PausableRoute {
@@ -39,6 +40,8 @@ export class MixOutput implements MixSink, PausableRoute {
   private sequence: Sequence;
   private timestampOffset: number;
   private digits: DtmfWriter | undefined;
+  /** Present if the leg negotiated NACK. */
+  private resender: MixResender | undefined;
   /** Whether a telephone event is sent in place of this frame's audio. */
   private sendingDigit = false;
   /** Whether the next packet follows a gap, and so needs the marker bit (RFC 3551 §4.1). */
@@ -87,6 +90,8 @@ export class MixOutput implements MixSink, PausableRoute {
     const extensionIds = extensionTable([[LEVELS_ID, this.section.extensionIds.csrcAudioLevel]]);
     this.sendStream.mapping = { formats: [], extensionIds };
     this.gate.refresh();
+    // Packets from before a renegotiation might not be written the same again, so they are forgotten.
+    this.resender = target.format.feedback.includes('nack') ? new MixResender(this.sendStream) : undefined;
     if (group === this.group) return;
     const { now } = this.session.timeline;
     // The new group's next packet may start with audio that is up to one packet time old.
@@ -115,8 +120,7 @@ export class MixOutput implements MixSink, PausableRoute {
     const { events } = this.target;
     this.sendingDigit = report !== undefined;
     if (!report || !events || !this.gate.open) return;
-    this.write(ownPacket(report), events, report.timestamp | 0);
-    this.sendStream.sendRtp();
+    this.sendNext(ownPacket(report), events, report.timestamp | 0);
   }
 
   /** Sends one encoded packet, with `mixFrame.heard` as its CSRC list. */
@@ -128,14 +132,14 @@ export class MixOutput implements MixSink, PausableRoute {
     }
     const { marker } = packet;
     packet.marker ||= this.resuming;
-    this.write(packet, this.format, (packet.timestamp + this.group.skipped + this.timestampOffset) | 0);
-    packet.marker = marker;
     this.resuming = false;
     for (let index = 0; index < packet.csrcCount; index++) {
-      sendStream.setCsrc(index, (mixFrame.heard[index] as MixInput).contributor.csrcIn(session));
+      const csrc = (mixFrame.heard[index] as MixInput).contributor.csrcIn(session);
+      packet.memory.view.setUint32(packet.start + RTP_HEADER + 4 * index, csrc);
     }
     const { wasSentMedia } = session;
-    this.sendStream.sendRtp();
+    this.sendNext(packet, this.format, (packet.timestamp + this.group.skipped + this.timestampOffset) | 0);
+    packet.marker = marker;
     // The mixer sends silence for ever, so silence must not count as activity for the idle timeout.
     if (packet.csrcCount === 0) session.wasSentMedia = wasSentMedia;
     // The first SR follows the first packet, because receivers ignore an SR for an unknown SSRC.
@@ -145,6 +149,7 @@ export class MixOutput implements MixSink, PausableRoute {
   receiveRtcp(packets: readonly RtcpPacket[]): void {
     for (const packet of packets) {
       if (packet.type === 'sr-request' && packet.media === this.ssrc) this.reports.answerRequest();
+      if (packet.type === 'nack' && packet.media === this.ssrc) this.resender?.answer(packet.sequences);
       if (packet.type !== 'sr' && packet.type !== 'rr') continue;
       const block = packet.blocks.find(({ media }) => media === this.ssrc);
       if (!block || block.fractionLost / 256 === this.loss) continue;
@@ -168,8 +173,10 @@ export class MixOutput implements MixSink, PausableRoute {
     return this.group.timestampAt(time) + this.timestampOffset;
   }
 
-  private write(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {
+  private sendNext(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {
     this.sequence = (this.sequence + 1) & 0xffff;
     this.sendStream.writeRtp(packet, payloadType, this.sequence, timestamp);
+    this.sendStream.sendRtp();
+    this.resender?.keep(packet, payloadType, timestamp);
   }
 }
