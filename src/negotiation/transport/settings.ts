@@ -5,7 +5,7 @@ import type { RenegotiationRequest } from '../request.ts';
 
 export function updateSettings(
   settings: TransportSettings,
-  request: RenegotiationRequest & Pick<TransportSettings, 'roams'>,
+  request: RenegotiationRequest & { roams?: boolean; parsed?: object },
 ): TransportSettings {
   const latch = request.latch ?? settings.latch;
   if (request.latchFrom !== undefined && !isBlock(request.latchFrom)) {
@@ -14,7 +14,8 @@ export function updateSettings(
   return {
     ...settings,
     latch,
-    latchFrom: request.latchFrom ?? settings.latchFrom,
+    // A caller that prepares the description states its whole policy each time.
+    latchFrom: request.latchFrom ?? (request.parsed ? undefined : settings.latchFrom),
     ...(request.roams !== undefined && { roams: request.roams }),
   };
 }

@@ -231,6 +231,20 @@ test('a phone behind NAT is found, unless it is asymmetric', async () => {
   }
 });
 
+test("a stranger who finds the caller's port while it rings does not keep the leg", async () => {
+  const [signalled, alice, bob, stranger] = await Promise.all(
+    ['2', '3', '1', '4'].map((host) => phone(`127.0.0.${host}`)),
+  );
+  const call = ngCall(weir.ng);
+  bob.take(await call.offer(signalled.sdp()));
+  stranger.take((await legsOf(call))[0]);
+  stranger.send();
+  await until('the drop', async () => (await weir.stats(call.room, 'party-1')).drops['unknown-source']);
+  alice.take(await call.answer(bob.sdp()));
+  await talk(alice, bob);
+  expect(stranger.heardFrom(bob)).toEqual([]);
+});
+
 test('with media handover, a call follows a phone to another host', async () => {
   const { alice, bob, call } = await connect(weir.ng, { flags: ['media handover'] });
   await talk(alice, bob);

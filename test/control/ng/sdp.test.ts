@@ -252,6 +252,16 @@ test('a call changes to T.38 and back, and an encrypted party stays encrypted', 
   expect(mediaOf((await call.answer(keyed(again))).sdp)).toEqual(['m=audio RTP/AVP 0']);
 });
 
+test('the audio that follows a refused change to T.38 has its old port and key', async () => {
+  const { alice, bob, call } = await parties();
+  const first = await call.offer(alice.sdp(`RTP/SAVP 0\n${KEY}`));
+  await call.answer(bob.sdp(`RTP/SAVP 0\n${KEY.replace(':7', ':1').replaceAll('B', 'C')}`));
+  await call.offer(alice.sdp('udptl t38').replace('m=audio', 'm=image'), { 'to-tag': 'b' });
+  const again = await call.offer(alice.sdp(`RTP/SAVP 0\n${KEY}`), { 'to-tag': 'b' });
+  const transport = ({ sdp }) => sdp.match(/^(m=|a=crypto:1 ).*/gm);
+  expect(transport(again)).toEqual(transport(first));
+});
+
 test('SDP with nothing to relay passes as it is', async () => {
   const { alice, bob, call } = await parties();
   const disabled = (sdp: string) => sdp.replace(/m=audio \d+/, 'm=audio 0');

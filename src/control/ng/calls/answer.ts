@@ -73,7 +73,6 @@ export async function takeAnswer(
     sdpType: 'offer' as const,
   };
   checkAnswerTransport(options, legs.checkUpdate(room, offerer, toOfferer), call.request.warnings);
-
   checkAnswerFamily(call, offerer);
 
   const idleTimeout = call.idleTimeoutFor(narrowed);

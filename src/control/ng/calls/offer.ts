@@ -21,6 +21,8 @@ import { counterpartsOf, optionsOf, type Party, type PartyState, withBranch, wit
 const MAX_PARTIES = 33;
 /** In seconds: how long a call's room outlives its last leg. */
 const EMPTY_TIMEOUT = 1;
+/** An address block from which no packet comes. */
+const NOBODY = '0.0.0.0/32';
 
 /**
  * Passes an offer on, and returns the SDP for its recipient. The first offer opens the call's room with a leg
@@ -111,6 +113,8 @@ class Offering {
     const subscribe = [...new Set([...branches, this.recipientId])];
     const fields = {
       ...change,
+      // The caller has not been told its port, so whoever sends there yet is a stranger.
+      ...(change.latch === 'nat' && { latchFrom: NOBODY }),
       ...optionsOf(state),
       subscribe,
       idleTimeout: call.mediaTimeout,

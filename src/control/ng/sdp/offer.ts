@@ -56,7 +56,9 @@ export function buildOffer(
   const problem = unavailable(transport.security, context);
   if (problem) throw new Refusal('invalid', `${problem}.`);
   const isWebRtc = transport.security === 'webrtc';
-  const known = last?.lines.filter(isLive) ?? [];
+  // If the last offer was refused, the description before it is still in force.
+  const earlier = [last, relayed.agreed.recipient];
+  const known = earlier.flatMap((description) => description?.lines.filter(isLive) ?? []);
   const offer: LocalDescription = {
     lines: [],
     bundles: [],
@@ -65,13 +67,13 @@ export function buildOffer(
 
   for (const [index, line] of source.lines.entries()) {
     const previous = last?.lines[index];
-    const before =
-      isLive(previous) && isLive(line) && previous.kind === line.kind && flowOf(previous) === flowOf(line)
-        ? previous
-        : undefined;
+    const before = earlier
+      .map((description) => description?.lines[index])
+      .filter(isLive)
+      .find((other) => isLive(line) && other.kind === line.kind && flowOf(other) === flowOf(line));
     const mids = [...(last?.lines ?? []), ...offer.lines].map(({ mid }) => mid);
-    const keepsMid = before !== undefined || (previous !== undefined && !isLive(line));
-    const mid = keepsMid ? previous?.mid : newMid(line.mid, index, mids, isWebRtc || options.generateMid);
+    const kept = before ?? (isLive(line) ? undefined : previous);
+    const mid = kept ? kept.mid : newMid(line.mid, index, mids, isWebRtc || options.generateMid);
     const rejected = whyRejected(line, relayed.acceptable.lines[index], isWebRtc);
     if (rejected || !isLive(line)) {
       offer.lines.push({ ...(rejected as Rejected), mid });
