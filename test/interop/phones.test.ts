@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { requirePeer } from '../support/peers.ts';
-import { startServer, until } from '../support/server.ts';
+import { restartable } from '../support/restarts.ts';
+import { until } from '../support/server.ts';
 import { sipClient, startBaresip } from '../support/sip.ts';
 
 const SLOW = { timeout: 90_000 };
@@ -9,7 +10,7 @@ const LEGS = '/v1/rooms/call/legs';
 /** A room with a plain G.711 phone in it, and a way to call more phones into it, as an application would. */
 async function call(mode = 'translator') {
   requirePeer('baresip');
-  const weir = await startServer();
+  const weir = await restartable();
   await weir.post('/v1/rooms', { id: 'call', mode });
 
   /** With an `offer`, Weir's INVITE has one. Without, the phone offers in its 200 OK. */
@@ -24,7 +25,7 @@ async function call(mode = 'translator') {
     dialog.acknowledge(offer ? '' : leg.sdp);
     return { ...phone, leg, stats: () => weir.stats('call', id) };
   }
-  return { dial, alice: await dial('alice', { tone: 400, offer: { codecs: ['pcmu'] } }) };
+  return { weir, dial, alice: await dial('alice', { tone: 400, offer: { codecs: ['pcmu'] } }) };
 }
 
 const DTLS = { tone: 700, account: 'mediaenc=dtls_srtp' };
@@ -49,6 +50,15 @@ test.each([
   await until("bob's CNAME", async () => (await bob.stats()).streams[0].cname);
   expect((await bob.stats()).drops).toEqual(drops);
   expect(bob.output.text).not.toMatch(/failed to decrypt/);
+});
+
+test('a DTLS phone is heard again after a restart, with no new handshake', SLOW, async () => {
+  const { weir, dial, alice } = await call();
+  const bob = await dial('bob', DTLS);
+  await alice.hears(bob);
+  await weir.restart();
+  await Promise.all([alice.hears(bob), bob.hears(alice)]);
+  expect(bob.output.text.match(/DTLS-SRTP complete/g)).toHaveLength(2);
 });
 
 test('SDES with AES-256', SLOW, async () => {

@@ -134,7 +134,7 @@ test('closing a transport tells the peer, which ends if it has no signalled addr
   client.set.close();
   network.run();
   expect([client.failures, server.failures]).toEqual([[], ['The peer closed its DTLS association']]);
-  expect(server.link.stats().state).toBe('failed');
+  expect([server.link.stats().state, server.send(MEDIA)]).toEqual(['failed', false]);
 });
 
 test('renegotiation keeps the association, unless the certificate changes', () => {
