@@ -68,6 +68,20 @@ async function measure(label: string, { guests, ownerOf, replace }) {
 test('all three nodes are replaced in turn under a call, which keeps its ids, media and messages', async () => {
   const call = await startCall(3, 'sfu');
   const { nodes, guests, ownerOf, replace } = call;
+  const [alice, bob] = guests;
+  const sourcesOf = ({ page }) => page.evaluate('call.tracks.map(({ source }) => source).sort().join()');
+  await alice.page.evaluate(`call.publish('screen', camera(${JSON.stringify({ ...VIDEO, fps: 5 })}))`);
+  const hasScreen = () =>
+    eventually(
+      'the screen',
+      () => sourcesOf(bob),
+      (all) => all === 'camera,microphone,screen',
+    );
+  await hasScreen();
+  // The screen must never be taken for a second camera while its mid changes.
+  await bob.page.evaluate(`cameras = 1; call.on('track', () => {
+    cameras = Math.max(cameras, call.tracks.filter(({ source }) => source === 'camera').length);
+  }); 0`);
   for (const { page } of guests) await page.evaluate('startCounting()');
   const waiting = new Set(nodes);
   while (waiting.size > 0) {
@@ -78,6 +92,8 @@ test('all three nodes are replaced in turn under a call, which keeps its ids, me
     expect((await ownerOf()).id).not.toBe(node.id);
   }
   await call.expectUndisturbed();
+  await hasScreen();
+  expect(await bob.page.evaluate('cameras')).toBe(1);
   const sent = await Promise.all(guests.map(({ page }) => page.evaluate('stopCounting()')));
   for (const [index, { page }] of guests.entries()) {
     const expected = Array.from(
@@ -160,8 +176,8 @@ function watchGaps() {
     frame.close();
     note('video', performance.now());
   };
-  const watch = ({ track }) => {
-    if (track.kind === 'video')
+  const watch = ({ track, source }) => {
+    if (source === 'camera')
       new MediaStreamTrackProcessor({ track }).readable.pipeTo(new WritableStream({ write }));
   };
   call.tracks.forEach(watch);

@@ -12,6 +12,7 @@ import { resolveSettings, SettingError } from '../../src/control/settings.ts';
 import { readWebhookSecret } from '../../src/control/webhooks/sender.ts';
 import { readFragment } from '../../src/control/whip/sdp.ts';
 import { readOpen } from '../../src/leg/data/dcep.ts';
+import { parseRedisUrl } from '../../src/storage/redis/url.ts';
 import { Block, parseIp } from '../../src/transport/cidr.ts';
 import { isWellFramed } from '../../src/transport/dtls/records.ts';
 import { readData, readForwardTsn, readInit, readSack } from '../../src/transport/sctp/chunks.ts';
@@ -63,6 +64,11 @@ test.each([
   ['CIDR blocks', (text) => new Block(text), ['10.0.0.0/8', '2001:db8::/32']],
   ['host:port', splitAuthority, ['[::1]:8080', 'localhost:80']],
   ['webhook secrets', readWebhookSecret, [`whsec_${'A'.repeat(24)}`]],
+  [
+    'Redis URLs',
+    parseRedisUrl,
+    ['rediss://:p@host:1/2', 'redis+sentinel://u:p@a:1,[::1]/name/0?sentinelPassword=s'],
+  ],
   ['trickle fragments', readFragment, ['a=ice-ufrag:abcd\r\na=ice-pwd:abcdefghijklmnopqrstuv\r\n']],
 ])('%s: damaged text is read or refused', (_, parse, valid) =>
   fuzz(near(...valid.map((text) => Buffer.from(text))).map(String), parse, [Refusal]),

@@ -1,5 +1,4 @@
 import type { FastifyBaseLogger } from 'fastify';
-import type { WebSocket } from 'ws';
 import { Refusal } from '../../base/refusal.ts';
 import type { Reach } from '../../negotiation/index.ts';
 import type { WorkerListener } from '../../plane/media-worker.ts';
@@ -23,9 +22,9 @@ import { RoomOwnership } from './directory/room-ownership.ts';
 import { adoptRoom } from './handover/adoption.ts';
 import { Handover } from './handover/handover.ts';
 import { Hosting } from './hosting/hosting.ts';
-import { Connection, type Handlers } from './rpc/connection.ts';
-import type { Credentials, Peer, PeerContext } from './rpc/peer.ts';
-import { type Incoming, type Notices, PROTOCOL, type Requests } from './rpc/protocol.ts';
+import { Callers, type Methods } from './rpc/callers.ts';
+import { type Credentials, deriveCredentials, type Peer, type PeerContext } from './rpc/peer.ts';
+import { type Incoming, type Notices, PROTOCOL } from './rpc/protocol.ts';
 
 /** How often the node publishes its report and reads the others', in ms. */
 const HEARTBEAT_INTERVAL = 500;
@@ -58,16 +57,15 @@ export class Cluster implements PeerContext {
   readonly hosting: Hosting;
   readonly ownership: RoomOwnership;
   readonly handover: Handover;
+  readonly callers: Callers;
   /** How many rooms draining nodes have handed to this one. */
   adopted = 0;
   private readonly mover: Mover;
   private readonly loads: SustainedLoads;
   /** Serves the ng commands that other nodes pass on. It is set before the node starts. */
-  serveNg!: Handlers<Requests>['ng'];
+  serveNg!: Methods['ng'];
   private url = '';
   private watchers = 0;
-  /** The connections that other nodes have opened to this one, each with the caller's node id. */
-  private readonly callers = new Map<Incoming, string>();
   private readonly inheriting = new Set<string>();
   private failures = 0;
   /** Maps a warning's message to the time before which it is not logged again. */
@@ -82,19 +80,21 @@ export class Cluster implements PeerContext {
     const { rooms, events, plane, state, destinations } = context;
     const { format } = state.storage;
     this.id = store.node;
-    const [secrets, tokens] = [format.derive('node connections'), format.derive('node badge')];
-    this.credentials = format.keyIds.map((keyId, index) => ({
-      keyId,
-      secret: secrets[index] as Buffer,
-      nodeToken: (tokens[index] as Buffer).toString('base64url'),
-    }));
+    this.credentials = deriveCredentials(format);
     this.loads = new SustainedLoads(plane.workers);
     this.directory = new Directory(store);
     this.hosting = new Hosting(plane.workers, destinations);
+    this.callers = new Callers({
+      id: this.id,
+      events,
+      methods: (caller) => this.methods(caller),
+      onDisconnected: (caller) => this.hosting.onDisconnected(caller),
+      onError: this.onError,
+    });
     this.membership = new Membership(this.directory, this, {
       onJoined: ({ id }) => events.publish({ type: 'node.joined', node: id }),
       onLost: ({ id }) => {
-        for (const [caller, name] of this.callers) if (name === id) caller.close('Its lease has ended.');
+        for (const caller of this.callers.from(id)) caller.close('Its lease has ended.');
         events.publish({ type: 'node.lost', node: id });
       },
     });
@@ -117,8 +117,8 @@ export class Cluster implements PeerContext {
       handOver: (...args) => this.handover.handOver(...args),
     });
     context.drain.onBegin(() => {
-      for (const [caller, name] of this.callers)
-        if (membership.peers.get(name)?.compatible) caller.tell('draining');
+      const peers = [...membership.peers.values()].filter((peer) => peer.compatible);
+      for (const caller of peers.flatMap(({ id }) => this.callers.from(id))) caller.tell('draining');
     });
     context.drain.onEnd(() => this.handover.linger());
   }
@@ -183,7 +183,7 @@ export class Cluster implements PeerContext {
     this.mover.stop();
     clearTimeout(this.timer);
     this.membership.close();
-    for (const caller of this.callers.keys()) caller.close('This node is stopping.');
+    this.callers.close();
   }
 
   /** Subscribes to the other nodes' events, until `stop` is called. */
@@ -231,17 +231,11 @@ export class Cluster implements PeerContext {
     relays.lose((_, { node }) => node === id, `Node ${id} was lost.`);
   }
 
-  /** Answers the requests of a node that has connected to this one. */
-  accept(socket: WebSocket, secret: Buffer): void {
-    if (this.stopped) {
-      socket.terminate();
-      return;
-    }
-    const { rooms, events, drain, settings } = this.context;
-    const { hosting, ownership, onError } = this;
-    let watched = false;
-    const handlers: Handlers<Requests> = {
-      hello: (node) => void this.callers.set(caller, node),
+  /** What this node does for another that has connected to it. */
+  private methods(caller: () => Incoming): Methods {
+    const { rooms, drain, settings } = this.context;
+    const { hosting, ownership } = this;
+    return {
       createRoom: (room) => rooms.create(room),
       listRooms: (query) => rooms.list(query),
       ng: (request) => this.serveNg(request),
@@ -249,43 +243,23 @@ export class Cluster implements PeerContext {
       ...this.context.recordings.thisNode,
       hasRoom: (id) => rooms.isTaken(id),
       roomsEnded: (lives) => ownership.onRoomsEnded(lives),
-      watch: (on) => {
-        watched = on;
-      },
       host: (room, protocol) => {
         if (protocol !== PROTOCOL) throw new Refusal('conflict', 'It runs another version of Weir.');
         drain.check();
         if (rooms.isTaken(room.id)) throw new Refusal('conflict', 'It has that room itself.');
         if (this.report.legs >= settings.maxLegs)
           throw new Refusal('exhausted', 'It is at its limit of legs.');
-        return hosting.open(caller, room);
+        return hosting.open(caller(), room);
       },
       adoptRoom: async (room) => {
         const { id, directory, membership } = this;
-        await adoptRoom({ ...this.context, id, hosting, directory, membership }, caller, room);
+        await adoptRoom({ ...this.context, id, hosting, directory, membership }, caller(), room);
         this.adopted++;
       },
-      adoptRelay: (...args) => hosting.reassign(caller, ...args),
+      adoptRelay: (...args) => hosting.reassign(caller(), ...args),
       checkpointOf: (...args) => hosting.checkpointOf(...args),
-      drive: (...args) => hosting.drive(caller, ...args),
+      drive: (...args) => hosting.drive(caller(), ...args),
     };
-    const caller: Incoming = new Connection(socket, {
-      end: 'called',
-      secret,
-      node: this.id,
-      handlers,
-      onError,
-    });
-    // `node.*` events are not passed on, because each node publishes its own view of the membership.
-    const unsubscribe = events.subscribe((event, isOwn) => {
-      if (watched && isOwn && !event.type.startsWith('node.')) caller.tell('event', event);
-    });
-    this.callers.set(caller, '');
-    caller.closed.addEventListener('abort', () => {
-      unsubscribe();
-      this.callers.delete(caller);
-      hosting.onDisconnected(caller);
-    });
   }
 
   /**

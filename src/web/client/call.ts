@@ -290,7 +290,7 @@ export class Call extends Emitter<CallEvents> {
     move.finish();
     this.refreshTracks();
     this.afterMove();
-    // Closing a connection keeps the browser busy, and the new one's first media comes before that.
+    // The old connection closes a little later, so that the work does not delay the new one's first media.
     setTimeout(() => old.close(), CLOSE_DELAY);
   }
 
@@ -316,11 +316,9 @@ export class Call extends Emitter<CallEvents> {
     this.offered = [];
     if (this.move?.hasRemoteUfrag(welcome.ufrag)) this.finishMove();
     else this.abandonMove();
-    // A server that has just taken the room knows a participant's publications only once that one has resumed too.
-    const participants = welcome.participants.map((each) => {
-      const known = each.publications.length === 0 ? this.participants.get(each.id) : undefined;
-      return known ? { ...each, publications: known.publications, muted: known.muted } : each;
-    });
+    const participants = welcome.participants.map((each) =>
+      withKnownPublications(each, this.participants.get(each.id)),
+    );
     this.syncRoomState({ ...welcome, participants });
     this.publisher?.activateAll();
     if (this.connection.signalingState === 'have-local-offer') this.sendOffer();
@@ -436,4 +434,16 @@ export class Call extends Emitter<CallEvents> {
 function ensureMediaLine(connection: RTCPeerConnection): void {
   if (connection.getTransceivers().length === 0)
     connection.addTransceiver('audio', { direction: 'inactive' });
+}
+
+/** A server that has just got the room learns a participant's publications only when that participant resumes. */
+function withKnownPublications(participant: Participant, known: Participant | undefined): Participant {
+  if (!known || participant.publications.length > 0) return participant;
+  const { publications } = known;
+  const isMicrophoneOff = publications.some(({ source, enabled }) => source === 'microphone' && !enabled);
+  return {
+    ...participant,
+    publications,
+    muted: { ...participant.muted, audio: participant.muted.audio || isMicrophoneOff },
+  };
 }

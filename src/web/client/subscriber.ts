@@ -1,4 +1,4 @@
-import type { Participant, Welcome } from '../api.ts';
+import type { Participant, Publication, Welcome } from '../api.ts';
 import type { Source } from './publisher.ts';
 
 /** The most slots of each kind. It keeps an offer within the server's default limit on message size. */
@@ -20,6 +20,8 @@ type Kind = 'audio' | 'video';
  */
 export class Subscriber {
   private readonly slots: Record<Kind, RTCRtpTransceiver[]> = { audio: [], video: [] };
+  /** What each slot's source last published. A sender that moves gets new mids a moment before its slots do. */
+  private readonly lastKnown = new WeakMap<object, Publication | undefined>();
 
   constructor(
     private readonly connection: RTCPeerConnection,
@@ -65,7 +67,9 @@ export class Subscriber {
         const sender = slotSource && participants.get(slotSource.id);
         if (!sender) return [];
         if (audio) return [{ participant: sender.id, source: 'microphone', track }];
-        const publication = sender.publications.find((each) => each.mid === slotSource.mid);
+        const publication =
+          sender.publications.find((each) => each.mid === slotSource.mid) ?? this.lastKnown.get(slotSource);
+        this.lastKnown.set(slotSource, publication);
         if (sender.muted.video || publication?.enabled === false) return [];
         return [
           { participant: sender.id, source: publication?.source === 'screen' ? 'screen' : 'camera', track },

@@ -55,12 +55,17 @@ export class Dispatcher {
    * mislead.
    */
   async list(query: PageQuery): Promise<Page<Room>> {
-    const peers = [...this.cluster.membership.peers.values()];
+    // A node that has finished its drain is listed for a moment after it has gone, with no room.
+    const peers = [...this.cluster.membership.peers.values()].filter(
+      ({ connected, report }) => connected || !report.draining || report.rooms > 0,
+    );
     const theirs = await Promise.all(
       peers.map(async (peer) => (await peer.reach()).call('listRooms', query)),
     );
     const pages = [this.rooms.list(query), ...theirs];
-    const all = pages.flatMap(({ items }) => items).sort((a, b) => (a.id < b.id ? -1 : 1));
+    // A room that is being handed over may be on the pages of both nodes.
+    const byId = new Map(pages.flatMap(({ items }) => items).map((room) => [room.id, room]));
+    const all = [...byId.values()].sort((a, b) => (a.id < b.id ? -1 : 1));
     const items = all.slice(0, query.limit ?? DEFAULT_PAGE_SIZE);
     const more = all.length > items.length || pages.some(({ next }) => next !== undefined);
     return more ? { items, next: items.at(-1)?.id } : { items };

@@ -42,7 +42,7 @@ export function serveCluster(
     if (!request.ws) return;
     reply.hijack();
     sockets.handleUpgrade(request.raw, request.raw.socket, Buffer.alloc(0), (socket) =>
-      cluster.accept(socket, credentials.secret),
+      cluster.callers.accept(socket, credentials.secret),
     );
   };
   app.get(PEER_PATH, { config: { public: true }, schema: { hide: true }, onRequest }, (_, reply) =>

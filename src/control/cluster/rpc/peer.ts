@@ -4,6 +4,7 @@ import { WebSocket } from 'ws';
 import type { CheckpointState } from '../../../base/checkpoint.ts';
 import type { HostArguments, HostMethod, HostResult } from '../../../plane/messages.ts';
 import type { RoomDescription } from '../../../room/description.ts';
+import type { RecordFormat } from '../../../storage/format.ts';
 import type { RelayWorker } from '../../service/records.ts';
 import type { NodeReport } from '../directory/directory.ts';
 import { Connection, MAX_BACKLOG, NodeDown } from './connection.ts';
@@ -22,6 +23,15 @@ export interface Credentials {
   secret: Buffer;
   /** The value of `PEER_HEADER`. */
   nodeToken: string;
+}
+
+export function deriveCredentials(format: RecordFormat): Credentials[] {
+  const [secrets, tokens] = [format.derive('node connections'), format.derive('node badge')];
+  return format.keyIds.map((keyId, index) => ({
+    keyId,
+    secret: secrets[index] as Buffer,
+    nodeToken: (tokens[index] as Buffer).toString('base64url'),
+  }));
 }
 
 export interface PeerContext {
