@@ -44,7 +44,7 @@ test('a second server is refused the folder, and a start that fails ends no call
   expect(second).toMatchObject({ code: 2, stderr: expect.stringContaining('another Weir is using') });
 
   await weir.kill();
-  expect((await weir.run(`--http=127.0.0.1:${other.first}`).exited).stderr).toContain('EADDRINUSE');
+  expect((await weir.run(`--http=127.0.0.1:${other.last}`).exited).stderr).toContain('EADDRINUSE');
   await weir.start();
   expect(await weir.legIds(room)).toEqual(['a']);
 });
