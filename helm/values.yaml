@@ -12,6 +12,9 @@ replicas: 1
 workers: 2
 # Seconds for which calls may go on once a pod is told to stop.
 drainTimeout: 300
+# Set it if a node is free for one more pod, or is added on demand. An upgrade then has each new pod ready before
+# an old one drains. With media.announce: podIP and no hostNetwork, it always does.
+spareNode: false
 
 # Uses the node's network, for a wide range of ports and no NAT. Without it, each media port is a hostPort,
 # unless media.announce is podIP.

@@ -173,6 +173,12 @@ const alerts: Record<string, Alert> = {
     summary: '{{ $labels.instance }} lost its lease while it ran, and its rooms were taken.',
     action: 'Look for a stall of its process, or of its way to Redis, of more than 4 s.',
   },
+  WeirMovesFailing: {
+    expr: `${increase('weir_cluster_leg_moves_total{outcome="lost"}', SERVER)} > 0`,
+    severity: 'warning',
+    summary: 'Legs in rooms of {{ $labels.instance }} were lost while moving off a draining node.',
+    action: 'Have the application act on leg.moving, or raise --drain-timeout to the length of your calls.',
+  },
   WeirRecordsSetAside: {
     // They are found at the start, so the counter is never seen to rise.
     expr: `${select('weir_state_records_set_aside_total')} > 0 unless ${select('weir_state_records_set_aside_total')} offset 1h > 0`,

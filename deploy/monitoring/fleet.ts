@@ -108,6 +108,25 @@ export const fleet = dashboard('fleet', 'fleet overview', [
     }),
   ],
   [
+    graph(
+      'Drains',
+      'Rooms handed to a node (in) or by it (out), and moves of legs by how they ended.',
+      'short',
+      {
+        'rooms {{direction}}': increase('weir_cluster_handovers_total', 'direction'),
+        'legs {{outcome}}': increase('weir_cluster_leg_moves_total', 'outcome'),
+      },
+    ),
+    graph(
+      'Legs yet to move',
+      'Legs that were asked to leave a draining node. A plain leg needs new SDP.',
+      'short',
+      {
+        '{{instance}}': total('weir_cluster_moving_legs', 'instance'),
+      },
+    ),
+  ],
+  [
     graph('API requests', 'By status.', 'reqps', {
       '{{status}}': rate('weir_http_request_duration_seconds_count', 'status'),
     }),

@@ -152,6 +152,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} lost its lease while it ran, and its rooms were taken."
           action: Look for a stall of its process, or of its way to Redis, of more than 4 s.
+      - alert: WeirMovesFailing
+        expr: sum by (instance) (increase(weir_cluster_leg_moves_total{outcome="lost", job="weir"}[5m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Legs in rooms of {{ $labels.instance }} were lost while moving off a draining node.
+          action: Have the application act on leg.moving, or raise --drain-timeout to the length of your calls.
       - alert: WeirRecordsSetAside
         expr: weir_state_records_set_aside_total{job="weir"} > 0 unless weir_state_records_set_aside_total{job="weir"} offset 1h > 0
         labels:

@@ -30,12 +30,15 @@ spec:
     matchLabels: {{- include "weir.selector" . | nindent 6 }}
   strategy:
     {{- if or .Values.redis.url .Values.redis.existingSecret }}
-    # A pod holds its node's ports, so a surge alone would wait for ever where no node is spare.
+    # A new pod is ready before an old one drains, if there is sure to be a place for it. A pod that holds its
+    # node's ports needs a spare node for that, and would otherwise wait for ever.
     # With a fixed address there is no surge, because both pods would have the same node id.
     type: RollingUpdate
     rollingUpdate:
-      maxSurge: {{ ternary 1 0 (has .Values.media.announce (list "hostIP" "podIP" "nodeExternalIP")) }}
-      maxUnavailable: 1
+      {{- $surges := has .Values.media.announce (list "hostIP" "podIP" "nodeExternalIP") }}
+      {{- $fits := or .Values.spareNode (and (eq .Values.media.announce "podIP") (not .Values.hostNetwork)) }}
+      maxSurge: {{ ternary 1 0 $surges }}
+      maxUnavailable: {{ if and $surges $fits }}0{{ else }}1{{ end }}
     {{- else }}
     type: Recreate
     {{- end }}

@@ -101,6 +101,11 @@ const CASES = {
     'out',
     'in',
   ],
+  WeirMovesFailing: [
+    (outcome) => ({ [`weir_cluster_leg_moves_total{outcome="${outcome}"}`]: '0x28 1 1' }),
+    'lost',
+    'completed',
+  ],
   WeirRecordsSetAside: [(count) => ({ weir_state_records_set_aside_total: steady(count) }), 1, 0],
   WeirWebhookFailing: [
     (failures) => ({ weir_webhook_failures_total: failures, weir_webhook_waiting_events: steady(1) }),

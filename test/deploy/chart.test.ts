@@ -124,10 +124,15 @@ test('every secret setting comes from the Secret', () => {
   expect(names.map(read)).toEqual(Object.values(auth));
 });
 
-test('a pod with a fixed address is replaced with no surge, as its successor has the same node id', () => {
-  const surge = (announce) =>
-    render({ redis, media: { announce } }).find('Deployment').spec.strategy.rollingUpdate.maxSurge;
-  expect([surge('hostIP'), surge('192.0.2.1')]).toEqual([1, 0]);
+test.each([
+  [{ media: { announce: 'podIP' } }, 1, 0],
+  [{ spareNode: true }, 1, 0],
+  [{}, 1, 1],
+  // Both pods would have the same node id.
+  [{ spareNode: true, media: { announce: '192.0.2.1' } }, 0, 1],
+])('a new pod is ready before an old one drains, where it can be: %j', (values, maxSurge, maxUnavailable) => {
+  const { strategy } = render({ redis, ...values }).find('Deployment').spec;
+  expect(strategy.rollingUpdate).toEqual({ maxSurge, maxUnavailable });
 });
 
 test.each([
