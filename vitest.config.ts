@@ -16,7 +16,7 @@ const LONG = [
   'audio/decoder',
   'leg/congestion/{control,targets}',
   'leg/rtcp/simulation',
-  'room/{data,pause-convergence,restart,tmmbr}',
+  'room/{cascade-data,data,pause-convergence,restart,stories/stories,tmmbr}',
   'transport/{sctp,srtp}',
 ].map((name) => `test/${name}.test.ts`);
 

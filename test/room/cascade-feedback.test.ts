@@ -1,9 +1,10 @@
 import { describe, expect, test } from 'vitest';
+import { CE, ECT0 } from '../../src/wire/datagram.ts';
 import { joinSender } from '../support/pause-clients.ts';
 import { tmmbrPacket } from '../support/pause-endpoints.ts';
 import { star } from '../support/sim-cascade.ts';
 import { encoder } from '../support/sim-congestion.ts';
-import { pcmu, vp8 } from '../support/sim-room.ts';
+import { ECN, pcmu, vp8 } from '../support/sim-room.ts';
 
 const TMMBR = 'rtcp-fb:* ccm tmmbr';
 const CCFB = 'rtcp-fb:* ack ccfb';
@@ -124,6 +125,40 @@ describe.each([
       .flatMap(({ blocks }) => blocks)
       .flatMap(({ beginSequence, packets }) => packets.map((_, index) => (beginSequence + index) & 0xffff));
     expect(new Set(reported).size).toBe(source.sent);
+  });
+
+  test('gets the first packet after a pause even if the signal that ends the pause is lost', () => {
+    const cascade = star('sfu');
+    const sender = joinSender(cascade.east, 'sender');
+    const bob = cascade[where].join('bob', pcmu());
+    cascade.network.run(1000);
+    sender.setLocalPause(true);
+    cascade.network.run(1000);
+    for (const path of cascade.paths) path.set({ drop: ({ bytes }) => bytes[1] !== 96 });
+    sender.setLocalPause(false);
+    cascade.network.run(500);
+    sender.stopMedia();
+    cascade.network.run(100);
+    expect(bob.rtp).toHaveLength(sender.lastSequence);
+  });
+
+  test("reports the sender's wraps and marks from before it joined and from its pause, if it has no ECN", () => {
+    const cascade = star('translator');
+    const { network, east } = cascade;
+    const alice = east.join('alice', pcmu(...ECN));
+    alice.stream({ sequence: 65_500, ecn: (count) => (count % 10 === 9 ? CE : ECT0), count: 300 });
+    network.run(2000);
+    const bob = cascade[where].join('bob', pcmu());
+    for (const paused of [true, false]) {
+      network.run(1000);
+      bob.room.rooms.setRoutePaused('room', 'bob', 1, paused);
+    }
+    network.run(3000);
+    bob.report(9, [{ media: 1, highestSequence: bob.rtp.at(-1).sequence }]);
+    network.run(200);
+    const last = (type) => alice.got(type).findLast(({ ssrc }) => ssrc === 9).blocks[0];
+    expect(last('rr').highestSequence).toBe(65_799);
+    expect(last('xr').entries[0].counters).toMatchObject({ ect0: 270, ce: 30, lost: 0 });
   });
 
   test('sends the sender no frozen report while it is paused, which would trip a circuit breaker', () => {

@@ -10,8 +10,9 @@ const OVER_RANGE = 0xffff_fffe;
 export const DISCARD_REPORT_BYTES = 32 + 12 * CAUSES.length;
 
 /**
- * What a stream's jitter buffer has discarded, if it has one, after the measurement block without
- * which a receiver ignores that (RFC 7002 §3, RFC 6776 §4). `previous` is the stream's last report.
+ * Returns the XR blocks that count what a stream's jitter buffer has discarded, if it has one. The
+ * measurement block comes first, because a receiver ignores the counts without it (RFC 7002 §3, RFC 6776 §4).
+ * `previous` is the stream's last report.
  */
 export function discardBlocks(
   stream: ReceiveStream,

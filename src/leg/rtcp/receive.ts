@@ -7,12 +7,15 @@ import type { Member } from '../receive/receive-stream.ts';
 import type { RtpSession } from '../rtp-session.ts';
 import { readPacketFeedback } from './receive-feedback.ts';
 
-/** CNAME to PRIV (RFC 3550 §6.5), and RGRP (RFC 8861). Later items name an m-line of one hop. */
+/**
+ * The SDES items that are forwarded: CNAME to PRIV (RFC 3550 §6.5), and RGRP (RFC 8861). Others, such as MID,
+ * concern one hop.
+ */
 const isEndToEnd = ({ id }: { id: number }): boolean => id <= 8 || id === 11;
 
 /**
- * Takes note of one RTCP datagram, as any member of the session would, and hands the room what
- * it says for known members. Returns whether the datagram was the endpoint's own.
+ * Updates the session's members and statistics from one RTCP datagram, and hands the packets of known members
+ * to the room. Returns false if the datagram is Weir's own, looped back.
  */
 export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram: Datagram): boolean {
   const { leg } = session;

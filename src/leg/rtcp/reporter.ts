@@ -22,13 +22,16 @@ const MAX_RLE_BYTES = 12 + (2 * MAX_RLE_PACKETS) / 15 + 4;
 const MAX_REFERENCE_ECHOES = 8;
 /** The RR and XR headers, a reference time, and the headers of a summary and of the echoes. */
 const FIXED_BYTES = 8 + 8 + 12 + 4 + 4 + 12 * MAX_REFERENCE_ECHOES;
-/** Marks that arrive together are reported together. */
+/** ECN feedback waits this long, so that marks that arrive together are reported together. */
 const ECN_FEEDBACK_DELAY_MS = 5;
 
 /** FEC takes its bits from every receiver's quality, so one bad path may ask for only so much. */
 const MAX_PROTECTED_LOSS = 0.15;
 
-/** RFC 6263 §7. Half as long again is still within a member's timeout. */
+/**
+ * The keep-alive interval of RFC 6263 §7. Randomised to 1.5 times this, it is still within a member's
+ * timeout.
+ */
 const KEEP_ALIVE_MS = 15_000;
 
 interface ReportedSession extends SessionState {
@@ -36,7 +39,7 @@ interface ReportedSession extends SessionState {
   streams(): Iterable<ReceiveStream>;
 }
 
-/** How a stream stood when it was last reported on. */
+/** A stream's statistics at its last report block. */
 interface Reported {
   expected: number;
   received: number;
@@ -45,7 +48,7 @@ interface Reported {
   at: number;
 }
 
-/** Weir as a receiver on one session: the reports that it sends under its own SSRC. */
+/** Builds the receiver reports, XR and ECN feedback that Weir sends under its own SSRC in one session. */
 export class Reporter implements LocalSource {
   readonly lastRtpAt = Number.NEGATIVE_INFINITY;
   private readonly reported = new WeakMap<ReceiveStream, Reported>();
@@ -62,7 +65,7 @@ export class Reporter implements LocalSource {
     this.ecnTimer = session.timeline.timer(() => this.sendEcnFeedback());
   }
 
-  /** To an endpoint that only watches, its reports are empty and serve only as a sign of life. */
+  /** Reports to an endpoint that sends no media are empty, and are sent only as a keep-alive. */
   get idleInterval(): number {
     return this.session.onlyWatches && !this.reports('rcvr-rtt') ? KEEP_ALIVE_MS : 0;
   }
@@ -83,7 +86,10 @@ export class Reporter implements LocalSource {
     return extended.length > 0 ? [report, { type: 'xr', ssrc, blocks: extended }] : [report];
   }
 
-  /** Without `nack ecn` the marks wait for the summary in the next regular report (RFC 6679 §6.2). */
+  /**
+   * Schedules ECN feedback. Without `nack ecn`, the marks wait for the summary in the next regular report
+   * (RFC 6679 §6.2).
+   */
   reportEcnSoon(stream: ReceiveStream): void {
     if (!stream.format.feedback.includes('nack ecn')) return;
     this.owedEcn.add(stream);
@@ -95,7 +101,7 @@ export class Reporter implements LocalSource {
     this.referenceTimes.set(member.ssrc, { lastRr: compactNtp(ntp), arrival });
   }
 
-  /** RFC 3611 §4.5. */
+  /** Measures the round trip from the answer to Weir's reference time (RFC 3611 §4.5). */
   noteReferenceDelay({ entries }: ReferenceDelayBlock, arrival: number): void {
     for (const { receiver, lastRr, delaySinceLastRr } of entries) {
       if (receiver !== this.ssrc || lastRr === 0) continue;
@@ -156,7 +162,7 @@ export class Reporter implements LocalSource {
   private extendedBlocks(streams: ReceiveStream[]): XrBlock[] {
     const { now } = this.session.timeline;
     const blocks: XrBlock[] = [];
-    // First, because tshark misreads a datagram that ends with a run-length block.
+    // Run-length blocks come first, because tshark misreads a datagram that ends with one.
     if (this.reports('pkt-loss-rle')) blocks.push(...streams.map((stream) => this.lossBlock(stream)));
     if (this.reports('post-repair-loss-rle'))
       blocks.push(...streams.flatMap((stream) => this.postRepairBlock(stream)));
@@ -190,7 +196,10 @@ export class Reporter implements LocalSource {
     return runLengths('loss-rle', stream, begin, reception.highest + 1, unaided);
   }
 
-  /** Only for a stream that Weir repairs, and only for packets that it has stopped waiting for (RFC 5725 §3). */
+  /**
+   * Builds a post-repair loss block if Weir repairs the stream. It covers only packets that Weir no longer
+   * waits for (RFC 5725 §3).
+   */
   private postRepairBlock(stream: ReceiveStream): XrBlock[] {
     const { reception, recovery } = stream;
     if (!recovery) return [];
@@ -227,7 +236,7 @@ function lossToProtect({ format, sink, tap }: ReceiveStream): number {
   return Math.min(MAX_PROTECTED_LOSS, Math.max(sink?.receiverLoss ?? 0, tap?.receiverLoss ?? 0));
 }
 
-/** Covers as much of `from` to `end` as is remembered. */
+/** Builds a run-length block for as many of the packets from `from` to `end` as are remembered. */
 function runLengths(
   type: RunLengthBlock['type'],
   { ssrc: media, reception }: ReceiveStream,

@@ -8,12 +8,15 @@ import type { LocalSource } from './scheduler.ts';
 const SR_BYTES = 28;
 const MIN_REQUEST_INTERVAL_MS = 250;
 
-/** The RTCP of an SSRC that is Weir's own. Its SRs are on Weir's clock, so their echoes give the round trip. */
+/**
+ * Builds the SRs of an SSRC that is Weir's own. They are on Weir's clock, so their echoes give the round
+ * trip.
+ */
 export class SenderReports implements LocalSource {
   readonly ssrc: Ssrc;
-  /** The SDES of its CSRCs (RFC 3550 §7.3), the most important first. */
+  /** Returns the SDES of the stream's CSRCs (RFC 3550 §7.3), the most important first. */
   contributors: () => SdesChunk[] = () => [];
-  /** The outlet's packet count at the last report, and at the one before. */
+  /** The stream's packet count at the last report, and at the one before. */
   private counts: [number, number] = [0, 0];
   private requestedAt = Number.NEGATIVE_INFINITY;
 
@@ -60,7 +63,7 @@ export class SenderReports implements LocalSource {
     if (bye) session.continuity.endSent(this.ssrc, description.localSource !== undefined);
   }
 
-  /** An SSRC that has sent nothing for two reports is no longer a sender (RFC 3550 §6.4). */
+  /** Builds an SR, or an RR if the SSRC has sent nothing for two reports (RFC 3550 §6.4). */
   private ownReport(): RtcpPacket {
     const { ssrc, packets, history, section } = this.sendStream;
     const { now } = section.session.timeline;
@@ -71,7 +74,7 @@ export class SenderReports implements LocalSource {
     return { type: 'sr', ssrc, ntp: toNtp(now), timestamp, ...history.senderCounts(), blocks: [] };
   }
 
-  /** One for each contributor that fits. The compound merges them. */
+  /** Returns an SDES packet for each contributor that fits. `CompoundBuilder` merges them. */
   private descriptions(budget: number): RtcpPacket[] {
     const fitting: RtcpPacket[] = [];
     for (const chunk of this.contributors()) {

@@ -106,15 +106,15 @@ export class Endpoint {
   }
 
   #report() {
+    this.observer.noteSending(this.maySend && this.sender.playing && !this.cutOff);
     if (this.cutOff) return;
-    const { ssrc, packets, client, sender } = this;
+    const { ssrc, packets, client } = this;
     const { blocks, entries } = this.observer.report();
     const ntp = { seconds: 3.9e9 + Math.floor((this.#ticks * TICK) / 1000), fraction: 0 };
     const info = { ntp, timestamp: this.#ticks * 8 * TICK, packets, octets: packets * 8 * TICK };
     const report = packets > 0 ? { type: 'sr', ssrc, ...info, blocks } : { type: 'rr', ssrc, blocks };
     const summary = this.ecn ? [{ type: 'xr', ssrc, blocks: [{ type: 'ecn-summary', entries }] }] : [];
     client.sendRtcp(report, client.cname(ssrc), ...summary);
-    this.observer.noteSending(this.maySend && sender.playing);
   }
 
   #say(packet) {

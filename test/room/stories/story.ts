@@ -1,11 +1,12 @@
 import { seededRandom } from '../../support/random.ts';
-import { star } from '../../support/sim-cascade.ts';
+import { key, star } from '../../support/sim-cascade.ts';
 import { Endpoint, TICK } from './endpoint.ts';
 
 const MAX_ENDPOINTS = 4;
 /** The time that the room is given after each event, before it is judged. */
 const SETTLE_MS = 3000;
 const DOWNTIME_MS = 2000;
+const OUTAGE_MS = 32_000;
 
 /**
  * Plays a random story of calls, holds, pauses and restarts. The events depend on the seed alone, so the
@@ -80,6 +81,7 @@ class Story {
       each.direction = 'sendrecv';
       each.client.renegotiate(each.media);
       this.#set(each, { mute: false, subscribe: 'all' });
+      each.sender.setLocalPause(false);
     }
     return 'all';
   }
@@ -102,15 +104,15 @@ class Story {
 
   /** Has a receiver pause a source that it hears, or resume one that it has paused. */
   pause(one, other, chance) {
-    const key = this.#keyOf(one, other);
-    const paused = !this.#pauses.has(key);
-    if (!this.#isRouted(one, other) || this.#pauses.get(key)?.certain === false) return undefined;
-    const { ssrc } = this.#pauses.get(key) ?? one.observer.heard.get(other.number) ?? {};
+    const name = this.#keyOf(one, other);
+    const paused = !this.#pauses.has(name);
+    if (!this.#isRouted(one, other) || this.#pauses.get(name)?.certain === false) return undefined;
+    const { ssrc } = this.#pauses.get(name) ?? one.observer.heard.get(other.number) ?? {};
     const by = one.dialect === 'none' || chance < 0.3 ? 'api' : one.dialect;
     if (by === 'api') one.client.room.rooms.setRoutePaused('room', one.id, ssrc, paused);
     else one.request(ssrc, paused);
-    if (paused) this.#pauses.set(key, { ssrc, by, certain: true });
-    else this.#pauses.delete(key);
+    if (paused) this.#pauses.set(name, { ssrc, by, certain: true });
+    else this.#pauses.delete(name);
     return `${one.id} ${paused ? 'pauses' : 'resumes'} ${other.id} by ${by}`;
   }
 
@@ -127,6 +129,34 @@ class Story {
     this.#run(1000);
     Object.assign(one, { lose: { up: 0, down: 0 }, congest: 0 });
     return one.id;
+  }
+
+  /** Has a sender pause or resume by itself (RFC 7728 §6.4). */
+  pauseSelf(one) {
+    if (one.dialect !== 'rfc7728') return undefined;
+    one.sender.setLocalPause(!one.sender.local);
+    return `${one.id} ${one.sender.local}`;
+  }
+
+  /** Cuts an endpoint off until it has timed out, which ends the pauses that it asked for by RTCP. */
+  outage(one) {
+    one.cutOff = one.hadOutage = true;
+    this.#excuse(OUTAGE_MS / TICK);
+    this.#run(OUTAGE_MS);
+    one.cutOff = false;
+    this.#excuse(OUTAGE_MS / TICK);
+    for (const [name, pause] of this.#pauses)
+      if (name.startsWith(`${one.id} `) && pause.by !== 'api') pause.certain = false;
+    // Weir repeats a RESUME only once per report interval by now.
+    this.#run(5000);
+    return one.id;
+  }
+
+  remakeTrunk(_one, _other, chance) {
+    const number = 10 + 2 * this.events.length;
+    if (this.spread) this.cascade.link(chance < 0.5 ? 1 : 2, [key(number), key(number + 1)]);
+    this.#excuse(4);
+    return chance < 0.5 ? 'east' : 'west';
   }
 
   /** Lets RTCP timeouts pass. */
@@ -177,7 +207,13 @@ class Story {
   #isRouted(receiver, source) {
     const { subscribe = 'all' } = receiver.options;
     const subscribed = subscribe === 'all' || subscribe.includes(source.id);
-    return receiver !== source && subscribed && receiver.mayReceive && source.maySend && !source.options.mute;
+    return (
+      receiver !== source && subscribed && receiver.mayReceive && source.maySend && !this.#isSilent(source)
+    );
+  }
+
+  #isSilent(source) {
+    return source.options.mute || source.sender.local;
   }
 
   #run(ms) {
@@ -207,17 +243,18 @@ class Story {
 
   /** A pause ends with its SSRC's BYE. One by RFC 7728 may also end with the source's mute (§6.4). */
   #pauseOf(receiver, source, hears) {
-    const key = this.#keyOf(receiver, source);
-    const pause = this.#pauses.get(key);
+    const name = this.#keyOf(receiver, source);
+    const pause = this.#pauses.get(name);
     if (!pause || receiver === source) return undefined;
-    if (pause.by === 'rfc7728' && source.options.mute && this.mode !== 'mixer') pause.certain = false;
-    if (!receiver.observer.streams.has(pause.ssrc) || (!pause.certain && hears)) this.#pauses.delete(key);
-    return this.#pauses.get(key);
+    if (pause.by === 'rfc7728' && this.#isSilent(source) && this.mode !== 'mixer') pause.certain = false;
+    if (!receiver.observer.streams.has(pause.ssrc) || (!pause.certain && hears)) this.#pauses.delete(name);
+    return this.#pauses.get(name);
   }
 
   #judgeEvents() {
     for (const { leg, state, reason } of this.cascade.eventsOf('ecn.changed')) {
-      if (state === 'failed') this.faults.push(`${leg}: ECN failed on a clean path: ${reason}`);
+      const isClean = !this.endpoints.find(({ id }) => id === leg)?.hadOutage;
+      if (state === 'failed' && isClean) this.faults.push(`${leg}: ECN failed on a clean path: ${reason}`);
     }
     for (const relay of this.cascade.relays) relay.events.length = 0;
   }
@@ -225,6 +262,7 @@ class Story {
 
 const EVENTS = [
   ...['join', 'leave', 'changeCodec', 'mute', 'subscribe', 'wait', 'lose', 'lose'],
+  ...['pauseSelf', 'outage', 'remakeTrunk'],
   ...['hold', 'hold', 'hold', 'retrieve', 'retrieve', 'restart', 'restart'],
   ...['pause', 'pause', 'pause', 'pause', 'pauseAll', 'pauseAll'],
 ];

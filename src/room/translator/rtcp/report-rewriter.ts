@@ -46,6 +46,8 @@ interface Receiver {
  * packet has been renumbered, reports pass unchanged.
  */
 export class ReportRewriter {
+  /** The last packet whose mark Weir may have cleared: `Infinity` while it is clearing them. */
+  private clearedUpTo = Number.NEGATIVE_INFINITY;
   private receivers: WeakMap<Member, Receiver> | undefined;
 
   constructor(protected readonly translated: RewrittenStream) {}
@@ -113,8 +115,9 @@ export class ReportRewriter {
     const reached = map.identity && !map.continues ? map.origin(highestSequence & 0xffff) : undefined;
     const report = reached ? { highestSequence: reached.last >>> 0, counters } : scaled;
     if (typeof report === 'string') return map.continues && !receiver.loss ? undefined : this.outOfRange();
-    section.session.meter.count(ECN_REPORTS, map.identity ? 'forwarded' : 'scaled');
     const { highestSequence: highest } = report;
+    if (!this.reportsMarks(highest)) return undefined;
+    section.session.meter.count(ECN_REPORTS, map.identity ? 'forwarded' : 'scaled');
     return {
       highestSequence: highest,
       counters: this.passEcn(receiver, receiver, highest, report.counters, counters),
@@ -127,10 +130,11 @@ export class ReportRewriter {
    */
   substituteEcn(reporter: Member, block: ReportBlock): EcnCounters | undefined {
     const { stream, section } = this.translated;
-    if (this.translated.carriesEcn || !stream.session.description.ecn?.receive) return undefined;
+    if (!stream.session.description.ecn?.receive) return undefined;
     const { reception } = stream;
-    section.session.meter.count(ECN_REPORTS, 'substituted');
     const highest = extendSequence(block.highestSequence, reception.highest);
+    if (this.reportsMarks(highest)) return undefined;
+    section.session.meter.count(ECN_REPORTS, 'substituted');
     stream.noteTotals();
     return this.passEcn(this.receiver(reporter), stream.history, highest, reception.ecnCounters(highest));
   }
@@ -187,6 +191,18 @@ export class ReportRewriter {
     const { map, section } = this.translated;
     if (map.continues) return 'zero';
     return map.identity || section.leg.description.restored ? 'reported' : undefined;
+  }
+
+  /**
+   * Whether a receiver's own counters can be passed on from its report up to `highest`. After the path has
+   * recovered they must first cover every packet that Weir sent unmarked, or those would look bleached.
+   */
+  private reportsMarks(highest: ExtendedSequence): boolean {
+    const { carriesEcn, stream } = this.translated;
+    this.clearedUpTo = carriesEcn
+      ? Math.min(this.clearedUpTo, stream.reception.highest)
+      : Number.POSITIVE_INFINITY;
+    return highest >= this.clearedUpTo;
   }
 
   private receiver(reporter: Member): Receiver {
