@@ -146,6 +146,7 @@ export type CodecName =
   | 'vp8'
   | 'vp9'
   | 'h264'
+  | 'h265'
   | 'av1'
   | 'rtx';
 

@@ -81,6 +81,8 @@ function compatibility(from: Format, to: Format): number {
     }
     case 'g729':
       return 1 + Number(same('annexb', 'yes'));
+    case 'h265':
+      return Number(same('profile-id', '1'));
     case 'h264': {
       // Mode 1 includes mode 0 (RFC 6184 §6.3). Senders state profiles too loosely to refuse on them.
       const sameMode = same('packetization-mode', '0');

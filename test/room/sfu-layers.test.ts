@@ -238,7 +238,8 @@ test('a key-frame request is repeated until it is answered, and not after its vi
   room.run(1000);
   const bob = room.join('bob', vp8('recvonly'));
   room.run(1200);
-  expect([alice.got('pli').length, bob.rtp.length]).toEqual([3, 0]);
+  // Meanwhile the viewer is started from the last key frame.
+  expect([alice.got('pli').length, readVp8(bob.rtp[0]).frame]).toEqual([3, 1]);
   video.deaf = false;
   room.run(10_000);
   expect(alice.got('pli')).toHaveLength(4);
@@ -273,7 +274,7 @@ test.each([
   ['VP9', '08 82', '48 86'],
   ['AV1', '18 0a', '10 32'],
   ['H264', '65 88', '41 9a'],
-])('a late joiner starts at the next %s key frame of a sender that cannot be asked', (codec, key, delta) => {
+])('a late joiner starts at the last %s key frame of a sender that cannot be asked', (codec, key, delta) => {
   const media = line('video PORT RTP/AVP 96', 'rtcp-mux', `rtpmap:96 ${codec}/90000`);
   const room = new SimRoom({ mode: 'sfu' });
   const alice = room.join('alice', media);
@@ -281,6 +282,7 @@ test.each([
   room.run(500);
   const bob = room.join('bob', media);
   room.run(4000);
-  expect(bob.rtp.map(({ payload }) => payload)).toEqual([hex(key), hex(delta)]);
+  const sent = [key, ...Array(199).fill(delta), key, delta];
+  expect(bob.rtp.map(({ payload }) => payload)).toEqual(sent.map(hex));
   expect(alice.got('pli')).toHaveLength(1);
 });

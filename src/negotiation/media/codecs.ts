@@ -21,6 +21,7 @@ const KNOWN_CODECS: readonly KindedCodec[] = [
   { kind: 'video', payloadType: 98, name: 'VP9', clockRate: 90000, channels: 1 },
   { kind: 'video', payloadType: 102, name: 'H264', clockRate: 90000, channels: 1, fmtp: H264 },
   { kind: 'video', payloadType: 104, name: 'AV1', clockRate: 90000, channels: 1 },
+  { kind: 'video', payloadType: 106, name: 'H265', clockRate: 90000, channels: 1 },
   ...STATIC_CODECS.map(
     (codec): KindedCodec => ({ ...codec, kind: codec.payloadType < FIRST_STATIC_VIDEO ? 'audio' : 'video' }),
   ),
@@ -34,7 +35,7 @@ const UNREWRITABLE = /^(red|ulpfec|x-ulpfecuc|flexfec.*|parityfec|1d-interleaved
 /** The codecs of SFU and mixer rooms, which must read the payload. */
 const UNDERSTOOD = {
   audio: ['opus', 'pcmu', 'pcma', 'g722', 'l16', 'telephone-event', 'cn'],
-  video: ['vp8', 'vp9', 'h264', 'av1', 'rtx'],
+  video: ['vp8', 'vp9', 'h264', 'h265', 'av1', 'rtx'],
 };
 const DEFAULT_OFFER = {
   audio: ['opus', 'pcmu', 'pcma', 'telephone-event/48000', 'telephone-event', 'g722'],
@@ -94,6 +95,8 @@ export function isCarried({ mode, codecs }: RoomCodecs, kind: MediaKind, codec: 
   if (codecs && !isAuxiliary(codec) && roomRank(codec, codecs) < 0) return false;
   if (mode === 'translator') return !UNREWRITABLE.test(nameOf(codec));
   if (mode === 'mixer' && kind === 'audio' && !isMixable(codec)) return false;
+  // H.265 with decoding order numbers has another payload layout (RFC 7798 §4.4).
+  if (nameOf(codec) === 'h265' && Number(parametersOf(codec)['sprop-max-don-diff']) > 0) return false;
   return UNDERSTOOD[kind].includes(nameOf(codec));
 }
 

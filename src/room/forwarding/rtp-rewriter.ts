@@ -187,7 +187,8 @@ export class RtpRewriter {
     this.sendStream.close();
   }
 
-  private forgetSent(): void {
+  /** Makes the packets sent so far unavailable for resending. */
+  forgetSent(): void {
     this.firstRepeatable = this.sequences.last + 1;
     this.stamps = undefined;
   }

@@ -7,12 +7,15 @@ import { type ExtendedSequence, timestampDistance } from '../../wire/numbers.ts'
 import { audioLevelOf } from '../../wire/payload/audio-level.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
 import { ABSENT } from '../../wire/payload/video-header.ts';
-import type { RtpPacket } from '../../wire/rtp.ts';
+import { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import { StreamPause } from '../pause/stream-pause.ts';
+import { isMuted } from '../subscription.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { EncodingControl } from './encoding-control.ts';
+import { LateStart, type ReplaySink } from './key-frames/late-start.ts';
+import { ParameterSets } from './key-frames/parameter-sets.ts';
 import { LayerRate } from './layer-rate.ts';
 import { DROP } from './metrics.ts';
 import { ParsedPacket } from './parsed-packet.ts';
@@ -26,7 +29,7 @@ const MAX_CLOCK_JUMP_MS = 10_000;
 const UNREADABLE_AFTER_MS = 1000;
 
 /** Is handed the packets of a source stream. Each route has one. */
-export interface PacketSink {
+export interface PacketSink extends ReplaySink {
   /** Whether its receiver may ask for a packet again. */
   readonly resends: boolean;
   /** For audio, the share of packets that its receiver is losing. */
@@ -52,6 +55,7 @@ export interface SourceStreamOwner {
 }
 
 const media = new ParsedPacket();
+const cached = new RtpPacket();
 
 /**
  * One incoming SSRC, prepared for forwarding. Each packet is repaired, parsed and cached once for all its sinks.
@@ -82,6 +86,9 @@ export class SourceStream implements StreamSink {
   private frameAt = Number.NEGATIVE_INFINITY;
   private picture = 0;
   private hasParameterSets = false;
+  /** Only video has these two. */
+  private readonly sets: ParameterSets | undefined;
+  private readonly lateStart: LateStart<PacketSink> | undefined;
 
   constructor(
     room: ModeContext,
@@ -93,7 +100,12 @@ export class SourceStream implements StreamSink {
     this.clock = new SourceClock(stream);
     this.transcoder = new Transcoder(room, stream);
     this.encoding = stream.kind === 'video' ? new EncodingControl(room, stream) : undefined;
+    this.sets = this.encoding && new ParameterSets(stream.format);
+    this.lateStart = this.encoding && new LateStart(this);
     this.pause = new StreamPause(room, pauseSession, stream, () => {
+      // The packets that follow a pause, of a sender or of a trunk, need not follow from those before it.
+      if (stream.held || (!this.pause.consensus.wanted && room.cascade.isRemote(stream.leg)))
+        this.lateStart?.clear();
       this.encoding?.setWanted(this.pause.consensus.state !== 'discarding');
       owner.layerChanged();
     });
@@ -117,9 +129,12 @@ export class SourceStream implements StreamSink {
   /** Adds or removes a sink. Call it again when the sink's `resends` changes. */
   setSink(sink: PacketSink, attached: boolean): void {
     const others = this.sinks.filter((other) => other !== sink);
+    if (!attached) this.lateStart?.forget(sink);
+    else if (others.length === this.sinks.length) this.lateStart?.wait(sink);
     this.sinks = attached ? [...others, sink] : others;
     if (this.sinks.length === 0) this.stream.keyFrames.settle();
-    if (!this.sinks.some(({ resends }) => resends)) this.cache = undefined;
+    // Video is cached for any sink, so that a key frame whose first packet comes late can be put together.
+    if (!this.sinks.some(({ resends }) => resends || this.lateStart)) this.cache = undefined;
     else this.cache ??= new PacketCache(this.stream.leg.outbox.store);
   }
 
@@ -135,6 +150,7 @@ export class SourceStream implements StreamSink {
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     if (arrival === 'restart') {
       this.restart();
+      this.sets?.reset(format);
       const first = this.stray.takeBefore(packet);
       if (first) this.accept(first.packet, first.format, sequence - 1, true);
     }
@@ -143,7 +159,23 @@ export class SourceStream implements StreamSink {
 
   onFormat(): void {
     this.restart();
+    this.sets?.reset(this.stream.format);
     this.owner.formatChanged();
+  }
+
+  replayTo(sink: PacketSink, replayed: ParsedPacket, isKey: boolean): void {
+    if (replayed.packet.payloadLength === 0) {
+      sink.onPadding(this, replayed.sequence);
+      return;
+    }
+    readVideoHeader(replayed.video, this.stream.format.codec, replayed.packet);
+    replayed.video.key = isKey;
+    this.clock.date(replayed);
+    sink.onSourceRtp(this, replayed);
+  }
+
+  interrupt(sink: PacketSink): void {
+    sink.onDiscontinuity(this);
   }
 
   learnSize(pixels: number): void {
@@ -153,26 +185,74 @@ export class SourceStream implements StreamSink {
   }
 
   close(): void {
+    this.lateStart?.close();
     this.pause.close();
     this.encoding?.close();
     this.stream.held = false;
     this.stream.sink = undefined;
   }
 
-  private accept(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
+  /** `received` is the packet's own number, which inserted parameter sets may have displaced. */
+  private accept(packet: RtpPacket, format: Format, received: ExtendedSequence, fresh: boolean): void {
+    const { sets, lateStart } = this;
+    let sequence = sets ? sets.renumber(received) : received;
     if (packet.payloadLength === 0) {
-      for (const sink of this.sinks) sink.onPadding(this, sequence);
+      lateStart?.history.add(packet, sequence, 0);
+      for (const sink of this.sinks) if (!lateStart?.replays.has(sink)) sink.onPadding(this, sequence);
       return;
     }
     // The sender padded the packet to probe its own path, which is of no use to a receiver.
     if (packet.end > packet.payloadEnd) packet.stripPadding();
-    this.read(packet, format, sequence, fresh);
-    const { sinks } = this;
-    for (let index = 0; index < sinks.length; index++) (sinks[index] as PacketSink).onSourceRtp(this, media);
+    if (sets) {
+      readVideoHeader(media.video, format.codec, packet);
+      if (media.video.hasParameterSet && fresh) sets.note(packet, received);
+      if (media.video.idr && fresh) {
+        for (const inserted of sets.insertBefore(packet, received)) {
+          readVideoHeader(media.video, format.codec, inserted);
+          this.forward(inserted, format, sequence++, true);
+        }
+        readVideoHeader(media.video, format.codec, packet);
+      }
+    }
+    this.forward(packet, format, sequence, fresh);
   }
 
-  /** Parses the packet into `media`, and updates the stream's clock, liveness, rate and cache. */
-  private read(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
+  /** For video, `media.video` already holds the packet's header. */
+  private forward(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
+    const { lateStart } = this;
+    const isLateKey = this.read(packet, format, sequence, fresh);
+    const { sinks } = this;
+    const replays = lateStart && lateStart.replays.size > 0 ? lateStart.replays : undefined;
+    for (let index = 0; index < sinks.length; index++) {
+      const sink = sinks[index] as PacketSink;
+      if (!replays?.has(sink)) sink.onSourceRtp(this, media);
+    }
+    if (isLateKey && lateStart) this.startAtLateKey(lateStart, packet, sequence);
+  }
+
+  /** Begins the history at a key frame's late first packet, followed by those of its successors that came first. */
+  private startAtLateKey(
+    lateStart: LateStart<PacketSink>,
+    packet: RtpPacket,
+    sequence: ExtendedSequence,
+  ): void {
+    const { history } = lateStart;
+    const { cache, stream } = this;
+    if (!cache || sequence <= history.keySequence || isMuted(stream)) return;
+    const highest = this.sets?.renumber(stream.reception.highest) ?? sequence;
+    history.startAt(sequence, packet.timestamp);
+    for (let next = sequence; next <= highest; next++)
+      if (cache.find(next, cached)) history.add(cached, next, cache.note);
+    this.lastKeyAt = packet.arrival;
+    lateStart.onLateKeyFrame(this.sinks);
+    if (!history.isEmpty) stream.keyFrames.settle();
+  }
+
+  /**
+   * Fills `media`, and updates the stream's clock, liveness, rate, cache and history. Returns whether the packet
+   * starts a key frame whose other packets have overtaken it.
+   */
+  private read(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): boolean {
     media.packet = packet;
     media.sequence = sequence;
     media.fresh = fresh;
@@ -181,16 +261,29 @@ export class SourceStream implements StreamSink {
     if (media.newFrame && format === this.stream.format) this.noteFrame(packet, format);
     if (fresh) this.lastMediaAt = packet.arrival;
     this.clock.date(media);
-    if (this.encoding) this.readVideo(packet, format, this.encoding);
-    else this.readAudio(packet, format);
+    const isLateKey = this.encoding !== undefined && this.readVideo(packet, this.encoding);
+    if (!this.encoding) this.readAudio(packet, format);
     if (fresh && !this.live) {
       this.live = true;
       this.owner.layerChanged();
     }
+    if (this.lateStart) this.keep(this.lateStart);
     // This follows `layerChanged`, as routes that have just chosen this stream have asked for this key frame.
     if (media.video.key) this.stream.keyFrames.settle();
     if (this.encoding) this.rate.note(media);
     this.cache?.put(sequence, packet, media.picture);
+    return isLateKey;
+  }
+
+  /** Adds the packet in `media` to the history. What is sent during a mute is never kept, so that nobody sees it. */
+  private keep(lateStart: LateStart<PacketSink>): void {
+    const { packet, sequence, video } = media;
+    if (video.key) {
+      lateStart.onKeyFrame();
+      lateStart.history.startAt(sequence, packet.timestamp);
+    }
+    if ((media.newFrame || video.key) && isMuted(this.stream)) lateStart.clear();
+    lateStart.history.add(packet, sequence, media.picture);
   }
 
   private noteFrame(packet: RtpPacket, { clockRate }: Format): void {
@@ -211,26 +304,27 @@ export class SourceStream implements StreamSink {
     this.levels?.onLevel(audioLevelOf(packet, this.stream.section.audioLevelId, codec), packet.payloadLength);
   }
 
-  private readVideo(packet: RtpPacket, { codec }: Format, encoding: EncodingControl): void {
+  private readVideo(packet: RtpPacket, encoding: EncodingControl): boolean {
     const { video } = media;
-    readVideoHeader(video, codec, packet);
     if (!encoding.active) encoding.noteMedia(packet.arrival);
     if (video.pictureIdAt !== ABSENT) {
       const unused = 32 - video.pictureIdBits;
       media.picture = this.picture + (((video.pictureId - this.picture) << unused) >> unused);
       if (media.fresh) this.picture = media.picture;
     }
-    // An H.264 sender that keeps its parameter sets out of band has only its IDR pictures to start at.
+    // A sender whose parameter sets Weir has never seen has only its IDR pictures to start at.
     this.hasParameterSets ||= video.key;
-    // A key frame whose first packet comes late is no place to switch, as the rest of the frame has gone by.
-    video.key = media.fresh && (video.key || (video.idr && !this.hasParameterSets));
-    if (!video.key) return;
-    this.lastKeyAt = packet.arrival;
-    this.learnSize(video.pixels);
+    const isKey = video.key || (video.idr && !this.hasParameterSets);
+    // A sink cannot switch at a first packet that comes late, as the rest of the frame has gone by.
+    video.key = isKey && media.fresh;
+    if (video.key) this.lastKeyAt = packet.arrival;
+    if (isKey) this.learnSize(video.pixels);
+    return isKey && !media.fresh;
   }
 
   private restart(): void {
     this.epoch++;
+    this.lateStart?.clear();
     for (const sink of this.sinks) sink.onDiscontinuity(this);
   }
 }

@@ -43,6 +43,19 @@ export class Switcher implements PacketSink, RenditionSink {
     if (target !== this.current) target?.stream.keyFrames.insist();
   }
 
+  get pacerDelay(): number {
+    return this.rewriter.section.leg.congestion.pacer?.delay ?? 0;
+  }
+
+  /** Without a source, the rewriter goes on from its own last timestamp, which the replay's may be behind. */
+  onReplayStart(): void {
+    this.rewriter.source = undefined;
+  }
+
+  forgetSent(): void {
+    this.rewriter.forgetSent();
+  }
+
   setResends(resends: boolean): void {
     if (resends === this.resends) return;
     this.resends = resends;

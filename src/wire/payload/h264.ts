@@ -3,6 +3,7 @@ import type { VideoHeader } from './video-header.ts';
 
 const IDR = 5;
 const SPS = 7;
+const PPS = 8;
 const STAP_A = 24;
 const FU_A = 28;
 const FRAGMENT_START = 0x80;
@@ -30,6 +31,7 @@ export function readH264(header: VideoHeader, bytes: Uint8Array, start: number, 
 
 function readUnit(header: VideoHeader, type: number, bytes: Uint8Array, body: number, end: number): void {
   if (body >= end) return;
+  if (type === SPS || type === PPS) header.hasParameterSet = true;
   if (type === SPS) {
     header.key = true;
     header.pixels = pixelsOfSps(bytes, body, end);

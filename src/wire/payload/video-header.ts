@@ -9,9 +9,11 @@ export class VideoHeader {
   /** Whether a decoder can start at this packet. */
   key = false;
   /**
-   * Whether the packet starts an H.264 IDR picture. A decoder also needs the parameter sets to start there.
+   * Whether the packet starts an H.264 or H.265 IDR picture. A decoder also needs the parameter sets to start there.
    */
   idr = false;
+  /** Whether the packet holds a whole H.264 or H.265 parameter set. */
+  hasParameterSet = false;
   /** The picture's width times its height if this packet states them, and otherwise 0. */
   pixels = 0;
   /** The VP8 temporal layer. */
@@ -30,7 +32,7 @@ export class VideoHeader {
   keyIndexAt = ABSENT;
 
   clear(): void {
-    this.key = this.idr = this.layerSync = false;
+    this.key = this.idr = this.hasParameterSet = this.layerSync = false;
     this.pixels = this.temporal = 0;
     this.pictureIdAt = this.baseIndexAt = this.keyIndexAt = ABSENT;
   }

@@ -83,6 +83,8 @@ test.each([
   ['vp8', '90 f0 8001 02', { pictureIdAt: ABSENT }],
   ['vp9', 'a8 05 00 07 82', { key: true, pictureId: 5, baseIndex: 7 }],
   ['vp9', 'a8 05 02 07 82', { key: false }],
+  ['h265', '6201 93 af', { key: false, idr: true }],
+  ['h265', '6201 13 af', { idr: false }],
   ['av1', '18 0a', { key: true }],
   ['av1', '10 32', { key: false }],
   ['av1', '98 0a', { key: false }],
@@ -90,12 +92,13 @@ test.each([
   expect(readPayload(codec, hex(payload))).toMatchObject(expected);
 });
 
-test.each(['vp8', 'vp9', 'h264', 'av1'])(
+test.each(['vp8', 'vp9', 'h264', 'h265', 'av1'])(
   '%s never depends on, or points at, bytes outside its payload',
   (codec) => {
     const valid = fc.constantFrom(
       hex(KEY_VP8),
       hex('a8 05 00 07 82'),
+      hex('6001 0003 40010c 0003 2601af'),
       hex('78 000a 67640028ad8481000003 0002 6588'),
     );
     forAll(fc.oneof(bytes(0, 16), damaged(valid)), (payload) => {

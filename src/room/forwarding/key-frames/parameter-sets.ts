@@ -1,0 +1,144 @@
+import type { Format } from '../../../leg/description.ts';
+import { Memory, NOT_ECT } from '../../../wire/datagram.ts';
+import type { ExtendedSequence } from '../../../wire/numbers.ts';
+import { RtpPacket } from '../../../wire/rtp.ts';
+
+/** Larger sets are not kept, because each is sent in one packet. Real ones have tens of bytes. */
+const MAX_SET_BYTES = 1000;
+const MAX_SETS_OF_A_TYPE = 8;
+/** How many insertions are remembered, to number packets that come late. */
+const MAX_INSERTIONS = 64;
+
+interface Syntax {
+  typeOf(firstByte: number): number;
+  /** The type of an aggregation packet, and the length of a NAL unit's header. */
+  aggregation: number;
+  headerLength: number;
+  /** The types of the parameter sets, in the order that a decoder needs them. */
+  types: number[];
+  /** The `a=fmtp` parameters that hold sets (RFC 6184 §8.1, RFC 7798 §7.1). */
+  parameters: string[];
+}
+
+const SYNTAXES = new Map<string, Syntax>([
+  [
+    'h264',
+    {
+      typeOf: (byte) => byte & 0x1f,
+      aggregation: 24,
+      headerLength: 1,
+      types: [7, 8],
+      parameters: ['sprop-parameter-sets'],
+    },
+  ],
+  [
+    'h265',
+    {
+      typeOf: (byte) => (byte >> 1) & 0x3f,
+      aggregation: 48,
+      headerLength: 2,
+      types: [32, 33, 34],
+      parameters: ['sprop-vps', 'sprop-sps', 'sprop-pps'],
+    },
+  ],
+]);
+
+/**
+ * Keeps an H.264 or H.265 stream's parameter sets, from its SDP or from its packets, and makes packets of them
+ * for a key frame that comes without. Those take sequence numbers, so it also renumbers the stream.
+ */
+export class ParameterSets {
+  private syntax: Syntax | undefined;
+  /** By type, the latest sets and the timestamp that they came with. */
+  private readonly sets = new Map<number, { units: Buffer[]; timestamp: number | undefined }>();
+  /** From each `sequence` on, `total` packets have been inserted. The latest is last. */
+  private insertions: { sequence: ExtendedSequence; total: number }[] = [];
+  private total = 0;
+  /** The latest run of packets that held sets: the number that follows it, and the types in it. */
+  private readonly run = { end: Number.NaN, types: new Set<number>() };
+
+  constructor(format: Format) {
+    this.reset(format);
+  }
+
+  /** Starts again, for a new codec or new sequence numbers. Sets that came in band survive the latter. */
+  reset({ codec, parameters }: Format): void {
+    const syntax = SYNTAXES.get(codec);
+    this.insertions = [];
+    if (syntax === this.syntax) return;
+    this.syntax = syntax;
+    this.sets.clear();
+    for (const name of syntax?.parameters ?? [])
+      for (const text of parameters[name]?.split(',') ?? [])
+        this.keep(Buffer.from(text, 'base64'), undefined);
+  }
+
+  /** A packet's number among the stream's packets and the inserted ones. */
+  renumber(sequence: ExtendedSequence): ExtendedSequence {
+    const { insertions } = this;
+    let index = insertions.length;
+    while (index > 1 && (insertions[index - 1] as (typeof insertions)[0]).sequence > sequence) index--;
+    return sequence + (insertions[index - 1]?.total ?? this.total);
+  }
+
+  /** Takes a packet that holds a parameter set. */
+  note({ memory, payloadStart, payloadEnd, timestamp }: RtpPacket, sequence: ExtendedSequence): void {
+    const { syntax } = this;
+    if (sequence !== this.run.end) this.run.types.clear();
+    this.run.end = sequence + 1;
+    const payload = memory.bytes.subarray(payloadStart, payloadEnd);
+    if (syntax?.typeOf(payload[0] ?? 0) !== syntax?.aggregation) this.keep(payload, timestamp);
+    else
+      for (let at = syntax?.headerLength ?? 0; at + 2 < payload.length; ) {
+        const next = at + 2 + payload.readUInt16BE(at);
+        if (next <= payload.length) this.keep(payload.subarray(at + 2, next), timestamp);
+        at = next;
+      }
+  }
+
+  /**
+   * Returns the packets to put before `idr`, the newest packet, which starts a key frame's first slice. There are
+   * none if the frame brought all its sets, or if some are unknown.
+   */
+  insertBefore(idr: RtpPacket, sequence: ExtendedSequence): RtpPacket[] {
+    const known = (this.syntax?.types ?? []).map((type) => this.sets.get(type));
+    // Some cameras give the sets a timestamp of their own, just before the picture's.
+    if (sequence === this.run.end && this.run.types.size === known.length) return [];
+    if (known.includes(undefined) || known.every((each) => each?.timestamp === idr.timestamp)) return [];
+    const packets = known.flatMap((each) => each?.units ?? []).map((unit) => withPayload(idr, unit));
+    if (this.insertions.length === 0) this.insertions.push({ sequence: 0, total: this.total });
+    this.total += packets.length;
+    this.insertions = [...this.insertions.slice(-MAX_INSERTIONS), { sequence, total: this.total }];
+    return packets;
+  }
+
+  private keep(unit: Buffer, timestamp: number | undefined): void {
+    const type = this.syntax?.typeOf(unit[0] ?? 0) ?? -1;
+    if (
+      !this.syntax?.types.includes(type) ||
+      unit.length <= this.syntax.headerLength ||
+      unit.length > MAX_SET_BYTES
+    )
+      return;
+    this.run.types.add(type);
+    const before = this.sets.get(type);
+    const others =
+      before && before.timestamp === timestamp ? before.units.filter((other) => !other.equals(unit)) : [];
+    this.sets.set(type, { units: [...others, Buffer.from(unit)].slice(-MAX_SETS_OF_A_TYPE), timestamp });
+  }
+}
+
+/** A packet with the header of `model`, less its marker and padding bits. */
+function withPayload(model: RtpPacket, payload: Buffer): RtpPacket {
+  const bytes = Buffer.concat([model.memory.bytes.subarray(model.start, model.payloadStart), payload]);
+  bytes.writeUInt16BE(bytes.readUInt16BE(0) & ~0x2080, 0);
+  const packet = new RtpPacket();
+  packet.read({
+    memory: new Memory(bytes),
+    start: 0,
+    end: bytes.length,
+    ecn: NOT_ECT,
+    arrival: model.arrival,
+  });
+  return packet;
+}
