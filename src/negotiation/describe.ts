@@ -213,11 +213,10 @@ function describeFormat(codec: Codec, { feedback }: LocalMedia): Format {
   const pauses = applying.filter((entry) => entry.token === 'ccm pause');
   // A line for the payload type overrides the wildcard (RFC 7728 §9).
   const pause = pauses.find(({ target }) => target !== '*') ?? pauses[0];
-  return {
-    ...formatOf(codec),
-    feedback: [...new Set(applying.flatMap(({ token }) => (token === 'ccm pause' ? [] : token)))],
+  return Object.assign(formatOf(codec), {
+    feedback: [...new Set(applying.map(({ token }) => token))].filter((token) => token !== 'ccm pause'),
     pause: pause && { config: pause.config, nowait: pause.nowait },
-  };
+  });
 }
 
 /**

@@ -15,11 +15,13 @@ export function assignSources(lines: LocalMedia[], { mode, random }: Negotiation
     used.add(ssrc);
     return ssrc;
   };
+  const taken = new Set(lines.map(({ kind, stream }) => `${kind} ${stream}`));
+  const next = new Map<string, number>();
   for (const media of lines) {
     if (media.sctp || !sends(media.direction) || media.stream !== undefined) continue;
-    const streams = new Set(lines.filter(({ kind }) => kind === media.kind).map(({ stream }) => stream));
-    media.stream = 0;
-    while (streams.has(media.stream)) media.stream++;
+    media.stream = next.get(media.kind) ?? 0;
+    while (taken.has(`${media.kind} ${media.stream}`)) media.stream++;
+    next.set(media.kind, media.stream + 1);
     if (mode !== 'translator') media.source = { ssrc: newSsrc(), rtxSsrc: newSsrc() };
   }
 }

@@ -28,7 +28,15 @@ export function readCodecs(block: Block, formats: string[]): Codec[] {
     const assigned = STATIC_CODECS.find((known) => known.payloadType === payloadType);
     const codec = map && !(assigned && meansStatic(map, assigned)) ? readEncoding(map) : assigned;
     const fmtp = parameters.get(payloadType);
-    return codec ? [{ ...codec, payloadType, fmtp: (fmtp && printable(fmtp, fmtp.value)) || undefined }] : [];
+    if (!codec) return [];
+    const { name, clockRate, channels } = codec;
+    return {
+      name,
+      clockRate,
+      channels,
+      payloadType,
+      fmtp: (fmtp && printable(fmtp, fmtp.value)) || undefined,
+    };
   });
 }
 

@@ -120,10 +120,11 @@ function readLine(
     return { ...bareMedia(kind, protocol, []), ...common, sources: [], rtcpMux: true, sctp };
   }
   const codecs = readCodecs(block, formats);
+  // V8 is slow to add fields to an object that begins as a spread, so the spreads come later.
   return {
-    ...common,
     kind,
     protocol,
+    ...common,
     connection: addressed.first('c=') ?? session.first('c='),
     rtcp: addressed.first('rtcp'),
     direction: readDirection(block) ?? readDirection(session) ?? 'sendrecv',
