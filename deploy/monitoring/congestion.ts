@@ -2,6 +2,7 @@ import { dashboard, graph, quantile, rate, total } from './panels.ts';
 import { share } from './promql.ts';
 
 const marked = (marks: string): string => rate(`weir_ecn_packets_total{mark=~"${marks}"}`, 'direction');
+const reported = (result: string): string => rate(`weir_reported_packets_total{result="${result}"}`);
 const capable = marked('ect0|ect1|ce');
 
 export const congestion = dashboard('congestion', 'ECN and congestion', [
@@ -49,6 +50,25 @@ export const congestion = dashboard('congestion', 'ECN and congestion', [
       network: quantile(0.95, 'weir_queuing_delay_seconds'),
       pacer: quantile(0.95, 'weir_pacer_delay_seconds'),
     }),
+  ],
+  [
+    graph(
+      'L4S legs',
+      'Legs that are sent ECT(1), and those that fell back at a classic bottleneck.',
+      'short',
+      {
+        '{{response}}': total('weir_l4s_legs', 'response'),
+      },
+    ),
+    graph(
+      'Marks and losses',
+      'The shares of what Weir sends that receivers report as marked CE, and as lost.',
+      'percentunit',
+      {
+        marked: share(reported('marked'), rate('weir_reported_packets_total')),
+        lost: share(reported('lost'), rate('weir_reported_packets_total')),
+      },
+    ),
   ],
   [
     graph('Congestion feedback', 'What receivers tell Weir, by kind.', 'cps', {

@@ -1,4 +1,4 @@
-import { MARKED } from './packet-results.ts';
+import { MARKED, UNREPORTED } from './packet-results.ts';
 import type { PacketWindow } from './packet-window.ts';
 
 /** A packet that waited this long, in ms, found the bottleneck busy. */
@@ -30,7 +30,7 @@ export function findBusyPeriod(
   let last = -1;
   let arrived = 0;
   for (let row = window.end - 1; row >= window.first && window.sent(row) > since; row--) {
-    if (window.delay(row) < BUSY_DELAY_MS) break;
+    if (window.delay(row) < BUSY_DELAY_MS || window.flags(row) & UNREPORTED) break;
     if (!window.hasArrival(row)) continue;
     first = row;
     if (arrived++ === 0) last = row;

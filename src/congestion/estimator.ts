@@ -2,8 +2,9 @@ import { FlowStateExchange, MIN_RATE } from './flow-state.ts';
 import { LossCeiling } from './loss-ceiling.ts';
 import { LossClassifier } from './loss-classifier.ts';
 import { Nada, targetQueue } from './nada.ts';
-import { LOST, type PacketResults } from './packet-results.ts';
+import { LOST, type PacketResults, UNREPORTED } from './packet-results.ts';
 import { isHeavyLoss, PathMonitor, type PathState } from './path-monitor.ts';
+import type { ScalableResponse } from './scalable.ts';
 import { TUNINGS, type Tuning } from './tuning.ts';
 
 /** Feedback that comes closer together than this, such as the parts of a split report, makes one update. */
@@ -47,6 +48,8 @@ export class Estimator {
   /** When a cut was last undone. */
   restoredAt = Number.NEGATIVE_INFINITY;
   readonly ceiling = new LossCeiling();
+  /** Present on a leg that is sent ECT(1). */
+  scalable: ScalableResponse | undefined;
   private readonly losses = new LossClassifier();
   private readonly monitor = new PathMonitor();
   private readonly nada = new Nada();
@@ -80,6 +83,11 @@ export class Estimator {
     return this.trial !== undefined;
   }
 
+  /** Whether the bottleneck may drop or mark even a short burst, so that the leg must stay paced, and evenly. */
+  isShallow(now: number): boolean {
+    return this.isInTrial || this.ceiling.wasMet(now) || this.scalable?.hasBottleneck(now) === true;
+  }
+
   /** Whether a probe could find more rate now. */
   mayProbe(now: number): boolean {
     return !this.trial && !(this.ceiling.isHeld(now) && this.proven >= TRIAL_SHARE * this.ceiling.rate);
@@ -93,13 +101,14 @@ export class Estimator {
   /** `otherRate` is what coupled flows deliver that the results do not cover. */
   takeResults(results: PacketResults, otherRate: number, now: number): void {
     const { monitor, nada, tuning } = this;
+    const scalable = this.scalable?.isClassic(now) ? undefined : this.scalable;
     let newest = -1;
     for (let index = 0; index < results.count; index++) {
       if (this.beforeCut && (results.sent[index] as number) > this.cutAt + UNDO_MS)
         this.beforeCut = undefined;
       // If a packet sent at the old rate has met no queue, the delay was a stall or one burst, and not overload.
-      if (monitor.add(results, index, tuning) && this.beforeCut) this.restore(this.beforeCut, now);
-      if (!((results.flags[index] as number) & LOST)) newest = index;
+      if (monitor.add(results, index, tuning, scalable) && this.beforeCut) this.restore(this.beforeCut, now);
+      if (!((results.flags[index] as number) & (LOST | UNREPORTED))) newest = index;
     }
     const { rate } = this;
     if (newest >= 0) this.roundTrip += (now - (results.sent[newest] as number) - this.roundTrip) / 4;
@@ -125,11 +134,18 @@ export class Estimator {
     if (this.classifyLoss(path, otherRate, now)) return;
     this.ceiling.update(delivered, elapsed, now);
     monitor.noteHoldingBack(delivered < HOLDING_BACK * rate || this.queueing, now);
-    const next = nada.update(rate, path, inputs);
-    if (rate === Number.POSITIVE_INFINITY) return;
+    const byDelay = nada.update(rate, path, inputs);
+    const byMarks = scalable?.update(rate, delivered, this.roundTrip, now);
+    // While marks come, they alone raise the rate. Delay and loss can still lower it, at a bottleneck that does not mark.
+    const next = byMarks === undefined ? byDelay : path.clear ? byMarks : Math.min(byMarks, byDelay);
+    if (rate === Number.POSITIVE_INFINITY) {
+      if (next < rate) this.cut(next, now);
+      return;
+    }
     this.exchange.update(rate, Math.min(next, this.ceiling.rate), now, this.roundTrip);
     this.proven = Math.min(proven, this.rate);
-    if (!path.clear && path.queue > targetQueue(rate, tuning)) this.congestedAt = now;
+    if (scalable?.isOverloaded || (!path.clear && path.queue > targetQueue(rate, tuning)))
+      this.congestedAt = now;
   }
 
   /** Takes a change that SCTP made to its own rate. SCTP probes by filling queues, so a rise is ignored while there is one. */

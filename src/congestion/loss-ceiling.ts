@@ -1,4 +1,4 @@
-import { LOST } from './packet-results.ts';
+import { LOST, UNREPORTED } from './packet-results.ts';
 import type { PacketWindow } from './packet-window.ts';
 
 /** A rate between losses is taken over about `enough` ms. It needs `usual` ms, or `least` with this many runs of losses. */
@@ -33,9 +33,13 @@ export class LossCeiling {
     return this.limit < Number.POSITIVE_INFINITY;
   }
 
-  /** Whether `rate` is above a limit that was met lately, even one that has since seemed lifted. */
+  /** Whether a limit was met lately, even one that has since seemed lifted. */
+  wasMet(now: number): boolean {
+    return now - this.metAt <= MEMORY_MS;
+  }
+
   isAboveLastLimit(rate: number, now: number): boolean {
-    return rate > this.lastLimit && now - this.metAt <= MEMORY_MS;
+    return rate > this.lastLimit && this.wasMet(now);
   }
 
   isHeld(now: number): boolean {
@@ -43,7 +47,7 @@ export class LossCeiling {
   }
 
   meet(limit: number, now: number): void {
-    this.hold = now - this.metAt > MEMORY_MS ? HOLD_MS.first : Math.min(HOLD_MS.last, 2 * this.hold);
+    this.hold = !this.wasMet(now) ? HOLD_MS.first : Math.min(HOLD_MS.last, 2 * this.hold);
     this.metAt = now;
     this.limit = this.lastLimit = limit;
     this.rate = USED * limit;
@@ -52,7 +56,7 @@ export class LossCeiling {
   update(delivered: number, elapsed: number, now: number): void {
     if (!this.isKnown || this.isHeld(now)) return;
     if (delivered >= IN_USE * this.rate) this.rate *= 1 + CLIMB * Math.min(1, elapsed / 1000);
-    if (this.rate > LIFTED * this.limit || now - this.metAt > MEMORY_MS)
+    if (this.rate > LIFTED * this.limit || !this.wasMet(now))
       this.limit = this.rate = Number.POSITIVE_INFINITY;
   }
 }
@@ -66,6 +70,7 @@ export function rateBetweenLosses(window: PacketWindow): number | undefined {
   while (last >= window.first && !(window.flags(last) & LOST)) last--;
   let [bytes, runs, span, rate] = [0, 1, 0, 0];
   for (let row = last - 1; row >= window.first && span < SPAN.enough; row--) {
+    if (window.flags(row) & UNREPORTED) break;
     if (!(window.flags(row) & LOST)) bytes += window.bytes(row);
     else if (!(window.flags(row + 1) & LOST)) {
       runs++;

@@ -19,12 +19,13 @@ const RISE = 3;
 /** The hypothesis of a limit: in a trial, runs are this many times less frequent than before it. */
 const FALL = 10;
 /**
- * The log-likelihood ratios at which a verdict is given. A suspicion takes at least eight runs, or three where loss is
+ * The log-likelihood ratios at which a verdict is given. A suspicion takes at least eight runs, or one to three where loss is
  * expected. A limit needs the most, because waiting for it costs nothing: the trial is already below that limit.
  */
 const EVIDENCE = { suspect: 8, expected: 3, background: 4.5, limit: 15 };
-/** Runs that are as frequent in a trial, but lose this many times fewer packets, also show a limit. */
-const SHORTER_RUNS = 4;
+/** Loss that falls by this factor in a trial shows a limit. After this many runs, any smaller fall shows background. */
+const LARGE_FALL = 4;
+const ENOUGH_RUNS = 8;
 /** A greater loss cannot be repaired in time, and is never accepted as background. */
 const MAX_BACKGROUND = 0.25;
 /** Background loss is forgotten over about this many packets, down to this multiple of the loss that is still seen. */
@@ -46,6 +47,8 @@ export class LossClassifier {
   private evidence = 0;
   /** Since the evidence of a rise was last 0. */
   private readonly rise: LossCounts = { delivered: 0, lost: 0, runs: 0 };
+  /** Since the last trial, while no loss was expected. */
+  private calm: LossCounts = { delivered: 0, lost: 0, runs: 0 };
   private trial: LossCounts | undefined;
 
   get hasBackground(): boolean {
@@ -57,8 +60,12 @@ export class LossClassifier {
     if (counts.delivered === 0) return undefined;
     if (this.trial) return this.judge(this.trial, counts);
     if (this.backgroundFrequency > 0) this.forget(counts);
+    const { calm } = this;
     const usual = Math.max(USUAL_FREQUENCY, this.backgroundFrequency);
-    this.evidence += logLikelihoodRatio(counts, RISE * usual, usual);
+    // On a path that lost nothing below its limit, the first loss above it is enough.
+    const unchanged = expectsLoss ? Math.min(usual, (calm.runs + 0.25) / calm.delivered) : usual;
+    if (!expectsLoss) add(calm, counts);
+    this.evidence += logLikelihoodRatio(counts, RISE * usual, unchanged);
     add(this.rise, counts);
     if (this.evidence <= 0) this.reset();
     if (this.evidence < (expectsLoss ? EVIDENCE.expected : EVIDENCE.suspect)) return undefined;
@@ -78,9 +85,13 @@ export class LossClassifier {
     const before = rise.runs / rise.delivered;
     const ifLimited = Math.min(before / 2, Math.max(before / FALL, this.backgroundFrequency));
     const evidence = logLikelihoodRatio(trial, before, ifLimited);
-    if (evidence > -EVIDENCE.limit && evidence < EVIDENCE.background) return undefined;
+    // A rise that began with a run of bad luck overstates the loss, and the test could then go on for long.
+    const hasGoneOn =
+      evidence >= EVIDENCE.background ||
+      (trial.runs >= ENOUGH_RUNS && trial.runs / trial.delivered >= before / LARGE_FALL);
+    if (!hasGoneOn && evidence > -EVIDENCE.limit) return undefined;
     const loss = lossOf(trial);
-    const isBackground = evidence > 0 && loss <= MAX_BACKGROUND && loss >= lossOf(rise) / SHORTER_RUNS;
+    const isBackground = hasGoneOn && loss <= MAX_BACKGROUND && loss >= lossOf(rise) / LARGE_FALL;
     if (isBackground) {
       const frequency = trial.runs / trial.delivered;
       add(trial, rise);
@@ -91,6 +102,7 @@ export class LossClassifier {
       );
     }
     this.reset();
+    this.calm = { delivered: 0, lost: 0, runs: 0 };
     return isBackground ? 'background' : 'limit';
   }
 

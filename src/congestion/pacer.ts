@@ -1,10 +1,14 @@
-import type { Timeline, Timer } from '../base/timeline.ts';
+import { type Timeline, type Timer, tickAfter } from '../base/timeline.ts';
 import type { Outbox } from '../transport/udp/outbox.ts';
 import { Memory } from '../wire/datagram.ts';
 import { NOT_STORED, type RtpPacket } from '../wire/rtp.ts';
 
 /** Bursts fall on multiples of this, so that all of a worker's legs share one wake-up and one batch. */
 const BURST_MS = 5;
+/** The same, toward a bottleneck that marks or drops even a short burst. */
+const EVEN_BURST_MS = 1;
+/** A retransmission passes the queue unless the pacer is this many bytes ahead of its rate. */
+const REPAIR_DEBT = 2500;
 /** Audio is never held, and is paid for afterwards. It can delay video by at most this many ms. */
 const MAX_DEBT_MS = 200;
 const MARK_AFTER_MS = 100;
@@ -39,6 +43,8 @@ export class Pacer {
   rate = 0;
   /** Whether the path is full, so that hurrying a backlog would only move it there. */
   strict = false;
+  /** Whether packets must leave one at a time, as toward an L4S bottleneck (RFC 9331 §4.3). */
+  even = false;
   private budget = 0;
   private refilledAt: number;
   /** The queue entries. The system backs these pages only as far as the queue has reached. */
@@ -115,6 +121,12 @@ export class Pacer {
     return true;
   }
 
+  /** Whether a retransmission may go now. The receiver can use nothing in the queue until it has that packet. */
+  admitsRepair(): boolean {
+    this.refill();
+    return this.count > 0 && this.budget > -REPAIR_DEBT;
+  }
+
   /** Drops what `sender` has waiting. */
   discard(sender: Paced): void {
     const { senders, first, count } = this;
@@ -128,7 +140,7 @@ export class Pacer {
 
   /** Has `pad` called whenever there is room, until it declines. */
   wake(): void {
-    if (!this.timer.armed) this.timer.at((Math.floor(this.timeline.now / BURST_MS) + 1) * BURST_MS);
+    if (!this.timer.armed) this.timer.at(tickAfter(this.timeline.now, this.even ? EVEN_BURST_MS : BURST_MS));
   }
 
   close(): void {
@@ -141,7 +153,7 @@ export class Pacer {
       this.count > 0 && !this.strict ? Math.min(MAX_SPEED_UP, SPEED_UP * (1 + this.delay / 50)) : 0;
     const perMs = (this.rate * (1 + speedUp)) / 8000;
     // Time that a late timer lost is made up; time spent idle is not saved up.
-    const most = perMs * BURST_MS * (this.count > 0 ? 4 : 2);
+    const most = perMs * (this.even ? 2 * EVEN_BURST_MS : BURST_MS * (this.count > 0 ? 4 : 2));
     this.budget = Math.min(most, this.budget + perMs * (now - this.refilledAt));
     this.refilledAt = now;
   }

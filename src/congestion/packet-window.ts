@@ -61,6 +61,10 @@ export class PacketWindow {
     this.rows[ROW * row + FLAGS] = this.flags(row) | flag;
   }
 
+  clearFlag(row: number, flag: number): void {
+    this.rows[ROW * row + FLAGS] = this.flags(row) & ~flag;
+  }
+
   /** Moves the rows to the front, of an array twice as long if they fill more than half. */
   private makeRoom(): void {
     const { rows, first, end } = this;

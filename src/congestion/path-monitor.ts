@@ -2,8 +2,9 @@ import { BaseDelay } from './base-delay.ts';
 import { BUSY_DELAY_MS, type BusyPeriod, findBusyPeriod, MIN_MARKED } from './busy-period.ts';
 import { rateBetweenLosses } from './loss-ceiling.ts';
 import type { LossCounts } from './loss-classifier.ts';
-import { LOST, MARKED, type PacketResults } from './packet-results.ts';
+import { LOST, MARKED, type PacketResults, UNREPORTED } from './packet-results.ts';
 import { PacketWindow } from './packet-window.ts';
+import type { ScalableResponse } from './scalable.ts';
 import type { Tuning } from './tuning.ts';
 
 /** What the latest feedback shows of a path. Delays are in ms and rates in bit/s; the symbols are RFC 8698's. */
@@ -46,7 +47,7 @@ const SCATTER_PACKETS = 256;
 const JITTER_LIFT = 2;
 
 /** A flag of this module's own: the filtered delay showed a queue when the packet was sent. */
-const QUEUED = 4;
+const QUEUED = 8;
 /** Only a loss behind a queue is taken for congestion here. Other loss is left to the `LossClassifier`. */
 const CONGESTION_LOSS = LOST | QUEUED;
 
@@ -58,6 +59,8 @@ export class PathMonitor {
   private readonly window = new PacketWindow();
   /** Totals over the window, kept up as packets enter and leave it. */
   private arrivedBytes = 0;
+  private reportedBytes = 0;
+  private unreportedBytes = 0;
   private queuedPackets = 0;
   private congestionLosses = 0;
   /** The same, over those of its packets that were sent after `restartedAt`. */
@@ -74,12 +77,26 @@ export class PathMonitor {
   private readonly lossIntervals: number[] = [];
   private sinceLoss = Number.POSITIVE_INFINITY;
 
-  /** Takes one of `results`. Returns whether the packet went straight through, with no queue in its way. */
-  add(results: PacketResults, index: number, tuning: Tuning): boolean {
+  /**
+   * Takes one of `results`. Returns whether the packet went straight through, with no queue in its way. Given
+   * `scalable`, CE marks go to that, and do not show in the path's state.
+   */
+  add(
+    results: PacketResults,
+    index: number,
+    tuning: Tuning,
+    scalable: ScalableResponse | undefined,
+  ): boolean {
     const { window, baseDelay } = this;
     baseDelay.note(results, index);
     const row = window.insert(results, index, baseDelay);
+    if (window.flags(row) & UNREPORTED) {
+      this.count(row, 1);
+      return false;
+    }
     if (window.hasArrival(row)) this.filterDelay(row, tuning);
+    if (scalable && window.hasArrival(row)) scalable.add(window, row);
+    if (scalable) window.clearFlag(row, MARKED);
     if (this.queue >= tuning.empty) window.addFlag(row, QUEUED);
     this.count(row, 1);
     this.sinceLoss++;
@@ -151,6 +168,11 @@ export class PathMonitor {
   private count(row: number, sign: 1 | -1): void {
     const { window, fresh } = this;
     const flags = window.flags(row);
+    if (flags & UNREPORTED) {
+      this.unreportedBytes += sign * window.bytes(row);
+      return;
+    }
+    this.reportedBytes += sign * window.bytes(row);
     const isCongestionLoss = (flags & CONGESTION_LOSS) === CONGESTION_LOSS;
     if (window.hasArrival(row)) this.arrivedBytes += sign * window.bytes(row);
     if (flags & QUEUED) this.queuedPackets += sign;
@@ -211,12 +233,16 @@ export class PathMonitor {
     const { window } = this;
     let { first } = window;
     let last = window.end - 1;
-    while (first <= last && !window.hasArrival(first)) first++;
+    let { unreportedBytes } = this;
+    for (; first <= last && !window.hasArrival(first); first++)
+      if (window.flags(first) & UNREPORTED) unreportedBytes -= window.bytes(first);
     if (first > last) return 0;
     while (!window.hasArrival(last)) last--;
     const arrivalSpan = window.arrival(last) - window.arrival(first);
     const span = Math.max(arrivalSpan, window.sent(last) - window.sent(first), MIN_RATE_SPAN_MS);
-    return (8000 * (this.arrivedBytes - window.bytes(first))) / span;
+    // Packets whose feedback was lost are taken to have fared like the others.
+    const scale = unreportedBytes / this.reportedBytes;
+    return (8000 * (this.arrivedBytes - window.bytes(first)) * (1 + scale)) / span;
   }
 }
 

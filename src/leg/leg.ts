@@ -98,6 +98,9 @@ export class Leg implements LegState {
       options: () => this.description.options.congestion,
       dataFlow: () => this.data.association,
       audioLimitChanged: () => context.audioLimitChanged(this),
+      l4sChanged: () => {
+        for (const session of this.sessions.values()) session.configureEcn();
+      },
       stateChanged: (stats) => context.congestionChanged(this, stats),
     });
     this.transports =
@@ -202,6 +205,7 @@ export class Leg implements LegState {
       transport.listener = flow;
       return flow;
     });
+    this.congestion.allowL4s(this.facesEndpoint && sessions.some(({ allowsL4s }) => allowsL4s));
     const { data } = description;
     this.data.update(data, data && this.transports.get(data.link).tunnel);
     this.hear(this.timeline.now);

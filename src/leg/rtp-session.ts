@@ -147,6 +147,21 @@ export class RtpSession implements SessionState, StreamOwner {
     return this.ecn.state === 'active';
   }
 
+  /** Whether the room wants ECT(1) sent here, and the endpoint would report the marks on all that it is sent. */
+  get allowsL4s(): boolean {
+    if (this.leg.settings.ecn !== 'l4s' || this.forwardsRtcp || this.description.ecn?.send === false)
+      return false;
+    const sending = this.sections.filter(({ description }) => description.send);
+    return sending.length > 0 && sending.every(({ feedback }) => feedback === 'ccfb');
+  }
+
+  /** L4S needs no `a=ecn-capable-rtp`, which browsers do not offer: RFC 8888 feedback reports each packet's mark. */
+  configureEcn(): void {
+    const { ecn = { method: 'rtp', send: true, receive: false } } = this.description;
+    const l4s = this.allowsL4s ? this.leg.congestion.l4s : undefined;
+    this.ecn.configure(l4s ? { ...ecn, ect: l4s === 'scalable' ? '1' : '0' } : this.description.ecn);
+  }
+
   *streams(): Generator<ReceiveStream> {
     for (const { stream } of this.members) if (stream) yield stream;
   }
@@ -197,7 +212,7 @@ export class RtpSession implements SessionState, StreamOwner {
       section?.update(next);
       return section ?? new MediaSection(this, next);
     });
-    this.ecn.configure(description.ecn);
+    this.configureEcn();
     this.configureTransportFeedback();
     this.redPayloadType = sections.find(({ red }) => red)?.red?.payloadType ?? -1;
     if (!this.forwardsRtcp && this.sections.some(({ feedback }) => feedback))

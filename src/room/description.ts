@@ -17,6 +17,12 @@ export const RoomOptionsSchema = Type.Object({
       { additionalProperties: false, description: "DSCP by media kind, in place of the server's." },
     ),
   ),
+  ecn: Type.Optional(
+    Type.Enum(['negotiated', 'l4s'], {
+      description:
+        'Default `negotiated`: only legs with `a=ecn-capable-rtp` are sent ECN marks. In an `sfu` or `mixer` room, `l4s` sends ECT(1) to every leg with `ack ccfb`.',
+    }),
+  ),
   rtcpHold: Type.Optional(
     Type.Number({
       minimum: 0,
@@ -85,6 +91,8 @@ export interface RunningRecording {
 /** The server's settings that rooms act on. */
 export interface MediaSettings {
   dscp: Record<MediaKind, number>;
+  /** Set only by a room's option. */
+  ecn?: RoomOptions['ecn'];
   /** The longest that forwarded reports are held, in ms. */
   rtcpHold: number;
   /** How long a leg may be silent, in seconds; 0 for ever. */

@@ -52,7 +52,10 @@ function sessionStats(session: RtpSession): SessionStats {
     shim: session.leg.description.links
       .find(({ id }) => id === description.link)
       ?.channels.find(({ id }) => id === description.channel)?.shim,
-    ecn: description.ecn && { receive: description.ecn.receive, send: ecn.state, reason: ecn.cause },
+    ecn:
+      description.ecn || ecn.state !== 'off'
+        ? { receive: description.ecn?.receive ?? false, send: ecn.state, reason: ecn.cause }
+        : undefined,
     rtcp: { forwardedReports: aggregator.reports, forwardedDatagrams: aggregator.datagrams },
   };
 }

@@ -175,6 +175,7 @@ function settingsFor({ options }: RoomDescription, server: MediaSettings): Media
   return {
     ...server,
     dscp: { ...server.dscp, ...options.dscp },
+    ecn: options.ecn,
     rtcpHold: options.rtcpHold ?? server.rtcpHold,
   };
 }

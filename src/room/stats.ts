@@ -84,6 +84,12 @@ export const RouteStatsSchema = Type.Object({
   }),
   layer: Type.Optional(SourceStream),
   targetBitrate: Type.Optional(count("A video's share of a limited link, in bit/s.")),
+  playoutDelay: Type.Optional(
+    Type.Integer({
+      description:
+        'How long the leg is being asked to hold this video, because it keeps losing packets. In ms.',
+    }),
+  ),
   bitrateLimit: Type.Optional(
     count("The leg's TMMBR, in bit/s with headers. Weir exceeds it where it has nothing smaller to send."),
   ),

@@ -25,6 +25,7 @@ const QUIET = [
   ...['Joins refused', 'Sockets cut off', 'Certificates', 'Webhook events', 'Webhook queue'],
   ...['ICE over TCP', 'Recordings', 'Recorded data', 'Frames not recorded', 'Drains', 'Legs yet to move'],
   ...['Redundant audio', 'SIP calls', 'ng commands', 'Digits and fax', 'Data channels', 'Data messages'],
+  ...['L4S legs', 'Marks and losses'],
 ];
 
 async function startPrometheus(weir) {

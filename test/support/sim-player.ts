@@ -5,7 +5,9 @@ const REPORTER = 0xfeed;
 const NACK_REPEAT = 100;
 const MAX_NACKS = 30;
 const KEY_FRAME_WAIT = { first: 200, later: 3000 };
-const JITTER_BUFFER = 100;
+const JITTER_BUFFER = 30;
+const PLAYOUT_ID = 6;
+export const PLAYOUT_DELAY = `extmap:${PLAYOUT_ID} http://www.webrtc.org/experiments/rtp-hdrext/playout-delay`;
 
 /**
  * Makes a viewer from `joinViewer` play one VP8 video as a browser does: it asks for lost packets by NACK, takes them
@@ -18,6 +20,7 @@ export function play(viewer) {
   const packets = new Map();
   const missing = new Map();
   let frames = [];
+  let playoutDelay = 0;
   let [media, highest, last, askedAt] = [];
   let earliest = Number.POSITIVE_INFINITY;
 
@@ -49,6 +52,8 @@ export function play(viewer) {
     highest ??= wire;
     const sequence = highest + (((wire - highest) << 16) >> 16);
     if (packets.has(sequence)) return;
+    if (packet.extensions[PLAYOUT_ID])
+      playoutDelay = 10 * (packet.extensions[PLAYOUT_ID].readUInt16BE() >> 4);
     const payload = isRepair ? packet.payload.subarray(2) : packet.payload;
     packets.set(sequence, { ...readVp8({ ...packet, payload }), sync: (payload[5] & 0x20) !== 0 });
     missing.delete(sequence);
@@ -69,7 +74,7 @@ export function play(viewer) {
     const { now } = network;
     if (count % 2 === 0) nack();
     for (let next = frames.find(isDecodable); next; next = frames.find(isDecodable)) {
-      if (next.timestamp / 90 + earliest + JITTER_BUFFER > now) break;
+      if (next.timestamp / 90 + earliest + Math.max(JITTER_BUFFER, playoutDelay) > now) break;
       last = next;
       frames = frames.filter(({ first }) => first > next.first);
       for (const sequence of missing.keys()) if (sequence < next.first) missing.delete(sequence);

@@ -6,15 +6,16 @@ import { MIN_RATE } from '../../congestion/flow-state.ts';
 import { Pacer } from '../../congestion/pacer.ts';
 import { Prober } from '../../congestion/prober.ts';
 import { RateMeter } from '../../congestion/rate-meter.ts';
+import { ScalableResponse } from '../../congestion/scalable.ts';
 import { TUNINGS } from '../../congestion/tuning.ts';
 import { WindowCoupling, type WindowFlow } from '../../congestion/window-coupling.ts';
 import type { Outbox } from '../../transport/udp/outbox.ts';
 import type { PerPacketFeedback } from '../../wire/rtcp/packet-feedback.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { FeedbackReceiver, type SentCounters } from './feedback-receiver.ts';
-import { CONGESTED, PACING, PROBES, TARGET, TRIPS } from './metrics.ts';
+import { CONGESTED, L4S_LEGS, PACING, PROBES, TARGET, TRIPS } from './metrics.ts';
 import type { ReportedSession } from './report-reader.ts';
-import type { CongestionOptions, CongestionState, CongestionStats } from './schema.ts';
+import type { CongestionOptions, CongestionState, CongestionStats, L4sResponse } from './schema.ts';
 import type { SendLog } from './send-log.ts';
 import { RateSharing } from './sharing.ts';
 
@@ -24,6 +25,9 @@ const IDLE_TICK = 5 * TICK;
 const FORGET_MS = 30_000;
 /** For this long after congestion, the pacer does not speed up to clear a backlog of layered video. */
 const STRICT_MS = 2000;
+/** The background loss above which retransmissions are sent twice. */
+const LOSSY = 0.02;
+const DEFAULT_MAX_PLAYOUT_DELAY = 250;
 
 /** What congestion control needs of its leg. */
 export interface ControlledLeg {
@@ -34,6 +38,8 @@ export interface ControlledLeg {
   /** The leg's SCTP association, if it has one. */
   dataFlow(): WindowFlow | undefined;
   audioLimitChanged(): void;
+  /** Called when `l4s` has changed. */
+  l4sChanged(): void;
   stateChanged(stats: CongestionStats): void;
 }
 
@@ -52,6 +58,9 @@ export class CongestionControl implements SentCounters {
   unansweredSince = 0;
   readonly sharing = new RateSharing();
   readonly audioLimit = new AudioLimit();
+  /** On a leg that may be sent ECT(1): `scalable` while it is, and `classic` after a fallback to ECT(0). */
+  l4s: L4sResponse | undefined;
+  private scalable: ScalableResponse | undefined;
   /** Undefined until the leg sends RTCP. */
   private feedback: FeedbackReceiver | undefined;
   private state: CongestionState = 'unlimited';
@@ -87,6 +96,15 @@ export class CongestionControl implements SentCounters {
     return this.audio.rate;
   }
 
+  /** Whether a retransmission is likely enough to be lost that it is worth sending twice. */
+  get isLossy(): boolean {
+    const estimator = this.feedback?.estimator;
+    return (
+      estimator !== undefined &&
+      (estimator.backgroundLoss > LOSSY || (this.isPadding && estimator.ceiling.isKnown))
+    );
+  }
+
   /** `bytes` counts IP and UDP headers. `logged` says that the packet is in a send log. */
   noteSent(bytes: number, isAudio: boolean, logged: boolean): void {
     this.sentBytes = (this.sentBytes + bytes) | 0;
@@ -112,6 +130,18 @@ export class CongestionControl implements SentCounters {
     this.react(feedback, before);
   }
 
+  /** Takes whether the leg may be sent ECT(1). */
+  allowL4s(isAllowed: boolean): void {
+    this.scalable = isAllowed ? (this.scalable ?? new ScalableResponse()) : undefined;
+    if (this.feedback) this.feedback.estimator.scalable = this.scalable;
+    this.updateL4s();
+  }
+
+  /** The longest playout delay that the leg may be asked for, in ms. */
+  get maxPlayoutDelay(): number {
+    return this.leg.options()?.maxPlayoutDelay ?? DEFAULT_MAX_PLAYOUT_DELAY;
+  }
+
   /** The weight of the video from one source leg. */
   priorityOf(source: string): number {
     const { sources = {}, video = 1 } = this.leg.options()?.priority ?? {};
@@ -132,6 +162,7 @@ export class CongestionControl implements SentCounters {
       policedBitrate: feedback.estimator.ceiling.isKnown
         ? Math.round(feedback.estimator.ceiling.limit)
         : undefined,
+      l4s: this.l4s,
       pacerDelay: this.pacer?.delay ?? 0,
       probing: this.isPadding,
     };
@@ -140,6 +171,7 @@ export class CongestionControl implements SentCounters {
   close(): void {
     this.timer.cancel();
     this.pacer?.close();
+    this.allowL4s(false);
     if (this.state !== 'unlimited') this.meter.series(CONGESTED, this.state).value--;
     this.state = 'unlimited';
   }
@@ -152,6 +184,7 @@ export class CongestionControl implements SentCounters {
 
   private openFeedback(): FeedbackReceiver {
     this.feedback = new FeedbackReceiver(this.timeline, this.meter, this);
+    this.feedback.estimator.scalable = this.scalable;
     return this.feedback;
   }
 
@@ -169,8 +202,9 @@ export class CongestionControl implements SentCounters {
     this.audio.sample(this.audioBytes, now);
     this.coupleData(feedback, now);
     feedback.check(now);
+    this.updateL4s();
     if (breakers.tripped) estimator.cut(MIN_RATE, now);
-    if (now - Math.max(estimator.congestedAt, this.shortAt) > FORGET_MS && !estimator.ceiling.isKnown)
+    if (now - Math.max(estimator.congestedAt, this.shortAt) > FORGET_MS && !estimator.isShallow(now))
       estimator.assume(Number.POSITIVE_INFINITY);
     const hasFeedback = feedback.perPacket && !feedback.silent && !breakers.tripped;
     this.competingFlows.update(hasFeedback ? estimator : undefined, this.audio.rate, now);
@@ -208,8 +242,8 @@ export class CongestionControl implements SentCounters {
     const { pacer } = this;
     const reserved = feedback.breakers.tripped ? rate : Math.min(rate, this.audio.rate);
     const carried = Math.max(Math.min(estimator.proven, estimator.ceiling.limit), this.floor);
-    // What is lost is sent again, which takes its share of the rate.
-    const useful = 1 - estimator.backgroundLoss;
+    // What is lost is sent again, most of it twice, which takes its share of the rate.
+    const useful = 1 / (1 + 2 * estimator.backgroundLoss);
     const { data, dataDue, shortfall, isAllLayered } = sharing.update(
       {
         rate: useful * (rate - reserved),
@@ -225,8 +259,8 @@ export class CongestionControl implements SentCounters {
     estimator.tuning = TUNINGS[coupling?.flow.backlogged ? 'bursty' : isAllLayered ? 'layered' : 'smooth'];
     coupling?.assign(data);
     pacer.rate = rate - Math.min(data, dataDue);
-    pacer.strict =
-      queueing || estimator.ceiling.isKnown || (isAllLayered && now - estimator.congestedAt < STRICT_MS);
+    pacer.even = estimator.isShallow(now);
+    pacer.strict = queueing || pacer.even || (isAllLayered && now - estimator.congestedAt < STRICT_MS);
     pacer.rest(estimator.drainTime);
     estimator.drainTime = 0;
     this.probe(feedback, shortfall, now);
@@ -266,6 +300,16 @@ export class CongestionControl implements SentCounters {
     if (!pacer.empty) return;
     pacer.close();
     this.pacer = undefined;
+  }
+
+  private updateL4s(): void {
+    const { scalable, meter } = this;
+    const l4s = scalable && (scalable.isClassic(this.timeline.now) ? 'classic' : 'scalable');
+    if (l4s === this.l4s) return;
+    if (this.l4s) meter.series(L4S_LEGS, this.l4s).value--;
+    if (l4s) meter.series(L4S_LEGS, l4s).value++;
+    this.l4s = l4s;
+    this.leg.l4sChanged();
   }
 
   private enter(state: CongestionState): void {

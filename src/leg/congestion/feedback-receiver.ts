@@ -8,7 +8,7 @@ import { ccfbMessage } from '../../wire/rtcp/ccfb.ts';
 import type { PerPacketFeedback } from '../../wire/rtcp/packet-feedback.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { transportCcMessage } from '../../wire/rtcp/transport-cc.ts';
-import { FEEDBACK, type FeedbackKind, LOSS_TRIALS, QUEUING } from './metrics.ts';
+import { FEEDBACK, type FeedbackKind, LOSS_TRIALS, QUEUING, REPORTED } from './metrics.ts';
 import { type ReportedSession, ReportReader } from './report-reader.ts';
 import { RemoteClock, type SendLog } from './send-log.ts';
 
@@ -54,6 +54,7 @@ export class FeedbackReceiver {
   /** The counter of messages of `kind`. */
   private messages: Series | undefined;
   private readonly queuing: Series;
+  private readonly results: Record<'delivered' | 'marked' | 'lost', Series>;
 
   constructor(
     private readonly timeline: Timeline,
@@ -61,6 +62,11 @@ export class FeedbackReceiver {
     private readonly sent: SentCounters,
   ) {
     this.queuing = meter.series(QUEUING);
+    this.results = {
+      delivered: meter.series(REPORTED, 'delivered'),
+      marked: meter.series(REPORTED, 'marked'),
+      lost: meter.series(REPORTED, 'lost'),
+    };
   }
 
   get silent(): boolean {
@@ -82,6 +88,9 @@ export class FeedbackReceiver {
         : log.readTransportCc(transportCcMessage, clock, now);
     if (results.count === 0) return;
     this.follows(kind);
+    this.results.delivered.value += results.count - results.unreported - results.marked - results.lost;
+    this.results.marked.value += results.marked;
+    this.results.lost.value += results.lost;
     this.sent.unanswered = 0;
     // The rate from before the silence is restored. If the path has narrowed meanwhile, the feedback will show it.
     if (this.silence) estimator.restore(this.silence.before, now);

@@ -5,6 +5,8 @@ import { BREAKERS } from '../../congestion/circuit-breakers.ts';
 export const FEEDBACK_KINDS = ['ccfb', 'transport-cc', 'remb', 'reports'] as const;
 export type FeedbackKind = (typeof FEEDBACK_KINDS)[number];
 
+export const L4S_RESPONSES = ['scalable', 'classic'] as const;
+
 export const DROP = dropReasons('pacer-overflow');
 
 const DELAYS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4];
@@ -12,6 +14,16 @@ const DELAYS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4];
 export const CONGESTED = gauge('weir_congested_legs', 'Legs whose sending rate is being held down.', {
   state: ['limited', 'silent', 'tripped'],
 });
+export const L4S_LEGS = gauge(
+  'weir_l4s_legs',
+  'Legs that may be sent ECT(1), by their response to CE marks.',
+  { response: L4S_RESPONSES },
+);
+export const REPORTED = counter(
+  'weir_reported_packets_total',
+  'Packets that per-packet feedback has covered, by what became of them.',
+  { result: ['delivered', 'marked', 'lost'] },
+);
 export const TARGET = histogram(
   'weir_congestion_target_bytes_per_second',
   'The rate allowed on congested legs, sampled ten times a second.',

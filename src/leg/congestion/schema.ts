@@ -1,7 +1,7 @@
 import Type, { type Static } from 'typebox';
 import { BREAKERS } from '../../congestion/circuit-breakers.ts';
 import { COUPLINGS } from '../../congestion/flow-state.ts';
-import { FEEDBACK_KINDS } from './metrics.ts';
+import { FEEDBACK_KINDS, L4S_RESPONSES } from './metrics.ts';
 
 const priority = (description: string) => Type.Number({ minimum: 0.01, maximum: 100, description });
 const bitrate = (description: string) =>
@@ -12,6 +12,14 @@ export const CongestionOptionsSchema = Type.Object(
     coupling: Type.Optional(
       Type.Enum(COUPLINGS, {
         description: 'Default `fsev2`, which couples data channels with media. The others couple only media.',
+      }),
+    ),
+    maxPlayoutDelay: Type.Optional(
+      Type.Integer({
+        minimum: 0,
+        maximum: 2000,
+        description:
+          'The longest that a leg which keeps losing packets is asked to hold its video, so that retransmissions come in time. In ms. Default 250; 0 never asks.',
       }),
     ),
     priority: Type.Optional(
@@ -62,6 +70,12 @@ export const CongestionStatsSchema = Type.Object(
         'The rate above which the path drops packets without queueing them, as a policer or a shallow queue does',
       ),
     ),
+    l4s: Type.Optional(
+      Type.Enum(L4S_RESPONSES, {
+        description:
+          'In an L4S room: `scalable` while the leg is sent ECT(1), and `classic` after Weir has found a classic ECN bottleneck and fallen back to ECT(0).',
+      }),
+    ),
     pacerDelay: Type.Number({ description: "In Weir's own queue, in ms." }),
     probing: Type.Boolean(),
   },
@@ -70,4 +84,5 @@ export const CongestionStatsSchema = Type.Object(
 
 export type CongestionOptions = Static<typeof CongestionOptionsSchema>;
 export type CongestionStats = Static<typeof CongestionStatsSchema>;
+export type L4sResponse = (typeof L4S_RESPONSES)[number];
 export type CongestionState = CongestionStats['state'];

@@ -1,5 +1,5 @@
 import type { Timeline } from '../../base/timeline.ts';
-import { LOST, MARKED, PacketResults } from '../../congestion/packet-results.ts';
+import { LOST, MARKED, PacketResults, UNREPORTED } from '../../congestion/packet-results.ts';
 import { CE } from '../../wire/datagram.ts';
 import { fromCompactDelay } from '../../wire/ntp.ts';
 import type { Sequence, Ssrc } from '../../wire/numbers.ts';
@@ -11,6 +11,7 @@ import {
   ecnOf,
   isReceived,
   NOT_COVERED,
+  PASSED,
 } from '../../wire/rtcp/ccfb.ts';
 import { REFERENCE_UNIT_MS, type TransportCcMessage } from '../../wire/rtcp/transport-cc.ts';
 
@@ -54,7 +55,7 @@ export class RemoteClock {
  */
 export class SendLog {
   private readonly entries = new DataView(new ArrayBuffer(SLOTS * ENTRY_BYTES));
-  /** The number of the oldest packet that RFC 8888 feedback may still cover. */
+  /** The number of the oldest packet that feedback may still cover. */
   private oldest: Sequence;
 
   /** `next` is the transport-wide number of the next packet. */
@@ -90,13 +91,18 @@ export class SendLog {
 
   readTransportCc(message: TransportCcMessage, clock: RemoteClock, now: number): PacketResults {
     const reference = clock.unwrap(message.referenceTime * REFERENCE_UNIT_MS, TRANSPORT_CC_PERIOD, now);
-    results.count = 0;
-    for (let index = 0; index < message.count; index++) {
+    results.clear();
+    // Any packets between the last message's and this one's were covered by a message that was lost.
+    const skipped = (message.baseSequence - this.oldest) & 0xffff;
+    const isInOrder = skipped < ((this.next - this.oldest) & 0xffff);
+    const end = message.baseSequence + message.count;
+    if (((this.next - end) & 0xffff) < SLOTS) this.oldest = end & 0xffff;
+    for (let index = isInOrder ? -skipped : 0; index < message.count; index++) {
       const number = message.baseSequence + index;
       if (((this.next - 1 - number) & 0xffff) >= SLOTS || !this.isAwaited(number)) continue;
-      const arrival = reference + (message.arrivals[index] as number);
+      const arrival = index < 0 ? Number.NaN : reference + (message.arrivals[index] as number);
       results.arrivals[results.count] = arrival;
-      this.addResult(number, Number.isNaN(arrival) ? LOST : 0);
+      this.addResult(number, index < 0 ? UNREPORTED : Number.isNaN(arrival) ? LOST : 0);
     }
     return results;
   }
@@ -106,15 +112,18 @@ export class SendLog {
     const { entries, next } = this;
     const reportTime = clock.unwrap(fromCompactDelay(message.reportTime), CCFB_PERIOD, now);
     if (((next - this.oldest) & 0xffff) > SLOTS) this.oldest = (next - SLOTS) & 0xffff;
-    results.count = 0;
+    results.clear();
     for (let number = this.oldest; number !== next; number = (number + 1) & 0xffff) {
       if (!this.isAwaited(number)) continue;
       const at = offsetOf(number);
       const entry = message.find(entries.getInt32(at + SSRC, true), entries.getUint16(at + SEQUENCE, true));
       if (entry === NOT_COVERED) continue;
-      const hasTime = isReceived(entry) && ageOf(entry) < AGE_OVER_RANGE;
+      const hasTime = entry !== PASSED && isReceived(entry) && ageOf(entry) < AGE_OVER_RANGE;
       results.arrivals[results.count] = hasTime ? reportTime - ageOf(entry) / AGE_UNITS_PER_MS : Number.NaN;
-      this.addResult(number, !isReceived(entry) ? LOST : ecnOf(entry) === CE ? MARKED : 0);
+      this.addResult(
+        number,
+        entry === PASSED ? UNREPORTED : !isReceived(entry) ? LOST : ecnOf(entry) === CE ? MARKED : 0,
+      );
     }
     if (results.count === 0) return results;
 
@@ -138,7 +147,11 @@ export class SendLog {
     results.sent[results.count] = entries.getFloat64(at + TIME, true);
     results.bytes[results.count] = logged & SIZE;
     // A mark that Weir set itself says nothing of the path.
-    results.flags[results.count++] = logged & MARKED_BY_WEIR ? flags & ~MARKED : flags;
+    const result = logged & MARKED_BY_WEIR ? flags & ~MARKED : flags;
+    results.flags[results.count++] = result;
+    if (result === LOST) results.lost++;
+    else if (result === MARKED) results.marked++;
+    else if (result === UNREPORTED) results.unreported++;
   }
 }
 

@@ -19,8 +19,8 @@ export interface AdaptiveDemand extends CoupledFlow {
 
 /** Something that sends video on a leg. */
 export interface VideoFlow {
-  /** Undefined while it has nothing to send. A step down before `restoredAt` was needless, and delays no step up. */
-  demand(restoredAt: number): VideoDemand | undefined;
+  /** Undefined while it has nothing to send. */
+  demand(available: AvailableRate): VideoDemand | undefined;
   /** Called when the leg is no longer limited. */
   release(): void;
   readonly canPad: boolean;
@@ -37,9 +37,9 @@ export interface AvailableRate {
   backlog: number;
   /** Whether the path itself is queueing. */
   queueing: boolean;
-  /** When a cut of the rate was last undone. */
+  /** When a cut of the rate was last undone. A step down before that was needless, and delays no step up. */
   restoredAt: number;
-  /** Whether the rate is that of a trial, which is likely to be undone. */
+  /** Whether the rate is that of a trial, during which no backlog should build. */
   isTrial: boolean;
 }
 
@@ -98,7 +98,7 @@ export class RateSharing {
     const hasData = data !== undefined && data.desired > 0;
     if (last && !hasData && now - last.at < STANDS_MS && isAlike(available, last.available))
       return last.shares;
-    const demands = [...this.videos].flatMap((video) => video.demand(available.restoredAt) ?? []);
+    const demands = [...this.videos].flatMap((video) => video.demand(available) ?? []);
     const shares = divide(available, demands, data);
     this.last = shares.isAllLayered && !hasData ? { shares, available, at: now } : undefined;
     return shares;
@@ -178,6 +178,5 @@ function divide(
 function tolerance({ backlog, queueing, isTrial }: AvailableRate, videos: readonly LayeredDemand[]): number {
   if (backlog > LONG_BACKLOG_MS) return 0.6;
   const isQueued = queueing || backlog > BACKLOG_MS;
-  if (isQueued && !videos.some(({ settling }) => settling)) return 0.95;
-  return isTrial && !isQueued ? 1.3 : 1.1;
+  return isTrial || (isQueued && !videos.some(({ settling }) => settling)) ? 0.95 : 1.1;
 }

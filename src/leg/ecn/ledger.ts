@@ -1,6 +1,7 @@
 import { NOT_ECT } from '../../wire/datagram.ts';
 import { type Sequence, type Ssrc, sequenceDistance } from '../../wire/numbers.ts';
-import type { CongestionFeedback, EcnCounters } from '../../wire/rtcp/packets.ts';
+import { type CcfbMessage, ecnOf, isReceived } from '../../wire/rtcp/ccfb.ts';
+import type { EcnCounters } from '../../wire/rtcp/packets.ts';
 import { countsSince, NO_COUNTS, runsBackwards, span } from './counters.ts';
 
 /** How many packets are remembered. A report is about one round trip behind the newest packet. */
@@ -109,16 +110,19 @@ export class MarkLedger {
     return { sentMarked: Math.max(0, sentMarked - unreported), sentPlain, gotMarked, gotPlain };
   }
 
-  /** Compares a block of RFC 8888 feedback, which gives each packet's mark, with what was sent. */
-  compareEach({ beginSequence, packets }: CongestionFeedback['blocks'][number]): Evidence {
-    const evidence = noEvidence();
-    for (const [index, packet] of packets.entries()) {
-      const entry = this.entry(beginSequence + index);
-      if (entry === UNSENT) continue;
-      evidence[entry === MARKED ? 'sentMarked' : 'sentPlain']++;
-      if (packet) evidence[packet.ecn === NOT_ECT ? 'gotPlain' : 'gotMarked']++;
+  /** Compares a block of RFC 8888 feedback, which gives each packet's mark, with what was sent, and adds to `evidence`. */
+  compareEach(message: CcfbMessage, block: number, evidence: Evidence): void {
+    const begin = message.begins[block] as Sequence;
+    for (let index = 0; index < (message.counts[block] as number); index++) {
+      const sent = this.entry(begin + index);
+      if (sent === UNSENT) continue;
+      if (sent === MARKED) evidence.sentMarked++;
+      else evidence.sentPlain++;
+      const reported = message.entry(block, index);
+      if (!isReceived(reported)) continue;
+      if (ecnOf(reported) === NOT_ECT) evidence.gotPlain++;
+      else evidence.gotMarked++;
     }
-    return evidence;
   }
 
   private remember(reporter: Ssrc, sent: Sent, counters: EcnCounters): void {

@@ -2,9 +2,10 @@ import type { Random } from '../../base/random.ts';
 import type { Timeline, Timer } from '../../base/timeline.ts';
 import { ECT0, ECT1, type Ecn, NOT_ECT } from '../../wire/datagram.ts';
 import type { Sequence, Ssrc } from '../../wire/numbers.ts';
+import type { CcfbMessage } from '../../wire/rtcp/ccfb.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { EcnDescription } from '../description.ts';
-import { type EcnFailure, EcnVerifier } from './verifier.ts';
+import { type EcnFailure, EcnVerifier, type Verdict } from './verifier.ts';
 
 export type { EcnFailure };
 
@@ -92,11 +93,12 @@ export class EcnSender {
 
   /** Checks the path against one compound RTCP packet from the endpoint. */
   receive(packets: readonly RtcpPacket[]): void {
-    if (this.state === 'off') return;
-    const verdict = this.verifier.read(packets, this.options.rtcp.interval);
-    if (!verdict || this.state === 'failed') return;
-    if (verdict === 'working') this.enter('active');
-    else this.fail(verdict);
+    if (this.state !== 'off') this.follow(this.verifier.read(packets, this.options.rtcp.interval));
+  }
+
+  /** Checks the path against one RFC 8888 message. `receive` skips those. */
+  receiveCcfb(message: CcfbMessage): void {
+    if (this.state !== 'off') this.follow(this.verifier.readCcfb(message));
   }
 
   /** Drops the record of an SSRC that Weir has stopped sending. */
@@ -107,6 +109,12 @@ export class EcnSender {
   close(): void {
     this.state = 'off';
     this.timer.cancel();
+  }
+
+  private follow(verdict: Verdict | undefined): void {
+    if (!verdict || this.state === 'failed') return;
+    if (verdict === 'working') this.enter('active');
+    else this.fail(verdict);
   }
 
   private admit(ssrc: Ssrc, sequence: Sequence, wanted: boolean): boolean {

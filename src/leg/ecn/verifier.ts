@@ -1,5 +1,6 @@
 import type { Timeline } from '../../base/timeline.ts';
 import type { Sequence, Ssrc } from '../../wire/numbers.ts';
+import { type CcfbMessage, isReceived } from '../../wire/rtcp/ccfb.ts';
 import type { EcnCounters, Report, RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { type Evidence, MarkLedger, noEvidence } from './ledger.ts';
 
@@ -95,6 +96,25 @@ export class EcnVerifier {
       if (++this.silentReports >= 2 && this.silence > 1.25 * interval) return 'black-hole';
     }
 
+    return this.judgeWindow();
+  }
+
+  /** The same, for an RFC 8888 message. */
+  readCcfb(message: CcfbMessage): Verdict | undefined {
+    for (let block = 0; block < message.blockCount; block++) {
+      const media = message.ssrcs[block] as Ssrc;
+      const ledger = this.ledgers.get(media);
+      if (!ledger) continue;
+      let last = (message.counts[block] as number) - 1;
+      while (last >= 0 && !isReceived(message.entry(block, last))) last--;
+      this.acknowledge(media, (message.begins[block] as Sequence) + last);
+      ledger.compareEach(message, block, this.window);
+      this.noteSummary();
+    }
+    return this.judgeWindow();
+  }
+
+  private judgeWindow(): Verdict | undefined {
     const verdict = judge(this.window);
     if (this.window.sentMarked >= WINDOW) this.window = noEvidence();
     return verdict;
@@ -109,11 +129,6 @@ export class EcnVerifier {
       for (const { media, counters } of entries) {
         const block = blocks.find((candidate) => candidate.media === media);
         if (block) this.compare(packet.ssrc, media, block.highestSequence, counters);
-      }
-    } else if (packet.type === 'ccfb') {
-      for (const block of packet.blocks) {
-        this.acknowledge(block.media, block.beginSequence + block.packets.findLastIndex(Boolean));
-        this.weigh(this.ledgers.get(block.media | 0)?.compareEach(block));
       }
     }
   }
@@ -136,6 +151,10 @@ export class EcnVerifier {
     window.sentPlain += evidence.sentPlain;
     window.gotMarked += evidence.gotMarked;
     window.gotPlain += evidence.gotPlain;
+    this.noteSummary();
+  }
+
+  private noteSummary(): void {
     this.lastSummaryAt = this.timeline.now;
     this.coveredWithoutSummary = 0;
   }

@@ -17,6 +17,7 @@ const REORDER_MS = 5;
 const UNKNOWN_ROUND_TRIP_MS = 100;
 /** The time allowed, beyond a round trip, for the sender to answer. */
 const MARGIN_MS = 15;
+const REPAIR_TIME_GAIN = 1 / 8;
 const MAX_REQUESTS = 8;
 /** A packet later than this is of no use in a call. */
 const MAX_WAIT_MS = 1500;
@@ -33,6 +34,7 @@ interface RecoveredStream {
 
 interface Missing {
   since: number;
+  askedAt: number;
   dueAt: number;
   requests: number;
 }
@@ -41,6 +43,8 @@ interface Missing {
 export class Recovery {
   requested = 0;
   repaired = 0;
+  /** How long the sender takes to answer a NACK, smoothed, in ms; undefined until it has answered one. */
+  repairTime: number | undefined;
   private readonly missing = new Map<ExtendedSequence, Missing>();
   /** The repaired packets' numbers, each at its value modulo the length. Made at the first repair. */
   private repairs: Float64Array | undefined;
@@ -80,6 +84,12 @@ export class Recovery {
     const { reception } = this.stream;
     const age = reception.highest - sequence;
     if (age < 0 || age >= HISTORY || reception.has(sequence) || this.wasRepaired(sequence)) return false;
+    const missing = this.missing.get(sequence);
+    // After a second request it is not known which one was answered.
+    if (missing?.requests === 1) {
+      const time = this.stream.session.timeline.now - missing.askedAt;
+      this.repairTime = time + (1 - REPAIR_TIME_GAIN) * ((this.repairTime ?? time) - time);
+    }
     this.missing.delete(sequence);
     this.noteRepaired(sequence);
     return true;
@@ -108,14 +118,19 @@ export class Recovery {
     const since = session.timeline.now;
     const dueAt = since + REORDER_MS;
     for (let sequence = from; sequence < to; sequence++)
-      this.missing.set(sequence, { since, dueAt, requests: 0 });
+      this.missing.set(sequence, { since, askedAt: since, dueAt, requests: 0 });
     this.timer.at(Math.min(this.timer.deadline, dueAt));
   }
 
   private ask(): void {
     const { session, ssrc: media } = this.stream;
     const { now } = session.timeline;
-    const wait = 1.1 * (session.roundTrip ?? UNKNOWN_ROUND_TRIP_MS) + MARGIN_MS;
+    const byRoundTrip = 1.1 * (session.roundTrip ?? UNKNOWN_ROUND_TRIP_MS) + MARGIN_MS;
+    const wait = Math.max(
+      session.roundTrip ?? 0,
+      MARGIN_MS,
+      this.repairTime === undefined ? byRoundTrip : 1.1 * this.repairTime + REORDER_MS,
+    );
     const sequences: number[] = [];
     let next = Number.POSITIVE_INFINITY;
     for (const [sequence, missing] of this.missing) {
@@ -126,6 +141,7 @@ export class Recovery {
           continue;
         }
         missing.requests++;
+        missing.askedAt = now;
         missing.dueAt = now + wait;
         sequences.push(sequence & 0xffff);
       }

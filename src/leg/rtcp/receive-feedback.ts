@@ -1,4 +1,5 @@
 import type { Datagram } from '../../wire/datagram.ts';
+import { ccfbMessage } from '../../wire/rtcp/ccfb.ts';
 import { PacketFeedbackReader, type PerPacketFeedback } from '../../wire/rtcp/packet-feedback.ts';
 import { DROP } from '../metrics.ts';
 import type { RtpSession } from '../rtp-session.ts';
@@ -7,12 +8,11 @@ const reader = new PacketFeedbackReader();
 
 /**
  * Takes a datagram that holds nothing but per-packet feedback from a known member, as most of a browser's RTCP does.
- * It changes nothing about the session's members, and concerns only congestion control. Returns false, having done
+ * It changes nothing about the session's members, and concerns only congestion control and ECN. Returns false, having done
  * nothing, for any other datagram.
  */
 export function receiveFeedbackOnly(session: RtpSession, datagram: Datagram): boolean {
-  if (session.listener.forwardsRtcp || session.ecn.state !== 'off' || !reader.isFeedbackOnly(datagram))
-    return false;
+  if (session.listener.forwardsRtcp || !reader.isFeedbackOnly(datagram)) return false;
   const member = session.members.get(reader.sender);
   if (!member?.reports) return false;
   const bytes = datagram.end - datagram.start;
@@ -25,7 +25,7 @@ export function receiveFeedbackOnly(session: RtpSession, datagram: Datagram): bo
   return true;
 }
 
-/** Hands a datagram's transport-cc and RFC 8888 messages to congestion control. Returns how many were malformed. */
+/** Hands a datagram's transport-cc and RFC 8888 messages to congestion control and the ECN check. Returns how many were malformed. */
 export function readPacketFeedback(session: RtpSession, datagram: Datagram): number {
   const { sendLog, members, leg } = session;
   let malformed = 0;
@@ -33,8 +33,10 @@ export function readPacketFeedback(session: RtpSession, datagram: Datagram): num
     const { kind } = reader;
     if (!kind) continue;
     if (!reader.read()) malformed++;
-    else if (sendLog && members.get(reader.sender) && wasNegotiated(session, kind))
-      leg.congestion.receivePacketFeedback(kind, sendLog);
+    else if (members.get(reader.sender)) {
+      if (sendLog && wasNegotiated(session, kind)) leg.congestion.receivePacketFeedback(kind, sendLog);
+      if (kind === 'ccfb') session.ecn.receiveCcfb(ccfbMessage);
+    }
   }
   return malformed;
 }

@@ -47,11 +47,9 @@ export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram
       session.members.get(chunk.ssrc) ?? (session.claims(chunk.ssrc) ? undefined : hear(session, chunk.ssrc));
     if (member) describe(member, chunk);
   }
+  readPacketFeedback(session, datagram);
   session.ecn.receive(accepted);
-  if (!session.forwardsRtcp) {
-    readPacketFeedback(session, datagram);
-    leg.congestion.receiveReports(session, accepted);
-  }
+  if (!session.forwardsRtcp) leg.congestion.receiveReports(session, accepted);
   session.listener.rtcpReceived(session, accepted, arrival);
   for (const { stream } of session.members) stream?.tap?.onRtcp(accepted);
 

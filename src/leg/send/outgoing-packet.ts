@@ -9,6 +9,10 @@ import type { Stamp } from '../congestion/terms.ts';
 /** This many bytes of the payload are copied with the header, so that a caller can rewrite a payload descriptor. */
 const EDITABLE_BYTES = 8;
 export const NOT_RTX = -1;
+export const NO_PLAYOUT_DELAY = -1;
+/** The playout-delay extension holds a least and a greatest delay, each in 12 bits of this unit. */
+const PLAYOUT_UNIT_MS = 10;
+const MAX_PLAYOUT_MS = 10_000;
 
 /** The header extensions that Weir itself writes on one m-line. An id of 0 stands for none. */
 export interface OwnExtensions {
@@ -17,7 +21,7 @@ export interface OwnExtensions {
   readonly midMemory: Memory;
   readonly stampId: number;
   readonly stampLength: Stamp['length'] | 0;
-  readonly extensionIds: { readonly ntp64: number; readonly ntp56: number };
+  readonly extensionIds: { readonly ntp64: number; readonly ntp56: number; readonly playoutDelay: number };
 }
 
 /** What the outgoing stream puts in a header. */
@@ -30,6 +34,8 @@ export interface HeaderFields {
   readonly contributor: Ssrc | undefined;
   /** If set, the packet carries this wall-clock time (RFC 6051 §3.3). */
   readonly ntp: NtpTime | undefined;
+  /** Unless it is `NO_PLAYOUT_DELAY`, the packet asks its receiver to delay playout by at least this many ms. */
+  readonly playoutDelay: number;
 }
 
 const reader = new ExtensionReader();
@@ -108,11 +114,11 @@ export class OutgoingPacket {
     source: RtpPacket,
     at: number,
   ): number {
-    const { section, ntp } = stream;
+    const { section, ntp, playoutDelay } = stream;
     const { stampId, stampLength, outgoingMidId, midMemory } = section;
     const profile = source.extensionProfile;
     this.stampAt = 0;
-    if (outgoingMidId === 0 && stampId === 0 && !ntp && !hasElements(profile)) {
+    if (outgoingMidId === 0 && stampId === 0 && !ntp && playoutDelay < 0 && !hasElements(profile)) {
       // A block of another profile than RFC 8285's is passed on whole.
       return profile === 0
         ? at
@@ -122,12 +128,21 @@ export class OutgoingPacket {
     if (outgoingMidId !== 0) extensions.copy(outgoingMidId, midMemory, 0, midMemory.bytes.length);
     if (ntp) writeNtp(memory, section, ntp);
     if (stampId !== 0) this.stampAt = extensions.reserve(stampId, stampLength) - cursor;
+    const playoutId = playoutDelay < 0 ? 0 : section.extensionIds.playoutDelay;
+    if (playoutId !== 0) writePlayoutDelay(memory, playoutId, playoutDelay);
     for (reader.open(source); reader.next(); ) {
       const id = stream.extensionIds[reader.id] as number;
-      if (id !== 0) extensions.copy(id, source.memory, reader.start, reader.length);
+      if (id !== 0 && id !== playoutId) extensions.copy(id, source.memory, reader.start, reader.length);
     }
     return extensions.end();
   }
+}
+
+function writePlayoutDelay({ view }: Memory, id: number, ms: number): void {
+  const at = extensions.reserve(id, 3);
+  const delays = (Math.ceil(ms / PLAYOUT_UNIT_MS) << 12) | (MAX_PLAYOUT_MS / PLAYOUT_UNIT_MS);
+  view.setUint8(at, delays >> 16);
+  view.setUint16(at + 1, delays & 0xffff);
 }
 
 function writeNtp({ view }: Memory, { extensionIds }: OwnExtensions, { seconds, fraction }: NtpTime): void {

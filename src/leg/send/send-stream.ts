@@ -22,7 +22,7 @@ import { LOSS_FOR_DEPTH, RedEncoder } from '../repair/red-encoder.ts';
 import type { SessionState } from '../state.ts';
 import { Delivery } from './delivery.ts';
 import { DtmfRetimer } from './dtmf-retimer.ts';
-import { type HeaderFields, NOT_RTX, OutgoingPacket } from './outgoing-packet.ts';
+import { type HeaderFields, NO_PLAYOUT_DELAY, NOT_RTX, OutgoingPacket } from './outgoing-packet.ts';
 
 export const NO_PAYLOAD_TYPE = -1;
 /** A stream's first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
@@ -59,6 +59,7 @@ export class SendStream implements HeaderFields, Paced {
   contributor: Ssrc | undefined;
   /** Applies to the next packet that is written, and is then cleared. */
   ntp: NtpTime | undefined;
+  playoutDelay = NO_PLAYOUT_DELAY;
   /** The source's payload type that was last looked up, and the result. */
   private sourcePayloadType = NO_PAYLOAD_TYPE;
   private payloadType = NO_PAYLOAD_TYPE;
@@ -89,6 +90,8 @@ export class SendStream implements HeaderFields, Paced {
   reportsOwnClock = false;
   /** For audio, the share of packets that the receiver has lately been losing. It rises at once and falls slowly. */
   loss = 0;
+  /** Whether it carries retransmissions, which the pacer lets go first. */
+  isRepair = false;
   readonly delivery: Delivery;
   /** What was sent under its SSRC before it, and is kept after it. */
   readonly history: SentHistory;
@@ -274,7 +277,9 @@ export class SendStream implements HeaderFields, Paced {
     const { source, sequence, length, bodyLength, stampAt } = outgoing;
     const stamp = (stampAt << STAMP_AT_SHIFT) | (this.section.stampLength << STAMP_LENGTH_SHIFT);
     const tag = stamp | (identical ? IDENTICAL : 0) | ecn;
-    const held = !this.isAudio && this.congestion.pacer?.hold(this, length, tag, source, bodyLength);
+    const pacer = this.isAudio ? undefined : this.congestion.pacer;
+    const passes = !pacer || ((this.isRepair || identical) && pacer.admitsRepair());
+    const held = !passes && pacer.hold(this, length, tag, source, bodyLength);
     if (!held && !this.release(length, tag, false, bodyLength && source.end - bodyLength, bodyLength)) return;
 
     if (this.packets++ === 0) this.highest += (sequence - this.highest) & 0xffff;

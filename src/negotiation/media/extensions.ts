@@ -14,6 +14,7 @@ const UNDERSTOOD = new Set<string>([
   EXTENSION_URI.ntp56,
   EXTENSION_URI.videoOrientation,
   EXTENSION_URI.absSendTime,
+  EXTENSION_URI.playoutDelay,
 ]);
 
 /** Encrypted extensions (RFC 6904) and a per-hop counter that Weir does not keep cannot be passed on. */

@@ -236,6 +236,7 @@ function newExtensions(kind: MediaKind, known: LocalMedia[], options: OfferOptio
     kind === 'audio' ? EXTENSION_URI.audioLevel : EXTENSION_URI.videoOrientation,
     options.security === 'webrtc' ? EXTENSION_URI.absSendTime : EXTENSION_URI.ntp64,
     ...(options.transportCc ? [EXTENSION_URI.transportSequence] : []),
+    ...(options.security === 'webrtc' && kind === 'video' ? [EXTENSION_URI.playoutDelay] : []),
     ...(mode === 'mixer' && kind === 'audio' ? [EXTENSION_URI.csrcAudioLevel] : []),
   ];
   const used = known.flatMap(({ extensions }) => extensions);

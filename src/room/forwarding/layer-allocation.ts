@@ -3,7 +3,13 @@ import type { Timeline } from '../../base/timeline.ts';
 import { PAUSED } from '../../congestion/layer-allocator.ts';
 import type { CongestionControl } from '../../leg/congestion/control.ts';
 import { PAUSED_ROUTES } from '../../leg/congestion/metrics.ts';
-import type { AdaptiveDemand, LayeredDemand, VideoDemand, VideoFlow } from '../../leg/congestion/sharing.ts';
+import type {
+  AdaptiveDemand,
+  AvailableRate,
+  LayeredDemand,
+  VideoDemand,
+  VideoFlow,
+} from '../../leg/congestion/sharing.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
@@ -20,7 +26,7 @@ const HOLD_MS = { first: 2000, last: 8000 };
 const UNDONE_WITHIN_MS = 10_000;
 /** How long the key frame of a step up takes to be asked for, and to drain from a nearly full path. */
 const SETTLE_MS = 3000;
-/** A layer that exceeds the leg's whole rate by this factor is stopped at once, without waiting for a smaller one's key frame. */
+/** A layer whose lowest frame rate exceeds the leg's whole rate by this factor is stopped at once, without waiting for a smaller one's key frame. */
 const OVERFLOW = 1.3;
 /** An adaptive sender is never asked for less than `least`. It may be given `growth` times what it sends, or `first` if that is more. */
 const ADAPTIVE = { least: 60_000, first: 300_000, growth: 1.5 };
@@ -83,13 +89,24 @@ export class LayerAllocation implements VideoFlow {
     return wanted && granted && lesser(this.wanted, granted);
   }
 
-  /** Whether `layer` may be sent. One above the granted layer may be, until that has a key frame, if the path can carry it. */
-  bears(layer: SourceStream): boolean {
-    if ((this.track?.layers.indexOf(layer) ?? 0) <= (this.granted?.spatial ?? 0)) return true;
-    return (layer.rate.steps.at(-1) ?? 0) <= OVERFLOW * this.congestion.rate;
+  /**
+   * The highest temporal layer of `layer` that the path can carry, or -1 if it can carry none. This limits only a layer
+   * above the granted one, which plays on until that has a key frame.
+   */
+  temporalLimit(layer: SourceStream | undefined): number {
+    if (!layer || (this.track?.layers.indexOf(layer) ?? 0) <= (this.granted?.spatial ?? 0))
+      return NO_LIMITS.temporal;
+    const { steps } = layer.rate;
+    const { rate } = this.congestion;
+    if ((steps.at(-1) ?? 0) <= rate) return NO_LIMITS.temporal;
+    if ((steps[0] as number) > OVERFLOW * rate) return -1;
+    return Math.max(
+      0,
+      steps.findLastIndex((step) => step <= rate),
+    );
   }
 
-  demand(restoredAt: number): VideoDemand | undefined {
+  demand({ restoredAt }: AvailableRate): VideoDemand | undefined {
     if (this.fellAt <= restoredAt) this.fellAt = Number.NEGATIVE_INFINITY;
     const { track } = this;
     const levels = track ? levelsOf(track, this.wanted) : [];

@@ -1,3 +1,4 @@
+import type { Timer } from '../../base/timeline.ts';
 import type { Format } from '../../leg/description.ts';
 import { repairedFormat } from '../../leg/formats.ts';
 import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
@@ -20,6 +21,10 @@ const MIN_REPEAT_MS = 10;
 
 /** Behind a pacer backlog this long, a resend would come too late and only add to the backlog. */
 const MAX_BACKLOG_MS = 500;
+/** On a lossy path a retransmission is sent again after this many ms, which outlasts a short burst of losses. */
+const SECOND_COPY_MS = 25;
+/** No frame of a lower temporal layer depends on this one, so its packets get no second copy. */
+const DISPOSABLE_TEMPORAL = 2;
 const MAX_PADDING = 255;
 
 const media = new ParsedPacket();
@@ -40,8 +45,12 @@ export class Resender {
   private readonly credit = new NackCredit(CREDIT);
   private readonly resentAt = new Map<Sequence, number>();
   private repair: RepairStream | undefined;
+  private readonly secondCopies: Sequence[] = [];
+  private readonly timer: Timer;
 
-  constructor(private readonly rewriter: RtpRewriter) {}
+  constructor(private readonly rewriter: RtpRewriter) {
+    this.timer = rewriter.session.timeline.timer(() => this.sendSecondCopies());
+  }
 
   /**
    * Resends the packets that a NACK lists. Those of temporal layers above `temporal` are not being sent, and are
@@ -64,6 +73,7 @@ export class Resender {
     meter.series(RESENDS, 'limited').value += sequences.length - handled;
   }
 
+  /** Whether the leg takes RTX. */
   get canPad(): boolean {
     return this.paddingFormat !== undefined;
   }
@@ -87,6 +97,7 @@ export class Resender {
   }
 
   close(bye: boolean): void {
+    this.timer.cancel();
     if (!this.repair) return;
     const { sendStream, reports } = this.repair;
     reports.close(bye);
@@ -101,11 +112,41 @@ export class Resender {
     if (since < Math.max(MIN_REPEAT_MS, roundTrip / 2)) return 'repeated';
     const format = rewriter.recall(sequence, media);
     if (!format || media.video.temporal > temporal) return 'missing';
+    const isFirst = !resentAt.has(sequence);
+    if (resentAt.size >= CREDIT.most) resentAt.clear();
+    // A packet that must wait in the pacer is not sent again for the NACKs that come meanwhile.
+    const { pacer } = rewriter.section.leg.congestion;
+    resentAt.set(sequence, timeline.now + (pacer && !pacer.admitsRepair() ? pacer.delay : 0));
+    this.send(sequence, format);
+    if (this.repair && isFirst) this.repaired++;
+    if (
+      this.repair &&
+      media.video.temporal < DISPOSABLE_TEMPORAL &&
+      rewriter.section.leg.congestion.isLossy
+    ) {
+      this.secondCopies.push(sequence);
+      if (!this.timer.armed) this.timer.after(SECOND_COPY_MS);
+    }
+    return 'resent';
+  }
+
+  private sendSecondCopies(): void {
+    const { rewriter, credit } = this;
+    for (const sequence of this.secondCopies.splice(0)) {
+      const format = credit.available(rewriter.sendStream.packets) >= 1 && rewriter.recall(sequence, media);
+      if (format) this.send(sequence, format);
+    }
+  }
+
+  /** Sends the packet that has been recalled into `media`. */
+  private send(sequence: Sequence, format: Format): void {
+    const { rewriter } = this;
     const rtx = this.rtxFor(format);
     const repair = rtx && this.repairStream();
     if (rtx && repair) {
       repair.sequence = (repair.sequence + 1) & 0xffff;
       repair.sendStream.contributor = rewriter.sendStream.contributor;
+      repair.sendStream.playoutDelay = rewriter.sendStream.playoutDelay;
       repair.sendStream.mapping = rewriter.sendStream.mapping;
       rewriter.write(repair.sendStream, media, rtx.payloadType, repair.sequence, sequence);
       repair.sendStream.sendRtp();
@@ -113,12 +154,8 @@ export class Resender {
       rewriter.write(rewriter.sendStream, media, format.payloadType, sequence, NOT_RTX);
       rewriter.sendStream.sendRtp(true);
     }
-    if (repair && !resentAt.has(sequence)) this.repaired++;
-    if (resentAt.size >= CREDIT.most) resentAt.clear();
-    resentAt.set(sequence, timeline.now);
     this.credit.spend(1, !repair);
     this.resent++;
-    return 'resent';
   }
 
   private get paddingFormat(): Format | undefined {
@@ -142,6 +179,7 @@ export class Resender {
     if (ssrc === undefined) return undefined;
     session.claim(ssrc);
     const sendStream = session.openSendStream(rewriter.section, ssrc, rewriter.sendStream.clockRate);
+    sendStream.isRepair = true;
     const reports = new SenderReports(sendStream, (time) => rewriter.timestampAt(time));
     this.repair = { sendStream, reports, sequence: previousSequence(session, ssrc) };
     return this.repair;

@@ -12,6 +12,7 @@ import { isMuted } from '../subscription.ts';
 import { capAudio, formatOn, transcodingFor } from '../transcoding/target.ts';
 import { type Choice, chooseLayer, type Limits } from './choice.ts';
 import { LayerAllocation } from './layer-allocation.ts';
+import { PlayoutDelay } from './playout-delay.ts';
 import { Resender } from './resender.ts';
 import { RtpRewriter } from './rtp-rewriter.ts';
 import type { SourceStream } from './source-stream.ts';
@@ -42,6 +43,7 @@ export class Route implements PausableRoute {
   private readonly tmmbrLimits: TmmbrLimits;
   /** The sources that this route wants, and so votes against pausing. */
   votes: readonly SourceStream[] = [];
+  private playoutDelay: PlayoutDelay | undefined;
   private keyFrameRequests = 0;
   private refreshing = false;
   private stale = false;
@@ -112,8 +114,20 @@ export class Route implements PausableRoute {
   }
 
   onNack(sequences: readonly Sequence[]): void {
-    if (this.switcher.resends && this.switcher.current)
-      this.resender.answer(sequences, this.switcher.temporal);
+    const { section, resender, switcher } = this;
+    if (!switcher.resends || !switcher.current) return;
+    resender.answer(sequences, switcher.temporal);
+    // Without RTX a packet is resent unchanged, so it cannot carry a delay that may change.
+    if (section.extensionIds.playoutDelay === 0 || !resender.canPad) return;
+    this.playoutDelay ??= new PlayoutDelay(
+      section.leg.timeline,
+      section.leg.congestion,
+      this.rewriter.sendStream,
+    );
+    this.playoutDelay.noteNack(
+      section.session.roundTrip ?? UNKNOWN_ROUND_TRIP_MS,
+      switcher.current.stream.recovery?.repairTime,
+    );
   }
 
   /**
@@ -139,6 +153,7 @@ export class Route implements PausableRoute {
       targetBitrate: rate === undefined ? undefined : Math.round(rate),
       bitrateLimit: this.tmmbrLimits.bitrate,
       repair: { requested: this.resender.requested, resent: this.resender.resent },
+      playoutDelay: Math.max(0, this.rewriter.sendStream.playoutDelay) || undefined,
       keyFrameRequests: this.keyFrameRequests,
       viewer: this.quality?.stats(),
     };
@@ -149,6 +164,7 @@ export class Route implements PausableRoute {
     this.allocation?.close();
     this.quality?.close();
     this.pause.close();
+    this.playoutDelay?.close();
     this.resender.close(bye);
     this.rewriter.close(bye);
     this.section.session.release(this.ssrc);
@@ -185,14 +201,16 @@ export class Route implements PausableRoute {
   }
 
   /**
-   * Stops the current layer at once if the path cannot carry it. The picture freezes until the smaller layer's key
-   * frame, but audio gets through.
+   * Until a smaller layer has a key frame, the current one plays on at a frame rate that the path can carry. If there
+   * is none it stops at once: the picture freezes, but audio gets through.
    */
-  private select(choice: Choice | undefined, temporal: number | undefined): void {
+  private select(choice: Choice | undefined, temporal = TOP_TEMPORAL): void {
     const { switcher, allocation } = this;
-    const bears = (layer: SourceStream | undefined): boolean => !layer || (allocation?.bears(layer) ?? true);
-    if (!bears(switcher.current)) switcher.select(undefined);
-    switcher.select(bears(choice?.target) ? choice?.target : choice?.wanted[0], temporal);
+    const limitOn = (layer: SourceStream | undefined): number =>
+      allocation?.temporalLimit(layer) ?? TOP_TEMPORAL;
+    if (limitOn(switcher.current) < 0) switcher.select(undefined);
+    const target = limitOn(choice?.target) < 0 ? choice?.wanted[0] : choice?.target;
+    switcher.select(target, Math.min(temporal, Math.max(0, limitOn(switcher.current ?? target))));
   }
 
   private vote(layers: readonly SourceStream[]): void {

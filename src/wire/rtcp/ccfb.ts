@@ -18,8 +18,9 @@ export const BLOCK_HEADER = 8;
 export const MAX_BLOCK_BYTES = 900;
 /** The entry of a packet that has not arrived. */
 export const NOT_RECEIVED = 0;
-/** What `CcfbMessage.find` returns for a packet that the message does not cover. */
+/** What `CcfbMessage.find` returns for a packet that the message does not cover, and for one that it begins after. */
 export const NOT_COVERED = -1;
+export const PASSED = -2;
 
 const RECEIVED = 0x8000;
 const MAX_ENTRIES = 16_384;
@@ -73,14 +74,16 @@ class CcfbMessage {
     return ((this.bytes[at] as number) << 8) | (this.bytes[at + 1] as number);
   }
 
-  /** The entry for one packet, or `NOT_COVERED`. */
+  /** The entry for one packet, or `NOT_COVERED` or `PASSED`. */
   find(signedSsrc: number, sequence: Sequence): number {
+    let result = NOT_COVERED;
     for (let block = 0; block < this.blockCount; block++) {
       if (this.ssrcs[block] !== signedSsrc) continue;
       const index = (sequence - (this.begins[block] as number)) & 0xffff;
       if (index < (this.counts[block] as number)) return this.entry(block, index);
+      if (index >= 0x8000) result = PASSED;
     }
-    return NOT_COVERED;
+    return result;
   }
 }
 

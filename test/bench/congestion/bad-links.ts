@@ -1,5 +1,5 @@
 import { joinSimulcast, joinViewer } from '../../support/sim-congestion.ts';
-import { play } from '../../support/sim-player.ts';
+import { PLAYOUT_DELAY, play } from '../../support/sim-player.ts';
 import { SimRoom } from '../../support/sim-room.ts';
 import { isAudio, mean, quantile, sum } from './cases.ts';
 
@@ -28,14 +28,14 @@ export const LINKS = {
  */
 export function runBadLink(
   { publisher: isUplink, rate = Number.POSITIVE_INFINITY, ...link },
-  { seed = 1, seconds = 30, feedback = 'transport-cc', options, each } = {},
+  { seed = 1, seconds = 30, feedback = 'transport-cc', options, viewing, each } = {},
 ) {
   const room = new SimRoom({ mode: 'sfu', seed, options });
   const publisher = joinSimulcast(room, 'publisher', CAMERA);
   for (const path of [publisher.uplink, publisher.downlink]) path.set({ delay: isUplink ? 40 : 5 });
   room.run(2000);
 
-  const viewer = joinViewer(room, 'viewer', feedback);
+  const viewer = joinViewer(room, 'viewer', feedback, { attributes: [PLAYOUT_DELAY], options: viewing });
   const shown = play(viewer);
   viewer.downlink.set({ delay: 40 });
   viewer.uplink.set({ delay: 40, ...(!isUplink && { loss: link.loss ?? 0, burst: link.burst ?? 1 }) });

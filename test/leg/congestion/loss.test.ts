@@ -67,3 +67,23 @@ test.each([
   expect(shown.at(-1).width).toBe(540);
   expect(viewer.stats().congestion.state).toBe('unlimited');
 });
+
+test('a viewer is asked to delay playout while it keeps losing packets, up to its limit', () => {
+  const asked = [];
+  const each = ({ second, viewer }) => {
+    if (second === 5) viewer.downlink.set({ loss: 0 });
+    asked.push(viewer.stats().routes.find(({ kind }) => kind === 'video')?.playoutDelay);
+  };
+  const viewing = { congestion: { maxPlayoutDelay: 110 } };
+  runBadLink(LINKS['loss-5'], { seconds: 19, each, viewing });
+  expect([asked[1], asked[5], asked[15], asked[21]]).toEqual([undefined, 110, 110, undefined]);
+});
+
+test('packets whose feedback is lost do not count as lost, or lower the estimate', () => {
+  const each = ({ second, viewer }) => second === 0 && viewer.uplink.set({ loss: 0.3 });
+  const { viewer, room, lines } = runBadLink({ rate: 700_000 }, { seconds: 8, each });
+  expect(room.metric('weir_reported_packets_total', 'lost')).toBeLessThanOrEqual(
+    viewer.downlink.counts.overflowed,
+  );
+  expect(lines).toBe(270);
+});

@@ -1,6 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { EcnSender } from '../../../src/leg/ecn/sender.ts';
 import { CE, ECT0, ECT1, NOT_ECT } from '../../../src/wire/datagram.ts';
+import { ccfbMessage } from '../../../src/wire/rtcp/ccfb.ts';
+import { writeRtcp } from '../../../src/wire/rtcp/compound.ts';
 import { seededRandom } from '../../support/random.ts';
 import { reportBlock, runFor } from '../../support/rtcp-session.ts';
 import { TestTimeline } from '../../support/timeline.ts';
@@ -43,6 +45,15 @@ function call({ method = 'rtp', ect = '0', copying = false, path = clean, style 
     return [{ type: 'rr', ssrc: 7, blocks }, ...(extra && blocks.length > 0 ? [extra] : [])];
   }
 
+  function deliver(packets) {
+    for (const packet of packets.filter(({ type }) => type === 'ccfb')) {
+      const bytes = writeRtcp([{ ...packet, reportTime: 0 }]);
+      ccfbMessage.read(bytes, 8, bytes.length);
+      sender.receiveCcfb(ccfbMessage);
+    }
+    sender.receive(packets);
+  }
+
   /** Returns the marks that left. */
   function run(seconds) {
     const marks = [];
@@ -60,7 +71,7 @@ function call({ method = 'rtp', ect = '0', copying = false, path = clean, style 
         highest = number;
       }
       if (packet % 50 > 0) continue;
-      if (state.style !== 'mute') sender.receive(compound());
+      if (state.style !== 'mute') deliver(compound());
       recent = [];
     }
     return marks;
