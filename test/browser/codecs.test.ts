@@ -13,8 +13,8 @@ test.each(['AV1', 'VP9'])(
   "Chromium's %s has its key frames recognised, so Weir stops asking",
   async (codec) => {
     const room = await weir.createRoom({ mode: 'sfu' });
-    const editOffer = [new RegExp(`(rtpmap:\\d+ )(?!${codec}|rtx)\\w+/90000`, 'g'), '$1unknown/90000'];
-    const publisher = await browser.join(weir, room, { video: SMALL, editOffer });
+    const options = { video: { codec: codec.toLowerCase() } };
+    const publisher = await browser.join(weir, room, { video: SMALL, options });
     const viewer = await browser.join(weir, room);
     await viewer.decodes(publisher.id);
     const stream = async () =>
@@ -53,6 +53,27 @@ test("Chromium's VP8 loses its upper temporal layers and regains them, with no k
   expect(await share({ temporal: 0 })).toBeLessThan(0.4);
   expect(await share({})).toBeGreaterThan(0.6);
   expect((await counts(1)).breaks).toEqual(breaks);
+});
+
+test('the client sends and plays Opus in stereo, and sends little during silence with DTX', async () => {
+  const room = await weir.createRoom({ mode: 'sfu' });
+  const options = { audio: { stereo: true, dtx: true } };
+  const publisher = await browser.join(weir, room, { tone: 440, options });
+  const listener = await browser.join(weir, room, { options });
+  await listener.hears(publisher.id);
+  for (const side of [publisher, listener])
+    expect((await side.stats('codec')).map(({ sdpFmtpLine }) => sdpFmtpLine).join()).toContain('stereo=1');
+
+  await publisher.page.evaluate('call.setMuted(true)');
+  let before = (await publisher.stats('outbound-rtp'))[0];
+  const packetRate = async () => {
+    const [now] = await publisher.stats('outbound-rtp');
+    const rate = (1000 * (now.packetsSent - before.packetsSent)) / (now.timestamp - before.timestamp);
+    if (now.timestamp - before.timestamp < 1000) return undefined;
+    before = now;
+    return rate;
+  };
+  await eventually('under 10 packets a second', packetRate, (rate) => rate < 10);
 });
 
 test('the client hands the browser the servers that Weir names', async () => {

@@ -49,6 +49,8 @@ export interface Joining {
   video?: Picture;
   /** The frequency of a tone to send, in Hz. */
   tone?: number;
+  /** Further options for `Call`. */
+  options?: object;
   via?: Relay;
   /** A pattern and its replacement, applied to the offers that Weir gets or the answers that the browser gets. */
   editOffer?: [RegExp, string];
@@ -157,8 +159,8 @@ function installSources() {
   };
 }
 
-async function startCall({ room, name, token, video, tone, editOffer, editAnswer }) {
-  const call = new client.Call({ url: location.origin, room, name, token });
+async function startCall({ room, name, token, video, tone, options, editOffer, editAnswer }) {
+  const call = new client.Call({ url: location.origin, room, name, token, ...options });
   const { connection } = call;
   if (editAnswer) {
     const take = connection.setRemoteDescription.bind(connection);

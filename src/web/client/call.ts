@@ -3,6 +3,7 @@ import { withAudioNack } from './audio-nack.ts';
 import { Channel, type ChannelOptions } from './channel.ts';
 import { Emitter } from './emitter.ts';
 import { CallError, mediaFailure } from './error.ts';
+import { type AudioOptions, setAnswer, setOffer, type VideoOptions } from './media-options.ts';
 import { type Media, Move } from './move.ts';
 import { Publisher, type Source } from './publisher.ts';
 import { Signalling } from './signalling.ts';
@@ -21,6 +22,8 @@ export interface CallOptions {
   name?: string;
   /** Passed to `RTCPeerConnection`. Its `iceServers`, if given, replace those that Weir sends. */
   rtcConfiguration?: RTCConfiguration;
+  video?: VideoOptions;
+  audio?: AudioOptions;
 }
 
 export type CallState = 'new' | 'connecting' | 'connected' | 'reconnecting' | 'closed';
@@ -167,7 +170,7 @@ export class Call extends Emitter<CallEvents> {
         return message.id === this.id ? this.resume(message) : this.rejoin(message);
       case 'answer':
         if (this.offered.shift() !== this.connection) return;
-        await this.connection.setRemoteDescription(message);
+        await setAnswer(this.connection, message.sdp, this.options.audio);
         for (const connection of this.replaced.splice(0)) connection.close();
         this.refreshTracks();
         return this.publisher?.apply();
@@ -176,7 +179,9 @@ export class Call extends Emitter<CallEvents> {
       case 'move':
         return this.beginMove(message.serial, MOVE_ATTEMPTS);
       case 'move-answer':
-        return message.serial === this.move?.serial ? this.move.takeAnswer(message.sdp) : undefined;
+        return message.serial === this.move?.serial
+          ? this.move.takeAnswer(message.sdp, this.options.audio)
+          : undefined;
       case 'moved':
         return this.finishMove();
       case 'move-cancelled':
@@ -264,8 +269,8 @@ export class Call extends Emitter<CallEvents> {
     );
     if (!allow.includes('publish')) return undefined;
     // A translator cannot choose among layers.
-    const publisher = new Publisher(connection, mode !== 'translator');
-    for (const [source, track] of this.local) void publisher.set(source, track);
+    const publisher = new Publisher(connection, mode !== 'translator', this.options.video);
+    for (const [source, track] of this.local) publisher.set(source, track).catch((error) => this.fail(error));
     return publisher;
   }
 
@@ -340,10 +345,10 @@ export class Call extends Emitter<CallEvents> {
    * checks.
    */
   private async offer(connection: RTCPeerConnection): Promise<void> {
-    if (this.move?.takesOffer(connection)) return this.move.offer();
+    if (this.move?.takesOffer(connection)) return this.move.offer(this.options.audio);
     if (this.move) return void this.deferred.add(connection);
     if (connection !== this.connection) return;
-    await connection.setLocalDescription();
+    await setOffer(connection, this.options.audio);
     if (connection !== this.connection) return;
     this.sendPublications();
     this.sendOffer();

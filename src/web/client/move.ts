@@ -1,5 +1,6 @@
 import type { ClientMessage } from '../api.ts';
 import type { Channel } from './channel.ts';
+import { type AudioOptions, setAnswer, setOffer } from './media-options.ts';
 import type { Publisher } from './publisher.ts';
 import type { Subscriber } from './subscriber.ts';
 
@@ -41,16 +42,16 @@ export class Move {
     return connection === this.media.connection && !this.hasOffered;
   }
 
-  async offer(): Promise<void> {
+  async offer(audio: AudioOptions | undefined): Promise<void> {
     const { connection } = this.media;
     this.hasOffered = true;
-    await connection.setLocalDescription();
+    await setOffer(connection, audio);
     this.send({ type: 'move-offer', serial: this.serial, sdp: connection.localDescription?.sdp ?? '' });
   }
 
-  async takeAnswer(sdp: string): Promise<void> {
+  async takeAnswer(sdp: string, audio: AudioOptions | undefined): Promise<void> {
     for (const channel of this.channels) channel.beginOverlap();
-    await this.media.connection.setRemoteDescription({ type: 'answer', sdp });
+    await setAnswer(this.media.connection, sdp, audio);
   }
 
   /** Whether this is the connection to which Weir gave that ICE username fragment. */

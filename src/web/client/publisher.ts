@@ -1,4 +1,5 @@
 import type { Publication } from '../api.ts';
+import { preferCodec, type VideoOptions } from './media-options.ts';
 
 export type Source = Publication['source'];
 
@@ -22,17 +23,17 @@ export class Publisher {
   constructor(
     private readonly connection: RTCPeerConnection,
     private readonly simulcast: boolean,
+    private readonly video: VideoOptions = {},
   ) {}
 
   async set(source: Source, track: MediaStreamTrack | null): Promise<void> {
     const transceiver = this.transceivers.get(source);
     if (transceiver) return transceiver.sender.replaceTrack(track);
     if (!track) return;
-    const sendEncodings = this.simulcast && source === 'camera' ? layersFor(track) : undefined;
-    this.transceivers.set(
-      source,
-      this.connection.addTransceiver(track, { direction: 'sendonly', sendEncodings }),
-    );
+    const sendEncodings = source === 'camera' ? this.encodingsFor(track) : undefined;
+    const added = this.connection.addTransceiver(track, { direction: 'sendonly', sendEncodings });
+    if (track.kind === 'video' && this.video.codec) preferCodec(added, this.video.codec);
+    this.transceivers.set(source, added);
   }
 
   describe(): Publication[] {
@@ -63,6 +64,14 @@ export class Publisher {
     for (const transceiver of this.transceivers.values()) {
       this.applied = this.applied.then(() => this.applyTo(transceiver)).catch(() => {});
     }
+  }
+
+  /** Chromium sends VP9 as simulcast only if each encoding names a scalability mode. */
+  private encodingsFor(track: MediaStreamTrack): RTCRtpEncodingParameters[] | undefined {
+    const { codec, scalabilityMode = codec === 'vp9' || codec === 'av1' ? 'L1T3' : undefined } = this.video;
+    const isSpatial = scalabilityMode !== undefined && !scalabilityMode.startsWith('L1');
+    const layers = this.simulcast && !isSpatial ? layersFor(track) : undefined;
+    return scalabilityMode ? (layers ?? [{}]).map((layer) => ({ ...layer, scalabilityMode })) : layers;
   }
 
   private async applyTo({ mid, sender }: RTCRtpTransceiver): Promise<void> {

@@ -1,4 +1,5 @@
 import type { Participant, Publication, Welcome } from '../api.ts';
+import { offerDependencyDescriptor } from './media-options.ts';
 import type { Source } from './publisher.ts';
 
 /** The most slots of each kind. It keeps an offer within the server's default limit on message size. */
@@ -47,7 +48,9 @@ export class Subscriber {
     for (const kind of ['audio', 'video'] as const) {
       const limit = this.mode === 'mixer' ? 1 : MAX_SLOTS;
       while (this.slots[kind].length < Math.min(wanted[kind], limit)) {
-        this.slots[kind].push(this.connection.addTransceiver(kind, { direction: 'recvonly' }));
+        const slot = this.connection.addTransceiver(kind, { direction: 'recvonly' });
+        if (kind === 'video') offerDependencyDescriptor(slot);
+        this.slots[kind].push(slot);
       }
     }
   }
