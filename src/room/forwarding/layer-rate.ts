@@ -5,6 +5,10 @@ const TEMPORAL_LAYERS = 4;
 const WINDOW_MS = 400;
 /** A longer gap means that the stream had stopped, which says nothing of its rate while it runs. */
 const MAX_GAP_MS = 2000;
+/** A stream that leaves this long between frames is slow. Its gap is taken to be at most `most`. */
+const SLOW_GAP_MS = { least: 400, most: 10_000 };
+/** A long gap is forgotten over this much time of faster frames, so that it outlasts the animation between slides. */
+const GAP_MEMORY_MS = 3000;
 const WEIGHT = 0.4;
 /**
  * A key frame's bytes are averaged over this long. Each switch brings one, whose rate would otherwise undo the
@@ -16,6 +20,10 @@ const OVERHEAD = 40;
 
 /** Measures a video stream's bitrate by temporal layer. The figures are kept while the stream is stopped. */
 export class LayerRate {
+  /** The longest recent gap between frames, in ms, that was not a stop. It is 0 until the second frame. */
+  frameGap = 0;
+  private frameAt = Number.NEGATIVE_INFINITY;
+  private lastGap = 0;
   private readonly rates = new Float64Array(TEMPORAL_LAYERS);
   private readonly bytes = new Float64Array(TEMPORAL_LAYERS);
   private keyRate = 0;
@@ -29,6 +37,7 @@ export class LayerRate {
 
   note({ packet, video, newFrame }: ParsedPacket): void {
     if (newFrame) {
+      this.noteGap(packet.arrival, video.key);
       if (packet.arrival - this.since >= WINDOW_MS) this.roll(packet.arrival);
       this.inKeyFrame = video.key && !this.inKeyFrame;
     }
@@ -47,14 +56,30 @@ export class LayerRate {
     });
   }
 
+  /** The rate in bit/s of the whole stream; 0 until it has been measured. */
+  get total(): number {
+    return this.steps.at(-1) ?? 0;
+  }
+
+  /** An encoder that had stopped a layer restarts it with a key frame, so one such gap does not show a slow source. */
+  private noteGap(now: number, isKey: boolean): void {
+    const gap = now - this.frameAt;
+    this.frameAt = now;
+    if (!Number.isFinite(gap)) return;
+    if (gap < SLOW_GAP_MS.least) this.frameGap = Math.max(gap, this.frameGap * (1 - gap / GAP_MEMORY_MS));
+    else if (!isKey || this.lastGap >= SLOW_GAP_MS.least || this.frameGap === 0)
+      this.frameGap = Math.min(Math.max(gap, (gap + this.frameGap) / 2), SLOW_GAP_MS.most);
+    this.lastGap = gap;
+  }
+
   private roll(now: number): void {
     const elapsed = now - this.since;
-    if (elapsed <= MAX_GAP_MS) {
+    if (elapsed <= MAX_GAP_MS + this.frameGap) {
       for (let layer = 0; layer < TEMPORAL_LAYERS; layer++) {
         const error = (8000 * (this.bytes[layer] as number)) / elapsed - (this.rates[layer] as number);
         (this.rates[layer] as number) += this.measured ? WEIGHT * error : error;
       }
-      this.keyRate *= 1 - elapsed / KEY_FRAME_MS;
+      this.keyRate *= Math.max(0, 1 - elapsed / KEY_FRAME_MS);
       this.measured = true;
     }
     this.bytes.fill(0);

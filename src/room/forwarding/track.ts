@@ -3,6 +3,7 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { LegState } from '../../leg/state.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
+import { rankLayers } from './layer-order.ts';
 import { SourceStream, type SourceStreamOwner } from './source-stream.ts';
 
 const CHECK_MS = 250;
@@ -13,6 +14,8 @@ const STALE_MS = 600;
  * screen sends a frame a second.
  */
 const SILENT_MS = 1500;
+/** A slow layer, such as a slide, may instead be silent for this many of its own gaps between frames. */
+const SLOW_GAPS = 3;
 
 /** The stream's place among its m-line's simulcast layers, as signalled; undefined if it is not one of them. */
 export function signalledLayer({ section, rid, ssrc }: ReceiveStream): number | undefined {
@@ -90,7 +93,7 @@ export class Track implements SourceStreamOwner {
   }
 
   layerChanged(): void {
-    this.layers = bySize(this.signalled);
+    this.layers = rankLayers(this.signalled, this.layers);
     const { present } = this;
     if (present.length < 2 || !present.some(({ live }) => live)) this.timer.cancel();
     else if (!this.timer.armed) this.timer.after(CHECK_MS);
@@ -102,18 +105,16 @@ export class Track implements SourceStreamOwner {
   }
 
   private checkLiveness(): void {
-    const staleAt = Math.max(this.lastMediaAt - STALE_MS, this.room.timeline.now - SILENT_MS);
-    const stopped = this.present.filter(({ live, lastMediaAt }) => live && lastMediaAt < staleAt);
+    const { now } = this.room.timeline;
+    const staleAt = this.lastMediaAt - STALE_MS;
+    const stopped = this.present.filter(({ live, lastMediaAt, rate: { frameGap } }) => {
+      if (!live || now - lastMediaAt <= SLOW_GAPS * frameGap) return false;
+      // A layer that has sent only one frame has yet to show how slow it is.
+      return lastMediaAt < staleAt || (now - lastMediaAt > SILENT_MS && frameGap > 0);
+    });
     for (const layer of stopped) layer.live = false;
-    if (stopped.length > 0) this.layerChanged();
+    const reordered = rankLayers(this.signalled, this.layers).some((layer, at) => layer !== this.layers[at]);
+    if (stopped.length > 0 || reordered) this.layerChanged();
     else this.timer.after(CHECK_MS);
   }
-}
-
-/** Senders list their layers in any order (RFC 8853 §5.2), so the sizes in key frames decide. */
-function bySize(signalled: readonly (SourceStream | undefined)[]): (SourceStream | undefined)[] {
-  const layers = Array.from(signalled);
-  const sizes = layers.flatMap((layer) => layer?.pixels || []);
-  if ((sizes[0] ?? 0) > (sizes.at(-1) ?? 0)) layers.reverse();
-  return sizes.length < layers.length ? layers : layers.sort((a, b) => (a?.pixels ?? 0) - (b?.pixels ?? 0));
 }
