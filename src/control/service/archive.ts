@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import type { CheckpointState } from '../../base/checkpoint.ts';
 import type { LegCheckpoint } from '../../plane/messages.ts';
 import type { RoomDescription } from '../../room/description.ts';
@@ -30,7 +30,7 @@ export interface FoundRoom extends StoredRoom {
 
 /** A record's key. Ids are hashed, because they may differ only in case, which some file systems ignore. */
 export function keyOf(kind: 'room' | 'leg' | 'checkpoint', ...ids: string[]): string {
-  return `${kind}-${createHash('sha256').update(ids.join('/')).digest('hex').slice(0, 32)}`;
+  return `${kind}-${hash('sha256', ids.join('/'), 'hex').slice(0, 32)}`;
 }
 
 /** Finds the rooms among one server's records. Each has its legs, oldest first. */

@@ -41,6 +41,8 @@ export interface Extras extends Narrowing, Prepared {
    * write.
    */
   annotate?: (leg: LegRecord) => unknown;
+  /** What `checkUpdate` returned for this change. It is not negotiated again if the leg is still the same. */
+  checked?: { leg: LegRecord; negotiation: Negotiation };
 }
 
 /** A leg that its worker has not yet given ports. */
@@ -80,6 +82,20 @@ export class Legs {
   }
 
   async create(roomId: string, request: NewLeg & Extras, checkOffer?: OfferCheck): Promise<Leg> {
+    return viewLeg(this.rooms.record(roomId), await this.open(roomId, request, checkOffer));
+  }
+
+  async update(
+    roomId: string,
+    id: string,
+    change: LegChange & Extras,
+    checkOffer?: OfferCheck,
+  ): Promise<Leg> {
+    return viewLeg(this.rooms.record(roomId), await this.apply(roomId, id, change, checkOffer));
+  }
+
+  /** Does what `create` does, for a caller that needs the record and not the API's view of it. */
+  async open(roomId: string, request: NewLeg & Extras, checkOffer?: OfferCheck): Promise<LegRecord> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       const { id = randomUUID() } = request;
@@ -116,17 +132,21 @@ export class Legs {
     });
   }
 
-  async update(
+  /** Does the same for `update`. */
+  async apply(
     roomId: string,
     id: string,
     change: LegChange & Extras,
     checkOffer?: OfferCheck,
-  ): Promise<Leg> {
+  ): Promise<LegRecord> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
       await this.completeMove(room, id, change);
       const previous = room.leg(id);
-      const negotiation = renegotiate(previous.negotiation, change, this.context(room, id, previous.place));
+      const negotiation =
+        change.checked?.leg === previous
+          ? change.checked.negotiation
+          : renegotiate(previous.negotiation, change, this.context(room, id, previous.place));
       checkOffer?.(negotiation);
       this.rooms.archive.state.check();
       const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
@@ -214,7 +234,7 @@ export class Legs {
     };
   }
 
-  private async add(room: RoomRecord, draft: Draft, annotate: Extras['annotate']): Promise<Leg> {
+  private async add(room: RoomRecord, draft: Draft, annotate: Extras['annotate']): Promise<LegRecord> {
     const { archive } = this.rooms;
     archive.beginLeg(room.id, draft.id);
     try {
@@ -263,8 +283,8 @@ export class Legs {
     await room.workerOf(previous).call('putLeg', room.id, describeOnPorts(previous)).catch(ignoreGone);
   }
 
-  private keep(room: RoomRecord, leg: LegRecord): Leg {
+  private keep(room: RoomRecord, leg: LegRecord): LegRecord {
     this.rooms.keepLeg(room, leg);
-    return viewLeg(room, leg);
+    return leg;
   }
 }

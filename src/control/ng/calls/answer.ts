@@ -64,15 +64,14 @@ export async function takeAnswer(
     ...legRequest(source, completeAnswer(relayed), options, answerer),
     sdpType: 'answer' as const,
   };
-  const narrowed = narrowOffer(
-    relayed,
-    legs.checkUpdate(room, answerer, toAnswerer).agreed as LocalDescription,
-  );
+  const ofAnswerer = legs.checkUpdate(room, answerer, toAnswerer);
+  const narrowed = narrowOffer(relayed, ofAnswerer.agreed as LocalDescription);
   const toOfferer = {
     ...legRequest(offerSdp, narrowed, offered.options, offerer),
     sdpType: 'offer' as const,
   };
-  checkAnswerTransport(options, legs.checkUpdate(room, offerer, toOfferer), call.request.warnings);
+  const ofOfferer = legs.checkUpdate(room, offerer, toOfferer);
+  checkAnswerTransport(options, ofOfferer, call.request.warnings);
   checkAnswerFamily(call, offerer);
 
   const idleTimeout = call.idleTimeoutFor(narrowed);
@@ -103,15 +102,17 @@ export async function takeAnswer(
   };
 
   await disconnectOthers(call, [offerer.id, answerer.id]);
-  await legs.update(call.roomId, answerer.id, {
+  await legs.apply(call.roomId, answerer.id, {
     ...toAnswerer,
+    checked: { leg: answerer, negotiation: ofAnswerer },
     ...optionsOf(answererState),
     subscribe: [offerer.id],
     idleTimeout,
     annotate: () => answererState,
   });
-  await legs.update(call.roomId, offerer.id, {
+  await legs.apply(call.roomId, offerer.id, {
     ...toOfferer,
+    checked: { leg: offerer, negotiation: ofOfferer },
     ...optionsOf(offererState),
     subscribe: [answerer.id],
     idleTimeout,

@@ -37,7 +37,7 @@ export class Call {
   /** Changes a party's state and its leg's options, without negotiating. */
   async amend(party: Party, change: Partial<PartyState>, options?: LegOptions): Promise<void> {
     const state = { ...party.signalling, ...change };
-    await this.service.legs.update(this.roomId, party.id, {
+    await this.service.legs.apply(this.roomId, party.id, {
       ...optionsOf(state),
       ...options,
       annotate: () => state,

@@ -120,7 +120,7 @@ class Offering {
       idleTimeout: call.mediaTimeout,
       annotate: () => state,
     };
-    if (keepsLeg) await legs.update(call.roomId, this.senderId, { ...fields, sdpType: 'offer' });
+    if (keepsLeg) await legs.apply(call.roomId, this.senderId, { ...fields, sdpType: 'offer' });
     else await this.open(this.senderId, sender, { ...fields, interface: this.interfaces[0] });
     return call.party(this.senderId).negotiation;
   }
@@ -159,7 +159,7 @@ class Offering {
     };
     const request = { offer: {}, ...optionsOf(state), ...fields };
     if (kept) {
-      await call.service.legs.update(call.roomId, kept.id, request);
+      await call.service.legs.apply(call.roomId, kept.id, request);
       return;
     }
     // A new leg takes early media from any source. It is sent nothing until it is answered, so that a stranger
@@ -183,7 +183,7 @@ class Offering {
   private async open(id: string, previous: Party | undefined, fields: NewLeg & Extras): Promise<void> {
     const { service, roomId } = this.call;
     if (previous) await service.legs.delete(roomId, id);
-    await service.legs.create(roomId, { ...fields, id });
+    await service.legs.open(roomId, { ...fields, id });
   }
 }
 
