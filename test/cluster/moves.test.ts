@@ -111,6 +111,7 @@ test(
     await fresh.delete(whip.headers.get('location'));
     expect((await old.process.exited).code).toBe(0);
     expect(await events.next('room.moved')).toMatchObject({ room, from: old.id, node: fresh.id, legs: [] });
+    expect((await fresh.get('/v1/rooms')).items).toMatchObject([{ id: room, node: fresh.id }]);
     clearInterval(poller);
     expect([...statuses]).toEqual([200]);
     const ended = events.all.filter(({ type }) => ['leg.left', 'room.closed'].includes(type));

@@ -116,11 +116,11 @@ export class Cluster implements PeerContext {
       hasSuccessor: () => state.health.up && successors(0).length > 0,
       handOver: (...args) => this.handover.handOver(...args),
     });
-    context.drain.onBegin(() => {
-      const peers = [...membership.peers.values()].filter((peer) => peer.compatible);
-      for (const caller of peers.flatMap(({ id }) => this.callers.from(id))) caller.tell('draining');
+    context.drain.onBegin(() => this.notify('draining'));
+    context.drain.onEnd(async () => {
+      if (rooms.all().length === 0) this.notify('drained');
+      await this.handover.linger();
     });
-    context.drain.onEnd(() => this.handover.linger());
   }
 
   get watching(): boolean {
@@ -207,6 +207,9 @@ export class Cluster implements PeerContext {
       draining: () => {
         peer.saidDraining = true;
       },
+      drained: () => {
+        peer.drained = true;
+      },
       mediaEvent: (event) => listener.onMediaEvent(event),
       legEnded: (ending) => listener.onLegEnded(ending),
       relayLost: (room, worker, detail) =>
@@ -285,6 +288,11 @@ export class Cluster implements PeerContext {
       if (state.health.up) this.warn({ err }, "The cluster's directory cannot be used");
     }
     if (!this.stopped) this.timer = setTimeout(() => void this.beat(), HEARTBEAT_INTERVAL);
+  }
+
+  private notify(notice: 'draining' | 'drained'): void {
+    const peers = [...this.membership.peers.values()].filter((peer) => peer.compatible);
+    for (const caller of peers.flatMap(({ id }) => this.callers.from(id))) caller.tell(notice);
   }
 
   private successors(legs: number): Peer[] {

@@ -55,10 +55,8 @@ export class Dispatcher {
    * mislead.
    */
   async list(query: PageQuery): Promise<Page<Room>> {
-    // A node that has finished its drain is listed for a moment after it has gone, with no room.
-    const peers = [...this.cluster.membership.peers.values()].filter(
-      ({ connected, report }) => connected || !report.draining || report.rooms > 0,
-    );
+    // A node that has finished its drain stays among the peers for a moment after it has gone.
+    const peers = [...this.cluster.membership.peers.values()].filter((peer) => !peer.drained);
     const theirs = await Promise.all(
       peers.map(async (peer) => (await peer.reach()).call('listRooms', query)),
     );

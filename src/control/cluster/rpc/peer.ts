@@ -55,6 +55,8 @@ export class Peer {
   private connection: Outgoing | undefined;
   /** Whether it has said on the present connection that it is draining. */
   saidDraining = false;
+  /** Whether it has said that it exits with no room, and has not been connected to since. */
+  drained = false;
   private missed = false;
   private closed = false;
   private greeted: Promise<unknown> | undefined;
@@ -169,7 +171,7 @@ export class Peer {
     });
     this.connection = connection;
     this.greeted = connection.settled.then(() => {
-      if (connection.open) this.missed = false;
+      if (connection.open) this.missed = this.drained = false;
       connection.tell('hello', context.id);
       // If the call fails, the connection has closed, and `onDisconnected` reports that.
       connection.call('watch', context.watching).then(

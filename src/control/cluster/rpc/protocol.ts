@@ -63,6 +63,8 @@ export interface Notices {
   event(event: WeirEvent): void;
   /** The node has begun to drain. Its report says so too, but up to a second later. */
   draining(): void;
+  /** The node has no room left, and is about to exit. */
+  drained(): void;
   mediaEvent(event: MediaEvent): void;
   legEnded(ending: LegEnding): void;
   relayLost(room: string, worker: number, detail: string): void;
