@@ -68,6 +68,19 @@ test('a call is recorded from its offer or from a command, until a command or it
   await until('the end', async () => (await recordings()).every(({ state }) => state === first.state));
 });
 
+test('a call whose legs are on two workers is relayed, held and resumed', async () => {
+  const weir = await startNgServer({ args: ['--workers=2', '--legs-per-worker=1'] });
+  const { alice, bob, call } = await connect(weir.ng);
+  const { items } = await weir.get(`/v1/rooms/${call.room}/legs`);
+  expect(new Set(items.map(({ worker }) => worker)).size).toBe(2);
+  await talk(alice, bob);
+  for (const media of ['RTP/AVP 0\na=inactive', 'RTP/AVP 0']) {
+    await call.offer(alice.sdp(media), { 'to-tag': 'b' });
+    await call.answer(bob.sdp(media));
+  }
+  await talk(alice, bob);
+});
+
 test('a draining server keeps its calls, and sends new ones elsewhere', async () => {
   const weir = await startNgServer({ args: ['--drain-timeout=60'] });
   const { alice, bob, call } = await connect(weir.ng);
