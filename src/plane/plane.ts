@@ -80,7 +80,7 @@ export class Plane {
   async read(): Promise<Reading[]> {
     const readings = await Promise.all(this.workers.map((worker) => worker.read()));
     // Of the workers' metrics, the main thread counts only this one.
-    const own = this.meter.read().filter(({ family }) => family === REFUSED);
+    const own = this.meter.read().filter(({ family }) => family.name === REFUSED.name);
     return sumReadings([...readings.flat(), ...own]);
   }
 
