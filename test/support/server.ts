@@ -30,6 +30,14 @@ function closeAfterTest(close: () => unknown) {
   } catch {}
 }
 
+/** A server can outlive a test run that was killed, and then has its first port but no lock. */
+async function isFree(port: number) {
+  const socket = createSocket('udp4').bind(port, '127.0.0.1');
+  const [{ status }] = await Promise.allSettled([once(socket, 'listening')]);
+  await once(socket.close(), 'close');
+  return status === 'fulfilled';
+}
+
 /**
  * UDP ports that no other test process is using; `first` is even. A block is locked by listening on the
  * TCP port with its last number, which the kernel releases however the process ends.
@@ -47,7 +55,7 @@ export async function reservePorts(count = POOL.blockSize) {
       for (const lock of locks) lock.close();
     };
     const outcomes = await Promise.allSettled(locks.map((lock) => once(lock, 'listening')));
-    if (outcomes.some(({ status }) => status === 'rejected')) return release();
+    if (outcomes.some(({ status }) => status === 'rejected') || !(await isFree(first))) return release();
     closeAfterTest(release);
     const last = first + count - 1;
     return { first, last, range: `${first}-${last}`, release };
