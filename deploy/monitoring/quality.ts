@@ -63,6 +63,19 @@ export const quality = dashboard('quality', 'media quality', [
     }),
   ],
   [
+    graph(
+      'Key frame replays',
+      'Viewers that were started from kept video, with no request to the sender.',
+      'cps',
+      {
+        replays: rate('weir_key_frame_replays_total'),
+      },
+    ),
+    graph('Key frame history', 'The memory that holds video since its last key frame.', 'bytes', {
+      '{{instance}}': total('weir_key_frame_history_bytes', 'instance'),
+    }),
+  ],
+  [
     graph('Video', 'Each request or switch costs a key frame.', 'cps', {
       'key frame requests': rate('weir_key_frame_requests_total'),
       'layer switches': rate('weir_layer_switches_total'),

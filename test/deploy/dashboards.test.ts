@@ -24,6 +24,7 @@ const QUIET = [
   ...['Cluster', 'Failovers', 'Cascade trunks', 'Cascade packets', 'Overload', 'Kinds of loss'],
   ...['Joins refused', 'Sockets cut off', 'Certificates', 'Webhook events', 'Webhook queue'],
   ...['ICE over TCP', 'Recordings', 'Recorded data', 'Frames not recorded', 'Drains', 'Legs yet to move'],
+  ...['Key frame replays', 'Key frame history'],
   ...['Redundant audio', 'SIP calls', 'ng commands', 'Digits and fax', 'Data channels', 'Data messages'],
   ...['L4S legs', 'Marks and losses'],
 ];
