@@ -67,10 +67,11 @@ test('the read token opens reads without their SDP, and no other operation', asy
   for (const [route, methods] of Object.entries((await weir.get('/openapi.json')).paths)) {
     for (const [method, { operationId, security }] of Object.entries(methods)) {
       if (security?.length === 0) continue;
-      const { status, body } = await reader.request(method.toUpperCase(), route.replace(/[{}]/g, ''));
-      if (status === 200) opened.push(operationId);
-      else expect([401, 403], operationId).toContain(status);
-      expect(JSON.stringify(body)).not.toContain(key);
+      const init = { method: method.toUpperCase(), headers: { authorization: 'Bearer reader' } };
+      const reply = await fetch(weir.url + route.replace(/[{}]/g, ''), init);
+      if (reply.status === 200) opened.push(operationId);
+      else expect([401, 403], operationId).toContain(reply.status);
+      expect(await reply.text()).not.toContain(key);
     }
   }
   expect(opened.sort().join(' ')).toBe('getLeg getLegStats getMetrics getRoom listLegs listNodes listRooms');

@@ -66,6 +66,15 @@ test('the committed dashboards and rules are not stale', () => {
   expect(FOLDERS.flatMap(filesIn).filter((path) => !files.has(path))).toEqual([]);
 });
 
+test('every metric is on a dashboard, unless it is deprecated', async () => {
+  const text = await (await startServer()).get('/metrics');
+  const names = [...text.matchAll(/^# HELP (\w+) (?!Deprecated)/gm)].map(([, name]) => name);
+  expect(names.length).toBeGreaterThan(90);
+  const queries = filesIn(FOLDERS[0]).map(readText).join();
+  const missing = names.filter((name) => !new RegExp(`\\b${name}(_bucket|_count)?\\{`).test(queries));
+  expect(missing, 'Add each to a panel in deploy/monitoring, and run npm run monitoring').toEqual([]);
+});
+
 test("every panel's queries return data from a busy Weir", { timeout: 120_000 }, async () => {
   const ng = (await reservePorts()).first;
   const weir = await startServer({ args: [`--state=${scratchFolder()}`, `--ng=${ng}`] });

@@ -10,13 +10,13 @@ test('the time to a first picture is the wait for its key frame, and a muted sou
   const room = new SimRoom({ mode: 'sfu' });
   const alice = room.join('alice', vp8('sendonly'));
   camera(alice);
-  alice.downlink.set({ delay: 300 });
+  alice.downlink.set({ delay: 150 });
   room.run(2000);
   const joinedAt = room.network.now;
   const bob = room.join('bob', vp8('recvonly'));
   room.run(3000);
   const wait = bob.rtp[0].time - joinedAt;
-  expect(wait).toBeGreaterThan(300);
+  expect(wait).toBeGreaterThan(150);
   expect(videoOf(bob)).toEqual({ firstPicture: Math.round(wait), paused: 0, unrepaired: 0 });
   expect(room.metric('weir_viewer_first_picture_seconds')).toBeCloseTo(wait / 1000, 2);
 

@@ -40,6 +40,8 @@ export class WhipSessions {
       if (isOwn && event.type === 'leg.left') this.offers.get(event.room)?.delete(event.leg);
       // A room that has moved to another node closes with no `leg.left` for its legs.
       if (isOwn && event.type === 'room.closed') this.offers.delete(event.room);
+      // A room that a drain hands over leaves with this event alone.
+      if (event.type === 'room.moved' && event.from === service.cluster?.id) this.offers.delete(event.room);
     });
   }
 
