@@ -71,7 +71,7 @@ export const MediaEventSchema = Type.Union([
   event('channels.lost', 'The leg was restored, and needs a new connection to have data channels.', {}),
   event(
     'congestion.changed',
-    'The link to the leg has begun, or ceased, to limit what it is sent.',
+    'The path to the leg has begun, or ceased, to limit what it is sent.',
     CongestionChange.properties,
   ),
   event('video.shed', "The worker is overloaded, and has stopped forwarding the leg's video.", {}),

@@ -73,7 +73,7 @@ export const RouteStatsSchema = Type.Object({
   codec: Type.String(),
   source: Type.Optional(Source),
   state: Type.Enum(['playing', 'pausing', 'paused', 'local-paused'], {
-    description: '`local-paused`: the source is muted or has paused by itself, or the link has no room.',
+    description: '`local-paused`: the source is muted or has paused by itself, or the path has no room.',
   }),
   packets: count('RTP packets sent.'),
   bytes: count('RTP bytes sent, with headers.'),
@@ -83,7 +83,7 @@ export const RouteStatsSchema = Type.Object({
     description: "Packets by their fate in the leg's RTCP XR, such as `lostAfterRepair`.",
   }),
   layer: Type.Optional(SourceStream),
-  targetBitrate: Type.Optional(count("A video's share of a limited link, in bit/s.")),
+  targetBitrate: Type.Optional(count("A video's share of a limited path, in bit/s.")),
   playoutDelay: Type.Optional(
     Type.Integer({
       description:

@@ -3,7 +3,7 @@ import { CE, ECT0 } from '../../src/wire/datagram.ts';
 import { pauseMessage, pausePacket, tmmbrPacket } from '../support/pause-endpoints.ts';
 import { key, star } from '../support/sim-cascade.ts';
 import { encoder } from '../support/sim-congestion.ts';
-import { ECN, line, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
+import { ECN, line, opus, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
 
 const MODES = ['translator', 'sfu', 'mixer'];
 const PAUSE = 'rtcp-fb:* ccm pause nowait';
@@ -244,3 +244,20 @@ test.each(['translator', 'sfu'])(
     expect(bob.rtp.at(-1).time).toBeGreaterThan(network.now - 50);
   },
 );
+
+test.each(['sfu', 'mixer'])('a hold in a %s room keeps the SSRC, unless the clock rate changes', (mode) => {
+  const room = new SimRoom({ mode });
+  room.join('alice', pcmu()).stream();
+  const bob = room.join('bob', pcmu());
+  const ssrcAfterHold = (media) => {
+    bob.renegotiate(pcmu('inactive'));
+    room.run(500);
+    bob.renegotiate(media);
+    room.run(500);
+    return bob.rtp.at(-1).ssrc;
+  };
+  room.run(500);
+  const [{ ssrc }] = bob.rtp;
+  expect([ssrcAfterHold(pcmu()), bob.got('bye')]).toEqual([ssrc, []]);
+  expect(ssrcAfterHold(opus())).not.toBe(ssrc);
+});

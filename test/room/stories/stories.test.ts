@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { EFFORT, SEED } from '../../support/properties.ts';
 import { play } from './story.ts';
 
-const SEEDS = Array.from({ length: 3 * EFFORT }, (_, index) => SEED + index);
+const SEEDS = Array.from({ length: 3 * EFFORT }, (_, index) => SEED + 6 * index);
 const cases = (...modes) => modes.flatMap((mode) => SEEDS.map((seed) => [mode, seed]));
 
 function playWithoutFaults(options) {
