@@ -3,10 +3,13 @@ import { CongestionOptionsSchema } from './congestion/schema.ts';
 
 const layerLimits = {
   spatial: Type.Optional(
-    Type.Integer({ minimum: 0, description: 'The highest simulcast layer; 0 is the smallest picture.' }),
+    Type.Integer({
+      minimum: 0,
+      description: 'The highest simulcast or spatial layer; 0 is the smallest picture.',
+    }),
   ),
   temporal: Type.Optional(
-    Type.Integer({ minimum: 0, description: 'The highest VP8 temporal layer; 0 is the lowest frame rate.' }),
+    Type.Integer({ minimum: 0, description: 'The highest temporal layer; 0 is the lowest frame rate.' }),
   ),
   paused: Type.Optional(Type.Boolean({ description: 'Sends no video at all, as for a hidden tile.' })),
 };

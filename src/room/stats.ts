@@ -10,7 +10,7 @@ const ms = (description: string) => Type.Number({ description: `${description}, 
 export const Source = Type.Object({ leg: Type.String(), ssrc: Type.Integer() });
 
 export const SourceStream = Type.Object({
-  spatial: count('The simulcast layer; 0 is the smallest picture.'),
+  spatial: count('The simulcast or spatial layer; 0 is the smallest picture.'),
   temporal: Type.Optional(count('The highest temporal layer, where that is limited.')),
   rid: Type.Optional(Type.String()),
 });

@@ -22,7 +22,7 @@ const ONE_BYTE_PROFILE = 0xbede;
 /** The low four bits of the two-byte form's profile belong to the application. */
 const TWO_BYTE_PROFILE = 0x1000;
 const MAX_ONE_BYTE_ID = 14;
-const MAX_ONE_BYTE_LENGTH = 16;
+export const MAX_ONE_BYTE_LENGTH = 16;
 const BLOCK_HEADER = 4;
 const NOWHERE = new Memory(Buffer.alloc(0));
 

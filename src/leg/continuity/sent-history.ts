@@ -44,6 +44,7 @@ export interface PauseRequests {
 
 export interface StoredSent {
   source?: string;
+  frameOffset?: number;
   requests?: PauseRequests;
   reporters?: [ssrc: Ssrc, reporter: StoredReporter][];
 }
@@ -63,6 +64,9 @@ export class SentHistory {
   previous: ExtendedSequence | undefined;
   /** Whether a restart has made the sequence numbers jump, which the endpoint counts as loss. */
   readonly jumped: boolean;
+  /** What is added to the frame numbers in dependency descriptors, and the highest number that was sent. */
+  frameOffset: number | undefined;
+  lastFrameNumber: number | undefined;
   /** In a translator, the source whose packets the SSRC carries. */
   private source: string | undefined;
   private sender: Sender | undefined;
@@ -80,6 +84,7 @@ export class SentHistory {
     this.jumped = position !== undefined;
     this.countsBefore = { packets: position?.packets ?? 0, octets: position?.octets ?? 0 };
     this.source = stored.source;
+    this.frameOffset = stored.frameOffset;
     this.requests = stored.requests;
     for (const [ssrc, reporter] of stored.reporters ?? [])
       this.reporters.set(ssrc, new ReporterHistory(() => this.touchIfStored(), reporter));
@@ -122,6 +127,11 @@ export class SentHistory {
     }
     this.countsBefore = this.totalCounts();
     this.sender = undefined;
+  }
+
+  setFrameOffset(offset: number): void {
+    this.frameOffset = offset;
+    this.store.touchSoon();
   }
 
   /** Names the source that the SSRC carries. If it is another than before, only the numbering goes on. */
@@ -170,12 +180,12 @@ export class SentHistory {
 
   /** While packets keep their source's numbers, a restart disturbs neither them nor the reports about them. */
   save(): { position: Position | undefined; rest: StoredSent } {
-    const { sender, source, requests } = this;
+    const { sender, source, frameOffset, requests } = this;
     if (sender?.renumbers && sender.packets > 0) this.position = this.positionOf(sender);
     const { position } = this;
     const reporters =
       position && [...this.reporters].map(([ssrc, each]): [Ssrc, StoredReporter] => [ssrc, each.save()]);
-    return { position, rest: { source, requests, reporters } };
+    return { position, rest: { source, frameOffset, requests, reporters } };
   }
 
   private totalCounts(): SenderCounts {

@@ -1,6 +1,12 @@
 import type { Outbox } from '../../transport/udp/outbox.ts';
 import type { Memory } from '../../wire/datagram.ts';
-import { ExtensionReader, ExtensionWriter, hasElements, isTwoByte } from '../../wire/extensions.ts';
+import {
+  ExtensionReader,
+  ExtensionWriter,
+  hasElements,
+  isTwoByte,
+  MAX_ONE_BYTE_LENGTH,
+} from '../../wire/extensions.ts';
 import type { NtpTime } from '../../wire/ntp.ts';
 import type { Sequence, Ssrc } from '../../wire/numbers.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
@@ -124,7 +130,11 @@ export class OutgoingPacket {
         ? at
         : memory.put(at, source.memory, source.extensionStart - 4, source.payloadStart);
     }
-    extensions.begin(memory, at, section.twoByteExtensions || isTwoByte(profile));
+    extensions.begin(
+      memory,
+      at,
+      section.twoByteExtensions || (isTwoByte(profile) && copiesLongElement(stream, source)),
+    );
     if (outgoingMidId !== 0) extensions.copy(outgoingMidId, midMemory, 0, midMemory.bytes.length);
     if (ntp) writeNtp(memory, section, ntp);
     if (stampId !== 0) this.stampAt = extensions.reserve(stampId, stampLength) - cursor;
@@ -143,6 +153,14 @@ function writePlayoutDelay({ view }: Memory, id: number, ms: number): void {
   const delays = (Math.ceil(ms / PLAYOUT_UNIT_MS) << 12) | (MAX_PLAYOUT_MS / PLAYOUT_UNIT_MS);
   view.setUint8(at, delays >> 16);
   view.setUint16(at + 1, delays & 0xffff);
+}
+
+/** Whether an extension that is passed on does not fit the one-byte form, which is the one that all receivers take. */
+function copiesLongElement({ extensionIds }: HeaderFields, source: RtpPacket): boolean {
+  for (reader.open(source); reader.next(); )
+    if (extensionIds[reader.id] !== 0 && (reader.length === 0 || reader.length > MAX_ONE_BYTE_LENGTH))
+      return true;
+  return false;
 }
 
 function writeNtp({ view }: Memory, { extensionIds }: OwnExtensions, { seconds, fraction }: NtpTime): void {

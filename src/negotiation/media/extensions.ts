@@ -14,6 +14,7 @@ const UNDERSTOOD = new Set<string>([
   EXTENSION_URI.ntp56,
   EXTENSION_URI.videoOrientation,
   EXTENSION_URI.absSendTime,
+  EXTENSION_URI.dependencyDescriptor,
   EXTENSION_URI.playoutDelay,
 ]);
 

@@ -238,6 +238,7 @@ function newExtensions(kind: MediaKind, known: LocalMedia[], options: OfferOptio
     ...(options.transportCc ? [EXTENSION_URI.transportSequence] : []),
     ...(options.security === 'webrtc' && kind === 'video' ? [EXTENSION_URI.playoutDelay] : []),
     ...(mode === 'mixer' && kind === 'audio' ? [EXTENSION_URI.csrcAudioLevel] : []),
+    ...(options.security === 'webrtc' && kind === 'video' ? [EXTENSION_URI.dependencyDescriptor] : []),
   ];
   const used = known.flatMap(({ extensions }) => extensions);
   const free = Array.from({ length: 14 }, (_, at) => at + 1).filter((id) =>

@@ -1,5 +1,5 @@
+import { readSequenceHeader } from '../../wire/payload/av1-sequence-header.ts';
 import { MAX_CODEC_PRIVATE, type TrackHeader } from '../matroska/muxer.ts';
-import { readSequenceHeader } from './av1-sequence-header.ts';
 import type { Depacketiser } from './depacketiser.ts';
 
 /** The bits of the aggregation header. */

@@ -1,6 +1,6 @@
+import { BitReader } from '../../wire/payload/bit-reader.ts';
 import { sizeOfSps } from '../../wire/payload/h264-sps.ts';
 import { MAX_CODEC_PRIVATE, type TrackHeader } from '../matroska/muxer.ts';
-import { BitReader } from './bit-reader.ts';
 import type { Depacketiser } from './depacketiser.ts';
 
 const IDR = 5;

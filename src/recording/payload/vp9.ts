@@ -1,4 +1,4 @@
-import { BitReader } from './bit-reader.ts';
+import { BitReader } from '../../wire/payload/bit-reader.ts';
 import type { Depacketiser } from './depacketiser.ts';
 
 const HAS_PICTURE_ID = 0x80;

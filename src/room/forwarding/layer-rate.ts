@@ -1,7 +1,7 @@
+import { TOP_LAYER } from '../../wire/payload/video-header.ts';
 import type { ParsedPacket } from './parsed-packet.ts';
 
-/** VP8 numbers its temporal layers in two bits. */
-const TEMPORAL_LAYERS = 4;
+const LAYERS = TOP_LAYER + 1;
 const WINDOW_MS = 400;
 /** A longer gap means that the stream had stopped, which says nothing of its rate while it runs. */
 const MAX_GAP_MS = 2000;
@@ -18,15 +18,19 @@ const KEY_FRAME_MS = 10_000;
 /** The bytes that IP, UDP and SRTP add to a packet. */
 const OVERHEAD = 40;
 
-/** Measures a video stream's bitrate by temporal layer. The figures are kept while the stream is stopped. */
+/** Measures a video stream's bitrate by spatial and temporal layer. The figures are kept while the stream is stopped. */
 export class LayerRate {
   /** The longest recent gap between frames, in ms, that was not a stop. It is 0 until the second frame. */
   frameGap = 0;
   private frameAt = Number.NEGATIVE_INFINITY;
   private lastGap = 0;
-  private readonly rates = new Float64Array(TEMPORAL_LAYERS);
-  private readonly bytes = new Float64Array(TEMPORAL_LAYERS);
-  private keyRate = 0;
+  /** The highest spatial layer that is being sent. */
+  topSpatial = 0;
+  private topInWindow = 0;
+  /** These two hold the temporal layers of one spatial layer after another. */
+  private readonly rates = new Float64Array(LAYERS * LAYERS);
+  private readonly bytes = new Float64Array(LAYERS * LAYERS);
+  private readonly keyRates = new Float64Array(LAYERS);
   private measured = false;
   private since = Number.NEGATIVE_INFINITY;
   /**
@@ -42,18 +46,34 @@ export class LayerRate {
       this.inKeyFrame = video.key && !this.inKeyFrame;
     }
     const bytes = packet.end - packet.start + OVERHEAD;
-    if (this.inKeyFrame) this.keyRate += (8000 * bytes) / KEY_FRAME_MS;
-    else (this.bytes[video.temporal] as number) += bytes;
+    const { spatial } = video;
+    if (this.inKeyFrame) (this.keyRates[spatial] as number) += (8000 * bytes) / KEY_FRAME_MS;
+    else (this.bytes[spatial * LAYERS + video.temporal] as number) += bytes;
+    if (spatial <= this.topInWindow) return;
+    this.topInWindow = spatial;
+    this.topSpatial = Math.max(this.topSpatial, spatial);
   }
 
   /** The rate in bit/s of each temporal layer together with those below it; empty until it has been measured. */
   get steps(): number[] {
-    const top = this.rates.findLastIndex((rate) => rate >= 1);
-    let sum = this.keyRate;
-    return Array.from(this.rates.subarray(0, top + 1), (rate) => {
+    return this.stepsUpTo(TOP_LAYER);
+  }
+
+  /** As `steps`, for the spatial layers up to `top`. */
+  stepsUpTo(top: number): number[] {
+    const steps: number[] = [];
+    let sum = 0;
+    for (let spatial = 0; spatial <= top; spatial++) sum += this.keyRates[spatial] as number;
+    for (let temporal = 0; temporal < LAYERS; temporal++) {
+      let rate = 0;
+      for (let spatial = 0; spatial <= top; spatial++)
+        rate += this.rates[spatial * LAYERS + temporal] as number;
+      if (rate < 1) continue;
+      while (steps.length < temporal) steps.push(sum);
       sum += rate;
-      return sum;
-    });
+      steps.push(sum);
+    }
+    return steps;
   }
 
   /** The rate in bit/s of the whole stream; 0 until it has been measured. */
@@ -75,13 +95,16 @@ export class LayerRate {
   private roll(now: number): void {
     const elapsed = now - this.since;
     if (elapsed <= MAX_GAP_MS + this.frameGap) {
-      for (let layer = 0; layer < TEMPORAL_LAYERS; layer++) {
+      for (let layer = 0; layer < this.rates.length; layer++) {
         const error = (8000 * (this.bytes[layer] as number)) / elapsed - (this.rates[layer] as number);
         (this.rates[layer] as number) += this.measured ? WEIGHT * error : error;
       }
-      this.keyRate *= Math.max(0, 1 - elapsed / KEY_FRAME_MS);
+      for (let spatial = 0; spatial < LAYERS; spatial++)
+        (this.keyRates[spatial] as number) *= Math.max(0, 1 - elapsed / KEY_FRAME_MS);
       this.measured = true;
     }
+    this.topSpatial = this.topInWindow;
+    this.topInWindow = 0;
     this.bytes.fill(0);
     this.since = now;
   }

@@ -8,7 +8,10 @@ export const RESENDS = counter(
   'Packets that receivers asked Weir for: resent, no longer or never held, just resent, or over the limit.',
   { outcome: ['resent', 'missing', 'repeated', 'limited'] },
 );
-export const SWITCHES = counter('weir_layer_switches_total', 'Changes of simulcast layer on a route.');
+export const SWITCHES = counter(
+  'weir_layer_switches_total',
+  'Changes of simulcast or spatial layer on a route.',
+);
 export const REPLACEMENTS = counter(
   'weir_source_replacements_total',
   "Times that a louder, later or live source took another's place in what a leg is sent.",

@@ -31,7 +31,7 @@ export class PictureNumbers {
   }
 
   skip({ video, picture }: ParsedPacket): void {
-    if (video.pictureIdAt !== ABSENT) this.pictures.skip(picture);
+    if (video.pictureIdAt !== ABSENT && !video.scalable) this.pictures.skip(picture);
   }
 
   /** Whether `rewrite` still knows what it made of the packet, and so would make the same again. */

@@ -10,7 +10,7 @@ import type { TmmbrLimits } from '../pause/tmmbr-limits.ts';
 import type { RouteStats } from '../stats.ts';
 import { isMuted } from '../subscription.ts';
 import { capAudio, formatOn, transcodingFor } from '../transcoding/target.ts';
-import { type Choice, chooseLayer, type Limits } from './choice.ts';
+import { type Choice, chooseLayer, type Limits, lesser, NO_LIMITS } from './choice.ts';
 import { LayerAllocation } from './layer-allocation.ts';
 import { PlayoutDelay } from './playout-delay.ts';
 import { Resender } from './resender.ts';
@@ -81,7 +81,10 @@ export class Route implements PausableRoute {
   /** The layer being sent, as the API names it. */
   get layer(): RouteStats['layer'] {
     const { current, temporal } = this.switcher;
-    const spatial = current && this.track?.layers.indexOf(current);
+    const spatial =
+      current && current === this.track?.scalable
+        ? Math.min(this.rewriter.spatial.top, current.rate.topSpatial)
+        : current && this.track?.layers.indexOf(current);
     if (this.section.kind !== 'video' || spatial === undefined || spatial < 0) return undefined;
     return { spatial, temporal: temporal < TOP_TEMPORAL ? temporal : undefined, rid: current?.stream.rid };
   }
@@ -184,7 +187,7 @@ export class Route implements PausableRoute {
     switcher.setTranscoding(transcoding && capAudio(transcoding, this.tmmbrLimits));
     this.rewriter.refresh();
     switcher.setResends(!switcher.transcoding && this.format.feedback.includes('nack'));
-    const wanted = isMuted(track.stream) ? undefined : this.policy.limits(this, track);
+    const wanted = isMuted(track.stream) ? undefined : this.wantedOf(track);
     // A route that its receiver has paused takes no share of the leg's rate.
     const allowed = allocation?.narrow(track, this.pause.wanted ? wanted : undefined);
     const limits = allocation && this.pause.wanted ? allowed : wanted;
@@ -192,6 +195,8 @@ export class Route implements PausableRoute {
     gate.refresh();
     const pausedBySender = present.length > 0 && present.every(({ pause }) => pause.pausedBySender);
     gate.setLocalPause(!limits || pausedBySender);
+    // The spatial limit chooses among streams if there are several, and otherwise within the one.
+    if (limits) switcher.limitSpatial(present.length > 1 ? this.decodableSpatial(track) : limits.spatial);
     const choice = limits && chooseLayer(track, limits);
     this.select(gate.open ? choice : undefined, limits?.temporal);
     const state = switcher.current ? 'playing' : limits ? 'waiting' : 'congested';
@@ -211,6 +216,18 @@ export class Route implements PausableRoute {
     if (limitOn(switcher.current) < 0) switcher.select(undefined);
     const target = limitOn(choice?.target) < 0 ? choice?.wanted[0] : choice?.target;
     switcher.select(target, Math.min(temporal, Math.max(0, limitOn(switcher.current ?? target))));
+  }
+
+  private wantedOf(track: Track): Limits | undefined {
+    const limits = this.policy.limits(this, track);
+    if (!limits || track.present.length > 1) return limits;
+    return lesser(limits, { ...NO_LIMITS, spatial: this.decodableSpatial(track) });
+  }
+
+  /** A receiver that lacks a dependency descriptor that it needs can put together only the base layer's frames. */
+  private decodableSpatial({ present }: Track): number {
+    const lacksDescriptor = this.section.extensionIds.dependencyDescriptor === 0;
+    return lacksDescriptor && present.some(({ descriptors }) => descriptors.isNeeded) ? 0 : NO_LIMITS.spatial;
   }
 
   private vote(layers: readonly SourceStream[]): void {

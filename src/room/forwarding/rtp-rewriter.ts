@@ -9,11 +9,13 @@ import { NO_PAYLOAD_TYPE, NTP_STAMPED_PACKETS, type SendStream } from '../../leg
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
-import { readVideoHeader } from '../../wire/payload/video.ts';
+import { ABSENT } from '../../wire/payload/video-header.ts';
 import type { Rendition } from '../transcoding/rendition.ts';
 import { DROP } from './metrics.ts';
 import type { ParsedPacket } from './parsed-packet.ts';
 import { PictureNumbers } from './picture-numbers.ts';
+import { FrameNumbers, withoutDescriptor } from './scalable/frame-numbers.ts';
+import { SpatialFilter } from './scalable/spatial-filter.ts';
 import type { SourceStream } from './source-stream.ts';
 
 const MAX_STAMPS = 30;
@@ -52,6 +54,10 @@ export class RtpRewriter {
   private stamps: Map<ExtendedSequence, NtpTime> | undefined;
 
   readonly reports: SenderReports;
+  readonly spatial = new SpatialFilter();
+  private readonly frames: FrameNumbers;
+  /** The generation of the source's dependency structure that the repeatable packets were read with. */
+  private generation = 0;
   /** The source that was last switched to. */
   source: SourceStream | undefined;
   /** Replaces the source's own mapping while the packets are transcoded. */
@@ -69,6 +75,7 @@ export class RtpRewriter {
   ) {
     this.sendStream = session.openSendStream(section, ssrc, clockRate);
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
+    this.frames = new FrameNumbers(this.sendStream.history);
     this.sequences = new SequenceMap(previousSequence(session, ssrc));
     this.pictures = section.kind === 'video' ? new PictureNumbers() : undefined;
     this.lastTimestamp =
@@ -91,6 +98,8 @@ export class RtpRewriter {
     if (media.video.key) this.sendStream.dropBacklog();
     this.sequences.suspend();
     this.pictures?.splice(media);
+    this.frames.splice();
+    this.generation = source.descriptors.generation;
     this.firstInput = media.sequence;
     this.forgetSent();
     this.refresh();
@@ -99,8 +108,7 @@ export class RtpRewriter {
 
   /** Follows a renegotiation of either side. */
   refresh(): void {
-    const mapping =
-      this.renditionMapping ?? (this.source && this.section.mappingFrom(this.source.stream.section));
+    const mapping = this.renditionMapping ?? (this.source && this.mappingFor(this.source));
     if (!mapping || mapping === this.sendStream.mapping) return;
     this.sendStream.mapping = mapping;
     this.forgetSent();
@@ -133,6 +141,19 @@ export class RtpRewriter {
     sendStream.sendRtp();
   }
 
+  /** Sends a packet of a scalable stream, unless its spatial layer is left out. */
+  sendScalable(media: ParsedPacket): void {
+    const { generation } = (this.source as SourceStream).descriptors;
+    if (generation !== this.generation) this.forgetSent();
+    this.generation = generation;
+    if (this.spatial.passes(media)) {
+      this.sendRtp(media);
+      return;
+    }
+    this.spatial.hasDropped = true;
+    this.skip(media);
+  }
+
   /** Leaves a packet out, without leaving a gap in the numbers. */
   skip(media: ParsedPacket): void {
     this.sequences.skip(media.sequence);
@@ -154,7 +175,8 @@ export class RtpRewriter {
     if (!format) return undefined;
     media.sequence = origin.first;
     media.picture = source.cache.note;
-    readVideoHeader(media.video, format.codec, media.packet);
+    source.readHeader(media.video, format.codec, media.packet, false);
+    if (media.video.scalable && !this.spatial.passes(media)) return undefined;
     return this.pictures?.remembers(media) === false ? undefined : format;
   }
 
@@ -169,7 +191,9 @@ export class RtpRewriter {
     const { packet } = media;
     const timestamp = (packet.timestamp + this.timestampOffset) | 0;
     if (this.stamps) sendStream.ntp = this.stamps.get(media.sequence);
-    const payload = sendStream.writeRtp(packet, payloadType, sequence, timestamp, original);
+    const payload = media.video.scalable
+      ? this.writeScalable(sendStream, media, payloadType, sequence, timestamp, original)
+      : sendStream.writeRtp(packet, payloadType, sequence, timestamp, original);
     this.pictures?.rewrite(media, sendStream.memory.bytes, payload);
   }
 
@@ -191,6 +215,33 @@ export class RtpRewriter {
   forgetSent(): void {
     this.firstRepeatable = this.sequences.last + 1;
     this.stamps = undefined;
+  }
+
+  /** A dependency descriptor is passed on only where receivers need it. */
+  private mappingFor({ stream, descriptors }: SourceStream): Mapping {
+    const mapping = this.section.mappingFrom(stream.section);
+    return descriptors.isNeeded ? mapping : withoutDescriptor(mapping, descriptors.id);
+  }
+
+  /** The source's header is given this route's marker bit and frame number while it is copied. */
+  private writeScalable(
+    sendStream: SendStream,
+    media: ParsedPacket,
+    payloadType: number,
+    sequence: Sequence,
+    timestamp: number,
+    original: Sequence,
+  ): number {
+    const { packet, video } = media;
+    const { marker, memory } = packet;
+    const at = video.frameNumberAt === ABSENT ? ABSENT : packet.start + video.frameNumberAt;
+    const frameNumber = at === ABSENT ? 0 : memory.view.getUint16(at);
+    packet.marker ||= this.spatial.endsPicture(media);
+    if (at !== ABSENT) memory.view.setUint16(at, this.frames.map(frameNumber));
+    const payload = sendStream.writeRtp(packet, payloadType, sequence, timestamp, original);
+    packet.marker = marker;
+    if (at !== ABSENT) memory.view.setUint16(at, frameNumber);
+    return payload;
   }
 
   private stamp({ sequence, time }: ParsedPacket): void {

@@ -22,18 +22,19 @@ export interface RateRequest extends RateControl {
 }
 
 /**
- * Returns undefined unless the track has one viewer and one layer. REMB is used only if this is the sender's only
+ * Returns undefined unless the track has one viewer and one spatial layer. REMB is used only if this is the sender's only
  * video, since a REMB limits all of them together.
  */
 export function rateControlOf(track: {
   readonly simulcast: boolean;
+  readonly scalable: object | undefined;
   readonly followers: { readonly size: number };
   readonly stream: ReceiveStream;
   sourceOf(stream: ReceiveStream): { readonly pause: { readonly consensus: Consensus } } | undefined;
 }): RateControl | undefined {
-  const { simulcast, followers, stream } = track;
+  const { simulcast, scalable, followers, stream } = track;
   const consensus = track.sourceOf(stream)?.pause.consensus;
-  if (!consensus || simulcast || followers.size > 1 || stream.tap?.receivers) return undefined;
+  if (!consensus || simulcast || scalable || followers.size > 1 || stream.tap?.receivers) return undefined;
   const { feedback } = stream.format;
   const videos = stream.siblings().filter(({ kind, isRepair }) => kind === 'video' && !isRepair);
   if (feedback.includes('goog-remb') && videos.length === 1) return { stream, by: 'remb', consensus };

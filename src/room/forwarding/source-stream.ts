@@ -6,7 +6,7 @@ import { Recovery } from '../../leg/repair/recovery.ts';
 import { type ExtendedSequence, timestampDistance } from '../../wire/numbers.ts';
 import { audioLevelOf } from '../../wire/payload/audio-level.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
-import { ABSENT } from '../../wire/payload/video-header.ts';
+import { ABSENT, type VideoHeader } from '../../wire/payload/video-header.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
@@ -19,6 +19,7 @@ import { ParameterSets } from './key-frames/parameter-sets.ts';
 import { LayerRate } from './layer-rate.ts';
 import { DROP } from './metrics.ts';
 import { ParsedPacket } from './parsed-packet.ts';
+import { DescriptorReader } from './scalable/descriptor-reader.ts';
 import { liftEarlierLimit } from './sender-rate-limit.ts';
 import { SourceClock } from './source-clock.ts';
 import { StrayPacket } from './stray-packet.ts';
@@ -67,6 +68,7 @@ export class SourceStream implements StreamSink {
   readonly encoding: EncodingControl | undefined;
   readonly transcoder: Transcoder;
   readonly rate = new LayerRate();
+  readonly descriptors: DescriptorReader;
   cache: PacketCache | undefined;
   /** Receives the level of each audio packet. */
   levels: LevelListener | undefined;
@@ -98,6 +100,7 @@ export class SourceStream implements StreamSink {
   ) {
     this.startedAt = room.timeline.now;
     this.clock = new SourceClock(stream);
+    this.descriptors = new DescriptorReader(stream, () => owner.layerChanged());
     this.transcoder = new Transcoder(room, stream);
     this.encoding = stream.kind === 'video' ? new EncodingControl(room, stream) : undefined;
     this.sets = this.encoding && new ParameterSets(stream.format);
@@ -158,6 +161,7 @@ export class SourceStream implements StreamSink {
   }
 
   onFormat(): void {
+    this.descriptors.reset();
     this.restart();
     this.sets?.reset(this.stream.format);
     this.owner.formatChanged();
@@ -168,7 +172,7 @@ export class SourceStream implements StreamSink {
       sink.onPadding(this, replayed.sequence);
       return;
     }
-    readVideoHeader(replayed.video, this.stream.format.codec, replayed.packet);
+    this.readHeader(replayed.video, this.stream.format.codec, replayed.packet, false);
     replayed.video.key = isKey;
     this.clock.date(replayed);
     sink.onSourceRtp(this, replayed);
@@ -176,6 +180,12 @@ export class SourceStream implements StreamSink {
 
   interrupt(sink: PacketSink): void {
     sink.onDiscontinuity(this);
+  }
+
+  /** Reads the payload's header and the dependency descriptor. `fresh` is false for a late packet, or a second reading. */
+  readHeader(video: VideoHeader, codec: string, packet: RtpPacket, fresh: boolean): void {
+    readVideoHeader(video, codec, packet);
+    this.descriptors.read(video, packet, fresh);
   }
 
   learnSize(pixels: number): void {
@@ -204,14 +214,14 @@ export class SourceStream implements StreamSink {
     // The sender padded the packet to probe its own path, which is of no use to a receiver.
     if (packet.end > packet.payloadEnd) packet.stripPadding();
     if (sets) {
-      readVideoHeader(media.video, format.codec, packet);
+      this.readHeader(media.video, format.codec, packet, fresh);
       if (media.video.hasParameterSet && fresh) sets.note(packet, received);
       if (media.video.idr && fresh) {
         for (const inserted of sets.insertBefore(packet, received)) {
           readVideoHeader(media.video, format.codec, inserted);
           this.forward(inserted, format, sequence++, true);
         }
-        readVideoHeader(media.video, format.codec, packet);
+        this.readHeader(media.video, format.codec, packet, fresh);
       }
     }
     this.forward(packet, format, sequence, fresh);

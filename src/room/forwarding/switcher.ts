@@ -1,13 +1,16 @@
 import type { ExtendedSequence } from '../../wire/numbers.ts';
+import { TOP_LAYER } from '../../wire/payload/video-header.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { mappingOf, type Rendition, type RenditionSink } from '../transcoding/rendition.ts';
 import { sameTarget, type Target } from '../transcoding/target.ts';
+import { SWITCHES } from './metrics.ts';
 import { ParsedPacket } from './parsed-packet.ts';
 import type { RtpRewriter } from './rtp-rewriter.ts';
 import type { PacketSink, SourceStream } from './source-stream.ts';
 
-/** VP8 numbers its temporal layers in two bits. */
-export const TOP_TEMPORAL = 3;
+export const TOP_TEMPORAL = TOP_LAYER;
+/** A scalable stream that offers no place to step up for this many pictures is asked for a key frame. */
+const MAX_PICTURES_TO_STEP_UP = 64;
 
 const transcoded = new ParsedPacket();
 
@@ -24,6 +27,8 @@ export class Switcher implements PacketSink, RenditionSink {
   /** The highest temporal layer being sent. */
   temporal = TOP_TEMPORAL;
   private temporalLimit = TOP_TEMPORAL;
+  private spatialLimit = TOP_LAYER;
+  private picturesWaited = 0;
 
   /** `onSwitch` is called before the first packet of a new spatial or temporal layer. */
   constructor(
@@ -54,6 +59,14 @@ export class Switcher implements PacketSink, RenditionSink {
 
   forgetSent(): void {
     this.rewriter.forgetSent();
+  }
+
+  /** Sets the highest spatial layer to send of a scalable stream. */
+  limitSpatial(limit: number): void {
+    const before = this.spatialLimit;
+    const { top, hasDropped } = this.rewriter.spatial;
+    this.spatialLimit = Math.min(limit, TOP_LAYER);
+    if (before <= top && this.spatialLimit > top && hasDropped) this.current?.stream.keyFrames.insist();
   }
 
   setResends(resends: boolean): void {
@@ -92,12 +105,16 @@ export class Switcher implements PacketSink, RenditionSink {
       if (source !== this.target || !this.canStart(source, media)) return;
       this.move(source, source);
       this.temporal = this.temporalLimit;
+      this.rewriter.spatial.reset(this.spatialLimit);
       this.rewriter.splice(source, media);
       this.onSwitch(source);
+    } else if (media.video.scalable) {
+      if (media.newFrame) this.stepScalable(source, media);
     } else if (this.temporal !== this.temporalLimit && media.newFrame) {
       this.stepTemporal(source, media);
     }
     if (media.video.temporal > this.temporal) this.rewriter.skip(media);
+    else if (media.video.scalable) this.rewriter.sendScalable(media);
     else this.rewriter.sendRtp(media);
   }
 
@@ -125,7 +142,7 @@ export class Switcher implements PacketSink, RenditionSink {
   }
 
   /**
-   * Steps down at any frame. Steps up at a key frame, or by one layer at a frame that depends only on the base
+   * Steps VP8 down at any frame. Steps up at a key frame, or by one layer at a frame that depends only on the base
    * layer (RFC 7741 §4.2).
    */
   private stepTemporal(source: SourceStream, { video }: ParsedPacket): void {
@@ -133,6 +150,29 @@ export class Switcher implements PacketSink, RenditionSink {
     else if (video.layerSync && video.temporal === this.temporal + 1) this.temporal++;
     else return;
     this.onSwitch(source);
+  }
+
+  /**
+   * Steps down at any picture. Steps up in frame rate at a switching point (RFC 9628 §4.2), and in size at a key frame,
+   * or at once if no larger layer has been left out.
+   */
+  private stepScalable(source: SourceStream, media: ParsedPacket): void {
+    const { video, packet } = media;
+    const { spatial, session } = this.rewriter;
+    const { spatialLimit, temporalLimit, temporal } = this;
+    const { topSpatial } = source.rate;
+    const size = Math.min(spatial.top, topSpatial);
+    spatial.advance(media);
+    if (spatialLimit < spatial.top || (spatialLimit > spatial.top && !spatial.hasDropped))
+      spatial.change(spatialLimit, packet.timestamp);
+    if (temporalLimit < temporal || video.key || (video.switchesUp && video.temporal <= temporal))
+      this.temporal = temporalLimit;
+
+    if (spatial.top === spatialLimit && this.temporal === temporalLimit) this.picturesWaited = 0;
+    else if (++this.picturesWaited % MAX_PICTURES_TO_STEP_UP === 0) source.stream.keyFrames.request();
+    const resized = size !== Math.min(spatial.top, topSpatial);
+    if (resized) session.meter.count(SWITCHES);
+    if (resized || this.temporal !== temporal) this.onSwitch(source);
   }
 
   private move(current: SourceStream | undefined, target: SourceStream | undefined): void {

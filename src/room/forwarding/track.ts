@@ -60,6 +60,12 @@ export class Track implements SourceStreamOwner {
     return this.signalled.length > 1;
   }
 
+  /** The track's only stream, if that has spatial layers. They then take the place of simulcast layers. */
+  get scalable(): SourceStream | undefined {
+    const [only, other] = this.present;
+    return only && !other && only.rate.topSpatial > 0 ? only : undefined;
+  }
+
   get present(): SourceStream[] {
     return this.signalled.filter((layer) => layer !== undefined);
   }

@@ -10,12 +10,14 @@ export interface VideoLevel extends Limits {
 }
 
 /** Lists the levels at which a track can be sent, cheapest first. Only the smallest picture is offered at the lowest frame rate. */
-export function levelsOf({ layers }: Track, wanted: Limits): VideoLevel[] {
+export function levelsOf({ layers, scalable }: Track, wanted: Limits): VideoLevel[] {
   const levels: VideoLevel[] = [];
-  layers.forEach((layer, spatial) => {
-    if (!layer || (spatial > wanted.spatial && levels.length > 0)) return;
+  const rates = scalable
+    ? Array.from({ length: scalable.rate.topSpatial + 1 }, (_, spatial) => scalable.rate.stepsUpTo(spatial))
+    : layers.map((layer) => layer?.rate.steps);
+  rates.forEach((measured, spatial) => {
+    if (!measured || (spatial > wanted.spatial && levels.length > 0)) return;
     const below = levels.at(-1)?.rate;
-    const measured = layer.rate.steps;
     const steps = measured.length > 0 ? measured : [below === undefined ? GUESS.rate : below * GUESS.factor];
     const top = Math.min(wanted.temporal, steps.length - 1);
     for (let temporal = below === undefined ? 0 : Math.min(1, top); temporal <= top; temporal++) {

@@ -73,7 +73,11 @@ export class Subscriber implements RoutePolicy {
     const { layer: chosen, ssrc, section, track } = route;
     const before = this.lastLayers.get(route);
     this.lastLayers.set(route, layer);
-    if (!chosen || (!track?.simulcast && chosen.temporal === undefined && before !== layer)) return;
+    if (
+      !chosen ||
+      (!track?.simulcast && !track?.scalable && chosen.temporal === undefined && before !== layer)
+    )
+      return;
     if (before && before !== layer) this.room.meter.count(SWITCHES);
     this.room.emit(this.leg, { type: 'route.switched', ssrc, mid: section.mid, ...chosen });
   }

@@ -1,5 +1,7 @@
 /** The offset given for a field that the payload does not have. */
 export const ABSENT = -1;
+/** The highest spatial or temporal layer that Weir tells apart. Any above it count as this one. */
+export const TOP_LAYER = 3;
 
 /**
  * What a video payload's header says about its frame. One instance is reused for every packet. The fields
@@ -16,9 +18,18 @@ export class VideoHeader {
   hasParameterSet = false;
   /** The picture's width times its height if this packet states them, and otherwise 0. */
   pixels = 0;
-  /** The VP8 temporal layer. */
+  /**
+   * Whether VP9's layer indices or a dependency descriptor describe the frame. Both state references as differences
+   * between frames' numbers, so the gap that a dropped frame leaves must stay.
+   */
+  scalable = false;
+  spatial = 0;
   temporal = 0;
-  /** Whether the frame depends on the base layer alone. */
+  /** Whether a scalable frame ends with this packet. A picture has one frame for each spatial layer. */
+  endsFrame = false;
+  /** Whether the temporal layers above a scalable frame's can be joined at it. */
+  switchesUp = false;
+  /** Whether a VP8 frame depends on the base layer alone. */
   layerSync = false;
   pictureId = 0;
   /** The width of the picture id on the wire: 7 or 15 bits. */
@@ -30,11 +41,22 @@ export class VideoHeader {
   /** VP8's KEYIDX, which counts key frames. It is the low five bits of the byte at `keyIndexAt`. */
   keyIndex = 0;
   keyIndexAt = ABSENT;
+  /** Where the frame number lies in a dependency descriptor that receivers need, from the start of the packet. */
+  frameNumberAt = ABSENT;
 
   clear(): void {
     this.key = this.idr = this.hasParameterSet = this.layerSync = false;
-    this.pixels = this.temporal = 0;
-    this.pictureIdAt = this.baseIndexAt = this.keyIndexAt = ABSENT;
+    this.scalable = this.endsFrame = this.switchesUp = false;
+    this.pixels = this.spatial = this.temporal = 0;
+    this.pictureIdAt = this.baseIndexAt = this.keyIndexAt = this.frameNumberAt = ABSENT;
+  }
+
+  setLayer(spatial: number, temporal: number, switchesUp: boolean, endsFrame: boolean): void {
+    this.scalable = true;
+    this.spatial = Math.min(spatial, TOP_LAYER);
+    this.temporal = Math.min(temporal, TOP_LAYER);
+    this.switchesUp = switchesUp;
+    this.endsFrame = endsFrame;
   }
 
   /** Reads the picture id at `at`, which VP8 and VP9 write alike. Returns the offset after it. */

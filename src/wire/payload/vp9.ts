@@ -5,20 +5,47 @@ const PREDICTED = 0x40;
 const HAS_LAYERS = 0x20;
 const FLEXIBLE = 0x10;
 const FRAME_START = 0x08;
+const FRAME_END = 0x04;
+const HAS_STRUCTURE = 0x02;
+/** The U bit of the layer indices. */
+const SWITCHING_UP = 0x10;
+/** The Y bit of the scalability structure. */
+const HAS_SIZES = 0x10;
 
 /** Reads the VP9 payload descriptor (RFC 9628 §4.2). */
 export function readVp9(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
   const flags = bytes[start] as number;
   let at = start + 1;
-  let spatial = 0;
   if (flags & HAS_PICTURE_ID) at = header.readPictureId(bytes, start, at);
   if (flags & HAS_LAYERS) {
-    spatial = ((bytes[at++] as number) >> 1) & 7;
+    const indices = bytes[at++] as number;
+    header.setLayer(
+      (indices >> 1) & 7,
+      indices >> 5,
+      (indices & SWITCHING_UP) !== 0,
+      (flags & FRAME_END) !== 0,
+    );
     if (!(flags & FLEXIBLE)) {
       header.baseIndexAt = at - start;
       header.baseIndex = bytes[at++] as number;
     }
   }
-  if (at >= end) header.clear();
-  else header.key = (flags & (PREDICTED | FRAME_START)) === FRAME_START && spatial === 0;
+  if (at >= end) {
+    header.clear();
+    return;
+  }
+  header.key = (flags & (PREDICTED | FRAME_START)) === FRAME_START && header.spatial === 0;
+  // A key frame is not predicted, so no reference indices lie before its structure.
+  if (header.key && flags & HAS_STRUCTURE) header.pixels = largestSize(bytes, at, end);
+}
+
+/** The pixels of the top spatial layer in the scalability structure at `at`, or 0 (RFC 9628 §4.2.1). */
+function largestSize(bytes: Uint8Array, at: number, end: number): number {
+  const first = bytes[at] as number;
+  const top = at + 1 + 4 * (first >> 5);
+  return first & HAS_SIZES && top + 4 <= end ? dimension(bytes, top) * dimension(bytes, top + 2) : 0;
+}
+
+function dimension(bytes: Uint8Array, at: number): number {
+  return ((bytes[at] as number) << 8) | (bytes[at + 1] as number);
 }

@@ -38,7 +38,7 @@ test.each([
 ])("GStreamer's %s has its key frames and %d-bit picture ids found", (codec, bits) => {
   const headers = encode(codec, `${codec}enc ${VPX} ! rtp${codec}pay picture-id-mode=${bits}-bit`);
   expect(framesWith(headers, 'key')).toEqual([0, 5, 10]);
-  expect(headers[0].pixels).toBe(codec === 'vp8' ? 176 * 144 : 0);
+  expect(headers[0].pixels).toBe(176 * 144);
   expect(headers.map(({ pictureId }) => (pictureId - headers[0].pictureId) & (2 ** bits - 1))).toEqual(
     headers.map(({ frame }) => frame),
   );
@@ -85,6 +85,8 @@ test.each([
   ['vp9', 'a8 05 02 07 82', { key: false }],
   ['h265', '6201 93 af', { key: false, idr: true }],
   ['h265', '6201 13 af', { idr: false }],
+  ['vp9', 'ac 05 52 07 82', { spatial: 1, temporal: 2, switchesUp: true, endsFrame: true }],
+  ['vp9', 'aa 05 00 07 30 0140 00b4 0280 0168 82', { key: true, pixels: 640 * 360 }],
   ['av1', '18 0a', { key: true }],
   ['av1', '10 32', { key: false }],
   ['av1', '98 0a', { key: false }],
@@ -98,6 +100,8 @@ test.each(['vp8', 'vp9', 'h264', 'h265', 'av1'])(
     const valid = fc.constantFrom(
       hex(KEY_VP8),
       hex('a8 05 00 07 82'),
+      hex('aa 05 00 07 30 0140 00b4 0280 0168 82'),
+      hex('28 0b 08 0000000c c4ff67 36be40 10 30'),
       hex('6001 0003 40010c 0003 2601af'),
       hex('78 000a 67640028ad8481000003 0002 6588'),
     );

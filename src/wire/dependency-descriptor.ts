@@ -1,0 +1,164 @@
+/** The fields that every descriptor has take this many bytes. */
+const MANDATORY_LENGTH = 3;
+const TEMPLATE_IDS = 64;
+/** The values of `next_layer_idc`. */
+const [NEXT_TEMPORAL, NEXT_SPATIAL, NO_MORE_TEMPLATES] = [1, 2, 3];
+/** The values of a decode target indication. */
+const [NOT_PRESENT, SWITCH] = [0, 2];
+
+/** Reads bits, most significant first. Past the end it sets `overrun` and returns zeros. */
+class Bits {
+  overrun = false;
+  private bytes: Uint8Array = new Uint8Array(0);
+  private at = 0;
+  private end = 0;
+
+  open(bytes: Uint8Array, start: number, end: number): void {
+    this.bytes = bytes;
+    this.at = 8 * start;
+    this.end = 8 * end;
+    this.overrun = false;
+  }
+
+  read(count: number): number {
+    this.overrun ||= this.at + count > this.end;
+    if (this.overrun) return 0;
+    let value = 0;
+    for (const end = this.at + count; this.at < end; this.at++)
+      value = (value << 1) | (((this.bytes[this.at >>> 3] as number) >> (7 - (this.at & 7))) & 1);
+    return value;
+  }
+
+  /** Reads a value below `limit`, in the non-symmetric code that the specification calls `ns`. */
+  readBelow(limit: number): number {
+    const width = 32 - Math.clz32(limit);
+    const short = (1 << width) - limit;
+    const value = this.read(width - 1);
+    return value < short ? value : 2 * value - short + this.read(1);
+  }
+}
+
+const bits = new Bits();
+
+/** What the frames that use one template have in common. The masks have a bit for each decode target. */
+interface Template {
+  spatial: number;
+  temporal: number;
+  /** The decode targets that differ from this frame's layer only by a higher frame rate. */
+  fasterTargets: number;
+  /** The decode targets whose later frames can all be decoded if this one can. */
+  switchTargets: number;
+  hasReferences: boolean;
+}
+
+/** The template dependency structure that a key frame carries, and that later descriptors refer to. */
+export interface DependencyStructure {
+  readonly firstTemplateId: number;
+  readonly targetCount: number;
+  readonly templates: readonly Template[];
+  /** The width times the height of the largest spatial layer, or 0 if the sizes are not given. */
+  readonly pixels: number;
+}
+
+/**
+ * The dependency descriptor header extension (RTP Payload Format for AV1, Appendix A.8), which describes the layers
+ * of any codec. One instance is reused for every packet.
+ */
+export class DependencyDescriptor {
+  startsFrame = false;
+  endsFrame = false;
+  frameNumber = 0;
+  /** The structure that this packet carries, if any. */
+  attached: DependencyStructure | undefined;
+  spatial = 0;
+  temporal = 0;
+  /** Whether the higher temporal layers of this frame's spatial layer can be joined at this frame. */
+  switchesUp = false;
+  hasReferences = false;
+
+  /**
+   * Reads the extension's value, given the stream's latest structure. Returns false if it is truncated or its template
+   * is unknown. Only a packet that carries a structure makes an object.
+   */
+  read(bytes: Uint8Array, start: number, length: number, latest: DependencyStructure | undefined): boolean {
+    bits.open(bytes, start, start + length);
+    this.startsFrame = bits.read(1) === 1;
+    this.endsFrame = bits.read(1) === 1;
+    const templateId = bits.read(6);
+    this.frameNumber = bits.read(16);
+    const flags = length > MANDATORY_LENGTH ? bits.read(5) : 0;
+    const hasStructure = (flags & 0x10) !== 0;
+    const hasActiveTargets = (flags & 0x08) !== 0;
+    const hasOwnIndications = (flags & 0x04) !== 0;
+    const hasOwnReferences = (flags & 0x02) !== 0;
+
+    this.attached = hasStructure ? readStructure() : undefined;
+    const structure = hasStructure ? this.attached : latest;
+    const template = structure?.templates[(templateId - structure.firstTemplateId) & (TEMPLATE_IDS - 1)];
+    if (!structure || !template) return false;
+
+    if (hasActiveTargets) bits.read(structure.targetCount);
+    let switchTargets = hasOwnIndications ? 0 : template.switchTargets;
+    for (let target = 0; hasOwnIndications && target < structure.targetCount; target++)
+      if (bits.read(2) === SWITCH) switchTargets |= 1 << target;
+    this.hasReferences = hasOwnReferences ? bits.read(2) !== 0 : template.hasReferences;
+    this.spatial = template.spatial;
+    this.temporal = template.temporal;
+    this.switchesUp = (template.fasterTargets & ~switchTargets) === 0;
+    return !bits.overrun;
+  }
+}
+
+function readStructure(): DependencyStructure | undefined {
+  const firstTemplateId = bits.read(6);
+  const targetCount = bits.read(5) + 1;
+  const templates = readTemplateLayers();
+  if (!templates) return undefined;
+
+  // A decode target's layers are the highest among the frames that belong to it.
+  const targets = Array.from({ length: targetCount }, () => ({ spatial: 0, temporal: 0 }));
+  for (const template of templates) {
+    for (const [index, target] of targets.entries()) {
+      const indication = bits.read(2);
+      if (indication === SWITCH) template.switchTargets |= 1 << index;
+      if (indication === NOT_PRESENT) continue;
+      target.spatial = Math.max(target.spatial, template.spatial);
+      target.temporal = Math.max(target.temporal, template.temporal);
+    }
+  }
+  for (const template of templates) {
+    for (const [index, { spatial, temporal }] of targets.entries())
+      if (spatial === template.spatial && temporal > template.temporal) template.fasterTargets |= 1 << index;
+    for (; bits.read(1) === 1; bits.read(4)) template.hasReferences = true;
+  }
+  skipChains(targetCount, templates.length);
+
+  const sizes = bits.read(1) === 1 ? (templates.at(-1) as Template).spatial + 1 : 0;
+  let pixels = 0;
+  for (let layer = 0; layer < sizes; layer++) pixels = (bits.read(16) + 1) * (bits.read(16) + 1);
+  return bits.overrun ? undefined : { firstTemplateId, targetCount, templates, pixels };
+}
+
+function readTemplateLayers(): Template[] | undefined {
+  const templates: Template[] = [];
+  let spatial = 0;
+  let temporal = 0;
+  while (templates.length < TEMPLATE_IDS && !bits.overrun) {
+    templates.push({ spatial, temporal, fasterTargets: 0, switchTargets: 0, hasReferences: false });
+    const next = bits.read(2);
+    if (next === NO_MORE_TEMPLATES) return templates;
+    if (next === NEXT_TEMPORAL) temporal++;
+    if (next === NEXT_SPATIAL) {
+      spatial++;
+      temporal = 0;
+    }
+  }
+  return undefined;
+}
+
+function skipChains(targetCount: number, templateCount: number): void {
+  const chainCount = bits.readBelow(targetCount + 1);
+  if (chainCount === 0) return;
+  for (let target = 0; target < targetCount; target++) bits.readBelow(chainCount);
+  for (let index = 0; index < templateCount * chainCount; index++) bits.read(4);
+}

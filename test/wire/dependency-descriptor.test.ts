@@ -1,0 +1,41 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { DependencyDescriptor } from '../../src/wire/dependency-descriptor.ts';
+import { bytes, damaged, forAll } from '../support/properties.ts';
+import { descriptor } from '../support/sim-scalable.ts';
+
+const KEY = descriptor({ start: true, end: false, key: true, spatial: 0, temporal: 0, frameNumber: 7 });
+const DELTA = descriptor({ start: false, end: true, key: false, spatial: 2, temporal: 1, frameNumber: 8 });
+
+/** Reads `value` from between bytes of `filler`. */
+function read(value, structure, filler = 0) {
+  const result = new DependencyDescriptor();
+  const memory = Buffer.concat([Buffer.alloc(3, filler), value, Buffer.alloc(300, filler)]);
+  return result.read(memory, 3, value.length, structure) ? result : undefined;
+}
+
+test("a key frame's structure gives later frames their layers, with template ids that wrap", () => {
+  const key = read(KEY);
+  expect(key).toMatchObject({ startsFrame: true, hasReferences: false, switchesUp: true, frameNumber: 7 });
+  expect(key.attached).toMatchObject({ targetCount: 9, pixels: 1280 * 720 });
+  expect(read(DELTA)).toBeUndefined();
+  expect(read(DELTA, key.attached)).toMatchObject({
+    spatial: 2,
+    temporal: 1,
+    endsFrame: true,
+    switchesUp: false,
+  });
+});
+
+test('a truncated structure is refused', () => {
+  for (let length = 0; length < KEY.length; length++) expect(read(KEY.subarray(0, length))).toBeUndefined();
+});
+
+test('no descriptor throws, or depends on the bytes around it', () => {
+  const { attached } = read(KEY);
+  forAll(fc.oneof(bytes(0, 255), damaged(fc.constantFrom(KEY, DELTA))), (value) => {
+    const result = read(value, attached);
+    expect(read(value, attached, 0xff)).toEqual(result);
+    expect(result?.attached?.templates.length ?? 0).toBeLessThanOrEqual(64);
+  });
+});
