@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { writeSdp } from '../../src/negotiation/index.ts';
 import { hex } from '../support/packets.ts';
 import { line, SimRoom, vp8 } from '../support/sim-room.ts';
 import { camera, readVp8, runs, steps, vp8Payload, vp8Rtx } from '../support/sim-video.ts';
@@ -182,3 +183,16 @@ describe('a viewer who joins between key frames', () => {
     expect(viewer.rtp).toEqual([]);
   });
 });
+
+test.each(['translator', 'sfu', 'mixer'])(
+  'a %s room declines the orientation extension, so phones rotate',
+  (mode) => {
+    const offered = ['urn:3gpp:video-orientation', 'urn:ietf:params:rtp-hdrext:ntp-64'];
+    const phone = new SimRoom({ mode }).join(
+      'phone',
+      vp8(...offered.map((uri, index) => `extmap:${index + 1} ${uri}`)),
+    );
+    const answer = writeSdp(phone.negotiation, phone.ports);
+    expect(offered.map((uri) => answer.includes(uri))).toEqual([false, true]);
+  },
+);

@@ -12,7 +12,6 @@ const UNDERSTOOD = new Set<string>([
   EXTENSION_URI.csrcAudioLevel,
   EXTENSION_URI.ntp64,
   EXTENSION_URI.ntp56,
-  EXTENSION_URI.videoOrientation,
   EXTENSION_URI.absSendTime,
   EXTENSION_URI.dependencyDescriptor,
   EXTENSION_URI.playoutDelay,
@@ -33,6 +32,8 @@ export function takesTransportCc(mode: Mode, security: Security): boolean {
 }
 
 export function acceptsExtension(uri: string, mode: Mode, security: Security): boolean {
+  // A phone that may state its rotation sends its picture sideways, and any viewer who joins may lack the extension.
+  if (uri === EXTENSION_URI.videoOrientation) return false;
   if (uri === EXTENSION_URI.transportSequence) return takesTransportCc(mode, security);
   return mode === 'translator' ? !UNREWRITABLE.has(uri) : UNDERSTOOD.has(uri);
 }

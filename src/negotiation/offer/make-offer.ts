@@ -233,7 +233,7 @@ function newLine(
 function newExtensions(kind: MediaKind, known: LocalMedia[], options: OfferOptions, mode: Mode): Extension[] {
   const uris = [
     ...(options.bundle ? [EXTENSION_URI.mid] : []),
-    kind === 'audio' ? EXTENSION_URI.audioLevel : EXTENSION_URI.videoOrientation,
+    ...(kind === 'audio' ? [EXTENSION_URI.audioLevel] : []),
     options.security === 'webrtc' ? EXTENSION_URI.absSendTime : EXTENSION_URI.ntp64,
     ...(options.transportCc ? [EXTENSION_URI.transportSequence] : []),
     ...(options.security === 'webrtc' && kind === 'video' ? [EXTENSION_URI.playoutDelay] : []),

@@ -13,8 +13,7 @@ interface Watch {
   aliveAt: number;
   /** The recent gap between its frames, in ms. It starts high, and halves with each check that finds media. */
   gap: number;
-  /** While it is stalled, the streams that are kept from being paused. */
-  votes: readonly SourceStream[] | undefined;
+  isStalled: boolean;
 }
 
 /**
@@ -34,13 +33,13 @@ export class StalledTracks {
   }
 
   has(track: Track): boolean {
-    return this.watches.get(track)?.votes !== undefined;
+    return this.watches.get(track)?.isStalled ?? false;
   }
 
   watch(track: Track): void {
     const { now } = this.timeline;
     if (!this.watches.has(track))
-      this.watches.set(track, { aliveAt: now, gap: SILENCE_MS.most / GAPS, votes: undefined });
+      this.watches.set(track, { aliveAt: now, gap: SILENCE_MS.most / GAPS, isStalled: false });
     if (!this.timer.armed) this.timer.at(tickAfter(now, CHECK_MS));
   }
 
@@ -57,14 +56,13 @@ export class StalledTracks {
       if (lastMediaAt > watch.aliveAt) {
         watch.gap = Math.max(lastMediaAt - watch.aliveAt, watch.gap / 2);
         watch.aliveAt = lastMediaAt;
-      } else if (!watch.votes && present.every(isStoppedByWeir)) watch.aliveAt = now;
+      } else if (!watch.isStalled && present.every(isStoppedByWeir)) watch.aliveAt = now;
       const limit = Math.min(Math.max(GAPS * watch.gap, SILENCE_MS.least), SILENCE_MS.most);
       const isStalled = now - watch.aliveAt > limit;
-      if (isStalled === this.has(track)) continue;
-      // A stalled track may lose all its routes. If it were then paused, it could never show that it is back.
-      for (const { pause } of watch.votes ?? present) pause.consensus.vote(this, isStalled);
-      watch.votes = isStalled ? present : undefined;
-      changed = true;
+      changed ||= isStalled !== watch.isStalled;
+      watch.isStalled = isStalled;
+      // A stalled track may lose its routes to another. If it were then paused, it could never show that it is back.
+      for (const { pause } of present) pause.consensus.vote(this, isStalled && this.watches.size > 1);
     }
     this.timer.at(tickAfter(now, CHECK_MS));
     if (changed) this.onChange();
