@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { eventually, SMALL, THREE_LAYERS, useBrowser } from '../support/browser.ts';
+import { eventually, SMALL, THREE_LAYERS, TWO_LAYERS, useBrowser } from '../support/browser.ts';
 import { startServer, type TestServer } from '../support/server.ts';
 
 const browser = useBrowser();
@@ -60,4 +60,29 @@ test('a viewer without the dependency descriptor decodes the base layer of AV1',
   const { decodes } = await call('av1', 'L2T2', { width: 480, height: 270, fps: 10 }, { editOffer });
   const { pliCount } = await decodes(2, 240);
   expect(await decodes(8, 240)).toMatchObject({ pliCount });
+});
+
+test.each(['vp9', 'av1'])('%s simulcast decodes through switches between its streams', async (codec) => {
+  const { prefer, decodes } = await call(codec, 'L1T3', TWO_LAYERS);
+  const { pliCount } = await decodes(2, 480);
+  for (const spatial of [0, 1]) {
+    await prefer({ spatial });
+    expect(await decodes(3, 240 * 2 ** spatial)).toMatchObject({ pliCount });
+  }
+});
+
+test('VP8 whose every byte is encrypted starts at a key frame, and is thinned', async () => {
+  const room = await weir.createRoom({ mode: 'sfu' });
+  const options = { video: { codec: 'vp8', scalabilityMode: 'L1T3' } };
+  const publisher = await browser.join(weir, room, { video: { ...SMALL, fps: 30 }, options, scramble: true });
+  const viewer = await browser.join(weir, room, { scramble: true });
+  const { pliCount } = await viewer.decodes(publisher.id);
+  await weir.patch(`/v1/rooms/${room}/legs/${viewer.id}`, { preferredLayer: { temporal: 0 } });
+  const counts = async (count) => ({
+    ...(await viewer.decodes(publisher.id, { count })),
+    sent: (await publisher.stats('outbound-rtp'))[0].framesSent,
+  });
+  const [from, to] = [await counts(3), await counts(8)];
+  expect((to.framesDecoded - from.framesDecoded) / (to.sent - from.sent)).toBeLessThan(0.4);
+  expect(to.pliCount).toBe(pliCount);
 });

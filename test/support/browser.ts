@@ -51,6 +51,8 @@ export interface Joining {
   tone?: number;
   /** Further options for `Call`. */
   options?: object;
+  /** Inverts every byte of each encoded frame, as a stand-in for end-to-end encryption. */
+  scramble?: boolean;
   via?: Relay;
   /** A pattern and its replacement, applied to the offers that Weir gets or the answers that the browser gets. */
   editOffer?: [RegExp, string];
@@ -159,9 +161,23 @@ function installSources() {
   };
 }
 
-async function startCall({ room, name, token, video, tone, options, editOffer, editAnswer }) {
+async function startCall({ room, name, token, video, tone, options, scramble, editOffer, editAnswer }) {
   const call = new client.Call({ url: location.origin, room, name, token, ...options });
   const { connection } = call;
+  if (scramble) {
+    const invert = `onrtctransform = ({ transformer: { readable, writable } }) => readable.pipeThrough(new TransformStream({
+      transform(frame, out) {
+        frame.data = new Uint8Array(frame.data).map((byte) => ~byte).buffer;
+        out.enqueue(frame);
+      } })).pipeTo(writable)`;
+    const worker = new Worker(URL.createObjectURL(new Blob([invert])));
+    const add = connection.addTransceiver.bind(connection);
+    connection.addTransceiver = (...parameters) => {
+      const added = add(...parameters);
+      for (const end of [added.sender, added.receiver]) end.transform = new RTCRtpScriptTransform(worker);
+      return added;
+    };
+  }
   if (editAnswer) {
     const take = connection.setRemoteDescription.bind(connection);
     connection.setRemoteDescription = ({ type, sdp }) => take({ type, sdp: sdp.replace(...editAnswer) });
