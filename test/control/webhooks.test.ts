@@ -5,6 +5,7 @@ import { Webhook } from 'standardwebhooks';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { WebhookQueue } from '../../src/control/webhooks/queue.ts';
 import { startCluster } from '../support/cluster.ts';
+import { scratchFolder } from '../support/restarts.ts';
 import { startServer, until } from '../support/server.ts';
 
 const SECRET = `whsec_${Buffer.alloc(32, 7).toString('base64')}`;
@@ -67,16 +68,28 @@ test('a redirect is retried and not followed, and a receiver that hangs holds up
   expect((await weir.stop()).stderr).toMatch(/"events":2,.*undelivered/);
 });
 
-test('a cluster sends each event once', async () => {
+test('a cluster sends each event once, with those of recordings and of a drain', async () => {
   const { args, typesIn } = await startReceiver();
-  const { nodes } = await startCluster(2, args);
+  const { nodes, named, others } = await startCluster(2, [
+    ...args,
+    `--recordings=${scratchFolder()}`,
+    '--drain-timeout=60',
+  ]);
   // A reader makes each node receive the other's events.
   const readers = await Promise.all(nodes.map((node) => node.events()));
-  await nodes[0].createRoom({ id: 'a' });
-  await nodes[1].delete('/v1/rooms/a');
-  for (const reader of readers) await reader.next('room.closed');
+  const owner = named((await nodes[0].post('/v1/rooms', { id: 'a', mode: 'sfu' })).node);
+  const [other] = others(owner);
+  const { id } = await other.post('/v1/recordings', { room: 'a' });
+  await other.post(`/v1/recordings/${id}/stop`);
+  await other.join('a');
+  await owner.post('/v1/drain');
+  for (const reader of readers) await reader.next('leg.moving');
+  await other.delete('/v1/rooms/a');
   await Promise.all(nodes.map((node) => node.process.stop()));
-  expect(typesIn('a')).toEqual(['room.created', 'room.closed']);
+  expect(typesIn('a')).toEqual([
+    ...['room.created', 'recording.started', 'recording.stopped'],
+    ...['leg.joined', 'leg.moving', 'leg.left', 'room.closed'],
+  ]);
 });
 
 describe('the queue, on fake time', () => {
