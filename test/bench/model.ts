@@ -58,7 +58,7 @@ export interface Workload {
 
 /** How WebRTC clients join a server. The methods that take a description return the server's. */
 export interface Signalling {
-  createRoom(room: string): Promise<unknown>;
+  createRoom(room: string, options?: object): Promise<unknown>;
   publish(room: string, offer: string): Promise<string>;
   /** The server takes the viewer's `offer`, or makes its own and takes the viewer's `answer`. */
   watch(room: string, viewer: { offer: string; answer?(offered: string): string }): Promise<string>;

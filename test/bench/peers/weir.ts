@@ -37,7 +37,8 @@ export function signallingAt(url: string): Signalling {
     return text;
   }
   return {
-    createRoom: (id) => post('/v1/rooms', 'application/json', JSON.stringify({ id, mode: 'sfu' })),
+    createRoom: (id, options = {}) =>
+      post('/v1/rooms', 'application/json', JSON.stringify({ id, mode: 'sfu', ...options })),
     publish: (room, offer) => post(`/whip/${room}`, 'application/sdp', offer),
     watch: (room, { offer }) => post(`/whep/${room}`, 'application/sdp', offer),
   };

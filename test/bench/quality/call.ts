@@ -16,6 +16,7 @@ const CLEAN_PUBLISHER_DELAY_MS = 5;
 const PUBLISHER_RAMP_UP_MS = 8000;
 /** A longer time between two pictures counts as frozen, all of it. */
 const FREEZE_MS = 250;
+const RFC_8888 = 'WebRTC-RFC8888CongestionControlFeedback/Enabled,offer:true/';
 const ROOM = 'quality';
 
 /** Makes a file for Chromium to play in a loop as a device. */
@@ -25,7 +26,7 @@ function deviceFile(name: string, source: string, options: string): string {
   return path;
 }
 
-function launch() {
+function launch(isL4s: boolean) {
   // Noise makes the encoder use all the bitrate that it is allowed.
   const camera = deviceFile(
     'camera.y4m',
@@ -40,14 +41,15 @@ function launch() {
     `--use-file-for-fake-audio-capture=${microphone}`,
     '--autoplay-policy=no-user-gesture-required',
     // The picture's height then tells which layer the server chose.
-    '--force-fieldtrials=WebRTC-Video-QualityScaling/Disabled/',
+    `--force-fieldtrials=WebRTC-Video-QualityScaling/Disabled/${isL4s ? RFC_8888 : ''}`,
   ]);
 }
 
 export type Experience = ReturnType<typeof experience>;
 
-/** What the viewer saw and heard between two readings of page.js. */
-function experience(before, after) {
+/** What the viewer saw and heard between two readings of page.js, and what its path did meanwhile. */
+function experience(before, after, waits: (number | undefined)[]) {
+  const queued = waits.filter((wait) => wait !== undefined).sort((a, b) => a - b);
   const shown = after.pictures.slice(before.pictures.length);
   const duration = after.at - before.at;
   let [frozen, last] = [0, before.at];
@@ -63,6 +65,9 @@ function experience(before, after) {
     lines: shown.reduce((sum, { lines }) => sum + lines / shown.length, 0),
     kbps: (8 * growth('video', 'bytesReceived')) / duration,
     concealed: (100 * growth('audio', 'concealedSamples')) / growth('audio', 'totalSamplesReceived'),
+    queuing95: queued[Math.floor(0.95 * queued.length)] ?? 0,
+    lost: 100 * (1 - queued.length / waits.length),
+    marked: (100 * growth('video', 'packetsReceivedWithCe')) / growth('video', 'packetsReceived'),
     audioBuffer: (1000 * growth('audio', 'jitterBufferDelay')) / growth('audio', 'jitterBufferEmittedCount'),
   };
 }
@@ -74,13 +79,14 @@ export async function call(
   warmUp: number,
   seconds: number,
 ) {
+  const isL4s = impairment.markAboveMs !== undefined;
   const closers: (() => unknown)[] = [];
   try {
     const { signalling, url, stop } = await peer.start(
       overWebRtc({ rooms: 1, publishers: 1, viewers: 1, videoKbps: 0 }),
     );
     closers.push(stop);
-    const browser = await launch();
+    const browser = await launch(isL4s);
     closers.push(() => browser.close());
     const page = await browser.newPage();
     await page.goto(`${url}/healthz`);
@@ -93,15 +99,16 @@ export async function call(
         ? signalling.watch(ROOM, { offer })
         : signalling.publish(ROOM, offer));
       const serverPort = Number(/ udp \d+ \S+ (\d+) typ host/i.exec(answer)[1]);
-      const relay = await startRelay({ ...options, serverPort, seed });
+      const relay = startRelay({ ...options, serverPort, seed });
       closers.push(relay.close);
       const relayed = answer
         .replace(/^a=candidate:\S+ \d tcp .*\r\n/gim, '')
         .replace(/\d+(?= typ host)/g, `${relay.port}`);
       await page.evaluate(`study.${party}.accept(${JSON.stringify(relayed)})`);
+      return relay;
     }
 
-    await signalling.createRoom(ROOM);
+    await signalling.createRoom(ROOM, isL4s ? { ecn: 'l4s' } : {});
     const { loss, meanBurst } = impairment;
     await join(
       'publisher',
@@ -110,14 +117,15 @@ export async function call(
         : { delayMs: CLEAN_PUBLISHER_DELAY_MS },
     );
     await sleep(PUBLISHER_RAMP_UP_MS);
-    await join('viewer', {
+    const { waitsToClient } = await join('viewer', {
       delayMs: DELAY_MS,
       ...(of === 'viewer' && { toClient: impairment, toServer: { loss, meanBurst } }),
     });
     await sleep(1000 * warmUp);
     const before = await page.evaluate('study.read()');
+    waitsToClient.length = 0;
     await sleep(1000 * seconds);
-    return experience(before, await page.evaluate('study.read()'));
+    return experience(before, await page.evaluate('study.read()'), waitsToClient);
   } finally {
     for (const close of closers.reverse()) await close();
   }

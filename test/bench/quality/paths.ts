@@ -31,4 +31,5 @@ export const PATHS: Record<string, Path> = {
   cellular: path('viewer', { kbps: [2500, 900, 1600, 450, 2000, 700], queueMs: 800 }, 2, 2, 300),
   narrow: path('viewer', { kbps: [600] }, 1, 0.5, 260),
   wifi: path('viewer', { kbps: [5000], loss: 0.01, stallMs: 120 }, 1, 1, 500),
+  l4s: path('viewer', { kbps: [2000], markAboveMs: 2 }, 1, 0.5, 500),
 };

@@ -7,14 +7,18 @@ import { judge, printTable } from '../report.ts';
 import { median } from '../trials.ts';
 
 const MAX_FIRST_PICTURE_MS = 1000;
+const MAX_L4S_QUEUING_MS = 10;
 
-function misses(path: string, { firstPicture, frozen, concealed, lines }: Experience) {
-  const { target } = PATHS[path];
+function misses(path: string, { firstPicture, frozen, concealed, lines, queuing95, lost }: Experience) {
+  const { target, impairment } = PATHS[path];
   return [
     !(firstPicture <= MAX_FIRST_PICTURE_MS) && `${path}: no picture within ${MAX_FIRST_PICTURE_MS} ms`,
     !(frozen <= target.frozen) && `${path}: frozen over ${target.frozen}% of the time`,
     !(concealed <= target.concealed) && `${path}: over ${target.concealed}% of the audio concealed`,
     !(lines >= target.lines) && `${path}: under ${target.lines} lines`,
+    impairment.markAboveMs !== undefined &&
+      !(queuing95 < MAX_L4S_QUEUING_MS && lost === 0) &&
+      `${path}: loss, or ${MAX_L4S_QUEUING_MS} ms of queuing`,
   ];
 }
 
@@ -47,6 +51,9 @@ export default async function quality(options: Options) {
       lines: row.lines.toFixed(0),
       fps: row.fps.toFixed(1),
       'kbit/s': row.kbps.toFixed(0),
+      'p95 queuing ms': row.queuing95.toFixed(1),
+      'lost %': row.lost.toFixed(1),
+      'video CE %': row.marked.toFixed(1),
       'audio buffer ms': row.audioBuffer.toFixed(0),
     })),
   );
