@@ -14,7 +14,9 @@ const DIGITS = '0123456789*#ABCD';
 const TIMEOUT = 500;
 const REMEMBERED_EVENTS = 16;
 
-/** Reports each digit of one stream once, when it ends, however its packets are repeated, lost or reordered. */
+/**
+ * Reports each digit of one stream once, when it ends, however its packets are repeated, lost or reordered.
+ */
 export class DtmfReader {
   /** The timestamps of recent events and segments. */
   private readonly known: number[] = [];

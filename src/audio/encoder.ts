@@ -93,7 +93,8 @@ export class Encoder {
 
   /**
    * Takes over the state and settings of an encoder made with the same options, so that a listener
-   * can move from that one to this without a click. To move back, first give both the same frames for a while.
+   * can move from that one to this without a click. To move back, first give both the same frames for a
+   * while.
    */
   copyFrom(other: Encoder): void {
     this.codec.copyFrom?.(other.codec);

@@ -12,7 +12,9 @@ export interface Snapshot {
   confirm(): void;
 }
 
-/** Returns a part's present state. It may pass `onConfirmed` a callback, which runs once that state is stored. */
+/**
+ * Returns a part's present state. It may pass `onConfirmed` a callback, which runs once that state is stored.
+ */
 export type Saver<Value> = (onConfirmed: (callback: () => void) => void) => Value;
 
 /**
@@ -36,7 +38,10 @@ export class Checkpoint {
     this.unclaimed = new Map(Object.entries(restored));
   }
 
-  /** Adds or replaces a part. The first call for a name returns the state that the part saved before a restart. */
+  /**
+   * Adds or replaces a part. The first call for a name returns the state that the part saved before a
+   * restart.
+   */
   part<Value>(name: string, save: Saver<Value>): Value | undefined {
     const restored = this.unclaimed.get(name);
     this.unclaimed.delete(name);

@@ -1,6 +1,9 @@
 import { randomFillSync } from 'node:crypto';
 
-/** Returns a uniform number in [0, 1). Code takes it as a parameter, so that a simulation can use a seeded one. */
+/**
+ * Returns a uniform number in [0, 1). Code takes it as a parameter, so that a simulation can use a seeded
+ * one.
+ */
 export type Random = () => number;
 
 const pool = new Uint32Array(1024);

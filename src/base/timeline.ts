@@ -58,7 +58,9 @@ export function tickAfter(time: number, step = TICK): number {
  * timer.
  */
 export class DrivenTimeline implements Timeline {
-  /** This is initialised here, because V8 would allocate for each value of a field that began as undefined. */
+  /**
+   * This is initialised here, because V8 would allocate for each value of a field that began as undefined.
+   */
   now = 0;
   /** The earliest deadline, or `Infinity`. It is a field, because V8 would allocate for a getter's result. */
   next = Number.POSITIVE_INFINITY;

@@ -1,9 +1,9 @@
 import { networkInterfaces } from 'node:os';
 
 /**
- * Returns the start-up line that says how to let Firefox join a server whose media is on loopback. Firefox has no
- * loopback ICE candidate, and pairs no other with one. Weir does not bind a network interface unasked, as that
- * would open its media ports to other machines.
+ * Returns the start-up line that says how to let Firefox join a server whose media is on loopback. Firefox
+ * has no loopback ICE candidate, and pairs no other with one. Weir does not bind a network interface unasked,
+ * as that would open its media ports to other machines.
  */
 export function firefoxHint(
   args: readonly string[],

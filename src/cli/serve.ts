@@ -12,9 +12,9 @@ import { UsageError } from './usage-error.ts';
 
 /** These affect the whole process, so `createServer` does not set them. */
 const V8_FLAGS = [
-  // Each of these keeps the garbage collector from delaying media. By default it collects a small heap in full
-  // after every few MB, has each scavenge wait for helper threads that may have no core, and marks with enough
-  // threads to take a worker's core.
+  // Each of these keeps the garbage collector from delaying media. By default it collects a small heap in
+  // full after every few MB, has each scavenge wait for helper threads that may have no core, and marks with
+  // enough threads to take a worker's core.
   '--heap-growing-percent=100',
   '--no-parallel-scavenge',
   '--concurrent-marking-max-worker-num=1',

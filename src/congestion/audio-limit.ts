@@ -1,4 +1,7 @@
-/** The bitrates to choose from, in bit/s. They are few, so that listeners on the same step can share an encoder. */
+/**
+ * The bitrates to choose from, in bit/s. They are few, so that listeners on the same step can share an
+ * encoder.
+ */
 const STEPS = [8000, 12_000, 16_000, 24_000, Number.POSITIVE_INFINITY];
 const TOP = STEPS.length - 1;
 /** A step down waits this long after the last change, until that shows in the measured rate. */
@@ -11,7 +14,10 @@ export function audioStepWithin(bitrate: number): number {
   return STEPS.findLast((step) => step <= bitrate) ?? (STEPS[0] as number);
 }
 
-/** Chooses the bitrate of Weir's own audio encoders. It falls only when the path is narrower than the audio alone. */
+/**
+ * Chooses the bitrate of Weir's own audio encoders. It falls only when the path is narrower than the audio
+ * alone.
+ */
 export class AudioLimit {
   private step = TOP;
   private changedAt = Number.NEGATIVE_INFINITY;

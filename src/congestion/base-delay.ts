@@ -6,7 +6,10 @@ const BUCKETS = 10;
 const FLAT_FOR_MS = 2000;
 const FLAT_WITHIN_MS = 4;
 
-/** Tracks the least one-way delay of the last ten minutes: the path's own, plus the offset between the two clocks. */
+/**
+ * Tracks the least one-way delay of the last ten minutes: the path's own, plus the offset between the two
+ * clocks.
+ */
 export class BaseDelay {
   value = Number.POSITIVE_INFINITY;
   /** The least delay of each minute, newest first. */
@@ -31,8 +34,8 @@ export class BaseDelay {
   }
 
   /**
-   * Makes a delay the new base if it stays flat while the sender holds back. A queue would have drained, so the cause
-   * is a longer route or a step in a clock.
+   * Makes a delay the new base if it stays flat while the sender holds back. A queue would have drained, so
+   * the cause is a longer route or a step in a clock.
    */
   watch(delay: number, holdingBack: boolean, now: number): void {
     this.flatLow = Math.min(this.flatLow, delay);

@@ -3,11 +3,17 @@ import type { PacketWindow } from './packet-window.ts';
 
 /** A packet that waited this long, in ms, found the bottleneck busy. */
 export const BUSY_DELAY_MS = 10;
-/** The shortest period that gives a usable rate. A CE mark comes from the bottleneck itself, so less is needed then. */
+/**
+ * The shortest period that gives a usable rate. A CE mark comes from the bottleneck itself, so less is needed
+ * then.
+ */
 const MIN_BUSY = { ms: 100, packets: 4 };
 export const MIN_MARKED = { ms: 25, packets: 3 };
 
-/** The latest run of packets that all had to queue. They left the bottleneck back to back, and so show its rate. */
+/**
+ * The latest run of packets that all had to queue. They left the bottleneck back to back, and so show its
+ * rate.
+ */
 export interface BusyPeriod {
   /** The rates into and out of the bottleneck, in bit/s. */
   offered: number;
@@ -18,8 +24,8 @@ export interface BusyPeriod {
 }
 
 /**
- * Finds the busy period among the packets sent after `since`, if there is one. `isShared` says that a bulk transfer is
- * in the same queue.
+ * Finds the busy period among the packets sent after `since`, if there is one. `isShared` says that a bulk
+ * transfer is in the same queue.
  */
 export function findBusyPeriod(
   window: PacketWindow,
@@ -52,8 +58,9 @@ export function findBusyPeriod(
 }
 
 /**
- * The rate at which rows `first` to `last` arrived. Leaving out the longest gap does not change a bottleneck's rate,
- * but hides a stall of the path. In a shared queue the gap must count, since it is the other flow's burst.
+ * The rate at which rows `first` to `last` arrived. Leaving out the longest gap does not change a
+ * bottleneck's rate, but hides a stall of the path. In a shared queue the gap must count, since it is the
+ * other flow's burst.
  */
 function drainRate(window: PacketWindow, first: number, last: number, skipsLongestGap: boolean): number {
   let bytes = 0;

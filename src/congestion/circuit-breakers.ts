@@ -8,7 +8,9 @@ const MIN_INTERVAL_MS = 5000;
 /** How many reports without progress make a media timeout: k (§4.2). */
 const STALLED_REPORTS = 5;
 const MIN_FRAME_MS = 1000;
-/** The congestion breaker compares the rate over this many reports with this many times a TCP flow's (§4.3). */
+/**
+ * The congestion breaker compares the rate over this many reports with this many times a TCP flow's (§4.3).
+ */
 const CONGESTED_REPORTS = 3;
 const TCP_FACTOR = 10;
 /** How long a tripped breaker holds before a report may close it. */
@@ -40,7 +42,10 @@ export class CircuitBreakers {
     if (this.tripped === 'rtcp-timeout' || now - this.trippedAt >= HOLD_MS) this.tripped = undefined;
   }
 
-  /** Returns the factor by which the sending rate exceeds what the congestion breaker allows, or 0 if that is not yet known. */
+  /**
+   * Returns the factor by which the sending rate exceeds what the congestion breaker allows, or 0 if that is
+   * not yet known.
+   */
   observe(report: ReportDelta, now: number): number {
     const previous = this.reportedAt;
     this.reportedAt = now;
@@ -50,7 +55,9 @@ export class CircuitBreakers {
     return this.checkCongestion(report, previous, now);
   }
 
-  /** The RTCP timeout (§4.1). Time in which nothing is sent does not count, as there is nothing to report on. */
+  /**
+   * The RTCP timeout (§4.1). Time in which nothing is sent does not count, as there is nothing to report on.
+   */
   checkSilence(sending: boolean, now: number): void {
     if (!sending) this.heardAt = now;
     if (this.longestGap === undefined || this.tripped) return;

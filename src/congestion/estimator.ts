@@ -14,7 +14,10 @@ const HOLDING_BACK = 0.8;
 /** Data above this rate, in bit/s, is a bulk transfer and not a chat. */
 const BULK_RATE = 150_000;
 const MAX_DRAIN_MS = 80;
-/** A trial of whether loss follows the rate sends this share of what is delivered, after a pause that refills a policer's bucket. */
+/**
+ * A trial of whether loss follows the rate sends this share of what is delivered, after a pause that refills
+ * a policer's bucket.
+ */
 const TRIAL_SHARE = 0.9;
 const TRIAL_PAUSE_MS = 40;
 /** A queue that is long enough to cause a cut cannot drain within this many ms of it. */
@@ -33,7 +36,10 @@ export interface ReportedCounts {
 
 export type Estimate = Pick<Estimator, 'rate' | 'proven' | 'congestedAt'>;
 
-/** Estimates what a path can carry, from whatever feedback there is. Rates are in bit/s, with IP and UDP headers. */
+/**
+ * Estimates what a path can carry, from whatever feedback there is. Rates are in bit/s, with IP and UDP
+ * headers.
+ */
 export class Estimator {
   readonly exchange = new FlowStateExchange();
   /** The part of `rate` that the path has been seen to deliver. During a ramp-up, `rate` runs ahead of it. */
@@ -43,7 +49,10 @@ export class Estimator {
   path: PathState | undefined;
   roundTrip = 100;
   tuning: Tuning = TUNINGS.smooth;
-  /** How long to send no video after a cut, in ms, so that the queue stops overflowing. Whoever applies it clears it. */
+  /**
+   * How long to send no video after a cut, in ms, so that the queue stops overflowing. Whoever applies it
+   * clears it.
+   */
   drainTime = 0;
   /** When a cut was last undone. */
   restoredAt = Number.NEGATIVE_INFINITY;
@@ -57,7 +66,9 @@ export class Estimator {
   private cutAt = Number.NEGATIVE_INFINITY;
   /** What to restore if the last cut proves needless; undefined once it no longer can. */
   private beforeCut: Estimate | undefined;
-  /** During a trial for the loss classifier: what to restore if the loss goes on, and the limit if it stops. */
+  /**
+   * During a trial for the loss classifier: what to restore if the loss goes on, and the limit if it stops.
+   */
   private trial: { before: Estimate; limit: number } | undefined;
   private lastRemb = 0;
 
@@ -83,7 +94,9 @@ export class Estimator {
     return this.trial !== undefined;
   }
 
-  /** Whether the bottleneck may drop or mark even a short burst, so that the leg must stay paced, and evenly. */
+  /**
+   * Whether the bottleneck may drop or mark even a short burst, so that the leg must stay paced, and evenly.
+   */
   isShallow(now: number): boolean {
     return this.isInTrial || this.ceiling.wasMet(now) || this.scalable?.hasBottleneck(now) === true;
   }
@@ -106,7 +119,8 @@ export class Estimator {
     for (let index = 0; index < results.count; index++) {
       if (this.beforeCut && (results.sent[index] as number) > this.cutAt + UNDO_MS)
         this.beforeCut = undefined;
-      // If a packet sent at the old rate has met no queue, the delay was a stall or one burst, and not overload.
+      // If a packet sent at the old rate has met no queue, the delay was a stall or one burst, and not
+      // overload.
       if (monitor.add(results, index, tuning, scalable) && this.beforeCut) this.restore(this.beforeCut, now);
       if (!((results.flags[index] as number) & (LOST | UNREPORTED))) newest = index;
     }
@@ -136,7 +150,8 @@ export class Estimator {
     monitor.noteHoldingBack(delivered < HOLDING_BACK * rate || this.queueing, now);
     const byDelay = nada.update(rate, path, inputs);
     const byMarks = scalable?.update(rate, delivered, this.roundTrip, now);
-    // While marks come, they alone raise the rate. Delay and loss can still lower it, at a bottleneck that does not mark.
+    // While marks come, they alone raise the rate. Delay and loss can still lower it, at a bottleneck that
+    // does not mark.
     const next = byMarks === undefined ? byDelay : path.clear ? byMarks : Math.min(byMarks, byDelay);
     if (rate === Number.POSITIVE_INFINITY) {
       if (next < rate) this.cut(next, now);
@@ -148,7 +163,10 @@ export class Estimator {
       this.congestedAt = now;
   }
 
-  /** Takes a change that SCTP made to its own rate. SCTP probes by filling queues, so a rise is ignored while there is one. */
+  /**
+   * Takes a change that SCTP made to its own rate. SCTP probes by filling queues, so a rise is ignored while
+   * there is one.
+   */
   takeWindow(assigned: number, calculated: number, now: number): void {
     const isHeld = this.path?.clear === false || this.trial !== undefined || this.rate >= this.ceiling.rate;
     if (calculated > assigned && isHeld) return;
@@ -156,7 +174,10 @@ export class Estimator {
     this.proven = Math.min(this.proven, this.rate);
   }
 
-  /** Follows receiver reports, which come too seldom for NADA. They cover the time from `since`, at a rate of `sending`. */
+  /**
+   * Follows receiver reports, which come too seldom for NADA. They cover the time from `since`, at a rate of
+   * `sending`.
+   */
   takeReports({ expected, lost, marked }: ReportedCounts, sending: number, since: number, now: number): void {
     if (expected <= 0 || since < this.cutAt) return;
     if (marked > 0 || isHeavyLoss(lost, expected)) {
@@ -166,7 +187,10 @@ export class Estimator {
     }
   }
 
-  /** A REMB trails the rate that is being sent, so an unlimited leg is limited only by one that falls, and falls below that. */
+  /**
+   * A REMB trails the rate that is being sent, so an unlimited leg is limited only by one that falls, and
+   * falls below that.
+   */
   takeRemb(bitrate: number, sending: number, now: number): void {
     const falling = bitrate < this.lastRemb;
     this.lastRemb = bitrate;
@@ -201,7 +225,9 @@ export class Estimator {
     return { rate: this.rate, proven: this.proven, congestedAt: this.congestedAt };
   }
 
-  /** Acts on loss that comes with no queue. Returns whether that has set the rate, or a trial is holding it. */
+  /**
+   * Acts on loss that comes with no queue. Returns whether that has set the rate, or a trial is holding it.
+   */
   private classifyLoss(path: PathState, otherRate: number, now: number): boolean {
     const { losses, ceiling, trial } = this;
     const isPastLimit = ceiling.isAboveLastLimit(this.rate, now) && !losses.hasBackground;

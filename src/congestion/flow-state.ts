@@ -37,8 +37,8 @@ export class FlowStateExchange {
 }
 
 /**
- * Steps (b) and (c): shares `total` by priority, and what a flow does not want among the others. The RFC's loop
- * repeats until nothing is left over, which rounding or a desired rate of 0 can put off for ever. Taking
+ * Steps (b) and (c): shares `total` by priority, and what a flow does not want among the others. The RFC's
+ * loop repeats until nothing is left over, which rounding or a desired rate of 0 can put off for ever. Taking
  * the most easily satisfied flows first reaches the same shares in one pass.
  */
 export function share<Flow extends CoupledFlow>(total: number, flows: readonly Flow[]): Map<Flow, number> {

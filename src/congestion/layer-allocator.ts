@@ -1,4 +1,7 @@
-/** A level that is not yet in use must fit with this much to spare, so that a small change of rate does not undo the step. */
+/**
+ * A level that is not yet in use must fit with this much to spare, so that a small change of rate does not
+ * undo the step.
+ */
 const HEADROOM = 1.15;
 
 /** The level of a flow that sends nothing. */
@@ -23,9 +26,9 @@ export interface AllocatedLayers<Flow> {
 }
 
 /**
- * Gives every flow its lowest level, by priority, and then keeps raising the flow that has least for its priority.
- * A flow keeps a level that fits within `rate`, but takes a new one only if that fits within `proven`.
- * A flow that is playing is paused only if its lowest level does not fit within `lowestRate`.
+ * Gives every flow its lowest level, by priority, and then keeps raising the flow that has least for its
+ * priority. A flow keeps a level that fits within `rate`, but takes a new one only if that fits within
+ * `proven`. A flow that is playing is paused only if its lowest level does not fit within `lowestRate`.
  */
 export function allocateLayers<Flow extends LayeredFlow>(
   flows: readonly Flow[],

@@ -1,7 +1,10 @@
 import { LOST, UNREPORTED } from './packet-results.ts';
 import type { PacketWindow } from './packet-window.ts';
 
-/** A rate between losses is taken over about `enough` ms. It needs `usual` ms, or `least` with this many runs of losses. */
+/**
+ * A rate between losses is taken over about `enough` ms. It needs `usual` ms, or `least` with this many runs
+ * of losses.
+ */
 const SPAN = { enough: 200, usual: 100, least: 30, runs: 3 };
 /** The share of the limit that is used while it is not being tested. */
 const USED = 0.95;
@@ -16,9 +19,9 @@ const IN_USE = 0.85;
 const LIFTED = 1.3;
 
 /**
- * Remembers the rate above which a path drops packets without queueing them, as a policer or a shallow queue does.
- * Such a path gives no warning, and a policer's token bucket lets a burst through. So the rate stays below the limit,
- * and only now and then climbs slowly past it to see whether it is still there.
+ * Remembers the rate above which a path drops packets without queueing them, as a policer or a shallow queue
+ * does. Such a path gives no warning, and a policer's token bucket lets a burst through. So the rate stays
+ * below the limit, and only now and then climbs slowly past it to see whether it is still there.
  */
 export class LossCeiling {
   /** In bit/s; `Infinity` while none is known. */
@@ -62,8 +65,9 @@ export class LossCeiling {
 }
 
 /**
- * The rate that was delivered between the latest losses, if there are enough of them. A policer's token bucket is empty
- * at each loss, so this is its rate. Over any other span, what the bucket had saved up would count as well.
+ * The rate that was delivered between the latest losses, if there are enough of them. A policer's token
+ * bucket is empty at each loss, so this is its rate. Over any other span, what the bucket had saved up would
+ * count as well.
  */
 export function rateBetweenLosses(window: PacketWindow): number | undefined {
   let last = window.end - 1;

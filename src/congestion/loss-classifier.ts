@@ -19,23 +19,30 @@ const RISE = 3;
 /** The hypothesis of a limit: in a trial, runs are this many times less frequent than before it. */
 const FALL = 10;
 /**
- * The log-likelihood ratios at which a verdict is given. A suspicion takes at least eight runs, or one to three where loss is
- * expected. A limit needs the most, because waiting for it costs nothing: the trial is already below that limit.
+ * The log-likelihood ratios at which a verdict is given. A suspicion takes at least eight runs, or one to
+ * three where loss is expected. A limit needs the most, because waiting for it costs nothing: the trial is
+ * already below that limit.
  */
 const EVIDENCE = { suspect: 8, expected: 3, background: 4.5, limit: 15 };
-/** Loss that falls by this factor in a trial shows a limit. After this many runs, any smaller fall shows background. */
+/**
+ * Loss that falls by this factor in a trial shows a limit. After this many runs, any smaller fall shows
+ * background.
+ */
 const LARGE_FALL = 4;
 const ENOUGH_RUNS = 8;
 /** A greater loss cannot be repaired in time, and is never accepted as background. */
 const MAX_BACKGROUND = 0.25;
-/** Background loss is forgotten over about this many packets, down to this multiple of the loss that is still seen. */
+/**
+ * Background loss is forgotten over about this many packets, down to this multiple of the loss that is still
+ * seen.
+ */
 const MEMORY_PACKETS = 1000;
 const MARGIN = 1.5;
 
 /**
- * Tells apart the causes of loss that comes with no queue. It counts runs of losses and not packets, so an outage is
- * one event and causes nothing. When runs become more frequent (a CUSUM test), it asks for a trial at a lower rate,
- * and a sequential probability ratio test then decides whether the loss followed the rate.
+ * Tells apart the causes of loss that comes with no queue. It counts runs of losses and not packets, so an
+ * outage is one event and causes nothing. When runs become more frequent (a CUSUM test), it asks for a trial
+ * at a lower rate, and a sequential probability ratio test then decides whether the loss followed the rate.
  */
 export class LossClassifier {
   /** The share of packets that the path loses at any rate. */
@@ -55,7 +62,10 @@ export class LossClassifier {
     return this.backgroundFrequency > USUAL_FREQUENCY;
   }
 
-  /** Takes the counts since the last call. `expectsLoss` says that the rate is above a limit that was found before. */
+  /**
+   * Takes the counts since the last call. `expectsLoss` says that the rate is above a limit that was found
+   * before.
+   */
   update(counts: LossCounts, expectsLoss: boolean): LossVerdict | undefined {
     if (counts.delivered === 0) return undefined;
     if (this.trial) return this.judge(this.trial, counts);
@@ -106,7 +116,10 @@ export class LossClassifier {
     return isBackground ? 'background' : 'limit';
   }
 
-  /** The background only falls between trials, or a slowly rising rate could pass a policer's loss off as background. */
+  /**
+   * The background only falls between trials, or a slowly rising rate could pass a policer's loss off as
+   * background.
+   */
   private forget(counts: LossCounts): void {
     const { delivered, lost, runs } = counts;
     this.recentLoss += Math.min(1, (delivered + lost) / MEMORY_PACKETS) * (lossOf(counts) - this.recentLoss);

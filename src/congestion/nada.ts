@@ -17,16 +17,25 @@ const DMARK = 2;
 const RMAX = 1_200_000;
 
 const MAX_TARGET_MS = 40;
-/** Caps the squared penalties. Uncapped, they throw the rate to its floor, and as they fade, far above the path's. */
+/**
+ * Caps the squared penalties. Uncapped, they throw the rate to its floor, and as they fade, far above the
+ * path's.
+ */
 const MAX_PENALTY_MS = 100;
 /** The largest fraction by which one gradual update changes the rate. */
 const MAX_STEP = 0.2;
-/** An unlimited leg becomes limited when its queuing delay is above the first of these, and has grown by the second. */
+/**
+ * An unlimited leg becomes limited when its queuing delay is above the first of these, and has grown by the
+ * second.
+ */
 const QUEUE_MS = 25;
 const GROWTH_MS = 3;
 /** A delay that grows by this much within a busy period is acted on before the filtered delay shows it. */
 const SURGE_MS = 60;
-/** A path is overloaded when it delivers less than this share of what it is offered; the rate is cut to the same share. */
+/**
+ * A path is overloaded when it delivers less than this share of what it is offered; the rate is cut to the
+ * same share.
+ */
 const OVERLOAD = 0.9;
 
 /** The queuing delay that NADA settles at for a rate: XREF·RMAX/r_ref, within bounds. */
@@ -52,14 +61,15 @@ export class Nada {
   private previous: number | undefined;
   private ramping = false;
   /**
-   * How long the signal has stayed below its target. The longer, the faster the rate climbs: the RFC's gradual
-   * update gains about 1% a second, and bursts on a nearly full path keep accelerated ramp-up from starting.
+   * How long the signal has stayed below its target. The longer, the faster the rate climbs: the RFC's
+   * gradual update gains about 1% a second, and bursts on a nearly full path keep accelerated ramp-up from
+   * starting.
    */
   private belowTargetFor = 0;
 
   /**
-   * Returns the rate to fall to at once, if the path is overloaded. The gradual update assumes a source that sends at
-   * the rate; a forwarder may be far below it, and would feel nothing of a gradual fall for seconds.
+   * Returns the rate to fall to at once, if the path is overloaded. The gradual update assumes a source that
+   * sends at the rate; a forwarder may be far below it, and would feel nothing of a gradual fall for seconds.
    */
   cut(
     rate: number,

@@ -13,8 +13,8 @@ const REPAIR_DEBT = 2500;
 const MAX_DEBT_MS = 200;
 const MARK_AFTER_MS = 100;
 /**
- * A packet is dropped after waiting this long. That is enough for a key frame on a narrow path, and dropping part
- * of one would only bring a request for another.
+ * A packet is dropped after waiting this long. That is enough for a key frame on a narrow path, and dropping
+ * part of one would only bring a request for another.
  */
 const DROP_AFTER_MS = 2000;
 /** A backlog is sent this much faster than the rate, and faster by the same again for each 50 ms of it. */
@@ -37,7 +37,9 @@ export interface Paced {
   drop(): void;
 }
 
-/** Spreads packets out to a rate (RFC 8698 §5.2). `spend` must be called for every packet sent, held or not. */
+/**
+ * Spreads packets out to a rate (RFC 8698 §5.2). `spend` must be called for every packet sent, held or not.
+ */
 export class Pacer {
   /** The pacing rate, in bit/s. */
   rate = 0;
@@ -92,8 +94,8 @@ export class Pacer {
   }
 
   /**
-   * Queues the packet at the outbox's cursor and returns true, unless the packet may go now. Its last `bodyLength`
-   * bytes are the last of `source`.
+   * Queues the packet at the outbox's cursor and returns true, unless the packet may go now. Its last
+   * `bodyLength` bytes are the last of `source`.
    */
   hold(sender: Paced, length: number, tag: number, source: RtpPacket, bodyLength: number): boolean {
     this.refill();
@@ -121,7 +123,9 @@ export class Pacer {
     return true;
   }
 
-  /** Whether a retransmission may go now. The receiver can use nothing in the queue until it has that packet. */
+  /**
+   * Whether a retransmission may go now. The receiver can use nothing in the queue until it has that packet.
+   */
   admitsRepair(): boolean {
     this.refill();
     return this.count > 0 && this.budget > -REPAIR_DEBT;

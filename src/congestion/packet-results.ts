@@ -4,7 +4,10 @@ export const MARKED = 2;
 /** The message that covered the packet was itself lost, so nothing is known of it. */
 export const UNREPORTED = 4;
 
-/** What one feedback message says of the packets that it covers, in the order sent. It is reused for every message. */
+/**
+ * What one feedback message says of the packets that it covers, in the order sent. It is reused for every
+ * message.
+ */
 export class PacketResults {
   count = 0;
   /** How many of them have each flag. */

@@ -9,7 +9,10 @@ const FLAGS = 4;
 const ROW = 5;
 const FIRST_CAPACITY = 64;
 
-/** The results of the latest packets, in the order sent, as rows of one array. Rows `first` to `end - 1` are in use. */
+/**
+ * The results of the latest packets, in the order sent, as rows of one array. Rows `first` to `end - 1` are
+ * in use.
+ */
 export class PacketWindow {
   first = 0;
   end = 0;

@@ -7,7 +7,9 @@ import { PacketWindow } from './packet-window.ts';
 import type { ScalableResponse } from './scalable.ts';
 import type { Tuning } from './tuning.ts';
 
-/** What the latest feedback shows of a path. Delays are in ms and rates in bit/s; the symbols are RFC 8698's. */
+/**
+ * What the latest feedback shows of a path. Delays are in ms and rates in bit/s; the symbols are RFC 8698's.
+ */
 export class PathState {
   /** The filtered queuing delay, d_queue. */
   queue = 0;
@@ -35,12 +37,17 @@ const MULTILOSS = 7;
 const QTH = 50;
 const LAMBDA = 0.5;
 const FILTER_SAMPLES = 15;
-/** The minimum filter looks back no further than this. Fifteen audio packets would hide a new queue for 300 ms. */
+/**
+ * The minimum filter looks back no further than this. Fifteen audio packets would hide a new queue for 300
+ * ms.
+ */
 const FILTER_MS = 150;
 const LOSS_INTERVALS = 8;
 const HEAVY = 0.1;
 const MIN_RATE_SPAN_MS = 100;
-/** Scatter is the mean distance of delays above the filtered one, each capped, over about this many packets. */
+/**
+ * Scatter is the mean distance of delays above the filtered one, each capped, over about this many packets.
+ */
 const MAX_SCATTER_MS = 20;
 const SCATTER_PACKETS = 256;
 /** Jitter is taken to raise the filtered delay by twice what it adds to the scatter. */
@@ -51,7 +58,10 @@ const QUEUED = 8;
 /** Only a loss behind a queue is taken for congestion here. Other loss is left to the `LossClassifier`. */
 const CONGESTION_LOSS = LOST | QUEUED;
 
-/** Measures a path's delay, loss and marks from per-packet feedback: NADA's receiver side (RFC 8698 §4.2, §5.1). */
+/**
+ * Measures a path's delay, loss and marks from per-packet feedback: NADA's receiver side
+ * (RFC 8698 §4.2, §5.1).
+ */
 export class PathMonitor {
   private readonly state = new PathState();
   private readonly baseDelay = new BaseDelay();
@@ -106,7 +116,9 @@ export class PathMonitor {
     return window.delay(row) < BUSY_DELAY_MS + tuning.slack && !(flags & MARKED);
   }
 
-  /** Called when the rate is cut. Losses and marks of packets sent before `now` must not cause another cut. */
+  /**
+   * Called when the rate is cut. Losses and marks of packets sent before `now` must not cause another cut.
+   */
   restart(now: number): void {
     this.restartedAt = now;
     this.fresh = { packets: 0, marked: 0, congestionLosses: 0 };
@@ -114,9 +126,9 @@ export class PathMonitor {
   }
 
   /**
-   * Returns the path's state, in an object that is reused, or undefined while no packet sent since `restart` has been
-   * reported on. `elapsed` is the time since the last call. `isShared` says that a bulk transfer is in the same queue.
-   * `backgroundLoss` is the share of packets that the path loses at any rate.
+   * Returns the path's state, in an object that is reused, or undefined while no packet sent since `restart`
+   * has been reported on. `elapsed` is the time since the last call. `isShared` says that a bulk transfer is
+   * in the same queue. `backgroundLoss` is the share of packets that the path loses at any rate.
    */
   read(elapsed: number, isShared: boolean, backgroundLoss: number): PathState | undefined {
     const { window, fresh, state } = this;
@@ -228,7 +240,10 @@ export class PathMonitor {
     return faded * queue + (1 - faded) * QTH * Math.exp((-LAMBDA * (queue - QTH)) / QTH);
   }
 
-  /** Divides by the longer of the sending and arrival spans, so that packets which arrive bunched do not raise it. */
+  /**
+   * Divides by the longer of the sending and arrival spans, so that packets which arrive bunched do not raise
+   * it.
+   */
   private receivedRate(): number {
     const { window } = this;
     let { first } = window;

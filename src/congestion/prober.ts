@@ -1,4 +1,7 @@
-/** The wait after congestion, in ms, which doubles with each failed probe. A trial can freeze the picture, so it waits longer. */
+/**
+ * The wait after congestion, in ms, which doubles with each failed probe. A trial can freeze the picture, so
+ * it waits longer.
+ */
 const WAITS = { padding: { first: 1500, last: 5000 }, trial: { first: 8000, last: 60_000 } };
 /** Padding stops if the proven rate has not risen by this factor in this time. */
 const PROGRESS = 1.05;
@@ -6,7 +9,10 @@ const PROGRESS_MS = 2500;
 /** Congestion this soon after a trial means that the trial failed. */
 const TRIAL_MS = 12_000;
 
-/** Decides when to probe for more rate: with padding, or where there can be none, with a trial of the next layer. */
+/**
+ * Decides when to probe for more rate: with padding, or where there can be none, with a trial of the next
+ * layer.
+ */
 export class Prober {
   padding = false;
   private failures = 0;

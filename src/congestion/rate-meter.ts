@@ -1,6 +1,8 @@
 const WINDOW_MS = 500;
 
-/** Measures the recent rate of a byte counter that is sampled now and then. The counter may wrap at 32 bits. */
+/**
+ * Measures the recent rate of a byte counter that is sampled now and then. The counter may wrap at 32 bits.
+ */
 export class RateMeter {
   /** In bit/s. */
   rate = 0;

@@ -3,28 +3,42 @@ import type { PacketWindow } from './packet-window.ts';
 
 /** The gain of the moving average of the marked share, as in DCTCP (RFC 8257 §4.2). */
 const GAIN = 1 / 16;
-/** A round is never taken as shorter than this, in ms, so that a short path gives no advantage (RFC 9331 §4.3). */
+/**
+ * A round is never taken as shorter than this, in ms, so that a short path gives no advantage
+ * (RFC 9331 §4.3).
+ */
 const MIN_ROUND_MS = 25;
 const PACKET_BITS = 8 * 1200;
-/** A round adds a packet, but at most this share of the rate, which matters where a round is only a few packets. */
+/**
+ * A round adds a packet, but at most this share of the rate, which matters where a round is only a few
+ * packets.
+ */
 const MAX_INCREASE = 0.25;
 /** The rate is not raised beyond this multiple of what is being delivered. */
 const MAX_UNUSED = 2;
-/** A round is overloaded when this share of it is marked. The rate then falls to just below the bottleneck's. */
+/**
+ * A round is overloaded when this share of it is marked. The rate then falls to just below the bottleneck's.
+ */
 const OVERLOAD = { share: 0.5, packets: 3, rate: 0.95 };
-/** For this long after a mark, the bottleneck is taken to be one that marks; and for this long, the path to have one. */
+/**
+ * For this long after a mark, the bottleneck is taken to be one that marks; and for this long, the path to
+ * have one.
+ */
 const MARKING_MS = 5000;
 const MEMORY_MS = 300_000;
-/** A classic AQM lets packets wait this many ms and more without marking them. An L4S one marks at about 1 ms. */
+/**
+ * A classic AQM lets packets wait this many ms and more without marking them. An L4S one marks at about 1 ms.
+ */
 const CLASSIC_WAIT_MS = 5;
 /** Falls back when so many more rounds have looked classic than not, and tries L4S again after so many ms. */
 const CLASSIC_ROUNDS = 4;
 const CLASSIC_MS = 300_000;
 
 /**
- * The response to CE marks that sending ECT(1) requires (RFC 9331 §4.3). As in DCTCP and Prague, each round lowers the
- * rate in proportion to the share of bytes marked, and adds one packet, so that marks are as frequent at any rate.
- * It also watches for a classic ECN bottleneck, where that response would starve other flows.
+ * The response to CE marks that sending ECT(1) requires (RFC 9331 §4.3). As in DCTCP and Prague, each round
+ * lowers the rate in proportion to the share of bytes marked, and adds one packet, so that marks are as
+ * frequent at any rate. It also watches for a classic ECN bottleneck, where that response would starve other
+ * flows.
  */
 export class ScalableResponse {
   /** Whether the round that has just ended was overloaded. */
@@ -44,7 +58,10 @@ export class ScalableResponse {
   private classicRounds = 0;
   private classicSince = Number.NEGATIVE_INFINITY;
 
-  /** Whether the bottleneck has been found to be a classic one. Weir must then send ECT(0), and respond as NADA does. */
+  /**
+   * Whether the bottleneck has been found to be a classic one. Weir must then send ECT(0), and respond as
+   * NADA does.
+   */
   isClassic(now: number): boolean {
     return now - this.classicSince < CLASSIC_MS;
   }
@@ -69,7 +86,10 @@ export class ScalableResponse {
     this.onsetDelay += window.delay(row - 1);
   }
 
-  /** Returns the new rate in bit/s, or undefined while no marks are coming. `rate` is `Infinity` until the first. */
+  /**
+   * Returns the new rate in bit/s, or undefined while no marks are coming. `rate` is `Infinity` until the
+   * first.
+   */
   update(rate: number, delivered: number, roundTrip: number, now: number): number | undefined {
     if (this.markedPackets > 0) this.markedAt = now;
     const isUnlimited = rate === Number.POSITIVE_INFINITY;

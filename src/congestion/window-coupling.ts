@@ -28,7 +28,10 @@ const MAX_TRIM = 1.5;
 export class WindowCoupling {
   private readonly meter = new RateMeter();
   private assigned: { rate: number; window: number } | undefined;
-  /** Corrects the window, which is only roughly rate times round trip: acknowledgements are delayed, and packets are whole. */
+  /**
+   * Corrects the window, which is only roughly rate times round trip: acknowledgements are delayed, and
+   * packets are whole.
+   */
   private trim = 1;
 
   constructor(readonly flow: WindowFlow) {}

@@ -14,7 +14,10 @@ export interface IceServer {
 const ICE_URL =
   /^(stun|turn)(s?):(?:([^:@]+):([^@]+)@)?((?:[\w.-]+|\[[\da-f:.]+\])(?::(\d{1,5}))?)(\?transport=(?:udp|tcp))?$/i;
 
-/** Returns undefined for a URI that a browser would reject, because one such server would make every call fail. */
+/**
+ * Returns undefined for a URI that a browser would reject, because one such server would make every call
+ * fail.
+ */
 export function parseIceServer(text: string): IceServer | undefined {
   const [, scheme, secure, user, password, authority, port = '1', transport = ''] = ICE_URL.exec(text) ?? [];
   if (!scheme || Number(port) < 1 || Number(port) > 65535) return undefined;
@@ -30,8 +33,8 @@ export function lacksCredentials({ urls, username }: IceServer): boolean {
 }
 
 /**
- * Returns the servers to name to one leg. A TURN server that was listed without credentials gets ones that expire,
- * which it checks with the secret that it shares with Weir (draft-uberti-behave-turn-rest-00 §2.2).
+ * Returns the servers to name to one leg. A TURN server that was listed without credentials gets ones that
+ * expire, which it checks with the secret that it shares with Weir (draft-uberti-behave-turn-rest-00 §2.2).
  */
 export function iceServersFor(
   leg: string,
@@ -45,7 +48,10 @@ export function iceServersFor(
   );
 }
 
-/** Undoes percent-encoding. Returns undefined unless the result is printable ASCII, which an HTTP header can carry. */
+/**
+ * Undoes percent-encoding. Returns undefined unless the result is printable ASCII, which an HTTP header can
+ * carry.
+ */
 function decode(text = ''): string | undefined {
   const decoded = text.replace(/%([\da-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
   return /^[ -~]+$/.test(decoded) ? decoded : undefined;

@@ -18,7 +18,10 @@ import { WebhookSender } from './webhooks/sender.ts';
 
 /** How long a client may take to send a request, in ms. */
 const REQUEST_TIMEOUT = 30_000;
-/** How long an idle connection stays open, in ms. It outlasts the minute after which load balancers close theirs. */
+/**
+ * How long an idle connection stays open, in ms. It outlasts the minute after which load balancers close
+ * theirs.
+ */
 const KEEP_ALIVE_TIMEOUT = 72_000;
 
 export interface Server {
@@ -84,7 +87,8 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
   };
   try {
     let restored: Promise<void> | undefined;
-    // A request that arrives while stored rooms are being restored waits, so that it does not find them missing.
+    // A request that arrives while stored rooms are being restored waits, so that it does not find them
+    // missing.
     app.addHook('onRequest', async () => restored);
     await serveApi(app, service, settings, metrics);
     await app.register(nodeRoutes, { cluster });

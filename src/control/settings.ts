@@ -28,7 +28,10 @@ const dscp = (kind: string, value: number) =>
   });
 const blocks = (description: string) => Type.Array(Type.String(), { description, default: [] });
 
-/** Every setting: the source of the flags, the variables, the file's keys, `--help` and `createServer`'s options. */
+/**
+ * Every setting: the source of the flags, the variables, the file's keys, `--help` and `createServer`'s
+ * options.
+ */
 export const SettingsSchema = Type.Object({
   http: text('Control address, as host:port. Port 0 takes a free one.', '127.0.0.1:8080'),
   advertise: text('URL at which other nodes on the same Redis reach this one. Default: the control address.'),

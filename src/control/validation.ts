@@ -34,9 +34,9 @@ const TYPE_NAMES: Record<string, string> = {
 };
 
 /**
- * Returns the first thing wrong with `value`. It checks the size of a string, list or map before its contents and
- * stops at the first fault, so the schema bounds the work, whatever the input. In a union, it reports on the branch
- * that has the value's type, where TypeBox would describe every branch.
+ * Returns the first thing wrong with `value`. It checks the size of a string, list or map before its contents
+ * and stops at the first fault, so the schema bounds the work, whatever the input. In a union, it reports on
+ * the branch that has the value's type, where TypeBox would describe every branch.
  */
 export function findFault(schema: object, value: unknown, path = ''): Fault | undefined {
   const branches = (schema as Shape).anyOf ?? [schema as Shape];

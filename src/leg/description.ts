@@ -6,9 +6,9 @@ import type { LegOptions } from './options.ts';
 export type MediaKind = 'audio' | 'video';
 
 /**
- * Everything that was negotiated for a leg, as a plain value that can be stored, restored and sent between threads.
- * Directions are Weir's: it *receives* what the endpoint sends. Field names are part of the stored format, in which
- * a transport is a `link` and an RTP transport is a `channel`.
+ * Everything that was negotiated for a leg, as a plain value that can be stored, restored and sent between
+ * threads. Directions are Weir's: it *receives* what the endpoint sends. Field names are part of the stored
+ * format, in which a transport is a `link` and an RTP transport is a `channel`.
  */
 export interface LegDescription {
   id: string;
@@ -111,7 +111,10 @@ export interface SectionDescription {
   send: boolean;
   /** In the endpoint's order of preference. */
   formats: Format[];
-  /** The payload types of RED (RFC 2198) and of the codec in it. RED belongs to one hop, and so is not in `formats`. */
+  /**
+   * The payload types of RED (RFC 2198) and of the codec in it. RED belongs to one hop, and so is not in
+   * `formats`.
+   */
   red?: { payloadType: number; primary: number };
   extensions: { id: number; uri: string }[];
   /** The packet duration that the endpoint asked to receive, and its limit, in ms. */

@@ -161,7 +161,8 @@ export class Leg implements LegState {
   }
 
   /**
-   * Applies a description. Only opening ports can be refused, and that comes first, so a refusal changes nothing.
+   * Applies a description. Only opening ports can be refused, and that comes first, so a refusal changes
+   * nothing.
    */
   update(description: LegDescription): void {
     this.transports.apply(description.links);
@@ -221,7 +222,9 @@ export class Leg implements LegState {
     return false;
   }
 
-  /** At the SSRC limit, this removes the quietest member if it can. It counts a drop when it returns false. */
+  /**
+   * At the SSRC limit, this removes the quietest member if it can. It counts a drop when it returns false.
+   */
   admitMember(): boolean {
     if (this.memberCount >= this.maxMembers && !this.evictQuietest())
       return this.drop(DROP['too-many-ssrcs']);
@@ -289,7 +292,8 @@ export class Leg implements LegState {
   }
 
   /**
-   * A paused SSRC goes on reporting (RFC 7728 §6.3), so it has timed out if the leg has long been heard without it.
+   * A paused SSRC goes on reporting (RFC 7728 §6.3), so it has timed out if the leg has long been heard
+   * without it.
    */
   private hasLapsed({ stream, lastSeen }: Member, session: RtpSession): boolean {
     const { timeout } = session.scheduler;
@@ -298,8 +302,8 @@ export class Leg implements LegState {
   }
 
   /**
-   * Ends a leg that has been silent for too long. A receiver that never sends RTCP gives no sign of life, so it
-   * stays while it is being sent media.
+   * Ends a leg that has been silent for too long. A receiver that never sends RTCP gives no sign of life, so
+   * it stays while it is being sent media.
    */
   private checkIdle(): void {
     const { now } = this.timeline;

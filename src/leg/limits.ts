@@ -6,7 +6,8 @@ import type { LegSettings } from './settings.ts';
 const DROP = dropReasons('packet-rate-limit', 'rtcp-rate-limit', 'ssrc-rate-limit');
 
 /**
- * An audio packet costs this many tokens: audio is never shed, and no audio codec needs the packet rate of video.
+ * An audio packet costs this many tokens: audio is never shed, and no audio codec needs the packet rate of
+ * video.
  */
 const AUDIO_COST = 4;
 /** RTCP costs far more to handle than RTP, in proportion to its length. A token pays for this many bytes. */
@@ -19,8 +20,8 @@ const MIN_SSRCS = 64;
 /** How many times in a row a leg may replace all its SSRCs at once. */
 const TURNOVERS = 4;
 /**
- * A new stream permanently uses one of the SSRCs that each receiver's SRTP key allows, so new streams are earned
- * slowly.
+ * A new stream permanently uses one of the SSRCs that each receiver's SRTP key allows, so new streams are
+ * earned slowly.
  */
 const STREAM_TURNOVER_SECONDS = 640;
 

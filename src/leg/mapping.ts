@@ -18,8 +18,8 @@ const MAX_SHARED_TABLES = 256;
 const tables = new Map<string, Uint8Array>();
 
 /**
- * A table for `Mapping.extensionIds`, from pairs of a source's id and the id to send it under. Equal tables are one
- * object, which therefore stays in the processor's cache while a packet is copied to many receivers.
+ * A table for `Mapping.extensionIds`, from pairs of a source's id and the id to send it under. Equal tables
+ * are one object, which therefore stays in the processor's cache while a packet is copied to many receivers.
  */
 export function extensionTable(pairs: readonly (readonly [from: number, to: number])[]): Uint8Array {
   const key = pairs.join(' ');

@@ -18,8 +18,8 @@ const NOT_COPIED = new Set<string>(
 );
 
 /**
- * These extensions state when a packet was sent. They are copied only by a translator, as elsewhere Weir is the
- * sender.
+ * These extensions state when a packet was sent. They are copied only by a translator, as elsewhere Weir is
+ * the sender.
  */
 const SENDING_TIMES = new Set<string>([EXTENSION_URI.absSendTime, EXTENSION_URI.transmissionOffset]);
 

@@ -57,7 +57,9 @@ export class Traffic {
     this.marks = MARKS.map((mark) => meter.series(ECN, way, mark));
   }
 
-  /** Returns the one instance that all of a worker's legs share, so that it stays in the processor's cache. */
+  /**
+   * Returns the one instance that all of a worker's legs share, so that it stays in the processor's cache.
+   */
   static of(meter: Meter, way: 'in' | 'out', what: MediaKind | 'rtcp'): Traffic {
     const packets = meter.series(PACKETS, way, what);
     const traffic = shared.get(packets) ?? new Traffic(meter, way, what);

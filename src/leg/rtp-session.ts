@@ -86,12 +86,16 @@ export class RtpSession implements SessionState, StreamOwner {
   rtcp: RtcpDescription;
   /** Whether the endpoint may send no media here. */
   onlyWatches = false;
-  /** How many routes to the endpoint are paused. While there is one, the lack of media is Weir's own doing. */
+  /**
+   * How many routes to the endpoint are paused. While there is one, the lack of media is Weir's own doing.
+   */
   pausedRoutes = 0;
   closed = false;
   reporter: Reporter;
   readonly congestionFeedback: CongestionFeedbackSender;
-  /** The m-line and RID that each SSRC last stated. A browser stops sending them once it has been reported on. */
+  /**
+   * The m-line and RID that each SSRC last stated. A browser stops sending them once it has been reported on.
+   */
   readonly placements = new Map<Ssrc, { section: MediaSection; rid: string | undefined }>();
   /** The latest round trip, in ms. */
   roundTrip: number | undefined;
@@ -147,7 +151,9 @@ export class RtpSession implements SessionState, StreamOwner {
     return this.ecn.state === 'active';
   }
 
-  /** Whether the room wants ECT(1) sent here, and the endpoint would report the marks on all that it is sent. */
+  /**
+   * Whether the room wants ECT(1) sent here, and the endpoint would report the marks on all that it is sent.
+   */
   get allowsL4s(): boolean {
     if (this.leg.settings.ecn !== 'l4s' || this.forwardsRtcp || this.description.ecn?.send === false)
       return false;
@@ -155,7 +161,10 @@ export class RtpSession implements SessionState, StreamOwner {
     return sending.length > 0 && sending.every(({ feedback }) => feedback === 'ccfb');
   }
 
-  /** L4S needs no `a=ecn-capable-rtp`, which browsers do not offer: RFC 8888 feedback reports each packet's mark. */
+  /**
+   * L4S needs no `a=ecn-capable-rtp`, which browsers do not offer: RFC 8888 feedback reports each packet's
+   * mark.
+   */
   configureEcn(): void {
     const { ecn = { method: 'rtp', send: true, receive: false } } = this.description;
     const l4s = this.allowsL4s ? this.leg.congestion.l4s : undefined;
@@ -257,7 +266,10 @@ export class RtpSession implements SessionState, StreamOwner {
     return ssrc !== undefined && this.claim(ssrc) ? ssrc : undefined;
   }
 
-  /** Takes a free SSRC, which `role` keeps through restarts. Undefined only in a subsession, whose prefix leaves Weir 256. */
+  /**
+   * Takes a free SSRC, which `role` keeps through restarts. Undefined only in a subsession, whose prefix
+   * leaves Weir 256.
+   */
   claimAny(role: string, clockRate?: number): Ssrc | undefined {
     const former = this.reclaim(role, clockRate);
     if (former !== undefined) return former;
@@ -345,8 +357,8 @@ export class RtpSession implements SessionState, StreamOwner {
   }
 
   /**
-   * After a restart, transport-wide numbers go on well past the last saved, or the receiver would take them for
-   * old.
+   * After a restart, transport-wide numbers go on well past the last saved, or the receiver would take them
+   * for old.
    */
   private openSendLog(): SendLog {
     const saved = this.leg.checkpoint.part(this.sendLogPart, () => this.sendLog?.next);

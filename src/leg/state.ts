@@ -1,5 +1,5 @@
-// What a leg and an RTP session share with their parts. A part sees only these, and never its siblings or its owner's
-// collections, so that imports in this folder go one way: leg, session, stream, and then this file.
+// What a leg and an RTP session share with their parts. A part sees only these, and never its siblings or its
+// owner's collections, so that imports in this folder go one way: leg, session, stream, and then this file.
 import type { Checkpoint } from '../base/checkpoint.ts';
 import type { DropReason, Drops } from '../base/drops.ts';
 import type { Meter } from '../base/meter.ts';

@@ -28,7 +28,9 @@ export interface NegotiationContext {
   dtls?: Identity;
   /** SRTP keys are drawn from it, so it must be `systemRandom` outside a simulation. */
   random: Random;
-  /** The room's other legs. They decide which SSRC prefixes are free, and which codec an answer leads with. */
+  /**
+   * The room's other legs. They decide which SSRC prefixes are free, and which codec an answer leads with.
+   */
   others: readonly Negotiation[];
   /** The room's `codecs` option: the names of the codecs that it accepts, in order of preference. */
   codecs?: readonly string[];
@@ -70,7 +72,9 @@ export interface Negotiation {
   direct?: { request: DirectRequest; playerSdp?: string };
 }
 
-/** The transport fields of the request. Without `latch`, the policy depends on whether an address is known. */
+/**
+ * The transport fields of the request. Without `latch`, the policy depends on whether an address is known.
+ */
 export type TransportSettings = Pick<TransportDescription, 'port' | 'latchFrom' | 'roams'> &
   Partial<Pick<TransportDescription, 'latch'>> & { interface?: string };
 

@@ -48,7 +48,9 @@ function remoteAddress(text: string): string {
   return address;
 }
 
-/** Makes a section also accept its first dynamic codec under ffmpeg's default payload type, if that is free. */
+/**
+ * Makes a section also accept its first dynamic codec under ffmpeg's default payload type, if that is free.
+ */
 export function withFfmpegDefault(section: SectionDescription): SectionDescription {
   const { formats, kind } = section;
   const payloadType = FFMPEG_PAYLOAD_TYPE[kind];

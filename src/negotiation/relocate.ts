@@ -5,9 +5,10 @@ import { chooseAddresses, withAddress } from './transport/addresses.ts';
 import { newKey } from './transport/security.ts';
 
 /**
- * Returns a plain or SDES leg's negotiation for another server: the same agreement at that server's address, as a new offer
- * that may be answered (RFC 3264 §8.3.1). Weir's SDES keys are new (RFC 4568 §7.1.4), so the two servers can never
- * use one SRTP index twice. Throws a `Refusal` if that server lacks the leg's interface.
+ * Returns a plain or SDES leg's negotiation for another server: the same agreement at that server's address,
+ * as a new offer that may be answered (RFC 3264 §8.3.1). Weir's SDES keys are new (RFC 4568 §7.1.4), so the
+ * two servers can never use one SRTP index twice. Throws a `Refusal` if that server lacks the leg's
+ * interface.
  */
 export function relocate(state: Negotiation, context: NegotiationContext): Negotiation {
   const keys = new Map<string, string>();

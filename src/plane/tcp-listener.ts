@@ -14,7 +14,10 @@ const FIRST_CHECK_MS = 5000;
 /** The most connections that may be waiting for their first check: in all, and from one host. */
 const MAX_WAITING = 1024;
 const MAX_WAITING_PER_HOST = 64;
-/** The most bytes that may come before the first check is whole, as empty packets could otherwise go on for ever. */
+/**
+ * The most bytes that may come before the first check is whole, as empty packets could otherwise go on for
+ * ever.
+ */
 const MAX_HEAD_BYTES = 4096;
 
 /** What src/native/tcp.cc exports. */
@@ -23,8 +26,8 @@ interface TcpAddon {
 }
 
 /**
- * The one TCP port of all workers (RFC 6544). It reads a connection's first ICE check, and hands the connection to
- * the worker that has the check's ufrag. From then on the main thread has no part in it.
+ * The one TCP port of all workers (RFC 6544). It reads a connection's first ICE check, and hands the
+ * connection to the worker that has the check's ufrag. From then on the main thread has no part in it.
  */
 export class TcpListener {
   private readonly servers: Server[] = [];
@@ -82,7 +85,9 @@ export class TcpListener {
     socket.on('data', read);
   }
 
-  /** The oldest gives way, as a real client sends its check at once and idle connections must not shut it out. */
+  /**
+   * The oldest gives way, as a real client sends its check at once and idle connections must not shut it out.
+   */
   private makeRoom(host: string): void {
     const sameHost = [...this.waiting].filter(([, from]) => from === host);
     const [oldest] =

@@ -11,7 +11,9 @@ const MAX_AUDIO_OVERLAP = 15;
 
 /** A file that has been created for a recording. */
 export interface FileOutput extends Output {
-  /** Names the file after its format. It is called before the first write, and again if the format changes. */
+  /**
+   * Names the file after its format. It is called before the first write, and again if the format changes.
+   */
   setFormat(docType: Muxer['docType']): void;
   close(): void;
 }

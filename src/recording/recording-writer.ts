@@ -19,7 +19,10 @@ export interface Progress {
   droppedFrames: number;
 }
 
-/** Turns a media worker's batches into files. It keeps no time of its own, and reaches the disk only by `createFile`. */
+/**
+ * Turns a media worker's batches into files. It keeps no time of its own, and reaches the disk only by
+ * `createFile`.
+ */
 export class RecordingWriter {
   private readonly legs = new Map<number, LegWriter>();
   private readonly streams = new Map<number, RecordedStream>();

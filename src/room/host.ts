@@ -64,7 +64,9 @@ export class RoomHost {
     this.reviewMaxDelay();
   }
 
-  /** Opens the transports of a leg that is to move here from another relay. Returns its ports by transport id. */
+  /**
+   * Opens the transports of a leg that is to move here from another relay. Returns its ports by transport id.
+   */
   putStandbyLeg(room: string, description: LegDescription): Record<string, LocalPorts> {
     const standby = this.standby.get(room) ?? new StandbyLegs(this.room(room));
     this.standby.set(room, standby);
@@ -149,7 +151,9 @@ export class RoomHost {
     this.recordings.start(id, this.room(room).recorder, legs);
   }
 
-  /** Returns what was gathered since the last call, and asks for a key frame of each stream in `keyFrames`. */
+  /**
+   * Returns what was gathered since the last call, and asks for a key frame of each stream in `keyFrames`.
+   */
   readRecording(id: string, keyFrames: readonly number[], stop: boolean): Batch {
     return this.recordings.read(id, keyFrames, stop);
   }
@@ -168,7 +172,10 @@ export class RoomHost {
     for (const room of this.rooms.keys()) this.closeRoom(room);
   }
 
-  /** Audio that is only mixed waits in a jitter buffer anyway, so a worker with nothing else reads once a frame. */
+  /**
+   * Audio that is only mixed waits in a jitter buffer anyway, so a worker with nothing else reads once a
+   * frame.
+   */
   private reviewMaxDelay(): void {
     const rooms = [...this.rooms.values()].filter(({ legs }) => legs.size > 0);
     const onlyMixes = rooms.length > 0 && rooms.every((room) => room.onlyMixes);

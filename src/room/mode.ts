@@ -62,7 +62,9 @@ export interface Mode extends SessionListener {
    * any better. A translator declines simulcast, and lacks this method.
    */
   bestStreamsOf?(stream: ReceiveStream): ReceiveStream[] | undefined;
-  /** Gives `listener` the room's mixed audio, until the returned function is called. Only a mixer has this. */
+  /**
+   * Gives `listener` the room's mixed audio, until the returned function is called. Only a mixer has this.
+   */
   tapMix?(listener: MixListener): () => void;
   /** Called after every leg has closed. */
   close(): void;

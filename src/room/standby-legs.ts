@@ -5,15 +5,18 @@ import { resumeAfterRestart } from './pause/stopped-streams.ts';
 import type { Room } from './room.ts';
 
 /**
- * The legs that are about to move to this relay from another. A standby leg has its transports and data channels
- * but no RTP sessions, so its endpoint can connect while its media still goes through the old relay.
+ * The legs that are about to move to this relay from another. A standby leg has its transports and data
+ * channels but no RTP sessions, so its endpoint can connect while its media still goes through the old relay.
  */
 export class StandbyLegs {
   private readonly legs = new Map<string, Leg>();
 
   constructor(private readonly room: Room) {}
 
-  /** Opens a standby leg, in place of any with the same id. Without DTLS, its first valid packet is `leg.reached`. */
+  /**
+   * Opens a standby leg, in place of any with the same id. Without DTLS, its first valid packet is
+   * `leg.reached`.
+   */
   open(description: LegDescription): Leg {
     this.close(description.id);
     const options = { ...description.options, idleTimeout: 0 };

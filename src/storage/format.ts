@@ -31,7 +31,10 @@ export class RecordFormat {
     });
   }
 
-  /** Derives a key for `purpose` from each secret, the main one first. Servers with the same secret derive the same. */
+  /**
+   * Derives a key for `purpose` from each secret, the main one first. Servers with the same secret derive the
+   * same.
+   */
   derive(purpose: string): Buffer[] {
     return this.keys.map(({ key }) => createHmac('sha256', key).update(purpose).digest());
   }
@@ -48,7 +51,10 @@ export class RecordFormat {
     return `weir-state ${VERSION} ${sha256(rest)} ${rest}`;
   }
 
-  /** Returns undefined if the record is damaged. Throws if it has a newer format, or is under an unknown secret. */
+  /**
+   * Returns undefined if the record is damaged. Throws if it has a newer format, or is under an unknown
+   * secret.
+   */
   read(key: string, text: string): StoredRecord | undefined {
     const parts = split(text);
     if (!parts) return undefined;

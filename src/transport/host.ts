@@ -23,7 +23,9 @@ export interface TransportHostOptions {
   /** This worker's slice of the media range, from which transports take ports of their own. */
   ports: PortRange;
   sharedPort: number;
-  /** Checks the addresses that transports learn from packets. Signalled addresses have been checked already. */
+  /**
+   * Checks the addresses that transports learn from packets. Signalled addresses have been checked already.
+   */
   destinations: DestinationPolicy;
 }
 

@@ -48,7 +48,10 @@ export class SharedPort implements StreamListener {
     return this.sockets.get(sockets) as Socket;
   }
 
-  /** Stops routing an address to a transport. It does nothing if another transport has taken the address since. */
+  /**
+   * Stops routing an address to a transport. It does nothing if another transport has taken the address
+   * since.
+   */
   leave(address: Address, user: SharedPortUser): void {
     if (this.byAddress.get(address) !== user) return;
     this.byAddress.delete(address);
@@ -71,7 +74,9 @@ export class SharedPort implements StreamListener {
     else this.drops.count(kind === 'rtp' || kind === 'rtcp' ? DROP['unknown-source'] : UNSERVED[kind]);
   }
 
-  /** Hands an ICE check to its transport. Returns false for STUN that is not a check, such as a keep-alive. */
+  /**
+   * Hands an ICE check to its transport. Returns false for STUN that is not a check, such as a keep-alive.
+   */
   private routeCheck({ memory, start, end, ecn }: Datagram, source: Address): boolean {
     const message = parseStun(memory.bytes.subarray(start, end));
     if (message?.username === undefined) return false;

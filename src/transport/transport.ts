@@ -7,7 +7,9 @@ import type { Tap } from './capture/capture.ts';
 import type { LocalPorts, TransportDescription, TransportStats } from './description.ts';
 import type { Outbox } from './udp/outbox.ts';
 
-/** Sends and receives one RTP session's packets over a transport, and applies SRTP and any session-ID shim. */
+/**
+ * Sends and receives one RTP session's packets over a transport, and applies SRTP and any session-ID shim.
+ */
 export interface RtpTransport {
   /** Whether there is an address to send to, and keys if it needs them. Sending before then does nothing. */
   readonly ready: boolean;
@@ -17,10 +19,9 @@ export interface RtpTransport {
   /** The listener for incoming packets, which have been authenticated and decrypted. */
   listener: RtpTransportListener | undefined;
   /**
-   * Sends the RTP packet that was written at the {@link Outbox}'s cursor, of which the last `bodyLength` bytes
-   * are still at `body`. `tos` is the
-   * DSCP and ECN byte. A secure channel counts and refuses, with false, an index it has used,
-   * unless `identical` vouches that these are the bytes it was used for.
+   * Sends the RTP packet that was written at the {@link Outbox}'s cursor, of which the last `bodyLength`
+   * bytes are still at `body`. `tos` is the DSCP and ECN byte. A secure channel counts and refuses, with
+   * false, an index it has used, unless `identical` vouches that these are the bytes it was used for.
    */
   sendRtp(length: number, tos: number, identical: boolean, body?: number, bodyLength?: number): boolean;
   sendRtcp(bytes: Uint8Array, tos: number): void;

@@ -19,7 +19,10 @@ export class Memory {
     this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
   }
 
-  /** Copies `from[start, end)` to `at`, which is not inside that range, returning the offset after it. It allocates nothing. */
+  /**
+   * Copies `from[start, end)` to `at`, which is not inside that range, returning the offset after it. It
+   * allocates nothing.
+   */
   put(at: number, from: Memory, start: number, end: number): number {
     if (from === this && end - start > SHORT_COPY) {
       this.bytes.copyWithin(at, start, end);
@@ -34,8 +37,9 @@ export class Memory {
 }
 
 /**
- * A received UDP payload, lying at `memory[start, end)`. It is reused, and valid only during the call that it is
- * passed to. Once a packet has been forwarded its payload must not be changed, as queued copies refer to it.
+ * A received UDP payload, lying at `memory[start, end)`. It is reused, and valid only during the call that it
+ * is passed to. Once a packet has been forwarded its payload must not be changed, as queued copies refer to
+ * it.
  */
 export interface Datagram {
   memory: Memory;

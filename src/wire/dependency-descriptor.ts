@@ -61,8 +61,8 @@ export interface DependencyStructure {
 }
 
 /**
- * The dependency descriptor header extension (RTP Payload Format for AV1, Appendix A.8), which describes the layers
- * of any codec. One instance is reused for every packet.
+ * The dependency descriptor header extension (RTP Payload Format for AV1, Appendix A.8), which describes the
+ * layers of any codec. One instance is reused for every packet.
  */
 export class DependencyDescriptor {
   startsFrame = false;
@@ -77,8 +77,8 @@ export class DependencyDescriptor {
   hasReferences = false;
 
   /**
-   * Reads the extension's value, given the stream's latest structure. Returns false if it is truncated or its template
-   * is unknown. Only a packet that carries a structure makes an object.
+   * Reads the extension's value, given the stream's latest structure. Returns false if it is truncated or its
+   * template is unknown. Only a packet that carries a structure makes an object.
    */
   read(bytes: Uint8Array, start: number, length: number, latest: DependencyStructure | undefined): boolean {
     bits.open(bytes, start, start + length);

@@ -85,7 +85,9 @@ export class ExtensionReader {
   }
 }
 
-/** Writes one header extension block, skipping elements that its form cannot hold. Reused for every packet. */
+/**
+ * Writes one header extension block, skipping elements that its form cannot hold. Reused for every packet.
+ */
 export class ExtensionWriter {
   private memory = NOWHERE;
   private twoByte = false;

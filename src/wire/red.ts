@@ -7,7 +7,10 @@ export const MAX_RED_LENGTH = 0x3ff;
 /** The most blocks in a packet that is read, the primary included. */
 const MAX_BLOCKS = 16;
 
-/** Finds the blocks of a redundant audio payload (RFC 2198), the oldest first and the primary last. It is reused. */
+/**
+ * Finds the blocks of a redundant audio payload (RFC 2198), the oldest first and the primary last. It is
+ * reused.
+ */
 export class RedBlocks {
   count = 0;
   readonly payloadTypes = new Uint8Array(MAX_BLOCKS);

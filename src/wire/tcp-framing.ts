@@ -10,7 +10,9 @@ export function frame(packet: Uint8Array): Buffer {
   return framed;
 }
 
-/** Splits the bytes of a TCP connection into packets (RFC 4571 §2). It keeps at most one unfinished packet. */
+/**
+ * Splits the bytes of a TCP connection into packets (RFC 4571 §2). It keeps at most one unfinished packet.
+ */
 export class Deframer {
   private rest: Buffer = Buffer.alloc(0);
 

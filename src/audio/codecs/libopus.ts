@@ -27,7 +27,8 @@ declare const WebAssembly: {
 
 /**
  * libopus as WebAssembly. The package's native build is faster, but offers no concealment, no FEC
- * and no access to a codec's state. WebAssembly also confines any decoder fault that a peer's packet triggers.
+ * and no access to a codec's state. WebAssembly also confines any decoder fault that a peer's packet
+ * triggers.
  */
 class Libopus {
   readonly api: Api;

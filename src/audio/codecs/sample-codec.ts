@@ -73,7 +73,9 @@ export class SampleDecoder implements PayloadDecoder {
   }
 }
 
-/** Encodes PCMU, PCMA and L16, with the same audio in every channel. Packets are cut short at `MAX_PAYLOAD`. */
+/**
+ * Encodes PCMU, PCMA and L16, with the same audio in every channel. Packets are cut short at `MAX_PAYLOAD`.
+ */
 export class SampleEncoder implements PayloadEncoder {
   readonly rate: number;
   readonly samples: number;

@@ -68,8 +68,8 @@ export class Decoder {
   }
 
   /**
-   * Takes every packet of the stream, including DTMF and comfort noise, whose numbers would otherwise look lost.
-   * `level` is that of its RFC 6464 extension, if it has one.
+   * Takes every packet of the stream, including DTMF and comfort noise, whose numbers would otherwise look
+   * lost. `level` is that of its RFC 6464 extension, if it has one.
    */
   push(packet: RtpPacket, sequence: ExtendedSequence, format: AudioFormat, level = -1): void {
     const discard = this.buffer.push(packet, sequence, format, level);
@@ -169,7 +169,9 @@ export class Decoder {
     this.concealing += duration;
   }
 
-  /** Plays silence until the next packet is due. Silence can have any length, so this also resets the delay. */
+  /**
+   * Plays silence until the next packet is due. Silence can have any length, so this also resets the delay.
+   */
   private rest(head: BufferedAudio | undefined, due: number): void {
     const { renderer } = this;
     const duration = Math.min(FRAME - renderer.ready, head ? head.start - due : FRAME);

@@ -82,7 +82,8 @@ export class JitterBuffer {
     const start = this.place(packet, sequence, opus ? OPUS_CLOCK_RATE : format.clockRate, duration);
     if (Number.isNaN(start)) return 'late';
     const redundancy = opus && frames.hasFec(packet.memory) ? (1000 * frames.ticksEach) / OPUS_CLOCK_RATE : 0;
-    // After a loss, the delay grows by the FEC's duration, so that next time the FEC arrives in time to be used.
+    // After a loss, the delay grows by the FEC's duration, so that next time the FEC arrives in time to be
+    // used.
     this.clock.observe(followsGap ? start - redundancy : start, packet.arrival);
     if (start < this.played - TOLERANCE) return 'late';
     if (this.count === CAPACITY) return 'early';

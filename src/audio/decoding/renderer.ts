@@ -148,7 +148,9 @@ export class Renderer {
     this.sounding = chain;
   }
 
-  /** Fades the last sample before `start` out over the samples that follow, so that a break makes no click. */
+  /**
+   * Fades the last sample before `start` out over the samples that follow, so that a break makes no click.
+   */
   private bridge(start: number): void {
     const { data, length } = this.queue;
     const width = Math.min(length - start, (FADE * this.rate) / 1000);

@@ -49,7 +49,9 @@ export class Call {
     });
   }
 
-  /** Runs one second of a ten-second cycle, in which both receivers pause dave's stream and then resume it. */
+  /**
+   * Runs one second of a ten-second cycle, in which both receivers pause dave's stream and then resume it.
+   */
   async act(second: number): Promise<void> {
     const step = second % 10;
     if (step === 2 || step === 8) await this.setPaused(this.bob, step === 2);

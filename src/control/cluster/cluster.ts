@@ -162,7 +162,9 @@ export class Cluster implements PeerContext {
       .sort(byLoad);
   }
 
-  /** The nodes that could run a relay of a room. In a drain, they must also be able to take the room itself. */
+  /**
+   * The nodes that could run a relay of a room. In a drain, they must also be able to take the room itself.
+   */
   relayNodes(room: RoomRecord): Peer[] {
     if (this.context.drain.deadline) return this.successors(room.legs.size);
     return this.available.filter((peer) => peer.compatible);

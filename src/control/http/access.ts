@@ -29,7 +29,9 @@ const READ_OPERATIONS = new Set([
   'getLegStats',
 ]);
 
-/** Requires a token on every route that is not public. Without a token, admits only programs on this machine. */
+/**
+ * Requires a token on every route that is not public. Without a token, admits only programs on this machine.
+ */
 export function guardAccess(app: FastifyInstance, settings: AccessSettings): void {
   const { token, readToken } = settings;
   if (token === undefined) {
@@ -73,7 +75,10 @@ function withoutSdp(body: unknown): unknown {
   );
 }
 
-/** Compares in constant time. It compares digests, which are of one length, so that the token's length stays hidden too. */
+/**
+ * Compares in constant time. It compares digests, which are of one length, so that the token's length stays
+ * hidden too.
+ */
 export function matchesToken(presented: string, token: string): boolean {
   const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
   return timingSafeEqual(digest(presented), digest(token));
@@ -85,7 +90,10 @@ export function presentedToken(headers: IncomingHttpHeaders): string | undefined
   return bearer ?? (encoded && Buffer.from(encoded, 'base64url').toString());
 }
 
-/** Refuses requests from other sites' pages, which can reach a loopback port across origins or by DNS rebinding. */
+/**
+ * Refuses requests from other sites' pages, which can reach a loopback port across origins or by DNS
+ * rebinding.
+ */
 function refuseForeign(protocol: string, host = '', origin?: string): void {
   if (!isLoopback(splitAuthority(host)?.host ?? '')) {
     throw new Refusal('forbidden', `Without --token, the Host header must be loopback, not "${host}".`);

@@ -31,14 +31,16 @@ export async function serveApi(
   metrics: Metrics,
 ): Promise<void> {
   readStrictly(app);
-  // Replies are plain JSON. They are built field by field, so a schema-driven serialiser would only hide mistakes.
+  // Replies are plain JSON. They are built field by field, so a schema-driven serialiser would only hide
+  // mistakes.
   app.setSerializerCompiler(() => (value) => JSON.stringify(value));
   app.setErrorHandler(sendError);
   app.setNotFoundHandler(({ method, url }, reply) =>
     sendProblem(reply, 404, `There is no route ${method} ${url.split('?')[0]}. /docs lists the routes.`),
   );
   app.addHook('onResponse', async (request, { statusCode: status, elapsedTime }) => {
-    // The label is the operation, not the URL: callers choose the URL, so it is unbounded and may hold a secret.
+    // The label is the operation, not the URL: callers choose the URL, so it is unbounded and may hold a
+    // secret.
     const operation = request.routeOptions.schema?.operationId ?? 'other';
     metrics.requests.observe({ operation, status }, elapsedTime / 1000);
     request.log.debug({ operation, status, elapsedTime }, 'request');

@@ -74,7 +74,10 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
   );
 };
 
-/** Reads a capture from its worker. Each chunk holds whole pcap records, so the file is valid wherever it ends. */
+/**
+ * Reads a capture from its worker. Each chunk holds whole pcap records, so the file is valid wherever it
+ * ends.
+ */
 async function* chunksOf(worker: RelayWorker, id: string): AsyncGenerator<Uint8Array> {
   try {
     for (;;) {

@@ -28,7 +28,10 @@ const compileValidator: FastifySchemaCompiler<TObject> = ({ schema, httpPart = '
   };
 };
 
-/** Converts a path or query parameter to an integer or a boolean, where the schema asks for one and the text spells it. */
+/**
+ * Converts a path or query parameter to an integer or a boolean, where the schema asks for one and the text
+ * spells it.
+ */
 function readScalars(schema: TObject, fields: object): object {
   return Object.fromEntries(
     Object.entries(fields).map(([name, text]) => {

@@ -13,7 +13,10 @@ const TYPES: Record<string, string> = {
 
 const PAGES = { '/': 'conference/index.html', '/operator': 'operator/index.html' };
 
-/** The pages' Content Security Policy. It requires Trusted Types and defines no policy, so no string can become markup. */
+/**
+ * The pages' Content Security Policy. It requires Trusted Types and defines no policy, so no string can
+ * become markup.
+ */
 const POLICY = [
   "default-src 'none'",
   "script-src 'self'",

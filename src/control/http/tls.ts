@@ -8,7 +8,10 @@ import { checkServerIdentity, createSecureContext, rootCertificates } from 'node
 import type { FastifyBaseLogger } from 'fastify';
 import { SettingError } from '../settings/error.ts';
 
-/** How often the files are read, in ms. Watching them would miss a Kubernetes Secret, which changes by a symbolic link. */
+/**
+ * How often the files are read, in ms. Watching them would miss a Kubernetes Secret, which changes by a
+ * symbolic link.
+ */
 const RELOAD_INTERVAL = 1000;
 /** In ms. */
 const HANDSHAKE_TIMEOUT = 10_000;
@@ -47,8 +50,9 @@ export class TlsCertificate {
   }
 
   /**
-   * The agent for requests to other nodes. Nodes are usually reached by address and share a certificate for a public
-   * name, so it also trusts this node's own certificate, and accepts a trusted one that has the same names.
+   * The agent for requests to other nodes. Nodes are usually reached by address and share a certificate for a
+   * public name, so it also trusts this node's own certificate, and accepts a trusted one that has the same
+   * names.
    */
   get peerAgent(): Agent {
     this.agent ??= new Agent({
@@ -81,7 +85,10 @@ export class TlsCertificate {
     this.timer = setInterval(() => void this.reload(log), RELOAD_INTERVAL).unref();
   }
 
-  /** Stops following the files, and ends connections still in their handshake, which the HTTP server would wait for. */
+  /**
+   * Stops following the files, and ends connections still in their handshake, which the HTTP server would
+   * wait for.
+   */
   close(): void {
     clearInterval(this.timer);
     setTimeout(() => {
@@ -109,7 +116,9 @@ export class TlsCertificate {
   }
 }
 
-/** Reads NODE_EXTRA_CA_CERTS, which Node applies only to a connection that names no authorities of its own. */
+/**
+ * Reads NODE_EXTRA_CA_CERTS, which Node applies only to a connection that names no authorities of its own.
+ */
 function extraAuthorities(): string[] {
   const path = process.env.NODE_EXTRA_CA_CERTS;
   return path && existsSync(path) ? [readFileSync(path, 'utf8')] : [];

@@ -66,7 +66,9 @@ export class JoinAuthorizer {
     return grant;
   }
 
-  /** Authorises a request about an existing leg. A leg outlives its token, so an expired token is accepted. */
+  /**
+   * Authorises a request about an existing leg. A leg outlives its token, so an expired token is accepted.
+   */
   async authorizeExistingLeg({ room, token, headers }: Caller): Promise<Grant> {
     const everything: Grant = { room, allow: ['publish', 'watch'], expires: Number.POSITIVE_INFINITY };
     if (token === undefined) {

@@ -4,8 +4,8 @@ import type { Service } from '../service/service.ts';
 import type { Publication, ServerMessage } from './protocol.ts';
 
 /**
- * The signalling of a guest's move to another node. Each request to move has a serial number, so that the client's
- * replies to one that has been redirected or cancelled are ignored.
+ * The signalling of a guest's move to another node. Each request to move has a serial number, so that the
+ * client's replies to one that has been redirected or cancelled are ignored.
  */
 export class GuestMove {
   /** What the m-lines of the second connection carry. */
@@ -28,7 +28,9 @@ export class GuestMove {
     this.guest.send({ type: 'move-cancelled' });
   }
 
-  /** A refusal does not end the call: the client gets no answer, keeps its old connection, and tries again. */
+  /**
+   * A refusal does not end the call: the client gets no answer, keeps its old connection, and tries again.
+   */
   async answer(serial: number, offer: string, checkOffer: OfferCheck): Promise<void> {
     const { rooms, moves } = this.service;
     const room = rooms.record(this.room);

@@ -24,7 +24,10 @@ import type { Grant } from './tokens.ts';
 const JOIN_TIMEOUT = 20_000;
 /** The wait before a request that was refused as `exhausted` is tried again, in ms. */
 const RETRY_DELAY = 1000;
-/** How long a leg waits to be resumed, in ms, when its socket came through another node, which may have exited. */
+/**
+ * How long a leg waits to be resumed, in ms, when its socket came through another node, which may have
+ * exited.
+ */
 const RESUME_TIMEOUT = 10_000;
 
 /** The parts of the server that every guest uses. */
@@ -44,7 +47,10 @@ export interface GuestContext {
 
 type Message<Type> = Extract<ClientMessage, { type: Type }>;
 
-/** A browser in a room: one signalling socket, and the one leg that it controls. When either ends, so does the other. */
+/**
+ * A browser in a room: one signalling socket, and the one leg that it controls. When either ends, so does the
+ * other.
+ */
 export class Guest implements RosterMember, SignallingListener {
   /** The id of the leg. It is empty until the socket has joined. */
   id = '';
@@ -237,7 +243,10 @@ export class Guest implements RosterMember, SignallingListener {
     this.context.roster.announce(this.room, this.id);
   }
 
-  /** Repeats a request about the leg while the store or the worker is down, because a refusal would end the call. */
+  /**
+   * Repeats a request about the leg while the store or the worker is down, because a refusal would end the
+   * call.
+   */
   private async withRetries<Result>(request: () => Promise<Result>): Promise<Result> {
     for (;;) {
       try {
@@ -251,8 +260,8 @@ export class Guest implements RosterMember, SignallingListener {
   }
 
   /**
-   * A client that uses one node's own URL, with no load balancer, needs the others' once that node has gone. Any
-   * other client is not told them, as they are then private.
+   * A client that uses one node's own URL, with no load balancer, needs the others' once that node has gone.
+   * Any other client is not told them, as they are then private.
    */
   private sendServers(): void {
     const urls = this.context.service.cluster?.urls ?? [];

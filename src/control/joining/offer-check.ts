@@ -3,8 +3,8 @@ import type { JoinAuthorizer } from './authorizer.ts';
 import type { Grant } from './tokens.ts';
 
 /**
- * Refuses an offer that publishes or watches without the permission to. It also refuses any but WebRTC, because
- * without ICE a guest could make Weir send to any address that it names.
+ * Refuses an offer that publishes or watches without the permission to. It also refuses any but WebRTC,
+ * because without ICE a guest could make Weir send to any address that it names.
  */
 export function withinGrant(authorizer: JoinAuthorizer, grant: Grant): OfferCheck {
   return ({ leg }) => {

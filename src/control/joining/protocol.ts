@@ -93,7 +93,10 @@ export interface Welcome {
   allow: Permission[];
   iceServers: IceServer[];
   participants: Participant[];
-  /** On a resumed leg, Weir's ICE username fragment. It shows whether a move was completed while the socket was down. */
+  /**
+   * On a resumed leg, Weir's ICE username fragment. It shows whether a move was completed while the socket
+   * was down.
+   */
   ufrag?: string;
   speaker?: string;
   /** Whether the room is being recorded. */
@@ -112,15 +115,23 @@ export type ServerMessage =
   /** What now fills a receiving m-line; without `source`, nothing. */
   | { type: 'slot'; mid: string; source?: { id: string; mid: string } }
   | { type: 'encoding'; mid: string; rid?: string; active: boolean }
-  /** Data channels were lost in a restart. An offer from a new connection brings them back, on the same leg. */
+  /**
+   * Data channels were lost in a restart. An offer from a new connection brings them back, on the same leg.
+   */
   | { type: 'reconnect' }
-  /** The leg's node is draining. Open a second connection with `move-offer`, and send `move-ready` once it is connected. */
+  /**
+   * The leg's node is draining. Open a second connection with `move-offer`, and send `move-ready` once it is
+   * connected.
+   */
   | { type: 'move'; serial: number }
   | { type: 'move-answer'; serial: number; sdp: string }
   /** The second connection now carries the call, and the first is closed. All slots start empty. */
   | { type: 'moved' }
   | { type: 'move-cancelled' }
-  /** The URLs of the cluster's nodes, for a client that reached one of them by its own URL. Any can resume the leg. */
+  /**
+   * The URLs of the cluster's nodes, for a client that reached one of them by its own URL. Any can resume the
+   * leg.
+   */
   | { type: 'servers'; urls: string[] }
   /** Says why the socket is closing. No message follows it. */
   | { type: 'closed'; code: CloseCode; detail: string };

@@ -1,6 +1,9 @@
 import { TokenBucket } from '../../base/token-bucket.ts';
 
-/** A request costs one token, and one more for each so many bytes, as the work of reading SDP grows with its size. */
+/**
+ * A request costs one token, and one more for each so many bytes, as the work of reading SDP grows with its
+ * size.
+ */
 const BYTES_PER_TOKEN = 8192;
 
 const CLOCK = {

@@ -8,7 +8,10 @@ export interface RosterMember {
   readonly id: string;
   readonly publications: Publication[];
   send(message: ServerMessage): void;
-  /** Called with each event about the guest's own leg, when its room closes or moves, and when a node comes or goes. */
+  /**
+   * Called with each event about the guest's own leg, when its room closes or moves, and when a node comes or
+   * goes.
+   */
   onEvent(event: WeirEvent): void;
   /** Called when another socket has taken over the guest's leg. */
   onReplaced(): void;
@@ -16,7 +19,10 @@ export interface RosterMember {
 
 interface RoomRoster {
   readonly members: Map<string, RosterMember>;
-  /** Each participant as last announced, in JSON, so that a renegotiation that changes nothing is not announced. */
+  /**
+   * Each participant as last announced, in JSON, so that a renegotiation that changes nothing is not
+   * announced.
+   */
   readonly announced: Map<string, string>;
   speaker?: string;
 }
@@ -104,7 +110,10 @@ function broadcast({ members }: RoomRoster, message: ServerMessage): void {
   for (const member of members.values()) member.send(message);
 }
 
-/** Describes a leg to the room. A guest's own mute is kept apart from the leg's option, so it cannot undo the API's. */
+/**
+ * Describes a leg to the room. A guest's own mute is kept apart from the leg's option, so it cannot undo the
+ * API's.
+ */
 function describe({ id, options, negotiation: { leg } }: LegRecord, { members }: RoomRoster): Participant {
   const { name, mute = false } = options;
   const { audio = false, video = false } = typeof mute === 'boolean' ? { audio: mute, video: mute } : mute;

@@ -59,9 +59,10 @@ export const signallingRoutes: FastifyPluginAsyncTypebox<{
 };
 
 /**
- * Closes one socket that has no leg. Sockets are grouped by the room that they were admitted to, with one more
- * group for those that have shown no token, and the largest group loses one, so that no group can keep the others
- * out. The group without tokens loses its oldest, which is idle. A room loses its newest, so that those ahead get in.
+ * Closes one socket that has no leg. Sockets are grouped by the room that they were admitted to, with one
+ * more group for those that have shown no token, and the largest group loses one, so that no group can keep
+ * the others out. The group without tokens loses its oldest, which is idle. A room loses its newest, so that
+ * those ahead get in.
  */
 function evictOne(waiting: Iterable<Guest>): void {
   const groups = new Map<string | undefined, Guest[]>();
@@ -74,7 +75,9 @@ function evictOne(waiting: Iterable<Guest>): void {
   largest.at(room === undefined ? 0 : -1)?.evict();
 }
 
-/** Returns a function that creates a room if it is missing: once, however many guests ask at the same moment. */
+/**
+ * Returns a function that creates a room if it is missing: once, however many guests ask at the same moment.
+ */
 function onDemand(rooms: Rooms): (id: string) => Promise<void> {
   const opening = new Map<string, Promise<unknown>>();
   return async (id) => {

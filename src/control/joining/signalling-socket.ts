@@ -34,7 +34,10 @@ export interface SignallingListener {
   onClose(): Promise<void>;
 }
 
-/** Carries validated messages over a WebSocket, and limits the client's rate, its queue and the backlog towards it. */
+/**
+ * Carries validated messages over a WebSocket, and limits the client's rate, its queue and the backlog
+ * towards it.
+ */
 export class SignallingSocket {
   open = true;
   /** Whether the connection ended without either side closing the WebSocket. */

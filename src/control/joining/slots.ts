@@ -9,8 +9,9 @@ import type { ServerMessage } from './protocol.ts';
 const SETTLE = 20;
 
 /**
- * Tells a client which stream fills each of its receiving m-lines (its slots), and how many slots it needs. The
- * number is a total, not an increment, so a message that crosses an offer cannot make the client add too many.
+ * Tells a client which stream fills each of its receiving m-lines (its slots), and how many slots it needs.
+ * The number is a total, not an increment, so a message that crosses an offer cannot make the client add too
+ * many.
  */
 export class Slots {
   /** By mid, the kind of what fills each m-line that the client has been told of. */
@@ -39,7 +40,10 @@ export class Slots {
     else if (event.type === 'route.failed' && event.reason === 'no-free-section') this.recount();
   }
 
-  /** Sends the state of every slot to a client that has resumed. It skips a slot that a newer event has set meanwhile. */
+  /**
+   * Sends the state of every slot to a client that has resumed. It skips a slot that a newer event has set
+   * meanwhile.
+   */
   async catchUp(mids: string[]): Promise<void> {
     const { routes } = await this.readStats(this.guest.id);
     for (const mid of mids) {
@@ -59,7 +63,10 @@ export class Slots {
     for (const map of [this.kinds, this.sources, this.held]) map.clear();
   }
 
-  /** A moving leg's streams end and start again within moments, which the client should not see as a lost track. */
+  /**
+   * A moving leg's streams end and start again within moments, which the client should not see as a lost
+   * track.
+   */
   private vacate(mid: string): void {
     const source = this.sources.get(mid);
     if (source === undefined || !this.isMoving(source)) this.set(mid, undefined);

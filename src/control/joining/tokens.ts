@@ -17,7 +17,10 @@ export interface Grant {
   allow: Permission[];
   /** The holder's display name. If it is present, the holder cannot choose another. */
   name?: string;
-  /** Who the holder is. A token that does not say gets a digest of itself, so that it can be banned all the same. */
+  /**
+   * Who the holder is. A token that does not say gets a digest of itself, so that it can be banned all the
+   * same.
+   */
   sub?: string;
   /** In ms since the epoch. */
   expires: number;
@@ -98,7 +101,9 @@ function signatureOf(claims: string, key: Buffer): string {
   return createHmac('sha256', key).update(claims).digest('base64url');
 }
 
-/** Returns the claims if `key` signed the token with HS256. `jose` looks at claims only after the signature. */
+/**
+ * Returns the claims if `key` signed the token with HS256. `jose` looks at claims only after the signature.
+ */
 async function verifyJwt(token: string, key: Buffer): Promise<JWTPayload | undefined> {
   try {
     return (await jwtVerify(token, key, { algorithms: ['HS256'], clockTolerance: CLOCK_TOLERANCE })).payload;

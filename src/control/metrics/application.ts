@@ -1,6 +1,9 @@
 import { Counter, Gauge, Registry } from 'prom-client';
 
-/** What the metrics read of the webhook's queue and of the TLS certificate. Each is absent unless it is configured. */
+/**
+ * What the metrics read of the webhook's queue and of the TLS certificate. Each is absent unless it is
+ * configured.
+ */
 export interface ApplicationState {
   webhooks?: {
     outcomes: Record<'delivered' | 'expired' | 'overflowed', number>;

@@ -30,7 +30,8 @@ export async function legRegistry({ rooms, legs }: Service): Promise<Registry> {
       }
     }
   };
-  // Rooms are read one at a time, so that a scrape never queues thousands of calls ahead of a worker's packets.
+  // Rooms are read one at a time, so that a scrape never queues thousands of calls ahead of a worker's
+  // packets.
   for (const room of rooms.all()) {
     await Promise.all([...room.legs.keys()].map((leg) => collect(room.id, leg).catch(ignoreGone)));
   }

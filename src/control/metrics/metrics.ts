@@ -10,7 +10,10 @@ import { exposition } from './readings.ts';
 import { recordingRegistry } from './recordings.ts';
 import { storageRegistry } from './storage.ts';
 
-/** Gathers what `/metrics` serves: the workers' metrics, the server's state, and the counters of the HTTP routes. */
+/**
+ * Gathers what `/metrics` serves: the workers' metrics, the server's state, and the counters of the HTTP
+ * routes.
+ */
 export class Metrics {
   private readonly counted = new Registry();
   readonly contentType: string = this.counted.contentType;

@@ -1,8 +1,9 @@
 import type { Family, Reading } from '../../base/meter.ts';
 
 /**
- * Writes the workers' readings in Prometheus's text format. Their names and label values are Weir's own constants,
- * so they need no escaping, and passing them through prom-client would take most of a scrape's time.
+ * Writes the workers' readings in Prometheus's text format. Their names and label values are Weir's own
+ * constants, so they need no escaping, and passing them through prom-client would take most of a scrape's
+ * time.
  */
 export function exposition(readings: readonly Reading[]): string {
   let text = '';

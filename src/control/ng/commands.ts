@@ -55,7 +55,10 @@ export class Commands {
     this.dispatcher = service.cluster && new Dispatcher(service.cluster, service.rooms);
   }
 
-  /** Returns the reply to a request, which is an error reply if it failed. `isForwarded` is true for another node's. */
+  /**
+   * Returns the reply to a request, which is an error reply if it failed. `isForwarded` is true for another
+   * node's.
+   */
   async execute(dictionary: Dictionary, isForwarded = false): Promise<Dictionary> {
     let request: Request | undefined;
     let reply: Dictionary;

@@ -14,7 +14,9 @@ export class Ng {
   readonly metrics: NgMetrics;
   private readonly commands: Commands;
   private readonly socket: NgSocket | undefined;
-  /** Resolves once the stored calls are restored. A command waits for it, so as not to find its call missing. */
+  /**
+   * Resolves once the stored calls are restored. A command waits for it, so as not to find its call missing.
+   */
   private readonly started: Promise<void>;
   private markStarted = (): void => {};
 

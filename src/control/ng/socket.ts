@@ -58,7 +58,8 @@ export class NgSocket {
   }
 
   private async answer(message: Message, source: RemoteInfo): Promise<void> {
-    // Two proxies may choose the same cookie, and a reply may hold keys, so it is kept for its own host alone.
+    // Two proxies may choose the same cookie, and a reply may hold keys, so it is kept for its own host
+    // alone.
     const key = `${source.address} ${message.cookie}`;
     let reply = this.replies.get(key, performance.now());
     let destination = source;

@@ -13,7 +13,9 @@ import type { NewRecording, Recording, RecordingQuery } from './schemas.ts';
 import { NO_FOLDER, RecordingSessions } from './sessions.ts';
 import { type Part, viewRecording } from './view.ts';
 
-/** What one node can do about a recording by itself. A recording has parts on every node that had its room. */
+/**
+ * What one node can do about a recording by itself. A recording has parts on every node that had its room.
+ */
 export interface NodeRecordings {
   recordingParts(id: string): Promise<Part[]>;
   /** The parts of the recordings on the node's page, and of the one after it. */

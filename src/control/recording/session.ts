@@ -30,7 +30,9 @@ export class RecordingSession {
     private readonly onProgress: (progress: Progress & { bytes: number }) => void,
   ) {}
 
-  /** Has the worker start gathering packets. It does nothing while the worker, or the room on it, is missing. */
+  /**
+   * Has the worker start gathering packets. It does nothing while the worker, or the room on it, is missing.
+   */
   async attach(): Promise<void> {
     const { room, part, legs } = this.header;
     await this.worker.call('startRecording', room, part, legs).then(() => {
@@ -38,7 +40,9 @@ export class RecordingSession {
     }, ignoreGone);
   }
 
-  /** Records until `end` is called or writing fails. Resolves once the files are complete, and never rejects. */
+  /**
+   * Records until `end` is called or writing fails. Resolves once the files are complete, and never rejects.
+   */
   async run(): Promise<Ending> {
     const outcome = await this.pumpThroughCrashes().catch((error: Error): Outcome => {
       this.detach();
@@ -63,7 +67,10 @@ export class RecordingSession {
     this.worker.call('readRecording', this.header.part, [], true).catch(() => {});
   }
 
-  /** A new writer thread knows nothing of the open files, so after a crash the recording goes on in a new part. */
+  /**
+   * A new writer thread knows nothing of the open files, so after a crash the recording goes on in a new
+   * part.
+   */
   private async pumpThroughCrashes(): Promise<Outcome> {
     for (let crashes = 0; ; crashes++) {
       try {

@@ -149,7 +149,8 @@ export class RecordingSessions {
     { reason, detail }: Pick<Extract<Ending, { state: 'failed' }>, 'reason' | 'detail'>,
   ): void {
     this.counts.failures[reason]++;
-    // The store may be on the disk that failed, so the room is changed at once and stored if that is possible.
+    // The store may be on the disk that failed, so the room is changed at once and stored if that is
+    // possible.
     room.description = { ...room.description, recordings: without(room, id) };
     this.unlist(room, id).catch(() => {});
     this.events.publish({ type: 'recording.failed', room: room.id, recording: id, reason, detail });

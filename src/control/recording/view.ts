@@ -4,7 +4,9 @@ import type { Recording } from './schemas.ts';
 /** A part of a recording as one node sees it. `isRunning` says that this node is writing it. */
 export type Part = StoredPart & { isRunning: boolean };
 
-/** A recording as the API shows it, from one or more parts. Nodes that share a folder each report every part. */
+/**
+ * A recording as the API shows it, from one or more parts. Nodes that share a folder each report every part.
+ */
 export function viewRecording(reported: readonly Part[]): Recording {
   const certainty = ({ isRunning, ending }: Part): number => (isRunning ? 2 : Number(ending !== undefined));
   const byName = new Map(

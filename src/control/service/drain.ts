@@ -3,12 +3,17 @@ import { Refusal } from '../../base/refusal.ts';
 import type { Events } from '../events.ts';
 import { LONGEST_TIMER } from './records.ts';
 
-/** How often the legs are counted, in ms. Legs that move, or are hosted for other nodes, go with no `leg.left`. */
+/**
+ * How often the legs are counted, in ms. Legs that move, or are hosted for other nodes, go with no
+ * `leg.left`.
+ */
 const POLL_INTERVAL = 200;
 /** The longest that the last tasks of a drain may delay the exit, in ms. */
 const END_TIMEOUT = 5000;
 
-/** The last phase of a server's life, in which it takes no new rooms and waits for its legs to leave or move. */
+/**
+ * The last phase of a server's life, in which it takes no new rooms and waits for its legs to leave or move.
+ */
 export class Drain {
   /** When the calls that are left will be ended; undefined until the drain begins. */
   deadline: Date | undefined;
@@ -35,7 +40,10 @@ export class Drain {
     this.beginListeners.push(listener);
   }
 
-  /** Adds a task that runs before the server closes. Tasks run one at a time, in the order in which they were added. */
+  /**
+   * Adds a task that runs before the server closes. Tasks run one at a time, in the order in which they were
+   * added.
+   */
   onEnd(task: () => Promise<void>): void {
     this.lastTasks.push(task);
   }

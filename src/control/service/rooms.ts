@@ -227,7 +227,10 @@ export class Rooms {
     });
   }
 
-  /** Records that a room is gone from its worker. After a shutdown it comes back empty, here or on another node. */
+  /**
+   * Records that a room is gone from its worker. After a shutdown it comes back empty, here or on another
+   * node.
+   */
   forget(room: RoomRecord, reason: RoomEndReason): void {
     if (room.closed) return;
     room.closed = true;
@@ -248,7 +251,9 @@ export class Rooms {
     this.events.publish({ type: 'room.closed', room: room.id, reason });
   }
 
-  /** Records that another node has taken a room with its legs. `ended` lists the legs that could not go along. */
+  /**
+   * Records that another node has taken a room with its legs. `ended` lists the legs that could not go along.
+   */
   handOver(room: RoomRecord, node: string, ended: string[]): void {
     if (room.closed) return;
     room.handedOver = room.closed = true;

@@ -235,7 +235,10 @@ export async function startService(
   }
 }
 
-/** Only a fault that the operator must mend is a `SettingError`. After any other, a supervisor should try again. */
+/**
+ * Only a fault that the operator must mend is a `SettingError`. After any other, a supervisor should try
+ * again.
+ */
 function blameState(error: NodeJS.ErrnoException): never {
   if (error instanceof StateError) throw new SettingError('state', error.message);
   if (['EACCES', 'EPERM', 'ENOTDIR', 'EEXIST', 'ENAMETOOLONG', 'ELOOP'].includes(error.code ?? '')) {
@@ -244,7 +247,9 @@ function blameState(error: NodeJS.ErrnoException): never {
   throw new Error(`The state cannot be stored: ${error.message}`, { cause: error });
 }
 
-/** Resolves with the port for ICE over TCP. A port that was not asked for by number is not worth failing over. */
+/**
+ * Resolves with the port for ICE over TCP. A port that was not asked for by number is not worth failing over.
+ */
 async function listenTcp(
   plane: Plane,
   settings: Settings,

@@ -35,7 +35,9 @@ export function viewLeg(room: RoomRecord, leg: LegRecord): Leg {
   };
 }
 
-/** The SDP is always Weir's own description, even for a leg made from `codecs`, as that has the new address. */
+/**
+ * The SDP is always Weir's own description, even for a leg made from `codecs`, as that has the new address.
+ */
 export function viewMove(room: RoomRecord, { place, standby }: Move): LegMove {
   const node = place?.node ?? room.node;
   if (!standby) return { node };

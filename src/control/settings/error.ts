@@ -1,4 +1,7 @@
-/** Thrown when a setting keeps the server from starting. The command line reports it under the name that the user wrote. */
+/**
+ * Thrown when a setting keeps the server from starting. The command line reports it under the name that the
+ * user wrote.
+ */
 export class SettingError extends Error {
   override readonly name = 'SettingError';
 

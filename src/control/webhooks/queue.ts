@@ -12,7 +12,9 @@ const MAX_BACKLOG = 16 * 1024 * 1024;
 /** The wait after a failure doubles from the first of these to the second, in ms. */
 const FIRST_DELAY = 1000;
 const LONGEST_DELAY = 60_000;
-/** An event that fails when it is older than this, in ms, is given up, so that its room's later events can go. */
+/**
+ * An event that fails when it is older than this, in ms, is given up, so that its room's later events can go.
+ */
 const MAX_AGE = 15 * 60_000;
 /** How long a server that is stopping goes on delivering, in ms. */
 const CLOSE_TIMEOUT = 3000;
@@ -134,7 +136,10 @@ export class WebhookQueue {
   }
 }
 
-/** The backoff is shortened at random by up to a quarter, so that rooms that failed together do not retry together. */
+/**
+ * The backoff is shortened at random by up to a quarter, so that rooms that failed together do not retry
+ * together.
+ */
 function delayAfter(failures: number, retryAfter = 0): number {
   const backoff = Math.min(LONGEST_DELAY, FIRST_DELAY * 2 ** (failures - 1)) * (1 - Math.random() / 4);
   return Math.max(backoff, Math.min(LONGEST_DELAY, retryAfter));

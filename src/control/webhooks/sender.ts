@@ -36,7 +36,8 @@ export class WebhookSender {
     this.url = new URL(url);
     this.key = readWebhookSecret(secret) as Buffer;
     this.client = this.url.protocol === 'https:' ? https : http;
-    // Idle connections are closed before the 5 s after which many servers close them, which would fail a request.
+    // Idle connections are closed before the 5 s after which many servers close them, which would fail a
+    // request.
     this.agent = new this.client.Agent({ keepAlive: true, timeout: 4000 });
   }
 

@@ -69,7 +69,8 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
 
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'buffer' }, async (_: unknown, body: Buffer) => body);
-  // Any origin is allowed. Tokens travel in a header, never in a cookie, so another site gains nothing by a request.
+  // Any origin is allowed. Tokens travel in a header, never in a cookie, so another site gains nothing by a
+  // request.
   app.addHook('onSend', async (_, reply) => {
     reply.header('access-control-allow-origin', '*');
     reply.header(
@@ -174,12 +175,16 @@ function bodyOf({ headers, body }: FastifyRequest, type: string): string {
     throw new HttpRefusal(415, `The body must be sent with "Content-Type: ${type}".`);
   }
   if (!Buffer.isBuffer(body)) return '';
-  // Invalid UTF-8 is tolerated: the parts of SDP that Weir reads are ASCII, so a name in a legacy code page does no harm.
+  // Invalid UTF-8 is tolerated: the parts of SDP that Weir reads are ASCII, so a name in a legacy code page
+  // does no harm.
   const encoding = body[0] === 0xff ? 'utf-16le' : body[0] === 0xfe ? 'utf-16be' : 'utf-8';
   return new TextDecoder(encoding).decode(body);
 }
 
-/** Checks `If-Match` against the session's ETag (RFC 9725 §4.3). Some clients quote the asterisk, as the RFC's example does. */
+/**
+ * Checks `If-Match` against the session's ETag (RFC 9725 §4.3). Some clients quote the asterisk, as the RFC's
+ * example does.
+ */
 function checkPrecondition(ifMatch: string | undefined, etag: string): void {
   if (ifMatch === undefined)
     throw new HttpRefusal(428, "Send If-Match: the session's ETag, or * to restart ICE.");

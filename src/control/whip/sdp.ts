@@ -4,7 +4,10 @@ import type { IceCredentials } from '../../transport/description.ts';
 
 export type OneWay = NonNullable<Narrowing['oneWay']>;
 
-/** Refuses an offer unless all of it is usable, in one direction and one BUNDLE group. RFC 9725 allows no partial success. */
+/**
+ * Refuses an offer unless all of it is usable, in one direction and one BUNDLE group. RFC 9725 allows no
+ * partial success.
+ */
 export function checkOneWay({ leg, agreed }: Negotiation, direction: OneWay): void {
   const publishes = direction === 'sendonly';
   const wrong = leg.sections.find(({ receive, send }) => receive !== publishes || send === publishes);
@@ -18,7 +21,9 @@ export function checkOneWay({ leg, agreed }: Negotiation, direction: OneWay): vo
   }
 }
 
-/** Reads the ICE credentials of an SDP fragment (RFC 8840 §9). Weir is ICE-lite, so it ignores the candidates. */
+/**
+ * Reads the ICE credentials of an SDP fragment (RFC 8840 §9). Weir is ICE-lite, so it ignores the candidates.
+ */
 export function readFragment(fragment: string): Partial<IceCredentials> {
   if (!/^\s*[am]\s*=/i.test(fragment)) throw new Refusal('invalid', 'The body is not an SDP fragment.');
   const value = (name: string): string | undefined => {
@@ -35,7 +40,10 @@ export function withCredentials(offer: string, { ufrag, password }: IceCredentia
     .replace(attribute('ice-pwd', 'g'), `a=ice-pwd:${password}`);
 }
 
-/** Returns a pattern that matches an attribute's line and captures its value, in the spellings that negotiation accepts. */
+/**
+ * Returns a pattern that matches an attribute's line and captures its value, in the spellings that
+ * negotiation accepts.
+ */
 function attribute(name: string, flags = ''): RegExp {
   const blanks = '[ \t]*';
   return new RegExp(`^${blanks}a${blanks}=${blanks}${name}(?![\\w-])${blanks}:?(.*)$`, `im${flags}`);

@@ -28,7 +28,10 @@ export class HttpRefusal extends Error {
 
 /** The sessions of WHIP or of WHEP. A session's URL ends in its leg's secret. */
 export class WhipSessions {
-  /** Each session's offer, by room and leg id. An ICE restart brings only new credentials, so the rest is taken from here. */
+  /**
+   * Each session's offer, by room and leg id. An ICE restart brings only new credentials, so the rest is
+   * taken from here.
+   */
   private readonly offers = new Map<string, Map<string, string>>();
 
   constructor(

@@ -52,12 +52,15 @@ export class Arrivals {
     return this.highest + 1 - this.begin;
   }
 
-  /** A duplicate keeps the first time and any CE mark, and a late packet is reported again (RFC 8888 §3.1). */
+  /**
+   * A duplicate keeps the first time and any CE mark, and a late packet is reported again (RFC 8888 §3.1).
+   */
   note(packet: RtpPacket): void {
     const { times, marks } = this;
     const { ecn } = packet;
     const sequence = extendSequence(packet.sequence, this.highest);
-    // One packet from long ago is merely late. If the next follows it, the sender has restarted its numbering.
+    // One packet from long ago is merely late. If the next follows it, the sender has restarted its
+    // numbering.
     const isStray = this.highest - sequence >= WINDOW && sequence !== this.afterStray;
     this.afterStray = isStray ? sequence + 1 : undefined;
     if (isStray) return;
@@ -106,7 +109,9 @@ export class Arrivals {
     this.relayedAt = Number.NEGATIVE_INFINITY;
   }
 
-  /** Chooses where the next block begins: nowhere while a receiver reports, and afterwards where it left off. */
+  /**
+   * Chooses where the next block begins: nowhere while a receiver reports, and afterwards where it left off.
+   */
   prepare(now: number): void {
     if (this.awaited === undefined) return;
     const end = this.highest + 1;

@@ -43,7 +43,10 @@ export interface ControlledLeg {
   stateChanged(stats: CongestionStats): void;
 }
 
-/** Holds what Weir sends on a leg to what the leg's path can carry. It does nothing until the leg gives feedback. */
+/**
+ * Holds what Weir sends on a leg to what the leg's path can carry. It does nothing until the leg gives
+ * feedback.
+ */
 export class CongestionControl implements SentCounters {
   // The packet path uses only these first fields, which therefore lie together in memory.
   /** Present only while the leg is limited. */
@@ -188,7 +191,10 @@ export class CongestionControl implements SentCounters {
     return this.feedback;
   }
 
-  /** Starts the ticks at the first feedback. A sharp change of rate is acted on at once, and any other at the next tick. */
+  /**
+   * Starts the ticks at the first feedback. A sharp change of rate is acted on at once, and any other at the
+   * next tick.
+   */
   private react({ kind, estimator: { rate } }: FeedbackReceiver, rateBefore: number): void {
     if (!kind) return;
     if (!this.watching || rate < 0.95 * rateBefore || rate > 2 * rateBefore) this.timer.after(0);
@@ -219,7 +225,9 @@ export class CongestionControl implements SentCounters {
     this.enter(breakers.tripped ? 'tripped' : feedback.silent ? 'silent' : estimated);
   }
 
-  /** Applies the leg's `coupling` option, and takes in what SCTP has done to its window since the last tick. */
+  /**
+   * Applies the leg's `coupling` option, and takes in what SCTP has done to its window since the last tick.
+   */
   private coupleData(feedback: FeedbackReceiver, now: number): void {
     const { exchange } = feedback.estimator;
     exchange.algorithm = this.leg.options()?.coupling ?? 'fsev2';

@@ -12,7 +12,9 @@ import { FEEDBACK, type FeedbackKind, LOSS_TRIALS, QUEUING, REPORTED } from './m
 import { type ReportedSession, ReportReader } from './report-reader.ts';
 import { RemoteClock, type SendLog } from './send-log.ts';
 
-/** Per-packet feedback has stopped when this many packets have gone this long, and a round trip, without any. */
+/**
+ * Per-packet feedback has stopped when this many packets have gone this long, and a round trip, without any.
+ */
 const SILENT_PACKETS = 10;
 const SILENT_MS = 1000;
 const HALVING_MS = 500;
@@ -34,7 +36,10 @@ export interface SentCounters {
   readonly unansweredSince: number;
 }
 
-/** Takes every kind of feedback that a leg gives on what Weir sends it, and passes the best kind to the estimator. */
+/**
+ * Takes every kind of feedback that a leg gives on what Weir sends it, and passes the best kind to the
+ * estimator.
+ */
 export class FeedbackReceiver {
   readonly estimator = new Estimator((cause) => this.meter.count(LOSS_TRIALS, cause));
   readonly breakers = new CircuitBreakers();
@@ -92,7 +97,8 @@ export class FeedbackReceiver {
     this.results.marked.value += results.marked;
     this.results.lost.value += results.lost;
     this.sent.unanswered = 0;
-    // The rate from before the silence is restored. If the path has narrowed meanwhile, the feedback will show it.
+    // The rate from before the silence is restored. If the path has narrowed meanwhile, the feedback will
+    // show it.
     if (this.silence) estimator.restore(this.silence.before, now);
     this.silence = undefined;
     estimator.takeResults(results, this.dataRate + this.unlogged.rate, now);
@@ -145,7 +151,10 @@ export class FeedbackReceiver {
     return true;
   }
 
-  /** A REMB tells of no losses or marks, and transport-cc of no marks, so beside them these counts can still lower the rate. */
+  /**
+   * A REMB tells of no losses or marks, and transport-cc of no marks, so beside them these counts can still
+   * lower the rate.
+   */
   private takeCounts({ expected, lost, marked }: ReportedCounts, now: number): void {
     const { period, kind, estimator } = this;
     period.expected += expected;

@@ -10,16 +10,20 @@ export interface FeedbackOutput {
   sendEncodedFeedback(message: Buffer): void;
 }
 
-/** Feedback may take this share of the media's bitrate, counting this many bytes a report with all headers. */
+/**
+ * Feedback may take this share of the media's bitrate, counting this many bytes a report with all headers.
+ */
 const BITRATE_SHARE = 0.05;
 const REPORT_BYTES = 68;
 const INTERVAL_MS = { shortest: 100, longest: 250 };
-/** Reports fall on multiples of this many ms, so that all of a worker's sessions share a wake-up and a batch. */
+/**
+ * Reports fall on multiples of this many ms, so that all of a worker's sessions share a wake-up and a batch.
+ */
 const STEP_MS = 50;
 
 /**
- * Decides when per-packet feedback is sent. As in browsers, the interval follows the bitrate: a video sender gets ten
- * reports a second, and an audio-only sender four or five.
+ * Decides when per-packet feedback is sent. As in browsers, the interval follows the bitrate: a video sender
+ * gets ten reports a second, and an audio-only sender four or five.
  */
 export class FeedbackSchedule {
   /** Received since the last report; 0 while no report is due. */

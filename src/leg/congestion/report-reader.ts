@@ -79,7 +79,9 @@ export class ReportReader {
     });
   }
 
-  /** Marks that Weir set itself are left out, as they say nothing of the path. Some may not have arrived yet. */
+  /**
+   * Marks that Weir set itself are left out, as they say nothing of the path. Some may not have arrived yet.
+   */
   private noteMarks(delta: ReportDelta, stream: ReportedStream, marks: number): void {
     // A count of more marks than Weir has sent packets dates from before a restart.
     const before = this.marks.get(stream) ?? (marks > stream.packets ? marks : 0);

@@ -27,7 +27,10 @@ const ENTRY_BYTES = 16;
 const SIZE = 0xfff;
 const AWAITED = 0x1000;
 const MARKED_BY_WEIR = 0x2000;
-/** RFC 8888 feedback never covers a stream's last packets if they are lost. They are awaited for this long, in ms. */
+/**
+ * RFC 8888 feedback never covers a stream's last packets if they are lost. They are awaited for this long, in
+ * ms.
+ */
 const OVERTAKEN_MS = 1000;
 /** When the clocks in the two kinds of feedback wrap, in ms. */
 const TRANSPORT_CC_PERIOD = 2 ** 24 * REFERENCE_UNIT_MS;
@@ -50,8 +53,9 @@ export class RemoteClock {
 }
 
 /**
- * Numbers a session's packets as they leave, and matches either kind of per-packet feedback to them. The results are
- * valid until the next message is read. Each packet has one result, so one that is reported late stays lost.
+ * Numbers a session's packets as they leave, and matches either kind of per-packet feedback to them. The
+ * results are valid until the next message is read. Each packet has one result, so one that is reported late
+ * stays lost.
  */
 export class SendLog {
   private readonly entries = new DataView(new ArrayBuffer(SLOTS * ENTRY_BYTES));
@@ -74,7 +78,10 @@ export class SendLog {
     this.next = (this.next + 1) & 0xffff;
   }
 
-  /** The number that a packet was last sent under, or `UNKNOWN`. It searches, and is meant for retransmissions. */
+  /**
+   * The number that a packet was last sent under, or `UNKNOWN`. It searches, and is meant for
+   * retransmissions.
+   */
   numberOf(ssrc: Ssrc, sequence: Sequence): Sequence {
     const { entries } = this;
     for (let age = 1; age <= SLOTS; age++) {
@@ -107,7 +114,9 @@ export class SendLog {
     return results;
   }
 
-  /** Looks each awaited packet up in the message, which gives the results of all streams in the order sent. */
+  /**
+   * Looks each awaited packet up in the message, which gives the results of all streams in the order sent.
+   */
   readCcfb(message: CcfbMessage, clock: RemoteClock, now: number): PacketResults {
     const { entries, next } = this;
     const reportTime = clock.unwrap(fromCompactDelay(message.reportTime), CCFB_PERIOD, now);

@@ -53,20 +53,29 @@ export interface Shares {
   isAllLayered: boolean;
 }
 
-/** A layered video asks for this much more than its top level, which needs headroom to be taken and then varies. */
+/**
+ * A layered video asks for this much more than its top level, which needs headroom to be taken and then
+ * varies.
+ */
 const TOP_MARGIN = 1.3;
 /** Waits in the pacer, in ms: one that stops any step up, and one that is more than a key frame explains. */
 const BACKLOG_MS = 200;
 const LONG_BACKLOG_MS = 1000;
 /**
- * The pacer keeps video from harming audio, so a video whose lowest level does not fit is not paused at once. It is
- * paused when the wait in the pacer grows this long, or when that level is this many times the rate.
+ * The pacer keeps video from harming audio, so a video whose lowest level does not fit is not paused at once.
+ * It is paused when the wait in the pacer grows this long, or when that level is this many times the rate.
  */
 const PAUSE = { backlogMs: 500, excess: 3 };
-/** An adaptive sender is asked for less, so that any backlog beyond a frame clears in a second (RFC 8698 §5.2.2). */
+/**
+ * An adaptive sender is asked for less, so that any backlog beyond a frame clears in a second
+ * (RFC 8698 §5.2.2).
+ */
 const FRAME_MS = 40;
 const MAX_RELIEF = 0.3;
-/** Shares stand for up to this long, in ms, while the rates that they were made from move by less than this fraction. */
+/**
+ * Shares stand for up to this long, in ms, while the rates that they were made from move by less than this
+ * fraction.
+ */
 const STANDS_MS = 500;
 const NEGLIGIBLE = 0.02;
 
@@ -172,8 +181,8 @@ function divide(
 }
 
 /**
- * The factor on their share within which videos keep their levels. It is above 1 while no queue builds, and well
- * below 1 when the pacer has a long backlog to clear.
+ * The factor on their share within which videos keep their levels. It is above 1 while no queue builds, and
+ * well below 1 when the pacer has a long backlog to clear.
  */
 function tolerance({ backlog, queueing, isTrial }: AvailableRate, videos: readonly LayeredDemand[]): number {
   if (backlog > LONG_BACKLOG_MS) return 0.6;

@@ -20,7 +20,10 @@ export function negotiated({ description }: Negotiated, token: FeedbackToken): b
   return description.formats.some(({ feedback }) => feedback.includes(token));
 }
 
-/** An answer should choose one kind (RFC 8888 §6). If it kept both, RFC 8888 is used, as it also reports ECN marks. */
+/**
+ * An answer should choose one kind (RFC 8888 §6). If it kept both, RFC 8888 is used, as it also reports ECN
+ * marks.
+ */
 export function perPacketFeedback(section: Negotiated): PerPacketFeedback | undefined {
   if (negotiated(section, 'ack ccfb')) return 'ccfb';
   const isNumbered = section.extensionIds.transportSequence !== 0;

@@ -5,7 +5,10 @@ import { PACKET_TYPE, Writer } from '../../wire/rtcp/writer.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import { type FeedbackOutput, FeedbackSchedule } from './feedback-schedule.ts';
 
-/** How many arrivals are remembered, and the most that one message covers, so that it fits a datagram. A power of two. */
+/**
+ * How many arrivals are remembered, and the most that one message covers, so that it fits a datagram. A power
+ * of two.
+ */
 const WINDOW = 256;
 
 const extensions = new ExtensionReader();
@@ -50,7 +53,10 @@ export class TransportFeedbackSender {
     this.schedule.close();
   }
 
-  /** Follows a jump in the numbering. Unreported arrivals are dropped, or wild numbers could cause a message each. */
+  /**
+   * Follows a jump in the numbering. Unreported arrivals are dropped, or wild numbers could cause a message
+   * each.
+   */
   private startAt(sequence: ExtendedSequence): void {
     this.started = true;
     this.arrivals.fill(Number.NaN);

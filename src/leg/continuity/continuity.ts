@@ -99,8 +99,8 @@ export class Continuity implements HistoryStore {
   }
 
   /**
-   * Returns the SSRC that Weir last used for `role`, unless that is in use, or had another clock rate than the
-   * one now needed (RFC 7160 §4.1).
+   * Returns the SSRC that Weir last used for `role`, unless that is in use, or had another clock rate than
+   * the one now needed (RFC 7160 §4.1).
    */
   ssrcFor(role: string, clockRate?: number): Ssrc | undefined {
     let latest: Ssrc | undefined;
@@ -123,7 +123,9 @@ export class Continuity implements HistoryStore {
     if (bye && this.receivedSsrcs.delete(ssrc)) this.touchSoon();
   }
 
-  /** Call this when Weir has said BYE for an SSRC, or given it up. One that SDP announces keeps its numbering. */
+  /**
+   * Call this when Weir has said BYE for an SSRC, or given it up. One that SDP announces keeps its numbering.
+   */
   endSent(ssrc: Ssrc, announced = false): void {
     if (announced) this.sentSsrcs.get(ssrc)?.reset();
     else if (this.sentSsrcs.delete(ssrc)) this.touchSoon();

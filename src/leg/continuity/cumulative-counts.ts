@@ -7,7 +7,10 @@ const COUNTERS = [...UNCONGESTED, 'ce', 'lost', 'duplicates'] as const;
 
 /** Totals are stored again after this many packets, so that a restarted server can count the wraps since. */
 const MAX_UNSTORED_PACKETS = 16_384;
-/** The most by which a stored counter is ahead of the true one. A restart overstates losses or CE marks by as much. */
+/**
+ * The most by which a stored counter is ahead of the true one. A restart overstates losses or CE marks by as
+ * much.
+ */
 const MAX_MARGIN = 64;
 
 /** What has become of a stream's packets, up to and including `highest`. */
@@ -20,7 +23,8 @@ export interface Totals {
 
 /**
  * Returns the counters as they stand at a later packet, if nothing is known of those in between. They count
- * as delivered with the usual mark, because a sender expects every packet to be accounted for (RFC 6679 §7.4).
+ * as delivered with the usual mark, because a sender expects every packet to be accounted for
+ * (RFC 6679 §7.4).
  */
 export function extrapolate({ highest, counters, usual }: Totals, later: ExtendedSequence): EcnCounters {
   return { ...counters, [usual]: Math.max(0, counters[usual] + Math.max(0, later - highest)) };

@@ -33,7 +33,9 @@ export interface HistoryStore {
 export class ReceivedHistory {
   /** Set while Weir has stopped the sender, which then stays silent until Weir asks again. */
   stopped: StoppedStream | undefined;
-  /** Whether the SSRC has timed out since it was stopped, and so is not to be asked until it is heard again. */
+  /**
+   * Whether the SSRC has timed out since it was stopped, and so is not to be asked until it is heard again.
+   */
   timedOut = false;
   /** The PauseID of Weir's last request, or its sequence number in the draft dialect. */
   pauseId: number | undefined;

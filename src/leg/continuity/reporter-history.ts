@@ -31,7 +31,9 @@ export class ReporterHistory {
     this.ecn = new CumulativeCounts(stored?.ecn);
   }
 
-  /** Whether the ECN counters passed on differ from their source's, so that a restart must not forget them. */
+  /**
+   * Whether the ECN counters passed on differ from their source's, so that a restart must not forget them.
+   */
   get isOffset(): boolean {
     return Object.values(this.ecnSource?.offset ?? {}).some((count) => count !== 0);
   }

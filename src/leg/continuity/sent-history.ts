@@ -178,7 +178,9 @@ export class SentHistory {
     return reporter;
   }
 
-  /** While packets keep their source's numbers, a restart disturbs neither them nor the reports about them. */
+  /**
+   * While packets keep their source's numbers, a restart disturbs neither them nor the reports about them.
+   */
   save(): { position: Position | undefined; rest: StoredSent } {
     const { sender, source, frameOffset, requests } = this;
     if (sender?.renumbers && sender.packets > 0) this.position = this.positionOf(sender);

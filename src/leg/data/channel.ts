@@ -8,14 +8,19 @@ import { BYTES, DROP, MESSAGES } from './metrics.ts';
 import type { CloseReason } from './reasons.ts';
 import type { ChannelStats } from './schema.ts';
 
-/** How many bytes may wait to be sent on one channel, and on all of a leg's channels, before `hasRoom` is false. */
+/**
+ * How many bytes may wait to be sent on one channel, and on all of a leg's channels, before `hasRoom` is
+ * false.
+ */
 const CHANNEL_BACKLOG = 1024 * 1024;
 export const LEG_BACKLOG = 4 * CHANNEL_BACKLOG;
 
 /** A message as it is relayed: its kind and its bytes. */
 export type DataMessage = Pick<Message, 'ppid' | 'payload'>;
 
-/** Counts the messages and bytes in one direction, for a channel's statistics and for the worker's metrics. */
+/**
+ * Counts the messages and bytes in one direction, for a channel's statistics and for the worker's metrics.
+ */
 class MessageCounter {
   messages = 0;
   bytes = 0;

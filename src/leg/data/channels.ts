@@ -31,7 +31,9 @@ export interface ChannelListener {
   channelClosed(channel: DataChannel, reason: CloseReason): void;
 }
 
-/** The channels of one association, which the peer opens (RFC 8832 §6) and either side closes (RFC 8831 §6.7). */
+/**
+ * The channels of one association, which the peer opens (RFC 8832 §6) and either side closes (RFC 8831 §6.7).
+ */
 export class DataChannels {
   private readonly byId = new Map<number, DataChannel>();
   /** The streams that Weir has reset and the peer has not yet. */

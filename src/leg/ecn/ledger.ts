@@ -110,7 +110,10 @@ export class MarkLedger {
     return { sentMarked: Math.max(0, sentMarked - unreported), sentPlain, gotMarked, gotPlain };
   }
 
-  /** Compares a block of RFC 8888 feedback, which gives each packet's mark, with what was sent, and adds to `evidence`. */
+  /**
+   * Compares a block of RFC 8888 feedback, which gives each packet's mark, with what was sent, and adds to
+   * `evidence`.
+   */
   compareEach(message: CcfbMessage, block: number, evidence: Evidence): void {
     const begin = message.begins[block] as Sequence;
     for (let index = 0; index < (message.counts[block] as number); index++) {

@@ -9,7 +9,10 @@ import { type EcnFailure, EcnVerifier, type Verdict } from './verifier.ts';
 
 export type { EcnFailure };
 
-/** `off`: not negotiated. `probing`: a few packets are marked. `active`: all are. `failed`: none, until a retry. */
+/**
+ * `off`: not negotiated. `probing`: a few packets are marked. `active`: all are. `failed`: none, until a
+ * retry.
+ */
 export type EcnState = 'off' | 'probing' | 'active' | 'failed';
 
 /**

@@ -11,7 +11,8 @@ const SAME_PRESS_MS = 60;
 /**
  * Gives all the telephone-event packets of one key press one timestamp, and each press its own (RFC 4733
  * §2.5.1.2). Receivers tell digits apart by timestamp alone. Some relays advance it with every packet, which
- * turns one press into many digits, and some reuse it, which loses digits. A correct stream is left unchanged.
+ * turns one press into many digits, and some reuse it, which loses digits. A correct stream is left
+ * unchanged.
  */
 export class DtmfTimestamps {
   // The latest key press. `first` and `last` are the timestamps with which its packets arrived.

@@ -10,8 +10,8 @@ const REQUESTS = counter('weir_key_frame_requests_total', 'PLIs and FIRs that We
 const MIN_INTERVAL_MS = 500;
 const MAX_INTERVAL_MS = 4000;
 /**
- * A request is repeated this often at the shortest interval, which outlasts ordinary loss. After that, the interval
- * doubles.
+ * A request is repeated this often at the shortest interval, which outlasts ordinary loss. After that, the
+ * interval doubles.
  */
 const PROMPT_REPEATS = 3;
 

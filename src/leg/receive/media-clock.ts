@@ -1,7 +1,9 @@
 import { addToNtp, type NtpTime, toNtp } from '../../wire/ntp.ts';
 import { timestampDistance } from '../../wire/numbers.ts';
 
-/** A sender's mapping from RTP timestamps to its wall clock, learned from SRs and from RFC 6051's extensions. */
+/**
+ * A sender's mapping from RTP timestamps to its wall clock, learned from SRs and from RFC 6051's extensions.
+ */
 export class MediaClock {
   known = false;
   /** The latest pair, and when Weir saw it. */
@@ -18,7 +20,9 @@ export class MediaClock {
     this.learnedAt = now;
   }
 
-  /** From ntp-56, which leaves out the top 8 bits: they are those of the nearest known time (RFC 6051 §3.3). */
+  /**
+   * From ntp-56, which leaves out the top 8 bits: they are those of the nearest known time (RFC 6051 §3.3).
+   */
   learnShort(lowSeconds: number, fraction: number, timestamp: number, now: number): void {
     const near = this.ntp.seconds || toNtp(now).seconds;
     this.learn((near + (((lowSeconds - near) << 8) >> 8)) >>> 0, fraction, timestamp, now);

@@ -33,8 +33,8 @@ export interface StreamTap {
   readonly receivers: number;
   readonly receiverLoss: number;
   /**
-   * Is handed the stream's own packets, with `stream.reception.sequence` set, and RTX packets that are passed on
-   * whole.
+   * Is handed the stream's own packets, with `stream.reception.sequence` set, and RTX packets that are passed
+   * on whole.
    */
   onRtp(packet: RtpPacket): void;
   /** Is handed each RTCP datagram of the stream's session. */
@@ -104,7 +104,8 @@ export class ReceiveStream {
   /** Present where Weir itself asks for lost packets. */
   recovery: Recovery | undefined;
   /**
-   * Present where Weir has a jitter buffer for the stream: counts of the packets that were not played (RFC 7002).
+   * Present where Weir has a jitter buffer for the stream: counts of the packets that were not played
+   * (RFC 7002).
    */
   discards: Record<'early' | 'late' | 'duplicate', number> | undefined;
   /** Present where the sender takes RFC 8888 feedback. */
@@ -208,7 +209,8 @@ export class ReceiveStream {
   }
 
   /**
-   * Takes a packet that was unwrapped from RTX or RED. Reception statistics describe the path, and so leave it out.
+   * Takes a packet that was unwrapped from RTX or RED. Reception statistics describe the path, and so leave
+   * it out.
    */
   receiveRetransmission(packet: RtpPacket, format: Format): void {
     const sequence = extendSequence(packet.sequence, this.reception.highest);
@@ -261,7 +263,9 @@ export class ReceiveStream {
     this.noteTotals();
   }
 
-  /** Call this whenever its reception statistics are reported, so that later reports never fall behind them. */
+  /**
+   * Call this whenever its reception statistics are reported, so that later reports never fall behind them.
+   */
   noteTotals(): void {
     if (this.packets > 0) this.history.noteTotals(this.reception.highest, this.reception.ecnCounters());
   }

@@ -21,7 +21,9 @@ const MAX_LATENESS_MS = 10_000;
 /** A run of seemingly late packets this long, with nothing newer, is a sender that started over. */
 const RESTART_RUN = { packets: 8, ms: 200 };
 
-/** The same, for audio packets that seem to be duplicates. Nothing repeats a run of those at their own pace. */
+/**
+ * The same, for audio packets that seem to be duplicates. Nothing repeats a run of those at their own pace.
+ */
 const REPEAT_RUN = { packets: 3, ms: 30 };
 
 const RECEIVED = 4;
@@ -205,9 +207,9 @@ export class Reception {
   }
 
   /**
-   * Classifies a packet that is far from `highest`. RFC 3550 §A.1 takes any two consecutive packets after a jump
-   * for a restart. A burst of retransmissions looks the same, so packets that could be merely late must go on for
-   * longer.
+   * Classifies a packet that is far from `highest`. RFC 3550 §A.1 takes any two consecutive packets after a
+   * jump for a restart. A burst of retransmissions looks the same, so packets that could be merely late must
+   * go on for longer.
    */
   private judgeJump(packet: RtpPacket, distance: number, clockRate: number): Arrival {
     this.run ??= { next: -1, packets: 0, since: 0 };

@@ -39,7 +39,8 @@ export class RtpDemuxer implements RtpTransportListener {
     if (!packet.read(datagram)) return this.leg.drop(DROP['malformed-rtp']);
     const session = this.sessionOf(packet.ssrc | 0);
     if (!session) return this.leg.drop(DROP['outside-prefix']);
-    // This comes before anything can refuse the packet, because the sender counts an unacknowledged probe as lost.
+    // This comes before anything can refuse the packet, because the sender counts an unacknowledged probe as
+    // lost.
     session.transportFeedback?.note(packet);
     const isRed = packet.payloadType === session.redPayloadType;
     if (isRed && !red.unwrap(packet)) return this.leg.drop(DROP['malformed-rtp']);
@@ -108,8 +109,8 @@ function knownStream(session: RtpSession): ReceiveStream | undefined {
 }
 
 /**
- * Starts a stream at its first packet. There is no probation (RFC 3550 §A.1): the source address has been checked,
- * and the first packet often starts a key frame.
+ * Starts a stream at its first packet. There is no probation (RFC 3550 §A.1): the source address has been
+ * checked, and the first packet often starts a key frame.
  */
 function startStream(session: RtpSession): ReceiveStream | undefined {
   const section = sectionOf(session);
@@ -151,7 +152,10 @@ function placementOf({
   return { section: sections.find(({ mid }) => mid === stored.mid), rid: stored.rid };
 }
 
-/** Finds the packet's m-line by MID, then by signalled or remembered SSRC, then by payload type (RFC 9143 §9.2). */
+/**
+ * Finds the packet's m-line by MID, then by signalled or remembered SSRC, then by payload type
+ * (RFC 9143 §9.2).
+ */
 function sectionOf(session: RtpSession): MediaSection | undefined {
   const { sections } = session;
   const knowing = sections.filter((section) => section.formats[packet.payloadType]);

@@ -7,8 +7,9 @@ import { RED_PACKETS } from './metrics.ts';
 import { Recovery } from './recovery.ts';
 
 /**
- * Takes RED (RFC 2198) off incoming audio, so that rooms see only the codec's own packets. `unwrap` turns a packet
- * into its primary block, and `recover` then makes packets of the redundant blocks that the stream lacks.
+ * Takes RED (RFC 2198) off incoming audio, so that rooms see only the codec's own packets. `unwrap` turns a
+ * packet into its primary block, and `recover` then makes packets of the redundant blocks that the stream
+ * lacks.
  */
 export class RedDecoder {
   private readonly blocks = new RedBlocks();

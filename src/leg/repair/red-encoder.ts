@@ -26,7 +26,9 @@ const datagram: Datagram = {
 };
 const wrapped = new RtpPacket();
 
-/** Repeats an outgoing audio stream's last packets in each new one (RFC 2198), for a receiver that loses some. */
+/**
+ * Repeats an outgoing audio stream's last packets in each new one (RFC 2198), for a receiver that loses some.
+ */
 export class RedEncoder {
   /** How many earlier packets each new one repeats. */
   depth = 0;
@@ -57,8 +59,8 @@ export class RedEncoder {
   }
 
   /**
-   * Takes every packet of the stream, with the fields that it is to be sent under. Returns the RED packet to send in
-   * its place, valid until the next call, or undefined if the packet is to go as it is.
+   * Takes every packet of the stream, with the fields that it is to be sent under. Returns the RED packet to
+   * send in its place, valid until the next call, or undefined if the packet is to go as it is.
    */
   wrap(packet: RtpPacket, payloadType: number, sequence: Sequence, timestamp: number): RtpPacket | undefined {
     const slot = sequence & (HISTORY - 1);
@@ -78,7 +80,10 @@ export class RedEncoder {
     return depth > 0 ? this.write(packet, sequence, timestamp, depth) : undefined;
   }
 
-  /** How many of the packets just before `sequence` can be repeated. They must follow each other without a gap. */
+  /**
+   * How many of the packets just before `sequence` can be repeated. They must follow each other without a
+   * gap.
+   */
   private countBlocks(sequence: Sequence, timestamp: number, primaryBytes: number): number {
     let bytes = primaryBytes + 1;
     for (let back = 1; back <= this.depth; back++) {

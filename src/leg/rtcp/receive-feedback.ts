@@ -7,9 +7,9 @@ import type { RtpSession } from '../rtp-session.ts';
 const reader = new PacketFeedbackReader();
 
 /**
- * Takes a datagram that holds nothing but per-packet feedback from a known member, as most of a browser's RTCP does.
- * It changes nothing about the session's members, and concerns only congestion control and ECN. Returns false, having done
- * nothing, for any other datagram.
+ * Takes a datagram that holds nothing but per-packet feedback from a known member, as most of a browser's
+ * RTCP does. It changes nothing about the session's members, and concerns only congestion control and ECN.
+ * Returns false, having done nothing, for any other datagram.
  */
 export function receiveFeedbackOnly(session: RtpSession, datagram: Datagram): boolean {
   if (session.listener.forwardsRtcp || !reader.isFeedbackOnly(datagram)) return false;
@@ -25,7 +25,10 @@ export function receiveFeedbackOnly(session: RtpSession, datagram: Datagram): bo
   return true;
 }
 
-/** Hands a datagram's transport-cc and RFC 8888 messages to congestion control and the ECN check. Returns how many were malformed. */
+/**
+ * Hands a datagram's transport-cc and RFC 8888 messages to congestion control and the ECN check. Returns how
+ * many were malformed.
+ */
 export function readPacketFeedback(session: RtpSession, datagram: Datagram): number {
   const { sendLog, members, leg } = session;
   let malformed = 0;

@@ -139,7 +139,10 @@ export class RtcpScheduler {
     if (this.maySendNow(from)) this.transmitter.sendMinimal(packets, from.ssrc);
   }
 
-  /** Whether the caller may send `bytes` of feedback now, outside a compound (RFC 5506). If so, they are counted. */
+  /**
+   * Whether the caller may send `bytes` of feedback now, outside a compound (RFC 5506). If so, they are
+   * counted.
+   */
   admitReducedSize(bytes: number, from: LocalSource): boolean {
     if (!this.transmitter.allowsReducedSize || !this.maySendNow(from)) return false;
     this.transmitter.observe(bytes, 0);

@@ -22,7 +22,10 @@ export class NackCredit {
     return this.credit;
   }
 
-  /** Pays for `count` retransmissions. Those sent `inStream` raise the stream's count, and must earn nothing by that. */
+  /**
+   * Pays for `count` retransmissions. Those sent `inStream` raise the stream's count, and must earn nothing
+   * by that.
+   */
   spend(count: number, inStream: boolean): void {
     this.credit -= count * (inStream ? 1 + this.terms.perPacket : 1);
   }

@@ -12,7 +12,10 @@ import type { Sequence, Ssrc } from '../../wire/numbers.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
 import type { Stamp } from '../congestion/terms.ts';
 
-/** This many bytes of the payload are copied with the header, so that a caller can rewrite a payload descriptor. */
+/**
+ * This many bytes of the payload are copied with the header, so that a caller can rewrite a payload
+ * descriptor.
+ */
 const EDITABLE_BYTES = 8;
 export const NOT_RTX = -1;
 export const NO_PLAYOUT_DELAY = -1;
@@ -40,7 +43,9 @@ export interface HeaderFields {
   readonly contributor: Ssrc | undefined;
   /** If set, the packet carries this wall-clock time (RFC 6051 §3.3). */
   readonly ntp: NtpTime | undefined;
-  /** Unless it is `NO_PLAYOUT_DELAY`, the packet asks its receiver to delay playout by at least this many ms. */
+  /**
+   * Unless it is `NO_PLAYOUT_DELAY`, the packet asks its receiver to delay playout by at least this many ms.
+   */
   readonly playoutDelay: number;
 }
 
@@ -48,8 +53,9 @@ const reader = new ExtensionReader();
 const extensions = new ExtensionWriter();
 
 /**
- * One receiver's copy of a packet, while it is being sent. Its head is written at the outbox's cursor. Its body, the
- * rest of the payload, is left where it arrived, and the addon appends it. One instance is reused for every copy.
+ * One receiver's copy of a packet, while it is being sent. Its head is written at the outbox's cursor. Its
+ * body, the rest of the payload, is left where it arrived, and the addon appends it. One instance is reused
+ * for every copy.
  */
 export class OutgoingPacket {
   source = new RtpPacket();
@@ -63,8 +69,8 @@ export class OutgoingPacket {
   stampAt = 0;
 
   /**
-   * Writes the head of a copy of `source`. Unless `original` is `NOT_RTX`, the copy is a retransmission of the packet
-   * with that number (RFC 4588 §4). Returns the offset of the copied payload.
+   * Writes the head of a copy of `source`. Unless `original` is `NOT_RTX`, the copy is a retransmission of
+   * the packet with that number (RFC 4588 §4). Returns the offset of the copied payload.
    */
   write(
     outbox: Outbox,
@@ -155,7 +161,10 @@ function writePlayoutDelay({ view }: Memory, id: number, ms: number): void {
   view.setUint16(at + 1, delays & 0xffff);
 }
 
-/** Whether an extension that is passed on does not fit the one-byte form, which is the one that all receivers take. */
+/**
+ * Whether an extension that is passed on does not fit the one-byte form, which is the one that all receivers
+ * take.
+ */
 function copiesLongElement({ extensionIds }: HeaderFields, source: RtpPacket): boolean {
   for (reader.open(source); reader.next(); )
     if (extensionIds[reader.id] !== 0 && (reader.length === 0 || reader.length > MAX_ONE_BYTE_LENGTH))

@@ -27,7 +27,10 @@ import { type HeaderFields, NO_PLAYOUT_DELAY, NOT_RTX, OutgoingPacket } from './
 export const NO_PAYLOAD_TYPE = -1;
 /** A stream's first packets carry the wall-clock time, more than one in case of loss (RFC 6051 §3.3). */
 export const NTP_STAMPED_PACKETS = 3;
-/** An audio stream looks at its loss after this many packets, and keeps this share of an earlier peak: half after 11 s. */
+/**
+ * An audio stream looks at its loss after this many packets, and keeps this share of an earlier peak: half
+ * after 11 s.
+ */
 const REVIEW_PACKETS = 16;
 const LOSS_DECAY = 0.98;
 const MAX_BACKLOG_AT_KEY_FRAME_MS = 300;
@@ -88,7 +91,10 @@ export class SendStream implements HeaderFields, Paced {
   dropped = 0;
   /** Whether its SRs are Weir's, and not a source's passed on. */
   reportsOwnClock = false;
-  /** For audio, the share of packets that the receiver has lately been losing. It rises at once and falls slowly. */
+  /**
+   * For audio, the share of packets that the receiver has lately been losing. It rises at once and falls
+   * slowly.
+   */
   loss = 0;
   /** Whether it carries retransmissions, which the pacer lets go first. */
   isRepair = false;
@@ -183,8 +189,8 @@ export class SendStream implements HeaderFields, Paced {
   }
 
   /**
-   * Sends the packet that was written, with the ECN mark that Weir chooses for this path. `identical` states that
-   * any earlier packet with this sequence number had the same bytes.
+   * Sends the packet that was written, with the ECN mark that Weir chooses for this path. `identical` states
+   * that any earlier packet with this sequence number had the same bytes.
    */
   sendRtp(identical = false): void {
     const { sequence } = outgoing;
@@ -197,8 +203,8 @@ export class SendStream implements HeaderFields, Paced {
   }
 
   /**
-   * Is called when switching at a key frame. If the pacer is far behind, drops this stream's queued packets: the key
-   * frame does not depend on them.
+   * Is called when switching at a key frame. If the pacer is far behind, drops this stream's queued packets:
+   * the key frame does not depend on them.
    */
   dropBacklog(): void {
     const { pacer } = this.congestion;
@@ -292,7 +298,10 @@ export class SendStream implements HeaderFields, Paced {
     if (this.renumbers && this.highest > this.renewAfter) this.section.leg.checkpoint.touch();
   }
 
-  /** Moves the depth of RED one step toward what the loss calls for, while audio takes under half of the leg's rate. */
+  /**
+   * Moves the depth of RED one step toward what the loss calls for, while audio takes under half of the leg's
+   * rate.
+   */
   private reviewProtection(): void {
     const { congestion } = this;
     this.loss = Math.max(LOSS_DECAY * this.loss, congestion.backgroundLoss, this.delivery.fractionLost);
@@ -306,7 +315,8 @@ export class SendStream implements HeaderFields, Paced {
       );
     const { red } = this;
     if (!red) return;
-    // The encoder outlives a renegotiation that removes RED, so that it can still refuse a resend that would differ.
+    // The encoder outlives a renegotiation that removes RED, so that it can still refuse a resend that would
+    // differ.
     const wanted = red.isAgreedBy(this.section.description)
       ? LOSS_FOR_DEPTH.findLastIndex((least) => this.loss >= least) + 1
       : 0;

@@ -4,7 +4,8 @@ import { type ExtendedSequence, extendSequence, type Sequence } from '../../wire
 export const UNMAPPED = -1;
 
 /**
- * How many runs are remembered. A repacketised stream starts a run with each packet, and any other at each break.
+ * How many runs are remembered. A repacketised stream starts a run with each packet, and any other at each
+ * break.
  */
 const MAX_RUNS = 1024;
 const MAX_GAP_RUNS = 64;
@@ -89,8 +90,8 @@ export class SequenceMap {
   }
 
   /**
-   * The number for a packet that Weir adds after the input `latest`. Feedback about it is taken to be about the
-   * last input that was numbered. The next input, whatever its number, continues the output after it.
+   * The number for a packet that Weir adds after the input `latest`. Feedback about it is taken to be about
+   * the last input that was numbered. The next input, whatever its number, continues the output after it.
    */
   insert(latest: ExtendedSequence): Sequence {
     if (!this.start) this.anchor(latest + 1);

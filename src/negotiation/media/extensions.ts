@@ -32,7 +32,8 @@ export function takesTransportCc(mode: Mode, security: Security): boolean {
 }
 
 export function acceptsExtension(uri: string, mode: Mode, security: Security): boolean {
-  // A phone that may state its rotation sends its picture sideways, and any viewer who joins may lack the extension.
+  // A phone that may state its rotation sends its picture sideways, and any viewer who joins may lack the
+  // extension.
   if (uri === EXTENSION_URI.videoOrientation) return false;
   if (uri === EXTENSION_URI.transportSequence) return takesTransportCc(mode, security);
   return mode === 'translator' ? !UNREWRITABLE.has(uri) : UNDERSTOOD.has(uri);

@@ -19,8 +19,8 @@ export function opusRedOf(codecs: readonly Codec[]): SectionDescription['red'] {
 }
 
 /**
- * Adds the offer's RED format to the codecs of an answer. It goes just before Opus, which makes a browser send it:
- * once the first packet is lost, it would be too late to ask.
+ * Adds the offer's RED format to the codecs of an answer. It goes just before Opus, which makes a browser
+ * send it: once the first packet is lost, it would be too late to ask.
  */
 export function withRed(answered: Codec[], offered: readonly Codec[]): Codec[] {
   const terms = opusRedOf([...answered, ...offered.filter(isRed)]);

@@ -13,7 +13,9 @@ type Choices = Record<(typeof FIXED)[number] | 'ecn' | 'pause' | 'data', boolean
 
 export type OfferOptions = Choices & { transportCc: boolean };
 
-/** Resolves the options of an offer from the request and Weir's `last` description. Throws if they conflict. */
+/**
+ * Resolves the options of an offer from the request and Weir's `last` description. Throws if they conflict.
+ */
 export function offerOptions(
   request: OfferRequest,
   last: LocalDescription | undefined,

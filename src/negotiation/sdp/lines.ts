@@ -78,7 +78,8 @@ function splitLines(sdp: string): Line[] {
     if (raw.length > MAX_LINE_LENGTH) {
       throw new Refusal('invalid', `SDP line ${index + 1} has more than ${MAX_LINE_LENGTH} characters`);
     }
-    // `trim` also removes a byte-order mark. Control characters are skipped: C strings and DOS files end in one.
+    // `trim` also removes a byte-order mark. Control characters are skipped: C strings and DOS files end in
+    // one.
     const text = raw.trim();
     if (/^\p{Cc}*$/u.test(text)) continue;
     const [, type, body = ''] = /^([a-z])\s*=(.*)$/is.exec(text) ?? [];

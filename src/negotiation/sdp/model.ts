@@ -48,7 +48,9 @@ export interface RemoteMedia extends Media {
   line: Line;
   /** A `bundle-only` line has the port and address of its tagged line. */
   port: number;
-  /** The `c=` and `a=rtcp` lines. They are parsed only when needed, because with ICE they are placeholders. */
+  /**
+   * The `c=` and `a=rtcp` lines. They are parsed only when needed, because with ICE they are placeholders.
+   */
   connection?: Line;
   rtcp?: Line;
   maxPtime?: number;

@@ -53,7 +53,8 @@ function byPayloadType(lines: Line[]): Map<number, Line> {
 
 /**
  * Whether an `a=rtpmap` for a static payload type is only a spelling of it, such as "G729a/8000", "G711U" or
- * "G722/16000". A map that names another well-known codec, or another rate, binds the number anew (RFC 3551 §3).
+ * "G722/16000". A map that names another well-known codec, or another rate, binds the number anew
+ * (RFC 3551 §3).
  */
 function meansStatic(map: Line, assigned: Codec): boolean {
   const [name = '', rate] = map.value.toLowerCase().split(/ ?\/ ?/);

@@ -17,7 +17,9 @@ import { readFingerprints, readIce, readPrefix, readSctp, readSetup, readShim } 
 
 const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
 
-/** Parses a peer's SDP. Unknown lines are skipped, and a malformed line that Weir needs throws a `Refusal`. */
+/**
+ * Parses a peer's SDP. Unknown lines are skipped, and a malformed line that Weir needs throws a `Refusal`.
+ */
 export function readSdp(sdp: string): RemoteDescription {
   const { session, media } = splitBlocks(sdp);
   return readBlocks(session, media);
@@ -116,7 +118,8 @@ function readLine(
   if (isData) {
     const sctp = readSctp(block);
     if (!sctp) return rejected('data needs a=sctp-port');
-    // A data line has no RTCP. `rtcpMux` is true because, as the first of a BUNDLE group, it decides for the rest.
+    // A data line has no RTCP. `rtcpMux` is true because, as the first of a BUNDLE group, it decides for the
+    // rest.
     return { ...bareMedia(kind, protocol, []), ...common, sources: [], rtcpMux: true, sctp };
   }
   const codecs = readCodecs(block, formats);

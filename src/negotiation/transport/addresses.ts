@@ -4,8 +4,8 @@ import type { Negotiation, NegotiationContext } from '../context.ts';
 import type { Origin } from '../sdp/write.ts';
 
 /**
- * Chooses the addresses for a leg's next SDP, among those of its named interface or else the unnamed ones. The leg
- * keeps the address that it has, unless another is needed for its peer's address family.
+ * Chooses the addresses for a leg's next SDP, among those of its named interface or else the unnamed ones.
+ * The leg keeps the address that it has, unless another is needed for its peer's address family.
  */
 export function chooseAddresses(
   { settings, origin }: Negotiation,

@@ -32,11 +32,13 @@ interface Manifest {
 }
 
 /**
- * Reads the recordings in a folder, whichever server wrote them. It does one thing at a time, so that a stalled
- * disk holds only one of libuv's threads.
+ * Reads the recordings in a folder, whichever server wrote them. It does one thing at a time, so that a
+ * stalled disk holds only one of libuv's threads.
  */
 export class Library {
-  /** The header of one part of each recording, by folder name. It saves reading every manifest for each list. */
+  /**
+   * The header of one part of each recording, by folder name. It saves reading every manifest for each list.
+   */
   private headers = new Map<string, PartHeader>();
   private lastTask: Promise<unknown> = Promise.resolve();
 

@@ -2,7 +2,9 @@ import { Worker } from 'node:worker_threads';
 import type { FailureReason } from './folder.ts';
 import type { WriterMethods, WriterReply } from './worker.ts';
 
-/** A call fails after this many seconds. They are counted, so that a process that was suspended is not blamed. */
+/**
+ * A call fails after this many seconds. They are counted, so that a process that was suspended is not blamed.
+ */
 const TIMEOUT_SECONDS = 10;
 const DISK_FULL = ['ENOSPC', 'EDQUOT', 'EFBIG'];
 

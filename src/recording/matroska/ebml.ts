@@ -59,7 +59,9 @@ export function element(name: Name, parts: readonly Uint8Array[]): Buffer {
   return Buffer.concat([idOf(name), variableInteger(size, width), ...parts]);
 }
 
-/** An element's id and size without its content. It is equally long for any size, so it can be written over. */
+/**
+ * An element's id and size without its content. It is equally long for any size, so it can be written over.
+ */
 export function elementStart(name: Name, size: number | undefined): Buffer {
   return Buffer.concat([idOf(name), size === undefined ? UNKNOWN_SIZE : variableInteger(size, 8)]);
 }

@@ -37,7 +37,8 @@ const CUE_INTERVAL = { video: 1000, audio: 5000 };
  *
  * It holds nothing back: after each `write`, the output is a playable file with the right duration, and
  * lacks only the seek index. A track may be added at any time, and may fall silent for any time. General
- * muxers wait for a key frame on every track before they write a cluster, and a call may have none for minutes.
+ * muxers wait for a key frame on every track before they write a cluster, and a call may have none for
+ * minutes.
  */
 export class Muxer {
   readonly tracks: Partial<Record<MediaKind, TrackHeader>> = {};

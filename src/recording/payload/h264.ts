@@ -17,8 +17,9 @@ const typeOf = (unit: Buffer): number => (unit[0] ?? 0) & 0x1f;
 const isSlice = (unit: Buffer): boolean => typeOf(unit) >= 1 && typeOf(unit) <= IDR;
 
 /**
- * Packetization modes 0 and 1 (RFC 6184 §5.6 to §5.8). It keeps the parameter sets, from `sprop-parameter-sets`
- * or from the stream, and puts them before every IDR picture, so that a player can start at any of those.
+ * Packetization modes 0 and 1 (RFC 6184 §5.6 to §5.8). It keeps the parameter sets, from
+ * `sprop-parameter-sets` or from the stream, and puts them before every IDR picture, so that a player can
+ * start at any of those.
  */
 export function h264Depacketiser(parameters: Record<string, string>): Depacketiser {
   const sets = { [SPS]: new Map<number, Buffer>(), [PPS]: new Map<number, Buffer>() };
@@ -73,7 +74,9 @@ function unitsOf(payloads: readonly Buffer[]): Buffer[] | undefined {
   return fragments ? undefined : units;
 }
 
-/** The private data is an AVCDecoderConfigurationRecord (ISO/IEC 14496-15 §5.3.3), with 4-byte unit lengths. */
+/**
+ * The private data is an AVCDecoderConfigurationRecord (ISO/IEC 14496-15 §5.3.3), with 4-byte unit lengths.
+ */
 function trackHeader(sps: Buffer | undefined, pps: Buffer | undefined): TrackHeader | undefined {
   const size = sps && sizeOfSps(sps, 1, sps.length);
   if (!size || !pps) return undefined;

@@ -1,7 +1,9 @@
 import type { ClockReport } from '../../room/recording/batch.ts';
 import { timestampDistance } from '../../wire/numbers.ts';
 
-/** Timestamps that are this many ms away from their arrival times have jumped, and so has a sender's clock. */
+/**
+ * Timestamps that are this many ms away from their arrival times have jumped, and so has a sender's clock.
+ */
 export const MAX_SKEW = 3000;
 /** The least transit time is measured over windows of this many ms. */
 const WINDOW = 3000;
@@ -77,7 +79,9 @@ export class StreamClock {
     this.windowEnd = arrival + WINDOW;
   }
 
-  /** The first stream to report sets its CNAME's offset. It is set again if the sender's clock was changed. */
+  /**
+   * The first stream to report sets its CNAME's offset. It is set again if the sender's clock was changed.
+   */
   private applyReport(cname: string, wallOrigin: number): void {
     const { wallOffsets, transit } = this;
     let offset = wallOrigin + (wallOffsets.get(cname) ?? Number.POSITIVE_INFINITY);

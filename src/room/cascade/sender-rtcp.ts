@@ -21,7 +21,9 @@ export function senderRtcp(stream: ReceiveStream, packets: readonly RtcpPacket[]
   });
 }
 
-/** Builds the SR that the sender would send now, so that another relay need not wait for one to synchronise. */
+/**
+ * Builds the SR that the sender would send now, so that another relay need not wait for one to synchronise.
+ */
 export function currentReport(stream: ReceiveStream): RtcpPacket[] {
   const { member, ssrc, session, format } = stream;
   if (!member.clock.known) return member.cname === undefined ? [] : [sdesOf(stream)];
@@ -41,7 +43,10 @@ function sdesOf({ member, ssrc }: ReceiveStream): RtcpPacket {
   return { type: 'sdes', chunks: [chunkFor(member, ssrc)] };
 }
 
-/** Keeps a reference time, and the answers to those of receivers that this relay does not know (RFC 3611 §4.4). */
+/**
+ * Keeps a reference time, and the answers to those of receivers that this relay does not know
+ * (RFC 3611 §4.4).
+ */
 function timing({ session }: ReceiveStream, block: XrBlock): XrBlock[] {
   if (block.type !== 'dlrr') return block.type === 'rrtr' ? [block] : [];
   const entries = block.entries.filter(({ receiver }) => !session.claims(receiver));

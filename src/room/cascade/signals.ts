@@ -21,7 +21,9 @@ export interface Offer extends FlowStatus {
   rid: string | undefined;
   ssrc: Ssrc;
   payloadType: number;
-  /** Whether packets follow without being asked for. A new stream's do, so that its first key frame arrives. */
+  /**
+   * Whether packets follow without being asked for. A new stream's do, so that its first key frame arrives.
+   */
   flowing: boolean;
   /** RTCP with the sender's SDES and clock, in base64. */
   report: string;

@@ -3,7 +3,9 @@ import type { DataMessage } from '../../leg/data/channel.ts';
 import type { CloseReason } from '../../leg/data/reasons.ts';
 
 const CHECK_MS = 2000;
-/** A reader that keeps other readers waiting must take this many bytes between checks, which is 128 kbit/s. */
+/**
+ * A reader that keeps other readers waiting must take this many bytes between checks, which is 128 kbit/s.
+ */
 const MIN_PROGRESS = 32_000;
 /** A reader that keeps only senders waiting may take nothing at all for this long. */
 const MAX_STALL_MS = 30_000;
@@ -79,7 +81,10 @@ export class Topic {
     for (let message = sender.take(); message; message = sender.take()) this.relay(sender, message);
   }
 
-  /** Relays every message that can go now. Closing a member calls this again, and the running loop does that work. */
+  /**
+   * Relays every message that can go now. Closing a member calls this again, and the running loop does that
+   * work.
+   */
   private pump(): void {
     if (this.pumping || this.senders.size === 0) return;
     this.pumping = true;

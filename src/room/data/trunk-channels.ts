@@ -5,7 +5,9 @@ import type { TopicMember } from './topic.ts';
 
 /** How many bytes of one label's messages may be on their way to the other relay, or waiting there. */
 const WINDOW = 256 * 1024;
-/** Only senders that leave can exceed the window. Beyond this, their messages are passed on without waiting. */
+/**
+ * Only senders that leave can exceed the window. Beyond this, their messages are passed on without waiting.
+ */
 const MAX_INBOX = 4 * 1024 * 1024;
 /** For how many ms a `hurry` holds. It is repeated every 2 s while it is true. */
 const HURRY_MS = 3000;

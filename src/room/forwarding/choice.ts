@@ -46,7 +46,10 @@ function preference<Name extends keyof Preferred>(
   return own?.[name] ?? general?.[name];
 }
 
-/** Chooses the best live layer within the limit. If there is none, it takes the smallest above it, so that there is a picture. */
+/**
+ * Chooses the best live layer within the limit. If there is none, it takes the smallest above it, so that
+ * there is a picture.
+ */
 export function chooseLayer({ layers }: Track, { spatial }: Limits): Choice {
   const ranked = [...layers.slice(0, spatial + 1).reverse(), ...layers.slice(spatial + 1)].filter(
     (layer) => layer !== undefined,

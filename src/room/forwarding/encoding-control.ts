@@ -3,7 +3,9 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { ModeContext } from '../mode.ts';
 import { INACTIVE } from './metrics.ts';
 
-/** Restarting costs a key frame and a wait, so an encoding is stopped only after this long without viewers. */
+/**
+ * Restarting costs a key frame and a wait, so an encoding is stopped only after this long without viewers.
+ */
 const LINGER_MS = 3000;
 /** A sender that goes on this long after being told to stop is not listening. */
 const DEAF_MS = 5000;
@@ -34,8 +36,8 @@ export class EncodingControl {
   }
 
   /**
-   * Is called when media arrives while the encoding is inactive. A sender that ignores the event times out like any
-   * other.
+   * Is called when media arrives while the encoding is inactive. A sender that ignores the event times out
+   * like any other.
    */
   noteMedia(arrival: number): void {
     if (arrival - this.changedAt > DEAF_MS) this.stream.dormant = false;

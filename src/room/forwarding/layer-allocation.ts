@@ -26,15 +26,24 @@ const HOLD_MS = { first: 2000, last: 8000 };
 const UNDONE_WITHIN_MS = 10_000;
 /** How long the key frame of a step up takes to be asked for, and to drain from a nearly full path. */
 const SETTLE_MS = 3000;
-/** A layer whose lowest frame rate exceeds the leg's whole rate by this factor is stopped at once, without waiting for a smaller one's key frame. */
+/**
+ * A layer whose lowest frame rate exceeds the leg's whole rate by this factor is stopped at once, without
+ * waiting for a smaller one's key frame.
+ */
 const OVERFLOW = 1.3;
-/** An adaptive sender is never asked for less than `least`. It may be given `growth` times what it sends, or `first` if that is more. */
+/**
+ * An adaptive sender is never asked for less than `least`. It may be given `growth` times what it sends, or
+ * `first` if that is more.
+ */
 const ADAPTIVE = { least: 60_000, first: 300_000, growth: 1.5 };
-/** The rate that an adaptive sender is assumed to resume at. Its measured rate may date from before it slowed down. */
+/**
+ * The rate that an adaptive sender is assumed to resume at. Its measured rate may date from before it slowed
+ * down.
+ */
 const RESTART_RATE = 150_000;
 /**
- * A sender that stays this far above what it was asked for, this long, is thinned or paused until it fits. It may
- * only be slow, or at its encoder's floor, so it is still asked.
+ * A sender that stays this far above what it was asked for, this long, is thinned or paused until it fits. It
+ * may only be slow, or at its encoder's floor, so it is still asked.
  */
 const UNRESPONSIVE = { excess: 1.4, afterMs: 2500 };
 
@@ -90,8 +99,8 @@ export class LayerAllocation implements VideoFlow {
   }
 
   /**
-   * The highest temporal layer of `layer` that the path can carry, or -1 if it can carry none. This limits only a layer
-   * above the granted one, which plays on until that has a key frame.
+   * The highest temporal layer of `layer` that the path can carry, or -1 if it can carry none. This limits
+   * only a layer above the granted one, which plays on until that has a key frame.
    */
   temporalLimit(layer: SourceStream | undefined): number {
     if (!layer || (this.track?.layers.indexOf(layer) ?? 0) <= (this.granted?.spatial ?? 0))
@@ -208,7 +217,10 @@ export class LayerAllocation implements VideoFlow {
     this.sendRequest();
   }
 
-  /** Asks the sender for the lower of what congestion control and the TMMBR allow. Separate requests would undo each other. */
+  /**
+   * Asks the sender for the lower of what congestion control and the TMMBR allow. Separate requests would
+   * undo each other.
+   */
   private sendRequest(): void {
     const requests = [this.tmmbrLimit.request, this.request].filter((request) => request !== undefined);
     const [first] = requests;

@@ -7,18 +7,24 @@ const WINDOW_MS = 400;
 const MAX_GAP_MS = 2000;
 /** A stream that leaves this long between frames is slow. Its gap is taken to be at most `most`. */
 const SLOW_GAP_MS = { least: 400, most: 10_000 };
-/** A long gap is forgotten over this much time of faster frames, so that it outlasts the animation between slides. */
+/**
+ * A long gap is forgotten over this much time of faster frames, so that it outlasts the animation between
+ * slides.
+ */
 const GAP_MEMORY_MS = 3000;
 const WEIGHT = 0.4;
 /**
- * A key frame's bytes are averaged over this long. Each switch brings one, whose rate would otherwise undo the
- * switch.
+ * A key frame's bytes are averaged over this long. Each switch brings one, whose rate would otherwise undo
+ * the switch.
  */
 const KEY_FRAME_MS = 10_000;
 /** The bytes that IP, UDP and SRTP add to a packet. */
 const OVERHEAD = 40;
 
-/** Measures a video stream's bitrate by spatial and temporal layer. The figures are kept while the stream is stopped. */
+/**
+ * Measures a video stream's bitrate by spatial and temporal layer. The figures are kept while the stream is
+ * stopped.
+ */
 export class LayerRate {
   /** The longest recent gap between frames, in ms, that was not a stop. It is 0 until the second frame. */
   frameGap = 0;
@@ -34,8 +40,8 @@ export class LayerRate {
   private measured = false;
   private since = Number.NEGATIVE_INFINITY;
   /**
-   * This is never true for two frames in a row, so that a stream of nothing but key frames is measured like any
-   * other.
+   * This is never true for two frames in a row, so that a stream of nothing but key frames is measured like
+   * any other.
    */
   private inKeyFrame = false;
 
@@ -54,7 +60,9 @@ export class LayerRate {
     this.topSpatial = Math.max(this.topSpatial, spatial);
   }
 
-  /** The rate in bit/s of each temporal layer together with those below it; empty until it has been measured. */
+  /**
+   * The rate in bit/s of each temporal layer together with those below it; empty until it has been measured.
+   */
   get steps(): number[] {
     return this.stepsUpTo(TOP_LAYER);
   }
@@ -81,7 +89,10 @@ export class LayerRate {
     return this.steps.at(-1) ?? 0;
   }
 
-  /** An encoder that had stopped a layer restarts it with a key frame, so one such gap does not show a slow source. */
+  /**
+   * An encoder that had stopped a layer restarts it with a key frame, so one such gap does not show a slow
+   * source.
+   */
   private noteGap(now: number, isKey: boolean): void {
     const gap = now - this.frameAt;
     this.frameAt = now;

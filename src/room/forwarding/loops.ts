@@ -9,8 +9,8 @@ const LOOP_PACKETS = 3000;
 const EVENT_INTERVAL_MS = 10_000;
 
 /**
- * Detects Weir's own packets coming back on any leg, as opposed to an endpoint that chose the same SSRC (RFC 3550
- * §8.2).
+ * Detects Weir's own packets coming back on any leg, as opposed to an endpoint that chose the same SSRC
+ * (RFC 3550 §8.2).
  */
 export class LoopDetector {
   private readonly reportedAt = new WeakMap<SessionState, number>();

@@ -3,7 +3,10 @@ import { VideoHeader } from '../../wire/payload/video-header.ts';
 import { RtpPacket } from '../../wire/rtp.ts';
 import type { Rendition } from '../transcoding/rendition.ts';
 
-/** A packet and what has been parsed from it, once for all its routes. One instance is reused for every packet. */
+/**
+ * A packet and what has been parsed from it, once for all its routes. One instance is reused for every
+ * packet.
+ */
 export class ParsedPacket {
   packet = new RtpPacket();
   /** The encoding that the packet belongs to, if it is transcoded. */

@@ -2,7 +2,10 @@ import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { ABSENT } from '../../wire/payload/video-header.ts';
 import type { ParsedPacket } from './parsed-packet.ts';
 
-/** A wrapping counter in the payload, kept running across sources. The first source's values are left as they are. */
+/**
+ * A wrapping counter in the payload, kept running across sources. The first source's values are left as they
+ * are.
+ */
 class RunningIndex {
   offset = 0;
   last: number | undefined;

@@ -14,8 +14,9 @@ const QUIET_MS = 15_000;
 const WITHDRAW_MS = 3000;
 
 /**
- * Asks a receiver that keeps losing packets to hold its video for as long as a retransmission takes. A browser sizes
- * its jitter buffer for jitter alone, so otherwise each loss stops the picture until it is repaired.
+ * Asks a receiver that keeps losing packets to hold its video for as long as a retransmission takes. A
+ * browser sizes its jitter buffer for jitter alone, so otherwise each loss stops the picture until it is
+ * repaired.
  */
 export class PlayoutDelay {
   private periods = 0;
@@ -31,7 +32,9 @@ export class PlayoutDelay {
     this.timer = timeline.timer(() => this.withdraw());
   }
 
-  /** Takes the receiver's round trip, and how long the source takes to repair what is lost on its way to Weir. */
+  /**
+   * Takes the receiver's round trip, and how long the source takes to repair what is lost on its way to Weir.
+   */
   noteNack(roundTrip: number, sourceRepairTime = 0): void {
     const { stream } = this;
     const { backgroundLoss, maxPlayoutDelay: most } = this.congestion;

@@ -15,13 +15,16 @@ import { previousSequence, type RtpRewriter } from './rtp-rewriter.ts';
 /** NACKs can add at most half again to a route's traffic. */
 const CREDIT: CreditTerms = { perPacket: 0.5, first: 64, most: 512 };
 /**
- * A NACK that comes sooner after a resend than this, or than half a round trip, was sent before the resend arrived.
+ * A NACK that comes sooner after a resend than this, or than half a round trip, was sent before the resend
+ * arrived.
  */
 const MIN_REPEAT_MS = 10;
 
 /** Behind a pacer backlog this long, a resend would come too late and only add to the backlog. */
 const MAX_BACKLOG_MS = 500;
-/** On a lossy path a retransmission is sent again after this many ms, which outlasts a short burst of losses. */
+/**
+ * On a lossy path a retransmission is sent again after this many ms, which outlasts a short burst of losses.
+ */
 const SECOND_COPY_MS = 25;
 /** No frame of a lower temporal layer depends on this one, so its packets get no second copy. */
 const DISPOSABLE_TEMPORAL = 2;
@@ -36,7 +39,10 @@ interface RepairStream {
   sequence: Sequence;
 }
 
-/** Answers one route's NACKs from the cache: by RTX where that was negotiated (RFC 4588), or else as first sent. */
+/**
+ * Answers one route's NACKs from the cache: by RTX where that was negotiated (RFC 4588), or else as first
+ * sent.
+ */
 export class Resender {
   requested = 0;
   resent = 0;
@@ -53,8 +59,8 @@ export class Resender {
   }
 
   /**
-   * Resends the packets that a NACK lists. Those of temporal layers above `temporal` are not being sent, and are
-   * not resent even where their loss upstream left a gap.
+   * Resends the packets that a NACK lists. Those of temporal layers above `temporal` are not being sent, and
+   * are not resent even where their loss upstream left a gap.
    */
   answer(sequences: readonly Sequence[], temporal: number): void {
     const { sendStream, section } = this.rewriter;
@@ -79,8 +85,8 @@ export class Resender {
   }
 
   /**
-   * Sends one packet of padding on the RTX stream, where it disturbs no numbering and can go while the video is
-   * paused.
+   * Sends one packet of padding on the RTX stream, where it disturbs no numbering and can go while the video
+   * is paused.
    */
   pad(): boolean {
     const { session } = this.rewriter.section;

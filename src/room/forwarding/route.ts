@@ -24,7 +24,9 @@ const UNKNOWN_ROUND_TRIP_MS = 100;
 
 /** What a route's owner decides for it. */
 export interface RoutePolicy {
-  /** The highest layers to send, or undefined to hold the track back. Call `refresh` when the answer changes. */
+  /**
+   * The highest layers to send, or undefined to hold the track back. Call `refresh` when the answer changes.
+   */
   limits(route: Route, track: Track): Limits | undefined;
   /** The route is about to send the first packet of another spatial or temporal layer. */
   switched(route: Route, layer: SourceStream): void;
@@ -90,8 +92,8 @@ export class Route implements PausableRoute {
   }
 
   /**
-   * Chooses the track to send. An earlier track plays on until this one can take over; to cut it off, first pass
-   * undefined.
+   * Chooses the track to send. An earlier track plays on until this one can take over; to cut it off, first
+   * pass undefined.
    */
   play(track: Track | undefined): void {
     this.track?.followers.delete(this);
@@ -100,7 +102,10 @@ export class Route implements PausableRoute {
     this.refresh();
   }
 
-  /** Follows a change in either leg, in the track or in the policy. A vote can bring about another such change. */
+  /**
+   * Follows a change in either leg, in the track or in the policy. A vote can bring about another such
+   * change.
+   */
   refresh(): void {
     this.stale = true;
     if (this.refreshing) return;
@@ -134,7 +139,8 @@ export class Route implements PausableRoute {
   }
 
   /**
-   * A request that arrives within a round trip of a key frame was sent before that frame arrived, and is ignored.
+   * A request that arrives within a round trip of a key frame was sent before that frame arrived, and is
+   * ignored.
    */
   onKeyFrameRequest(): void {
     const { timeline, roundTrip = UNKNOWN_ROUND_TRIP_MS } = this.section.session;
@@ -206,8 +212,8 @@ export class Route implements PausableRoute {
   }
 
   /**
-   * Until a smaller layer has a key frame, the current one plays on at a frame rate that the path can carry. If there
-   * is none it stops at once: the picture freezes, but audio gets through.
+   * Until a smaller layer has a key frame, the current one plays on at a frame rate that the path can carry.
+   * If there is none it stops at once: the picture freezes, but audio gets through.
    */
   private select(choice: Choice | undefined, temporal = TOP_TEMPORAL): void {
     const { switcher, allocation } = this;
@@ -224,7 +230,10 @@ export class Route implements PausableRoute {
     return lesser(limits, { ...NO_LIMITS, spatial: this.decodableSpatial(track) });
   }
 
-  /** A receiver that lacks a dependency descriptor that it needs can put together only the base layer's frames. */
+  /**
+   * A receiver that lacks a dependency descriptor that it needs can put together only the base layer's
+   * frames.
+   */
   private decodableSpatial({ present }: Track): number {
     const lacksDescriptor = this.section.extensionIds.dependencyDescriptor === 0;
     return lacksDescriptor && present.some(({ descriptors }) => descriptors.isNeeded) ? 0 : NO_LIMITS.spatial;

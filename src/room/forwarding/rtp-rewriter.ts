@@ -19,14 +19,16 @@ import { SpatialFilter } from './scalable/spatial-filter.ts';
 import type { SourceStream } from './source-stream.ts';
 
 const MAX_STAMPS = 30;
-/** The least that timestamps advance at a switch of source, in ms: past the last audio packet or video frame. */
+/**
+ * The least that timestamps advance at a switch of source, in ms: past the last audio packet or video frame.
+ */
 const MIN_STEP_MS = { audio: 20, video: 1 };
 /** Receivers would take a longer timestamp step for a step backwards. */
 const MAX_STEP = 2 ** 30;
 
 /**
- * The sequence number that a new outgoing stream follows. An SSRC that was sent here before goes on from its last
- * number, or SRTP would reuse an index.
+ * The sequence number that a new outgoing stream follows. An SSRC that was sent here before goes on from its
+ * last number, or SRTP would reuse an index.
  */
 export function previousSequence(session: RtpSession, ssrc: Ssrc): Sequence {
   return (
@@ -37,8 +39,8 @@ export function previousSequence(session: RtpSession, ssrc: Ssrc): Sequence {
 }
 
 /**
- * Rewrites the packets of one source after another into a single outgoing SSRC, whose sequence numbers, timestamps
- * and picture ids stay continuous.
+ * Rewrites the packets of one source after another into a single outgoing SSRC, whose sequence numbers,
+ * timestamps and picture ids stay continuous.
  */
 export class RtpRewriter {
   // What each packet uses is declared first, so that it lies in the object's first cache lines.
@@ -64,7 +66,10 @@ export class RtpRewriter {
   renditionMapping: Mapping | undefined;
   private rendition: Rendition | undefined;
   private epoch = 0;
-  /** Packets before this one were written with another source or mapping, and cannot be written the same again. */
+  /**
+   * Packets before this one were written with another source or mapping, and cannot be written the same
+   * again.
+   */
   private firstRepeatable: ExtendedSequence = 0;
 
   constructor(
@@ -82,7 +87,9 @@ export class RtpRewriter {
       this.sendStream.history.timestampAt(session.timeline.now) ?? randomBits(session.random, 32) | 0;
   }
 
-  /** Switches source. `media` gets the next sequence number, and a timestamp as much later as it was sampled. */
+  /**
+   * Switches source. `media` gets the next sequence number, and a timestamp as much later as it was sampled.
+   */
   splice(source: SourceStream, media: ParsedPacket): void {
     const { clockRate } = media.rendition ?? source.stream.format;
     // After a pause the source's own timestamps tell the gap best.
@@ -164,7 +171,10 @@ export class RtpRewriter {
     this.sequences.skip(sequence);
   }
 
-  /** Fills `media` with the packet that was sent as `sequence`, ready for `write`. Returns the leg's format for it. */
+  /**
+   * Fills `media` with the packet that was sent as `sequence`, ready for `write`. Returns the leg's format
+   * for it.
+   */
   recall(sequence: Sequence, media: ParsedPacket): Format | undefined {
     const origin = this.sequences.origin(sequence);
     const { source } = this;

@@ -2,12 +2,17 @@ import type { Timer } from '../../base/timeline.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { Consensus } from '../pause/consensus.ts';
 
-/** A request is repeated this often in case it was lost, since the sender keeps to the last one that it got. */
+/**
+ * A request is repeated this often in case it was lost, since the sender keeps to the last one that it got.
+ */
 const REPEAT_MS = 1000;
 const LIFT_REPEATS = 3;
 const NO_LIMIT = 1_000_000_000;
 const MIN_CHANGE = 0.01;
-/** Weir's rates count headers. A REMB does not, and an encoder that is given a TMMBR may not, so this share is asked for. */
+/**
+ * Weir's rates count headers. A REMB does not, and an encoder that is given a TMMBR may not, so this share is
+ * asked for.
+ */
 export const PAYLOAD_SHARE = 0.95;
 
 /** How a stream's sender can be asked to lower its rate. */
@@ -22,8 +27,8 @@ export interface RateRequest extends RateControl {
 }
 
 /**
- * Returns undefined unless the track has one viewer and one spatial layer. REMB is used only if this is the sender's only
- * video, since a REMB limits all of them together.
+ * Returns undefined unless the track has one viewer and one spatial layer. REMB is used only if this is the
+ * sender's only video, since a REMB limits all of them together.
  */
 export function rateControlOf(track: {
   readonly simulcast: boolean;
@@ -41,7 +46,10 @@ export function rateControlOf(track: {
   return feedback.includes('ccm tmmbr') ? { stream, by: 'tmmbr', consensus } : undefined;
 }
 
-/** Lifts a limit that Weir had put on a new stream's sender before a restart. A route that needs one sets it again. */
+/**
+ * Lifts a limit that Weir had put on a new stream's sender before a restart. A route that needs one sets it
+ * again.
+ */
 export function liftEarlierLimit(stream: ReceiveStream, consensus: Consensus): void {
   const by = stream.history.limitedBy;
   if (by) new SenderRateLimit({ stream, by, consensus }).lift();

@@ -23,7 +23,10 @@ export class SourceClock {
 
   constructor(private readonly stream: ReceiveStream) {}
 
-  /** Takes the first packet of each frame. Returns whether that brought the sender's own clock for the first time. */
+  /**
+   * Takes the first packet of each frame. Returns whether that brought the sender's own clock for the first
+   * time.
+   */
   note({ timestamp, arrival }: RtpPacket): boolean {
     const first = this.learnedAt === 0;
     if (this.follow()) return first;

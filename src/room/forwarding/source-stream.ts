@@ -26,7 +26,10 @@ import { StrayPacket } from './stray-packet.ts';
 
 /** If timestamps move this much more, or less, than time did, the sender has restarted its clock. */
 const MAX_CLOCK_JUMP_MS = 10_000;
-/** Video without a recognisable key frame for this long may never have one, as when it is encrypted end to end. */
+/**
+ * Video without a recognisable key frame for this long may never have one, as when it is encrypted end to
+ * end.
+ */
 const UNREADABLE_AFTER_MS = 1000;
 
 /** Is handed the packets of a source stream. Each route has one. */
@@ -59,7 +62,8 @@ const media = new ParsedPacket();
 const cached = new RtpPacket();
 
 /**
- * One incoming SSRC, prepared for forwarding. Each packet is repaired, parsed and cached once for all its sinks.
+ * One incoming SSRC, prepared for forwarding. Each packet is repaired, parsed and cached once for all its
+ * sinks.
  */
 export class SourceStream implements StreamSink {
   readonly endsEcn = true;
@@ -182,7 +186,10 @@ export class SourceStream implements StreamSink {
     sink.onDiscontinuity(this);
   }
 
-  /** Reads the payload's header and the dependency descriptor. `fresh` is false for a late packet, or a second reading. */
+  /**
+   * Reads the payload's header and the dependency descriptor. `fresh` is false for a late packet, or a second
+   * reading.
+   */
   readHeader(video: VideoHeader, codec: string, packet: RtpPacket, fresh: boolean): void {
     readVideoHeader(video, codec, packet);
     this.descriptors.read(video, packet, fresh);
@@ -240,7 +247,10 @@ export class SourceStream implements StreamSink {
     if (isLateKey && lateStart) this.startAtLateKey(lateStart, packet, sequence);
   }
 
-  /** Begins the history at a key frame's late first packet, followed by those of its successors that came first. */
+  /**
+   * Begins the history at a key frame's late first packet, followed by those of its successors that came
+   * first.
+   */
   private startAtLateKey(
     lateStart: LateStart<PacketSink>,
     packet: RtpPacket,
@@ -259,8 +269,8 @@ export class SourceStream implements StreamSink {
   }
 
   /**
-   * Fills `media`, and updates the stream's clock, liveness, rate, cache and history. Returns whether the packet
-   * starts a key frame whose other packets have overtaken it.
+   * Fills `media`, and updates the stream's clock, liveness, rate, cache and history. Returns whether the
+   * packet starts a key frame whose other packets have overtaken it.
    */
   private read(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): boolean {
     media.packet = packet;
@@ -285,7 +295,10 @@ export class SourceStream implements StreamSink {
     return isLateKey;
   }
 
-  /** Adds the packet in `media` to the history. What is sent during a mute is never kept, so that nobody sees it. */
+  /**
+   * Adds the packet in `media` to the history. What is sent during a mute is never kept, so that nobody sees
+   * it.
+   */
   private keep(lateStart: LateStart<PacketSink>): void {
     const { packet, sequence, video } = media;
     if (video.key) {

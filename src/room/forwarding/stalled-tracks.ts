@@ -11,7 +11,9 @@ const SILENCE_MS = { least: 2000, most: 10_000 };
 interface Watch {
   /** When it was last seen to send, or to be stopped at Weir's request. */
   aliveAt: number;
-  /** The recent gap between its frames, in ms. It starts high, and halves with each check that finds media. */
+  /**
+   * The recent gap between its frames, in ms. It starts high, and halves with each check that finds media.
+   */
   gap: number;
   isStalled: boolean;
 }
@@ -61,7 +63,8 @@ export class StalledTracks {
       const isStalled = now - watch.aliveAt > limit;
       changed ||= isStalled !== watch.isStalled;
       watch.isStalled = isStalled;
-      // A stalled track may lose its routes to another. If it were then paused, it could never show that it is back.
+      // A stalled track may lose its routes to another. If it were then paused, it could never show that it
+      // is back.
       for (const { pause } of present) pause.consensus.vote(this, isStalled && this.watches.size > 1);
     }
     this.timer.at(tickAfter(now, CHECK_MS));

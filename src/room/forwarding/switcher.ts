@@ -15,8 +15,8 @@ const MAX_PICTURES_TO_STEP_UP = 64;
 const transcoded = new ParsedPacket();
 
 /**
- * Feeds a rewriter from one source at a time, of any track. The current source plays on until the target reaches a
- * packet at which a decoder can start.
+ * Feeds a rewriter from one source at a time, of any track. The current source plays on until the target
+ * reaches a packet at which a decoder can start.
  */
 export class Switcher implements PacketSink, RenditionSink {
   current: SourceStream | undefined;
@@ -142,8 +142,8 @@ export class Switcher implements PacketSink, RenditionSink {
   }
 
   /**
-   * Steps VP8 down at any frame. Steps up at a key frame, or by one layer at a frame that depends only on the base
-   * layer (RFC 7741 §4.2).
+   * Steps VP8 down at any frame. Steps up at a key frame, or by one layer at a frame that depends only on the
+   * base layer (RFC 7741 §4.2).
    */
   private stepTemporal(source: SourceStream, { video }: ParsedPacket): void {
     if (this.temporalLimit < this.temporal || video.key) this.temporal = this.temporalLimit;
@@ -153,8 +153,8 @@ export class Switcher implements PacketSink, RenditionSink {
   }
 
   /**
-   * Steps down at any picture. Steps up in frame rate at a switching point (RFC 9628 §4.2), and in size at a key frame,
-   * or at once if no larger layer has been left out.
+   * Steps down at any picture. Steps up in frame rate at a switching point (RFC 9628 §4.2), and in size at a
+   * key frame, or at once if no larger layer has been left out.
    */
   private stepScalable(source: SourceStream, media: ParsedPacket): void {
     const { video, packet } = media;

@@ -10,10 +10,16 @@ import { levelsOf, levelWithin } from './video-levels.ts';
 const REVIEW_MS = 500;
 /** The wait before a step up, after a step down. */
 const HOLD_MS = 2000;
-/** A sender that follows the limit varies about it. Its temporal layers are dropped only above this factor of the limit. */
+/**
+ * A sender that follows the limit varies about it. Its temporal layers are dropped only above this factor of
+ * the limit.
+ */
 const LEEWAY = 1.25;
 
-/** Keeps a route's video within its leg's TMMBR. If no level fits, the lowest is sent: a leg that wants no video can pause it. */
+/**
+ * Keeps a route's video within its leg's TMMBR. If no level fits, the lowest is sent: a leg that wants no
+ * video can pause it.
+ */
 export class TmmbrLayerLimit {
   /** What to ask of the track's sender (RFC 5104 §3.5.4.3). */
   request: RateRequest | undefined;

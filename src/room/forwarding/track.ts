@@ -10,27 +10,35 @@ const CHECK_MS = 250;
 /** A layer whose last packet is this much older than those of the other layers has stopped. */
 const STALE_MS = 600;
 /**
- * A layer that is silent for this long has stopped, even if the others are silent too, as paused ones are. A still
- * screen sends a frame a second.
+ * A layer that is silent for this long has stopped, even if the others are silent too, as paused ones are. A
+ * still screen sends a frame a second.
  */
 const SILENT_MS = 1500;
 /** A slow layer, such as a slide, may instead be silent for this many of its own gaps between frames. */
 const SLOW_GAPS = 3;
 
-/** The stream's place among its m-line's simulcast layers, as signalled; undefined if it is not one of them. */
+/**
+ * The stream's place among its m-line's simulcast layers, as signalled; undefined if it is not one of them.
+ */
 export function signalledLayer({ section, rid, ssrc }: ReceiveStream): number | undefined {
   const { rids, remoteSources } = section.description;
   if (rid !== undefined && rids.includes(rid)) return rids.indexOf(rid);
   return remoteSources.find((source) => source.ssrc === ssrc)?.layer;
 }
 
-/** One source of media, such as a camera: its simulcast layers, or its only stream. It outlives a change of SSRC. */
+/**
+ * One source of media, such as a camera: its simulcast layers, or its only stream. It outlives a change of
+ * SSRC.
+ */
 export class Track implements SourceStreamOwner {
   /**
-   * The simulcast layers, the smallest picture first. One that was signalled and has not been heard is undefined.
+   * The simulcast layers, the smallest picture first. One that was signalled and has not been heard is
+   * undefined.
    */
   layers: readonly (SourceStream | undefined)[] = [];
-  /** The routes that carry this track. They are refreshed whenever their choice of layer may need to change. */
+  /**
+   * The routes that carry this track. They are refreshed whenever their choice of layer may need to change.
+   */
   readonly followers = new Set<{ refresh(): void }>();
   /** The same layers, in the order that SDP lists them. */
   private readonly signalled: (SourceStream | undefined)[] = [];

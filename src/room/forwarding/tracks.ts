@@ -10,7 +10,10 @@ import { signalledLayer, Track } from './track.ts';
 
 /** SSRCs that start this close together are separate sources. */
 const TOGETHER_MS = 200;
-/** On an m-line known to carry several sources, a new SSRC replaces one only if that has been silent this long. */
+/**
+ * On an m-line known to carry several sources, a new SSRC replaces one only if that has been silent this
+ * long.
+ */
 const GONE_MS = 1000;
 
 export interface TrackListener {
@@ -89,8 +92,8 @@ export class Tracks implements Iterable<Track> {
   }
 
   /**
-   * Ends each track that stopped just as another began on its m-line. It was the same source, and must not keep a
-   * slot from its successor.
+   * Ends each track that stopped just as another began on its m-line. It was the same source, and must not
+   * keep a slot from its successor.
    */
   private retirePredecessors(): void {
     const { now } = this.room.timeline;
@@ -106,8 +109,8 @@ export class Tracks implements Iterable<Track> {
   }
 
   /**
-   * Finds the track that a new SSRC continues. It nearly always is the same source, so that is assumed at once and
-   * no packet is lost.
+   * Finds the track that a new SSRC continues. It nearly always is the same source, so that is assumed at
+   * once and no packet is lost.
    */
   private trackFor(stream: ReceiveStream): Track | undefined {
     const { section } = stream;
@@ -126,8 +129,8 @@ export class Tracks implements Iterable<Track> {
   }
 
   /**
-   * Watches an SSRC that was replaced. If it goes on sending, it gets its track back and the successor gets a new
-   * one.
+   * Watches an SSRC that was replaced. If it goes on sending, it gets its track back and the successor gets a
+   * new one.
    */
   private setAside(
     old: ReceiveStream,

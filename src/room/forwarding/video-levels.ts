@@ -1,7 +1,10 @@
 import { type Limits, NO_LIMITS } from './choice.ts';
 import type { Track } from './track.ts';
 
-/** The rate assumed for a layer that has not been measured: in bit/s for the smallest, and as a factor for each one above. */
+/**
+ * The rate assumed for a layer that has not been measured: in bit/s for the smallest, and as a factor for
+ * each one above.
+ */
 const GUESS = { rate: 150_000, factor: 3 };
 
 /** One choice of spatial and temporal layer, and the rate that it takes. */
@@ -9,7 +12,10 @@ export interface VideoLevel extends Limits {
   rate: number;
 }
 
-/** Lists the levels at which a track can be sent, cheapest first. Only the smallest picture is offered at the lowest frame rate. */
+/**
+ * Lists the levels at which a track can be sent, cheapest first. Only the smallest picture is offered at the
+ * lowest frame rate.
+ */
 export function levelsOf({ layers, scalable }: Track, wanted: Limits): VideoLevel[] {
   const levels: VideoLevel[] = [];
   const rates = scalable

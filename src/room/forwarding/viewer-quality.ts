@@ -3,7 +3,10 @@ import { type Timeline, type Timer, tickAfter } from '../../base/timeline.ts';
 import type { RouteStats } from '../stats.ts';
 
 const STATES = ['playing', 'congested', 'waiting'] as const;
-/** `congested`: the path has no room for the video. `waiting`: it has, and the source has yet to send a key frame. */
+/**
+ * `congested`: the path has no room for the video. `waiting`: it has, and the source has yet to send a key
+ * frame.
+ */
 export type VideoState = (typeof STATES)[number];
 
 const FIRST_PICTURE = histogram(
@@ -22,7 +25,9 @@ const UNREPAIRED = counter(
   'Those of them that the leg reported lost, and that Weir did not send again.',
 );
 
-/** How often the counters are brought up to date, in ms. It is also the time that a loss has to be repaired. */
+/**
+ * How often the counters are brought up to date, in ms. It is also the time that a loss has to be repaired.
+ */
 const INTERVAL = 1000;
 
 /** What a route has sent and been told, as running totals. */
@@ -30,11 +35,15 @@ export interface VideoTotals {
   packets: number;
   /** The cumulative loss in the leg's latest report. It falls when a packet arrives late. */
   lost: number | undefined;
-  /** Distinct packets that were sent again by RTX. A receiver goes on reporting those as lost (RFC 4588 §6.2). */
+  /**
+   * Distinct packets that were sent again by RTX. A receiver goes on reporting those as lost (RFC 4588 §6.2).
+   */
   repaired: number;
 }
 
-/** Measures what the viewer of one video route notices: the wait for a picture, pauses, and loss that stays. */
+/**
+ * Measures what the viewer of one video route notices: the wait for a picture, pauses, and loss that stays.
+ */
 export class ViewerQuality {
   private state: VideoState | undefined;
   private stateSince = 0;
@@ -64,7 +73,10 @@ export class ViewerQuality {
     });
   }
 
-  /** `state` is undefined while the video is not wanted: the leg has paused it, or its source is muted or gone. */
+  /**
+   * `state` is undefined while the video is not wanted: the leg has paused it, or its source is muted or
+   * gone.
+   */
   setState(state: VideoState | undefined): void {
     if (state === this.state) return;
     const { now } = this.timeline;

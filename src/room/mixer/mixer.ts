@@ -21,7 +21,9 @@ import { Contributor } from './contributor.ts';
 import type { VideoOutputContext } from './video/video-output.ts';
 import { VideoSwitch } from './video/video-switch.ts';
 
-/** The mixer (RFC 7667 §3.6): it mixes audio and switches video under SSRCs of its own, and RTCP ends here. */
+/**
+ * The mixer (RFC 7667 §3.6): it mixes audio and switches video under SSRCs of its own, and RTCP ends here.
+ */
 export class Mixer implements Mode, VideoOutputContext {
   readonly forwardsRtcp = false;
   private readonly audio: AudioMix;

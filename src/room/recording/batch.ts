@@ -3,7 +3,9 @@ import { Memory } from '../../wire/datagram.ts';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 
-/** An unbroken run of one SSRC in one codec. A mute, a new codec or new sequence numbers start another run. */
+/**
+ * An unbroken run of one SSRC in one codec. A mute, a new codec or new sequence numbers start another run.
+ */
 export interface StreamInfo {
   id: number;
   /** Streams with the same number share files. A leg that leaves and returns has a new number. */

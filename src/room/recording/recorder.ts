@@ -15,8 +15,9 @@ export interface RecorderContext {
 }
 
 /**
- * Decides which of a room's streams go to which of its recordings. It runs on the primary relay, where the legs
- * of other relays are remote legs, so a recorded stream crosses its trunk like any that a receiver wants.
+ * Decides which of a room's streams go to which of its recordings. It runs on the primary relay, where the
+ * legs of other relays are remote legs, so a recorded stream crosses its trunk like any that a receiver
+ * wants.
  */
 export class Recorder {
   /** Each recording, with the function that stops its copy of the mix, if it has one. */
@@ -46,7 +47,9 @@ export class Recorder {
     this.refresh();
   }
 
-  /** Called when the mode takes a stream into use, when its consensus changes, and with undefined at its end. */
+  /**
+   * Called when the mode takes a stream into use, when its consensus changes, and with undefined at its end.
+   */
   pauseChanged(stream: ReceiveStream, pause: StreamPause | undefined): void {
     const known = this.taps.get(stream);
     if (known?.pause === pause) return;
@@ -83,7 +86,9 @@ export class Recorder {
     tap.setRecordings(including.length > 0 && !isMuted(stream) && this.isBest(tap) ? including : []);
   }
 
-  /** Whether the stream is its source's best live simulcast stream, or a better one that should be resumed. */
+  /**
+   * Whether the stream is its source's best live simulcast stream, or a better one that should be resumed.
+   */
   private isBest({ stream, simulcast }: RecordingTap): boolean {
     return !simulcast || (this.room.mode.bestStreamsOf?.(stream)?.includes(stream) ?? true);
   }

@@ -34,7 +34,10 @@ class AudioSource implements LevelListener {
     private readonly voice: Voice,
   ) {}
 
-  /** This runs before the packet is forwarded, so the first loud packet already goes to the places that it wins. */
+  /**
+   * This runs before the packet is forwarded, so the first loud packet already goes to the places that it
+   * wins.
+   */
   onLevel(stated: number, payloadLength: number): void {
     const { loudness, selector } = this;
     const { now } = selector.timeline;
@@ -57,8 +60,8 @@ class AudioSource implements LevelListener {
 }
 
 /**
- * Gives each subscriber's limited places for audio to the loudest sources. The limit is its number of slots, or
- * the room's `audioLastN`.
+ * Gives each subscriber's limited places for audio to the loudest sources. The limit is its number of slots,
+ * or the room's `audioLastN`.
  *
  * A packet of a source that is not forwarded costs one comparison, with a threshold for the whole room. The
  * subscribers are visited only when a source passes that, so the cost does not grow with their product.

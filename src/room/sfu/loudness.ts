@@ -1,6 +1,9 @@
 /** Levels count from this many dB below overload. */
 const FLOOR = 70;
-/** The peak is held for `PEAK_HOLD_MS`, which bridges the gaps between syllables, and then falls by 60 dB a second. */
+/**
+ * The peak is held for `PEAK_HOLD_MS`, which bridges the gaps between syllables, and then falls by 60 dB a
+ * second.
+ */
 const PEAK_HOLD_MS = 200;
 const PEAK_FALL_PER_MS = 0.06;
 /** The time constant of the mean. */
@@ -44,7 +47,10 @@ export class Loudness implements Levels {
     this.peak = Math.max(0, this.heldPeak - PEAK_FALL_PER_MS * Math.max(0, now - this.peakAt - PEAK_HOLD_MS));
   }
 
-  /** Whether it is so much louder than `other` that it should replace it. The margins keep equals from alternating. */
+  /**
+   * Whether it is so much louder than `other` that it should replace it. The margins keep equals from
+   * alternating.
+   */
   beats(other: Levels): boolean {
     return (
       this.peak > other.peak + MARGIN.peak || (this.peak > other.peak && this.mean > other.mean + MARGIN.mean)

@@ -112,8 +112,8 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
   }
 
   /**
-   * Ends the stream's routes. After a timeout or a hold they send no BYE, because the source may return and some
-   * players exit at the first BYE.
+   * Ends the stream's routes. After a timeout or a hold they send no BYE, because the source may return and
+   * some players exit at the first BYE.
    */
   streamEnded(_session: RtpSession, stream: ReceiveStream, reason: LeaveReason): void {
     this.tracks.remove(stream, !['timeout', 'replaced', 'moved'].includes(reason) && !stream.mayReturn);

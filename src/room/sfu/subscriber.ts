@@ -88,7 +88,10 @@ export class Subscriber implements RoutePolicy {
     return reason === 'no-free-section' || reason === 'audio-last-n';
   }
 
-  /** Opens, keeps or removes the route of each of `tracks`, and offers any freed place to the tracks that wait. */
+  /**
+   * Opens, keeps or removes the route of each of `tracks`, and offers any freed place to the tracks that
+   * wait.
+   */
   updateRoutes(tracks: readonly Track[]): void {
     const invalid = tracks.filter((track) => {
       const route = this.routes.get(track);
@@ -107,8 +110,8 @@ export class Subscriber implements RoutePolicy {
   }
 
   /**
-   * Gives a waiting track the place of the weakest track that it beats, and returns whether there was one. The
-   * route is kept if it can be, so the leg sees one SSRC whose sequence numbers and timestamps run on.
+   * Gives a waiting track the place of the weakest track that it beats, and returns whether there was one.
+   * The route is kept if it can be, so the leg sees one SSRC whose sequence numbers and timestamps run on.
    */
   challenge(track: Track, ranking: Ranking): boolean {
     const { kind } = track.stream;

@@ -11,8 +11,8 @@ import type { Ranking, Subscriber } from './subscriber.ts';
 const NO_PICTURE = -1;
 
 /**
- * Gives each subscriber's limited places for video to the latest speakers whose video is live. The limit is its
- * number of slots, or the room's `lastN`.
+ * Gives each subscriber's limited places for video to the latest speakers whose video is live. The limit is
+ * its number of slots, or the room's `lastN`.
  */
 export class VideoSelector implements Ranking {
   private readonly tracks = new Set<Track>();
@@ -56,7 +56,9 @@ export class VideoSelector implements Ranking {
     return chosen;
   }
 
-  /** Recomputes each subscriber's last N, and lets the tracks that wait for a slot take those of weaker ones. */
+  /**
+   * Recomputes each subscriber's last N, and lets the tracks that wait for a slot take those of weaker ones.
+   */
   reselect(subscribers = this.subscribers()): void {
     const senders = this.senders();
     const ranked = [...this.tracks].sort((a, b) => this.strengthOf(b) - this.strengthOf(a));

@@ -18,7 +18,9 @@ export interface FrameListener {
   onSkip(frames: number): void;
 }
 
-/** Ticks once a frame. Each tick is due a whole number of frames after the start, so lateness never adds up. */
+/**
+ * Ticks once a frame. Each tick is due a whole number of frames after the start, so lateness never adds up.
+ */
 export class FrameClock {
   private readonly timer: Timer;
   private readonly frames: Series;

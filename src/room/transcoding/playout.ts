@@ -21,7 +21,9 @@ const DROP_FOR = {
   undecodable: DROP.undecodable,
 };
 
-/** Twice the rate of the fastest dialling. A limit is needed because one packet can hold hundreds of events. */
+/**
+ * Twice the rate of the fastest dialling. A limit is needed because one packet can hold hundreds of events.
+ */
 const MAX_DIGITS_PER_SECOND = 25;
 
 /**

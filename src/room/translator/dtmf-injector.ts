@@ -15,7 +15,8 @@ const frame = new Float32Array(frameLength(RATE));
 
 /**
  * Plays a burst of DTMF digits into one route, under the source's SSRC and on its clock. They are sent as
- * telephone events (RFC 4733), or as tones to a leg that has no such format. It is used once, and then closed.
+ * telephone events (RFC 4733), or as tones to a leg that has no such format. It is used once, and then
+ * closed.
  */
 export class DtmfInjector {
   /** Whether a digit is being sent. The route must hold back the source's audio meanwhile. */
@@ -54,7 +55,8 @@ export class DtmfInjector {
       events || !target ? undefined : encoderFor({ ...target, dtx: false }, (tone) => this.sendTone(tone));
     this.ticks = (FRAME * format.clockRate) / 1000;
     this.startedAt = timeline.now;
-    // The first frame follows the source's latest packet, or lies as far past it as the source has been silent.
+    // The first frame follows the source's latest packet, or lies as far past it as the source has been
+    // silent.
     const ahead = Math.max(FRAME, timeline.now - stream.lastRtpAt);
     this.timestamp = translated.timestampOf(stream.lastTimestamp) + (ahead / FRAME) * this.ticks;
     this.timer = timeline.timer(() => this.tick());

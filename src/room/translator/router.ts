@@ -141,8 +141,9 @@ export class Router {
   }
 
   /**
-   * Frees one of a leg's sections if its stream has fallen silent while `successor` sends. On the same m-line that
-   * is a change of SSRC, and the old stream is ended. Any other stream keeps its other routes, and waits its turn.
+   * Frees one of a leg's sections if its stream has fallen silent while `successor` sends. On the same m-line
+   * that is a change of SSRC, and the old stream is ended. Any other stream keeps its other routes, and waits
+   * its turn.
    */
   private vacate(leg: Leg, section: MediaSection, successor: ReceiveStream): boolean {
     const { stream } = (this.occupant(section) as Route).fanOut;

@@ -8,7 +8,10 @@ import { StateError } from '../store.ts';
 const LOCK = /^lock-[0-9a-f]{12}$/;
 
 export interface FolderLock {
-  /** Whether the lock is still at the folder's path. It is not once the folder has been emptied, moved or replaced. */
+  /**
+   * Whether the lock is still at the folder's path. It is not once the folder has been emptied, moved or
+   * replaced.
+   */
   isInPlace(): Promise<boolean>;
   /** Whether the folder has been deleted, as opposed to moved or unmounted. */
   isFolderDeleted(): Promise<boolean>;

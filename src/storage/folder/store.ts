@@ -58,7 +58,10 @@ export class FolderStore implements StateStore {
     this.lock = undefined;
   }
 
-  /** Locks whichever folder is now at the path. One that was deleted is made again; one that is away is waited for. */
+  /**
+   * Locks whichever folder is now at the path. One that was deleted is made again; one that is away is waited
+   * for.
+   */
   private async relock(): Promise<void> {
     const old = this.lock;
     if (!old || (await old.isInPlace())) return;

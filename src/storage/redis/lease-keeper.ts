@@ -4,7 +4,10 @@ import { Worker } from 'node:worker_threads';
 export interface LeaseThreadData {
   url: string;
   node: string;
-  /** The epoch of the lease to keep, or 0 before it is taken; and when the control thread last ran, in ns of `hrtime`. */
+  /**
+   * The epoch of the lease to keep, or 0 before it is taken; and when the control thread last ran, in ns of
+   * `hrtime`.
+   */
   shared: BigInt64Array;
 }
 

@@ -15,8 +15,9 @@ export function isWorthShelving(key: string): boolean {
 
 /**
  * Lets a server start on records that a server with another secret left. It moves those to a shelf, and takes
- * from the shelf the ones that it can read, so a start with a mistyped secret loses no room. `texts` is updated.
- * Throws, with nothing changed, if the records hold recent calls, which the right secret would resume.
+ * from the shelf the ones that it can read, so a start with a mistyped secret loses no room. `texts` is
+ * updated. Throws, with nothing changed, if the records hold recent calls, which the right secret would
+ * resume.
  */
 export async function shelveForeignRecords(
   store: RedisStore,

@@ -19,7 +19,8 @@ export interface RedisStoreOptions {
   keeper?: LeaseKeeper;
   /**
    * Identifies the socket that this server has bound as its first media port. Only one process can hold that
-   * socket, so a lease that was taken with the same binding belongs to a dead server, and need not be waited for.
+   * socket, so a lease that was taken with the same binding belongs to a dead server, and need not be waited
+   * for.
    */
   binding?: string;
   log?: Pick<StateLog, 'warn'>;
@@ -29,12 +30,16 @@ export interface RedisStoreOptions {
 
 /** One node's records, in a hash that only the holder of the node's lease can change. */
 export class RedisStore implements StateStore {
-  /** Redis's run id, which changes at a restart or a failover, when Redis may have gone back to older data. */
+  /**
+   * Redis's run id, which changes at a restart or a failover, when Redis may have gone back to older data.
+   */
   lineage = '';
   /** The client. While Redis is down its commands fail at once, and none is sent again. */
   readonly redis: Redis;
   readonly keys: scripts.NodeKeys;
-  /** The fencing token. A fenced node adopts the raised one after closing the rooms that were taken from it. */
+  /**
+   * The fencing token. A fenced node adopts the raised one after closing the rooms that were taken from it.
+   */
   epoch = 0;
   /** Whether the lease was taken on the present connection. */
   private held = false;
@@ -172,7 +177,9 @@ export class RedisStore implements StateStore {
     throw new Error(`Redis cannot be reached (${message || code || 'it has not answered yet'})`);
   }
 
-  /** Without the run id nothing shows that Redis has kept its data, so each connection counts as a new Redis. */
+  /**
+   * Without the run id nothing shows that Redis has kept its data, so each connection counts as a new Redis.
+   */
   private async readRunId(): Promise<string> {
     const info = await this.redis.info('server').catch((error: Error) => {
       if (!/NOPERM|unknown command/.test(error.message)) throw error;

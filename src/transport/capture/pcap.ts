@@ -71,7 +71,8 @@ export class PcapFile {
     view.setUint16(udp + 2, frame.to.port);
     view.setUint16(udp + 4, end - udp);
     this.memory.put(udp + UDP_HEADER, frame.memory, frame.start, frame.end);
-    // The addresses lie just before the UDP header, so the rest of the pseudo-header is two numbers (RFC 768).
+    // The addresses lie just before the UDP header, so the rest of the pseudo-header is two numbers
+    // (RFC 768).
     view.setUint16(udp + 6, this.checksum(addresses, end, UDP + end - udp) || 0xffff);
     this.length = end;
     return true;

@@ -114,7 +114,8 @@ export class Association {
       this.fail('The DTLS peer has no SRTP protection profile in common with Weir');
       return;
     }
-    // The material holds both keys and then both salts, with the client's before the server's (RFC 5764 §4.2).
+    // The material holds both keys and then both salts, with the client's before the server's
+    // (RFC 5764 §4.2).
     const { keyBytes, saltBytes } = SUITES[suite];
     const master = (side: number) =>
       Buffer.concat([

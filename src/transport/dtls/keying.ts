@@ -94,8 +94,9 @@ export class DtlsKeying {
         },
         onRecord: (record) => user.tunnel.deliver(record),
         onFailure: (cause, timedOut) => {
-          // Without ICE, signalling decides when the leg ends. A phone that hangs up may be followed by another,
-          // as in a transfer, and a failed handshake may have been a stranger's. Either way Weir waits for the next.
+          // Without ICE, signalling decides when the leg ends. A phone that hangs up may be followed by
+          // another, as in a transfer, and a failed handshake may have been a stranger's. Either way Weir
+          // waits for the next.
           const mayRetry = this.address !== undefined && (this.keys !== undefined || this.anyoneMayConnect);
           if (timedOut || !mayRetry) return user.fail(cause);
           this.connect(identity, isClient, expected);

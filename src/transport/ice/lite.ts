@@ -32,7 +32,10 @@ export interface IceUser extends SharedPortUser {
   fail(cause: string): void;
 }
 
-/** A lite ICE agent (RFC 8445 §7.3) whose candidates are the shared port and the TCP port of each network. It answers checks and sends none. */
+/**
+ * A lite ICE agent (RFC 8445 §7.3) whose candidates are the shared port and the TCP port of each network. It
+ * answers checks and sends none.
+ */
 export class IceLite implements Path {
   rtp: Address | undefined;
   rtcp: Address | undefined;

@@ -40,7 +40,10 @@ export class Latching implements Path {
   private forbidden = false;
   /** Whether the peer has put the call on hold with the address 0.0.0.0. */
   private held = false;
-  /** Under `nat` with SRTP, a valid packet proves its sender, so any address may latch at any time. A plain leg may ask for that. */
+  /**
+   * Under `nat` with SRTP, a valid packet proves its sender, so any address may latch at any time. A plain
+   * leg may ask for that.
+   */
   private roaming = false;
   /** The only host that may latch, or undefined while any may. */
   private host: Address | undefined;

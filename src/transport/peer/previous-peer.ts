@@ -5,7 +5,9 @@ import type { LatchedSource } from './source-slots.ts';
 const IN_FLIGHT_MS = 500;
 /** How long before it holds its slot against a new source. */
 const PROVISIONAL_MS = 3000;
-/** How long before it is no longer in doubt: the longest that a SIP transaction lasts (RFC 3261 §17.1.1.2). */
+/**
+ * How long before it is no longer in doubt: the longest that a SIP transaction lasts (RFC 3261 §17.1.1.2).
+ */
 const STAYED_MS = 32_000;
 
 /**
@@ -21,7 +23,9 @@ export class PreviousPeer {
     private readonly wasReplaced: boolean,
   ) {}
 
-  /** Whether `source` is the previous peer's. `anyPort` suits RTCP: the peer's first report may be its BYE. */
+  /**
+   * Whether `source` is the previous peer's. `anyPort` suits RTCP: the peer's first report may be its BYE.
+   */
   sent(source: Address, anyPort: boolean): boolean {
     for (let i = 0; i < this.addresses.length; i++) {
       const address = this.addresses[i] as Address;

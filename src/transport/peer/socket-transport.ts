@@ -18,7 +18,8 @@ import { Latching } from './latching.ts';
 import { RtpTransports } from './rtp-transports.ts';
 
 /**
- * The RTCP packet types from SR to APP. No session may use the payload types that look like these (RFC 3551 §6).
+ * The RTCP packet types from SR to APP. No session may use the payload types that look like these
+ * (RFC 3551 §6).
  */
 const FIRST_RESERVED_TYPE = 200;
 const LAST_RESERVED_TYPE = 204;

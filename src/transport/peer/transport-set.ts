@@ -21,7 +21,8 @@ interface Plan {
 }
 
 /**
- * Changes a leg's transports in two steps: first all that can fail, with the old state intact, and then the rest.
+ * Changes a leg's transports in two steps: first all that can fail, with the old state intact, and then the
+ * rest.
  */
 export class SocketTransportSet implements TransportSet {
   private transports = new Map<string, SocketTransport>();
@@ -116,7 +117,10 @@ export class SocketTransportSet implements TransportSet {
   }
 }
 
-/** Returns the addresses by which the shared port is to know a transport. A plain one keeps them through a hold. */
+/**
+ * Returns the addresses by which the shared port is to know a transport. A plain one keeps them through a
+ * hold.
+ */
 function claimsOf(description: TransportDescription, transport: SocketTransport): Address[] {
   if (description.port === 'own' || description.ice) return [];
   const signalled = signalledOf(description);

@@ -22,7 +22,9 @@ const CAUSE = { unrecognisedChunk: 6, userAbort: 12 } as const;
  * §8.5.1).
  */
 const REFLECTED = 1;
-/** The high bits of an unknown chunk's type say whether to skip it and whether to report it (RFC 9260 §3.2). */
+/**
+ * The high bits of an unknown chunk's type say whether to skip it and whether to report it (RFC 9260 §3.2).
+ */
 const SKIP = 0x80;
 const REPORT = 0x40;
 
@@ -135,7 +137,10 @@ export class Association {
     this.wake();
   }
 
-  /** Resets Weir's side of a stream once its queued messages are sent. With `discard`, they are dropped instead. */
+  /**
+   * Resets Weir's side of a stream once its queued messages are sent. With `discard`, they are dropped
+   * instead.
+   */
   reset(stream: number, discard: boolean): void {
     this.queue.reset(stream, discard);
     this.wake();
@@ -155,8 +160,8 @@ export class Association {
       this.user.drops.count(packet ? DROP['sctp-unexpected'] : DROP['malformed-sctp']);
       return;
     }
-    // Only two chunks of each control type are handled. Some cost far more to handle than to send, and no valid
-    // packet has more.
+    // Only two chunks of each control type are handled. Some cost far more to handle than to send, and no
+    // valid packet has more.
     const seen = new Map<number, number>();
     for (const each of packet.chunks) {
       const type = typeOf(each);

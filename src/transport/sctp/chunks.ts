@@ -25,7 +25,9 @@ const FLAG = { ends: 1, begins: 2, unordered: 4, immediate: 8 } as const;
 export const DATA_HEADER = 16;
 export const MAX_FRAGMENT = MTU - COMMON_HEADER - DATA_HEADER;
 
-/** A transmission sequence number. It has 32 bits on the wire, and is kept extended so that it never wraps. */
+/**
+ * A transmission sequence number. It has 32 bits on the wire, and is kept extended so that it never wraps.
+ */
 export type Tsn = number;
 
 export function extendTsn(tsn: Tsn, near: Tsn): Tsn {
@@ -101,7 +103,9 @@ export function writeData(data: Data): Tlv {
 export interface Sack {
   cumulative: Tsn;
   window: number;
-  /** The gap ack blocks: the first and last TSN of each run received beyond `cumulative`, as offsets from it. */
+  /**
+   * The gap ack blocks: the first and last TSN of each run received beyond `cumulative`, as offsets from it.
+   */
   gaps: Pair[];
   duplicates: Tsn[];
 }

@@ -109,7 +109,10 @@ export class Flight {
       this.mark(this.chunks[at] as Sent, 'abandoned');
   }
 
-  /** Returns the FORWARD TSN that lets the peer skip abandoned chunks (RFC 3758 §3.5), if there are any to skip. */
+  /**
+   * Returns the FORWARD TSN that lets the peer skip abandoned chunks (RFC 3758 §3.5), if there are any to
+   * skip.
+   */
   forward(): ForwardTsn | undefined {
     const skipped = new Map<number, number>();
     let cumulative = this.acked;

@@ -1,4 +1,7 @@
-/** The largest SCTP packet: what DTLS leaves of a 1200-byte datagram (RFC 8831 §5), rounded down to whole words. */
+/**
+ * The largest SCTP packet: what DTLS leaves of a 1200-byte datagram (RFC 8831 §5), rounded down to whole
+ * words.
+ */
 export const MTU = 1160;
 export const COMMON_HEADER = 12;
 const CHECKSUM_AT = 8;
@@ -38,7 +41,9 @@ export function tlvSize(valueLength: number): number {
   return (TLV_HEADER + valueLength + 3) & ~3;
 }
 
-/** Splits bytes into TLVs, whose values are views of `bytes`. Returns undefined if the lengths do not add up. */
+/**
+ * Splits bytes into TLVs, whose values are views of `bytes`. Returns undefined if the lengths do not add up.
+ */
 export function readTlvs(bytes: Buffer): Tlv[] | undefined {
   const tlvs: Tlv[] = [];
   for (let at = 0; at < bytes.length; ) {

@@ -44,8 +44,8 @@ export class Reassembly {
   constructor(private readonly deliver: (message: Message) => void) {}
 
   add({ payload, ...fragment }: Data): void {
-    // A small payload is copied, because a view would keep its whole packet in memory without being charged for
-    // it.
+    // A small payload is copied, because a view would keep its whole packet in memory without being charged
+    // for it.
     this.payloads.set(
       fragment.tsn,
       2 * payload.length < payload.buffer.byteLength ? join([payload]) : payload,

@@ -59,7 +59,9 @@ export class Receiver {
     return Math.max(0, RECEIVE_WINDOW - this.used);
   }
 
-  /** Counts messages that were delivered, and are still kept, against the window. A negative cost frees it. */
+  /**
+   * Counts messages that were delivered, and are still kept, against the window. A negative cost frees it.
+   */
   hold(cost: number): void {
     this.held += cost;
     if (this.window - this.advertised >= WINDOW_UPDATE) this.sackNow();

@@ -14,7 +14,10 @@ const MAX_STREAMS_PER_REQUEST = 256;
 export interface ResetUser {
   readonly queue: SendQueue;
   send(chunk: Tlv): void;
-  /** Called when the peer has reset its side of a stream, and everything that it sent before has been delivered. */
+  /**
+   * Called when the peer has reset its side of a stream, and everything that it sent before has been
+   * delivered.
+   */
   onPeerReset(stream: number): void;
 }
 

@@ -27,7 +27,9 @@ export class RoundTrip {
     this.timeout = this.timeoutAfter(1);
   }
 
-  /** Returns the timeout for a chunk that has its own timer, after that timer has expired `expiries` times. */
+  /**
+   * Returns the timeout for a chunk that has its own timer, after that timer has expired `expiries` times.
+   */
   timeoutAfter(expiries: number): number {
     return Math.min(this.timeout * 2 ** expiries, MAX_MS);
   }

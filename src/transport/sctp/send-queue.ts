@@ -91,7 +91,9 @@ export class SendQueue {
     this.classify(stream);
   }
 
-  /** Returns the streams that can be reset now, given that the peer has acknowledged every TSN up to `acked`. */
+  /**
+   * Returns the streams that can be reset now, given that the peer has acknowledged every TSN up to `acked`.
+   */
   resettable(acked: Tsn): number[] {
     return [...this.resetting].filter(({ lastTsn }) => lastTsn <= acked).map(({ id }) => id);
   }
@@ -109,7 +111,8 @@ export class SendQueue {
       const message = stream.items[0] as Outgoing;
       const { offset } = message;
       if (offset === 0) {
-        // A message never expires in the round in which it was queued, so even a lifetime of 0 gets one chance.
+        // A message never expires in the round in which it was queued, so even a lifetime of 0 gets one
+        // chance.
         if (now > message.expiresAt && message.round < this.round) {
           this.expired++;
           this.finish(stream, message);
@@ -128,7 +131,9 @@ export class SendQueue {
     return undefined;
   }
 
-  /** Drops the unsent rest of the message that is being sent. `tsn` is the TSN that was assigned in its place. */
+  /**
+   * Drops the unsent rest of the message that is being sent. `tsn` is the TSN that was assigned in its place.
+   */
   abandon(message: Outgoing, tsn: Tsn): void {
     const stream = this.streamOf(message.stream);
     message.offset = message.payload.length;

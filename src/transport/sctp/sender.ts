@@ -165,7 +165,9 @@ export class Sender {
     bundler.add(writeData({ tsn, stream, ssn, ppid, payload, begins, ends, unordered, immediate }));
   }
 
-  /** Sends FORWARD TSN if one is due. The same one is repeated at most once a round trip (RFC 3758 §3.5 F2). */
+  /**
+   * Sends FORWARD TSN if one is due. The same one is repeated at most once a round trip (RFC 3758 §3.5 F2).
+   */
   private forward(bundler: Bundler): void {
     const forward = this.flight.forward();
     const { timeline, roundTrip } = this.user;

@@ -3,14 +3,16 @@ import type { RoundTrip } from './round-trip.ts';
 
 const INITIAL = 4 * MTU;
 
-/** Reno congestion control (RFC 9260 §7.2), which the flow state exchange can overrule. Sizes are in bytes. */
+/**
+ * Reno congestion control (RFC 9260 §7.2), which the flow state exchange can overrule. Sizes are in bytes.
+ */
 export class CongestionWindow {
   size = INITIAL;
   /** Whether data was left waiting for the window when the sender last stopped. */
   limited = false;
   /**
-   * While the size is assigned, the growth that Reno has asked for since; otherwise undefined. Applying it would let a
-   * flow on a short path take much more than its share before the next assignment.
+   * While the size is assigned, the growth that Reno has asked for since; otherwise undefined. Applying it
+   * would let a flow on a short path take much more than its share before the next assignment.
    */
   withheld: number | undefined;
   private threshold = Number.POSITIVE_INFINITY;
@@ -18,7 +20,10 @@ export class CongestionWindow {
 
   constructor(private readonly estimate: RoundTrip) {}
 
-  /** Sets the window from outside. A smaller window must not send the flow back into slow start (RFC 8699 §6.2). */
+  /**
+   * Sets the window from outside. A smaller window must not send the flow back into slow start
+   * (RFC 8699 §6.2).
+   */
   assign(size: number): void {
     const avoiding = this.size >= this.threshold || size < this.size;
     this.size = Math.max(MTU, size);
@@ -49,7 +54,10 @@ export class CongestionWindow {
     this.size = MTU;
   }
 
-  /** Halves the window for each retransmission timeout spent idle, because the path may have changed meanwhile. */
+  /**
+   * Halves the window for each retransmission timeout spent idle, because the path may have changed
+   * meanwhile.
+   */
   idled(ms: number): void {
     const halvings = Math.floor(ms / this.estimate.timeout);
     if (halvings > 0 && this.size > INITIAL)

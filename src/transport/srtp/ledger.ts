@@ -63,8 +63,8 @@ export class OutLedger {
     };
     return {
       rtp: [...this.rtp].map(([ssrc, reservation]) => [ssrc, reserve(reservation, reservation.highest)]),
-      // An SRTCP packet states its index, so indices can be reserved before the first is used. A BYE could not wait
-      // for them.
+      // An SRTCP packet states its index, so indices can be reserved before the first is used. A BYE could
+      // not wait for them.
       rtcp: reserve(this.rtcp, this.rtcp.highest + 1),
     };
   }

@@ -9,9 +9,15 @@ import {
   type StoredOutLedger,
 } from './ledger.ts';
 
-/** The most ledgers in each direction: an old key and a new one for each of the 256 m-lines that a leg may have. */
+/**
+ * The most ledgers in each direction: an old key and a new one for each of the 256 m-lines that a leg may
+ * have.
+ */
 const MAX_LEDGERS = 512;
-/** The most packets that may wait for a reservation: enough for the key frames that a leg is sent as it starts. */
+/**
+ * The most packets that may wait for a reservation: enough for the key frames that a leg is sent as it
+ * starts.
+ */
 const MAX_WAITING = 1024;
 
 /** Ledgers as they are stored: by the hash of the master key, the least recently used first. */
@@ -27,8 +33,8 @@ interface Waiting {
 }
 
 /**
- * A leg's ledgers, which record the SRTP indices used under each master key. They outlive transports and restarts,
- * so a key that is used again carries on where it stopped.
+ * A leg's ledgers, which record the SRTP indices used under each master key. They outlive transports and
+ * restarts, so a key that is used again carries on where it stopped.
  */
 export class Ledgers {
   private readonly inbound: Map<string, InLedger>;

@@ -11,7 +11,9 @@ const RTCP_HEADER = 8;
 export const RTCP_INDEX_BYTES = 4;
 /** A sender's index is stored each time that it has risen by this much. */
 const STORE_EVERY = 16_384;
-/** How many times a sender may have wrapped since its index was stored. Each guess costs an authentication. */
+/**
+ * How many times a sender may have wrapped since its index was stored. Each guess costs an authentication.
+ */
 const MAX_UNSEEN_WRAPS = 8;
 
 /** Unprotects what one peer sends, under one key or several. */

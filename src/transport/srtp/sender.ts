@@ -15,8 +15,8 @@ const RTCP_INDICES = 2 ** 31;
  */
 export class SrtpSender {
   /**
-   * Set when the index just given is not yet reserved in storage. Its packet must wait until this reservation is
-   * granted.
+   * Set when the index just given is not yet reserved in storage. Its packet must wait until this reservation
+   * is granted.
    */
   awaited: Reservation | undefined;
   /** These are `cipher.rtp` and `ledger.rtp`, kept here so that a packet touches fewer objects. */

@@ -52,7 +52,8 @@ export class SrtpSession {
     const { ledgers, drops, timeline } = this.context;
     const suite = SUITES[name];
     this.suite = name;
-    // The ledgers are looked up even if the keys stay, so that those in use are never the least recently used.
+    // The ledgers are looked up even if the keys stay, so that those in use are never the least recently
+    // used.
     const sent = ledgers.out(local);
     const received = remote && ledgers.in(remote);
     if (!this.sender?.cipher.uses(suite, local)) {

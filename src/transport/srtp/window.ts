@@ -1,5 +1,6 @@
 /**
- * How many indices are remembered. Retransmitted video arrives far later than the 64 that RFC 3711 §3.3.2 asks for.
+ * How many indices are remembered. Retransmitted video arrives far later than the 64 that RFC 3711 §3.3.2
+ * asks for.
  */
 const SIZE = 1024;
 
@@ -7,7 +8,10 @@ const SIZE = 1024;
 export class IndexWindow {
   /** Every index from this one up to `highest` is used, so a packet in order changes `highest` alone. */
   private runStart = 0;
-  /** The indices before `runStart`, as a ring: an index has the bit at its value modulo `SIZE`. Made at the first gap. */
+  /**
+   * The indices before `runStart`, as a ring: an index has the bit at its value modulo `SIZE`. Made at the
+   * first gap.
+   */
   private bits: Int32Array | undefined;
 
   /** Everything up to `highest` counts as used. */

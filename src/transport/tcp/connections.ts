@@ -34,8 +34,8 @@ interface Connection {
 }
 
 /**
- * A worker's ICE connections over TCP (RFC 6544). Each is known by a number in its peer's `Address`, and its packets
- * take the same path as those from the shared UDP port.
+ * A worker's ICE connections over TCP (RFC 6544). Each is known by a number in its peer's `Address`, and its
+ * packets take the same path as those from the shared UDP port.
  */
 export class TcpConnections implements Streams {
   listener: StreamListener | undefined;

@@ -4,7 +4,9 @@ const MAX_VIDEO_WAIT_MS = 500;
 const MAX_WAIT_MS = 2000;
 /** The most that one connection's queue holds. */
 export const MAX_QUEUED_BYTES = 1 << 20;
-/** The most video that is handed to the socket at a time, and so the most that later audio can wait behind. */
+/**
+ * The most video that is handed to the socket at a time, and so the most that later audio can wait behind.
+ */
 const VIDEO_BYTES_A_WRITE = 16 << 10;
 
 interface Queued {

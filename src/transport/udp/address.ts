@@ -14,7 +14,9 @@ export class Address {
   private c = 0;
   private d = 0;
   port = 0;
-  /** The number of the TCP connection to this address; 0 for UDP. Addresses that differ in it are not equal. */
+  /**
+   * The number of the TCP connection to this address; 0 for UDP. Addresses that differ in it are not equal.
+   */
   connection = 0;
   /** For the source of a datagram, the id of the socket that it came to, which `equals` ignores. */
   socket = UNKNOWN_SOCKET;

@@ -1,15 +1,19 @@
-// The layout of the packet memory and of the records that describe packets. src/native/descriptors.h mirrors it.
+// The layout of the packet memory and of the records that describe packets. src/native/descriptors.h mirrors
+// it.
 
-/** The most datagrams in one received batch. Each has a slot of `MAX_DATAGRAM` bytes, from the start of the memory. */
+/**
+ * The most datagrams in one received batch. Each has a slot of `MAX_DATAGRAM` bytes, from the start of the
+ * memory.
+ */
 export const RECEIVE_SLOTS = 128;
 
 /** Bytes kept free after each outgoing packet, for the SRTCP index, the tag and the trailer. */
 export const TRAILER_ROOM = 32;
 
 /**
- * The bits of a socket id that identify the socket. On a socket that is bound to a wildcard, the bits above are a
- * source tag: they say which of the host's addresses a datagram came to or is to leave from. In an outgoing
- * descriptor, a negative id is the number of a TCP connection, negated.
+ * The bits of a socket id that identify the socket. On a socket that is bound to a wildcard, the bits above
+ * are a source tag: they say which of the host's addresses a datagram came to or is to leave from. In an
+ * outgoing descriptor, a negative id is the number of a TCP connection, negated.
  */
 export const SOCKET_MASK = 0xf_ffff;
 
@@ -45,7 +49,9 @@ export const Outgoing = {
   INDEX_LOW: 11,
   /** A byte to append after the SRTP tag, or -1. */
   TRAILER: 12,
-  /** The packet's last `BODY_LENGTH` bytes are still at `BODY_OFFSET`, in the datagram that they arrived in. */
+  /**
+   * The packet's last `BODY_LENGTH` bytes are still at `BODY_OFFSET`, in the datagram that they arrived in.
+   */
   BODY_OFFSET: 13,
   BODY_LENGTH: 14,
   WORDS: 15,

@@ -20,8 +20,8 @@ const CAUSES: Record<string, string> = {
 };
 
 /**
- * The driver without the addon. It makes a system call per packet, and has no ECN, DSCP, kernel timestamps or drop
- * counts.
+ * The driver without the addon. It makes a system call per packet, and has no ECN, DSCP, kernel timestamps or
+ * drop counts.
  */
 export class DgramDriver implements Driver {
   now = 0;

@@ -16,7 +16,10 @@ export interface Driver {
   /** For how many ms the driver has put the thread to sleep without the event loop knowing. */
   readonly slept?: number;
   readClock(): void;
-  /** Reads what has come since the last batch into the slots from `first` on. Returns how many datagrams that is. */
+  /**
+   * Reads what has come since the last batch into the slots from `first` on. Returns how many datagrams that
+   * is.
+   */
   readMore?(first: number): number;
   /** Asks for the client to be woken at `deadline`, in place of any earlier request. */
   wakeAt(deadline: number): void;

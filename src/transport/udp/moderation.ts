@@ -5,8 +5,8 @@ const WINDOW = 20;
 /** Waiting saves CPU once a wait can be expected to bring this many packets. */
 const MIN_PACKETS = 2;
 /**
- * Packets must also come in this share of all waits. Video that comes in bursts, a frame at a time, can have the
- * rate without that, and a wait after each burst would only add a wake-up.
+ * Packets must also come in this share of all waits. Video that comes in bursts, a frame at a time, can have
+ * the rate without that, and a wait after each burst would only add a wake-up.
  */
 const MIN_READS = 0.7;
 /** At this many packets a wait, waiting pays however they come. */

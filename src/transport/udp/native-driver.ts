@@ -36,7 +36,9 @@ export interface UdpAddon {
   udpSend(udp: Handle, count: number): void;
 }
 
-/** The places in the array that is `Report` in src/native/descriptors.h. One for each counter follows these. */
+/**
+ * The places in the array that is `Report` in src/native/descriptors.h. One for each counter follows these.
+ */
 const CLOCK = 0;
 const DEADLINE = 1;
 const RECEIVED = 2;
@@ -156,8 +158,8 @@ export class NativeDriver implements Driver {
   }
 
   private reportDeadline(): void {
-    // A timer that is due just before the next read shares its wake-up, so that an empty read is not taken for a
-    // lull.
+    // A timer that is due just before the next read shares its wake-up, so that an empty read is not taken
+    // for a lull.
     this.report[DEADLINE] = this.deadline + TIMER_SLACK < this.nextPoll ? this.deadline : this.nextPoll;
   }
 

@@ -17,7 +17,9 @@ const MAX_TIMER_DELAY = 2;
 /** After running timers for this many ms, the worker reads its sockets again. */
 const TIMER_SLICE = 0.15;
 
-/** A worker reads again before it sends, if it has read fewer packets than this and each has this many copies. */
+/**
+ * A worker reads again before it sends, if it has read fewer packets than this and each has this many copies.
+ */
 const FEW_PACKETS = 4;
 const MANY_COPIES = 4;
 
@@ -33,7 +35,9 @@ export interface NetworkOptions {
   segmentation?: boolean;
   /** The longest that a busy worker lets packets gather before it reads them, in ms. Zero never waits. */
   gather?: number;
-  /** Whether the thread may sleep in the addon, and not in its event loop. Only one network on a thread may. */
+  /**
+   * Whether the thread may sleep in the addon, and not in its event loop. Only one network on a thread may.
+   */
   leads?: boolean;
   /**
    * Is told what a packet handler or a timer threw; the others carry on. By default, the error is rethrown
@@ -61,8 +65,8 @@ export class Network {
   private readonly dispatcher: Dispatcher;
   private readonly onError: (error: unknown) => void;
   /**
-   * When the driver will wake the network. It is left alone when the next deadline moves later, to save a system
-   * call.
+   * When the driver will wake the network. It is left alone when the next deadline moves later, to save a
+   * system call.
    */
   private alarm = Number.POSITIVE_INFINITY;
   /** When the timers that are still due were interrupted by packets. */
@@ -146,7 +150,8 @@ export class Network {
   }
 
   /**
-   * Handles packets before timers, so that reports do not delay media and a frame is mixed from all that has come.
+   * Handles packets before timers, so that reports do not delay media and a frame is mixed from all that has
+   * come.
    */
   private wake(count: number): void {
     const { timeline, dispatcher, driver } = this;
@@ -162,8 +167,8 @@ export class Network {
   }
 
   /**
-   * Handles a batch. The first packet of a video frame wakes the worker while the rest are on their way. If it has
-   * many copies, reading again is cheaper than sending to every receiver twice.
+   * Handles a batch. The first packet of a video frame wakes the worker while the rest are on their way. If
+   * it has many copies, reading again is cheaper than sending to every receiver twice.
    */
   private dispatch(received: number): void {
     const { timeline, dispatcher, driver, outbox } = this;
@@ -177,8 +182,8 @@ export class Network {
   }
 
   /**
-   * Fires the timers that are due. They get at least as long as the packets that interrupted them, and so never
-   * starve.
+   * Fires the timers that are due. They get at least as long as the packets that interrupted them, and so
+   * never starve.
    */
   private fireTimers(): void {
     const { timeline, driver } = this;

@@ -9,19 +9,26 @@ const MAX_PACKETS = 1024;
 const SEND_START = RECEIVE_SLOTS * MAX_DATAGRAM;
 const SEND_END = SEND_START + 512 * 1024;
 
-/** Assembles and sends the first `count` descriptors. It is done with the bytes when it returns, and queues nothing. */
+/**
+ * Assembles and sends the first `count` descriptors. It is done with the bytes when it returns, and queues
+ * nothing.
+ */
 export type BatchSender = (bytes: Buffer, descriptors: Int32Array, count: number) => void;
 
 /**
- * A worker's packet memory and its queue of outgoing packets. The memory is one buffer, so that a copy within it
- * allocates nothing. It has three regions: the receive slots, the queued packets and the {@link PacketStore}.
+ * A worker's packet memory and its queue of outgoing packets. The memory is one buffer, so that a copy within
+ * it allocates nothing. It has three regions: the receive slots, the queued packets and the {@link
+ * PacketStore}.
  *
- * A forwarded packet is queued as a head, written at the cursor, and a body, which stays in its receive slot until
- * the batch is sent. So the outbox is flushed before the slots are filled again.
+ * A forwarded packet is queued as a head, written at the cursor, and a body, which stays in its receive slot
+ * until the batch is sent. So the outbox is flushed before the slots are filled again.
  */
 export class Outbox {
   readonly memory: Memory;
-  /** Where the next packet is written. `MAX_DATAGRAM` bytes, and room for headers to grow, are always free here. */
+  /**
+   * Where the next packet is written. `MAX_DATAGRAM` bytes, and room for headers to grow, are always free
+   * here.
+   */
   cursor = SEND_START;
   /** Packets committed so far, modulo 2^30. */
   committed = 0;
@@ -44,13 +51,16 @@ export class Outbox {
     return memory === this.memory && offset < SEND_START;
   }
 
-  /** Writes a body into its place in the packet at the cursor now, for a caller that needs the packet whole. */
+  /**
+   * Writes a body into its place in the packet at the cursor now, for a caller that needs the packet whole.
+   */
   inlineBody(length: number, body: number, bodyLength: number): void {
     this.memory.put(this.cursor + length - bodyLength, this.memory, body, body + bodyLength);
   }
 
   /**
-   * Queues the packet at the cursor, of which the last `bodyLength` bytes are still at `body`. Unless `context` is
+   * Queues the packet at the cursor, of which the last `bodyLength` bytes are still at `body`. Unless
+   * `context` is
    * -1, the packet is protected under that SRTP context with a 48-bit `index`. Unless `trailer` is -1, that byte follows.
    */
   commit(

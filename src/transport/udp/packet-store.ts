@@ -2,8 +2,8 @@ import type { Memory } from '../../wire/datagram.ts';
 import { NOT_STORED, type RtpPacket } from '../../wire/rtp.ts';
 
 /**
- * A ring of a worker's recent packets, from all its streams. The newest overwrite the oldest. A packet is stored
- * once, and retransmission caches and pacers keep only its position.
+ * A ring of a worker's recent packets, from all its streams. The newest overwrite the oldest. A packet is
+ * stored once, and retransmission caches and pacers keep only its position.
  */
 export class PacketStore {
   /** Bytes ever written or passed over, which tells whether a position has been overwritten. */

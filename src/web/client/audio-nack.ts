@@ -1,6 +1,6 @@
 /**
- * Adds `nack` to each Opus format of an offer. Chromium can ask for lost audio again and resend its own, but does
- * not offer to. It does both once the answer agrees.
+ * Adds `nack` to each Opus format of an offer. Chromium can ask for lost audio again and resend its own, but
+ * does not offer to. It does both once the answer agrees.
  */
 export function withAudioNack(sdp: string): string {
   return sdp

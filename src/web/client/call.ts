@@ -37,7 +37,9 @@ export interface CallEvents {
   trackEnded: RemoteTrack;
   /** The id of the new active speaker. */
   speaker: string;
-  /** The room has begun, or ceased, to be recorded. It also fires on joining a room that is being recorded. */
+  /**
+   * The room has begun, or ceased, to be recorded. It also fires on joining a room that is being recorded.
+   */
   recording: boolean;
   /** The call has ended, and no event follows. The value is undefined if `close()` ended it. */
   close: CallError | undefined;
@@ -153,7 +155,9 @@ export class Call extends Emitter<CallEvents> {
     this.update({ name });
   }
 
-  /** Limits the video received. `spatial: 0` is the smallest picture, `{}` the best, and `paused: true` none. */
+  /**
+   * Limits the video received. `spatial: 0` is the smallest picture, `{}` the best, and `paused: true` none.
+   */
   setPreferredLayer(preferredLayer: PreferredLayer): void {
     this.update({ preferredLayer });
   }
@@ -441,7 +445,9 @@ function ensureMediaLine(connection: RTCPeerConnection): void {
     connection.addTransceiver('audio', { direction: 'inactive' });
 }
 
-/** A server that has just got the room learns a participant's publications only when that participant resumes. */
+/**
+ * A server that has just got the room learns a participant's publications only when that participant resumes.
+ */
 function withKnownPublications(participant: Participant, known: Participant | undefined): Participant {
   if (!known || participant.publications.length > 0) return participant;
   const { publications } = known;

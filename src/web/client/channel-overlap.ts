@@ -2,8 +2,8 @@ export type Message = string | ArrayBuffer;
 
 /**
  * Joins the messages of a channel's old and new connections into one sequence. While a call moves, both are
- * subscribed, so the first messages of the new one repeat the last of the old. Messages have no ids, and are matched
- * by content.
+ * subscribed, so the first messages of the new one repeat the last of the old. Messages have no ids, and are
+ * matched by content.
  */
 export class ChannelOverlap {
   /** The new connection's messages, held until the old connection has ended. */

@@ -69,7 +69,9 @@ export class Channel extends Emitter<ChannelEvents> {
     if (!this.closed && connection !== this.connection) this.use(connection, this.create(connection));
   }
 
-  /** Opens the channel on the connection that the call is moving to. Only `Call` and `Move` move a channel. */
+  /**
+   * Opens the channel on the connection that the call is moving to. Only `Call` and `Move` move a channel.
+   */
   prepareMove(connection: RTCPeerConnection): void {
     if (this.closed) return;
     this.overlap = undefined;
@@ -77,7 +79,10 @@ export class Channel extends Emitter<ChannelEvents> {
     this.next.onmessage = ({ data }) => this.overlap?.held.push(data);
   }
 
-  /** The new connection is about to open. Sending waits from now on, or the new one would get our own messages. */
+  /**
+   * The new connection is about to open. Sending waits from now on, or the new one would get our own
+   * messages.
+   */
   beginOverlap(): void {
     if (this.next) this.overlap = new ChannelOverlap();
   }

@@ -1,7 +1,9 @@
 export interface VideoOptions {
   /** The codec to send, if the browser and the room have it. Otherwise the browser's first choice is sent. */
   codec?: 'vp8' | 'vp9' | 'h264' | 'h265' | 'av1';
-  /** The camera's scalability mode, such as `L1T3` or `L3T3_KEY`. Spatial layers take the place of simulcast. */
+  /**
+   * The camera's scalability mode, such as `L1T3` or `L3T3_KEY`. Spatial layers take the place of simulcast.
+   */
   scalabilityMode?: string;
 }
 
@@ -34,7 +36,9 @@ export function offerDependencyDescriptor(transceiver: RTCRtpTransceiver & Negot
   );
 }
 
-/** Makes an offer and sets it. A browser plays stereo only if its own description asks for it (RFC 7587 §7.1). */
+/**
+ * Makes an offer and sets it. A browser plays stereo only if its own description asks for it (RFC 7587 §7.1).
+ */
 export async function setOffer(connection: RTCPeerConnection, { stereo }: AudioOptions = {}): Promise<void> {
   if (!stereo) return connection.setLocalDescription();
   const { sdp = '' } = await connection.createOffer();

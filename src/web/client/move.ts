@@ -18,8 +18,8 @@ export interface Media {
 }
 
 /**
- * A second peer connection, to the server that the call is moving to. It connects while the first still carries the
- * call, and then asks Weir to switch.
+ * A second peer connection, to the server that the call is moving to. It connects while the first still
+ * carries the call, and then asks Weir to switch.
  */
 export class Move {
   /** Whether Weir has been asked to switch. From then on, only Weir can end the move. */
@@ -37,7 +37,10 @@ export class Move {
     private readonly onFailed: () => void,
   ) {}
 
-  /** Whether a connection's offer is the one that the move sends. Any other must wait until the move has ended. */
+  /**
+   * Whether a connection's offer is the one that the move sends. Any other must wait until the move has
+   * ended.
+   */
   takesOffer(connection: RTCPeerConnection): boolean {
     return connection === this.media.connection && !this.hasOffered;
   }

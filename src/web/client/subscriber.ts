@@ -21,7 +21,9 @@ type Kind = 'audio' | 'video';
  */
 export class Subscriber {
   private readonly slots: Record<Kind, RTCRtpTransceiver[]> = { audio: [], video: [] };
-  /** What each slot's source last published. A sender that moves gets new mids a moment before its slots do. */
+  /**
+   * What each slot's source last published. A sender that moves gets new mids a moment before its slots do.
+   */
   private readonly lastKnown = new WeakMap<object, Publication | undefined>();
 
   constructor(

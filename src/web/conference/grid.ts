@@ -9,9 +9,14 @@ const GAP = 12;
 const SMALLEST_TILE = 140;
 const ASPECT = 16 / 9;
 const STAGE_SHARE = 0.75;
-/** Tiles stop shrinking at this many, and the rest are reached by scrolling. A client receives at most 32 videos. */
+/**
+ * Tiles stop shrinking at this many, and the rest are reached by scrolling. A client receives at most 32
+ * videos.
+ */
 const MAX_ON_SCREEN = 20;
-/** For each simulcast layer but the largest, the tallest tile that it is good enough for, in device pixels. */
+/**
+ * For each simulcast layer but the largest, the tallest tile that it is good enough for, in device pixels.
+ */
 const LAYER_HEIGHTS = [220, 440];
 /** Changes of layout are gathered for this many ms before the server is told. */
 const REQUEST_DELAY = 100;

@@ -3,14 +3,18 @@ import { BitReader } from './bit-reader.ts';
 export interface SequenceHeader {
   width: number;
   height: number;
-  /** The four fixed bytes of an AV1CodecConfigurationRecord (AV1 Codec ISO Media File Format Binding §2.3). */
+  /**
+   * The four fixed bytes of an AV1CodecConfigurationRecord (AV1 Codec ISO Media File Format Binding §2.3).
+   */
   configuration: Buffer;
 }
 
 /** The colour primaries, transfer characteristics and matrix coefficients that together mean sRGB. */
 const SRGB = 0x010d00;
 
-/** Reads the body of a sequence header OBU (AV1 §5.5). Undefined if it is cut short, or is a still picture's. */
+/**
+ * Reads the body of a sequence header OBU (AV1 §5.5). Undefined if it is cut short, or is a still picture's.
+ */
 export function readSequenceHeader(body: Buffer): SequenceHeader | undefined {
   const bits = new BitReader(body);
   const profile = bits.read(3);

@@ -8,8 +8,8 @@ const HAS_EXTENSION = 0x04;
 const HAS_SIZE = 0x02;
 
 /**
- * Reads from the aggregation header whether the packet starts a key frame (RTP Payload Format for AV1, §4.4), and
- * then the picture's size.
+ * Reads from the aggregation header whether the packet starts a key frame (RTP Payload Format for AV1, §4.4),
+ * and then the picture's size.
  */
 export function readAv1(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
   header.key =
@@ -17,7 +17,10 @@ export function readAv1(header: VideoHeader, bytes: Uint8Array, start: number, e
   if (header.key) header.pixels = pixelsOf(Buffer.from(bytes.buffer, bytes.byteOffset + start, end - start));
 }
 
-/** The size in the sequence header that is the payload's first OBU, or 0. A packet's only OBU has no length before it. */
+/**
+ * The size in the sequence header that is the payload's first OBU, or 0. A packet's only OBU has no length
+ * before it.
+ */
 function pixelsOf(payload: Buffer): number {
   const count = (payload.readUInt8(0) >> 4) & 3;
   const at = count === 1 ? 1 : afterLeb128(payload, 1);

@@ -64,7 +64,9 @@ export function pixelsOfSps(bytes: Uint8Array, start: number, end: number): numb
   return bits.overrun ? 0 : coded.width * coded.height;
 }
 
-/** Returns the size of the picture after cropping (H.264 §7.4.2.1.1), or undefined if the body is malformed. */
+/**
+ * Returns the size of the picture after cropping (H.264 §7.4.2.1.1), or undefined if the body is malformed.
+ */
 export function sizeOfSps(
   bytes: Uint8Array,
   start: number,

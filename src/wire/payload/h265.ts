@@ -12,8 +12,8 @@ const FRAGMENT_START = 0x80;
 const typeAt = (bytes: Uint8Array, at: number): number => ((bytes[at] as number) >> 1) & 0x3f;
 
 /**
- * Reads an H.265 payload that has no decoding order numbers (RFC 7798 §4.4). The packet that carries the video
- * parameter set counts as the start of a key frame.
+ * Reads an H.265 payload that has no decoding order numbers (RFC 7798 §4.4). The packet that carries the
+ * video parameter set counts as the start of a key frame.
  */
 export function readH265(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
   const type = typeAt(bytes, start);

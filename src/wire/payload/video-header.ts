@@ -11,7 +11,8 @@ export class VideoHeader {
   /** Whether a decoder can start at this packet. */
   key = false;
   /**
-   * Whether the packet starts an H.264 or H.265 IDR picture. A decoder also needs the parameter sets to start there.
+   * Whether the packet starts an H.264 or H.265 IDR picture. A decoder also needs the parameter sets to start
+   * there.
    */
   idr = false;
   /** Whether the packet holds a whole H.264 or H.265 parameter set. */
@@ -19,8 +20,8 @@ export class VideoHeader {
   /** The picture's width times its height if this packet states them, and otherwise 0. */
   pixels = 0;
   /**
-   * Whether VP9's layer indices or a dependency descriptor describe the frame. Both state references as differences
-   * between frames' numbers, so the gap that a dropped frame leaves must stay.
+   * Whether VP9's layer indices or a dependency descriptor describe the frame. Both state references as
+   * differences between frames' numbers, so the gap that a dropped frame leaves must stay.
    */
   scalable = false;
   spatial = 0;
@@ -41,7 +42,9 @@ export class VideoHeader {
   /** VP8's KEYIDX, which counts key frames. It is the low five bits of the byte at `keyIndexAt`. */
   keyIndex = 0;
   keyIndexAt = ABSENT;
-  /** Where the frame number lies in a dependency descriptor that receivers need, from the start of the packet. */
+  /**
+   * Where the frame number lies in a dependency descriptor that receivers need, from the start of the packet.
+   */
   frameNumberAt = ABSENT;
 
   clear(): void {

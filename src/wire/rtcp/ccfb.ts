@@ -14,11 +14,16 @@ export const AGE_UNKNOWN = 0x1fff;
 /** Ages count 1/1024 s. */
 export const AGE_UNITS_PER_MS = 1.024;
 export const BLOCK_HEADER = 8;
-/** The room for blocks in a datagram, beside the longest CNAME, an empty report and the message's own header. */
+/**
+ * The room for blocks in a datagram, beside the longest CNAME, an empty report and the message's own header.
+ */
 export const MAX_BLOCK_BYTES = 900;
 /** The entry of a packet that has not arrived. */
 export const NOT_RECEIVED = 0;
-/** What `CcfbMessage.find` returns for a packet that the message does not cover, and for one that it begins after. */
+/**
+ * What `CcfbMessage.find` returns for a packet that the message does not cover, and for one that it begins
+ * after.
+ */
 export const NOT_COVERED = -1;
 export const PASSED = -2;
 
@@ -35,12 +40,17 @@ export const isReceived = (entry: number): boolean => (entry & RECEIVED) !== 0;
 export const ecnOf = (entry: number): Ecn => ((entry >> 13) & 3) as Ecn;
 export const ageOf = (entry: number): number => entry & 0x1fff;
 
-/** One RFC 8888 message, read where it lies. One instance is reused for every message, so reading allocates nothing. */
+/**
+ * One RFC 8888 message, read where it lies. One instance is reused for every message, so reading allocates
+ * nothing.
+ */
 class CcfbMessage {
   /** The middle 32 bits of an NTP time. */
   reportTime = 0;
   blockCount = 0;
-  /** By block: the stream's SSRC as a signed integer, its first sequence number, and its number of entries. */
+  /**
+   * By block: the stream's SSRC as a signed integer, its first sequence number, and its number of entries.
+   */
   readonly ssrcs: number[] = [];
   readonly begins: Sequence[] = [];
   readonly counts: number[] = [];

@@ -11,8 +11,9 @@ const HEADER = 4;
 const PADDED = 0x20;
 
 /**
- * Steps through the packets of an RTCP datagram, and reads its per-packet feedback where it lies. Browsers send that
- * ten or twenty times a second in datagrams of its own, which are spared the objects that `parseRtcp` makes.
+ * Steps through the packets of an RTCP datagram, and reads its per-packet feedback where it lies. Browsers
+ * send that ten or twenty times a second in datagrams of its own, which are spared the objects that
+ * `parseRtcp` makes.
  */
 export class PacketFeedbackReader {
   /** The kind of the current packet; undefined if it is some other RTCP. */
@@ -33,7 +34,9 @@ export class PacketFeedbackReader {
     this.expansionLeft = MAX_EXPANSION;
   }
 
-  /** Whether the datagram is well framed, and holds nothing but per-packet feedback from one SSRC, `sender`. */
+  /**
+   * Whether the datagram is well framed, and holds nothing but per-packet feedback from one SSRC, `sender`.
+   */
   isFeedbackOnly(datagram: Datagram): boolean {
     this.open(datagram);
     if (!this.next() || !this.kind) return false;
@@ -63,7 +66,9 @@ export class PacketFeedbackReader {
     return true;
   }
 
-  /** Reads the current message into `ccfbMessage` or `transportCcMessage`. Returns false if it is malformed. */
+  /**
+   * Reads the current message into `ccfbMessage` or `transportCcMessage`. Returns false if it is malformed.
+   */
   read(): boolean {
     const { bytes, bodyStart, bodyEnd } = this;
     if (this.kind === 'ccfb') return ccfbMessage.read(bytes, bodyStart, bodyEnd);

@@ -25,8 +25,9 @@ const statuses = new Uint8Array(MAX_PACKETS);
 const deltas = new Int16Array(MAX_PACKETS);
 
 /**
- * The feedback control information of one transport-cc message (draft-holmer-rmcat-transport-wide-cc-extensions-01
- * §3.1). One instance is reused for every message, so reading and writing allocate nothing.
+ * The feedback control information of one transport-cc message
+ * (draft-holmer-rmcat-transport-wide-cc-extensions-01 §3.1). One instance is reused for every message, so
+ * reading and writing allocate nothing.
  */
 class TransportCcMessage {
   baseSequence: Sequence = 0;
@@ -35,10 +36,14 @@ class TransportCcMessage {
   /** In `REFERENCE_UNIT_MS`; 24 bits. */
   referenceTime = 0;
   count = 0;
-  /** For each of `count` packets from `baseSequence` on: ms after the reference time, or NaN if it is lost. */
+  /**
+   * For each of `count` packets from `baseSequence` on: ms after the reference time, or NaN if it is lost.
+   */
   readonly arrivals = new Float64Array(MAX_PACKETS);
 
-  /** Reads `bytes[start, end)`. Returns false if that is malformed, or covers more than `maxPackets` packets. */
+  /**
+   * Reads `bytes[start, end)`. Returns false if that is malformed, or covers more than `maxPackets` packets.
+   */
   read(bytes: Uint8Array, start: number, end: number, maxPackets: number): boolean {
     if (start + FCI_HEADER > end) return false;
     const count = uint16(bytes, start + 2);

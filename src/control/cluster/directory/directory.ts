@@ -20,7 +20,10 @@ export interface NodeReport {
   loads: number[];
   /** The indices of the workers that take no new legs. */
   overloaded: number[];
-  /** The version of its calls between nodes, and the public names of its secrets. The first release has neither. */
+  /**
+   * The version of its calls between nodes, and the public names of its secrets. The first release has
+   * neither.
+   */
   protocol?: number;
   keyIds?: string[];
   /** How many more legs its rooms may have under `--max-legs`. */
@@ -180,8 +183,8 @@ export class Directory {
   }
 
   /**
-   * Finds a room's owner. A room that is not listed is `certain` not to exist only if this node has its lease and
-   * each of `peers` has a report, as otherwise Redis may have lost its data a moment ago.
+   * Finds a room's owner. A room that is not listed is `certain` not to exist only if this node has its lease
+   * and each of `peers` has a report, as otherwise Redis may have lost its data a moment ago.
    */
   async lookUp(room: string, peers: Iterable<string>): Promise<{ owner?: string; certain: boolean }> {
     const [owner, certain] = (await this.run(LOOK_UP, room, ...peers)) as [string, number];
@@ -254,7 +257,10 @@ export class Directory {
     await this.run(DELETE_TAKEN_RECORD, room, from, record);
   }
 
-  /** Deletes a dead node's record that no node will take, or moves it to that node's shelf. Returns whether it did. */
+  /**
+   * Deletes a dead node's record that no node will take, or moves it to that node's shelf. Returns whether it
+   * did.
+   */
   async discard(from: string, record: string, shelve: boolean): Promise<boolean> {
     return (await this.run(DISCARD, from, record, shelve ? 'shelve' : '')) === 1;
   }

@@ -50,7 +50,10 @@ export class RoomOwnership implements RoomRegistry {
     return this.context.directory.sinceOf(id);
   }
 
-  /** Makes sure that a room is still this node's after a failed handover. If Redis cannot say, `register` will. */
+  /**
+   * Makes sure that a room is still this node's after a failed handover. If Redis cannot say, `register`
+   * will.
+   */
   async takeBack(id: string, peer: string): Promise<void> {
     if (!(await this.context.directory.takeBack(id, peer).catch(() => false))) this.registered = false;
   }
@@ -61,7 +64,10 @@ export class RoomOwnership implements RoomRegistry {
     for (const peer of this.context.membership.peers.values()) peer.tell('roomsEnded', [life]);
   }
 
-  /** Remembers rooms that have ended on other nodes, and closes any copy that this node kept while it was away. */
+  /**
+   * Remembers rooms that have ended on other nodes, and closes any copy that this node kept while it was
+   * away.
+   */
   onRoomsEnded(lives: readonly string[]): void {
     for (const life of lives) {
       this.closedRooms.add(life);
@@ -142,8 +148,9 @@ export class RoomOwnership implements RoomRegistry {
   }
 
   /**
-   * Shelves a dead node's records that are under another secret, which frees the ids of their rooms. Returns false,
-   * and leaves them, while a live node may have that secret. `foreign` maps their keys to the secret's name.
+   * Shelves a dead node's records that are under another secret, which frees the ids of their rooms. Returns
+   * false, and leaves them, while a live node may have that secret. `foreign` maps their keys to the secret's
+   * name.
    */
   private async shelve(from: string, foreign: ReadonlyMap<string, string>): Promise<boolean> {
     const { directory, membership, log } = this.context;
@@ -189,7 +196,8 @@ export class RoomOwnership implements RoomRegistry {
   private surrender(ids: readonly string[]): void {
     for (const id of ids) {
       const room = this.context.rooms.find(id);
-      // A room that is being handed over is listed as the other node's a moment before it is, so look again later.
+      // A room that is being handed over is listed as the other node's a moment before it is, so look again
+      // later.
       if (room?.leaving) this.registered = false;
       if (!room || room.leaving) continue;
       this.counts.surrendered++;

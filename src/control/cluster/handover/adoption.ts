@@ -29,8 +29,8 @@ export interface AdoptionContext {
 }
 
 /**
- * Takes over a room from the draining node that owns it. The relay that this node already runs for the room becomes
- * the primary, so its legs notice nothing. The room's other relays get new trunks to it.
+ * Takes over a room from the draining node that owns it. The relay that this node already runs for the room
+ * becomes the primary, so its legs notice nothing. The room's other relays get new trunks to it.
  */
 export async function adoptRoom(context: AdoptionContext, from: Incoming, handed: HandedRoom): Promise<void> {
   const { id: node, settings, rooms, relays, hosting, directory } = context;
@@ -67,7 +67,9 @@ export async function adoptRoom(context: AdoptionContext, from: Incoming, handed
   await rooms.archive.state.flushed().catch(ignoreRefusal);
 }
 
-/** Enters the legs, and the relays on this node. Returns the ids of the legs that those relays no longer have. */
+/**
+ * Enters the legs, and the relays on this node. Returns the ids of the legs that those relays no longer have.
+ */
 function takeOwnRelays(
   { id: node, settings, rooms }: AdoptionContext,
   room: RoomRecord,

@@ -5,10 +5,15 @@ import type { Rooms } from '../../service/rooms.ts';
 import type { RoomOwnership } from '../directory/room-ownership.ts';
 import type { Peer } from '../rpc/peer.ts';
 
-/** How long a handover waits for the room's requests that are under way, in ms. A capture may last much longer. */
+/**
+ * How long a handover waits for the room's requests that are under way, in ms. A capture may last much
+ * longer.
+ */
 const REQUEST_WAIT = 500;
 const REQUEST_POLL = 10;
-/** How long the node stays after its last handover, in ms, to pass on requests that were already sent to it. */
+/**
+ * How long the node stays after its last handover, in ms, to pass on requests that were already sent to it.
+ */
 const LINGER = 500;
 /** How long a room waits after every node has refused it, in ms. */
 const RETRY_DELAY = 2000;

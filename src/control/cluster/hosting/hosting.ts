@@ -12,7 +12,10 @@ import { spareWorker } from '../../service/relays/relays.ts';
 import type { Incoming } from '../rpc/protocol.ts';
 import { HostedCaptures } from './hosted-captures.ts';
 
-/** Maps the id of each leg on a relay to its latest checkpoint, which goes with the leg if it or its room moves. */
+/**
+ * Maps the id of each leg on a relay to its latest checkpoint, which goes with the leg if it or its room
+ * moves.
+ */
 export type HostedLegs = Map<string, CheckpointState | undefined>;
 
 interface Hosted {

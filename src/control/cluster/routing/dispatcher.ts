@@ -75,7 +75,10 @@ export class Dispatcher {
     return best && (report.draining || report.full || byLoad(best, { report }) < 0) ? best : undefined;
   }
 
-  /** Returns undefined only if no node has the room, because a caller takes a 404 to mean that its call is over. */
+  /**
+   * Returns undefined only if no node has the room, because a caller takes a 404 to mean that its call is
+   * over.
+   */
   private async ownerOf(room: string): Promise<string | undefined> {
     const { directory, membership } = this.cluster;
     const { leased, peers } = membership;
@@ -89,7 +92,10 @@ export class Dispatcher {
     return owner;
   }
 
-  /** `isUnlisted`: the directory is complete as far as can be told, and so speaks for nodes that cannot be asked. */
+  /**
+   * `isUnlisted`: the directory is complete as far as can be told, and so speaks for nodes that cannot be
+   * asked.
+   */
   private async askPeers(room: string, isUnlisted: boolean): Promise<string | undefined> {
     const peers = [...this.cluster.membership.peers.values()];
     let silent = false;

@@ -62,8 +62,8 @@ export function serveCluster(
     const onDemand = isOpen && operation === 'joinRoom' && request.ws;
     let peer: Peer | undefined;
     do {
-      // A room that is being taken over is in the directory before it is open, and one that is being handed over
-      // is about to go. The request waits for either, to avoid a 404.
+      // A room that is being taken over is in the directory before it is open, and one that is being handed
+      // over is about to go. The request waits for either, to avoid a 404.
       while (rooms.find(room)?.leaving ?? rooms.isTaken(room)) await sleep(OPENING_POLL);
       const isFinal = rooms.find(room) || (credentialsOf(request) && !rooms.handedOver.has(room));
       peer = isFinal ? undefined : await dispatcher.locate(room, onDemand);

@@ -24,7 +24,9 @@ export class Callers {
 
   constructor(private readonly context: CallersContext) {}
 
-  /** Answers the requests that arrive on a socket, and sends this node's events if the caller asks for them. */
+  /**
+   * Answers the requests that arrive on a socket, and sends this node's events if the caller asks for them.
+   */
   accept(socket: WebSocket, secret: Buffer): void {
     if (this.closed) {
       socket.terminate();

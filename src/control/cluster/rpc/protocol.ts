@@ -12,7 +12,10 @@ import type { Connection } from './connection.ts';
 
 /** The path of the WebSocket between nodes. The number is the version of its framing. */
 export const PEER_PATH = '/cluster/1';
-/** The version of the calls and of the trunks. Nodes of different versions pass requests on, but share no room. */
+/**
+ * The version of the calls and of the trunks. Nodes of different versions pass requests on, but share no
+ * room.
+ */
 export const PROTOCOL = 2;
 /** The header that marks a request as coming from another node. */
 export const PEER_HEADER = 'weir-node';

@@ -14,7 +14,10 @@ import { optionsOf, type Party, type PartyState, type Signalled, withBranch, wit
 /** How many phones' answers one leg remembers. */
 const MAX_ANSWERS = 16;
 
-/** Passes an answer back, and returns the SDP for the offerer. An offer may be answered many times: the last wins. */
+/**
+ * Passes an answer back, and returns the SDP for the offerer. An offer may be answered many times: the last
+ * wins.
+ */
 export async function answer(call: Call): Promise<string> {
   const { fromTag, toTag, viaBranch, sdp, options } = call.request;
   let [offerTag, tag] = [required(fromTag, 'from-tag'), required(toTag, 'to-tag')];
@@ -121,7 +124,9 @@ export async function takeAnswer(
   return call.party(offerer.id).signalling.sent as string;
 }
 
-/** Stops the media to any other party that hears one of the `pair`, such as a branch that answered earlier. */
+/**
+ * Stops the media to any other party that hears one of the `pair`, such as a branch that answered earlier.
+ */
 async function disconnectOthers(call: Call, pair: string[]): Promise<void> {
   for (const party of call.parties) {
     const { subscribe = [] } = party.options;

@@ -51,7 +51,9 @@ export async function setRecording(call: Call, isOn: boolean): Promise<undefined
   else if (running.length === 0) await recordings.start({ room: call.roomId });
 }
 
-/** Carries out the `record call` of an offer or answer. The SDP has taken effect, so a failure is a warning. */
+/**
+ * Carries out the `record call` of an offer or answer. The SDP has taken effect, so a failure is a warning.
+ */
 export async function followRecordCall(call: Call): Promise<void> {
   const { record, warnings } = call.request;
   if (record === undefined) return;

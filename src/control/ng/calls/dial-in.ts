@@ -8,8 +8,8 @@ import { chooseInterfaces } from './networks.ts';
 import { idOfCall, isParty, optionsOf, type PartyState } from './party.ts';
 
 /**
- * Carries out a command that has Weir's own key `room`. The call is then one leg of a `mixer` room, and has no
- * second party: the reply to an `offer` holds Weir's *answer*, which the proxy sends back in its 200 OK.
+ * Carries out a command that has Weir's own key `room`. The call is then one leg of a `mixer` room, and has
+ * no second party: the reply to an `offer` holds Weir's *answer*, which the proxy sends back in its 200 OK.
  */
 export async function dialIn(call: Call): Promise<Dictionary> {
   const { request, service, roomId, callId } = call;

@@ -18,9 +18,9 @@ export function offersWebRtc({ lines }: RemoteDescription, leg: LegRecord | unde
 }
 
 /**
- * The fields with which a party's leg takes the party's SDP, as `parsed`. Phones are taken to be behind NAT and
- * to use symmetric RTP (RFC 4961) unless the options say otherwise. Where the proxy vouches for the party's
- * address, no other host may latch. `leg` is undefined if the leg is yet to be opened.
+ * The fields with which a party's leg takes the party's SDP, as `parsed`. Phones are taken to be behind NAT
+ * and to use symmetric RTP (RFC 4961) unless the options say otherwise. Where the proxy vouches for the
+ * party's address, no other host may latch. `leg` is undefined if the leg is yet to be opened.
  */
 export function legRequest(
   { text }: PartySdp,

@@ -16,7 +16,8 @@ export function chooseInterfaces({ request, settings }: Call): (string | undefin
   return (request.options.interfaces ?? []).slice(0, 2).map((name) => {
     if (known.includes(name)) return name;
     if (name === UNNAMED) return undefined;
-    // With one network there is no wrong choice, and many scripts name interfaces whether or not there are any.
+    // With one network there is no wrong choice, and many scripts name interfaces whether or not there are
+    // any.
     if (known.length > 0)
       throw new Refusal('invalid', `There is no interface ${quote(name)}, only ${known.join(', ')}.`);
     request.warnings.add(`There is no interface ${quote(name)}, so the media address is used.`);
@@ -35,7 +36,9 @@ export function checkFamily({ request, settings }: Call, name: string | undefine
   );
 }
 
-/** Warns if an answer's `address family` is not that of the offerer's leg, which follows the offerer's own. */
+/**
+ * Warns if an answer's `address family` is not that of the offerer's leg, which follows the offerer's own.
+ */
 export function checkAnswerFamily({ request }: Call, { negotiation }: LegRecord): void {
   const { family } = request.options;
   if (family && isIP(negotiation.origin.address) !== family) {

@@ -26,7 +26,8 @@ const NOBODY = '0.0.0.0/32';
 
 /**
  * Passes an offer on, and returns the SDP for its recipient. The first offer opens the call's room with a leg
- * for each party. A re-offer changes the sender's leg only once it is answered, so a refused one disturbs nothing.
+ * for each party. A re-offer changes the sender's leg only once it is answered, so a refused one disturbs
+ * nothing.
  */
 export async function offer(call: Call): Promise<string> {
   const { request, service, roomId } = call;
@@ -162,8 +163,8 @@ class Offering {
       await call.service.legs.apply(call.roomId, kept.id, request);
       return;
     }
-    // A new leg takes early media from any source. It is sent nothing until it is answered, so that a stranger
-    // who finds its port overhears nothing.
+    // A new leg takes early media from any source. It is sent nothing until it is answered, so that a
+    // stranger who finds its port overhears nothing.
     const latch = security === 'webrtc' ? undefined : 'nat';
     await this.open(this.recipientId, recipient, {
       ...request,
@@ -187,7 +188,10 @@ class Offering {
   }
 }
 
-/** Finds the party that an offer is for. Undefined means that it is for a new one, such as a fork's next branch. */
+/**
+ * Finds the party that an offer is for. Undefined means that it is for a new one, such as a fork's next
+ * branch.
+ */
 function findRecipient(
   parties: Party[],
   sender: Party | undefined,

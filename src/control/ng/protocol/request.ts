@@ -11,8 +11,8 @@ const LONGEST_NAME = Math.max(...[...READERS.keys()].map((name) => name.length))
  * Reads a request's dictionary, or throws a `Refusal`.
  *
  * Proxies spell one option in many ways: `{codec: {strip: ["PCMU"]}}`, `{flags: ["codec-strip-PCMU"]}` and
- * `{"rtpp-flags": "codec-strip=PCMU"}` are the same. So the dictionary is first flattened to *terms*, each the
- * path to a value followed by the value, and a term is then read by the longest name that it begins with.
+ * `{"rtpp-flags": "codec-strip=PCMU"}` are the same. So the dictionary is first flattened to *terms*, each
+ * the path to a value followed by the value, and a term is then read by the longest name that it begins with.
  */
 export function readRequest({ sdp, flags, 'rtpp-flags': unparsed, ...keys }: Dictionary): Request {
   const terms: string[] = [];

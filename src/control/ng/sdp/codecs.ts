@@ -83,7 +83,9 @@ export function codecsToAnswer(
   return narrowAnswer(codecs, answerOptions);
 }
 
-/** Finds the codec in `among` that means the same as `codec`. `siblings` are the codecs listed with `codec`. */
+/**
+ * Finds the codec in `among` that means the same as `codec`. `siblings` are the codecs listed with `codec`.
+ */
 export function counterpartOf(codec: Codec, among: Codec[], siblings: Codec[] = []): Codec | undefined {
   const alike = among.filter((other) => sameEncoding(other, codec));
   if (alike.length === 0) return undefined;

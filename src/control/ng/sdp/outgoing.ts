@@ -9,7 +9,9 @@ import { formatAddress, isTcpLine, isZeroAddressHold, type PartySdp } from './pa
 /** The attribute by which `loop protect` recognises SDP that has been through Weir. */
 const LOOP_ATTRIBUTE = 'weir';
 
-/** The lines that describe one leg's transport or formats. Weir writes its own, and passes none of these on. */
+/**
+ * The lines that describe one leg's transport or formats. Weir writes its own, and passes none of these on.
+ */
 const OWNED = new Set(
   `v= o= c= k= ${LOOP_ATTRIBUTE} sendrecv sendonly recvonly inactive mid bundle-only rtpmap fmtp ptime extmap
   extmap-allow-mixed rid simulcast rtcp rtcp-mux rtcp-mux-only rtcp-rsize rtcp-fb rtcp-xr ecn-capable-rtp
@@ -32,7 +34,9 @@ export interface Outgoing {
   previous: string | undefined;
 }
 
-/** Writes the SDP for the recipient: Weir's own description, with the source's lines that Weir does not own. */
+/**
+ * Writes the SDP for the recipient: Weir's own description, with the source's lines that Weir does not own.
+ */
 export function writeOutgoing(outgoing: Outgoing): string {
   const { source, options, own, leg } = outgoing;
   const text = formatSdp(own, leg.negotiation.origin, leg.ports);
@@ -71,7 +75,9 @@ function mediaLines(lines: string[], index: number, { source, own, leg }: Outgoi
   return (leg.negotiation.leg.kind !== 'webrtc' && passTcpLine(block, source.session)) || lines;
 }
 
-/** Whether the recipient is given the zero address, as the source was. Old phones know no other sign of hold. */
+/**
+ * Whether the recipient is given the zero address, as the source was. Old phones know no other sign of hold.
+ */
 function passesZeroAddress({ source, options, leg }: Outgoing): boolean {
   if (leg.negotiation.leg.kind === 'webrtc' || options.replace?.includes('zero-address')) return false;
   return source.description.lines.filter(isLive).every(isZeroAddressHold);

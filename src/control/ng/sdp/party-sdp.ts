@@ -40,7 +40,10 @@ export function replacementAddress({
   return receivedFrom;
 }
 
-/** Whether the line asks for no media with the address 0.0.0.0 (RFC 3264 §8.4). Under ICE that is a placeholder. */
+/**
+ * Whether the line asks for no media with the address 0.0.0.0 (RFC 3264 §8.4). Under ICE that is a
+ * placeholder.
+ */
 export function isZeroAddressHold({ connection, ice }: RemoteMedia): boolean {
   return !ice && connection !== undefined && isUnspecified(words(connection.value)[2] ?? '');
 }

@@ -31,8 +31,9 @@ export interface LegMovesContext {
 }
 
 /**
- * Moves legs from a relay on a draining node to another relay of their room. A move opens a standby leg there, waits
- * for the endpoint to reach it, and then closes the old leg and activates the new. Call its methods inside `room.change`.
+ * Moves legs from a relay on a draining node to another relay of their room. A move opens a standby leg
+ * there, waits for the endpoint to reach it, and then closes the old leg and activates the new. Call its
+ * methods inside `room.change`.
  */
 export class LegMoves {
   readonly counts = { completed: 0, cancelled: 0, lost: 0 };
@@ -75,7 +76,9 @@ export class LegMoves {
     if (!room.closed) this.context.relays.tidy(room);
   }
 
-  /** Answers the offer of a moving WebRTC leg's new connection. Returns undefined if the leg is not moving. */
+  /**
+   * Answers the offer of a moving WebRTC leg's new connection. Returns undefined if the leg is not moving.
+   */
   async answer(
     room: RoomRecord,
     id: string,
@@ -183,7 +186,9 @@ export class LegMoves {
     move.standby = { negotiation, ports };
   }
 
-  /** Closes a standby leg. The endpoint may have seen its SDP, so the leg's next SDP gets a higher version. */
+  /**
+   * Closes a standby leg. The endpoint may have seen its SDP, so the leg's next SDP gets a higher version.
+   */
   private dropStandby(room: RoomRecord, id: string): void {
     const version = room.moves.get(id)?.standby?.negotiation.origin.version;
     const leg = room.leg(id);
@@ -204,7 +209,10 @@ export class LegMoves {
     this.context.rooms.forgetLeg(room, id, 'relay-lost', detail);
   }
 
-  /** Another node keeps the checkpoints of the legs that it runs. If it is lost, this node's older one must do. */
+  /**
+   * Another node keeps the checkpoints of the legs that it runs. If it is lost, this node's older one must
+   * do.
+   */
   private async checkpointOf(
     room: RoomRecord,
     { id, place }: LegRecord,

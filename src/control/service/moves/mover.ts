@@ -18,13 +18,16 @@ export interface MoverContext {
   readonly log: FastifyBaseLogger;
   /** Whether any node that could take a room is connected. */
   hasSuccessor(): boolean;
-  /** Gives a room to another node, if one takes it. `prepare` runs first, inside `room.change`, and may decline. */
+  /**
+   * Gives a room to another node, if one takes it. `prepare` runs first, inside `room.change`, and may
+   * decline.
+   */
   handOver(room: RoomRecord, prepare: () => Promise<string[] | undefined>, isLast: boolean): Promise<void>;
 }
 
 /**
- * Takes this node's rooms off draining nodes. It first moves their legs, while the room stays here, so that a call
- * outlives the failure of the new node. If this node is the one draining, it then hands each room over.
+ * Takes this node's rooms off draining nodes. It first moves their legs, while the room stays here, so that a
+ * call outlives the failure of the new node. If this node is the one draining, it then hands each room over.
  */
 export class Mover {
   private timer: NodeJS.Timeout | undefined;
@@ -65,7 +68,8 @@ export class Mover {
   private async tend(room: RoomRecord): Promise<void> {
     const { moves, drain, hasSuccessor, handOver } = this.context;
     if (moves.needsReview(room)) await room.change(() => moves.review(room));
-    // A handover reopens the guests' sockets, so it waits until they have been told what their new connections carry.
+    // A handover reopens the guests' sockets, so it waits until they have been told what their new
+    // connections carry.
     const isReady = (): boolean =>
       room.stranded.size === 0 &&
       [...room.legs.values()].every(({ id, place }) => place?.node && !moves.isInMotion(room, id));

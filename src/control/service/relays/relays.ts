@@ -104,7 +104,10 @@ export class Relays {
     return place && room.secondaries.get(place.relay);
   }
 
-  /** Finds or opens a relay that takes legs. Returns undefined if there is none, as in a drain with no other node. */
+  /**
+   * Finds or opens a relay that takes legs. Returns undefined if there is none, as in a drain with no other
+   * node.
+   */
   async findSpace(room: RoomRecord): Promise<{ place: Place | undefined } | undefined> {
     if (!this.context.native) return undefined;
     const usable = [{ place: undefined, worker: room.worker }, ...room.secondaries.values()]

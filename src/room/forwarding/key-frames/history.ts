@@ -12,7 +12,9 @@ const MAX_BLOCKS = { stream: 256, worker: 2048 };
 /** The offsets of the fields that precede each packet in a block. A length of 0 ends the block. */
 const [LENGTH, SEQUENCE, PICTURE, PACKET] = [0, 2, 10, 18];
 
-/** The blocks of each worker, which is known by its meter. They are reused, so that a packet makes no garbage. */
+/**
+ * The blocks of each worker, which is known by its meter. They are reused, so that a packet makes no garbage.
+ */
 const pools = new WeakMap<Meter, { free: Memory[]; used: number }>();
 
 /** A reader's place in a history. */
@@ -23,7 +25,9 @@ export interface Cursor {
 
 const found: Datagram = { memory: new Memory(Buffer.alloc(0)), start: 0, end: 0, ecn: NOT_ECT, arrival: 0 };
 
-/** A video stream's packets since its last key frame, as they arrived. It empties if they outgrow its limits. */
+/**
+ * A video stream's packets since its last key frame, as they arrived. It empties if they outgrow its limits.
+ */
 export class KeyFrameHistory {
   keySequence: ExtendedSequence = Number.NEGATIVE_INFINITY;
   keyTimestamp = 0;
@@ -71,7 +75,9 @@ export class KeyFrameHistory {
     this.frames++;
   }
 
-  /** Fills the packet, number and picture id of `media`, and moves the cursor on. Returns false at the end. */
+  /**
+   * Fills the packet, number and picture id of `media`, and moves the cursor on. Returns false at the end.
+   */
   read(cursor: Cursor, media: ParsedPacket): boolean {
     if (this.blocks[cursor.block]?.view.getUint16(cursor.at + LENGTH) === 0) {
       cursor.block++;

@@ -11,7 +11,10 @@ const REPLAYS = counter(
 );
 
 const TICK_MS = 10;
-/** How many ms a sender has to answer a key-frame request: one that has answered in time before, and any other. */
+/**
+ * How many ms a sender has to answer a key-frame request: one that has answered in time before, and any
+ * other.
+ */
 const ANSWER_MS = { proven: 1000, unproven: 250 };
 /** A replay waits while the receiver's pacer is this many ms behind, so that it keeps to the path's rate. */
 const MAX_PACER_DELAY_MS = 40;
@@ -71,7 +74,10 @@ export class LateStart<Sink extends ReplaySink> {
     this.waitingSince.clear();
   }
 
-  /** The history has begun anew at a key frame whose first packet came late. The sinks that wait get it at once. */
+  /**
+   * The history has begun anew at a key frame whose first packet came late. The sinks that wait get it at
+   * once.
+   */
   onLateKeyFrame(sinks: readonly Sink[]): void {
     this.abandonReplays();
     if (this.history.isEmpty) return;

@@ -44,8 +44,8 @@ const SYNTAXES = new Map<string, Syntax>([
 ]);
 
 /**
- * Keeps an H.264 or H.265 stream's parameter sets, from its SDP or from its packets, and makes packets of them
- * for a key frame that comes without. Those take sequence numbers, so it also renumbers the stream.
+ * Keeps an H.264 or H.265 stream's parameter sets, from its SDP or from its packets, and makes packets of
+ * them for a key frame that comes without. Those take sequence numbers, so it also renumbers the stream.
  */
 export class ParameterSets {
   private syntax: Syntax | undefined;
@@ -97,8 +97,8 @@ export class ParameterSets {
   }
 
   /**
-   * Returns the packets to put before `idr`, the newest packet, which starts a key frame's first slice. There are
-   * none if the frame brought all its sets, or if some are unknown.
+   * Returns the packets to put before `idr`, the newest packet, which starts a key frame's first slice. There
+   * are none if the frame brought all its sets, or if some are unknown.
    */
   insertBefore(idr: RtpPacket, sequence: ExtendedSequence): RtpPacket[] {
     const known = (this.syntax?.types ?? []).map((type) => this.sets.get(type));

@@ -46,7 +46,9 @@ export class Replay {
     this.allowance += ms * Math.max(this.backlog / CATCH_UP_MS, LEAST_RATE);
   }
 
-  /** Fills `media` with the next packet, apart from its video header and time. Returns false once it is live. */
+  /**
+   * Fills `media` with the next packet, apart from its video header and time. Returns false once it is live.
+   */
   next(media: ParsedPacket): boolean {
     const { history, timestamps } = this;
     if (!history.read(this.cursor, media)) return false;

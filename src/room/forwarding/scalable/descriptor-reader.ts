@@ -10,13 +10,13 @@ const extensions = new ExtensionReader();
 const descriptor = new DependencyDescriptor();
 
 /**
- * Follows one stream's dependency descriptors, and adds what they say to its packets' video headers. Readable VP8 and
- * VP9 state their own layers, so only their key frames' descriptors are read.
+ * Follows one stream's dependency descriptors, and adds what they say to its packets' video headers. Readable
+ * VP8 and VP9 state their own layers, so only their key frames' descriptors are read.
  */
 export class DescriptorReader {
   /**
-   * Whether the payload does not show the key frames that the descriptor does, as when it is encrypted end to end.
-   * Weir then neither reads nor edits it.
+   * Whether the payload does not show the key frames that the descriptor does, as when it is encrypted end to
+   * end. Weir then neither reads nor edits it.
    */
   opaque = false;
   /** Counts the changes of structure. After one, an earlier packet may not read as it did. */
@@ -47,8 +47,8 @@ export class DescriptorReader {
   }
 
   /**
-   * Amends `video`, which holds what the payload says. `fresh` is false for a packet that is late or is being read
-   * again.
+   * Amends `video`, which holds what the payload says. `fresh` is false for a packet that is late or is being
+   * read again.
    */
   read(video: VideoHeader, packet: RtpPacket, fresh: boolean): void {
     const { id } = this;

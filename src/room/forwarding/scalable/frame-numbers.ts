@@ -6,8 +6,8 @@ import { sequenceDistance } from '../../../wire/numbers.ts';
 const MAX_JUMP = 2 ** 14;
 
 /**
- * Keeps the dependency descriptor's frame numbers rising across sources, as a receiver discards a key frame whose
- * number is behind. Dropped frames leave gaps, because references are stated as differences.
+ * Keeps the dependency descriptor's frame numbers rising across sources, as a receiver discards a key frame
+ * whose number is behind. Dropped frames leave gaps, because references are stated as differences.
  */
 export class FrameNumbers {
   private spliced = false;
@@ -37,7 +37,9 @@ export class FrameNumbers {
 
 const stripped = new WeakMap<Mapping, Mapping>();
 
-/** The same mapping, except that it leaves out the dependency descriptor, which the source sends under `id`. */
+/**
+ * The same mapping, except that it leaves out the dependency descriptor, which the source sends under `id`.
+ */
 export function withoutDescriptor(mapping: Mapping, id: number): Mapping {
   if (!mapping.extensionIds[id]) return mapping;
   let result = stripped.get(mapping);

@@ -5,8 +5,8 @@ import type { ParsedPacket } from '../parsed-packet.ts';
 const UNKNOWN = -1;
 
 /**
- * The spatial layers of a scalable stream that one route sends. It remembers its last change, so that a late or resent
- * packet is treated as the rest of its picture was.
+ * The spatial layers of a scalable stream that one route sends. It remembers its last change, so that a late
+ * or resent packet is treated as the rest of its picture was.
  */
 export class SpatialFilter {
   /** The highest layer being sent. */
@@ -44,7 +44,9 @@ export class SpatialFilter {
     return video.spatial <= this.topAt(packet.timestamp);
   }
 
-  /** Whether the packet is the last that is sent of its picture, and so takes the marker bit (RFC 9628 §4.1). */
+  /**
+   * Whether the packet is the last that is sent of its picture, and so takes the marker bit (RFC 9628 §4.1).
+   */
   endsPicture({ packet, video }: ParsedPacket): boolean {
     return video.endsFrame && video.spatial < TOP_LAYER && video.spatial === this.topAt(packet.timestamp);
   }

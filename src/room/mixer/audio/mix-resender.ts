@@ -19,7 +19,9 @@ export class MixResender {
     this.cache = new PacketCache(sendStream.section.leg.outbox.store);
   }
 
-  /** Keeps the packet that has just been sent. Listeners share it, but each has its own marker bit and CSRCs. */
+  /**
+   * Keeps the packet that has just been sent. Listeners share it, but each has its own marker bit and CSRCs.
+   */
   keep(packet: RtpPacket, payloadType: number, timestamp: number): void {
     packet.memory.view.setUint8(packet.start + 1, (packet.marker ? 0x80 : 0) | payloadType);
     packet.stored = NOT_STORED;

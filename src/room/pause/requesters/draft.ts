@@ -2,7 +2,9 @@ import { type PauseMessage, sendEntry } from '../messages.ts';
 import { agreedTo, type PausePeer } from '../peer.ts';
 import type { Answer, EarlierRequests, Goal, RequestedStream, Requester } from './requester.ts';
 
-/** A sender ignores a sequence number below its last, so after a restart Weir skips any that it may have used. */
+/**
+ * A sender ignores a sequence number below its last, so after a restart Weir skips any that it may have used.
+ */
 const UNSTORED_REQUESTS = 16;
 
 /** Sends requests as the media receiver of draft-westerlund-avtext-rtp-stream-pause §7.1. */

@@ -122,7 +122,9 @@ export class ReportRelay {
   }
 }
 
-/** A member on hold has no route. Its SRs stay at the counts last forwarded, from which a route will go on. */
+/**
+ * A member on hold has no route. Its SRs stay at the counts last forwarded, from which a route will go on.
+ */
 function countsWhileUnrouted({ ssrcMap, ssrc }: Alias, { packets, octets }: SenderCounts): SenderCounts {
   const history = ssrcMap.session.continuity.sent(ssrc);
   if (history.previous === undefined) history.countsBefore = { packets, octets };

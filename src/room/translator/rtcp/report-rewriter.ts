@@ -167,7 +167,8 @@ export class ReportRewriter {
     const { map, sendStream } = this.translated;
     const last = receiver.history.lastLoss;
     const passed = last?.passed ?? 0;
-    // After a restart the receiver has counted Weir's jump in numbering as loss, which the sender is not told.
+    // After a restart the receiver has counted Weir's jump in numbering as loss, which the sender is not
+    // told.
     const reported = last?.reported ?? (last || sendStream.history.jumped ? lost : 0);
     receiver.lossOffset = Math.min(reported, lost) - passed;
     return { reached: before(map.start ?? reached), lost: passed, scaled: passed };
@@ -186,7 +187,9 @@ export class ReportRewriter {
     return passed;
   }
 
-  /** If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far. */
+  /**
+   * If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far.
+   */
   private get ecnBaseline(): 'zero' | 'reported' | undefined {
     const { map, section } = this.translated;
     if (map.continues) return 'zero';
