@@ -14,7 +14,7 @@ import {
 import { orderCodecs } from './codec-order.ts';
 import { isAuxiliary, isCarried, looksLikeRtcp, nameOf, parametersOf, sameEncoding } from './codecs.ts';
 import { acceptsExtension, takesTransportCc } from './extensions.ts';
-import { withRed } from './red.ts';
+import { isRed, withRed } from './red.ts';
 
 /** What limits Weir's side of one m-line, apart from the peer's side of it. */
 export interface MediaLimits {
@@ -82,7 +82,7 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, limits: Me
   const ordered = offered ? codecs : orderCodecs(remote.kind, codecs, context);
   const kept = ordered.map(withRepeatableParameters);
   // A translator passes numbers and loss on as they are, and so leaves repair to the endpoints.
-  const takesRed = !offered && context.mode !== 'translator';
+  const takesRed = context.mode !== 'translator' && (!offered || offered.codecs.some(isRed));
   const usable = remote.codecs.filter(({ payloadType }) => !looksLikeRtcp(payloadType, limits.onePort));
   return { ...media, ...keepCodecs(media, takesRed ? withRed(kept, usable) : kept) };
 }
