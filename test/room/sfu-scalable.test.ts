@@ -120,6 +120,17 @@ describe.each([
     expect(broken(bob)).toEqual([]);
   });
 
+  test('a late viewer that starts from kept packets gets only its own layers', () => {
+    const { room, alice } = conference(codec);
+    alice.onRtcp = undefined;
+    const options = { preferredLayer: { spatial: 1 } };
+    const carol = room.join('carol', videoLine(codec, 'recvonly', DESCRIPTOR), { options });
+    room.run(3000);
+    const pictures = picturesOf(carol.rtp);
+    expect(pictures.length).toBeGreaterThan(90);
+    expect(pictures.filter(({ whole, spatial }) => !whole || spatial !== 1)).toEqual([]);
+  });
+
   test('a rate limit chooses the layers that fit', () => {
     const { bob, settled } = conference(codec);
     const limit = (bitrate) => {
