@@ -9,7 +9,7 @@ test('a stream that finds its m-line while the statistics are on their way is no
     start('2');
     return { routes: [{ mid: '1' }], unrouted: [{ kind: 'video', reason: 'no-free-section' }] };
   };
-  const slots = new Slots(readStats, { id: 'guest', send: (message) => told.push(message) });
+  const slots = new Slots(readStats, () => false, { id: 'guest', send: (message) => told.push(message) });
   start('1');
   slots.onEvent({ type: 'route.failed', reason: 'no-free-section' });
   await expect.poll(() => told.at(-1)).toEqual({ type: 'slots', audio: 0, video: 2 });
