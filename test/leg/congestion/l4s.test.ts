@@ -2,7 +2,8 @@ import { expect, test, vi } from 'vitest';
 import { ECT0, ECT1, NOT_ECT } from '../../../src/wire/datagram.ts';
 import { runBadLink } from '../../bench/congestion/bad-links.ts';
 import { isVideo, mean, quantile } from '../../bench/congestion/cases.ts';
-import { joinFollower, joinViewer, tap } from '../../support/sim-congestion.ts';
+import { star } from '../../support/sim-cascade.ts';
+import { encoder, giveFeedback, joinFollower, joinViewer, tap } from '../../support/sim-congestion.ts';
 import { SimRoom } from '../../support/sim-room.ts';
 
 // These are slow to simulate, not timed.
@@ -51,6 +52,45 @@ test('the option can be changed during a call, and a leg that leaves does not st
   expect(room.metric('weir_l4s_legs', 'scalable')).toBe(1);
   viewer.leave();
   expect(room.metric('weir_l4s_legs')).toBe(0);
+});
+
+const expectL4s = (viewer) => {
+  viewer.room.run(2000);
+  viewer.clear();
+  viewer.room.run(500);
+  expect([...new Set(viewer.rtp.map(({ ecn }) => ecn))]).toEqual([ECT1]);
+  expect(viewer.stats()).toMatchObject({
+    congestion: { l4s: 'scalable' },
+    sessions: [{ ecn: { send: 'active' } }],
+  });
+};
+
+test('L4S goes on after a hold and after a restart', () => {
+  const room = new SimRoom({ mode: 'sfu', options, storing: 5 });
+  const viewer = joinViewer(room, 'viewer', 'ccfb');
+  joinFollower(room, 'publisher');
+  expectL4s(viewer);
+
+  const { negotiation } = viewer;
+  const sections = negotiation.leg.sections.map((section) => ({ ...section, send: false }));
+  viewer.apply({ ...negotiation, leg: { ...negotiation.leg, sections } });
+  room.run(500);
+  viewer.clear();
+  room.run(3000);
+  expect(viewer.rtp).toEqual([]);
+  viewer.apply(negotiation);
+  expectL4s(viewer);
+
+  const { clients } = room.restarted();
+  giveFeedback(clients.get('viewer'), 'ccfb');
+  encoder(clients.get('publisher'), { ssrc: 1, bitrate: 150_000 });
+  expectL4s(clients.get('viewer'));
+});
+
+test('a viewer two trunks from the publisher gets L4S', () => {
+  const { east, west } = star('sfu', { options });
+  joinFollower(east, 'publisher');
+  expectL4s(joinViewer(west, 'viewer', 'ccfb'));
 });
 
 test.each([
