@@ -1,3 +1,4 @@
+import type { Series } from '../../base/meter.ts';
 import type { RtpTransportListener } from '../../transport/transport.ts';
 import type { Datagram } from '../../wire/datagram.ts';
 import { ExtensionReader } from '../../wire/extensions.ts';
@@ -7,6 +8,7 @@ import { RtpPacket } from '../../wire/rtp.ts';
 import type { LegLimits } from '../limits.ts';
 import type { MediaSection } from '../media-section.ts';
 import { DROP } from '../metrics.ts';
+import { RED_PACKETS } from '../repair/metrics.ts';
 import { RedDecoder } from '../repair/red-decoder.ts';
 import { receiveRtcp } from '../rtcp/receive.ts';
 import { receiveFeedbackOnly } from '../rtcp/receive-feedback.ts';
@@ -26,6 +28,7 @@ export class RtpDemuxer implements RtpTransportListener {
   /** The streams that the last audio packet and the last video packet belonged to. */
   private latestAudio: ReceiveStream | undefined;
   private latestVideo: ReceiveStream | undefined;
+  private redPackets: Series | undefined;
 
   constructor(
     private readonly leg: LegState,
@@ -56,7 +59,11 @@ export class RtpDemuxer implements RtpTransportListener {
       packet.payloadType === stream.format.payloadType ? stream.format : section.formats[packet.payloadType];
     if (!format) return this.leg.drop(DROP['unknown-payload-type']);
     stream.receiveRtp(packet, format);
-    if (isRed) red.recover(stream, packet);
+    if (isRed) {
+      this.redPackets ??= session.meter.series(RED_PACKETS, 'in');
+      this.redPackets.value++;
+      red.recover(stream, packet);
+    }
     return true;
   }
 

@@ -3,7 +3,6 @@ import { extendSequence } from '../../wire/numbers.ts';
 import { RedBlocks } from '../../wire/red.ts';
 import { RTP_HEADER, RtpPacket } from '../../wire/rtp.ts';
 import type { ReceiveStream } from '../receive/receive-stream.ts';
-import { RED_PACKETS } from './metrics.ts';
 import { Recovery } from './recovery.ts';
 
 /**
@@ -44,8 +43,7 @@ export class RedDecoder {
   /** RED has no sequence numbers. Like browsers' own, its blocks are taken to be the packets just before. */
   recover(stream: ReceiveStream, { sequence, timestamp, arrival }: RtpPacket): void {
     const { blocks, datagram, recovered } = this;
-    const { reception, section, session } = stream;
-    session.meter.count(RED_PACKETS, 'in');
+    const { reception, section } = stream;
     const primary = blocks.count - 1;
     for (let index = 0; index < primary; index++) {
       const wanted = extendSequence(sequence - primary + index, reception.highest);
