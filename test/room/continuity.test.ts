@@ -4,6 +4,7 @@ import { pauseMessage, pausePacket, tmmbrPacket } from '../support/pause-endpoin
 import { key, star } from '../support/sim-cascade.ts';
 import { encoder } from '../support/sim-congestion.ts';
 import { ECN, line, opus, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
+import { camera } from '../support/sim-video.ts';
 
 const MODES = ['translator', 'sfu', 'mixer'];
 const PAUSE = 'rtcp-fb:* ccm pause nowait';
@@ -261,3 +262,76 @@ test.each(['sfu', 'mixer'])('a hold in a %s room keeps the SSRC, unless the cloc
   expect([ssrcAfterHold(pcmu()), bob.got('bye')]).toEqual([ssrc, []]);
   expect(ssrcAfterHold(opus())).not.toBe(ssrc);
 });
+
+test.each(MODES)('unsubscribing in a %s room keeps the SSRC, its numbering and its pause', (mode) => {
+  const room = new SimRoom({ mode });
+  const alice = room.join('alice', ['a=group:BUNDLE a v', pcmu('mid:a'), vp8('mid:v')]);
+  const bob = room.join('bob', ['a=group:BUNDLE a v', pcmu('mid:a', PAUSE), vp8('mid:v')]);
+  const away = () => {
+    for (const subscribe of [[], 'all']) {
+      bob.set({ subscribe });
+      room.run(1000);
+    }
+  };
+  alice.stream();
+  camera(alice, { ssrc: 2 });
+  room.run(1000);
+  away();
+  const audio = bob.rtp.filter(({ payloadType }) => payloadType === 0);
+  const [{ ssrc, sequence }] = audio;
+  expect([bob.got('bye'), new Set(bob.rtp.map((packet) => packet.ssrc)).size]).toEqual([[], 2]);
+  expect(audio.at(-1)).toMatchObject({ ssrc, sequence: (sequence + audio.length - 1) & 0xffff });
+  expect(audio.at(-1).time).toBeGreaterThan(room.network.now - 50);
+  bob.report(9, [], pausePacket('rfc7728', 9, 'PAUSE', ssrc, 0));
+  room.run(100);
+  away();
+  expect(bob.stats().routes.find((route) => route.ssrc === ssrc).state).toBe('paused');
+});
+
+describe.each(['sfu', 'mixer'])(
+  'in a %s room, a paused SSRC that another displaces on its m-line',
+  (mode) => {
+    function displaced() {
+      const room = new SimRoom({ mode });
+      const alice = room.join('alice', vp8('sendonly', PAUSE));
+      const first = camera(alice, { ssrc: 1 });
+      room.run(500);
+      first.stop();
+      alice.report(1, [], pausePacket('rfc7728', 1, 'PAUSED', 1, 40, first.sequence - 1));
+      room.run(1000);
+      alice.clear();
+      camera(alice, { ssrc: 2 });
+      room.network.every(1000, () => alice.report(2));
+      room.join('bob', vp8('recvonly'));
+      room.run(1000);
+      const asked = () => [
+        ...new Set(said(alice).flatMap(({ target, type, id }) => (target === 1 ? `${type} ${id}` : []))),
+      ];
+      return { room, alice, first, asked };
+    }
+
+    test('is asked to resume, with the PauseID that it names, and is then a source of its own', () => {
+      const { room, alice, first, asked } = displaced();
+      alice.report(1, [], pausePacket('rfc7728', 1, 'REFUSED', 1, 41));
+      room.run(2000);
+      expect(asked()).toEqual(['RESUME 40', 'RESUME 41']);
+      camera(alice, { ssrc: 1, sequence: first.sequence });
+      room.run(1000);
+      const { routes } = room.clients.get('bob').stats();
+      if (mode === 'sfu') expect(routes.map(({ source }) => source.ssrc).sort()).toEqual([1, 2]);
+      expect(room.eventsOf('stream.resumed').map(({ ssrc }) => ssrc)).toContain(1);
+    });
+
+    test('is forgotten if it is never heard again', () => {
+      const { room, alice, asked } = displaced();
+      room.run(70_000);
+      alice.clear();
+      room.run(20_000);
+      expect([asked(), alice.stats().streams, room.metric('weir_paused_streams')]).toMatchObject([
+        [],
+        [{ ssrc: 2 }],
+        0,
+      ]);
+    });
+  },
+);

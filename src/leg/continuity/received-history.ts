@@ -56,6 +56,11 @@ export class ReceivedHistory {
     this.limitedBy = stored?.limitedBy;
   }
 
+  /** Whether the sender has been paused by RTCP, and sends nothing until it is asked to resume. */
+  get isPaused(): boolean {
+    return this.stopped?.payloadType !== undefined;
+  }
+
   /** The reception statistics from which a new stream with this SSRC goes on. */
   get totals(): Totals | undefined {
     return this.counts.latest;

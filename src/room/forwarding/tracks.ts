@@ -3,6 +3,8 @@ import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import { Unwrapper } from '../../leg/repair/unwrapper.ts';
 import type { ModeContext } from '../mode.ts';
+import type { Consensus } from '../pause/consensus.ts';
+import { DisplacedStream } from '../pause/displaced-stream.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import { chooseLayer, NO_LIMITS } from './choice.ts';
 import type { SourceStream } from './source-stream.ts';
@@ -31,6 +33,8 @@ export class Tracks implements Iterable<Track> {
   private readonly shared = new WeakSet<MediaSection>();
   /** Tracks that began beside another on their m-line, and when. */
   private readonly newcomers = new Map<Track, number>();
+  /** The streams that were paused when another SSRC took their place. */
+  private readonly displaced = new Map<ReceiveStream, DisplacedStream>();
   private readonly timer: Timer;
 
   constructor(
@@ -54,6 +58,10 @@ export class Tracks implements Iterable<Track> {
     return this.byStream.get(stream)?.sourceOf(stream);
   }
 
+  consensusOf(stream: ReceiveStream): Consensus | undefined {
+    return this.sourceOf(stream)?.pause.consensus ?? this.displaced.get(stream)?.consensus;
+  }
+
   add(stream: ReceiveStream, pauseSession: PauseSession): void {
     if (stream.isRepair) stream.sink = new Unwrapper(stream);
     else this.join(this.trackFor(stream), stream, pauseSession);
@@ -63,6 +71,7 @@ export class Tracks implements Iterable<Track> {
     const track = this.byStream.get(stream);
     const layer = track?.sourceOf(stream);
     this.byStream.delete(stream);
+    this.stopAsking(stream);
     if (!track || !layer) return;
     track.remove(layer);
     if (track.present.length > 0) return;
@@ -85,6 +94,11 @@ export class Tracks implements Iterable<Track> {
     const displaced = track.add(stream);
     if (displaced) this.setAside(displaced, stream, track, pauseSession);
     this.listener.trackChanged(track);
+  }
+
+  private stopAsking(stream: ReceiveStream): void {
+    this.displaced.get(stream)?.close();
+    this.displaced.delete(stream);
   }
 
   private on(section: MediaSection): Track[] {
@@ -139,14 +153,17 @@ export class Tracks implements Iterable<Track> {
     pauseSession: PauseSession,
   ): void {
     this.byStream.delete(old);
+    if (old.history.isPaused) this.displaced.set(old, new DisplacedStream(this.room, pauseSession, old));
     old.sink = {
       endsEcn: true,
       onFormat: () => {},
       onRtp: (packet, format, arrival) => {
         if (arrival !== 'fresh' || packet.payloadLength === 0) return;
+        this.displaced.get(old)?.onRtp();
         const holds = this.byStream.get(successor) === track;
         // Two SSRCs cannot both be one simulcast layer.
         if (holds && track.simulcast) return;
+        this.stopAsking(old);
         this.shared.add(old.section);
         this.join(holds ? track : this.trackFor(old), old, pauseSession);
         if (holds) this.join(undefined, successor, pauseSession);

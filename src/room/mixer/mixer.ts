@@ -136,7 +136,7 @@ export class Mixer implements Mode, VideoOutputContext {
     receiveFeedback(this.pauseSessionOf(session), packets, {
       routeOf: (ssrc) => (route?.ssrc === ssrc && route.section.session === session ? route : undefined),
       consensusOf: (stream) =>
-        (this.audio.inputOf(stream) ?? this.video.tracks.sourceOf(stream))?.pause.consensus,
+        this.audio.inputOf(stream)?.pause.consensus ?? this.video.tracks.consensusOf(stream),
     });
   }
 

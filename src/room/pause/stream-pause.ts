@@ -33,9 +33,9 @@ export class StreamPause implements VotedStream {
     private readonly onChange: () => void,
   ) {
     this.isRemote = room.cascade.isRemote(stream.leg);
-    const { stopped, pauseId } = stream.history;
+    const { isPaused, pauseId } = stream.history;
     // A sender that Weir paused under an earlier stream is still paused.
-    stream.held = stopped?.payloadType !== undefined;
+    stream.held = isPaused;
     this.consensus = new Consensus(peer, this, { paused: stream.held, pauseId });
     if (stream.held) this.setPaused(true, 'consensus');
     room.pauseChanged(stream, this);

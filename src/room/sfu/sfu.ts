@@ -139,7 +139,7 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
     this.pauseSessionOf(session).recount();
     receiveFeedback(this.pauseSessionOf(session), packets, {
       routeOf: (ssrc) => this.subscribers.get(session.leg)?.routeOf(ssrc, session),
-      consensusOf: (stream) => this.tracks.sourceOf(stream)?.pause.consensus,
+      consensusOf: (stream) => this.tracks.consensusOf(stream),
     });
   }
 

@@ -12,7 +12,7 @@ import type { Track } from '../forwarding/track.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import type { UnroutedStats } from '../stats.ts';
-import { isOnHold, sectionsFor } from '../subscription.ts';
+import { isOnHold, sectionsFor, subscribes } from '../subscription.ts';
 import { formatOn, playableOn } from '../transcoding/target.ts';
 import { freeSlotFor } from './slots.ts';
 
@@ -97,8 +97,11 @@ export class Subscriber implements RoutePolicy {
       const route = this.routes.get(track);
       return route && !this.canCarry(route, track);
     });
-    for (const track of invalid)
-      this.removeRoute(track, !isOnHold((this.routes.get(track) as Route).section));
+    for (const track of invalid) {
+      const { section } = this.routes.get(track) as Route;
+      // After a hold or an unsubscription the SSRC goes on, so it says no BYE.
+      this.removeRoute(track, !isOnHold(section) && subscribes(this.leg, track.leg));
+    }
     const surplus =
       this.audioTracks.size > this.audioLastN
         ? this.strongestFirst(this.audioTracks).slice(this.audioLastN)

@@ -7,10 +7,10 @@ import { sendStreamStats } from '../../leg-stats.ts';
 import type { MixListener, ModeContext, StreamUse } from '../../mode.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import type { RouteStats } from '../../stats.ts';
-import { isOnHold, subscribes } from '../../subscription.ts';
+import { subscribes } from '../../subscription.ts';
 import { FrameClock, type FrameListener } from '../../transcoding/frame-clock.ts';
 import { capAudio, type Target, targetFor } from '../../transcoding/target.ts';
-import { claimSsrc, isOnSection, sectionFor } from '../output-section.ts';
+import { claimSsrc, isOnSection, isSuspended, sectionFor } from '../output-section.ts';
 import { EncoderGroup } from './encoder-group.ts';
 import { MixFrame } from './mix-frame.ts';
 import type { MixInput } from './mix-input.ts';
@@ -58,7 +58,7 @@ export class AudioMix implements FrameListener {
     const target = section && targetFor(section);
     const current = this.outputs.get(leg);
     if (current && !(target && suits(current, section, target)))
-      this.removeOutput(leg, !isOnHold(current.section));
+      this.removeOutput(leg, !isSuspended(current.section));
     if (!section || !target) return;
     const output = this.outputs.get(leg) ?? this.addOutput(leg, section, target, this.groupFor(target));
     const capped = capAudio(target, output.tmmbrLimits);

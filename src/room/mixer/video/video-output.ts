@@ -11,9 +11,9 @@ import type { Track } from '../../forwarding/track.ts';
 import type { ModeContext } from '../../mode.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import type { UnroutedStats } from '../../stats.ts';
-import { canPlay, isMuted, isOnHold, subscribes } from '../../subscription.ts';
+import { canPlay, isMuted, subscribes } from '../../subscription.ts';
 import type { Contributor } from '../contributor.ts';
-import { claimSsrc, isOnSection, sectionFor } from '../output-section.ts';
+import { claimSsrc, isOnSection, isSuspended, sectionFor } from '../output-section.ts';
 
 /** What a video output needs from the mixer. */
 export interface VideoOutputContext {
@@ -43,7 +43,8 @@ export class VideoOutput implements RoutePolicy {
   /** Applies a change to the leg. The caller then calls `checkCodec` and `choose`. */
   refresh(): void {
     this.section = sectionFor(this.leg, 'video');
-    if (this.route && !isOnSection(this.route, this.section)) this.closeRoute(!isOnHold(this.route.section));
+    if (this.route && !isOnSection(this.route, this.section))
+      this.closeRoute(!isSuspended(this.route.section));
   }
 
   /** Emits `route.failed`, once, if the leg subscribes to the track but lacks its codec. */
