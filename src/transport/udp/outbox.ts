@@ -1,5 +1,6 @@
 import { MAX_DATAGRAM, Memory } from '../../wire/datagram.ts';
 import type { Address } from './address.ts';
+import { BlockPool } from './block-pool.ts';
 import { Outgoing, RECEIVE_SLOTS, TRAILER_ROOM } from './descriptors.ts';
 import { PacketStore } from './packet-store.ts';
 
@@ -17,8 +18,8 @@ export type BatchSender = (bytes: Buffer, descriptors: Int32Array, count: number
 
 /**
  * A worker's packet memory and its queue of outgoing packets. The memory is one buffer, so that a copy within
- * it allocates nothing. It has three regions: the receive slots, the queued packets and the {@link
- * PacketStore}.
+ * it allocates nothing. It has four regions: the receive slots, the queued packets, the {@link PacketStore}
+ * and the {@link BlockPool}.
  *
  * A forwarded packet is queued as a head, written at the cursor, and a body, which stays in its receive slot
  * until the batch is sent. So the outbox is flushed before the slots are filled again.
@@ -36,14 +37,16 @@ export class Outbox {
   queued = 0;
   readonly descriptors = new Int32Array(MAX_PACKETS * Outgoing.WORDS);
   readonly store: PacketStore;
+  readonly blocks: BlockPool;
 
-  /** The system backs the store's pages only once they are written. */
+  /** The store and the pool each have `storeBytes`. The system backs their pages only once they are written. */
   constructor(
     storeBytes: number,
     private readonly sender: BatchSender,
   ) {
-    this.memory = new Memory(Buffer.alloc(SEND_END + storeBytes));
+    this.memory = new Memory(Buffer.alloc(SEND_END + 2 * storeBytes));
     this.store = new PacketStore(this.memory, SEND_END, storeBytes);
+    this.blocks = new BlockPool(this.memory, SEND_END + storeBytes, SEND_END + 2 * storeBytes);
   }
 
   /** Whether bytes at `offset` of `memory` lie in a receive slot, and so can be a packet's body. */
