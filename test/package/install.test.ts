@@ -134,7 +134,7 @@ describe('outside the checkout', { timeout: TIMEOUT }, () => {
     await expect(fetch(server.url)).rejects.toThrow();
   });
 
-  // package.json holds @fastify/swagger-ui and light-my-request at the last versions that install on Node 20.
+  // package.json holds @fastify/static (for @fastify/swagger-ui) and light-my-request at the last versions that install on Node 20.
   test('a packed install that ran no scripts falls back without a compiler, and is native with one', async () => {
     const tarball = (await run(repository, 'npm', 'pack', '--silent', '--pack-destination', scratch)).split(
       '\n',
