@@ -200,6 +200,12 @@ export function resolveSettings(options: ServerOptions): Settings {
   checkBlocks('allowDestinations', values.allowDestinations);
   checkBlocks('denyDestinations', values.denyDestinations);
   checkBlocks('ngAllow', values.ngAllow);
+  if (options.tcpPort !== undefined && !values.tcp) {
+    throw new SettingError(
+      'tcpPort',
+      'has no use while ICE over TCP is off (--no-tcp). Remove one of the two.',
+    );
+  }
   const networks = parseNetworks({ ...values, announce: options.announce });
   return {
     ...values,

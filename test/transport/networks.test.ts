@@ -21,6 +21,9 @@ test.each([
   [{ mediaAddress: '0.0.0.0', announce: '2001:db8::1' }, 'another address family'],
   [{ mediaAddress: '10.0.0.1,weir' }, '"weir"'],
   [{ interface: ['10.0.0.1'] }, 'NAME=ADDRESS'],
+  [{ interface: ['lan=10.0.0.1/24'] }, 'takes no prefix length'],
+  [{ interface: ['lan=fd00::1/64'] }, 'Write lan=fd00::1,'],
+  [{ tcp: false, tcpPort: 443 }, 'ICE over TCP is off'],
   [{ interface: ['lan=0.0.0.0'] }, 'needs an announced address'],
   [{ interface: Array.from({ length: 16 }, (_, index) => `n=10.0.0.${index + 1}`) }, 'more than 16'],
 ])('%o is refused', (options, problem) => {

@@ -46,6 +46,12 @@ function listOf(text: string): string[] {
 
 function parseInterface(text: string): MediaNetwork {
   const [, name, address, announce] = INTERFACE.exec(text) ?? [];
+  if (announce !== undefined && /^\d+$/.test(announce)) {
+    throw new SettingError(
+      'interface',
+      `takes no prefix length: what follows "/" is the announced address. Write ${name}=${address}, not "${text}".`,
+    );
+  }
   if (name && address) return { name, ...checkPair(address, announce, 'interface', 'interface') };
   throw new SettingError(
     'interface',
