@@ -1,5 +1,6 @@
 import { createHmac } from 'node:crypto';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { newSecret } from '../../src/control/joining/leg-secrets.ts';
 import { connectGuest, joinGuest, webRtcOffer } from '../support/guest.ts';
 import { restartable, startRedis } from '../support/restarts.ts';
 import { apiClient, startServer, type TestServer, until } from '../support/server.ts';
@@ -137,6 +138,52 @@ test('the token is replaced with no leg lost, and the ban of a token with no sub
   expect((await whep(server.url, room, later)).status).toBe(201);
   await until('the first leg', () => fresh.get(`/v1/rooms/${room}/legs/${guest.id}`));
 });
+
+test.each([
+  { what: 'state secret', main: 'state-secret', fixed: [] },
+  { what: 'token', main: 'token', fixed: ['--state-secret=stays as it is all along'] },
+  { what: 'join secret', main: 'join-secret', fixed: ['--state-secret=stays as it is all along'] },
+])(
+  'guests get back in while the $what is replaced, and after',
+  async ({ main, fixed }) => {
+    const [old, fresh] = ['the-old-secret-of-32-bytes-or-more', 'the-new-secret-of-32-bytes-or-more'];
+    const server = await restartable({
+      state: (await startRedis()).url,
+      args: [...fixed, `--${main}=${old}`],
+    });
+    const api = apiClient(server.url, old);
+    const room = await api.createRoom({ mode: 'sfu' });
+    const mint = async (allow) =>
+      main === 'join-secret'
+        ? jwt({ room, allow }, { secret: old })
+        : (await api.post(`/v1/rooms/${room}/tokens`, { allow })).token;
+    const [token, wider] = [await mint(['watch']), await mint(ALLOW)];
+    const session = (await whep(server.url, room, token)).headers.get('location');
+    const guest = await connectGuest(server.url, room);
+    guest.send('join', { token });
+    const { id, secret } = await guest.next('welcome');
+    guest.send('offer', { sdp: webRtcOffer('recvonly') });
+    await guest.next('answer');
+    const resume = async (fields, reply) => {
+      const socket = await connectGuest(server.url, room);
+      socket.send('join', fields);
+      return socket.next(reply);
+    };
+
+    await server.restart(`--${main}=${fresh}`, `--fallback-${main}=${old}`);
+    expect(await resume({ token, resume: secret }, 'welcome')).toMatchObject({ id });
+    expect((await whep(server.url, room, token)).status).toBe(201);
+
+    await server.restart(`--${main}=${fresh}`);
+    expect(await resume({ token, resume: secret }, 'welcome')).toMatchObject({ id, allow: ['watch'] });
+    for (const fields of [{ token }, { token: wider, resume: secret }, { token, resume: newSecret(token) }])
+      expect(await resume(fields, 'closed')).toMatchObject({ code: 'unauthorized' });
+    expect((await whep(server.url, room, token)).status).toBe(401);
+    expect((await apiClient(server.url, wider).request('DELETE', session)).status).toBe(401);
+    expect((await apiClient(server.url, token).request('DELETE', session)).status).toBe(200);
+  },
+  60_000,
+);
 
 test('nodes at different steps of replacing the token serve one another, and its stored calls survive', async () => {
   const { url: state } = await startRedis();

@@ -4,8 +4,9 @@ import { isLoopback, splitAuthority } from '../addresses.ts';
 import { isControlToken } from '../http/access.ts';
 import type { Rooms } from '../service/rooms.ts';
 import type { AccessSettings } from '../settings/access.ts';
+import { legIdOf, type Way, wasMadeFor } from './leg-secrets.ts';
 import type { Permission } from './protocol.ts';
-import { BadClaims, type Grant, JoinTokens } from './tokens.ts';
+import { BadClaims, type Grant, JoinTokens, readVerifiedBefore } from './tokens.ts';
 
 const DENIALS = {
   'missing-token': [401, 'This server needs a join token.'],
@@ -37,6 +38,8 @@ export interface Caller {
   room: string;
   token: string | undefined;
   headers: IncomingHttpHeaders;
+  /** The leg that the request is about, if it exists already. */
+  leg?: { way: Way; secret: string };
 }
 
 /** Decides who may join a room and with what permissions, and counts each refusal by its reason. */
@@ -46,10 +49,10 @@ export class JoinAuthorizer {
   constructor(
     private readonly settings: AccessSettings,
     private readonly rooms: Pick<Rooms, 'find'>,
-    secret: Buffer,
+    signingKeys: readonly Buffer[],
     private readonly denials: Counter<'reason'>,
   ) {
-    this.tokens = new JoinTokens(settings, secret);
+    this.tokens = new JoinTokens(settings, signingKeys);
     for (const reason of Object.keys(DENIALS)) denials.inc({ reason }, 0);
   }
 
@@ -67,9 +70,11 @@ export class JoinAuthorizer {
   }
 
   /**
-   * Authorises a request about an existing leg. A leg outlives its token, so an expired token is accepted.
+   * Authorises a request about an existing leg. A leg outlives its token, so an expired token is accepted, and
+   * so is the one that admitted the leg, after its key has been replaced.
    */
-  async authorizeExistingLeg({ room, token, headers }: Caller): Promise<Grant> {
+  async authorizeExistingLeg(caller: Caller): Promise<Grant> {
+    const { room, token, headers } = caller;
     const everything: Grant = { room, allow: ['publish', 'watch'], expires: Number.POSITIVE_INFINITY };
     if (token === undefined) {
       if (!this.open) throw this.deny('missing-token');
@@ -77,9 +82,10 @@ export class JoinAuthorizer {
       return everything;
     }
     if (isControlToken(token, this.settings)) return everything;
-    const grant = await this.tokens.read(token).catch((error: unknown) => {
+    const verified = await this.tokens.read(token).catch((error: unknown) => {
       throw error instanceof BadClaims ? this.deny('wrong-token', error.message) : error;
     });
+    const grant = verified ?? (this.admitted(token, caller) ? readVerifiedBefore(token) : undefined);
     if (!grant) throw this.deny('wrong-token');
     if (grant.room !== room) throw this.deny('wrong-room');
     return grant;
@@ -98,6 +104,12 @@ export class JoinAuthorizer {
     this.denials.inc({ reason });
     const [status, message] = DENIALS[reason];
     return new Denial(status, detail ?? message);
+  }
+
+  /** Whether the caller's leg exists, and was admitted by this very token. */
+  private admitted(token: string, { room, leg }: Caller): boolean {
+    if (!leg || !this.rooms.find(room)?.legs.has(legIdOf(leg.way, leg.secret))) return false;
+    return wasMadeFor(leg.secret, token);
   }
 }
 

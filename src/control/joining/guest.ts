@@ -184,9 +184,10 @@ export class Guest implements RosterMember, SignallingListener {
       room,
       token,
       headers,
+      leg: resume === undefined ? undefined : { way: 'join', secret: resume },
     });
     if (token === undefined && resume === undefined) await this.context.prepare(room);
-    const secret = resume ?? newSecret();
+    const secret = resume ?? newSecret(token);
     const id = legIdOf('join', secret);
     const record = service.rooms.record(room);
     const leg = resume === undefined ? undefined : record.leg(id);

@@ -15,7 +15,7 @@ export async function serveJoining(
   settings: Settings,
   metrics: Metrics,
 ): Promise<void> {
-  const authorizer = new JoinAuthorizer(settings, service.rooms, service.secret, metrics.joinsDenied);
+  const authorizer = new JoinAuthorizer(settings, service.rooms, service.signingKeys, metrics.joinsDenied);
   const iceServers = (leg: string) => iceServersFor(leg, settings);
   if (settings.joinSecret && Buffer.byteLength(settings.joinSecret) < 32) {
     app.log.warn('The join secret is shorter than the 32 bytes that HS256 calls for (RFC 7518 §3.2)');

@@ -1,6 +1,6 @@
-import { createHash, createHmac, scrypt, timingSafeEqual } from 'node:crypto';
+import { createHmac, hash, scrypt, timingSafeEqual } from 'node:crypto';
 import { promisify } from 'node:util';
-import { errors, type JWTPayload, jwtVerify } from 'jose';
+import { decodeJwt, errors, type JWTPayload, jwtVerify } from 'jose';
 import Type, { type Static } from 'typebox';
 import { LegOptionsSchema } from '../../leg/options.ts';
 import { IdText } from '../schemas.ts';
@@ -46,15 +46,18 @@ export class BadClaims extends Error {}
  */
 export class JoinTokens {
   /** The first signs, and all verify. */
-  private readonly keys: Promise<Buffer[]>;
+  private readonly keys: Promise<readonly Buffer[]>;
   private readonly jwtKeys: Buffer[];
 
-  /** `secret` signs when there is no control token. */
-  constructor({ token, fallbackToken, joinSecret, fallbackJoinSecret }: AccessSettings, secret: Buffer) {
+  /** `stateKeys` serve when there is no control token. */
+  constructor(
+    { token, fallbackToken, joinSecret, fallbackJoinSecret }: AccessSettings,
+    stateKeys: readonly Buffer[],
+  ) {
     const tokens = [token, fallbackToken].filter((each) => each !== undefined);
     // A guest can test guesses at the control token against a signature, so scrypt makes each guess costly.
     const derive = (from: string) => promisify(scrypt)(from, 'weir join tokens 1', 32) as Promise<Buffer>;
-    this.keys = token === undefined ? Promise.resolve([secret]) : Promise.all(tokens.map(derive));
+    this.keys = token === undefined ? Promise.resolve(stateKeys) : Promise.all(tokens.map(derive));
     this.jwtKeys = [joinSecret, fallbackJoinSecret].flatMap((each) => (each ? [Buffer.from(each)] : []));
   }
 
@@ -66,12 +69,8 @@ export class JoinTokens {
 
   /** Returns the grant of a genuine token, even an expired one. Rejects with `BadClaims`. */
   async read(token: string): Promise<Grant | undefined> {
-    const grant = token.split('.').length === 3 ? await this.readJwt(token) : await this.readOwn(token);
-    // The signature is left out of the digest, as base64 has several spellings of it.
-    const digest = createHash('sha256')
-      .update(token.slice(0, token.lastIndexOf('.')))
-      .digest('hex');
-    return grant && { ...grant, sub: grant.sub ?? `token:${digest.slice(0, 32)}` };
+    const grant = isJwt(token) ? await this.readJwt(token) : await this.readOwn(token);
+    return grant && withSubject(grant, token);
   }
 
   private async readOwn(token: string): Promise<Grant | undefined> {
@@ -79,22 +78,49 @@ export class JoinTokens {
     if (claims === undefined || signature === undefined) return undefined;
     const signed = (key: Buffer) =>
       timingSafeEqual(Buffer.from(signature), Buffer.from(signatureOf(claims, key)));
-    return (await this.keys).some(signed)
-      ? JSON.parse(Buffer.from(claims, 'base64url').toString())
-      : undefined;
+    return (await this.keys).some(signed) ? ownGrant(token) : undefined;
   }
 
   private async readJwt(token: string): Promise<Grant | undefined> {
     for (const key of this.jwtKeys) {
       const claims = await verifyJwt(token, key);
-      if (!claims) continue;
-      const fault = findFault(JwtClaims, claims);
-      if (fault) throw new BadClaims(`The join token's claim "${fault.path}" ${fault.problem}.`);
-      const { room, allow, name, sub, exp } = claims as Static<typeof JwtClaims>;
-      return { room, allow, name, sub, expires: 1000 * exp };
+      if (claims) return jwtGrant(claims);
     }
     return undefined;
   }
+}
+
+/**
+ * Reads a token that was verified when it admitted its holder, under a key that may since have been replaced.
+ * Returns undefined if it is no join token, as a replaced control token is not.
+ */
+export function readVerifiedBefore(token: string): Grant | undefined {
+  try {
+    return withSubject(isJwt(token) ? jwtGrant(decodeJwt(token)) : ownGrant(token), token);
+  } catch {
+    return undefined;
+  }
+}
+
+function isJwt(token: string): boolean {
+  return token.split('.').length === 3;
+}
+
+function ownGrant(token: string): Grant {
+  return JSON.parse(Buffer.from(token.slice(0, token.indexOf('.')), 'base64url').toString());
+}
+
+function jwtGrant(claims: JWTPayload): Grant {
+  const fault = findFault(JwtClaims, claims);
+  if (fault) throw new BadClaims(`The join token's claim "${fault.path}" ${fault.problem}.`);
+  const { room, allow, name, sub, exp } = claims as Static<typeof JwtClaims>;
+  return { room, allow, name, sub, expires: 1000 * exp };
+}
+
+function withSubject(grant: Grant, token: string): Grant {
+  // The signature is left out of the digest, as base64 has several spellings of it.
+  const digest = hash('sha256', token.slice(0, token.lastIndexOf('.')), 'hex');
+  return { ...grant, sub: grant.sub ?? `token:${digest.slice(0, 32)}` };
 }
 
 function signatureOf(claims: string, key: Buffer): string {

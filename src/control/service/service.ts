@@ -38,8 +38,11 @@ export interface Service {
   readonly drain: Drain;
   /** Present if the state is in Redis. */
   readonly cluster: Cluster | undefined;
-  /** 32 bytes to sign with, which survive a restart and are the same throughout a cluster. */
-  readonly secret: Buffer;
+  /**
+   * Keys that survive a restart and are the same throughout a cluster. The first signs, and any other comes
+   * from the fallback state secret.
+   */
+  readonly signingKeys: readonly Buffer[];
   /**
    * Opens the stored rooms and legs. It is the last step of a start, so that a failed start ends no call.
    * `url` is where other nodes reach this one.
@@ -212,7 +215,7 @@ export async function startService(
       await relays?.start();
       await cluster?.start(url).catch(blameState);
     };
-    const secret = state.storage.format.derive('join tokens')[0] ?? state.secret;
+    const derived = state.storage.format.derive('join tokens');
     return {
       rooms,
       legs,
@@ -224,7 +227,7 @@ export async function startService(
       state,
       drain,
       cluster,
-      secret,
+      signingKeys: derived.length > 0 ? derived : [state.secret],
       restore,
       abandon,
       close,

@@ -31,7 +31,7 @@ const text = (description: string, type: string) => ({
 });
 const empty = (description: string) => Type.Null({ description });
 
-type Request = FastifyRequest<{ Params: { room: string } }>;
+type Request = FastifyRequest<{ Params: { room: string; session?: string } }>;
 
 /** Serves either WHIP (RFC 9725) or WHEP. The two differ only in the direction of media. */
 export const whipRoutes: FastifyPluginAsyncTypebox<{
@@ -50,10 +50,11 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
   const hidden = { config, schema: { hide: true } };
 
   async function authorize(
-    { params: { room }, headers }: Request,
+    { params: { room, session: secret }, headers }: Request,
     step: 'authorizeNewLeg' | 'authorizeExistingLeg',
   ): Promise<Grant> {
-    const grant = await authorizer[step]({ room, token: presentedToken(headers), headers });
+    const leg = secret === undefined ? undefined : { way: name, secret };
+    const grant = await authorizer[step]({ room, token: presentedToken(headers), headers, leg });
     authorizer.require(grant, permission);
     return grant;
   }
@@ -124,7 +125,8 @@ export const whipRoutes: FastifyPluginAsyncTypebox<{
     async (request, reply) => {
       const grant = await authorize(request, 'authorizeNewLeg');
       throttle(request, reply);
-      const { id, secret, answer, etag } = await sessions.create(grant, bodyOf(request, SDP));
+      const token = presentedToken(request.headers);
+      const { id, secret, answer, etag } = await sessions.create(grant, token, bodyOf(request, SDP));
       const location = `/${name}/${grant.room}/${secret}`;
       const links = iceServers(id).map(iceServerLink);
       if (links.length > 0) reply.header('link', links);

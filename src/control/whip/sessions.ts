@@ -50,9 +50,10 @@ export class WhipSessions {
 
   async create(
     grant: Grant,
+    token: string | undefined,
     sdp: string,
   ): Promise<{ id: string; secret: string; answer: string; etag: string }> {
-    const secret = newSecret();
+    const secret = newSecret(token);
     const id = this.legId(secret);
     const request = { id, sdp, name: grant.name, sub: grant.sub, oneWay: this.protocol.direction };
     const leg = await this.service.legs.create(grant.room, request, this.offerCheck(grant));
