@@ -1,31 +1,45 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { keysOf } from '../../src/storage/redis/scripts.ts';
-import { restartable, scratchFolder, startRedis } from '../support/restarts.ts';
+import { speak, startCluster } from '../support/cluster.ts';
 import { until } from '../support/server.ts';
 
-/** At SIGUSR2, blocks the control thread for longer than a lease, without using the CPU. */
-const STALL = `process.on('SIGUSR2', () => {
-  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 7000);
-  console.log('unblocked');
-});`;
+const preload = fileURLToPath(new URL('block-on-signal.cjs', import.meta.url));
 
-test('a node keeps its lease and its legs while its control thread is blocked', async () => {
-  const redis = await startRedis();
-  const preload = join(scratchFolder(), 'stall.cjs');
-  writeFileSync(preload, STALL);
-  const weir = await restartable({ state: redis.url, env: { NODE_OPTIONS: `--require "${preload}"` } });
-  const room = await weir.createRoom();
-  const { leg } = await weir.join(room);
-  const { lease } = keysOf(`127.0.0.1:${weir.ports.first}`);
+test('a node whose control thread is blocked keeps its lease, its relays elsewhere and those it hosts', async () => {
+  const env = { NODE_OPTIONS: `--require ${JSON.stringify(preload)}` };
+  const { redis, nodes } = await startCluster(2, ['--legs-per-worker=1'], undefined, env);
+  const [blocked, healthy] = nodes;
+  const calls = new Map();
+  while (calls.size < 2) {
+    const room = await healthy.createRoom();
+    const { node } = await healthy.get(`/v1/rooms/${room}`);
+    if (!calls.has(node))
+      calls.set(node, { room, people: [await healthy.join(room), await healthy.join(room)] });
+  }
+  for (const { people } of calls.values()) expect(people[0].leg.node).not.toBe(people[1].leg.node);
+  const converse = () =>
+    Promise.all([...calls.values()].flatMap(({ people: [a, b] }) => [speak(a, b), speak(b, a)]));
+  await converse();
 
-  weir.process.child.kill('SIGUSR2');
-  while (!weir.process.output.stdout.includes('unblocked')) {
-    expect(await redis.client.exists(lease)).toBe(1);
+  const isBlocked = () => !blocked.process.output.stdout.includes('unblocked');
+  blocked.process.child.kill('SIGUSR2');
+  const states = async () => (await healthy.get('/v1/nodes')).items;
+  await until('the node to be seen as busy', async () => (await states()).some(({ busy }) => busy));
+  // The healthy node's rooms do not wait for the blocked one, and new work stays away from it.
+  const { room } = calls.get(healthy.id);
+  await sleep(2000);
+  const extra = await healthy.join(room);
+  await healthy.delete(`/v1/rooms/${room}/legs/${extra.leg.id}`);
+  expect([extra.leg.node, isBlocked()]).toEqual([healthy.id, true]);
+  while (isBlocked()) {
+    expect(await redis.client.exists(keysOf(blocked.id).lease)).toBe(1);
     await sleep(100);
   }
-  await until('changes to be taken', () => weir.createRoom().catch(() => false));
-  expect(await weir.legIds(room)).toEqual([leg.id]);
-});
+
+  await until('changes to be taken', () => blocked.createRoom().catch(() => false));
+  for (const { room, people } of calls.values())
+    expect(new Set(await healthy.legIds(room))).toEqual(new Set(people.map(({ leg }) => leg.id)));
+  await converse();
+}, 120_000);

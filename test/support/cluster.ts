@@ -4,12 +4,13 @@ import { restartable, startRedis } from './restarts.ts';
 import { until } from './server.ts';
 
 /** Nodes with one worker each, on a Redis of their own. It resolves once each is connected to the others. */
-export async function startCluster(count: number, args: string[] = [], store?) {
+export async function startCluster(count: number, args: string[] = [], store?, env = {}) {
   const redis = store ?? (await startRedis());
   const nodes = await Promise.all(
     Array.from({ length: count }, async () => {
       const node = await restartable({
         state: redis.url,
+        env,
         args: ['--state-secret=shared-by-the-nodes', ...args],
       });
       // A node that is stopped would never see SIGTERM, and one with calls would wait for them.

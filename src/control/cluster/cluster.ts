@@ -88,6 +88,7 @@ export class Cluster implements PeerContext {
       id: this.id,
       events,
       methods: (caller) => this.methods(caller),
+      isBusy: (node) => this.membership.peers.get(node)?.busy ?? false,
       onDisconnected: (caller) => this.hosting.onDisconnected(caller),
       onError: this.onError,
     });
@@ -158,7 +159,7 @@ export class Cluster implements PeerContext {
   /** The nodes that take new work, the least loaded first. */
   get available(): Peer[] {
     return [...this.membership.peers.values()]
-      .filter((peer) => peer.connected && !peer.draining)
+      .filter((peer) => peer.connected && !peer.draining && !peer.busy)
       .sort(byLoad);
   }
 

@@ -43,7 +43,8 @@ export class SignallingSocket {
   /** Whether the connection ended without either side closing the WebSocket. */
   wasCut = false;
   private readonly limit = new RequestLimit(PER_SECOND, BURST);
-  private readonly pingTimer = setInterval(() => this.ping(), PING_INTERVAL);
+  /** The check waits a turn, so that a pong that arrived while the thread was blocked is read first. */
+  private readonly pingTimer = setInterval(() => setImmediate(() => this.ping()), PING_INTERVAL);
   private queue: Promise<void> = Promise.resolve();
   private waiting = 0;
   private answered = true;

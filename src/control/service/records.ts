@@ -17,6 +17,8 @@ export type RelayWorker = Pick<
   MediaWorker,
   'overloaded' | 'index' | 'ready' | 'load' | 'crashes' | 'call'
 > & {
+  /** Whether it is on another node, whose control thread is blocked. A call to it would wait. */
+  readonly busy?: boolean;
   /** Another node's worker has this. It reads the latest checkpoint of one of the relay's legs. */
   checkpointOf?(leg: string): Promise<CheckpointState | undefined>;
 };

@@ -13,7 +13,7 @@ export interface LeaseThreadData {
 
 /**
  * Keeps a node's lease while its control thread is too busy to renew it. Media runs on other threads, so the
- * node's calls are healthy, and another node that took its rooms would end them.
+ * node's calls are healthy, and another node that took its rooms or dropped its relays would end them.
  */
 export class LeaseKeeper {
   private readonly shared = new BigInt64Array(new SharedArrayBuffer(16));

@@ -4,10 +4,12 @@
 export const LEASE = 5000;
 /** A lease that has not been renewed for this long, in ms, may be taken by a server with the same node id. */
 export const STALE = 3000;
+/** For how long a node counts as busy after its lease thread last said so, in ms. */
+const BUSY = 1500;
 /** How long records under an unknown secret are kept, in seconds. */
 export const SHELF_LIFE = 30 * 24 * 3600;
 
-export const KEY_NAMES = ['lease', 'epoch', 'records', 'damaged', 'holder', 'shelved'] as const;
+export const KEY_NAMES = ['lease', 'epoch', 'records', 'damaged', 'holder', 'shelved', 'busy'] as const;
 export type NodeKeys = Record<(typeof KEY_NAMES)[number], string>;
 
 /** The Redis keys of one node. Whoever takes its records raises its epoch, which stops its writes. */
@@ -45,6 +47,11 @@ export const ACQUIRE = script(`
   ${TAKE_LEASE}`);
 
 export const RENEW = fenced(`redis.call('PEXPIRE', lease, ${LEASE})`);
+
+/** Renews the lease for a control thread that is too busy to, and tells the other nodes to wait for it. */
+export const RENEW_BUSY = fenced(`
+  redis.call('PEXPIRE', lease, ${LEASE})
+  redis.call('SET', busy, 1, 'PX', ${BUSY})`);
 
 export const RELEASE = fenced(`redis.call('DEL', lease)`);
 

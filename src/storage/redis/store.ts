@@ -102,7 +102,7 @@ export class RedisStore implements StateStore {
     this.epoch = epoch;
     try {
       await this.redis.connect();
-      await this.run(scripts.RENEW);
+      await this.run(scripts.RENEW_BUSY);
     } finally {
       this.redis.disconnect();
     }

@@ -38,7 +38,15 @@ export interface NodeList {
   /** Whether another node has won one of the caller's rooms since its last `reassert`. */
   displaced: boolean;
   /** The nodes. One is listed from its first claim, before it has a report, so that its death is noticed. */
-  nodes: { id: string; report: NodeReport | undefined; leased: boolean }[];
+  nodes: ListedNode[];
+}
+
+export interface ListedNode {
+  id: string;
+  report: NodeReport | undefined;
+  leased: boolean;
+  /** Whether its control thread is blocked, and another of its threads renews its lease. */
+  busy: boolean;
 }
 
 const NODES = 'weir:nodes';
@@ -75,7 +83,10 @@ const FENCED = `${PRELUDE}
 const READ_NODES = `${PRELUDE}
   if leased and ARGV[3] ~= '' then redis.call('HSET', nodes, me, ARGV[3]) end
   local rows, all = {}, redis.call('HGETALL', nodes)
-  for i = 1, #all, 2 do rows[#rows + 1] = { all[i], all[i + 1], lease(all[i]) and 1 or 0 } end
+  for i = 1, #all, 2 do
+    local busy = redis.call('EXISTS', string.format('${keysOf('%s').busy}', all[i]))
+    rows[#rows + 1] = { all[i], all[i + 1], lease(all[i]) and 1 or 0, busy }
+  end
   local latest = lease(me) and '0' or redis.call('GET', epoch(me)) or '0'
   return { leased and 1 or 0, latest, redis.call('SISMEMBER', displaced, me), rows }`;
 const CLAIM = `${FENCED}
@@ -169,15 +180,17 @@ export class Directory {
   async readNodes(report: NodeReport | undefined): Promise<NodeList> {
     const { epoch } = this.store;
     const reply = await this.run(READ_NODES, report ? JSON.stringify(report) : '');
-    const [leased, latest, displaced, rows] = reply as [number, string, number, [string, string, number][]];
+    type Row = [id: string, report: string, leased: number, busy: number];
+    const [leased, latest, displaced, rows] = reply as [number, string, number, Row[]];
     return {
       leased: leased === 1,
       fencedAt: Number(latest) > epoch ? Number(latest) : undefined,
       displaced: displaced === 1,
-      nodes: rows.map(([id, json, leased]) => ({
+      nodes: rows.map(([id, json, leased, busy]) => ({
         id,
         report: json ? JSON.parse(json) : undefined,
         leased: leased === 1,
+        busy: busy === 1,
       })),
     };
   }

@@ -41,6 +41,7 @@ export class Membership {
     } catch (error) {
       this.leased = this.steady = false;
       this.dead = [];
+      for (const peer of this.peers.values()) peer.busy = false;
       throw error;
     }
   }
@@ -62,6 +63,7 @@ export class Membership {
     const others = nodes.filter(({ id }) => id !== this.context.id);
     const alive = new Set(others.flatMap((node) => (node.leased ? node.id : [])));
     for (const { id, report } of others) if (report && alive.has(id)) this.note(id, report);
+    for (const peer of this.peers.values()) peer.busy = others.some(({ id, busy }) => busy && id === peer.id);
 
     const steady = now - this.steadySince >= LEASE;
     this.steady = steady;

@@ -9,6 +9,7 @@ const Node = Type.Object({
   url: Type.String({ description: 'Where other nodes reach it.' }),
   self: Type.Boolean({ description: 'Whether it is the one that answered.' }),
   reachable: Type.Boolean({ description: 'Whether that one is connected to it.' }),
+  busy: Type.Boolean({ description: 'Whether its control thread is blocked. Its calls go on.' }),
   draining: Type.Boolean(),
   workers: Type.Integer(),
   load: Type.Number({ description: "The mean of its workers' event-loop utilisation, from 0 to 1." }),
@@ -27,9 +28,12 @@ export const nodeRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'cluster'>> = a
     operation('status', 'listNodes', "List the cluster's nodes", { response: { 200: Nodes } }),
     async () => {
       const nodes = cluster
-        ? [{ id: cluster.id, report: cluster.report, connected: true }, ...cluster.membership.peers.values()]
+        ? [
+            { id: cluster.id, report: cluster.report, connected: true, busy: false },
+            ...cluster.membership.peers.values(),
+          ]
         : [];
-      const items = nodes.map(({ id, report, connected }) => {
+      const items = nodes.map(({ id, report, connected, busy }) => {
         const { url, draining, loads, rooms, legs } = report;
         const self = id === cluster?.id;
         return {
@@ -37,6 +41,7 @@ export const nodeRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'cluster'>> = a
           url,
           self,
           reachable: connected,
+          busy,
           draining,
           workers: loads.length,
           load: loadOf(report),

@@ -12,6 +12,7 @@ export interface CallersContext {
   readonly events: Events;
   /** Returns the methods for one connection. `caller` gives that connection, once it exists. */
   methods(caller: () => Incoming): Methods;
+  isBusy(node: string): boolean;
   onDisconnected(caller: Incoming): void;
   onError(error: unknown): void;
 }
@@ -41,7 +42,15 @@ export class Callers {
         watched = on;
       },
     };
-    const caller: Incoming = new Connection(socket, { end: 'called', secret, node, handlers, onError });
+    const isBusy = (): boolean => this.context.isBusy(this.names.get(caller) ?? '');
+    const caller: Incoming = new Connection(socket, {
+      end: 'called',
+      secret,
+      node,
+      handlers,
+      isBusy,
+      onError,
+    });
     // `node.*` events are not passed on, because each node publishes its own view of the membership.
     const unsubscribe = events.subscribe((event, isOwn) => {
       if (watched && isOwn && !event.type.startsWith('node.')) caller.tell('event', event);

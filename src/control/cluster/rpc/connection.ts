@@ -44,6 +44,8 @@ export interface ConnectionOptions<Own> {
   /** The id of the called node. The keys are derived from it, so no other node can answer in its place. */
   node: string;
   handlers: Handlers<Own>;
+  /** Whether the other node is known to be alive and too busy to answer. Its silence is then not counted. */
+  isBusy?(): boolean;
   onError(error: unknown): void;
 }
 
@@ -115,6 +117,7 @@ export class Connection<Own, Other> {
   }
 
   private beat(): void {
+    if (this.options.isBusy?.()) this.missed = 0;
     if (++this.missed > MISSED_HEARTBEATS) this.close(`It was silent for ${MISSED_HEARTBEATS} s.`);
     else this.send({ type: 'pulse' });
   }

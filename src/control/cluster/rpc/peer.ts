@@ -57,6 +57,8 @@ export class Peer {
   saidDraining = false;
   /** Whether it has said that it exits with no room, and has not been connected to since. */
   drained = false;
+  /** Whether its control thread is blocked. Its calls go on, so it is waited for, but given no new work. */
+  busy = false;
   private missed = false;
   private closed = false;
   private greeted: Promise<unknown> | undefined;
@@ -154,6 +156,7 @@ export class Peer {
       secret,
       node,
       handlers,
+      isBusy: () => this.busy,
       onError,
     });
     socket.on('unexpected-response', (_, { statusCode }) =>
@@ -197,6 +200,10 @@ class RemoteWorker implements RelayWorker {
 
   get ready(): boolean {
     return this.connection.open && !this.peer.draining;
+  }
+
+  get busy(): boolean {
+    return this.peer.busy;
   }
 
   get overloaded(): boolean {

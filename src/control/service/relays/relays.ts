@@ -18,7 +18,7 @@ import {
   type Secondary,
 } from '../records.ts';
 import type { Rooms } from '../rooms.ts';
-import { connectTrunk, isTrunkUp } from './trunks.ts';
+import { connectTrunk, findSilentTrunks } from './trunks.ts';
 
 /** A worker this busy takes no new relay, and no more legs of a room that has some there. */
 const BUSY = 0.75;
@@ -110,7 +110,8 @@ export class Relays {
    */
   async findSpace(room: RoomRecord): Promise<{ place: Place | undefined } | undefined> {
     if (!this.context.native) return undefined;
-    const usable = [{ place: undefined, worker: room.worker }, ...room.secondaries.values()]
+    const answering = [...room.secondaries.values()].filter(({ worker }) => !worker.busy);
+    const usable = [{ place: undefined, worker: room.worker }, ...answering]
       .filter(({ place, worker }) => this.takesLegs(room, place) && (!place || worker.ready))
       .map(({ place, worker }) => ({ place, worker, legs: room.countAt(place) }));
     // Each relay of a mixer decodes every source, so a mixer has a second one only while it moves.
@@ -207,19 +208,24 @@ export class Relays {
 
   private check(room: RoomRecord): void {
     const hasNoRelay = ({ id, place }: LegRecord): boolean => !room.hasRelay(place) && !room.stranded.has(id);
-    if (this.checking.has(room) || (room.secondaries.size === 0 && ![...room.legs.values()].some(hasNoRelay)))
-      return;
-    this.checking.add(room);
-    this.enqueue(room, async () => {
-      this.checking.delete(room);
+    const forgetOrphans = async (): Promise<void> => {
       for (const { id } of [...room.legs.values()].filter(hasNoRelay)) {
         this.context.rooms.forgetLeg(room, id, 'relay-lost', 'Its relay did not outlast a restart.');
       }
-      for (const secondary of room.secondaries.values()) {
-        // The trunks of a worker that is down are reconnected when it is replaced.
-        if ((await isTrunkUp(room, secondary).catch(ignoreGone)) === false)
-          await this.reconnectTrunk(room, secondary);
-      }
+    };
+    if ([...room.legs.values()].some(hasNoRelay)) this.enqueue(room, forgetOrphans);
+    if (room.secondaries.size === 0 || this.checking.has(room)) return;
+    this.checking.add(room);
+    void this.guard(room, this.mendTrunks(room)).finally(() => this.checking.delete(room));
+  }
+
+  /** The first look is taken outside `room.change`, so that a slow node does not hold up the room's requests. */
+  private async mendTrunks(room: RoomRecord): Promise<void> {
+    if ((await findSilentTrunks(room)).length === 0) return;
+    // A change that was under way may have been making those trunks.
+    await room.change(async () => {
+      const silent = await findSilentTrunks(room);
+      await Promise.all(silent.map((secondary) => this.reconnectTrunk(room, secondary)));
     });
   }
 
@@ -251,8 +257,11 @@ export class Relays {
   }
 
   private enqueue(room: RoomRecord, task: () => Promise<void>): void {
-    room
-      .change(task)
+    void this.guard(room, room.change(task));
+  }
+
+  private guard(room: RoomRecord, work: Promise<void>): Promise<void> {
+    return work
       .catch(ignoreGone)
       .catch((err: unknown) =>
         this.context.log.error({ err, room: room.id }, "Tending a room's relays failed"),

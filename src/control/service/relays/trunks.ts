@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Refusal } from '../../../base/refusal.ts';
 import type { TrunkDescription } from '../../../room/cascade/description.ts';
-import type { RoomRecord, Secondary } from '../records.ts';
+import { ignoreGone, type RoomRecord, type Secondary } from '../records.ts';
 
 /** A key and salt for AEAD_AES_128_GCM (RFC 7714 §12). */
 const KEY_BYTES = 28;
@@ -30,7 +30,14 @@ export async function connectTrunk(room: RoomRecord, address: string, secondary:
   throw new Refusal('exhausted', `No UDP passes between ${address} and ${secondary.trunkAddress}.`);
 }
 
-export async function isTrunkUp(room: RoomRecord, { worker, place }: Secondary): Promise<boolean> {
+/** Leaves out the trunks of a worker that is down, as those are reconnected when it is replaced. */
+export async function findSilentTrunks(room: RoomRecord): Promise<Secondary[]> {
+  const secondaries = [...room.secondaries.values()].filter(({ worker }) => !worker.busy);
+  const states = await Promise.all(secondaries.map((each) => isTrunkUp(room, each).catch(ignoreGone)));
+  return secondaries.filter((_, index) => states[index] === false);
+}
+
+async function isTrunkUp(room: RoomRecord, { worker, place }: Secondary): Promise<boolean> {
   const ends = [room.worker, worker].map((end) => end.call('isTrunkUp', room.id, place.relay));
   return (await Promise.all(ends)).every(Boolean);
 }
