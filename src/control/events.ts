@@ -1,7 +1,7 @@
 import Type, { type Static, type TProperties } from 'typebox';
 import { RoomMode } from '../room/description.ts';
 import { type MediaEvent, MediaEventSchema } from '../room/events.ts';
-import { FailureReason, InterruptionReason, StopReason } from './recording/schemas.ts';
+import { FailureReason, InterruptionReason, SkipReason, StopReason } from './recording/schemas.ts';
 import { LegKind, LegMoveSchema, Time } from './schemas.ts';
 
 function event<Name extends string, Properties extends TProperties>(
@@ -86,7 +86,7 @@ const ControlEventSchema = Type.Union([
     ...recorded,
     leg,
     codec: Type.String(),
-    reason: Type.Enum(['unsupported-codec', 'too-many-files']),
+    reason: SkipReason,
   }),
   event('node.joined', 'Another node has taken a lease.', { node }),
   event('node.lost', "Another node's lease has ended.", { node }),

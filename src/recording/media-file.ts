@@ -27,6 +27,11 @@ export interface FileOutput extends Output {
 export class MediaFile {
   /** The stream that feeds each track. */
   readonly sources: Partial<Record<MediaKind, RecordedStream>> = {};
+  /**
+   * The file that one of its tracks went on in, after a change of codec. The other track follows at its next
+   * key frame.
+   */
+  successor: MediaFile | undefined;
   private readonly muxer: Muxer;
   /** Each block has the latest time of its track so far, because B-frames must stay in decoding order. */
   private pending: (Block & { order: number })[] = [];

@@ -1,15 +1,7 @@
 import { type Batch, packetsOf } from '../room/recording/batch.ts';
+import type { Skipped } from './disk/folder.ts';
 import { LegWriter, type LegWriterContext } from './leg-writer.ts';
 import type { RecordedStream } from './stream/recorded-stream.ts';
-
-/** Packets are held for this many ms, so that reordered and retransmitted ones can take their places. */
-const REORDER_DELAY = 1000;
-
-export interface Skipped {
-  leg: string | undefined;
-  codec: string;
-  reason: Parameters<LegWriterContext['skip']>[1];
-}
 
 /** What came of writing one batch. */
 export interface Progress {
@@ -37,19 +29,21 @@ export class RecordingWriter {
   }
 
   write(batch: Batch): Progress {
+    if (batch.isFirst) this.finish();
     this.read(batch);
     const progress: Progress = { keyFrames: [], skipped: [], droppedFrames: 0 };
     for (const [group, leg] of this.legs) {
-      leg.write(leg.ended ? Number.POSITIVE_INFINITY : batch.now - REORDER_DELAY);
+      const isLast = leg.ended || batch.state !== 'running';
+      leg.write(isLast ? Number.POSITIVE_INFINITY : batch.now);
       for (const stream of leg.streams) {
         if (stream.takeKeyFrameRequest(batch.now)) progress.keyFrames.push(stream.info.id);
         progress.droppedFrames += stream.droppedFrames;
         stream.droppedFrames = 0;
         if (!stream.isDrained) continue;
-        leg.streams.delete(stream);
+        leg.removeStream(stream);
         this.streams.delete(stream.info.id);
       }
-      if (!leg.ended) continue;
+      if (!isLast) continue;
       leg.finish();
       this.legs.delete(group);
     }

@@ -35,7 +35,8 @@ describe.each(['translator', 'sfu', 'mixer'])('in a %s room', (mode) => {
     const { video } = probe(file.path);
     expect([file.leg, others]).toEqual(['alice', []]);
     expect(video.length).toBeGreaterThan(260);
-    expect(gaps(video.slice(125))).toEqual([40]);
+    // The path's new delay moves the picture once, within the first six seconds.
+    expect(gaps(video.slice(150))).toEqual([40]);
     expect(gaps(video).at(-1)).toBeLessThan(80);
     expect(source.keyFrames).toBe(2);
     expect(alice.stats().streams[0].receivers).toBe(0);
@@ -139,7 +140,7 @@ test('a paused sender is resumed for a recording, and paused again after it', as
   expect(alice.stats().streams[0].state).not.toBe('playing');
 });
 
-test('a file that is never finished plays up to its last two seconds, with no key frame and no sound', async () => {
+test('a file that is never finished plays up to its last 400 ms, with no key frame and no sound', async () => {
   const room = new SimRoom({ mode: 'sfu' });
   const alice = room.join('alice', [pcmu(), vp8().replace('PORT', '5006')]);
   const recording = record(room);
@@ -148,9 +149,9 @@ test('a file that is never finished plays up to its last two seconds, with no ke
   room.run(50_000);
   const [file] = await recording.files();
   const { video, duration } = probe(file.path);
-  expect(video.at(-1).time).toBeGreaterThan(48_000);
+  expect(video.at(-1).time).toBeGreaterThan(49_600);
   expect(duration).toBeCloseTo(file.duration, 0);
-  expect(duration).toBeGreaterThan(48_000);
+  expect(duration).toBeGreaterThan(49_600);
 });
 
 test('a new SSRC goes on in the same file; a second source, a new codec and a return each get another', async () => {
@@ -177,6 +178,34 @@ test('a new SSRC goes on in the same file; a second source, a new codec and a re
     'pcm_mulaw 9',
   ]);
   expect(recording.skipped).toEqual([{ leg: 'alice', codec: 'g729', reason: 'unsupported-codec' }]);
+});
+
+test('when the sound changes codec, the picture stays in the old file until its next key frame', async () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const audio = line('audio PORT RTP/AVPF 0 8', 'rtcp-mux', 'mid:0');
+  const alice = room.join('alice', ['a=group:BUNDLE 0 1', audio, vp8('mid:1')]);
+  const recording = record(room);
+  const voice = alice.stream({ ssrc: 2 });
+  const source = camera(alice);
+  room.run(3000);
+  voice.payloadType = 8;
+  room.run(3000);
+  const files = (await recording.stop()).map(({ path }) => probe(path));
+  expect(files.map(({ codecs }) => codecs.join())).toEqual(['vp8,pcm_mulaw', 'vp8,pcm_alaw']);
+  expect(files.flatMap(({ video }) => video)).toHaveLength(source.sent.size / 2);
+  expect(files.flatMap(({ audio }) => audio)).toHaveLength(voice.sent);
+});
+
+test('video that cannot be read is reported while it runs, and sound that starts with comfort noise is not', async () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const recording = record(room);
+  const voice = room.join('alice', line('audio PORT RTP/AVP 0 13', 'rtcp-mux')).stream({ payloadType: 13 });
+  room.join('bob', vp8()).stream({ ssrc: 2, payloadType: 96, marker: true, payload: Buffer.alloc(50, 0x10) });
+  room.run(1000);
+  voice.payloadType = 0;
+  room.run(16_000);
+  expect(recording.skipped).toEqual([{ leg: 'bob', codec: 'vp8', reason: 'undecodable' }]);
+  expect(await recording.stop()).toMatchObject([{ leg: 'alice' }]);
 });
 
 test('gaps in Opus decode as silence of the same length', async () => {

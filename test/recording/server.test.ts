@@ -128,7 +128,12 @@ test("ffmpeg's codecs decode from the files as they do from the originals", asyn
       'h264',
       'libx264 -preset veryfast -bf 2 -x264-params repeat-headers=1:slices=2',
     ],
-    ['g722', 'g722 -ar 16000', 'vp8', 'libvpx -deadline realtime'],
+    [
+      'g722',
+      'g722 -ar 16000',
+      'h265',
+      'libx265 -preset ultrafast -x265-params log-level=none:repeat-headers=1',
+    ],
   ];
   const originals = [];
   for (const [audio, audioEncoder, video, videoEncoder] of legs) {
@@ -152,7 +157,11 @@ test("ffmpeg's codecs decode from the files as they do from the originals", asyn
   ]);
   for (const [index, file] of files.entries()) {
     const path = await download(weir, file);
-    expect(probe(path).streams[0]).toMatchObject({ codec_name: legs[index][2], width: 200, height: 114 });
+    expect(probe(path).streams[0]).toMatchObject({
+      codec_name: legs[index][2].replace('h265', 'hevc'),
+      width: 200,
+      height: 114,
+    });
     expect(pictures(path)).toEqual(originals[index]);
     expect(loudness(path).filter((level) => level > 0.07 && level < 0.14).length).toBeGreaterThan(20);
   }
@@ -192,6 +201,23 @@ test('it goes on in a new file after a crash of its threads, a kill and a shutdo
     'alice',
     'bob',
   ]);
+});
+
+test('after a restart it has the first packet that arrives, and says what it lacks', async () => {
+  const weir = await restartable({ args: [`--recordings=${scratchFolder()}`] });
+  const room = await weir.createRoom();
+  const alice = await talker(weir, room, 'alice');
+  const { id } = await weir.post('/v1/recordings', { room });
+  await withFiles(weir, id, 1);
+  await weir.restart();
+  const bob = await weir.join(room, { id: 'bob', codecs: ['g729'] });
+  bob.send(rtp({ ssrc: 2, payloadType: 18, payload: Buffer.alloc(20) }));
+  await withFiles(weir, id, 2);
+  alice.stop();
+  const [{ packets }] = (await weir.stats(room, 'alice')).streams;
+  const { files, skipped } = await weir.post(`/v1/recordings/${id}/stop`);
+  expect(Math.round(50 * files[1].duration)).toBeGreaterThanOrEqual(packets);
+  expect(skipped).toEqual([{ leg: 'bob', codec: 'g729', reason: 'unsupported-codec' }]);
 });
 
 test.each(['full', 'slow'])(

@@ -128,7 +128,8 @@ export class Recordings {
     const stored = (await this.library?.parts(id)) ?? [];
     const failed = this.sessions.failed.get(id);
     const known = (part: Omit<StoredPart, 'files'>, isRunning: boolean): Part => {
-      return { ...part, isRunning, files: stored.find((each) => each.part === part.part)?.files ?? [] };
+      const { files = [], skipped } = stored.find((each) => each.part === part.part) ?? {};
+      return { ...part, isRunning, files, skipped };
     };
     return [
       ...stored.map((part) => ({ ...part, isRunning: false })),

@@ -3,6 +3,7 @@ import { CLOSED, IdText, NewId, PageQuerySchema, Time } from '../schemas.ts';
 
 export const FailureReason = Type.Enum(['disk-full', 'disk-slow', 'error']);
 export const StopReason = Type.Enum(['requested', 'room-closed']);
+export const SkipReason = Type.Enum(['unsupported-codec', 'too-many-files', 'undecodable']);
 export const InterruptionReason = Type.Enum(['shutdown', 'moved']);
 
 export const NewRecordingSchema = Type.Object(
@@ -41,6 +42,14 @@ export const RecordingSchema = Type.Object(
     createdAt: Time,
     endedAt: Type.Optional(Time),
     files: Type.Array(FileSchema, { description: 'In the order that they started.' }),
+    skipped: Type.Optional(
+      Type.Array(
+        Type.Object({ leg: Type.Optional(Type.String()), codec: Type.String(), reason: SkipReason }),
+        {
+          description: 'The streams that the files lack, wholly or in part. Absent if there are none.',
+        },
+      ),
+    ),
   },
   { description: 'The recording.' },
 );

@@ -21,7 +21,6 @@ export type Outcome = WithoutTime<Ending>;
 export class RecordingSession {
   private outcome: Outcome | undefined;
   private readonly wake = new AbortController();
-  private isAttached = false;
 
   constructor(
     public header: PartHeader,
@@ -35,9 +34,12 @@ export class RecordingSession {
    */
   async attach(): Promise<void> {
     const { room, part, legs } = this.header;
-    await this.worker.call('startRecording', room, part, legs).then(() => {
-      this.isAttached = true;
-    }, ignoreGone);
+    await this.worker.call('startRecording', room, part, legs).catch(ignoreGone);
+  }
+
+  /** Attaches ahead of the worker's later calls, so that no packet is missed. `run` reports any failure. */
+  attachAhead(): void {
+    if (!this.outcome) this.attach().catch(() => {});
   }
 
   /**
@@ -62,8 +64,7 @@ export class RecordingSession {
   }
 
   /** Has the worker stop gathering packets, and discards those that it holds. */
-  private detach(): void {
-    this.isAttached = false;
+  detach(): void {
     this.worker.call('readRecording', this.header.part, [], true).catch(() => {});
   }
 
@@ -80,6 +81,7 @@ export class RecordingSession {
       }
       this.detach();
       this.header = { ...this.header, part: newPartName(), beganAt: new Date().toISOString() };
+      this.attachAhead();
       await this.writer.call('open', this.header);
     }
   }
@@ -90,20 +92,20 @@ export class RecordingSession {
     for (;;) {
       await sleep(POLL, undefined, { signal: this.wake.signal }).catch(() => {});
       const { outcome } = this;
-      if (this.isAttached) {
-        const read = this.worker.call('readRecording', part, keyFrames, outcome !== undefined);
-        keyFrames = await this.write((await read.catch(ignoreGone)) ?? undefined);
-      } else if (!outcome) await this.attach();
+      const batch = await this.worker
+        .call('readRecording', part, keyFrames, outcome !== undefined)
+        .catch(ignoreGone);
+      // There is no batch if the worker has crashed, or has yet to open the room.
+      keyFrames = batch ? await this.write(batch) : [];
+      if (!batch) await this.writer.call('finishFiles', part);
       if (outcome) return outcome;
+      if (!batch) await this.attach();
     }
   }
 
-  /** Returns the streams that need a key frame. There is no batch if the worker has crashed. */
-  private async write(batch: Batch | undefined): Promise<number[]> {
-    const { part } = this.header;
-    this.isAttached = batch?.state === 'running';
-    if (!batch) return this.writer.call('finishFiles', part).then(() => []);
-    const progress = await this.writer.call('write', part, batch);
+  /** Returns the streams that need a key frame. */
+  private async write(batch: Batch): Promise<number[]> {
+    const progress = await this.writer.call('write', this.header.part, batch);
     this.onProgress(progress);
     if (batch.state === 'overflowed')
       throw new RecordingFailure(

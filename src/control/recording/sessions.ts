@@ -33,6 +33,9 @@ export class RecordingSessions {
     rooms.onEnter = (room) => {
       for (const recording of room.description.recordings ?? []) this.resume(room, recording);
     };
+    rooms.onReopen = (room) => {
+      for (const session of this.running.keys()) if (session.header.room === room.id) session.attachAhead();
+    };
     events.subscribe((event, isOwn) => {
       // A room that is handed to another node leaves with `room.moved` alone.
       const hasLeft =
@@ -95,12 +98,14 @@ export class RecordingSessions {
       return;
     }
     const session = this.createSession(room, recording);
+    session.attachAhead();
     const ended = this.writer.call('open', session.header).then(
       () => {
         this.events.publish({ type: 'recording.resumed', ...subject });
         return session.run();
       },
       ({ reason, message }: RecordingFailure): Ending => {
+        session.detach();
         return { state: 'failed', reason, detail: message, endedAt: new Date().toISOString() };
       },
     );

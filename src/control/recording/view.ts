@@ -27,5 +27,6 @@ export function viewRecording(reported: readonly Part[]): Recording {
   const status = parts.some(({ isRunning }) => isRunning)
     ? ({ state: 'recording' } as const)
     : (ending ?? ({ state: 'interrupted' } as const));
-  return { id, room, legs, ...status, createdAt, files };
+  const skipped = parts.flatMap((part) => part.skipped ?? []);
+  return { id, room, legs, ...status, createdAt, files, skipped: skipped.length > 0 ? skipped : undefined };
 }

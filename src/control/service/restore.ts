@@ -81,8 +81,10 @@ export async function restoreRoom(rooms: Rooms, room: RoomRecord, worker: RelayW
       if (error instanceof WorkerDown) survived = false;
       else giveUp(error.message);
     });
+  const opened = attempt(worker.call('putRoom', room.description), () => rooms.forget(room, 'failed'));
+  if (worker === room.worker) rooms.onReopen?.(room);
   await Promise.all([
-    attempt(worker.call('putRoom', room.description), () => rooms.forget(room, 'failed')),
+    opened,
     ...room.legsAt(place).map((leg) =>
       attempt(restoreLeg(rooms, room, leg), (cause) => {
         rooms.forgetLeg(room, leg.id, 'failed', `It could not be restored. ${cause}`);

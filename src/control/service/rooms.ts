@@ -37,6 +37,8 @@ export class Rooms {
   registry: RoomRegistry | undefined;
   /** Called when a room has been created, restored or taken over from another node. */
   onEnter: ((room: RoomRecord) => void) | undefined;
+  /** Called when a room is put back on an empty worker, before any of its legs is. */
+  onReopen: ((room: RoomRecord) => void) | undefined;
   relaysLost = 0;
   private readonly records = new Map<string, RoomRecord>();
   /** Rooms that their worker has yet to acknowledge. Their ids are taken. */

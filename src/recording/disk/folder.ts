@@ -31,6 +31,14 @@ export interface FileEntry {
   startedAt: string;
 }
 
+/** A stream that is left out of a recording, wholly or for a long time. */
+export interface Skipped {
+  /** Absent for the mix. */
+  leg?: string;
+  codec: string;
+  reason: 'unsupported-codec' | 'too-many-files' | 'undecodable';
+}
+
 export type FailureReason = 'disk-full' | 'disk-slow' | 'error';
 
 export type Ending = { endedAt: string } & (
@@ -40,7 +48,8 @@ export type Ending = { endedAt: string } & (
 );
 
 /** A manifest is only appended to, one JSON value a line, so that a crash can damage only its last line. */
-export type ManifestLine = { header: PartHeader } | { file: FileEntry } | { ending: Ending };
+export type ManifestLine =
+  { header: PartHeader } | { file: FileEntry } | { skipped: Skipped } | { ending: Ending };
 
 export function folderOf(root: string, id: string): string {
   return join(root, createHash('sha256').update(id).digest('hex').slice(0, 32));

@@ -10,6 +10,7 @@ import {
   MEDIA_FILE,
   type PartHeader,
   RECORDING_FOLDER,
+  type Skipped,
 } from './folder.ts';
 
 export interface StoredFile extends Omit<FileEntry, 'stem'> {
@@ -21,6 +22,8 @@ export interface StoredFile extends Omit<FileEntry, 'stem'> {
 
 export interface StoredPart extends PartHeader {
   files: StoredFile[];
+  /** Absent from what a node of an earlier release reports. */
+  skipped?: Skipped[];
   /** Absent while the part is being written, and if its server was killed. */
   ending?: Ending;
 }
@@ -28,6 +31,7 @@ export interface StoredPart extends PartHeader {
 interface Manifest {
   header: PartHeader;
   files: FileEntry[];
+  skipped: Skipped[];
   ending?: Ending;
 }
 
@@ -63,14 +67,14 @@ export class Library {
       const folder = folderOf(this.root, id);
       const names = new Set(await namesIn(folder));
       const parts: StoredPart[] = [];
-      for (const { header, files: entries, ending } of await readManifests(folder)) {
+      for (const { header, files: entries, skipped, ending } of await readManifests(folder)) {
         const files: StoredFile[] = [];
         for (const { stem, ...entry } of entries) {
           const name = names.has(`${stem}.mkv`) ? `${stem}.mkv` : `${stem}.webm`;
           const size = await measure(await this.openFile(id, name));
           if (size && size.duration > 0) files.push({ name, ...entry, ...size });
         }
-        parts.push({ ...header, files, ending });
+        parts.push({ ...header, files, skipped, ending });
       }
       return parts;
     });
@@ -102,7 +106,13 @@ async function readManifests(folder: string): Promise<Manifest[]> {
     const [first, ...lines] = text ? text.split('\n').flatMap(parseLine) : [];
     if (!first || !('header' in first)) continue;
     const files = lines.flatMap((line) => ('file' in line ? line.file : []));
-    manifests.push({ header: first.header, files, ending: lines.find((line) => 'ending' in line)?.ending });
+    const skipped = lines.flatMap((line) => ('skipped' in line ? line.skipped : []));
+    manifests.push({
+      header: first.header,
+      files,
+      skipped,
+      ending: lines.find((line) => 'ending' in line)?.ending,
+    });
   }
   return manifests;
 }

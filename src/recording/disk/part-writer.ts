@@ -41,7 +41,7 @@ export class PartWriter {
   write(batch: Batch): Progress & { bytes: number } {
     const before = this.bytes;
     const progress = this.writer.write(batch);
-    if (batch.state !== 'running') this.writer.finish();
+    for (const skipped of progress.skipped) this.note({ skipped });
     return { ...progress, bytes: this.bytes - before };
   }
 

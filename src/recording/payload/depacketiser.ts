@@ -11,6 +11,7 @@ export interface Frame {
 
 /**
  * Joins the payloads that share one RTP timestamp, none of which is empty. Returns `'none'` if they hold
- * nothing to play, and `'broken'` if they are malformed or lack the frame's beginning.
+ * nothing to play, and `'broken'` if they are malformed or lack the frame's beginning. `followsGap` says
+ * that the frame before them is not in the file.
  */
-export type Depacketiser = (payloads: readonly Buffer[]) => Frame | 'none' | 'broken';
+export type Depacketiser = (payloads: readonly Buffer[], followsGap: boolean) => Frame | 'none' | 'broken';

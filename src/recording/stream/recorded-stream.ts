@@ -1,7 +1,6 @@
 import type { RecordedPacket, StreamInfo } from '../../room/recording/batch.ts';
-import { type AudioCodec, audioCodecFor } from '../payload/audio.ts';
+import type { AudioCodec } from '../payload/audio.ts';
 import type { Depacketiser, Frame } from '../payload/depacketiser.ts';
-import { videoDepacketiserFor } from '../payload/video.ts';
 import { ReorderBuffer } from './reorder-buffer.ts';
 import { StreamClock, type WallOffsets } from './stream-clock.ts';
 
@@ -26,8 +25,6 @@ type Packet = RecordedPacket & { mediaTime: number };
 /** Turns one stream's packets into timed frames. After a loss it drops video until the next key frame. */
 export class RecordedStream {
   readonly clock: StreamClock;
-  /** Undefined for video. */
-  readonly audio: AudioCodec | undefined;
   /** When its latest media arrived. */
   lastArrival = Number.NEGATIVE_INFINITY;
   /** The width times the height of its latest key frame. */
@@ -36,31 +33,34 @@ export class RecordedStream {
   ended = false;
   /** Counts the video frames that were dropped. The reader resets it. */
   droppedFrames = 0;
-  private readonly depacketise: Depacketiser | undefined;
+  /** When the first of the frames arrived that were dropped since the last one that could be used. */
+  droppingSince = Number.POSITIVE_INFINITY;
   private readonly buffer = new ReorderBuffer<Packet>();
   private frame: Packet[] = [];
   private sequence = Number.NaN;
   private latestMediaTime = 0;
   private isDecodable = false;
+  /** The media time of the key frame at which decoding last began. */
+  private entryTime = 0;
   private wantsKeyFrame = false;
   private askedAt: number;
   private keyFrameAt = Number.POSITIVE_INFINITY;
 
-  /** The worker asks for a key frame when it starts a stream, which it did by `now`. */
+  /** The worker asks for a key frame when it starts a stream, which it did by `now`. Video has no `audio`. */
   constructor(
     readonly info: StreamInfo,
+    private readonly depacketise: Depacketiser,
+    readonly audio: AudioCodec | undefined,
     wallOffsets: WallOffsets,
     now: number,
   ) {
-    const { kind, format } = info;
-    this.clock = new StreamClock(format.clockRate, wallOffsets);
-    this.audio = kind === 'audio' ? audioCodecFor(format) : undefined;
-    this.depacketise = kind === 'audio' ? this.audio?.depacketise : videoDepacketiserFor(format);
+    this.clock = new StreamClock(info.format.clockRate, wallOffsets);
     this.askedAt = now;
   }
 
-  get isSupported(): boolean {
-    return this.depacketise !== undefined;
+  /** When it began to wait for a packet that is still missing; infinity if none is. */
+  get gapSince(): number {
+    return this.buffer.gapSince;
   }
 
   get isDrained(): boolean {
@@ -115,12 +115,17 @@ export class RecordedStream {
     if (!first) return;
     this.frame = [];
     const isComplete = (isWhole || packets.at(-1)?.marker) && packets.length <= MAX_FRAME_PACKETS;
-    const frame = (isComplete && this.depacketise?.(packets.map(({ payload }) => payload))) || 'broken';
+    const payloads = packets.map(({ payload }) => payload);
+    const frame = (isComplete && this.depacketise(payloads, !this.isDecodable)) || 'broken';
     if (frame === 'none') return;
     const { arrival, mediaTime } = first;
+    if (!this.isDecodable) this.entryTime = mediaTime;
     this.isDecodable = frame !== 'broken' && (this.isDecodable || frame.header !== undefined);
     if (frame !== 'broken' && this.isDecodable) {
+      this.droppingSince = Number.POSITIVE_INFINITY;
       const isReordered = !frame.header && mediaTime < this.latestMediaTime;
+      // In an open group of pictures, these refer to frames from before the key frame.
+      if (isReordered && mediaTime < this.entryTime) return;
       if (!isReordered) this.latestMediaTime = mediaTime;
       frames.push({ ...frame, stream: this, time: this.clock.timeOf(mediaTime), arrival, isReordered });
       if (frame.header) {
@@ -128,7 +133,9 @@ export class RecordedStream {
         this.pixels = 'width' in frame.header ? frame.header.width * frame.header.height : 0;
       } else if (arrival > Math.max(this.keyFrameAt, this.askedAt) + KEY_FRAME_INTERVAL)
         this.missKeyFrame(arrival);
-    } else if (!this.audio) {
+    } else {
+      this.droppingSince = Math.min(this.droppingSince, arrival);
+      if (this.audio) return;
       this.droppedFrames++;
       this.missKeyFrame(arrival);
     }

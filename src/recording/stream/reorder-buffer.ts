@@ -1,4 +1,4 @@
-/** Puts packets back in order of sequence number, by holding each for a fixed time. */
+/** Puts packets back in order of sequence number, by holding each for a time. */
 export class ReorderBuffer<Packet extends { sequence: number; arrival: number }> {
   private packets: Packet[] = [];
   private released = Number.NEGATIVE_INFINITY;
@@ -10,6 +10,13 @@ export class ReorderBuffer<Packet extends { sequence: number; arrival: number }>
 
   get highest(): number {
     return this.packets.at(-1)?.sequence ?? this.released;
+  }
+
+  /** When the earliest packet arrived that follows a missing one. A stream's first packet may follow one. */
+  get gapSince(): number {
+    const gap = this.packets.findIndex(({ sequence }, index) => sequence !== this.released + 1 + index);
+    const waiting = gap < 0 ? [] : this.packets.slice(gap);
+    return waiting.reduce((earliest, { arrival }) => Math.min(earliest, arrival), Number.POSITIVE_INFINITY);
   }
 
   /** Ignores a duplicate, and a packet that comes after its successors were released. */

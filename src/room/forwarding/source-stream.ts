@@ -125,6 +125,10 @@ export class SourceStream implements StreamSink {
     return this.sinks.reduce((worst, { loss }) => Math.max(worst, loss), 0);
   }
 
+  get parameterSets(): Buffer[] | undefined {
+    return this.sets?.all;
+  }
+
   get hadKeyFrame(): boolean {
     return this.lastKeyAt > Number.NEGATIVE_INFINITY;
   }

@@ -1,6 +1,6 @@
 import type { Format, MediaKind } from '../../leg/description.ts';
 import { Memory } from '../../wire/datagram.ts';
-import type { ExtendedSequence } from '../../wire/numbers.ts';
+import type { ExtendedSequence, Ssrc } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 
 /**
@@ -13,10 +13,13 @@ export interface StreamInfo {
   /** Undefined for the mix. */
   leg: string | undefined;
   mid: string;
+  ssrc: Ssrc;
   kind: MediaKind;
   format: Pick<Format, 'codec' | 'clockRate' | 'channels' | 'parameters'>;
   /** Whether it is one of its m-line's simulcast streams. */
   simulcast: boolean;
+  /** The H.264 or H.265 parameter sets that came before the run, where the room keeps them. */
+  parameterSets?: readonly Uint8Array[];
 }
 
 /** A sender's pairing of an RTP timestamp with its wall clock, in ms (RFC 3550 §6.4.1). */
@@ -31,6 +34,8 @@ export interface ClockReport {
 export interface Batch {
   /** The worker's time, in ms since the epoch. */
   now: number;
+  /** Whether it follows no other batch of this worker, whose ids then start again. */
+  isFirst: boolean;
   started: StreamInfo[];
   /** Read these with `packetsOf`. */
   packets: Uint8Array;

@@ -103,6 +103,7 @@ export class Recorder {
           group: MIX_GROUP,
           leg: undefined,
           mid: '',
+          ssrc: 0,
           kind: 'audio',
           format,
           simulcast: false,

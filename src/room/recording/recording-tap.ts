@@ -1,4 +1,5 @@
 import type { Format } from '../../leg/description.ts';
+import { isAuxiliary } from '../../leg/formats.ts';
 import type { ReceiveStream, StreamRecorder } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
 import { Recovery } from '../../leg/repair/recovery.ts';
@@ -59,6 +60,8 @@ export class RecordingTap implements StreamRecorder {
     const { stream } = this;
     this.recovery?.note(arrival);
     if (arrival === 'stray' || arrival === 'duplicate') return;
+    // A stream that began with DTMF or comfort noise has yet to show its codec.
+    if (isAuxiliary(stream.format)) return;
     if (arrival === 'restart' || stream.format !== this.format) this.copies.forEach(endRun);
     this.format = stream.format;
     // DTMF and comfort noise are logged without their payload, so that they do not look like losses.

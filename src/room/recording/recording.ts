@@ -14,6 +14,7 @@ export class Recording {
   private readonly groups = new Map<LegState, number>();
   /** Each running stream, by id, with when its sender's clock was last passed on. */
   private readonly streams = new Map<number, { stream: ReceiveStream; reportedAt: number }>();
+  private isFirst = true;
   private lastId = MIX_GROUP;
   private started: StreamInfo[] = [];
   private reports: ClockReport[] = [];
@@ -39,10 +40,21 @@ export class Recording {
   }
 
   startStream(stream: ReceiveStream, simulcast: boolean): number {
-    const { kind, format, section, leg } = stream;
+    const { kind, format, section, leg, ssrc } = stream;
     const group = this.groups.get(leg) ?? ++this.lastId;
     this.groups.set(leg, group);
-    const id = this.start({ group, leg: leg.id, mid: section.mid, kind, format, simulcast });
+    // A small buffer shares its memory with others, all of which would be copied to the next thread.
+    const parameterSets = stream.sink?.parameterSets?.map((set) => new Uint8Array(set));
+    const id = this.start({
+      group,
+      leg: leg.id,
+      mid: section.mid,
+      ssrc,
+      kind,
+      format,
+      simulcast,
+      parameterSets,
+    });
     this.streams.set(id, { stream, reportedAt: 0 });
     return id;
   }
@@ -64,11 +76,13 @@ export class Recording {
 
   takeBatch(): Batch {
     this.readClocks();
-    const { started, reports, endedStreams, endedGroups, log } = this;
+    const { started, reports, endedStreams, endedGroups, log, isFirst } = this;
+    this.isFirst = false;
     [this.started, this.reports, this.endedStreams, this.endedGroups] = [[], [], [], []];
     const state = log.overflowed ? 'overflowed' : this.finished ? 'finished' : 'running';
     return {
       now: this.timeline.now,
+      isFirst,
       started,
       packets: log.take(),
       reports,

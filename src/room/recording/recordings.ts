@@ -7,8 +7,9 @@ import type { Recording } from './recording.ts';
 export class WorkerRecordings {
   private readonly byId = new Map<string, { recorder: Recorder; recording: Recording }>();
 
+  /** Does nothing if the recording has started. */
   start(id: string, recorder: Recorder, legs: readonly string[] | undefined): void {
-    this.byId.set(id, { recorder, recording: recorder.start(legs) });
+    if (!this.byId.has(id)) this.byId.set(id, { recorder, recording: recorder.start(legs) });
   }
 
   read(id: string, keyFrames: readonly number[], stop: boolean): Batch {

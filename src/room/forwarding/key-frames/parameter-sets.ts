@@ -61,6 +61,10 @@ export class ParameterSets {
     this.reset(format);
   }
 
+  get all(): Buffer[] {
+    return [...this.sets.values()].flatMap(({ units }) => units);
+  }
+
   /** Starts again, for a new codec or new sequence numbers. Sets that came in band survive the latter. */
   reset({ codec, parameters }: Format): void {
     const syntax = SYNTAXES.get(codec);
