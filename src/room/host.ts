@@ -1,6 +1,7 @@
 import type { DtmfStyle } from '../audio/dtmf.ts';
 import { FRAME } from '../audio/pcm.ts';
 import { Refusal } from '../base/refusal.ts';
+import type { CutoverPlan } from '../leg/data/cutover.ts';
 import type { LegDescription } from '../leg/description.ts';
 import type { CaptureChunk, CaptureOptions } from '../transport/capture/capture.ts';
 import { Captures } from '../transport/capture/captures.ts';
@@ -10,6 +11,7 @@ import type { TrunkDescription } from './cascade/description.ts';
 import type { HostContext } from './context.ts';
 import type { RoomDescription } from './description.ts';
 import { legStats } from './leg-stats.ts';
+import { carryPauses, pausedSources } from './moved-sources.ts';
 import { type Load, Overload } from './overload.ts';
 import type { Batch } from './recording/batch.ts';
 import { WorkerRecordings } from './recording/recordings.ts';
@@ -68,18 +70,43 @@ export class RoomHost {
    * Opens the transports of a leg that is to move here from another relay. Returns its ports by transport id.
    */
   putStandbyLeg(room: string, description: LegDescription): Record<string, LocalPorts> {
-    const standby = this.standby.get(room) ?? new StandbyLegs(this.room(room));
-    this.standby.set(room, standby);
-    return standby.open(description).ports;
+    return this.standbyIn(room).open(description).ports;
   }
 
   closeStandbyLeg(room: string, leg: string): void {
     this.standby.get(room)?.close(leg);
   }
 
+  /** Cuts a standby leg's data channels in. Poll it, and `departChannels`, until it returns true. */
+  arriveChannels(room: string, leg: string, plan: CutoverPlan): boolean {
+    const { data } = this.standbyIn(room).get(leg);
+    return data.cutover.arrive(plan, data.openChannels);
+  }
+
+  /** Cuts a moving leg's data channels out. Once that is done, returns how many messages each was sent. */
+  departChannels(room: string, leg: string, plan: CutoverPlan): number[] | undefined {
+    const { data } = this.room(room).leg(leg);
+    return data.cutover.depart(plan, data.openChannels);
+  }
+
+  /** Undoes `departChannels`, with no message lost. */
+  keepChannels(room: string, leg: string): void {
+    this.room(room).leg(leg).data.cutover.close();
+  }
+
+  /** Names the sources whose routes to the leg the API has paused, in a way that outlasts a move. */
+  pausedSources(room: string, leg: string): string[] {
+    return pausedSources(this.room(room), this.room(room).leg(leg));
+  }
+
+  /** Makes the leg's next route from each of those sources start paused. */
+  carryPauses(room: string, leg: string, sources: readonly string[]): void {
+    carryPauses(this.room(room).leg(leg), sources);
+  }
+
   /** Makes a standby leg part of the room. Its old relay must have closed the leg by `closeMovedLeg`. */
-  activateLeg(room: string, description: LegDescription): void {
-    (this.standby.get(room) ?? new StandbyLegs(this.room(room))).activate(description);
+  activateLeg(room: string, description: LegDescription, pausedSources: readonly string[] = []): void {
+    this.standbyIn(room).activate(description, pausedSources);
     this.reviewMaxDelay();
   }
 
@@ -180,6 +207,12 @@ export class RoomHost {
     const rooms = [...this.rooms.values()].filter(({ legs }) => legs.size > 0);
     const onlyMixes = rooms.length > 0 && rooms.every((room) => room.onlyMixes);
     this.context.setMaxDelay?.(onlyMixes ? FRAME : 0);
+  }
+
+  private standbyIn(room: string): StandbyLegs {
+    const standby = this.standby.get(room) ?? new StandbyLegs(this.room(room));
+    this.standby.set(room, standby);
+    return standby;
   }
 
   private room(id: string): Room {

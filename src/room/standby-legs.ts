@@ -1,6 +1,7 @@
 import { Refusal } from '../base/refusal.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
+import { carryPauses } from './moved-sources.ts';
 import { resumeAfterRestart } from './pause/stopped-streams.ts';
 import type { Room } from './room.ts';
 
@@ -22,6 +23,7 @@ export class StandbyLegs {
     const options = { ...description.options, idleTimeout: 0 };
     const withoutMedia = { ...description, options, sessions: [], sections: [] };
     const leg = new Leg(this.room, withoutMedia);
+    leg.data.standBy();
     leg.update(withoutMedia);
     this.legs.set(leg.id, leg);
     let waiting = description.links.every(({ dtls }) => !dtls);
@@ -36,8 +38,14 @@ export class StandbyLegs {
     return leg;
   }
 
+  get(id: string): Leg {
+    const leg = this.legs.get(id);
+    if (!leg) throw new Refusal('not-found', `leg "${id}" is not moving here`);
+    return leg;
+  }
+
   /** Makes a standby leg a member of the room, with the RTP sessions of `description`. */
-  activate(description: LegDescription): void {
+  activate(description: LegDescription, pausedSources: readonly string[]): void {
     const { room } = this;
     const { id, links, restored } = description;
     const leg = this.legs.get(id);
@@ -49,6 +57,8 @@ export class StandbyLegs {
     // The remote leg that stood for it here is still open if the old relay's word has not yet arrived.
     closeMovedLeg(room, id);
     leg.checkpoint.restore(restored);
+    leg.data.activate();
+    carryPauses(leg, pausedSources);
     room.legs.set(id, leg);
     room.putLeg(description);
     for (const session of leg.sessions.values()) resumeAfterRestart(room, session);

@@ -1,4 +1,5 @@
 import type { Series } from '../../base/meter.ts';
+import { randomBits, systemRandom } from '../../base/random.ts';
 import type { Association } from '../../transport/sctp/association.ts';
 import { costOf } from '../../transport/sctp/limits.ts';
 import type { Message } from '../../transport/sctp/reassembly.ts';
@@ -15,8 +16,21 @@ import type { ChannelStats } from './schema.ts';
 const CHANNEL_BACKLOG = 1024 * 1024;
 export const LEG_BACKLOG = 4 * CHANNEL_BACKLOG;
 
+/** The PPID of a message from one channel to another, which no peer can send and none is sent. */
+export const MARKER = 0xffff_ffff;
+
 /** A message as it is relayed: its kind and its bytes. */
-export type DataMessage = Pick<Message, 'ppid' | 'payload'>;
+export interface DataMessage extends Pick<Message, 'ppid' | 'payload'> {
+  /** Names the message on every relay: its channel's random number, and its place in that channel. */
+  id?: [sender: number, serial: number];
+}
+
+/** Takes the messages that are relayed to a channel, and decides which of them its peer gets. */
+export interface ChannelFilter {
+  /** Whether the peer's own messages are still relayed. */
+  readonly takesInput: boolean;
+  onMessage(message: DataMessage): void;
+}
 
 /**
  * Counts the messages and bytes in one direction, for a channel's statistics and for the worker's metrics.
@@ -44,6 +58,8 @@ export class DataChannel {
   readonly label: string;
   /** Whether the peer has reset its stream. The channel closes once the room has taken its messages. */
   finished = false;
+  filter: ChannelFilter | undefined;
+  private readonly sender = randomBits(systemRandom, 48);
   /** The peer's messages that the room has not taken yet. They count against the receive window. */
   private readonly inbox: DataMessage[] = [];
   private readonly received: MessageCounter;
@@ -55,6 +71,7 @@ export class DataChannel {
     readonly id: number,
     private readonly open: Open,
     readonly close: (reason: CloseReason) => void,
+    private readonly onWaiting: () => void,
   ) {
     this.label = open.label;
     this.received = new MessageCounter(leg, 'in');
@@ -93,10 +110,21 @@ export class DataChannel {
     return this.association.ackedBytes;
   }
 
+  /** Whether the room has taken the first `count` of the peer's messages, or all that it can count on. */
+  hasRelayed(count: number): boolean {
+    return this.waiting === 0 && (!this.reliable || this.received.messages >= count);
+  }
+
   put(message: DataMessage): void {
+    const { ppid, payload } = message;
     this.received.add(message);
-    this.inbox.push(message);
-    this.association.hold(costOf(message.payload));
+    if (this.filter?.takesInput === false) return;
+    this.enqueue({ ppid, payload, id: [this.sender, this.received.messages] });
+  }
+
+  /** Sends a marker to the label's other channels, after the peer's messages so far. */
+  mark(payload: Buffer): void {
+    this.enqueue({ ppid: MARKER, payload });
   }
 
   take(): DataMessage | undefined {
@@ -106,6 +134,11 @@ export class DataChannel {
   }
 
   send(message: DataMessage): void {
+    if (this.filter) this.filter.onMessage(message);
+    else if (message.ppid !== MARKER) this.deliver(message);
+  }
+
+  deliver(message: DataMessage): void {
     const { ppid, payload } = message;
     if (!this.reliable && !this.hasRoom) {
       this.leg.drop(DROP['data-reader-behind']);
@@ -135,6 +168,12 @@ export class DataChannel {
       bytesSent: this.sent.bytes,
       waiting: this.waiting,
     };
+  }
+
+  private enqueue(message: DataMessage): void {
+    this.inbox.push(message);
+    this.association.hold(costOf(message.payload));
+    this.onWaiting();
   }
 }
 

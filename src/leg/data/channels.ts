@@ -1,7 +1,7 @@
 import type { Association } from '../../transport/sctp/association.ts';
 import type { Message } from '../../transport/sctp/reassembly.ts';
 import type { LegState } from '../state.ts';
-import { DataChannel, LEG_BACKLOG } from './channel.ts';
+import { type ChannelFilter, DataChannel, LEG_BACKLOG } from './channel.ts';
 import { ACK, PPID, readOpen } from './dcep.ts';
 import { CHANNELS, CLOSED, DROP, REFUSED } from './metrics.ts';
 import type { ChannelRefusal, CloseReason } from './reasons.ts';
@@ -44,6 +44,7 @@ export class DataChannels {
     private readonly leg: LegState,
     private readonly association: Association,
     private readonly listener: ChannelListener,
+    private readonly firstFilter: () => ChannelFilter | undefined,
   ) {}
 
   get all(): DataChannel[] {
@@ -67,10 +68,7 @@ export class DataChannels {
     else if (!channel) this.open(message);
     else if (payload.length === 0) channel.close('message-too-large');
     else if (channel.finished || !USER_PPIDS.includes(ppid)) channel.close('protocol-error');
-    else {
-      channel.put(message);
-      this.listener.channelChanged(channel);
-    }
+    else channel.put(message);
   }
 
   onReset(stream: number): void {
@@ -104,9 +102,15 @@ export class DataChannels {
       this.refuse(stream, 'label-too-long');
     } else {
       const { leg, association } = this;
-      const channel = new DataChannel(leg, association, stream, open, (reason) =>
-        this.close(channel, reason),
+      const channel: DataChannel = new DataChannel(
+        leg,
+        association,
+        stream,
+        open,
+        (reason) => this.close(channel, reason),
+        () => this.listener.channelChanged(channel),
       );
+      channel.filter = this.firstFilter();
       this.byId.set(stream, channel);
       association.send({ stream, ppid: PPID.dcep, payload: ACK }, { unordered: false });
       leg.meter.series(CHANNELS).value++;

@@ -3,8 +3,12 @@ import { DROP } from '../../transport/sctp/drops.ts';
 import type { Tunnel, TunnelReceiver } from '../../transport/transport.ts';
 import type { DataDescription } from '../description.ts';
 import type { LegState } from '../state.ts';
+import type { ChannelFilter, DataChannel } from './channel.ts';
 import { type ChannelListener, DataChannels } from './channels.ts';
+import { Cutover } from './cutover.ts';
 import type { DataStats } from './schema.ts';
+
+const DISCARD: ChannelFilter = { takesInput: true, onMessage() {} };
 
 /**
  * Runs a leg's SCTP association, and replaces it when renegotiation or a new DTLS handshake calls for that
@@ -12,6 +16,9 @@ import type { DataStats } from './schema.ts';
  */
 export class LegData implements TunnelReceiver {
   association: Association | undefined;
+  readonly cutover = new Cutover();
+  /** Whether the leg is still on another relay, whose channels get its messages. */
+  private isStandby = false;
   private channels: DataChannels | undefined;
   private description: DataDescription | undefined;
   private tunnel: Tunnel | undefined;
@@ -21,6 +28,20 @@ export class LegData implements TunnelReceiver {
     private readonly leg: LegState,
     private readonly listener: ChannelListener,
   ) {}
+
+  get openChannels(): DataChannel[] {
+    return this.channels?.all ?? [];
+  }
+
+  standBy(): void {
+    this.isStandby = true;
+  }
+
+  activate(): void {
+    this.isStandby = false;
+    this.cutover.close();
+    for (const channel of this.openChannels) channel.filter = undefined;
+  }
 
   update(description: DataDescription | undefined, tunnel: Tunnel | undefined): void {
     const before = this.description;
@@ -56,7 +77,9 @@ export class LegData implements TunnelReceiver {
       },
       { local: description.localPort, remote: description.remotePort },
     );
-    const channels: DataChannels = new DataChannels(leg, association, this.listener);
+    const channels: DataChannels = new DataChannels(leg, association, this.listener, () =>
+      this.isStandby ? DISCARD : undefined,
+    );
     this.association = association;
     this.channels = channels;
     this.cause = undefined;
@@ -81,7 +104,7 @@ export class LegData implements TunnelReceiver {
       congestionWindow: Math.round(association.window),
       sendBuffer: association.queue.cost,
       ...association.counts,
-      channels: this.channels?.all.map((channel) => channel.stats()) ?? [],
+      channels: this.openChannels.map((channel) => channel.stats()),
     };
   }
 

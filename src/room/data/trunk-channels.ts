@@ -16,7 +16,7 @@ const HURRY_MS = 3000;
 export type DataSignal = { label: string } & (
   | { type: 'subscribe' | 'unsubscribe' }
   /** `payload` is in base64. */
-  | { type: 'message'; ppid: number; payload: string }
+  | { type: 'message'; ppid: number; payload: string; id?: DataMessage['id'] }
   /** Messages of this cost have been passed on, which opens the window by as much. */
   | { type: 'credit'; cost: number }
   /** Readers on this side are waiting for a slow reader on the other. */
@@ -114,7 +114,7 @@ class TrunkChannel implements TopicMember {
   receive(signal: DataSignal): void {
     if (signal.type === 'message') {
       const payload = Buffer.from(signal.payload, 'base64');
-      this.inbox.push({ ppid: signal.ppid, payload });
+      this.inbox.push({ ppid: signal.ppid, payload, id: signal.id });
       this.inboxCost += costOf(payload);
     } else if (signal.type === 'credit') {
       this.unacknowledged = Math.max(0, this.unacknowledged - signal.cost);
@@ -138,9 +138,9 @@ class TrunkChannel implements TopicMember {
     return message;
   }
 
-  send({ ppid, payload }: DataMessage): void {
+  send({ ppid, payload, id }: DataMessage): void {
     this.unacknowledged += costOf(payload);
-    this.owner.send({ type: 'message', label: this.label, ppid, payload: payload.toString('base64') });
+    this.owner.send({ type: 'message', label: this.label, ppid, payload: payload.toString('base64'), id });
   }
 
   hurry(): void {

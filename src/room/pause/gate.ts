@@ -42,7 +42,7 @@ export class PauseGate implements Gate {
    * The leg's bitrate limits. They are absent in a translator, which passes limits on to the stream's sender.
    */
   tmmbrLimits: TmmbrLimits | undefined;
-  private pausedByApi: boolean;
+  pausedByApi: boolean;
   /** The requests that an earlier route left for this SSRC, until a responder has taken them over. */
   private inherited: SentHistory['requests'];
   private pausedLocally = false;

@@ -10,6 +10,7 @@ import { Route, type RoutePolicy } from '../forwarding/route.ts';
 import type { SourceStream } from '../forwarding/source-stream.ts';
 import type { Track } from '../forwarding/track.ts';
 import type { ModeContext } from '../mode.ts';
+import { formerSection, routeStarted } from '../moved-sources.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { isOnHold, sectionsFor, subscribes } from '../subscription.ts';
@@ -228,6 +229,10 @@ export class Subscriber implements RoutePolicy {
     if (stream.kind === 'audio' && this.audioTracks.size >= this.audioLastN) return 'audio-last-n';
     const section =
       playable.find(({ description }) => !description.single) ??
+      formerSection(
+        playable.filter((slot) => !this.slots.get(slot)?.track),
+        stream,
+      ) ??
       freeSlotFor(track, playable, this.leg.sections, (slot) => this.slots.get(slot)?.track?.leg);
     if (!section) return 'no-free-section';
     const route = this.slots.get(section) ?? this.create(section, track);
@@ -242,6 +247,7 @@ export class Subscriber implements RoutePolicy {
     if (track.stream.kind === 'audio') this.audioTracks.add(track);
     if (section.description.single) section.session.continuity.fill(section.mid, track.name);
     emitRouteStarted(this.room, section, ssrc, track.stream);
+    routeStarted(route, track.stream);
     route.play(track);
   }
 

@@ -7,6 +7,7 @@ import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { LegState, SessionState } from '../../leg/state.ts';
 import type { ModeContext } from '../mode.ts';
+import { formerSection, routeStarted } from '../moved-sources.ts';
 import type { UnroutedStats } from '../stats.ts';
 import { sectionsFor } from '../subscription.ts';
 import { playableOn, sameTarget, transcodingFor } from '../transcoding/target.ts';
@@ -102,10 +103,15 @@ export class Router {
     const current = fanOut.routeTo(leg);
     let failure: UnroutedStats['reason'] | undefined;
     if (!current || !playable.includes(current.section)) {
+      const free = playable.filter((s) => !this.occupant(s));
       const section =
-        playable.find((s) => !this.occupant(s)) ?? playable.find((s) => this.vacate(leg, s, fanOut.stream));
+        formerSection(free, fanOut.stream) ??
+        free[0] ??
+        playable.find((s) => this.vacate(leg, s, fanOut.stream));
       const alias = section && this.ssrcMaps.get(section.session)?.alias(fanOut.stream.member);
       fanOut.setRoute(leg, section && alias && (() => new Route(this.room, fanOut, alias, section)));
+      const started = fanOut.routeTo(leg);
+      if (started) routeStarted(started, fanOut.stream);
       if (open.length > 0 && !alias) {
         failure = section ? 'no-free-ssrc' : playable.length > 0 ? 'no-free-section' : 'no-common-codec';
       }

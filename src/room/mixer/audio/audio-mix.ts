@@ -5,6 +5,7 @@ import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import type { LegState, SessionState } from '../../../leg/state.ts';
 import { sendStreamStats } from '../../leg-stats.ts';
 import type { MixListener, ModeContext, StreamUse } from '../../mode.ts';
+import { routeStarted } from '../../moved-sources.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import type { RouteStats } from '../../stats.ts';
 import { subscribes } from '../../subscription.ts';
@@ -154,6 +155,7 @@ export class AudioMix implements FrameListener {
         .map(({ contributor }) => contributor.chunkIn(session));
     };
     this.outputs.set(session.leg, output);
+    routeStarted(output, 'audio');
     return output;
   }
 

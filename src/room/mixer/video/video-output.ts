@@ -9,6 +9,7 @@ import { Route, type RoutePolicy } from '../../forwarding/route.ts';
 import type { SourceStream } from '../../forwarding/source-stream.ts';
 import type { Track } from '../../forwarding/track.ts';
 import type { ModeContext } from '../../mode.ts';
+import { routeStarted } from '../../moved-sources.ts';
 import type { PauseSession } from '../../pause/pause-session.ts';
 import type { UnroutedStats } from '../../stats.ts';
 import { canPlay, isMuted, subscribes } from '../../subscription.ts';
@@ -107,7 +108,9 @@ export class VideoOutput implements RoutePolicy {
   private openRoute(section: MediaSection, { stream }: Track): Route {
     const format = section.mappingFrom(stream.section).formats[stream.format.payloadType] as Format;
     const pauseSession = this.mixer.pauseSessionOf(section.session);
-    return new Route(this.room, pauseSession, section, claimSsrc(section), format, this);
+    const route = new Route(this.room, pauseSession, section, claimSsrc(section), format, this);
+    routeStarted(route, 'video');
+    return route;
   }
 
   private stopShowing(): void {
