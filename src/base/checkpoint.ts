@@ -38,6 +38,11 @@ export class Checkpoint {
     this.unclaimed = new Map(Object.entries(restored));
   }
 
+  /** Whether its snapshots are stored anywhere. */
+  get isKept(): boolean {
+    return this.onDue !== undefined;
+  }
+
   /**
    * Adds or replaces a part. The first call for a name returns the state that the part saved before a
    * restart.

@@ -67,7 +67,7 @@ export class Leg implements LegState {
   sendsRtcp = false;
   videoShed = false;
   readonly transports: TransportSet;
-  /** False for a remote leg, whose own relay has applied the rate limits already. */
+  /** False for a remote leg, whose own relay stores it and has applied the rate limits already. */
   private readonly facesEndpoint: boolean;
   private notedAt = 0;
   private readonly sweepTimer: Timer;
@@ -88,7 +88,7 @@ export class Leg implements LegState {
     this.limits = new LegLimits(context.timeline, this.drops);
     this.facesEndpoint = transports === undefined;
     this.data = new LegData(this, context.channelListener);
-    const { checkpointDue } = context;
+    const checkpointDue = this.facesEndpoint ? context.checkpointDue : undefined;
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
     this.checkpoint.part('heardAt', () => this.heardAt);
     this.congestion = new CongestionControl({

@@ -54,11 +54,7 @@ export class Room implements CascadeContext, ModeContext {
     this.settings = settingsFor(description, host.settings);
     const { checkpointDue } = host;
     this.cascade = new Cascade(this);
-    this.checkpointDue =
-      checkpointDue &&
-      ((leg) => {
-        if (!this.cascade.isRemote(leg)) checkpointDue(description.id, leg.id, leg.checkpoint);
-      });
+    this.checkpointDue = checkpointDue && ((leg) => checkpointDue(description.id, leg.id, leg.checkpoint));
     this.mode = new MODES[description.mode](this);
   }
 

@@ -88,17 +88,11 @@ describe.each(Object.keys(INTERRUPTIONS))('after %s', (name) => {
     alice = interrupt(alice, media);
     alice.stream({ sequence: 271, count: 100, ecn: ECT0 });
     alice.room.run(4000);
-    const { highestSequence, lost, ecn } = last();
-    expect([highestSequence, ecn.ect0 + ecn.ce + ecn.lost, ecn.notEct]).toEqual([65_906, 407, 0]);
-    // What is stored is ahead by up to twice the latest growth.
-    const most = name === 'a hold' ? 1 : 3;
-    for (const [count, truth] of [
-      [lost, 7],
-      [ecn.ce, 5],
-    ]) {
-      expect(count).toBeGreaterThanOrEqual(truth);
-      expect(count).toBeLessThanOrEqual(most * truth);
-    }
+    expect(last()).toMatchObject({
+      highestSequence: 65_906,
+      lost: 7,
+      ecn: { ect0: 395, ce: 5, lost: 7, notEct: 0 },
+    });
     expect(alice.stats().streams).toMatchObject([{ packets: 100, lost: 0, ecn: { ect0: 100, ce: 0 } }]);
   });
 

@@ -1,18 +1,12 @@
 import type { Checkpoint } from '../../base/checkpoint.ts';
-import type { Timeline, Timer } from '../../base/timeline.ts';
+import type { Timeline } from '../../base/timeline.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import {
-  type HistoryStore,
-  ReceivedHistory,
-  type StoppedStream,
-  type StoredReceived,
-} from './received-history.ts';
+import { HistoryWrites } from './history-writes.ts';
+import { ReceivedHistory, type StoppedStream, type StoredReceived } from './received-history.ts';
 import { type Position, SentHistory, type StoredSent } from './sent-history.ts';
 
 /** How many of Weir's SSRCs are remembered after their routes have closed without a BYE. */
 const MAX_RELEASED = 256;
-/** Writes that `touchSoon` asks for are at least this many ms apart. */
-const MIN_WRITE_GAP_MS = 1000;
 
 interface Placement {
   mid: string;
@@ -46,7 +40,8 @@ interface StoredSession {
  * and routes come and go within that time, through holds, unsubscriptions, timeouts and restarts, while the
  * endpoint's counters and requests go on. They take up their SSRC's history here, and it is checkpointed.
  */
-export class Continuity implements HistoryStore {
+export class Continuity {
+  readonly writes: HistoryWrites;
   /** The m-lines of the endpoint's SSRCs before the restart, for those that have not been heard since. */
   readonly placements: Map<Ssrc, Placement>;
   /** Both are in the order of first use. */
@@ -58,17 +53,15 @@ export class Continuity implements HistoryStore {
   private readonly promised: Map<string, string>;
   private readonly checkpoint: Checkpoint;
   private readonly name: string;
-  private readonly timer: Timer;
-  private touchedAt = Number.NEGATIVE_INFINITY;
 
   constructor(private readonly session: StoredSession) {
     this.checkpoint = session.leg.checkpoint;
     this.name = `session ${session.description.id}`;
-    this.timer = session.timeline.timer(() => {
-      this.touchedAt = session.timeline.now;
-      this.touch();
+    this.writes = new HistoryWrites(session.timeline, this.checkpoint);
+    const stored = this.checkpoint.part(this.name, (onConfirmed) => {
+      onConfirmed(this.writes.noteSnapshot());
+      return this.save();
     });
-    const stored = this.checkpoint.part(this.name, () => this.save());
     this.placements = new Map(stored?.placements);
     this.slots = new Map(stored?.slots);
     this.promised = new Map(stored?.slots);
@@ -81,7 +74,7 @@ export class Continuity implements HistoryStore {
     const known = receivedSsrcs.get(ssrc);
     if (known) return known;
     forgetOldest(receivedSsrcs, session.leg.maxMembers, (each) => !session.hasMember(each));
-    const history = new ReceivedHistory(this);
+    const history = new ReceivedHistory(this.writes);
     receivedSsrcs.set(ssrc, history);
     return history;
   }
@@ -91,7 +84,7 @@ export class Continuity implements HistoryStore {
     const { sentSsrcs, session } = this;
     const known = sentSsrcs.get(ssrc);
     if (known) return known;
-    const history = new SentHistory(this);
+    const history = new SentHistory(this.writes);
     sentSsrcs.set(ssrc, history);
 
     forgetOldest(sentSsrcs, MAX_RELEASED, (each) => each !== ssrc && !session.claims(each));
@@ -114,7 +107,7 @@ export class Continuity implements HistoryStore {
     const history = this.sent(ssrc);
     history.reset();
     history.role = role;
-    this.touch();
+    this.writes.touch();
   }
 
   /** Call this when one of the endpoint's SSRCs has said BYE or timed out. */
@@ -141,26 +134,21 @@ export class Continuity implements HistoryStore {
     const first = !this.slots.has(mid);
     this.slots.set(mid, source);
     this.promised.delete(mid);
-    if (first) this.touch();
-  }
-
-  touch(): void {
-    this.checkpoint.touch();
+    if (first) this.writes.touch();
   }
 
   touchSoon(): void {
-    if (!this.timer.armed)
-      this.timer.at(Math.max(this.session.timeline.now, this.touchedAt + MIN_WRITE_GAP_MS));
+    this.writes.touchSoon();
   }
 
   close(): void {
-    this.timer.cancel();
+    this.writes.close();
     this.checkpoint.forget(this.name);
   }
 
   private restore(stored: Stored): void {
     for (const [ssrc, history] of stored.received ?? [])
-      this.receivedSsrcs.set(ssrc, new ReceivedHistory(this, history));
+      this.receivedSsrcs.set(ssrc, new ReceivedHistory(this.writes, history));
     for (const [ssrc, { serial, ...stopped }] of stored.sleepers)
       Object.assign(this.received(ssrc), { stopped, pauseId: serial });
     const [roles, positions, rests] = [
@@ -169,7 +157,7 @@ export class Continuity implements HistoryStore {
       new Map(stored.sent),
     ];
     for (const ssrc of new Set([...roles.keys(), ...positions.keys(), ...rests.keys(), ...stored.paused])) {
-      const history = new SentHistory(this, positions.get(ssrc), rests.get(ssrc));
+      const history = new SentHistory(this.writes, positions.get(ssrc), rests.get(ssrc));
       history.role = roles.get(ssrc);
       history.pausedByApi = stored.paused.includes(ssrc);
       this.sentSsrcs.set(ssrc, history);

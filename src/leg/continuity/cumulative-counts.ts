@@ -7,11 +7,6 @@ const COUNTERS = [...UNCONGESTED, 'ce', 'lost', 'duplicates'] as const;
 
 /** Totals are stored again after this many packets, so that a restarted server can count the wraps since. */
 const MAX_UNSTORED_PACKETS = 16_384;
-/**
- * The most by which a stored counter is ahead of the true one. A restart overstates losses or CE marks by as
- * much.
- */
-const MAX_MARGIN = 64;
 
 /** What has become of a stream's packets, up to and including `highest`. */
 export interface Totals {
@@ -42,44 +37,32 @@ export function totalsAfter(
 }
 
 /**
- * The counters that a peer has been told about one stream. They must never be seen to fall, even after a
- * crash, and yet cannot be stored with every report. The usual mark's counter follows from the sequence
- * number. The others change rarely, so they are stored with a margin, and again when they outgrow it.
+ * The counters that a peer has been told about one stream. The usual mark's counter follows from the sequence
+ * number, so they have to be stored only when one of the others changes.
  */
 export class CumulativeCounts {
   latest: Totals | undefined;
-  /** The true counters at the time of the last `save`. */
-  private saved: EcnCounters;
+  /** The latest totals that `note` asked to have stored. */
+  private stored: Totals | undefined;
 
-  constructor(private stored?: Totals) {
-    this.latest = stored;
-    this.saved = stored?.counters ?? NO_COUNTS;
+  constructor(restored?: Totals) {
+    this.latest = this.stored = restored;
   }
 
-  /** Takes the figures of a report. Returns whether they now have to be stored. */
+  /** Takes the figures of a report. Returns whether they have to be stored before it is sent. */
   note(highest: ExtendedSequence, counters: EcnCounters): boolean {
     const { latest, stored } = this;
     if (latest && highest < latest.highest) return false;
     this.latest = totalsAfter(latest, highest, counters);
-    if (!stored || highest - stored.highest > MAX_UNSTORED_PACKETS) return true;
-    const excess = countsSince(counters, stored.counters);
-    return COUNTERS.some((name) => name !== stored.usual && excess[name] > 0);
+    if (stored && followsFrom(this.latest, stored)) return false;
+    this.stored = this.latest;
+    return true;
   }
+}
 
-  save(): Totals | undefined {
-    const { latest } = this;
-    if (!latest) return undefined;
-    const growth = countsSince(latest.counters, this.saved);
-    const counters = { ...latest.counters };
-    for (const name of COUNTERS) {
-      // Too high a count of unmarked packets would look like a path that clears marks.
-      if (name === latest.usual || name === 'notEct') continue;
-      const margin = Math.min(MAX_MARGIN, 2 * Math.max(0, growth[name]));
-      counters[name] += margin;
-      counters[latest.usual] -= name === 'duplicates' ? -margin : margin;
-    }
-    this.saved = latest.counters;
-    this.stored = { ...latest, counters };
-    return this.stored;
-  }
+function followsFrom({ highest, counters }: Totals, stored: Totals): boolean {
+  const error = countsSince(counters, extrapolate(stored, highest));
+  const isRecent = highest - stored.highest <= MAX_UNSTORED_PACKETS;
+  // Report blocks alone have no marks, so the usual mark's counter may be lower than it would be restored.
+  return isRecent && COUNTERS.every((name) => (name === stored.usual ? error[name] <= 0 : error[name] === 0));
 }

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ExtendedSequence } from '../../wire/numbers.ts';
 import type { EcnCounters } from '../../wire/rtcp/packets.ts';
 import { CumulativeCounts, type Totals } from './cumulative-counts.ts';
+import type { HistoryWrites } from './history-writes.ts';
 
 /** Where a stream belongs, for finding it again while its sender is stopped and sends nothing to tell by. */
 export interface StoppedStream {
@@ -16,14 +17,6 @@ export interface StoredReceived {
   pauseId?: number;
   firSerial?: number;
   limitedBy?: 'remb' | 'tmmbr';
-}
-
-/** What a history needs of the checkpoint that holds it. */
-export interface HistoryStore {
-  /** Asks for a write at once. */
-  touch(): void;
-  /** Asks for a write that may be put off for a moment, to merge it with others. */
-  touchSoon(): void;
 }
 
 /**
@@ -46,7 +39,7 @@ export class ReceivedHistory {
   private readonly counts: CumulativeCounts;
 
   constructor(
-    private readonly store: HistoryStore,
+    private readonly writes: HistoryWrites,
     stored?: StoredReceived,
   ) {
     this.counts = new CumulativeCounts(stored?.totals);
@@ -68,24 +61,24 @@ export class ReceivedHistory {
 
   /** Call this with whatever is reported to the sender, and when the stream ends. */
   noteTotals(highest: ExtendedSequence, counters: EcnCounters): void {
-    if (this.counts.note(highest, counters)) this.store.touchSoon();
+    if (this.counts.note(highest, counters)) this.writes.countsChanged();
   }
 
   setStopped(stopped: StoppedStream | undefined, pauseId = this.pauseId): void {
     if (isDeepStrictEqual(stopped, this.stopped) && pauseId === this.pauseId) return;
     this.stopped = stopped;
     this.pauseId = pauseId;
-    this.store.touch();
+    this.writes.touch();
   }
 
   setLimitedBy(limitedBy: StoredReceived['limitedBy']): void {
     if (limitedBy === this.limitedBy) return;
     this.limitedBy = limitedBy;
-    this.store.touchSoon();
+    this.writes.touchSoon();
   }
 
   save(): StoredReceived {
     const { pauseId, firSerial, limitedBy } = this;
-    return { totals: this.counts.save(), pauseId, firSerial, limitedBy };
+    return { totals: this.totals, pauseId, firSerial, limitedBy };
   }
 }

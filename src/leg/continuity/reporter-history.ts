@@ -22,9 +22,9 @@ export class ReporterHistory {
   /** Whose ECN counters are being passed on, and what is subtracted from them. */
   private ecnSource: { counter: object; offset: EcnCounters } | undefined;
 
-  /** `outgrown` is called when the counts have to be stored again. */
+  /** `changed` is called when the counts have to be stored before they are passed on. */
   constructor(
-    private readonly outgrown: () => void,
+    private readonly changed: () => void,
     stored?: StoredReporter,
   ) {
     this.loss = new CumulativeCounts(stored?.loss);
@@ -46,7 +46,7 @@ export class ReporterHistory {
 
   noteLoss(highest: ExtendedSequence, reported: number, passed: number): void {
     this.reportedLost = reported;
-    if (this.loss.note(highest, { ...NO_COUNTS, lost: passed })) this.outgrown();
+    if (this.loss.note(highest, { ...NO_COUNTS, lost: passed })) this.changed();
   }
 
   /**
@@ -68,12 +68,12 @@ export class ReporterHistory {
     }
     this.reportedEcn = reported;
     const passed = wrapCounts(countsSince(counters, this.ecnSource.offset));
-    if (this.ecn.note(highest, passed)) this.outgrown();
+    if (this.ecn.note(highest, passed)) this.changed();
     return passed;
   }
 
   save(): StoredReporter {
-    return { loss: this.loss.save(), ecn: this.ecn.save() };
+    return { loss: this.loss.latest, ecn: this.ecn.latest };
   }
 
   /** The counters at `highest`, with any congestion that the receiver has counted since its last report. */

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { ExtendedSequence, Ssrc } from '../../wire/numbers.ts';
 import type { BitrateLimit } from '../../wire/rtcp/packets.ts';
-import type { HistoryStore } from './received-history.ts';
+import type { HistoryWrites } from './history-writes.ts';
 import { ReporterHistory, type StoredReporter } from './reporter-history.ts';
 
 const MAX_REPORTERS = 16;
@@ -75,7 +75,7 @@ export class SentHistory {
   private readonly reporters = new Map<Ssrc, ReporterHistory>();
 
   constructor(
-    private readonly store: HistoryStore,
+    private readonly writes: HistoryWrites,
     position?: Position,
     stored: StoredSent = {},
   ) {
@@ -87,7 +87,7 @@ export class SentHistory {
     this.frameOffset = stored.frameOffset;
     this.requests = stored.requests;
     for (const [ssrc, reporter] of stored.reporters ?? [])
-      this.reporters.set(ssrc, new ReporterHistory(() => this.touchIfStored(), reporter));
+      this.reporters.set(ssrc, this.openReporter(reporter));
   }
 
   /** The SSRCs that have paused or limited the route. */
@@ -110,7 +110,7 @@ export class SentHistory {
   /** Returns the counts for an SR, over every `SendStream` that the SSRC has had. */
   senderCounts(): SenderCounts {
     const { packets, octets } = this.totalCounts();
-    if (octets > (this.position?.octets ?? Number.POSITIVE_INFINITY)) this.touchIfStored();
+    if (octets > (this.position?.octets ?? Number.POSITIVE_INFINITY)) this.writes.touchSoon();
     return { packets: packets >>> 0, octets: octets >>> 0 };
   }
 
@@ -123,7 +123,7 @@ export class SentHistory {
     if (sender.packets > 0) {
       this.position = this.positionOf(sender);
       this.previous = sender.highest;
-      this.store.touchSoon();
+      this.writes.touchSoon();
     }
     this.countsBefore = this.totalCounts();
     this.sender = undefined;
@@ -131,7 +131,7 @@ export class SentHistory {
 
   setFrameOffset(offset: number): void {
     this.frameOffset = offset;
-    this.store.touchSoon();
+    this.writes.touchSoon();
   }
 
   /** Names the source that the SSRC carries. If it is another than before, only the numbering goes on. */
@@ -151,8 +151,8 @@ export class SentHistory {
     if (!byApi && isDeepStrictEqual(requests, this.requests)) return;
     this.pausedByApi = pausedByApi;
     this.requests = requests;
-    if (byApi) this.store.touch();
-    else this.store.touchSoon();
+    if (byApi) this.writes.touch();
+    else this.writes.touchSoon();
   }
 
   /** An SSRC's requests end when it says BYE or times out (RFC 7728 §6.3, RFC 5104 §4.2.1.2). */
@@ -172,7 +172,7 @@ export class SentHistory {
   /** Returns what a translator has passed on of one receiver's reports about the SSRC. */
   reporter(ssrc: Ssrc): ReporterHistory {
     const { reporters } = this;
-    const reporter = reporters.get(ssrc) ?? new ReporterHistory(() => this.touchIfStored());
+    const reporter = reporters.get(ssrc) ?? this.openReporter();
     reporters.set(ssrc, reporter);
     if (reporters.size > MAX_REPORTERS) reporters.delete(reporters.keys().next().value as Ssrc);
     return reporter;
@@ -208,7 +208,9 @@ export class SentHistory {
     return { sequence, timestamp, at: sentAt, clockRate, packets: total.packets + reserved, octets };
   }
 
-  private touchIfStored(): void {
-    if (this.position) this.store.touchSoon();
+  private openReporter(stored?: StoredReporter): ReporterHistory {
+    return new ReporterHistory(() => {
+      if (this.position || this.sender?.renumbers) this.writes.countsChanged();
+    }, stored);
   }
 }

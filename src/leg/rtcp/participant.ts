@@ -29,7 +29,7 @@ export interface LocalSource {
   readonly idleInterval?: number;
   /**
    * Returns an SR or RR, then any XR, in at most `budget` bytes. It is called only for a report that is
-   * really sent.
+   * really sent. It returns nothing if the source will send the report later, by `sendPostponed`.
    */
   report(budget: number): RtcpPacket[];
   /** The bytes that `report` would take now. */

@@ -13,6 +13,7 @@ import type { XrToken } from '../description.ts';
 import { wrapCounts } from '../ecn/counters.ts';
 import type { Member, ReceiveStream } from '../receive/receive-stream.ts';
 import type { SessionState } from '../state.ts';
+import { afterDelay } from './delay.ts';
 import { DISCARD_REPORT_BYTES, discardBlocks } from './discard-report.ts';
 import type { LocalSource } from './scheduler.ts';
 
@@ -57,6 +58,9 @@ export class Reporter implements LocalSource {
   private readonly referenceTimes = new Map<Ssrc, { lastRr: number; arrival: number }>();
   private readonly owedEcn = new Set<ReceiveStream>();
   private readonly ecnTimer: Timer;
+  /** Whether a report is waiting for its counts to be stored. */
+  private postponing = false;
+  private closed = false;
 
   constructor(
     private readonly session: ReportedSession,
@@ -78,12 +82,17 @@ export class Reporter implements LocalSource {
 
   report(budget: number): RtcpPacket[] {
     const { ssrc } = this;
+    if (this.postponing && !this.closed) return [];
     // Streams that do not fit go first next time (RFC 3550 §6.4).
     const room = Math.max(1, Math.floor((budget - FIXED_BYTES) / this.bytesPerStream));
     const streams = this.due().slice(0, Math.min(room, 31));
     const extended = this.extendedBlocks(streams);
     const report: RtcpPacket = { type: 'rr', ssrc, blocks: streams.map((stream) => this.block(stream)) };
-    return extended.length > 0 ? [report, { type: 'xr', ssrc, blocks: extended }] : [report];
+    const packets: RtcpPacket[] =
+      extended.length > 0 ? [report, { type: 'xr', ssrc, blocks: extended }] : [report];
+    if (this.closed || streams.length === 0 || !this.session.continuity.writes.isBehind) return packets;
+    this.postpone(packets);
+    return [];
   }
 
   /**
@@ -112,7 +121,26 @@ export class Reporter implements LocalSource {
   }
 
   close(): void {
+    this.closed = true;
     this.ecnTimer.cancel();
+  }
+
+  /** Sends a report once its counts are stored, with its times brought up to date. */
+  private postpone(packets: RtcpPacket[]): void {
+    const { continuity, scheduler, timeline } = this.session;
+    const builtAt = timeline.now;
+    this.postponing = true;
+    continuity.writes.whenStored(() => {
+      this.postponing = false;
+      for (const packet of packets) {
+        for (const block of packet.type === 'xr' ? packet.blocks : [])
+          if (block.type === 'rrtr') block.ntp = toNtp(timeline.now);
+      }
+      scheduler.sendPostponed(
+        packets.map((packet) => afterDelay(packet, timeline.now - builtAt)),
+        this,
+      );
+    });
   }
 
   private reports(token: XrToken): boolean {
@@ -223,7 +251,7 @@ export class Reporter implements LocalSource {
     );
     for (const stream of this.owedEcn) stream.noteTotals();
     this.owedEcn.clear();
-    this.session.scheduler.feedback(packets, this);
+    this.session.continuity.writes.whenStored(() => this.session.scheduler.feedback(packets, this));
   }
 }
 

@@ -139,6 +139,11 @@ export class RtcpScheduler {
     if (this.maySendNow(from)) this.transmitter.sendMinimal(packets, from.ssrc);
   }
 
+  /** Sends a report that its source held back when its turn came. */
+  sendPostponed(packets: RtcpPacket[], from: LocalSource): void {
+    if (this.participants.has(from)) this.transmitter.sendReport(packets, from.ssrc);
+  }
+
   /**
    * Whether the caller may send `bytes` of feedback now, outside a compound (RFC 5506). If so, they are
    * counted.
@@ -206,9 +211,8 @@ export class RtcpScheduler {
     const { now } = this.timeline;
     const compound = new CompoundBuilder();
     this.transmitter.include(compound, first.source);
-    if (this.waiting.length > 0 && compound.roomAfter(this.waiting.map(({ packet }) => packet)) >= 0) {
-      compound.add(this.takeWaiting());
-    }
+    const feedback = compound.size > 0 ? this.waiting.map(({ packet }) => packet) : [];
+    if (feedback.length > 0 && compound.roomAfter(feedback) >= 0) compound.add(this.takeWaiting());
     const others: Participant[] = [];
     for (const other of this.participants.values()) {
       // An idle source is not aggregated, because its long interval would distort the average send time.

@@ -45,7 +45,8 @@ export class Transmitter {
     const budget = compound.roomAfter(trailer);
     const { size } = compound.reporters;
     if (size > 0 && (size >= this.output.maxReports || source.reportSize() > budget)) return false;
-    compound.add([...source.report(budget), ...trailer]);
+    const report = source.report(budget);
+    if (report.length > 0) compound.add([...report, ...trailer]);
     return true;
   }
 
@@ -54,6 +55,13 @@ export class Transmitter {
     this.sentCompound ||= compound.reporters.size > 0;
     this.observe(compound.size, compound.reporters.size);
     this.output.send(compound.build());
+  }
+
+  /** Sends one source's report in a compound packet of its own. */
+  sendReport(packets: RtcpPacket[], ssrc: Ssrc): void {
+    const compound = new CompoundBuilder();
+    compound.add([...packets, cnamePacket(ssrc, this.output.cname)]);
+    this.send(compound);
   }
 
   /**

@@ -44,6 +44,19 @@ export class Alias {
     return chunkFor(this.member, this.ssrc);
   }
 
+  /**
+   * Calls `send` once the counts that a report in the member's name may hold are stored: those passed on from
+   * its own leg, and Weir's own. It is not called if the member has left or been renamed by then.
+   */
+  whenStored(send: () => void): void {
+    const { member, ssrcMap, ssrc } = this;
+    member.session.continuity.writes.whenStored(() =>
+      ssrcMap.session.continuity.writes.whenStored(() => {
+        if (ssrcMap.lookUp(ssrc) === this) send();
+      }),
+    );
+  }
+
   /** Sends feedback in the member's name, at once. */
   sendFeedback(packets: RtcpPacket[]): void {
     const { session } = this.ssrcMap;

@@ -1,4 +1,5 @@
-import { fromCompactDelay, toCompactDelay } from '../../../wire/ntp.ts';
+import { addDelay } from '../../../leg/rtcp/delay.ts';
+import { fromCompactDelay } from '../../../wire/ntp.ts';
 
 const REMEMBERED = 4;
 
@@ -36,16 +37,8 @@ export class EchoLog {
     if (!sent) return { stamp: echo.stamp, delay: echo.delay, roundTrip: undefined };
     return {
       stamp: sent.original,
-      delay: delayed(echo, sent.sentAt - sent.arrival),
+      delay: addDelay(echo.stamp, echo.delay, sent.sentAt - sent.arrival),
       roundTrip: arrival - sent.sentAt - fromCompactDelay(echo.delay),
     };
   }
-}
-
-/**
- * Returns the echo's delay after a further `ms`. A zero timestamp means that there is no echo, and its delay
- * stays zero.
- */
-export function delayed({ stamp, delay }: Echo, ms: number): number {
-  return stamp === 0 ? delay : Math.min(delay + toCompactDelay(ms), 0xffff_ffff);
 }

@@ -93,7 +93,8 @@ export class FeedbackRelay {
     }
     const packet = message(alias?.ssrc ?? session.ssrc);
     if (!packet || !takes(stream, packet)) return;
-    if (alias) alias.sendFeedback([packet]);
+    if (alias && packet.type === 'ecn') alias.whenStored(() => alias.sendFeedback([packet]));
+    else if (alias) alias.sendFeedback([packet]);
     // The serial number of a FIR counts per requesting SSRC, so Weir must use its own.
     else if (packet.type === 'fir') stream.keyFrames.request();
     else session.sendFeedback([packet]);

@@ -3,15 +3,16 @@ import type { XrToken } from '../../../leg/description.ts';
 import { isAuxiliary } from '../../../leg/formats.ts';
 import type { MediaSection } from '../../../leg/media-section.ts';
 import type { Member } from '../../../leg/receive/receive-stream.ts';
+import { afterDelay } from '../../../leg/rtcp/delay.ts';
 import type { RtpSession } from '../../../leg/rtp-session.ts';
 import type { SessionState } from '../../../leg/state.ts';
-import { compactNtp } from '../../../wire/ntp.ts';
+import { compactNtp, type NtpTime } from '../../../wire/ntp.ts';
 import type { RtcpPacket, SenderInfo, XrBlock } from '../../../wire/rtcp/packets.ts';
 import type { ModeContext } from '../../mode.ts';
 import { subscribes } from '../../subscription.ts';
 import type { Alias, SsrcMap } from '../ssrc-map.ts';
 import { translatedOf } from '../translated-stream.ts';
-import { delayed } from './echo-log.ts';
+import type { EchoLog } from './echo-log.ts';
 import { type MemberReport, readMemberReports } from './member-report.ts';
 import { groupBySender, ReportBlocks } from './report-blocks.ts';
 
@@ -71,21 +72,12 @@ export class ReportRelay {
     hears: boolean,
   ): void {
     const { ssrcMap, ssrc } = alias;
-    const translated = translatedOf(alias);
     const { session } = ssrcMap;
     const { arrival } = report;
     // A remote leg's own relay forwards SRs to it, because only that relay knows what the leg was sent.
     const info = hears && !this.room.cascade.isRemote(session.leg) ? report.info : undefined;
     const withheld = info !== undefined && !knowsTimestamps(alias, from);
     if (info) alias.missedReport = withheld;
-    const sent: SenderInfo | undefined =
-      !info || withheld
-        ? undefined
-        : {
-            ...info,
-            ...(translated ? translated.rewriter.senderCounts(info) : countsWhileUnrouted(alias, info)),
-            timestamp: translated?.timestampOf(info.timestamp) ?? info.timestamp,
-          };
     const contributors = hears
       ? report.contributors.flatMap((member) => ssrcMap.alias(member)?.chunk ?? [])
       : [];
@@ -101,25 +93,36 @@ export class ReportRelay {
 
     const release = (): RtcpPacket[] => {
       const sentAt = session.timeline.now;
-      const held = sentAt - arrival;
-      const blocks = group.blocks.map((block) => ({
-        ...block,
-        delaySinceLastSr: delayed({ stamp: block.lastSr, delay: block.delaySinceLastSr }, held),
-      }));
-      if (sent) {
-        const stamp = compactNtp(sent.ntp);
-        alias.senderReports.note({ stamp, sentAt, original: stamp, arrival });
-      }
-      const xr = extended.map((block) => releaseExtended(block, alias, arrival, sentAt));
-      return [
+      const sent = info && !withheld ? senderInfoFor(alias, info) : undefined;
+      if (sent) noteSent(alias.senderReports, sent.ntp, arrival, sentAt);
+      for (const block of extended)
+        if (block.type === 'rrtr') noteSent(alias.referenceTimes, block.ntp, arrival, sentAt);
+      const { blocks } = group;
+      const packets: RtcpPacket[] = [
         sent ? { ...sent, type: 'sr', ssrc, blocks } : { type: 'rr', ssrc, blocks },
         sdes,
-        ...(xr.length > 0 ? [{ type: 'xr', ssrc, blocks: xr } as const] : []),
+        ...(extended.length > 0 ? [{ type: 'xr', ssrc, blocks: extended } as const] : []),
         ...others,
       ];
+      return packets.map((packet) => afterDelay(packet, sentAt - arrival));
     };
-    session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold, arrival);
+    alias.whenStored(() => session.aggregator.hold({ ssrc, release }, this.room.settings.rtcpHold, arrival));
   }
+}
+
+function senderInfoFor(alias: Alias, info: SenderInfo): SenderInfo {
+  const translated = translatedOf(alias);
+  if (!translated) return { ...info, ...countsWhileUnrouted(alias, info) };
+  return {
+    ...info,
+    ...translated.rewriter.senderCounts(info),
+    timestamp: translated.timestampOf(info.timestamp),
+  };
+}
+
+function noteSent(log: EchoLog, ntp: NtpTime, arrival: number, sentAt: number): void {
+  const stamp = compactNtp(ntp);
+  log.note({ stamp, sentAt, original: stamp, arrival });
 }
 
 /**
@@ -156,19 +159,6 @@ function takes({ description }: RtpSession, block: XrBlock): boolean {
   const wanted = description.rtcp.extendedReports.filter((token) => token !== 'ecn-sum');
   const token = XR_TOKENS[block.type];
   return !token || wanted.length === 0 || wanted.some((each) => each === token);
-}
-
-function releaseExtended(block: XrBlock, alias: Alias, arrival: number, sentAt: number): XrBlock {
-  if (block.type === 'rrtr') {
-    const stamp = compactNtp(block.ntp);
-    alias.referenceTimes.note({ stamp, sentAt, original: stamp, arrival });
-  }
-  if (block.type !== 'dlrr') return block;
-  const entries = block.entries.map((entry) => ({
-    ...entry,
-    delaySinceLastRr: delayed({ stamp: entry.lastRr, delay: entry.delaySinceLastRr }, sentAt - arrival),
-  }));
-  return { ...block, entries };
 }
 
 /** The RTCP packet type that lists a reporting group's reporters (RFC 8861 §3.2.2). */

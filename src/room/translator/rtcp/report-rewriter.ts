@@ -183,7 +183,11 @@ export class ReportRewriter {
     reported?: EcnCounters,
   ): EcnCounters {
     const passed = history.passEcn(counter, highest, counters, reported);
-    if (history.isOffset) this.translated.sendStream.storeNumbering();
+    const { sendStream, section } = this.translated;
+    if (history.isOffset && !sendStream.renumbers) {
+      sendStream.storeNumbering();
+      section.session.continuity.writes.countsChanged();
+    }
     return passed;
   }
 

@@ -72,6 +72,9 @@ export class TranscodedRtcp extends ReportRewriter {
       highestSequence: reception.highest >>> 0,
       counters: wrapCounts(reception.ecnCounters()),
     };
-    alias?.sendFeedback([{ type: 'ecn', ssrc: alias.ssrc, media: stream.ssrc, ...report }]);
+    stream.noteTotals();
+    alias?.whenStored(() =>
+      alias.sendFeedback([{ type: 'ecn', ssrc: alias.ssrc, media: stream.ssrc, ...report }]),
+    );
   }
 }
