@@ -82,7 +82,14 @@ test('all three nodes are replaced in turn under a call, which keeps its ids, me
   await bob.page.evaluate(`cameras = 1; call.on('track', () => {
     cameras = Math.max(cameras, call.tracks.filter(({ source }) => source === 'camera').length);
   }); 0`);
+  for (const { page } of guests) await page.evaluate(attachOnce);
   for (const { page } of guests) await page.evaluate('startCounting()');
+  // What the API sets later than the guest must outlast the guest's new socket.
+  const legs = `/v1/rooms/${call.room}/legs`;
+  await alice.page.evaluate("call.setName('Mine'); call.setPreferredLayer({ temporal: 1 })");
+  await until('the update', async () => (await nodes[0].get(`${legs}/${alice.id}`)).preferredLayer);
+  const options = { name: 'Given', preferredLayer: { spatial: 0 } };
+  await nodes[0].patch(`${legs}/${alice.id}`, options);
   const waiting = new Set(nodes);
   while (waiting.size > 0) {
     const owner = await ownerOf();
@@ -90,16 +97,19 @@ test('all three nodes are replaced in turn under a call, which keeps its ids, me
     waiting.delete(node);
     await replace(node);
     expect((await ownerOf()).id).not.toBe(node.id);
+    for (const { page } of guests) await page.evaluate('keepsPlaying()');
   }
+  const { name, preferredLayer } = await nodes[0].get(`${legs}/${alice.id}`);
+  expect({ name, preferredLayer }).toEqual(options);
   await call.expectUndisturbed();
   await hasScreen();
   expect(await bob.page.evaluate('cameras')).toBe(1);
   const sent = await Promise.all(guests.map(({ page }) => page.evaluate('stopCounting()')));
   for (const [index, { page }] of guests.entries()) {
-    const expected = Array.from(
-      { length: sent[1 - index] },
-      (_, count) => `${guests[1 - index].id} ${count}`,
-    );
+    const expected = Array.from({ length: sent[1 - index] }, (_, count) => [
+      'same',
+      `${guests[1 - index].id} ${count}`,
+    ]).flat();
     const received = await eventually(
       'the messages',
       () => page.evaluate('received'),
@@ -146,13 +156,43 @@ async function openChat() {
   chat.on('open', () => window.opens++);
   let [count, timer] = [0, 0];
   window.startCounting = () => {
-    timer = setInterval(() => chat.send(`${call.id} ${count++}`), 20);
+    timer = setInterval(() => {
+      chat.send('same');
+      chat.send(`${call.id} ${count++}`);
+    }, 10);
   };
   window.stopCounting = () => {
     clearInterval(timer);
     return count;
   };
   await new Promise((resolve) => chat.on('open', resolve));
+}
+
+/** Gives each track to an element that is in no document, as an application that knows nothing of moves might. */
+async function attachOnce() {
+  const players = call.tracks.map(({ track, source }) => {
+    const element = document.createElement(track.kind);
+    element.srcObject = new MediaStream([track]);
+    return { element, source };
+  });
+  await Promise.all(players.map(({ element }) => element.play()));
+  // The page's own listener would give each new audio track a second player.
+  call.on('track', () => {
+    for (const element of document.querySelectorAll('audio')) element.srcObject = null;
+  });
+  const playedBy = (element) =>
+    element.getVideoPlaybackQuality?.().totalVideoFrames ?? 10 * element.currentTime;
+  window.keepsPlaying = async () => {
+    for (const { element, source } of players) {
+      const { track } = call.tracks.find((each) => each.source === source);
+      if (element.srcObject.getTracks().some((each) => each !== track)) throw new Error(`A stale ${source}`);
+      const [before, deadline] = [playedBy(element), Date.now() + 30_000];
+      while (element.paused || playedBy(element) < before + 2) {
+        if (Date.now() > deadline) throw new Error(`The ${source} stands still`);
+        await new Promise((resolve) => setTimeout(resolve, 50));
+      }
+    }
+  };
 }
 
 /**

@@ -113,6 +113,10 @@ export class Guest implements RosterMember, SignallingListener {
         return this.update(message, grant);
       case 'move-offer':
         return this.move.answer(message.serial, message.sdp, withinGrant(this.context.authorizer, grant));
+      case 'move-channels':
+        return this.move.cutChannels(message.serial, message.channels);
+      case 'move-abandon':
+        return this.move.abandon();
       case 'move-ready':
         return this.move.complete(message.serial, message.publications);
     }
@@ -168,6 +172,7 @@ export class Guest implements RosterMember, SignallingListener {
     const { roster, service } = this.context;
     this.stopWaiting();
     this.slots.clear();
+    this.move.stop();
     if (this.socket.wasCut && PEER_HEADER in this.headers && !this.pending) {
       await sleep(RESUME_TIMEOUT, undefined, { ref: false });
     }
@@ -208,13 +213,12 @@ export class Guest implements RosterMember, SignallingListener {
     this.sendServers();
     if (!leg) return;
     this.stopWaiting();
+    await this.move.abandon();
     if (record.moves.has(id)) this.move.request();
-    // A stranded leg has no relay to ask, and its move will fill its slots afresh.
-    if (record.stranded.has(id)) return;
     const mids = leg.negotiation.leg.sections.filter(({ send }) => send).map(({ mid }) => mid);
     await this.withRetries(() => this.slots.catchUp(mids));
-    const { data } = await this.withRetries(() => service.legs.stats(room, id));
-    if (data?.state === 'closed') this.send({ type: 'reconnect' });
+    const stats = await this.withRetries(() => service.legs.stats(room, id));
+    if (stats?.data?.state === 'closed') this.send({ type: 'reconnect' });
   }
 
   private async answer(sdp: string, grant: Grant): Promise<void> {
@@ -224,6 +228,7 @@ export class Guest implements RosterMember, SignallingListener {
     const leg = await (pending
       ? service.legs.create(room, { id, sdp, ...pending }, offerCheck)
       : this.withRetries(() => service.legs.update(room, id, { sdp, sdpType: 'offer' }, offerCheck)));
+    if (!leg) return;
     this.pending = undefined;
     this.stopWaiting();
     this.send({ type: 'answer', sdp: leg.sdp });
@@ -242,18 +247,20 @@ export class Guest implements RosterMember, SignallingListener {
     else if (Object.keys(options).length > 0)
       await this.withRetries(() => this.context.service.legs.update(this.room, this.id, options));
     this.context.roster.announce(this.room, this.id);
+    this.send({ type: 'updated' });
   }
 
   /**
    * Repeats a request about the leg while the store or the worker is down, because a refusal would end the
-   * call.
+   * call. It gives up on a stranded leg, whose move must not wait behind it, and brings a new connection.
    */
-  private async withRetries<Result>(request: () => Promise<Result>): Promise<Result> {
+  private async withRetries<Result>(request: () => Promise<Result>): Promise<Result | undefined> {
     for (;;) {
       try {
         return await request();
       } catch (error) {
         if (!(error instanceof Refusal && error.kind === 'exhausted')) throw error;
+        if (this.context.service.rooms.find(this.room)?.stranded.has(this.id)) return undefined;
         await sleep(RETRY_DELAY, undefined, { ref: false });
         if (!this.socket.open) throw error;
       }

@@ -21,6 +21,13 @@ const PublicationSchema = Type.Object(
 const publications = Type.Optional(Type.Array(PublicationSchema, { maxItems: 8 }));
 const sdp = Type.String({ maxLength: 262_144 });
 const serial = Type.Integer();
+const channelId = Type.Integer({ minimum: 0, maximum: 65_534 });
+const MovedChannelSchema = Type.Object(
+  { from: channelId, to: channelId, sent: Type.Integer({ minimum: 0 }) },
+  CLOSED,
+);
+/** A data channel's ids on the first and second connections, and how many messages were sent on the first. */
+export type MovedChannel = Static<typeof MovedChannelSchema>;
 
 /** The schemas of the messages that a client may send on its signalling socket, by `type`. */
 export const CLIENT_MESSAGES = {
@@ -35,6 +42,15 @@ export const CLIENT_MESSAGES = {
   ),
   offer: Type.Object({ type: Type.Literal('offer'), sdp }, CLOSED),
   'move-offer': Type.Object({ type: Type.Literal('move-offer'), serial, sdp }, CLOSED),
+  'move-channels': Type.Object(
+    {
+      type: Type.Literal('move-channels'),
+      serial,
+      channels: Type.Array(MovedChannelSchema, { maxItems: 64 }),
+    },
+    CLOSED,
+  ),
+  'move-abandon': Type.Object({ type: Type.Literal('move-abandon') }, CLOSED),
   'move-ready': Type.Object({ type: Type.Literal('move-ready'), serial, publications }, CLOSED),
   update: Type.Object(
     {
@@ -106,6 +122,8 @@ export interface Welcome {
 export type ServerMessage =
   | Welcome
   | { type: 'answer'; sdp: string }
+  /** An `update` has taken effect. */
+  | { type: 'updated' }
   | { type: 'participant'; participant: Participant }
   | { type: 'left'; id: string }
   | { type: 'speaker'; id: string }
@@ -120,11 +138,13 @@ export type ServerMessage =
    */
   | { type: 'reconnect' }
   /**
-   * The leg's node is draining. Open a second connection with `move-offer`, and send `move-ready` once it is
-   * connected.
+   * The leg's node is draining. Open a second connection with `move-offer`. Once it is connected, send
+   * `move-channels` if there are data channels, and then `move-ready`.
    */
   | { type: 'move'; serial: number }
   | { type: 'move-answer'; serial: number; sdp: string }
+  /** The first connection's channels end after this many messages each, and the second's have the rest. */
+  | { type: 'move-channels'; serial: number; delivered: number[] }
   /** The second connection now carries the call, and the first is closed. All slots start empty. */
   | { type: 'moved' }
   | { type: 'move-cancelled' }

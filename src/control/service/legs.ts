@@ -18,6 +18,7 @@ import type { Ssrc } from '../../wire/numbers.ts';
 import { type Leg, type LegChange, type NewLeg, type Page, type PageQuery, pick } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
 import type { LegMoves } from './moves/leg-moves.ts';
+import { notePausedSources } from './moves/paused-routes.ts';
 import {
   describeLeg,
   describeOnPorts,
@@ -150,6 +151,12 @@ export class Legs {
       checkOffer?.(negotiation);
       this.rooms.archive.state.check();
       const options = { ...previous.options, ...pick(LegOptionsSchema, change) };
+      // A stranded leg has no relay, and takes its options to the next.
+      if (room.stranded.has(id) && negotiation === previous.negotiation) {
+        const leg = { ...previous, options };
+        await this.rooms.archive.saveLeg(room.id, leg);
+        return room.legs.has(id) ? this.keep(room, leg) : room.leg(id);
+      }
       return this.keep(
         room,
         await this.put(room, { ...previous, options, negotiation }, change.annotate, previous),
@@ -195,6 +202,7 @@ export class Legs {
         if (before !== paused) await set(before).catch(() => {});
         throw refusal;
       }
+      if (room.legs.has(id)) await notePausedSources(this.rooms, room, id);
     });
   }
 

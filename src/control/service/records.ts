@@ -54,6 +54,8 @@ export interface LegRecord {
   readonly place?: Place;
   /** What the signalling front end that made the leg keeps with it, such as its SIP tag. It is plain JSON. */
   readonly signalling?: unknown;
+  /** The sources whose routes to the leg the API had paused, when it last did so or a leg last moved. */
+  readonly pausedSources?: readonly string[];
 }
 
 /** A leg's move to another relay, while it is under way. It is not stored. */

@@ -1,4 +1,5 @@
-import { ChannelOverlap, type Message } from './channel-overlap.ts';
+import type { MovedChannel } from '../api.ts';
+import { ChannelLink } from './channel-link.ts';
 import { Emitter } from './emitter.ts';
 import { CallError } from './error.ts';
 
@@ -25,18 +26,16 @@ export interface ChannelEvents {
 const HIGH_WATER = 1024 * 1024;
 /** How long to wait after a channel closes, to learn whether the whole connection closed with it. */
 const CLOSE_GRACE_MS = 500;
-/** For how long after a move the new connection may still repeat messages of the old. */
-const OVERLAP_MS = 1000;
 
 /** A data channel to everyone in the room who has opened the same label. `Call.openChannel` makes one. */
 export class Channel extends Emitter<ChannelEvents> {
-  private channel: RTCDataChannel | undefined;
-  private connection: RTCPeerConnection | undefined;
+  private link: ChannelLink | undefined;
+  /** While the call moves, the link on its new connection. */
+  private next: ChannelLink | undefined;
   private readonly waiting: { data: ChannelData; resolve(): void; reject(error: unknown): void }[] = [];
-  /** While the call moves, the channel on its new connection. */
-  private next: RTCDataChannel | undefined;
-  private overlap: ChannelOverlap | undefined;
+  /** Whether `open` has been emitted for `link`, or for one that it took over from in a move. */
   private hasOpened = false;
+  private isCuttingOver = false;
   private closed = false;
 
   constructor(
@@ -48,7 +47,7 @@ export class Channel extends Emitter<ChannelEvents> {
 
   get state(): 'connecting' | 'open' | 'closed' {
     if (this.closed) return 'closed';
-    return this.channel?.readyState === 'open' ? 'open' : 'connecting';
+    return this.hasOpened && (this.link?.isOpen || this.next) ? 'open' : 'connecting';
   }
 
   /** Resolves once the browser has buffered the message. Awaiting it gives the sender backpressure. */
@@ -64,99 +63,89 @@ export class Channel extends Emitter<ChannelEvents> {
     this.end(undefined);
   }
 
-  /** Opens the channel on a peer connection. Only `Call` calls this. */
+  /** Opens the channel on a peer connection. This method and the next five are not for applications. */
   attach(connection: RTCPeerConnection): void {
-    if (!this.closed && connection !== this.connection) this.use(connection, this.create(connection));
+    if (this.closed || connection === this.link?.connection) return;
+    this.hasOpened = false;
+    this.use(this.openLink(connection));
   }
 
-  /**
-   * Opens the channel on the connection that the call is moving to. Only `Call` and `Move` move a channel.
-   */
+  /** Opens the channel on the connection that the call is moving to. */
   prepareMove(connection: RTCPeerConnection): void {
-    if (this.closed) return;
-    this.overlap = undefined;
-    this.next = this.create(connection);
-    this.next.onmessage = ({ data }) => this.overlap?.held.push(data);
-  }
-
-  /**
-   * The new connection is about to open. Sending waits from now on, or the new one would get our own
-   * messages.
-   */
-  beginOverlap(): void {
-    if (this.next) this.overlap = new ChannelOverlap();
+    this.next = this.openLink(connection);
+    this.next.hold();
   }
 
   get isReadyToMove(): boolean {
-    return !this.next || (this.next.readyState === 'open' && (this.channel?.bufferedAmount ?? 0) === 0);
+    return this.next?.isOpen ?? true;
   }
 
-  finishMove(connection: RTCPeerConnection): void {
-    const { channel, next, overlap } = this;
+  /**
+   * Stops sending until the move ends. Returns the channel as Weir needs it for the cutover, and how many of
+   * the `sent` messages from Weir are still to come on the old link; or nothing, if that was not open.
+   */
+  beginCutover(): { moved: MovedChannel; owed(sent: number): number } | undefined {
+    const { link, next } = this;
+    this.isCuttingOver = true;
+    if (!this.hasOpened) link?.hold();
+    if (!this.hasOpened || !link?.isOpen || !next) return undefined;
+    return {
+      moved: { from: link.channel.id as number, to: next.channel.id as number, sent: link.sent },
+      owed: (sent) => (link.isReliable ? Math.max(0, sent - link.received) : 0),
+    };
+  }
+
+  finishMove(): void {
+    if (this.next) this.use(this.next);
+    this.endMove();
+  }
+
+  /** Goes on with the present link. The move's connection, if it is not that link's, is about to close. */
+  endMove(): void {
     this.next = undefined;
-    if (!next) {
-      this.attach(connection);
-      return;
-    }
-    const wasOpen = this.hasOpened;
-    if (channel) channel.onmessage = channel.onopen = null;
-    this.use(connection, next);
-    for (const message of overlap?.held.splice(0) ?? []) this.receive(message);
-    setTimeout(() => {
-      if (this.overlap === overlap) this.overlap = undefined;
-    }, OVERLAP_MS);
-    if (wasOpen) this.flush();
-    else this.onOpen();
+    this.isCuttingOver = false;
+    if (this.closed) this.link?.channel.close();
+    else if (this.link?.isOpen) this.onOpen();
+    this.link?.release();
   }
 
-  abandonMove(): void {
-    this.next = this.overlap = undefined;
-    this.flush();
-  }
-
-  private create(connection: RTCPeerConnection): RTCDataChannel {
+  private openLink(connection: RTCPeerConnection): ChannelLink {
     const channel = connection.createDataChannel(this.label, this.options);
-    channel.binaryType = 'arraybuffer';
+    return new ChannelLink(connection, channel, (message) => this.closed || this.emit('message', message));
+  }
+
+  private use(link: ChannelLink): void {
+    const { channel, connection } = link;
+    this.link?.retire();
+    this.link = link;
     channel.bufferedAmountLowThreshold = HIGH_WATER / 2;
-    return channel;
-  }
-
-  private receive(message: Message): void {
-    if (this.next) this.overlap?.noteDelivered(message);
-    else if (this.overlap?.isRepeat(message)) return;
-    this.emit('message', message);
-  }
-
-  private onOpen(): void {
-    this.hasOpened = true;
-    this.flush();
-    this.emit('open', undefined);
-  }
-
-  private use(connection: RTCPeerConnection, channel: RTCDataChannel): void {
-    this.channel = channel;
-    this.connection = connection;
     channel.onbufferedamountlow = () => this.flush();
-    channel.onmessage = ({ data }) => this.receive(data);
-    channel.onopen = () => this.onOpen();
+    channel.onopen = () => this.isCuttingOver || this.onOpen();
     channel.onclose = () =>
       setTimeout(() => {
         // If the whole connection is closing, `Call` either replaces it or ends the call.
-        if (channel !== this.channel || this.next || connection.sctp?.transport.state !== 'connected') return;
+        if (link !== this.link || connection.sctp?.transport.state !== 'connected') return;
         this.end(new CallError('closed', `The server closed the channel "${this.label}".`));
       }, CLOSE_GRACE_MS);
   }
 
+  private onOpen(): void {
+    const isNews = !this.hasOpened;
+    this.hasOpened = true;
+    this.flush();
+    if (isNews) this.emit('open', undefined);
+  }
+
   private flush(): void {
-    const { channel, waiting } = this;
+    const { link, waiting } = this;
     if (this.closed)
       for (const { reject } of waiting.splice(0)) reject(new CallError('closed', 'The channel is closed.'));
-    if (this.next && this.overlap) return;
-    while (channel?.readyState === 'open' && channel.bufferedAmount <= HIGH_WATER) {
+    while (!this.isCuttingOver && link?.isOpen && link.channel.bufferedAmount <= HIGH_WATER) {
       const next = waiting.shift();
       if (!next) return;
       try {
-        channel.send(next.data as string);
+        link.channel.send(next.data as string);
+        link.sent++;
         next.resolve();
       } catch (error) {
         next.reject(error);
@@ -167,8 +156,8 @@ export class Channel extends Emitter<ChannelEvents> {
   private end(error: CallError | undefined): void {
     if (this.closed) return;
     this.closed = true;
-    this.channel?.close();
-    this.next?.close();
+    // A move first sees the last messages through, and then closes the link that is left.
+    if (!this.next) this.link?.channel.close();
     this.flush();
     this.emit('close', error);
   }

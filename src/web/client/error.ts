@@ -18,3 +18,7 @@ export function mediaFailure(answer: string): CallError {
     : 'UDP may be blocked.';
   return new CallError('media-failed', `Audio and video cannot reach the server. ${hint}`);
 }
+
+export function negotiationFailure({ message }: Error): CallError {
+  return new CallError('failed', `The browser could not negotiate the call: ${message}`);
+}

@@ -1,89 +1,95 @@
 import type { ClientMessage } from '../api.ts';
 import type { Channel } from './channel.ts';
-import { type AudioOptions, setAnswer, setOffer } from './media-options.ts';
-import type { Publisher } from './publisher.ts';
-import type { Subscriber } from './subscriber.ts';
+import type { Media } from './media.ts';
 
-/** How long a new connection may take to become ready, in ms. */
-const TIMEOUT = 10_000;
-const POLL_INTERVAL = 20;
-/** The time that is allowed, in ms, for the new data channels' subscriptions to reach every relay. */
-const SUBSCRIBE_TIME = 250;
-
-/** A peer connection, with its sending and receiving m-lines. */
-export interface Media {
-  connection: RTCPeerConnection;
-  publisher: Publisher | undefined;
-  subscriber: Subscriber | undefined;
-}
+/** How long the new connection may take to open, and then Weir to cut the channels over, in ms. */
+const STEP_TIMEOUT = 10_000;
+/** How long the old connection may bring none of the messages that it still owes, in ms. */
+const STALL_TIMEOUT = 3000;
+const POLL_INTERVAL = 10;
 
 /**
  * A second peer connection, to the server that the call is moving to. It connects while the first still
- * carries the call, and then asks Weir to switch.
+ * carries the call. Then Weir cuts the data channels over, the first connection brings its last messages, and
+ * Weir is asked to switch the media.
  */
 export class Move {
   /** Whether Weir has been asked to switch. From then on, only Weir can end the move. */
   ready = false;
-  private readonly poll = setInterval(() => this.check(), POLL_INTERVAL);
-  private readonly startedAt = performance.now();
-  private hasOffered = false;
-  private connectedAt: number | undefined;
+  hasOffered = false;
+  private readonly channels: readonly Channel[];
+  /** How many messages Weir has sent on each channel of the old connection, once it has stopped. */
+  private delivered: readonly number[] | undefined;
+  private hasEnded = false;
 
   constructor(
     readonly serial: number,
     readonly media: Media,
-    private readonly channels: ReadonlySet<Channel>,
+    channels: Iterable<Channel>,
     private readonly send: (message: ClientMessage) => void,
-    private readonly onFailed: () => void,
-  ) {}
-
-  /**
-   * Whether a connection's offer is the one that the move sends. Any other must wait until the move has
-   * ended.
-   */
-  takesOffer(connection: RTCPeerConnection): boolean {
-    return connection === this.media.connection && !this.hasOffered;
+  ) {
+    this.channels = [...channels];
+    for (const channel of this.channels) channel.prepareMove(media.connection);
   }
 
-  async offer(audio: AudioOptions | undefined): Promise<void> {
-    const { connection } = this.media;
+  /** Resolves with false if the move has stalled, and should be tried again. */
+  async run(): Promise<boolean> {
+    const { serial, media, channels } = this;
+    const isOpen = (): boolean =>
+      media.connection.connectionState === 'connected' && channels.every((each) => each.isReadyToMove);
+    if (!(await this.until(isOpen, STEP_TIMEOUT)) || !(await this.cutOver())) return this.hasEnded;
+    this.ready = true;
+    this.send({ type: 'move-ready', serial, publications: media.publisher?.describe() });
+    return true;
+  }
+
+  async offer(): Promise<void> {
     this.hasOffered = true;
-    await setOffer(connection, audio);
-    this.send({ type: 'move-offer', serial: this.serial, sdp: connection.localDescription?.sdp ?? '' });
+    await this.media.makeOffer();
+    this.send({ type: 'move-offer', serial: this.serial, sdp: this.media.offer });
   }
 
-  async takeAnswer(sdp: string, audio: AudioOptions | undefined): Promise<void> {
-    for (const channel of this.channels) channel.beginOverlap();
-    await setAnswer(this.media.connection, sdp, audio);
+  /** An answer that does not fit was for an earlier try. This one then stalls, and is tried again. */
+  takeAnswer(sdp: string): Promise<void> {
+    return this.media.takeAnswer(sdp).catch(() => {});
   }
 
-  /** Whether this is the connection to which Weir gave that ICE username fragment. */
-  hasRemoteUfrag(ufrag: string | undefined): boolean {
-    return this.media.connection.remoteDescription?.sdp.includes(`a=ice-ufrag:${ufrag}\r`) ?? false;
+  onChannelsCut(delivered: readonly number[]): void {
+    this.delivered = delivered;
   }
 
   /** Hands the data channels to the new connection. */
   finish(): void {
-    clearInterval(this.poll);
-    for (const channel of this.channels) channel.finishMove(this.media.connection);
+    this.hasEnded = true;
+    for (const channel of this.channels) channel.finishMove();
   }
 
   abandon(): void {
-    clearInterval(this.poll);
-    for (const channel of this.channels) channel.abandonMove();
+    this.hasEnded = true;
+    this.send({ type: 'move-abandon' });
+    for (const channel of this.channels) channel.endMove();
     this.media.connection.close();
   }
 
-  private check(): void {
-    const { connection, publisher } = this.media;
-    const channels = [...this.channels];
-    const now = performance.now();
-    if (connection.connectionState === 'connected' && channels.every((channel) => channel.isReadyToMove)) {
-      this.connectedAt ??= now;
-      if (channels.length > 0 && now - this.connectedAt < SUBSCRIBE_TIME) return;
-      clearInterval(this.poll);
-      this.ready = true;
-      this.send({ type: 'move-ready', serial: this.serial, publications: publisher?.describe() });
-    } else if (now - this.startedAt > TIMEOUT) this.onFailed();
+  private async cutOver(): Promise<boolean> {
+    const cut = this.channels.flatMap((channel) => channel.beginCutover() ?? []);
+    if (cut.length === 0) return true;
+    // An earlier try's reply may have come after this one began.
+    this.delivered = undefined;
+    this.send({ type: 'move-channels', serial: this.serial, channels: cut.map(({ moved }) => moved) });
+    if (!(await this.until(() => this.delivered !== undefined, STEP_TIMEOUT))) return false;
+    const countOwed = (): number =>
+      cut.reduce((sum, { owed }, index) => sum + owed(this.delivered?.[index] ?? 0), 0);
+    for (let owed = countOwed(); owed > 0; owed = countOwed())
+      if (!(await this.until(() => countOwed() < owed, STALL_TIMEOUT))) return false;
+    return true;
+  }
+
+  /** Resolves with false if the time runs out, or the move ends, before `isMet`. */
+  private async until(isMet: () => boolean, timeout: number): Promise<boolean> {
+    const deadline = performance.now() + timeout;
+    while (!this.hasEnded && !isMet() && performance.now() < deadline)
+      await new Promise((resolve) => setTimeout(resolve, POLL_INTERVAL));
+    return !this.hasEnded && isMet();
   }
 }

@@ -2,6 +2,8 @@ import type { Publication } from '../api.ts';
 import { preferCodec, type VideoOptions } from './media-options.ts';
 
 export type Source = Publication['source'];
+/** What the application has published last for each source. */
+export type LocalTracks = ReadonlyMap<Source, MediaStreamTrack | null>;
 
 /**
  * A camera's simulcast encodings, smallest first. Browsers encode one only if the picture's shorter side has
@@ -16,6 +18,8 @@ const LAYERS: { from: number; encoding: RTCRtpEncodingParameters }[] = [
 /** The sending m-lines: one for each source, added when first used and kept from then on. */
 export class Publisher {
   private readonly transceivers = new Map<Source, RTCRtpTransceiver>();
+  /** The encodings with which the camera's m-line was added. */
+  private cameraEncodings: RTCRtpEncodingParameters[] | undefined;
   /** The encodings that nobody watches, as "mid rid". */
   private readonly unwatched = new Set<string>();
   private applied: Promise<unknown> = Promise.resolve();
@@ -30,10 +34,19 @@ export class Publisher {
     const transceiver = this.transceivers.get(source);
     if (transceiver) return transceiver.sender.replaceTrack(track);
     if (!track) return;
-    const sendEncodings = source === 'camera' ? this.encodingsFor(track) : undefined;
-    const added = this.connection.addTransceiver(track, { direction: 'sendonly', sendEncodings });
-    if (track.kind === 'video' && this.video.codec) preferCodec(added, this.video.codec);
-    this.transceivers.set(source, added);
+    if (source === 'camera') this.cameraEncodings = this.encodingsFor(track);
+    this.add(source, track);
+  }
+
+  /**
+   * The same m-lines on a new connection, stopped ones included. Weir knows a source by its place among them.
+   */
+  copyOn(connection: RTCPeerConnection, tracks: LocalTracks): Publisher {
+    const copy = new Publisher(connection, this.simulcast, this.video);
+    copy.cameraEncodings = this.cameraEncodings;
+    for (const [source, { receiver }] of this.transceivers)
+      copy.add(source, tracks.get(source) ?? receiver.track.kind);
+    return copy;
   }
 
   describe(): Publication[] {
@@ -64,6 +77,13 @@ export class Publisher {
     for (const transceiver of this.transceivers.values()) {
       this.applied = this.applied.then(() => this.applyTo(transceiver)).catch(() => {});
     }
+  }
+
+  private add(source: Source, trackOrKind: MediaStreamTrack | string): void {
+    const sendEncodings = source === 'camera' ? this.cameraEncodings : undefined;
+    const added = this.connection.addTransceiver(trackOrKind, { direction: 'sendonly', sendEncodings });
+    if (added.receiver.track.kind === 'video' && this.video.codec) preferCodec(added, this.video.codec);
+    this.transceivers.set(source, added);
   }
 
   /** Chromium sends VP9 as simulcast only if each encoding names a scalability mode. */

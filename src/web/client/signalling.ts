@@ -37,7 +37,7 @@ export class Signalling {
   }
 
   /**
-   * Sends a message, or drops it if the socket is not open. `Call` sends its state again after the next
+   * Sends a message, or drops it if the socket is not open. What was lost is sent again after the next
    * `welcome`.
    */
   send(message: ClientMessage): void {

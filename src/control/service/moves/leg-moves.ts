@@ -16,6 +16,7 @@ import {
 import type { Relays } from '../relays/relays.ts';
 import type { Rooms } from '../rooms.ts';
 import { viewLeg, viewMove } from '../views.ts';
+import { keepPauses } from './paused-routes.ts';
 
 /** How long a leg whose relay was lost may take to reach another, in ms. */
 const RESCUE_TIMEOUT = 10_000;
@@ -98,6 +99,7 @@ export class LegMoves {
     const { rooms, events } = this.context;
     const move = room.moves.get(id);
     if (!move?.standby || !room.hasRelay(move.place)) return;
+    await keepPauses(rooms, room, id);
     const old = room.leg(id);
     // A new WebRTC connection has other m-lines and SSRCs, and a lost relay's checkpoint is out of date.
     const continues = !hasDtls(old) && !room.stranded.has(id);
@@ -114,7 +116,7 @@ export class LegMoves {
     // A guest must be told to switch connections before it is told what the new one carries.
     events.publish({ type: 'leg.moved', room: room.id, leg: id, node: viewLeg(room, leg).node });
     await room
-      .call(leg, 'activateLeg', room.id, { ...describeLeg(leg), restored })
+      .call(leg, 'activateLeg', room.id, { ...describeLeg(leg), restored }, leg.pausedSources ?? [])
       .catch(({ message }: Error) => room.legs.has(id) && room.strand(id, message));
     this.context.relays.tidy(room);
   }
