@@ -127,8 +127,14 @@ export class RoomHost {
     return this.room(room).cascade.isTrunkUp(relay);
   }
 
-  closeTrunk(room: string, relay: number): void {
-    this.rooms.get(room)?.cascade.closeTrunk(relay);
+  /** Whether a data channel message waits on this relay, or has yet to reach one beyond. */
+  hasDataUnderWay(room: string): boolean {
+    return this.room(room).channelListener.hasDataUnderWay;
+  }
+
+  /** `successors` are the relays that were reached through this trunk, and are about to get their own. */
+  closeTrunk(room: string, relay: number, successors?: readonly number[]): void {
+    this.rooms.get(room)?.cascade.closeTrunk(relay, successors);
     this.reviewMaxDelay();
   }
 

@@ -1,5 +1,7 @@
+import { fileURLToPath } from 'node:url';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { eventually, SMALL, useBrowser } from '../support/browser.ts';
+import { startCluster } from '../support/cluster.ts';
 import { startRelay } from '../support/relay.ts';
 import { restartable } from '../support/restarts.ts';
 import { startServer, type TestServer } from '../support/server.ts';
@@ -180,6 +182,62 @@ test('after kill -9, channels open again on the same legs, and media with them',
   await Promise.all([a.decodes(b.id), b.decodes(a.id), b.hears(a.id)]);
   expect(new Set(await server.legIds(room))).toEqual(new Set([a.id, b.id]));
 }, 180_000);
+
+const crashing = {
+  NODE_OPTIONS: `--require "${fileURLToPath(new URL('../plane/crash-on-signal.cjs', import.meta.url))}"`,
+  PLANTED_BUG: 'first',
+};
+const spreads = {
+  workers: async () => [await restartable({ args: ['--workers=3', '--legs-per-worker=1'], env: crashing })],
+  nodes: async () => (await startCluster(3, ['--legs-per-worker=1'], undefined, crashing)).nodes,
+};
+
+test.each(Object.keys(spreads))(
+  'between browsers on different %s, no message is lost when the relay between them crashes, or the sender leaves',
+  async (kind) => {
+    const servers = await spreads[kind]();
+    const room = await servers[0].createRoom({ mode: 'sfu' });
+    const { node } = await servers[0].get(`/v1/rooms/${room}`);
+    const primary = servers.find(({ id }) => id === node);
+    await primary.join(room);
+    const people = [await browser.join(primary, room), await browser.join(primary, room)];
+    const { items } = await primary.get(`/v1/rooms/${room}/legs`);
+    expect(new Set(items.map((leg) => `${leg.node} ${leg.worker}`)).size).toBe(3);
+    await open(people, 'file');
+    const [a, b] = people;
+    const received = (person) => primary.stats(room, person.id).then(({ data }) => data.channels[0]);
+    for (const person of people) await eventually('its channel', () => received(person), Boolean);
+    const numbersAt = ({ page }) => page.evaluate('got.file.map(Number)');
+
+    const events = await primary.events();
+    const talk = async () => {
+      for (window.sent = 0; !window.done; sent++) {
+        await channels.file.send(`${sent}`.padEnd(4000));
+        await new Promise((resolve) => setTimeout(resolve, 5));
+      }
+      return sent;
+    };
+    const talking = Promise.all(people.map(({ page }) => page.evaluate(talk)));
+    for (const person of people) await waitFor(person, 'got.file.length > 20');
+    primary.process.child.kill('SIGUSR2');
+    await events.next('worker.replaced', { worker: 0 });
+    for (const { page } of people) await page.evaluate('window.done = true');
+    const [fromA, fromB] = await talking;
+    await waitFor(a, `got.file.at(-1).trim() === '${fromB - 1}'`);
+    expect(await numbersAt(a)).toEqual(upTo(fromB));
+
+    const total = fromA + 40;
+    await a.page.evaluate(async (total) => {
+      for (; sent < total; sent++) await channels.file.send(`${sent}`.padEnd(60_000));
+    }, total);
+    while ((await received(a)).messagesReceived < total);
+    await primary.delete(`/v1/rooms/${room}/legs/${a.id}`);
+    await events.next('relay.closed', { reason: 'empty' });
+    await waitFor(b, `got.file.length >= ${total}`);
+    expect(await numbersAt(b)).toEqual(upTo(total));
+  },
+  180_000,
+);
 
 test('a channel reports the loss of its association, and the call goes on', async () => {
   const b = await browser.join(weir, await weir.createRoom({ mode: 'sfu' }));

@@ -1,6 +1,6 @@
 // Preloaded with --require. SIGUSR2 makes every worker thread throw an uncaught exception, as a bug would;
-// or, with PLANTED_BUG=hang, stand still for ever.
-const { BroadcastChannel, isMainThread } = require('node:worker_threads');
+// or, with PLANTED_BUG=hang, stand still for ever. With PLANTED_BUG=first, only the first worker crashes.
+const { BroadcastChannel, isMainThread, threadId } = require('node:worker_threads');
 
 const channel = new BroadcastChannel('crash');
 if (isMainThread) {
@@ -8,6 +8,7 @@ if (isMainThread) {
 } else {
   channel.onmessage = () => {
     if (process.env.PLANTED_BUG === 'hang') Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+    if (process.env.PLANTED_BUG === 'first' && threadId !== 1) return;
     throw new Error('planted bug');
   };
 }

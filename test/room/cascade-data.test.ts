@@ -129,3 +129,109 @@ test('channels that are open before a trunk is made, or made again, are joined b
     [],
   ]);
 });
+
+/** Every channel sends numbered messages, and each reader's are sorted by their sender. */
+function converse(channels, network, count) {
+  const got = channels.map(() => channels.map(() => []));
+  for (const [reader, channel] of channels.entries())
+    channel.onMessage = (message) => got[reader][message[0]].push(message.readUInt32BE(1));
+  let sent = 0;
+  const timer = network.timeline.timer(() => {
+    for (const [sender, channel] of channels.entries()) {
+      const message = Buffer.alloc(3000, sender);
+      message.writeUInt32BE(sent, 1);
+      channel.send(message);
+    }
+    if (++sent < count) timer.after(7);
+  });
+  timer.after(0);
+  const all = channels.map((_, reader) =>
+    channels.map((_, sender) => (sender === reader ? [] : upTo(count))),
+  );
+  return { got, all };
+}
+
+const cut = (paths, loss = 1) => paths.map((path) => path.set({ loss }));
+const remake = (link, round, relays = [1, 2]) =>
+  relays.map((relay) => link(relay, [key(10 * round + relay), key(10 * round + relay + 5)]));
+
+test.each([0, 3, 9000])('trunks that are made again after a break of %i ms lose and repeat nothing', (ms) => {
+  const { network, channels, paths, link, closures } = spread(['east', 'east', 'hub', 'west']);
+  const { got, all } = converse(channels, network, 200);
+  for (const [round, relays] of [[1], [1, 2], [2]].entries()) {
+    network.run(203);
+    cut(paths);
+    network.run(ms);
+    remake(link, round + 1, relays);
+    cut(paths, 0);
+  }
+  network.run(10_000);
+  expect([got, closures()]).toEqual([all, []]);
+});
+
+test.each([5, 12, 17])('a crash of the primary, and another %i ms into the repair, lose nothing', (ms) => {
+  const { network, hub, east, channels, paths, link, closures } = spread(['east', 'east', 'west']);
+  const { got, all } = converse(channels, network, 200);
+  for (const [round, delay] of [301, ms].entries()) {
+    network.run(delay);
+    cut(paths);
+    hub.rooms.closeRoom('room');
+    network.run(100);
+    hub.rooms.putRoom({ id: 'room', mode: 'sfu', options: {} });
+    remake(link, round + 1);
+    // One secondary is heard long before the other.
+    cut(paths.slice(0, 2), 0);
+    network.run(round * 300);
+    cut(paths, 0);
+  }
+  expect(east.rooms.hasDataUnderWay('room')).toBe(true);
+  network.run(10_000);
+  expect([got, closures(), east.rooms.hasDataUnderWay('room')]).toEqual([all, [], false]);
+});
+
+test('what a sender wrote and left behind during a break crosses the next trunk', () => {
+  const { network, peers, channels, paths, link } = spread(['east', 'west']);
+  cut(paths);
+  channels[0].send('last words');
+  network.run(200);
+  peers[0].leave();
+  remake(link, 1);
+  cut(paths, 0);
+  network.run(1000);
+  expect(channels[1].messages).toEqual(['last words']);
+});
+
+test('a secondary that becomes the primary loses nothing that was under way through the old one', () => {
+  const { network, hub, east, west, channels, closures } = spread(['east', 'west', 'west']);
+  const { got, all } = converse(channels, network, 200);
+  network.run(301);
+  east.rooms.closeTrunk('room', 1, [2]);
+  network.run(20);
+  const near = { relay: 2, end: 'primary', localKey: key(50), remoteKey: key(51) };
+  const remote = { address: east.address, port: east.rooms.putTrunk('room', near) };
+  const far = { relay: 2, end: 'secondary', localKey: key(51), remoteKey: key(50), remote };
+  east.rooms.putTrunk('room', {
+    ...near,
+    remote: { address: west.address, port: west.rooms.putTrunk('room', far) },
+  });
+  hub.rooms.closeRoom('room');
+  network.run(10_000);
+  expect([got, closures()]).toEqual([all, []]);
+});
+
+test('senders stop waiting for a relay that comes back without its readers, or is given up', () => {
+  const { network, hub, east, channels, paths, link } = spread(['hub', 'hub', 'east', 'west']);
+  const got = numbersOn(channels[1]);
+  cut(paths);
+  channels[0].flood({ count: 100 });
+  network.run(1000);
+  expect(got.length).toBeLessThan(100);
+  east.rooms.closeRoom('room');
+  east.rooms.putRoom({ id: 'room', mode: 'sfu', options: {} });
+  remake(link, 1);
+  cut(paths.slice(0, 2), 0);
+  network.run(1000);
+  hub.rooms.closeTrunk('room', 2);
+  network.run(3000);
+  expect([got, hub.rooms.hasDataUnderWay('room')]).toEqual([upTo(100), false]);
+});

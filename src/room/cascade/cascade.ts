@@ -50,7 +50,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
       return known.trunk.port;
     }
     known?.suspend();
-    this.closeTrunk(relay);
+    this.closeRemote(relay);
     const remote = new RemoteRelay(this.room, description, this, this.room.channelListener);
     if (this.remotes.size === 0) this.ids = new FlowIds(end === 'primary' ? PRIMARY : relay);
     for (const [stream, pause] of this.pauses) if (!stream.tap) this.export(stream, pause, false);
@@ -65,16 +65,10 @@ export class Cascade implements CascadeHooks, LocalRelay {
     return this.remotes.get(relay)?.trunk.up ?? false;
   }
 
-  closeTrunk(relay: number): void {
-    const remote = this.remotes.get(relay);
-    if (!remote) return;
-    for (const leg of remote.remoteLegs.values()) this.closeRemoteLeg(leg);
-    for (const exported of this.exports.values()) exported.withdraw(remote.trunk);
-    remote.close();
-    this.remotes.delete(relay);
-    if (this.remotes.size > 0) return;
-    for (const exported of this.exports.values()) exported.close();
-    this.timer.cancel();
+  /** `successors` are the relays that were reached through this trunk, and are about to get their own. */
+  closeTrunk(relay: number, successors?: readonly number[]): void {
+    this.closeRemote(relay);
+    this.room.channelListener.closeTrunk(relay, successors);
   }
 
   isRemote(leg: LegState): boolean {
@@ -134,7 +128,20 @@ export class Cascade implements CascadeHooks, LocalRelay {
   }
 
   close(): void {
-    for (const relay of this.remotes.keys()) this.closeTrunk(relay);
+    for (const relay of this.remotes.keys()) this.closeRemote(relay);
+    this.room.channelListener.closeTrunks();
+  }
+
+  private closeRemote(relay: number): void {
+    const remote = this.remotes.get(relay);
+    if (!remote) return;
+    for (const leg of remote.remoteLegs.values()) this.closeRemoteLeg(leg);
+    for (const exported of this.exports.values()) exported.withdraw(remote.trunk);
+    remote.close();
+    this.remotes.delete(relay);
+    if (this.remotes.size > 0) return;
+    for (const exported of this.exports.values()) exported.close();
+    this.timer.cancel();
   }
 
   private sourceOf(leg: LegState): RemoteRelay | undefined {

@@ -7,7 +7,8 @@ import type { Datagram } from '../../wire/datagram.ts';
 import { parseRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { DataRelay } from '../data/relay.ts';
-import type { DataSignal, TrunkChannels } from '../data/trunk-channels.ts';
+import type { DataSignal } from '../data/signals.ts';
+import type { TrunkChannels } from '../data/trunk-channels.ts';
 import type { TrunkDescription } from './description.ts';
 import type { ExportedStream } from './exported-stream.ts';
 import type { FlowId } from './flow-ids.ts';
@@ -43,10 +44,10 @@ export class RemoteRelay implements TrunkListener {
     context: LegContext,
     readonly description: TrunkDescription,
     private readonly local: LocalRelay,
-    private readonly dataRelay: DataRelay,
+    dataRelay: DataRelay,
   ) {
     this.trunk = new Trunk(context, description, this);
-    this.dataChannels = dataRelay.openTrunk((signal) => this.trunk.data.send(signal));
+    this.dataChannels = dataRelay.connectTrunk(description, (signal) => this.trunk.data.send(signal));
   }
 
   importOf({ session, ssrc }: ReceiveStream): ImportedStream | undefined {
@@ -114,7 +115,7 @@ export class RemoteRelay implements TrunkListener {
   }
 
   close(): void {
-    this.dataRelay.closeTrunk(this.dataChannels);
+    this.dataChannels.disconnect();
     this.trunk.close();
   }
 

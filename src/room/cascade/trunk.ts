@@ -8,7 +8,7 @@ import type { Sequence } from '../../wire/numbers.ts';
 import { parseRtcp, writeRtcp } from '../../wire/rtcp/compound.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { RTP_HEADER, type RtpPacket } from '../../wire/rtp.ts';
-import type { DataSignal } from '../data/trunk-channels.ts';
+import type { DataSignal } from '../data/signals.ts';
 import type { TrunkDescription } from './description.ts';
 import { DOWNSTREAM, type FlowId, PRIMARY, prefixOf, SUBSESSION } from './flow-ids.ts';
 import { DROP, PACKETS, TRUNKS } from './metrics.ts';

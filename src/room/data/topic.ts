@@ -1,6 +1,7 @@
 import type { Timeline, Timer } from '../../base/timeline.ts';
 import type { DataMessage } from '../../leg/data/channel.ts';
 import type { CloseReason } from '../../leg/data/reasons.ts';
+import { Envelope } from './envelope.ts';
 
 const CHECK_MS = 2000;
 /**
@@ -30,8 +31,10 @@ export interface TopicMember {
   readonly overrun: boolean;
   /** How many bytes it has read; undefined if it is never to be closed for being slow. */
   readonly progress: number | undefined;
-  take(): DataMessage | undefined;
-  send(message: DataMessage): void;
+  /** Whether it is sent a message that has been here before, as relays beyond it may have missed that. */
+  readonly wantsRepeats?: boolean;
+  take(): DataMessage | Envelope | undefined;
+  send(message: DataMessage, envelope: Envelope): void;
   /** Called at each check while it has no room and other readers wait for it. */
   hurry?(): void;
   close(reason: CloseReason): void;
@@ -52,10 +55,15 @@ export class Topic {
   /** The members with messages waiting, in the order of their turns. */
   private readonly senders = new Set<TopicMember>();
   private slowReaders = new Map<TopicMember, SlowReader>();
+  /** The number of the last message from each origin. */
+  private readonly latest = new Map<number, number>();
   private readonly check: Timer;
   private pumping = false;
 
-  constructor(private readonly timeline: Timeline) {
+  constructor(
+    private readonly timeline: Timeline,
+    private readonly enclose: (message: DataMessage) => Envelope,
+  ) {
     this.check = timeline.timer(() => this.checkSlowReaders());
   }
 
@@ -100,8 +108,13 @@ export class Topic {
     if (this.senders.size > 0 && !this.check.armed) this.check.after(0);
   }
 
-  private relay(sender: TopicMember, message: DataMessage): void {
-    for (const reader of this.readersOf(sender)) reader.send(message);
+  private relay(sender: TopicMember, taken: DataMessage | Envelope): void {
+    const envelope = taken instanceof Envelope ? taken : this.enclose(taken);
+    const { message, origin, sequence } = envelope;
+    const isNew = sequence > (this.latest.get(origin) ?? 0);
+    if (isNew) this.latest.set(origin, sequence);
+    for (const reader of this.readersOf(sender))
+      if (isNew || reader.wantsRepeats) reader.send(message, envelope);
   }
 
   private readersOf({ owner }: TopicMember): TopicMember[] {

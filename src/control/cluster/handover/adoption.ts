@@ -53,10 +53,11 @@ export async function adoptRoom(context: AdoptionContext, from: Incoming, handed
   await room.change(async () => {
     // If the old owner disconnected a moment ago, that closed the relay, and the room must be opened again.
     await room.worker.call('putRoom', description).catch(ignoreGone);
-    if (primary) await room.worker.call('closeTrunk', room.id, primary.relay).catch(ignoreGone);
     const others = handed.relays.filter((place) => place.node !== node);
     for (const gone of await Promise.all(others.map((place) => takeRemoteRelay(context, room, place))))
       lost.push(...gone);
+    const successors = [...room.secondaries.keys()];
+    if (primary) await room.worker.call('closeTrunk', room.id, primary.relay, successors).catch(ignoreGone);
     for (const id of lost) rooms.forgetLeg(room, id, 'relay-lost', LOST);
     await Promise.all(
       [...room.secondaries.values()].map((secondary) => relays.reconnectTrunk(room, secondary)),

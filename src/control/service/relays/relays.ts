@@ -18,7 +18,7 @@ import {
   type Secondary,
 } from '../records.ts';
 import type { Rooms } from '../rooms.ts';
-import { connectTrunk, findSilentTrunks } from './trunks.ts';
+import { connectTrunk, findSilentTrunks, waitForData } from './trunks.ts';
 
 /** A worker this busy takes no new relay, and no more legs of a room that has some there. */
 const BUSY = 0.75;
@@ -136,7 +136,10 @@ export class Relays {
   /** Closes the secondary relays that have no leg. Call it inside `room.change`. */
   tidy(room: RoomRecord): void {
     for (const secondary of room.secondaries.values()) {
-      if (room.countAt(secondary.place) === 0) this.context.rooms.closeSecondary(room, secondary, 'empty');
+      if (room.countAt(secondary.place) > 0) continue;
+      const hasReaders = [...room.legs.values()].some(({ negotiation }) => negotiation.leg.data);
+      if (hasReaders) void this.guard(room, this.closeWhenSettled(room, secondary));
+      else this.closeIfEmpty(room, secondary);
     }
   }
 
@@ -154,6 +157,18 @@ export class Relays {
         if (isLost(room, secondary.place)) this.enqueue(room, async () => this.drop(room, secondary, detail));
       }
     }
+  }
+
+  /** The last messages of a leg's data channels were acknowledged, so its relay stays until they have crossed. */
+  private async closeWhenSettled(room: RoomRecord, secondary: Secondary): Promise<void> {
+    await waitForData(room, secondary.worker);
+    await room.change(async () => this.closeIfEmpty(room, secondary));
+  }
+
+  private closeIfEmpty(room: RoomRecord, secondary: Secondary): void {
+    const { place } = secondary;
+    if (room.secondaries.get(place.relay) === secondary && room.countAt(place) === 0)
+      this.context.rooms.closeSecondary(room, secondary, 'empty');
   }
 
   private async grow(room: RoomRecord): Promise<Secondary | undefined> {
