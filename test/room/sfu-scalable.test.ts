@@ -3,7 +3,7 @@ import { star } from '../support/sim-cascade.ts';
 import { joinViewer } from '../support/sim-congestion.ts';
 import { SimRoom } from '../support/sim-room.ts';
 import { DESCRIPTOR, DESCRIPTOR_ID, picturesOf, scalableCamera, videoLine } from '../support/sim-scalable.ts';
-import { asSlots, runs, steps } from '../support/sim-video.ts';
+import { asSlots, camera, readVp8, runs, steps } from '../support/sim-video.ts';
 
 const broken = (viewer) =>
   picturesOf(viewer.rtp)
@@ -131,6 +131,29 @@ describe.each([
     expect(pictures.filter(({ whole, spatial }) => !whole || spatial !== 1)).toEqual([]);
   });
 
+  test('layers are chosen in a mixer room too', () => {
+    const { bob, prefer } = conference(codec, { room: new SimRoom({ mode: 'mixer' }) });
+    for (const layer of [
+      [0, 1],
+      [2, 0],
+      [1, 2],
+    ])
+      expect(prefer(...layer)).toEqual(layer);
+    expect(broken(bob)).toEqual([]);
+  });
+
+  test.each(['alice', 'bob'])('the chosen layers go on after a hold by %s', (id) => {
+    const { room, bob, prefer, settled } = conference(codec);
+    prefer(1, 1);
+    const holder = room.clients.get(id);
+    holder.renegotiate(videoLine(codec, 'inactive', DESCRIPTOR));
+    room.run(1000);
+    holder.renegotiate(videoLine(codec, id === 'bob' ? 'recvonly' : 'sendonly', DESCRIPTOR));
+    bob.clear();
+    expect(settled()).toEqual([1, 1]);
+    expect(broken(bob)).toEqual([]);
+  });
+
   test('a rate limit chooses the layers that fit', () => {
     const { bob, settled } = conference(codec);
     const limit = (bitrate) => {
@@ -184,25 +207,58 @@ test('frame numbers keep rising when a slot changes to a source whose numbers ar
   expect(steps(numbers)).toEqual([1]);
 });
 
-test('rewritten frame numbers run on after a restart', () => {
-  const room = new SimRoom({ mode: 'sfu', storing: 1 });
-  const alice = room.join('alice', videoLine('AV1', 'sendonly', DESCRIPTOR));
-  const bob = room.join('bob', videoLine('AV1', 'recvonly', DESCRIPTOR));
-  asSlots(bob);
-  for (const [ssrc, first] of [
-    [1, 9000],
-    [2, 100],
-  ]) {
-    const camera = scalableCamera(alice, { ssrc, frameNumber: first });
-    room.run(3000);
-    camera.stop();
+describe.each([
+  ['AV1', [[16, frameNumber]]],
+  [
+    'VP9',
+    [
+      [15, ({ payload }) => payload.readUInt16BE(1)],
+      [8, ({ payload }) => payload[4]],
+    ],
+  ],
+  ['VP8', [[15, (packet) => readVp8(packet).pictureId]]],
+])("%s's numbers rise when a slot gets a source whose own are behind", (codec, counters) => {
+  const media = (direction) => videoLine(codec, direction, DESCRIPTOR);
+  const film = (client, ssrc, first) =>
+    codec === 'VP8'
+      ? camera(client, { ssrc, pictureId: first })
+      : scalableCamera(client, { ssrc, frameNumber: first, picture: first, vp9: codec === 'VP9' });
+  function expectRise(before, after) {
+    for (const [bits, read] of counters) {
+      const step = (read(after) - read(before)) & (2 ** bits - 1);
+      expect(step).toSatisfy((value) => value > 0 && value < 2 ** (bits - 1));
+    }
   }
-  const next = room.restarted();
-  scalableCamera(next.clients.get('alice'), { ssrc: 2, frameNumber: 400 });
-  next.run(500);
-  const step = frameNumber(next.clients.get('bob').rtp[0]) - frameNumber(bob.rtp.at(-1));
-  expect(step).toBeGreaterThan(0);
-  expect(step).toBeLessThan(100);
+  function call(ms) {
+    const room = new SimRoom({ mode: 'sfu', storing: 1 });
+    const alice = room.join('alice', media('sendonly'));
+    const bob = asSlots(room.join('bob', media('recvonly')));
+    const source = film(alice, 1, 9000);
+    room.run(ms);
+    source.stop();
+    return { room, alice, bob, last: bob.rtp.at(-1) };
+  }
+
+  test.each([1000, 25_000])('after a restart %i ms into the call', (ms) => {
+    const { room, last } = call(ms);
+    const next = room.restarted();
+    film(next.clients.get('alice'), 2, 8900);
+    next.run(6000);
+    expectRise(last, next.clients.get('bob').rtp[0]);
+  });
+
+  test("after the viewer's hold", () => {
+    const { room, alice, bob, last } = call(1000);
+    bob.renegotiate(media('inactive'));
+    film(alice, 2, 8900);
+    room.run(1000);
+    bob.clear();
+    bob.renegotiate(media('recvonly'));
+    asSlots(bob).clear();
+    room.run(1000);
+    expect(bob.rtp[0].ssrc).toBe(last.ssrc);
+    expectRise(last, bob.rtp[0]);
+  });
 });
 
 test("readable VP9 is sent without the descriptor, and so in the extensions' one-byte form", () => {

@@ -12,7 +12,7 @@ export const PLAYOUT_DELAY = `extmap:${PLAYOUT_ID} http://www.webrtc.org/experim
 /**
  * Makes a viewer from `joinViewer` play one VP8 video as a browser does: it asks for lost packets by NACK, takes them
  * from RTX, shows a frame once it is whole and so are those it depends on, and asks for a key frame when it is stuck.
- * Returns the frames shown, each `{ time, width }`.
+ * Returns the frames shown, each `{ time, width, frame }`.
  */
 export function play(viewer) {
   const { network } = viewer.room;
@@ -78,7 +78,7 @@ export function play(viewer) {
       last = next;
       frames = frames.filter(({ first }) => first > next.first);
       for (const sequence of missing.keys()) if (sequence < next.first) missing.delete(sequence);
-      shown.push({ time: now, width: next.width });
+      shown.push({ time: now, width: next.width, frame: next.frame });
       askedAt = now;
     }
     if (media === undefined) return;

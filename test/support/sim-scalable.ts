@@ -53,7 +53,7 @@ export function descriptor({ start, end, key, spatial, temporal, frameNumber }) 
 }
 
 /** A VP9 payload descriptor in non-flexible mode. Only the base temporal layer has switching points. */
-function vp9Header({ start, end, key, isKeyPicture, spatial, temporal, picture }) {
+function vp9Header({ start, end, key, isKeyPicture, spatial, temporal, picture, baseIndex }) {
   return pack([
     ...[1, !isKeyPicture, 1, 0, start, end, key, 0].map((flag) => [flag, 1]),
     ...[
@@ -62,7 +62,7 @@ function vp9Header({ start, end, key, isKeyPicture, spatial, temporal, picture }
       [temporal === 0, 1],
       [spatial, 3],
       [spatial > 0, 1],
-      [0, 8],
+      [baseIndex & 0xff, 8],
     ],
     ...(key
       ? [
@@ -80,9 +80,12 @@ function vp9Header({ start, end, key, isKeyPicture, spatial, temporal, picture }
  * An L3T3 encoder at 25 pictures a second, whose sizes take about 100, 300 and 700 kbit/s. It describes its layers by
  * the dependency descriptor, and if `vp9` is set by VP9's payload descriptor too. Otherwise the payload says nothing.
  */
-export function scalableCamera(client, { vp9 = false, ssrc = 1, frameNumber = 65_400, rid } = {}) {
-  const self = { needsKey: true, keyFrames: 0, top: 2, picture: 32_700, sent: new Map(), lose: () => false };
-  let [sequence, phase] = [0, 0];
+export function scalableCamera(
+  client,
+  { vp9 = false, ssrc = 1, frameNumber = 65_400, picture = 32_700, rid } = {},
+) {
+  const self = { needsKey: true, keyFrames: 0, top: 2, picture, sent: new Map(), lose: () => false };
+  let [sequence, phase, baseIndex] = [0, 0, picture];
   self.stop = client.room.network.every(40, () => {
     const isKeyPicture = self.needsKey;
     self.needsKey = false;
@@ -90,11 +93,12 @@ export function scalableCamera(client, { vp9 = false, ssrc = 1, frameNumber = 65
     phase = isKeyPicture ? 0 : phase + 1;
     const picture = ++self.picture;
     const temporal = [0, 2, 1, 2][phase % 4];
+    if (temporal === 0) baseIndex++;
     const back = isKeyPicture ? 0 : [4, 1, 2, 1][phase % 4];
     for (let spatial = 0; spatial <= self.top; spatial++, frameNumber++) {
       for (let part = 0; part < 2 ** spatial; part++) {
         const [start, end, key] = [part === 0, part === 2 ** spatial - 1, isKeyPicture && spatial === 0];
-        const facts = { start, end, key, isKeyPicture, spatial, temporal, picture, frameNumber };
+        const facts = { start, end, key, isKeyPicture, spatial, temporal, picture, baseIndex, frameNumber };
         const payload = Buffer.alloc(450, 0x51);
         if (vp9) payload.set(vp9Header(facts));
         payload.set([picture >> 8, picture, spatial, temporal, back, part], 40);

@@ -183,7 +183,7 @@ export class Continuity {
       if (history.role !== undefined) stored.roles.push([ssrc, history.role]);
       if (position) stored.positions.push([ssrc, position]);
       if (history.pausedByApi) stored.paused.push(ssrc);
-      if (rest.source !== undefined || rest.frameOffset || rest.requests) stored.sent.push([ssrc, rest]);
+      if (rest.source !== undefined || rest.video || rest.requests) stored.sent.push([ssrc, rest]);
     }
     return stored;
   }

@@ -12,11 +12,18 @@ export interface StoppedStream {
   payloadType?: number;
 }
 
+/** H.264 or H.265 parameter sets, in base64. */
+export interface KeptSets {
+  codec: string;
+  units: string[];
+}
+
 export interface StoredReceived {
   totals?: Totals;
   pauseId?: number;
   firSerial?: number;
   limitedBy?: 'remb' | 'tmmbr';
+  parameterSets?: KeptSets;
 }
 
 /**
@@ -36,6 +43,8 @@ export class ReceivedHistory {
   firSerial: number;
   /** Set while Weir has limited the sender's bitrate, which holds until Weir lifts it. */
   limitedBy: StoredReceived['limitedBy'];
+  /** The parameter sets that came in band, which the sender may never repeat. */
+  parameterSets: KeptSets | undefined;
   private readonly counts: CumulativeCounts;
 
   constructor(
@@ -47,6 +56,7 @@ export class ReceivedHistory {
     // The stored number may be a few behind, so a restarted server goes on from far away.
     this.firSerial = stored ? ((stored.firSerial ?? 0) + 128) & 0xff : 0;
     this.limitedBy = stored?.limitedBy;
+    this.parameterSets = stored?.parameterSets;
   }
 
   /** Whether the sender has been paused by RTCP, and sends nothing until it is asked to resume. */
@@ -77,8 +87,14 @@ export class ReceivedHistory {
     this.writes.touchSoon();
   }
 
+  setParameterSets(sets: KeptSets): void {
+    if (isDeepStrictEqual(sets, this.parameterSets)) return;
+    this.parameterSets = sets;
+    this.writes.touchSoon();
+  }
+
   save(): StoredReceived {
-    const { pauseId, firSerial, limitedBy } = this;
-    return { totals: this.totals, pauseId, firSerial, limitedBy };
+    const { pauseId, firSerial, limitedBy, parameterSets } = this;
+    return { totals: this.totals, pauseId, firSerial, limitedBy, parameterSets };
   }
 }

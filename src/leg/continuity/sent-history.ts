@@ -3,6 +3,7 @@ import type { ExtendedSequence, Ssrc } from '../../wire/numbers.ts';
 import type { BitrateLimit } from '../../wire/rtcp/packets.ts';
 import type { HistoryWrites } from './history-writes.ts';
 import { ReporterHistory, type StoredReporter } from './reporter-history.ts';
+import { type StoredCounters, VideoCounters } from './video-counters.ts';
 
 const MAX_REPORTERS = 16;
 
@@ -44,7 +45,7 @@ export interface PauseRequests {
 
 export interface StoredSent {
   source?: string;
-  frameOffset?: number;
+  video?: StoredCounters;
   requests?: PauseRequests;
   reporters?: [ssrc: Ssrc, reporter: StoredReporter][];
 }
@@ -64,9 +65,7 @@ export class SentHistory {
   previous: ExtendedSequence | undefined;
   /** Whether a restart has made the sequence numbers jump, which the endpoint counts as loss. */
   readonly jumped: boolean;
-  /** What is added to the frame numbers in dependency descriptors, and the highest number that was sent. */
-  frameOffset: number | undefined;
-  lastFrameNumber: number | undefined;
+  private video: VideoCounters | undefined;
   /** In a translator, the source whose packets the SSRC carries. */
   private source: string | undefined;
   private sender: Sender | undefined;
@@ -84,7 +83,7 @@ export class SentHistory {
     this.jumped = position !== undefined;
     this.countsBefore = { packets: position?.packets ?? 0, octets: position?.octets ?? 0 };
     this.source = stored.source;
-    this.frameOffset = stored.frameOffset;
+    this.video = stored.video && new VideoCounters(writes, stored.video);
     this.requests = stored.requests;
     for (const [ssrc, reporter] of stored.reporters ?? [])
       this.reporters.set(ssrc, this.openReporter(reporter));
@@ -93,6 +92,11 @@ export class SentHistory {
   /** The SSRCs that have paused or limited the route. */
   get requesters(): Ssrc[] {
     return [...(this.requests?.pausers ?? []), ...(this.requests?.limits ?? [])].map(({ ssrc }) => ssrc);
+  }
+
+  get videoCounters(): VideoCounters {
+    this.video ??= new VideoCounters(this.writes);
+    return this.video;
   }
 
   /** The clock rate of the packets last sent before the present `SendStream`. */
@@ -127,11 +131,6 @@ export class SentHistory {
     }
     this.countsBefore = this.totalCounts();
     this.sender = undefined;
-  }
-
-  setFrameOffset(offset: number): void {
-    this.frameOffset = offset;
-    this.writes.touchSoon();
   }
 
   /** Names the source that the SSRC carries. If it is another than before, only the numbering goes on. */
@@ -182,12 +181,12 @@ export class SentHistory {
    * While packets keep their source's numbers, a restart disturbs neither them nor the reports about them.
    */
   save(): { position: Position | undefined; rest: StoredSent } {
-    const { sender, source, frameOffset, requests } = this;
+    const { sender, source, requests } = this;
     if (sender?.renumbers && sender.packets > 0) this.position = this.positionOf(sender);
     const { position } = this;
     const reporters =
       position && [...this.reporters].map(([ssrc, each]): [Ssrc, StoredReporter] => [ssrc, each.save()]);
-    return { position, rest: { source, frameOffset, requests, reporters } };
+    return { position, rest: { source, video: this.video?.save(), requests, reporters } };
   }
 
   private totalCounts(): SenderCounts {

@@ -14,6 +14,8 @@ const MAX_INTERVAL_MS = 4000;
  * interval doubles.
  */
 const PROMPT_REPEATS = 3;
+/** A key frame this soon after a request is its answer. One that is this late shows that it was ignored. */
+const ANSWER_MS = { prompt: 400, ignored: 1000 };
 
 interface RequestedStream {
   readonly history: { firSerial: number };
@@ -23,6 +25,9 @@ interface RequestedStream {
   readonly format: Format;
 }
 
+/** How the sender took the last request. It is `untried` again after a key frame that nobody asked for. */
+type Manner = 'untried' | 'prompt' | 'deaf';
+
 /** Weir's own requests for a key frame of one stream. Those made close together become one. */
 export class KeyFrameRequests {
   sent = 0;
@@ -30,9 +35,22 @@ export class KeyFrameRequests {
   private sentAt = Number.NEGATIVE_INFINITY;
   private insisting = false;
   private repeats = 0;
+  /** When the first request since the last key frame was sent. */
+  private unansweredSince: number | undefined;
+  private lastManner: Manner | undefined;
 
   constructor(private readonly stream: RequestedStream) {
     this.timer = stream.session.timeline.timer(() => this.send());
+  }
+
+  /** Whether the sender has agreed to answer. */
+  get isAgreed(): boolean {
+    const { feedback } = this.stream.format;
+    return feedback.includes('nack pli') || feedback.includes('ccm fir');
+  }
+
+  get manner(): Manner {
+    return this.waited > ANSWER_MS.ignored ? 'deaf' : (this.lastManner ?? 'untried');
   }
 
   /** Asks once. */
@@ -42,17 +60,29 @@ export class KeyFrameRequests {
 
   /** Asks until `settle` is called, if the sender has agreed to answer. */
   insist(): void {
-    const { feedback } = this.stream.format;
-    this.insisting = feedback.includes('nack pli') || feedback.includes('ccm fir');
+    this.insisting = this.isAgreed;
     // A new receiver does not wait out the long interval that earlier unanswered requests have led to.
     if (this.repeats > PROMPT_REPEATS) this.startOver();
     this.request();
   }
 
-  /** Stops asking, because a key frame has come or none is needed any more. */
+  /** A stream's first key frame comes whether it was asked for or not, and so says nothing of the sender. */
+  onKeyFrame(): void {
+    const isAnswer = this.lastManner && this.unansweredSince !== undefined && this.waited < ANSWER_MS.prompt;
+    if (isAnswer) this.lastManner = 'prompt';
+    else this.lastManner = this.lastManner && this.manner === 'deaf' ? 'deaf' : 'untried';
+    this.unansweredSince = undefined;
+    this.settle();
+  }
+
+  /** Stops asking, because none is needed any more. */
   settle(): void {
     this.insisting = false;
     this.startOver();
+  }
+
+  private get waited(): number {
+    return this.unansweredSince === undefined ? 0 : this.stream.session.timeline.now - this.unansweredSince;
   }
 
   private startOver(): void {
@@ -64,6 +94,7 @@ export class KeyFrameRequests {
     const { session, format, history, ssrc: media } = this.stream;
     const { ssrc } = session;
     this.sentAt = session.timeline.now;
+    this.unansweredSince ??= this.sentAt;
     // A repetition keeps its number (RFC 5104 §4.3.1.1).
     if (this.repeats === 0) history.firSerial = (history.firSerial + 1) & 0xff;
     // A sender that negotiated neither may still know PLI, and otherwise skips it (RFC 3550 §6.1).

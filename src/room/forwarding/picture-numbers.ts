@@ -1,36 +1,25 @@
+import type { VideoCounters } from '../../leg/continuity/video-counters.ts';
 import { SequenceMap, UNMAPPED } from '../../leg/send/sequence-map.ts';
 import { ABSENT } from '../../wire/payload/video-header.ts';
 import type { ParsedPacket } from './parsed-packet.ts';
-
-/**
- * A wrapping counter in the payload, kept running across sources. The first source's values are left as they
- * are.
- */
-class RunningIndex {
-  offset = 0;
-  last: number | undefined;
-
-  continueAt(value: number): void {
-    this.offset = this.last === undefined ? 0 : this.last + 1 - value;
-  }
-
-  map(value: number, fresh: boolean): number {
-    const mapped = (value + this.offset) & 0xff;
-    if (fresh) this.last = mapped;
-    return mapped;
-  }
-}
+import { RunningIndex } from './running-index.ts';
 
 /** Keeps VP8's and VP9's picture id, TL0PICIDX and KEYIDX continuous, as decoders take a jump for loss. */
 export class PictureNumbers {
-  private readonly pictures = new SequenceMap();
-  private readonly base = new RunningIndex();
-  private readonly key = new RunningIndex();
+  private readonly pictures: SequenceMap;
+  private readonly base: RunningIndex;
+  private readonly key: RunningIndex;
 
-  splice({ video }: ParsedPacket): void {
+  constructor(private readonly counters: VideoCounters) {
+    this.pictures = new SequenceMap(counters.picture.last);
+    this.base = new RunningIndex(counters.base);
+    this.key = new RunningIndex(counters.key);
+  }
+
+  splice(): void {
     this.pictures.suspend();
-    this.base.continueAt(video.baseIndex);
-    this.key.continueAt(video.keyIndex);
+    this.base.splice();
+    this.key.splice();
   }
 
   skip({ video, picture }: ParsedPacket): void {
@@ -47,12 +36,16 @@ export class PictureNumbers {
     if (video.pictureIdAt !== ABSENT) {
       const id = this.pictures.forward(picture);
       if (id !== UNMAPPED) video.writePictureId(bytes, start, id);
+      if (id !== UNMAPPED && fresh) this.counters.picture.note(id);
     }
-    if (video.baseIndexAt !== ABSENT)
+    if (video.baseIndexAt !== ABSENT) {
+      // A VP8 receiver takes any TL0PICIDX at a key frame. A VP9 receiver may still have that one on record.
+      this.counters.base.isReserved = video.scalable;
       bytes[start + video.baseIndexAt] = this.base.map(video.baseIndex, fresh);
+    }
     if (video.keyIndexAt !== ABSENT) {
       const at = start + video.keyIndexAt;
-      bytes[at] = ((bytes[at] as number) & 0xe0) | (this.key.map(video.keyIndex, fresh) & 0x1f);
+      bytes[at] = ((bytes[at] as number) & 0xe0) | this.key.map(video.keyIndex, fresh);
     }
   }
 }

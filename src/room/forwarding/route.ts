@@ -124,7 +124,7 @@ export class Route implements PausableRoute {
   onNack(sequences: readonly Sequence[]): void {
     const { section, resender, switcher } = this;
     if (!switcher.resends || !switcher.current) return;
-    resender.answer(sequences, switcher.temporal);
+    resender.answer(switcher.current.lateStart?.onNack(switcher, sequences) ?? sequences, switcher.temporal);
     // Without RTX a packet is resent unchanged, so it cannot carry a delay that may change.
     if (section.extensionIds.playoutDelay === 0 || !resender.canPad) return;
     this.playoutDelay ??= new PlayoutDelay(
@@ -144,8 +144,9 @@ export class Route implements PausableRoute {
    */
   onKeyFrameRequest(): void {
     const { timeline, roundTrip = UNKNOWN_ROUND_TRIP_MS } = this.section.session;
-    const { target } = this.switcher;
+    const { current, target } = this.switcher;
     this.keyFrameRequests++;
+    if (current === target) current?.lateStart?.onRequest(this.switcher, roundTrip);
     if (target && timeline.now - target.lastKeyAt > roundTrip) target.stream.keyFrames.insist();
   }
 

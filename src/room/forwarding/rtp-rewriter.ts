@@ -11,11 +11,13 @@ import { type NtpTime, toNtp } from '../../wire/ntp.ts';
 import type { ExtendedSequence, Sequence, Ssrc } from '../../wire/numbers.ts';
 import { ABSENT } from '../../wire/payload/video-header.ts';
 import type { Rendition } from '../transcoding/rendition.ts';
+import type { Retiming } from './key-frames/retiming.ts';
 import { DROP } from './metrics.ts';
-import type { ParsedPacket } from './parsed-packet.ts';
+import type { ParsedPacket, ReplayRecord } from './parsed-packet.ts';
 import { PictureNumbers } from './picture-numbers.ts';
-import { FrameNumbers, withoutDescriptor } from './scalable/frame-numbers.ts';
+import { RunningIndex } from './running-index.ts';
 import { SpatialFilter } from './scalable/spatial-filter.ts';
+import { withoutDescriptor } from './scalable/without-descriptor.ts';
 import type { SourceStream } from './source-stream.ts';
 
 const MAX_STAMPS = 30;
@@ -47,7 +49,9 @@ export class RtpRewriter {
   readonly sendStream: SendStream;
   private readonly sequences: SequenceMap;
   private readonly pictures: PictureNumbers | undefined;
-  private firstInput: ExtendedSequence = 0;
+  /** The number of the source's packet at which it was switched to. */
+  firstInput: ExtendedSequence = 0;
+  private retiming: Retiming | undefined;
   private timestampOffset = 0;
   private lastTimestamp = 0;
   private lastTime = 0;
@@ -57,7 +61,9 @@ export class RtpRewriter {
 
   readonly reports: SenderReports;
   readonly spatial = new SpatialFilter();
-  private readonly frames: FrameNumbers;
+  /** The dependency descriptor's frame numbers. Dropped frames leave gaps, as references are differences. */
+  private readonly frames: RunningIndex | undefined;
+  private replay: ReplayRecord | undefined;
   /** The generation of the source's dependency structure that the repeatable packets were read with. */
   private generation = 0;
   /** The source that was last switched to. */
@@ -80,9 +86,10 @@ export class RtpRewriter {
   ) {
     this.sendStream = session.openSendStream(section, ssrc, clockRate);
     this.reports = new SenderReports(this.sendStream, (time) => this.timestampAt(time));
-    this.frames = new FrameNumbers(this.sendStream.history);
     this.sequences = new SequenceMap(previousSequence(session, ssrc));
-    this.pictures = section.kind === 'video' ? new PictureNumbers() : undefined;
+    const counters = section.kind === 'video' ? this.sendStream.history.videoCounters : undefined;
+    this.pictures = counters && new PictureNumbers(counters);
+    this.frames = counters && new RunningIndex(counters.frame);
     this.lastTimestamp =
       this.sendStream.history.timestampAt(session.timeline.now) ?? randomBits(session.random, 32) | 0;
   }
@@ -92,11 +99,16 @@ export class RtpRewriter {
    */
   splice(source: SourceStream, media: ParsedPacket): void {
     const { clockRate } = media.rendition ?? source.stream.format;
-    // After a pause the source's own timestamps tell the gap best.
-    if (source !== this.source || source.epoch !== this.epoch || media.rendition !== this.rendition) {
+    const isSame =
+      source === this.source && source.epoch === this.epoch && media.rendition === this.rendition;
+    const wasReplayed = this.replay !== undefined;
+    this.replay = media.replay;
+    this.retiming = media.replay?.retiming;
+    // After a pause the source's own timestamps tell the gap best, unless a replay has moved or repeats them.
+    if (!isSame || media.replay || wasReplayed) {
       const elapsed = Math.max(this.source ? media.time - this.lastTime : 0, MIN_STEP_MS[this.section.kind]);
       const step = Math.min(Math.round((elapsed * clockRate) / 1000), MAX_STEP);
-      this.timestampOffset = (this.lastTimestamp + step - media.packet.timestamp) | 0;
+      this.timestampOffset = (this.timestampOffset + this.lastTimestamp + step - this.timestampOf(media)) | 0;
     }
     this.source = source;
     this.rendition = media.rendition;
@@ -104,10 +116,10 @@ export class RtpRewriter {
     this.sendStream.clockRate = clockRate;
     if (media.video.key) this.sendStream.dropBacklog();
     this.sequences.suspend();
-    this.pictures?.splice(media);
-    this.frames.splice();
+    this.pictures?.splice();
+    this.frames?.splice();
     this.generation = source.descriptors.generation;
-    this.firstInput = media.sequence;
+    this.firstInput = media.replay?.keySequence ?? media.sequence;
     this.forgetSent();
     this.refresh();
     this.announceClock();
@@ -137,10 +149,12 @@ export class RtpRewriter {
       this.skip(media);
       return;
     }
-    const sequence = media.sequence < this.firstInput ? UNMAPPED : this.sequences.forward(media.sequence);
+    if (media.sequence < this.firstInput && !media.replay) return;
+    const sequence = this.sequences.forward(media.sequence);
     if (sequence === UNMAPPED) return;
     if (media.fresh) {
-      this.lastTimestamp = (media.packet.timestamp + this.timestampOffset) | 0;
+      if (this.retiming?.hasExpiredBy(media.packet.timestamp)) this.retiming = undefined;
+      this.lastTimestamp = this.timestampOf(media);
       this.lastTime = media.time;
       if (this.stampsLeft > 0) this.stamp(media);
     }
@@ -178,13 +192,11 @@ export class RtpRewriter {
   recall(sequence: Sequence, media: ParsedPacket): Format | undefined {
     const origin = this.sequences.origin(sequence);
     const { source } = this;
-    if (!origin || origin.output < this.firstRepeatable || !source?.cache?.find(origin.first, media.packet)) {
-      return undefined;
-    }
+    if (!source || !origin || origin.output < this.firstRepeatable) return undefined;
+    if (!this.replay?.findLead(origin.first, media) && !source.find(origin.first, media)) return undefined;
     const format = this.sendStream.mapping.formats[media.packet.payloadType];
     if (!format) return undefined;
     media.sequence = origin.first;
-    media.picture = source.cache.note;
     source.readHeader(media.video, format.codec, media.packet, false);
     if (media.video.scalable && !this.spatial.passes(media)) return undefined;
     return this.pictures?.remembers(media) === false ? undefined : format;
@@ -199,7 +211,7 @@ export class RtpRewriter {
     original: Sequence,
   ): void {
     const { packet } = media;
-    const timestamp = (packet.timestamp + this.timestampOffset) | 0;
+    const timestamp = this.timestampOf(media);
     if (this.stamps) sendStream.ntp = this.stamps.get(media.sequence);
     const payload = media.video.scalable
       ? this.writeScalable(sendStream, media, payloadType, sequence, timestamp, original)
@@ -221,8 +233,12 @@ export class RtpRewriter {
     this.sendStream.close();
   }
 
+  private timestampOf({ packet: { timestamp } }: ParsedPacket): number {
+    return (timestamp + this.timestampOffset + (this.retiming ? this.retiming.shiftOf(timestamp) : 0)) | 0;
+  }
+
   /** Makes the packets sent so far unavailable for resending. */
-  forgetSent(): void {
+  private forgetSent(): void {
     this.firstRepeatable = this.sequences.last + 1;
     this.stamps = undefined;
   }
@@ -247,7 +263,7 @@ export class RtpRewriter {
     const at = video.frameNumberAt === ABSENT ? ABSENT : packet.start + video.frameNumberAt;
     const frameNumber = at === ABSENT ? 0 : memory.view.getUint16(at);
     packet.marker ||= this.spatial.endsPicture(media);
-    if (at !== ABSENT) memory.view.setUint16(at, this.frames.map(frameNumber));
+    if (at !== ABSENT && this.frames) memory.view.setUint16(at, this.frames.map(frameNumber, media.fresh));
     const payload = sendStream.writeRtp(packet, payloadType, sequence, timestamp, original);
     packet.marker = marker;
     if (at !== ABSENT) memory.view.setUint16(at, frameNumber);

@@ -7,11 +7,10 @@ import { type ExtendedSequence, timestampDistance } from '../../wire/numbers.ts'
 import { audioLevelOf } from '../../wire/payload/audio-level.ts';
 import { readVideoHeader } from '../../wire/payload/video.ts';
 import { ABSENT, type VideoHeader } from '../../wire/payload/video-header.ts';
-import { RtpPacket } from '../../wire/rtp.ts';
+import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import type { PauseSession } from '../pause/pause-session.ts';
 import { StreamPause } from '../pause/stream-pause.ts';
-import { isMuted } from '../subscription.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { EncodingControl } from './encoding-control.ts';
 import { LateStart, type ReplaySink } from './key-frames/late-start.ts';
@@ -59,7 +58,7 @@ export interface SourceStreamOwner {
 }
 
 const media = new ParsedPacket();
-const cached = new RtpPacket();
+const NO_PACKETS: readonly RtpPacket[] = [];
 
 /**
  * One incoming SSRC, prepared for forwarding. Each packet is repaired, parsed and cached once for all its
@@ -73,7 +72,8 @@ export class SourceStream implements StreamSink {
   readonly transcoder: Transcoder;
   readonly rate = new LayerRate();
   readonly descriptors: DescriptorReader;
-  cache: PacketCache | undefined;
+  /** Only video has this. */
+  readonly lateStart: LateStart<PacketSink> | undefined;
   /** Receives the level of each audio packet. */
   levels: LevelListener | undefined;
   /** Whether media is arriving. A packet that is not padding sets this, and the track clears it. */
@@ -86,15 +86,15 @@ export class SourceStream implements StreamSink {
   /** Counts the breaks in its numbering and timing. */
   epoch = 0;
   /** The array is replaced and never changed, so that a sink may leave during a loop over it. */
-  private sinks: readonly PacketSink[] = [];
+  sinks: readonly PacketSink[] = [];
   private readonly stray = new StrayPacket();
   private timestamp = 0;
   private frameAt = Number.NEGATIVE_INFINITY;
   private picture = 0;
-  private hasParameterSets = false;
-  /** Only video has these two. */
+  /** Whether a key frame has come whole, which for H.264 and H.265 is with its parameter sets. */
+  private hadWholeKey = false;
+  private cache: PacketCache | undefined;
   private readonly sets: ParameterSets | undefined;
-  private readonly lateStart: LateStart<PacketSink> | undefined;
 
   constructor(
     room: ModeContext,
@@ -107,7 +107,7 @@ export class SourceStream implements StreamSink {
     this.descriptors = new DescriptorReader(stream, () => owner.layerChanged());
     this.transcoder = new Transcoder(room, stream);
     this.encoding = stream.kind === 'video' ? new EncodingControl(room, stream) : undefined;
-    this.sets = this.encoding && new ParameterSets(stream.format);
+    this.sets = this.encoding && new ParameterSets(stream);
     this.lateStart = this.encoding && new LateStart(this);
     this.pause = new StreamPause(room, pauseSession, stream, () => {
       // The packets that follow a pause, of a sender or of a trunk, need not follow from those before it.
@@ -119,6 +119,7 @@ export class SourceStream implements StreamSink {
     liftEarlierLimit(stream, this.pause.consensus);
     stream.recovery ??= new Recovery(stream);
     stream.sink = this;
+    this.reviewCache();
   }
 
   get receiverLoss(): number {
@@ -127,6 +128,16 @@ export class SourceStream implements StreamSink {
 
   get parameterSets(): Buffer[] | undefined {
     return this.sets?.all;
+  }
+
+  /** The number of its newest packet, among its own and the inserted ones. */
+  get highest(): ExtendedSequence {
+    const { highest } = this.stream.reception;
+    return this.sets?.renumber(highest) ?? highest;
+  }
+
+  get isCached(): boolean {
+    return this.cache !== undefined;
   }
 
   get hadKeyFrame(): boolean {
@@ -144,9 +155,15 @@ export class SourceStream implements StreamSink {
     else if (others.length === this.sinks.length) this.lateStart?.wait(sink);
     this.sinks = attached ? [...others, sink] : others;
     if (this.sinks.length === 0) this.stream.keyFrames.settle();
-    // Video is cached for any sink, so that a key frame whose first packet comes late can be put together.
-    if (!this.sinks.some(({ resends }) => resends || this.lateStart)) this.cache = undefined;
-    else this.cache ??= new PacketCache(this.stream.leg.outbox.store);
+    this.reviewCache();
+  }
+
+  /** Fills the packet and picture id of `found` with those of an earlier packet, if that is still kept. */
+  find(sequence: ExtendedSequence, found: ParsedPacket): boolean {
+    if (!this.cache?.find(sequence, found.packet))
+      return (this.lateStart?.history.find(sequence, found) ?? false) && found.packet.payloadLength > 0;
+    found.picture = this.cache.note;
+    return true;
   }
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
@@ -161,7 +178,7 @@ export class SourceStream implements StreamSink {
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     if (arrival === 'restart') {
       this.restart();
-      this.sets?.reset(format);
+      this.sets?.reset();
       const first = this.stray.takeBefore(packet);
       if (first) this.accept(first.packet, first.format, sequence - 1, true);
     }
@@ -171,18 +188,20 @@ export class SourceStream implements StreamSink {
   onFormat(): void {
     this.descriptors.reset();
     this.restart();
-    this.sets?.reset(this.stream.format);
+    this.sets?.reset();
     this.owner.formatChanged();
   }
 
-  replayTo(sink: PacketSink, replayed: ParsedPacket, isKey: boolean): void {
+  replayTo(sink: PacketSink, replayed: ParsedPacket): void {
     if (replayed.packet.payloadLength === 0) {
       sink.onPadding(this, replayed.sequence);
       return;
     }
     this.readHeader(replayed.video, this.stream.format.codec, replayed.packet, false);
-    replayed.video.key = isKey;
+    replayed.video.key = sink.current !== this;
     this.clock.date(replayed);
+    const shift = replayed.replay?.retiming?.shiftOf(replayed.packet.timestamp) ?? 0;
+    replayed.time += (1000 * shift) / this.stream.format.clockRate;
     sink.onSourceRtp(this, replayed);
   }
 
@@ -224,59 +243,73 @@ export class SourceStream implements StreamSink {
     }
     // The sender padded the packet to probe its own path, which is of no use to a receiver.
     if (packet.end > packet.payloadEnd) packet.stripPadding();
-    if (sets) {
-      this.readHeader(media.video, format.codec, packet, fresh);
-      if (media.video.hasParameterSet && fresh) sets.note(packet, received);
-      if (media.video.idr && fresh) {
-        for (const inserted of sets.insertBefore(packet, received)) {
-          readVideoHeader(media.video, format.codec, inserted);
-          this.forward(inserted, format, sequence++, true);
-        }
-        this.readHeader(media.video, format.codec, packet, fresh);
-      }
+    if (!sets) {
+      this.forward(packet, format, sequence, fresh);
+      return;
     }
-    this.forward(packet, format, sequence, fresh);
+    const { video } = media;
+    this.readHeader(video, format.codec, packet, fresh);
+    if (video.hasParameterSet) sets.note(packet, received, fresh);
+    if (video.idr && fresh) {
+      for (const inserted of sets.insertBefore(packet, received)) {
+        readVideoHeader(video, format.codec, inserted);
+        this.acceptVideo(inserted, format, sequence++, true, NO_PACKETS);
+      }
+      this.readHeader(video, format.codec, packet, fresh);
+    }
+    // The packets after a late one already have their numbers, so no sets can be inserted before it.
+    const lead = video.idr && !fresh ? sets.missingBefore(packet, received) : NO_PACKETS;
+    this.acceptVideo(packet, format, sequence, fresh, lead);
   }
 
-  /** For video, `media.video` already holds the packet's header. */
+  /** `media.video` holds the packet's header. `lead` is the parameter sets that a late key frame lacks. */
+  private acceptVideo(
+    packet: RtpPacket,
+    format: Format,
+    sequence: ExtendedSequence,
+    fresh: boolean,
+    lead: readonly RtpPacket[],
+  ): void {
+    const { video } = media;
+    const isWholeKey = video.key || lead.length > 0;
+    // A sender whose parameter sets Weir has never seen has only its IDR pictures to start at.
+    const isKey = isWholeKey || (video.idr && !this.hadWholeKey);
+    const isFirst = isWholeKey && !this.hadWholeKey;
+    this.hadWholeKey ||= isWholeKey;
+    // A sink cannot switch at a first packet that comes late, as the rest of the frame has gone by.
+    video.key = isKey && fresh;
+    if (isKey) this.lastKeyAt = packet.arrival;
+    if (isKey) this.learnSize(video.pixels);
+    this.forward(packet, format, sequence, fresh);
+    if (isKey && !fresh) this.lateStart?.keepLateKey(packet, sequence, lead, isFirst);
+    if (isKey) this.reviewCache();
+  }
+
   private forward(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
     const { lateStart } = this;
-    const isLateKey = this.read(packet, format, sequence, fresh);
+    this.read(packet, format, sequence, fresh);
     const { sinks } = this;
     const replays = lateStart && lateStart.replays.size > 0 ? lateStart.replays : undefined;
     for (let index = 0; index < sinks.length; index++) {
       const sink = sinks[index] as PacketSink;
-      if (!replays?.has(sink)) sink.onSourceRtp(this, media);
+      if (replays?.get(sink)?.admits(media) !== false) sink.onSourceRtp(this, media);
     }
-    if (isLateKey && lateStart) this.startAtLateKey(lateStart, packet, sequence);
   }
 
   /**
-   * Begins the history at a key frame's late first packet, followed by those of its successors that came
-   * first.
+   * Video is cached for any sink, and until its first key frame, so that a key frame whose first packet comes
+   * late can be put together.
    */
-  private startAtLateKey(
-    lateStart: LateStart<PacketSink>,
-    packet: RtpPacket,
-    sequence: ExtendedSequence,
-  ): void {
-    const { history } = lateStart;
-    const { cache, stream } = this;
-    if (!cache || sequence <= history.keySequence || isMuted(stream)) return;
-    const highest = this.sets?.renumber(stream.reception.highest) ?? sequence;
-    history.startAt(sequence, packet.timestamp);
-    for (let next = sequence; next <= highest; next++)
-      if (cache.find(next, cached)) history.add(cached, next, cache.note);
-    this.lastKeyAt = packet.arrival;
-    lateStart.onLateKeyFrame(this.sinks);
-    if (!history.isEmpty) stream.keyFrames.settle();
+  private reviewCache(): void {
+    const isWanted = this.lateStart
+      ? this.sinks.length > 0 || !this.hadWholeKey
+      : this.sinks.some(({ resends }) => resends);
+    if (isWanted) this.cache ??= new PacketCache(this.stream.leg.outbox.store);
+    else this.cache = undefined;
   }
 
-  /**
-   * Fills `media`, and updates the stream's clock, liveness, rate, cache and history. Returns whether the
-   * packet starts a key frame whose other packets have overtaken it.
-   */
-  private read(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): boolean {
+  /** Fills `media`, and updates the stream's clock, liveness, rate, cache and history. */
+  private read(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
     media.packet = packet;
     media.sequence = sequence;
     media.fresh = fresh;
@@ -285,32 +318,17 @@ export class SourceStream implements StreamSink {
     if (media.newFrame && format === this.stream.format) this.noteFrame(packet, format);
     if (fresh) this.lastMediaAt = packet.arrival;
     this.clock.date(media);
-    const isLateKey = this.encoding !== undefined && this.readVideo(packet, this.encoding);
-    if (!this.encoding) this.readAudio(packet, format);
+    if (this.encoding) this.readVideo(packet, this.encoding);
+    else this.readAudio(packet, format);
     if (fresh && !this.live) {
       this.live = true;
       this.owner.layerChanged();
     }
-    if (this.lateStart) this.keep(this.lateStart);
+    this.lateStart?.keep(media);
     // This follows `layerChanged`, as routes that have just chosen this stream have asked for this key frame.
-    if (media.video.key) this.stream.keyFrames.settle();
+    if (media.video.key) this.stream.keyFrames.onKeyFrame();
     if (this.encoding) this.rate.note(media);
     this.cache?.put(sequence, packet, media.picture);
-    return isLateKey;
-  }
-
-  /**
-   * Adds the packet in `media` to the history. What is sent during a mute is never kept, so that nobody sees
-   * it.
-   */
-  private keep(lateStart: LateStart<PacketSink>): void {
-    const { packet, sequence, video } = media;
-    if (video.key) {
-      lateStart.onKeyFrame();
-      lateStart.history.startAt(sequence, packet.timestamp);
-    }
-    if ((media.newFrame || video.key) && isMuted(this.stream)) lateStart.clear();
-    lateStart.history.add(packet, sequence, media.picture);
   }
 
   private noteFrame(packet: RtpPacket, { clockRate }: Format): void {
@@ -331,7 +349,7 @@ export class SourceStream implements StreamSink {
     this.levels?.onLevel(audioLevelOf(packet, this.stream.section.audioLevelId, codec), packet.payloadLength);
   }
 
-  private readVideo(packet: RtpPacket, encoding: EncodingControl): boolean {
+  private readVideo(packet: RtpPacket, encoding: EncodingControl): void {
     const { video } = media;
     if (!encoding.active) encoding.noteMedia(packet.arrival);
     if (video.pictureIdAt !== ABSENT) {
@@ -339,14 +357,6 @@ export class SourceStream implements StreamSink {
       media.picture = this.picture + (((video.pictureId - this.picture) << unused) >> unused);
       if (media.fresh) this.picture = media.picture;
     }
-    // A sender whose parameter sets Weir has never seen has only its IDR pictures to start at.
-    this.hasParameterSets ||= video.key;
-    const isKey = video.key || (video.idr && !this.hasParameterSets);
-    // A sink cannot switch at a first packet that comes late, as the rest of the frame has gone by.
-    video.key = isKey && media.fresh;
-    if (video.key) this.lastKeyAt = packet.arrival;
-    if (isKey) this.learnSize(video.pixels);
-    return isKey && !media.fresh;
   }
 
   private restart(): void {

@@ -52,13 +52,8 @@ export class Switcher implements PacketSink, RenditionSink {
     return this.rewriter.section.leg.congestion.pacer?.delay ?? 0;
   }
 
-  /** Without a source, the rewriter goes on from its own last timestamp, which the replay's may be behind. */
-  onReplayStart(): void {
-    this.rewriter.source = undefined;
-  }
-
-  forgetSent(): void {
-    this.rewriter.forgetSent();
+  get firstSequence(): ExtendedSequence {
+    return this.rewriter.firstInput;
   }
 
   /** Sets the highest spatial layer to send of a scalable stream. */
@@ -138,7 +133,9 @@ export class Switcher implements PacketSink, RenditionSink {
     if (source.stream.kind === 'audio') return true;
     // A source that has shown no key frame may never show one. Starting anyway harms no receiver that has no
     // picture yet.
-    return source.unreadable || (!source.hadKeyFrame && !this.rewriter.source);
+    const { source: previous, sendStream } = this.rewriter;
+    const isUnused = !previous && sendStream.history.previous === undefined;
+    return source.unreadable || (!source.hadKeyFrame && isUnused);
   }
 
   /**

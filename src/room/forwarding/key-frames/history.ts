@@ -1,116 +1,130 @@
 import { gauge, type Meter } from '../../../base/meter.ts';
-import { type Datagram, Memory, NOT_ECT } from '../../../wire/datagram.ts';
+import { BLOCK_BYTES, type BlockPool } from '../../../transport/udp/block-pool.ts';
+import { type Datagram, NOT_ECT } from '../../../wire/datagram.ts';
 import { type ExtendedSequence, timestampDistance } from '../../../wire/numbers.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
 import type { ParsedPacket } from '../parsed-packet.ts';
 
 const HELD = gauge('weir_key_frame_history_bytes', 'Memory that holds video since its last key frame.');
 
-const BLOCK_BYTES = 32 * 1024;
-/** 8 MiB for a stream, which is 10 s of 6.5 Mbit/s, and 64 MiB for a worker. */
-const MAX_BLOCKS = { stream: 256, worker: 2048 };
-/** The offsets of the fields that precede each packet in a block. A length of 0 ends the block. */
-const [LENGTH, SEQUENCE, PICTURE, PACKET] = [0, 2, 10, 18];
+/** A receiver cannot tell more sequence numbers apart. */
+const MAX_PACKETS = 2 ** 15;
+const FIRST_INDEX_LENGTH = 256;
+/** The offsets of the fields that precede each packet in a block. */
+const [LENGTH, PICTURE, PACKET] = [0, 2, 10];
 
-/**
- * The blocks of each worker, which is known by its meter. They are reused, so that a packet makes no garbage.
- */
-const pools = new WeakMap<Meter, { free: Memory[]; used: number }>();
-
-/** A reader's place in a history. */
-export interface Cursor {
-  block: number;
-  at: number;
-}
-
-const found: Datagram = { memory: new Memory(Buffer.alloc(0)), start: 0, end: 0, ecn: NOT_ECT, arrival: 0 };
-
-/**
- * A video stream's packets since its last key frame, as they arrived. It empties if they outgrow its limits.
- */
+/** A video stream's packets since its last key frame, by number. It empties if they outgrow its limits. */
 export class KeyFrameHistory {
   keySequence: ExtendedSequence = Number.NEGATIVE_INFINITY;
   keyTimestamp = 0;
+  /** Parameter sets that must precede the key frame, and that have no numbers in the stream. */
+  lead: readonly RtpPacket[] = [];
+  /** The newest frame's timestamp, and when that frame arrived. */
   latestTimestamp = 0;
+  latestAt = 0;
   frames = 0;
   bytes = 0;
-  private readonly blocks: Memory[] = [];
-  private end = 0;
-  private readonly pool: { free: Memory[]; used: number };
+  /** Where each packet lies, from the key frame's first on; 0 for one that has not come. */
+  private index = new Int32Array(FIRST_INDEX_LENGTH);
+  private length = 0;
+  private blocks: number[] = [];
+  /** The free part of the last block. */
+  private cursor = 0;
+  private blockEnd = 0;
+  private readonly found: Datagram;
 
-  constructor(private readonly meter: Meter) {
-    this.pool = pools.get(meter) ?? { free: [], used: 0 };
-    pools.set(meter, this.pool);
+  constructor(
+    private readonly pool: BlockPool,
+    private readonly meter: Meter,
+    private readonly mostBytes: () => number,
+  ) {
+    this.found = { memory: pool.memory, start: 0, end: 0, ecn: NOT_ECT, arrival: 0 };
   }
 
   get isEmpty(): boolean {
     return this.blocks.length === 0;
   }
 
-  /** Discards what it holds. The next packet that is added must be the one described here. */
-  startAt(sequence: ExtendedSequence, timestamp: number): void {
+  get lastSequence(): ExtendedSequence {
+    return this.keySequence + this.length - 1;
+  }
+
+  /** Discards what it holds, and starts again. The caller then adds `key` like any other packet. */
+  startAt(key: RtpPacket, sequence: ExtendedSequence, lead: readonly RtpPacket[] = []): void {
     this.clear();
     this.keySequence = sequence;
-    this.keyTimestamp = this.latestTimestamp = timestamp;
+    this.keyTimestamp = this.latestTimestamp = key.timestamp;
+    this.lead = lead;
+    this.latestAt = key.arrival;
     this.frames = 1;
     this.addBlock();
   }
 
+  /** Keeps the first packet with each number, because a resend must have the bytes that were sent. */
   add(packet: RtpPacket, sequence: ExtendedSequence, picture: number): void {
     if (this.isEmpty || sequence < this.keySequence) return;
+    const place = sequence - this.keySequence;
     const length = packet.payloadEnd - packet.start;
-    if (this.end + 2 * PACKET + length > BLOCK_BYTES && !this.addBlock()) return;
-    const block = this.blocks[this.blocks.length - 1] as Memory;
-    const { end: at } = this;
-    block.view.setUint16(at + LENGTH, length);
-    block.view.setFloat64(at + SEQUENCE, sequence);
-    block.view.setFloat64(at + PICTURE, picture);
-    this.end = block.put(at + PACKET, packet.memory, packet.start, packet.payloadEnd);
+    if (place >= this.index.length && !this.growIndex(place)) return;
+    if (this.index[place] !== 0) return;
+    if (this.cursor + PACKET + length > this.blockEnd && !this.addBlock()) return;
+    const { memory } = this.pool;
+    const at = this.cursor;
+    memory.view.setUint16(at + LENGTH, length);
+    memory.view.setFloat64(at + PICTURE, picture);
+    this.cursor = memory.put(at + PACKET, packet.memory, packet.start, packet.payloadEnd);
     // The padding was left out, so its bit is cleared.
-    block.view.setUint8(at + PACKET, block.view.getUint8(at + PACKET) & ~0x20);
-    block.view.setUint16(this.end + LENGTH, 0);
+    memory.view.setUint8(at + PACKET, memory.view.getUint8(at + PACKET) & ~0x20);
+    this.index[place] = at;
+    this.length = Math.max(this.length, place + 1);
     this.bytes += length;
     if (packet.payloadLength === 0 || timestampDistance(packet.timestamp, this.latestTimestamp) <= 0) return;
     this.latestTimestamp = packet.timestamp;
+    this.latestAt = Math.max(this.latestAt, packet.arrival);
     this.frames++;
   }
 
-  /**
-   * Fills the packet, number and picture id of `media`, and moves the cursor on. Returns false at the end.
-   */
-  read(cursor: Cursor, media: ParsedPacket): boolean {
-    if (this.blocks[cursor.block]?.view.getUint16(cursor.at + LENGTH) === 0) {
-      cursor.block++;
-      cursor.at = 0;
-    }
-    const block = this.blocks[cursor.block];
-    if (!block) return false;
-    media.sequence = block.view.getFloat64(cursor.at + SEQUENCE);
-    media.picture = block.view.getFloat64(cursor.at + PICTURE);
-    found.memory = block;
-    found.start = cursor.at + PACKET;
-    found.end = cursor.at = found.start + block.view.getUint16(cursor.at + LENGTH);
+  /** Fills the packet and picture id of `media`, if it holds the packet with this number. */
+  find(sequence: ExtendedSequence, media: ParsedPacket): boolean {
+    const { found } = this;
+    const at = this.index[sequence - this.keySequence];
+    if (!at) return false;
+    media.picture = found.memory.view.getFloat64(at + PICTURE);
+    found.start = at + PACKET;
+    found.end = found.start + found.memory.view.getUint16(at + LENGTH);
     return media.packet.read(found);
   }
 
   clear(): void {
     if (this.isEmpty) return;
-    this.pool.used -= this.blocks.length;
     this.meter.series(HELD).value -= BLOCK_BYTES * this.blocks.length;
-    this.pool.free.push(...this.blocks.splice(0));
-    this.bytes = 0;
+    this.pool.giveBack(this.blocks);
+    this.blocks = [];
+    this.index.fill(0, 0, this.length);
+    this.length = this.bytes = 0;
   }
 
-  private addBlock(): boolean {
-    const { blocks, pool } = this;
-    if (blocks.length === MAX_BLOCKS.stream || pool.used === MAX_BLOCKS.worker) {
+  private growIndex(place: number): boolean {
+    if (place >= MAX_PACKETS) {
       this.clear();
       return false;
     }
-    blocks.push(pool.free.pop() ?? new Memory(Buffer.allocUnsafeSlow(BLOCK_BYTES)));
-    pool.used++;
+    const index = new Int32Array(2 ** (32 - Math.clz32(place)));
+    index.set(this.index);
+    this.index = index;
+    return true;
+  }
+
+  private addBlock(): boolean {
+    const block = BLOCK_BYTES * this.blocks.length < this.mostBytes() ? this.pool.take() : undefined;
+    if (block === undefined) {
+      this.clear();
+      return false;
+    }
+    this.blocks.push(block);
     this.meter.series(HELD).value += BLOCK_BYTES;
-    this.end = 0;
+    this.cursor = block;
+    this.blockEnd = block + BLOCK_BYTES;
     return true;
   }
 }

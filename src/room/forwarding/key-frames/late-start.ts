@@ -1,7 +1,11 @@
 import { counter } from '../../../base/meter.ts';
-import type { Timer } from '../../../base/timeline.ts';
+import type { Timeline, Timer } from '../../../base/timeline.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
+import type { ExtendedSequence, Sequence } from '../../../wire/numbers.ts';
+import type { RtpPacket } from '../../../wire/rtp.ts';
+import { isMuted } from '../../subscription.ts';
 import { ParsedPacket } from '../parsed-packet.ts';
+import type { CatchUpRate } from './catch-up-rate.ts';
 import { KeyFrameHistory } from './history.ts';
 import { Replay } from './replay.ts';
 
@@ -11,31 +15,52 @@ const REPLAYS = counter(
 );
 
 const TICK_MS = 10;
+/** How many ms a sender has to answer a key-frame request. One that is prompt may be told of it late. */
+const ANSWER_MS = { prompt: 1000, other: 250 };
+/** The most that a stream keeps, in bytes: 10 s of 6.5 Mbit/s. */
+const MOST_BYTES = 8 << 20;
 /**
- * How many ms a sender has to answer a key-frame request: one that has answered in time before, and any
- * other.
+ * A sender that answers requests needs a history only once it has gone still, as a whiteboard does, and so
+ * keeps less. One that has agreed to answer is believed when it has sent no key frame for this long, which is
+ * longer than an encoder's fixed interval.
  */
-const ANSWER_MS = { proven: 1000, unproven: 250 };
+const ANSWERING = { bytes: 1 << 20, afterMs: 15_000 };
 /** A replay waits while the receiver's pacer is this many ms behind, so that it keeps to the path's rate. */
 const MAX_PACER_DELAY_MS = 40;
+/**
+ * A receiver that asks for a key frame this soon after a replay could not decode it, as when the first packet
+ * was lost, which no NACK can name. It is given the history again, this many times at most.
+ */
+const RETRY = { withinMs: 4000, most: 2 };
 
 /** What a replay needs of a source's sink. */
 export interface ReplaySink {
-  /** The source that it is forwarding, if any. */
+  /** The source that it is forwarding, if any, and the number of the packet at which it began to. */
   readonly current: unknown;
+  readonly firstSequence: ExtendedSequence;
   readonly pacerDelay: number;
-  /** The next packet is a key frame that may be older than what it last forwarded. */
-  onReplayStart(): void;
-  /** The packets so far were given other timestamps than the source's cache has, and must not be resent. */
-  forgetSent(): void;
 }
 
 export interface ReplaySource<Sink> {
   readonly stream: ReceiveStream;
-  /** Completes `media`, and gives it to one sink. `isKey` is true for the first packet of a replay. */
-  replayTo(sink: Sink, media: ParsedPacket, isKey: boolean): void;
+  readonly sinks: readonly Sink[];
+  readonly highest: ExtendedSequence;
+  readonly lastKeyAt: number;
+  readonly isCached: boolean;
+  /** Fills the packet and picture id of `found` with those of a recent packet. */
+  find(sequence: ExtendedSequence, found: ParsedPacket): boolean;
+  /** Completes `media`, and gives it to one sink. A sink that is not yet forwarding starts at it. */
+  replayTo(sink: Sink, media: ParsedPacket): void;
   /** Makes the sink wait for a key frame again. */
   interrupt(sink: Sink): void;
+}
+
+/** When a sink was last sent a packet of the present key frame, and of the rest of the history. */
+interface Attempt {
+  keySentAt: number;
+  sentAt: number;
+  retries: number;
+  rate: CatchUpRate;
 }
 
 const media = new ParsedPacket();
@@ -46,42 +71,82 @@ export class LateStart<Sink extends ReplaySink> {
   /** The sinks that are being replayed to. They get no live packets. */
   readonly replays = new Map<Sink, Replay>();
   private readonly waitingSince = new Map<Sink, number>();
-  private answers = false;
+  private readonly attempts = new Map<Sink, Attempt>();
+  private readonly timeline: Timeline;
   private readonly timer: Timer;
 
   constructor(private readonly source: ReplaySource<Sink>) {
-    const { meter, timeline } = source.stream.session;
-    this.history = new KeyFrameHistory(meter);
+    const { meter, timeline, leg } = source.stream.session;
+    this.history = new KeyFrameHistory(leg.outbox.blocks, meter, () => this.mostBytes);
+    this.timeline = timeline;
     this.timer = timeline.timer(() => this.tick());
   }
 
   /** The sink has begun to wait for a key frame. */
   wait(sink: Sink): void {
-    this.waitingSince.set(sink, this.source.stream.session.timeline.now);
+    this.waitingSince.set(sink, this.timeline.now);
     if (!this.history.isEmpty && !this.timer.armed) this.timer.after(0);
   }
 
   forget(sink: Sink): void {
     this.waitingSince.delete(sink);
     this.replays.delete(sink);
+    this.attempts.delete(sink);
   }
 
-  /** A key frame starts in order. Every sink that waits, or that is still catching up, goes on from it. */
-  onKeyFrame(): void {
-    const { now } = this.source.stream.session.timeline;
-    for (const since of this.waitingSince.values()) this.answers = now - since < ANSWER_MS.proven;
-    this.abandonReplays();
-    this.waitingSince.clear();
+  /** The sink's receiver has asked for a key frame. It had not seen what was sent within `roundTrip`. */
+  onRequest(sink: Sink, roundTrip: number): void {
+    const attempt = this.attempts.get(sink);
+    const { now } = this.timeline;
+    if (!attempt || attempt.retries === RETRY.most || this.history.isEmpty) return;
+    if (now - attempt.keySentAt < roundTrip + sink.pacerDelay || now - attempt.sentAt > RETRY.withinMs)
+      return;
+    attempt.retries++;
+    this.source.interrupt(sink);
+    this.begin(sink, true);
+  }
+
+  /** Takes a NACK from the sink's receiver. Returns those of its packets that may be resent now. */
+  onNack(sink: Sink, sequences: readonly Sequence[]): readonly Sequence[] {
+    const attempt = this.attempts.get(sink);
+    const isRecent = attempt && this.timeline.now - attempt.sentAt <= RETRY.withinMs;
+    return isRecent ? attempt.rate.onNack(sequences, this.timeline.now) : sequences;
+  }
+
+  /** Adds a packet to the history. What is sent during a mute is never kept, so that nobody sees it. */
+  keep({ packet, sequence, video, newFrame, picture }: ParsedPacket): void {
+    if (video.key) {
+      // Every sink that waits, or that is still catching up, goes on from this key frame.
+      this.abandonReplays();
+      this.waitingSince.clear();
+      this.history.startAt(packet, sequence);
+    }
+    if ((newFrame || video.key) && isMuted(this.source.stream)) this.clear();
+    this.history.add(packet, sequence, picture);
   }
 
   /**
-   * The history has begun anew at a key frame whose first packet came late. The sinks that wait get it at
-   * once.
+   * Begins the history at a key frame's late first packet. The sinks that wait get it at once, and so do
+   * those that began without it. `isFirst` says that no key frame has come whole before.
    */
-  onLateKeyFrame(sinks: readonly Sink[]): void {
+  keepLateKey(
+    key: RtpPacket,
+    sequence: ExtendedSequence,
+    lead: readonly RtpPacket[],
+    isFirst: boolean,
+  ): void {
+    const { history, source } = this;
+    if (isMuted(source.stream) || (sequence <= history.keySequence && !isFirst)) return;
+    if (!source.isCached) return;
     this.abandonReplays();
-    if (this.history.isEmpty) return;
-    for (const sink of sinks) if (sink.current !== this.source) this.begin(sink, false);
+    history.startAt(key, sequence, lead);
+    this.keepRecent(sequence);
+    if (history.isEmpty) return;
+    for (const sink of source.sinks) {
+      if ((isFirst && lead.length > 0) || sink.firstSequence > sequence) source.interrupt(sink);
+      if (sink.current !== source) this.begin(sink, false);
+    }
+    source.stream.keyFrames.onKeyFrame();
   }
 
   /** Forgets the history, because later packets do not follow from it or it must not be shown. */
@@ -96,7 +161,24 @@ export class LateStart<Sink extends ReplaySink> {
     this.timer.cancel();
   }
 
+  private get mostBytes(): number {
+    const { lastKeyAt, stream } = this.source;
+    const { isAgreed, manner } = stream.keyFrames;
+    const isBelieved = manner === 'untried' && this.timeline.now - lastKeyAt > ANSWERING.afterMs;
+    return isAgreed && (manner === 'prompt' || isBelieved) && this.replays.size === 0
+      ? ANSWERING.bytes
+      : MOST_BYTES;
+  }
+
+  /** Adds the source's cached packets to the history, from this number on. */
+  private keepRecent(from: ExtendedSequence): void {
+    const { history, source } = this;
+    for (let sequence = from, { highest } = source; sequence <= highest; sequence++)
+      if (source.find(sequence, media)) history.add(media.packet, sequence, media.picture);
+  }
+
   private abandonReplays(): void {
+    this.attempts.clear();
     if (this.replays.size === 0) return;
     const sinks = [...this.replays.keys()];
     this.replays.clear();
@@ -108,17 +190,16 @@ export class LateStart<Sink extends ReplaySink> {
       this.abandonReplays();
       return;
     }
-    const { format, session } = this.source.stream;
-    const canBeAsked = format.feedback.includes('nack pli') || format.feedback.includes('ccm fir');
-    const patience = canBeAsked ? ANSWER_MS[this.answers ? 'proven' : 'unproven'] : 0;
+    const { isAgreed, manner } = this.source.stream.keyFrames;
+    const patience = isAgreed ? ANSWER_MS[manner === 'prompt' ? 'prompt' : 'other'] : 0;
     for (const [sink, replay] of this.replays) {
-      if (sink.pacerDelay < MAX_PACER_DELAY_MS) replay.advance(TICK_MS);
+      replay.advance(TICK_MS);
       this.send(sink, replay);
     }
     for (const [sink, since] of this.waitingSince) {
       if (sink.current === this.source) this.waitingSince.delete(sink);
       // A sink that still forwards another source has a moving picture, and can wait.
-      else if (!sink.current && session.timeline.now - since >= patience) this.begin(sink, true);
+      else if (!sink.current && this.timeline.now - since >= patience) this.begin(sink, true);
     }
     if (this.replays.size + this.waitingSince.size > 0) this.timer.after(TICK_MS);
   }
@@ -127,17 +208,21 @@ export class LateStart<Sink extends ReplaySink> {
     const replay = new Replay(this.history, paced);
     this.waitingSince.delete(sink);
     this.replays.set(sink, replay);
+    const retries = this.attempts.get(sink)?.retries ?? 0;
+    if (replay.rate) this.attempts.set(sink, { keySentAt: 0, sentAt: 0, retries, rate: replay.rate });
     this.source.stream.session.meter.count(REPLAYS);
-    if (paced) sink.onReplayStart();
     this.send(sink, replay);
     if (this.replays.size > 0 && !this.timer.armed) this.timer.after(TICK_MS);
   }
 
   private send(sink: Sink, replay: Replay): void {
+    const { now } = this.timeline;
+    const attempt = this.attempts.get(sink);
+    if (attempt) attempt.sentAt = now;
+    if (attempt && replay.isInKeyFrame) attempt.keySentAt = now;
     while (this.replays.has(sink) && replay.mayContinue && sink.pacerDelay < MAX_PACER_DELAY_MS) {
-      if (replay.next(media)) this.source.replayTo(sink, media, media.sequence === this.history.keySequence);
+      if (replay.next(media, now)) this.source.replayTo(sink, media);
       else this.replays.delete(sink);
     }
-    if (replay.isRetimed) sink.forgetSent();
   }
 }

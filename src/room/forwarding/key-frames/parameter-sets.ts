@@ -1,6 +1,7 @@
-import type { Format } from '../../../leg/description.ts';
+import type { KeptSets } from '../../../leg/continuity/received-history.ts';
+import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import { Memory, NOT_ECT } from '../../../wire/datagram.ts';
-import type { ExtendedSequence } from '../../../wire/numbers.ts';
+import { type ExtendedSequence, timestampDistance } from '../../../wire/numbers.ts';
 import { RtpPacket } from '../../../wire/rtp.ts';
 
 /** Larger sets are not kept, because each is sent in one packet. Real ones have tens of bytes. */
@@ -56,9 +57,11 @@ export class ParameterSets {
   private total = 0;
   /** The latest run of packets that held sets: the number that follows it, and the types in it. */
   private readonly run = { end: Number.NaN, types: new Set<number>() };
+  /** Whether the last key frame brought its own sets. */
+  private wereBrought = false;
 
-  constructor(format: Format) {
-    this.reset(format);
+  constructor(private readonly stream: ReceiveStream) {
+    this.reset();
   }
 
   get all(): Buffer[] {
@@ -66,7 +69,8 @@ export class ParameterSets {
   }
 
   /** Starts again, for a new codec or new sequence numbers. Sets that came in band survive the latter. */
-  reset({ codec, parameters }: Format): void {
+  reset(): void {
+    const { codec, parameters } = this.stream.format;
     const syntax = SYNTAXES.get(codec);
     this.insertions = [];
     if (syntax === this.syntax) return;
@@ -75,6 +79,15 @@ export class ParameterSets {
     for (const name of syntax?.parameters ?? [])
       for (const text of parameters[name]?.split(',') ?? [])
         this.keep(Buffer.from(text, 'base64'), undefined);
+    this.restore(this.stream.history.parameterSets);
+  }
+
+  /** Takes sets that came in band before a hold or a restart, or to another relay, in place of any from SDP. */
+  restore(kept: KeptSets | undefined): void {
+    if (kept?.codec !== this.stream.format.codec) return;
+    this.sets.clear();
+    for (const text of kept.units) this.keep(Buffer.from(text, 'base64'), undefined);
+    this.stream.history.setParameterSets(kept);
   }
 
   /** A packet's number among the stream's packets and the inserted ones. */
@@ -85,9 +98,13 @@ export class ParameterSets {
     return sequence + (insertions[index - 1]?.total ?? this.total);
   }
 
-  /** Takes a packet that holds a parameter set. */
-  note({ memory, payloadStart, payloadEnd, timestamp }: RtpPacket, sequence: ExtendedSequence): void {
+  /** Takes a packet that holds a parameter set. One that is late counts unless newer sets have come. */
+  note(packet: RtpPacket, sequence: ExtendedSequence, fresh: boolean): void {
+    const { memory, payloadStart, payloadEnd, timestamp } = packet;
     const { syntax } = this;
+    const isNewer = (other: { timestamp: number | undefined }): boolean =>
+      timestampDistance(other.timestamp ?? timestamp, timestamp) > 0;
+    if (!fresh && [...this.sets.values()].some(isNewer)) return;
     if (sequence !== this.run.end) this.run.types.clear();
     this.run.end = sequence + 1;
     const payload = memory.bytes.subarray(payloadStart, payloadEnd);
@@ -98,22 +115,43 @@ export class ParameterSets {
         if (next <= payload.length) this.keep(payload.subarray(at + 2, next), timestamp);
         at = next;
       }
+    const units = this.all.map((unit) => unit.toString('base64'));
+    this.stream.history.setParameterSets({ codec: this.stream.format.codec, units });
   }
 
   /**
-   * Returns the packets to put before `idr`, the newest packet, which starts a key frame's first slice. There
-   * are none if the frame brought all its sets, or if some are unknown.
+   * Returns the packets to put before `idr`, which starts a key frame's first slice. There are none if the
+   * frame brought all its sets, or if some are unknown.
    */
-  insertBefore(idr: RtpPacket, sequence: ExtendedSequence): RtpPacket[] {
+  missingBefore(idr: RtpPacket, sequence: ExtendedSequence): RtpPacket[] {
     const known = (this.syntax?.types ?? []).map((type) => this.sets.get(type));
-    // Some cameras give the sets a timestamp of their own, just before the picture's.
-    if (sequence === this.run.end && this.run.types.size === known.length) return [];
-    if (known.includes(undefined) || known.every((each) => each?.timestamp === idr.timestamp)) return [];
-    const packets = known.flatMap((each) => each?.units ?? []).map((unit) => withPayload(idr, unit));
+    if (known.includes(undefined)) return [];
+    this.wereBrought =
+      // Some cameras give the sets a timestamp of their own, just before the picture's.
+      (sequence === this.run.end && this.run.types.size === known.length) ||
+      known.every((each) => each?.timestamp === idr.timestamp) ||
+      // Sets that are being repaired may differ from the kept ones, which would override them.
+      (this.wereBrought && this.awaitsRepair(sequence - known.length, sequence));
+    if (this.wereBrought) return [];
+    return known.flatMap((each) => each?.units ?? []).map((unit) => withPayload(idr, unit));
+  }
+
+  /** As `missingBefore`, for the stream's newest packet. The sets are given numbers in the stream. */
+  insertBefore(idr: RtpPacket, sequence: ExtendedSequence): RtpPacket[] {
+    const packets = this.missingBefore(idr, sequence);
+    if (packets.length === 0) return packets;
     if (this.insertions.length === 0) this.insertions.push({ sequence: 0, total: this.total });
     this.total += packets.length;
     this.insertions = [...this.insertions.slice(-MAX_INSERTIONS), { sequence, total: this.total }];
     return packets;
+  }
+
+  private awaitsRepair(from: ExtendedSequence, to: ExtendedSequence): boolean {
+    const { format, reception, recovery } = this.stream;
+    for (let sequence = from; sequence < to; sequence++)
+      if (!reception.has(sequence) && !recovery?.wasRepaired(sequence))
+        return format.feedback.includes('nack');
+    return false;
   }
 
   private keep(unit: Buffer, timestamp: number | undefined): void {

@@ -1,73 +1,91 @@
-import { timestampDistance } from '../../../wire/numbers.ts';
-import type { ParsedPacket } from '../parsed-packet.ts';
-import type { Cursor, KeyFrameHistory } from './history.ts';
+import { type ExtendedSequence, timestampDistance } from '../../../wire/numbers.ts';
+import type { RtpPacket } from '../../../wire/rtp.ts';
+import type { ParsedPacket, ReplayRecord } from '../parsed-packet.ts';
+import { CatchUpRate } from './catch-up-rate.ts';
+import type { KeyFrameHistory } from './history.ts';
+import { FRAME_STEP, Retiming } from './retiming.ts';
 
-/** A history of more than this many RTP ticks, half a second, is given new timestamps. */
-const MAX_UNCHANGED_SPAN = 45_000;
-/** Such frames are at least this many ticks apart. */
-const FRAME_STEP = 90;
-/** The history is spread over this many ms, beside the live packets that join it meanwhile. */
-const CATCH_UP_MS = 1000;
-/** A short history goes at this many bytes per ms, 2 Mbit/s, and so takes less time. */
-const LEAST_RATE = 250;
+const TICKS_PER_MS = 90;
+/** A frame that is still to come may have been sampled up to this many ms before now. */
+const IN_TRANSIT_MS = 200;
 
 /**
  * One receiver's way through a key-frame history. Old frames are stamped as if they were sampled just now, so
  * that the receiver decodes them as they come and does not take their age for the path's delay.
  */
-export class Replay {
-  readonly isRetimed: boolean;
-  private readonly cursor: Cursor = { block: 0, at: 0 };
-  private readonly timestamps = new Map<number, number>();
-  private readonly backlog: number;
-  private highest = Number.NEGATIVE_INFINITY;
+export class Replay implements ReplayRecord {
+  readonly keySequence: ExtendedSequence;
+  readonly retiming: Retiming | undefined;
+  readonly rate: CatchUpRate | undefined;
+  /** The number of the next packet to send. */
+  private cursor: ExtendedSequence;
+  private readonly lead: readonly RtpPacket[];
+  /** The size of the history when it was last looked at. */
+  private bytes: number;
   private frames = 0;
   private latestTimestamp: number;
-  private sent = 0;
-  /** The share of the backlog that may have been sent by now, in bytes. */
-  private allowance: number;
 
-  /** A replay that is not `paced` is sent at once. */
+  /** A replay that is not `paced` is sent at once, with its own timestamps. */
   constructor(
     private readonly history: KeyFrameHistory,
     paced: boolean,
   ) {
-    this.isRetimed = timestampDistance(history.latestTimestamp, history.keyTimestamp) > MAX_UNCHANGED_SPAN;
-    this.backlog = history.bytes;
+    this.keySequence = history.keySequence;
+    this.lead = history.lead;
+    this.cursor = history.keySequence - history.lead.length;
+    this.retiming = paced ? new Retiming(history.keyTimestamp) : undefined;
+    this.rate = paced ? new CatchUpRate(history.bytes) : undefined;
+    this.bytes = history.bytes;
     this.latestTimestamp = history.keyTimestamp - 1;
-    this.allowance = paced ? 0 : Number.POSITIVE_INFINITY;
   }
 
   get mayContinue(): boolean {
-    return this.sent <= this.allowance + this.history.bytes - this.backlog;
+    return !this.rate || this.rate.budget >= 0;
+  }
+
+  get isInKeyFrame(): boolean {
+    return this.frames <= 1;
   }
 
   advance(ms: number): void {
-    this.allowance += ms * Math.max(this.backlog / CATCH_UP_MS, LEAST_RATE);
+    this.rate?.advance(ms, this.history.bytes - this.bytes, this.isInKeyFrame);
+    this.bytes = this.history.bytes;
   }
 
-  /**
-   * Fills `media` with the next packet, apart from its video header and time. Returns false once it is live.
-   */
-  next(media: ParsedPacket): boolean {
-    const { history, timestamps } = this;
-    if (!history.read(this.cursor, media)) return false;
-    const { packet, sequence } = media;
-    this.sent += packet.end - packet.start;
-    media.fresh = sequence > this.highest;
-    this.highest = Math.max(this.highest, sequence);
-    media.newFrame =
-      packet.payloadLength > 0 && timestampDistance(packet.timestamp, this.latestTimestamp) > 0;
-    if (media.newFrame) {
-      this.latestTimestamp = packet.timestamp;
-      this.frames++;
-    }
-    if (!this.isRetimed || packet.payloadLength === 0) return true;
-    // The newest frame keeps its own timestamp, so the live packets follow on from it.
-    const ahead = FRAME_STEP * (history.frames - this.frames) + (media.newFrame ? 0 : 1);
-    const timestamp = timestamps.get(packet.timestamp) ?? (history.latestTimestamp - ahead) >>> 0;
-    timestamps.set(packet.timestamp, timestamp);
-    packet.timestamp = timestamp;
+  /** Fills `media` with the next packet, apart from its video header and time. Returns false once it is live. */
+  next(media: ParsedPacket, now: number): boolean {
+    const { history } = this;
+    while (!this.findLead(this.cursor, media) && !history.find(this.cursor, media))
+      if (this.cursor++ > history.lastSequence) return false;
+    media.sequence = this.cursor++;
+    media.fresh = true;
+    media.newFrame = this.noteFrame(media.packet, now);
+    media.replay = this;
+    if (this.rate) this.rate.budget -= media.packet.end - media.packet.start;
+    return true;
+  }
+
+  /** Whether a packet that has just arrived fills a gap that the replay has passed, and so is to be sent now. */
+  admits({ packet, sequence }: ParsedPacket): boolean {
+    if (sequence >= this.cursor) return false;
+    this.noteFrame(packet, packet.arrival);
+    return true;
+  }
+
+  findLead(sequence: ExtendedSequence, media: ParsedPacket): boolean {
+    const packet = sequence < this.keySequence && this.lead[sequence - this.keySequence + this.lead.length];
+    return packet ? media.packet.read(packet) : false;
+  }
+
+  /** Returns whether the packet is the first of a frame later than all before it. */
+  private noteFrame({ payloadLength, timestamp }: RtpPacket, now: number): boolean {
+    if (payloadLength === 0 || timestampDistance(timestamp, this.latestTimestamp) <= 0) return false;
+    const { history } = this;
+    this.latestTimestamp = timestamp;
+    // A source that has gone still has a clock that runs on, and its next frame will follow from that.
+    const still = Math.round(TICKS_PER_MS * Math.max(0, now - history.latestAt - IN_TRANSIT_MS));
+    const framesLeft = history.frames - ++this.frames;
+    this.retiming?.add(timestamp, history.latestTimestamp + still - FRAME_STEP * framesLeft);
     return true;
   }
 }
