@@ -69,7 +69,7 @@ export class LegWriter {
     const streams = [...this.streams];
     // The streams wait together, which keeps them interleaved. To choose a track for one that has none, it
     // must be known which of the others go on.
-    const waitingSince = streams.map((stream) => (this.fileOf(stream) ? stream.gapSince : 0));
+    const waitingSince = streams.map((stream) => (this.fileOf(stream) ? stream.waitingSince : 0));
     const time = Math.max(now - HOLD.most, Math.min(now, ...waitingSince) - HOLD.least);
     for (const frame of mergeByTime(streams.map((stream) => stream.release(time))))
       this.fileFor(frame)?.add(frame);

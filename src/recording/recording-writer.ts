@@ -68,7 +68,7 @@ export class RecordingWriter {
       if (stream) this.streams.set(info.id, stream);
     }
     for (const packet of packetsOf(batch)) this.streams.get(packet.stream)?.add(packet);
-    for (const report of batch.reports) this.streams.get(report.stream)?.clock.noteReport(report);
+    for (const report of batch.reports) this.streams.get(report.stream)?.noteReport(report);
     for (const stream of batch.endedStreams.map((id) => this.streams.get(id)))
       if (stream) stream.ended = true;
     for (const leg of batch.endedGroups.map((group) => this.legs.get(group))) if (leg) leg.ended = true;

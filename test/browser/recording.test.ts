@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { eventually, SMALL, useBrowser } from '../support/browser.ts';
-import { download, loudness, pictures, probe } from '../support/recordings.ts';
+import { download, ffmpeg, loudness, pictures, probe } from '../support/recordings.ts';
 import { scratchFolder } from '../support/restarts.ts';
 import { startServer } from '../support/server.ts';
 
@@ -54,6 +54,28 @@ test("Chromium's VP8, VP9 and AV1 play from their files in ffmpeg and in Chromiu
       videoWidth: 160,
       decoded: true,
     });
+  }
+});
+
+test('VP9 with spatial layers decodes to its largest pictures alone, in both decoders of ffmpeg', async () => {
+  const weir = await startServer({ args: [`--recordings=${scratchFolder()}`] });
+  const room = await weir.createRoom({ mode: 'sfu' });
+  const { id } = await weir.post('/v1/recordings', { room });
+  const video = { width: 640, height: 360, fps: 10 };
+  await browser.join(weir, room, {
+    video,
+    options: { video: { codec: 'vp9', scalabilityMode: 'L2T3_KEY' } },
+  });
+  const isLongEnough = ({ files }) => files[0]?.duration > 2;
+  await eventually('a file', () => weir.get(`/v1/recordings/${id}`), isLongEnough);
+  const path = await download(weir, (await weir.post(`/v1/recordings/${id}/stop`)).files[0]);
+  for (const decoder of ['vp9', 'libvpx-vp9']) {
+    const frames = ffmpeg(
+      `-c:v ${decoder} -i ${path} -fps_mode passthrough -enc_time_base 1:1000 -autoscale 0 -f framecrc -`,
+    );
+    const sizes = [...String(frames).matchAll(/(\d+), 0x/g)].map(([, bytes]) => Number(bytes));
+    expect(sizes).toHaveLength(probe(path).video.length);
+    expect(sizes.at(-1)).toBe(1.5 * video.width * video.height);
   }
 });
 

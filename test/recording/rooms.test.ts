@@ -208,6 +208,23 @@ test('video that cannot be read is reported while it runs, and sound that starts
   expect(await recording.stop()).toMatchObject([{ leg: 'alice' }]);
 });
 
+test.each([
+  ['timestamps that stand still in a pause', 0, 'sound 2000,silence 1000,sound 2000'],
+  ['packets that the network holds back', 50, 'sound 5000'],
+])('sound keeps its place after %s', async (_, backlog, expected) => {
+  const room = new SimRoom();
+  const alice = room.join('alice', pcmu());
+  const recording = record(room);
+  const talk = (first, count, interval = 20) =>
+    alice.stream({ sequence: first, timestamp: 160 * first, count, interval, payload: TONE });
+  talk(0, 100);
+  room.run(3000);
+  if (backlog > 0) talk(100, backlog, 0.1);
+  talk(100 + backlog, 100);
+  room.run(2100);
+  expect(stretches((await recording.stop())[0].path).join()).toBe(expected);
+});
+
 test('gaps in Opus decode as silence of the same length', async () => {
   const room = new SimRoom();
   const alice = room.join('alice', opus());

@@ -4,7 +4,7 @@ import type { Depacketiser } from './depacketiser.ts';
 import { h264Depacketiser } from './h264.ts';
 import { h265Depacketiser } from './h265.ts';
 import { depacketiseVp8 } from './vp8.ts';
-import { depacketiseVp9 } from './vp9.ts';
+import { vp9Depacketiser } from './vp9.ts';
 
 /** Undefined for a format that cannot be recorded. */
 export function videoDepacketiserFor(
@@ -15,7 +15,7 @@ export function videoDepacketiserFor(
     case 'vp8':
       return depacketiseVp8;
     case 'vp9':
-      return depacketiseVp9;
+      return vp9Depacketiser();
     case 'av1':
       return depacketiseAv1;
     case 'h264':

@@ -1,7 +1,8 @@
-import type { RecordedPacket, StreamInfo } from '../../room/recording/batch.ts';
+import type { ClockReport, RecordedPacket, StreamInfo } from '../../room/recording/batch.ts';
 import type { AudioCodec } from '../payload/audio.ts';
 import type { Depacketiser, Frame } from '../payload/depacketiser.ts';
 import { ReorderBuffer } from './reorder-buffer.ts';
+import { Resumption } from './resumption.ts';
 import { StreamClock, type WallOffsets } from './stream-clock.ts';
 
 /** A sender has this many ms to answer a key-frame request before it is asked again. */
@@ -24,7 +25,6 @@ type Packet = RecordedPacket & { mediaTime: number };
 
 /** Turns one stream's packets into timed frames. After a loss it drops video until the next key frame. */
 export class RecordedStream {
-  readonly clock: StreamClock;
   /** When its latest media arrived. */
   lastArrival = Number.NEGATIVE_INFINITY;
   /** The width times the height of its latest key frame. */
@@ -35,6 +35,8 @@ export class RecordedStream {
   droppedFrames = 0;
   /** When the first of the frames arrived that were dropped since the last one that could be used. */
   droppingSince = Number.POSITIVE_INFINITY;
+  private readonly clock: StreamClock;
+  private readonly resumption: Resumption;
   private readonly buffer = new ReorderBuffer<Packet>();
   private frame: Packet[] = [];
   private sequence = Number.NaN;
@@ -55,29 +57,32 @@ export class RecordedStream {
     now: number,
   ) {
     this.clock = new StreamClock(info.format.clockRate, wallOffsets);
+    this.resumption = new Resumption(this.clock);
     this.askedAt = now;
   }
 
-  /** When it began to wait for a packet that is still missing; infinity if none is. */
-  get gapSince(): number {
-    return this.buffer.gapSince;
+  /** When the first packet arrived that has to wait for later ones; infinity if none has to. */
+  get waitingSince(): number {
+    return Math.min(this.buffer.gapSince, this.resumption.since);
   }
 
   get isDrained(): boolean {
-    return this.ended && !this.buffer.first;
+    return this.ended && !this.buffer.first && !Number.isFinite(this.resumption.since);
   }
 
   add(packet: RecordedPacket): void {
-    const { sequence, timestamp, arrival, payload } = packet;
-    const isMedia = payload.length > 0;
-    const mediaTime = isMedia ? this.clock.note(timestamp, arrival, sequence > this.buffer.highest) : 0;
-    if (isMedia) this.lastArrival = arrival;
-    this.buffer.add({ ...packet, mediaTime });
+    if (!this.audio || !this.resumption.keeps(packet, this.lastArrival)) this.place(packet);
+  }
+
+  /** A report is of no use while it is not known whether the timestamps have stood still. */
+  noteReport(report: ClockReport): void {
+    if (!Number.isFinite(this.resumption.since)) this.clock.noteReport(report);
   }
 
   /** Returns the frames whose packets arrived by `time`, in decoding order. What is still missing is lost. */
   release(time: number): TimedFrame[] {
     const frames: TimedFrame[] = [];
+    for (const packet of this.resumption.settle(time)) this.place(packet);
     for (const packet of this.buffer.release(time)) {
       const [first] = this.frame;
       const followsLoss = packet.sequence !== this.sequence + 1;
@@ -106,6 +111,14 @@ export class RecordedStream {
     this.wantsKeyFrame = false;
     this.askedAt = now;
     return true;
+  }
+
+  private place(packet: RecordedPacket): void {
+    const { sequence, timestamp, arrival, payload } = packet;
+    const isMedia = payload.length > 0;
+    const mediaTime = isMedia ? this.clock.note(timestamp, arrival, sequence > this.buffer.highest) : 0;
+    if (isMedia) this.lastArrival = arrival;
+    this.buffer.add({ ...packet, mediaTime });
   }
 
   /** `isWhole` says that no packet was lost after the last one. Otherwise only the marker bit can tell. */

@@ -53,6 +53,16 @@ export class StreamClock {
     return mediaTime;
   }
 
+  /** How many ms later than usual a packet has arrived. */
+  lagOf(timestamp: number, arrival: number): number {
+    return this.last ? arrival - this.transit - this.mediaTimeOf(timestamp) : 0;
+  }
+
+  /** Adds a time in which the timestamps stood still. */
+  skip(duration: number): void {
+    if (this.last) this.last.mediaTime += duration;
+  }
+
   noteReport({ cname, wall, timestamp }: ClockReport): void {
     if (this.last) this.report = { cname, wallOrigin: wall - this.mediaTimeOf(timestamp) };
   }

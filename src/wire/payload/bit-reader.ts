@@ -1,7 +1,8 @@
 /** Reads bit fields, most significant bit first. Past the end it reads ones, and sets `overrun`. */
 export class BitReader {
   overrun = false;
-  private position = 0;
+  /** How many bits have been read. */
+  position = 0;
 
   constructor(private readonly bytes: Uint8Array) {}
 
