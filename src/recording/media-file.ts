@@ -8,6 +8,11 @@ import { MAX_SKEW } from './stream/stream-clock.ts';
 const MAX_AUDIO_GAP = 8;
 /** Audio is dropped if the track is already this many ms past its time. */
 const MAX_AUDIO_OVERLAP = 15;
+/**
+ * A file states its highest frame rate, up to this. Without one, ffmpeg converts video that begins late to
+ * 1,000 frames a second, and with a lower one it drops frames.
+ */
+const MAX_FRAME_RATE = 60;
 
 /** A file that has been created for a recording. */
 export interface FileOutput extends Output {
@@ -104,7 +109,11 @@ export class MediaFile {
     this.audioEnd = time + duration;
   }
 
-  private addVideo({ time: sampledAt, data, header, isReordered }: TimedFrame): void {
+  private addVideo({ time: sampledAt, data, header, interval, isReordered }: TimedFrame): void {
+    if (interval > 0) {
+      const rate = Math.min(Math.ceil(1000 / interval - 0.1), MAX_FRAME_RATE);
+      this.muxer.frameRate = Math.max(this.muxer.frameRate ?? 1, rate);
+    }
     const time = Math.max(sampledAt - this.origin, isReordered ? 0 : this.videoTime + 1);
     this.videoTime = Math.max(this.videoTime, time);
     this.pending.push({ kind: 'video', time, order: this.videoTime, duration: 1, key: !!header, data });

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { loudness, probe } from '../support/recordings.ts';
+import { ffmpeg, loudness, probe } from '../support/recordings.ts';
 import { star } from '../support/sim-cascade.ts';
 import { line, opus, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
 import { camera, runs, simulcast, steps, vp8Rtx } from '../support/sim-video.ts';
@@ -40,6 +40,20 @@ describe.each(['translator', 'sfu', 'mixer'])('in a %s room', (mode) => {
     expect(gaps(video).at(-1)).toBeLessThan(80);
     expect(source.keyFrames).toBe(2);
     expect(alice.stats().streams[0].receivers).toBe(0);
+  });
+
+  test('a new offer or option costs the recording no frame', async () => {
+    const room = new SimRoom({ mode });
+    const alice = room.join('alice', vp8Rtx());
+    const recording = record(room);
+    const source = camera(alice, { deaf: true });
+    room.run(1000);
+    alice.renegotiate(vp8Rtx('fmtp:96 max-fr=25'));
+    room.run(1000);
+    alice.set({ preferredLayer: { spatial: 0 } });
+    room.run(1010);
+    const [file] = (await recording.stop()).filter(({ leg }) => leg);
+    expect(probe(file.path).video).toHaveLength(source.sent.size / 2);
   });
 
   test('a muted leg is silent in its file, and only the chosen legs are recorded', async () => {
@@ -178,6 +192,19 @@ test('a new SSRC goes on in the same file; a second source, a new codec and a re
     'pcm_mulaw 9',
   ]);
   expect(recording.skipped).toEqual([{ leg: 'alice', codec: 'g729', reason: 'unsupported-codec' }]);
+});
+
+test('a file whose picture begins late states its frame rate, and ffmpeg seeks to the sound before it', async () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', ['a=group:BUNDLE 0 1', pcmu('mid:0'), vp8('mid:1')]);
+  const recording = record(room);
+  alice.stream({ ssrc: 2 });
+  room.run(20_000);
+  camera(alice);
+  room.run(2000);
+  const [{ path }] = await recording.stop();
+  expect(probe(path).streams[0].r_frame_rate).toBe('25/1');
+  expect(ffmpeg(`-v quiet -ss 7 -i ${path} -map 0:a -f mulaw -`).length / 8000).toBeCloseTo(15, 1);
 });
 
 test('when the sound changes codec, the picture stays in the old file until its next key frame', async () => {

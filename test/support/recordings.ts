@@ -8,7 +8,8 @@ const BIG = { maxBuffer: 2 ** 28 };
 
 /** What ffprobe finds in a file, without decoding it. Times are in ms. */
 export function probe(path: string) {
-  const entries = 'format=duration:stream=codec_name,width,height:packet=codec_type,pts,duration,size,flags';
+  const entries =
+    'format=duration:stream=codec_name,width,height,r_frame_rate:packet=codec_type,pts,duration,size,flags';
   const args = ['-v', 'quiet', '-show_entries', entries, '-of', 'json=c=1', path];
   const { format, streams, packets } = JSON.parse(String(execFileSync(requirePeer('ffprobe'), args, BIG)));
   const of = (kind: string) =>

@@ -21,6 +21,7 @@ const ID = {
   TrackUID: 0x73c5,
   TrackType: 0x83,
   FlagLacing: 0x9c,
+  DefaultDuration: 0x23e383,
   Language: 0x22b59c,
   CodecID: 0x86,
   CodecPrivate: 0x63a2,

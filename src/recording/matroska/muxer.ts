@@ -44,6 +44,8 @@ export class Muxer {
   readonly tracks: Partial<Record<MediaKind, TrackHeader>> = {};
   /** In ms. */
   duration = 0;
+  /** The video's frames a second, once that is known. */
+  frameRate: number | undefined;
   private size = HEADER_BYTES;
   private readonly cues: { kind: MediaKind; time: number; position: number }[] = [];
 
@@ -70,15 +72,17 @@ export class Muxer {
   /** Appends the seek index, and states the file's size. */
   finish(): void {
     const segmentStart = this.fileStart(undefined).length;
-    const points = this.cues.map(({ kind, time, position }) =>
-      element('CuePoint', [
-        unsigned('CueTime', time),
+    const points = this.cues.map(({ kind, time, position }) => {
+      // ffmpeg seeks by the video track alone, and would skip the sound from before a camera was switched on.
+      const kinds = new Set<MediaKind>(this.tracks.video ? ['video', kind] : [kind]);
+      const positions = [...kinds].map((each) =>
         element('CueTrackPositions', [
-          unsigned('CueTrack', TRACK_NUMBER[kind]),
+          unsigned('CueTrack', TRACK_NUMBER[each]),
           unsigned('CueClusterPosition', position - segmentStart),
         ]),
-      ]),
-    );
+      );
+      return element('CuePoint', [unsigned('CueTime', time), ...positions]);
+    });
     const cuesAt = this.size - segmentStart;
     this.append(element('Cues', points));
     this.writeHeader({ cuesAt, size: this.size - segmentStart });
@@ -105,7 +109,9 @@ export class Muxer {
   private writeHeader(finished: { cuesAt: number; size: number } | undefined): void {
     const entries = (['video', 'audio'] as const).flatMap((kind) => {
       const track = this.tracks[kind];
-      return track ? [trackEntry(TRACK_NUMBER[kind], track)] : [];
+      return track
+        ? [trackEntry(TRACK_NUMBER[kind], track, kind === 'video' ? this.frameRate : undefined)]
+        : [];
     });
     const header = Buffer.concat([
       this.fileStart(finished?.size),
@@ -150,12 +156,13 @@ function seekHead(cuesAt: number): Buffer {
   return element('SeekHead', [seek]);
 }
 
-function trackEntry(number: number, track: TrackHeader): Buffer {
+function trackEntry(number: number, track: TrackHeader, frameRate: number | undefined): Buffer {
   return element('TrackEntry', [
     unsigned('TrackNumber', number),
     unsigned('TrackUID', number),
     unsigned('TrackType', number),
     unsigned('FlagLacing', 0),
+    ...(frameRate ? [unsigned('DefaultDuration', Math.round(1e9 / frameRate))] : []),
     text('Language', 'und'),
     text('CodecID', track.codecId),
     ...(track.codecPrivate ? [element('CodecPrivate', [track.codecPrivate])] : []),

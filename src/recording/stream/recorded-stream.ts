@@ -17,6 +17,8 @@ export interface TimedFrame extends Frame {
   /** When it was sampled, and when its first packet arrived, in ms since the epoch on Weir's clock. */
   time: number;
   arrival: number;
+  /** The ms between its timestamp and that of the latest frame before it. */
+  interval: number;
   /** Whether it is shown before a frame that was sent ahead of it, as a B-frame is. */
   isReordered: boolean;
 }
@@ -139,8 +141,16 @@ export class RecordedStream {
       const isReordered = !frame.header && mediaTime < this.latestMediaTime;
       // In an open group of pictures, these refer to frames from before the key frame.
       if (isReordered && mediaTime < this.entryTime) return;
+      const interval = Math.abs(mediaTime - this.latestMediaTime);
       if (!isReordered) this.latestMediaTime = mediaTime;
-      frames.push({ ...frame, stream: this, time: this.clock.timeOf(mediaTime), arrival, isReordered });
+      frames.push({
+        ...frame,
+        stream: this,
+        time: this.clock.timeOf(mediaTime),
+        arrival,
+        interval,
+        isReordered,
+      });
       if (frame.header) {
         this.keyFrameAt = arrival;
         this.pixels = 'width' in frame.header ? frame.header.width * frame.header.height : 0;

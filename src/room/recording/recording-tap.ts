@@ -62,7 +62,10 @@ export class RecordingTap implements StreamRecorder {
     if (arrival === 'stray' || arrival === 'duplicate') return;
     // A stream that began with DTMF or comfort noise has yet to show its codec.
     if (isAuxiliary(stream.format)) return;
-    if (arrival === 'restart' || stream.format !== this.format) this.copies.forEach(endRun);
+    if (arrival === 'restart' || (stream.format !== this.format && !readAlike(stream.format, this.format))) {
+      this.copies.forEach(endRun);
+      stream.keyFrames.request();
+    }
     this.format = stream.format;
     // DTMF and comfort noise are logged without their payload, so that they do not look like losses.
     const from = format === stream.format ? packet.payloadStart : packet.payloadEnd;
@@ -85,6 +88,18 @@ export class RecordingTap implements StreamRecorder {
       copy.recording.log.add(copy.id, packet, sequence, from);
     }
   }
+}
+
+/**
+ * Whether payloads of the two formats are depacketised alike. Any change to a leg renews its formats, and a
+ * new run of video has to wait for a key frame.
+ */
+function readAlike(one: Format, other: Format): boolean {
+  const terms = ({ codec, clockRate, channels, parameters }: Format): string => {
+    const sets = Object.entries(parameters).filter(([name]) => name.startsWith('sprop-'));
+    return JSON.stringify([codec, clockRate, channels, sets]);
+  };
+  return terms(one) === terms(other);
 }
 
 /** Tells the recording that the stream has ended. Any later packet starts it again under a new id. */
