@@ -67,6 +67,8 @@ export class RtpSession implements SessionState, StreamOwner {
   transportFeedback: TransportFeedbackSender | undefined;
   /** The payload type of RED, which bundled m-lines share (RFC 9143 §9.1.1); -1 for none. */
   redPayloadType = -1;
+  /** The payload type of its blocks. */
+  redPrimaryType = -1;
   readonly timeline: Timeline;
   readonly random: Random;
   readonly meter: Meter;
@@ -223,7 +225,9 @@ export class RtpSession implements SessionState, StreamOwner {
     });
     this.configureEcn();
     this.configureTransportFeedback();
-    this.redPayloadType = sections.find(({ red }) => red)?.red?.payloadType ?? -1;
+    const red = sections.find((section) => section.red)?.red;
+    this.redPayloadType = red?.payloadType ?? -1;
+    this.redPrimaryType = red?.primary ?? -1;
     if (!this.forwardsRtcp && this.sections.some(({ feedback }) => feedback))
       this.sendLog ??= this.openSendLog();
     for (const stream of this.streams()) {

@@ -64,6 +64,19 @@ describe('RED from a publisher', () => {
     expect(room.metric('weir_red_packets_total', 'in')).toBe(80);
   });
 
+  test('may be padding alone, which is no loss and is not replaced by a redundant block', () => {
+    const room = new SimRoom({ mode: 'sfu' });
+    const [alice, bob] = [room.join('alice', redOpus()), room.join('bob', opus())];
+    for (let count = 0; count < 10; count++) {
+      const fields = { ssrc: 1, payloadType: RED, timestamp: 960 * count };
+      alice.sendRtp({ ...fields, sequence: 2 * count, payload: redundant(count) });
+      alice.sendRtp({ ...fields, sequence: 2 * count + 1, payload: Buffer.alloc(0), padding: 200 });
+      room.run(20);
+    }
+    expect(bob.rtp.map(({ payload }) => numberOf(payload))).toEqual([0, 1, 2, 3, 4, 5, 6, 7, 8, 9]);
+    expect(alice.stats().streams).toMatchObject([{ lost: 0 }]);
+  });
+
   test('spares the mixer from concealing loss', () => {
     const concealed = (payloadType, payload) => {
       const room = new SimRoom({ mode: 'mixer' });

@@ -46,7 +46,7 @@ export class RtpDemuxer implements RtpTransportListener {
     // lost.
     session.transportFeedback?.note(packet);
     const isRed = packet.payloadType === session.redPayloadType;
-    if (isRed && !red.unwrap(packet)) return this.leg.drop(DROP['malformed-rtp']);
+    if (isRed && !red.unwrap(packet, session.redPrimaryType)) return this.leg.drop(DROP['malformed-rtp']);
     const latest = this.latestStream();
     const stream = latest ?? knownStream(session) ?? startStream(session);
     if (!stream) return false;

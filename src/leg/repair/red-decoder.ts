@@ -23,9 +23,15 @@ export class RedDecoder {
     arrival: 0,
   };
 
-  /** Returns false if the packet is malformed. */
-  unwrap(packet: RtpPacket): boolean {
+  /** Returns false if the packet is malformed. `primaryType` is the payload type that RED's blocks have. */
+  unwrap(packet: RtpPacket, primaryType: number): boolean {
     const { blocks } = this;
+    // Chromium probes the path with padding alone, under RED's payload type. Dropped, it would look like a loss.
+    if (packet.payloadLength === 0 && packet.end > packet.payloadEnd) {
+      blocks.count = 0;
+      packet.memory.view.setUint8(packet.start + 1, primaryType);
+      return packet.read(packet);
+    }
     if (!blocks.read(packet)) return false;
     const { memory, start, payloadStart } = packet;
     const primary = blocks.count - 1;
