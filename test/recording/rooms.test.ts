@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { toNtp } from '../../src/wire/ntp.ts';
 import { ffmpeg, loudness, probe } from '../support/recordings.ts';
 import { star } from '../support/sim-cascade.ts';
 import { line, opus, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
@@ -244,8 +245,16 @@ test.each([
   const recording = record(room);
   const talk = (first, count, interval = 20) =>
     alice.stream({ sequence: first, timestamp: 160 * first, count, interval, payload: TONE });
+  const report = (timestamp) => {
+    const info = { ntp: toNtp(room.network.now), timestamp, packets: 1, octets: 1 };
+    alice.sendRtcp({ type: 'sr', ssrc: 1, ...info, blocks: [] }, alice.cname(1));
+  };
   talk(0, 100);
-  room.run(3000);
+  room.run(1000);
+  report(8000);
+  room.run(1600);
+  report(backlog > 0 ? 20_800 : 16_000);
+  room.run(400);
   if (backlog > 0) talk(100, backlog, 0.1);
   talk(100 + backlog, 100);
   room.run(2100);

@@ -14,6 +14,8 @@ const MAX_CNAMES = 256;
 /** How far Weir's clock is ahead of each of a leg's wall clocks, in ms, by CNAME. */
 export type WallOffsets = Map<string, number>;
 
+type Report = { cname: string; wallOrigin: number };
+
 /**
  * Places a stream's RTP timestamps on Weir's clock, in two steps.
  *
@@ -30,7 +32,9 @@ export class StreamClock {
   private windowEnd = 0;
   private isInUse = false;
   /** The latest report, until it is applied, as the wall-clock time of media time 0. */
-  private report: { cname: string; wallOrigin: number } | undefined;
+  private report: Report | undefined;
+  /** A report that no packet has followed. One that was sent while the timestamps stood still is wrong. */
+  private unconfirmed: Report | undefined;
   private reportedOffset: number | undefined;
 
   constructor(
@@ -49,6 +53,8 @@ export class StreamClock {
     if (Math.abs(arrival - this.transit - mediaTime) > MAX_SKEW) mediaTime = arrival - this.transit;
     if (!isNewest) return mediaTime;
     this.last = { timestamp, mediaTime };
+    this.report = this.unconfirmed ?? this.report;
+    this.unconfirmed = undefined;
     this.noteTransit(arrival - mediaTime, arrival);
     return mediaTime;
   }
@@ -61,10 +67,11 @@ export class StreamClock {
   /** Adds a time in which the timestamps stood still. */
   skip(duration: number): void {
     if (this.last) this.last.mediaTime += duration;
+    this.unconfirmed = undefined;
   }
 
   noteReport({ cname, wall, timestamp }: ClockReport): void {
-    if (this.last) this.report = { cname, wallOrigin: wall - this.mediaTimeOf(timestamp) };
+    if (this.last) this.unconfirmed = { cname, wallOrigin: wall - this.mediaTimeOf(timestamp) };
   }
 
   /** When a frame was sampled, in ms since the epoch on Weir's clock. */
