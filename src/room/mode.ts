@@ -3,16 +3,18 @@ import type { Meter } from '../base/meter.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { Format } from '../leg/description.ts';
 import type { Leg } from '../leg/leg.ts';
-import type { ReceiveStream } from '../leg/receive/receive-stream.ts';
-import type { SessionListener } from '../leg/rtp-session.ts';
-import type { LegState } from '../leg/state.ts';
+import type { Member, ReceiveStream } from '../leg/receive/receive-stream.ts';
+import type { RtpSession, SessionListener } from '../leg/rtp-session.ts';
+import type { LeaveReason, LegState, SessionState } from '../leg/state.ts';
 import type { Ssrc } from '../wire/numbers.ts';
+import type { RtcpPacket } from '../wire/rtcp/packets.ts';
 import type { RtpPacket } from '../wire/rtp.ts';
 import type { MediaSettings, RoomDescription } from './description.ts';
 import type { LegEvent } from './events.ts';
 import type { PauseGate } from './pause/gate.ts';
 import type { StreamPause } from './pause/stream-pause.ts';
 import type { RouteStats, StreamStats, UnroutedStats } from './stats.ts';
+import type { SsrcNames } from './translator/ssrc-names.ts';
 
 /** The part of a stream's statistics that depends on the room's mode. */
 export type StreamUse = Pick<StreamStats, 'state' | 'receivers' | 'playout'>;
@@ -22,6 +24,11 @@ export interface CascadeHooks {
   /** Whether the leg is a remote leg, which represents a leg of another relay. */
   isRemote(leg: LegState): boolean;
   speakerElected(leg: LegState): void;
+  /** Has the other relays open a remote leg for a leg, even if it sends no stream. */
+  announce(leg: LegState): void;
+  /** These two tell the other relays of the senders that have no stream to tell by, as on hold. */
+  shareSenderRtcp(session: RtpSession, packets: readonly RtcpPacket[]): void;
+  memberLeft(member: Member, reason: LeaveReason, text?: Buffer): void;
 }
 
 /** The parts of a room that its mode uses. */
@@ -66,6 +73,8 @@ export interface Mode extends SessionListener {
    * Gives `listener` the room's mixed audio, until the returned function is called. Only a mixer has this.
    */
   tapMix?(listener: MixListener): () => void;
+  /** Returns the SSRCs by which a session knows the other legs' members. Only a translator has this. */
+  namesIn?(session: SessionState): SsrcNames | undefined;
   /** Called after every leg has closed. */
   close(): void;
 }

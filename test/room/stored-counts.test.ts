@@ -53,24 +53,27 @@ describe.each([5, 300])('with a store that takes %i ms, a crash just after a rep
     expect(after.lost).toBeLessThanOrEqual(source.sent / 7);
   });
 
-  test.each(['east'])('leaves the counts given in the name of a receiver on the %s relay', (where) => {
-    const listen = ({ network, [where]: relay }) => {
-      const bob = relay.clients.get('bob');
-      network.every(1000, () => bob.report(9, [{ media: 1, highestSequence: bob.rtp.at(-1).sequence }]));
-    };
-    const first = star('translator', { storing });
-    const alice = first.east.join('alice', MEDIA);
-    first[where].join('bob', pcmu());
-    const source = sendBadly(alice);
-    listen(first);
-    first.network.run(8000);
-    const before = untilTold(alice, 9);
-    const second = first.restarted(0);
-    const restored = second.east.clients.get('alice');
-    restored.stream({ sequence: source.sequence, ecn: ECT0 });
-    listen(second);
-    expectToGoOn(before, untilTold(restored, 9));
-  });
+  test.each(['east', 'west'])(
+    'leaves the counts given in the name of a receiver on the %s relay',
+    (where) => {
+      const listen = ({ network, [where]: relay }) => {
+        const bob = relay.clients.get('bob');
+        network.every(1000, () => bob.report(9, [{ media: 1, highestSequence: bob.rtp.at(-1).sequence }]));
+      };
+      const first = star('translator', { storing });
+      const alice = first.east.join('alice', MEDIA);
+      first[where].join('bob', pcmu());
+      const source = sendBadly(alice);
+      listen(first);
+      first.network.run(8000);
+      const before = untilTold(alice, 9);
+      const second = first.restarted(0);
+      const restored = second.east.clients.get('alice');
+      restored.stream({ sequence: source.sequence, ecn: ECT0 });
+      listen(second);
+      expectToGoOn(before, untilTold(restored, 9));
+    },
+  );
 });
 
 test('the time that a report waits for the store is in its DLSR', () => {

@@ -1,9 +1,11 @@
 import type { Timer } from '../../base/timeline.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { Leg, LegContext } from '../../leg/leg.ts';
-import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
-import type { LegState } from '../../leg/state.ts';
+import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { RtpSession } from '../../leg/rtp-session.ts';
+import type { LeaveReason, LegState } from '../../leg/state.ts';
 import type { TransportSet } from '../../transport/transport.ts';
+import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
 import type { DataRelay } from '../data/relay.ts';
 import type { CascadeHooks } from '../mode.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
@@ -12,11 +14,11 @@ import { ExportedStream } from './exported-stream.ts';
 import { type FlowId, FlowIds, PRIMARY } from './flow-ids.ts';
 import { type LocalRelay, RemoteRelay } from './remote-relay.ts';
 import type { ActiveSpeaker } from './signals.ts';
+import type { TrunkRtcpContext } from './trunk-rtcp.ts';
 
 const TICK_MS = 1000;
 
-export interface CascadeContext extends LegContext {
-  readonly legs: ReadonlyMap<string, Leg>;
+export interface CascadeContext extends LegContext, TrunkRtcpContext {
   readonly channelListener: DataRelay;
   putRemoteLeg(description: LegDescription, transports: TransportSet): Leg;
   closeLeg(id: string): void;
@@ -55,6 +57,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
     if (this.remotes.size === 0) this.ids = new FlowIds(end === 'primary' ? PRIMARY : relay);
     for (const [stream, pause] of this.pauses) if (!stream.tap) this.export(stream, pause, false);
     this.remotes.set(relay, remote);
+    for (const leg of this.room.legs.values()) if (this.isRemote(leg)) remote.announce(leg);
     for (const exported of this.exports.values()) remote.offer(exported, false);
     remote.trunk.signals.send(this.speaker);
     if (!this.timer.armed) this.timer.after(TICK_MS);
@@ -98,6 +101,25 @@ export class Cascade implements CascadeHooks, LocalRelay {
     source?.setPause(pause);
     if (stream.tap instanceof ExportedStream) stream.tap.setPause(pause);
     else if (pause) this.export(stream, pause, source?.offer.flowing ?? !stream.held);
+  }
+
+  announce(leg: LegState): void {
+    for (const remote of this.remotes.values()) remote.announce(leg);
+  }
+
+  shareSenderRtcp({ members, leg }: RtpSession, packets: readonly RtcpPacket[]): void {
+    if (this.remotes.size === 0) return;
+    for (const member of members) {
+      if (!isSenderWithoutFlow(member)) continue;
+      for (const remote of this.remotes.values())
+        if (remote.announce(leg)) remote.rtcp.sendDownstream(member, undefined, packets);
+    }
+  }
+
+  memberLeft(member: Member, reason: LeaveReason, text?: Buffer): void {
+    if (!isSenderWithoutFlow(member)) return;
+    for (const remote of this.remotes.values())
+      if (remote.knows(member.session.leg)) remote.rtcp.sendDeparture(member, reason, text);
   }
 
   speakerElected({ id }: LegState): void {
@@ -180,4 +202,9 @@ export class Cascade implements CascadeHooks, LocalRelay {
     for (const exported of this.exports.values()) exported.refresh();
     this.timer.after(TICK_MS);
   }
+}
+
+/** Whether a member has sent media and has no flow of its own: it is on hold, or is an RTX stream. */
+function isSenderWithoutFlow({ hasSent, stream }: Member): boolean {
+  return hasSent && !stream?.tap;
 }

@@ -10,10 +10,11 @@ import { SourceStream } from '../forwarding/source-stream.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
 import { isMuted } from '../subscription.ts';
 import type { FlowId } from './flow-ids.ts';
-import { byeTextOf, currentReport, senderRtcp } from './sender-rtcp.ts';
+import { byeTextOf, currentReport } from './sender-rtcp.ts';
 import type { FlowStatus } from './signals.ts';
 import type { Trunk } from './trunk.ts';
 import { TrunkRateLimit } from './trunk-rate-limit.ts';
+import type { TrunkRtcp } from './trunk-rtcp.ts';
 
 const cached = new RtpPacket();
 
@@ -29,12 +30,14 @@ class TrunkCopy {
   /** The last run whose first packet has been sent. */
   startedRun = 0;
   sequence: Sequence;
+  readonly trunk: Trunk;
 
   constructor(
-    readonly trunk: Trunk,
+    readonly rtcp: TrunkRtcp,
     flow: FlowId,
   ) {
-    this.sequence = trunk.lastSequence(flow);
+    this.trunk = rtcp.trunk;
+    this.sequence = this.trunk.lastSequence(flow);
   }
 }
 
@@ -72,10 +75,11 @@ export class ExportedStream implements StreamTap {
     return this.copies.filter(({ open }) => open).length;
   }
 
-  offer(trunk: Trunk, flowing: boolean): void {
+  offer(rtcp: TrunkRtcp, flowing: boolean): void {
+    const { trunk } = rtcp;
     const { flow, stream } = this;
     const { ssrc, rid, section, session, format } = stream;
-    this.copies = [...this.copies, new TrunkCopy(trunk, flow)];
+    this.copies = [...this.copies, new TrunkCopy(rtcp, flow)];
     trunk.signals.send({
       type: 'offer',
       flow,
@@ -151,23 +155,8 @@ export class ExportedStream implements StreamTap {
    * clock.
    */
   onRtcp(packets: readonly RtcpPacket[]): void {
-    const own = senderRtcp(this.stream, packets);
     this.byeText = byeTextOf(this.stream, packets);
-    for (const { trunk } of this.copies) trunk.sendRtcp('sender', this.flow, own);
-  }
-
-  /** Sends the sender what the receivers beyond a trunk have said, already in its own numbering. */
-  sendToSender(packets: readonly RtcpPacket[]): void {
-    const { session } = this.stream;
-    for (const packet of packets) {
-      if (packet.type !== 'ccfb') continue;
-      for (const { media, beginSequence, packets: fates } of packet.blocks) {
-        const stream = this.stream.sibling(media);
-        if (stream?.tap?.receivers)
-          stream.arrivals?.noteRelayed(beginSequence, fates.length, session.timeline.now);
-      }
-    }
-    session.sendRtcp(packets);
+    for (const { rtcp } of this.copies) rtcp.sendDownstream(this.stream.member, this.flow, packets);
   }
 
   /** Acts on the other relay's own requests. */

@@ -21,7 +21,10 @@ const RELAYED: FeedbackToken[] = ['nack pli', 'ccm fir', 'ccm tmmbr', 'goog-remb
 export function describeRemoteLeg(leg: LegDescription, endsRtcp: boolean): LegDescription {
   const { id, kind, cname, options, sessions, sections } = leg;
   const { mute, gain, subscribe, maxReportsPerCompound } = options;
-  const sending = sections.slice(0, sections.map(({ receive }) => receive).lastIndexOf(true) + 1);
+  // A translator needs every m-line, as it forwards reports between sessions with the same kind of media.
+  const needed = endsRtcp
+    ? sections.slice(0, sections.findLastIndex(({ receive }) => receive) + 1)
+    : sections;
   return {
     id,
     kind,
@@ -36,7 +39,7 @@ export function describeRemoteLeg(leg: LegDescription, endsRtcp: boolean): LegDe
       ecn: endsRtcp || !ecn ? undefined : { ...ecn, send: false },
       subsession,
     })),
-    sections: sending.map((section) => ({
+    sections: needed.map((section) => ({
       ...section,
       send: false,
       localSource: undefined,

@@ -16,6 +16,7 @@ import { ImportedStream } from './imported-stream.ts';
 import { describeRemoteLeg, RemoteLegTransports } from './remote-leg.ts';
 import type { ActiveSpeaker, Offer, Signal } from './signals.ts';
 import { type Author, Trunk, type TrunkListener } from './trunk.ts';
+import { idOf, TrunkRtcp, type TrunkRtcpContext } from './trunk-rtcp.ts';
 
 /** The parts of this relay's cascade that a `RemoteRelay` uses. */
 export interface LocalRelay {
@@ -23,6 +24,7 @@ export interface LocalRelay {
   /** Returns undefined if one of this relay's own legs has the id. */
   putRemoteLeg(from: RemoteRelay, description: LegDescription, transports: TransportSet): Leg | undefined;
   closeRemoteLeg(leg: Leg): void;
+  announce(leg: LegState): void;
   onSpeaker(from: RemoteRelay, speaker: ActiveSpeaker): void;
 }
 
@@ -32,6 +34,7 @@ export interface LocalRelay {
  */
 export class RemoteRelay implements TrunkListener {
   readonly trunk: Trunk;
+  readonly rtcp: TrunkRtcp;
   readonly imports = new Map<FlowId, ImportedStream>();
   readonly remoteLegs = new Map<string, Leg>();
   /** The streams of each remote leg. */
@@ -41,12 +44,13 @@ export class RemoteRelay implements TrunkListener {
   private readonly dataChannels: TrunkChannels;
 
   constructor(
-    context: LegContext,
+    context: LegContext & TrunkRtcpContext,
     readonly description: TrunkDescription,
     private readonly local: LocalRelay,
     dataRelay: DataRelay,
   ) {
     this.trunk = new Trunk(context, description, this);
+    this.rtcp = new TrunkRtcp(context, this.trunk, this.remoteLegs);
     this.dataChannels = dataRelay.connectTrunk(description, (signal) => this.trunk.data.send(signal));
   }
 
@@ -55,12 +59,19 @@ export class RemoteRelay implements TrunkListener {
     return candidates.find((each) => each.session === session && each.offer.ssrc === ssrc);
   }
 
-  /** Offers a stream, and first announces its leg. A leg that sends no stream is never announced. */
-  offer(exported: ExportedStream, flowing: boolean): void {
-    const { leg } = exported.stream.session;
-    if (this.remoteLegs.get(leg.id) === leg) return;
+  /** Describes a leg to the other relay, once. Returns false if the leg came from there. */
+  announce(leg: LegState): boolean {
+    if (this.remoteLegs.get(leg.id) === leg) return false;
     if (!this.announced.has(leg)) this.describe(leg);
-    exported.offer(this.trunk, flowing);
+    return true;
+  }
+
+  knows(leg: LegState): boolean {
+    return this.announced.has(leg);
+  }
+
+  offer(exported: ExportedStream, flowing: boolean): void {
+    if (this.announce(exported.stream.leg)) exported.offer(this.rtcp, flowing);
   }
 
   legChanged(leg: Leg): void {
@@ -87,7 +98,7 @@ export class RemoteRelay implements TrunkListener {
       const retracted = this.imports.get(signal.flow);
       retracted?.end(signal);
       if (retracted) this.drop(retracted);
-    }
+    } else if ('session' in signal) this.rtcp.onSignal(signal);
   }
 
   onData(signal: DataSignal): void {
@@ -102,20 +113,21 @@ export class RemoteRelay implements TrunkListener {
     const exported = this.local.exports.get(flow);
     const packets = parseRtcp(datagram.memory.bytes.subarray(datagram.start, datagram.end))?.packets ?? [];
     if (author === 'relay') exported?.onFeedback(this.trunk, packets);
-    else exported?.sendToSender(packets);
+    else if (exported) this.rtcp.deliver(idOf(exported.stream.session), packets);
   }
 
   /** Ends the remote legs' streams without a BYE, because a new trunk is about to bring them back. */
   suspend(): void {
+    this.rtcp.mute();
     for (const leg of this.remoteLegs.values()) {
       for (const { members } of leg.sessions.values())
         for (const member of members) members.remove(member, 'timeout');
     }
-    this.trunk.mute();
   }
 
   close(): void {
     this.dataChannels.disconnect();
+    this.rtcp.close();
     this.trunk.close();
   }
 
@@ -133,7 +145,10 @@ export class RemoteRelay implements TrunkListener {
     const leg = this.local.putRemoteLeg(this, description, transports);
     if (!leg) return;
     this.remoteLegs.set(leg.id, leg);
+    this.rtcp.explainNames(leg);
     if (!this.sources.has(leg)) this.sources.set(leg, new Set());
+    // The primary relay passes a secondary's legs on to the others.
+    this.local.announce(leg);
   }
 
   private accept(offer: Offer): void {
@@ -156,48 +171,14 @@ export class RemoteRelay implements TrunkListener {
     this.sources.get(gone.session.leg)?.delete(gone);
   }
 
-  /**
-   * Sends the RTCP for a remote leg over the trunk. This relay's own requests go to the other relay, and the
-   * rest to the endpoint.
-   */
   private sendUpstream(id: string, sessionId: string, packets: RtcpPacket[]): void {
-    const leg = this.remoteLegs.get(id);
-    const flows = [...((leg && this.sources.get(leg)) ?? [])].filter(
-      ({ session }) => session.description.id === sessionId,
+    const session = this.remoteLegs.get(id)?.sessions.get(sessionId);
+    if (!session) return;
+    const flows = [...(this.sources.get(session.leg) ?? [])].filter((each) => each.session === session);
+    this.rtcp.sendUpstream(
+      session,
+      flows.map(({ offer }) => offer),
+      packets,
     );
-    const [first] = flows;
-    if (!first) return;
-    const { ssrc } = first.session;
-    const own = packets.filter((packet) => authorOf(packet) === ssrc);
-    const others = packets.filter((packet) => !own.includes(packet));
-    this.trunk.sendRtcp('receivers', first.offer.flow, others);
-    for (const { offer } of flows) {
-      this.trunk.sendRtcp(
-        'relay',
-        offer.flow,
-        own.flatMap((packet) => partAbout(offer.ssrc, packet)),
-      );
-    }
   }
-}
-
-function authorOf(packet: RtcpPacket): number | undefined {
-  if (packet.type === 'sdes') return packet.chunks[0]?.ssrc;
-  if (packet.type === 'bye') return packet.ssrcs[0];
-  return 'ssrc' in packet ? packet.ssrc : undefined;
-}
-
-/** Returns what a report or a feedback packet says about one stream, which may be nothing. */
-function partAbout(ssrc: number, packet: RtcpPacket): RtcpPacket[] {
-  if (packet.type !== 'rr') return requestedOf(packet) === ssrc ? [packet] : [];
-  const blocks = packet.blocks.filter(({ media }) => media === ssrc);
-  return blocks.length > 0 ? [{ ...packet, blocks }] : [];
-}
-
-/** Returns the SSRC of the stream that a feedback packet is about. */
-function requestedOf(packet: RtcpPacket): number | undefined {
-  if (packet.type === 'fir') return packet.entries[0]?.media;
-  if (packet.type === 'tmmbr') return packet.entries[0]?.ssrc;
-  if (packet.type === 'remb') return packet.streams[0];
-  return 'media' in packet ? packet.media : undefined;
 }

@@ -1,23 +1,35 @@
-import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
+import type { Member, ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtcpPacket, XrBlock } from '../../wire/rtcp/packets.ts';
 import { chunkFor } from '../sdes.ts';
+import type { RemoteReceivers } from './remote-receivers.ts';
 
-/** Picks from one of a session's datagrams what the stream's sender says for receivers on other relays. */
-export function senderRtcp(stream: ReceiveStream, packets: readonly RtcpPacket[]): RtcpPacket[] {
-  const { ssrc, session } = stream;
+/**
+ * Picks from one of a session's datagrams what a sender says for the receivers beyond a trunk. `receivers` is
+ * undefined where RTCP ends at Weir, and only the sender's clock and SDES are needed there.
+ */
+export function senderRtcp(
+  member: Member,
+  packets: readonly RtcpPacket[],
+  receivers: RemoteReceivers | undefined,
+): RtcpPacket[] {
+  const { ssrc, session } = member;
   return packets.flatMap((packet): RtcpPacket[] => {
     if (packet.type === 'opaque')
       return packet.body.length >= 4 && packet.body.readUInt32BE(0) === ssrc ? [packet] : [];
     if (!('ssrc' in packet) || packet.ssrc !== ssrc) return [];
-    if (packet.type === 'sr' || packet.type === 'rr') return [{ ...packet, blocks: [] }, sdesOf(stream)];
+    if (packet.type === 'sr' || packet.type === 'rr') return [{ ...packet, blocks: [] }, sdesOf(member)];
+    if (!receivers) return [];
     if (packet.type === 'xr') {
-      const blocks = session.forwardsRtcp ? packet.blocks.flatMap((block) => timing(stream, block)) : [];
+      const blocks = packet.blocks.flatMap((block) => timing(block, receivers));
       return blocks.length > 0 ? [{ ...packet, blocks }] : [];
     }
     if (packet.type !== 'tmmbn') return packet.type === 'app' ? [packet] : [];
     // A limit of zero answers a pause, which the sender's own relay handles, as it does its own limits.
     if (packet.entries.some(({ bitrate }) => bitrate === 0)) return [];
-    return [{ ...packet, entries: packet.entries.filter((entry) => entry.ssrc !== session.ssrc) }];
+    const entries = packet.entries
+      .filter((entry) => entry.ssrc !== session.ssrc)
+      .map((entry) => ({ ...entry, ssrc: receivers.toTheirs(entry.ssrc) }));
+    return [{ ...packet, entries }];
   });
 }
 
@@ -26,10 +38,10 @@ export function senderRtcp(stream: ReceiveStream, packets: readonly RtcpPacket[]
  */
 export function currentReport(stream: ReceiveStream): RtcpPacket[] {
   const { member, ssrc, session, format } = stream;
-  if (!member.clock.known) return member.cname === undefined ? [] : [sdesOf(stream)];
+  if (!member.clock.known) return member.cname === undefined ? [] : [sdesOf(member)];
   const { packets, octets } = member.senderReport?.info ?? stream;
   const time = member.clock.at(session.timeline.now, format.clockRate);
-  return [{ type: 'sr', ssrc, ...time, packets, octets, blocks: [] }, sdesOf(stream)];
+  return [{ type: 'sr', ssrc, ...time, packets, octets, blocks: [] }, sdesOf(member)];
 }
 
 /** Returns the reason for leaving, if the datagram has a BYE for the stream that gives one. */
@@ -39,16 +51,15 @@ export function byeTextOf({ ssrc }: ReceiveStream, packets: readonly RtcpPacket[
   return undefined;
 }
 
-function sdesOf({ member, ssrc }: ReceiveStream): RtcpPacket {
-  return { type: 'sdes', chunks: [chunkFor(member, ssrc)] };
+function sdesOf(member: Member): RtcpPacket {
+  return { type: 'sdes', chunks: [chunkFor(member, member.ssrc)] };
 }
 
-/**
- * Keeps a reference time, and the answers to those of receivers that this relay does not know
- * (RFC 3611 §4.4).
- */
-function timing({ session }: ReceiveStream, block: XrBlock): XrBlock[] {
+/** Keeps a reference time, and the answers to those of the receivers beyond the trunk (RFC 3611 §4.4). */
+function timing(block: XrBlock, receivers: RemoteReceivers): XrBlock[] {
   if (block.type !== 'dlrr') return block.type === 'rrtr' ? [block] : [];
-  const entries = block.entries.filter(({ receiver }) => !session.claims(receiver));
+  const entries = block.entries
+    .filter(({ receiver }) => receivers.answersFor(receiver))
+    .map((entry) => ({ ...entry, receiver: receivers.toTheirs(entry.receiver) }));
   return entries.length > 0 ? [{ ...block, entries }] : [];
 }

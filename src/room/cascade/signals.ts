@@ -2,6 +2,7 @@ import type { Totals } from '../../leg/continuity/cumulative-counts.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { LeaveReason } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
+import type { Identity } from '../translator/ssrc-names.ts';
 import type { FlowId } from './flow-ids.ts';
 
 /** Facts about a stream that the other relay needs even while it gets none of the stream's packets. */
@@ -56,6 +57,23 @@ export interface ActiveSpeaker {
   term: number;
 }
 
+/** Names an RTP session on any relay. */
+export interface SessionId {
+  leg: string;
+  session: string;
+}
+
+/** A translator's news of one session's members, where no flow can carry it. RTCP and `text` are in base64. */
+export type RtcpSignal = SessionId &
+  (
+    | /** Whom `ssrc` stands for in the RTCP that is sent to the session; nobody, without `identity`. */
+    { type: 'name'; ssrc: Ssrc; identity?: Identity }
+    | { type: 'to-endpoint'; rtcp: string }
+    /** If `repair` is set, the author is that RTX stream, which concerns only a relay that it has reached. */
+    | { type: 'from-endpoint'; rtcp: string; repair?: Ssrc }
+    | { type: 'departure'; ssrc: Ssrc; reason: LeaveReason; text?: string }
+  );
+
 /**
  * The control messages of a trunk. Relays of different versions exchange them during an upgrade, so a type
  * or field is never renamed, and an unknown one is ignored.
@@ -68,4 +86,5 @@ export type Signal =
   /** Asks for an offered stream's packets to start or stop. */
   | { type: 'wish'; flow: FlowId; wanted: boolean }
   | Retraction
+  | RtcpSignal
   | ActiveSpeaker;

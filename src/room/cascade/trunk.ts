@@ -60,7 +60,6 @@ export class Trunk implements RtpTransportListener {
   private readonly sent: Series;
   private readonly received: Series;
   private heardAt = Number.NEGATIVE_INFINITY;
-  private muted = false;
 
   /** Throws a `Refusal` if no port is free. */
   constructor(
@@ -140,7 +139,7 @@ export class Trunk implements RtpTransportListener {
   }
 
   sendRtcp(author: Author, flow: FlowId, packets: readonly RtcpPacket[]): void {
-    if (packets.length === 0 || this.muted) return;
+    if (packets.length === 0) return;
     const head = Buffer.alloc(4);
     head.writeInt32BE(flow);
     this.sendApp(author, Buffer.concat([head, writeRtcp(packets)]));
@@ -178,11 +177,6 @@ export class Trunk implements RtpTransportListener {
     this.signals.acknowledge();
     this.signals.resend();
     this.data.resend();
-  }
-
-  /** Stops sending RTCP, so that the BYEs of a trunk that is being replaced reach no sender. */
-  mute(): void {
-    this.muted = true;
   }
 
   close(): void {

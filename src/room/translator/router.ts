@@ -175,7 +175,7 @@ export class Router {
       for (const { translated } of fanOut.routes) {
         if (!translated.alias.invented) continue;
         translated.alias.ssrcMap.sayBye(translated.alias);
-        translated.alias.ssrcMap.rename(translated.alias);
+        translated.alias.ssrcMap.rename(translated.alias.ssrc);
         fanOut.requestSenderReport();
       }
     }

@@ -9,14 +9,8 @@ import type { RtpPacket } from '../../wire/rtp.ts';
 import type { ModeContext } from '../mode.ts';
 import { PauseSession } from '../pause/pause-session.ts';
 import { chunkFor, cnameFor } from '../sdes.ts';
-import { MAPPED } from './metrics.ts';
 import { EchoLog } from './rtcp/echo-log.ts';
-
-/**
- * How full a subsession's 256 SSRCs may be when a receiver is given one: for its reports, or for feedback
- * that must come under an SSRC of its own. The rest are kept for senders.
- */
-const MAX_MAPPED = { reports: 128, feedback: 224 };
+import { identityOf, type Name, type Purpose, SsrcNames } from './ssrc-names.ts';
 
 /** The SSRC by which one session knows a member of another. Usually it is the member's own. */
 export class Alias {
@@ -32,8 +26,12 @@ export class Alias {
   constructor(
     readonly member: Member,
     readonly ssrcMap: SsrcMap,
-    public ssrc: Ssrc,
+    readonly name: Name,
   ) {}
+
+  get ssrc(): Ssrc {
+    return this.name.ssrc;
+  }
 
   /** Whether Weir chose the SSRC. Putting a subsession's first byte on the member's own does not count. */
   get invented(): boolean {
@@ -65,14 +63,10 @@ export class Alias {
   }
 }
 
-/** Names a member in a way that outlives it, and restarts. */
-export function roleOf({ session, ssrc }: Member): string {
-  return `alias ${session.leg.id} ${session.description.id} ${ssrc}`;
-}
-
 /** The two-way map between the SSRCs that one session is sent and the other legs' members. */
 export class SsrcMap {
   readonly pauseSession: PauseSession;
+  readonly names: SsrcNames;
   /** The last `SendStream` opened here for each of the other legs' sections. */
   readonly latestSendStreams = new WeakMap<MediaSection, SendStream>();
   private readonly byMember = new Map<Member, Alias>();
@@ -83,10 +77,7 @@ export class SsrcMap {
     readonly session: RtpSession,
   ) {
     this.pauseSession = new PauseSession(session);
-  }
-
-  get aliases(): Iterable<Alias> {
-    return this.bySsrc.values();
+    this.names = new SsrcNames(session, room.cascade.isRemote(session.leg));
   }
 
   /** Returns the other leg's member that the endpoint knows by `ssrc`, if there is one. */
@@ -102,13 +93,14 @@ export class SsrcMap {
    * Returns the member's alias, and creates it if needed. It is undefined only if a subsession has no SSRC to
    * spare.
    */
-  alias(member: Member, purpose: keyof typeof MAX_MAPPED = 'reports'): Alias | undefined {
-    let alias = this.byMember.get(member);
-    if (alias) return alias;
-    const ssrc = this.claimFor(member, MAX_MAPPED[purpose]);
-    if (ssrc === undefined) return undefined;
-    alias = new Alias(member, this, ssrc);
-    this.enter(alias);
+  alias(member: Member, purpose: Purpose = 'reports'): Alias | undefined {
+    const known = this.byMember.get(member);
+    if (known) return known;
+    const name = this.names.hold(identityOf(member), member.hasSent ? 'media' : purpose);
+    if (!name) return undefined;
+    const alias = new Alias(member, this, name);
+    this.byMember.set(member, alias);
+    this.bySsrc.set(alias.ssrc, alias);
     return alias;
   }
 
@@ -128,26 +120,36 @@ export class SsrcMap {
     }
   }
 
-  /** Gives an alias a new SSRC. */
-  rename(alias: Alias): void {
-    const ssrc = this.session.claimAny(roleOf(alias.member));
-    if (ssrc === undefined) return;
-    this.session.continuity.endSent(alias.ssrc);
-    this.forget(alias);
-    alias.ssrc = ssrc;
-    this.enter(alias);
+  /** Gives the member that the endpoint knows by `ssrc`, if there is one, a new SSRC. */
+  rename(ssrc: Ssrc): void {
+    const name = this.names.lookUp(ssrc);
+    const alias = this.lookUp(ssrc);
+    if (!name || !this.names.rename(name) || !alias) return;
+    this.bySsrc.delete(ssrc);
+    this.bySsrc.set(alias.ssrc, alias);
     alias.onRenamed?.();
   }
 
   forget(alias: Alias): void {
     this.byMember.delete(alias.member);
     this.bySsrc.delete(alias.ssrc);
-    this.session.release(alias.ssrc);
-    if (alias.ssrc !== alias.member.ssrc) this.room.meter.series(MAPPED).value--;
+    this.names.release(alias.name);
+  }
+
+  /**
+   * Says BYE for every SSRC that the endpoint knows. A remote leg's own relay does that when it is due, which
+   * it is not if only a trunk has closed.
+   */
+  close(): void {
+    for (const { ssrc, items } of this.room.cascade.isRemote(this.session.leg) ? [] : this.names) {
+      const chunk = this.lookUp(ssrc)?.chunk ?? (items && { ssrc, items });
+      if (chunk) this.sayBye({ ssrc, chunk });
+    }
+    for (const alias of this.bySsrc.values()) this.forget(alias);
   }
 
   /** Queues a BYE after the alias's held reports. */
-  sayBye({ ssrc, chunk }: Alias, reason?: Buffer): void {
+  sayBye({ ssrc, chunk }: Pick<Alias, 'ssrc' | 'chunk'>, reason?: Buffer): void {
     const packets: RtcpPacket[] = [
       emptyReport(ssrc),
       { type: 'sdes', chunks: [chunk] },
@@ -155,31 +157,5 @@ export class SsrcMap {
     ];
     this.session.continuity.endSent(ssrc);
     this.session.aggregator.hold({ ssrc, release: () => packets }, this.room.settings.rtcpHold);
-  }
-
-  /**
-   * Between subsessions an SSRC keeps its last 24 bits and takes this leg's direction bit and
-   * subsession id (draft-ejzak-avtcore-rtp-subsessions §2.4). One from outside is mapped in (§2.5).
-   */
-  private claimFor(member: Member, maxMapped: number): Ssrc | undefined {
-    const { session } = this;
-    const { subsession } = session.description;
-    const role = roleOf(member);
-    const former = session.reclaim(role);
-    if (former !== undefined) return former;
-    if (subsession && !member.session.description.subsession) {
-      return member.hasSent || this.bySsrc.size < maxMapped ? session.claimAny(role) : undefined;
-    }
-    const kept = subsession
-      ? (subsession.localPrefix >>> 16) * 2 ** 24 + (member.ssrc & 0xff_ffff)
-      : member.ssrc;
-    return session.claim(kept) ? kept : session.claimAny(role);
-  }
-
-  private enter(alias: Alias): void {
-    const { member, ssrc } = alias;
-    this.byMember.set(member, alias);
-    this.bySsrc.set(ssrc, alias);
-    if (ssrc !== member.ssrc) this.room.meter.series(MAPPED).value++;
   }
 }

@@ -14,7 +14,7 @@ import type { Fingerprints } from './fingerprints.ts';
 import { DROP } from './metrics.ts';
 import { ReportRewriter } from './rtcp/report-rewriter.ts';
 import { TranscodedRtcp } from './rtcp/transcoded-rtcp.ts';
-import { type Alias, roleOf, type SsrcMap } from './ssrc-map.ts';
+import type { Alias, SsrcMap } from './ssrc-map.ts';
 
 /** A new SSRC after this much silence on its m-line is taken for a restarted sender. */
 const RESTART_GAP_MS = 1000;
@@ -150,7 +150,7 @@ export class TranslatedStream {
     this.secure = rtpTransport.secure;
     this.sendStream = alias.ssrcMap.session.openSendStream(section, ssrc, stream.format.clockRate);
     const { history } = this.sendStream;
-    history.setSource(roleOf(alias.member));
+    history.setSource(alias.name.identity.role);
     // An SSRC that was sent here before goes on from its last number, so that the receiver counts no loss
     // and SRTP reuses no index.
     const previous = rtpTransport.lastSequence(ssrc) ?? history.previous ?? this.predecessorAhead();

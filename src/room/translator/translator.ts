@@ -18,6 +18,7 @@ import { Router } from './router.ts';
 import { FeedbackRelay } from './rtcp/feedback-relay.ts';
 import { ReportRelay } from './rtcp/report-relay.ts';
 import { type Alias, SsrcMap } from './ssrc-map.ts';
+import type { SsrcNames } from './ssrc-names.ts';
 
 /** The RTP translator (RFC 7667 §3.2.1). It keeps each SSRC where it can, and passes RTCP from end to end. */
 export class Translator implements Mode {
@@ -50,10 +51,7 @@ export class Translator implements Mode {
   sessionClosing(session: RtpSession): void {
     const ssrcMap = this.ssrcMap(session);
     this.router.sessionClosing(session);
-    for (const alias of ssrcMap.aliases) {
-      ssrcMap.sayBye(alias);
-      ssrcMap.forget(alias);
-    }
+    ssrcMap.close();
     this.ssrcMaps.delete(session);
   }
 
@@ -71,8 +69,7 @@ export class Translator implements Mode {
    */
   memberJoined(_session: RtpSession, member: Member): void {
     const ssrcMap = this.ssrcMap(member.session);
-    const displaced = ssrcMap.lookUp(member.ssrc);
-    if (displaced) ssrcMap.rename(displaced);
+    ssrcMap.rename(member.ssrc);
     ssrcMap.pauseSession.memberJoined();
   }
 
@@ -88,6 +85,7 @@ export class Translator implements Mode {
       ssrcMap.forget(alias);
     }
     this.ssrcMap(member.session).pauseSession.memberLeft(member, reason);
+    this.room.cascade.memberLeft(member, reason, text);
   }
 
   streamStarted(session: RtpSession, stream: ReceiveStream): void {
@@ -108,6 +106,8 @@ export class Translator implements Mode {
     this.ssrcMap(session).pauseSession.recount();
     this.feedback.relay(this.ssrcMap(session), packets);
     this.reports.relay(this.ssrcMap(session), packets, arrival);
+    this.room.cascade.shareSenderRtcp(session, packets);
+    if (this.reports.isSmallRoom) this.room.cascade.announce(session.leg);
   }
 
   ecnChanged(session: RtpSession): void {
@@ -142,6 +142,10 @@ export class Translator implements Mode {
 
   unroutedStats(leg: Leg): UnroutedStats[] {
     return this.router.unrouted(leg);
+  }
+
+  namesIn(session: SessionState): SsrcNames | undefined {
+    return this.ssrcMaps.get(session)?.names;
   }
 
   close(): void {

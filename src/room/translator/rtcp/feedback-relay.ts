@@ -151,13 +151,20 @@ export class FeedbackRelay {
       const entries = limits.flatMap((limit) => {
         const owner = from.lookUp(limit.ssrc)?.member ?? from.session.members.get(limit.ssrc);
         // An unknown owner is a receiver on another relay. Weir's own limit only ever ends a pause.
-        const unknown = limit.ssrc === from.session.ssrc ? undefined : limit.ssrc;
+        const unknown = limit.ssrc === from.session.ssrc ? undefined : notOwnedBy(translated, limit.ssrc);
         const ssrc = owner ? translated.alias.ssrcMap.ssrcOf(owner) : unknown;
         return ssrc === undefined ? [] : [{ ...limit, ssrc }];
       });
       translated.alias.sendFeedback([{ type: 'tmmbn', ssrc: translated.alias.ssrc, entries }]);
     }
   }
+}
+
+/** Returns `ssrc`, or the next number that the stream's receiver would not take for one of its own. */
+function notOwnedBy({ section }: TranslatedStream, ssrc: Ssrc): Ssrc {
+  let other = ssrc;
+  while (section.session.hasMember(other)) other = (other + 1) >>> 0;
+  return other;
 }
 
 const TOKENS: Partial<Record<Feedback['type'], FeedbackToken>> = {

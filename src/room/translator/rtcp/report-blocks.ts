@@ -148,13 +148,13 @@ class BlockGrouper {
   }
 
   /**
-   * Returns the alias that a report is about. Reports about Weir's own SSRC or the endpoint's own have none,
-   * and are not forwarded.
+   * Returns the alias that a report is about. There is none for Weir's own SSRC, the endpoint's own, or a
+   * receiver that only a trunk knows.
    */
   private subject(ssrc: Ssrc): Alias | undefined {
     const { session } = this.from;
     const alias = this.from.lookUp(ssrc);
-    if (!alias && ssrc !== session.ssrc && !session.members.get(ssrc)) {
+    if (!alias && !session.claims(ssrc) && !session.members.get(ssrc)) {
       session.drops.count(DROP['feedback-unknown-ssrc']);
     }
     return alias;

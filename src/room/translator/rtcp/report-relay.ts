@@ -41,6 +41,11 @@ export class ReportRelay {
     private readonly ssrcMaps: ReadonlyMap<SessionState, SsrcMap>,
   ) {}
 
+  /** Whether legs that could send, and do not, hear of each other. */
+  get isSmallRoom(): boolean {
+    return this.ssrcMaps.size <= SMALL_ROOM;
+  }
+
   relay(from: SsrcMap, packets: readonly RtcpPacket[], arrival: number): void {
     for (const report of readMemberReports(from, packets, arrival)) {
       const groups = groupBySender(from, report);
@@ -58,8 +63,10 @@ export class ReportRelay {
     const { session } = ssrcMap;
     if (!member.hasSent && member.session.onlyWatches && session.onlyWatches) return false;
     if (!session.rtpTransport.ready || !subscribes(session.leg, member.session.leg)) return false;
+    // A sender's reports cross the trunk once, and the remote leg's own relay forwards them from there.
+    if (member.hasSent && this.room.cascade.isRemote(session.leg)) return false;
     if (member.stream) return translatedOf(ssrcMap.find(member)) !== undefined;
-    if (!member.hasSent && this.ssrcMaps.size > SMALL_ROOM && session.streams().next().done) return false;
+    if (!member.hasSent && !this.isSmallRoom && session.streams().next().done) return false;
     const theirs = this.ssrcMaps.get(member.session)?.session.sections ?? [];
     return session.sections.some(({ kind }) => theirs.some((other) => other.kind === kind));
   }
@@ -74,8 +81,7 @@ export class ReportRelay {
     const { ssrcMap, ssrc } = alias;
     const { session } = ssrcMap;
     const { arrival } = report;
-    // A remote leg's own relay forwards SRs to it, because only that relay knows what the leg was sent.
-    const info = hears && !this.room.cascade.isRemote(session.leg) ? report.info : undefined;
+    const info = hears ? report.info : undefined;
     const withheld = info !== undefined && !knowsTimestamps(alias, from);
     if (info) alias.missedReport = withheld;
     const contributors = hears
