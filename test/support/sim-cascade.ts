@@ -22,10 +22,10 @@ function connect(network, relays, linked) {
   ]);
   const link = (relay, [down, up] = [key(2 * relay), key(2 * relay + 1)]) => {
     const near = { relay, end: 'primary', localKey: down, remoteKey: up };
-    const remote = { address: hub.address, port: hub.rooms.putTrunk('room', near) };
-    const { rooms, address } = relays[relay];
+    const [primary, { rooms, address }] = [relays[0], relays[relay]];
+    const remote = { address: primary.address, port: primary.rooms.putTrunk('room', near) };
     const port = rooms.putTrunk('room', { relay, end: 'secondary', localKey: up, remoteKey: down, remote });
-    hub.rooms.putTrunk('room', { ...near, remote: { address, port } });
+    primary.rooms.putTrunk('room', { ...near, remote: { address, port } });
   };
   /** The SSRC, in hex, of each RTP packet that goes from one relay to another in the next `ms`. */
   const crossing = (from, to, ms = 1000) => {
@@ -39,11 +39,28 @@ function connect(network, relays, linked) {
   if (linked) for (const relay of [1, 2]) link(relay);
   network.run(100);
   const eventsOf = (type) => relays.flatMap((relay) => relay.eventsOf(type));
-  /** The same room `downtime` ms after all three relays were killed. */
-  const restarted = (downtime) => {
+  /** The same room `downtime` ms after all three relays were killed. `prepare` is given them first. */
+  const restarted = (downtime, prepare = (_relays) => {}) => {
     const next = hub.networkAfter(downtime);
     const restored = relays.map((relay) => relay.restarted(downtime, next));
+    prepare(restored);
     return connect(next, restored, linked);
   };
-  return { network, relays, hub, east, west, wire, paths, link, crossing, eventsOf, restarted };
+  /** Kills one relay while the others go on. The result puts a restored one in `relays`, without its trunks. */
+  const crash = (index) => {
+    const dead = relays[index];
+    const stored = new Map(dead.stored);
+    for (const { endpoint } of dead.clients.values()) endpoint.close();
+    network.run(0);
+    for (const path of paths) path.set({ drop: ({ from }) => from.address === dead.address });
+    dead.rooms.close();
+    dead.host.close();
+    network.run(0);
+    for (const path of paths) path.set({ drop: note });
+    return () => {
+      dead.stored = stored;
+      relays[index] = dead.restarted(0, network);
+    };
+  };
+  return { network, relays, hub, east, west, wire, paths, link, crossing, eventsOf, restarted, crash };
 }

@@ -98,7 +98,10 @@ export class SimNetwork {
       return { id, port, close };
     };
     const ports = () => [...open.values()].map(({ port }) => port).sort((a, b) => a - b);
-    return { address, outbox, sockets: { bind }, ports };
+    const close = () => {
+      for (const { key } of open.values()) this.#listeners.delete(key);
+    };
+    return { address, outbox, sockets: { bind }, ports, close };
   }
 
   /** A peer. What it gets is pushed to `received`, or passed to `onPacket` instead if that is set. */

@@ -44,6 +44,8 @@ export class SrtpEndpoint {
   rtcpIndices = [];
   faults = [];
   #sending = sessionKeys(this.key, 0);
+  #reporting = sessionKeys(this.key, 3);
+  #reportIndex = 0;
   #rtpKeys;
   #rtcpKeys;
   #highest = new Map();
@@ -62,21 +64,32 @@ export class SrtpEndpoint {
     return Buffer.concat([sealed, this.#sending.tag(sealed, index)]);
   }
 
+  sealRtcp(packet: Buffer) {
+    const index = ++this.#reportIndex;
+    const body = this.#reporting.crypt(packet.readUInt32BE(4), index, packet.subarray(8));
+    const sealed = Buffer.concat([packet.subarray(0, 8), body, Buffer.alloc(4)]);
+    sealed.writeUInt32BE(0x8000_0000 + index, sealed.length - 4);
+    return Buffer.concat([sealed, this.#reporting.tag(sealed)]);
+  }
+
+  /** Returns the packet in the clear, unless it is refused. */
   receive(datagram: Buffer) {
     const [bytes, tag] = [datagram.subarray(0, -TAG), datagram.subarray(-TAG)];
     if (bytes[1] >= 192 && bytes[1] <= 223) {
       const index = bytes.readUInt32BE(bytes.length - 4) & 0x7fffffff;
-      if (this.#accepts(`SRTCP ${index}`, tag.equals(this.#rtcpKeys.tag(bytes))))
-        this.rtcpIndices.push(index);
-      return;
+      if (!this.#accepts(`SRTCP ${index}`, tag.equals(this.#rtcpKeys.tag(bytes)))) return undefined;
+      this.rtcpIndices.push(index);
+      const body = this.#rtcpKeys.crypt(bytes.readUInt32BE(4), index, bytes.subarray(8, -4));
+      return Buffer.concat([bytes.subarray(0, 8), body]);
     }
     const ssrc = bytes.readUInt32BE(8);
     const index = estimate(bytes.readUInt16BE(2), this.#highest.get(ssrc));
     const authentic = index >= 0 && tag.equals(this.#rtpKeys.tag(bytes, index));
-    if (!this.#accepts(`SRTP ${ssrc} ${index}`, authentic)) return;
+    if (!this.#accepts(`SRTP ${ssrc} ${index}`, authentic)) return undefined;
     this.#highest.set(ssrc, Math.max(index, this.#highest.get(ssrc) ?? 0));
     const payload = this.#rtpKeys.crypt(ssrc, index, bytes.subarray(12 + 4 * (bytes[0] & 15)));
     this.rtp.push({ ssrc, index, timestamp: bytes.readUInt32BE(4), payload });
+    return Buffer.concat([bytes.subarray(0, bytes.length - payload.length), payload]);
   }
 
   #accepts(name: string, authentic: boolean) {

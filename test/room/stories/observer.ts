@@ -1,3 +1,5 @@
+import { Camera, Decoder, Microphone } from './media.ts';
+
 const MARKS = ['notEct', 'ect1', 'ect0', 'ce'];
 const COUNTERS = [...MARKS, 'lost', 'duplicates'];
 const distance = (a, b) => ((a - b) << 16) >> 16;
@@ -11,6 +13,10 @@ export class Observer {
   reporters = new Map();
   /** When each source was last heard, by its endpoint's number, and under which SSRC. */
   heard = new Map();
+  /** The video streams that need a key frame. */
+  undecodable = new Set();
+  /** The SSRC under which each other endpoint's CNAME has come. */
+  #names = new Map();
   /** How many of the endpoint's reports in a row were sent while it was sending media. */
   #sendingFor = 0;
 
@@ -26,13 +32,12 @@ export class Observer {
     this.#sendingFor = sending ? this.#sendingFor + 1 : 0;
   }
 
-  onRtp({ ssrc, sequence, timestamp, ecn, payload, csrcs, time }) {
-    const sources =
-      this.endpoint.client.room.mode === 'mixer' ? csrcs.map((csrc) => csrc & 0xff) : [payload[0] - 0x20];
-    for (const source of sources) this.heard.set(source, { time, ssrc });
+  onRtp(packet) {
+    const { ssrc, sequence, timestamp, ecn, time } = packet;
     const counters = { notEct: 0, ect1: 0, ect0: 0, ce: 0, lost: 0, duplicates: 0 };
     const stream = this.streams.get(ssrc) ?? { highest: sequence - 1, timestamp, counters, excusedFor: 20 };
     this.streams.set(ssrc, stream);
+    for (const source of this.#sourcesOf(packet, stream)) this.heard.set(source, { time, ssrc });
     const step = distance(sequence, stream.highest);
     if (step < 1) this.fault(`the sequence number of ${ssrc} went back by ${1 - step}`);
     if (step > 1 && stream.excusedFor <= 0) this.fault(`${step - 1} packets of ${ssrc} look lost`);
@@ -61,12 +66,38 @@ export class Observer {
   onRtcp(packets) {
     for (const packet of packets) {
       if (packet.type === 'sr') this.#onSenderReport(packet);
+      if (packet.type === 'sdes' && this.#mode === 'translator')
+        for (const chunk of packet.chunks) this.#onName(chunk);
       const block = packet.blocks?.find(({ media, type }) => !type && media === this.endpoint.ssrc);
       if (block) this.#onBlock(packet.ssrc, block, this.#summaryOf(packet.ssrc, packets));
       for (const ssrc of packet.type === 'bye' ? packet.ssrcs : []) {
         for (const table of [this.streams, this.senderReports, this.reporters]) table.delete(ssrc);
       }
     }
+  }
+
+  get #mode() {
+    return this.endpoint.client.room.mode;
+  }
+
+  /** Video counts as heard only if it can be decoded. Only a translator leaves it to the receiver to ask. */
+  #sourcesOf(packet, stream) {
+    if (this.endpoint.kind === 'audio')
+      return this.#mode === 'mixer' ? packet.csrcs.map((csrc) => csrc & 0xff) : [Microphone.sourceOf(packet)];
+    stream.decoder ??= new Decoder();
+    if (stream.decoder.decodes(packet)) return [Camera.sourceOf(packet)];
+    this.undecodable.add(packet.ssrc);
+    if (this.#mode !== 'translator' && stream.excusedFor <= 0)
+      this.fault(`a frame of ${packet.ssrc} cannot be decoded`);
+    return [];
+  }
+
+  #onName({ ssrc, items }) {
+    const cname = `${items[0].value}`;
+    if (!/^e\d+$/.test(cname)) return;
+    const before = this.#names.get(cname) ?? ssrc;
+    this.#names.set(cname, ssrc);
+    if (before !== ssrc) this.fault(`${cname} is both ${before} and ${ssrc}`);
   }
 
   #onSenderReport(report) {
@@ -94,8 +125,11 @@ export class Observer {
     const { lastSequence } = this.endpoint.sender;
     if (highest > lastSequence || highest < this.endpoint.firstSequence)
       fault(`packet ${highest} was never sent`);
-    if (lost > this.endpoint.mostLost)
-      fault(`${lost} packets are lost, of at most ${this.endpoint.mostLost}`);
+    // A translator's reports are about the whole path, and the others' about the path to Weir.
+    const { mostLost, truth } = this.endpoint;
+    const most = this.#mode === 'translator' ? { lost: mostLost } : truth;
+    if (lost > most.lost) fault(`${lost} packets are lost, of at most ${most.lost}`);
+    if (ecn?.ce > most.ce) fault(`${ecn.ce} packets are marked CE, of at most ${most.ce}`);
     if (this.endpoint.ecn && !ecn) fault('the ECN summary is missing');
     if (frozen === 3) fault('no packet has arrived for three reports (RFC 8083 §4.2)');
     if (!before) return;

@@ -1,22 +1,26 @@
 import { seededRandom } from '../../support/random.ts';
 import { key, star } from '../../support/sim-cascade.ts';
-import { Endpoint, TICK } from './endpoint.ts';
+import { Endpoint } from './endpoint.ts';
+import { TICK } from './media.ts';
 
 const MAX_ENDPOINTS = 4;
 /** The time that the room is given after each event, before it is judged. */
 const SETTLE_MS = 3000;
 const DOWNTIME_MS = 2000;
+const CRASH_MS = 400;
 const OUTAGE_MS = 32_000;
+/** In a rush, a sender gets through half of the sequence numbers at this many packets a tick. */
+const RUSH = 128;
 
 /**
  * Plays a random story of calls, holds, pauses and restarts. The events depend on the seed alone, so the
  * same story can be played on one relay and spread over three. Returns the `faults` that endpoints saw, the
- * `events`, and a `transcript` of who heard whom after each.
+ * `events`, and a `transcript` of who heard whom after each. A `plot` names the events, and `traits` are
+ * given to every endpoint.
  */
-export function play({ mode, seed, spread, length = 25 }) {
-  const story = new Story(mode, seed, spread);
-  for (let count = 0; count < 3; count++) story.step('join');
-  for (let count = 0; count < length && story.faults.length === 0; count++) story.step();
+export function play({ plot = Array(25).fill(undefined), ...setting }) {
+  const story = new Story(setting);
+  for (const name of ['join', 'join', 'join', ...plot]) if (story.faults.length === 0) story.step(name);
   return story;
 }
 
@@ -27,10 +31,13 @@ class Story {
   endpoints = [];
   /** The pauses in force, by receiver and source: `{ ssrc, by, certain }`. */
   #pauses = new Map();
+  /** The TMMBR limits in force, likewise: `{ receiver, ssrc, bitrate }`. */
+  #limits = new Map();
   #joined = 0;
+  #keys = 10;
 
-  constructor(mode, seed, spread) {
-    Object.assign(this, { mode, spread, random: seededRandom(seed) });
+  constructor({ mode, kind, seed, spread, traits }) {
+    Object.assign(this, { mode, kind, spread, traits, random: seededRandom(seed) });
     this.cascade = star(mode, { seed, linked: spread, storing: 5, options: { mixedSpeakers: 15 } });
   }
 
@@ -46,14 +53,20 @@ class Story {
     const traits = {
       dialect: this.#pick(['rfc7728', 'rfc7728', 'tmmbr', 'draft', 'none']),
       ecn: this.random() < 0.75,
-      ptime: this.#pick([0, 0, 0, 20, 80]),
+      tmmbr: this.random() < 0.7,
+      secure: this.random() < 0.5,
+      subsession: this.mode === 'translator' && this.random() < 0.4,
+      ptime: this.kind === 'audio' ? this.#pick([0, 0, 0, 20, 80]) : 0,
       repeatsBlocks: chance < 0.5,
       // Each stream wraps within its first 40 s.
       firstSequence: 65_535 - Math.floor(1000 * this.random()),
+      ...this.traits,
     };
     if (this.endpoints.length === MAX_ENDPOINTS) return undefined;
     const number = this.#joined++;
-    const endpoint = new Endpoint(number, { ...traits, mostLost: 0 }, (text) => this.faults.push(text));
+    const endpoint = new Endpoint(number, { ...traits, kind: this.kind, mostLost: 0 }, (text) =>
+      this.faults.push(text),
+    );
     endpoint.attach(this.#relayOf(endpoint).join(endpoint.id, endpoint.media, { options: endpoint.options }));
     this.endpoints.push(endpoint);
     return `${endpoint.id} ${JSON.stringify(traits)}`;
@@ -82,12 +95,13 @@ class Story {
       each.client.renegotiate(each.media);
       this.#set(each, { mute: false, subscribe: 'all' });
       each.sender.setLocalPause(false);
+      this.#run(2 * TICK);
     }
     return 'all';
   }
 
   changeCodec(one) {
-    one.payloadTypes.reverse();
+    one.source.payloadTypes.reverse();
     one.client.renegotiate(one.media);
     return one.id;
   }
@@ -106,11 +120,12 @@ class Story {
   pause(one, other, chance) {
     const name = this.#keyOf(one, other);
     const paused = !this.#pauses.has(name);
-    if (!this.#isRouted(one, other) || this.#pauses.get(name)?.certain === false) return undefined;
-    const { ssrc } = this.#pauses.get(name) ?? one.observer.heard.get(other.number) ?? {};
+    const { ssrc } = this.#pauses.get(name) ?? this.#heard(one, other) ?? {};
+    if (!ssrc || !this.#isRouted(one, other) || this.#pauses.get(name)?.certain === false) return undefined;
     const by = one.dialect === 'none' || chance < 0.3 ? 'api' : one.dialect;
     if (by === 'api') one.client.room.rooms.setRoutePaused('room', one.id, ssrc, paused);
     else one.request(ssrc, paused);
+    if (by === 'tmmbr') this.#limits.delete(name);
     if (paused) this.#pauses.set(name, { ssrc, by, certain: true });
     else this.#pauses.delete(name);
     return `${one.id} ${paused ? 'pauses' : 'resumes'} ${other.id} by ${by}`;
@@ -122,13 +137,36 @@ class Story {
     return listeners.flatMap((each) => this.pause(each, other, chance) ?? []).join(', ');
   }
 
+  /** Has a receiver limit a source that it hears, to more than that needs. */
+  limit(one, other, chance) {
+    const { ssrc } = this.#heard(one, other) ?? {};
+    if (!ssrc || !one.tmmbr) return undefined;
+    const bitrate = 2 ** 17 * (2 + Math.floor(8 * chance));
+    other.limitedBy.clear();
+    one.limit(ssrc, bitrate);
+    this.#run(200);
+    if (this.mode !== 'translator')
+      this.#limits.set(this.#keyOf(one, other), { receiver: one, ssrc, bitrate });
+    else if (other.tmmbr && ![...other.limitedBy.values()].includes(bitrate))
+      this.faults.push(`the limit of ${one.id} did not reach ${other.id}`);
+    return `${one.id} ${other.id} ${bitrate}`;
+  }
+
   lose(one, _other, chance) {
     if (!one.maySend || !one.sender.playing) return undefined;
-    Object.assign(one, { lose: { up: chance < 0.5 ? 3 : 0, down: 3 }, congest: 2 });
+    const up = chance < 0.5 ? 3 : 0;
+    Object.assign(one, { lose: { up, down: 3 }, congest: { up, down: 2 } });
     this.#excuse(12);
     this.#run(1000);
-    Object.assign(one, { lose: { up: 0, down: 0 }, congest: 0 });
+    Object.assign(one, { lose: { up: 0, down: 0 }, congest: { up: 0, down: 0 } });
     return one.id;
+  }
+
+  /** Takes a sender through half of the sequence numbers, so that Weir's own wrap too. */
+  rush() {
+    const [first] = this.endpoints;
+    this.#run((2 ** 15 / RUSH) * TICK, (each) => (each === first ? RUSH : 1));
+    return first.id;
   }
 
   /** Has a sender pause or resume by itself (RFC 7728 §6.4). */
@@ -147,14 +185,14 @@ class Story {
     this.#excuse(OUTAGE_MS / TICK);
     for (const [name, pause] of this.#pauses)
       if (name.startsWith(`${one.id} `) && pause.by !== 'api') pause.certain = false;
+    for (const [name, { receiver }] of this.#limits) if (receiver === one) this.#limits.delete(name);
     // Weir repeats a RESUME only once per report interval by now.
     this.#run(5000);
     return one.id;
   }
 
   remakeTrunk(_one, _other, chance) {
-    const number = 10 + 2 * this.events.length;
-    if (this.spread) this.cascade.link(chance < 0.5 ? 1 : 2, [key(number), key(number + 1)]);
+    this.#link(chance < 0.5 ? 1 : 2);
     this.#excuse(4);
     return chance < 0.5 ? 'east' : 'west';
   }
@@ -170,13 +208,42 @@ class Story {
     this.#judgeEvents();
     for (const each of this.endpoints) each.cutOff = true;
     for (let ms = 0; ms < DOWNTIME_MS; ms += TICK) for (const each of this.endpoints) each.tick();
-    this.cascade = before.restarted(DOWNTIME_MS);
-    for (const each of this.endpoints) {
-      each.cutOff = false;
-      each.attach(this.#relayOf(each).clients.get(each.id));
-    }
     this.#excuse(DOWNTIME_MS / TICK + 16);
+    this.cascade = before.restarted(DOWNTIME_MS, (relays) => this.#reconnect(this.endpoints, relays));
     return 'all';
+  }
+
+  /** Kills the relay of one endpoint while it has losses and marks to report, and restores it. */
+  crash(one, other, chance) {
+    this.lose(one, other, chance);
+    const { relays, crash } = this.cascade;
+    const index = relays.indexOf(this.#relayOf(one));
+    const victims = this.endpoints.filter((each) => this.#relayOf(each) === relays[index]);
+    this.#judgeEvents();
+    for (const each of victims) each.cutOff = true;
+    const restore = crash(index);
+    this.#run(CRASH_MS);
+    restore();
+    this.#reconnect(victims, relays);
+    for (const relay of index === 0 ? [1, 2] : [index]) this.#link(relay);
+    this.#excuse(CRASH_MS / TICK + 16);
+    return one.id;
+  }
+
+  #reconnect(endpoints, relays) {
+    for (const each of endpoints) {
+      each.cutOff = false;
+      each.attach(this.#relayOf(each, relays).clients.get(each.id));
+    }
+  }
+
+  #link(relay) {
+    if (this.spread) this.cascade.link(relay, [key(this.#keys++), key(this.#keys++)]);
+  }
+
+  #heard(receiver, source) {
+    const heard = receiver.observer.heard.get(source.number);
+    return this.cascade.network.now - heard?.time < 500 ? heard : undefined;
   }
 
   #set(endpoint, options) {
@@ -195,8 +262,8 @@ class Story {
     return choices[Math.floor(this.random() * choices.length)];
   }
 
-  #relayOf({ number }) {
-    return this.cascade.relays[this.spread ? number % 3 : 0];
+  #relayOf({ number }, relays = this.cascade.relays) {
+    return relays[this.spread ? number % 3 : 0];
   }
 
   /** A mixer sends each leg one stream, so a pause of one source is a pause of all. */
@@ -216,9 +283,9 @@ class Story {
     return source.options.mute || source.sender.local;
   }
 
-  #run(ms) {
+  #run(ms, packetsPerTick = (_endpoint) => 1) {
     for (let elapsed = 0; elapsed < ms; elapsed += TICK) {
-      for (const each of this.endpoints) each.tick();
+      for (const each of this.endpoints) each.tick(packetsPerTick(each));
       this.cascade.network.run(TICK);
       this.cascade.wire.length = 0;
     }
@@ -227,18 +294,37 @@ class Story {
   #judge() {
     const lines = [];
     for (const receiver of this.endpoints) {
-      for (const source of this.endpoints) {
-        const hears = this.cascade.network.now - receiver.observer.heard.get(source.number)?.time < 500;
-        const pause = this.#pauseOf(receiver, source, hears);
-        const expected = this.#isRouted(receiver, source) && !pause;
-        if (hears !== expected)
-          this.faults.push(`${receiver.id} ${hears ? 'hears' : 'does not hear'} ${source.id}`);
-        if (hears) lines.push(`${receiver.id} hears ${source.id}`);
-      }
+      const heard = this.endpoints.filter((source) => this.#heard(receiver, source));
+      const wanted = this.endpoints.filter(
+        (source) =>
+          !this.#pauseOf(receiver, source, heard.includes(source)) && this.#isRouted(receiver, source),
+      );
+      // A mixer sends one of the videos.
+      const switches = this.mode === 'mixer' && this.kind === 'video';
+      const expected =
+        switches && wanted.length > 0 ? [wanted.find((each) => each === heard[0]) ?? wanted[0]] : wanted;
+      const [got, owed] = [heard, expected].map(
+        (sources) => sources.map(({ id }) => id).join(' and ') || 'nobody',
+      );
+      if (got !== owed) this.faults.push(`${receiver.id} hears ${got}, and not ${owed}`);
+      if (heard.length > 0) lines.push(`${receiver.id} hears ${got}`);
       if (!receiver.sender.playing) lines.push(`${receiver.id} is paused`);
     }
     this.transcript.push(lines.join(', '));
+    this.#judgeLimits();
     this.#judgeEvents();
+  }
+
+  /** A limit holds until its SSRC's BYE. */
+  #judgeLimits() {
+    for (const [name, { receiver, ssrc, bitrate }] of this.#limits) {
+      if (!this.endpoints.includes(receiver) || !receiver.observer.streams.has(ssrc))
+        this.#limits.delete(name);
+      const route =
+        this.#limits.has(name) && receiver.client.stats().routes.find((each) => each.ssrc === ssrc);
+      if (route && route.bitrateLimit !== bitrate)
+        this.faults.push(`the limit ${name} is ${route.bitrateLimit}`);
+    }
   }
 
   /** A pause ends with its SSRC's BYE. One by RFC 7728 may also end with the source's mute (§6.4). */
@@ -246,7 +332,8 @@ class Story {
     const name = this.#keyOf(receiver, source);
     const pause = this.#pauses.get(name);
     if (!pause || receiver === source) return undefined;
-    if (pause.by === 'rfc7728' && this.#isSilent(source) && this.mode !== 'mixer') pause.certain = false;
+    if (pause.by === 'rfc7728' && this.#isSilent(source) && (this.mode !== 'mixer' || this.kind === 'video'))
+      pause.certain = false;
     if (!receiver.observer.streams.has(pause.ssrc) || (!pause.certain && hears)) this.#pauses.delete(name);
     return this.#pauses.get(name);
   }
@@ -262,7 +349,7 @@ class Story {
 
 const EVENTS = [
   ...['join', 'leave', 'changeCodec', 'mute', 'subscribe', 'wait', 'lose', 'lose'],
-  ...['pauseSelf', 'outage', 'remakeTrunk'],
+  ...['pauseSelf', 'outage', 'remakeTrunk', 'limit', 'limit', 'crash', 'crash'],
   ...['hold', 'hold', 'hold', 'retrieve', 'retrieve', 'restart', 'restart'],
   ...['pause', 'pause', 'pause', 'pause', 'pauseAll', 'pauseAll'],
 ];
