@@ -1,11 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { speak, startCluster } from '../support/cluster.ts';
+import { LegOptionsSchema } from '../../src/leg/options.ts';
+import { RoomOptionsSchema } from '../../src/room/description.ts';
+import { restartInPlace, speak, startCluster } from '../support/cluster.ts';
 import { webRtcOffer } from '../support/guest.ts';
+import { connect, ngClient } from '../support/ng.ts';
 import { readRtp, rtp } from '../support/packets.ts';
 import { download, probe } from '../support/recordings.ts';
 import { scratchFolder } from '../support/restarts.ts';
-import { udpClient, until } from '../support/server.ts';
+import { reservePorts, udpClient, until } from '../support/server.ts';
 import { SrtpEndpoint } from '../support/srtp-endpoint.ts';
 
 const TIMEOUT = 120_000;
@@ -28,14 +31,14 @@ function follow(endpoint, { sdp }) {
   endpoint.send = (packet) => endpoint.rtp.send(packet, portOf(sdp));
 }
 
-/** Sends a loud PCMU tone under SSRC 7, until the test ends. */
-function talk(endpoint) {
+/** Sends a loud PCMU tone until the test ends. */
+function talk(endpoint, ssrc = 7) {
   const payload = Buffer.from(Array.from({ length: 160 }, (_, index) => (index & 4 ? 0x10 : 0x90)));
   const start = performance.now();
   let sequence = 0;
   const timer = setInterval(() => {
     for (; 20 * sequence < performance.now() - start; sequence++)
-      endpoint.send(rtp({ ssrc: 7, sequence, timestamp: 160 * sequence, payload }));
+      endpoint.send(rtp({ ssrc, sequence, timestamp: 160 * sequence, payload }));
   }, 20);
   onTestFinished(() => clearInterval(timer));
 }
@@ -266,6 +269,205 @@ test(
     const { files } = await fresh.post(`/v1/recordings/${id}/stop`);
     expect(files).toHaveLength(3);
     for (const file of files) expect(probe(await download(fresh, file)).codecs).toEqual(['pcm_mulaw']);
+  },
+  TIMEOUT,
+);
+
+test(
+  'if the old node dies half way, the legs that had moved go on, and the others are asked to move',
+  async () => {
+    const { room, old, named, others, legs } = await startRoom(3, 'sfu');
+    const [alice, bob, carol] = await Promise.all(
+      ['alice', 'bob', 'carol'].map((id) => old.join(room, { id })),
+    );
+    const events = await old.events();
+    await old.post('/v1/drain');
+    const first = await events.next('leg.moving', { leg: 'carol' });
+    follow(alice, await events.next('leg.moving', { leg: 'alice' }));
+    follow(bob, await events.next('leg.moving', { leg: 'bob' }));
+    await Promise.all([speak(alice, bob, carol), speak(bob, alice, carol)]);
+    const fresh = named(first.node);
+    const later = await others(old, fresh)[0].events();
+    await old.patch(`${legs}/bob`, { name: 'Bob' });
+
+    await old.kill();
+    await Promise.all([speak(alice, bob), speak(bob, alice)]);
+    expect(await later.next('room.moved')).toMatchObject({ from: old.id, node: fresh.id, legs: [] });
+    const second = await later.next('leg.moving', { leg: 'carol' });
+    expect(originOf(second.sdp)[1]).toBeGreaterThan(originOf(first.sdp)[1]);
+    follow(carol, second);
+    await Promise.all([speak(carol, alice, bob), speak(alice, bob, carol)]);
+    expect((await fresh.get(legs)).items).toMatchObject([
+      { id: 'alice', node: fresh.id },
+      { id: 'bob', node: fresh.id, name: 'Bob' },
+      { id: 'carol', node: fresh.id },
+    ]);
+    expect(later.all.filter(({ type }) => type === 'leg.left')).toEqual([]);
+  },
+  TIMEOUT,
+);
+
+test(
+  'an old node that is killed half way and restarts at once takes back the legs that had moved',
+  async () => {
+    const { room, old, fresh, legs } = await startRoom(2, 'translator');
+    const [alice, bob] = [await old.join(room, { id: 'alice' }), await old.join(room, { id: 'bob' })];
+    const events = await old.events();
+    await old.post('/v1/drain');
+    follow(alice, await events.next('leg.moving', { leg: 'alice' }));
+    await speak(alice, bob);
+    await old.patch(`${legs}/alice`, { name: 'Alice' });
+    await old.restart();
+    // On a slow machine the lease ends first, and then the other node gives Bob a new port.
+    const lookUp = async () => (await fresh.request('GET', `${legs}/bob`).catch(() => ({}))).body?.local;
+    const timer = setInterval(async () => Object.assign(bob.leg.local, await lookUp()), 200);
+    onTestFinished(() => clearInterval(timer));
+    await Promise.all([speak(alice, bob), speak(bob, alice)]);
+    expect(await old.get(`${legs}/alice`)).toMatchObject({ node: fresh.id, name: 'Alice' });
+  },
+  TIMEOUT,
+);
+
+const ROOM_OPTIONS = {
+  dscp: { audio: 40 },
+  ecn: 'l4s',
+  rtcpHold: 20,
+  lastN: 4,
+  audioLastN: 5,
+  mixedSpeakers: 2,
+  codecs: ['pcmu', 'vp8'],
+  banned: ['user-9'],
+  emptyTimeout: 900,
+};
+const LEG_OPTIONS = {
+  name: 'Bob',
+  sub: 'user-2',
+  mute: { video: true },
+  subscribe: ['alice', 'carol'],
+  preferredLayer: { spatial: 0, sources: { alice: { temporal: 1 } } },
+  gain: -6,
+  pin: 'alice',
+  congestion: { maxPlayoutDelay: 100 },
+  idleTimeout: 500,
+  pauseDialect: 'draft',
+  maxReportsPerCompound: 2,
+};
+
+test('the test of what a move keeps sets every option', () => {
+  expect(Object.keys(ROOM_OPTIONS).sort()).toEqual(Object.keys(RoomOptionsSchema.properties).sort());
+  expect(Object.keys(LEG_OPTIONS).sort()).toEqual(Object.keys(LegOptionsSchema.properties).sort());
+});
+
+test.each(['translator', 'sfu', 'mixer'])(
+  'the API shows a %s room the same after a move, but for where it is',
+  async (mode) => {
+    const { room, old, fresh, legs } = await startRoom(2, mode, [`--recordings=${scratchFolder()}`]);
+    await old.patch(`/v1/rooms/${room}`, ROOM_OPTIONS);
+    const alice = await old.join(room, { id: 'alice' });
+    const bob = await old.join(room, { id: 'bob', ptime: 40, ...LEG_OPTIONS });
+    const carol = await old.join(room, { id: 'carol', mute: true });
+    const endpoints = [alice, bob, carol];
+    for (const [index, endpoint] of endpoints.entries()) talk(endpoint, 7 + index);
+    const recording = await old.post('/v1/recordings', { room, legs: ['alice'] });
+    const routesOf = async (node, id) => (await node.stats(room, id)).routes;
+    const { ssrc } = await until('a route', async () =>
+      (await routesOf(old, 'bob')).find(({ source }) => (source?.leg ?? 'alice') === 'alice'),
+    );
+    await old.post(`${legs}/bob/routes/${ssrc}/pause`);
+
+    // Every field counts unless it is named here, so one that is added later is compared too.
+    const place = ['node', 'worker', 'sdp', 'local', 'port', 'rtcpPort', 'files'];
+    const view = async (node) => {
+      const paths = [`/v1/rooms/${room}`, legs, `/v1/recordings/${recording.id}`];
+      const bodies = await Promise.all(paths.map((path) => node.get(path)));
+      const routes = await Promise.all(endpoints.map(({ leg }) => routesOf(node, leg.id)));
+      const states = routes.map((all) =>
+        all.map((each) => `${each.ssrc} ${each.source?.leg} ${each.state}`).sort(),
+      );
+      return JSON.parse(
+        JSON.stringify({ bodies, states }, (key, value) => (place.includes(key) ? undefined : value)),
+      );
+    };
+    const routeCount = mode === 'mixer' ? 3 : 6;
+    const before = await until('all routes', async () => {
+      const now = await view(old);
+      return now.states.flat().length === routeCount && now;
+    });
+    expect(before.states[1].filter((state) => state.endsWith(' paused'))).toHaveLength(1);
+    await sleep(100);
+    const heardByBob = bob.rtp.received.length;
+
+    const events = await fresh.events();
+    await old.post('/v1/drain');
+    for (const endpoint of endpoints) {
+      follow(endpoint, await events.next('leg.moving', { leg: endpoint.leg.id }));
+      await events.next('leg.moved', { leg: endpoint.leg.id });
+    }
+    await old.process.exited;
+    await expect.poll(() => view(fresh), { timeout: 20_000 }).toEqual(before);
+    expect(bob.rtp.received).toHaveLength(heardByBob);
+  },
+  TIMEOUT,
+);
+
+test(
+  'a capture follows its leg to the new node, and the old node stays until it ends',
+  async () => {
+    const { room, old, legs } = await startRoom(2, 'sfu');
+    const alice = await old.join(room, { id: 'alice' });
+    const response = await fetch(`${old.url}${legs}/alice/capture?seconds=100&packets=60`);
+    const events = await old.events();
+    await old.post('/v1/drain');
+    const moving = await events.next('leg.moving');
+    for (let sequence = 0; sequence < 5; sequence++) alice.send(rtp({ ssrc: 7, sequence }));
+    await until('the packets', async () => (await old.stats(room, 'alice')).streams[0]?.packets === 5);
+    follow(alice, moving);
+    talk(alice);
+    const file = Buffer.from(await response.arrayBuffer());
+    const ports = [];
+    for (let at = 24; at < file.length; at += 16 + file.readUInt32BE(at + 8))
+      ports.push(file.readUInt16BE(at + 38));
+    expect(ports).toHaveLength(60);
+    expect(ports).toEqual(expect.arrayContaining([alice.leg.local.port, moving.local.port]));
+    expect((await old.process.exited).code).toBe(0);
+  },
+  TIMEOUT,
+);
+
+test(
+  'from the start of a drain, new rooms, ng calls and WebRTC connections go to the other node',
+  async () => {
+    const { room, old, fresh, legs, meet } = await startRoom(2, 'sfu');
+    const { first: ngPort } = await reservePorts(1);
+    await restartInPlace(old, [fresh], `--ng=127.0.0.1:${ngPort}`);
+    await meet();
+    const ng = await ngClient(ngPort);
+    const earlier = await connect(ng);
+    const offer = webRtcOffer('sendrecv');
+    const own = await old.createLeg(room, { id: 'own', sdp: offer, name: 'Own' });
+
+    await old.post('/v1/drain');
+    const later = await connect(ng);
+    expect((await old.get(`/v1/rooms/${later.call.room}`)).node).toBe(fresh.id);
+    expect((await old.post('/v1/rooms', { mode: 'mixer' })).node).toBe(fresh.id);
+    const headers = { 'content-type': 'application/sdp' };
+    const whip = await old.request('POST', `/whip/${room}`, webRtcOffer('sendonly'), headers);
+    expect(isOn(fresh, portOf(whip.body))).toBe(true);
+    for (const { alice, bob } of [earlier, later]) await Promise.all([alice.reach(bob), bob.reach(alice)]);
+
+    // The same connection stays where it is, and a new one is answered from the new node.
+    await until('the move', async () => (await old.get(`${legs}/own`)).moving);
+    expect(await old.patch(`${legs}/own`, { sdp: offer })).toMatchObject({ node: old.id, local: own.local });
+    const moved = await old.patch(`${legs}/own`, { sdp: offer.replaceAll('AB', 'CD'), mute: true });
+    expect(moved).toMatchObject({ node: fresh.id, name: 'Own', mute: true });
+    expect(isOn(fresh, portOf(moved.sdp))).toBe(true);
+
+    await earlier.call.delete({ 'delete delay': 0 });
+    await old.process.exited;
+    await later.alice.reach(later.bob);
+    const restart = `a=ice-ufrag:second\r\na=ice-pwd:${'q'.repeat(22)}\r\n`;
+    const fragment = { 'content-type': 'application/trickle-ice-sdpfrag', 'if-match': '*' };
+    expect((await fresh.request('PATCH', whip.headers.get('location'), restart, fragment)).status).toBe(200);
   },
   TIMEOUT,
 );

@@ -19,8 +19,9 @@ import { Directory, type NodeReport } from './directory/directory.ts';
 import { byLoad, SustainedLoads } from './directory/load.ts';
 import { Membership } from './directory/membership.ts';
 import { RoomOwnership } from './directory/room-ownership.ts';
-import { adoptRoom } from './handover/adoption.ts';
+import { type AdoptionContext, adoptRoom } from './handover/adoption.ts';
 import { Handover } from './handover/handover.ts';
+import { recoverRelays, rescueRoom } from './handover/rescue.ts';
 import { Hosting } from './hosting/hosting.ts';
 import { Callers, type Methods } from './rpc/callers.ts';
 import { type Credentials, deriveCredentials, type Peer, type PeerContext } from './rpc/peer.ts';
@@ -108,6 +109,7 @@ export class Cluster implements PeerContext {
       rooms,
       events,
       log: context.log,
+      rescue: (...args) => rescueRoom(this.adoption, ...args),
     });
     rooms.registry = this.ownership;
     const successors = (legs: number): Peer[] => this.successors(legs);
@@ -117,7 +119,11 @@ export class Cluster implements PeerContext {
       hasSuccessor: () => state.health.up && successors(0).length > 0,
       handOver: (...args) => this.handover.handOver(...args),
     });
-    context.drain.onBegin(() => this.notify('draining'));
+    context.drain.onBegin(() => {
+      rooms.archive.noteDraining(true);
+      for (const peer of membership.peers.values()) peer.tell('expectRooms');
+      this.notify('draining');
+    });
     context.drain.onEnd(async () => {
       if (rooms.all().length === 0) this.notify('drained');
       await this.handover.linger();
@@ -177,6 +183,7 @@ export class Cluster implements PeerContext {
     this.url = url;
     await this.ownership.register();
     await this.beat();
+    await recoverRelays(this.adoption);
     this.mover.start();
   }
 
@@ -225,6 +232,7 @@ export class Cluster implements PeerContext {
 
   onConnected(peer: Peer): void {
     this.context.events.publish({ type: 'node.reachable', node: peer.id });
+    if (this.context.drain.deadline) peer.tell('expectRooms');
     peer.tell('roomsEnded', this.ownership.closedRooms.all());
   }
 
@@ -235,6 +243,11 @@ export class Cluster implements PeerContext {
       events.publish({ type: 'node.unreachable', node: id });
     }
     relays.lose((_, { node }) => node === id, `Node ${id} was lost.`);
+  }
+
+  private get adoption(): AdoptionContext {
+    const { id, hosting, directory, membership } = this;
+    return { ...this.context, id, hosting, directory, membership };
   }
 
   /** What this node does for another that has connected to it. */
@@ -257,9 +270,9 @@ export class Cluster implements PeerContext {
           throw new Refusal('exhausted', 'It is at its limit of legs.');
         return hosting.open(caller(), room);
       },
+      expectRooms: () => hosting.expectRooms(caller()),
       adoptRoom: async (room) => {
-        const { id, directory, membership } = this;
-        await adoptRoom({ ...this.context, id, hosting, directory, membership }, caller(), room);
+        await adoptRoom(this.adoption, caller(), room);
         this.adopted++;
       },
       adoptRelay: (...args) => hosting.reassign(caller(), ...args),

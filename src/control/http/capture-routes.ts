@@ -1,12 +1,9 @@
-import { randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
 import Type from 'typebox';
-import { WorkerDown } from '../../plane/thread.ts';
 import { isWildcard } from '../../transport/networks.ts';
 import { CLOSED, LegParams } from '../schemas.ts';
-import type { RelayWorker } from '../service/records.ts';
+import { LegCapture } from '../service/captures.ts';
 import type { Service } from '../service/service.ts';
 import type { Settings } from '../settings.ts';
 import { operation } from './openapi.ts';
@@ -14,8 +11,6 @@ import { operation } from './openapi.ts';
 const PCAP = 'application/vnd.tcpdump.pcap';
 const MIB = 1024 * 1024;
 const DEFAULTS = { seconds: 10, packets: 100_000, bytes: 16 * MIB };
-/** How often the worker is asked for newly captured packets, in ms. */
-const POLL = 100;
 /** How long after a capture's time is up its client may go on reading, in ms. */
 const READ_TIMEOUT = 120_000;
 
@@ -50,18 +45,15 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
       }),
     },
     async ({ params, query, log, ip }, reply) => {
-      const room = rooms.record(params.room);
-      const worker = room.workerOf(room.leg(params.leg));
-      const id = randomUUID();
       const limits = { ...DEFAULTS, ...query };
-      await worker.call('startCapture', room.id, params.leg, id, { ...limits, address });
+      const capture = new LegCapture(rooms.record(params.room), params.leg, { ...limits, address });
+      await capture.start();
       log.info({ ...params, ...limits, reader: ip }, 'Capturing a leg');
 
       const cutOff = setTimeout(() => reply.raw.destroy(), limits.seconds * 1000 + READ_TIMEOUT).unref();
       const discard = (): void => {
         clearTimeout(cutOff);
-        // This fails only if the worker is down, and then the capture is gone already.
-        worker.call('discardCapture', id).catch(() => undefined);
+        capture.discard();
       };
       if (reply.raw.destroyed) discard();
       else reply.raw.once('close', discard);
@@ -69,24 +61,7 @@ export const captureRoutes: FastifyPluginAsyncTypebox<
         .type(PCAP)
         .header('cache-control', 'no-store')
         .header('content-disposition', 'attachment; filename="leg.pcap"')
-        .send(Readable.from(chunksOf(worker, id), { objectMode: false }));
+        .send(Readable.from(capture.chunks(), { objectMode: false }));
     },
   );
 };
-
-/**
- * Reads a capture from its worker. Each chunk holds whole pcap records, so the file is valid wherever it
- * ends.
- */
-async function* chunksOf(worker: RelayWorker, id: string): AsyncGenerator<Uint8Array> {
-  try {
-    for (;;) {
-      const { bytes, ended } = await worker.call('readCapture', id);
-      if (bytes.length > 0) yield bytes;
-      if (ended) return;
-      await sleep(POLL, undefined, { ref: false });
-    }
-  } catch (error) {
-    if (!(error instanceof WorkerDown)) throw error;
-  }
-}

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyBaseLogger } from 'fastify';
 import { Refusal } from '../../base/refusal.ts';
 import { Dispatcher } from '../cluster/routing/dispatcher.ts';
@@ -21,6 +22,8 @@ import { hasLooped } from './sdp/outgoing.ts';
 const DEFAULT_LIST_LIMIT = 32;
 /** In ms: when a delayed delete that was refused, as while the store is down, is tried again. */
 const RETRY_DELAY = 1000;
+/** How often, in ms, a command checks whether its room's handover has ended. */
+const HANDOVER_POLL = 10;
 /** The most warnings in one reply. */
 const MAX_WARNINGS = 8;
 
@@ -44,6 +47,7 @@ export class Commands {
   /** By room: the timer of the next delayed delete. */
   private readonly deletions = new Map<string, NodeJS.Timeout>();
   private readonly dispatcher: Dispatcher | undefined;
+  private hasResumed = false;
   private closed = false;
 
   constructor(
@@ -53,6 +57,7 @@ export class Commands {
     private readonly log: FastifyBaseLogger,
   ) {
     this.dispatcher = service.cluster && new Dispatcher(service.cluster, service.rooms);
+    service.rooms.onEnter(({ id }) => this.hasResumed && this.scheduleDeletion(id));
   }
 
   /**
@@ -78,6 +83,7 @@ export class Commands {
 
   /** Starts the timers of the delayed deletes that were stored. Call it once the rooms are restored. */
   resume(): void {
+    this.hasResumed = true;
     for (const { id } of this.service.rooms.all()) this.scheduleDeletion(id);
   }
 
@@ -99,11 +105,17 @@ export class Commands {
     }
 
     const roomId = request.room ?? idOfCall(callId);
-    // A new call opens on the node that the proxy chose. Any node takes the later commands.
-    const owner = isForwarded ? undefined : this.dispatcher && (await this.dispatcher.locate(roomId, false));
+    const { rooms, drain, cluster } = this.service;
+    while (rooms.find(roomId)?.leaving) await sleep(HANDOVER_POLL);
+    // A new call opens on the node that the proxy chose, unless that is draining. Any node takes the rest.
+    const opensElsewhere = drain.deadline !== undefined && command === 'offer' && request.room === undefined;
+    const isFinal = isForwarded && !rooms.handedOver.has(roomId);
+    const owner = isFinal ? undefined : await this.dispatcher?.locate(roomId, opensElsewhere);
     if (owner) return (await owner.reach()).call('ng', dictionary) as Promise<Dictionary>;
     const call = new Call(this.service, this.settings, request, callId, roomId);
-    return succeeded(request, await this.enqueue(call, request.room === undefined ? run : dialIn));
+    const leave = cluster?.handover.enter(roomId);
+    const keys = await this.enqueue(call, request.room === undefined ? run : dialIn).finally(leave);
+    return succeeded(request, keys);
   }
 
   private list(limit: number): string[] {

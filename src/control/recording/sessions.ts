@@ -30,9 +30,9 @@ export class RecordingSessions {
     private readonly events: Events,
   ) {
     this.writer = folder === undefined ? undefined : new WriterThread(folder);
-    rooms.onEnter = (room) => {
+    rooms.onEnter((room) => {
       for (const recording of room.description.recordings ?? []) this.resume(room, recording);
-    };
+    });
     rooms.onReopen = (room) => {
       for (const session of this.running.keys()) if (session.header.room === room.id) session.attachAhead();
     };

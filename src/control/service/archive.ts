@@ -33,6 +33,9 @@ export function keyOf(kind: 'room' | 'leg' | 'checkpoint', ...ids: string[]): st
   return `${kind}-${hash('sha256', ids.join('/'), 'hex').slice(0, 32)}`;
 }
 
+/** The key of a record that a node has from the start of its drain. */
+export const DRAINING = 'draining';
+
 /** Finds the rooms among one server's records. Each has its legs, oldest first. */
 export function findRooms(records: ReadonlyMap<string, StoredRecord>): FoundRoom[] {
   const rooms = new Map<string, FoundRoom>();
@@ -65,6 +68,15 @@ export class Archive {
   /** Deletes the room's record. That is enough, as legs without a room are never restored. */
   deleteRoom(room: string): Promise<void> {
     return this.state.delete(keyOf('room', room));
+  }
+
+  /** Whether this server, or the one whose records it has, had begun to drain. */
+  get isDraining(): boolean {
+    return this.state.records.has(DRAINING);
+  }
+
+  noteDraining(isDraining: boolean): void {
+    this.state.note(DRAINING, isDraining || undefined);
   }
 
   forgetRoom(room: string): void {

@@ -23,6 +23,7 @@ import {
   describeLeg,
   describeOnPorts,
   hasDtls,
+  hasSamePeer,
   ignoreGone,
   type LegRecord,
   type Place,
@@ -137,12 +138,12 @@ export class Legs {
   async apply(
     roomId: string,
     id: string,
-    change: LegChange & Extras,
+    request: LegChange & Extras,
     checkOffer?: OfferCheck,
   ): Promise<LegRecord> {
     const room = this.rooms.record(roomId);
     return room.change(async () => {
-      await this.completeMove(room, id, change);
+      const change = await this.completeMove(room, id, request, checkOffer);
       const previous = room.leg(id);
       const negotiation =
         change.checked?.leg === previous
@@ -206,15 +207,33 @@ export class Legs {
     });
   }
 
-  /** A valid change to a moving leg's media is made at its new address, and so completes the move. */
-  private async completeMove(room: RoomRecord, id: string, change: LegChange & Extras): Promise<void> {
-    const { standby, place } = room.moves.get(id) ?? {};
-    if (!standby || hasDtls(standby)) return;
-    const negotiation = renegotiate(standby.negotiation, change, this.context(room, id, place));
-    if (negotiation === standby.negotiation) return;
-    checkDestinations(this.destinations, negotiation.leg);
+  /**
+   * A valid change to a moving leg's media is made at its new address, and so completes the move. For a WebRTC
+   * leg that is only the offer of a new connection. Returns what is left to do of the change.
+   */
+  private async completeMove(
+    room: RoomRecord,
+    id: string,
+    change: LegChange & Extras,
+    checkOffer: OfferCheck = () => {},
+  ): Promise<LegChange & Extras> {
+    const move = room.moves.get(id);
+    if (!move) return change;
+    const leg = room.leg(id);
+    const before = hasDtls(leg) ? leg.negotiation : move.standby?.negotiation;
+    const after =
+      before && renegotiate(before, change, this.context(room, id, hasDtls(leg) ? leg.place : move.place));
+    if (!after || after === before) return change;
+    const isOffer = (change.sdpType ?? (before.pending ? 'answer' : 'offer')) === 'offer';
+    const offer = hasDtls(leg) && isOffer && !hasSamePeer(before, after) ? change.sdp : undefined;
+    if (hasDtls(leg) && offer === undefined) return change;
+    checkDestinations(this.destinations, after.leg);
     this.rooms.archive.state.check();
+    if (offer !== undefined) await this.moves.answer(room, id, offer, checkOffer);
     await this.moves.complete(room, id);
+    return offer === undefined || room.moves.has(id)
+      ? change
+      : { ...change, sdp: undefined, sdpType: undefined };
   }
 
   private checkLimits(room: RoomRecord): void {

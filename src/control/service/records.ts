@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { CheckpointState } from '../../base/checkpoint.ts';
 import { Refusal } from '../../base/refusal.ts';
 import type { LegDescription } from '../../leg/description.ts';
@@ -79,6 +80,12 @@ export function hasDtls({ negotiation }: Pick<LegRecord, 'negotiation'>): boolea
   return negotiation.leg.links.some(({ dtls }) => dtls);
 }
 
+/** Whether two negotiations of a WebRTC leg are with one connection, as its certificate shows. */
+export function hasSamePeer(a: Negotiation, b: Negotiation): boolean {
+  const fingerprintsOf = ({ leg }: Negotiation): unknown => leg.links[0]?.dtls?.fingerprints;
+  return isDeepStrictEqual(fingerprintsOf(a), fingerprintsOf(b));
+}
+
 export function describeLeg({ id, options, negotiation }: Omit<LegRecord, 'ports'>): LegDescription {
   return { ...negotiation.leg, id, options };
 }
@@ -100,6 +107,10 @@ export class RoomRecord {
   readonly moves = new Map<string, Move>();
   /** The legs whose relay was lost and that may yet move to another, with the cause and its time. */
   readonly stranded = new Map<string, { detail: string; at: number }>();
+  /** The offer of each WHIP and WHEP leg, by leg id, for its ICE restarts. They are not stored. */
+  readonly offers = new Map<string, string>();
+  /** The captures that are being sent from this node, which a handover would cut short. */
+  readonly captures = new Set<object>();
   /** True while the room is being handed to another node, and `handedOver` once it has been. */
   leaving = false;
   handedOver = false;

@@ -35,8 +35,6 @@ export interface RoomRegistry {
 export class Rooms {
   /** The cluster's list of room ids; absent outside a cluster. */
   registry: RoomRegistry | undefined;
-  /** Called when a room has been created, restored or taken over from another node. */
-  onEnter: ((room: RoomRecord) => void) | undefined;
   /** Called when a room is put back on an empty worker, before any of its legs is. */
   onReopen: ((room: RoomRecord) => void) | undefined;
   relaysLost = 0;
@@ -47,6 +45,7 @@ export class Rooms {
   private readonly expiries = new Map<RoomRecord, NodeJS.Timeout>();
   /** The ids of the rooms that this node has handed to others during its drain. */
   readonly handedOver = new Set<string>();
+  private readonly enterListeners: ((room: RoomRecord) => void)[] = [];
   private legTotal = 0;
 
   constructor(
@@ -60,6 +59,11 @@ export class Rooms {
 
   get legCount(): number {
     return this.legTotal;
+  }
+
+  /** Calls `listener` when a room has been created, restored or taken over from another node. */
+  onEnter(listener: (room: RoomRecord) => void): void {
+    this.enterListeners.push(listener);
   }
 
   all(): RoomRecord[] {
@@ -174,7 +178,7 @@ export class Rooms {
     this.legTotal += room.legs.size;
     this.countRoom(room.worker, 1);
     this.scheduleExpiry(room);
-    this.onEnter?.(room);
+    for (const listener of this.enterListeners) listener(room);
   }
 
   /** Records a leg that its worker has opened or updated. */
@@ -284,6 +288,7 @@ export class Rooms {
     room.legs.delete(id);
     room.dropMove(id);
     room.stranded.delete(id);
+    room.offers.delete(id);
     this.legTotal--;
     this.archive.forgetLeg(room.id, id);
   }

@@ -28,25 +28,11 @@ export class HttpRefusal extends Error {
 
 /** The sessions of WHIP or of WHEP. A session's URL ends in its leg's secret. */
 export class WhipSessions {
-  /**
-   * Each session's offer, by room and leg id. An ICE restart brings only new credentials, so the rest is
-   * taken from here.
-   */
-  private readonly offers = new Map<string, Map<string, string>>();
-
   constructor(
     private readonly protocol: Protocol,
     private readonly service: Service,
     private readonly authorizer: JoinAuthorizer,
-  ) {
-    service.events.subscribe((event, isOwn) => {
-      if (isOwn && event.type === 'leg.left') this.offers.get(event.room)?.delete(event.leg);
-      // A room that has moved to another node closes with no `leg.left` for its legs.
-      if (isOwn && event.type === 'room.closed') this.offers.delete(event.room);
-      // A room that a drain hands over leaves with this event alone.
-      if (event.type === 'room.moved' && event.from === service.cluster?.id) this.offers.delete(event.room);
-    });
-  }
+  ) {}
 
   async create(
     grant: Grant,
@@ -58,7 +44,7 @@ export class WhipSessions {
     const request = { id, sdp, name: grant.name, sub: grant.sub, oneWay: this.protocol.direction };
     const leg = await this.service.legs.create(grant.room, request, this.offerCheck(grant));
     const etag = this.etag(grant.room, secret);
-    this.offers.set(grant.room, (this.offers.get(grant.room) ?? new Map()).set(id, sdp));
+    this.service.rooms.record(grant.room).offers.set(id, sdp);
     return { id, secret, answer: leg.sdp, etag };
   }
 
@@ -76,7 +62,8 @@ export class WhipSessions {
       throw new Refusal('invalid', 'An ICE restart must change both a=ice-ufrag and a=ice-pwd.');
     }
     const id = this.legId(secret);
-    const offer = this.offers.get(grant.room)?.get(id);
+    // The fragment has only new credentials, so the rest is taken from the first offer.
+    const offer = this.service.rooms.record(grant.room).offers.get(id);
     if (!offer) throw new HttpRefusal(422, 'This session can no longer restart ICE. Start a new one.');
     const change = { sdp: withCredentials(offer, { ufrag, password }), oneWay: this.protocol.direction };
     return writeFragment(

@@ -111,7 +111,11 @@ export class Connections {
 
   finishMove(): void {
     const { move, media: old } = this;
-    if (!move) return;
+    // Weir also moves a leg that reconnects, and that needs no second connection.
+    if (!move?.ready) {
+      this.abandonMove();
+      return;
+    }
     this.media = move.media;
     this.move = undefined;
     // Weir does not answer an offer for a connection whose server it has lost.

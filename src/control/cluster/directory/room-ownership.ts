@@ -5,7 +5,7 @@ import { isWorthShelving } from '../../../storage/redis/shelf.ts';
 import type { RedisStore } from '../../../storage/redis/store.ts';
 import { refusalFor } from '../../../storage/writer.ts';
 import type { Events, RoomEndReason } from '../../events.ts';
-import { type FoundRoom, findRooms, keyOf } from '../../service/archive.ts';
+import { DRAINING, type FoundRoom, findRooms, keyOf } from '../../service/archive.ts';
 import type { RoomRecord } from '../../service/records.ts';
 import type { RoomRegistry, Rooms } from '../../service/rooms.ts';
 import type { Hosting } from '../hosting/hosting.ts';
@@ -23,6 +23,8 @@ export interface OwnershipContext {
   readonly rooms: Rooms;
   readonly events: Events;
   readonly log: FastifyBaseLogger;
+  /** Opens, with its legs, a room that a dead node was moving, unless `claim` fails. */
+  rescue(from: string, room: FoundRoom, claim: () => Promise<boolean>): Promise<RoomRecord | undefined>;
 }
 
 /**
@@ -139,7 +141,9 @@ export class RoomOwnership implements RoomRegistry {
       else damaged.push(key);
     }
     const found = findRooms(records);
-    const outcomes = await Promise.allSettled(found.map((room) => this.inheritRoom(from, room)));
+    const outcomes = await Promise.allSettled(
+      found.map((room) => this.inheritRoom(from, room, records.has(DRAINING))),
+    );
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
     if (found.length > 0 || !(await this.shelve(from, foreign))) return;
     for (const key of (await directory.removeNode(from, damaged)) ? damaged : []) {
@@ -167,9 +171,10 @@ export class RoomOwnership implements RoomRegistry {
 
   /**
    * Opens a dead node's room without its legs. Their SDP has that node's address, and only its local marker
-   * could show that their SRTP indices are safe.
+   * could show that their SRTP indices are safe. A node that was draining was moving them, and that goes on.
    */
-  private async inheritRoom(from: string, { description, createdAt, legs }: FoundRoom): Promise<void> {
+  private async inheritRoom(from: string, found: FoundRoom, wasDraining: boolean): Promise<void> {
+    const { description, createdAt, legs } = found;
     const { node } = this;
     const { directory, rooms, events } = this.context;
     const room = description.id;
@@ -180,15 +185,19 @@ export class RoomOwnership implements RoomRegistry {
     }
     const take = async (): Promise<boolean> => {
       const taken = await directory.take(room, from, record);
-      if (taken) this.context.hosting.close(room, TAKEN);
+      if (taken && !wasDraining) this.context.hosting.close(room, TAKEN);
       return taken;
     };
-    if (!rooms.isTaken(room) && (await rooms.open(description, createdAt, take))) {
+    const open = (): Promise<RoomRecord | undefined> =>
+      wasDraining ? this.context.rescue(from, found, take) : rooms.open(description, createdAt, take);
+    const opened = !rooms.isTaken(room) && (await open());
+    if (opened) {
       this.counts.taken++;
-      const ids = legs.map(({ leg }) => leg.id);
+      const ids = legs.map(({ leg }) => leg.id).filter((id) => !opened.legs.has(id));
       events.publish({ type: 'room.moved', room, from, node, legs: ids });
       const detail = `Node ${from} was lost.`;
-      for (const leg of ids) events.publish({ type: 'leg.left', room, leg, reason: 'relay-lost', detail });
+      for (const leg of wasDraining ? [] : ids)
+        events.publish({ type: 'leg.left', room, leg, reason: 'relay-lost', detail });
     }
     if (rooms.find(room)) await directory.deleteTakenRecord(room, from, record);
   }

@@ -5,10 +5,7 @@ import type { Rooms } from '../../service/rooms.ts';
 import type { RoomOwnership } from '../directory/room-ownership.ts';
 import type { Peer } from '../rpc/peer.ts';
 
-/**
- * How long a handover waits for the room's requests that are under way, in ms. A capture may last much
- * longer.
- */
+/** How long a handover waits for the room's requests that are under way, in ms. */
 const REQUEST_WAIT = 500;
 const REQUEST_POLL = 10;
 /**
@@ -93,6 +90,7 @@ export class Handover {
         createdAt,
         since: ownership.sinceOf(room.id),
         legs: [...legs.values()],
+        offers: [...room.offers],
         relays: [...secondaries.values()].flatMap(({ place }) => (place.node ? place : [])),
       });
     } catch (error) {

@@ -12,6 +12,9 @@ import { spareWorker } from '../../service/relays/relays.ts';
 import type { Incoming } from '../rpc/protocol.ts';
 import { HostedCaptures } from './hosted-captures.ts';
 
+/** How long a relay outlasts the draining node that owned its room, in ms. */
+const ORPHAN_TIME = 30_000;
+
 /**
  * Maps the id of each leg on a relay to its latest checkpoint, which goes with the leg if it or its room
  * moves.
@@ -28,6 +31,8 @@ interface Hosted {
 /** The secondary relays that this node runs for other nodes' rooms. Nothing of them is stored here. */
 export class Hosting {
   private readonly rooms = new Map<string, Hosted>();
+  /** The connections from nodes that are draining. */
+  private readonly draining = new WeakSet<Incoming>();
   private readonly captures = new HostedCaptures();
 
   constructor(
@@ -92,9 +97,13 @@ export class Hosting {
     return this.relayOf(room, leg)?.get(leg);
   }
 
-  /** Stops hosting a room's relays without closing them, because this node now owns the room. */
-  release(primary: Incoming, room: string): ReadonlyMap<MediaWorker, HostedLegs> {
-    if (this.rooms.get(room)?.primary !== primary) this.close(room, 'Another node has the room now.');
+  /**
+   * Stops hosting a room's relays without closing them, because this node now owns the room. `primary` is the
+   * old owner's connection, unless that node is dead.
+   */
+  release(room: string, primary?: Incoming): ReadonlyMap<MediaWorker, HostedLegs> {
+    if (primary && this.rooms.get(room)?.primary !== primary)
+      this.close(room, 'Another node has the room now.');
     const relays = this.rooms.get(room)?.relays ?? new Map();
     this.rooms.delete(room);
     return relays;
@@ -127,9 +136,20 @@ export class Hosting {
     for (const worker of this.rooms.get(room)?.relays.keys() ?? []) this.lose(room, worker, detail);
   }
 
-  /** Closes the relays of a node that has disconnected, as nothing could control their legs any more. */
+  expectRooms(primary: Incoming): void {
+    this.draining.add(primary);
+  }
+
+  /**
+   * Closes the relays of a node that has disconnected, as nothing could control their legs any more. Those of
+   * a draining node carry its calls, and run on until their rooms have had time to find a new owner.
+   */
   onDisconnected(primary: Incoming): void {
-    for (const [room, hosted] of this.rooms) if (hosted.primary === primary) this.close(room, '');
+    const closeAll = (): void => {
+      for (const [room, hosted] of this.rooms) if (hosted.primary === primary) this.close(room, '');
+    };
+    if (this.draining.has(primary)) setTimeout(closeAll, ORPHAN_TIME).unref();
+    else closeAll();
     this.captures.discardAll(primary);
   }
 

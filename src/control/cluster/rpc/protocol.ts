@@ -27,6 +27,7 @@ export interface HandedRoom {
   /** The directory's time of the old owner's acquisition, which authorises the transfer. */
   since: string;
   legs: LegRecord[];
+  offers: [leg: string, sdp: string][];
   /** The room's relays on nodes other than the old owner. Every leg is on one of them. */
   relays: Place[];
 }
@@ -52,6 +53,8 @@ export interface Requests {
   watch(on: boolean): void;
   /** Opens a secondary relay of the caller's room, and returns its worker. */
   host(room: RoomDescription, protocol: number): number;
+  /** Says that the caller is draining, so the relays of its rooms are to outlast it. */
+  expectRooms(): void;
   /** Makes the called node the owner of the caller's room. */
   adoptRoom(room: HandedRoom): void;
   /** Takes control of a relay whose room the caller has adopted, and returns the ids of its legs. */

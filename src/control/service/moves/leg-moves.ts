@@ -88,7 +88,9 @@ export class LegMoves {
   ): Promise<string | undefined> {
     const move = room.moves.get(id);
     if (!move) return undefined;
-    const negotiation = negotiate({ sdp }, this.context.negotiationContext(room, id, move.place));
+    const { port, interface: network } = room.leg(id).negotiation.settings;
+    const request = { sdp, port, interface: network };
+    const negotiation = negotiate(request, this.context.negotiationContext(room, id, move.place));
     checkOffer(negotiation);
     await this.openStandby(room, id, move, negotiation);
     return viewMove(room, move).sdp;

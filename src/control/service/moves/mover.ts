@@ -1,7 +1,9 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyBaseLogger } from 'fastify';
 import type { Events } from '../../events.ts';
 import type { Drain } from '../drain.ts';
 import { ignoreGone, ignoreRefusal, type RoomRecord } from '../records.ts';
+import { waitForData } from '../relays/trunks.ts';
 import type { Rooms } from '../rooms.ts';
 import type { LegMoves } from './leg-moves.ts';
 
@@ -9,6 +11,8 @@ import type { LegMoves } from './leg-moves.ts';
 const INTERVAL = 200;
 /** How many rooms are worked on at once, so that a drain does not swamp the node that takes them. */
 const CONCURRENCY = 16;
+/** How long a handover waits for data messages to leave this node, in ms. Busy channels always have some. */
+const DATA_WAIT = 2000;
 
 export interface MoverContext {
   readonly rooms: Rooms;
@@ -71,10 +75,11 @@ export class Mover {
     // A handover reopens the guests' sockets, so it waits until they have been told what their new
     // connections carry.
     const isReady = (): boolean =>
-      room.stranded.size === 0 &&
+      room.stranded.size + room.captures.size === 0 &&
       [...room.legs.values()].every(({ id, place }) => place?.node && !moves.isInMotion(room, id));
-    if (drain.deadline && hasSuccessor() && isReady())
-      await handOver(room, async () => (isReady() ? [] : undefined), false);
+    if (!drain.deadline || !hasSuccessor() || !isReady()) return;
+    await Promise.race([waitForData(room, room.worker), sleep(DATA_WAIT)]);
+    await handOver(room, async () => (isReady() ? [] : undefined), false);
   }
 
   /** Hands over every room that is left at the end of the drain, and ends the legs that have not moved. */
