@@ -46,6 +46,10 @@ interface Template {
   temporal: number;
   /** The decode targets that differ from this frame's layer only by a higher frame rate. */
   fasterTargets: number;
+  /** The decode targets of higher spatial layers. */
+  largerTargets: number;
+  /** The decode targets that this frame is part of. */
+  targets: number;
   /** The decode targets whose later frames can all be decoded if this one can. */
   switchTargets: number;
   hasReferences: boolean;
@@ -74,6 +78,8 @@ export class DependencyDescriptor {
   temporal = 0;
   /** Whether the higher temporal layers of this frame's spatial layer can be joined at this frame. */
   switchesUp = false;
+  /** Whether the frame is part of no higher spatial layer's decode target. */
+  standsAlone = false;
   hasReferences = false;
 
   /**
@@ -98,13 +104,18 @@ export class DependencyDescriptor {
     if (!structure || !template) return false;
 
     if (hasActiveTargets) bits.read(structure.targetCount);
+    let targets = hasOwnIndications ? 0 : template.targets;
     let switchTargets = hasOwnIndications ? 0 : template.switchTargets;
-    for (let target = 0; hasOwnIndications && target < structure.targetCount; target++)
-      if (bits.read(2) === SWITCH) switchTargets |= 1 << target;
+    for (let target = 0; hasOwnIndications && target < structure.targetCount; target++) {
+      const indication = bits.read(2);
+      if (indication !== NOT_PRESENT) targets |= 1 << target;
+      if (indication === SWITCH) switchTargets |= 1 << target;
+    }
     this.hasReferences = hasOwnReferences ? bits.read(2) !== 0 : template.hasReferences;
     this.spatial = template.spatial;
     this.temporal = template.temporal;
     this.switchesUp = (template.fasterTargets & ~switchTargets) === 0;
+    this.standsAlone = (template.largerTargets & targets) === 0;
     return !bits.overrun;
   }
 }
@@ -122,13 +133,16 @@ function readStructure(): DependencyStructure | undefined {
       const indication = bits.read(2);
       if (indication === SWITCH) template.switchTargets |= 1 << index;
       if (indication === NOT_PRESENT) continue;
+      template.targets |= 1 << index;
       target.spatial = Math.max(target.spatial, template.spatial);
       target.temporal = Math.max(target.temporal, template.temporal);
     }
   }
   for (const template of templates) {
-    for (const [index, { spatial, temporal }] of targets.entries())
+    for (const [index, { spatial, temporal }] of targets.entries()) {
       if (spatial === template.spatial && temporal > template.temporal) template.fasterTargets |= 1 << index;
+      if (spatial > template.spatial) template.largerTargets |= 1 << index;
+    }
     for (; bits.read(1) === 1; bits.read(4)) template.hasReferences = true;
   }
   skipChains(targetCount, templates.length);
@@ -144,7 +158,8 @@ function readTemplateLayers(): Template[] | undefined {
   let spatial = 0;
   let temporal = 0;
   while (templates.length < TEMPLATE_IDS && !bits.overrun) {
-    templates.push({ spatial, temporal, fasterTargets: 0, switchTargets: 0, hasReferences: false });
+    const masks = { fasterTargets: 0, largerTargets: 0, targets: 0, switchTargets: 0 };
+    templates.push({ spatial, temporal, ...masks, hasReferences: false });
     const next = bits.read(2);
     if (next === NO_MORE_TEMPLATES) return templates;
     if (next === NEXT_TEMPORAL) temporal++;

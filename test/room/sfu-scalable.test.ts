@@ -21,12 +21,17 @@ function sendTmmbr(viewer, bitrate) {
 
 function conference(
   codec,
-  { room = new SimRoom({ mode: 'sfu' }), far = room, viewer = [DESCRIPTOR, 'rtcp-fb:96 ccm tmmbr'] } = {},
+  {
+    room = new SimRoom({ mode: 'sfu' }),
+    far = room,
+    keyOnly = false,
+    viewer = [DESCRIPTOR, 'rtcp-fb:96 ccm tmmbr'],
+  } = {},
 ) {
   const alice = room.join('alice', videoLine(codec, 'sendonly', DESCRIPTOR));
   const bob = far.join('bob', videoLine(codec, 'recvonly', ...viewer));
   room.run(100);
-  const camera = scalableCamera(alice, { vp9: codec === 'VP9' });
+  const camera = scalableCamera(alice, { vp9: codec === 'VP9', keyOnly });
   room.run(1010);
   /** The highest layers that bob gets in the second half of the next 2 s. */
   const settled = () => {
@@ -167,6 +172,41 @@ describe.each([
       [2, 2],
     ]);
     expect(broken(bob)).toEqual([]);
+  });
+});
+
+describe.each(['VP9', 'AV1'])('%s in L3T3_KEY', (codec) => {
+  test('a viewer gets lower layers only in key pictures, and changes size at one', () => {
+    const { bob, camera, prefer } = conference(codec, { keyOnly: true });
+    const before = camera.keyFrames;
+    for (const layer of [
+      [1, 2],
+      [1, 0],
+      [0, 1],
+      [2, 2],
+      [0, 0],
+    ])
+      expect(prefer(...layer)).toEqual(layer);
+    expect(camera.keyFrames).toBe(before + 4);
+    expect(broken(bob)).toEqual([]);
+    expect(steps(bob.rtp.map(({ sequence }) => sequence))).toEqual([1]);
+  });
+
+  test('a viewer gets the next layer soon after the sender stops its largest', () => {
+    const { bob, camera, settled } = conference(codec, { keyOnly: true });
+    const before = camera.keyFrames;
+    camera.top = 1;
+    expect(settled()).toEqual([1, 2]);
+    expect(camera.keyFrames).toBe(before + 1);
+    expect(steps(picturesOf(bob.rtp).map(({ number }) => number)).at(-1)).toBeLessThan(8);
+    expect(broken(bob)).toEqual([]);
+  });
+
+  test('a rate limit counts only the layer that is sent', () => {
+    const { bob, settled } = conference(codec, { keyOnly: true });
+    sendTmmbr(bob, 260_000);
+    settled();
+    expect(settled()).toEqual([2, 1]);
   });
 });
 

@@ -37,6 +37,8 @@ export class LayerRate {
   private readonly rates = new Float64Array(LAYERS * LAYERS);
   private readonly bytes = new Float64Array(LAYERS * LAYERS);
   private readonly keyRates = new Float64Array(LAYERS);
+  /** Whether a spatial layer does without those below it, apart from their key frames. */
+  private standsAlone = false;
   private measured = false;
   private since = Number.NEGATIVE_INFINITY;
   /**
@@ -55,6 +57,7 @@ export class LayerRate {
     const { spatial } = video;
     if (this.inKeyFrame) (this.keyRates[spatial] as number) += (8000 * bytes) / KEY_FRAME_MS;
     else (this.bytes[spatial * LAYERS + video.temporal] as number) += bytes;
+    if (spatial === 0 && !this.inKeyFrame) this.standsAlone = video.standsAlone;
     if (spatial <= this.topInWindow) return;
     this.topInWindow = spatial;
     this.topSpatial = Math.max(this.topSpatial, spatial);
@@ -64,17 +67,21 @@ export class LayerRate {
    * The rate in bit/s of each temporal layer together with those below it; empty until it has been measured.
    */
   get steps(): number[] {
-    return this.stepsUpTo(TOP_LAYER);
+    return this.stepsOf(0, TOP_LAYER);
   }
 
-  /** As `steps`, for the spatial layers up to `top`. */
+  /** As `steps`, for one spatial layer and what it depends on. */
   stepsUpTo(top: number): number[] {
+    return this.stepsOf(this.standsAlone ? top : 0, top);
+  }
+
+  private stepsOf(lowest: number, top: number): number[] {
     const steps: number[] = [];
     let sum = 0;
     for (let spatial = 0; spatial <= top; spatial++) sum += this.keyRates[spatial] as number;
     for (let temporal = 0; temporal < LAYERS; temporal++) {
       let rate = 0;
-      for (let spatial = 0; spatial <= top; spatial++)
+      for (let spatial = lowest; spatial <= top; spatial++)
         rate += this.rates[spatial * LAYERS + temporal] as number;
       if (rate < 1) continue;
       while (steps.length < temporal) steps.push(sum);

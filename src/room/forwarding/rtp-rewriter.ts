@@ -167,12 +167,8 @@ export class RtpRewriter {
     const { generation } = (this.source as SourceStream).descriptors;
     if (generation !== this.generation) this.forgetSent();
     this.generation = generation;
-    if (this.spatial.passes(media)) {
-      this.sendRtp(media);
-      return;
-    }
-    this.spatial.hasDropped = true;
-    this.skip(media);
+    if (this.spatial.admit(media)) this.sendRtp(media);
+    else this.skip(media);
   }
 
   /** Leaves a packet out, without leaving a gap in the numbers. */

@@ -58,10 +58,10 @@ export class Switcher implements PacketSink, RenditionSink {
 
   /** Sets the highest spatial layer to send of a scalable stream. */
   limitSpatial(limit: number): void {
-    const before = this.spatialLimit;
-    const { top, hasDropped } = this.rewriter.spatial;
+    const { spatial } = this.rewriter;
+    const wasWaiting = !spatial.canChange(this.spatialLimit);
     this.spatialLimit = Math.min(limit, TOP_LAYER);
-    if (before <= top && this.spatialLimit > top && hasDropped) this.current?.stream.keyFrames.insist();
+    if (!wasWaiting && !spatial.canChange(this.spatialLimit)) this.current?.stream.keyFrames.insist();
   }
 
   setResends(resends: boolean): void {
@@ -150,8 +150,8 @@ export class Switcher implements PacketSink, RenditionSink {
   }
 
   /**
-   * Steps down at any picture. Steps up in frame rate at a switching point (RFC 9628 §4.2), and in size at a
-   * key frame, or at once if no larger layer has been left out.
+   * Steps down in frame rate at any picture, and up at a switching point (RFC 9628 §4.2). Changes size at once
+   * if the receiver has been sent the new layer all along, and otherwise at a key frame.
    */
   private stepScalable(source: SourceStream, media: ParsedPacket): void {
     const { video, packet } = media;
@@ -160,8 +160,9 @@ export class Switcher implements PacketSink, RenditionSink {
     const { topSpatial } = source.rate;
     const size = Math.min(spatial.top, topSpatial);
     spatial.advance(media);
-    if (spatialLimit < spatial.top || (spatialLimit > spatial.top && !spatial.hasDropped))
+    if (spatialLimit !== spatial.top && spatial.canChange(spatialLimit))
       spatial.change(spatialLimit, packet.timestamp);
+    if (spatial.isStarved) source.stream.keyFrames.request();
     if (temporalLimit < temporal || video.key || (video.switchesUp && video.temporal <= temporal))
       this.temporal = temporalLimit;
 

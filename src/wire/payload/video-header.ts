@@ -30,6 +30,8 @@ export class VideoHeader {
   endsFrame = false;
   /** Whether the temporal layers above a scalable frame's can be joined at it. */
   switchesUp = false;
+  /** Whether no higher spatial layer depends on a scalable frame, as between key frames in `L3T3_KEY`. */
+  standsAlone = false;
   /** Whether a VP8 frame depends on the base layer alone. */
   layerSync = false;
   pictureId = 0;
@@ -49,17 +51,15 @@ export class VideoHeader {
 
   clear(): void {
     this.key = this.idr = this.hasParameterSet = this.layerSync = false;
-    this.scalable = this.endsFrame = this.switchesUp = false;
+    this.scalable = this.endsFrame = this.switchesUp = this.standsAlone = false;
     this.pixels = this.spatial = this.temporal = 0;
     this.pictureIdAt = this.baseIndexAt = this.keyIndexAt = this.frameNumberAt = ABSENT;
   }
 
-  setLayer(spatial: number, temporal: number, switchesUp: boolean, endsFrame: boolean): void {
+  setLayer(spatial: number, temporal: number): void {
     this.scalable = true;
     this.spatial = Math.min(spatial, TOP_LAYER);
     this.temporal = Math.min(temporal, TOP_LAYER);
-    this.switchesUp = switchesUp;
-    this.endsFrame = endsFrame;
   }
 
   /** Reads the picture id at `at`, which VP8 and VP9 write alike. Returns the offset after it. */

@@ -7,6 +7,7 @@ const FLEXIBLE = 0x10;
 const FRAME_START = 0x08;
 const FRAME_END = 0x04;
 const HAS_STRUCTURE = 0x02;
+const NOT_REFERENCED_ABOVE = 0x01;
 /** The U bit of the layer indices. */
 const SWITCHING_UP = 0x10;
 /** The Y bit of the scalability structure. */
@@ -19,13 +20,12 @@ export function readVp9(header: VideoHeader, bytes: Uint8Array, start: number, e
   if (flags & HAS_PICTURE_ID) at = header.readPictureId(bytes, start, at);
   if (flags & HAS_LAYERS) {
     const indices = bytes[at++] as number;
-    header.setLayer(
-      (indices >> 1) & 7,
-      indices >> 5,
-      (indices & SWITCHING_UP) !== 0,
-      (flags & FRAME_END) !== 0,
-    );
-    if (!(flags & FLEXIBLE)) {
+    header.setLayer((indices >> 1) & 7, indices >> 5);
+    header.switchesUp = (indices & SWITCHING_UP) !== 0;
+    header.endsFrame = (flags & FRAME_END) !== 0;
+    header.standsAlone = (flags & NOT_REFERENCED_ABOVE) !== 0;
+    // The F bit counts only with a picture id.
+    if (!(flags & FLEXIBLE && flags & HAS_PICTURE_ID)) {
       header.baseIndexAt = at - start;
       header.baseIndex = bytes[at++] as number;
     }

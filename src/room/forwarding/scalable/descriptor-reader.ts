@@ -75,8 +75,11 @@ export class DescriptorReader {
       video.scalable = true;
     }
     if (isKey) video.pixels ||= attached.pixels;
-    if (isKnown)
-      video.setLayer(descriptor.spatial, descriptor.temporal, descriptor.switchesUp, descriptor.endsFrame);
+    if (!isKnown) return;
+    video.setLayer(descriptor.spatial, descriptor.temporal);
+    video.switchesUp = descriptor.switchesUp;
+    video.endsFrame = descriptor.endsFrame;
+    video.standsAlone = descriptor.standsAlone;
   }
 
   private learn(structure: DependencyStructure, fresh: boolean): void {
