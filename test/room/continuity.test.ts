@@ -114,6 +114,30 @@ describe.each(Object.keys(INTERRUPTIONS))('after %s', (name) => {
     expect(bob.stats().routes[0].bitrateLimit).toBeUndefined();
   });
 
+  test('marks that a receiver reported before are not taken for new congestion', () => {
+    const media = (...more) => vp8(...ECN, ...more);
+    const listen = (client) =>
+      client.room.network.every(1000, () => {
+        const { ssrc: media, sequence } = client.rtp.at(-1) ?? {};
+        const counters = { ect0: client.rtp.length, ect1: 0, ce: 2, notEct: 0, lost: 0, duplicates: 0 };
+        const summary = {
+          type: 'xr',
+          ssrc: 9,
+          blocks: [{ type: 'ecn-summary', entries: [{ media, counters }] }],
+        };
+        if (media) client.report(9, [{ media, highestSequence: sequence }], summary);
+      });
+    const before = new SimRoom({ mode: 'sfu', storing });
+    camera(before.join('alice', vp8()));
+    let bob = before.join('bob', media());
+    before.run(1000);
+    bob = interrupt(bob, media);
+    if (bob.room !== before) camera(bob.room.clients.get('alice'));
+    listen(bob);
+    bob.room.run(4000);
+    expect(bob.stats().congestion).toMatchObject({ state: 'unlimited', feedback: 'reports' });
+  });
+
   test("Weir's FIR does not repeat a sequence number", () => {
     const media = (...more) =>
       line('video PORT RTP/AVPF 96', 'rtcp-mux', 'rtpmap:96 VP8/90000', 'rtcp-fb:96 ccm fir', ...more);

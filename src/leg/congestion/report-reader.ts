@@ -9,6 +9,8 @@ export interface ReportedStream {
   /** How many of its packets the pacer has dropped, and marked CE. */
   readonly dropped: number;
   readonly marked: number;
+  /** `previous` is set if the SSRC was sent before a hold or a restart, which the receiver's counts cover too. */
+  readonly history: { readonly previous: ExtendedSequence | undefined };
 }
 
 export interface ReportedSession {
@@ -83,8 +85,9 @@ export class ReportReader {
    * Marks that Weir set itself are left out, as they say nothing of the path. Some may not have arrived yet.
    */
   private noteMarks(delta: ReportDelta, stream: ReportedStream, marks: number): void {
-    // A count of more marks than Weir has sent packets dates from before a restart.
-    const before = this.marks.get(stream) ?? (marks > stream.packets ? marks : 0);
+    // After a hold or a restart, the first count is only a starting point.
+    const hasPast = stream.history.previous !== undefined || marks > stream.packets;
+    const before = this.marks.get(stream) ?? (hasPast ? marks - stream.marked : 0);
     const fresh = Math.max(0, sequenceDistance(marks - stream.marked, before));
     delta.marked += fresh;
     this.marks.set(stream, before + fresh);

@@ -1,11 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { ExtendedSequence, Ssrc } from '../../wire/numbers.ts';
+import { type ExtendedSequence, type Ssrc, timestampDistance } from '../../wire/numbers.ts';
 import type { BitrateLimit } from '../../wire/rtcp/packets.ts';
 import type { HistoryWrites } from './history-writes.ts';
 import { ReporterHistory, type StoredReporter } from './reporter-history.ts';
 import { type StoredCounters, VideoCounters } from './video-counters.ts';
 
 const MAX_REPORTERS = 16;
+/** Timestamps may be this far ahead of what is stored, as any restart takes longer. */
+const MAX_LEAD_MS = 200;
 
 /** The counts of an SR. */
 export interface SenderCounts {
@@ -114,7 +116,7 @@ export class SentHistory {
   /** Returns the counts for an SR, over every `SendStream` that the SSRC has had. */
   senderCounts(): SenderCounts {
     const { packets, octets } = this.totalCounts();
-    if (octets > (this.position?.octets ?? Number.POSITIVE_INFINITY)) this.writes.touchSoon();
+    if (this.hasOutrunPosition(octets)) this.writes.touchSoon();
     return { packets: packets >>> 0, octets: octets >>> 0 };
   }
 
@@ -187,6 +189,14 @@ export class SentHistory {
     const reporters =
       position && [...this.reporters].map(([ssrc, each]): [Ssrc, StoredReporter] => [ssrc, each.save()]);
     return { position, rest: { source, video: this.video?.save(), requests, reporters } };
+  }
+
+  /** Timestamps outrun the clock when a source's clock is fast, or earlier frames are sent in a burst. */
+  private hasOutrunPosition(octets: number): boolean {
+    const { position, sender } = this;
+    if (!position || !sender?.packets) return false;
+    const lead = timestampDistance(sender.timestamp, this.timestampAt(sender.sentAt) as number);
+    return octets > (position.octets ?? octets) || (1000 * lead) / sender.clockRate > MAX_LEAD_MS;
   }
 
   private totalCounts(): SenderCounts {

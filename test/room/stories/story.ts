@@ -8,6 +8,7 @@ const MAX_ENDPOINTS = 4;
 const SETTLE_MS = 3000;
 const DOWNTIME_MS = 2000;
 const CRASH_MS = 400;
+const RECOVERY_MS = 90_000;
 const OUTAGE_MS = 32_000;
 /** In a rush, a sender gets through half of the sequence numbers at this many packets a tick. */
 const RUSH = 128;
@@ -46,6 +47,7 @@ class Story {
     const detail = this[name](one, other, this.random());
     this.events.push(`${name} ${detail ?? 'skipped'}`);
     this.#run(SETTLE_MS);
+    if (LOSSY.includes(name)) this.#recover();
     this.#judge();
   }
 
@@ -230,6 +232,17 @@ class Story {
     return one.id;
   }
 
+  /** Gives congestion control, which may have paused video, the time to find the path clean again. */
+  #recover() {
+    if (this.#congested().length === 0) return;
+    for (let ms = 0; ms < RECOVERY_MS && this.#congested().length > 0; ms += 1000) this.#run(1000);
+    this.#run(SETTLE_MS);
+  }
+
+  #congested() {
+    return this.endpoints.filter(({ client }) => client.stats().congestion?.targetBitrate !== undefined);
+  }
+
   #reconnect(endpoints, relays) {
     for (const each of endpoints) {
       each.cutOff = false;
@@ -311,6 +324,7 @@ class Story {
       if (!receiver.sender.playing) lines.push(`${receiver.id} is paused`);
     }
     this.transcript.push(lines.join(', '));
+    for (const { id } of this.#congested()) this.faults.push(`${id} is taken for congested on a clean path`);
     this.#judgeLimits();
     this.#judgeEvents();
   }
@@ -347,6 +361,7 @@ class Story {
   }
 }
 
+const LOSSY = ['lose', 'outage', 'crash'];
 const EVENTS = [
   ...['join', 'leave', 'changeCodec', 'mute', 'subscribe', 'wait', 'lose', 'lose'],
   ...['pauseSelf', 'outage', 'remakeTrunk', 'limit', 'limit', 'crash', 'crash'],
