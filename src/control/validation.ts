@@ -6,6 +6,8 @@ interface Shape {
   const?: unknown;
   enum?: unknown[];
   anyOf?: Shape[];
+  minimum?: number;
+  maximum?: number;
   maxLength?: number;
   items?: Shape;
   maxItems?: number;
@@ -52,6 +54,8 @@ export function findFault(schema: object, value: unknown, path = ''): Fault | un
 }
 
 function findFaultIn(shape: Shape, value: unknown, path: string): Fault | undefined {
+  const problem = typeof value === 'number' && describeBadNumber(shape, value);
+  if (problem) return { path, problem };
   const excess = describeExcess(shape, value);
   if (excess) return { path, problem: `must not have more than ${excess}` };
   if (Array.isArray(value)) {
@@ -64,8 +68,17 @@ function findFaultIn(shape: Shape, value: unknown, path: string): Fault | undefi
     if (fault) return fault;
   }
   const rest = otherKeywordsOf(shape);
-  if (Value.Check(rest, value)) return undefined;
+  if (!rest || Value.Check(rest, value)) return undefined;
   return { path, problem: Value.Errors(rest, value)[0]?.message ?? 'is invalid' };
+}
+
+function describeBadNumber(
+  { type, minimum = -Infinity, maximum = Infinity }: Shape,
+  value: number,
+): string | undefined {
+  if (!(type === 'integer' ? Number.isInteger(value) : Number.isFinite(value))) return `must be ${type}`;
+  if (value < minimum) return `must be >= ${minimum}`;
+  return value > maximum ? `must be <= ${maximum}` : undefined;
 }
 
 /** Names the size limit that the value is over, if any. */
@@ -78,7 +91,8 @@ function describeExcess(shape: Shape, value: unknown): string | undefined {
     return tooLong ? `${maxLength} characters` : undefined;
   }
   if (Array.isArray(value)) return value.length > maxItems ? `${maxItems} items` : undefined;
-  return Object.keys(value as object).length > maxProperties ? `${maxProperties} properties` : undefined;
+  const hasTooMany = maxProperties < Infinity && Object.keys(value as object).length > maxProperties;
+  return hasTooMany ? `${maxProperties} properties` : undefined;
 }
 
 function findFieldFault(shape: Shape, fields: Record<string, unknown>, path: string): Fault | undefined {
@@ -101,20 +115,32 @@ function findFieldFault(shape: Shape, fields: Record<string, unknown>, path: str
 }
 
 const WALKED = [
+  'type',
   'maxLength',
   'items',
+  'maxItems',
   'properties',
   'patternProperties',
   'propertyNames',
+  'maxProperties',
   'additionalProperties',
+  'required',
+  'minimum',
+  'maximum',
 ];
-const otherKeywords = new WeakMap<Shape, object>();
+const ANNOTATIONS = ['description', 'default', 'examples'];
+const otherKeywords = new WeakMap<Shape, object | null>();
 
-function otherKeywordsOf(shape: Shape): object {
-  const rest =
-    otherKeywords.get(shape) ??
-    Object.fromEntries(Object.entries(shape).filter(([keyword]) => !WALKED.includes(keyword)));
-  otherKeywords.set(shape, rest);
+/** Returns null if the walk has checked everything, as it has for the items of every long list. */
+function otherKeywordsOf(shape: Shape): object | null {
+  let rest = otherKeywords.get(shape);
+  if (rest === undefined) {
+    const entries = Object.entries(shape).filter(
+      ([name]) => !WALKED.includes(name) && !ANNOTATIONS.includes(name),
+    );
+    rest = entries.length > 0 ? Object.fromEntries(entries) : null;
+    otherKeywords.set(shape, rest);
+  }
   return rest;
 }
 

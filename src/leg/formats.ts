@@ -58,10 +58,13 @@ function closeness(from: Format, to: Format): number {
   // DTMF at another rate is better than none: its durations are converted as it is sent.
   if (from.clockRate !== to.clockRate) return from.codec === 'telephone-event' ? 0.5 : 0;
   const score = compatibility(from, to);
-  const names = Object.keys({ ...from.parameters, ...to.parameters });
-  return score > 0 && names.every((name) => from.parameters[name] === to.parameters[name])
-    ? score + 0.5
-    : score;
+  return score > 0 && includes(from, to) && includes(to, from) ? score + 0.5 : score;
+}
+
+/** Whether `format` has every parameter of `other`, with the same value. */
+function includes({ parameters }: Format, other: Format): boolean {
+  for (const name in other.parameters) if (parameters[name] !== other.parameters[name]) return false;
+  return true;
 }
 
 function compatibility(from: Format, to: Format): number {

@@ -1,7 +1,9 @@
 import { Refusal } from '../base/refusal.ts';
 import type { NegotiationContext, Security } from './context.ts';
+import type { Formats } from './media/agree-media.ts';
 import { flowOf } from './media/opaque.ts';
 import { assignSources } from './media/sources.ts';
+import { Memo } from './memo.ts';
 import { type PriorState, pairLine } from './pair-line.ts';
 import { aboutLine, invalid } from './sdp/lines.ts';
 import {
@@ -30,11 +32,13 @@ export function agree(remote: RemoteDescription, prior: PriorState, context: Neg
   if (prior.isAnswer) checkMirrorsOffer(remote, prior.local?.lines ?? []);
   let security = requiredSecurity(remote, prior, context.native);
   const pairs: Pair[] = [];
+  const bundled = new Set(remote.bundles.flat());
+  const memo = new Memo<Formats>();
   const candidates = remote.lines.map((line, index): Pair | Rejected => {
     const before = prior.local?.lines[index];
     if (prior.isAnswer && before && !isLive(before)) return before;
     if (!isLive(line)) return prior.isAnswer ? { ...line, mid: before?.mid } : line;
-    const paired = pairLine(line, index, { description: remote, prior, context, security, earlier: pairs });
+    const paired = pairLine(line, index, { bundled, prior, context, security, earlier: pairs, memo });
     if (typeof paired === 'string') return reject(line, paired);
     security = paired.security;
     pairs.push(paired.pair);
@@ -58,11 +62,10 @@ export function agree(remote: RemoteDescription, prior: PriorState, context: Neg
   });
   const live = lines.filter(isLive);
   if (security === 'webrtc') assignSources(live, context);
+  const liveMids = new Set(live.map(({ mid }) => mid));
   const local = {
     lines,
-    bundles: bundles
-      .map((mids) => mids.filter((mid) => live.some((media) => media.mid === mid)))
-      .filter((mids) => mids.length > 0),
+    bundles: bundles.map((mids) => mids.filter((mid) => liveMids.has(mid))).filter((mids) => mids.length > 0),
     mixedExtensions: remote.mixedExtensions,
   };
   return { security, local, remote, groups };
@@ -110,9 +113,8 @@ function acceptedBundles(remote: RemoteDescription, { isAnswer, local }: PriorSt
 }
 
 function groupByTransport(pairs: Pair[], bundles: string[][]): Group[] {
-  const bundled = bundles.map((mids) =>
-    mids.flatMap((mid) => pairs.find(({ remote }) => remote.mid === mid) ?? []),
-  );
+  const byMid = new Map(pairs.map((pair) => [pair.remote.mid, pair]));
+  const bundled = bundles.map((mids) => mids.flatMap((mid) => byMid.get(mid) ?? []));
   const together = new Set(bundled.flat());
   const alone = pairs.filter((pair) => !together.has(pair)).map((pair) => [pair]);
   return [...bundled, ...alone]

@@ -16,10 +16,12 @@ import { formatOf, nameOf, sameEncoding } from './media/codecs.ts';
 import { describeData } from './media/data.ts';
 import { describeOpaque, hasRtcpPort } from './media/opaque.ts';
 import { isRed, opusRedOf } from './media/red.ts';
+import { Memo } from './memo.ts';
 import { freeName } from './names.ts';
 import {
   type Bandwidth,
   type Codec,
+  type Feedback,
   type Group,
   isLive,
   isRtp,
@@ -45,6 +47,9 @@ export function describeAgreement(agreement: Agreement, setup: Setup, isAnswer: 
     data: describeData(agreement.groups),
     opaque: describeOpaque(agreement.groups),
   };
+  const memo = new Memo<SectionFormats>();
+  /** Each is at the index of its m-line. */
+  const sections: (SectionDescription | undefined)[] = [];
   for (const group of agreement.groups) {
     const transport = describeTransport(group, setup);
     parts.links.push(transport);
@@ -53,13 +58,16 @@ export function describeAgreement(agreement: Agreement, setup: Setup, isAnswer: 
       parts.sessions.push(session);
       for (const pair of pairs) {
         if (!isRtp(pair.local)) continue;
-        const section = { kind: pair.local.kind, ...describeSection(pair, isAnswer) };
-        const send = section.send && (transport.remote !== undefined || transport.ice !== undefined);
-        parts.sections.push({ ...section, send, mid: mids[pair.index] ?? '', session: session.id });
+        const place = { kind: pair.local.kind, mid: mids[pair.index] ?? '', session: session.id };
+        const inputs = [pair.local.extensions, pair.remote.codecs, isAnswer && pair.before?.codecs];
+        const formats = memo.get(pair.local.codecs, inputs, () => describeFormats(pair, isAnswer));
+        const section = Object.assign(describeSection(pair, formats), place);
+        section.send &&= transport.remote !== undefined || transport.ice !== undefined;
+        sections[pair.index] = section;
       }
     }
   }
-  parts.sections.sort((a, b) => mids.indexOf(a.mid) - mids.indexOf(b.mid));
+  parts.sections = sections.filter((section) => section !== undefined);
   return parts;
 }
 
@@ -184,21 +192,33 @@ function describeEcn({ local, remote: { ecn } }: Pair): EcnDescription | undefin
   return { method, send: ecn.mode !== 'setonly', receive: ecn.mode !== 'readonly', ect: ecn.ect };
 }
 
-function describeSection(
-  pair: Pair,
-  isAnswer: boolean,
-): Omit<SectionDescription, 'mid' | 'session' | 'kind'> {
+type SectionFormats = Pick<SectionDescription, 'formats' | 'red' | 'extensions'>;
+
+function describeFormats(pair: Pair, isAnswer: boolean): SectionFormats {
   const { local, remote } = pair;
-  const asWritten = (codec: Codec) => remote.codecs.find((other) => other.payloadType === codec.payloadType);
+  const asWritten = new Map(remote.codecs.map((codec) => [codec.payloadType, codec]));
+  const feedback = byTarget(local);
   const formats = local.codecs
     .filter((codec) => !isRed(codec))
-    .map((codec) => describeFormat(asWritten(codec) ?? codec, local));
+    .map((codec) => describeFormat(asWritten.get(codec.payloadType) ?? codec, feedback));
   return {
-    receive: receives(local.direction),
-    send: sends(local.direction),
     formats: isAnswer ? [...formats, ...renumberedFormats(pair)] : formats,
     red: opusRedOf(local.codecs),
     extensions: local.extensions.map(({ id, uri }) => ({ id, uri })),
+  };
+}
+
+function describeSection(
+  pair: Pair,
+  { formats, red, extensions }: SectionFormats,
+): Omit<SectionDescription, 'mid' | 'session' | 'kind'> {
+  const { local, remote } = pair;
+  return {
+    receive: receives(local.direction),
+    send: sends(local.direction),
+    formats,
+    red,
+    extensions,
     ptime: remote.ptime,
     maxPtime: remote.maxPtime,
     remoteSources: remoteSources(pair),
@@ -208,15 +228,30 @@ function describeSection(
   };
 }
 
-function describeFormat(codec: Codec, { feedback }: LocalMedia): Format {
-  const applying = feedback.filter(({ target }) => target === '*' || target === codec.payloadType);
-  const pauses = applying.filter((entry) => entry.token === 'ccm pause');
-  // A line for the payload type overrides the wildcard (RFC 7728 §9).
-  const pause = pauses.find(({ target }) => target !== '*') ?? pauses[0];
-  return Object.assign(formatOf(codec), {
-    feedback: [...new Set(applying.map(({ token }) => token))].filter((token) => token !== 'ccm pause'),
-    pause: pause && { config: pause.config, nowait: pause.nowait },
-  });
+function byTarget({ feedback }: LocalMedia): Map<Feedback['target'], Feedback[]> {
+  const lists = new Map<Feedback['target'], Feedback[]>();
+  for (const entry of feedback) {
+    const list = lists.get(entry.target);
+    if (list) list.push(entry);
+    else lists.set(entry.target, [entry]);
+  }
+  return lists;
+}
+
+function describeFormat(codec: Codec, feedback: ReturnType<typeof byTarget>): Format {
+  const format = formatOf(codec);
+  const tokens: Format['feedback'][number][] = [];
+  let pause: Format['pause'];
+  // A line for the payload type comes second, so that it overrides the wildcard (RFC 7728 §9).
+  for (const target of ['*', codec.payloadType] as const) {
+    for (const entry of feedback.get(target) ?? []) {
+      if (entry.token === 'ccm pause') pause = { config: entry.config, nowait: entry.nowait };
+      else if (!tokens.includes(entry.token)) tokens.push(entry.token);
+    }
+  }
+  format.feedback = tokens;
+  if (pause) format.pause = pause;
+  return format;
 }
 
 /**
@@ -227,11 +262,14 @@ function renumberedFormats({ local, before }: Pair): Format[] {
   const offered = before?.codecs ?? [];
   const lacks = (codecs: Codec[], { payloadType }: Pick<Codec, 'payloadType'>) =>
     codecs.every((codec) => codec.payloadType !== payloadType);
+  const unanswered = offered.filter((codec) => lacks(local.codecs, codec));
   return local.codecs.flatMap((answered) => {
+    if (!unanswered.some((codec) => sameEncoding(codec, answered))) return [];
     const originals = offered.filter((codec) => nameOf(codec) !== 'rtx' && sameEncoding(codec, answered));
+    if (!lacks(originals, answered)) return [];
     const original = equivalentFormat(formatOf(answered), [], originals.map(formatOf)) ?? originals[0];
-    if (!original || !lacks(originals, answered) || !lacks(local.codecs, original)) return [];
-    return [{ ...describeFormat(answered, local), payloadType: original.payloadType }];
+    if (!original || !lacks(local.codecs, original)) return [];
+    return [{ ...describeFormat(answered, byTarget(local)), payloadType: original.payloadType }];
   });
 }
 

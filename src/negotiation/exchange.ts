@@ -8,6 +8,7 @@ import type { PriorState } from './pair-line.ts';
 import { isLive, type LocalDescription, type LocalMedia, type RemoteDescription } from './sdp/model.ts';
 import { formatSdp } from './sdp/write.ts';
 import { chooseAddresses, familyOf } from './transport/addresses.ts';
+import { MAX_TRANSPORTS } from './transport/agree-transports.ts';
 import { usesDtls } from './transport/security.ts';
 
 // The steps of the offer/answer exchange (RFC 3264). Each returns the next state, or throws a `Refusal`.
@@ -44,6 +45,9 @@ export function takeOwnOffer(
   offer: LocalDescription,
   context: NegotiationContext,
 ): Negotiation {
+  if (new Set(linesOf(offer).map(({ link }) => link)).size > MAX_TRANSPORTS) {
+    throw new Refusal('invalid', `Weir's offer would need more than ${MAX_TRANSPORTS} transports`);
+  }
   const next = withIdentity(state, security, context);
   const inUse = state.leg.links.filter(({ id }) => linesOf(state.agreed).some(({ link }) => link === id));
   const links = [...inUse, ...missingTransports(linesOf(offer), inUse, next)];

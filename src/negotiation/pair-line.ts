@@ -1,9 +1,10 @@
 import type { TransportDescription } from '../transport/description.ts';
 import type { NegotiationContext, Security } from './context.ts';
-import { agreeMedia } from './media/agree-media.ts';
+import { agreeMedia, type Formats } from './media/agree-media.ts';
 import { carriedBy } from './media/codecs.ts';
 import { agreeData } from './media/data.ts';
 import { agreeOpaque, flowOf } from './media/opaque.ts';
+import type { Memo } from './memo.ts';
 import { aboutLine } from './sdp/lines.ts';
 import {
   isLive,
@@ -11,7 +12,6 @@ import {
   type LocalDescription,
   type Media,
   type Pair,
-  type RemoteDescription,
   type RemoteMedia,
 } from './sdp/model.ts';
 import { answersSecurity, offeredSecurity, securityOf, securityProblem } from './transport/security.ts';
@@ -28,14 +28,15 @@ export interface PriorState {
 }
 
 interface Surroundings {
-  /** The SDP that holds the line. */
-  description: RemoteDescription;
+  /** The mids that the SDP has in BUNDLE groups. */
+  bundled: ReadonlySet<string | undefined>;
   prior: PriorState;
   context: NegotiationContext;
   /** The security that the line must have, if that is decided yet. */
   security: Security | undefined;
   /** The lines before it that were accepted. */
   earlier: Pair[];
+  memo: Memo<Formats>;
 }
 
 /**
@@ -45,15 +46,14 @@ interface Surroundings {
 export function pairLine(
   remote: RemoteMedia,
   index: number,
-  { description, prior, context, security: required, earlier }: Surroundings,
+  { bundled, prior, context, security: required, earlier, memo }: Surroundings,
 ): { pair: Pair; security: Security | undefined } | string {
   const last = prior.local?.lines[index];
   const before = isLive(last) && isSameStream(last, remote) ? last : undefined;
   const offered = prior.isAnswer ? before : undefined;
-  const bundled = description.bundles.some((mids) => remote.mid !== undefined && mids.includes(remote.mid));
-  const sharesPort = bundled || prior.sharedPort;
+  const sharesPort = bundled.has(remote.mid) || prior.sharedPort;
   const paired = (media: Media, security: Security | undefined) => {
-    const local = { ...media, link: '', source: before?.source, stream: before?.stream };
+    const local = Object.assign(media, { link: '', source: before?.source, stream: before?.stream });
     return { pair: { index, remote, before, local }, security };
   };
 
@@ -77,7 +77,7 @@ export function pairLine(
   if (!isRtp(remote)) return paired(agreeData(remote, offered), security);
 
   const onePort = remote.rtcpMux || sharesPort || remote.prefix !== undefined;
-  const media = agreeMedia(remote, { context, security, onePort, offered });
+  const media = agreeMedia(remote, { context, security, onePort, offered, memo });
   if (media.codecs.length > 0) return paired(media, security);
   const wanted = offered ? 'that Weir offered' : carriedBy(context);
   return aboutLine(remote.line, `it has no codec ${wanted}; a dynamic payload type needs a=rtpmap`);

@@ -1,10 +1,13 @@
 import Type from 'typebox';
 import { expect, test } from 'vitest';
+import { parse } from 'yaml';
 import { CLIENT_MESSAGES } from '../../src/control/joining/protocol.ts';
 import { NewLegSchema } from '../../src/control/schemas.ts';
 import { findFault } from '../../src/control/validation.ts';
+import { negotiate } from '../../src/negotiation/index.ts';
 import { readSdp } from '../../src/negotiation/sdp/read.ts';
-import { connectGuest } from '../support/guest.ts';
+import { context } from '../negotiation/support.ts';
+import { connectGuest, webRtcOffer } from '../support/guest.ts';
 import { startServer } from '../support/server.ts';
 
 /** The paths in a JSON Schema at which a caller could send a value of any size. */
@@ -95,4 +98,58 @@ test.each([
   [`a=ice-pwd:${'x'.repeat(20_000)}`, /^SDP line 2 has more than 20000 characters$/],
 ])('an SDP of too many lines, or too long a line, is refused before it is read: %#', (rest, problem) => {
   expect(() => readSdp(`v=0\n${rest}`)).toThrow(problem);
+});
+
+const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
+
+/** `lines` m-lines with `formats` formats each. `more` gives further attributes for a payload type and a line. */
+function manyFormats(lines, formats, more = (_type, _line) => [], session = []) {
+  const types = times(formats, (index) => 96 + index);
+  const media = times(lines, (line) => [
+    `m=video 5004 RTP/AVPF ${types.join(' ')}`,
+    `a=mid:${line}`,
+    ...types.flatMap((type) => [`a=rtpmap:${type} VP8/90000`, ...more(type, line)]),
+  ]);
+  const group = `a=group:BUNDLE ${times(lines, String).join(' ')}`;
+  return ['v=0', 'c=IN IP4 127.0.0.1', 'a=rtcp-mux', group, ...session, ...media.flat()].join('\n');
+}
+const parameters = (count) => (type) => [`a=fmtp:${type} ${times(count, (name) => `${name}=1`).join(';')}`];
+const extensions = (count, length) =>
+  times(count, (id) => `a=extmap:${id + 1} urn:${'x'.repeat(length)}${id}`);
+const WILDCARDS = ['nack', 'nack pli', 'ccm fir', 'goog-remb'].map((token) => `a=rtcp-fb:* ${token}`);
+
+test.each([
+  ['2560 formats', (over) => manyFormats(128 + over, 20)],
+  [
+    '640 formats, not counting',
+    (over) => manyFormats(32 + over, 20, (type, line) => [`a=fmtp:${type} x=${line}`]),
+  ],
+  ['48 parameters', (over) => manyFormats(1, 1, parameters(48 + over))],
+  ['5120 format parameters', (over) => manyFormats(128 + over, 1, parameters(40))],
+  ['7680 kinds of feedback', (over) => manyFormats(96 + over, 20, (type) => (type === 96 ? WILDCARDS : []))],
+  ['3072 header extensions', (over) => manyFormats(96 + over, 1, undefined, extensions(32, 1))],
+  ['200000 characters', (over) => manyFormats(200 + over, 1, undefined, extensions(10, 95))],
+])('an SDP may have no more than %s', (limit, sdp) => {
+  expect(readSdp(sdp(0)).lines.every(({ codecs }) => codecs.length > 0)).toBe(true);
+  expect(() => readSdp(sdp(1))).toThrow(`more than ${limit}`);
+});
+
+test('m-lines that repeat one another are worked out once, and one that differs is not mistaken for them', () => {
+  const sdp = manyFormats(4, 2, (type, line) => (line === 2 ? [`a=rtcp-fb:${type} nack`] : []));
+  const { sections } = negotiate({ sdp }, context()).leg;
+  expect(sections.map(({ formats }) => formats === sections[0].formats)).toEqual([true, true, false, true]);
+  expect(sections.map(({ formats }) => formats[1].feedback)).toEqual([[], [], ['nack'], []]);
+});
+
+test('a list shows each leg as it is now, and the YAML description equals the JSON one', async () => {
+  const weir = await startServer();
+  const room = await weir.createRoom({ mode: 'sfu' });
+  const legs = `/v1/rooms/${room}/legs`;
+  expect(await weir.get(legs)).toEqual({ items: [] });
+  const first = await weir.post(legs, { id: 'a', name: 'Zoë "😀"', sdp: webRtcOffer('sendrecv') });
+  await weir.post(legs, { id: 'b', sdp: webRtcOffer('sendrecv') });
+  expect(await weir.get(`${legs}?limit=1`)).toEqual({ items: [first], next: 'a' });
+  const changed = await weir.patch(`${legs}/b`, { mute: true });
+  expect([await weir.get(legs), changed.mute]).toEqual([{ items: [first, changed] }, true]);
+  expect(parse(await weir.get('/docs/yaml'))).toEqual(await weir.get('/openapi.json'));
 });

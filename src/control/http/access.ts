@@ -1,12 +1,16 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
-import type { FastifyInstance, FastifyReply } from 'fastify';
+import type { FastifyInstance } from 'fastify';
 import { Refusal } from '../../base/refusal.ts';
 import { isLoopback, splitAuthority } from '../addresses.ts';
 import type { AccessSettings } from '../settings/access.ts';
 import { sendProblem } from './problems.ts';
 
 declare module 'fastify' {
+  interface FastifyRequest {
+    /** The caller has only the read token, and must be shown no SDP. */
+    readsOnly: boolean;
+  }
   interface FastifyContextConfig {
     /** The route does not need the control token. */
     public?: boolean;
@@ -34,14 +38,15 @@ const READ_OPERATIONS = new Set([
  */
 export function guardAccess(app: FastifyInstance, settings: AccessSettings): void {
   const { token, readToken } = settings;
+  app.decorateRequest('readsOnly', false);
   if (token === undefined) {
     app.addHook('onRequest', async ({ headers, protocol, routeOptions }) => {
       refuseForeign(protocol, headers.host, routeOptions.config.anyOrigin ? undefined : headers.origin);
     });
     return;
   }
-  const readers = new WeakSet<FastifyReply>();
-  app.addHook('onRequest', async ({ headers, routeOptions }, reply) => {
+  app.addHook('onRequest', async (request, reply) => {
+    const { headers, routeOptions } = request;
     if (routeOptions.config.public) return;
     const presented = presentedToken(headers);
     if (presented !== undefined && isControlToken(presented, settings)) return;
@@ -59,20 +64,12 @@ export function guardAccess(app: FastifyInstance, settings: AccessSettings): voi
         'The read token opens only /metrics, and reads of nodes, rooms, legs and statistics.',
       );
     }
-    readers.add(reply);
+    request.readsOnly = true;
   });
-  app.addHook('preSerialization', async (_, reply, body) => (readers.has(reply) ? withoutSdp(body) : body));
 }
 
 export function isControlToken(presented: string, { token, fallbackToken }: AccessSettings): boolean {
   return [token, fallbackToken].some((each) => each !== undefined && matchesToken(presented, each));
-}
-
-/** Copies a reply without its SDP, at any depth. SDP is the only place where keys and ICE passwords show. */
-function withoutSdp(body: unknown): unknown {
-  return JSON.parse(
-    JSON.stringify(body, (key, value) => (key === 'sdp' && typeof value === 'string' ? undefined : value)),
-  );
 }
 
 /**

@@ -1,4 +1,5 @@
 import type { FastifyPluginAsyncTypebox } from '@fastify/type-provider-typebox';
+import type { FastifyReply } from 'fastify';
 import Type from 'typebox';
 import { LegStatsSchema } from '../../room/stats.ts';
 import { ban } from '../joining/bans.ts';
@@ -11,6 +12,7 @@ import {
   pageOf,
   RoomParams,
 } from '../schemas.ts';
+import { legJson, legPageJson } from '../service/leg-json.ts';
 import type { Service } from '../service/service.ts';
 import { NO_CONTENT, operation } from './openapi.ts';
 
@@ -27,6 +29,10 @@ const Removal = Type.Object({
   ),
 });
 
+function sendJson(reply: FastifyReply, json: Buffer): FastifyReply {
+  return reply.type('application/json; charset=utf-8').send(json);
+}
+
 export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms' | 'legs'>> = async (
   app,
   { rooms, legs },
@@ -39,8 +45,10 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms' | 'legs'
       response: { 201: LegSchema },
     }),
     async ({ params, body }, reply) => {
-      const leg = await legs.create(params.room, body);
-      return reply.code(201).header('location', `/v1/rooms/${leg.room}/legs/${leg.id}`).send(leg);
+      const room = rooms.record(params.room);
+      const leg = await legs.open(room.id, body);
+      reply.code(201).header('location', `/v1/rooms/${room.id}/legs/${leg.id}`);
+      return sendJson(reply, legJson(room, leg));
     },
   );
 
@@ -51,13 +59,17 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms' | 'legs'
       querystring: PageQuerySchema,
       response: { 200: pageOf(LegSchema) },
     }),
-    async ({ params, query }) => legs.list(params.room, query),
+    async ({ params, query, readsOnly }, reply) =>
+      sendJson(reply, await legPageJson(rooms.record(params.room), query, !readsOnly)),
   );
 
   app.get(
     '/v1/rooms/:room/legs/:leg',
     operation('legs', 'getLeg', 'Read a leg', { params: LegParams, response: { 200: LegSchema } }),
-    async ({ params }) => legs.get(params.room, params.leg),
+    async ({ params, readsOnly }, reply) => {
+      const room = rooms.record(params.room);
+      return sendJson(reply, legJson(room, room.leg(params.leg), !readsOnly));
+    },
   );
 
   app.patch(
@@ -67,7 +79,10 @@ export const legRoutes: FastifyPluginAsyncTypebox<Pick<Service, 'rooms' | 'legs'
       body: LegChangeSchema,
       response: { 200: LegSchema },
     }),
-    ({ params, body }) => legs.update(params.room, params.leg, body),
+    async ({ params, body }, reply) => {
+      const room = rooms.record(params.room);
+      return sendJson(reply, legJson(room, await legs.apply(room.id, params.leg, body)));
+    },
   );
 
   app.delete(

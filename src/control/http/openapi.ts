@@ -4,6 +4,7 @@ import type { FastifyInstance, FastifySchema } from 'fastify';
 import Type from 'typebox';
 import { VERSION } from '../version.ts';
 import { PROBLEMS } from './problems.ts';
+import { toYaml } from './yaml.ts';
 
 export const NO_CONTENT = { 204: Type.Null({ description: 'Done.' }) };
 
@@ -36,6 +37,8 @@ export async function describeApi(app: FastifyInstance): Promise<void> {
   await app.register(async (docs) => {
     docs.addHook('onRoute', (route) => {
       route.config = { ...route.config, public: true };
+      if (route.url === '/docs/yaml')
+        route.handler = (_, reply) => reply.type('application/x-yaml').send(toYaml(app.swagger()));
     });
     docs.get('/openapi.json', { schema: { hide: true } }, async () => app.swagger());
     await docs.register(swaggerUi, {

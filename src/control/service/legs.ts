@@ -15,8 +15,9 @@ import { WorkerDown } from '../../plane/thread.ts';
 import type { LegStats } from '../../room/stats.ts';
 import type { DestinationPolicy } from '../../transport/destinations.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import { type Leg, type LegChange, type NewLeg, type Page, type PageQuery, pick } from '../schemas.ts';
+import { type Leg, type LegChange, type NewLeg, pick } from '../schemas.ts';
 import type { Settings } from '../settings.ts';
+import { viewAndKeepLeg } from './leg-json.ts';
 import type { LegMoves } from './moves/leg-moves.ts';
 import { notePausedSources } from './moves/paused-routes.ts';
 import {
@@ -31,7 +32,6 @@ import {
 } from './records.ts';
 import type { Relays } from './relays/relays.ts';
 import type { Rooms } from './rooms.ts';
-import { viewLeg, viewPage } from './views.ts';
 
 /** Checks the result of a negotiation before it takes effect, and throws a `Refusal` if it is not allowed. */
 export type OfferCheck = (negotiation: Negotiation) => void;
@@ -73,18 +73,8 @@ export class Legs {
     private readonly abilities: Pick<NegotiationContext, 'native' | 'dtls' | 'reach'>,
   ) {}
 
-  get(roomId: string, id: string): Leg {
-    const room = this.rooms.record(roomId);
-    return viewLeg(room, room.leg(id));
-  }
-
-  list(roomId: string, query: PageQuery): Page<Leg> {
-    const room = this.rooms.record(roomId);
-    return viewPage(room.legs.values(), query, (leg) => viewLeg(room, leg));
-  }
-
   async create(roomId: string, request: NewLeg & Extras, checkOffer?: OfferCheck): Promise<Leg> {
-    return viewLeg(this.rooms.record(roomId), await this.open(roomId, request, checkOffer));
+    return viewAndKeepLeg(this.rooms.record(roomId), await this.open(roomId, request, checkOffer));
   }
 
   async update(
@@ -93,7 +83,7 @@ export class Legs {
     change: LegChange & Extras,
     checkOffer?: OfferCheck,
   ): Promise<Leg> {
-    return viewLeg(this.rooms.record(roomId), await this.apply(roomId, id, change, checkOffer));
+    return viewAndKeepLeg(this.rooms.record(roomId), await this.apply(roomId, id, change, checkOffer));
   }
 
   /** Does what `create` does, for a caller that needs the record and not the API's view of it. */

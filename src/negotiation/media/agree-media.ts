@@ -1,6 +1,7 @@
 import type { MediaKind } from '../../leg/description.ts';
 import { EXTENSION_URI } from '../../wire/extensions.ts';
 import type { Mode, NegotiationContext, Security } from '../context.ts';
+import type { Memo } from '../memo.ts';
 import {
   bareMedia,
   type Codec,
@@ -24,7 +25,11 @@ export interface MediaLimits {
   onePort: boolean;
   /** Weir's offer, when the peer's line is the answer to it. */
   offered?: Media;
+  /** Shared by the m-lines of one SDP. */
+  memo?: Memo<Formats>;
 }
+
+export type Formats = Pick<Media, 'codecs' | 'feedback' | 'extensions'>;
 
 /** For each `ccm pause` config of the peer, the most capable config that Weir may answer (RFC 7728 §9). */
 const PAUSE_COUNTERPART = [0, 1, 3, 2, 5, 4, 6, 8, 7];
@@ -38,28 +43,28 @@ const OPUS_PARAMETERS =
 
 /** Works out Weir's side of an m-line, apart from its transport. The result has no codecs if none is usable. */
 export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, limits: MediaLimits): Media {
-  const { context, security, offered } = limits;
+  const { context, security, onePort, offered, memo } = limits;
   const direction = reverse(remote.direction, offered?.direction);
   const isAvpf = remote.protocol.endsWith('F');
   const ecn = agreeEcn(remote.ecn, limits);
-  const feedback = oneCongestionFeedback(
-    remote.feedback.flatMap((entry) => agreeFeedback(entry, ecn !== undefined && isAvpf, limits)),
-    remote,
-  );
-  const hasCcfb = feedback.some(({ token }) => token === 'ack ccfb');
-  const extensions = remote.extensions
-    .filter(({ uri }) => !hasCcfb || uri !== EXTENSION_URI.transportSequence)
-    .filter(({ uri, direction }) => direction !== 'inactive' && acceptsExtension(uri, context.mode, security))
-    .filter(({ uri }) => !offered || offered.extensions.some((extension) => extension.uri === uri))
-    .map((extension) => ({ ...extension, direction: extension.direction && reverse(extension.direction) }));
+  const takesEcnFeedback = ecn !== undefined && isAvpf;
+  const inputs = [
+    security,
+    onePort,
+    takesEcnFeedback,
+    offered?.codecs,
+    offered?.feedback,
+    offered?.extensions,
+  ];
+  const agree = (): Formats => agreeFormats(remote, takesEcnFeedback, limits);
+  const { codecs, feedback, extensions } = memo?.get(remote.codecs, inputs, agree) ?? agree();
   // A translator cannot choose among simulcast streams, so it declines simulcast.
   const simulcast =
     context.mode !== 'translator' &&
     receives(direction) &&
     extensions.some(({ uri }) => uri === EXTENSION_URI.rid);
   const reports = remote.extendedReports.filter((token) => token !== 'ecn-sum');
-  const media: Media = {
-    ...bareMedia(remote.kind, remote.protocol, []),
+  return Object.assign(bareMedia(remote.kind, remote.protocol, codecs), {
     mid: offered?.mid ?? remote.mid,
     direction,
     feedback,
@@ -72,10 +77,24 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, limits: Me
     bandwidth: { senders: remote.bandwidth.senders, receivers: remote.bandwidth.receivers },
     ecn,
     rids: simulcast ? remote.rids.filter((rid) => !offered || offered.rids.includes(rid)) : [],
-  };
-  const codecs = remote.codecs.filter(
+  });
+}
+
+function agreeFormats(remote: RemoteMedia & { kind: MediaKind }, ecn: boolean, limits: MediaLimits): Formats {
+  const { context, security, onePort, offered } = limits;
+  const feedback = oneCongestionFeedback(
+    remote.feedback.map((entry) => agreeFeedback(entry, ecn, limits)).filter((entry) => entry !== undefined),
+    remote,
+  );
+  const hasCcfb = feedback.some(({ token }) => token === 'ack ccfb');
+  const extensions = remote.extensions
+    .filter(({ uri }) => !hasCcfb || uri !== EXTENSION_URI.transportSequence)
+    .filter(({ uri, direction }) => direction !== 'inactive' && acceptsExtension(uri, context.mode, security))
+    .filter(({ uri }) => !offered || offered.extensions.some((extension) => extension.uri === uri))
+    .map((each) => (each.direction ? { ...each, direction: reverse(each.direction) } : each));
+  const usable = remote.codecs.filter(({ payloadType }) => !looksLikeRtcp(payloadType, onePort));
+  const codecs = usable.filter(
     (codec) =>
-      !looksLikeRtcp(codec.payloadType, limits.onePort) &&
       isCarried(context, remote.kind, codec) &&
       (!offered || offered.codecs.some((other) => sameEncoding(other, codec))),
   );
@@ -83,50 +102,54 @@ export function agreeMedia(remote: RemoteMedia & { kind: MediaKind }, limits: Me
   const kept = ordered.map(withRepeatableParameters);
   // A translator passes numbers and loss on as they are, and so leaves repair to the endpoints.
   const takesRed = context.mode !== 'translator' && (!offered || offered.codecs.some(isRed));
-  const usable = remote.codecs.filter(({ payloadType }) => !looksLikeRtcp(payloadType, limits.onePort));
-  return { ...media, ...keepCodecs(media, takesRed ? withRed(kept, usable) : kept) };
+  return { extensions, ...keepCodecs({ feedback }, takesRed ? withRed(kept, usable) : kept) };
 }
 
 /** Narrows an m-line to `codecs`, and removes the RTX formats and feedback of the codecs that are gone. */
-export function keepCodecs(media: Media, codecs: Codec[]): Pick<Media, 'codecs' | 'feedback'> {
+export function keepCodecs(
+  media: Pick<Media, 'feedback'>,
+  codecs: Codec[],
+): Pick<Media, 'codecs' | 'feedback'> {
   const originals = codecs
     .filter((codec) => nameOf(codec) !== 'rtx')
     .map((codec) => String(codec.payloadType));
   const kept = codecs.every(isAuxiliary)
     ? []
     : codecs.filter((codec) => nameOf(codec) !== 'rtx' || originals.includes(parametersOf(codec).apt ?? ''));
-  const applies = ({ target }: Feedback) =>
-    target === '*' || kept.some((codec) => codec.payloadType === target);
-  return { codecs: kept, feedback: media.feedback.filter(applies) };
+  const types = new Set(kept.map(({ payloadType }) => payloadType));
+  return {
+    codecs: kept,
+    feedback: media.feedback.filter(({ target }) => target === '*' || types.has(target)),
+  };
 }
 
 function withRepeatableParameters(codec: Codec): Codec {
+  const isOpus = nameOf(codec) === 'opus';
+  if (!codec.fmtp || !(isOpus || /sprop-/i.test(codec.fmtp))) return codec;
   const entries = codec.fmtp
-    ?.split(';')
-    .filter((entry) =>
-      nameOf(codec) === 'opus' ? OPUS_PARAMETERS.test(entry) : !PARAMETER_SETS.test(entry),
-    );
-  return { ...codec, fmtp: entries?.join(';').trim() || undefined };
+    .split(';')
+    .filter((entry) => (isOpus ? OPUS_PARAMETERS.test(entry) : !PARAMETER_SETS.test(entry)));
+  return { ...codec, fmtp: entries.join(';').trim() || undefined };
 }
 
 function agreeFeedback(
   feedback: Feedback,
   ecn: boolean,
   { context, security, offered }: MediaLimits,
-): Feedback[] {
+): Feedback | undefined {
   const offer = offered?.feedback.find(({ token }) => token === feedback.token);
-  if (offered && !offer) return [];
+  if (offered && !offer) return undefined;
   switch (feedback.token) {
     case 'ccm pause': {
       const nowait = feedback.nowait && (offer?.token !== 'ccm pause' || offer.nowait);
-      return [{ ...feedback, config: PAUSE_COUNTERPART[feedback.config] ?? 1, nowait }];
+      return { ...feedback, config: PAUSE_COUNTERPART[feedback.config] ?? 1, nowait };
     }
     case 'nack ecn':
-      return ecn ? [feedback] : [];
+      return ecn ? feedback : undefined;
     case 'transport-cc':
-      return takesTransportCc(context.mode, security) ? [feedback] : [];
+      return takesTransportCc(context.mode, security) ? feedback : undefined;
     default:
-      return [feedback];
+      return feedback;
   }
 }
 

@@ -37,6 +37,7 @@ const UNDERSTOOD = {
   audio: ['opus', 'pcmu', 'pcma', 'g722', 'l16', 'telephone-event', 'cn'],
   video: ['vp8', 'vp9', 'h264', 'h265', 'av1', 'rtx'],
 };
+const AUXILIARY = new Set(['rtx', 'red', 'cn', 'telephone-event']);
 const DEFAULT_OFFER = {
   audio: ['opus', 'pcmu', 'pcma', 'telephone-event/48000', 'telephone-event', 'g722'],
   video: ['vp8', 'h264', 'vp9', 'av1'],
@@ -52,13 +53,14 @@ export function channelsOf(codec: Codec): number {
 }
 
 export function sameEncoding(a: Codec, b: Codec): boolean {
-  return nameOf(a) === nameOf(b) && a.clockRate === b.clockRate && channelsOf(a) === channelsOf(b);
+  return a.clockRate === b.clockRate && nameOf(a) === nameOf(b) && channelsOf(a) === channelsOf(b);
 }
 
 /** The media worker's form of a codec, without its feedback. */
 export function formatOf(codec: Codec): Format {
   const { payloadType, clockRate } = codec;
-  const [channels, parameters] = [channelsOf(codec), parametersOf(codec)];
+  const channels = channelsOf(codec);
+  const parameters = parametersOf(codec);
   return { payloadType, codec: nameOf(codec), clockRate, channels, parameters, feedback: [] };
 }
 
@@ -106,7 +108,7 @@ function isMixable({ channels, clockRate }: Codec): boolean {
 
 /** Whether a format is useful only beside a media codec: RTX, RED, comfort noise and DTMF. */
 export function isAuxiliary(codec: Codec): boolean {
-  return ['rtx', 'red', 'cn', 'telephone-event'].includes(nameOf(codec));
+  return AUXILIARY.has(nameOf(codec));
 }
 
 /**
@@ -117,14 +119,15 @@ export function looksLikeRtcp(payloadType: number, rtcpMux: boolean): boolean {
   return rtcpMux ? payloadType >= 64 && payloadType <= 95 : payloadType >= 72 && payloadType <= 76;
 }
 
-export function parametersOf(codec: Codec): Record<string, string> {
-  const entries = (codec.fmtp ?? '').split(';').filter((entry) => entry.trim());
-  return Object.fromEntries(
-    entries.map((entry) => {
-      const equals = entry.indexOf('=');
-      return [entry.slice(0, Math.max(equals, 0)).trim().toLowerCase(), entry.slice(equals + 1).trim()];
-    }),
-  );
+export function parametersOf({ fmtp }: Codec): Record<string, string> {
+  const parameters: Record<string, string> = {};
+  if (!fmtp) return parameters;
+  for (const entry of fmtp.split(';')) {
+    if (!entry.trim()) continue;
+    const equals = entry.indexOf('=');
+    parameters[entry.slice(0, Math.max(equals, 0)).trim().toLowerCase()] = entry.slice(equals + 1).trim();
+  }
+  return parameters;
 }
 
 /**

@@ -25,5 +25,6 @@ export function opusRedOf(codecs: readonly Codec[]): SectionDescription['red'] {
 export function withRed(answered: Codec[], offered: readonly Codec[]): Codec[] {
   const terms = opusRedOf([...answered, ...offered.filter(isRed)]);
   const red = offered.find(({ payloadType }) => payloadType === terms?.payloadType);
-  return answered.flatMap((codec) => (red && codec.payloadType === terms?.primary ? [red, codec] : [codec]));
+  const at = answered.findIndex(({ payloadType }) => payloadType === terms?.primary);
+  return red && at >= 0 ? answered.toSpliced(at, 0, red) : answered;
 }

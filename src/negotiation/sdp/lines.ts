@@ -56,12 +56,13 @@ const MAX_LINE_LENGTH = 20_000;
 const SECRET = new Set(['crypto', 'ice-pwd']);
 
 export function splitBlocks(sdp: string): { session: Block; media: Block[] } {
-  const [first, ...rest] = splitLines(sdp);
+  const lines = splitLines(sdp);
+  const first = lines.shift();
   if (!first) throw new Refusal('invalid', 'sdp is empty');
   if (first.name !== 'v=' || first.value !== '0') throw invalid(first, 'SDP must begin with v=0');
   const session = new Block(first);
   const media: Block[] = [];
-  for (const line of rest) {
+  for (const line of lines) {
     if (line.name === 'v=') throw invalid(line, 'a second session description begins here');
     if (line.name === 'm=') media.push(new Block(line));
     else (media.at(-1) ?? session).add(line);
@@ -74,24 +75,38 @@ function splitLines(sdp: string): Line[] {
   const lines: Line[] = [];
   const raws = sdp.split(/\r\n|\n|\r/, MAX_LINES + 2);
   if (raws.length > MAX_LINES + 1) throw new Refusal('invalid', `sdp has more than ${MAX_LINES} lines`);
-  for (const [index, raw] of raws.entries()) {
+  let number = 0;
+  for (const raw of raws) {
+    number++;
     if (raw.length > MAX_LINE_LENGTH) {
-      throw new Refusal('invalid', `SDP line ${index + 1} has more than ${MAX_LINE_LENGTH} characters`);
+      throw new Refusal('invalid', `SDP line ${number} has more than ${MAX_LINE_LENGTH} characters`);
     }
-    // `trim` also removes a byte-order mark. Control characters are skipped: C strings and DOS files end in
-    // one.
+    // `trim` also removes a byte-order mark.
     const text = raw.trim();
-    if (/^\p{Cc}*$/u.test(text)) continue;
-    const [, type, body = ''] = /^([a-z])\s*=(.*)$/is.exec(text) ?? [];
-    const line = { number: index + 1, text, name: `${type?.toLowerCase()}=`, value: body.trim() };
-    if (!type)
-      throw invalid(line, text.includes('\0') ? 'expected UTF-8, not UTF-16' : 'expected <letter>=<value>');
-    if (line.name === 'a=') {
-      const [, name = '', value = ''] = /^([^:\s]*)\s*:?(.*)$/s.exec(line.value) ?? [];
-      lines.push({ ...line, name: name.toLowerCase().replaceAll('=', '?'), value: value.trim() });
-    } else lines.push(line);
+    const line = readTidyAttribute(number, text) ?? readAnyLine(number, text);
+    if (line) lines.push(line);
   }
   return lines;
+}
+
+/** Nearly every line is an attribute that is spelt as RFC 8866 says, and these are read with less work. */
+function readTidyAttribute(number: number, text: string): Line | undefined {
+  if (!/^a=[a-z-]+:\S/.test(text)) return undefined;
+  const colon = text.indexOf(':');
+  return { number, text, name: text.slice(2, colon), value: text.slice(colon + 1) };
+}
+
+/** Returns undefined for a line of control characters alone: C strings and DOS files end in one. */
+function readAnyLine(number: number, text: string): Line | undefined {
+  const [, type, body = ''] = /^([a-z])\s*=(.*)$/is.exec(text) ?? [];
+  const line = { number, text, name: `${type?.toLowerCase()}=`, value: body.trim() };
+  if (!type) {
+    if (/^\p{Cc}*$/u.test(text)) return undefined;
+    throw invalid(line, text.includes('\0') ? 'expected UTF-8, not UTF-16' : 'expected <letter>=<value>');
+  }
+  if (line.name !== 'a=') return line;
+  const [, name = '', value = ''] = /^([^:\s]*)\s*:?(.*)$/s.exec(line.value) ?? [];
+  return { number, text, name: name.toLowerCase().replaceAll('=', '?'), value: value.trim() };
 }
 
 export function aboutLine(line: Line, problem: string): string {
@@ -104,7 +119,15 @@ export function invalid(line: Line, problem: string): Refusal {
 }
 
 export function words(text: string): string[] {
-  return text.split(/\s+/).filter(Boolean);
+  return text.match(/\S+/g) ?? [];
+}
+
+/** Splits a line's value into its first word and the rest, whose words are then one space apart. */
+export function firstAndRest(value: string): [first: string, rest: string] {
+  // Only untidy spacing needs the words to be taken apart.
+  const tidy = /[^\S ]| {2}/.test(value) ? words(value).join(' ') : value;
+  const space = tidy.indexOf(' ');
+  return space < 0 ? [tidy, ''] : [tidy.slice(0, space), tidy.slice(space + 1)];
 }
 
 export function integer(line: Line, text: string | undefined, what: string, max: number): number {
@@ -124,5 +147,5 @@ export function printable(line: Line, text: string): string {
 }
 
 export function isOneOf<T extends string>(choices: readonly T[], text: string | undefined): text is T {
-  return choices.some((choice) => choice === text);
+  return choices.includes(text as T);
 }

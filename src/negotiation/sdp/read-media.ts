@@ -1,6 +1,6 @@
 import type { RemoteSource } from '../../leg/description.ts';
 import type { Direction } from '../request.ts';
-import { type Block, integer, invalid, isOneOf, type Line, printable, words } from './lines.ts';
+import { type Block, firstAndRest, integer, invalid, isOneOf, type Line, printable, words } from './lines.ts';
 import type { Codec, Extension } from './model.ts';
 import { STATIC_CODECS } from './static-codecs.ts';
 
@@ -8,6 +8,7 @@ const DIRECTIONS = ['inactive', 'sendonly', 'recvonly', 'sendrecv'] as const;
 /** Common codecs that have no static payload type. */
 const DYNAMIC_NAMES =
   /^(opus|telephone-event|amr(-wb)?|evs|ilbc|speex|g7221|g726-\d+|vp[89]|h26[45]|av1|rtx|red|ulpfec)$/;
+const STATIC_BY_TYPE = new Map(STATIC_CODECS.map((codec) => [codec.payloadType, codec]));
 const MAX_SOURCES = 256;
 const MAX_RIDS = 8;
 /** The session's extensions are repeated in every line of the answer, so they must be few and short. */
@@ -23,30 +24,28 @@ export function readCodecs(block: Block, formats: string[]): Codec[] {
   const maps = byPayloadType(block.all('rtpmap'));
   const parameters = byPayloadType(block.all('fmtp').filter((line) => /^\d/.test(line.value)));
   const payloadTypes = new Set(formats.map((format) => integer(block.head, format, 'a payload type', 127)));
-  return [...payloadTypes].flatMap((payloadType) => {
+  const codecs: Codec[] = [];
+  for (const payloadType of payloadTypes) {
     const map = maps.get(payloadType);
-    const assigned = STATIC_CODECS.find((known) => known.payloadType === payloadType);
+    const assigned = STATIC_BY_TYPE.get(payloadType);
     const codec = map && !(assigned && meansStatic(map, assigned)) ? readEncoding(map) : assigned;
-    const fmtp = parameters.get(payloadType);
-    if (!codec) return [];
+    if (!codec) continue;
     const { name, clockRate, channels } = codec;
-    return {
-      name,
-      clockRate,
-      channels,
-      payloadType,
-      fmtp: (fmtp && printable(fmtp, fmtp.value)) || undefined,
-    };
-  });
+    const line = parameters.get(payloadType);
+    const fmtp = (line && printable(line, line.value)) || undefined;
+    codecs.push({ name, clockRate, channels, payloadType, fmtp });
+  }
+  return codecs;
 }
 
 /** The first line for each payload type, with the rest of the line as its value. */
 function byPayloadType(lines: Line[]): Map<number, Line> {
   const found = new Map<number, Line>();
   for (const line of lines) {
-    const [first, ...rest] = words(line.value);
+    const [first, value] = firstAndRest(line.value);
     const payloadType = integer(line, first, 'the payload type', 127);
-    if (!found.has(payloadType)) found.set(payloadType, { ...line, value: rest.join(' ') });
+    if (!found.has(payloadType))
+      found.set(payloadType, { number: line.number, text: line.text, name: line.name, value });
   }
   return found;
 }
@@ -74,8 +73,9 @@ function readEncoding(line: Line): Omit<Codec, 'payloadType'> {
 export function readExtensions(block: Block, inherited: Extension[] = []): Extension[] {
   const byId = new Map<number, Extension>();
   for (const line of block.all('extmap')) {
-    const [entry = '', uri, ...rest] = words(line.value).map((word) => printable(line, word));
-    const [number, direction] = entry.toLowerCase().split('/');
+    const [entry, rest] = firstAndRest(line.value);
+    const [uri, attributes] = firstAndRest(printable(line, rest));
+    const [number, direction] = printable(line, entry).toLowerCase().split('/');
     const id = integer(line, number, 'the extension id', 65535);
     if (!uri || (direction !== undefined && !isOneOf(DIRECTIONS, direction))) {
       throw invalid(line, 'expected a=extmap:<id>[/<direction>] <URI>');
@@ -83,7 +83,7 @@ export function readExtensions(block: Block, inherited: Extension[] = []): Exten
     if (id < 1 || id > 255 || byId.has(id) || line.value.length > MAX_EXTMAP_LENGTH) continue;
     // The registered URNs are all in lower case.
     const name = /^urn:(ietf|3gpp):/i.test(uri) ? uri.toLowerCase() : uri;
-    byId.set(id, { id, uri: name, direction, attributes: rest.join(' ') || undefined });
+    byId.set(id, { id, uri: name, direction, attributes: attributes || undefined });
   }
   return [...byId.values(), ...inherited.filter(({ id }) => !byId.has(id))].slice(0, MAX_EXTENSIONS);
 }
@@ -112,7 +112,7 @@ export function readSources(block: Block): RemoteSource[] {
     if (sources.size > MAX_SOURCES) throw invalid(line, `more than ${MAX_SOURCES} SSRCs in one m-line`);
     return found;
   };
-  for (const line of block.all('ssrc')) source(line, words(line.value)[0]);
+  for (const line of block.all('ssrc')) source(line, firstAndRest(line.value)[0]);
   for (const line of block.all('ssrc-group')) {
     const [name = '', ...ssrcs] = words(line.value.toUpperCase());
     const members = ssrcs.map((text) => source(line, text));

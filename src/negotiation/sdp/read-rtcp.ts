@@ -1,4 +1,4 @@
-import { type Block, integer, isOneOf, words } from './lines.ts';
+import { type Block, firstAndRest, integer, isOneOf, words } from './lines.ts';
 import type { Bandwidth, Codec, Ecn, Feedback, Media } from './model.ts';
 
 const FEEDBACK = [
@@ -19,15 +19,22 @@ const EXTENDED_REPORT =
 export function readFeedback(block: Block, codecs: Codec[]): Pick<Media, 'feedback' | 'minimumInterval'> {
   const feedback = new Map<string, Feedback>();
   let minimumInterval: number | undefined;
+  const types = new Set(codecs.map(({ payloadType }) => payloadType));
   for (const line of block.all('rtcp-fb')) {
-    const [format, ...rest] = words(line.value.toLowerCase());
+    const [format, text] = firstAndRest(line.value.toLowerCase());
     const target = format === '*' ? format : integer(line, format, 'the payload type', 127);
-    if (target !== '*' && !codecs.some((codec) => codec.payloadType === target)) continue;
+    if (target !== '*' && !types.has(target)) continue;
+    // The list's own string is kept, as it compares faster than a part of the SDP.
+    const known = FEEDBACK[FEEDBACK.indexOf(text as (typeof FEEDBACK)[number])];
+    if (known) {
+      feedback.set(`${target} ${known}`, { target, token: known });
+      continue;
+    }
+    const rest = words(text);
     const token = rest.slice(0, 2).join(' ');
     if (rest[0] === 'trr-int') minimumInterval = integer(line, rest[1], 'trr-int', 3_600_000);
     // A line that is not wholly understood is ignored. TMMBR's `smaxpr` parameter is safe to skip.
-    else if (isOneOf(FEEDBACK, token) && (rest.length <= 2 || token === 'ccm tmmbr'))
-      feedback.set(`${target} ${token}`, { target, token });
+    else if (token === 'ccm tmmbr') feedback.set(`${target} ${token}`, { target, token });
     else if (token === 'ccm pause') {
       const config = rest.find((word) => word.startsWith('config='))?.slice('config='.length) ?? '1';
       // A line with an unknown config is dropped (RFC 7728 §9).

@@ -2,17 +2,10 @@ import { Refusal } from '../../base/refusal.ts';
 import { aboutLine, type Block, integer, invalid, isOneOf, printable, splitBlocks, words } from './lines.ts';
 import { bareMedia, DATA_FORMAT, type Rejected, type RemoteDescription, type RemoteMedia } from './model.ts';
 import { readCrypto } from './read-crypto.ts';
-import {
-  readCodecs,
-  readDirection,
-  readExtensions,
-  readMaxPtime,
-  readPtime,
-  readRids,
-  readSources,
-} from './read-media.ts';
+import { FormatReader } from './read-formats.ts';
+import { readDirection, readMaxPtime, readPtime, readRids, readSources } from './read-media.ts';
 import { readOpaque } from './read-opaque.ts';
-import { readBandwidth, readEcn, readExtendedReports, readFeedback } from './read-rtcp.ts';
+import { readBandwidth, readEcn, readExtendedReports } from './read-rtcp.ts';
 import { readFingerprints, readIce, readPrefix, readSctp, readSetup, readShim } from './read-transport.ts';
 
 const RTP_OVER_UDP = /^(RTP\/S?AVPF?|UDP\/TLS\/RTP\/SAVPF?)$/;
@@ -30,10 +23,12 @@ export function readBlocks(session: Block, media: Block[]): RemoteDescription {
   if (media.length === 0) throw new Refusal('invalid', 'sdp has no m= line');
   const byMid = indexByMid(media);
   const bundles = readBundles(session, byMid);
+  const tags = new Map<string | undefined, Block | undefined>();
+  for (const mids of bundles) for (const mid of mids) tags.set(mid, byMid.get(mids[0] as string));
+  const reader = new FormatReader(session);
   const lines = media.map((block) => {
     const mid = block.first('mid')?.value || undefined;
-    const tag = bundles.find((bundle) => mid !== undefined && bundle.includes(mid))?.[0];
-    return readLine(block, mid, tag === undefined ? undefined : byMid.get(tag), session);
+    return readLine(block, mid, tags.get(mid), session, reader);
   });
   return {
     lines,
@@ -74,6 +69,7 @@ function readLine(
   mid: string | undefined,
   tag: Block | undefined,
   session: Block,
+  reader: FormatReader,
 ): RemoteMedia | Rejected {
   const line = block.head;
   const [type = '', ports = '', written, ...formats] = words(line.value).map((word) => printable(line, word));
@@ -122,18 +118,22 @@ function readLine(
     // rest.
     return { ...bareMedia(kind, protocol, []), ...common, sources: [], rtcpMux: true, sctp };
   }
-  const codecs = readCodecs(block, formats);
-  // V8 is slow to add fields to an object that begins as a spread, so the spreads come later.
-  return {
+  const { codecs, feedback, minimumInterval, extensions } = reader.read(
+    block,
+    `${kind} ${protocol}`,
+    formats,
+  );
+  // V8 is slow to add fields to an object that has a spread, so the rest is assigned.
+  const own = {
     kind,
     protocol,
-    ...common,
     connection: addressed.first('c=') ?? session.first('c='),
     rtcp: addressed.first('rtcp'),
-    direction: readDirection(block) ?? readDirection(session) ?? 'sendrecv',
+    direction: readDirection(block) ?? session.once(readDirection) ?? 'sendrecv',
     codecs,
-    ...readFeedback(block, codecs),
-    extensions: readExtensions(block, session.once(readExtensions)),
+    feedback,
+    minimumInterval,
+    extensions,
     ptime: inherited('ptime').once(readPtime),
     maxPtime: inherited('maxptime').once(readMaxPtime),
     sources: readSources(block),
@@ -145,6 +145,6 @@ function readLine(
     ecn: readEcn(block),
     shim: readShim(block),
     prefix: readPrefix(block),
-    ...inherited('crypto', transport).once(readCrypto),
   };
+  return Object.assign(own, common, inherited('crypto', transport).once(readCrypto));
 }

@@ -1,5 +1,6 @@
 import { isIPv6 } from 'node:net';
 import type { LocalPorts } from '../../transport/description.ts';
+import { Memo } from '../memo.ts';
 import {
   type Codec,
   DATA_FORMAT,
@@ -43,6 +44,7 @@ export function formatSdp(
   const live = description.lines.filter(isLive);
   const address = formatAddress(origin.address);
   const ecnCheck = live.some((media) => media.ecn?.methods.includes('ice')) ? ' rtp+ecn' : '';
+  const memo = new Memo<string>();
   const entries: Entry[] = [
     'v=0',
     `o=weir ${origin.sessionId} ${origin.version} ${formatAddress(origin.firstAddress ?? origin.address)}`,
@@ -52,11 +54,15 @@ export function formatSdp(
     ...(live.some((media) => media.ice) ? ['a=ice-lite', `a=ice-options:ice2${ecnCheck}`] : []),
     ...description.bundles.map((mids) => `a=group:BUNDLE ${mids.join(' ')}`),
     description.mixedExtensions && 'a=extmap-allow-mixed',
-    ...description.lines.flatMap((line) =>
-      isLive(line) ? mediaLines(line, origin, portsOf(ports, line.link)) : rejectedLines(line),
+    ...description.lines.map((line) =>
+      join(isLive(line) ? mediaLines(line, origin, portsOf(ports, line.link), memo) : rejectedLines(line)),
     ),
   ];
-  return `${entries.filter(Boolean).join('\r\n')}\r\n`;
+  return `${join(entries)}\r\n`;
+}
+
+function join(entries: Entry[]): string {
+  return entries.filter(Boolean).join('\r\n');
 }
 
 export function portsOf(ports: Record<string, LocalPorts>, link: string): LocalPorts {
@@ -69,7 +75,7 @@ function rejectedLines({ kind, protocol, format, mid }: Rejected): Entry[] {
   return [`m=${kind} 0 ${protocol} ${format}`, mid && `a=mid:${mid}`];
 }
 
-function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts): Entry[] {
+function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts, memo: Memo<string>): Entry[] {
   if (media.opaque) {
     return [
       `m=${media.opaque.media} ${ports.port} ${media.protocol} ${media.opaque.formats}`,
@@ -87,6 +93,8 @@ function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts): Entry
       `a=max-message-size:${media.sctp.maxMessageSize}`,
     ];
   }
+  const linesOf = <Item>(list: Item[], write: (item: Item) => string): string =>
+    memo.get(list, [], () => list.map(write).join('\r\n'));
   const { senders, receivers } = media.bandwidth;
   const formats = media.codecs.map((codec) => codec.payloadType).join(' ');
   return [
@@ -95,14 +103,15 @@ function mediaLines(media: LocalMedia, origin: Origin, ports: LocalPorts): Entry
     receivers !== undefined && `b=RR:${receivers}`,
     media.mid && `a=mid:${media.mid}`,
     `a=${media.direction}`,
-    ...transportLines(media, origin, ports),
-    ...media.extensions.map(extensionLine),
-    ...media.codecs.flatMap(codecLines),
+    join(transportLines(media, origin, ports)),
+    linesOf(media.extensions, extensionLine),
+    linesOf(media.codecs, codecLines),
     media.ptime !== undefined && `a=ptime:${media.ptime}`,
-    ...rtcpLines(media),
-    ...media.rids.map((rid) => `a=rid:${rid} recv`),
+    linesOf(media.feedback, feedbackLine),
+    join(rtcpLines(media)),
+    join(media.rids.map((rid) => `a=rid:${rid} recv`)),
     media.rids.length > 0 && `a=simulcast:recv ${media.rids.join(';')}`,
-    ...(sends(media.direction) ? sourceLines(media, origin.cname) : []),
+    sends(media.direction) && join(sourceLines(media, origin.cname)),
   ];
 }
 
@@ -150,16 +159,14 @@ function extensionLine({ id, direction, uri, attributes }: Extension): string {
   return `a=extmap:${id}${direction ? `/${direction}` : ''} ${uri}${attributes ? ` ${attributes}` : ''}`;
 }
 
-function codecLines({ payloadType, name, clockRate, channels, fmtp }: Codec): Entry[] {
-  return [
-    `a=rtpmap:${payloadType} ${name}/${clockRate}${channels > 1 ? `/${channels}` : ''}`,
-    fmtp && `a=fmtp:${payloadType} ${fmtp}`,
-  ];
+function codecLines({ payloadType, name, clockRate, channels, fmtp }: Codec): string {
+  const map = `a=rtpmap:${payloadType} ${name}/${clockRate}${channels > 1 ? `/${channels}` : ''}`;
+  return fmtp ? `${map}\r\na=fmtp:${payloadType} ${fmtp}` : map;
 }
 
-function rtcpLines({ ecn, ...media }: LocalMedia): Entry[] {
+function rtcpLines(media: LocalMedia): Entry[] {
+  const { ecn } = media;
   return [
-    ...media.feedback.map(feedbackLine),
     media.minimumInterval !== undefined && `a=rtcp-fb:* trr-int ${media.minimumInterval}`,
     media.reducedSize && 'a=rtcp-rsize',
     media.extendedReports.length > 0 && `a=rtcp-xr:${media.extendedReports.join(' ')}`,

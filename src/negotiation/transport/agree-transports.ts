@@ -1,10 +1,11 @@
 import type { TransportDescription } from '../../transport/description.ts';
 import type { NegotiationContext, Security } from '../context.ts';
-import { keepCodecs } from '../media/agree-media.ts';
+import { type Formats, keepCodecs } from '../media/agree-media.ts';
 import { sameEncoding } from '../media/codecs.ts';
+import { Memo } from '../memo.ts';
 import { freeName } from '../names.ts';
 import { invalid } from '../sdp/lines.ts';
-import { type Codec, type Group, isRtp, type RemoteMedia } from '../sdp/model.ts';
+import { type Codec, type Group, isRtp, type LocalMedia, type RemoteMedia } from '../sdp/model.ts';
 import { readDestination } from '../sdp/read-transport.ts';
 import { byRtpTransport, bySession, rtpTransportIdOf } from './grouping.ts';
 import { RoomPrefixes } from './prefixes.ts';
@@ -12,7 +13,7 @@ import { agreeCrypto, agreeSetup, newIceCredentials, usesDtls } from './security
 import { agreeShim } from './shim.ts';
 
 /** The most transports in one SDP. Each takes one or two UDP ports. */
-const MAX_TRANSPORTS = 16;
+export const MAX_TRANSPORTS = 16;
 
 interface PriorTransports {
   isAnswer: boolean;
@@ -100,17 +101,24 @@ function withoutClashes(group: Group): Group {
   for (const session of bySession(group)) {
     const meanings = new Map<number, { kind: string; codec: Codec }>();
     const uris = new Map<number, string>();
-    for (const { local } of session) {
+    const checked = new Memo<Formats>();
+    const check = (local: LocalMedia): Formats => {
       const consistent = local.codecs.filter((codec) => {
         const known = meanings.get(codec.payloadType);
         return !known || (known.kind === local.kind && sameEncoding(known.codec, codec));
       });
-      Object.assign(local, keepCodecs(local, consistent));
-      if (local.codecs.length === 0) continue;
-      local.extensions = local.extensions.filter(({ id, uri }) => (uris.get(id) ?? uri) === uri);
-      for (const codec of local.codecs) meanings.set(codec.payloadType, { kind: local.kind, codec });
-      for (const { id, uri } of local.extensions) uris.set(id, uri);
-    }
+      const { codecs, feedback } =
+        consistent.length < local.codecs.length ? keepCodecs(local, consistent) : local;
+      const extensions = local.extensions.filter(({ id, uri }) => (uris.get(id) ?? uri) === uri);
+      for (const codec of codecs) meanings.set(codec.payloadType, { kind: local.kind, codec });
+      if (codecs.length > 0) for (const { id, uri } of extensions) uris.set(id, uri);
+      return { codecs, feedback, extensions };
+    };
+    for (const { local } of session)
+      Object.assign(
+        local,
+        checked.get(local.codecs, [], () => check(local)),
+      );
   }
   const [first, ...rest] = group;
   return [first, ...rest.filter(({ local }) => local.sctp || local.codecs.length > 0)];

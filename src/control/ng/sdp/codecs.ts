@@ -1,5 +1,6 @@
 import { canTranscode } from '../../../audio/format.ts';
 import { Refusal } from '../../../base/refusal.ts';
+import type { Format } from '../../../leg/description.ts';
 import { equivalentFormat } from '../../../leg/formats.ts';
 import {
   channelsOf,
@@ -7,7 +8,6 @@ import {
   freePayloadType,
   isAuxiliary,
   nameOf,
-  parametersOf,
   resolveCodecs,
   sameEncoding,
 } from '../../../negotiation/media/codecs.ts';
@@ -32,10 +32,12 @@ export function codecsToOffer(
   const kept = offered.filter(
     (codec) => !isNamed(removals, codec) && (!hasWildcard(removals) || isNamed(exceptions, codec)),
   );
-  const preferred = offer.flatMap((name) => kept.filter((codec) => matches(name, codec)));
+  const named = kept.filter((codec) => isNamed(offer, codec));
+  const preferred = [...new Set(offer)].flatMap((name) => named.filter((codec) => matches(name, codec)));
   let codecs = [...new Set([...preferred, ...kept])];
 
-  const missing = transcode.filter((name) => !codecs.some((codec) => matches(name, codec)));
+  const present = codecs.filter((codec) => isNamed(transcode, codec));
+  const missing = [...new Set(transcode)].filter((name) => !present.some((codec) => matches(name, codec)));
   if (offered.some(isTranscodable)) {
     // A call that is being transcoded stays so through a re-offer, which seldom repeats the operations.
     const shared = inUse.some((codec) => !isAuxiliary(codec) && counterpartOf(codec, [...sender, ...codecs]));
@@ -87,6 +89,8 @@ export function codecsToAnswer(
  * Finds the codec in `among` that means the same as `codec`. `siblings` are the codecs listed with `codec`.
  */
 export function counterpartOf(codec: Codec, among: Codec[], siblings: Codec[] = []): Codec | undefined {
+  const sameNumber = among.find(({ payloadType }) => payloadType === codec.payloadType);
+  if (sameNumber && nameOf(codec) !== 'rtx' && sameEncoding(sameNumber, codec)) return sameNumber;
   const alike = among.filter((other) => sameEncoding(other, codec));
   if (alike.length === 0) return undefined;
   if (nameOf(codec) === 'rtx') {
@@ -94,10 +98,17 @@ export function counterpartOf(codec: Codec, among: Codec[], siblings: Codec[] = 
     const counterpart = original && counterpartOf(original, among);
     return counterpart && alike.find((rtx) => repairs(rtx, counterpart));
   }
-  const sameNumber = alike.find(({ payloadType }) => payloadType === codec.payloadType);
-  if (sameNumber) return sameNumber;
-  const equivalent = equivalentFormat(formatOf(codec), [], alike.map(formatOf));
+  const equivalent = equivalentFormat(keptFormatOf(codec), [], alike.map(keptFormatOf));
   return alike.find(({ payloadType }) => payloadType === equivalent?.payloadType);
+}
+
+const formats = new WeakMap<Codec, Format>();
+
+/** Each codec is compared with many others, and its parameters are read only once. */
+function keptFormatOf(codec: Codec): Format {
+  const format = formats.get(codec) ?? formatOf(codec);
+  formats.set(codec, format);
+  return format;
 }
 
 /** Applies the operations that came with the answer, unless they would leave no codec. */
@@ -167,12 +178,18 @@ function withoutClashes(codecs: Codec[], inUse: Codec[]): Codec[] {
 }
 
 function matches(name: string, codec: Codec): boolean {
-  if (/^\d+$/.test(name)) return Number(name) === codec.payloadType;
-  return `${encodingOf(codec)}/`.startsWith(`${name.split('/', 3).join('/')}/`);
+  return isNamed([name], codec);
 }
 
+/** A name is a payload type, or the start of `name/rate/channels`. */
 function isNamed(names: string[], codec: Codec): boolean {
-  return names.some((name) => matches(name, codec));
+  if (names.length === 0) return false;
+  const { payloadType, clockRate } = codec;
+  const [own, encoding] = [nameOf(codec), encodingOf(codec)];
+  const spellings = [String(payloadType), own, `${own}/${clockRate}`, encoding];
+  return names.some(
+    (name) => spellings.includes(name) || (name.length > encoding.length && name.startsWith(`${encoding}/`)),
+  );
 }
 
 function hasWildcard(names: string[]): boolean {
@@ -184,7 +201,7 @@ function encodingOf(codec: Codec): string {
 }
 
 function isTranscodable(codec: Codec): boolean {
-  return canTranscode(formatOf(codec));
+  return canTranscode({ codec: nameOf(codec), clockRate: codec.clockRate, channels: channelsOf(codec) });
 }
 
 function isDtmf(codec: Codec): boolean {
@@ -192,5 +209,5 @@ function isDtmf(codec: Codec): boolean {
 }
 
 function repairs(rtx: Codec, codec: Codec): boolean {
-  return parametersOf(rtx).apt === String(codec.payloadType);
+  return keptFormatOf(rtx).parameters.apt === String(codec.payloadType);
 }

@@ -6,6 +6,13 @@ import { readBlocks } from '../../../negotiation/sdp/read.ts';
 import { isUnspecified } from '../../../negotiation/sdp/read-transport.ts';
 import type { SdpOptions } from '../protocol/options.ts';
 
+/**
+ * One command negotiates two legs, so these are lower than the API's limits. A browser's offer fills a datagram
+ * before it reaches them.
+ */
+const MAX_MEDIA_LINES = 64;
+const MAX_FORMATS = 512;
+
 /** A party's SDP, both as negotiation reads it and as the lines that it was written in. */
 export interface PartySdp {
   text: string;
@@ -17,6 +24,13 @@ export interface PartySdp {
 /** Parses a party's SDP, and changes its description as the options that concern the sender ask. */
 export function readPartySdp(text: string, options: SdpOptions): PartySdp {
   const { session, media } = splitBlocks(text);
+  const formats = media.reduce((sum, { head }) => sum + words(head.value).length - 3, 0);
+  if (media.length > MAX_MEDIA_LINES || formats > MAX_FORMATS) {
+    throw new Refusal(
+      'invalid',
+      `The SDP has more than ${MAX_MEDIA_LINES} m-lines or ${MAX_FORMATS} formats.`,
+    );
+  }
   const description = readBlocks(session, media);
   const address = replacementAddress(options);
   for (const line of description.lines.filter(isLive)) {
