@@ -89,8 +89,13 @@ export class EncoderGroup {
     this.protect();
   }
 
+  /** Takes a member's report. In a large group most report no loss, and need not have the others visited. */
+  noteLoss(loss: number): void {
+    if (loss >= TOLERATED_LOSS || this.loss > 0) this.protect();
+  }
+
   /** Sets Opus in-band FEC for the highest loss that any member reports. */
-  protect(): void {
+  private protect(): void {
     const { bitrate, fec } = this.target;
     const worst = fec ? this.members.reduce((most, { output }) => Math.max(most, output.loss), 0) : 0;
     const loss =

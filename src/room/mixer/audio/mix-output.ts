@@ -34,7 +34,6 @@ export class MixOutput implements MixSink, PausableRoute {
   readonly reports: SenderReports;
   readonly gate: PauseGate;
   readonly tmmbrLimits: TmmbrLimits;
-  loss = 0;
   private readonly session: RtpSession;
   private readonly pause: RoutePause;
   private sequence: Sequence;
@@ -74,6 +73,10 @@ export class MixOutput implements MixSink, PausableRoute {
 
   get format(): Format {
     return this.target.format;
+  }
+
+  get loss(): number {
+    return this.sendStream.delivery.fractionLost;
   }
 
   get lastSequence(): ExtendedSequence {
@@ -151,10 +154,7 @@ export class MixOutput implements MixSink, PausableRoute {
       if (packet.type === 'sr-request' && packet.media === this.ssrc) this.reports.answerRequest();
       if (packet.type === 'nack' && packet.media === this.ssrc) this.resender?.answer(packet.sequences);
       if (packet.type !== 'sr' && packet.type !== 'rr') continue;
-      const block = packet.blocks.find(({ media }) => media === this.ssrc);
-      if (!block || block.fractionLost / 256 === this.loss) continue;
-      this.loss = block.fractionLost / 256;
-      this.group.protect();
+      if (packet.blocks.some(({ media }) => media === this.ssrc)) this.group.noteLoss(this.loss);
     }
   }
 
