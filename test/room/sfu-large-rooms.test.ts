@@ -1,7 +1,9 @@
 import { describe, expect, test } from 'vitest';
+import { power, tone } from '../audio/signals.ts';
 import { star } from '../support/sim-cascade.ts';
 import { line, opus, SimRoom, vp8 } from '../support/sim-room.ts';
 import { asSlots, camera, readVp8, runs, steps } from '../support/sim-video.ts';
+import { caller } from './mixer/rig.ts';
 
 const LEVEL = 'extmap:1 urn:ietf:params:rtp-hdrext:ssrc-audio-level';
 const [SILENT, NOISE, SPEECH] = [127, 52, 25];
@@ -98,16 +100,71 @@ describe('with more microphones than slots', () => {
     expect(heardBy(viewer)).toEqual([0]);
   });
 
-  test('Opus that states no level replaces silence, and yields to speech', () => {
+  test('a speaker is led in by 60 ms, which a plain leg is spared again once it is quiet', () => {
     const room = new SimRoom({ mode: 'sfu' });
     const viewer = slotsFor(room, opus('recvonly'));
-    const [browser] = joinMicrophones(room, 1, SILENT, 'sendonly');
-    room.run(100);
-    microphone(room.join('ffmpeg', opus('sendonly')), 1, 0);
-    room.run(100);
-    expect(heardBy(viewer)).toEqual([1]);
-    browser.level = SPEECH;
-    expect(heardBy(viewer)).toEqual([0]);
+    const microphones = joinMicrophones(room, 2, NOISE, 'sendonly');
+    room.run(2000);
+    for (const number of [1, 0, 1, 0, 1]) {
+      const from = viewer.rtp.length;
+      microphones[number].level = SPEECH;
+      room.run(300);
+      microphones[number].level = NOISE;
+      room.run(1700);
+      const own = viewer.rtp.slice(from).filter(({ payload }) => payload[0] === number);
+      expect(own.slice(0, 4).map(({ payload }) => payload[1])).toEqual([NOISE, NOISE, NOISE, SPEECH]);
+    }
+    const [first, last] = [viewer.rtp[0], viewer.rtp.at(-1)];
+    expect(((last.timestamp - first.timestamp) >>> 0) / 48).toBeCloseTo(last.time - first.time, -1);
+    expect(steps(viewer.rtp.map(({ sequence }) => sequence))).toEqual([1]);
+    expect(
+      steps(
+        viewer.rtp.map(({ timestamp }) => timestamp),
+        32,
+      ),
+    ).toEqual([960]);
+  });
+
+  test('what was said during a mute does not lead in', () => {
+    const room = new SimRoom({ mode: 'sfu' });
+    const viewer = slotsFor(room, opus('recvonly'));
+    const [, second] = joinMicrophones(room, 2, SILENT, 'sendonly');
+    room.run(1000);
+    second.client.set({ mute: true });
+    second.level = SPEECH + 1;
+    room.run(1010);
+    second.client.set({ mute: false });
+    second.level = SPEECH;
+    room.run(1000);
+    expect(runs(viewer.rtp.map(({ payload }) => payload[1]))).toEqual([SILENT, SPEECH]);
+  });
+
+  test.each([
+    ['opus', 'opus'],
+    ['g722', 'g722'],
+    ['l16', 'l16'],
+    ['opus', 'pcmu'],
+  ])('%s that states no level is heard whole in %s, and without a click', (sent, heard) => {
+    const room = new SimRoom({ mode: 'sfu', options: { audioLastN: 1 } });
+    const listener = caller(room, 'listener', heard, { attributes: ['recvonly'] });
+    const burst = tone(500, 48_000, 300).map(
+      (x, at, { length }) => x * Math.min(1, at / 240, (length - at) / 240),
+    );
+    // Each has its own background noise, and sounds for 300 ms in its turn.
+    for (const [turn, noise] of [0.02, 0.002, 0.008].entries()) {
+      const samples = new Float32Array(6 * 48_000).map(() => noise * (room.network.random() - 0.5));
+      for (const [at, x] of burst.entries()) samples[48 * (1500 * (turn + 1) + 7 * turn + 2) + at] += x;
+      caller(room, `m${turn}`, sent, { attributes: ['sendonly'] }).say(samples, {
+        ptime: sent === 'l16' ? 10 : 20,
+      });
+    }
+    room.run(12_000);
+    const samples = listener.heard();
+    const rate = { opus: 48_000, g722: 16_000 }[heard] ?? listener.rate;
+    const bursts = (power(samples) * samples.length) / rate / (0.3 * power(burst));
+    const peak = samples.reduce((most, x) => Math.max(most, Math.abs(x)), 0);
+    expect(bursts).toBeGreaterThan(5.95);
+    expect(peak).toBeLessThan(0.38);
   });
 });
 
@@ -134,6 +191,41 @@ describe('audioLastN', () => {
     expect(heardBy(listener)).toEqual([11]);
     room.rooms.putRoom({ id: 'room', mode: 'sfu', options: { audioLastN: 20 } });
     expect(heardBy(listener)).toHaveLength(10);
+  });
+
+  test('follows the speaker through a hold of either side, and through a restart', () => {
+    let room = new SimRoom({ mode: 'sfu', options: { audioLastN: 1 }, storing: true });
+    const listener = room.join('listener', opus('recvonly'));
+    const microphones = joinMicrophones(room, 3, NOISE, 'sendonly');
+    microphones[1].level = SPEECH;
+    microphones[2].level = SPEECH + 8;
+    room.run(3000);
+    listener.renegotiate(opus('inactive'));
+    expect(heardBy(listener)).toEqual([]);
+    listener.renegotiate(opus('recvonly'));
+    expect(heardBy(listener)).toEqual([1]);
+    microphones[1].client.renegotiate(opus(LEVEL, 'inactive'));
+    expect(heardBy(listener)).toEqual([2]);
+
+    room = room.restarted();
+    for (const [number, level] of [NOISE, SILENT, SPEECH].entries())
+      microphone(room.clients.get(`m${number}`), number, level);
+    const restored = room.clients.get('listener');
+    room.run(30);
+    expect(heardBy(restored)).toEqual([2]);
+  });
+
+  test('lets a speaker replace one who has just stopped sending, as under DTX', () => {
+    const room = new SimRoom({ mode: 'sfu', options: { audioLastN: 1 } });
+    const listener = room.join('listener', opus('recvonly'));
+    const [first, second] = joinMicrophones(room, 2, SILENT, 'sendonly');
+    first.level = SPEECH;
+    room.run(2000);
+    first.source.stop();
+    room.run(500);
+    second.level = SPEECH + 3;
+    room.run(1000);
+    expect(listener.rtp.filter(({ payload }) => payload[0] === 1 && payload[1] !== SILENT)).toHaveLength(50);
   });
 
   test('gives a source with another clock rate a new SSRC', () => {

@@ -12,6 +12,7 @@ import { isMuted } from '../subscription.ts';
 import { capAudio, formatOn, transcodingFor } from '../transcoding/target.ts';
 import { type Choice, chooseLayer, type Limits, lesser, NO_LIMITS } from './choice.ts';
 import { LayerAllocation } from './layer-allocation.ts';
+import type { ParsedPacket } from './parsed-packet.ts';
 import { PlayoutDelay } from './playout-delay.ts';
 import { Resender } from './resender.ts';
 import { RtpRewriter } from './rtp-rewriter.ts';
@@ -115,6 +116,11 @@ export class Route implements PausableRoute {
       this.update();
     }
     this.refreshing = false;
+  }
+
+  /** Sends a packet of audio from just before the route was given its track. */
+  leadIn(source: SourceStream, media: ParsedPacket): void {
+    this.switcher.onSourceRtp(source, media);
   }
 
   onPauseChange(): void {

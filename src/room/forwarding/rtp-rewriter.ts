@@ -25,6 +25,7 @@ const MAX_STAMPS = 30;
  * The least that timestamps advance at a switch of source, in ms: past the last audio packet or video frame.
  */
 const MIN_STEP_MS = { audio: 20, video: 1 };
+const MAX_LEAD_MS = 1000;
 /** Receivers would take a longer timestamp step for a step backwards. */
 const MAX_STEP = 2 ** 30;
 
@@ -56,6 +57,8 @@ export class RtpRewriter {
   private lastTimestamp = 0;
   private lastTime = 0;
   private stampsLeft = 0;
+  /** How many whole ms switches have put the audio's timestamps ahead of time. */
+  lead = 0;
   /** The wall-clock times that packets carried, which their retransmissions must carry too. */
   private stamps: Map<ExtendedSequence, NtpTime> | undefined;
 
@@ -106,7 +109,12 @@ export class RtpRewriter {
     this.retiming = media.replay?.retiming;
     // After a pause the source's own timestamps tell the gap best, unless a replay has moved or repeats them.
     if (!isSame || media.replay || wasReplayed) {
-      const elapsed = Math.max(this.source ? media.time - this.lastTime : 0, MIN_STEP_MS[this.section.kind]);
+      const { kind, leg } = this.section;
+      const due = this.source ? media.time - this.lastTime - this.lead : 0;
+      const elapsed = Math.max(due, MIN_STEP_MS[kind]);
+      // A browser makes up a lead by playing faster, and would conceal the packets that `catchUp` leaves out.
+      if (this.source && kind === 'audio' && leg.description.kind !== 'webrtc')
+        this.lead = Math.min(Math.round(elapsed - due), MAX_LEAD_MS);
       const step = Math.min(Math.round((elapsed * clockRate) / 1000), MAX_STEP);
       this.timestampOffset = (this.timestampOffset + this.lastTimestamp + step - this.timestampOf(media)) | 0;
     }
@@ -175,6 +183,20 @@ export class RtpRewriter {
   skip(media: ParsedPacket): void {
     this.sequences.skip(media.sequence);
     this.pictures?.skip(media);
+  }
+
+  /** Leaves out a packet and the time that it takes, if the lead is that long. Returns whether it did. */
+  catchUp(media: ParsedPacket): boolean {
+    const ticks = (this.timestampOf(media) - this.lastTimestamp) | 0;
+    const duration = Math.round((1000 * ticks) / this.sendStream.clockRate);
+    if (!media.fresh || duration <= 0 || duration > this.lead) return false;
+    this.lead -= duration;
+    this.timestampOffset = (this.timestampOffset - ticks) | 0;
+    this.lastTime = media.time;
+    this.skip(media);
+    this.forgetSent();
+    if (this.lead < duration) this.announceClock();
+    return true;
   }
 
   skipPadding(sequence: ExtendedSequence): void {

@@ -48,7 +48,9 @@ export interface PacketSink extends ReplaySink {
 
 export interface LevelListener {
   /** `level` is in dB below overload, or `UNKNOWN_LEVEL`. It is called before the packet is forwarded. */
-  onLevel(level: number, payloadLength: number): void;
+  onLevel(level: number, source: SourceStream, media: ParsedPacket, format: Format): void;
+  /** Whether a packet could be left out now without being missed. */
+  readonly isQuiet: boolean;
 }
 
 export interface SourceStreamOwner {
@@ -169,7 +171,7 @@ export class SourceStream implements StreamSink {
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {
     const { sequence } = this.stream.reception;
     const { consensus } = this.pause;
-    this.transcoder.push(packet, format, arrival);
+    if (arrival !== 'fresh') this.transcoder.push(packet, format, arrival);
     if (arrival === 'duplicate') return;
     if (arrival === 'stray') {
       if (this.stray.keep(packet, format)) this.stream.session.drops.count(DROP['too-late']);
@@ -183,6 +185,8 @@ export class SourceStream implements StreamSink {
       if (first) this.accept(first.packet, first.format, sequence - 1, true);
     }
     this.accept(packet, format, sequence, arrival !== 'late');
+    // This comes last, because the packet may have just won its source a route that needs transcoding.
+    if (arrival === 'fresh') this.transcoder.push(packet, format, arrival);
   }
 
   onFormat(): void {
@@ -344,9 +348,14 @@ export class SourceStream implements StreamSink {
     if (this.clock.note(packet)) for (const sink of this.sinks) sink.onClockLearned(this);
   }
 
-  private readAudio(packet: RtpPacket, { codec }: Format): void {
+  private readAudio(packet: RtpPacket, format: Format): void {
     media.video.clear();
-    this.levels?.onLevel(audioLevelOf(packet, this.stream.section.audioLevelId, codec), packet.payloadLength);
+    this.levels?.onLevel(
+      audioLevelOf(packet, this.stream.section.audioLevelId, format.codec),
+      this,
+      media,
+      format,
+    );
   }
 
   private readVideo(packet: RtpPacket, encoding: EncodingControl): void {

@@ -107,6 +107,8 @@ export class Switcher implements PacketSink, RenditionSink {
       if (media.newFrame) this.stepScalable(source, media);
     } else if (this.temporal !== this.temporalLimit && media.newFrame) {
       this.stepTemporal(source, media);
+    } else if (this.rewriter.lead > 0 && source.levels?.isQuiet && this.rewriter.catchUp(media)) {
+      return;
     }
     if (media.video.temporal > this.temporal) this.rewriter.skip(media);
     else if (media.video.scalable) this.rewriter.sendScalable(media);

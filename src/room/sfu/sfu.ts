@@ -37,7 +37,7 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
   constructor(private readonly room: ModeContext) {
     this.tracks = new Tracks(room, this);
     this.speakers = new Speakers(room, () => this.video.reselect());
-    this.audio = new AudioSelector(room.timeline);
+    this.audio = new AudioSelector(room);
     this.video = new VideoSelector(room, this.speakers, () => this.present());
     this.loops = new LoopDetector(room);
   }
