@@ -88,7 +88,7 @@ export class Endpoint {
     srtp?.trust(client.negotiation.leg.links[0].channels[0].sdes.localKey);
     client.endpoint.onPacket = (packet) => {
       const bytes = this.cutOff ? undefined : srtp ? srtp.receive(packet.bytes) : packet.bytes;
-      if (bytes) deliver({ ...packet, bytes });
+      if (bytes) deliver(Object.assign(packet, { bytes }));
     };
     if (!srtp) return;
     client.send = (bytes, ecn) =>
@@ -167,8 +167,8 @@ export class Endpoint {
 
   #onRtp(packet) {
     if (this.lose.down > 0 && this.lose.down--) return;
-    const ecn = packet.ecn !== 0 && this.congest.down > 0 && this.congest.down-- ? CE : packet.ecn;
-    this.observer.onRtp({ ...packet, ecn });
+    if (packet.ecn !== 0 && this.congest.down > 0 && this.congest.down--) packet.ecn = CE;
+    this.observer.onRtp(packet);
   }
 
   #onRtcp(packets) {

@@ -45,8 +45,8 @@ export class Camera {
     };
   }
 
-  static sourceOf(packet) {
-    return readVp8(packet).width - FIRST_WIDTH;
+  static sourceOf({ payload }) {
+    return readVp8({ payload }).width - FIRST_WIDTH;
   }
 }
 
@@ -54,8 +54,8 @@ export class Camera {
 export class Decoder {
   #last;
 
-  decodes(packet) {
-    const { key, frame, width } = readVp8(packet);
+  decodes({ payload }) {
+    const { key, frame, width } = readVp8({ payload });
     const decodes = key || (this.#last?.width === width && this.#last.frame + 1 === frame);
     this.#last = decodes ? { width, frame } : undefined;
     return decodes;
