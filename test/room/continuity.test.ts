@@ -4,7 +4,7 @@ import { pauseMessage, pausePacket, tmmbrPacket } from '../support/pause-endpoin
 import { key, star } from '../support/sim-cascade.ts';
 import { encoder } from '../support/sim-congestion.ts';
 import { ECN, line, opus, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
-import { camera } from '../support/sim-video.ts';
+import { camera, readVp8 } from '../support/sim-video.ts';
 
 const MODES = ['translator', 'sfu', 'mixer'];
 const PAUSE = 'rtcp-fb:* ccm pause nowait';
@@ -69,6 +69,27 @@ describe.each(Object.keys(INTERRUPTIONS))('after %s', (name) => {
       expect([bob.rtp.length > 40, alice.stats().streams[0].state]).toEqual([true, 'playing']);
     },
   );
+
+  test('video that was paused all the while starts again at a key frame', () => {
+    const media = (...more) => vp8(PAUSE, ...more);
+    const before = new SimRoom({ mode: 'sfu', storing });
+    let alice = before.join('alice', media());
+    before.join('bob', vp8());
+    const { stop } = camera(alice);
+    before.run(500);
+    before.clients.get('bob').set({ subscribe: [] });
+    stop();
+    before.run(2000);
+    alice = interrupt(alice, media);
+    const bob = alice.room.clients.get('bob');
+    alice.room.run(2000);
+    bob.set({ subscribe: 'all' });
+    bob.clear();
+    alice.room.run(10);
+    camera(alice, { needsKey: false, sequence: 21_000 });
+    alice.room.run(900);
+    expect(readVp8(bob.rtp[0]).key).toBe(true);
+  });
 
   test("Weir's reports go on from their wraps, losses and marks", () => {
     const media = (...more) => pcmu(...ECN, ...more);

@@ -91,6 +91,8 @@ export class SourceStream implements StreamSink {
   sinks: readonly PacketSink[] = [];
   private readonly stray = new StrayPacket();
   private timestamp = 0;
+  /** A stream that starts paused, as after a hold, has its first packet long after `startedAt`. */
+  private firstMediaAt = Number.POSITIVE_INFINITY;
   private frameAt = Number.NEGATIVE_INFINITY;
   private picture = 0;
   /** Whether a key frame has come whole, which for H.264 and H.265 is with its parameter sets. */
@@ -147,7 +149,7 @@ export class SourceStream implements StreamSink {
   }
 
   get unreadable(): boolean {
-    return !this.hadKeyFrame && this.lastMediaAt - this.startedAt > UNREADABLE_AFTER_MS;
+    return !this.hadKeyFrame && this.lastMediaAt - this.firstMediaAt > UNREADABLE_AFTER_MS;
   }
 
   /** Adds or removes a sink. Call it again when the sink's `resends` changes. */
@@ -326,6 +328,7 @@ export class SourceStream implements StreamSink {
     else this.readAudio(packet, format);
     if (fresh && !this.live) {
       this.live = true;
+      this.firstMediaAt = Math.min(this.firstMediaAt, packet.arrival);
       this.owner.layerChanged();
     }
     this.lateStart?.keep(media);

@@ -1,9 +1,8 @@
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { EFFORT, SEED } from '../../support/properties.ts';
 import { play } from './story.ts';
 
-const SEEDS = Array.from({ length: 2 * EFFORT }, (_, index) => SEED + 6 * index);
-const cases = (...modes) => modes.flatMap((mode) => SEEDS.map((seed) => [mode, 'audio', seed]));
+const SEEDS = Array.from({ length: EFFORT }, (_, index) => SEED + 6 * index);
 
 function playWithoutFaults(setting) {
   const { faults, events, transcript } = play(setting);
@@ -12,14 +11,28 @@ function playWithoutFaults(setting) {
   return transcript;
 }
 
-test.each(cases('translator', 'sfu'))(
-  'a %s room keeps its promises in %s story %i, on one relay and on three',
-  (mode, kind, seed) => {
-    const single = playWithoutFaults({ mode, kind, seed, spread: false });
-    expect(playWithoutFaults({ mode, kind, seed, spread: true })).toEqual(single);
-  },
-);
+/** A mixer stays on one relay. Any other room must be the same on three. */
+function playEachWay(setting) {
+  const single = playWithoutFaults({ ...setting, spread: false });
+  if (setting.mode !== 'mixer') expect(playWithoutFaults({ ...setting, spread: true })).toEqual(single);
+}
 
-test.each(cases('mixer'))('a %s room keeps its promises in %s story %i', (mode, kind, seed) => {
-  playWithoutFaults({ mode, kind, seed, spread: false });
+describe.each(['translator', 'sfu', 'mixer'])('a %s room keeps its promises', (mode) => {
+  test.each(SEEDS)('in audio story %i', (seed) => playEachWay({ mode, kind: 'audio', seed }));
+  test.each(SEEDS)('in video story %i', (seed) => playEachWay({ mode, kind: 'video', seed: seed + 1 }));
+
+  test('through holds and restarts after its SRTP rollover counts have risen', () => {
+    const plot = ['rush', 'rush', 'holdAll', 'restart', 'retrieve', 'pauseAll', 'crash', 'retrieve'];
+    const story = play({ mode, kind: 'video', seed: SEED, plot, traits: { secure: true, dialect: 'none' } });
+    expect(story.faults).toEqual([]);
+    const streams = story.endpoints.flatMap(({ observer }) => [...observer.streams.values()]);
+    expect(streams.filter(({ highest }) => highest > 0xffff).length).toBeGreaterThan(1);
+  });
+});
+
+test.each([
+  ["Weir's ECN counts stood in for a receiver's before a restart", 12, false],
+  ['a receiver reports on packets from before the crash of its relay', 28, true],
+])('a translator room keeps its promises where %s', (_name, seed, spread) => {
+  playWithoutFaults({ mode: 'translator', kind: 'audio', seed, spread, plot: Array(12).fill(undefined) });
 });

@@ -90,6 +90,11 @@ class Story {
     return `${one.id} ${one.direction}`;
   }
 
+  holdAll() {
+    for (const each of this.endpoints) if (each.direction === 'sendrecv') this.hold(each, each, 0);
+    return 'all';
+  }
+
   /** Ends every hold, mute and unsubscription, so that what they left behind shows. */
   retrieve() {
     for (const each of this.endpoints) {

@@ -74,7 +74,7 @@ export class ReportRewriter {
     const reached = map.origin(block.highestSequence & 0xffff);
     const receiver = this.receiver(reporter);
     // Until new packets reach it, a receiver reports on those from before the hold or restart.
-    if (!reached && map.continues && !receiver.loss) return undefined;
+    if (!reached && this.hasPast && !receiver.loss) return undefined;
     if (!reached) return map.identity ? block : this.outOfRange();
     const previous = receiver.loss ?? this.baseline(receiver, reached, block.lost);
     if (!map.identity && reached.output < previous.reached.output) return this.outOfRange();
@@ -114,7 +114,7 @@ export class ReportRewriter {
     const scaled = receiver.scaler.scale(highestSequence, counters);
     const reached = map.identity && !map.continues ? map.origin(highestSequence & 0xffff) : undefined;
     const report = reached ? { highestSequence: reached.last >>> 0, counters } : scaled;
-    if (typeof report === 'string') return map.continues && !receiver.loss ? undefined : this.outOfRange();
+    if (typeof report === 'string') return this.hasPast && !receiver.loss ? undefined : this.outOfRange();
     const { highestSequence: highest } = report;
     if (!this.reportsMarks(highest)) return undefined;
     section.session.meter.count(ECN_REPORTS, map.identity ? 'forwarded' : 'scaled');
@@ -184,20 +184,28 @@ export class ReportRewriter {
   ): EcnCounters {
     const passed = history.passEcn(counter, highest, counters, reported);
     const { sendStream, section } = this.translated;
-    if (history.isOffset && !sendStream.renumbers) {
+    // A receiver that does ECN may be passed on again after a restart, and its counts differ from Weir's.
+    const differs = history.isOffset || (!reported && section.session.description.ecn?.send);
+    if (differs && !sendStream.renumbers) {
       sendStream.storeNumbering();
       section.session.continuity.writes.countsChanged();
     }
     return passed;
   }
 
+  /** Whether receivers may have had the stream before this route opened. */
+  private get hasPast(): boolean {
+    const { map, section } = this.translated;
+    return map.continues || section.leg.description.restored !== undefined;
+  }
+
   /**
    * If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far.
    */
   private get ecnBaseline(): 'zero' | 'reported' | undefined {
-    const { map, section } = this.translated;
+    const { map } = this.translated;
     if (map.continues) return 'zero';
-    return map.identity || section.leg.description.restored ? 'reported' : undefined;
+    return map.identity || this.hasPast ? 'reported' : undefined;
   }
 
   /**
