@@ -71,18 +71,25 @@ test.each(['vp9', 'av1'])('%s simulcast decodes through switches between its str
   }
 });
 
-test('VP8 whose every byte is encrypted starts at a key frame, and is thinned', async () => {
-  const room = await weir.createRoom({ mode: 'sfu' });
-  const options = { video: { codec: 'vp8', scalabilityMode: 'L1T3' } };
-  const publisher = await browser.join(weir, room, { video: { ...SMALL, fps: 30 }, options, scramble: true });
-  const viewer = await browser.join(weir, room, { scramble: true });
-  const { pliCount } = await viewer.decodes(publisher.id);
-  await weir.patch(`/v1/rooms/${room}/legs/${viewer.id}`, { preferredLayer: { temporal: 0 } });
-  const counts = async (count) => ({
-    ...(await viewer.decodes(publisher.id, { count })),
-    sent: (await publisher.stats('outbound-rtp'))[0].framesSent,
-  });
-  const [from, to] = [await counts(3), await counts(8)];
-  expect((to.framesDecoded - from.framesDecoded) / (to.sent - from.sent)).toBeLessThan(0.4);
-  expect(to.pliCount).toBe(pliCount);
-});
+test.each(['vp8', 'h264'])(
+  '%s that is encrypted end to end starts at a key frame, and is thinned',
+  async (codec) => {
+    const room = await weir.createRoom({ mode: 'sfu' });
+    const options = { video: { codec, scalabilityMode: 'L1T3' } };
+    const publisher = await browser.join(weir, room, {
+      video: { ...SMALL, fps: 30 },
+      options,
+      encrypt: true,
+    });
+    const viewer = await browser.join(weir, room, { encrypt: true });
+    const { pliCount } = await viewer.decodes(publisher.id);
+    await weir.patch(`/v1/rooms/${room}/legs/${viewer.id}`, { preferredLayer: { temporal: 0 } });
+    const counts = async (count) => ({
+      ...(await viewer.decodes(publisher.id, { count })),
+      sent: (await publisher.stats('outbound-rtp'))[0].framesSent,
+    });
+    const [from, to] = [await counts(3), await counts(8)];
+    expect((to.framesDecoded - from.framesDecoded) / (to.sent - from.sent)).toBeLessThan(0.4);
+    expect(to.pliCount).toBe(pliCount);
+  },
+);

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Browser, chromium, type Page } from 'playwright-core';
 import { afterAll, onTestFinished } from 'vitest';
+import { FRAME_CIPHER } from './frame-cipher.ts';
 import { beforeAllWith, requirePeer } from './peers.ts';
 import type { Relay } from './relay.ts';
 
@@ -51,8 +52,8 @@ export interface Joining {
   tone?: number;
   /** Further options for `Call`. */
   options?: object;
-  /** Inverts every byte of each encoded frame, as a stand-in for end-to-end encryption. */
-  scramble?: boolean;
+  /** Encrypts video end to end. */
+  encrypt?: boolean;
   via?: Relay;
   /** A pattern and its replacement, applied to the offers that Weir gets or the answers that the browser gets. */
   editOffer?: [RegExp, string];
@@ -83,7 +84,7 @@ export function useBrowser(moreFlags: string[] = []) {
     const page = await blank(weir.url);
     await page.evaluate("import('/web/client/index.js').then((client) => { window.client = client; })");
     const editAnswer = via ? [/ \d+ typ host/g, ` ${via.port} typ host`] : joining.editAnswer;
-    await page.evaluate(startCall, { ...joining, editAnswer, room });
+    await page.evaluate(startCall, { ...joining, editAnswer, room, cipher: joining.encrypt && FRAME_CIPHER });
     return page;
   }
 
@@ -161,20 +162,16 @@ function installSources() {
   };
 }
 
-async function startCall({ room, name, token, video, tone, options, scramble, editOffer, editAnswer }) {
+async function startCall({ room, name, token, video, tone, options, cipher, editOffer, editAnswer }) {
   const call = new client.Call({ url: location.origin, room, name, token, ...options });
   const { connection } = call;
-  if (scramble) {
-    const invert = `onrtctransform = ({ transformer: { readable, writable } }) => readable.pipeThrough(new TransformStream({
-      transform(frame, out) {
-        frame.data = new Uint8Array(frame.data).map((byte) => ~byte).buffer;
-        out.enqueue(frame);
-      } })).pipeTo(writable)`;
-    const worker = new Worker(URL.createObjectURL(new Blob([invert])));
+  if (cipher) {
+    const worker = new Worker(URL.createObjectURL(new Blob([cipher])));
     const add = connection.addTransceiver.bind(connection);
     connection.addTransceiver = (...parameters) => {
       const added = add(...parameters);
-      for (const end of [added.sender, added.receiver]) end.transform = new RTCRtpScriptTransform(worker);
+      added.sender.transform = new RTCRtpScriptTransform(worker, { isSender: true });
+      added.receiver.transform = new RTCRtpScriptTransform(worker, { isSender: false });
       return added;
     };
   }

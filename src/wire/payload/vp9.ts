@@ -12,6 +12,7 @@ const NOT_REFERENCED_ABOVE = 0x01;
 const SWITCHING_UP = 0x10;
 /** The Y bit of the scalability structure. */
 const HAS_SIZES = 0x10;
+const FRAME_MARKER = 0b10;
 
 /** Reads the VP9 payload descriptor (RFC 9628 §4.2). */
 export function readVp9(header: VideoHeader, bytes: Uint8Array, start: number, end: number): void {
@@ -37,6 +38,15 @@ export function readVp9(header: VideoHeader, bytes: Uint8Array, start: number, e
   header.key = (flags & (PREDICTED | FRAME_START)) === FRAME_START && header.spatial === 0;
   // A key frame is not predicted, so no reference indices lie before its structure.
   if (header.key && flags & HAS_STRUCTURE) header.pixels = largestSize(bytes, at, end);
+  // ffmpeg never sets the P bit. A sender that encrypts its frames states the structure at each key frame.
+  else if (header.key) header.key = !isInterFrame(bytes[at] as number);
+}
+
+/** Reads the first byte of a frame's uncompressed header (VP9 Bitstream Specification, §6.2). */
+function isInterFrame(first: number): boolean {
+  if (first >> 6 !== FRAME_MARKER) return false;
+  // The profile's two bits come next, and one more in profile 3. Then show_existing_frame and frame_type.
+  return (first & ((first & 0x30) === 0x30 ? 0x06 : 0x0c)) !== 0;
 }
 
 /** The pixels of the top spatial layer in the scalability structure at `at`, or 0 (RFC 9628 §4.2.1). */

@@ -83,6 +83,12 @@ test.each([
   ['vp8', '90 f0 8001 02', { pictureIdAt: ABSENT }],
   ['vp9', 'a8 05 00 07 82', { key: true, pictureId: 5, baseIndex: 7 }],
   ['vp9', 'a8 05 02 07 82', { key: false }],
+  // As ffmpeg sends them, without the P bit: a key frame, an inter frame, and the same in profile 3.
+  ['vp9', '0c 82 49', { key: true }],
+  ['vp9', '0c 86 00', { key: false }],
+  ['vp9', '0c b1 24', { key: true }],
+  ['vp9', '0c b3 00', { key: false }],
+  ['vp9', 'fd 05 52 02 86', { spatial: 1, standsAlone: true }],
   ['h265', '6201 93 af', { key: false, idr: true }],
   ['h265', '6201 13 af', { idr: false }],
   ['vp9', 'ac 05 52 07 82', { spatial: 1, temporal: 2, switchesUp: true, endsFrame: true }],
