@@ -1,5 +1,7 @@
 /** The fields that every descriptor has take this many bytes. */
 const MANDATORY_LENGTH = 3;
+/** A longer descriptor goes on with this many flags. The second is that of the active targets. */
+const FLAG_COUNT = 5;
 const TEMPLATE_IDS = 64;
 /** The values of `next_layer_idc`. */
 const [NEXT_TEMPORAL, NEXT_SPATIAL, NO_MORE_TEMPLATES] = [1, 2, 3];
@@ -18,6 +20,10 @@ class Bits {
     this.at = 8 * start;
     this.end = 8 * end;
     this.overrun = false;
+  }
+
+  get position(): number {
+    return this.at;
   }
 
   read(count: number): number {
@@ -59,6 +65,8 @@ interface Template {
 export interface DependencyStructure {
   readonly firstTemplateId: number;
   readonly targetCount: number;
+  /** The highest layers in each decode target. */
+  readonly targets: readonly { spatial: number; temporal: number }[];
   readonly templates: readonly Template[];
   /** The width times the height of the largest spatial layer, or 0 if the sizes are not given. */
   readonly pixels: number;
@@ -74,6 +82,9 @@ export class DependencyDescriptor {
   frameNumber = 0;
   /** The structure that this packet carries, if any. */
   attached: DependencyStructure | undefined;
+  /** Whether the packet says which decode targets are active, and a bit for each that is. */
+  statesTargets = false;
+  activeTargets = 0;
   spatial = 0;
   temporal = 0;
   /** Whether the higher temporal layers of this frame's spatial layer can be joined at this frame. */
@@ -81,6 +92,9 @@ export class DependencyDescriptor {
   /** Whether the frame is part of no higher spatial layer's decode target. */
   standsAlone = false;
   hasReferences = false;
+  /** The bits of the value at which the active targets are, or would be, and at which they end. */
+  private activeStart = 0;
+  private activeEnd = 0;
 
   /**
    * Reads the extension's value, given the stream's latest structure. Returns false if it is truncated or its
@@ -92,7 +106,7 @@ export class DependencyDescriptor {
     this.endsFrame = bits.read(1) === 1;
     const templateId = bits.read(6);
     this.frameNumber = bits.read(16);
-    const flags = length > MANDATORY_LENGTH ? bits.read(5) : 0;
+    const flags = length > MANDATORY_LENGTH ? bits.read(FLAG_COUNT) : 0;
     const hasStructure = (flags & 0x10) !== 0;
     const hasActiveTargets = (flags & 0x08) !== 0;
     const hasOwnIndications = (flags & 0x04) !== 0;
@@ -103,7 +117,12 @@ export class DependencyDescriptor {
     const template = structure?.templates[(templateId - structure.firstTemplateId) & (TEMPLATE_IDS - 1)];
     if (!structure || !template) return false;
 
-    if (hasActiveTargets) bits.read(structure.targetCount);
+    this.statesTargets = hasStructure || hasActiveTargets;
+    this.activeStart = bits.position - 8 * start;
+    this.activeTargets = hasActiveTargets
+      ? bits.read(structure.targetCount)
+      : (-1 >>> (32 - structure.targetCount)) | 0;
+    this.activeEnd = bits.position - 8 * start;
     let targets = hasOwnIndications ? 0 : template.targets;
     let switchTargets = hasOwnIndications ? 0 : template.switchTargets;
     for (let target = 0; hasOwnIndications && target < structure.targetCount; target++) {
@@ -117,6 +136,19 @@ export class DependencyDescriptor {
     this.switchesUp = (template.fasterTargets & ~switchTargets) === 0;
     this.standsAlone = (template.largerTargets & targets) === 0;
     return !bits.overrun;
+  }
+
+  /** Returns a copy of an extension's value that states other active targets, or undefined if it is unreadable. */
+  withActiveTargets(value: Buffer, structure: DependencyStructure, mask: number): Buffer | undefined {
+    if (!this.read(value, 0, value.length, structure)) return undefined;
+    const digits = [...value].map((byte) => byte.toString(2).padStart(8, '0')).join('');
+    const head = digits.slice(0, this.activeStart).padEnd(8 * MANDATORY_LENGTH + FLAG_COUNT, '0');
+    const flagAt = 8 * MANDATORY_LENGTH + 1;
+    const active = (mask >>> 0)
+      .toString(2)
+      .padStart(this.attached?.targetCount ?? structure.targetCount, '0');
+    const all = `${head.slice(0, flagAt)}1${head.slice(flagAt + 1)}${active}${digits.slice(this.activeEnd)}`;
+    return Buffer.from((all.match(/.{1,8}/g) ?? []).map((byte) => Number.parseInt(byte.padEnd(8, '0'), 2)));
   }
 }
 
@@ -150,7 +182,7 @@ function readStructure(): DependencyStructure | undefined {
   const sizes = bits.read(1) === 1 ? (templates.at(-1) as Template).spatial + 1 : 0;
   let pixels = 0;
   for (let layer = 0; layer < sizes; layer++) pixels = (bits.read(16) + 1) * (bits.read(16) + 1);
-  return bits.overrun ? undefined : { firstTemplateId, targetCount, templates, pixels };
+  return bits.overrun ? undefined : { firstTemplateId, targetCount, targets, templates, pixels };
 }
 
 function readTemplateLayers(): Template[] | undefined {

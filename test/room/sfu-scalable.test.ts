@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { DependencyDescriptor } from '../../src/wire/dependency-descriptor.ts';
 import { star } from '../support/sim-cascade.ts';
 import { joinViewer } from '../support/sim-congestion.ts';
 import { SimRoom } from '../support/sim-room.ts';
@@ -208,6 +209,33 @@ describe.each(['VP9', 'AV1'])('%s in L3T3_KEY', (codec) => {
     settled();
     expect(settled()).toEqual([2, 1]);
   });
+});
+
+test.each([
+  [false, [0b111_111_111, 0b000_011_011, 0b000_000_001, 0b111_111_111]],
+  [true, [0b111_000_000, 0b000_011_000, 0b000_000_001, 0b111_000_000]],
+])('the descriptor names the decode targets that a viewer is sent, with K-SVC %s', (keyOnly, expected) => {
+  const { room, bob, prefer } = conference('AV1', { keyOnly });
+  const reader = new DependencyDescriptor();
+  const statements = () => {
+    let structure = reader.attached;
+    return bob.rtp.flatMap((packet) => {
+      const value = packet.extensions[DESCRIPTOR_ID];
+      expect(reader.read(value, 0, value.length, structure)).toBe(true);
+      structure = reader.attached ?? structure;
+      return reader.statesTargets ? [{ ...packet, active: reader.activeTargets }] : [];
+    });
+  };
+  const activeAt = (layer) => prefer(...layer) && statements().at(-1).active;
+  expect([[], [1, 1], [0, 0], []].map(activeAt)).toEqual(expected);
+  expect(statements().length).toBeLessThan(25);
+
+  prefer(2, 0);
+  const { ssrc, sequence, bytes } = statements().at(-1);
+  bob.clear();
+  bob.report(9, [], { type: 'nack', ssrc: 9, media: ssrc, sequences: [sequence] });
+  room.run(1);
+  expect(bob.rtp[0].bytes).toEqual(bytes);
 });
 
 test('congestion control takes a viewer down to the size that fits, and up again', () => {

@@ -27,6 +27,17 @@ test("a key frame's structure gives later frames their layers, with template ids
   });
 });
 
+test('active targets are written after the flags and any structure, and before the rest', () => {
+  const { attached, activeTargets } = read(KEY);
+  const rewrite = (value, mask) => new DependencyDescriptor().withActiveTargets(value, attached, mask);
+  expect(activeTargets).toBe(0b111_111_111);
+  expect(rewrite(DELTA, 0b000_011_011).toString('hex')).toBe(`${DELTA.toString('hex')}406c`);
+  expect(rewrite(rewrite(DELTA, 0b111), 0b000_011_011).subarray(0, 5)).toEqual(rewrite(DELTA, 0b000_011_011));
+  expect(read(rewrite(KEY, 0b101))).toMatchObject({ attached, activeTargets: 0b101, hasReferences: false });
+  const alone = descriptor({ start: true, end: true, spatial: 1, temporal: 0, frameNumber: 9, alone: true });
+  expect(read(rewrite(alone, 0b111_000), attached)).toMatchObject({ standsAlone: true, switchesUp: true });
+});
+
 test('a truncated structure is refused', () => {
   for (let length = 0; length < KEY.length; length++) expect(read(KEY.subarray(0, length))).toBeUndefined();
 });
@@ -36,6 +47,8 @@ test('no descriptor throws, or depends on the bytes around it', () => {
   forAll(fc.oneof(bytes(0, 255), damaged(fc.constantFrom(KEY, DELTA))), (value) => {
     const result = read(value, attached);
     expect(read(value, attached, 0xff)).toEqual(result);
+    const rewritten = new DependencyDescriptor().withActiveTargets(Buffer.from(value), attached, 1);
+    expect(rewritten && read(rewritten, attached).activeTargets).toBe(result && 1);
     expect(result?.attached?.templates.length ?? 0).toBeLessThanOrEqual(64);
   });
 });

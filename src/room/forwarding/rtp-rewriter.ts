@@ -16,6 +16,7 @@ import { DROP } from './metrics.ts';
 import type { ParsedPacket, ReplayRecord } from './parsed-packet.ts';
 import { PictureNumbers } from './picture-numbers.ts';
 import { RunningIndex } from './running-index.ts';
+import { ActiveTargets } from './scalable/active-targets.ts';
 import { SpatialFilter } from './scalable/spatial-filter.ts';
 import { withoutDescriptor } from './scalable/without-descriptor.ts';
 import type { SourceStream } from './source-stream.ts';
@@ -66,6 +67,7 @@ export class RtpRewriter {
   readonly spatial = new SpatialFilter();
   /** The dependency descriptor's frame numbers. Dropped frames leave gaps, as references are differences. */
   private readonly frames: RunningIndex | undefined;
+  private targets: ActiveTargets | undefined;
   private replay: ReplayRecord | undefined;
   /** The generation of the source's dependency structure that the repeatable packets were read with. */
   private generation = 0;
@@ -171,12 +173,21 @@ export class RtpRewriter {
   }
 
   /** Sends a packet of a scalable stream, unless its spatial layer is left out. */
-  sendScalable(media: ParsedPacket): void {
-    const { generation } = (this.source as SourceStream).descriptors;
-    if (generation !== this.generation) this.forgetSent();
-    this.generation = generation;
-    if (this.spatial.admit(media)) this.sendRtp(media);
-    else this.skip(media);
+  sendScalable(media: ParsedPacket, topTemporal: number): void {
+    const { descriptors } = this.source as SourceStream;
+    const { spatial } = this;
+    if (descriptors.generation !== this.generation || this.targets?.isFull) this.forgetSent();
+    this.generation = descriptors.generation;
+    if (!spatial.admit(media)) {
+      this.skip(media);
+      return;
+    }
+    if (media.video.startsFrame || media.video.statesTargets) {
+      const forwarded = descriptors.targetsWithin(spatial.lowest, spatial.top, topTemporal);
+      this.targets ??= new ActiveTargets();
+      this.targets.note(media, forwarded, descriptors.activeTargets);
+    }
+    this.sendRtp(media);
   }
 
   /** Leaves a packet out, without leaving a gap in the numbers. */
@@ -259,6 +270,7 @@ export class RtpRewriter {
   private forgetSent(): void {
     this.firstRepeatable = this.sequences.last + 1;
     this.stamps = undefined;
+    this.targets?.forgetSent();
   }
 
   /** A dependency descriptor is passed on only where receivers need it. */
@@ -282,7 +294,10 @@ export class RtpRewriter {
     const frameNumber = at === ABSENT ? 0 : memory.view.getUint16(at);
     packet.marker ||= this.spatial.endsPicture(media);
     if (at !== ABSENT && this.frames) memory.view.setUint16(at, this.frames.map(frameNumber, media.fresh));
-    const payload = sendStream.writeRtp(packet, payloadType, sequence, timestamp, original);
+    const mask = this.targets?.statedIn(media.sequence);
+    const copy =
+      mask === undefined ? packet : (this.source as SourceStream).descriptors.withActiveTargets(packet, mask);
+    const payload = sendStream.writeRtp(copy, payloadType, sequence, timestamp, original);
     packet.marker = marker;
     if (at !== ABSENT) memory.view.setUint16(at, frameNumber);
     return payload;

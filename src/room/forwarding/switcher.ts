@@ -111,7 +111,7 @@ export class Switcher implements PacketSink, RenditionSink {
       return;
     }
     if (media.video.temporal > this.temporal) this.rewriter.skip(media);
-    else if (media.video.scalable) this.rewriter.sendScalable(media);
+    else if (media.video.scalable) this.rewriter.sendScalable(media, this.temporal);
     else this.rewriter.sendRtp(media);
   }
 

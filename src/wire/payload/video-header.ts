@@ -48,10 +48,14 @@ export class VideoHeader {
    * Where the frame number lies in a dependency descriptor that receivers need, from the start of the packet.
    */
   frameNumberAt = ABSENT;
+  /** Whether such a descriptor starts its frame, and whether it says which decode targets are active. */
+  startsFrame = false;
+  statesTargets = false;
 
   clear(): void {
     this.key = this.idr = this.hasParameterSet = this.layerSync = false;
     this.scalable = this.endsFrame = this.switchesUp = this.standsAlone = false;
+    this.startsFrame = this.statesTargets = false;
     this.pixels = this.spatial = this.temporal = 0;
     this.pictureIdAt = this.baseIndexAt = this.keyIndexAt = this.frameNumberAt = ABSENT;
   }

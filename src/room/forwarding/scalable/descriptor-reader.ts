@@ -1,10 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
+import { Memory, NOT_ECT } from '../../../wire/datagram.ts';
 import { DependencyDescriptor, type DependencyStructure } from '../../../wire/dependency-descriptor.ts';
-import { ExtensionReader } from '../../../wire/extensions.ts';
+import { ExtensionReader, ExtensionWriter } from '../../../wire/extensions.ts';
 import { sequenceDistance } from '../../../wire/numbers.ts';
-import type { VideoHeader } from '../../../wire/payload/video-header.ts';
-import type { RtpPacket } from '../../../wire/rtp.ts';
+import { TOP_LAYER, type VideoHeader } from '../../../wire/payload/video-header.ts';
+import { RtpPacket } from '../../../wire/rtp.ts';
+
+/** The longest value of a header extension (RFC 8285 §4.3). */
+const MAX_VALUE_BYTES = 255;
 
 const extensions = new ExtensionReader();
 const descriptor = new DependencyDescriptor();
@@ -21,6 +25,8 @@ export class DescriptorReader {
   opaque = false;
   /** Counts the changes of structure. After one, an earlier packet may not read as it did. */
   generation = 0;
+  /** A bit for each decode target that the sender is sending. */
+  activeTargets = 0;
   private structure: DependencyStructure | undefined;
   private structureFrame = 0;
 
@@ -61,7 +67,8 @@ export class DescriptorReader {
     const isKnown = descriptor.read(packet.memory.bytes, start, length, this.structure);
     const attached = isKnown ? descriptor.attached : undefined;
     const isKey = attached !== undefined && descriptor.startsFrame && !descriptor.hasReferences;
-    if (attached) this.learn(attached, fresh);
+    const isLatest = attached ? this.learn(attached, fresh) : fresh;
+    if (isKnown && isLatest && descriptor.statesTargets) this.activeTargets = descriptor.activeTargets;
     if (isKey && !this.opaque && !showsKeyFrame(video, codec)) {
       this.opaque = true;
       this.onChange();
@@ -80,18 +87,61 @@ export class DescriptorReader {
     video.switchesUp = descriptor.switchesUp;
     video.endsFrame = descriptor.endsFrame;
     video.standsAlone = descriptor.standsAlone;
+    video.startsFrame = this.isNeeded && descriptor.startsFrame;
+    video.statesTargets = this.isNeeded && descriptor.statesTargets;
   }
 
-  private learn(structure: DependencyStructure, fresh: boolean): void {
+  /** Those of the sender's active decode targets that lie within these layers. */
+  targetsWithin(lowestSpatial: number, topSpatial: number, topTemporal: number): number {
+    const targets = this.structure?.targets;
+    let mask = 0;
+    for (let index = 0; targets && index < targets.length; index++) {
+      const target = targets[index] as (typeof targets)[0];
+      const spatial = Math.min(target.spatial, TOP_LAYER);
+      const isWithin = spatial >= lowestSpatial && spatial <= topSpatial;
+      if (isWithin && Math.min(target.temporal, TOP_LAYER) <= topTemporal) mask |= 1 << index;
+    }
+    return mask & this.activeTargets;
+  }
+
+  /** A copy of the packet whose descriptor states these active targets, or the packet if there is no room. */
+  withActiveTargets(packet: RtpPacket, mask: number): RtpPacket {
+    const { id, structure } = this;
+    if (!structure || !extensions.find(packet, id)) return packet;
+    const own = packet.memory.bytes.subarray(extensions.start, extensions.start + extensions.length);
+    const value = descriptor.withActiveTargets(own, structure, mask);
+    return value && value.length <= MAX_VALUE_BYTES ? withExtension(packet, id, value) : packet;
+  }
+
+  /** Returns false if a later structure is known. */
+  private learn(structure: DependencyStructure, fresh: boolean): boolean {
     const { frameNumber } = descriptor;
-    if (this.structure && !fresh && sequenceDistance(frameNumber, this.structureFrame) <= 0) return;
+    if (this.structure && !fresh && sequenceDistance(frameNumber, this.structureFrame) <= 0) return false;
     if (!isDeepStrictEqual(structure, this.structure)) this.generation++;
     this.structure = structure;
     this.structureFrame = frameNumber;
+    return true;
   }
 }
 
 /** One random byte in eight passes for the start of a VP9 key frame, so that must state its size as well. */
 function showsKeyFrame({ key, idr, pixels }: VideoHeader, codec: string): boolean {
   return codec === 'vp9' ? pixels > 0 : key || idr;
+}
+
+/** A copy of the packet, with another value for one of its header extensions. */
+function withExtension(packet: RtpPacket, id: number, value: Buffer): RtpPacket {
+  const { memory: from, start, extensionStart, payloadStart, end } = packet;
+  // In the two-byte form, the other extensions may take half as much again.
+  const memory = new Memory(Buffer.alloc(2 * (end - start) + value.length));
+  const writer = new ExtensionWriter();
+  writer.begin(memory, memory.put(0, from, start, extensionStart - 4), true);
+  for (extensions.open(packet); extensions.next(); )
+    if (extensions.id !== id) writer.copy(extensions.id, from, extensions.start, extensions.length);
+  writer.copy(id, new Memory(value), 0, value.length);
+  const copy = new RtpPacket();
+  const copyEnd = memory.put(writer.end(), from, payloadStart, end);
+  copy.read({ memory, start: 0, end: copyEnd, ecn: NOT_ECT, arrival: packet.arrival });
+  copy.marker = packet.marker;
+  return copy;
 }

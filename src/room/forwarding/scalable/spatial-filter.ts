@@ -35,6 +35,11 @@ export class SpatialFilter {
     this.startOver();
   }
 
+  /** The lowest layer that the receiver can decode. */
+  get lowest(): number {
+    return this.lacksLower ? this.reached : 0;
+  }
+
   /** Whether the receiver can decode up to another layer without a key frame. */
   canChange(top: number): boolean {
     return top > this.top ? !this.lacksHigher : top >= this.reached || !this.lacksLower;
