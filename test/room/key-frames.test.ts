@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { writeSdp } from '../../src/negotiation/index.ts';
 import { hex } from '../support/packets.ts';
+import { star } from '../support/sim-cascade.ts';
 import { line, SimRoom, vp8 } from '../support/sim-room.ts';
 import { readVp8, steps, vp8Payload } from '../support/sim-video.ts';
 
@@ -84,6 +85,21 @@ describe.each([
     expect(send([3, 1, idr])).toEqual([...sets, idr]);
     room.run(1000);
     expect(drive(room.restarted()).send([4, 60, idr])).toEqual([...sets, idr]);
+  });
+
+  test('that came once in band reach a relay that was not being sent the stream', () => {
+    const { east, west, network } = star('sfu');
+    const sender = east.join('sender', video(codec, 'rtcp-fb:96 nack pli', 'sendonly'));
+    const send = (sequence, payload) => {
+      sender.sendRtp({ payloadType: 96, sequence, timestamp: 3000 * sequence, payload: hex(payload) });
+      network.run(100);
+    };
+    for (const [sequence, payload] of [delta, delta, delta, inBand, idr, delta].entries())
+      send(sequence, payload);
+    const viewer = west.join('viewer', video(codec, 'recvonly'));
+    network.run(100);
+    send(6, idr);
+    expect(viewer.rtp.map(({ payload }) => payload.toString('hex'))).toEqual([...sets, idr]);
   });
 
   test.each(['sfu', 'mixer'])('precede a late first packet in a %s room, and can be resent', (mode) => {

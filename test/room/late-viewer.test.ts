@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { star } from '../support/sim-cascade.ts';
 import { encoder, joinViewer } from '../support/sim-congestion.ts';
 import { play } from '../support/sim-player.ts';
 import { SimRoom, vp8 } from '../support/sim-room.ts';
@@ -190,5 +191,58 @@ describe('1 Mbit/s from a sender that ignores requests, joined 7 s after a key f
     room.network.every(500, () => viewer.sendRtcp({ type: 'pli', ssrc: 9, media: viewer.rtp[0].ssrc }));
     expect(lagAt(6000)).toBeLessThan(12);
     expect(room.metric('weir_key_frame_replays_total')).toBe(3);
+  });
+});
+
+describe.each([
+  ['east', 'hub'],
+  ['hub', 'west'],
+  ['east', 'west'],
+])('with the sender on the %s relay, the first viewer on the %s relay', (near, far) => {
+  function broadcast(fields = { deaf: true }) {
+    const relays = star('sfu');
+    const sender = relays[near].join('sender', vp8Rtx('sendonly'));
+    const source = camera(sender, { pictureId: 32_600, sequence: 65_300, ...fields });
+    relays.network.run(9000);
+    return { ...relays, room: relays[far], sender, source };
+  }
+  const framesOf = ({ rtp }) => rtp.map(readVp8).filter(({ start }) => start);
+
+  test('has a picture within 500 ms and is live within 2 s, in one unbroken stream', () => {
+    const { room, source } = broadcast();
+    const joinedAt = room.network.now;
+    const viewer = room.join('viewer', vp8('recvonly'));
+    room.run(1980);
+    const frames = framesOf(viewer);
+    expect(frames[0]).toMatchObject({ key: true, frame: 1 });
+    expect(frames[0].time - joinedAt).toBeLessThan(500);
+    expect([frames.length, sequenceSteps(viewer)]).toEqual([source.frame, [1]]);
+    expect(
+      steps(
+        frames.map(({ pictureId }) => pictureId),
+        15,
+      ),
+    ).toEqual([1]);
+  });
+
+  test('is shown a still source, and then its next frames', () => {
+    const { room, sender, source } = broadcast();
+    source.stop();
+    room.run(1000);
+    const viewer = room.join('viewer', vp8('recvonly'));
+    room.run(2000);
+    expect(framesOf(viewer)).toHaveLength(source.frame);
+    const resumed = camera(sender, { ...source, timestamp: source.timestamp + 3 * 90_000 });
+    room.run(1020);
+    expect([framesOf(viewer).length, sequenceSteps(viewer)]).toEqual([resumed.frame, [1]]);
+  });
+
+  test('is sent no history of a sender that answers', () => {
+    const { room, wire } = broadcast({});
+    wire.length = 0;
+    const viewer = room.join('viewer', vp8('recvonly'));
+    room.run(1500);
+    expect(framesOf(viewer)[0].frame).toBeGreaterThan(220);
+    expect(wire.filter(({ bytes }) => bytes.length > 1000)).toEqual([]);
   });
 });

@@ -10,6 +10,7 @@ import { SourceStream } from '../forwarding/source-stream.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
 import { isMuted } from '../subscription.ts';
 import type { FlowId } from './flow-ids.ts';
+import { HistoryTransfer } from './history-transfer.ts';
 import { byeTextOf, currentReport } from './sender-rtcp.ts';
 import type { FlowStatus } from './signals.ts';
 import type { Trunk } from './trunk.ts';
@@ -31,12 +32,17 @@ class TrunkCopy {
   startedRun = 0;
   sequence: Sequence;
   readonly trunk: Trunk;
+  /** Whether the far relay can be sent a key-frame history. */
+  takesHistory = false;
+  readonly history: HistoryTransfer;
 
   constructor(
     readonly rtcp: TrunkRtcp,
     flow: FlowId,
+    stream: ReceiveStream,
   ) {
     this.trunk = rtcp.trunk;
+    this.history = new HistoryTransfer(stream, flow, this.trunk.history);
     this.sequence = this.trunk.lastSequence(flow);
   }
 }
@@ -79,7 +85,7 @@ export class ExportedStream implements StreamTap {
     const { trunk } = rtcp;
     const { flow, stream } = this;
     const { ssrc, rid, section, session, format } = stream;
-    this.copies = [...this.copies, new TrunkCopy(rtcp, flow)];
+    this.copies = [...this.copies, new TrunkCopy(rtcp, flow, stream)];
     trunk.signals.send({
       type: 'offer',
       flow,
@@ -101,8 +107,8 @@ export class ExportedStream implements StreamTap {
     this.copies = this.copies.filter((each) => each.trunk !== trunk);
   }
 
-  setWanted(trunk: Trunk, wanted: boolean): void {
-    for (const each of this.copies) if (each.trunk === trunk) each.wanted = wanted;
+  setWanted(trunk: Trunk, wanted: boolean, takesHistory = false): void {
+    for (const each of this.copies) if (each.trunk === trunk) Object.assign(each, { wanted, takesHistory });
     this.refresh();
   }
 
@@ -123,6 +129,8 @@ export class ExportedStream implements StreamTap {
       if (opens) each.run++;
       this.pause?.consensus.vote(each, open);
       if (opens && stream.packets > 0) stream.keyFrames.request();
+      if (opens && each.takesHistory) each.history.start(each.run);
+      if (closes) each.history.cancel();
       if (closes) stream.arrivals?.endRelaying();
     }
     if (this.receivers !== 1 || this.pause?.consensus.votes !== 1) this.rateLimit.lift();
@@ -198,6 +206,7 @@ export class ExportedStream implements StreamTap {
 
   close(): void {
     this.rateLimit.lift();
+    for (const { history } of this.copies) history.cancel();
     this.copies = [];
     this.stream.tap = undefined;
     this.onEnded();
@@ -223,7 +232,7 @@ export class ExportedStream implements StreamTap {
     const { sink } = this.stream;
     return {
       pausedBySender: isMuted(this.stream) || (this.pause?.pausedBySender ?? false),
-      pixels: sink instanceof SourceStream ? sink.pixels : 0,
+      ...(sink instanceof SourceStream ? sink.facts : { pixels: 0 }),
     };
   }
 }

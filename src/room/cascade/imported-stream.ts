@@ -1,11 +1,13 @@
 import type { Timer } from '../../base/timeline.ts';
+import type { Totals } from '../../leg/continuity/cumulative-counts.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
 import { type Datagram, Memory, NOT_ECT } from '../../wire/datagram.ts';
+import { adoptHistory } from '../forwarding/key-frames/history-copy.ts';
 import { SourceStream } from '../forwarding/source-stream.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
-import type { Offer, Retraction, Status } from './signals.ts';
+import type { HistoryPart, Offer, Retraction, Status } from './signals.ts';
 import type { IncomingFlow, Trunk } from './trunk.ts';
 
 /**
@@ -16,6 +18,8 @@ export class ImportedStream implements IncomingFlow {
   private pause: StreamPause | undefined;
   private wanted: boolean;
   private run = 0;
+  /** The parts so far of a key-frame history. */
+  private readonly history: string[] = [];
   private readonly timer: Timer;
 
   constructor(
@@ -53,15 +57,21 @@ export class ImportedStream implements IncomingFlow {
     this.timer.after(0);
   }
 
-  setStatus({ pausedBySender, pixels, start }: Omit<Status, 'type'>): void {
-    // Taking over the other relay's figures makes this one's reports the same as its own would be.
-    if (start && start.run > this.run) {
-      this.run = start.run;
-      this.stream?.reception.continueFrom(start.totals);
-    }
+  setStatus({ pausedBySender, start, ...facts }: Omit<Status, 'type'>): void {
+    if (start) this.startRun(start.run, start.totals);
     const sink = this.stream?.sink;
-    if (sink instanceof SourceStream) sink.learnSize(pixels);
+    if (sink instanceof SourceStream) sink.learn(facts);
     this.pause?.setPausedRemotely(pausedBySender);
+  }
+
+  onHistory({ run, packets, end }: HistoryPart): void {
+    this.history.push(...packets);
+    if (!end) return;
+    const all = this.history.splice(0);
+    const sink = this.stream?.sink;
+    if (run < this.run || !this.wanted || !(sink instanceof SourceStream)) return;
+    this.startRun(run, end.totals);
+    adoptHistory(sink, { ...end, packets: all });
   }
 
   /** Keeps the stream from timing out here. Only the sender's own relay can tell that it has gone. */
@@ -102,6 +112,13 @@ export class ImportedStream implements IncomingFlow {
     this.timer.cancel();
   }
 
+  /** Taking over the other relay's figures makes this one's reports the same as its own would be. */
+  private startRun(run: number, totals: Totals): void {
+    if (run <= this.run) return;
+    this.run = run;
+    this.stream?.reception.continueFrom(totals);
+  }
+
   /**
    * Tells the demuxer the section and RID of the stream's SSRC or its RTX SSRC. The packets may not say,
    * because browsers stop sending MID and RID once they have been reported on.
@@ -120,7 +137,8 @@ export class ImportedStream implements IncomingFlow {
     const wanted = this.pause?.consensus.wanted ?? true;
     const { stream } = this;
     if (stream && !wanted) stream.held = true;
-    if (wanted !== this.wanted) this.trunk.signals.send({ type: 'wish', flow: this.offer.flow, wanted });
+    if (wanted !== this.wanted)
+      this.trunk.signals.send({ type: 'wish', flow: this.offer.flow, wanted, takesHistory: true });
     this.wanted = wanted;
   }
 }

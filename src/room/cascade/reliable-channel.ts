@@ -3,8 +3,6 @@ import type { Timeline, Timer } from '../../base/timeline.ts';
 /** A segment starts with its own number and the number of the segment expected in return. */
 const HEADER = 8;
 const SEGMENT_BYTES = 1000;
-/** How many segments may be unacknowledged. */
-const WINDOW = 32;
 const RESEND_MS = { first: 100, longest: 1000 };
 const NEWLINE = 10;
 
@@ -29,6 +27,8 @@ export class ReliableChannel<Message> {
     timeline: Timeline,
     private readonly transmit: (segment: Buffer) => void,
     private readonly deliver: (message: Message) => void,
+    /** How many segments may be unacknowledged. */
+    private readonly window = 32,
   ) {
     this.timer = timeline.timer(() => {
       this.wait = Math.min(2 * this.wait, RESEND_MS.longest);
@@ -82,7 +82,7 @@ export class ReliableChannel<Message> {
   }
 
   private flush(): void {
-    for (const body of this.queue.slice(this.inFlight, WINDOW))
+    for (const body of this.queue.slice(this.inFlight, this.window))
       this.emit(this.acknowledged + this.inFlight++, body);
     if (this.queue.length > 0 && !this.timer.armed) this.timer.after(this.wait);
   }

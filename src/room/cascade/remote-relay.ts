@@ -14,7 +14,7 @@ import type { ExportedStream } from './exported-stream.ts';
 import type { FlowId } from './flow-ids.ts';
 import { ImportedStream } from './imported-stream.ts';
 import { describeRemoteLeg, RemoteLegTransports } from './remote-leg.ts';
-import type { ActiveSpeaker, Offer, Signal } from './signals.ts';
+import type { ActiveSpeaker, HistoryPart, Offer, Signal } from './signals.ts';
 import { type Author, Trunk, type TrunkListener } from './trunk.ts';
 import { idOf, TrunkRtcp, type TrunkRtcpContext } from './trunk-rtcp.ts';
 
@@ -89,7 +89,7 @@ export class RemoteRelay implements TrunkListener {
     else if (signal.type === 'offer') this.accept(signal);
     else if (signal.type === 'status') this.imports.get(signal.flow)?.setStatus(signal);
     else if (signal.type === 'wish')
-      this.local.exports.get(signal.flow)?.setWanted(this.trunk, signal.wanted);
+      this.local.exports.get(signal.flow)?.setWanted(this.trunk, signal.wanted, signal.takesHistory);
     else if (signal.type === 'speaker') this.local.onSpeaker(this, signal);
     else if (signal.type === 'left') {
       const leg = this.remoteLegs.get(signal.leg);
@@ -99,6 +99,10 @@ export class RemoteRelay implements TrunkListener {
       retracted?.end(signal);
       if (retracted) this.drop(retracted);
     } else if ('session' in signal) this.rtcp.onSignal(signal);
+  }
+
+  onHistory(part: HistoryPart): void {
+    this.imports.get(part.flow)?.onHistory(part);
   }
 
   onData(signal: DataSignal): void {

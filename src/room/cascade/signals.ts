@@ -2,15 +2,15 @@ import type { Totals } from '../../leg/continuity/cumulative-counts.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { LeaveReason } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
+import type { HistoryCopy } from '../forwarding/key-frames/history-copy.ts';
+import type { SourceFacts } from '../forwarding/source-stream.ts';
 import type { Identity } from '../translator/ssrc-names.ts';
 import type { FlowId } from './flow-ids.ts';
 
 /** Facts about a stream that the other relay needs even while it gets none of the stream's packets. */
-export interface FlowStatus {
+export interface FlowStatus extends SourceFacts {
   /** Whether the sender has paused by itself, or the stream is muted or shed on the way. */
   pausedBySender: boolean;
-  /** The picture's size, which orders simulcast layers; 0 if unknown. */
-  pixels: number;
 }
 
 /** Announces a stream that the other relay may ask for. */
@@ -37,6 +37,15 @@ export interface Status extends FlowStatus {
   flow: FlowId;
   /** Sent just before the first packet of a run: the reception statistics up to that packet. */
   start?: { run: number; totals: Totals };
+}
+
+/** Some packets of a stream's key-frame history, for one run of its flow. These have a channel of their own. */
+export interface HistoryPart {
+  flow: FlowId;
+  run: number;
+  packets: string[];
+  /** Set in the last part. */
+  end?: Omit<HistoryCopy, 'packets'> & { totals: Totals };
 }
 
 /** The stream has ended. */
@@ -83,8 +92,8 @@ export type Signal =
   | { type: 'left'; leg: string }
   | Offer
   | Status
-  /** Asks for an offered stream's packets to start or stop. */
-  | { type: 'wish'; flow: FlowId; wanted: boolean }
+  /** Asks for an offered stream's packets to start or stop. An earlier version takes no history. */
+  | { type: 'wish'; flow: FlowId; wanted: boolean; takesHistory?: boolean }
   | Retraction
   | RtcpSignal
   | ActiveSpeaker;

@@ -13,21 +13,23 @@ import type { TrunkDescription } from './description.ts';
 import { DOWNSTREAM, type FlowId, PRIMARY, prefixOf, SUBSESSION } from './flow-ids.ts';
 import { DROP, PACKETS, TRUNKS } from './metrics.ts';
 import { ReliableChannel } from './reliable-channel.ts';
-import type { Signal } from './signals.ts';
+import type { HistoryPart, Signal } from './signals.ts';
 
 const TRANSPORT_ID = 'trunk';
 /** The first two bytes of each RTP header: version 2 and payload type 96. */
 const FIRST_BYTES = 0x8060 << 16;
 /** Each end sends a keep-alive every second, and the trunk is down after this long without one. */
 const SILENT_MS = 8000;
+/** A viewer is waiting for a key-frame history, so more of its segments may be in flight. */
+const HISTORY_WINDOW = 256;
 
 /**
- * All of a trunk's RTCP is APP packets, with these subtypes. `signal` and `data` carry the segments of a
- * reliable channel. The others hold a flow id and RTCP about that flow, and name the RTCP's author: the
- * stream's `sender`, the `receivers` beyond the trunk, or the `relay` there.
+ * All of a trunk's RTCP is APP packets, with these subtypes. `signal`, `data` and `history` carry the
+ * segments of a reliable channel. The others hold a flow id and RTCP about that flow, and name the RTCP's
+ * author: the stream's `sender`, the `receivers` beyond the trunk, or the `relay` there.
  */
-const SUBTYPES = ['signal', 'sender', 'receivers', 'relay', 'data'] as const;
-export type Author = Exclude<(typeof SUBTYPES)[number], 'signal' | 'data'>;
+const SUBTYPES = ['signal', 'sender', 'receivers', 'relay', 'data', 'history'] as const;
+export type Author = Exclude<(typeof SUBTYPES)[number], 'signal' | 'data' | 'history'>;
 
 /** The receiving end of one flow. */
 export interface IncomingFlow {
@@ -39,6 +41,7 @@ export interface TrunkListener {
   readonly imports: ReadonlyMap<FlowId, IncomingFlow>;
   onSignal(signal: Signal): void;
   onData(signal: DataSignal): void;
+  onHistory(part: HistoryPart): void;
   onRtcp(author: Author, flow: FlowId, datagram: Datagram): void;
 }
 
@@ -51,6 +54,7 @@ export class Trunk implements RtpTransportListener {
   readonly signals: ReliableChannel<Signal>;
   /** Data channel messages have their own queue, so that a large transfer does not delay signals. */
   readonly data: ReliableChannel<DataSignal>;
+  readonly history: ReliableChannel<HistoryPart>;
   private readonly transports: TransportSet;
   private readonly rtpTransport: RtpTransport;
   private readonly outbox: Outbox;
@@ -85,6 +89,12 @@ export class Trunk implements RtpTransportListener {
       timeline,
       (segment) => this.sendApp('data', segment),
       (signal) => listener.onData(signal),
+    );
+    this.history = new ReliableChannel(
+      timeline,
+      (segment) => this.sendApp('history', segment),
+      (part) => listener.onHistory(part),
+      HISTORY_WINDOW,
     );
     // Only ICE and DTLS can fail, and a trunk has neither.
     this.transports = transport.createTransportSet({
@@ -166,6 +176,7 @@ export class Trunk implements RtpTransportListener {
     if (!wasUp) this.onReady();
     if (subtype === 'signal') this.signals.receive(data);
     else if (subtype === 'data') this.data.receive(data);
+    else if (subtype === 'history') this.history.receive(data);
     else if (subtype) {
       const inner = { ...datagram, start: datagram.end - data.length + 4 };
       this.listener.onRtcp(subtype, data.readInt32BE(0), inner);
@@ -182,6 +193,7 @@ export class Trunk implements RtpTransportListener {
   close(): void {
     this.signals.close();
     this.data.close();
+    this.history.close();
     this.transports.close();
     this.context.meter.series(TRUNKS).value--;
   }

@@ -1,3 +1,5 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { KeptSets } from '../../leg/continuity/received-history.ts';
 import type { Format } from '../../leg/description.ts';
 import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream.ts';
 import type { Arrival } from '../../leg/receive/reception.ts';
@@ -53,6 +55,14 @@ export interface LevelListener {
   readonly isQuiet: boolean;
 }
 
+/** Relays of an earlier version send only `pixels`. */
+export interface SourceFacts {
+  /** The picture's size, which orders simulcast layers; 0 if unknown. */
+  pixels: number;
+  hadKeyFrame?: boolean;
+  parameterSets?: KeptSets;
+}
+
 export interface SourceStreamOwner {
   /** A stream's liveness, picture size or pause state has changed. */
   layerChanged(): void;
@@ -84,6 +94,8 @@ export class SourceStream implements StreamSink {
   lastKeyAt = Number.NEGATIVE_INFINITY;
   /** The picture size in its first key frame; 0 until then. */
   pixels = 0;
+  /** Its newest picture id, with the wraps counted. */
+  picture = 0;
   readonly startedAt: number;
   /** Counts the breaks in its numbering and timing. */
   epoch = 0;
@@ -94,9 +106,9 @@ export class SourceStream implements StreamSink {
   /** A stream that starts paused, as after a hold, has its first packet long after `startedAt`. */
   private firstMediaAt = Number.POSITIVE_INFINITY;
   private frameAt = Number.NEGATIVE_INFINITY;
-  private picture = 0;
   /** Whether a key frame has come whole, which for H.264 and H.265 is with its parameter sets. */
   private hadWholeKey = false;
+  private hadKeyElsewhere = false;
   private cache: PacketCache | undefined;
   private readonly sets: ParameterSets | undefined;
 
@@ -145,7 +157,7 @@ export class SourceStream implements StreamSink {
   }
 
   get hadKeyFrame(): boolean {
-    return this.lastKeyAt > Number.NEGATIVE_INFINITY;
+    return this.lastKeyAt > Number.NEGATIVE_INFINITY || this.hadKeyElsewhere;
   }
 
   get unreadable(): boolean {
@@ -164,8 +176,8 @@ export class SourceStream implements StreamSink {
 
   /** Fills the packet and picture id of `found` with those of an earlier packet, if that is still kept. */
   find(sequence: ExtendedSequence, found: ParsedPacket): boolean {
-    if (!this.cache?.find(sequence, found.packet))
-      return (this.lateStart?.history.find(sequence, found) ?? false) && found.packet.payloadLength > 0;
+    if (this.lateStart?.history.find(sequence, found)) return found.packet.payloadLength > 0;
+    if (!this.cache?.find(sequence, found.packet)) return false;
     found.picture = this.cache.note;
     return true;
   }
@@ -224,7 +236,20 @@ export class SourceStream implements StreamSink {
     this.descriptors.read(video, packet, fresh);
   }
 
-  learnSize(pixels: number): void {
+  /** What another relay needs to know of the stream, as it may not be sent the packets that tell. */
+  get facts(): SourceFacts {
+    const { pixels, hadKeyFrame, stream } = this;
+    return { pixels, hadKeyFrame, parameterSets: stream.history.parameterSets };
+  }
+
+  learn({ pixels, hadKeyFrame = false, parameterSets }: SourceFacts): void {
+    this.hadKeyElsewhere ||= hadKeyFrame;
+    if (!isDeepStrictEqual(parameterSets, this.stream.history.parameterSets))
+      this.sets?.restore(parameterSets);
+    this.learnSize(pixels);
+  }
+
+  private learnSize(pixels: number): void {
     if (this.pixels > 0 || pixels === 0) return;
     this.pixels = pixels;
     this.owner.layerChanged();
@@ -365,8 +390,7 @@ export class SourceStream implements StreamSink {
     const { video } = media;
     if (!encoding.active) encoding.noteMedia(packet.arrival);
     if (video.pictureIdAt !== ABSENT) {
-      const unused = 32 - video.pictureIdBits;
-      media.picture = this.picture + (((video.pictureId - this.picture) << unused) >> unused);
+      media.picture = video.extendPictureId(this.picture);
       if (media.fresh) this.picture = media.picture;
     }
   }

@@ -75,6 +75,12 @@ export class VideoHeader {
     return at + (first & 0x80 ? 2 : 1);
   }
 
+  /** The picture id with its wraps counted, given that of a picture close to it. */
+  extendPictureId(near: number): number {
+    const unused = 32 - this.pictureIdBits;
+    return near + (((this.pictureId - near) << unused) >> unused);
+  }
+
   /** Replaces the picture id in a copy of the payload, keeping its width. */
   writePictureId(bytes: Uint8Array, start: number, id: number): void {
     const at = start + this.pictureIdAt;

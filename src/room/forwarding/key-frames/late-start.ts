@@ -70,6 +70,8 @@ export class LateStart<Sink extends ReplaySink> {
   readonly history: KeyFrameHistory;
   /** The sinks that are being replayed to. They get no live packets. */
   readonly replays = new Map<Sink, Replay>();
+  /** Whether the history came from another relay. */
+  isAdopted = false;
   private readonly waitingSince = new Map<Sink, number>();
   private readonly attempts = new Map<Sink, Attempt>();
   private readonly timeline: Timeline;
@@ -80,6 +82,12 @@ export class LateStart<Sink extends ReplaySink> {
     this.history = new KeyFrameHistory(leg.outbox.blocks, meter, () => this.mostBytes);
     this.timeline = timeline;
     this.timer = timeline.timer(() => this.tick());
+  }
+
+  /** How many ms the sender is given to answer a request. */
+  get patience(): number {
+    const { isAgreed, manner } = this.source.stream.keyFrames;
+    return isAgreed ? ANSWER_MS[manner === 'prompt' ? 'prompt' : 'other'] : 0;
   }
 
   /** The sink has begun to wait for a key frame. */
@@ -117,9 +125,8 @@ export class LateStart<Sink extends ReplaySink> {
   keep({ packet, sequence, video, newFrame, picture }: ParsedPacket): void {
     if (video.key) {
       // Every sink that waits, or that is still catching up, goes on from this key frame.
-      this.abandonReplays();
       this.waitingSince.clear();
-      this.history.startAt(packet, sequence);
+      this.startHistory(packet, sequence);
     }
     if ((newFrame || video.key) && isMuted(this.source.stream)) this.clear();
     this.history.add(packet, sequence, picture);
@@ -138,8 +145,7 @@ export class LateStart<Sink extends ReplaySink> {
     const { history, source } = this;
     if (isMuted(source.stream) || (sequence <= history.keySequence && !isFirst)) return;
     if (!source.isCached) return;
-    this.abandonReplays();
-    history.startAt(key, sequence, lead);
+    this.startHistory(key, sequence, lead);
     this.keepRecent(sequence);
     if (history.isEmpty) return;
     for (const sink of source.sinks) {
@@ -147,6 +153,19 @@ export class LateStart<Sink extends ReplaySink> {
       if (sink.current !== source) this.begin(sink, false);
     }
     source.stream.keyFrames.onKeyFrame();
+  }
+
+  /** Takes the history that the sender's relay has kept. The live packets since then follow it. */
+  adopt(packets: readonly ParsedPacket[]): void {
+    const { history, source } = this;
+    const [key] = packets;
+    if (!key) return;
+    this.startHistory(key.packet, key.sequence);
+    this.isAdopted = true;
+    for (const { packet, sequence, picture } of packets) history.add(packet, sequence, picture);
+    if (!history.isEmpty) this.keepRecent(history.lastSequence + 1);
+    if (history.isEmpty) return;
+    for (const sink of source.sinks) if (!sink.current) this.begin(sink, true);
   }
 
   /** Forgets the history, because later packets do not follow from it or it must not be shown. */
@@ -170,6 +189,12 @@ export class LateStart<Sink extends ReplaySink> {
       : MOST_BYTES;
   }
 
+  private startHistory(key: RtpPacket, sequence: ExtendedSequence, lead?: readonly RtpPacket[]): void {
+    this.abandonReplays();
+    this.isAdopted = false;
+    this.history.startAt(key, sequence, lead);
+  }
+
   /** Adds the source's cached packets to the history, from this number on. */
   private keepRecent(from: ExtendedSequence): void {
     const { history, source } = this;
@@ -190,8 +215,6 @@ export class LateStart<Sink extends ReplaySink> {
       this.abandonReplays();
       return;
     }
-    const { isAgreed, manner } = this.source.stream.keyFrames;
-    const patience = isAgreed ? ANSWER_MS[manner === 'prompt' ? 'prompt' : 'other'] : 0;
     for (const [sink, replay] of this.replays) {
       replay.advance(TICK_MS);
       this.send(sink, replay);
@@ -199,7 +222,7 @@ export class LateStart<Sink extends ReplaySink> {
     for (const [sink, since] of this.waitingSince) {
       if (sink.current === this.source) this.waitingSince.delete(sink);
       // A sink that still forwards another source has a moving picture, and can wait.
-      else if (!sink.current && this.timeline.now - since >= patience) this.begin(sink, true);
+      else if (!sink.current && this.timeline.now - since >= this.patience) this.begin(sink, true);
     }
     if (this.replays.size + this.waitingSince.size > 0) this.timer.after(TICK_MS);
   }
