@@ -1,7 +1,8 @@
 import { cpSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { keysOf } from '../../src/storage/redis/scripts.ts';
+import { keysOf, LEASE } from '../../src/storage/redis/scripts.ts';
 import { restartInPlace, speak, startCluster } from '../support/cluster.ts';
 import { restartable, startRedis } from '../support/restarts.ts';
 import { until } from '../support/server.ts';
@@ -108,6 +109,26 @@ describe('a new state secret', () => {
 });
 
 describe('a room', () => {
+  test('stays found and stored, with its relays, when Redis evicts one key after another', async () => {
+    const { redis, nodes, named } = await startCluster(2, ['--legs-per-worker=1']);
+    const room = await nodes[0].createRoom();
+    const [alice, bob] = [await nodes[0].join(room), await nodes[0].join(room)];
+    const owner = named(alice.leg.node);
+    const { records, lease } = keysOf(owner.id);
+    const stored = async () => (await redis.client.hkeys(records)).filter((key) => /^(room|leg)-/.test(key));
+    // A node takes no other for lost until it has been up for the length of a lease.
+    await sleep(LEASE + 500);
+    for (const key of ['weir:rooms', 'weir:nodes', lease, keysOf(bob.leg.node).lease, records]) {
+      expect(await redis.client.del(key)).toBe(1);
+      await until(`${key} to be written again`, async () => {
+        for (const node of nodes) expect(await node.legIds(room)).toHaveLength(2);
+        return (await redis.client.exists(key)) && (await stored()).length === 3;
+      });
+    }
+    expect(await redis.client.hget('weir:rooms', room)).toBe(owner.id);
+    await speak(alice, bob);
+  }, 120_000);
+
   test('is found while Redis is emptied or down, and can be hung up then', async () => {
     const { redis, nodes, named, others } = await startCluster(2);
     const create = async () => named((await nodes[0].post('/v1/rooms', { id: 'call', mode: 'sfu' })).node);

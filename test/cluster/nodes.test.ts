@@ -145,7 +145,7 @@ test(
       async () => (await redis.client.hlen('weir:nodes').catch(() => 0)) === 2,
     );
     slow.process.child.kill('SIGCONT');
-    await until('every room to be listed', async () => (await redis.client.hlen('weir:rooms')) === 7);
+    await until('every room to be listed', async () => Object.keys(await redis.owners()).length === 7);
     // Longer than the time for which nobody is missed.
     await sleep(6000);
     expect(await redis.client.hmget('weir:rooms', ...'abcdef')).toEqual(rooms.map(({ node }) => node));

@@ -76,7 +76,7 @@ test("a cluster's call goes on through a failover by Sentinel", async () => {
     );
   }
   await speak(await nodes[1].join(room), alice, bob);
-  expect(await replica.client.hkeys('weir:rooms')).toEqual([room]);
+  expect(Object.keys(await replica.owners())).toEqual([room]);
   expect(events.all.filter(({ type }) => ['node.lost', 'room.moved', 'leg.left'].includes(type))).toEqual([]);
 }, 60_000);
 

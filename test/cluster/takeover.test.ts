@@ -67,11 +67,11 @@ test('a node that was fenced does not win its room back from an emptied Redis', 
 
   await redis.client.flushall();
   fenced.process.child.kill('SIGCONT');
-  await until('it to be back first', async () => (await redis.client.hlen('weir:rooms')) === 2);
+  await until('it to be back first', async () => Object.keys(await redis.owners()).length === 2);
   await successor.store.reopen();
   expect(await successor.directory.reassert(['taken'])).toEqual([]);
   await events.next('room.closed', { room: 'taken', reason: 'moved' });
-  expect(await redis.client.hgetall('weir:rooms')).toEqual({ taken: 'heir', kept: fenced.id });
+  expect(await redis.owners()).toEqual({ taken: 'heir', kept: fenced.id });
   expect((await fenced.request('PATCH', '/v1/rooms/kept', {})).status).toBe(200);
 });
 

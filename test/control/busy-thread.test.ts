@@ -27,6 +27,7 @@ test('a node whose control thread is blocked keeps its lease, its relays elsewhe
   blocked.process.child.kill('SIGUSR2');
   const states = async () => (await healthy.get('/v1/nodes')).items;
   await until('the node to be seen as busy', async () => (await states()).some(({ busy }) => busy));
+  expect(await healthy.get('/metrics')).toContain('weir_cluster_peers{state="busy"} 1');
   // The healthy node's rooms do not wait for the blocked one, and new work stays away from it.
   const { room } = calls.get(healthy.id);
   await sleep(2000);

@@ -74,5 +74,8 @@ export async function startRedis({ name = 'redis-server', args = [] as string[] 
     await stop();
   });
   await start();
-  return { url, port, client, start, stop, signal: (name: NodeJS.Signals) => child.kill(name) };
+  /** The node of each room in the cluster's directory. */
+  const owners = async () =>
+    Object.fromEntries(Object.entries(await client.hgetall('weir:rooms')).filter(([, node]) => node));
+  return { url, port, client, owners, start, stop, signal: (name: NodeJS.Signals) => child.kill(name) };
 }

@@ -5,7 +5,8 @@ export function clusterRegistry({ cluster, rooms, moves }: Service): Registry {
   const registry = new Registry();
   const registers = [registry];
   const peers = [...(cluster?.membership.peers.values() ?? [])];
-  const reachable = peers.filter((peer) => peer.connected).length;
+  const busy = peers.filter((peer) => peer.busy).length;
+  const reachable = peers.filter((peer) => peer.connected && !peer.busy).length;
   const { taken = 0, surrendered = 0 } = cluster?.ownership.counts ?? {};
 
   const nodes = new Gauge({
@@ -15,7 +16,8 @@ export function clusterRegistry({ cluster, rooms, moves }: Service): Registry {
     registers,
   });
   nodes.set({ state: 'reachable' }, reachable);
-  nodes.set({ state: 'unreachable' }, peers.length - reachable);
+  nodes.set({ state: 'unreachable' }, peers.length - reachable - busy);
+  nodes.set({ state: 'busy' }, busy);
   const moved = new Counter({
     name: 'weir_cluster_room_moves_total',
     help: 'Rooms taken from a lost node, and rooms given up because this one had been lost.',

@@ -55,13 +55,20 @@ export const RENEW_BUSY = fenced(`
 
 export const RELEASE = fenced(`redis.call('DEL', lease)`);
 
-/** Takes pairs of a key and its text. An empty text deletes. */
+/**
+ * Takes the number of records after the last write, or 0, and then pairs of a key and its text. An
+ * empty text deletes. Returns the number of records.
+ */
 export const WRITE = fenced(`
-  for i = 2, #ARGV, 2 do
+  if redis.call('HLEN', records) < tonumber(ARGV[2]) then
+    return redis.error_reply('LOST Redis has evicted or deleted the records')
+  end
+  for i = 3, #ARGV, 2 do
     if ARGV[i + 1] == '' then redis.call('HDEL', records, ARGV[i])
     else redis.call('HSET', records, ARGV[i], ARGV[i + 1]) end
   end
-  redis.call('HSET', holder, 'writtenAt', redis.call('TIME')[1])`);
+  redis.call('HSET', holder, 'writtenAt', redis.call('TIME')[1])
+  return redis.call('HLEN', records)`);
 
 export const SET_ASIDE = fenced(`
   redis.call('HSET', damaged, ARGV[2], redis.call('HGET', records, ARGV[2]))

@@ -43,6 +43,8 @@ export class RedisStore implements StateStore {
   epoch = 0;
   /** Whether the lease was taken on the present connection. */
   private held = false;
+  /** How many records Redis had after the last write. Fewer at the next mean that it has lost some. */
+  private count = 0;
   private renewal: NodeJS.Timeout | undefined;
   private lastError: Error | undefined;
   /** The warnings that have been logged. Each is logged once. */
@@ -92,6 +94,7 @@ export class RedisStore implements StateStore {
       this.redis.hkeys(this.keys.records),
     ]);
     this.lineage = lineage;
+    this.count = 0;
     this.held = true;
     this.options.keeper?.heartbeat(this.epoch);
     return keys;
@@ -110,7 +113,8 @@ export class RedisStore implements StateStore {
 
   async write(changes: Changes): Promise<void> {
     if (!this.held) throw new Error('the lease was lost');
-    await this.run(scripts.WRITE, ...[...changes].flatMap(([key, text]) => [key, text ?? '']));
+    const pairs = [...changes].flatMap(([key, text]) => [key, text ?? '']);
+    this.count = (await this.run(scripts.WRITE, `${this.count}`, ...pairs)) as number;
   }
 
   async setAside(key: string): Promise<string> {
@@ -131,7 +135,13 @@ export class RedisStore implements StateStore {
   /** Runs one of `scripts` on this node's keys. */
   run(script: string, ...args: string[]): Promise<unknown> {
     const keys = Object.values(this.keys);
-    return this.redis.eval(script, keys.length, ...keys, this.epoch, ...args);
+    return this.redis.eval(script, keys.length, ...keys, this.epoch, ...args).catch((error: Error) => {
+      // The place in the script tells an operator nothing.
+      error.message = error.message.replace(/\.? script: \w+, on @user_script.*/, '');
+      // The client reconnects after this error, which is then the cause of its not being connected.
+      if (error.message.includes('READONLY')) this.lastError = error;
+      throw error;
+    });
   }
 
   private async acquire(): Promise<void> {

@@ -35,7 +35,7 @@ export interface NodeList {
   leased: boolean;
   /** Present if other nodes have taken the caller's rooms. It is the epoch under which it may write again. */
   fencedAt: number | undefined;
-  /** Whether another node has won one of the caller's rooms since its last `reassert`. */
+  /** Whether another node has won one of the caller's rooms since its last `reassert`, or Redis has lost them. */
   displaced: boolean;
   /** The nodes. One is listed from its first claim, before it has a report, so that its death is noticed. */
   nodes: ListedNode[];
@@ -44,12 +44,17 @@ export interface NodeList {
 export interface ListedNode {
   id: string;
   report: NodeReport | undefined;
-  leased: boolean;
+  /** For how many more ms its lease lasts; 0 if it has none. */
+  lease: number;
   /** Whether its control thread is blocked, and another of its threads renews its lease. */
   busy: boolean;
 }
 
 const NODES = 'weir:nodes';
+/**
+ * Maps each room to its node. A node that has listed its rooms adds a field of a space and its own id, which no
+ * room can have, so that it shows if Redis has evicted the hash since.
+ */
 const ROOMS = 'weir:rooms';
 /** Maps each room to the time at which its node acquired it, in µs on Redis's clock. */
 const SINCE = 'weir:since';
@@ -64,6 +69,7 @@ const PRELUDE = `
   local function lease(node) return redis.call('GET', string.format('${keysOf('%s').lease}', node)) end
   local function epoch(node) return string.format('${keysOf('%s').epoch}', node) end
   local function records(node) return string.format('${keysOf('%s').records}', node) end
+  local function listed(node) return redis.call('HEXISTS', rooms, ' ' .. node) == 1 end
   local function now() return string.format('%d%06d', unpack(redis.call('TIME'))) end
   local function hold(room, time)
     redis.call('HSET', rooms, room, me)
@@ -85,10 +91,10 @@ const READ_NODES = `${PRELUDE}
   local rows, all = {}, redis.call('HGETALL', nodes)
   for i = 1, #all, 2 do
     local busy = redis.call('EXISTS', string.format('${keysOf('%s').busy}', all[i]))
-    rows[#rows + 1] = { all[i], all[i + 1], lease(all[i]) and 1 or 0, busy }
+    rows[#rows + 1] = { all[i], all[i + 1], redis.call('PTTL', string.format('${keysOf('%s').lease}', all[i])), busy }
   end
   local latest = lease(me) and '0' or redis.call('GET', epoch(me)) or '0'
-  return { leased and 1 or 0, latest, redis.call('SISMEMBER', displaced, me), rows }`;
+  return { leased and 1 or 0, latest, listed(me) and redis.call('SISMEMBER', displaced, me) or 1, rows }`;
 const CLAIM = `${FENCED}
   local times = {}
   for i = 3, #ARGV do
@@ -100,6 +106,7 @@ const CLAIM = `${FENCED}
 // The node that loses a room is marked as displaced and not fenced, as fencing would cost it its other rooms.
 const REASSERT = `${FENCED}
   redis.call('SREM', displaced, me)
+  redis.call('HSET', rooms, ' ' .. me, '')
   local lost = {}
   for i = 3, #ARGV, 2 do
     local room, time = ARGV[i], ARGV[i + 1]
@@ -142,6 +149,7 @@ const REMOVE_NODE = `${FENCED}
   end
   redis.call('DEL', records(ARGV[3]), string.format('${keysOf('%s').holder}', ARGV[3]))
   redis.call('SREM', displaced, ARGV[3])
+  redis.call('HDEL', rooms, ' ' .. ARGV[3])
   local all = redis.call('HGETALL', rooms)
   for i = 1, #all, 2 do if all[i + 1] == ARGV[3] then free(all[i]) end end
   return 1`;
@@ -149,7 +157,9 @@ const LOOK_UP = `${PRELUDE}
   local owner = redis.call('HGET', rooms, ARGV[3])
   if owner then return { owner, 1 } end
   for i = 4, #ARGV do
-    if (redis.call('HGET', nodes, ARGV[i]) or '') == '' then return { '', 0 } end
+    local report = redis.call('HGET', nodes, ARGV[i]) or ''
+    -- The first release reports no protocol, and does not mark its rooms as listed.
+    if report == '' or (report:find('"protocol"') and not listed(ARGV[i])) then return { '', 0 } end
   end
   return { '', leased and 1 or 0 }`;
 const DISCARD = `${FENCED}
@@ -180,16 +190,16 @@ export class Directory {
   async readNodes(report: NodeReport | undefined): Promise<NodeList> {
     const { epoch } = this.store;
     const reply = await this.run(READ_NODES, report ? JSON.stringify(report) : '');
-    type Row = [id: string, report: string, leased: number, busy: number];
+    type Row = [id: string, report: string, lease: number, busy: number];
     const [leased, latest, displaced, rows] = reply as [number, string, number, Row[]];
     return {
       leased: leased === 1,
       fencedAt: Number(latest) > epoch ? Number(latest) : undefined,
       displaced: displaced === 1,
-      nodes: rows.map(([id, json, leased, busy]) => ({
+      nodes: rows.map(([id, json, lease, busy]) => ({
         id,
         report: json ? JSON.parse(json) : undefined,
-        leased: leased === 1,
+        lease: Math.max(0, lease),
         busy: busy === 1,
       })),
     };
@@ -197,7 +207,7 @@ export class Directory {
 
   /**
    * Finds a room's owner. A room that is not listed is `certain` not to exist only if this node has its lease
-   * and each of `peers` has a report, as otherwise Redis may have lost its data a moment ago.
+   * and each of `peers` has a report and has listed its rooms, as otherwise Redis may have lost its data a moment ago.
    */
   async lookUp(room: string, peers: Iterable<string>): Promise<{ owner?: string; certain: boolean }> {
     const [owner, certain] = (await this.run(LOOK_UP, room, ...peers)) as [string, number];

@@ -23,6 +23,8 @@ export class Membership {
   steady = false;
   /** The nodes whose lease has ended, and whose rooms may be taken. */
   dead: string[] = [];
+  /** When each peer's lease, as it was last seen, runs out. */
+  private readonly leaseEnds = new Map<string, number>();
   private closed = false;
   private steadySince = 0;
   private calledAt = Number.NEGATIVE_INFINITY;
@@ -61,9 +63,16 @@ export class Membership {
     this.leased = leased;
     this.calledAt = now;
     const others = nodes.filter(({ id }) => id !== this.context.id);
-    const alive = new Set(others.flatMap((node) => (node.leased ? node.id : [])));
+    const alive = new Set(others.flatMap((node) => (node.lease > 0 ? node.id : [])));
     for (const { id, report } of others) if (report && alive.has(id)) this.note(id, report);
     for (const peer of this.peers.values()) peer.busy = others.some(({ id, busy }) => busy && id === peer.id);
+    for (const { id, lease } of others)
+      if (lease > 0 && this.peers.has(id)) this.leaseEnds.set(id, now + lease);
+    // Redis has evicted a lease that goes before its time while its node is still there. That node takes it again.
+    for (const [id, end] of this.leaseEnds) {
+      if (now >= end) this.leaseEnds.delete(id);
+      else if (this.peers.get(id)?.connected) alive.add(id);
+    }
 
     const steady = now - this.steadySince >= LEASE;
     this.steady = steady;
