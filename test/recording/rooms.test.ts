@@ -208,6 +208,27 @@ test('a file whose picture begins late states its frame rate, and ffmpeg seeks t
   expect(ffmpeg(`-v quiet -ss 7 -i ${path} -map 0:a -f mulaw -`).length / 8000).toBeCloseTo(15, 1);
 });
 
+test('the first sender reports move the picture, and leave the sound unbroken', async () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', ['a=group:BUNDLE 0 1', pcmu('mid:0'), vp8('mid:1')]);
+  const recording = record(room);
+  const [voice, source] = [alice.stream({ ssrc: 2, payload: TONE }), camera(alice)];
+  // The picture reaches Weir 100 ms later than the sound that was sampled with it.
+  for (const [ssrc, timestamp] of [
+    [1, () => source.timestamp + 9000],
+    [2, () => voice.timestamp - 160],
+  ]) {
+    room.run(2000);
+    const info = { ntp: toNtp(room.network.now), timestamp: timestamp(), packets: 1, octets: 1 };
+    alice.sendRtcp({ type: 'sr', ssrc, ...info, blocks: [] }, alice.cname(ssrc));
+  }
+  room.run(2000);
+  const [{ path }] = await recording.stop();
+  const { audio, video } = probe(path);
+  expect(stretches(path).join()).toMatch(/^sound \d+$/);
+  expect(audio.at(-1).time - video.at(-1).time).toBeCloseTo(100, -1);
+});
+
 test('when the sound changes codec, the picture stays in the old file until its next key frame', async () => {
   const room = new SimRoom({ mode: 'sfu' });
   const audio = line('audio PORT RTP/AVPF 0 8', 'rtcp-mux', 'mid:0');

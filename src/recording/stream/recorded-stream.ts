@@ -58,7 +58,7 @@ export class RecordedStream {
     wallOffsets: WallOffsets,
     now: number,
   ) {
-    this.clock = new StreamClock(info.format.clockRate, wallOffsets);
+    this.clock = new StreamClock(info.format.clockRate, audio !== undefined, wallOffsets);
     this.resumption = new Resumption(this.clock);
     this.askedAt = now;
   }

@@ -9,11 +9,14 @@ export const MAX_SKEW = 3000;
 const WINDOW = 3000;
 /** A change of offset below this many ms is taken for noise. Following it would put clicks in the audio. */
 const TOLERANCE = 10;
+/** The most ms by which the first report of a sound moves the picture, in place of the sound. */
+const MAX_PICTURE_SHIFT = 250;
 const MAX_CNAMES = 256;
 
 /** How far Weir's clock is ahead of each of a leg's wall clocks, in ms, by CNAME. */
 export type WallOffsets = Map<string, number>;
 
+/** `wallOrigin` is the sender's wall-clock time at media time 0. */
 type Report = { cname: string; wallOrigin: number };
 
 /**
@@ -31,14 +34,15 @@ export class StreamClock {
   private windowTransit = Number.POSITIVE_INFINITY;
   private windowEnd = 0;
   private isInUse = false;
-  /** The latest report, until it is applied, as the wall-clock time of media time 0. */
   private report: Report | undefined;
+  private isReportNew = false;
   /** A report that no packet has followed. One that was sent while the timestamps stood still is wrong. */
   private unconfirmed: Report | undefined;
   private reportedOffset: number | undefined;
 
   constructor(
     private readonly clockRate: number,
+    private readonly isAudio: boolean,
     private readonly wallOffsets: WallOffsets,
   ) {}
 
@@ -53,6 +57,7 @@ export class StreamClock {
     if (Math.abs(arrival - this.transit - mediaTime) > MAX_SKEW) mediaTime = arrival - this.transit;
     if (!isNewest) return mediaTime;
     this.last = { timestamp, mediaTime };
+    this.isReportNew ||= this.unconfirmed !== undefined;
     this.report = this.unconfirmed ?? this.report;
     this.unconfirmed = undefined;
     this.noteTransit(arrival - mediaTime, arrival);
@@ -77,8 +82,7 @@ export class StreamClock {
   /** When a frame was sampled, in ms since the epoch on Weir's clock. */
   timeOf(mediaTime: number): number {
     this.isInUse = true;
-    if (this.report) this.applyReport(this.report.cname, this.report.wallOrigin);
-    this.report = undefined;
+    if (this.report) this.follow(this.report);
     return mediaTime + (this.reportedOffset ?? this.transit);
   }
 
@@ -97,17 +101,20 @@ export class StreamClock {
   }
 
   /**
-   * The first stream to report sets its CNAME's offset. It is set again if the sender's clock was changed.
+   * The first stream to report sets its CNAME's offset. It is set again if the sender's clock was changed, and
+   * by the first report of the sound, in which a shift would be heard.
    */
-  private applyReport(cname: string, wallOrigin: number): void {
-    const { wallOffsets, transit } = this;
+  private follow({ cname, wallOrigin }: Report): void {
+    const { wallOffsets, transit, isReportNew, reportedOffset: before } = this;
+    this.isReportNew = false;
     let offset = wallOrigin + (wallOffsets.get(cname) ?? Number.POSITIVE_INFINITY);
-    if (Math.abs(offset - transit) > MAX_SKEW) {
+    const shift = Math.abs(offset - transit);
+    if (shift > MAX_SKEW && !isReportNew) return;
+    if (shift > MAX_SKEW || (this.isAudio && before === undefined && shift < MAX_PICTURE_SHIFT)) {
       if (wallOffsets.size >= MAX_CNAMES) wallOffsets.clear();
       wallOffsets.set(cname, transit - wallOrigin);
       offset = transit;
     }
-    const before = this.reportedOffset;
     if (before === undefined || Math.abs(offset - before) > TOLERANCE) this.reportedOffset = offset;
   }
 }
