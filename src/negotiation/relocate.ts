@@ -6,14 +6,14 @@ import { newKey } from './transport/security.ts';
 
 /**
  * Returns a plain or SDES leg's negotiation for another server: the same agreement at that server's address,
- * as a new offer that may be answered (RFC 3264 §8.3.1). Weir's SDES keys are new (RFC 4568 §7.1.4), so the
- * two servers can never use one SRTP index twice. Throws a `Refusal` if that server lacks the leg's
- * interface.
+ * as a new offer that may be answered (RFC 3264 §8.3.1). Throws a `Refusal` if that server lacks the leg's
+ * interface. RFC 4568 §7.1.4 asks for new SDES keys, but some phones ignore a key that changes within a call.
+ * With `keepsKeys`, the caller must see to it that the two servers never use one SRTP index twice.
  */
-export function relocate(state: Negotiation, context: NegotiationContext): Negotiation {
+export function relocate(state: Negotiation, context: NegotiationContext, keepsKeys = false): Negotiation {
   const keys = new Map<string, string>();
   const rekey = ({ key, suite }: Pick<Crypto, 'key' | 'suite'>): string => {
-    if (!keys.has(key)) keys.set(key, newKey(context.random, suite));
+    if (!keys.has(key)) keys.set(key, keepsKeys ? key : newKey(context.random, suite));
     return keys.get(key) as string;
   };
   const rekeyLines = (description: LocalDescription | undefined): LocalDescription | undefined =>

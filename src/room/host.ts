@@ -1,5 +1,6 @@
 import type { DtmfStyle } from '../audio/dtmf.ts';
 import { FRAME } from '../audio/pcm.ts';
+import type { CheckpointState } from '../base/checkpoint.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { CutoverPlan } from '../leg/data/cutover.ts';
 import type { LegDescription } from '../leg/description.ts';
@@ -110,9 +111,10 @@ export class RoomHost {
     this.reviewMaxDelay();
   }
 
-  closeMovedLeg(room: string, leg: string): void {
-    closeMovedLeg(this.room(room), leg);
+  closeMovedLeg(room: string, leg: string): CheckpointState | undefined {
+    const last = closeMovedLeg(this.room(room), leg);
     this.reviewMaxDelay();
+    return last;
   }
 
   /** Opens or updates this end of a trunk between two of the room's relays. Returns its port. */

@@ -1,3 +1,4 @@
+import type { CheckpointState } from '../base/checkpoint.ts';
 import { Refusal } from '../base/refusal.ts';
 import type { LegDescription } from '../leg/description.ts';
 import { Leg } from '../leg/leg.ts';
@@ -22,7 +23,9 @@ export class StandbyLegs {
     this.close(description.id);
     const options = { ...description.options, idleTimeout: 0 };
     const withoutMedia = { ...description, options, sessions: [], sections: [] };
-    const leg = new Leg(this.room, withoutMedia);
+    // An SDES standby's checkpoint lacks the indices that the leg goes on using, and must never be stored.
+    const unstored: Room = Object.create(this.room, { checkpointDue: { value: undefined } });
+    const leg = new Leg(description.kind === 'sdes' ? unstored : this.room, withoutMedia);
     leg.data.standBy();
     leg.update(withoutMedia);
     this.legs.set(leg.id, leg);
@@ -48,19 +51,27 @@ export class StandbyLegs {
   activate(description: LegDescription, pausedSources: readonly string[]): void {
     const { room } = this;
     const { id, links, restored } = description;
-    const leg = this.legs.get(id);
-    if (!leg || links.some((link) => leg.transports.get(link.id).stats().state === 'failed')) {
+    const standby = this.legs.get(id);
+    if (!standby || links.some((link) => standby.transports.get(link.id).stats().state === 'failed')) {
       this.close(id);
       throw new Refusal('not-found', `leg "${id}" lost its new connection while it moved`);
     }
     this.legs.delete(id);
     // The remote leg that stood for it here is still open if the old relay's word has not yet arrived.
     closeMovedLeg(room, id);
+    // SRTP indices are read only as a leg opens, so an SDES leg opens afresh, on the ports in `description`.
+    if (description.kind === 'sdes') standby.close();
+    const leg = description.kind === 'sdes' ? new Leg(room, description) : standby;
     leg.checkpoint.restore(restored);
     leg.data.activate();
     carryPauses(leg, pausedSources);
     room.legs.set(id, leg);
-    room.putLeg(description);
+    try {
+      room.putLeg(description);
+    } catch (error) {
+      room.closeLeg(id);
+      throw error;
+    }
     for (const session of leg.sessions.values()) resumeAfterRestart(room, session);
   }
 
@@ -74,11 +85,16 @@ export class StandbyLegs {
   }
 }
 
-/** Closes a leg with no BYE to its endpoint or to anyone else, because its streams go on at another relay. */
-export function closeMovedLeg(room: Room, id: string): void {
+/**
+ * Closes a leg with no BYE to its endpoint or to anyone else, because its streams go on at another relay.
+ * Returns its last checkpoint, which covers every packet that it sent.
+ */
+export function closeMovedLeg(room: Room, id: string): CheckpointState | undefined {
   const leg = room.legs.get(id);
+  const last = leg && !room.cascade.isRemote(leg) ? leg.checkpoint.take().state : undefined;
   leg?.transports.apply([]);
   for (const { members } of leg?.sessions.values() ?? [])
     for (const member of members) members.remove(member, 'moved');
   room.closeLeg(id);
+  return last;
 }

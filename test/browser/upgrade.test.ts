@@ -120,6 +120,45 @@ test('all three nodes are replaced in turn under a call, which keeps its ids, me
   if (MEASURED_MOVES > 0) await measure('sfu', call);
 }, 300_000);
 
+test('three guests move at once, with large messages under way and routes that the API has paused', async () => {
+  const { nodes, named, others } = await startCluster(2, ['--drain-timeout=100']);
+  const { id: room, node } = await nodes[0].post('/v1/rooms', { mode: 'translator' });
+  const [old, fresh] = [named(node), others(named(node))[0]];
+  const guests = await Promise.all([440, 550, 660].map((tone) => browser.join(old, room, { tone })));
+  const [alice, bob, carol] = guests;
+  await Promise.all(guests.map(({ page }) => page.evaluate(openChat)));
+  await until('the channels', async () => (await old.metric('weir_data_channels')) === 3);
+  await Promise.all([bob.hears(alice.id), bob.hears(carol.id)]);
+  const routesOf = async (weir) => (await weir.stats(room, bob.id)).routes;
+  const { ssrc } = (await routesOf(old)).find(({ source }) => source.leg === alice.id);
+  await old.post(`/v1/rooms/${room}/legs/${bob.id}/routes/${ssrc}/pause`);
+
+  for (const { page } of guests) await page.evaluate('startCounting(4000)');
+  expect((await old.process.stop('SIGTERM')).code).toBe(0);
+  const sent = await Promise.all(guests.map(({ page }) => page.evaluate('stopCounting()')));
+  await Promise.all([bob.hears(carol.id), carol.hears(alice.id)]);
+  const routes = Object.fromEntries((await routesOf(fresh)).map((route) => [route.source.leg, route]));
+  expect(routes).toMatchObject({
+    [alice.id]: { state: 'paused', packets: 0 },
+    [carol.id]: { state: 'playing' },
+  });
+  for (const reader of guests) {
+    const counts = guests.map((guest, index) => (guest === reader ? 0 : sent[index]));
+    const total = 2 * counts.reduce((sum, count) => sum + count);
+    await eventually(
+      'the messages',
+      () => reader.page.evaluate('received.length'),
+      (count) => count >= total,
+    );
+    const received = await reader.page.evaluate('received');
+    expect(received).toHaveLength(total);
+    for (const [index, { id }] of guests.entries()) {
+      const expected = Array.from({ length: counts[index] }, (_, count) => `${id} ${count}`);
+      expect(received.filter((text) => text.startsWith(id))).toEqual(expected);
+    }
+  }
+}, 120_000);
+
 test('a mixed call comes back under its ids when the new node dies half way, and then moves', async () => {
   const call = await startCall(2, 'mixer');
   const { room, first, guests, others, converse } = call;
@@ -152,12 +191,12 @@ test('a mixed call comes back under its ids when the new node dies half way, and
 async function openChat() {
   const chat = call.openChannel('chat');
   Object.assign(window, { chat, received: [], opens: 0 });
-  chat.on('message', (text) => received.push(text));
+  chat.on('message', (text) => received.push(text.trim()));
   chat.on('open', () => window.opens++);
   let [count, timer] = [0, 0];
-  window.startCounting = () => {
+  window.startCounting = (size = 0) => {
     timer = setInterval(() => {
-      chat.send('same');
+      chat.send('same'.padEnd(size));
       chat.send(`${call.id} ${count++}`);
     }, 10);
   };

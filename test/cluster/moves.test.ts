@@ -1,3 +1,4 @@
+// With GAPS=N, the gaps that plain legs hear in N moves are printed for each room mode.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { LegOptionsSchema } from '../../src/leg/options.ts';
@@ -64,6 +65,9 @@ test(
     );
     let secure = await old.createLeg(room, { id: 'secure', sdp });
     srtp.trust(keyOf(secure.sdp));
+    const listener = new SrtpEndpoint();
+    listener.trust(keyOf(secure.sdp));
+    socket.socket.on('message', (datagram) => listener.receive(datagram));
     const seal = (packet) => srtp.seal(packet, carol.sequence - 1);
     const carol = {
       rtp: socket,
@@ -101,11 +105,11 @@ test(
     expect(changed).toMatchObject({ node: fresh.id, name: 'Bob', local: bobMoving.local });
     follow(bob, bobMoving);
 
-    // The SDES leg gets a new key in the next version of its SDP, and answers it.
+    // The SDES leg keeps its key in the next version of its SDP, and answers it.
     const offered = await events.next('leg.moving', { leg: 'secure' });
     const [session, version] = originOf(secure.sdp);
     expect(originOf(offered.sdp)).toEqual([session, version + 1]);
-    expect(keyOf(offered.sdp)).not.toBe(keyOf(secure.sdp));
+    expect(keyOf(offered.sdp)).toBe(keyOf(secure.sdp));
     secure = await fresh.patch(`${legs}/secure`, { sdp, sdpType: 'answer' });
     expect([portOf(secure.sdp), keyOf(secure.sdp)]).toEqual([portOf(offered.sdp), keyOf(offered.sdp)]);
     await speakWrapping(carol, alice, bob);
@@ -122,12 +126,10 @@ test(
     expect([alice, bob, late].flatMap(({ rtcp }) => rtcp.received).filter(hasBye)).toEqual([]);
     expect(await fresh.metric('weir_cluster_handovers_total', { direction: 'in' })).toBe(1);
 
-    // The new node has stored the legs as its own, and never repeats an SRTP index.
-    const listener = new SrtpEndpoint();
-    listener.trust(keyOf(secure.sdp));
-    socket.socket.on('message', (datagram) => listener.receive(datagram));
+    // The new node has stored the legs as its own, and neither node repeats an SRTP index.
+    const atHandover = listener.rtp.length;
     await speak(alice, bob);
-    await until('SRTP', () => listener.rtp.length > 0);
+    await until('SRTP', () => listener.rtp.length > atHandover);
     await fresh.restart();
     const before = listener.rtp.length;
     await speak(alice, bob, late);
@@ -176,6 +178,34 @@ test(
     await speak(alice, bob);
     expect(await fresh.legIds(room)).toEqual(['alice', 'bob']);
     expect(events.all.filter(({ type }) => type === 'leg.left')).toEqual([]);
+  },
+  TIMEOUT,
+);
+
+test(
+  'an SDES leg whose relay is lost gets a new key, as the SRTP indices that it used are not known',
+  async () => {
+    const { room, old, fresh, legs } = await startRoom(2, 'translator');
+    const [socket, srtp] = [await udpClient(), new SrtpEndpoint()];
+    const head = ['v=0', 'o=- 1 1 IN IP4 127.0.0.1', 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'];
+    const sdp = [...head, `m=audio ${socket.port} RTP/SAVP 0`, 'a=rtcp-mux', `a=${srtp.crypto}`, ''].join(
+      '\r\n',
+    );
+    const first = await old.createLeg(room, { id: 'secure', sdp });
+    const alice = await old.join(room, { id: 'alice' });
+    const events = await old.events();
+    await old.post('/v1/drain');
+    await events.next('leg.moving', { leg: 'secure' });
+    await old.patch(`${legs}/secure`, { sdp, sdpType: 'answer' });
+    await fresh.kill();
+    const back = await events.next('leg.moving', { leg: 'secure', node: old.id });
+    expect(keyOf(back.sdp)).not.toBe(keyOf(first.sdp));
+    srtp.trust(keyOf(back.sdp));
+    socket.socket.on('message', (datagram) => srtp.receive(datagram));
+    talk(alice);
+    await until('SRTP', () => srtp.rtp.length > 0);
+    socket.send(srtp.seal(rtp({ ssrc: 9, sequence: 1 }), 1), portOf(back.sdp));
+    await until('its packet', () => alice.rtp.received.some((packet) => readRtp(packet).ssrc === 9));
   },
   TIMEOUT,
 );
@@ -471,3 +501,39 @@ test(
   },
   TIMEOUT,
 );
+
+const MEASURED_MOVES = Number(process.env.GAPS ?? 0);
+for (const mode of MEASURED_MOVES > 0 ? ['translator', 'sfu', 'mixer'] : []) {
+  test(`the gaps that two plain legs hear in a ${mode} room`, async () => {
+    const { room, nodes, named, others, meet } = await startRoom(2, mode);
+    const endpoints = [await nodes[0].join(room), await nodes[0].join(room)];
+    const heardAt = endpoints.map((endpoint, index) => {
+      const times: number[] = [];
+      // A mixer sends silence through a gap.
+      const isLoud = (packet) => readRtp(packet).payload.some((byte) => (byte & 0x7f) < 0x30);
+      endpoint.rtp.socket.on('message', (packet) => isLoud(packet) && times.push(performance.now()));
+      talk(endpoint, 7 + index);
+      return times;
+    });
+    for (let move = 0; move < MEASURED_MOVES; move++) {
+      const old = named((await nodes[0].get(`/v1/rooms/${room}`)).node);
+      const events = await others(old)[0].events();
+      await sleep(500);
+      const startedAt = performance.now();
+      old.process.child.kill('SIGTERM');
+      for (const endpoint of endpoints)
+        follow(endpoint, await events.next('leg.moving', { leg: endpoint.leg.id }));
+      await old.process.exited;
+      const drain = Math.round(performance.now() - startedAt);
+      await sleep(300);
+      const gaps = heardAt.map((all) => {
+        const times = [startedAt, ...all.filter((time) => time > startedAt), performance.now()];
+        return Math.round(Math.max(...times.slice(1).map((time, index) => time - times[index])));
+      });
+      console.log(mode, JSON.stringify({ drain, gaps }));
+      expect(Math.max(...gaps)).toBeLessThan(300);
+      await old.start();
+      await meet();
+    }
+  }, 300_000);
+}

@@ -65,6 +65,10 @@ export interface Move {
   readonly place: Place | undefined;
   /** The standby leg there. A WebRTC leg has none until its endpoint makes an offer. */
   standby?: Pick<LegRecord, 'negotiation' | 'ports'>;
+  /** Whether the standby has the leg's SDES keys, and so may start only from its last SRTP indices. */
+  keepsKeys?: boolean;
+  /** The `srtp` part of the leg's checkpoint when the standby was opened. */
+  srtp?: unknown;
 }
 
 /** The refusal of a request that reached this node just as it handed the room to another. */
@@ -158,8 +162,12 @@ export class RoomRecord {
     ).length;
   }
 
-  strand(leg: string, detail: string): void {
-    this.stranded.set(leg, { detail, at: performance.now() });
+  /** Notes that no relay runs a leg. No secondary has the number 0, so nothing can open it where it was. */
+  strand(id: string, detail: string): void {
+    const leg = this.leg(id);
+    const { worker = this.worker.index, node = this.node } = leg.place ?? {};
+    this.legs.set(id, { ...leg, place: { relay: 0, worker, node } });
+    this.stranded.set(id, { detail, at: performance.now() });
   }
 
   /** Forgets a leg's move, and closes its standby leg. A relay that cannot be told has lost that already. */

@@ -84,20 +84,14 @@ export async function takeOver(
 }
 
 /** Gives a leg that no relay runs its time to move to one. A leg that ng made cannot, and ends. */
-export function strand(
-  { id: node, rooms }: AdoptionContext,
-  room: RoomRecord,
-  id: string,
-  detail: string,
-): void {
+export function strand({ rooms }: AdoptionContext, room: RoomRecord, id: string, detail: string): void {
   const leg = room.legs.get(id);
   if (!leg || leg.signalling !== undefined) {
     rooms.forgetLeg(room, id, 'relay-lost', detail);
     return;
   }
-  // No secondary has the number 0, so nothing is asked of a relay that lacks the leg.
-  rooms.replaceLeg(room, { ...leg, place: { relay: 0, worker: 0, node: leg.place?.node ?? node } });
   room.strand(id, detail);
+  rooms.archive.noteLeg(room.id, room.leg(id));
 }
 
 /**

@@ -5,6 +5,7 @@ import { offerAgain, relocate } from '../../../negotiation/relocate.ts';
 import type { Events } from '../../events.ts';
 import {
   describeLeg,
+  describeOnPorts,
   hasDtls,
   ignoreGone,
   ignoreRefusal,
@@ -101,25 +102,44 @@ export class LegMoves {
     const { rooms, events } = this.context;
     const move = room.moves.get(id);
     if (!move?.standby || !room.hasRelay(move.place)) return;
+    if (move.keepsKeys && room.stranded.has(id)) return;
     await keepPauses(rooms, room, id);
     const old = room.leg(id);
-    // A new WebRTC connection has other m-lines and SSRCs, and a lost relay's checkpoint is out of date.
-    const continues = !hasDtls(old) && !room.stranded.has(id);
-    const restored = continues ? await this.checkpointOf(room, old) : undefined;
     // The old leg closes first, because a relay ignores a remote leg that has the id of one of its own.
-    if (!room.stranded.has(id)) await room.call(old, 'closeMovedLeg', room.id, id).catch(ignoreGone);
+    const last = room.stranded.has(id)
+      ? undefined
+      : await room.call(old, 'closeMovedLeg', room.id, id).catch(ignoreGone);
     if (room.moves.get(id) !== move) return;
+    if (move.keepsKeys && !last) {
+      room.strand(id, 'Its relay was lost while it moved.');
+      return;
+    }
+    // A new WebRTC connection has other m-lines and SSRCs. Without a last checkpoint, an SDES leg has new keys,
+    // and needs only its sender's rollover counters.
+    const restored = hasDtls(old) ? undefined : last || { srtp: move.srtp };
     const leg = { ...old, ...move.standby, place: move.place };
     room.moves.delete(id);
     room.stranded.delete(id);
+    if (restored) rooms.archive.beginLeg(room.id, id, restored);
     rooms.replaceLeg(room, leg);
     this.movedAt.set(leg.negotiation, performance.now());
     this.counts.completed++;
     // A guest must be told to switch connections before it is told what the new one carries.
     events.publish({ type: 'leg.moved', room: room.id, leg: id, node: viewLeg(room, leg).node });
-    await room
-      .call(leg, 'activateLeg', room.id, { ...describeLeg(leg), restored }, leg.pausedSources ?? [])
-      .catch(({ message }: Error) => room.legs.has(id) && room.strand(id, message));
+    try {
+      // After a restart, a record from before the move would bring the old leg back under the same keys.
+      if (move.keepsKeys) await rooms.archive.state.flushed();
+      await room.call(
+        leg,
+        'activateLeg',
+        room.id,
+        { ...describeOnPorts(leg), restored },
+        leg.pausedSources ?? [],
+      );
+    } catch (error) {
+      room.call(leg, 'closeStandbyLeg', room.id, id).catch(() => {});
+      if (room.legs.has(id)) room.strand(id, (error as Error).message);
+    }
     this.context.relays.tidy(room);
   }
 
@@ -135,7 +155,7 @@ export class LegMoves {
   private isStale(room: RoomRecord, leg: LegRecord | undefined): boolean {
     const move = leg && room.moves.get(leg.id);
     if (!move) return false;
-    if (room.stranded.has(leg.id)) return !room.hasRelay(move.place);
+    if (room.stranded.has(leg.id)) return move.keepsKeys || !room.hasRelay(move.place);
     return !this.context.relays.takesLegs(room, move.place);
   }
 
@@ -172,10 +192,17 @@ export class LegMoves {
   }
 
   private async openRelocated(room: RoomRecord, leg: LegRecord, move: Move): Promise<void> {
-    const negotiation = relocate(leg.negotiation, this.context.negotiationContext(room, leg.id, move.place));
+    const { rooms, negotiationContext } = this.context;
+    move.keepsKeys =
+      leg.negotiation.leg.kind === 'sdes' && !room.stranded.has(leg.id) && rooms.archive.state.health.up;
+    const negotiation = relocate(
+      leg.negotiation,
+      negotiationContext(room, leg.id, move.place),
+      move.keepsKeys,
+    );
     // SRTP from a long call cannot be authenticated without the sender's rollover counters.
-    const { srtp } = (await this.checkpointOf(room, leg)) ?? {};
-    await this.openStandby(room, leg.id, move, negotiation, { srtp });
+    move.srtp = (await this.checkpointOf(room, leg))?.srtp;
+    await this.openStandby(room, leg.id, move, negotiation, { srtp: move.srtp });
   }
 
   private async openStandby(
