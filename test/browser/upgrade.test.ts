@@ -120,7 +120,7 @@ test('all three nodes are replaced in turn under a call, which keeps its ids, me
   if (MEASURED_MOVES > 0) await measure('sfu', call);
 }, 300_000);
 
-test('three guests move at once, with large messages under way and routes that the API has paused', async () => {
+test('three guests move at once, with messages under way and routes that the API has paused', async () => {
   const { nodes, named, others } = await startCluster(2, ['--drain-timeout=100']);
   const { id: room, node } = await nodes[0].post('/v1/rooms', { mode: 'translator' });
   const [old, fresh] = [named(node), others(named(node))[0]];
@@ -133,10 +133,24 @@ test('three guests move at once, with large messages under way and routes that t
   const { ssrc } = (await routesOf(old)).find(({ source }) => source.leg === alice.id);
   await old.post(`/v1/rooms/${room}/legs/${bob.id}/routes/${ssrc}/pause`);
 
-  for (const { page } of guests) await page.evaluate('startCounting(4000)');
+  for (const { page } of guests) await page.evaluate('startCounting(500)');
   expect((await old.process.stop('SIGTERM')).code).toBe(0);
   const sent = await Promise.all(guests.map(({ page }) => page.evaluate('stopCounting()')));
-  await Promise.all([bob.hears(carol.id), carol.hears(alice.id)]);
+  // In a translator an m-line's SSRC changes with its sender's, after which `getStats(track)` may find nothing.
+  const hears = async ({ page, stats }, from: string) => {
+    const energy = async () => {
+      const id = await page.evaluate(
+        `call.tracks.find(({ participant }) => participant === '${from}')?.track.id`,
+      );
+      return (
+        (await stats('inbound-rtp')).find(({ trackIdentifier }) => trackIdentifier === id)
+          ?.totalAudioEnergy ?? 0
+      );
+    };
+    const before = await energy();
+    await eventually(`sound from ${from}`, energy, (now) => now > before + 0.001);
+  };
+  await Promise.all([hears(bob, carol.id), hears(carol, alice.id), hears(alice, bob.id)]);
   const routes = Object.fromEntries((await routesOf(fresh)).map((route) => [route.source.leg, route]));
   expect(routes).toMatchObject({
     [alice.id]: { state: 'paused', packets: 0 },

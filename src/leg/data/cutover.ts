@@ -113,13 +113,15 @@ class NewEnd extends End {
 
   protected onPayload(message: DataMessage): void {
     if (this.hasBegun) this.hold(message);
+    // The peer tries the move again when it sees the channel close.
+    if (this.hasOverflowed) this.release();
   }
 
   protected onStep(step: Step): void {
     if (step.step === 'begin') {
       this.hasBegun = true;
       this.mark({ step: 'begun' });
-    } else if (step.step === 'end' && !this.hasOverflowed) {
+    } else if (step.step === 'end') {
       const delivered = new Map(step.delivered);
       this.isDone = true;
       this.release(({ id }) => !id || id[1] > (delivered.get(id[0]) ?? 0));

@@ -20,6 +20,14 @@ export interface ChannelEvents {
   close: CallError | undefined;
 }
 
+/** A channel that is open on both connections of a move. */
+interface ChannelCutover {
+  moved: MovedChannel;
+  isOpen(): boolean;
+  /** How many of the `sent` messages from Weir are still to come on the old connection. */
+  owed(sent: number): number;
+}
+
 /**
  * `send` waits while the browser buffers more bytes than this. Browsers throw only at a much higher amount.
  */
@@ -80,17 +88,15 @@ export class Channel extends Emitter<ChannelEvents> {
     return this.next?.isOpen ?? true;
   }
 
-  /**
-   * Stops sending until the move ends. Returns the channel as Weir needs it for the cutover, and how many of
-   * the `sent` messages from Weir are still to come on the old link; or nothing, if that was not open.
-   */
-  beginCutover(): { moved: MovedChannel; owed(sent: number): number } | undefined {
+  /** Stops sending until the move ends. A channel that was not open has nothing to cut over. */
+  beginCutover(): ChannelCutover | undefined {
     const { link, next } = this;
     this.isCuttingOver = true;
     if (!this.hasOpened) link?.hold();
     if (!this.hasOpened || !link?.isOpen || !next) return undefined;
     return {
       moved: { from: link.channel.id as number, to: next.channel.id as number, sent: link.sent },
+      isOpen: () => link.isOpen && next.isOpen,
       owed: (sent) => (link.isReliable ? Math.max(0, sent - link.received) : 0),
     };
   }

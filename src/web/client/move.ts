@@ -2,10 +2,15 @@ import type { ClientMessage } from '../api.ts';
 import type { Channel } from './channel.ts';
 import type { Media } from './media.ts';
 
-/** How long the new connection may take to open, and then Weir to cut the channels over, in ms. */
-const STEP_TIMEOUT = 10_000;
+/** How long the new connection may take to open, in ms. */
+const CONNECT_TIMEOUT = 10_000;
+/**
+ * How long Weir may take to cut the channels over, in ms. It must first pass on all that was sent, at the pace
+ * of the slowest reader, and another try would only begin that again.
+ */
+const CUTOVER_TIMEOUT = 120_000;
 /** How long the old connection may bring none of the messages that it still owes, in ms. */
-const STALL_TIMEOUT = 3000;
+const STALL_TIMEOUT = 5000;
 const POLL_INTERVAL = 10;
 
 /**
@@ -37,7 +42,7 @@ export class Move {
     const { serial, media, channels } = this;
     const isOpen = (): boolean =>
       media.connection.connectionState === 'connected' && channels.every((each) => each.isReadyToMove);
-    if (!(await this.until(isOpen, STEP_TIMEOUT)) || !(await this.cutOver())) return this.hasEnded;
+    if (!(await this.until(isOpen, CONNECT_TIMEOUT)) || !(await this.cutOver())) return this.hasEnded;
     this.ready = true;
     this.send({ type: 'move-ready', serial, publications: media.publisher?.describe() });
     return true;
@@ -77,7 +82,10 @@ export class Move {
     // An earlier try's reply may have come after this one began.
     this.delivered = undefined;
     this.send({ type: 'move-channels', serial: this.serial, channels: cut.map(({ moved }) => moved) });
-    if (!(await this.until(() => this.delivered !== undefined, STEP_TIMEOUT))) return false;
+    const hasBroken = (): boolean =>
+      this.media.connection.connectionState === 'failed' || !cut.every(({ isOpen }) => isOpen());
+    await this.until(() => this.delivered !== undefined || hasBroken(), CUTOVER_TIMEOUT);
+    if (this.hasEnded || !this.delivered) return false;
     const countOwed = (): number =>
       cut.reduce((sum, { owed }, index) => sum + owed(this.delivered?.[index] ?? 0), 0);
     for (let owed = countOwed(); owed > 0; owed = countOwed())

@@ -3,13 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { CutoverPlan } from '../../../leg/data/cutover.ts';
 import { ignoreRefusal, type RoomRecord } from '../records.ts';
 
-const POLL_INTERVAL = 10;
-/** The client gives an attempt up sooner than this, in ms. */
-const TIMEOUT = 15_000;
+/** The wait between two looks at the relays, in ms. It grows, as a backlog of messages may take long. */
+const POLL = { first: 5, longest: 200, growth: 1.2 };
 
 /**
  * Cuts a moving leg's data channels over to its standby. Resolves with how many messages each old channel was
- * sent; with no counts if the old relay is lost; or with undefined if it cannot be done or `signal` aborts.
+ * sent; with no counts if the old relay is lost; or with undefined if the move ends or `signal` aborts.
  * It runs outside `room.change`, because it waits for the endpoint.
  */
 export async function cutChannelsOver(
@@ -20,15 +19,16 @@ export async function cutChannelsOver(
 ): Promise<number[] | undefined> {
   const plan = { token: randomUUID(), channels };
   const move = room.moves.get(id);
-  const deadline = performance.now() + TIMEOUT;
-  while (move && room.moves.get(id) === move && !signal.aborted && performance.now() < deadline) {
+  let wait = POLL.first;
+  while (move && room.moves.get(id) === move && !signal.aborted) {
     if (room.stranded.has(id)) return [];
     const [hasArrived, delivered] = await Promise.all([
       room.call(move, 'arriveChannels', room.id, id, plan).catch(ignoreRefusal),
       room.call(room.leg(id), 'departChannels', room.id, id, plan).catch(ignoreRefusal),
     ]);
     if (hasArrived && delivered) return delivered;
-    await sleep(POLL_INTERVAL, undefined, { ref: false });
+    await sleep(wait, undefined, { ref: false });
+    wait = Math.min(wait * POLL.growth, POLL.longest);
   }
   return undefined;
 }
