@@ -105,3 +105,16 @@ test('reports go on while the store is down, and steady loss costs two writes a 
   expect(writes).toBeGreaterThan(20);
   expect(writes).toBeLessThanOrEqual(46);
 });
+
+test.each([undefined, 300])(
+  'ECN feedback that waited is not behind the summary before it (store: %s)',
+  (storing) => {
+    const room = new SimRoom({ mode: 'sfu', storing });
+    const alice = room.join('alice', pcmu(...ECN).replace('\r\n', '\r\nb=AS:24\r\n'));
+    sendBadly(alice);
+    room.run(60_000);
+    const counts = told(alice).map(({ ect0 }) => ect0);
+    expect([alice.got('ecn').length > 20, alice.got('xr').length > 5]).toEqual([true, true]);
+    expect(counts).toEqual(counts.toSorted((a, b) => a - b));
+  },
+);

@@ -90,9 +90,15 @@ export class Reporter implements LocalSource {
     const report: RtcpPacket = { type: 'rr', ssrc, blocks: streams.map((stream) => this.block(stream)) };
     const packets: RtcpPacket[] =
       extended.length > 0 ? [report, { type: 'xr', ssrc, blocks: extended }] : [report];
-    if (this.closed || streams.length === 0 || !this.session.continuity.writes.isBehind) return packets;
-    this.postpone(packets);
-    return [];
+    const feedback = this.session.description.ecn?.receive
+      ? streams.map((each) => this.ecnFeedback(each))
+      : [];
+    if (!this.closed && streams.length > 0 && this.session.continuity.writes.isBehind) {
+      this.postpone(packets, feedback);
+      return [];
+    }
+    this.session.scheduler.updateEcnFeedback(feedback);
+    return packets;
   }
 
   /**
@@ -126,7 +132,7 @@ export class Reporter implements LocalSource {
   }
 
   /** Sends a report once its counts are stored, with its times brought up to date. */
-  private postpone(packets: RtcpPacket[]): void {
+  private postpone(packets: RtcpPacket[], feedback: EcnFeedback[]): void {
     const { continuity, scheduler, timeline } = this.session;
     const builtAt = timeline.now;
     this.postponing = true;
@@ -136,6 +142,7 @@ export class Reporter implements LocalSource {
         for (const block of packet.type === 'xr' ? packet.blocks : [])
           if (block.type === 'rrtr') block.ntp = toNtp(timeline.now);
       }
+      scheduler.updateEcnFeedback(feedback);
       scheduler.sendPostponed(
         packets.map((packet) => afterDelay(packet, timeline.now - builtAt)),
         this,
@@ -239,16 +246,13 @@ export class Reporter implements LocalSource {
     return block.bits.length > 0 ? [block] : [];
   }
 
+  private ecnFeedback({ ssrc: media, reception }: ReceiveStream): EcnFeedback {
+    const counters = wrapCounts(reception.ecnCounters());
+    return { type: 'ecn', ssrc: this.ssrc, media, highestSequence: reception.highest >>> 0, counters };
+  }
+
   private sendEcnFeedback(): void {
-    const packets = [...this.owedEcn].map(
-      ({ ssrc: media, reception }): EcnFeedback => ({
-        type: 'ecn',
-        ssrc: this.ssrc,
-        media,
-        highestSequence: reception.highest >>> 0,
-        counters: wrapCounts(reception.ecnCounters()),
-      }),
-    );
+    const packets = [...this.owedEcn].map((stream) => this.ecnFeedback(stream));
     for (const stream of this.owedEcn) stream.noteTotals();
     this.owedEcn.clear();
     this.session.continuity.writes.whenStored(() => this.session.scheduler.feedback(packets, this));

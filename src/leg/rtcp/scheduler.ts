@@ -1,6 +1,6 @@
 import type { Random } from '../../base/random.ts';
 import type { Timeline, Timer } from '../../base/timeline.ts';
-import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import type { EcnFeedback, RtcpPacket } from '../../wire/rtcp/packets.ts';
 import { CompoundBuilder } from './builder.ts';
 import {
   deterministicInterval,
@@ -130,8 +130,15 @@ export class RtcpScheduler {
     const from = this.participants.get(source);
     if (!from || !this.mayReport(from, this.group())) return;
     const planned = this.waiting.length > 0;
+    this.waiting = this.waiting.filter(({ packet }) => !packets.some((newer) => replaces(newer, packet)));
     this.waiting = [...this.waiting, ...packets.map((packet) => ({ packet, from }))].slice(-MAX_WAITING);
     if (!planned) this.planFeedback();
+  }
+
+  /** Brings waiting ECN feedback up to date with a report, or its counts would seem to fall after that. */
+  updateEcnFeedback(current: readonly EcnFeedback[]): void {
+    for (const each of this.waiting)
+      each.packet = current.find((newer) => replaces(newer, each.packet)) ?? each.packet;
   }
 
   /** Sends packets at once, outside the schedule, unless `b=RR:0` leaves their sender no RTCP bandwidth. */
@@ -316,6 +323,11 @@ export class RtcpScheduler {
     if (isRtcpOff(this.output.description)) return;
     this.transmitter.sendBye(leaving.filter(({ known }) => known).map(({ source }) => source));
   }
+}
+
+/** ECN feedback is cumulative, so only the latest about a stream is of use (RFC 6679 §5.1). */
+function replaces(newer: RtcpPacket, older: RtcpPacket): boolean {
+  return newer.type === 'ecn' && older.type === 'ecn' && newer.media === older.media;
 }
 
 function mean(values: number[]): number {

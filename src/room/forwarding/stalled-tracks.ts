@@ -60,7 +60,7 @@ export class StalledTracks {
         watch.aliveAt = lastMediaAt;
       } else if (!watch.isStalled && present.every(isStoppedByWeir)) watch.aliveAt = now;
       const limit = Math.min(Math.max(GAPS * watch.gap, SILENCE_MS.least), SILENCE_MS.most);
-      const isStalled = now - watch.aliveAt > limit;
+      const isStalled = now - watch.aliveAt > limit || present.every(isStoppedBySender);
       changed ||= isStalled !== watch.isStalled;
       watch.isStalled = isStalled;
       // A stalled track may lose its routes to another. If it were then paused, it could never show that it
@@ -70,6 +70,11 @@ export class StalledTracks {
     this.timer.at(tickAfter(now, CHECK_MS));
     if (changed) this.onChange();
   }
+}
+
+/** A sender that says it has paused need not be waited for. */
+function isStoppedBySender({ stream, pause }: SourceStream): boolean {
+  return pause.pausedBySender && !isMuted(stream);
 }
 
 function isStoppedByWeir({ stream, pause }: SourceStream): boolean {

@@ -30,6 +30,10 @@ describe.each(['translator', 'sfu', 'mixer'])('a %s room keeps its promises', (m
   });
 });
 
+test('a mixer room shows another video after a restart, if its first choice has paused by itself', () => {
+  playWithoutFaults({ mode: 'mixer', kind: 'video', seed: 29, plot: Array(9).fill(undefined) });
+});
+
 test.each([
   ["Weir's ECN counts stood in for a receiver's before a restart", 12, false],
   ['a receiver reports on packets from before the crash of its relay', 28, true],

@@ -245,6 +245,7 @@ class Story {
   }
 
   #congested() {
+    if (this.kind === 'audio') return [];
     return this.endpoints.filter(({ client }) => client.stats().congestion?.targetBitrate !== undefined);
   }
 
