@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { cnameChunk } from '../../src/wire/rtcp/sdes.ts';
 import { tmmbrPacket } from '../support/pause-endpoints.ts';
 import { key, star } from '../support/sim-cascade.ts';
 import { pcmu } from '../support/sim-room.ts';
@@ -152,6 +153,15 @@ describe.each([
     }
     expect([namesHeard(bob), namesHeard(carol)]).toEqual([{ carol: [8] }, { bob: [9] }]);
     expect(carol.got('rr').filter(({ ssrc }) => ssrc === 9)).toHaveLength(1);
+  });
+
+  test("a mixer's description of its contributors reaches the receivers", () => {
+    const { alice, bob, network } = call(pcmu());
+    alice.stream({ csrcs: [5] });
+    network.run(500);
+    alice.report(1, [], { type: 'sdes', chunks: [cnameChunk(5, 'dave')] });
+    network.run(200);
+    expect(namesHeard(bob)).toMatchObject({ alice: [1], dave: [5] });
   });
 
   test("an RTX stream's SRs follow its packets", () => {

@@ -4,7 +4,7 @@ import { pauseMessage, pausePacket, tmmbrPacket } from '../support/pause-endpoin
 import { key, star } from '../support/sim-cascade.ts';
 import { encoder } from '../support/sim-congestion.ts';
 import { ECN, line, opus, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
-import { camera, readVp8 } from '../support/sim-video.ts';
+import { asSlots, camera, readVp8 } from '../support/sim-video.ts';
 
 const MODES = ['translator', 'sfu', 'mixer'];
 const PAUSE = 'rtcp-fb:* ccm pause nowait';
@@ -374,3 +374,16 @@ describe.each(['sfu', 'mixer'])(
     });
   },
 );
+
+test("in a translator room, a paused SSRC that does not resume yields a leg's only slot to a new one", () => {
+  const room = new SimRoom();
+  const alice = room.join('alice', pcmu(PAUSE));
+  alice.stream({ count: 20 });
+  room.run(2000);
+  const bob = room.join('bob', pcmu('mid:a'));
+  asSlots(bob);
+  alice.stream({ ssrc: 2 });
+  room.run(10_000);
+  expect(bob.stats().routes).toMatchObject([{ source: { ssrc: 2 } }]);
+  expect(bob.rtp.at(-1).time).toBeGreaterThan(room.network.now - 50);
+});

@@ -17,7 +17,12 @@ export function senderRtcp(
     if (packet.type === 'opaque')
       return packet.body.length >= 4 && packet.body.readUInt32BE(0) === ssrc ? [packet] : [];
     if (!('ssrc' in packet) || packet.ssrc !== ssrc) return [];
-    if (packet.type === 'sr' || packet.type === 'rr') return [{ ...packet, blocks: [] }, sdesOf(member)];
+    if (packet.type === 'sr' || packet.type === 'rr')
+      return [
+        { ...packet, blocks: [] },
+        sdesOf(member),
+        ...(receivers ? contributorsOf(member, packets) : []),
+      ];
     if (!receivers) return [];
     if (packet.type === 'xr') {
       const blocks = packet.blocks.flatMap((block) => timing(block, receivers));
@@ -53,6 +58,21 @@ export function byeTextOf({ ssrc }: ReceiveStream, packets: readonly RtcpPacket[
 
 function sdesOf(member: Member): RtcpPacket {
   return { type: 'sdes', chunks: [chunkFor(member, member.ssrc)] };
+}
+
+/** The SDES of SSRCs that a datagram only describes, as a mixer does, goes with its first report. */
+function contributorsOf({ ssrc, session }: Member, packets: readonly RtcpPacket[]): RtcpPacket[] {
+  const reporters = packets.flatMap((packet) =>
+    packet.type === 'sr' || packet.type === 'rr' ? packet.ssrc : [],
+  );
+  if (reporters[0] !== ssrc) return [];
+  return packets.flatMap((packet): RtcpPacket[] => {
+    if (packet.type !== 'sdes') return [];
+    const chunks = packet.chunks.filter(
+      (chunk) => !reporters.includes(chunk.ssrc) && session.hasMember(chunk.ssrc),
+    );
+    return chunks.length > 0 ? [{ ...packet, chunks }] : [];
+  });
 }
 
 /** Keeps a reference time, and the answers to those of the receivers beyond the trunk (RFC 3611 §4.4). */

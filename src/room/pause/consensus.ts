@@ -98,6 +98,11 @@ export class Consensus {
     return this.voters.size > 0;
   }
 
+  /** Whether the sender has let several RESUMEs go by, and so may have dropped the SSRC. */
+  get isUnanswered(): boolean {
+    return this.phase === 'resuming' && this.attempts > PROMPT_ATTEMPTS;
+  }
+
   /** How many routes and trunks want the stream. */
   get votes(): number {
     return this.voters.size;

@@ -152,10 +152,12 @@ export class Router {
    * its turn.
    */
   private vacate(leg: Leg, section: MediaSection, successor: ReceiveStream): boolean {
-    const { stream } = (this.occupant(section) as Route).fanOut;
-    const isSameSource = stream.section === successor.section;
+    const { stream, pause } = (this.occupant(section) as Route).fanOut;
+    if (stream.held && !pause.consensus.isUnanswered) return false;
+    // A paused stream is never ended, because nothing would be left to resume it.
+    const isSameSource = stream.section === successor.section && !stream.held;
     const silence = successor.lastRtpAt - stream.lastRtpAt;
-    if (stream.held || silence < (isSameSource ? RETRY_MS / 2 : STALLED_MS)) return false;
+    if (silence < (isSameSource ? RETRY_MS / 2 : STALLED_MS)) return false;
     if (isSameSource) stream.end('replaced');
     else {
       const fanOut = this.fanOuts.get(stream) as FanOut;
