@@ -1,4 +1,4 @@
-// With GAPS=N, each test moves its call N more times, and prints the gaps that the browsers played.
+// With GAPS=N, the gaps that browsers play in N moves are printed for each room mode.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { eventually, useBrowser } from '../support/browser.ts';
@@ -50,19 +50,6 @@ async function startCall(count: number, mode: string) {
     }
   }
   return { ...cluster, room, first, guests, converse, ownerOf, replace, expectUndisturbed };
-}
-
-async function measure(label: string, { guests, ownerOf, replace }) {
-  for (const { page } of guests) await page.evaluate(watchGaps);
-  for (let move = 0; move < MEASURED_MOVES; move++) {
-    const owner = await ownerOf();
-    await sleep(1000);
-    await Promise.all(guests.map(({ page }) => page.evaluate('takeGaps()')));
-    const exited = owner.process.exited.then(() => sleep(1000));
-    const gaps = exited.then(() => Promise.all(guests.map(({ page }) => page.evaluate('takeGaps()'))));
-    const drain = Math.round(await replace(owner));
-    console.log(label, JSON.stringify({ drain, gaps: await gaps }));
-  }
 }
 
 test('all three nodes are replaced in turn under a call, which keeps its ids, media and messages', async () => {
@@ -117,7 +104,6 @@ test('all three nodes are replaced in turn under a call, which keeps its ids, me
     );
     expect(received).toEqual(expected);
   }
-  if (MEASURED_MOVES > 0) await measure('sfu', call);
 }, 300_000);
 
 test('three guests move at once, with messages under way and routes that the API has paused', async () => {
@@ -194,11 +180,25 @@ test('a mixed call comes back under its ids when the new node dies half way, and
   await until('the old node to exit', () => first.process.output.ended);
   await converse();
   await call.expectUndisturbed();
-  if (MEASURED_MOVES === 0) return;
-  await first.start();
-  await call.meet();
-  await measure('mixer', call);
 }, 300_000);
+
+for (const mode of MEASURED_MOVES > 0 ? ['sfu', 'mixer'] : []) {
+  test(`the gaps that browsers play in a ${mode} room`, async () => {
+    const { guests, ownerOf, replace } = await startCall(2, mode);
+    // One guest attaches its tracks once, and the other follows the events.
+    await guests[0].page.evaluate(attachOnce);
+    for (const { page } of guests) await page.evaluate(watchGaps);
+    const takeGaps = () => Promise.all(guests.map(({ page }) => page.evaluate('takeGaps()')));
+    for (let move = 0; move < MEASURED_MOVES; move++) {
+      const owner = await ownerOf();
+      await sleep(1000);
+      await takeGaps();
+      const gaps = owner.process.exited.then(takeGaps);
+      const drain = Math.round(await replace(owner));
+      console.log(mode, JSON.stringify({ drain, gaps: await gaps }));
+    }
+  }, 300_000);
+}
 
 // The rest runs in the page.
 

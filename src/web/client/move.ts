@@ -11,6 +11,8 @@ const CONNECT_TIMEOUT = 10_000;
 const CUTOVER_TIMEOUT = 120_000;
 /** How long the old connection may bring none of the messages that it still owes, in ms. */
 const STALL_TIMEOUT = 5000;
+/** A browser is busy with a connection that has just opened, and a switch in that time has longer gaps. In ms. */
+const WARM_UP = 250;
 const POLL_INTERVAL = 10;
 
 /**
@@ -42,7 +44,9 @@ export class Move {
     const { serial, media, channels } = this;
     const isOpen = (): boolean =>
       media.connection.connectionState === 'connected' && channels.every((each) => each.isReadyToMove);
-    if (!(await this.until(isOpen, CONNECT_TIMEOUT)) || !(await this.cutOver())) return this.hasEnded;
+    if (!(await this.until(isOpen, CONNECT_TIMEOUT))) return this.hasEnded;
+    await sleep(WARM_UP);
+    if (this.hasEnded || !(await this.cutOver())) return this.hasEnded;
     this.ready = true;
     this.send({ type: 'move-ready', serial, publications: media.publisher?.describe() });
     return true;
@@ -96,8 +100,11 @@ export class Move {
   /** Resolves with false if the time runs out, or the move ends, before `isMet`. */
   private async until(isMet: () => boolean, timeout: number): Promise<boolean> {
     const deadline = performance.now() + timeout;
-    while (!this.hasEnded && !isMet() && performance.now() < deadline)
-      await new Promise((resolve) => setTimeout(resolve, POLL_INTERVAL));
+    while (!this.hasEnded && !isMet() && performance.now() < deadline) await sleep(POLL_INTERVAL);
     return !this.hasEnded && isMet();
   }
+}
+
+function sleep(ms: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, ms));
 }
