@@ -138,6 +138,15 @@ describe.each([
   });
 });
 
+test("ffmpeg's VP9 inter frames are given the P bit that it leaves out", () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const [sender, viewer] = [room.join('sender', video('VP9')), room.join('viewer', video('VP9'))];
+  for (const [sequence, payload] of ['0c8249', '0c8600'].entries())
+    sender.sendRtp({ payloadType: 96, sequence, timestamp: 3000 * sequence, payload: hex(payload) });
+  room.run(10);
+  expect(viewer.rtp.map(({ payload }) => payload.toString('hex'))).toEqual(['0c8249', '4c8600']);
+});
+
 test.each([0, 150])('a key frame whose first packet is %i ms late starts a waiting viewer', (delay) => {
   const room = new SimRoom({ mode: 'sfu' });
   const [sender, viewer] = [room.join('sender', vp8()), room.join('viewer', vp8())];

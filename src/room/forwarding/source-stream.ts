@@ -15,8 +15,8 @@ import type { PauseSession } from '../pause/pause-session.ts';
 import { StreamPause } from '../pause/stream-pause.ts';
 import { Transcoder } from '../transcoding/transcoder.ts';
 import { EncodingControl } from './encoding-control.ts';
+import { KeyFrameFinder } from './key-frames/key-frame-finder.ts';
 import { LateStart, type ReplaySink } from './key-frames/late-start.ts';
-import { ParameterSets } from './key-frames/parameter-sets.ts';
 import { LayerRate } from './layer-rate.ts';
 import { DROP } from './metrics.ts';
 import { ParsedPacket } from './parsed-packet.ts';
@@ -70,7 +70,6 @@ export interface SourceStreamOwner {
 }
 
 const media = new ParsedPacket();
-const NO_PACKETS: readonly RtpPacket[] = [];
 
 /**
  * One incoming SSRC, prepared for forwarding. Each packet is repaired, parsed and cached once for all its
@@ -106,11 +105,9 @@ export class SourceStream implements StreamSink {
   /** A stream that starts paused, as after a hold, has its first packet long after `startedAt`. */
   private firstMediaAt = Number.POSITIVE_INFINITY;
   private frameAt = Number.NEGATIVE_INFINITY;
-  /** Whether a key frame has come whole, which for H.264 and H.265 is with its parameter sets. */
-  private hadWholeKey = false;
   private hadKeyElsewhere = false;
   private cache: PacketCache | undefined;
-  private readonly sets: ParameterSets | undefined;
+  private readonly finder: KeyFrameFinder | undefined;
 
   constructor(
     room: ModeContext,
@@ -123,7 +120,7 @@ export class SourceStream implements StreamSink {
     this.descriptors = new DescriptorReader(stream, () => owner.layerChanged());
     this.transcoder = new Transcoder(room, stream);
     this.encoding = stream.kind === 'video' ? new EncodingControl(room, stream) : undefined;
-    this.sets = this.encoding && new ParameterSets(stream);
+    this.finder = this.encoding && new KeyFrameFinder(this, media.video);
     this.lateStart = this.encoding && new LateStart(this);
     this.pause = new StreamPause(room, pauseSession, stream, () => {
       // The packets that follow a pause, of a sender or of a trunk, need not follow from those before it.
@@ -143,13 +140,13 @@ export class SourceStream implements StreamSink {
   }
 
   get parameterSets(): Buffer[] | undefined {
-    return this.sets?.all;
+    return this.finder?.sets.all;
   }
 
   /** The number of its newest packet, among its own and the inserted ones. */
   get highest(): ExtendedSequence {
     const { highest } = this.stream.reception;
-    return this.sets?.renumber(highest) ?? highest;
+    return this.finder?.sets.renumber(highest) ?? highest;
   }
 
   get isCached(): boolean {
@@ -194,7 +191,7 @@ export class SourceStream implements StreamSink {
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     if (arrival === 'restart') {
       this.restart();
-      this.sets?.reset();
+      this.finder?.sets.reset();
       const first = this.stray.takeBefore(packet);
       if (first) this.accept(first.packet, first.format, sequence - 1, true);
     }
@@ -206,7 +203,7 @@ export class SourceStream implements StreamSink {
   onFormat(): void {
     this.descriptors.reset();
     this.restart();
-    this.sets?.reset();
+    this.finder?.sets.reset();
     this.owner.formatChanged();
   }
 
@@ -245,7 +242,7 @@ export class SourceStream implements StreamSink {
   learn({ pixels, hadKeyFrame = false, parameterSets }: SourceFacts): void {
     this.hadKeyElsewhere ||= hadKeyFrame;
     if (!isDeepStrictEqual(parameterSets, this.stream.history.parameterSets))
-      this.sets?.restore(parameterSets);
+      this.finder?.sets.restore(parameterSets);
     this.learnSize(pixels);
   }
 
@@ -263,60 +260,12 @@ export class SourceStream implements StreamSink {
     this.stream.sink = undefined;
   }
 
-  /** `received` is the packet's own number, which inserted parameter sets may have displaced. */
-  private accept(packet: RtpPacket, format: Format, received: ExtendedSequence, fresh: boolean): void {
-    const { sets, lateStart } = this;
-    let sequence = sets ? sets.renumber(received) : received;
-    if (packet.payloadLength === 0) {
-      lateStart?.history.add(packet, sequence, 0);
-      for (const sink of this.sinks) if (!lateStart?.replays.has(sink)) sink.onPadding(this, sequence);
-      return;
-    }
-    // The sender padded the packet to probe its own path, which is of no use to a receiver.
-    if (packet.end > packet.payloadEnd) packet.stripPadding();
-    if (!sets) {
-      this.forward(packet, format, sequence, fresh);
-      return;
-    }
-    const { video } = media;
-    this.readHeader(video, format.codec, packet, fresh);
-    if (video.hasParameterSet) sets.note(packet, received, fresh);
-    if (video.idr && fresh) {
-      for (const inserted of sets.insertBefore(packet, received)) {
-        readVideoHeader(video, format.codec, inserted);
-        this.acceptVideo(inserted, format, sequence++, true, NO_PACKETS);
-      }
-      this.readHeader(video, format.codec, packet, fresh);
-    }
-    // The packets after a late one already have their numbers, so no sets can be inserted before it.
-    const lead = video.idr && !fresh ? sets.missingBefore(packet, received) : NO_PACKETS;
-    this.acceptVideo(packet, format, sequence, fresh, lead);
+  onKeyFrame({ arrival }: RtpPacket, pixels: number): void {
+    this.lastKeyAt = arrival;
+    this.learnSize(pixels);
   }
 
-  /** `media.video` holds the packet's header. `lead` is the parameter sets that a late key frame lacks. */
-  private acceptVideo(
-    packet: RtpPacket,
-    format: Format,
-    sequence: ExtendedSequence,
-    fresh: boolean,
-    lead: readonly RtpPacket[],
-  ): void {
-    const { video } = media;
-    const isWholeKey = video.key || lead.length > 0;
-    // A sender whose parameter sets Weir has never seen has only its IDR pictures to start at.
-    const isKey = isWholeKey || (video.idr && !this.hadWholeKey);
-    const isFirst = isWholeKey && !this.hadWholeKey;
-    this.hadWholeKey ||= isWholeKey;
-    // A sink cannot switch at a first packet that comes late, as the rest of the frame has gone by.
-    video.key = isKey && fresh;
-    if (isKey) this.lastKeyAt = packet.arrival;
-    if (isKey) this.learnSize(video.pixels);
-    this.forward(packet, format, sequence, fresh);
-    if (isKey && !fresh) this.lateStart?.keepLateKey(packet, sequence, lead, isFirst);
-    if (isKey) this.reviewCache();
-  }
-
-  private forward(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
+  forward(packet: RtpPacket, format: Format, sequence: ExtendedSequence, fresh: boolean): void {
     const { lateStart } = this;
     this.read(packet, format, sequence, fresh);
     const { sinks } = this;
@@ -327,13 +276,28 @@ export class SourceStream implements StreamSink {
     }
   }
 
+  private accept(packet: RtpPacket, format: Format, received: ExtendedSequence, fresh: boolean): void {
+    const { finder, lateStart } = this;
+    if (packet.payloadLength === 0) {
+      const sequence = finder ? finder.sets.renumber(received) : received;
+      lateStart?.history.add(packet, sequence, 0);
+      for (const sink of this.sinks) if (!lateStart?.replays.has(sink)) sink.onPadding(this, sequence);
+      return;
+    }
+    // The sender padded the packet to probe its own path, which is of no use to a receiver.
+    if (packet.end > packet.payloadEnd) packet.stripPadding();
+    if (finder) finder.accept(packet, format, received, fresh);
+    else this.forward(packet, format, received, fresh);
+    if (this.sinks.length === 0) this.reviewCache();
+  }
+
   /**
    * Video is cached for any sink, and until its first key frame, so that a key frame whose first packet comes
    * late can be put together.
    */
   private reviewCache(): void {
     const isWanted = this.lateStart
-      ? this.sinks.length > 0 || !this.hadWholeKey
+      ? this.sinks.length > 0 || !this.finder?.hadWholeKey
       : this.sinks.some(({ resends }) => resends);
     if (isWanted) this.cache ??= new PacketCache(this.stream.leg.outbox.store);
     else this.cache = undefined;

@@ -32,6 +32,8 @@ export class VideoHeader {
   switchesUp = false;
   /** Whether no higher spatial layer depends on a scalable frame, as between key frames in `L3T3_KEY`. */
   standsAlone = false;
+  /** Whether a VP9 packet starts a predicted frame, and its descriptor denies that. */
+  lacksPredictedBit = false;
   /** Whether a VP8 frame depends on the base layer alone. */
   layerSync = false;
   pictureId = 0;
@@ -53,7 +55,7 @@ export class VideoHeader {
   statesTargets = false;
 
   clear(): void {
-    this.key = this.idr = this.hasParameterSet = this.layerSync = false;
+    this.key = this.idr = this.hasParameterSet = this.layerSync = this.lacksPredictedBit = false;
     this.scalable = this.endsFrame = this.switchesUp = this.standsAlone = false;
     this.startsFrame = this.statesTargets = false;
     this.pixels = this.spatial = this.temporal = 0;

@@ -39,7 +39,15 @@ export function readVp9(header: VideoHeader, bytes: Uint8Array, start: number, e
   // A key frame is not predicted, so no reference indices lie before its structure.
   if (header.key && flags & HAS_STRUCTURE) header.pixels = largestSize(bytes, at, end);
   // ffmpeg never sets the P bit. A sender that encrypts its frames states the structure at each key frame.
-  else if (header.key) header.key = !isInterFrame(bytes[at] as number);
+  else if (header.key && !(flags & FLEXIBLE) && isInterFrame(bytes[at] as number)) {
+    header.key = false;
+    header.lacksPredictedBit = true;
+  }
+}
+
+/** Sets the P bit of the payload at `start`. Without it a browser skips frames that later ones depend on. */
+export function markPredicted(bytes: Uint8Array, start: number): void {
+  (bytes[start] as number) |= PREDICTED;
 }
 
 /** Reads the first byte of a frame's uncompressed header (VP9 Bitstream Specification, §6.2). */
