@@ -272,6 +272,18 @@ test("a reader is told when it may have missed another node's events", async () 
   await mend();
 });
 
+test('rooms with long lists of bans are listed in short pages, and none is skipped', async () => {
+  const { nodes } = await startCluster(2);
+  const banned = Array.from({ length: 1000 }, (_, index) => `${index}`.padEnd(255));
+  const ids = Array.from({ length: 14 }, (_, index) => `room-${10 + index}`);
+  for (const [index, id] of ids.entries())
+    await nodes[0].createRoom({ id, banned: index % 4 === 3 ? [] : banned });
+  const pages = [await nodes[1].get('/v1/rooms')];
+  while (pages.at(-1).next) pages.push(await nodes[1].get(`/v1/rooms?after=${pages.at(-1).next}`));
+  expect(pages.length).toBeGreaterThan(1);
+  expect(pages.flatMap(({ items }) => items.map(({ id }) => id))).toEqual(ids);
+}, 60_000);
+
 test('the log names what keeps nodes apart', async () => {
   const { redis, nodes } = await startCluster(1);
   const { output } = nodes[0].process;

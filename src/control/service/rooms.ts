@@ -17,7 +17,7 @@ import {
   RoomRecord,
   type Secondary,
 } from './records.ts';
-import { viewPage, viewRoom } from './views.ts';
+import { limitRoomPage, viewPage, viewRoom } from './views.ts';
 
 /** The cluster's list of room ids, which keeps two nodes from using the same one. */
 export interface RoomRegistry {
@@ -89,7 +89,7 @@ export class Rooms {
   }
 
   list(query: PageQuery): Page<Room> {
-    return viewPage(this.records.values(), query, viewRoom);
+    return limitRoomPage(viewPage(this.records.values(), query, viewRoom));
   }
 
   async create({ id = randomUUID(), mode, ...options }: NewRoom): Promise<Room> {

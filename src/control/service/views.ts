@@ -9,6 +9,20 @@ import {
 } from '../schemas.ts';
 import { hasDtls, type LegRecord, type Move, type RoomRecord } from './records.ts';
 
+/** A page of rooms ends early once their lists of bans, which can be long, have this many characters. */
+const MAX_BANS_ON_PAGE = 1_000_000;
+
+/** Cuts a page of rooms short if it is too large to be answered quickly, or to be passed between nodes. */
+export function limitRoomPage(page: Page<Room>): Page<Room> {
+  let size = 0;
+  const last = page.items.findIndex(({ banned = [] }) => {
+    for (const sub of banned) size += sub.length + 3;
+    return size >= MAX_BANS_ON_PAGE;
+  });
+  if (last < 0 || last === page.items.length - 1) return page;
+  return { items: page.items.slice(0, last + 1), next: page.items[last]?.id };
+}
+
 export function viewRoom({ description, legs, node, worker, createdAt }: RoomRecord): Room {
   const { id, mode, options } = description;
   return { id, mode, ...options, legCount: legs.size, node, worker: worker.index, createdAt };

@@ -64,7 +64,9 @@ export class Dispatcher {
     // A room that is being handed over may be on the pages of both nodes.
     const byId = new Map(pages.flatMap(({ items }) => items).map((room) => [room.id, room]));
     const all = [...byId.values()].sort((a, b) => (a.id < b.id ? -1 : 1));
-    const items = all.slice(0, query.limit ?? DEFAULT_PAGE_SIZE);
+    // A node whose page was cut short may have rooms before the other nodes' later ones.
+    const complete = all.filter(({ id }) => pages.every(({ next }) => next === undefined || id <= next));
+    const items = complete.slice(0, query.limit ?? DEFAULT_PAGE_SIZE);
     const more = all.length > items.length || pages.some(({ next }) => next !== undefined);
     return more ? { items, next: items.at(-1)?.id } : { items };
   }

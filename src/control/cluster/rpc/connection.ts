@@ -126,7 +126,7 @@ export class Connection<Own, Other> {
     if (this.socket.bufferedAmount > MAX_BACKLOG) this.close('It fell too far behind.');
     if (!this.keys || this.closed.aborted) return;
     const cipher = createCipheriv('aes-256-gcm', this.keys.own, counter(this.sent++));
-    const json = JSON.stringify(frame, writeBytes);
+    const json = JSON.stringify(frame, hasBytes(frame) ? writeBytes : undefined);
     this.socket.send(Buffer.concat([cipher.update(json), cipher.final(), cipher.getAuthTag()]));
   }
 
@@ -188,10 +188,16 @@ function decryptFrame(key: Buffer, count: number, data: Buffer): Frame | undefin
     const decipher = createDecipheriv('aes-256-gcm', key, counter(count), { authTagLength: TAG_BYTES });
     decipher.setAuthTag(data.subarray(-TAG_BYTES));
     const json = Buffer.concat([decipher.update(data.subarray(0, -TAG_BYTES)), decipher.final()]);
-    return JSON.parse(json.toString(), readBytes);
+    return JSON.parse(json.toString(), json.includes('[null,"bytes",') ? readBytes : undefined);
   } catch {
     return undefined;
   }
+}
+
+/** A replacer or a reviver makes JSON several times slower, so a frame without bytes gets neither. */
+function hasBytes(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null) return false;
+  return value instanceof Uint8Array || (Array.isArray(value) ? value : Object.values(value)).some(hasBytes);
 }
 
 /**
