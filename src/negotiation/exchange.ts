@@ -7,7 +7,7 @@ import { describeAgreement, localTransport } from './describe.ts';
 import type { PriorState } from './pair-line.ts';
 import { isLive, type LocalDescription, type LocalMedia, type RemoteDescription } from './sdp/model.ts';
 import { formatSdp } from './sdp/write.ts';
-import { chooseAddresses, familyOf } from './transport/addresses.ts';
+import { chooseAddresses, familyOf, withAddress } from './transport/addresses.ts';
 import { MAX_TRANSPORTS } from './transport/agree-transports.ts';
 import { usesDtls } from './transport/security.ts';
 
@@ -34,6 +34,17 @@ export function takeOffer(
   const origin = { ...next.origin, ...chooseAddresses(state, { ...context, family: familyOf(leg.links) }) };
   const settled = { pending: undefined, answered: undefined, awaitingAnswer: false };
   return withVersion({ ...next, ...settled, origin, leg, agreed: agreement.local });
+}
+
+/** Makes Weir's first answer, which has not been sent, another server's. Only its addresses depend on the server. */
+export function answerElsewhere(state: Negotiation, context: NegotiationContext): Negotiation {
+  const links = state.leg.links.map(({ address: _, ...link }) => link);
+  const blank = { ...state, origin: { ...state.origin, address: context.address, version: 0 } };
+  const origin = { ...blank.origin, ...chooseAddresses(blank, { ...context, family: familyOf(links) }) };
+  return withAddress(
+    withVersion({ ...state, origin, leg: { ...state.leg, links }, digest: undefined }),
+    context,
+  );
 }
 
 /**

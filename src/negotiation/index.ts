@@ -15,6 +15,7 @@ import { randomBase64 } from './transport/security.ts';
 import { applySettings, updateSettings } from './transport/settings.ts';
 
 export type { Negotiation, NegotiationContext, Reach } from './context.ts';
+export { answerElsewhere } from './exchange.ts';
 export * from './request.ts';
 
 /** For WHIP and WHEP, which are one-way: the direction that replaces `sendrecv` in the endpoint's offer. */

@@ -4,10 +4,11 @@ import { parse } from 'yaml';
 import { CLIENT_MESSAGES } from '../../src/control/joining/protocol.ts';
 import { NewLegSchema } from '../../src/control/schemas.ts';
 import { findFault } from '../../src/control/validation.ts';
-import { negotiate } from '../../src/negotiation/index.ts';
+import { answerElsewhere, negotiate } from '../../src/negotiation/index.ts';
 import { readSdp } from '../../src/negotiation/sdp/read.ts';
 import { context } from '../negotiation/support.ts';
 import { connectGuest, webRtcOffer } from '../support/guest.ts';
+import { seededRandom } from '../support/random.ts';
 import { startServer } from '../support/server.ts';
 
 /** The paths in a JSON Schema at which a caller could send a value of any size. */
@@ -139,6 +140,17 @@ test('m-lines that repeat one another are worked out once, and one that differs 
   const { sections } = negotiate({ sdp }, context()).leg;
   expect(sections.map(({ formats }) => formats === sections[0].formats)).toEqual([true, true, false, true]);
   expect(sections.map(({ formats }) => formats[1].feedback)).toEqual([[], [], ['nack'], []]);
+});
+
+test('an answer that is given to another server is the one that server would have made', () => {
+  const servers = [['10.0.0.1'], ['fd00::2', '10.0.0.2'], ['10.0.0.3', '10.0.0.4']].map((addresses) => () => {
+    const reach = { networks: addresses.map((announce) => ({ announce })), tcpPort: addresses.length };
+    return context({ mode: 'sfu', address: addresses[0], reach, random: seededRandom(1) });
+  });
+  for (const sdp of [manyFormats(2, 2), webRtcOffer('sendrecv')])
+    for (const here of servers)
+      for (const there of servers)
+        expect(answerElsewhere(negotiate({ sdp }, here()), there())).toEqual(negotiate({ sdp }, there()));
 });
 
 test('a list shows each leg as it is now, and the YAML description equals the JSON one', async () => {

@@ -4,6 +4,7 @@ import { Refusal } from '../../base/refusal.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import { LegOptionsSchema } from '../../leg/options.ts';
 import {
+  answerElsewhere,
   type Narrowing,
   type Negotiation,
   type NegotiationContext,
@@ -59,6 +60,15 @@ export function checkDestinations(policy: DestinationPolicy, { links }: Pick<Leg
   }
 }
 
+/** An offer can be large, so it is not read a second time. */
+function negotiateAgain(
+  request: NewLeg & Extras,
+  first: Negotiation,
+  context: NegotiationContext,
+): Negotiation {
+  return request.sdp === undefined ? negotiate(request, context) : answerElsewhere(first, context);
+}
+
 /** Negotiates legs and puts them on one of their room's relays. A request that fails has changed nothing. */
 export class Legs {
   /** New legs that their worker has yet to acknowledge. They count towards the limit. */
@@ -110,8 +120,10 @@ export class Legs {
           id,
           createdAt: new Date().toISOString(),
           options: pick(LegOptionsSchema, request),
-          // A leg on another node is negotiated again, with that node's address.
-          negotiation: place?.node ? negotiate(request, this.context(room, id, place)) : negotiation,
+          // A leg on another node needs that node's address.
+          negotiation: place?.node
+            ? negotiateAgain(request, negotiation, this.context(room, id, place))
+            : negotiation,
           place,
         };
         return await this.add(room, draft, request.annotate);
