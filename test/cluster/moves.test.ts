@@ -1,4 +1,4 @@
-// With GAPS=N, the gaps that plain legs hear in N moves are printed for each room mode.
+// With GAPS set, the gaps that plain legs hear in a drain are printed for each room mode.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { LegOptionsSchema } from '../../src/leg/options.ts';
@@ -502,38 +502,39 @@ test(
   TIMEOUT,
 );
 
-const MEASURED_MOVES = Number(process.env.GAPS ?? 0);
-for (const mode of MEASURED_MOVES > 0 ? ['translator', 'sfu', 'mixer'] : []) {
-  test(`the gaps that two plain legs hear in a ${mode} room`, async () => {
-    const { room, nodes, named, others, meet } = await startRoom(2, mode);
-    const endpoints = [await nodes[0].join(room), await nodes[0].join(room)];
-    const heardAt = endpoints.map((endpoint, index) => {
-      const times: number[] = [];
-      // A mixer sends silence through a gap.
-      const isLoud = (packet) => readRtp(packet).payload.some((byte) => (byte & 0x7f) < 0x30);
-      endpoint.rtp.socket.on('message', (packet) => isLoud(packet) && times.push(performance.now()));
-      talk(endpoint, 7 + index);
-      return times;
-    });
-    for (let move = 0; move < MEASURED_MOVES; move++) {
-      const old = named((await nodes[0].get(`/v1/rooms/${room}`)).node);
-      const events = await others(old)[0].events();
-      await sleep(500);
-      const startedAt = performance.now();
-      old.process.child.kill('SIGTERM');
-      for (const endpoint of endpoints)
-        follow(endpoint, await events.next('leg.moving', { leg: endpoint.leg.id }));
-      await old.process.exited;
-      const drain = Math.round(performance.now() - startedAt);
-      await sleep(300);
-      const gaps = heardAt.map((all) => {
-        const times = [startedAt, ...all.filter((time) => time > startedAt), performance.now()];
-        return Math.round(Math.max(...times.slice(1).map((time, index) => time - times[index])));
-      });
-      console.log(mode, JSON.stringify({ drain, gaps }));
-      expect(Math.max(...gaps)).toBeLessThan(300);
-      await old.start();
-      await meet();
+if (process.env.GAPS) {
+  test('the gaps that plain legs hear in a drain', async () => {
+    const { nodes } = await startCluster(2, ['--drain-timeout=100']);
+    const [old, fresh] = nodes;
+    const listeners = [];
+    while (listeners.length < 12) {
+      const mode = ['translator', 'sfu', 'mixer'][(listeners.length / 2) % 3];
+      const { id: room, node } = await old.post('/v1/rooms', { mode });
+      for (const ssrc of node === old.id ? [7, 8] : [])
+        listeners.push({ mode, ssrc, times: [], endpoint: await old.join(room) });
+      // A new room goes to the node with fewer legs, so one on the other node is given some too.
+      if (node !== old.id) await Promise.all([fresh.join(room), fresh.join(room)]);
     }
-  }, 300_000);
+    // A mixer sends silence through a gap.
+    const isLoud = (packet) => readRtp(packet).payload.some((byte) => (byte & 0x7f) < 0x30);
+    for (const { endpoint, ssrc, times } of listeners) {
+      endpoint.rtp.socket.on('message', (packet) => isLoud(packet) && times.push(performance.now()));
+      talk(endpoint, ssrc);
+    }
+    const events = await fresh.events();
+    await sleep(500);
+    const startedAt = performance.now();
+    old.process.child.kill('SIGTERM');
+    for (const { endpoint } of listeners)
+      follow(endpoint, await events.next('leg.moving', { leg: endpoint.leg.id }));
+    await old.process.exited;
+    const endedAt = performance.now();
+    const gaps = listeners.map(({ mode, times }) => {
+      const all = [startedAt, ...times.filter((time) => time > startedAt), endedAt];
+      return { mode, gap: Math.round(Math.max(...all.slice(1).map((time, index) => time - all[index]))) };
+    });
+    console.log(JSON.stringify({ drain: Math.round(endedAt - startedAt), gaps }));
+    await fresh.kill();
+    expect(gaps.filter(({ gap }) => gap >= 300)).toEqual([]);
+  });
 }
