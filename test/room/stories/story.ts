@@ -183,18 +183,22 @@ class Story {
     return `${one.id} ${one.sender.local}`;
   }
 
-  /** Cuts an endpoint off until it has timed out, which ends the pauses that it asked for by RTCP. */
+  /** Cuts an endpoint off for longer than a timeout. It then withdraws the pauses that it asked for by RTCP. */
   outage(one) {
     one.cutOff = one.hadOutage = true;
     this.#excuse(OUTAGE_MS / TICK);
     this.#run(OUTAGE_MS);
     one.cutOff = false;
     this.#excuse(OUTAGE_MS / TICK);
-    for (const [name, pause] of this.#pauses)
-      if (name.startsWith(`${one.id} `) && pause.by !== 'api') pause.certain = false;
     for (const [name, { receiver }] of this.#limits) if (receiver === one) this.#limits.delete(name);
     // Weir repeats a RESUME only once per report interval by now.
     this.#run(5000);
+    for (const [name, pause] of this.#pauses) {
+      if (!name.startsWith(`${one.id} `) || pause.by === 'api') continue;
+      // An SSRC whose own stream is paused does not time out, so the endpoint cannot know what still holds.
+      pause.certain = false;
+      one.request(pause.ssrc, false);
+    }
     return one.id;
   }
 

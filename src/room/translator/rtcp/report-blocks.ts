@@ -51,12 +51,18 @@ function isFrozen(alias: Alias, { highestSequence }: ReportBlock): boolean {
   const translated = translatedOf(alias);
   const repeats = highestSequence === alias.highestReported;
   alias.highestReported = highestSequence;
-  if (!translated) return alias.member.hasSent;
+  if (!translated) return hasEverSent(alias);
   if (!repeats) return false;
   // The receiver has all that it was sent before the pause, and nothing from after it.
   const next = translated.map.origin((highestSequence + 1) & 0xffff);
   if (!next) return translated.map.interrupted;
   return next.withheld > (translated.map.origin(highestSequence & 0xffff)?.withheld ?? next.withheld);
+}
+
+/** A member that has timed out and returned is a new one, so its SSRC's history on each side is asked too. */
+function hasEverSent({ member, ssrcMap, ssrc }: Alias): boolean {
+  if (member.hasSent || member.session.continuity.receivedSsrcs.has(member.ssrc)) return true;
+  return ssrcMap.session.continuity.sentSsrcs.get(ssrc)?.previous !== undefined;
 }
 
 class BlockGrouper {
