@@ -1,6 +1,6 @@
 import type { Drops } from '../base/drops.ts';
 import type { Meter } from '../base/meter.ts';
-import { type Random, randomBits } from '../base/random.ts';
+import type { Random } from '../base/random.ts';
 import type { Timeline } from '../base/timeline.ts';
 import type { RtpTransport } from '../transport/transport.ts';
 import type { Ssrc } from '../wire/numbers.ts';
@@ -13,13 +13,14 @@ import { TransportFeedbackSender } from './congestion/transport-feedback.ts';
 import { Continuity } from './continuity/continuity.ts';
 import type { Format, RtcpDescription, SectionDescription, SessionDescription } from './description.ts';
 import { EcnSender } from './ecn/sender.ts';
+import { LocalSsrcs } from './local-ssrcs.ts';
 import { MediaSection } from './media-section.ts';
 import { Members } from './members.ts';
 import { ROUND_TRIP, Traffic } from './metrics.ts';
 import { type Member, ReceiveStream, type StreamOwner } from './receive/receive-stream.ts';
 import { RtcpAggregator } from './rtcp/aggregator.ts';
 import { forAudio, isRtcpOff } from './rtcp/interval.ts';
-import type { RtcpOutput } from './rtcp/output.ts';
+import { type RtcpOutput, SessionOutput } from './rtcp/output.ts';
 import { Reporter } from './rtcp/reporter.ts';
 import { RtcpScheduler } from './rtcp/scheduler.ts';
 import { SendStream } from './send/send-stream.ts';
@@ -75,6 +76,7 @@ export class RtpSession implements SessionState, StreamOwner {
   readonly drops: Drops;
   readonly forwardsRtcp: boolean;
   readonly members: Members;
+  readonly localSsrcs = new LocalSsrcs(this);
   /** The streams that Weir sends in this session. */
   readonly sendStreams = new Map<Ssrc, SendStream>();
   readonly continuity: Continuity;
@@ -101,8 +103,6 @@ export class RtpSession implements SessionState, StreamOwner {
   readonly placements = new Map<Ssrc, { section: MediaSection; rid: string | undefined }>();
   /** The latest round trip, in ms. */
   roundTrip: number | undefined;
-  /** The SSRCs that Weir sends RTP or RTCP under. */
-  private readonly claimed = new Set<Ssrc>();
   private readonly rtcpOut: Traffic;
 
   constructor(
@@ -139,7 +139,7 @@ export class RtpSession implements SessionState, StreamOwner {
       copying: this.forwardsRtcp,
       changed: () => this.listener.ecnChanged(this),
     });
-    this.reporter = new Reporter(this, this.claimAny('reports') as Ssrc);
+    this.reporter = new Reporter(this, this.localSsrcs.claimAny('reports') as Ssrc);
     this.scheduler.add(this.reporter);
   }
 
@@ -251,45 +251,11 @@ export class RtpSession implements SessionState, StreamOwner {
     return !subsession || ((ssrc >>> 8) ^ subsession.remotePrefix) >>> (24 - subsession.remoteBits) === 0;
   }
 
-  claims(ssrc: Ssrc): boolean {
-    return this.claimed.has(ssrc);
-  }
-
-  /** Takes `ssrc` for sending, unless either side uses it or the endpoint announced it. */
-  claim(ssrc: Ssrc): boolean {
-    const announced = ({ description }: MediaSection): boolean =>
+  /** Whether the endpoint has used `ssrc`, or announced it in its SDP. */
+  isRemote(ssrc: Ssrc): boolean {
+    const announces = ({ description }: MediaSection): boolean =>
       description.remoteSources.some((source) => source.ssrc === ssrc);
-    if (this.claimed.has(ssrc) || this.members.get(ssrc) || this.sections.some(announced)) return false;
-    this.claimed.add(ssrc);
-    return true;
-  }
-
-  /** Takes the SSRC that `role` had before a restart, if it had one. */
-  reclaim(role: string, clockRate?: number): Ssrc | undefined {
-    const ssrc = this.continuity.ssrcFor(role, clockRate);
-    return ssrc !== undefined && this.claim(ssrc) ? ssrc : undefined;
-  }
-
-  /**
-   * Takes a free SSRC, which `role` keeps through restarts. Undefined only in a subsession, whose prefix
-   * leaves Weir 256.
-   */
-  claimAny(role: string, clockRate?: number): Ssrc | undefined {
-    const former = this.reclaim(role, clockRate);
-    if (former !== undefined) return former;
-    const prefix = this.description.subsession?.localPrefix;
-    const start = randomBits(this.random, 32);
-    for (let step = 0; step < 256; step++) {
-      const ssrc = prefix === undefined ? (start + step) >>> 0 : prefix * 256 + ((start + step) & 0xff);
-      if (ssrc === 0 || !this.claim(ssrc)) continue;
-      this.continuity.assign(ssrc, role);
-      return ssrc;
-    }
-    return undefined;
-  }
-
-  release(ssrc: Ssrc): void {
-    this.claimed.delete(ssrc);
+    return this.hasMember(ssrc) || this.sections.some(announces);
   }
 
   /**
@@ -299,8 +265,8 @@ export class RtpSession implements SessionState, StreamOwner {
   private changeOwnSsrc(): void {
     this.reporter.close();
     this.scheduler.remove(this.reporter, false);
-    this.release(this.ssrc);
-    this.reporter = new Reporter(this, this.claimAny('reports') ?? this.ssrc);
+    this.localSsrcs.release(this.ssrc);
+    this.reporter = new Reporter(this, this.localSsrcs.claimAny('reports') ?? this.ssrc);
     this.scheduler.add(this.reporter);
   }
 
@@ -313,7 +279,7 @@ export class RtpSession implements SessionState, StreamOwner {
     const cutoff = this.timeline.now - 2 * this.scheduler.interval;
     for (const { stream } of this.members) if (stream && stream.lastRtpAt >= cutoff) streams++;
     const own = 1 + this.sendStreams.size - forwarded;
-    const members = this.members.size + this.claimed.size - own;
+    const members = this.members.size + this.localSsrcs.size - own;
     this.scheduler.setRemote(members, streams + forwarded, this.members.endpoints() > 1);
   }
 
@@ -380,32 +346,5 @@ export class RtpSession implements SessionState, StreamOwner {
     if (id === this.transportFeedback?.extensionId) return;
     this.transportFeedback?.close();
     this.transportFeedback = id === undefined ? undefined : new TransportFeedbackSender(this, id);
-  }
-}
-
-class SessionOutput implements RtcpOutput {
-  constructor(
-    private readonly session: RtpSession,
-    private readonly leg: LegState,
-  ) {}
-
-  get description(): RtcpDescription {
-    return this.session.rtcp;
-  }
-
-  get cname(): string {
-    return this.leg.description.cname;
-  }
-
-  get overhead(): number {
-    return this.session.rtpTransport.overhead;
-  }
-
-  get maxReports(): number {
-    return this.leg.description.options.maxReportsPerCompound ?? Number.POSITIVE_INFINITY;
-  }
-
-  send(packets: RtcpPacket[]): void {
-    this.session.sendRtcp(packets);
   }
 }

@@ -15,6 +15,7 @@ import type { Continuity } from './continuity/continuity.ts';
 import type { LegDescription, SessionDescription } from './description.ts';
 import type { EcnSender } from './ecn/sender.ts';
 import type { LegLimits } from './limits.ts';
+import type { LocalSsrcs } from './local-ssrcs.ts';
 import type { RtcpScheduler } from './rtcp/scheduler.ts';
 import type { LegSettings } from './settings.ts';
 
@@ -71,13 +72,9 @@ export interface SessionState {
   /** Whether the endpoint may send no media here. */
   readonly onlyWatches: boolean;
   wasSentMedia: boolean;
-  /** Whether Weir uses `ssrc`. */
-  claims(ssrc: Ssrc): boolean;
+  readonly localSsrcs: LocalSsrcs;
   /** Whether the endpoint uses `ssrc`. */
   hasMember(ssrc: Ssrc): boolean;
-  claim(ssrc: Ssrc): boolean;
-  claimAny(role: string, clockRate?: number): Ssrc | undefined;
-  release(ssrc: Ssrc): void;
   noteRoundTrip(ms: number): void;
   sendRtcp(packets: readonly RtcpPacket[]): void;
   sendFeedback(packets: RtcpPacket[]): void;

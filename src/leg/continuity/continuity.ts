@@ -31,7 +31,7 @@ interface StoredSession {
   readonly description: { readonly id: string };
   readonly leg: { readonly checkpoint: Checkpoint; readonly maxMembers: number };
   readonly placements: ReadonlyMap<Ssrc, { section: { mid: string }; rid: string | undefined }>;
-  claims(ssrc: Ssrc): boolean;
+  readonly localSsrcs: { has(ssrc: Ssrc): boolean };
   hasMember(ssrc: Ssrc): boolean;
 }
 
@@ -87,7 +87,7 @@ export class Continuity {
     const history = new SentHistory(this.writes);
     sentSsrcs.set(ssrc, history);
 
-    forgetOldest(sentSsrcs, MAX_RELEASED, (each) => each !== ssrc && !session.claims(each));
+    forgetOldest(sentSsrcs, MAX_RELEASED, (each) => each !== ssrc && !session.localSsrcs.has(each));
     return history;
   }
 
@@ -98,7 +98,7 @@ export class Continuity {
   ssrcFor(role: string, clockRate?: number): Ssrc | undefined {
     let latest: Ssrc | undefined;
     for (const [ssrc, history] of this.sentSsrcs)
-      if (history.role === role && !this.session.claims(ssrc)) latest = ssrc;
+      if (history.role === role && !this.session.localSsrcs.has(ssrc)) latest = ssrc;
     const before = latest === undefined ? undefined : this.sent(latest).clockRate;
     return clockRate === undefined || (before ?? clockRate) === clockRate ? latest : undefined;
   }

@@ -1,5 +1,5 @@
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
-import type { RtcpDescription } from '../description.ts';
+import type { LegDescription, RtcpDescription } from '../description.ts';
 
 /**
  * The most bytes of RTCP in one datagram. With the IPv6, UDP and SRTCP overhead, it stays within 1280 bytes.
@@ -16,4 +16,36 @@ export interface RtcpOutput {
   readonly maxReports: number;
   /** Sends one datagram. */
   send(packets: RtcpPacket[]): void;
+}
+
+/** The `RtcpOutput` of a session, which reads each field afresh from the session or its leg. */
+export class SessionOutput implements RtcpOutput {
+  constructor(
+    private readonly session: {
+      readonly rtcp: RtcpDescription;
+      readonly rtpTransport: { readonly overhead: number };
+      sendRtcp(packets: RtcpPacket[]): void;
+    },
+    private readonly leg: { readonly description: LegDescription },
+  ) {}
+
+  get description(): RtcpDescription {
+    return this.session.rtcp;
+  }
+
+  get cname(): string {
+    return this.leg.description.cname;
+  }
+
+  get overhead(): number {
+    return this.session.rtpTransport.overhead;
+  }
+
+  get maxReports(): number {
+    return this.leg.description.options.maxReportsPerCompound ?? Number.POSITIVE_INFINITY;
+  }
+
+  send(packets: RtcpPacket[]): void {
+    this.session.sendRtcp(packets);
+  }
 }

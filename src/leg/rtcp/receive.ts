@@ -44,7 +44,8 @@ export function receiveRtcp(session: RtpSession, packets: RtcpPacket[], datagram
   for (const chunk of chunks) {
     // A mixer downstream describes its contributors, and those may be sources that Weir sent it.
     const member =
-      session.members.get(chunk.ssrc) ?? (session.claims(chunk.ssrc) ? undefined : hear(session, chunk.ssrc));
+      session.members.get(chunk.ssrc) ??
+      (session.localSsrcs.has(chunk.ssrc) ? undefined : hear(session, chunk.ssrc));
     if (member) describe(member, chunk);
   }
   readPacketFeedback(session, datagram);

@@ -65,7 +65,9 @@ export class RemoteReceivers {
    */
   answersFor(ssrc: Ssrc): boolean {
     const name = this.names.lookUp(ssrc);
-    return name ? name.holders === 1 && this.numberOf(name) !== undefined : !this.names.session.claims(ssrc);
+    return name
+      ? name.holders === 1 && this.numberOf(name) !== undefined
+      : !this.names.session.localSsrcs.has(ssrc);
   }
 
   /** Returns the other relay's number for a member, or else one that it takes for none of its own. */

@@ -22,7 +22,7 @@ export function receiveFeedback(
   const { session } = pauseSession;
   const route = (ssrc: Ssrc): Route | undefined => {
     const found = subjects.routeOf(ssrc);
-    if (!found && !session.claims(ssrc)) session.drops.count(DROP['feedback-unknown-ssrc']);
+    if (!found && !session.localSsrcs.has(ssrc)) session.drops.count(DROP['feedback-unknown-ssrc']);
     return found;
   };
   for (const packet of packets) {

@@ -108,7 +108,7 @@ export class Resender {
     const { sendStream, reports } = this.repair;
     reports.close(bye);
     sendStream.close();
-    sendStream.section.session.release(sendStream.ssrc);
+    sendStream.section.session.localSsrcs.release(sendStream.ssrc);
   }
 
   private resend(sequence: Sequence, temporal: number): 'resent' | 'missing' | 'repeated' {
@@ -181,9 +181,9 @@ export class Resender {
     const { description } = rewriter.section;
     const ssrc = description.localSource
       ? description.localSource.rtxSsrc
-      : session.claimAny(`repairs ${rewriter.sendStream.ssrc}`);
+      : session.localSsrcs.claimAny(`repairs ${rewriter.sendStream.ssrc}`);
     if (ssrc === undefined) return undefined;
-    session.claim(ssrc);
+    session.localSsrcs.claim(ssrc);
     const sendStream = session.openSendStream(rewriter.section, ssrc, rewriter.sendStream.clockRate);
     sendStream.isRepair = true;
     const reports = new SenderReports(sendStream, (time) => rewriter.timestampAt(time));

@@ -183,7 +183,7 @@ export class Route implements PausableRoute {
     this.playoutDelay?.close();
     this.resender.close(bye);
     this.rewriter.close(bye);
-    this.section.session.release(this.ssrc);
+    this.section.session.localSsrcs.release(this.ssrc);
   }
 
   private update(): void {

@@ -27,8 +27,9 @@ function subscribesToNobody({ description }: LegState): boolean {
  */
 export function claimSsrc({ session, description }: MediaSection, clockRate?: number): Ssrc {
   const ssrc =
-    description.localSource?.ssrc ?? (session.claimAny(`mix ${description.mid}`, clockRate) as Ssrc);
-  session.claim(ssrc);
+    description.localSource?.ssrc ??
+    (session.localSsrcs.claimAny(`mix ${description.mid}`, clockRate) as Ssrc);
+  session.localSsrcs.claim(ssrc);
   return ssrc;
 }
 

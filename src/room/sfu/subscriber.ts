@@ -254,9 +254,10 @@ export class Subscriber implements RoutePolicy {
   private create(section: MediaSection, { stream, name }: Track): Route | undefined {
     const { session, description } = section;
     const format = formatOn(section, stream) as Format;
-    const ssrc = description.localSource?.ssrc ?? session.claimAny(`track ${name}`, format.clockRate);
+    const ssrc =
+      description.localSource?.ssrc ?? session.localSsrcs.claimAny(`track ${name}`, format.clockRate);
     if (ssrc === undefined) return undefined;
-    session.claim(ssrc);
+    session.localSsrcs.claim(ssrc);
     const route = new Route(this.room, this.owner.pauseSessionOf(session), section, ssrc, format, this);
     if (description.single) this.slots.set(section, route);
     return route;

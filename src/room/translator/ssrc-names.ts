@@ -74,7 +74,7 @@ export class SsrcNames implements Iterable<Name> {
 
   /** Gives a name a new SSRC, and returns whether there was one. */
   rename(name: Name): boolean {
-    const ssrc = this.session.claimAny(name.identity.role);
+    const ssrc = this.session.localSsrcs.claimAny(name.identity.role);
     if (ssrc === undefined) return false;
     this.session.continuity.endSent(name.ssrc);
     this.remove(name);
@@ -90,19 +90,19 @@ export class SsrcNames implements Iterable<Name> {
   private claim({ role, ssrc, inSubsession }: Identity, purpose: Purpose): Ssrc | undefined {
     const { session } = this;
     const { subsession } = session.description;
-    const former = session.reclaim(role);
+    const former = session.localSsrcs.reclaim(role);
     if (former !== undefined) return former;
     if (subsession && !inSubsession)
-      return this.bySsrc.size < MAX_MAPPED[purpose] ? session.claimAny(role) : undefined;
+      return this.bySsrc.size < MAX_MAPPED[purpose] ? session.localSsrcs.claimAny(role) : undefined;
     const kept = subsession ? (subsession.localPrefix >>> 16) * 2 ** 24 + (ssrc & 0xff_ffff) : ssrc;
-    return session.claim(kept) ? kept : session.claimAny(role);
+    return session.localSsrcs.claim(kept) ? kept : session.localSsrcs.claimAny(role);
   }
 
   /** A trunk has room for every member, so that the endpoint's own relay alone decides whom to leave out. */
   private claimOutsidePrefix({ ssrc }: Identity): Ssrc | undefined {
     if (!this.isRemote) return undefined;
     let free = ssrc;
-    while (!this.session.claim(free)) free = (free + 0x9e37_79b9) >>> 0;
+    while (!this.session.localSsrcs.claim(free)) free = (free + 0x9e37_79b9) >>> 0;
     return free;
   }
 
@@ -116,7 +116,7 @@ export class SsrcNames implements Iterable<Name> {
   private remove(name: Name): void {
     this.byRole.delete(name.identity.role);
     this.bySsrc.delete(name.ssrc);
-    this.session.release(name.ssrc);
+    this.session.localSsrcs.release(name.ssrc);
     this.count(name, -1);
     this.onChange?.(name.ssrc, undefined);
   }

@@ -166,7 +166,7 @@ export class MixOutput implements MixSink, PausableRoute {
     this.pause.close();
     this.reports.close(bye);
     this.sendStream.close();
-    this.session.release(this.ssrc);
+    this.session.localSsrcs.release(this.ssrc);
   }
 
   private timestampAt(time: number): number {

@@ -160,7 +160,7 @@ class BlockGrouper {
   private subject(ssrc: Ssrc): Alias | undefined {
     const { session } = this.from;
     const alias = this.from.lookUp(ssrc);
-    if (!alias && !session.claims(ssrc) && !session.members.get(ssrc)) {
+    if (!alias && !session.localSsrcs.has(ssrc) && !session.members.get(ssrc)) {
       session.drops.count(DROP['feedback-unknown-ssrc']);
     }
     return alias;
