@@ -167,6 +167,15 @@ const alerts: Record<string, Alert> = {
     action:
       'Find the node in GET /v1/nodes. Check its --advertise, its state secret and the network between them.',
   },
+  WeirNodeBusy: {
+    // A node loses its lease after 30 s in this state, so what lasts is a series of stalls.
+    expr: `avg_over_time(${select('weir_cluster_peers{state="busy"}')}[10m]) > 0.1`,
+    for: '2m',
+    severity: 'warning',
+    summary: '{{ $labels.instance }} keeps finding the control thread of another node blocked.',
+    action:
+      'Find the busy node in GET /v1/nodes, and give it more CPU or drain it. A stall of 30 s loses its calls.',
+  },
   WeirRoomsMoved: {
     expr: `increase(${select('weir_cluster_room_moves_total{direction="out"}')}[10m]) > 0`,
     severity: 'warning',

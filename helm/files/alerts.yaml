@@ -145,6 +145,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach another node, and refuses requests for its rooms."
           action: Find the node in GET /v1/nodes. Check its --advertise, its state secret and the network between them.
+      - alert: WeirNodeBusy
+        expr: avg_over_time(weir_cluster_peers{state="busy", job="weir"}[10m]) > 0.1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} keeps finding the control thread of another node blocked."
+          action: Find the busy node in GET /v1/nodes, and give it more CPU or drain it. A stall of 30 s loses its calls.
       - alert: WeirRoomsMoved
         expr: increase(weir_cluster_room_moves_total{direction="out", job="weir"}[10m]) > 0
         labels:

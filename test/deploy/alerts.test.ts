@@ -96,6 +96,11 @@ const CASES = {
   ],
   WeirStorageDown: [(up) => ({ weir_state_up: steady(up) }), 0, 1],
   WeirNodeUnreachable: [(count) => ({ 'weir_cluster_peers{state="unreachable"}': steady(count) }), 1, 0],
+  WeirNodeBusy: [
+    (stalls) => ({ 'weir_cluster_peers{state="busy"}': `0x22 ${stalls} 0x4` }),
+    '1 0 1',
+    '1 0 0',
+  ],
   WeirRoomsMoved: [
     (way) => ({ [`weir_cluster_room_moves_total{direction="${way}"}`]: '0x28 1 1' }),
     'out',
