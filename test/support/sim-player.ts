@@ -6,7 +6,7 @@ const NACK_REPEAT = 100;
 const MAX_NACKS = 30;
 const KEY_FRAME_WAIT = { first: 200, later: 3000 };
 const JITTER_BUFFER = 30;
-const PLAYOUT_ID = 6;
+export const PLAYOUT_ID = 6;
 export const PLAYOUT_DELAY = `extmap:${PLAYOUT_ID} http://www.webrtc.org/experiments/rtp-hdrext/playout-delay`;
 
 /**

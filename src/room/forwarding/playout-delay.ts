@@ -9,9 +9,10 @@ const HEAVY_LOSS = 0.06;
 const STEADY = { periods: 3, periodMs: 500, memoryMs: 5000 };
 /** Each rise in the delay stops the picture for that long, so it rises by at most this much in a period. */
 const STEP_MS = 70;
-/** The delay is withdrawn after this long without a NACK, by asking for none for a while. */
+/** The delay is withdrawn after this long without a NACK. */
 const QUIET_MS = 15_000;
-const WITHDRAW_MS = 3000;
+/** A receiver keeps a delay until it is sent another, so a delay of 0 is sent for both this long and this often. */
+const WITHDRAWAL = { ms: 3000, packets: 30 };
 
 /**
  * Asks a receiver that keeps losing packets to hold its video for as long as a retransmission takes. A
@@ -21,15 +22,16 @@ const WITHDRAW_MS = 3000;
 export class PlayoutDelay {
   private periods = 0;
   private countedAt = Number.NEGATIVE_INFINITY;
+  private packetsAtWithdrawal = 0;
   private readonly timer: Timer;
 
   /** `stream.playoutDelay` is what the route's packets ask for, in ms. */
   constructor(
     private readonly timeline: Timeline,
     private readonly congestion: { readonly backgroundLoss: number; readonly maxPlayoutDelay: number },
-    private readonly stream: { playoutDelay: number },
+    private readonly stream: { playoutDelay: number; readonly packets: number },
   ) {
-    this.timer = timeline.timer(() => this.withdraw());
+    this.timer = timeline.timer(() => this.expire());
   }
 
   /**
@@ -51,13 +53,21 @@ export class PlayoutDelay {
     this.timer.after(QUIET_MS);
   }
 
+  /** Has the receiver forget any delay that it was asked for. */
+  withdraw(): void {
+    this.stream.playoutDelay = 0;
+    this.packetsAtWithdrawal = this.stream.packets;
+    this.timer.after(WITHDRAWAL.ms);
+  }
+
   close(): void {
     this.timer.cancel();
   }
 
-  private withdraw(): void {
+  private expire(): void {
     const { stream } = this;
-    if (stream.playoutDelay > 0) this.timer.after(WITHDRAW_MS);
-    stream.playoutDelay = stream.playoutDelay > 0 ? 0 : NO_PLAYOUT_DELAY;
+    if (stream.playoutDelay > 0) this.withdraw();
+    else if (stream.packets - this.packetsAtWithdrawal < WITHDRAWAL.packets) this.timer.after(WITHDRAWAL.ms);
+    else stream.playoutDelay = NO_PLAYOUT_DELAY;
   }
 }

@@ -75,6 +75,8 @@ export class Route implements PausableRoute {
       const { packets, delivery } = this.rewriter.sendStream;
       return { packets, lost: delivery.lost, repaired: this.resender.repaired };
     });
+    // The receiver may still keep to a delay that it was asked for before a hold or a restart.
+    if (this.rewriter.sendStream.history.previous !== undefined) this.openPlayoutDelay()?.withdraw();
   }
 
   get lastSequence(): ExtendedSequence {
@@ -131,14 +133,7 @@ export class Route implements PausableRoute {
     const { section, resender, switcher } = this;
     if (!switcher.resends || !switcher.current) return;
     resender.answer(switcher.current.lateStart?.onNack(switcher, sequences) ?? sequences, switcher.temporal);
-    // Without RTX a packet is resent unchanged, so it cannot carry a delay that may change.
-    if (section.extensionIds.playoutDelay === 0 || !resender.canPad) return;
-    this.playoutDelay ??= new PlayoutDelay(
-      section.leg.timeline,
-      section.leg.congestion,
-      this.rewriter.sendStream,
-    );
-    this.playoutDelay.noteNack(
+    this.openPlayoutDelay()?.noteNack(
       section.session.roundTrip ?? UNKNOWN_ROUND_TRIP_MS,
       switcher.current.stream.recovery?.repairTime,
     );
@@ -184,6 +179,14 @@ export class Route implements PausableRoute {
     this.resender.close(bye);
     this.rewriter.close(bye);
     this.section.session.localSsrcs.release(this.ssrc);
+  }
+
+  private openPlayoutDelay(): PlayoutDelay | undefined {
+    const { leg, extensionIds } = this.section;
+    // Without RTX a packet is resent unchanged, so it cannot carry a delay that may change.
+    if (extensionIds.playoutDelay === 0 || !this.resender.canPad) return undefined;
+    this.playoutDelay ??= new PlayoutDelay(leg.timeline, leg.congestion, this.rewriter.sendStream);
+    return this.playoutDelay;
   }
 
   private update(): void {

@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { LINKS, runBadLink } from '../../bench/congestion/bad-links.ts';
 import { isVideo } from '../../bench/congestion/cases.ts';
 import { joinFollower, joinViewer, tap } from '../../support/sim-congestion.ts';
+import { PLAYOUT_ID } from '../../support/sim-player.ts';
 import { SimRoom } from '../../support/sim-room.ts';
 
 // These are slow to simulate, not timed.
@@ -77,6 +78,32 @@ test('a viewer is asked to delay playout while it keeps losing packets, up to it
   const viewing = { congestion: { maxPlayoutDelay: 110 } };
   runBadLink(LINKS['loss-5'], { seconds: 19, each, viewing });
   expect([asked[1], asked[5], asked[15], asked[21]]).toEqual([undefined, 110, 110, undefined]);
+});
+
+test.each(['a hold', 'a long mute'])('a playout delay is withdrawn after %s', (kind) => {
+  const { room, viewer } = runBadLink(LINKS['loss-5'], { seconds: 4 });
+  const delaysAsked = () => {
+    viewer.clear();
+    room.run(2000);
+    const video = viewer.rtp.filter(({ payloadType }) => payloadType === 96);
+    return [...new Set(video.map(({ extensions }) => extensions[PLAYOUT_ID]?.readUInt16BE() ?? 'none'))];
+  };
+  expect(Math.min(...delaysAsked())).toBeGreaterThan(0);
+  for (const path of [viewer.downlink, viewer.uplink]) path.set({ loss: 0 });
+
+  const { negotiation } = viewer;
+  const publisher = room.clients.get('publisher');
+  const sections = negotiation.leg.sections.map((section) => ({ ...section, send: false }));
+  if (kind === 'a hold') viewer.apply({ ...negotiation, leg: { ...negotiation.leg, sections } });
+  else publisher.set({ mute: true });
+  room.run(kind === 'a hold' ? 1000 : 22_000);
+  expect(delaysAsked()).toEqual([]);
+  viewer.apply(negotiation);
+  publisher.set({ mute: false });
+  // The two bytes hold the least delay, 0, and the top four bits of the greatest.
+  expect(delaysAsked()).toEqual([3]);
+  room.run(5000);
+  expect(delaysAsked()).toEqual(['none']);
 });
 
 test('packets whose feedback is lost do not count as lost, or lower the estimate', () => {
