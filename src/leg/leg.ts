@@ -73,11 +73,14 @@ export class Leg implements LegState {
   private readonly sweepTimer: Timer;
   private readonly idleTimer: Timer;
 
-  /** The leg holds no resources until `update` succeeds. Given `transports`, it opens no ports of its own. */
+  /**
+   * The leg holds no resources until `update` succeeds. Given `transports`, it opens no ports of its own.
+   * Unless it `isStored`, it writes no checkpoint.
+   */
   constructor(
     private readonly context: LegContext,
     public description: LegDescription,
-    transports?: TransportSet,
+    { transports, isStored = true }: { transports?: TransportSet; isStored?: boolean } = {},
   ) {
     this.id = description.id;
     this.timeline = context.timeline;
@@ -88,7 +91,7 @@ export class Leg implements LegState {
     this.limits = new LegLimits(context.timeline, this.drops);
     this.facesEndpoint = transports === undefined;
     this.data = new LegData(this, context.channelListener);
-    const checkpointDue = this.facesEndpoint ? context.checkpointDue : undefined;
+    const checkpointDue = isStored ? context.checkpointDue : undefined;
     this.checkpoint = new Checkpoint(description.restored, checkpointDue && (() => checkpointDue(this)));
     this.checkpoint.part('heardAt', () => this.heardAt);
     this.congestion = new CongestionControl({

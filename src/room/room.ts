@@ -96,7 +96,7 @@ export class Room implements CascadeContext, ModeContext {
   }
 
   putRemoteLeg(description: LegDescription, transports: TransportSet): Leg {
-    const leg = this.legs.get(description.id) ?? new Leg(this, description, transports);
+    const leg = this.legs.get(description.id) ?? new Leg(this, description, { transports, isStored: false });
     this.cascade.markRemote(leg);
     this.apply(leg, description);
     return leg;

@@ -24,8 +24,7 @@ export class StandbyLegs {
     const options = { ...description.options, idleTimeout: 0 };
     const withoutMedia = { ...description, options, sessions: [], sections: [] };
     // An SDES standby's checkpoint lacks the indices that the leg goes on using, and must never be stored.
-    const unstored: Room = Object.create(this.room, { checkpointDue: { value: undefined } });
-    const leg = new Leg(description.kind === 'sdes' ? unstored : this.room, withoutMedia);
+    const leg = new Leg(this.room, withoutMedia, { isStored: description.kind !== 'sdes' });
     leg.data.standBy();
     leg.update(withoutMedia);
     this.legs.set(leg.id, leg);
