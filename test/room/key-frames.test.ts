@@ -19,6 +19,7 @@ describe.each([
     idr: '658800',
     rest: '650800',
     delta: '419a00',
+    recovery: '0605020000060180',
     aggregation: '18',
     fmtp: `sprop-parameter-sets=${base64(SPS)},${base64(PPS)}`,
   },
@@ -28,10 +29,11 @@ describe.each([
     idr: '2601af00',
     rest: '26012f00',
     delta: '0201d000',
+    recovery: '4e010601d080',
     aggregation: '6001',
     fmtp: ['vps', 'sps', 'pps'].map((name, index) => `sprop-${name}=${base64(HEVC[index])}`).join(';'),
   },
-])('$codec parameter sets', ({ codec, sets, idr, rest, delta, aggregation, fmtp }) => {
+])('$codec parameter sets', ({ codec, sets, idr, rest, delta, recovery, aggregation, fmtp }) => {
   const inBand =
     aggregation + sets.map((set) => (set.length / 2).toString(16).padStart(4, '0') + set).join('');
   function call(mode: string, ...attributes) {
@@ -135,6 +137,89 @@ describe.each([
     const changed = `${inBand.slice(0, -2)}ff`;
     send([1, 0, inBand], [2, 0, idr]);
     expect(send([4, 1, idr], [3, 1, changed])).toEqual([changed, idr]);
+  });
+
+  const payloadsOf = ({ rtp }) => rtp.map(({ payload }) => payload.toString('hex'));
+  const frameOf = (sequence, frame, payloads) =>
+    payloads.map((each, index) => [sequence + index, frame, each]);
+  function joinLate(room) {
+    const late = room.join('late', video(codec, 'recvonly'));
+    room.run(200);
+    return late;
+  }
+
+  test.each([[[inBand]], [sets]])('before other frames do not restart the history: %j', (repeated) => {
+    const { room, send } = call('sfu');
+    const [key, other] = [idr, delta].map((slice) => [...repeated, slice]);
+    expect(send(...frameOf(1, 0, key), ...frameOf(1 + key.length, 1, other))).toEqual([...key, ...other]);
+    expect(payloadsOf(joinLate(room))).toEqual([...key, ...other]);
+  });
+
+  test('before other frames start no waiting viewer, even if they are late', () => {
+    const { sender, send } = call('sfu');
+    send([1, 0, inBand], [2, 0, idr]);
+    sender.set({ mute: true });
+    send(...frameOf(3, 1, Array(5).fill(delta)));
+    sender.set({ mute: false });
+    expect(send([8, 2, inBand], [9, 2, delta], [11, 3, delta], [10, 3, inBand])).toEqual([]);
+    expect(send([12, 4, inBand], [13, 4, idr])).toEqual([inBand, idr]);
+  });
+
+  test('before other frames switch no layer', () => {
+    const room = new SimRoom({ mode: 'sfu' });
+    const sender = room.join(
+      'sender',
+      video(codec, 'ssrc-group:SIM 1 2', 'ssrc:1 cname:a', 'ssrc:2 cname:a'),
+    );
+    const viewer = room.join('viewer', video(codec), { options: { preferredLayer: { spatial: 0 } } });
+    let sequence = 0;
+    const send = (slice) => {
+      viewer.clear();
+      for (const ssrc of [1, 2])
+        for (const [index, payload] of [inBand, `${slice}0${ssrc}`].entries()) {
+          const numbers = { sequence: sequence + index, timestamp: 1500 * sequence };
+          sender.sendRtp({ ssrc, payloadType: 96, ...numbers, payload: hex(payload) });
+        }
+      sequence += 2;
+      room.run(33);
+      return payloadsOf(viewer).at(-1);
+    };
+    for (const slice of [idr, idr, idr]) send(slice);
+    viewer.set({ preferredLayer: { spatial: 1 } });
+    expect([delta, delta, idr, delta].map(send)).toEqual([
+      `${delta}01`,
+      `${delta}01`,
+      `${idr}02`,
+      `${delta}02`,
+    ]);
+  });
+
+  test.each([
+    ['in band', [inBand, recovery, delta], []],
+    ['in SDP', [recovery, delta], sets],
+  ])('%s start a viewer at a recovery point', (_, frame, inserted) => {
+    const { room, send } = call('sfu', `fmtp:96 ${fmtp}`);
+    send([1, 0, idr], [2, 1, delta], ...frameOf(3, 2, frame));
+    expect(payloadsOf(joinLate(room))).toEqual([...inserted, ...frame]);
+  });
+
+  test('alone start a viewer once their sender has long given nothing better', () => {
+    const { room, sender, send } = call('sfu');
+    send([1, 0, inBand], [2, 0, idr]);
+    sender.set({ mute: true });
+    send([3, 1, delta]);
+    sender.set({ mute: false });
+    const seen = Array.from({ length: 17 }, (_, second) => {
+      room.run(970);
+      return send(...frameOf(4 + 2 * second, 30 * (second + 1), [inBand, delta]));
+    });
+    expect([seen[10], seen[16]]).toEqual([[], [inBand, delta]]);
+  });
+
+  test('that no picture follows are forwarded, and repeated for a key frame that comes later', () => {
+    const { send } = call('sfu');
+    expect(send([1, 0, inBand])).toEqual([inBand]);
+    expect(send([2, 0, idr])).toEqual([...sets, idr]);
   });
 });
 

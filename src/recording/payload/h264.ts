@@ -1,4 +1,5 @@
 import { sizeOfSps } from '../../wire/payload/h264-sps.ts';
+import { hasRecoveryPoint } from '../../wire/payload/sei.ts';
 import { MAX_CODEC_PRIVATE, type TrackHeader } from '../matroska/muxer.ts';
 import type { Depacketiser } from './depacketiser.ts';
 import { bitsOf, KnownSets, type NalSyntax, setsIn, unitsOf, withLengths } from './nal-units.ts';
@@ -8,11 +9,11 @@ const SEI = 6;
 const SPS = 7;
 const PPS = 8;
 const ACCESS_UNIT_DELIMITER = 9;
-/** The type of the SEI message that marks where a stream without IDR pictures can be entered (H.264 §D.2.8). */
-const RECOVERY_POINT = 6;
 
 const typeOf = (unit: Buffer): number => (unit[0] ?? 0) & 0x1f;
 const isSlice = (unit: Buffer): boolean => typeOf(unit) >= 1 && typeOf(unit) <= IDR;
+const isRecoveryPoint = (unit: Buffer): boolean =>
+  typeOf(unit) === SEI && hasRecoveryPoint(unit, 1, unit.length);
 
 const H264: NalSyntax = {
   headerLength: 1,
@@ -38,27 +39,10 @@ export function h264Depacketiser(
     if (!slice) return 'none';
     // The top bit is set if first_mb_in_slice is 0, as it is in the first slice of a picture.
     if (!((slice[1] ?? 0) & 0x80)) return 'broken';
-    if (typeOf(slice) !== IDR && !others.some(hasRecoveryPoint)) return { data: withLengths(units, 4) };
+    if (typeOf(slice) !== IDR && !others.some(isRecoveryPoint)) return { data: withLengths(units, 4) };
     const header = trackHeader(sets.latest);
     return header ? { data: withLengths([...sets.all, ...others], 4), header } : 'broken';
   };
-}
-
-/** Reads the type and size of each SEI message (H.264 §7.3.2.3.1). */
-function hasRecoveryPoint(unit: Buffer): boolean {
-  if (typeOf(unit) !== SEI) return false;
-  const bits = bitsOf(unit.subarray(1));
-  const readNumber = (): number => {
-    for (let sum = 0; ; sum += 0xff) {
-      const byte = bits.read(8);
-      if (byte < 0xff || bits.overrun) return sum + byte;
-    }
-  };
-  while (!bits.overrun) {
-    if (readNumber() === RECOVERY_POINT) return true;
-    for (let size = readNumber(); size > 0 && !bits.overrun; size--) bits.read(8);
-  }
-  return false;
 }
 
 /**

@@ -190,6 +190,7 @@ export class SourceStream implements StreamSink {
     }
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     if (arrival === 'restart') {
+      this.finder?.flush();
       this.restart();
       this.finder?.sets.reset();
       const first = this.stray.takeBefore(packet);
@@ -201,6 +202,7 @@ export class SourceStream implements StreamSink {
   }
 
   onFormat(): void {
+    this.finder?.dropHeld();
     this.descriptors.reset();
     this.restart();
     this.finder?.sets.reset();
@@ -253,6 +255,7 @@ export class SourceStream implements StreamSink {
   }
 
   close(): void {
+    this.finder?.dropHeld();
     this.lateStart?.close();
     this.pause.close();
     this.encoding?.close();
@@ -279,6 +282,7 @@ export class SourceStream implements StreamSink {
   private accept(packet: RtpPacket, format: Format, received: ExtendedSequence, fresh: boolean): void {
     const { finder, lateStart } = this;
     if (packet.payloadLength === 0) {
+      finder?.flush();
       const sequence = finder ? finder.sets.renumber(received) : received;
       lateStart?.history.add(packet, sequence, 0);
       for (const sink of this.sinks) if (!lateStart?.replays.has(sink)) sink.onPadding(this, sequence);

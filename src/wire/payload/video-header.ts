@@ -8,13 +8,21 @@ export const TOP_LAYER = 3;
  * that end in `At` are offsets from the start of the payload.
  */
 export class VideoHeader {
-  /** Whether a decoder can start at this packet. */
+  /**
+   * Whether a decoder can start at this packet. H.264's and H.265's readers set it at the first parameter
+   * set, which is right only if the picture that follows needs no earlier one.
+   */
   key = false;
   /**
    * Whether the packet starts an H.264 or H.265 IDR picture. A decoder also needs the parameter sets to start
    * there.
    */
   idr = false;
+  /** Whether the packet holds any part of an H.264 or H.265 picture, and whether of an IDR picture. */
+  hasSlice = false;
+  hasIdrSlice = false;
+  /** Whether it says that a decoder which starts at this picture will recover, as with intra refresh. */
+  hasRecoveryPoint = false;
   /** Whether the packet holds a whole H.264 or H.265 parameter set. */
   hasParameterSet = false;
   /** The picture's width times its height if this packet states them, and otherwise 0. */
@@ -56,6 +64,7 @@ export class VideoHeader {
 
   clear(): void {
     this.key = this.idr = this.hasParameterSet = this.layerSync = this.lacksPredictedBit = false;
+    this.hasSlice = this.hasIdrSlice = this.hasRecoveryPoint = false;
     this.scalable = this.endsFrame = this.switchesUp = this.standsAlone = false;
     this.startsFrame = this.statesTargets = false;
     this.pixels = this.spatial = this.temporal = 0;

@@ -21,6 +21,13 @@ interface Syntax {
   parameters: string[];
 }
 
+/** The latest sets of one type, and the timestamp and number of the last packet that held one. */
+interface SetsOfType {
+  units: Buffer[];
+  timestamp?: number | undefined;
+  sequence?: ExtendedSequence | undefined;
+}
+
 const SYNTAXES = new Map<string, Syntax>([
   [
     'h264',
@@ -50,13 +57,10 @@ const SYNTAXES = new Map<string, Syntax>([
  */
 export class ParameterSets {
   private syntax: Syntax | undefined;
-  /** By type, the latest sets and the timestamp that they came with. */
-  private readonly sets = new Map<number, { units: Buffer[]; timestamp: number | undefined }>();
+  private readonly sets = new Map<number, SetsOfType>();
   /** From each `sequence` on, `total` packets have been inserted. The latest is last. */
   private insertions: { sequence: ExtendedSequence; total: number }[] = [];
   private total = 0;
-  /** The latest run of packets that held sets: the number that follows it, and the types in it. */
-  private readonly run = { end: Number.NaN, types: new Set<number>() };
   /** Whether the last key frame brought its own sets. */
   private wereBrought = false;
 
@@ -73,12 +77,12 @@ export class ParameterSets {
     const { codec, parameters } = this.stream.format;
     const syntax = SYNTAXES.get(codec);
     this.insertions = [];
+    for (const each of this.sets.values()) each.sequence = undefined;
     if (syntax === this.syntax) return;
     this.syntax = syntax;
     this.sets.clear();
     for (const name of syntax?.parameters ?? [])
-      for (const text of parameters[name]?.split(',') ?? [])
-        this.keep(Buffer.from(text, 'base64'), undefined);
+      for (const text of parameters[name]?.split(',') ?? []) this.keep(Buffer.from(text, 'base64'));
     this.restore(this.stream.history.parameterSets);
   }
 
@@ -86,7 +90,7 @@ export class ParameterSets {
   restore(kept: KeptSets | undefined): void {
     if (kept?.codec !== this.stream.format.codec) return;
     this.sets.clear();
-    for (const text of kept.units) this.keep(Buffer.from(text, 'base64'), undefined);
+    for (const text of kept.units) this.keep(Buffer.from(text, 'base64'));
     this.stream.history.setParameterSets(kept);
   }
 
@@ -102,17 +106,15 @@ export class ParameterSets {
   note(packet: RtpPacket, sequence: ExtendedSequence, fresh: boolean): void {
     const { memory, payloadStart, payloadEnd, timestamp } = packet;
     const { syntax } = this;
-    const isNewer = (other: { timestamp: number | undefined }): boolean =>
+    const isNewer = (other: SetsOfType): boolean =>
       timestampDistance(other.timestamp ?? timestamp, timestamp) > 0;
     if (!fresh && [...this.sets.values()].some(isNewer)) return;
-    if (sequence !== this.run.end) this.run.types.clear();
-    this.run.end = sequence + 1;
     const payload = memory.bytes.subarray(payloadStart, payloadEnd);
-    if (syntax?.typeOf(payload[0] ?? 0) !== syntax?.aggregation) this.keep(payload, timestamp);
+    if (syntax?.typeOf(payload[0] ?? 0) !== syntax?.aggregation) this.keep(payload, timestamp, sequence);
     else
       for (let at = syntax?.headerLength ?? 0; at + 2 < payload.length; ) {
         const next = at + 2 + payload.readUInt16BE(at);
-        if (next <= payload.length) this.keep(payload.subarray(at + 2, next), timestamp);
+        if (next <= payload.length) this.keep(payload.subarray(at + 2, next), timestamp, sequence);
         at = next;
       }
     const units = this.all.map((unit) => unit.toString('base64'));
@@ -120,25 +122,23 @@ export class ParameterSets {
   }
 
   /**
-   * Returns the packets to put before `idr`, which starts a key frame's first slice. There are none if the
-   * frame brought all its sets, or if some are unknown.
+   * Returns the packets to put before `first`, which is number `from` and starts a key frame whose first slice
+   * is number `to`. There are none if the frame brought all its sets, or if some are unknown.
    */
-  missingBefore(idr: RtpPacket, sequence: ExtendedSequence): RtpPacket[] {
+  missingBefore(first: RtpPacket, from: ExtendedSequence, to: ExtendedSequence): RtpPacket[] {
     const known = (this.syntax?.types ?? []).map((type) => this.sets.get(type));
     if (known.includes(undefined)) return [];
     this.wereBrought =
-      // Some cameras give the sets a timestamp of their own, just before the picture's.
-      (sequence === this.run.end && this.run.types.size === known.length) ||
-      known.every((each) => each?.timestamp === idr.timestamp) ||
+      known.every((each) => each?.sequence !== undefined && each.sequence >= from) ||
       // Sets that are being repaired may differ from the kept ones, which would override them.
-      (this.wereBrought && this.awaitsRepair(sequence - known.length, sequence));
+      (this.wereBrought && this.awaitsRepair(from - known.length, to));
     if (this.wereBrought) return [];
-    return known.flatMap((each) => each?.units ?? []).map((unit) => withPayload(idr, unit));
+    return known.flatMap((each) => each?.units ?? []).map((unit) => withPayload(first, unit));
   }
 
-  /** As `missingBefore`, for the stream's newest packet. The sets are given numbers in the stream. */
-  insertBefore(idr: RtpPacket, sequence: ExtendedSequence): RtpPacket[] {
-    const packets = this.missingBefore(idr, sequence);
+  /** As `missingBefore`, for packets that have yet to be forwarded. The sets are given numbers in the stream. */
+  insertBefore(first: RtpPacket, sequence: ExtendedSequence, to: ExtendedSequence): RtpPacket[] {
+    const packets = this.missingBefore(first, sequence, to);
     if (packets.length === 0) return packets;
     if (this.insertions.length === 0) this.insertions.push({ sequence: 0, total: this.total });
     this.total += packets.length;
@@ -154,7 +154,7 @@ export class ParameterSets {
     return false;
   }
 
-  private keep(unit: Buffer, timestamp: number | undefined): void {
+  private keep(unit: Buffer, timestamp?: number, sequence?: ExtendedSequence): void {
     const type = this.syntax?.typeOf(unit[0] ?? 0) ?? -1;
     if (
       !this.syntax?.types.includes(type) ||
@@ -162,11 +162,14 @@ export class ParameterSets {
       unit.length > MAX_SET_BYTES
     )
       return;
-    this.run.types.add(type);
     const before = this.sets.get(type);
     const others =
       before && before.timestamp === timestamp ? before.units.filter((other) => !other.equals(unit)) : [];
-    this.sets.set(type, { units: [...others, Buffer.from(unit)].slice(-MAX_SETS_OF_A_TYPE), timestamp });
+    this.sets.set(type, {
+      units: [...others, Buffer.from(unit)].slice(-MAX_SETS_OF_A_TYPE),
+      timestamp,
+      sequence,
+    });
   }
 }
 
