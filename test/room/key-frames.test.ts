@@ -217,8 +217,10 @@ describe.each([
   });
 
   test('that no picture follows are forwarded, and repeated for a key frame that comes later', () => {
-    const { send } = call('sfu');
-    expect(send([1, 0, inBand])).toEqual([inBand]);
+    const { room, viewer, send } = call('sfu');
+    send([1, 0, inBand]);
+    room.run(250);
+    expect(payloadsOf(viewer)).toEqual([inBand]);
     expect(send([2, 0, idr])).toEqual([...sets, idr]);
   });
 });

@@ -138,14 +138,14 @@ describe('a viewer who joins between key frames', () => {
 });
 
 describe('1 Mbit/s from a sender that ignores requests, joined 7 s after a key frame', () => {
-  function watch(link, feedback = 'transport-cc') {
+  function watch(link, feedback = 'transport-cc', attributes = []) {
     const room = new SimRoom({ mode: 'sfu' });
     const sender = room.join('sender', vp8Rtx('sendonly'));
     const source = encoder(sender, { ssrc: 1, bitrate: 1e6, keyFactor: 8 });
     sender.onRtcp = undefined;
     room.run(7000);
     const joinedAt = room.network.now;
-    const viewer = joinViewer(room, 'viewer', feedback);
+    const viewer = joinViewer(room, 'viewer', feedback, { attributes });
     viewer.downlink.set(link);
     const shown = play(viewer);
     /** Runs until so many ms after the join, and returns how many frames the viewer is then behind. */
@@ -153,11 +153,18 @@ describe('1 Mbit/s from a sender that ignores requests, joined 7 s after a key f
       room.run(joinedAt + ms - room.network.now);
       return source.frame - shown.at(-1).frame;
     };
-    return { room, viewer, lagAt, firstPicture: () => shown[0].time - joinedAt };
+    const longestStop = () =>
+      Math.max(...shown.map(({ time }, index) => (shown[index + 1]?.time ?? room.network.now) - time));
+    return { room, viewer, lagAt, longestStop, firstPicture: () => shown[0].time - joinedAt };
   }
 
-  test.each([0, 0.02])('is shown within 500 ms and live within 2 s at a loss of %f', (loss) => {
-    const { lagAt, firstPicture } = watch({ rate: 20e6, loss });
+  test.each([
+    ['transport-cc', 0],
+    ['transport-cc', 0.02],
+    ['reports', 0],
+    ['reports', 0.02],
+  ])('is shown within 500 ms and live within 2 s, with %s and a loss of %f', (feedback, loss) => {
+    const { lagAt, firstPicture } = watch({ rate: 20e6, loss }, feedback);
     expect(lagAt(2000)).toBeLessThan(12);
     expect(firstPicture()).toBeLessThan(500);
   });
@@ -172,10 +179,30 @@ describe('1 Mbit/s from a sender that ignores requests, joined 7 s after a key f
     expect(viewer.downlink.counts.overflowed).toBe(0);
   });
 
-  test('backs off when NACKs alone show that the link is full', () => {
-    const { viewer, lagAt } = watch({ rate: 5e6 }, 'reports');
-    expect(lagAt(2200) - lagAt(3000)).toBeGreaterThan(0);
-    expect(viewer.downlink.counts.overflowed).toBeLessThan(250);
+  test.each([
+    [{ rate: 5e6 }, 12],
+    [{ rate: 2.5e6 }, 12],
+    [{ rate: 2.5e6, queue: 60 }, 12],
+    [{ rate: 2.5e6, bucket: 200 }, 12],
+    [{ rate: 1.5e6 }, 215],
+  ])('overflows %j once if only NACKs show that it is full, and keeps moving', (link, lag) => {
+    const { viewer, lagAt, longestStop } = watch(link, 'reports');
+    lagAt(3000);
+    const { overflowed } = viewer.downlink.counts;
+    expect(overflowed).toBeLessThan(300);
+    expect(lagAt(10_000)).toBeLessThan(lag);
+    expect(viewer.downlink.counts.overflowed).toBe(overflowed);
+    expect(longestStop()).toBeLessThan(1000);
+  });
+
+  test.each([
+    ['b=AS:1250', 2.5e6, 7000],
+    ['b=TIAS:1200000', 2.5e6, 7500],
+    ['b=AS:64', 20e6, 2000],
+  ])('with %s on both m-lines never overflows %i bit/s, and is live within %i ms', (bandwidth, rate, ms) => {
+    const { viewer, lagAt } = watch({ rate }, 'reports', [`recvonly\r\n${bandwidth}`]);
+    expect(lagAt(ms)).toBeLessThan(12);
+    expect(viewer.downlink.counts.overflowed).toBe(0);
   });
 
   test('is replayed again if its first packet is lost, which no NACK can name', () => {

@@ -133,6 +133,11 @@ export class CongestionControl implements SentCounters {
     this.react(feedback, before);
   }
 
+  /** A burst that will not be repeated has lost packets. Reports of those should not lower the rate. */
+  excuseLoss(): void {
+    (this.feedback ?? this.openFeedback()).excuseLoss();
+  }
+
   /** Takes whether the leg may be sent ECT(1). */
   allowL4s(isAllowed: boolean): void {
     this.scalable = isAllowed ? (this.scalable ?? new ScalableResponse()) : undefined;

@@ -22,6 +22,8 @@ const HALVING_MS = 500;
 const LAPSE_MS = 10_000;
 /** Receiver reports are added up over at least this long, unless they bring CE marks. */
 const REPORT_PERIOD_MS = 500;
+/** How long after a burst its losses may still be finding their way into receiver reports. */
+const EXCUSED_MS = 700;
 
 /** When the congestion breaker warns, the rate falls to this share of the rate that would trip it. */
 const BREAKER_MARGIN = 0.8;
@@ -56,6 +58,7 @@ export class FeedbackReceiver {
   private readonly reports = new ReportReader();
   /** What receiver reports have said since `since`, when `sentBytes` had been sent. */
   private period = { expected: 0, lost: 0, marked: 0, since: 0, sentBytes: 0 };
+  private excusedUntil = Number.NEGATIVE_INFINITY;
   /** The counter of messages of `kind`. */
   private messages: Series | undefined;
   private readonly queuing: Series;
@@ -122,6 +125,10 @@ export class FeedbackReceiver {
     this.takeCounts(report, now);
   }
 
+  excuseLoss(): void {
+    this.excusedUntil = this.timeline.now + EXCUSED_MS;
+  }
+
   /** Measures what is being sent, and lowers the rate while no feedback on it comes (RFC 8888 §5). */
   check(now: number): void {
     const { estimator, sent } = this;
@@ -167,7 +174,9 @@ export class FeedbackReceiver {
       return;
     const sending = (8000 * ((this.sent.sentBytes - period.sentBytes) >>> 0)) / elapsed + this.dataRate;
     const unreported = kind === 'remb' ? period.lost + period.marked : kind === 'ccfb' ? 0 : period.marked;
-    if (kind === 'reports' || unreported > 0) estimator.takeReports(period, sending, period.since, now);
+    const isExcused = period.since < this.excusedUntil && period.marked === 0;
+    if ((kind === 'reports' || unreported > 0) && !isExcused)
+      estimator.takeReports(period, sending, period.since, now);
     this.startPeriod(now);
   }
 

@@ -24,6 +24,8 @@ export class Switcher implements PacketSink, RenditionSink {
   resends = false;
   /** Set while the leg lacks the source's codec. */
   transcoding: Target | undefined;
+  /** The leg's limit on this route. */
+  tmmbr: { readonly bitrate: number | undefined } | undefined;
   /** The highest temporal layer being sent. */
   temporal = TOP_TEMPORAL;
   private temporalLimit = TOP_TEMPORAL;
@@ -50,6 +52,26 @@ export class Switcher implements PacketSink, RenditionSink {
 
   get pacerDelay(): number {
     return this.rewriter.section.leg.congestion.pacer?.delay ?? 0;
+  }
+
+  get hasPacketFeedback(): boolean {
+    return this.rewriter.section.feedback !== undefined;
+  }
+
+  get bandwidth(): number | undefined {
+    return this.rewriter.session.description.rtcp.sessionBandwidth;
+  }
+
+  get bitrateLimit(): number | undefined {
+    return this.tmmbr?.bitrate;
+  }
+
+  get lastSent(): ExtendedSequence {
+    return this.rewriter.sendStream.highest;
+  }
+
+  onOverflow(): void {
+    this.rewriter.section.leg.congestion.excuseLoss();
   }
 
   get firstSequence(): ExtendedSequence {

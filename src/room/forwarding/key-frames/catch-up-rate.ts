@@ -1,53 +1,94 @@
-import { type Sequence, sequenceDistance } from '../../../wire/numbers.ts';
+import { type ExtendedSequence, type Sequence, sequenceDistance } from '../../../wire/numbers.ts';
 
-/** At its fastest, a replay would send the history in this many ms, beside the live packets that join it. */
-const CATCH_UP_MS = 1000;
-/** A short history goes at this many bytes per ms, 2 Mbit/s, and so takes less time. */
+/** Rates here are in bytes per ms. This many bit/s make one. */
+const BITS = 8000;
+/** A short history goes at 2 Mbit/s, and so takes less time. */
 const LEAST_RATE = 250;
 /**
- * After the key frame, a replay starts at this share of its fastest rate, and doubles that at this interval.
- * A narrow path then shows before it is flooded.
+ * With per-packet feedback, a replay starts at this share of the rate that would send the history in `ms`,
+ * and doubles that at this interval. Congestion control then sees a narrow path before it is flooded.
  */
-const SLOW_START = { share: 1 / 8, doublingMs: 200 };
+const SLOW_START = { ms: 1000, share: 1 / 8, doublingMs: 200 };
+/**
+ * Without it, a full path shows only by its losses, which grow with the peak rate. So the history is spread
+ * evenly over this many ms.
+ */
+const EVEN_MS = 1450;
 /**
  * A path is full if it loses more than this share of so many packets, in so many separate gaps. One long gap
  * is an outage.
  */
-const OVERFLOW = { loss: 0.2, packets: 32, gaps: 4 };
-/** A replay then stops for this many ms, to let the repairs through, and goes on at this share of its rate. */
-const BACK_OFF = { ms: 800, factor: 1 / 4 };
-/** The repairs are spread out, or they would overflow the path in turn. */
-const RESENDS = { everyMs: 10, burst: 12 };
+const OVERFLOW = { loss: 0.3, packets: 32, gaps: 4 };
+/** A full path is given this long to drain, in ms, and then this share of what it delivered. */
+const BACK_OFF = { ms: 200, share: 0.85 };
+/** The share of a stated limit that is left after IP, UDP and SRTP headers, and the audio. */
+const USABLE = 0.9;
+/** Whatever the limits, a replay gains on the live stream by this factor. */
+const LEAST_SPEED = 1.1;
+/** Nor does it go under 64 kbit/s, as that of a still source otherwise could. */
+const LEAST_LIMIT = 8;
 
-/**
- * How fast one replay may go. Congestion control limits it further, but only per-packet feedback tells that
- * in time. So the receiver's NACKs count here.
- */
+/** What is known of the path to a receiver. Rates are in bit/s. */
+export interface ReceiverPath {
+  readonly hasPacketFeedback: boolean;
+  /** The `b=AS` or `b=TIAS` of its session, and its TMMBR. */
+  readonly bandwidth: number | undefined;
+  readonly bitrateLimit: number | undefined;
+  /** The number of the last packet that it was sent. */
+  readonly lastSent: ExtendedSequence;
+}
+
+/** How fast one replay may go. Congestion control limits it further. */
 export class CatchUpRate {
   /** How many bytes may be sent now. */
-  budget = 0;
+  private budget = 0;
   private share = SLOW_START.share;
-  private hasOverflowed = false;
   private restMs = 0;
-  private resentUntil = Number.NEGATIVE_INFINITY;
+  /** What the replay has sent, over how many ms, and the receiver's numbers that it lies between. */
+  private readonly sent = { bytes: 0, ms: 0, first: 0, last: 0 };
   /** The highest packet asked for, and how many packets and gaps have been since `from`. */
   private asked: { from: Sequence; highest: Sequence; count: number; gaps: number } | undefined;
 
-  constructor(private readonly backlog: number) {}
+  /** `ceiling` is what an earlier replay found the path to carry. */
+  constructor(
+    private readonly path: ReceiverPath,
+    private readonly backlog: number,
+    private ceiling = Number.POSITIVE_INFINITY,
+  ) {}
 
-  /** `liveBytes` have joined the history in the last `ms`. */
-  advance(ms: number, liveBytes: number, isInKeyFrame: boolean): void {
-    this.restMs -= ms;
-    if (this.restMs > 0) return;
-    const fastest = Math.max(this.backlog / CATCH_UP_MS, LEAST_RATE);
-    this.budget = Math.min(0, this.budget) + liveBytes + ms * fastest * (isInKeyFrame ? 1 : this.share);
-    if (isInKeyFrame || this.hasOverflowed) return;
-    this.share = Math.min(1, this.share * 2 ** (ms / SLOW_START.doublingMs));
+  get mayContinue(): boolean {
+    return this.budget >= 0 && this.restMs <= 0;
   }
 
-  /** Returns those of the packets that may be resent now. The receiver asks for the rest again. */
-  onNack(sequences: readonly Sequence[], now: number): readonly Sequence[] {
+  /** Is called after each packet has been sent. */
+  spend(bytes: number): void {
+    const { sent } = this;
+    this.budget -= bytes;
+    sent.last = this.path.lastSent;
+    if (sent.bytes === 0) sent.first = sent.last;
+    sent.bytes += bytes;
+  }
+
+  /** `liveBitrate` is that of the packets which join the history meanwhile. */
+  advance(ms: number, liveBitrate: number, isInKeyFrame: boolean): void {
+    this.restMs -= ms;
+    if (this.restMs > 0) return;
+    const { hasPacketFeedback } = this.path;
+    const live = liveBitrate / BITS;
+    const fastest = Math.max(this.backlog / (hasPacketFeedback ? SLOW_START.ms : EVEN_MS), LEAST_RATE);
+    const isSlow = hasPacketFeedback && !isInKeyFrame;
+    const limit = Math.max(this.limit(liveBitrate), LEAST_SPEED * live, LEAST_LIMIT);
+    this.budget = Math.min(0, this.budget) + ms * Math.min(limit, live + fastest * (isSlow ? this.share : 1));
+    this.sent.ms += ms;
+    if (isSlow) this.share = Math.min(1, this.share * 2 ** (ms / SLOW_START.doublingMs));
+  }
+
+  /** Takes a NACK. If that shows the path to be full, it slows down and returns the path's new ceiling. */
+  onNack(sequences: readonly Sequence[]): number | undefined {
+    const { sent } = this;
+    if (sent.bytes === 0) return undefined;
     for (const sequence of sequences) {
+      if (sequenceDistance(sequence, sent.first) < 0 || sequenceDistance(sequence, sent.last) > 0) continue;
       this.asked ??= { from: sequence, highest: sequence, count: 0, gaps: 0 };
       const { asked } = this;
       const step = sequenceDistance(sequence, asked.highest);
@@ -57,21 +98,30 @@ export class CatchUpRate {
       asked.count++;
       const span = sequenceDistance(sequence, asked.from);
       if (span < OVERFLOW.packets || asked.gaps < OVERFLOW.gaps) continue;
-      if (asked.count > OVERFLOW.loss * span && this.restMs <= 0) this.backOff();
+      if (asked.count > OVERFLOW.loss * span) return this.backOff(1 - asked.count / span);
       asked.from = sequence;
       asked.count = asked.gaps = 0;
     }
-    if (!this.hasOverflowed) return sequences;
-    this.resentUntil = Math.max(this.resentUntil, now - RESENDS.burst * RESENDS.everyMs);
-    const allowed = sequences.slice(0, Math.floor((now - this.resentUntil) / RESENDS.everyMs));
-    this.resentUntil += allowed.length * RESENDS.everyMs;
-    return allowed;
+    return undefined;
   }
 
-  private backOff(): void {
-    this.hasOverflowed = true;
-    this.share *= BACK_OFF.factor;
+  /** Sends nothing while the path drains. */
+  rest(): void {
     this.restMs = BACK_OFF.ms;
-    this.budget = 0;
+  }
+
+  /** A bandwidth that the live stream exceeds is not meant for it, as when only the audio states one. */
+  private limit(liveBitrate: number): number {
+    const { bandwidth = 0, bitrateLimit = Number.POSITIVE_INFINITY } = this.path;
+    const stated = bandwidth > liveBitrate ? Math.min(bandwidth, bitrateLimit) : bitrateLimit;
+    return Math.min(this.ceiling, (USABLE * stated) / BITS);
+  }
+
+  private backOff(delivered: number): number {
+    const { bytes, ms } = this.sent;
+    this.ceiling = Math.min(this.ceiling, (BACK_OFF.share * delivered * bytes) / ms);
+    this.sent.bytes = this.sent.ms = 0;
+    this.asked = undefined;
+    return this.ceiling;
   }
 }

@@ -5,7 +5,7 @@ import type { ExtendedSequence, Sequence } from '../../../wire/numbers.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
 import { isMuted } from '../../subscription.ts';
 import { ParsedPacket } from '../parsed-packet.ts';
-import type { CatchUpRate } from './catch-up-rate.ts';
+import { CatchUpRate, type ReceiverPath } from './catch-up-rate.ts';
 import { KeyFrameHistory } from './history.ts';
 import { Replay } from './replay.ts';
 
@@ -34,11 +34,13 @@ const MAX_PACER_DELAY_MS = 40;
 const RETRY = { withinMs: 4000, most: 2 };
 
 /** What a replay needs of a source's sink. */
-export interface ReplaySink {
+export interface ReplaySink extends ReceiverPath {
   /** The source that it is forwarding, if any, and the number of the packet at which it began to. */
   readonly current: unknown;
   readonly firstSequence: ExtendedSequence;
   readonly pacerDelay: number;
+  /** A replay has lost packets on its path, and has slowed down. */
+  onOverflow(): void;
 }
 
 export interface ReplaySource<Sink> {
@@ -47,6 +49,7 @@ export interface ReplaySource<Sink> {
   readonly highest: ExtendedSequence;
   readonly lastKeyAt: number;
   readonly isCached: boolean;
+  readonly rate: { readonly total: number };
   /** Fills the packet and picture id of `found` with those of a recent packet. */
   find(sequence: ExtendedSequence, found: ParsedPacket): boolean;
   /** Completes `media`, and gives it to one sink. A sink that is not yet forwarding starts at it. */
@@ -62,6 +65,10 @@ interface Attempt {
   retries: number;
   rate: CatchUpRate;
 }
+
+/** How fast a replay to each sink may go, since one filled its path, and until when that is believed. */
+const ceilings = new WeakMap<ReplaySink, { rate: number; until: number }>();
+const CEILING_MS = 30_000;
 
 const media = new ParsedPacket();
 
@@ -109,16 +116,24 @@ export class LateStart<Sink extends ReplaySink> {
     if (!attempt || attempt.retries === RETRY.most || this.history.isEmpty) return;
     if (now - attempt.keySentAt < roundTrip + sink.pacerDelay || now - attempt.sentAt > RETRY.withinMs)
       return;
-    attempt.retries++;
-    this.source.interrupt(sink);
-    this.begin(sink, true);
+    this.retry(sink, attempt, false);
   }
 
-  /** Takes a NACK from the sink's receiver. Returns those of its packets that may be resent now. */
+  /**
+   * Takes a NACK from the sink's receiver, and returns the packets to resend. A replay that has filled the path
+   * starts again more slowly, which costs no more than the repairs would, and needs none of them to arrive.
+   */
   onNack(sink: Sink, sequences: readonly Sequence[]): readonly Sequence[] {
     const attempt = this.attempts.get(sink);
-    const isRecent = attempt && this.timeline.now - attempt.sentAt <= RETRY.withinMs;
-    return isRecent ? attempt.rate.onNack(sequences, this.timeline.now) : sequences;
+    const { now } = this.timeline;
+    const rate =
+      attempt && now - attempt.sentAt <= RETRY.withinMs ? attempt.rate.onNack(sequences) : undefined;
+    if (!attempt || rate === undefined) return sequences;
+    ceilings.set(sink, { rate, until: now + CEILING_MS });
+    sink.onOverflow();
+    if (attempt.retries === RETRY.most || this.history.isEmpty) return sequences;
+    this.retry(sink, attempt, true);
+    return [];
   }
 
   /** Adds a packet to the history. What is sent during a mute is never kept, so that nobody sees it. */
@@ -150,7 +165,7 @@ export class LateStart<Sink extends ReplaySink> {
     if (history.isEmpty) return;
     for (const sink of source.sinks) {
       if ((isFirst && lead.length > 0) || sink.firstSequence > sequence) source.interrupt(sink);
-      if (sink.current !== source) this.begin(sink, false);
+      if (sink.current !== source) this.begin(sink, undefined);
     }
     source.stream.keyFrames.onKeyFrame();
   }
@@ -165,7 +180,7 @@ export class LateStart<Sink extends ReplaySink> {
     for (const { packet, sequence, picture } of packets) history.add(packet, sequence, picture);
     if (!history.isEmpty) this.keepRecent(history.lastSequence + 1);
     if (history.isEmpty) return;
-    for (const sink of source.sinks) if (!sink.current) this.begin(sink, true);
+    for (const sink of source.sinks) if (!sink.current) this.begin(sink, this.rateFor(sink));
   }
 
   /** Forgets the history, because later packets do not follow from it or it must not be shown. */
@@ -216,23 +231,38 @@ export class LateStart<Sink extends ReplaySink> {
       return;
     }
     for (const [sink, replay] of this.replays) {
-      replay.advance(TICK_MS);
+      replay.rate?.advance(TICK_MS, this.source.rate.total, replay.isInKeyFrame);
       this.send(sink, replay);
     }
     for (const [sink, since] of this.waitingSince) {
       if (sink.current === this.source) this.waitingSince.delete(sink);
       // A sink that still forwards another source has a moving picture, and can wait.
-      else if (!sink.current && this.timeline.now - since >= this.patience) this.begin(sink, true);
+      else if (!sink.current && this.timeline.now - since >= this.patience)
+        this.begin(sink, this.rateFor(sink));
     }
     if (this.replays.size + this.waitingSince.size > 0) this.timer.after(TICK_MS);
   }
 
-  private begin(sink: Sink, paced: boolean): void {
-    const replay = new Replay(this.history, paced);
+  private retry(sink: Sink, attempt: Attempt, isPathFull: boolean): void {
+    attempt.retries++;
+    this.source.interrupt(sink);
+    const rate = this.rateFor(sink);
+    if (isPathFull) rate.rest();
+    this.begin(sink, rate);
+  }
+
+  private rateFor(sink: Sink): CatchUpRate {
+    const ceiling = ceilings.get(sink);
+    const isKnown = ceiling && this.timeline.now < ceiling.until;
+    return new CatchUpRate(sink, this.history.bytes, isKnown ? ceiling.rate : undefined);
+  }
+
+  private begin(sink: Sink, rate: CatchUpRate | undefined): void {
+    const replay = new Replay(this.history, rate);
     this.waitingSince.delete(sink);
     this.replays.set(sink, replay);
     const retries = this.attempts.get(sink)?.retries ?? 0;
-    if (replay.rate) this.attempts.set(sink, { keySentAt: 0, sentAt: 0, retries, rate: replay.rate });
+    if (rate) this.attempts.set(sink, { keySentAt: 0, sentAt: 0, retries, rate });
     this.source.stream.session.meter.count(REPLAYS);
     this.send(sink, replay);
     if (this.replays.size > 0 && !this.timer.armed) this.timer.after(TICK_MS);
@@ -244,8 +274,12 @@ export class LateStart<Sink extends ReplaySink> {
     if (attempt) attempt.sentAt = now;
     if (attempt && replay.isInKeyFrame) attempt.keySentAt = now;
     while (this.replays.has(sink) && replay.mayContinue && sink.pacerDelay < MAX_PACER_DELAY_MS) {
-      if (replay.next(media, now)) this.source.replayTo(sink, media);
-      else this.replays.delete(sink);
+      if (!replay.next(media, now)) {
+        this.replays.delete(sink);
+        return;
+      }
+      this.source.replayTo(sink, media);
+      replay.rate?.spend(media.packet.end - media.packet.start);
     }
   }
 }

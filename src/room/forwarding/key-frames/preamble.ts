@@ -6,7 +6,7 @@ import type { VideoHeader } from '../../../wire/payload/video-header.ts';
 import { RtpPacket } from '../../../wire/rtp.ts';
 
 /** Beyond this many packets, or this many ms, no picture is about to follow. */
-const MOST = { packets: 16, ms: 20 };
+const MOST = { packets: 16, ms: 250 };
 
 export interface HeldPacket {
   readonly packet: RtpPacket;

@@ -1,7 +1,7 @@
 import { type ExtendedSequence, timestampDistance } from '../../../wire/numbers.ts';
 import type { RtpPacket } from '../../../wire/rtp.ts';
 import type { ParsedPacket, ReplayRecord } from '../parsed-packet.ts';
-import { CatchUpRate } from './catch-up-rate.ts';
+import type { CatchUpRate } from './catch-up-rate.ts';
 import type { KeyFrameHistory } from './history.ts';
 import { FRAME_STEP, Retiming } from './retiming.ts';
 
@@ -16,40 +16,30 @@ const IN_TRANSIT_MS = 200;
 export class Replay implements ReplayRecord {
   readonly keySequence: ExtendedSequence;
   readonly retiming: Retiming | undefined;
-  readonly rate: CatchUpRate | undefined;
   /** The number of the next packet to send. */
   private cursor: ExtendedSequence;
   private readonly lead: readonly RtpPacket[];
-  /** The size of the history when it was last looked at. */
-  private bytes: number;
   private frames = 0;
   private latestTimestamp: number;
 
-  /** A replay that is not `paced` is sent at once, with its own timestamps. */
+  /** A replay without a `rate` is sent at once, with its own timestamps. */
   constructor(
     private readonly history: KeyFrameHistory,
-    paced: boolean,
+    readonly rate: CatchUpRate | undefined,
   ) {
     this.keySequence = history.keySequence;
     this.lead = history.lead;
     this.cursor = history.keySequence - history.lead.length;
-    this.retiming = paced ? new Retiming(history.keyTimestamp) : undefined;
-    this.rate = paced ? new CatchUpRate(history.bytes) : undefined;
-    this.bytes = history.bytes;
+    this.retiming = rate && new Retiming(history.keyTimestamp);
     this.latestTimestamp = history.keyTimestamp - 1;
   }
 
   get mayContinue(): boolean {
-    return !this.rate || this.rate.budget >= 0;
+    return this.rate?.mayContinue ?? true;
   }
 
   get isInKeyFrame(): boolean {
     return this.frames <= 1;
-  }
-
-  advance(ms: number): void {
-    this.rate?.advance(ms, this.history.bytes - this.bytes, this.isInKeyFrame);
-    this.bytes = this.history.bytes;
   }
 
   /** Fills `media` with the next packet, apart from its video header and time. Returns false once it is live. */
@@ -61,7 +51,6 @@ export class Replay implements ReplayRecord {
     media.fresh = true;
     media.newFrame = this.noteFrame(media.packet, now);
     media.replay = this;
-    if (this.rate) this.rate.budget -= media.packet.end - media.packet.start;
     return true;
   }
 
