@@ -42,8 +42,8 @@ function sendVideo(room, codec: string, encoder: string, lost: number[] = []) {
 }
 
 describe.each(Object.entries(ENCODERS))('%s whose parameter sets came once', (codec, encoder) => {
-  test('is recorded from the next key frame, if they came before the recording', async () => {
-    const room = new SimRoom({ mode: 'sfu' });
+  test.each(['sfu', 'translator'])('is recorded from the next key frame in a %s room', async (mode) => {
+    const room = new SimRoom({ mode });
     const { original } = sendVideo(room, codec, encoder);
     room.run(500);
     const recording = record(room);
@@ -63,9 +63,9 @@ describe.each(Object.entries(ENCODERS))('%s whose parameter sets came once', (co
     expect(pictures((await recording.stop())[0].path).slice(-25)).toEqual(original.slice(75));
   });
 
-  test('is reported, if nothing has kept them', async () => {
+  test('is reported, if they were lost', async () => {
     const room = new SimRoom();
-    sendVideo(room, codec, encoder);
+    sendVideo(room, codec, encoder, [0]);
     room.run(500);
     const recording = record(room);
     room.run(4000);

@@ -21,8 +21,6 @@ export interface StreamSink {
   readonly endsEcn: boolean;
   /** The highest share of this audio stream's packets that one of its receivers is losing. */
   readonly receiverLoss?: number;
-  /** The H.264 or H.265 parameter sets that it knows for this stream. */
-  readonly parameterSets?: readonly Uint8Array[] | undefined;
   /** The packet's extended sequence number is `stream.reception.sequence`. */
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void;
   /** Is called just before the first packet in a new codec. */

@@ -61,6 +61,7 @@ export class ImportedStream implements IncomingFlow {
     if (start) this.startRun(start.run, start.totals);
     const sink = this.stream?.sink;
     if (sink instanceof SourceStream) sink.learn(facts);
+    else if (facts.parameterSets) this.stream?.history.setParameterSets(facts.parameterSets);
     this.pause?.setPausedRemotely(pausedBySender);
   }
 

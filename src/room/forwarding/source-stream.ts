@@ -139,10 +139,6 @@ export class SourceStream implements StreamSink {
     return this.sinks.reduce((worst, { loss }) => Math.max(worst, loss), 0);
   }
 
-  get parameterSets(): Buffer[] | undefined {
-    return this.finder?.sets.all;
-  }
-
   /** The number of its newest packet, among its own and the inserted ones. */
   get highest(): ExtendedSequence {
     const { highest } = this.stream.reception;

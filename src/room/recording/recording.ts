@@ -43,8 +43,12 @@ export class Recording {
     const { kind, format, section, leg, ssrc } = stream;
     const group = this.groups.get(leg) ?? ++this.lastId;
     this.groups.set(leg, group);
+    const kept = stream.history.parameterSets;
     // A small buffer shares its memory with others, all of which would be copied to the next thread.
-    const parameterSets = stream.sink?.parameterSets?.map((set) => new Uint8Array(set));
+    const parameterSets =
+      kept?.codec === format.codec
+        ? kept.units.map((set) => new Uint8Array(Buffer.from(set, 'base64')))
+        : undefined;
     const id = this.start({
       group,
       leg: leg.id,

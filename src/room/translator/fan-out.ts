@@ -3,6 +3,7 @@ import type { ReceiveStream, StreamSink } from '../../leg/receive/receive-stream
 import type { Arrival } from '../../leg/receive/reception.ts';
 import type { LegState } from '../../leg/state.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
+import { ParameterSets } from '../forwarding/key-frames/parameter-sets.ts';
 import type { ModeContext } from '../mode.ts';
 import type { Consensus } from '../pause/consensus.ts';
 import { StreamPause } from '../pause/stream-pause.ts';
@@ -24,6 +25,8 @@ export class FanOut implements StreamSink {
   routes: readonly Route[] = [];
   /** The legs that should receive the stream and cannot, with the reason. */
   readonly unrouted = new Map<LegState, UnroutedStats['reason']>();
+  /** Keeps a video stream's parameter sets, for a recording that begins after they came. */
+  private readonly sets: ParameterSets | undefined;
   private readonly consensus: Consensus;
   private readonly byLeg = new Map<LegState, Route>();
   private requestedReportAt = Number.NEGATIVE_INFINITY;
@@ -32,9 +35,10 @@ export class FanOut implements StreamSink {
     room: ModeContext,
     readonly stream: ReceiveStream,
     readonly ssrcMap: SsrcMap,
-    readonly onFormat: (previous: Format) => void,
+    private readonly formatChanged: (previous: Format) => void,
   ) {
     this.transcoder = new Transcoder(room, stream);
+    this.sets = stream.isAudio ? undefined : new ParameterSets(stream);
     this.pause = new StreamPause(room, ssrcMap.pauseSession, stream, () => {
       for (const route of this.routes) route.refresh();
     });
@@ -47,10 +51,16 @@ export class FanOut implements StreamSink {
     if (consensus.expectsSilence) consensus.onRtp(sequence);
     this.fingerprints.note(packet, sequence);
     if (packet.csrcCount > 0) this.ssrcMap.hearContributors(packet);
+    this.sets?.watch(packet, arrival !== 'late' && arrival !== 'duplicate');
     this.transcoder.push(packet, format, arrival);
     const { routes } = this;
     for (let index = 0; index < routes.length; index++)
       (routes[index] as Route).forward(packet, format, arrival);
+  }
+
+  onFormat(previous: Format): void {
+    this.sets?.reset();
+    this.formatChanged(previous);
   }
 
   onRepair(rtx: ReceiveStream, packet: RtpPacket, arrival: Arrival): void {

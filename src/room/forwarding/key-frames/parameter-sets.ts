@@ -2,6 +2,8 @@ import type { KeptSets } from '../../../leg/continuity/received-history.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import { Memory, NOT_ECT } from '../../../wire/datagram.ts';
 import { type ExtendedSequence, timestampDistance } from '../../../wire/numbers.ts';
+import { readVideoHeader } from '../../../wire/payload/video.ts';
+import { VideoHeader } from '../../../wire/payload/video-header.ts';
 import { RtpPacket } from '../../../wire/rtp.ts';
 
 /** Larger sets are not kept, because each is sent in one packet. Real ones have tens of bytes. */
@@ -51,6 +53,8 @@ const SYNTAXES = new Map<string, Syntax>([
   ],
 ]);
 
+const watched = new VideoHeader();
+
 /**
  * Keeps an H.264 or H.265 stream's parameter sets, from its SDP or from its packets, and makes packets of
  * them for a key frame that comes without. Those take sequence numbers, so it also renumbers the stream.
@@ -66,10 +70,6 @@ export class ParameterSets {
 
   constructor(private readonly stream: ReceiveStream) {
     this.reset();
-  }
-
-  get all(): Buffer[] {
-    return [...this.sets.values()].flatMap(({ units }) => units);
   }
 
   /** Starts again, for a new codec or new sequence numbers. Sets that came in band survive the latter. */
@@ -102,6 +102,16 @@ export class ParameterSets {
     return sequence + (insertions[index - 1]?.total ?? this.total);
   }
 
+  /** Takes any packet of a stream whose payloads nothing else reads, as in a translator. */
+  watch(packet: RtpPacket, fresh: boolean): void {
+    if (!this.syntax) return;
+    readVideoHeader(watched, this.stream.format.codec, packet);
+    if (!watched.hasParameterSet) return;
+    // The sender's relay may have told of sets that this packet does not repeat.
+    if (this.sets.size === 0) this.restore(this.stream.history.parameterSets);
+    this.note(packet, this.stream.reception.sequence, fresh);
+  }
+
   /** Takes a packet that holds a parameter set. One that is late counts unless newer sets have come. */
   note(packet: RtpPacket, sequence: ExtendedSequence, fresh: boolean): void {
     const { memory, payloadStart, payloadEnd, timestamp } = packet;
@@ -117,7 +127,9 @@ export class ParameterSets {
         if (next <= payload.length) this.keep(payload.subarray(at + 2, next), timestamp, sequence);
         at = next;
       }
-    const units = this.all.map((unit) => unit.toString('base64'));
+    const units = [...this.sets.values()].flatMap((each) =>
+      each.units.map((unit) => unit.toString('base64')),
+    );
     this.stream.history.setParameterSets({ codec: this.stream.format.codec, units });
   }
 
