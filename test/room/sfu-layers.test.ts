@@ -198,7 +198,7 @@ test('H.264 in a SIM group switches at the SPS, not at the IDR slice after it', 
       payload: (sent) => hex(`${units[sent % 6]} 0${ssrc}`),
     });
   }
-  room.run(630);
+  room.run(670);
   bob.set({ preferredLayer: { spatial: 0 } });
   bob.clear();
   room.run(300);
