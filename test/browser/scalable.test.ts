@@ -71,7 +71,7 @@ test.each(['vp9', 'av1'])('%s simulcast decodes through switches between its str
   }
 });
 
-test.each(['vp8', 'h264'])(
+test.each(['vp8', 'h264', 'vp9', 'av1'])(
   '%s that is encrypted end to end starts at a key frame, and is thinned',
   async (codec) => {
     const room = await weir.createRoom({ mode: 'sfu' });

@@ -205,6 +205,15 @@ describe('1 Mbit/s from a sender that ignores requests, joined 7 s after a key f
     expect(viewer.downlink.counts.overflowed).toBe(0);
   });
 
+  test('keeps within a TMMBR, and so never overflows its link', () => {
+    const { room, viewer, lagAt } = watch({ rate: 2.5e6 }, 'reports', ['rtcp-fb:* ccm tmmbr']);
+    room.run(100);
+    const entries = [{ ssrc: viewer.stats().routes[0].ssrc, bitrate: 2.5e6, overhead: 28 }];
+    viewer.sendRtcp({ type: 'tmmbr', ssrc: 0xfeed, entries });
+    expect(lagAt(7000)).toBeLessThan(12);
+    expect(viewer.downlink.counts.overflowed).toBe(0);
+  });
+
   test('is replayed again if its first packet is lost, which no NACK can name', () => {
     let videoPackets = 0;
     const { room, lagAt } = watch({ drop: ({ bytes }) => (bytes[1] & 0x7f) === 96 && videoPackets++ === 0 });

@@ -1,7 +1,7 @@
 /**
  * The source of a worker that encrypts or decrypts encoded video frames with AES-GCM, as an end-to-end encrypted
  * call does. H.264 keeps its parameter sets and the start of its first slice in the clear, which the packetiser
- * needs. Every byte of another codec is encrypted.
+ * needs, and AV1 the type and size of each OBU. Every byte of another codec is encrypted.
  */
 export const FRAME_CIPHER = `(${frameCipher})()`;
 
@@ -27,16 +27,37 @@ function frameCipher() {
     return new Uint8Array(await crypto.subtle.decrypt(cipher, await key, bytes.subarray(IV)));
   }
 
+  /** Changes the payload of each OBU, all of which state their size. */
+  async function mapObus(bytes, change) {
+    const out = [];
+    for (let at = 0; at < bytes.length; ) {
+      const headerEnd = at + (bytes[at] & 4 ? 2 : 1);
+      out.push(...bytes.subarray(at, headerEnd));
+      let size = 0;
+      at = headerEnd;
+      do size += (bytes[at] & 127) << (7 * (at - headerEnd));
+      while (bytes[at++] & 128);
+      const payload = size > 0 ? await change(bytes.subarray(at, at + size)) : [];
+      at += size;
+      for (size = payload.length; size > 127; size >>= 7) out.push(128 | (size & 127));
+      out.push(size, ...payload);
+    }
+    return out;
+  }
+
   self.onrtctransform = ({ transformer: { readable, writable, options } }) => {
-    async function transform(frame, out) {
-      const bytes = new Uint8Array(frame.data);
-      const isH264 = frame.getMetadata().mimeType === 'video/H264';
-      const clear = isH264 ? bytes.findIndex((_, at) => isSliceAt(bytes, at)) + 8 : 0;
+    async function change(bytes, mimeType) {
+      if (mimeType === 'video/AV1') return mapObus(bytes, options.isSender ? seal : open);
+      if (mimeType !== 'video/H264') return options.isSender ? seal(bytes) : open(bytes);
+      const clear = bytes.findIndex((_, at) => isSliceAt(bytes, at)) + 8;
       const rest = bytes.subarray(clear);
-      const body = options.isSender
-        ? await seal(rest).then((sealed) => (isH264 ? stuff(sealed) : sealed))
-        : await open(isH264 ? unstuff(rest) : rest);
-      frame.data = new Uint8Array([...bytes.subarray(0, clear), ...body]).buffer;
+      const body = options.isSender ? stuff(await seal(rest)) : await open(unstuff(rest));
+      return [...bytes.subarray(0, clear), ...body];
+    }
+    async function transform(frame, out) {
+      frame.data = new Uint8Array(
+        await change(new Uint8Array(frame.data), frame.getMetadata().mimeType),
+      ).buffer;
       out.enqueue(frame);
     }
     readable.pipeThrough(new TransformStream({ transform })).pipeTo(writable);

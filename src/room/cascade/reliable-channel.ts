@@ -4,6 +4,8 @@ import type { Timeline, Timer } from '../../base/timeline.ts';
 const HEADER = 8;
 const SEGMENT_BYTES = 1000;
 const RESEND_MS = { first: 100, longest: 1000 };
+/** Within a message, one segment in this many is acknowledged. A window holds at least twice as many. */
+const ACKNOWLEDGE_EVERY = 16;
 const NEWLINE = 10;
 
 /**
@@ -60,11 +62,11 @@ export class ReliableChannel<Message> {
     if (segment.length === HEADER) return;
     const isNext = segment.readInt32BE(0) === this.expected;
     if (isNext) this.expected = (this.expected + 1) | 0;
-    this.acknowledge();
+    const endsMessage = segment.at(-1) === NEWLINE;
+    if (!isNext || endsMessage || this.expected % ACKNOWLEDGE_EVERY === 0) this.acknowledge();
     if (!isNext) return;
     this.partial.push(Buffer.from(segment.subarray(HEADER)));
-    if (segment.at(-1) === NEWLINE)
-      this.deliver(JSON.parse(Buffer.concat(this.partial.splice(0)).toString()));
+    if (endsMessage) this.deliver(JSON.parse(Buffer.concat(this.partial.splice(0)).toString()));
   }
 
   /** Sends an acknowledgement alone, which also serves as a keep-alive. */

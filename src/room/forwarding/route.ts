@@ -69,6 +69,7 @@ export class Route implements PausableRoute {
     this.pause = new RoutePause(room, pauseSession, this);
     this.gate = this.pause.gate;
     this.tmmbrLimits = this.gate.terminateTmmbr(() => this.refresh());
+    this.switcher.tmmbr = this.tmmbrLimits;
     if (section.kind !== 'video') return;
     this.allocation = new LayerAllocation(section, this.resender, this.tmmbrLimits, () => this.refresh());
     this.quality = new ViewerQuality(section.session, () => {
