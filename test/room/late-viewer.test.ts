@@ -282,3 +282,19 @@ describe.each([
     expect(wire.filter(({ bytes }) => bytes.length > 1000)).toEqual([]);
   });
 });
+
+test('the first viewer on a distant relay is shown the key frame while a long history crosses', () => {
+  const { hub, east, network } = star('sfu');
+  const sender = hub.join('sender', vp8Rtx('sendonly'));
+  const source = encoder(sender, { ssrc: 1, bitrate: 2e6 });
+  network.path(hub.address, east.address).set({ delay: 40 });
+  sender.onRtcp = undefined;
+  network.run(8000);
+  const joinedAt = network.now;
+  const shown = play(joinViewer(east, 'viewer', 'transport-cc'));
+  network.run(4000);
+  expect(shown[0].time - joinedAt).toBeLessThan(700);
+  const frames = shown.map(({ frame }) => frame);
+  expect(frames.slice(0, 3)).toEqual([1, 1, 2]);
+  expect([steps(frames.slice(1)), source.frame - frames.at(-1) < 12]).toEqual([[1], true]);
+});

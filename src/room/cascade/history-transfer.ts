@@ -1,6 +1,6 @@
 import type { Timer } from '../../base/timeline.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
-import { copyHistory } from '../forwarding/key-frames/history-copy.ts';
+import { copyHistory, keyFrameOf } from '../forwarding/key-frames/history-copy.ts';
 import { SourceStream } from '../forwarding/source-stream.ts';
 import type { FlowId } from './flow-ids.ts';
 import type { ReliableChannel } from './reliable-channel.ts';
@@ -44,15 +44,17 @@ export class HistoryTransfer {
     const { sink, session, reception } = this.stream;
     if (!(sink instanceof SourceStream) || !sink.lateStart) return;
     const { history, isAdopted } = sink.lateStart;
-    if (history.isEmpty && session.timeline.now - this.openedAt < WAIT.most) this.timer.after(WAIT.every);
+    if (!history.isWhole && session.timeline.now - this.openedAt < WAIT.most) this.timer.after(WAIT.every);
     const crossedLive = !isAdopted && sink.lastKeyAt > this.openedAt;
     const copy = crossedLive ? undefined : copyHistory(sink);
     if (!copy) return;
     const { packets, ...rest } = copy;
+    const totals = reception.totals();
     for (let at = 0; at < packets.length; at += PACKETS_IN_A_PART) {
       const isLast = at + PACKETS_IN_A_PART >= packets.length;
-      const end = isLast ? { ...rest, totals: reception.totals() } : undefined;
-      this.channel.send({ flow, run, packets: packets.slice(at, at + PACKETS_IN_A_PART), end });
+      const key = at === 0 ? { ...keyFrameOf(history, copy, this.stream.format), totals } : undefined;
+      const end = isLast ? { ...rest, totals } : undefined;
+      this.channel.send({ flow, run, packets: packets.slice(at, at + PACKETS_IN_A_PART), key, end });
     }
   }
 }

@@ -4,10 +4,14 @@ import type { MediaSection } from '../../leg/media-section.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
 import { type Datagram, Memory, NOT_ECT } from '../../wire/datagram.ts';
-import { adoptHistory } from '../forwarding/key-frames/history-copy.ts';
+import { adoptHistory, type HistoryCopy } from '../forwarding/key-frames/history-copy.ts';
 import { SourceStream } from '../forwarding/source-stream.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
 import type { HistoryPart, Offer, Retraction, Status } from './signals.ts';
+
+/** Viewers are shown the key frame of a history that has been coming for this long, in ms. */
+const SLOW_HISTORY_MS = 100;
+
 import type { IncomingFlow, Trunk } from './trunk.ts';
 
 /**
@@ -20,6 +24,8 @@ export class ImportedStream implements IncomingFlow {
   private run = 0;
   /** The parts so far of a key-frame history. */
   private readonly history: string[] = [];
+  /** What is known of the key frame of the history that is coming, until that has been shown. */
+  private key: (NonNullable<HistoryPart['key']> & { cameAt: number }) | undefined;
   private readonly timer: Timer;
 
   constructor(
@@ -65,14 +71,31 @@ export class ImportedStream implements IncomingFlow {
     this.pause?.setPausedRemotely(pausedBySender);
   }
 
-  onHistory({ run, packets, end }: HistoryPart): void {
+  onHistory({ run, packets, key, end }: HistoryPart): void {
+    const { now } = this.session.timeline;
     this.history.push(...packets);
-    if (!end) return;
-    const all = this.history.splice(0);
+    if (key) this.key = { ...key, cameAt: now };
+    const early = this.key;
+    if (end) {
+      this.key = undefined;
+      this.adopt(run, end.totals, { ...end, packets: this.history.splice(0) }, 0);
+    } else if (early && now - early.cameAt >= SLOW_HISTORY_MS && this.history.length >= early.length) {
+      this.key = undefined;
+      const idleMs = early.idleMs + now - early.cameAt;
+      this.adopt(
+        run,
+        early.totals,
+        { ...early, idleMs, packets: this.history.slice(0, early.length) },
+        early.awaitedBytes,
+      );
+    }
+  }
+
+  private adopt(run: number, totals: Totals, copy: HistoryCopy, awaitedBytes: number): void {
     const sink = this.stream?.sink;
     if (run < this.run || !this.wanted || !(sink instanceof SourceStream)) return;
-    this.startRun(run, end.totals);
-    adoptHistory(sink, { ...end, packets: all });
+    this.startRun(run, totals);
+    adoptHistory(sink, copy, awaitedBytes);
   }
 
   /** Keeps the stream from timing out here. Only the sender's own relay can tell that it has gone. */

@@ -2,7 +2,7 @@ import type { Totals } from '../../leg/continuity/cumulative-counts.ts';
 import type { LegDescription } from '../../leg/description.ts';
 import type { LeaveReason } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import type { HistoryCopy } from '../forwarding/key-frames/history-copy.ts';
+import type { HistoryCopy, KeyFrameCopy } from '../forwarding/key-frames/history-copy.ts';
 import type { SourceFacts } from '../forwarding/source-stream.ts';
 import type { Identity } from '../translator/ssrc-names.ts';
 import type { FlowId } from './flow-ids.ts';
@@ -44,6 +44,8 @@ export interface HistoryPart {
   flow: FlowId;
   run: number;
   packets: string[];
+  /** Set in the first part. */
+  key?: KeyFrameCopy & { totals: Totals };
   /** Set in the last part. */
   end?: Omit<HistoryCopy, 'packets'> & { totals: Totals };
 }

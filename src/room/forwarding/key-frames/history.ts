@@ -24,6 +24,8 @@ export class KeyFrameHistory {
   latestAt = 0;
   frames = 0;
   bytes = 0;
+  /** Above 0 while it holds only its key frame, and so many bytes are on their way from another relay. */
+  awaitedBytes = 0;
   /** Where each packet lies, from the key frame's first on; 0 for one that has not come. */
   private index = new Int32Array(FIRST_INDEX_LENGTH);
   private length = 0;
@@ -45,6 +47,10 @@ export class KeyFrameHistory {
     return this.blocks.length === 0;
   }
 
+  get isWhole(): boolean {
+    return !this.isEmpty && this.awaitedBytes === 0;
+  }
+
   get lastSequence(): ExtendedSequence {
     return this.keySequence + this.length - 1;
   }
@@ -62,7 +68,7 @@ export class KeyFrameHistory {
 
   /** Keeps the first packet with each number, because a resend must have the bytes that were sent. */
   add(packet: RtpPacket, sequence: ExtendedSequence, picture: number): void {
-    if (this.isEmpty || sequence < this.keySequence) return;
+    if (!this.isWhole || sequence < this.keySequence) return;
     const place = sequence - this.keySequence;
     const length = packet.payloadEnd - packet.start;
     if (place >= this.index.length && !this.growIndex(place)) return;
@@ -101,7 +107,7 @@ export class KeyFrameHistory {
     this.pool.giveBack(this.blocks);
     this.blocks = [];
     this.index.fill(0, 0, this.length);
-    this.length = this.bytes = 0;
+    this.length = this.bytes = this.awaitedBytes = 0;
   }
 
   private growIndex(place: number): boolean {

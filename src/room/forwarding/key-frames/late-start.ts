@@ -170,15 +170,16 @@ export class LateStart<Sink extends ReplaySink> {
     source.stream.keyFrames.onKeyFrame();
   }
 
-  /** Takes the history that the sender's relay has kept. The live packets since then follow it. */
-  adopt(packets: readonly ParsedPacket[]): void {
+  /** Takes the history that the sender's relay has kept. The live packets follow it, unless more is awaited. */
+  adopt(packets: readonly ParsedPacket[], awaitedBytes: number): void {
     const { history, source } = this;
     const [key] = packets;
     if (!key) return;
     this.startHistory(key.packet, key.sequence);
     this.isAdopted = true;
     for (const { packet, sequence, picture } of packets) history.add(packet, sequence, picture);
-    if (!history.isEmpty) this.keepRecent(history.lastSequence + 1);
+    if (!history.isEmpty) history.awaitedBytes = awaitedBytes;
+    if (history.isWhole) this.keepRecent(history.lastSequence + 1);
     if (history.isEmpty) return;
     for (const sink of source.sinks) if (!sink.current) this.begin(sink, this.rateFor(sink));
   }
@@ -254,7 +255,11 @@ export class LateStart<Sink extends ReplaySink> {
   private rateFor(sink: Sink): CatchUpRate {
     const ceiling = ceilings.get(sink);
     const isKnown = ceiling && this.timeline.now < ceiling.until;
-    return new CatchUpRate(sink, this.history.bytes, isKnown ? ceiling.rate : undefined);
+    return new CatchUpRate(
+      sink,
+      this.history.bytes + this.history.awaitedBytes,
+      isKnown ? ceiling.rate : undefined,
+    );
   }
 
   private begin(sink: Sink, rate: CatchUpRate | undefined): void {

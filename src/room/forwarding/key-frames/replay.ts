@@ -35,6 +35,8 @@ export class Replay implements ReplayRecord {
   }
 
   get mayContinue(): boolean {
+    const { history } = this;
+    if (history.awaitedBytes > 0 && this.cursor > history.lastSequence) return false;
     return this.rate?.mayContinue ?? true;
   }
 
