@@ -253,6 +253,24 @@ describe('a paused route that moves to a new SSRC with its clock rate', () => {
   });
 });
 
+test.each([
+  ['a fast clock', (source) => Object.assign(source, { step: 200 })],
+  ['a burst of earlier frames', (source) => Object.assign(source, { timestamp: source.timestamp + 40_000 })],
+])('timestamps that outran the stored ones through %s do not go back after a restart', (_name, hurry) => {
+  const room = new SimRoom({ mode: 'sfu', storing });
+  const source = room.join('alice', pcmu()).stream();
+  const bob = room.join('bob', pcmu());
+  room.run(2000);
+  hurry(source);
+  room.run(20_000);
+  const restored = room.restarted(2000);
+  restored.clients.get('alice').stream({ sequence: source.sequence, timestamp: source.timestamp + 16_000 });
+  restored.run(200);
+  const [last, next] = [bob.rtp.at(-1), restored.clients.get('bob').rtp[0]];
+  expect(next.ssrc).toBe(last.ssrc);
+  expect((next.timestamp - last.timestamp) | 0).toBeGreaterThan(0);
+});
+
 test("Weir's RFC 8888 feedback takes over at once when the only reporting receiver pauses", () => {
   const room = new SimRoom();
   const [alice, bob] = ['alice', 'bob'].map((id) => room.join(id, pcmu('rtcp-fb:* ack ccfb')));
