@@ -46,12 +46,14 @@ export class ReceivedHistory {
   /** The parameter sets that came in band, which the sender may never repeat. */
   parameterSets: KeptSets | undefined;
   private readonly counts: CumulativeCounts;
+  private restored: boolean;
 
   constructor(
     private readonly writes: HistoryWrites,
     stored?: StoredReceived,
   ) {
     this.counts = new CumulativeCounts(stored?.totals);
+    this.restored = stored !== undefined;
     this.pauseId = stored?.pauseId;
     // The stored number may be a few behind, so a restarted server goes on from far away.
     this.firSerial = stored ? ((stored.firSerial ?? 0) + 128) & 0xff : 0;
@@ -67,6 +69,13 @@ export class ReceivedHistory {
   /** The reception statistics from which a new stream with this SSRC goes on. */
   get totals(): Totals | undefined {
     return this.counts.latest;
+  }
+
+  /** Returns true once, for the SSRC's first stream after a restart. */
+  takeRestored(): boolean {
+    const { restored } = this;
+    this.restored = false;
+    return restored;
   }
 
   /** Call this with whatever is reported to the sender, and when the stream ends. */

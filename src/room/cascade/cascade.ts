@@ -51,6 +51,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
       known.trunk.update(description);
       return known.trunk.port;
     }
+    this.keepVotes(relay);
     known?.suspend();
     this.closeRemote(relay);
     const remote = new RemoteRelay(this.room, description, this, this.room.channelListener);
@@ -70,6 +71,7 @@ export class Cascade implements CascadeHooks, LocalRelay {
 
   /** `successors` are the relays that were reached through this trunk, and are about to get their own. */
   closeTrunk(relay: number, successors?: readonly number[]): void {
+    if (successors?.length) this.keepVotes(relay);
     this.closeRemote(relay);
     this.room.channelListener.closeTrunk(relay, successors);
   }
@@ -152,6 +154,11 @@ export class Cascade implements CascadeHooks, LocalRelay {
   close(): void {
     for (const relay of this.remotes.keys()) this.closeRemote(relay);
     this.room.channelListener.closeTrunks();
+  }
+
+  private keepVotes(relay: number): void {
+    const trunk = this.remotes.get(relay)?.trunk;
+    if (trunk) for (const exported of this.exports.values()) exported.keepVoteOf(trunk);
   }
 
   private closeRemote(relay: number): void {

@@ -102,6 +102,11 @@ export class ExportedStream implements StreamTap {
     this.setWanted(trunk, flowing);
   }
 
+  /** Call this before a trunk is replaced, so that the sender is not paused until the next one has voted. */
+  keepVoteOf(trunk: Trunk): void {
+    if (this.copies.some((each) => each.trunk === trunk && each.open)) this.pause?.consensus.presumeWanted();
+  }
+
   withdraw(trunk: Trunk): void {
     this.setWanted(trunk, false);
     this.copies = this.copies.filter((each) => each.trunk !== trunk);

@@ -52,6 +52,8 @@ const PROMPT_ATTEMPTS = 3;
  * A TMMBN within this fraction of the requested bitrate confirms it, because both are rounded on the wire.
  */
 const ROUNDING = 0.005;
+/** Long enough for a trunk to be made, and for the votes from beyond it to arrive, in ms. */
+const PRESUMED = 3000;
 
 /**
  * Pauses and resumes one stream's sender on behalf of all its receivers. It asks the sender to play while any
@@ -65,6 +67,8 @@ export class Consensus {
   private phase: Phase = 'playing';
   private readonly voters = new Set<object>();
   private readonly timer: Timer;
+  /** Votes in place of receivers that are out of reach, until it fires or a new vote is cast. */
+  private readonly standIn: Timer;
   private dialect: Dialect | undefined;
   private requester: Requester | undefined;
   private attempts = 0;
@@ -85,6 +89,7 @@ export class Consensus {
     if (earlier?.paused) this.enter('paused');
     this.state = this.phase;
     this.timer = peer.timeline.timer(() => this.steer());
+    this.standIn = peer.timeline.timer(() => this.vote(this.standIn, false));
     // The first decision waits for a timer, so that the caller can cast the first votes.
     this.timer.after(0);
   }
@@ -111,6 +116,7 @@ export class Consensus {
   /** Sets whether a route or trunk wants the stream. One that closes votes `false`. */
   vote(voter: object, wants: boolean): void {
     const before = this.wanted;
+    if (wants && !this.voters.has(voter)) this.voters.delete(this.standIn);
     if (wants) this.voters.add(voter);
     else this.voters.delete(voter);
     if (this.closed || this.wanted === before) return;
@@ -119,6 +125,12 @@ export class Consensus {
     const due = Math.max(this.now, this.askedAt + (wants ? 1 : 2) * retryDelay(this.peer, 'resume', 1));
     if (wants && (due === this.now || this.askedFor === 'pause')) this.steer();
     else this.timer.at(due);
+  }
+
+  /** Keeps the sender playing for a moment, while the trunks or routes that wanted it are made again. */
+  presumeWanted(): void {
+    this.vote(this.standIn, true);
+    this.standIn.after(PRESUMED);
   }
 
   /**
@@ -163,6 +175,7 @@ export class Consensus {
     this.closed = true;
     this.expectsSilence = false;
     this.timer.cancel();
+    this.standIn.cancel();
   }
 
   private get now(): number {

@@ -38,6 +38,8 @@ export class StreamPause implements VotedStream {
     stream.held = isPaused;
     this.consensus = new Consensus(peer, this, { paused: stream.held, pauseId });
     if (stream.held) this.setPaused(true, 'consensus');
+    // After a restart, the first packet may come before the receivers' legs and trunks are back.
+    if (stream.history.takeRestored() && !stream.held) this.consensus.presumeWanted();
     room.pauseChanged(stream, this);
   }
 
