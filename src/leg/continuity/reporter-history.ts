@@ -38,6 +38,10 @@ export class ReporterHistory {
     return Object.values(this.ecnSource?.offset ?? {}).some((count) => count !== 0);
   }
 
+  get hasPassedEcn(): boolean {
+    return this.ecn.latest !== undefined;
+  }
+
   /** The cumulative loss last passed on, and the receiver's own figure for it if that is known. */
   get lastLoss(): { passed: number; reported: number | undefined } | undefined {
     const { latest } = this.loss;

@@ -37,6 +37,7 @@ test('a mixer room shows another video after a restart, if its first choice has 
 test.each([
   ["Weir's ECN counts stood in for a receiver's before a restart", 12, false],
   ['a receiver reports on packets from before the crash of its relay', 28, true],
+  ['ECN recovers after more repacketised packets than Weir remembers', 910_015, true],
 ])('a translator room keeps its promises where %s', (_name, seed, spread) => {
   playWithoutFaults({ mode: 'translator', kind: 'audio', seed, spread, plot: Array(12).fill(undefined) });
 });

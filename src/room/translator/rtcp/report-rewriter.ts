@@ -106,10 +106,14 @@ export class ReportRewriter {
    */
   ecn(reporter: Member, highestSequence: number | undefined, counters: EcnCounters): EcnReport | undefined {
     const { map, section } = this.translated;
-    if (!this.translated.carriesEcn) return undefined;
-    if (highestSequence === undefined) return this.outOfRange();
     const receiver = this.receiver(reporter);
-    receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence), this.ecnBaseline);
+    if (!this.translated.carriesEcn) {
+      // The 16-bit counters may wrap before the path recovers, so the first report after that is a baseline.
+      receiver.scaler = undefined;
+      return undefined;
+    }
+    if (highestSequence === undefined) return this.outOfRange();
+    receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence), this.ecnBaselineOf(receiver));
     // Reports are scaled even while nothing is renumbered, so that the totals are right if that changes.
     const scaled = receiver.scaler.scale(highestSequence, counters);
     const reached = map.identity && !map.continues ? map.origin(highestSequence & 0xffff) : undefined;
@@ -120,7 +124,7 @@ export class ReportRewriter {
     section.session.meter.count(ECN_REPORTS, map.identity ? 'forwarded' : 'scaled');
     return {
       highestSequence: highest,
-      counters: this.passEcn(receiver, receiver, highest, report.counters, counters),
+      counters: this.passEcn(receiver, receiver.scaler, highest, report.counters, counters),
     };
   }
 
@@ -174,7 +178,7 @@ export class ReportRewriter {
     return { reached: before(map.start ?? reached), lost: passed, scaled: passed };
   }
 
-  /** `counter` stands for whoever counted `counters`: the receiver since this route opened, or Weir. */
+  /** `counter` stands for whoever counted `counters`: the receiver's present scaler, or Weir. */
   private passEcn(
     { history }: Receiver,
     counter: object,
@@ -201,11 +205,12 @@ export class ReportRewriter {
 
   /**
    * If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far.
+   * A receiver that was passed on before a timeout or a failed path has counted more than the map remembers.
    */
-  private get ecnBaseline(): 'zero' | 'reported' | undefined {
+  private ecnBaselineOf({ history }: Receiver): 'zero' | 'reported' | undefined {
     const { map } = this.translated;
     if (map.continues) return 'zero';
-    return map.identity || this.hasPast ? 'reported' : undefined;
+    return map.identity || this.hasPast || history.hasPassedEcn ? 'reported' : undefined;
   }
 
   /**
