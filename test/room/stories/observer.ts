@@ -24,8 +24,8 @@ export class Observer {
     Object.assign(this, { endpoint, fault });
   }
 
-  excuseGaps() {
-    for (const stream of this.streams.values()) stream.excusedFor = 20;
+  excuseGaps(packets = 20) {
+    for (const stream of this.streams.values()) stream.excusedFor = packets;
   }
 
   noteSending(sending) {

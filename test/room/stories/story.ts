@@ -10,6 +10,8 @@ const DOWNTIME_MS = 2000;
 const CRASH_MS = 400;
 const RECOVERY_MS = 90_000;
 const OUTAGE_MS = 32_000;
+/** The longest that a packet waits in the pacer. */
+const PACER_MS = 2000;
 /** In a rush, a sender gets through half of the sequence numbers at this many packets a tick. */
 const RUSH = 128;
 
@@ -190,6 +192,8 @@ class Story {
     this.#run(OUTAGE_MS);
     one.cutOff = false;
     this.#excuse(OUTAGE_MS / TICK);
+    // Its loss may have Weir pause its video. What is still in the pacer then arrives, and no key frame is due.
+    one.observer.excuseGaps(PACER_MS / TICK);
     for (const [name, { receiver }] of this.#limits) if (receiver === one) this.#limits.delete(name);
     // Weir repeats a RESUME only once per report interval by now.
     this.#run(5000);
