@@ -10,6 +10,7 @@ const MODES = ['translator', 'sfu', 'mixer'];
 const PAUSE = 'rtcp-fb:* ccm pause nowait';
 const TMMBR = 'rtcp-fb:* ccm tmmbr';
 const storing = 5;
+const pcma = (...more) => line('audio PORT RTP/AVPF 8', 'rtcp-mux', ...more);
 
 /** Each interrupts a leg whose m-line is `media(...)`, and returns its client afterwards. */
 const INTERRUPTIONS = {
@@ -89,6 +90,35 @@ describe.each(Object.keys(INTERRUPTIONS))('after %s', (name) => {
     camera(alice, { needsKey: false, sequence: 21_000 });
     alice.room.run(900);
     expect(readVp8(bob.rtp[0]).key).toBe(true);
+  });
+
+  describe.each(MODES)('in a %s room', (mode) => {
+    test.each([
+      ['stays transcoded', pcma, pcma],
+      ['is no longer transcoded', pcma, pcmu],
+      ['begins to be transcoded', pcmu, pcma],
+    ])('audio that %s goes on with its sequence numbers and its clock', (_name, first, second) => {
+      const room = new SimRoom({ mode, storing });
+      const source = room.join('alice', pcmu()).stream();
+      const before = room.join('bob', first());
+      room.run(1000);
+      before.renegotiate(second());
+      room.run(1000);
+      const after = interrupt(before, second);
+      if (after !== before) {
+        const ticks = 8 * (after.room.network.now - room.network.now);
+        after.room.clients.get('alice').stream({ ...source, timestamp: source.timestamp + ticks });
+      }
+      after.room.run(1000);
+      const packets = [...new Set([...before.rtp, ...after.rtp])];
+      expect(packets.at(-1).time).toBeGreaterThan(after.room.network.now - 50);
+      for (const [index, last] of packets.slice(0, -1).entries()) {
+        const { ssrc, sequence, timestamp, time } = packets[index + 1];
+        const lead = ((timestamp - last.timestamp) | 0) / 8 - (time - last.time);
+        expect([ssrc, Math.abs(lead) <= 60]).toEqual([last.ssrc, true]);
+        expect((sequence - last.sequence - 1) & 0xffff).toBeLessThanOrEqual(after === before ? 0 : 2048);
+      }
+    });
   });
 
   test("Weir's reports go on from their wraps, losses and marks", () => {
@@ -269,6 +299,19 @@ test.each([
   const [last, next] = [bob.rtp.at(-1), restored.clients.get('bob').rtp[0]];
   expect(next.ssrc).toBe(last.ssrc);
   expect((next.timestamp - last.timestamp) | 0).toBeGreaterThan(0);
+});
+
+test("audio that a translator first transcodes after a restart goes on from its source's numbers", () => {
+  const room = new SimRoom({ storing });
+  const source = room.join('alice', line('audio PORT RTP/AVPF 0 8', 'rtcp-mux')).stream({ sequence: 40_000 });
+  const bob = room.join('bob', pcmu());
+  room.run(1000);
+  const restored = room.restarted(1000);
+  restored.clients.get('alice').stream({ ...source, payloadType: 8, timestamp: source.timestamp + 8000 });
+  restored.run(200);
+  const [last, next] = [bob.rtp.at(-1), restored.clients.get('bob').rtp[0]];
+  expect([next.ssrc, next.sequence]).toEqual([last.ssrc, last.sequence + 1]);
+  expect(Math.abs(next.timestamp - last.timestamp - 8000)).toBeLessThanOrEqual(480);
 });
 
 test("Weir's RFC 8888 feedback takes over at once when the only reporting receiver pauses", () => {

@@ -47,6 +47,7 @@ export interface PauseRequests {
 
 export interface StoredSent {
   source?: string;
+  hasOwnClock?: true;
   video?: StoredCounters;
   requests?: PauseRequests;
   reporters?: [ssrc: Ssrc, reporter: StoredReporter][];
@@ -67,6 +68,8 @@ export class SentHistory {
   previous: ExtendedSequence | undefined;
   /** Whether a restart has made the sequence numbers jump, which the endpoint counts as loss. */
   readonly jumped: boolean;
+  /** In a translator, whether the SSRC has carried transcoded audio, and so has left its source's timestamps. */
+  hasOwnClock: boolean;
   private video: VideoCounters | undefined;
   /** In a translator, the source whose packets the SSRC carries. */
   private source: string | undefined;
@@ -85,6 +88,7 @@ export class SentHistory {
     this.jumped = position !== undefined;
     this.countsBefore = { packets: position?.packets ?? 0, octets: position?.octets ?? 0 };
     this.source = stored.source;
+    this.hasOwnClock = stored.hasOwnClock ?? false;
     this.video = stored.video && new VideoCounters(writes, stored.video);
     this.requests = stored.requests;
     for (const [ssrc, reporter] of stored.reporters ?? [])
@@ -188,7 +192,8 @@ export class SentHistory {
     const { position } = this;
     const reporters =
       position && [...this.reporters].map(([ssrc, each]): [Ssrc, StoredReporter] => [ssrc, each.save()]);
-    return { position, rest: { source, video: this.video?.save(), requests, reporters } };
+    const hasOwnClock = this.hasOwnClock || undefined;
+    return { position, rest: { source, hasOwnClock, video: this.video?.save(), requests, reporters } };
   }
 
   /** Timestamps outrun the clock when a source's clock is fast, or earlier frames are sent in a burst. */

@@ -58,7 +58,7 @@ export class DtmfInjector {
     // The first frame follows the source's latest packet, or lies as far past it as the source has been
     // silent.
     const ahead = Math.max(FRAME, timeline.now - stream.lastRtpAt);
-    this.timestamp = translated.timestampOf(stream.lastTimestamp) + (ahead / FRAME) * this.ticks;
+    this.timestamp = translated.unshifted(stream.lastTimestamp) + (ahead / FRAME) * this.ticks;
     this.timer = timeline.timer(() => this.tick());
     this.timer.at(this.startedAt);
   }

@@ -11,16 +11,17 @@ export class Fingerprints {
   private readonly prints = new Uint16Array(REMEMBERED);
 
   note(packet: RtpPacket, sequence: ExtendedSequence): void {
-    this.prints[sequence & (REMEMBERED - 1)] = fingerprint(packet);
+    this.prints[sequence & (REMEMBERED - 1)] = fingerprint(packet, packet.timestamp);
   }
 
-  matches(packet: RtpPacket, sequence: ExtendedSequence): boolean {
-    return this.prints[sequence & (REMEMBERED - 1)] === fingerprint(packet);
+  /** `timestamp` is the packet's, without any shift that Weir gave it. */
+  matches(packet: RtpPacket, sequence: ExtendedSequence, timestamp: number): boolean {
+    return this.prints[sequence & (REMEMBERED - 1)] === fingerprint(packet, timestamp);
   }
 }
 
-/** Hashes only fields that no translator changes. The result is never zero, which marks an empty entry. */
-function fingerprint({ memory, payloadStart, payloadEnd, timestamp }: RtpPacket): number {
+/** Hashes only fields that forwarding leaves alone. The result is never zero, which marks an empty entry. */
+function fingerprint({ memory, payloadStart, payloadEnd }: RtpPacket, timestamp: number): number {
   let hash = Math.imul(timestamp ^ (payloadEnd - payloadStart), 0x9e37_79b1);
   if (payloadEnd - payloadStart >= 4) {
     hash = Math.imul(hash ^ memory.view.getInt32(payloadStart), 0x9e37_79b1);

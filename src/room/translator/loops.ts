@@ -57,18 +57,19 @@ export class LoopDetector {
     return true;
   }
 
-  private sent({ map, stream, fingerprints }: TranslatedStream, packet: RtpPacket): boolean {
+  private sent({ map, stream, fingerprints, timestampShift }: TranslatedStream, packet: RtpPacket): boolean {
     const origin = map.origin(packet.sequence);
     if (!origin) return false;
+    const timestamp = (packet.timestamp - timestampShift) >>> 0;
     const fanOut = this.fanOuts.get(stream);
     if (fanOut)
       return (
-        fanOut.fingerprints.matches(packet, origin.first) ||
-        (fingerprints?.matches(packet, origin.output) ?? false)
+        fanOut.fingerprints.matches(packet, origin.first, timestamp) ||
+        (fingerprints?.matches(packet, origin.output, timestamp) ?? false)
       );
     // Retransmissions are not fingerprinted, so a matching sequence number and a recent timestamp must
     // suffice.
-    const age = (timestampDistance(stream.lastTimestamp, packet.timestamp) * 1000) / stream.format.clockRate;
+    const age = (timestampDistance(stream.lastTimestamp, timestamp) * 1000) / stream.format.clockRate;
     return Math.abs(age) < LOOP_MS;
   }
 }

@@ -40,6 +40,7 @@ export class RepairRoute {
     }
     const sequence = translated?.number(rtx.reception.sequence, arrival) ?? UNMAPPED;
     if (!translated || sequence === UNMAPPED) return;
+    translated.timestampShift = main.timestampShift;
     const payload = translated.write(packet, format.payloadType, sequence);
     if (repairs) translated.sendStream.memory.view.setUint16(payload, original);
     translated.send(packet);

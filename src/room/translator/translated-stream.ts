@@ -43,6 +43,10 @@ export class TranslatedStream {
   marks = true;
   /** Called after it has moved to a new SSRC. */
   onRestart: (() => void) | undefined;
+  /** Added to its timestamps, so that an SSRC that has carried transcoded audio keeps one clock. */
+  timestampShift = 0;
+  /** Whether `timestampShift` is still to be set, by the first packet. */
+  private awaitsShift = false;
   private stampsNtp = false;
   private secure = false;
 
@@ -87,8 +91,18 @@ export class TranslatedStream {
     this.stampsNtp = !stream.isRepair && section.carriesNtp;
   }
 
+  /** Whether `timestampOf` holds yet. Timestamps of Weir's own are unknown until the first packet. */
+  get knowsTimestamps(): boolean {
+    return !this.awaitsShift;
+  }
+
   /** Converts one of the source's timestamps to the leg's. */
   timestampOf(timestamp: number): number {
+    return (this.unshifted(timestamp) + this.timestampShift) >>> 0;
+  }
+
+  /** Converts one of the source's timestamps to those of the packets that `write` takes. */
+  unshifted(timestamp: number): number {
     return this.transcoding?.rendition.fromSource(timestamp) ?? timestamp;
   }
 
@@ -119,7 +133,9 @@ export class TranslatedStream {
   write(packet: RtpPacket, payloadType: number, sequence: Sequence): number {
     const { sendStream } = this;
     if (this.stampsNtp) this.stamp(packet);
-    const payload = sendStream.writeRtp(packet, payloadType, sequence, packet.timestamp | 0);
+    if (this.awaitsShift) this.setShift(packet);
+    const timestamp = (packet.timestamp + this.timestampShift) | 0;
+    const payload = sendStream.writeRtp(packet, payloadType, sequence, timestamp);
     for (let index = 0; index < packet.csrcCount; index++) this.mapCsrc(packet, index);
     return payload;
   }
@@ -153,9 +169,13 @@ export class TranslatedStream {
     history.setSource(alias.name.identity.role);
     // An SSRC that was sent here before goes on from its last number, so that the receiver counts no loss
     // and SRTP reuses no index.
-    const previous = rtpTransport.lastSequence(ssrc) ?? history.previous ?? this.predecessorAhead();
+    const previous =
+      rtpTransport.lastSequence(ssrc) ?? history.previous ?? this.predecessorAhead() ?? this.lastOfSource();
     this.map = new SequenceMap(previous === undefined ? undefined : previous & 0xffff);
-    this.sendStream.renumbers = this.secure || previous !== undefined;
+    if (this.transcoding) history.hasOwnClock = true;
+    this.timestampShift = 0;
+    this.awaitsShift = history.hasOwnClock;
+    this.sendStream.renumbers = this.secure || previous !== undefined || history.hasOwnClock;
     if (!stream.isRepair) alias.ssrcMap.latestSendStreams.set(stream.section, this.sendStream);
     this.rewriter = this.transcoding ? new TranscodedRtcp(this) : new ReportRewriter(this);
     this.refresh();
@@ -165,6 +185,20 @@ export class TranslatedStream {
       ssrc,
       source: { leg: stream.leg.id, ssrc: stream.ssrc },
     });
+  }
+
+  /** Transcoded audio starts from its source's numbers, which the leg may have been sent before a restart. */
+  private lastOfSource(): ExtendedSequence | undefined {
+    return this.transcoding && this.stream.reception.sequence - 1;
+  }
+
+  /** Makes the first packet's timestamp show the time that has passed since the SSRC's last. */
+  private setShift({ timestamp }: RtpPacket): void {
+    const resumed =
+      this.sendStream.history.timestampAt(this.room.timeline.now) ??
+      this.transcoding?.rendition.toSource(timestamp);
+    this.timestampShift = ((resumed ?? timestamp) - timestamp) | 0;
+    this.awaitsShift = false;
   }
 
   /**

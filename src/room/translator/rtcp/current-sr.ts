@@ -6,12 +6,12 @@ import type { TranslatedStream } from '../translated-stream.ts';
 
 /**
  * Sends the SR that the source would send now, so that a late joiner can synchronise without waiting for the
- * next (RFC 6051 §2.1.3). Returns false if the source's clock is not yet known.
+ * next (RFC 6051 §2.1.3). Returns false if the source's clock or the leg's is not yet known.
  */
 export function sendCurrentSr(translated: TranslatedStream): boolean {
   const { alias, stream, rewriter } = translated;
   const { clock, senderReport } = alias.member;
-  if (!clock.known) return false;
+  if (!clock.known || !translated.knowsTimestamps) return false;
   const { session } = alias.ssrcMap;
   const { now } = session.timeline;
   const time = clock.at(now, stream.format.clockRate);

@@ -148,7 +148,7 @@ const isSummary = ({ type }: XrBlock): boolean => type === 'ecn-summary';
  */
 function knowsTimestamps(alias: Alias, source: RtpSession): boolean {
   const translated = translatedOf(alias);
-  if (translated) return !translated.transcoding || translated.sendStream.packets > 0;
+  if (translated) return translated.knowsTimestamps;
   const passes = (from: MediaSection, to: MediaSection): boolean => {
     const { formats } = to.mappingFrom(from);
     return from.description.formats.every((format) => isAuxiliary(format) || formats[format.payloadType]);
