@@ -314,6 +314,20 @@ test("audio that a translator first transcodes after a restart goes on from its 
   expect(Math.abs(next.timestamp - last.timestamp - 8000)).toBeLessThanOrEqual(480);
 });
 
+test('a translator makes no report on transcoded audio that has been paused since before a restart', () => {
+  const room = new SimRoom({ storing });
+  const alice = room.join('alice', pcmu(PAUSE));
+  alice.stream({ count: 10 });
+  room.run(2000);
+  const restored = room.restarted();
+  const bob = restored.join('bob', pcma());
+  restored.run(100);
+  bob.report(9, [{ media: 1, highestSequence: 1009 }]);
+  restored.run(200);
+  const reports = restored.clients.get('alice').got('rr');
+  expect(reports.filter(({ ssrc }) => ssrc === 9)).toMatchObject([{ blocks: [] }]);
+});
+
 test("Weir's RFC 8888 feedback takes over at once when the only reporting receiver pauses", () => {
   const room = new SimRoom();
   const [alice, bob] = ['alice', 'bob'].map((id) => room.join(id, pcmu('rtcp-fb:* ack ccfb')));

@@ -34,13 +34,14 @@ export class Endpoint {
   #ticks = 0;
 
   /**
-   * `traits` are `kind`, `dialect`, `tmmbr`, `ecn`, `secure`, `subsession`, `ptime`, `firstSequence`, and
-   * `repeatsBlocks` about silent streams.
+   * `traits` are `kind`, `dialect`, `tmmbr`, `ecn`, `secure`, `subsession`, `ptime`, `firstSequence`,
+   * `repeatsBlocks` about silent streams, and `oneLaw`, with which Weir must transcode for half of the others.
    */
   constructor(number, traits, fault) {
     const prefix = traits.subsession ? 0x11_1110 + number : 0x10;
     Object.assign(this, traits, { number, id: `e${number}`, ssrc: 256 * prefix + number });
     this.source = new (this.kind === 'video' ? Camera : Microphone)(number);
+    if (this.oneLaw) this.source.payloadTypes = [number % 2 ? 8 : 0];
     this.srtp = this.secure ? new SrtpEndpoint() : undefined;
     const { ssrc, dialect } = this;
     this.observer = new Observer(this, (text) => fault(`${this.id}: ${text}`));

@@ -82,6 +82,11 @@ export class Observer {
 
   /** Video counts as heard only if it can be decoded. Only a translator leaves it to the receiver to ask. */
   #sourcesOf(packet, stream) {
+    // Transcoding changes the payload, so the source is known by its CNAME.
+    if (this.endpoint.oneLaw)
+      return [...this.#names].flatMap(([cname, ssrc]) =>
+        ssrc === packet.ssrc ? Number(cname.slice(1)) : [],
+      );
     if (this.endpoint.kind === 'audio')
       return this.#mode === 'mixer' ? packet.csrcs.map((csrc) => csrc & 0xff) : [Microphone.sourceOf(packet)];
     stream.decoder ??= new Decoder();

@@ -30,6 +30,21 @@ describe.each(['translator', 'sfu', 'mixer'])('a %s room keeps its promises', (m
   });
 });
 
+test('a translator room keeps its promises while it transcodes', () => {
+  const plot = [
+    'holdAll',
+    'retrieve',
+    'restart',
+    'pauseAll',
+    'holdAll',
+    'restart',
+    'retrieve',
+    'lose',
+    'crash',
+  ];
+  playEachWay({ mode: 'translator', kind: 'audio', seed: SEED, plot, traits: { oneLaw: true } });
+});
+
 test('a mixer room shows another video after a restart, if its first choice has paused by itself', () => {
   playWithoutFaults({ mode: 'mixer', kind: 'video', seed: 29, plot: Array(9).fill(undefined) });
 });

@@ -25,8 +25,10 @@ export class TranscodedRtcp extends ReportRewriter {
   }
 
   /** LSR and DLSR are kept, so that the sender measures the whole round trip. */
-  override block(reporter: Member, block: ReportBlock): ReportBlock {
+  override block(reporter: Member, block: ReportBlock): ReportBlock | undefined {
     const { stream } = this.translated;
+    // A stream that starts paused, after a hold or a restart, has nothing to report until its first packet.
+    if (stream.packets === 0) return undefined;
     const { expected, received } = stream.reception;
     const before = this.reported.get(reporter);
     stream.noteTotals();
