@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { ffmpeg, pictures, probe } from '../support/recordings.ts';
 import { scratchFolder } from '../support/restarts.ts';
+import { star } from '../support/sim-cascade.ts';
 import { line, SimRoom } from '../support/sim-room.ts';
 import { record } from './rig.ts';
 
@@ -50,6 +51,15 @@ describe.each(Object.entries(ENCODERS))('%s whose parameter sets came once', (co
     room.run(4000);
     expect(pictures((await recording.stop())[0].path)).toEqual(original.slice(25));
     expect(recording.skipped).toEqual([]);
+  });
+
+  test('is recorded from another relay of a translator room', async () => {
+    const { network, hub, east } = star('translator');
+    const { original } = sendVideo(east, codec, encoder);
+    network.run(500);
+    const recording = record(hub);
+    network.run(4000);
+    expect(pictures((await recording.stop())[0].path)).toEqual(original.slice(25));
   });
 
   test('goes on after a mute in a translator room', async () => {

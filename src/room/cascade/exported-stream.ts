@@ -237,7 +237,9 @@ export class ExportedStream implements StreamTap {
     const { sink } = this.stream;
     return {
       pausedBySender: isMuted(this.stream) || (this.pause?.pausedBySender ?? false),
-      ...(sink instanceof SourceStream ? sink.facts : { pixels: 0 }),
+      ...(sink instanceof SourceStream
+        ? sink.facts
+        : { pixels: 0, parameterSets: this.stream.history.parameterSets }),
     };
   }
 }
