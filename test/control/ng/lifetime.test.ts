@@ -12,6 +12,19 @@ async function node({ state = '', args = [] } = {}) {
   return Object.assign(weir, { ng: await ngClient(first) });
 }
 
+async function twoNodes(...args: string[]) {
+  const redis = await startRedis();
+  const options = { state: redis.url, args: ['--state-secret=shared-by-the-nodes', ...args] };
+  const [first, second] = await Promise.all([node(options), node(options)]);
+  await until('the nodes to meet', async () => {
+    const lists = await Promise.all([first, second].map((each) => each.get('/v1/nodes')));
+    return lists.every(({ items }) => items.filter(({ reachable }) => reachable).length === 2);
+  });
+  return [first, second];
+}
+
+const isOn = ({ ports }, sdp: string) => portOf(sdp) >= ports.first && portOf(sdp) <= ports.last;
+
 test('calls survive a kill, whether they are up, ringing, blocked or being deleted', async () => {
   const weir = await node();
   const [up, ending] = [await connect(weir.ng), await connect(weir.ng)];
@@ -96,16 +109,9 @@ test('a draining server keeps its calls, and sends new ones elsewhere', async ()
 test("any node takes a call's commands, and a re-INVITE brings back a dead node's call", {
   timeout: 90_000,
 }, async () => {
-  const redis = await startRedis();
-  const options = { state: redis.url, args: ['--state-secret=shared-by-the-nodes'] };
-  const [first, second] = await Promise.all([node(options), node(options)]);
-  await until('the nodes to meet', async () => {
-    const lists = await Promise.all([first, second].map((each) => each.get('/v1/nodes')));
-    return lists.every(({ items }) => items.filter(({ reachable }) => reachable).length === 2);
-  });
+  const [first, second] = await twoNodes();
   const [alice, bob] = [await phone(), await phone()];
   const [viaFirst, viaSecond] = [ngCall(first.ng, 'shared'), ngCall(second.ng, 'shared')];
-  const isOn = ({ ports }, sdp: string) => portOf(sdp) >= ports.first && portOf(sdp) <= ports.last;
   bob.take(await viaFirst.offer(alice.sdp()));
   expect(isOn(first, alice.take(await viaSecond.answer(bob.sdp())))).toBe(true);
   await talk(alice, bob);
@@ -118,4 +124,35 @@ test("any node takes a call's commands, and a re-INVITE brings back a dead node'
   expect(isOn(second, alice.take(await viaSecond.answer(bob.sdp())))).toBe(true);
   await talk(alice, bob);
   events.socket.close();
+});
+
+test('a blocked call stays blocked on a draining node, and a new call opens on another', async () => {
+  const [old, fresh] = await twoNodes('--drain-timeout=100');
+  const { alice, bob, call } = await connect(old.ng);
+  const viaFresh = ngCall(fresh.ng, call.callId);
+  await talk(alice, bob);
+  await call.send('block media', { 'from-tag': 'a' });
+  await old.post('/v1/drain');
+
+  const [carol, dave, late] = [await phone(), await phone(), ngCall(old.ng)];
+  expect(isOn(fresh, dave.take(await late.offer(carol.sdp())))).toBe(true);
+  carol.take(await late.answer(dave.sdp()));
+  await talk(carol, dave);
+
+  expect(isOn(old, bob.take(await viaFresh.offer(alice.sdp(), { 'to-tag': 'b' })))).toBe(true);
+  alice.take(await viaFresh.answer(bob.sdp()));
+  const heard = bob.heardFrom(alice).length;
+  for (let turn = 0; turn < 5; turn++) {
+    alice.send();
+    await bob.reach(alice);
+  }
+  expect(bob.heardFrom(alice)).toHaveLength(heard);
+  await viaFresh.send('unblock media', { 'from-tag': 'a' });
+  await talk(alice, bob);
+
+  await viaFresh.delete();
+  expect((await old.process.exited).code).toBe(0);
+  await talk(carol, dave);
+  expect(await callsOf(fresh.ng)).toEqual([late.callId]);
+  await ngCall(fresh.ng, late.callId).delete();
 });
