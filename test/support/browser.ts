@@ -52,7 +52,7 @@ export interface Joining {
   tone?: number;
   /** Further options for `Call`. */
   options?: object;
-  /** Encrypts video end to end. */
+  /** Encrypts media end to end. */
   encrypt?: boolean;
   via?: Relay;
   /** A pattern and its replacement, applied to the offers that Weir gets or the answers that the browser gets. */
@@ -79,7 +79,7 @@ export function useBrowser(moreFlags: string[] = []) {
   /** A blank page at a server's origin, with `camera(picture)` and `microphone(tone)`, which make tracks. */
   const blank = (url: string) => open(`${url}/healthz`, (page) => page.addInitScript(installSources));
 
-  /** Starts to join with the client library. The page has `call`, and its `events` as [name, value]. */
+  /** Starts to join with the client library. The page has `call`, its `first` connection, and its `events` as [name, value]. */
   async function start(weir: { url: string }, room: string, { via, ...joining }: Joining = {}) {
     const page = await blank(weir.url);
     await page.evaluate("import('/web/client/index.js').then((client) => { window.client = client; })");
@@ -163,18 +163,14 @@ function installSources() {
 }
 
 async function startCall({ room, name, token, video, tone, options, cipher, editOffer, editAnswer }) {
-  const call = new client.Call({ url: location.origin, room, name, token, ...options });
+  const worker = cipher && new Worker(URL.createObjectURL(new Blob([cipher])));
+  const encrypt = ({ direction, sender, receiver }) => {
+    const isSender = direction === 'sendonly';
+    (isSender ? sender : receiver).transform = new RTCRtpScriptTransform(worker, { isSender });
+  };
+  const prepareTransceiver = worker && encrypt;
+  const call = new client.Call({ url: location.origin, room, name, token, prepareTransceiver, ...options });
   const { connection } = call;
-  if (cipher) {
-    const worker = new Worker(URL.createObjectURL(new Blob([cipher])));
-    const add = connection.addTransceiver.bind(connection);
-    connection.addTransceiver = (...parameters) => {
-      const added = add(...parameters);
-      added.sender.transform = new RTCRtpScriptTransform(worker, { isSender: true });
-      added.receiver.transform = new RTCRtpScriptTransform(worker, { isSender: false });
-      return added;
-    };
-  }
   if (editAnswer) {
     const take = connection.setRemoteDescription.bind(connection);
     connection.setRemoteDescription = ({ type, sdp }) => take({ type, sdp: sdp.replace(...editAnswer) });
@@ -202,7 +198,7 @@ async function startCall({ room, name, token, video, tone, options, cipher, edit
         .catch(() => {});
     }
   });
-  Object.assign(window, { call, events, joined: call.join() });
+  Object.assign(window, { call, first: connection, events, joined: call.join() });
   joined.catch(() => {});
 }
 

@@ -13,6 +13,16 @@ export interface CallOptions {
   rtcConfiguration?: RTCConfiguration;
   video?: VideoOptions;
   audio?: AudioOptions;
+  /**
+   * Called with each transceiver as it is added, on the first connection and on each that replaces it, before
+   * any media flows on it. Set encoded transforms here, synchronously. An exception ends the call.
+   */
+  prepareTransceiver?(transceiver: RTCRtpTransceiver, connection: RTCPeerConnection): void;
+  /**
+   * Whether elements that play a track are given its successor when the connection is replaced. The default is
+   * true. With false, the library touches none of the page's elements, nor their `srcObject` setter.
+   */
+  keepPlayers?: boolean;
 }
 
 export type CallState = 'new' | 'connecting' | 'connected' | 'reconnecting' | 'closed';

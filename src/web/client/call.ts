@@ -13,9 +13,18 @@ import type { RemoteTrack } from './subscriber.ts';
 
 /** One participant's connection to a room. Add listeners and publish, then call `join`. */
 export class Call extends Emitter<CallEvents> {
+  /**
+   * The peer connection. It is replaced when data channels must be reopened, and when the call moves to
+   * another server.
+   */
+  connection: RTCPeerConnection;
   state: CallState = 'new';
   /** Everyone in the room, oneself included, by id. */
-  readonly participants: Map<string, Participant>;
+  readonly participants = new Map<string, Participant>();
+  tracks: readonly RemoteTrack[] = [];
+  speaker: string | undefined;
+  /** Whether the room, or any of its legs, is being recorded. */
+  recording = false;
 
   private readonly connections: Connections;
   private readonly roster: Roster;
@@ -29,18 +38,21 @@ export class Call extends Emitter<CallEvents> {
     super();
     const emit: Emit = (name, value) => this.emit(name, value);
     const send = (message: ClientMessage): void => this.signalling?.send(message);
-    this.roster = new Roster(emit, () => this.refreshTracks());
-    this.participants = this.roster.participants;
-    this.remoteTracks = new RemoteTracks(this.participants, emit);
+    this.roster = new Roster(this, emit, () => this.refreshTracks());
     this.preferences = new Preferences(send);
     this.connections = new Connections(options, {
       getState: () => this.state,
       setState: (state) => this.setState(state),
       send,
+      onConnection: (connection) => {
+        this.connection = connection;
+      },
       onPublications: () => this.sendPublications(),
       onTracks: () => this.refreshTracks(),
       onFailure: (error) => this.end(error),
     });
+    this.connection = this.connections.media.connection;
+    this.remoteTracks = new RemoteTracks(this, emit, options.keepPlayers);
   }
 
   /** The local participant's id, which is also its leg's id. Undefined until the server has sent it. */
@@ -51,27 +63,6 @@ export class Call extends Emitter<CallEvents> {
   /** The permissions of the join token. Empty until the server has sent them. */
   get allow(): readonly Permission[] {
     return this.welcome?.allow ?? [];
-  }
-
-  /**
-   * The peer connection. It is replaced when data channels must be reopened, and when the call moves to
-   * another server.
-   */
-  get connection(): RTCPeerConnection {
-    return this.connections.media.connection;
-  }
-
-  get tracks(): readonly RemoteTrack[] {
-    return this.remoteTracks.list;
-  }
-
-  get speaker(): string | undefined {
-    return this.roster.speaker;
-  }
-
-  /** Whether the room, or any of its legs, is being recorded. */
-  get recording(): boolean {
-    return this.roster.recording;
   }
 
   /** Resolves once media can flow, or rejects with a `CallError`. */
@@ -185,6 +176,7 @@ export class Call extends Emitter<CallEvents> {
     this.welcome = welcome;
     if (isResumed) this.connections.resume(welcome);
     else this.connections.begin(welcome);
+    if (this.state === 'closed') return;
     this.preferences.onWelcome(!isResumed);
     this.roster.sync(welcome, isResumed);
   }
@@ -209,6 +201,7 @@ export class Call extends Emitter<CallEvents> {
     this.connections.close();
     this.setState('closed');
     this.refreshTracks();
+    this.remoteTracks.close();
     this.emit('close', error);
   }
 }

@@ -1,7 +1,7 @@
 import type { ClientMessage, Welcome } from '../api.ts';
 import type { CallOptions, CallState } from './call-types.ts';
 import type { Channel } from './channel.ts';
-import { type CallError, mediaFailure, negotiationFailure } from './error.ts';
+import { type CallError, mediaFailure, negotiationFailure, transformsLost } from './error.ts';
 import { Media } from './media.ts';
 import { Move } from './move.ts';
 import { Publisher, type Source } from './publisher.ts';
@@ -15,6 +15,8 @@ export interface ConnectionsOwner {
   getState(): CallState;
   setState(state: CallState): void;
   send(message: ClientMessage): void;
+  /** Called when another connection has become the call's. */
+  onConnection(connection: RTCPeerConnection): void;
   /** Called when the sending m-lines may have changed. */
   onPublications(): void;
   /** Called when the receiving m-lines may have changed. */
@@ -83,9 +85,11 @@ export class Connections {
     this.abandonMove();
     const old = this.media;
     this.replaced.push(old);
-    this.media = this.newMedia();
-    this.setUp(this.welcome, old.subscriber);
+    this.use(this.newMedia());
+    // A listener gets the new connection before it has any m-line.
     this.owner.setState('reconnecting');
+    this.setUp(this.welcome, old);
+    if (this.media.lacksTransformsOf(old)) this.owner.onFailure(transformsLost());
   }
 
   async takeAnswer(sdp: string): Promise<void> {
@@ -97,14 +101,28 @@ export class Connections {
     media.publisher?.apply();
   }
 
-  /** Tries until the move is ready, or Weir ends it. */
+  /** Tries until the move is ready, or Weir ends it. A call that would lose its transforms stays where it is. */
   async beginMove(serial: number): Promise<void> {
     this.abandonMove();
     if (!this.welcome) return;
     const media = this.newMedia();
     media.publisher = this.media.publisher?.copyOn(media.connection, this.local);
     media.subscriber = this.media.subscriber?.emptyCopyOn(media.connection);
-    this.move = new Move(serial, media, this.channels, (message) => this.owner.send(message));
+    const losesTransforms = (): boolean => media.lacksTransformsOf(this.media);
+    if (losesTransforms()) {
+      media.connection.close();
+      console.warn(
+        'Weir: the call cannot move off a draining server. Set its transforms in prepareTransceiver.',
+      );
+      return;
+    }
+    this.move = new Move(
+      serial,
+      media,
+      this.channels,
+      (message) => this.owner.send(message),
+      losesTransforms,
+    );
     media.start(this.welcome, () => this.offer(media));
     if (!(await this.move.run())) return this.beginMove(serial);
   }
@@ -116,7 +134,11 @@ export class Connections {
       this.abandonMove();
       return;
     }
-    this.media = move.media;
+    if (move.media.lacksTransformsOf(old)) {
+      this.owner.onFailure(transformsLost());
+      return;
+    }
+    this.use(move.media);
     this.move = undefined;
     // Weir does not answer an offer for a connection whose server it has lost.
     this.offered = [];
@@ -143,25 +165,33 @@ export class Connections {
     this.closeReplaced();
   }
 
+  private use(media: Media): void {
+    this.media = media;
+    this.owner.onConnection(media.connection);
+  }
+
   private newMedia(): Media {
-    const media = new Media(this.options);
+    const media = new Media(this.options, (error) => this.fail(error));
     media.connection.addEventListener('connectionstatechange', () => this.onConnectionState());
     return media;
   }
 
   /** Adds the m-lines of a connection that is not a move's. The leg's slots, if it has any, stay filled. */
-  private setUp(welcome: Welcome, slots?: Subscriber): void {
+  private setUp(welcome: Welcome, old?: Media): void {
     const { media } = this;
     const { allow, mode, participants, audioLastN } = welcome;
     if (allow.includes('publish')) {
       // A translator cannot choose among layers.
-      media.publisher = new Publisher(media.connection, mode !== 'translator', this.options.video);
+      const simulcast = mode !== 'translator';
+      media.publisher =
+        old?.publisher?.copyOn(media.connection, this.local, simulcast) ??
+        new Publisher(media.connection, simulcast, this.options.video);
       for (const [source, track] of this.local) media.publisher.set(source, track).catch(this.fail);
     }
     if (allow.includes('watch')) {
       // Adds a slot for each publisher and one spare, so that a newcomer's media needs no renegotiation.
       const count = participants.filter(({ publishes }) => publishes).length + 1;
-      media.subscriber = slots?.movedTo(media.connection) ?? new Subscriber(media.connection, mode);
+      media.subscriber = old?.subscriber?.movedTo(media.connection) ?? new Subscriber(media.connection, mode);
       media.subscriber.grow({ audio: Math.min(count, audioLastN ?? count), video: count });
     }
     for (const channel of this.channels) channel.attach(media.connection);

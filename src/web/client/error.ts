@@ -5,7 +5,7 @@ export class CallError extends Error {
   override readonly name = 'CallError';
 
   constructor(
-    readonly code: CloseCode | 'unreachable' | 'disconnected' | 'media-failed' | 'closed',
+    readonly code: CloseCode | 'unreachable' | 'disconnected' | 'media-failed' | 'transforms-lost' | 'closed',
     message: string,
   ) {
     super(message);
@@ -17,6 +17,13 @@ export function mediaFailure(answer: string): CallError {
     ? 'Its media address is loopback, which Firefox and other machines cannot use: start it with --media-address.'
     : 'UDP may be blocked.';
   return new CallError('media-failed', `Audio and video cannot reach the server. ${hint}`);
+}
+
+export function transformsLost(): CallError {
+  return new CallError(
+    'transforms-lost',
+    'The call needed a new connection, which would not have been encrypted end to end.',
+  );
 }
 
 export function negotiationFailure({ message }: Error): CallError {

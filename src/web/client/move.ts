@@ -34,19 +34,21 @@ export class Move {
     readonly media: Media,
     channels: Iterable<Channel>,
     private readonly send: (message: ClientMessage) => void,
+    /** Whether the application has given the old connection a transform that the new one lacks. */
+    private readonly losesTransforms: () => boolean,
   ) {
     this.channels = [...channels];
     for (const channel of this.channels) channel.prepareMove(media.connection);
   }
 
-  /** Resolves with false if the move has stalled, and should be tried again. */
+  /** Resolves with false if the move has stalled or would lose a transform, and should be tried again. */
   async run(): Promise<boolean> {
     const { serial, media, channels } = this;
     const isOpen = (): boolean =>
       media.connection.connectionState === 'connected' && channels.every((each) => each.isReadyToMove);
     if (!(await this.until(isOpen, CONNECT_TIMEOUT))) return this.hasEnded;
     await sleep(WARM_UP);
-    if (this.hasEnded || !(await this.cutOver())) return this.hasEnded;
+    if (!this.mayGoOn || !(await this.cutOver())) return this.hasEnded;
     this.ready = true;
     this.send({ type: 'move-ready', serial, publications: media.publisher?.describe() });
     return true;
@@ -80,6 +82,10 @@ export class Move {
     this.media.connection.close();
   }
 
+  private get mayGoOn(): boolean {
+    return !this.hasEnded && !this.losesTransforms();
+  }
+
   private async cutOver(): Promise<boolean> {
     const cut = this.channels.flatMap((channel) => channel.beginCutover() ?? []);
     if (cut.length === 0) return true;
@@ -89,7 +95,7 @@ export class Move {
     const hasBroken = (): boolean =>
       this.media.connection.connectionState === 'failed' || !cut.every(({ isOpen }) => isOpen());
     await this.until(() => this.delivered !== undefined || hasBroken(), CUTOVER_TIMEOUT);
-    if (this.hasEnded || !this.delivered) return false;
+    if (!this.mayGoOn || !this.delivered) return false;
     const countOwed = (): number =>
       cut.reduce((sum, { owed }, index) => sum + owed(this.delivered?.[index] ?? 0), 0);
     for (let owed = countOwed(); owed > 0; owed = countOwed())
@@ -97,11 +103,11 @@ export class Move {
     return true;
   }
 
-  /** Resolves with false if the time runs out, or the move ends, before `isMet`. */
+  /** Resolves with false if the time runs out, or the move cannot go on, before `isMet`. */
   private async until(isMet: () => boolean, timeout: number): Promise<boolean> {
     const deadline = performance.now() + timeout;
-    while (!this.hasEnded && !isMet() && performance.now() < deadline) await sleep(POLL_INTERVAL);
-    return !this.hasEnded && isMet();
+    while (this.mayGoOn && !isMet() && performance.now() < deadline) await sleep(POLL_INTERVAL);
+    return this.mayGoOn && isMet();
   }
 }
 

@@ -1,5 +1,6 @@
 import type { Publication } from '../api.ts';
 import { preferCodec, type VideoOptions } from './media-options.ts';
+import { hasTransform } from './transforms.ts';
 
 export type Source = Publication['source'];
 /** What the application has published last for each source. */
@@ -41,12 +42,16 @@ export class Publisher {
   /**
    * The same m-lines on a new connection, stopped ones included. Weir knows a source by its place among them.
    */
-  copyOn(connection: RTCPeerConnection, tracks: LocalTracks): Publisher {
-    const copy = new Publisher(connection, this.simulcast, this.video);
-    copy.cameraEncodings = this.cameraEncodings;
+  copyOn(connection: RTCPeerConnection, tracks: LocalTracks, simulcast = this.simulcast): Publisher {
+    const copy = new Publisher(connection, simulcast, this.video);
+    if (simulcast === this.simulcast) copy.cameraEncodings = this.cameraEncodings;
     for (const [source, { receiver }] of this.transceivers)
       copy.add(source, tracks.get(source) ?? receiver.track.kind);
     return copy;
+  }
+
+  transformedSources(): Source[] {
+    return [...this.transceivers].flatMap(([source, { sender }]) => (hasTransform(sender) ? source : []));
   }
 
   describe(): Publication[] {

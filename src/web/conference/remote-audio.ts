@@ -24,12 +24,14 @@ export function playRemoteAudio(call: Call): void {
     players.set(track, player);
     play(player);
   });
-  // Tracks end with their connection, which is replaced or closed only along with a change of state.
-  call.on('state', () => {
+  // Tracks end with their connection, and say nothing. One that is replaced brings new tracks.
+  const removeEnded = (): void => {
     for (const [track, player] of players) {
       if (track.readyState !== 'ended') continue;
       player.remove();
       players.delete(track);
     }
-  });
+  };
+  call.on('state', removeEnded);
+  call.on('track', removeEnded);
 }
