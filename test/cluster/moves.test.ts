@@ -436,6 +436,8 @@ test.each(['translator', 'sfu', 'mixer'])(
     await old.process.exited;
     await expect.poll(() => view(fresh), { timeout: 20_000 }).toEqual(before);
     expect(bob.rtp.received).toHaveLength(heardByBob);
+    await events.next('node.unreachable');
+    expect(fresh.process.output.stderr).not.toContain('cannot be reached');
   },
   TIMEOUT,
 );

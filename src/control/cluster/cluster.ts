@@ -236,10 +236,10 @@ export class Cluster implements PeerContext {
     peer.tell('roomsEnded', this.ownership.closedRooms.all());
   }
 
-  onDisconnected({ id, report: { url } }: Peer, cause: string): void {
+  onDisconnected({ id, drained, report: { url } }: Peer, cause: string): void {
     const { log, events, relays } = this.context;
     if (!this.stopped) {
-      log.warn({ node: id, url, cause }, 'Another node cannot be reached');
+      if (!drained) log.warn({ node: id, url, cause }, 'Another node cannot be reached');
       events.publish({ type: 'node.unreachable', node: id });
     }
     relays.lose((_, { node }) => node === id, `Node ${id} was lost.`);
