@@ -98,14 +98,21 @@ export class State {
     if (this.foundComplete) this.era = server.era;
   }
 
-  /** Starts writing. Call it after deleting every record that must not be restored. */
+  /**
+   * Starts writing. Call it after deleting every record that must not be restored. It rejects with the store's
+   * own error, as a `Refusal` speaks of a server that is running.
+   */
   async start(): Promise<void> {
-    await this.writer.flushed();
-    this.storage.journal?.clear();
-    await this.commit(SERVER, {
-      secret: this.secret.toString('base64'),
-      era: this.era,
-    } satisfies ServerRecord);
+    try {
+      await this.writer.flushed();
+      this.storage.journal?.clear();
+      await this.commit(SERVER, {
+        secret: this.secret.toString('base64'),
+        era: this.era,
+      } satisfies ServerRecord);
+    } catch (refusal) {
+      throw this.writer.failure ?? refusal;
+    }
     await this.writeMarker();
     this.heartbeat = setInterval(() => {
       if (this.records.size > 2) this.note(HEARTBEAT, {});

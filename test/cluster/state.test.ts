@@ -15,3 +15,11 @@ test('a refused deletion is taken back, unless the thing has ended by itself mea
   expect([...state.records.keys()]).toEqual(['lives']);
   await state.close();
 });
+
+test('a store that fails during the start is named by its own error, with no word of calls', async () => {
+  const store = new NoStore();
+  const state = new State({ store, format: new RecordFormat() }, { info() {}, error() {} });
+  store.write = () => Promise.reject(new Error('Command timed out'));
+  await expect(state.start()).rejects.toThrow(/^Command timed out$/);
+  await state.close();
+});
