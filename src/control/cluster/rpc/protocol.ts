@@ -16,7 +16,7 @@ export const PEER_PATH = '/cluster/1';
  * The version of the calls and of the trunks. Nodes of different versions pass requests on, but share no
  * room.
  */
-export const PROTOCOL = 2;
+export const PROTOCOL = 3;
 /** The header that marks a request as coming from another node. */
 export const PEER_HEADER = 'weir-node';
 
