@@ -212,3 +212,17 @@ test.each(['east', 'hub', 'west'])(
     ]);
   },
 );
+
+test('a viewer whose NACKs are answered before it reports any loss is given redundancy', () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const [alice, bob] = [room.join('alice', opus()), room.join('bob', redOpus(NACK))];
+  speak(alice);
+  reportLoss(room.network, bob, 0);
+  room.network.every(500, () => {
+    const { ssrc, sequence } = bob.rtp.at(-1);
+    bob.sendRtcp({ type: 'nack', ssrc: 9, media: ssrc, sequences: [(sequence - 1) & 0xffff] });
+  });
+  room.run(6000);
+  // One packet in 25 is asked for, which calls for two earlier packets in each.
+  expect(bob.stats().routes[0].redundancy).toBe(2);
+});

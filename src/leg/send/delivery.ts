@@ -1,6 +1,11 @@
 import { counter } from '../../base/meter.ts';
 import { compactNtp, fromCompactDelay, toNtp } from '../../wire/ntp.ts';
-import { type ExtendedSequence, extendSequence, sequenceDistance } from '../../wire/numbers.ts';
+import {
+  type ExtendedSequence,
+  extendSequence,
+  type Sequence,
+  sequenceDistance,
+} from '../../wire/numbers.ts';
 import type { DiscardCountBlock, ReportBlock, RunLengthBlock, XrBlock } from '../../wire/rtcp/packets.ts';
 import type { MediaSection } from '../media-section.ts';
 import { JITTER, LOST } from '../metrics.ts';
@@ -32,6 +37,9 @@ const REPORTED = counter(
 /** Discard counts from here up mean "over range" and "unavailable" (RFC 7002 §3.2). */
 const NO_COUNT = 0xffff_fffe;
 
+/** The share of packets that had to be resent is taken over this many. */
+const RESEND_PERIOD = 128;
+
 interface ReportedStream {
   readonly section: MediaSection;
   readonly clockRate: number;
@@ -45,11 +53,18 @@ export class Delivery {
   lost: number | undefined;
   /** The share of packets lost between the last two reports. */
   fractionLost = 0;
+  /**
+   * The share of packets that were lately resent. On a short path a resend under the same SSRC arrives before
+   * the next report or feedback, which then shows no loss.
+   */
+  fractionResent = 0;
   /** The reported jitter, in ms. */
   jitter: number | undefined;
   /** Packets by fate, from extended reports. */
   readonly fates: Partial<Record<Fate, number>> = {};
   private mostLost = 0;
+  /** The highest packet that was resent, and how many have been since the stream had sent `from`. */
+  private readonly resends = { highest: Number.NEGATIVE_INFINITY, count: 0, from: 0 };
   /** Where each kind of run-length report ended, as the next may overlap it. */
   private readonly reportedUpTo: Partial<Record<Fate, ExtendedSequence>> = {};
 
@@ -69,6 +84,25 @@ export class Delivery {
     meter.series(JITTER, 'out', section.kind).observe(this.jitter / 1000);
     meter.series(LOST, 'out', section.kind).value += Math.max(0, block.lost - this.mostLost);
     this.mostLost = Math.max(this.mostLost, block.lost);
+  }
+
+  /** A packet that is resent again counts once. */
+  noteResend(sequence: Sequence): void {
+    const { resends } = this;
+    const extended = extendSequence(sequence, this.sendStream.highest);
+    if (extended <= resends.highest) return;
+    resends.highest = extended;
+    resends.count++;
+  }
+
+  /** Brings `fractionResent` up to date. */
+  reviewResends(): void {
+    const { resends } = this;
+    const { packets } = this.sendStream;
+    if (packets - resends.from < RESEND_PERIOD) return;
+    this.fractionResent = resends.count / (packets - resends.from);
+    resends.count = 0;
+    resends.from = packets;
   }
 
   noteExtended(block: XrBlock): void {

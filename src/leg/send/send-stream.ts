@@ -194,6 +194,7 @@ export class SendStream implements HeaderFields, Paced {
    */
   sendRtp(identical = false): void {
     const { sequence } = outgoing;
+    if (identical && this.isAudio) this.delivery.noteResend(sequence);
     this.send(this.ecn.mark(this.signedSsrc, sequence), identical && (this.red?.canRepeat(sequence) ?? true));
   }
 
@@ -303,8 +304,10 @@ export class SendStream implements HeaderFields, Paced {
    * rate.
    */
   private reviewProtection(): void {
-    const { congestion } = this;
-    this.loss = Math.max(LOSS_DECAY * this.loss, congestion.backgroundLoss, this.delivery.fractionLost);
+    const { congestion, delivery } = this;
+    delivery.reviewResends();
+    const present = Math.max(congestion.backgroundLoss, delivery.fractionLost, delivery.fractionResent);
+    this.loss = Math.max(LOSS_DECAY * this.loss, present);
     if (!this.red && this.loss < (LOSS_FOR_DEPTH[0] as number)) return;
     const terms = this.section.description.red;
     if (terms)
