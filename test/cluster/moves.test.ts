@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { LegOptionsSchema } from '../../src/leg/options.ts';
 import { RoomOptionsSchema } from '../../src/room/description.ts';
+import { keysOf } from '../../src/storage/redis/scripts.ts';
 import { restartInPlace, speak, startCluster } from '../support/cluster.ts';
 import { webRtcOffer } from '../support/guest.ts';
 import { connect, ngClient } from '../support/ng.ts';
@@ -467,9 +468,9 @@ test(
 );
 
 test(
-  'from the start of a drain, new rooms, ng calls and WebRTC connections go to the other node',
+  'from the start of a drain, new rooms, ng calls and WebRTC connections go to the other node, even a busy one',
   async () => {
-    const { room, old, fresh, legs, meet } = await startRoom(2, 'sfu');
+    const { redis, room, old, fresh, legs, meet } = await startRoom(2, 'sfu');
     const { first: ngPort } = await reservePorts(1);
     await restartInPlace(old, [fresh], `--ng=127.0.0.1:${ngPort}`);
     await meet();
@@ -477,6 +478,8 @@ test(
     const earlier = await connect(ng);
     const offer = webRtcOffer('sendrecv');
     const own = await old.createLeg(room, { id: 'own', sdp: offer, name: 'Own' });
+    await redis.client.set(keysOf(fresh.id).busy, 1);
+    await until('it to be seen as busy', () => old.metric('weir_cluster_peers', { state: 'busy' }));
 
     await old.post('/v1/drain');
     const later = await connect(ng);

@@ -162,11 +162,15 @@ export class Cluster implements PeerContext {
     return [this.url, ...[...this.membership.peers.values()].map(({ report }) => report.url)];
   }
 
-  /** The nodes that take new work, the least loaded first. */
+  /**
+   * The nodes that take new work, the least loaded first. In a drain this node cannot keep the work, so busy
+   * nodes count too, after the others: waiting for one is better than refusing a call or cutting it.
+   */
   get available(): Peer[] {
+    const isDraining = this.context.drain.deadline !== undefined;
     return [...this.membership.peers.values()]
-      .filter((peer) => peer.connected && !peer.draining && !peer.busy)
-      .sort(byLoad);
+      .filter((peer) => peer.connected && !peer.draining && (isDraining || !peer.busy))
+      .sort((a, b) => Number(a.busy) - Number(b.busy) || byLoad(a, b));
   }
 
   /**

@@ -109,8 +109,10 @@ export class Relays {
    * node.
    */
   async findSpace(room: RoomRecord): Promise<{ place: Place | undefined } | undefined> {
-    if (!this.context.native) return undefined;
-    const answering = [...room.secondaries.values()].filter(({ worker }) => !worker.busy);
+    const { native, drain } = this.context;
+    if (!native) return undefined;
+    // In a drain, a leg is better off waiting for a busy node than staying on this one.
+    const answering = [...room.secondaries.values()].filter(({ worker }) => !worker.busy || drain.deadline);
     const usable = [{ place: undefined, worker: room.worker }, ...answering]
       .filter(({ place, worker }) => this.takesLegs(room, place) && (!place || worker.ready))
       .map(({ place, worker }) => ({ place, worker, legs: room.countAt(place) }));
