@@ -33,12 +33,17 @@ function install() {
   if (!current) run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund');
 }
 
-function buildDist() {
+async function buildDist() {
   const files = fs
     .readdirSync('src', { recursive: true })
     .filter((file) => /\.(ts|json|html|css|svg)$/.test(file));
   const hash = createHash('sha256');
-  for (const path of ['tsconfig.json', ...files.sort().map((file) => join('src', file))]) {
+  for (const path of [
+    'tsconfig.json',
+    'package-lock.json',
+    '.tools/bundle.mjs',
+    ...files.sort().map((file) => join('src', file)),
+  ]) {
     hash.update(path).update(fs.readFileSync(path));
   }
   const stamp = hash.digest('hex');
@@ -47,11 +52,13 @@ function buildDist() {
   fs.rmSync('dist', { recursive: true, force: true });
   const typescript = dirname(createRequire(import.meta.url).resolve('typescript/package.json'));
   emit(join(root, 'dist'), (...args) => run(process.execPath, join(typescript, 'bin/tsc'), ...args));
+  // Imported late, because a fresh clone has no bundler until `install` has run.
+  await (await import('./bundle.mjs')).bundle();
   fs.writeFileSync('dist/.stamp', JSON.stringify(stamp));
 }
 
 install();
-buildDist();
+await buildDist();
 try {
   ensureAddon();
 } catch (error) {
