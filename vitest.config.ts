@@ -65,7 +65,7 @@ export default defineConfig({
     // Limits for a hung test, not measures of speed: they must hold on a loaded machine.
     testTimeout: 60_000,
     hookTimeout: 60_000,
-    expect: { poll: { timeout: 20_000, interval: 10 } },
+    expect: { poll: { timeout: 20_000, interval: 50 } },
     // Node loads the built package itself, as it does for a user.
     server: { deps: { external: [/\/dist\//, /\/\.tools\//] } },
   },

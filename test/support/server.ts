@@ -12,14 +12,18 @@ const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 /** Below both Weir's default range and the kernel's ephemeral one. */
 const POOL = { first: 10_000, blocks: 100, blockSize: 100 };
 
-/** Polls until `probe` gives something truthy, and returns that. */
+/**
+ * Polls until `probe` gives something truthy, and returns that. A slow probe, such as a request to a server,
+ * is repeated less often, so that waiting leaves the CPU to other tests.
+ */
 export async function until<T>(what: string, probe: () => T | Promise<T>, timeout = 20_000) {
   const deadline = Date.now() + timeout;
   for (;;) {
+    const startedAt = Date.now();
     const found = await probe();
     if (found) return found;
     if (Date.now() > deadline) throw new Error(`Timed out waiting for ${what}`);
-    await sleep(20);
+    await sleep(Math.min(20 + 8 * (Date.now() - startedAt), 150));
   }
 }
 

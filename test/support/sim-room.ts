@@ -167,7 +167,7 @@ class SimClient {
     this.downlink = this.endpoint.downlink;
     this.endpoint.onPacket = ({ bytes, ecn, tos, time }) => {
       const isRtcp = bytes[1] >= 192 && bytes[1] <= 223;
-      const packet = { ...(isRtcp ? readRtcp(bytes) : readRtp(bytes)), bytes, ecn, tos, time };
+      const packet = Object.assign(isRtcp ? readRtcp(bytes) : readRtp(bytes), { bytes, ecn, tos, time });
       (isRtcp ? this.rtcp : this.rtp).push(packet);
       (isRtcp ? this.onRtcp : this.onRtp)?.(packet);
     };
