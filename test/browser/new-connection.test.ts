@@ -28,8 +28,10 @@ test('a drain moves guests that prepare their transforms, and leaves those that 
   const { id: room, node } = await nodes[0].post('/v1/rooms', { mode: 'sfu' });
   const [old, fresh] = [named(node), others(named(node))[0]];
   const alice = await browser.join(old, room, { video: SMALL, tone: 440, encrypt: true });
-  // Bob's transform fails for good at the first frame that is not encrypted.
+  // Bob's transform fails for good at the first frame that is not encrypted. So he takes no clear audio from the
+  // unprepared, whose slot could later be Alice's.
   const bob = await browser.join(old, room, { encrypt: true });
+  await old.patch(`/v1/rooms/${room}/legs/${bob.id}`, { subscribe: [alice.id] });
   const unprepared = await joinUnprepared(old, room);
   await bob.decodes(alice.id);
 
