@@ -1,9 +1,12 @@
 import { once } from 'node:events';
 import { get } from 'node:http';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import WebSocket from 'ws';
 import { resolveSettings } from '../../src/control/settings.ts';
-import { apiClient, startServer } from '../support/server.ts';
+import { connectGuest, webRtcOffer } from '../support/guest.ts';
+import { restartable, startRedis } from '../support/restarts.ts';
+import { apiClient, startServer, until } from '../support/server.ts';
+import { SrtpEndpoint } from '../support/srtp-endpoint.ts';
 
 /** `fetch` will not send a Host of our choosing. */
 async function statusOf(url: string, headers: Record<string, string>) {
@@ -56,28 +59,70 @@ test("without a token, another site's page cannot reach the API", async () => {
   expect(await openEvents(url, [], { origin: 'https://example.com' })).toContain('403');
 });
 
-test('the read token opens reads without their SDP, and no other operation', async () => {
-  const weir = await startServer({ token: 'control', args: ['--read-token=reader'] });
-  const reader = apiClient(weir.url, 'reader');
-  await weir.createRoom({ id: 'room' });
-  const { sdp } = await weir.createLeg('room', { id: 'leg', offer: { security: 'sdes' } });
-  const [, key] = /inline:([\w+/]+)/.exec(sdp);
+test('the read token opens only reads, and no route of any node shows it SDP or a key', async () => {
+  const { url: state } = await startRedis();
+  const args = ['--token=control', '--read-token=reader', '--leg-metrics', '--drain-timeout=100'];
+  const nodes = await Promise.all([0, 1].map(() => restartable({ state, args })));
+  onTestFinished(() => Promise.all(nodes.map((node) => node.kill())));
+  const weir = apiClient(nodes[0].url, 'control');
+  const { node } = await weir.post('/v1/rooms', { id: 'room', mode: 'sfu' });
+  const endpoint = new SrtpEndpoint();
+  const sdes = ['v=0', 'o=- 1 1 IN IP4 127.0.0.1', 's=-', 'c=IN IP4 127.0.0.1', 't=0 0'];
+  const legs = {
+    answered: { sdp: [...sdes, 'm=audio 5004 RTP/SAVP 0', `a=${endpoint.crypto}`, ''].join('\r\n') },
+    offered: { offer: { security: 'sdes' } },
+    webrtc: { sdp: webRtcOffer('sendrecv') },
+  };
+  for (const [id, leg] of Object.entries(legs)) await weir.createLeg('room', { id, ...leg });
+  const listLegs = async () => (await weir.get('/v1/rooms/room/legs')).items;
+  const { paths } = await weir.get('/openapi.json');
 
-  const opened = [];
-  for (const [route, methods] of Object.entries((await weir.get('/openapi.json')).paths)) {
-    for (const [method, { operationId, security }] of Object.entries(methods)) {
-      if (security?.length === 0) continue;
-      const init = { method: method.toUpperCase(), headers: { authorization: 'Bearer reader' } };
-      const reply = await fetch(weir.url + route.replace(/[{}]/g, ''), init);
-      if (reply.status === 200) opened.push(operationId);
-      else expect([401, 403], operationId).toContain(reply.status);
-      expect(await reply.text()).not.toContain(key);
+  async function walk(url: string) {
+    const items = await listLegs();
+    const known = JSON.stringify([legs, items]).matchAll(/(?:inline|ice-pwd):([\w+/]+)/g);
+    const secrets = [...new Set([...known].map(([, secret]) => secret))];
+    expect(secrets.length).toBeGreaterThanOrEqual(5);
+    const opened = new Set();
+    for (const [route, methods] of Object.entries(paths)) {
+      const targets = new Set(items.map(({ id }) => route.replace('{leg}', id).replace(/[{}]/g, '')));
+      for (const [method, { operationId, security }] of Object.entries(methods)) {
+        for (const path of targets) {
+          const init = { method: method.toUpperCase(), headers: { authorization: 'Bearer reader' } };
+          const reply = await fetch(url + path, init);
+          const text = await reply.text();
+          expect(
+            ['v=0', ...secrets].filter((secret) => text.includes(secret)),
+            operationId,
+          ).toEqual([]);
+          if (security?.length === 0) continue;
+          if (reply.status === 200) opened.add(operationId);
+          else expect([401, 403], operationId).toContain(reply.status);
+        }
+      }
     }
+    expect([...opened].sort().join(' ')).toBe(
+      'getLeg getLegStats getMetrics getRoom listLegs listNodes listRooms',
+    );
+    const withoutSdp = JSON.parse(JSON.stringify(items), (key, value) => (key === 'sdp' ? undefined : value));
+    expect((await apiClient(url, 'reader').get('/v1/rooms/room/legs')).items).toEqual(withoutSdp);
+    expect(await openEvents(url, [], { headers: { authorization: 'Bearer reader' } })).toContain('403');
+    expect(await openEvents(url, ['weir', `bearer.${btoa('reader')}`])).toContain('403');
+    const guest = await connectGuest(url, 'room');
+    guest.send('join', { token: 'reader' });
+    expect(await guest.next('closed')).toMatchObject({ code: 'unauthorized' });
   }
-  expect(opened.sort().join(' ')).toBe('getLeg getLegStats getMetrics getRoom listLegs listNodes listRooms');
-  const { sdp: _, ...rest } = await weir.get('/v1/rooms/room/legs/leg');
-  expect(await reader.get('/v1/rooms/room/legs/leg')).toEqual(rest);
-  expect(await openEvents(weir.url, [], { headers: { authorization: 'Bearer reader' } })).toContain('403');
+
+  await until('the nodes to meet', async () => {
+    const lists = await Promise.all(nodes.map(({ url }) => apiClient(url, 'control').get('/v1/nodes')));
+    return lists.every(({ items }) => items.filter(({ reachable }) => reachable).length === 2);
+  });
+  for (const { url } of nodes) await walk(url);
+  const owner = nodes.find(({ ports }) => node.endsWith(`:${ports.first}`));
+  await apiClient(owner.url, 'control').post('/v1/drain');
+  await until('the moves', async () =>
+    (await listLegs()).every(({ kind, moving }) => (kind === 'sdes' ? moving?.sdp : moving)),
+  );
+  for (const { url } of nodes) await walk(url);
 });
 
 test.each([
