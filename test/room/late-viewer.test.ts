@@ -3,7 +3,7 @@ import { star } from '../support/sim-cascade.ts';
 import { encoder, joinViewer } from '../support/sim-congestion.ts';
 import { play } from '../support/sim-player.ts';
 import { SimRoom, vp8 } from '../support/sim-room.ts';
-import { camera, readVp8, runs, steps, vp8Payload, vp8Rtx } from '../support/sim-video.ts';
+import { camera, readVp8, runs, simulcast, steps, vp8Payload, vp8Rtx } from '../support/sim-video.ts';
 
 const sequenceSteps = ({ rtp }) => steps(rtp.map(({ sequence }) => sequence));
 
@@ -134,6 +134,60 @@ describe('a viewer who joins between key frames', () => {
     const viewer = room.join('viewer', vp8());
     room.run(500);
     expect(viewer.rtp).toEqual([]);
+  });
+});
+
+describe('a viewer who has a picture, when the next sender answers no request', () => {
+  const widthsAt = ({ rtp }) => runs(rtp.map((packet) => readVp8(packet).width));
+
+  test.each(['moving', 'still'])("is shown a mixer's %s source when it is pinned", (manner) => {
+    const room = new SimRoom({ mode: 'mixer' });
+    camera(room.join('first', vp8Rtx('sendonly')), { width: 100 });
+    const second = camera(room.join('second', vp8Rtx('sendonly')), { width: 200, deaf: true });
+    const viewer = room.join('viewer', vp8('recvonly'));
+    room.run(5000);
+    if (manner === 'still') second.stop();
+    viewer.set({ pin: 'second' });
+    room.run(500);
+    expect(widthsAt(viewer)).toEqual([100, 200]);
+    room.run(1520);
+    expect([readVp8(viewer.rtp.at(-1)).frame, sequenceSteps(viewer)]).toEqual([second.frame, [1]]);
+    const timestamps = viewer.rtp.map(({ timestamp }) => timestamp);
+    expect(steps(timestamps, 32).at(-1)).toBeLessThan(9000);
+  });
+
+  test('waits for a key frame of another layer only while its own is live', () => {
+    const room = new SimRoom({ mode: 'sfu' });
+    const viewer = room.join('viewer', vp8('recvonly'));
+    const sender = room.join('sender', vp8Rtx('sendonly', ...simulcast('f', 'q')));
+    const [large] = [640, 160].map((width, index) =>
+      camera(sender, { ssrc: index + 1, rid: 'fq'[index], width, deaf: true }),
+    );
+    room.run(2000);
+    viewer.set({ preferredLayer: { spatial: 0 } });
+    room.run(2000);
+    expect(widthsAt(viewer)).toEqual([640]);
+    large.active = false;
+    room.run(1500);
+    expect(widthsAt(viewer)).toEqual([640, 160]);
+  });
+
+  test('keeps its layer of a source that goes still, and can still change it', () => {
+    const room = new SimRoom({ mode: 'sfu' });
+    const viewer = room.join('viewer', vp8('recvonly'));
+    const sender = room.join('sender', vp8Rtx('sendonly', ...simulcast('f', 'q')));
+    const layers = [640, 160].map((width, index) =>
+      camera(sender, { ssrc: index + 1, rid: 'fq'[index], width, deaf: true }),
+    );
+    for (const layer of layers) {
+      room.run(layer === layers[0] ? 2000 : 450);
+      layer.stop();
+    }
+    room.run(4000);
+    expect(widthsAt(viewer)).toEqual([640]);
+    viewer.set({ preferredLayer: { spatial: 0 } });
+    room.run(500);
+    expect(widthsAt(viewer)).toEqual([640, 160]);
   });
 });
 

@@ -113,7 +113,7 @@ export class SourceStream implements StreamSink {
     room: ModeContext,
     pauseSession: PauseSession,
     readonly stream: ReceiveStream,
-    private readonly owner: SourceStreamOwner,
+    readonly owner: SourceStreamOwner,
   ) {
     this.startedAt = room.timeline.now;
     this.clock = new SourceClock(stream);

@@ -11,6 +11,8 @@ import type { PacketSink, SourceStream } from './source-stream.ts';
 export const TOP_TEMPORAL = TOP_LAYER;
 /** A scalable stream that offers no place to step up for this many pictures is asked for a key frame. */
 const MAX_PICTURES_TO_STEP_UP = 64;
+/** Layers whose last packets are this close have stopped together. */
+const TOGETHER_MS = 500;
 
 const transcoded = new ParsedPacket();
 
@@ -48,6 +50,13 @@ export class Switcher implements PacketSink, RenditionSink {
     if (target === this.target) return;
     this.move(target && this.current, target);
     if (target !== this.current) target?.stream.keyFrames.insist();
+  }
+
+  get hasPicture(): boolean {
+    const { current, target } = this;
+    if (!current || current.owner !== target?.owner) return false;
+    // When a source goes still, one layer may be found to have stopped just before the others.
+    return current.live || (target.live && target.lastMediaAt < current.lastMediaAt + TOGETHER_MS);
   }
 
   get pacerDelay(): number {

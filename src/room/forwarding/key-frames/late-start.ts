@@ -38,6 +38,8 @@ export interface ReplaySink extends ReceiverPath {
   /** The source that it is forwarding, if any, and the number of the packet at which it began to. */
   readonly current: unknown;
   readonly firstSequence: ExtendedSequence;
+  /** Whether it is showing a live layer of the track that it wants, and so can wait for a key frame. */
+  readonly hasPicture: boolean;
   readonly pacerDelay: number;
   /** A replay has lost packets on its path, and has slowed down. */
   onOverflow(): void;
@@ -181,7 +183,8 @@ export class LateStart<Sink extends ReplaySink> {
     if (!history.isEmpty) history.awaitedBytes = awaitedBytes;
     if (history.isWhole) this.keepRecent(history.lastSequence + 1);
     if (history.isEmpty) return;
-    for (const sink of source.sinks) if (!sink.current) this.begin(sink, this.rateFor(sink));
+    for (const sink of source.sinks)
+      if (sink.current !== source && !sink.hasPicture) this.begin(sink, this.rateFor(sink));
   }
 
   /** Forgets the history, because later packets do not follow from it or it must not be shown. */
@@ -237,8 +240,7 @@ export class LateStart<Sink extends ReplaySink> {
     }
     for (const [sink, since] of this.waitingSince) {
       if (sink.current === this.source) this.waitingSince.delete(sink);
-      // A sink that still forwards another source has a moving picture, and can wait.
-      else if (!sink.current && this.timeline.now - since >= this.patience)
+      else if (!sink.hasPicture && this.timeline.now - since >= this.patience)
         this.begin(sink, this.rateFor(sink));
     }
     if (this.replays.size + this.waitingSince.size > 0) this.timer.after(TICK_MS);
