@@ -103,6 +103,9 @@ export class LegWriter {
       });
     const rival = own ? undefined : before?.sources[kind];
     if (rival && !hasStopped(rival) && stream.pixels <= rival.pixels) return undefined;
+    // A slow source may send nothing after this picture, so a larger stream that has it too has not stopped.
+    if (rival && simulcast && stream.pixels < rival.pixels && rival.lastArrival > arrival - OVERLAP)
+      return undefined;
     if (!header) {
       stream.missKeyFrame(arrival);
       return own;

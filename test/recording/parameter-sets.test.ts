@@ -53,6 +53,15 @@ describe.each(Object.entries(ENCODERS))('%s whose parameter sets came once', (co
     expect(recording.skipped).toEqual([]);
   });
 
+  test('is recorded from the kept frames if no key frame comes in time', async () => {
+    const room = new SimRoom({ mode: 'sfu' });
+    const { original } = sendVideo(room, codec, encoder.replace('25', '100'));
+    room.run(1100);
+    const recording = record(room);
+    room.run(3500);
+    expect(pictures((await recording.stop())[0].path)).toEqual(original);
+  });
+
   test('is recorded from another relay of a translator room', async () => {
     const { network, hub, east } = star('translator');
     const { original } = sendVideo(east, codec, encoder);

@@ -4,12 +4,16 @@ import { toNtp } from '../../src/wire/ntp.ts';
 import { ffmpeg, loudness, probe } from '../support/recordings.ts';
 import { star } from '../support/sim-cascade.ts';
 import { line, opus, pcmu, SimRoom, vp8 } from '../support/sim-room.ts';
-import { camera, runs, simulcast, steps, vp8Rtx } from '../support/sim-video.ts';
+import { camera, runs, simulcast, steps, vp8Payload, vp8Rtx } from '../support/sim-video.ts';
 import { record } from './rig.ts';
 
 const TONE = Buffer.from(Array.from({ length: 160 }, (_, index) => (index % 16 < 8 ? 0xa0 : 0x20)));
 const times = (packets) => packets.map(({ time }) => time);
 const gaps = (packets) => steps(times(packets), 32);
+const keyFrameWidths = (path) =>
+  [...readFileSync(path, 'hex').matchAll(/9d012a(....)/g)].map(([, size]) =>
+    Buffer.from(size, 'hex').readUInt16LE(),
+  );
 /** Whether each stretch of a file is loud, with its length in ms. */
 const stretches = (path) =>
   (
@@ -94,16 +98,43 @@ test.each(['sfu', 'mixer'])(
     large.active = true;
     room.run(5000);
     const [file, ...others] = (await recording.stop()).filter(({ leg }) => leg);
-    const sizes = [
-      ...readFileSync(file.path)
-        .toString('hex')
-        .matchAll(/9d012a(....)/g),
-    ].map(([, size]) => size);
-    expect(runs(sizes)).toEqual(['8002', 'a000', '8002']);
+    expect(runs(keyFrameWidths(file.path))).toEqual([640, 160, 640]);
     expect(others).toEqual([]);
     expect(gaps(probe(file.path).video).at(-1)).toBeLessThan(1500);
   },
 );
+
+test('slides in simulcast are recorded at their largest size, whichever stream sends each one last', async () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', vp8Rtx('sendonly', ...simulcast('f', 'q')));
+  const layers = [640, 160].map((width, index) =>
+    camera(alice, { ssrc: index + 1, rid: 'fq'[index], width }),
+  );
+  room.run(1000);
+  const recording = record(room);
+  room.run(1020);
+  for (const active of [false, true, false]) {
+    for (const layer of layers) layer.active = active;
+    room.run(active ? 40 : 6000);
+  }
+  const [file] = await recording.stop();
+  expect(keyFrameWidths(file.path)).toEqual([640, 640]);
+});
+
+test('video with B-frames and no sender reports is placed by the frames that are not sent early', async () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', vp8Rtx());
+  const recording = record(room);
+  const startedAt = room.network.now;
+  // Each is sent when it must be decoded, and the earliest of a group is shown then too.
+  for (const [sequence, frame] of [2, 6, 4, 3, 5, 10, 8, 7, 9, 14, 12, 11, 13].entries()) {
+    const payload = vp8Payload({ start: true, key: sequence === 0, width: 99, frame });
+    alice.sendRtp({ ssrc: 1, payloadType: 96, sequence, timestamp: 3600 * frame, marker: true, payload });
+    room.run(40);
+  }
+  const [file] = await recording.stop();
+  expect(Math.abs(Date.parse(file.startedAt) - startedAt - 80)).toBeLessThan(10);
+});
 
 test.each(['translator', 'sfu'])(
   'a leg on another relay of a %s room crosses its trunk while it is recorded',
@@ -122,6 +153,51 @@ test.each(['translator', 'sfu'])(
     expect(crossing(east, hub)).toEqual([]);
   },
 );
+
+describe.each([
+  ['sfu', 'hub'],
+  ['sfu', 'east'],
+  ['mixer', 'hub'],
+])('in a %s room, a sender on the %s relay that answers no request', (mode, relay) => {
+  function broadcast() {
+    const relays = mode === 'sfu' ? star(mode) : { hub: new SimRoom({ mode }) };
+    const alice = relays[relay].join('alice', vp8Rtx());
+    const source = camera(alice, { deaf: true, sequence: 65_300 });
+    relays.hub.run(9000);
+    return { room: relays.hub, alice, source };
+  }
+  const videoOf = async (recording) => probe((await recording.stop()).find(({ leg }) => leg).path).video;
+
+  test('is recorded at once, with the earlier frames squeezed into half a second', async () => {
+    const { room, source } = broadcast();
+    const recording = record(room);
+    room.run(3020);
+    const video = await videoOf(recording);
+    expect([video.length, recording.skipped]).toEqual([source.frame, []]);
+    expect(Math.abs(video[224].time - 500)).toBeLessThan(25);
+    expect(gaps(video.slice(225))).toEqual([40]);
+  });
+
+  test('has its picture recorded when it has gone still', async () => {
+    const { room, source } = broadcast();
+    source.stop();
+    room.run(4000);
+    const recording = record(room);
+    room.run(2000);
+    expect(await videoOf(recording)).toHaveLength(source.frame);
+  });
+
+  test('has nothing recorded that it sent during a mute', async () => {
+    const { room, alice, source } = broadcast();
+    alice.set({ mute: true });
+    source.needsKey = true;
+    room.run(1000);
+    alice.set({ mute: false });
+    const recording = record(room);
+    room.run(2000);
+    expect((await recording.stop()).filter(({ leg }) => leg)).toEqual([]);
+  });
+});
 
 test('a loss that cannot be repaired leaves out the frames up to the key frame that is asked for', async () => {
   const room = new SimRoom({ mode: 'sfu' });

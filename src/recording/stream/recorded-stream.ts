@@ -11,6 +11,8 @@ const KEY_FRAME_WAIT = 1000;
 const KEY_FRAME_INTERVAL = 30_000;
 /** A frame of more packets than this is dropped. It is about 10 MB. */
 const MAX_FRAME_PACKETS = 8192;
+/** Frames from before the recording, which later ones need, are squeezed into at most this many ms. */
+const BACKLOG_MS = 500;
 
 export interface TimedFrame extends Frame {
   stream: RecordedStream;
@@ -49,6 +51,7 @@ export class RecordedStream {
   private wantsKeyFrame = false;
   private askedAt: number;
   private keyFrameAt = Number.POSITIVE_INFINITY;
+  private backlogSpeed: number | undefined;
 
   /** The worker asks for a key frame when it starts a stream, which it did by `now`. Video has no `audio`. */
   constructor(
@@ -123,6 +126,14 @@ export class RecordedStream {
     this.buffer.add({ ...packet, mediaTime });
   }
 
+  private timeOf(mediaTime: number): number {
+    const time = this.clock.timeOf(mediaTime);
+    const { backlogUntil = time } = this.info;
+    if (time >= backlogUntil) return time;
+    this.backlogSpeed ??= Math.max(1, (backlogUntil - time) / BACKLOG_MS);
+    return backlogUntil - (backlogUntil - time) / this.backlogSpeed;
+  }
+
   /** `isWhole` says that no packet was lost after the last one. Otherwise only the marker bit can tell. */
   private endFrame(frames: TimedFrame[], isWhole: boolean): void {
     const packets = this.frame;
@@ -146,7 +157,7 @@ export class RecordedStream {
       frames.push({
         ...frame,
         stream: this,
-        time: this.clock.timeOf(mediaTime),
+        time: this.timeOf(mediaTime),
         arrival,
         interval,
         isReordered,

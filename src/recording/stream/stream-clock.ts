@@ -1,14 +1,11 @@
 import type { ClockReport } from '../../room/recording/batch.ts';
 import { timestampDistance } from '../../wire/numbers.ts';
+import { TOLERANCE, Transit } from './transit.ts';
 
 /**
  * Timestamps that are this many ms away from their arrival times have jumped, and so has a sender's clock.
  */
 export const MAX_SKEW = 3000;
-/** The least transit time is measured over windows of this many ms. */
-const WINDOW = 3000;
-/** A change of offset below this many ms is taken for noise. Following it would put clicks in the audio. */
-const TOLERANCE = 10;
 /** The most ms by which the first report of a sound moves the picture, in place of the sound. */
 const MAX_PICTURE_SHIFT = 250;
 const MAX_CNAMES = 256;
@@ -29,11 +26,7 @@ type Report = { cname: string; wallOrigin: number };
  */
 export class StreamClock {
   private last: { timestamp: number; mediaTime: number } | undefined;
-  /** The least of arrival minus media time: the value in use, and the value in the current window. */
-  private transit = 0;
-  private windowTransit = Number.POSITIVE_INFINITY;
-  private windowEnd = 0;
-  private isInUse = false;
+  private readonly transit: Transit;
   private report: Report | undefined;
   private isReportNew = false;
   /** A report that no packet has followed. One that was sent while the timestamps stood still is wrong. */
@@ -44,29 +37,31 @@ export class StreamClock {
     private readonly clockRate: number,
     private readonly isAudio: boolean,
     private readonly wallOffsets: WallOffsets,
-  ) {}
+  ) {
+    this.transit = new Transit(!isAudio);
+  }
 
   /** Returns a packet's media time. A packet that is not the newest leaves the clock as it is. */
   note(timestamp: number, arrival: number, isNewest: boolean): number {
     if (!this.last) {
       this.last = { timestamp, mediaTime: 0 };
-      this.transit = arrival;
-      this.windowEnd = arrival + WINDOW;
+      this.transit.start(arrival);
     }
     let mediaTime = this.mediaTimeOf(timestamp);
-    if (Math.abs(arrival - this.transit - mediaTime) > MAX_SKEW) mediaTime = arrival - this.transit;
+    const expected = arrival - this.transit.least;
+    if (Math.abs(expected - mediaTime) > MAX_SKEW) mediaTime = expected;
     if (!isNewest) return mediaTime;
     this.last = { timestamp, mediaTime };
     this.isReportNew ||= this.unconfirmed !== undefined;
     this.report = this.unconfirmed ?? this.report;
     this.unconfirmed = undefined;
-    this.noteTransit(arrival - mediaTime, arrival);
+    this.transit.note(mediaTime, arrival);
     return mediaTime;
   }
 
   /** How many ms later than usual a packet has arrived. */
   lagOf(timestamp: number, arrival: number): number {
-    return this.last ? arrival - this.transit - this.mediaTimeOf(timestamp) : 0;
+    return this.last ? arrival - this.transit.least - this.mediaTimeOf(timestamp) : 0;
   }
 
   /** Adds a time in which the timestamps stood still. */
@@ -81,9 +76,9 @@ export class StreamClock {
 
   /** When a frame was sampled, in ms since the epoch on Weir's clock. */
   timeOf(mediaTime: number): number {
-    this.isInUse = true;
+    this.transit.isInUse = true;
     if (this.report) this.follow(this.report);
-    return mediaTime + (this.reportedOffset ?? this.transit);
+    return mediaTime + (this.reportedOffset ?? this.transit.least);
   }
 
   private mediaTimeOf(timestamp: number): number {
@@ -91,21 +86,13 @@ export class StreamClock {
     return last.mediaTime + (1000 * timestampDistance(timestamp, last.timestamp)) / this.clockRate;
   }
 
-  private noteTransit(transit: number, arrival: number): void {
-    this.windowTransit = Math.min(this.windowTransit, transit);
-    if (!this.isInUse) this.transit = Math.min(this.transit, transit);
-    if (arrival < this.windowEnd) return;
-    if (Math.abs(this.windowTransit - this.transit) > TOLERANCE) this.transit = this.windowTransit;
-    this.windowTransit = Number.POSITIVE_INFINITY;
-    this.windowEnd = arrival + WINDOW;
-  }
-
   /**
    * The first stream to report sets its CNAME's offset. It is set again if the sender's clock was changed, and
    * by the first report of the sound, in which a shift would be heard.
    */
   private follow({ cname, wallOrigin }: Report): void {
-    const { wallOffsets, transit, isReportNew, reportedOffset: before } = this;
+    const { wallOffsets, isReportNew, reportedOffset: before } = this;
+    const transit = this.transit.least;
     this.isReportNew = false;
     let offset = wallOrigin + (wallOffsets.get(cname) ?? Number.POSITIVE_INFINITY);
     const shift = Math.abs(offset - transit);

@@ -20,6 +20,8 @@ export interface StreamInfo {
   simulcast: boolean;
   /** The H.264 or H.265 parameter sets that came before the run, where the room keeps them. */
   parameterSets?: readonly Uint8Array[];
+  /** If the run begins with kept video, the time up to which that precedes the recording. */
+  backlogUntil?: number;
 }
 
 /** A sender's pairing of an RTP timestamp with its wall clock, in ms (RFC 3550 §6.4.1). */
@@ -66,8 +68,8 @@ export const MAX_BATCH_BYTES = 64 * 1024 * 1024;
 export class PacketLog {
   /** Whether a packet was refused for lack of space. */
   overflowed = false;
+  length = 0;
   private memory = new Memory(Buffer.allocUnsafeSlow(FIRST_CAPACITY));
-  private length = 0;
 
   /** Adds the packet with the part of its payload that starts at `from`. */
   add(stream: number, packet: RtpPacket, sequence: ExtendedSequence, from: number): void {

@@ -36,7 +36,10 @@ export class Recorder {
   /** Returns what was gathered. It also follows the changes in which simulcast streams are live. */
   read(recording: Recording): Batch {
     if (recording.log.overflowed) this.stop(recording);
-    for (const tap of this.taps.values()) if (tap.simulcast) this.update(tap);
+    for (const tap of this.taps.values()) {
+      if (tap.simulcast) this.update(tap);
+      tap.catchUp(recording);
+    }
     return recording.takeBatch();
   }
 

@@ -6,15 +6,20 @@ import { Recovery } from '../../leg/repair/recovery.ts';
 import { type ExtendedSequence, extendSequence } from '../../wire/numbers.ts';
 import type { RtpPacket } from '../../wire/rtp.ts';
 import type { StreamPause } from '../pause/stream-pause.ts';
+import { Backlog } from './backlog.ts';
 import type { Recording } from './recording.ts';
 
 /** The original sequence number, which leads a retransmission's payload (RFC 4588 §4). */
 const OSN_BYTES = 2;
+/** Kept video is not added to a batch that has this many bytes, so that many streams cannot overflow one. */
+const FULL_BATCH = 4 << 20;
 
 interface Copy {
   readonly recording: Recording;
   /** The stream's id in that recording. Undefined until the first packet. */
   id: number | undefined;
+  /** Undefined for audio, and once it has been used. */
+  backlog: Backlog | undefined;
 }
 
 /** Copies one stream's packets to the recordings that want it, and votes for them in its pause consensus. */
@@ -41,8 +46,10 @@ export class RecordingTap implements StreamRecorder {
     const kept = before.filter(({ recording }) => recordings.includes(recording));
     if (kept.length === before.length && kept.length === recordings.length) return;
     for (const copy of before) if (!kept.includes(copy)) endRun(copy);
+    const backlog = stream.kind === 'video' ? new Backlog(stream) : undefined;
     this.copies = recordings.map(
-      (recording) => kept.find((copy) => copy.recording === recording) ?? { recording, id: undefined },
+      (recording) =>
+        kept.find((copy) => copy.recording === recording) ?? { recording, id: undefined, backlog },
     );
     const isRecorded = recordings.length > 0;
     stream.recorder = isRecorded ? this : undefined;
@@ -54,6 +61,16 @@ export class RecordingTap implements StreamRecorder {
     }
     this.pause.consensus.vote(this, isRecorded);
     if (recordings.length > kept.length && stream.packets > 0) stream.keyFrames.request();
+  }
+
+  /** Starts the recording's video again from the kept packets, if the sender has brought it no key frame. */
+  catchUp(recording: Recording): void {
+    const copy = this.copies.find((each) => each.recording === recording);
+    if (!copy?.backlog?.isDue || recording.log.length > FULL_BATCH) return;
+    endRun(copy);
+    copy.id = recording.startStream(this.stream, this.simulcast, copy.backlog.until);
+    copy.backlog.copyTo(recording.log, copy.id);
+    copy.backlog = undefined;
   }
 
   onRtp(packet: RtpPacket, format: Format, arrival: Arrival): void {

@@ -39,7 +39,7 @@ export class Recording {
     return this.lastId;
   }
 
-  startStream(stream: ReceiveStream, simulcast: boolean): number {
+  startStream(stream: ReceiveStream, simulcast: boolean, backlogUntil?: number): number {
     const { kind, format, section, leg, ssrc } = stream;
     const group = this.groups.get(leg) ?? ++this.lastId;
     this.groups.set(leg, group);
@@ -58,6 +58,7 @@ export class Recording {
       format,
       simulcast,
       parameterSets,
+      backlogUntil,
     });
     this.streams.set(id, { stream, reportedAt: 0 });
     return id;
