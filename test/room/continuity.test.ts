@@ -377,6 +377,21 @@ test.each(['sfu', 'mixer'])('a hold in a %s room keeps the SSRC, unless the cloc
   expect(ssrcAfterHold(opus())).not.toBe(ssrc);
 });
 
+test.each(MODES)('timestamps in a %s room go forward through a hold shorter than a packet', (mode) => {
+  const room = new SimRoom({ mode });
+  room.join('alice', pcmu()).stream();
+  const media = (...more) => pcmu('ptime:60', ...more);
+  const [bob] = ['bob', 'carol'].map((id) => room.join(id, media()));
+  for (let hold = 0; hold < 12; hold++) {
+    room.run(305);
+    bob.renegotiate(media('inactive'));
+    bob.renegotiate(media());
+  }
+  const steps = bob.rtp.slice(1).map(({ timestamp }, index) => (timestamp - bob.rtp[index].timestamp) | 0);
+  expect(steps.length).toBeGreaterThan(40);
+  expect(Math.min(...steps)).toBeGreaterThanOrEqual(160);
+});
+
 test.each(MODES)('unsubscribing in a %s room keeps the SSRC, its numbering and its pause', (mode) => {
   const room = new SimRoom({ mode });
   const alice = room.join('alice', ['a=group:BUNDLE a v', pcmu('mid:a'), vp8('mid:v')]);

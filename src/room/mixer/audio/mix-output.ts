@@ -67,8 +67,7 @@ export class MixOutput implements MixSink, PausableRoute {
     this.gate = this.pause.gate;
     this.tmmbrLimits = this.gate.terminateTmmbr(limitsChanged);
     group.add(this);
-    if (resumed !== undefined)
-      this.timestampOffset = (resumed - group.timestampAt(this.session.timeline.now)) | 0;
+    if (resumed !== undefined) this.timestampOffset = this.offsetFrom(resumed, group);
   }
 
   get format(): Format {
@@ -96,9 +95,7 @@ export class MixOutput implements MixSink, PausableRoute {
     // Packets from before a renegotiation might not be written the same again, so they are forgotten.
     this.resender = target.format.feedback.includes('nack') ? new MixResender(this.sendStream) : undefined;
     if (group === this.group) return;
-    const { now } = this.session.timeline;
-    // The new group's next packet may start with audio that is up to one packet time old.
-    this.timestampOffset = (this.timestampAt(now) - group.timestampAt(now - target.ptime)) | 0;
+    this.timestampOffset = this.offsetFrom(this.timestampAt(this.session.timeline.now), group);
     this.group.remove(this);
     this.group = group;
     group.add(this);
@@ -171,6 +168,14 @@ export class MixOutput implements MixSink, PausableRoute {
 
   private timestampAt(time: number): number {
     return this.group.timestampAt(time) + this.timestampOffset;
+  }
+
+  /**
+   * Returns the offset under which none of a group's coming packets is before `timestamp`. The next may start
+   * with audio that is up to one packet time old.
+   */
+  private offsetFrom(timestamp: number, group: EncoderGroup): number {
+    return (timestamp - group.timestampAt(this.session.timeline.now - this.target.ptime)) | 0;
   }
 
   private sendNext(packet: RtpPacket, { payloadType }: Format, timestamp: number): void {
