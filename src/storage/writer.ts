@@ -7,8 +7,11 @@ import type { StateStore } from './store.ts';
 const BATCH = 128;
 /** The wait before a failed store is tried again, in ms. */
 const RETRY_DELAY = 250;
+/** The most causes that are told of one outage, as a message may differ each time. */
+const MAX_CAUSES = 4;
 
 export interface WriterListener {
+  /** Called when the store fails, and again for each other cause that keeps it down. */
   onDown(cause: Error): void;
   /** Called when the store holds every record again. */
   onUp(): void;
@@ -38,6 +41,8 @@ export class Writer {
   private waiters: Waiter[] = [];
   private running: Promise<void> | undefined;
   private mustReopen = false;
+  /** The messages of the current outage that the listener has been told. */
+  private readonly causes = new Set<string>();
 
   constructor(
     private readonly store: StateStore,
@@ -77,12 +82,16 @@ export class Writer {
   }
 
   fail(cause: Error): void {
-    const wasUp = !this.failure;
+    const { causes } = this;
+    if (!this.failure) causes.clear();
     this.failure = cause;
     this.mustReopen = true;
     this.counts.failures++;
     for (const { reject } of this.waiters.splice(0)) reject(refusalFor(cause));
-    if (wasUp) this.listener.onDown(cause);
+    if (!causes.has(cause.message) && causes.size < MAX_CAUSES) {
+      causes.add(cause.message);
+      this.listener.onDown(cause);
+    }
     this.running ??= this.run();
   }
 

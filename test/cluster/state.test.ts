@@ -16,6 +16,19 @@ test('a refused deletion is taken back, unless the thing has ended by itself mea
   await state.close();
 });
 
+test('an outage is logged once for each cause, so the one that lasts is named', async () => {
+  const store = new NoStore();
+  const logged = [];
+  const log = { info() {}, error: ({ err }) => logged.push(err.message) };
+  const state = new State({ store, format: new RecordFormat() }, log);
+  store.write = () => Promise.reject(new Error('the connection was lost'));
+  store.reopen = () => Promise.reject(new Error('WRONGPASS'));
+  state.note('key', {});
+  await expect.poll(() => state.health.failures).toBeGreaterThanOrEqual(3);
+  expect(logged).toEqual(['the connection was lost', 'WRONGPASS']);
+  await state.close();
+});
+
 test('a store that fails during the start is named by its own error, with no word of calls', async () => {
   const store = new NoStore();
   const state = new State({ store, format: new RecordFormat() }, { info() {}, error() {} });
