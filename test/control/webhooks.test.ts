@@ -102,6 +102,7 @@ describe('the queue, on fake time', () => {
         attempts.push({ ...JSON.parse(body), at: Date.now() });
         return send(attempts.at(-1));
       },
+      close() {},
     };
     return { attempts, queue: new WebhookQueue(sender, { warn() {} }) };
   }
@@ -135,6 +136,17 @@ describe('the queue, on fake time', () => {
     queue.add({ type: 'room.created', room: 'a' });
     await vi.runAllTimersAsync();
     expect(attempts.map(({ at }) => at)).toEqual([0, 30_000]);
+  });
+
+  test('goes on trying for 3 s when the server stops, and then no more', async () => {
+    const { queue, attempts } = start(({ room, at }) =>
+      room === 'refused' || at < 2000 ? { cause: '503' } : undefined,
+    );
+    for (const room of ['late', 'late', 'refused']) queue.add({ type: 'leg.moved', room });
+    const closed = queue.close().then(() => Date.now());
+    await vi.runAllTimersAsync();
+    expect([await closed, queue.outcomes.delivered, queue.waiting]).toEqual([3000, 2, 1]);
+    expect(attempts.at(-1).at).toBeLessThanOrEqual(3000);
   });
 
   test('bounds one room, all rooms, and the requests in progress', () => {

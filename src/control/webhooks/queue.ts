@@ -18,6 +18,8 @@ const LONGEST_DELAY = 60_000;
 const MAX_AGE = 15 * 60_000;
 /** How long a server that is stopping goes on delivering, in ms. */
 const CLOSE_TIMEOUT = 3000;
+/** The wait after a failure in that time, in ms. */
+const CLOSING_DELAY = 500;
 const LOG_INTERVAL = 60_000;
 
 interface RoomQueue {
@@ -70,7 +72,7 @@ export class WebhookQueue {
     this.schedule(queue);
   }
 
-  /** Delivers what it can within `CLOSE_TIMEOUT`, with no more waiting between attempts. */
+  /** Delivers what it can within `CLOSE_TIMEOUT`, with no more backoff. */
   async close(): Promise<void> {
     this.closing = true;
     for (const queue of this.rooms.values()) if (queue.retry) this.schedule(queue);
@@ -82,6 +84,7 @@ export class WebhookQueue {
     });
     clearTimeout(timer);
     if (this.waiting > 0) this.log.warn({ events: this.waiting }, 'Stopping with webhook events undelivered');
+    for (const { retry } of this.rooms.values()) clearTimeout(retry);
     this.rooms.clear();
     this.ready.clear();
     this.sender.close();
@@ -122,9 +125,10 @@ export class WebhookQueue {
       queue.failures = 0;
       if (messages.length > 0) this.ready.add(queue);
       else this.rooms.delete(room);
-    } else if (this.closing) this.rooms.delete(room);
-    else
-      queue.retry = setTimeout(() => this.schedule(queue), delayAfter(++queue.failures, failure.retryAfter));
+    } else {
+      const delay = this.closing ? CLOSING_DELAY : delayAfter(++queue.failures, failure.retryAfter);
+      queue.retry = setTimeout(() => this.schedule(queue), delay);
+    }
     this.startRequests();
     if (this.rooms.size === 0) this.onEmpty();
   }
