@@ -155,7 +155,9 @@ async function listen(app: FastifyInstance, settings: Settings): Promise<string>
   const { host, port } = settings.http;
   await app.ready();
   try {
-    await app.listen({ host, port });
+    // Fastify is given its HTTPS server ready made, and would log an `http://` URL.
+    const listenTextResolver = (): string => `Server listening at ${urlOf(app, settings, host)}`;
+    await app.listen({ host, port, listenTextResolver });
   } catch (error) {
     const { code = '', message } = error as NodeJS.ErrnoException;
     // At a boot, the address or the name service may come up later, so a supervisor should try again.

@@ -19,6 +19,7 @@ async function ask(url: string, ca: string, { body = undefined, ...options } = {
 test('HTTPS follows its files, keeps the last good pair meanwhile, and drops no connection', async () => {
   const [first, second] = [makeCertificate(), makeCertificate(undefined, 30)];
   const weir = await startServer({ args: first.args });
+  expect(weir.output.stderr).not.toContain('http://');
   const gauge = async (name, ca) =>
     Number(new RegExp(`^weir_tls_${name} (.*)`, 'm').exec((await ask(`${weir.url}/metrics`, ca)).body)[1]);
   const daysLeft = async (ca) =>
