@@ -91,6 +91,14 @@ const OFFERS = {
     attributes: (_, mid) => times(250, (n) => `a=ssrc:${1 + 250 * mid + n} cname:x`),
   },
   '12,000 unknown lines': { session: times(11_900, (n) => `a=x-${n}:some value`) },
+  '50,000 list items': {
+    ...video(6, 1),
+    attributes: (types) => [
+      ...named('VP8/90000')(types),
+      'a=rid:a send',
+      `a=simulcast:send ${'a;'.repeat(8300)}a`,
+    ],
+  },
   'every limit at once': {
     ...distinct(
       63,

@@ -97,9 +97,14 @@ test('a large message before the token is refused unparsed', async () => {
 test.each([
   ['a=x\n'.repeat(12_001), /more than 12000 lines/],
   [`a=ice-pwd:${'x'.repeat(20_000)}`, /^SDP line 2 has more than 20000 characters$/],
-])('an SDP of too many lines, or too long a line, is refused before it is read: %#', (rest, problem) => {
-  expect(() => readSdp(`v=0\n${rest}`)).toThrow(problem);
-});
+  [`m=audio 9 RTP/AVP${' 0'.repeat(9000)}\n`.repeat(6), /more than 50000 words/],
+  [`a=simulcast:send ${'a;b,'.repeat(4500)}\n`.repeat(6), /more than 50000 words/],
+])(
+  'an SDP of too many lines or words, or too long a line, is refused before it is read: %#',
+  (rest, problem) => {
+    expect(() => readSdp(`v=0\n${rest}`)).toThrow(problem);
+  },
+);
 
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
 

@@ -53,6 +53,7 @@ const MAX_MEDIA_LINES = 256;
 /** These bound the work of reading. The largest offer that fits in a request has about 8,000 lines. */
 const MAX_LINES = 12_000;
 const MAX_LINE_LENGTH = 20_000;
+const MAX_WORDS = 50_000;
 const SECRET = new Set(['crypto', 'ice-pwd']);
 
 export function splitBlocks(sdp: string): { session: Block; media: Block[] } {
@@ -75,6 +76,8 @@ function splitLines(sdp: string): Line[] {
   const lines: Line[] = [];
   const raws = sdp.split(/\r\n|\n|\r/, MAX_LINES + 2);
   if (raws.length > MAX_LINES + 1) throw new Refusal('invalid', `sdp has more than ${MAX_LINES} lines`);
+  if (countWords(sdp) > MAX_WORDS)
+    throw new Refusal('invalid', `sdp has more than ${MAX_WORDS} words and list items`);
   let number = 0;
   for (const raw of raws) {
     number++;
@@ -87,6 +90,13 @@ function splitLines(sdp: string): Line[] {
     if (line) lines.push(line);
   }
   return lines;
+}
+
+function countWords(text: string): number {
+  const word = /[^\s,;]+/g;
+  let count = 0;
+  while (word.test(text)) count++;
+  return count;
 }
 
 /** Nearly every line is an attribute that is spelt as RFC 8866 says, and these are read with less work. */
