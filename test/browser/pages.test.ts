@@ -1,3 +1,4 @@
+import { SignJWT } from 'jose';
 import type { Page } from 'playwright-core';
 import { expect, test } from 'vitest';
 import { eventually, SMALL, useBrowser } from '../support/browser.ts';
@@ -71,7 +72,8 @@ test('the printed URL, opened in three tabs, is a video call that ffmpeg can joi
 });
 
 test('a join link leads through the lobby, and says what is wrong with a camera or a token', async () => {
-  const weir = await startServer({ token: 'control' });
+  const secret = 's'.repeat(32);
+  const weir = await startServer({ token: 'control', args: [`--join-secret=${secret}`] });
   const room = await weir.createRoom({ mode: 'sfu' });
   const { link, token } = await weir.post(`/v1/rooms/${room}/tokens`, { allow: ['publish', 'watch'] });
   await browser.join(weir, room, { token, video: SMALL });
@@ -85,6 +87,16 @@ test('a join link leads through the lobby, and says what is wrong with a camera 
 
   await page.goto(`${weir.url}/`);
   await page.getByText('This server needs a join token').waitFor();
+
+  const jwt = await new SignJWT({ room, allow: ['watch'], name: 'Zoë' })
+    .setProtectedHeader({ alg: 'HS256' })
+    .setExpirationTime('1h')
+    .sign(Buffer.from(secret));
+  await page.goto(weir.url + link.replace(token, jwt));
+  await press(page, 'Join the call');
+  await playing(page, 1);
+  expect(await page.locator('#name').inputValue()).toBe('Zoë');
+  for (const id of ['#camera', '#invite']) expect(await page.locator(id).isHidden(), id).toBe(true);
   expect(faults).toEqual([]);
 });
 

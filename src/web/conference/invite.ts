@@ -9,6 +9,8 @@ export interface Invite {
    */
   publishes: boolean;
   fixedName?: string;
+  /** Whether the token names its holder, and so is meant for one person. */
+  isPersonal: boolean;
   url: string;
 }
 
@@ -18,20 +20,23 @@ export function readInvite(): Invite {
   const room = named || 'main';
   const url = new URL(location.href);
   url.searchParams.set('room', room);
-  const { allow, name } = claimsOf(token ?? '');
+  const { allow, name, sub } = claimsOf(token ?? '');
   return {
     room,
     token,
     lobby: named !== null || token !== undefined,
     publishes: !Array.isArray(allow) || allow.includes('publish'),
     fixedName: typeof name === 'string' ? name : undefined,
+    isPersonal: name !== undefined || sub !== undefined,
     url: url.href,
   };
 }
 
-function claimsOf(token: string): { allow?: unknown; name?: unknown } {
+/** The claims come just before the signature, in Weir's own tokens and in a JWT. */
+function claimsOf(token: string): { allow?: unknown; name?: unknown; sub?: unknown } {
+  const claims = token.split('.').at(-2) ?? '';
   try {
-    const binary = atob(token.replace(/\..*/, '').replaceAll('-', '+').replaceAll('_', '/'));
+    const binary = atob(claims.replaceAll('-', '+').replaceAll('_', '/'));
     return { ...JSON.parse(new TextDecoder().decode(Uint8Array.from(binary, (each) => each.charCodeAt(0)))) };
   } catch {
     return {};

@@ -56,8 +56,7 @@ function draw(): void {
     recording: inCall && call.recording,
     leave: inCall,
     rename: inCall,
-    // A token with a name in it is meant for one person, so its link is not offered for sharing.
-    invite: inCall && invite.fixedName === undefined,
+    invite: inCall && !invite.isPersonal,
   };
   for (const [id, shown] of Object.entries(visible)) find(`#${id}`).hidden = !shown;
   for (const source of SOURCES) find(`#${source}`).setAttribute('aria-pressed', `${devices.isOn(source)}`);
