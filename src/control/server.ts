@@ -156,7 +156,8 @@ async function listen(app: FastifyInstance, settings: Settings): Promise<string>
   await app.ready();
   try {
     // Fastify is given its HTTPS server ready made, and would log an `http://` URL.
-    const listenTextResolver = (): string => `Server listening at ${urlOf(app, settings, host)}`;
+    const listenTextResolver = (url: string): string =>
+      `Server listening at ${settings.tlsCert === undefined ? url : url.replace('http:', 'https:')}`;
     await app.listen({ host, port, listenTextResolver });
   } catch (error) {
     const { code = '', message } = error as NodeJS.ErrnoException;
