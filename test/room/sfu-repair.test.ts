@@ -122,6 +122,23 @@ test('without RTX a resend is the same bytes, whatever was rewritten, or it is n
   expect(resent.filter(({ extensions }) => extensions[5])).toHaveLength(6);
 });
 
+test.each([
+  ['new options', true, ({ bob }) => bob.set({ preferredLayer: { spatial: 1 } })],
+  ['the same offer', true, ({ bob }) => bob.renegotiate(vp8('recvonly'))],
+  ["its sender's offer", true, ({ alice }) => alice.renegotiate(vp8('sendonly', 'fmtp:96 max-fr=25'))],
+  ['a new payload type', false, ({ bob }) => bob.renegotiate(vp8('recvonly').replaceAll('96', '100'))],
+])('after %s, whether a viewer is resent an earlier packet is %s', (_, isResent, change) => {
+  const { room, alice, bob, video } = call(vp8('sendonly'), vp8('recvonly'));
+  room.run(500);
+  video.stop();
+  const last = bob.rtp.at(-1);
+  change({ alice, bob });
+  const count = bob.rtp.length;
+  nack(bob, [last.sequence]);
+  room.run(10);
+  expect(bob.rtp.slice(count).map(({ bytes }) => bytes)).toEqual(isResent ? [last.bytes] : []);
+});
+
 test('a flood of NACKs adds at most half to what a leg is sent', () => {
   const { room, bob } = call(vp8('sendonly'), vp8Rtx('recvonly'));
   room.run(1000);

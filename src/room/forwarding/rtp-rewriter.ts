@@ -1,5 +1,6 @@
+import { isDeepStrictEqual } from 'node:util';
 import { randomBits } from '../../base/random.ts';
-import type { Format } from '../../leg/description.ts';
+import type { Format, SectionDescription } from '../../leg/description.ts';
 import type { Mapping } from '../../leg/mapping.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
@@ -82,6 +83,8 @@ export class RtpRewriter {
    * again.
    */
   private firstRepeatable: ExtendedSequence = 0;
+  /** The m-line as it was when the mapping was taken. */
+  private terms: SectionDescription | undefined;
 
   constructor(
     readonly session: RtpSession,
@@ -135,12 +138,15 @@ export class RtpRewriter {
     this.announceClock();
   }
 
-  /** Follows a renegotiation of either side. */
+  /** Follows a change to either leg. Any renews the mapping, but few change how a packet is written. */
   refresh(): void {
     const mapping = this.renditionMapping ?? (this.source && this.mappingFor(this.source));
     if (!mapping || mapping === this.sendStream.mapping) return;
-    this.sendStream.mapping = mapping;
-    this.forgetSent();
+    const { sendStream, section } = this;
+    if (!mapAlike(mapping, sendStream.mapping) || !isDeepStrictEqual(section.description, this.terms))
+      this.forgetSent();
+    sendStream.mapping = mapping;
+    this.terms = section.description;
   }
 
   /** Tells the receiver at once which wall-clock time the timestamps now stand for. */
@@ -308,4 +314,12 @@ export class RtpRewriter {
     this.stamps ??= new Map();
     this.stamps.set(sequence, toNtp(time));
   }
+}
+
+function mapAlike(one: Mapping, other: Mapping): boolean {
+  return (
+    one.extensionIds === other.extensionIds &&
+    one.formats.every((format, type) => format?.payloadType === other.formats[type]?.payloadType) &&
+    isDeepStrictEqual(one.clockRatios, other.clockRatios)
+  );
 }
