@@ -193,6 +193,17 @@ describe.each(['VP9', 'AV1'])('%s in L3T3_KEY', (codec) => {
     expect(steps(bob.rtp.map(({ sequence }) => sequence))).toEqual([1]);
   });
 
+  test('a viewer changes size at a key frame whose first packet had to be repaired', () => {
+    const { room, bob, camera, prefer } = conference(codec, { keyOnly: true });
+    camera.lose = ({ key }) => key;
+    for (const spatial of [0, 2, 1]) {
+      const before = camera.keyFrames;
+      expect([prefer(spatial, 2), camera.keyFrames]).toEqual([[spatial, 2], before + 1]);
+    }
+    room.run(10);
+    expect(picturesOf(bob.rtp).slice(-45)).toMatchObject(Array(45).fill({ whole: true, spatial: 1 }));
+  });
+
   test('a viewer gets the next layer soon after the sender stops its largest', () => {
     const { bob, camera, settled } = conference(codec, { keyOnly: true });
     const before = camera.keyFrames;

@@ -59,6 +59,11 @@ export class Switcher implements PacketSink, RenditionSink {
     return current.live || (target.live && target.lastMediaAt < current.lastMediaAt + TOGETHER_MS);
   }
 
+  get awaitsLayer(): boolean {
+    const { spatial } = this.rewriter;
+    return !spatial.canChange(this.spatialLimit) || spatial.isStarved;
+  }
+
   get pacerDelay(): number {
     return this.rewriter.section.leg.congestion.pacer?.delay ?? 0;
   }

@@ -40,6 +40,8 @@ export interface ReplaySink extends ReceiverPath {
   readonly firstSequence: ExtendedSequence;
   /** Whether it is showing a live layer of the track that it wants, and so can wait for a key frame. */
   readonly hasPicture: boolean;
+  /** Whether it needs a key frame to reach the spatial layer that it wants of its current source. */
+  readonly awaitsLayer: boolean;
   readonly pacerDelay: number;
   /** A replay has lost packets on its path, and has slowed down. */
   onOverflow(): void;
@@ -151,7 +153,7 @@ export class LateStart<Sink extends ReplaySink> {
 
   /**
    * Begins the history at a key frame's late first packet. The sinks that wait get it at once, and so do
-   * those that began without it. `isFirst` says that no key frame has come whole before.
+   * those that began without it or wait to change size. `isFirst` says that no key frame has come whole before.
    */
   keepLateKey(
     key: RtpPacket,
@@ -166,7 +168,8 @@ export class LateStart<Sink extends ReplaySink> {
     this.keepRecent(sequence);
     if (history.isEmpty) return;
     for (const sink of source.sinks) {
-      if ((isFirst && lead.length > 0) || sink.firstSequence > sequence) source.interrupt(sink);
+      const hasMissed = (isFirst && lead.length > 0) || sink.firstSequence > sequence || sink.awaitsLayer;
+      if (hasMissed) source.interrupt(sink);
       if (sink.current !== source) this.begin(sink, undefined);
     }
     source.stream.keyFrames.onKeyFrame();
