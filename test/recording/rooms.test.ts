@@ -217,6 +217,19 @@ test('a loss that cannot be repaired leaves out the frames up to the key frame t
   expect(video.filter(({ key }) => key)).toHaveLength(2);
 });
 
+test('a frame that its sender cut short for a key frame is left out, and one that only lacks its marker is not', async () => {
+  const room = new SimRoom({ mode: 'sfu' });
+  const alice = room.join('alice', vp8Rtx());
+  const recording = record(room);
+  for (const [frame, kind] of [...'K.u.uK.'].entries()) {
+    const payload = vp8Payload({ start: true, key: kind === 'K', width: 99, frame });
+    const header = { ssrc: 1, payloadType: 96, sequence: frame, timestamp: 3600 * frame };
+    alice.sendRtp({ ...header, marker: kind !== 'u', payload });
+    room.run(40);
+  }
+  expect(times(probe((await recording.stop())[0].path).video)).toEqual([0, 40, 80, 120, 200, 240]);
+});
+
 test('a paused sender is resumed for a recording, and paused again after it', async () => {
   const room = new SimRoom({ mode: 'sfu' });
   const alice = room.join('alice', pcmu('rtcp-fb:* ccm pause nowait'));

@@ -51,6 +51,9 @@ export class RecordedStream {
   private wantsKeyFrame = false;
   private askedAt: number;
   private keyFrameAt = Number.POSITIVE_INFINITY;
+  /** Whether the last frame ended with the marker bit, and one after such a frame that did not. */
+  private wasMarked = false;
+  private unmarked: TimedFrame | undefined;
   private backlogSpeed: number | undefined;
 
   /** The worker asks for a key frame when it starts a stream, which it did by `now`. Video has no `audio`. */
@@ -126,6 +129,18 @@ export class RecordedStream {
     this.buffer.add({ ...packet, mediaTime });
   }
 
+  /**
+   * At a key frame, Chromium discards the packets that it has yet to send, and leaves no gap in the numbers. So
+   * a frame that lacks its usual marker bit waits for the next, and is left out if that is a key frame.
+   */
+  private passVideo(frames: TimedFrame[], frame: TimedFrame, isMarked: boolean): void {
+    if (this.unmarked && !frame.header) frames.push(this.unmarked);
+    else if (this.unmarked) this.droppedFrames++;
+    this.unmarked = this.wasMarked && !isMarked ? frame : undefined;
+    this.wasMarked = isMarked;
+    if (!this.unmarked) frames.push(frame);
+  }
+
   private timeOf(mediaTime: number): number {
     const time = this.clock.timeOf(mediaTime);
     const { backlogUntil = time } = this.info;
@@ -140,7 +155,8 @@ export class RecordedStream {
     const [first] = packets;
     if (!first) return;
     this.frame = [];
-    const isComplete = (isWhole || packets.at(-1)?.marker) && packets.length <= MAX_FRAME_PACKETS;
+    const isMarked = packets.at(-1)?.marker === true;
+    const isComplete = (isWhole || isMarked) && packets.length <= MAX_FRAME_PACKETS;
     const payloads = packets.map(({ payload }) => payload);
     const frame = (isComplete && this.depacketise(payloads, !this.isDecodable)) || 'broken';
     if (frame === 'none') return;
@@ -154,14 +170,9 @@ export class RecordedStream {
       if (isReordered && mediaTime < this.entryTime) return;
       const interval = Math.abs(mediaTime - this.latestMediaTime);
       if (!isReordered) this.latestMediaTime = mediaTime;
-      frames.push({
-        ...frame,
-        stream: this,
-        time: this.timeOf(mediaTime),
-        arrival,
-        interval,
-        isReordered,
-      });
+      const timed = { ...frame, stream: this, time: this.timeOf(mediaTime), arrival, interval, isReordered };
+      if (this.audio) frames.push(timed);
+      else this.passVideo(frames, timed, isMarked);
       if (frame.header) {
         this.keyFrameAt = arrival;
         this.pixels = 'width' in frame.header ? frame.header.width * frame.header.height : 0;
