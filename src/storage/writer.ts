@@ -41,7 +41,7 @@ export class Writer {
   private waiters: Waiter[] = [];
   private running: Promise<void> | undefined;
   private mustReopen = false;
-  /** The messages of the current outage that the listener has been told. */
+  /** The causes of the current outage that the listener has been told. */
   private readonly causes = new Set<string>();
 
   constructor(
@@ -88,8 +88,9 @@ export class Writer {
     this.mustReopen = true;
     this.counts.failures++;
     for (const { reject } of this.waiters.splice(0)) reject(refusalFor(cause));
-    if (!causes.has(cause.message) && causes.size < MAX_CAUSES) {
-      causes.add(cause.message);
+    const name = (cause as NodeJS.ErrnoException).code ?? cause.message;
+    if (!causes.has(name) && causes.size < MAX_CAUSES) {
+      causes.add(name);
       this.listener.onDown(cause);
     }
     this.running ??= this.run();
