@@ -1,7 +1,7 @@
-import { randomBytes, randomUUID } from 'node:crypto';
+import { hash, randomBytes, randomUUID } from 'node:crypto';
 import { link, readFile, readlink, rm } from 'node:fs/promises';
 import { homedir, hostname } from 'node:os';
-import { join, resolve } from 'node:path';
+import { join, resolve, sep } from 'node:path';
 import { DeletionJournal } from './deletion-journal.ts';
 import { makePrivateFolder, replaceFile } from './files.ts';
 import { FolderStore } from './folder/store.ts';
@@ -38,13 +38,20 @@ export function userStateFolder(): string | undefined {
 
 export async function chooseStorage(options: StorageOptions): Promise<Storage> {
   if (options.state === 'none') return { store: new NoStore(), format: new RecordFormat() };
-  if (isRedisUrl(options.state)) return redisStorage(options);
-  const folder = resolve(options.state);
+  return isRedisUrl(options.state) ? redisStorage(options) : folderStorage(resolve(options.state));
+}
+
+function folderStorage(folder: string): Storage {
+  const store = new FolderStore(folder);
+  const own = userStateFolder();
+  // A folder that is away must not be made again for the spare journal's sake.
+  const isApart = own !== undefined && !(resolve(own) + sep).startsWith(folder + sep);
+  const spare = isApart ? join(own, `deleted-${hash('sha256', folder).slice(0, 16)}`) : undefined;
   return {
-    store: new FolderStore(folder),
+    store,
     format: new RecordFormat(),
-    marker: new SrtpRestoreMarker(join(folder, 'witness')),
-    journal: new DeletionJournal(join(folder, 'deleted')),
+    marker: new SrtpRestoreMarker(join(folder, 'witness'), () => store.lockedPath),
+    journal: new DeletionJournal(join(folder, 'deleted'), spare),
   };
 }
 

@@ -201,6 +201,12 @@ test('a folder that is deleted, emptied or put back from a backup is written aga
     await until(`the ${id} folder to be used`, async () => (await create()).status === 201);
     await until('the marker', () => readdirSync(folder).includes('witness'));
   }
-  await weir.restart();
+  // A room that is deleted while the folder is away stays so, although Weir does not see the folder return.
+  await weir.createRoom({ id: 'hung-up' });
+  renameSync(folder, `${folder}-unmounted`);
+  await weir.delete('/v1/rooms/hung-up');
+  await weir.kill();
+  renameSync(`${folder}-unmounted`, folder);
+  await weir.start();
   expect(await roomIds(weir)).toEqual(['deleted', 'emptied', 'replaced']);
 });

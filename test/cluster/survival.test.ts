@@ -1,4 +1,4 @@
-import { readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished, test } from 'vitest';
@@ -160,11 +160,12 @@ test('a folder that stops taking writes stops no call, and is brought up to date
   const weir = await restartable();
   const call = await secureCall(weir);
   renameSync(weir.folder, `${weir.folder}-away`);
-  rmSync(`${weir.folder}-away/witness`);
   expect((await weir.request('POST', '/v1/rooms', { mode: 'sfu' })).status).toBe(503);
   call.pace = 20;
   await call.flows(3000);
   call.pace = 1;
+  // Put back after a crash, the folder would otherwise vouch for reservations that the call has outrun.
+  expect(readdirSync(`${weir.folder}-away`)).not.toContain('witness');
   renameSync(`${weir.folder}-away`, weir.folder);
   await restorable(weir, 1);
   await weir.restart();

@@ -8,6 +8,8 @@ import { StateError } from '../store.ts';
 const LOCK = /^lock-[0-9a-f]{12}$/;
 
 export interface FolderLock {
+  /** A path to the locked folder. On Linux it follows a folder that is moved or unmounted. */
+  readonly folder: string;
   /**
    * Whether the lock is still at the folder's path. It is not once the folder has been emptied, moved or
    * replaced.
@@ -43,6 +45,7 @@ export async function lockFolder(path: string): Promise<FolderLock> {
       await rm(join(path, name), { force: true });
     }
     return {
+      folder,
       release,
       isInPlace: () =>
         stat(join(path, own)).then(

@@ -17,6 +17,11 @@ export class FolderStore implements StateStore {
 
   constructor(private readonly path: string) {}
 
+  /** A path to the folder that was last written, which may have been moved since. */
+  get lockedPath(): string {
+    return this.lock?.folder ?? this.path;
+  }
+
   async open(): Promise<Map<string, string>> {
     await makePrivateFolder(this.path);
     this.lock = await lockFolder(this.path);
