@@ -51,13 +51,16 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
     this.speakers.voiceOf(leg);
     subscriber.prune();
     subscriber.lastN = this.video.lastNFor(leg);
-    // In a large room every viewer changes its preferred layers whenever a new speaker comes on screen. That
-    // concerns only the viewer's own video, and visiting every other leg for each would stall the worker.
-    const onlyLayers = differOnlyInLayers(this.descriptions.get(leg), leg.description);
+    // In a large room every viewer changes its preferred layers whenever a new speaker comes on screen, and a
+    // change to the room comes here once for each leg. Visiting every other leg for each would stall the worker.
+    const change = changeFrom(this.descriptions.get(leg), leg.description);
     this.descriptions.set(leg, leg.description);
-    subscriber.updateRoutes([...this.tracks].filter(({ stream }) => !onlyLayers || stream.kind === 'video'));
+    const tracks = [...this.tracks].filter(({ stream }) => change === 'any' || stream.kind === 'video');
+    if (change === 'none') subscriber.refillAudio();
+    subscriber.updateRoutes(tracks);
     this.video.reselect([subscriber]);
-    if (!onlyLayers) for (const track of this.tracks) if (track.leg === leg) this.trackChanged(track);
+    // An overloaded worker sheds a leg's video with no change to its description.
+    if (change !== 'layers') for (const track of tracks) if (track.leg === leg) this.trackChanged(track);
   }
 
   sessionReady({ leg }: RtpSession): void {
@@ -193,10 +196,11 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
   }
 }
 
-function differOnlyInLayers(before: LegDescription | undefined, after: LegDescription): boolean {
+function changeFrom(before: LegDescription | undefined, after: LegDescription): 'none' | 'layers' | 'any' {
   const parts = ({ options: { preferredLayer, ...options }, ...rest }: LegDescription): string[] =>
     [preferredLayer ?? {}, [options, rest]].map((part) => JSON.stringify(part));
-  if (!before || before === after) return false;
+  if (!before) return 'any';
+  if (before === after) return 'none';
   const [old, now] = [parts(before), parts(after)];
-  return old[0] !== now[0] && old[1] === now[1];
+  return old[0] !== now[0] && old[1] === now[1] ? 'layers' : 'any';
 }

@@ -113,6 +113,16 @@ export class Subscriber implements RoutePolicy {
       this.ensureRoute(track);
   }
 
+  /** Refreshes the audio routes and follows `audioLastN`. It visits only the waiting tracks that may fit. */
+  refillAudio(): void {
+    this.updateRoutes([...this.audioTracks]);
+    const outside = [...this.unplaced.keys()].filter((track) => this.unplaced.get(track) === 'audio-last-n');
+    for (const track of this.strongestFirst(outside)) {
+      if (this.audioTracks.size >= this.audioLastN) break;
+      this.ensureRoute(track);
+    }
+  }
+
   /**
    * Gives a waiting track the place of the weakest track that it beats, and returns whether there was one.
    * The route is kept if it can be, so the leg sees one SSRC whose sequence numbers and timestamps run on.
