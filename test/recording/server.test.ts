@@ -81,6 +81,7 @@ test('a recording is started, read in ranges, stopped and deleted, and no name b
 
   await weir.post('/v1/recordings', { id: 'next', room });
   await weir.delete(`/v1/rooms/${room}`);
+  expect(await weir.get('/v1/recordings/next')).toMatchObject({ state: 'stopped', reason: 'room-closed' });
   await events.next('recording.stopped', { recording: 'next', reason: 'room-closed' });
   expect(await weir.post(`/v1/recordings/${id}/stop`)).toEqual(stopped);
   expect(await weir.get('/v1/recordings?limit=1')).toEqual({ items: [stopped], next: id });

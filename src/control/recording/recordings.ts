@@ -123,6 +123,7 @@ export class Recordings {
 
   /** The parts on the disk, corrected by what this process knows of them. */
   private async readParts(id: string): Promise<Part[]> {
+    await this.sessions.settle(id);
     // This is read first: a part that ends in between would otherwise seem to have been interrupted.
     const running = this.sessions.headers.filter((header) => header.id === id);
     const stored = (await this.library?.parts(id)) ?? [];

@@ -58,6 +58,10 @@ export class RecordingSession {
     return ending;
   }
 
+  get isEnding(): boolean {
+    return this.outcome !== undefined;
+  }
+
   end(outcome: Outcome): void {
     this.outcome ??= outcome;
     this.wake.abort();

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Refusal } from '../../base/refusal.ts';
 import { type Ending, newPartName, type PartHeader } from '../../recording/disk/folder.ts';
 import { RecordingFailure, WriterThread } from '../../recording/disk/writer-thread.ts';
@@ -10,6 +11,8 @@ import { type Outcome, RecordingSession } from './session.ts';
 const MAX_PER_ROOM = 4;
 /** The most failures that are remembered in case the disk did not take them. */
 const MAX_REMEMBERED = 1000;
+/** The most ms that a reader waits for a recording to end, which a slow disk can delay. */
+const MAX_ENDING_MS = 2000;
 
 export const NO_FOLDER = 'Recording is off, because the server was started without --recordings.';
 
@@ -82,6 +85,13 @@ export class RecordingSessions {
       session.end({ state: 'stopped', reason: 'requested' });
       await done;
     }
+  }
+
+  /** Waits for the recording's files if it is ending, as it is just after its room has closed. */
+  async settle(id: string): Promise<void> {
+    const ending = [...this.running].filter(([{ header, isEnding }]) => header.id === id && isEnding);
+    for (const [, done] of ending)
+      await Promise.race([done, sleep(MAX_ENDING_MS, undefined, { ref: false })]);
   }
 
   /** Completes every file. The recordings stay in their rooms' descriptions. */
