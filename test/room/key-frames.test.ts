@@ -36,6 +36,8 @@ describe.each([
 ])('$codec parameter sets', ({ codec, sets, idr, rest, delta, recovery, aggregation, fmtp }) => {
   const inBand =
     aggregation + sets.map((set) => (set.length / 2).toString(16).padStart(4, '0') + set).join('');
+  const newSets = [...sets.slice(0, -1), `${sets.at(-1)}40`];
+  const newFmtp = fmtp.replace(base64(sets.at(-1)), base64(newSets.at(-1)));
   function call(mode: string, ...attributes) {
     const room = new SimRoom({ mode, storing: 1 });
     room.join('sender', video(codec, ...attributes));
@@ -87,6 +89,31 @@ describe.each([
     expect(send([3, 1, idr])).toEqual([...sets, idr]);
     room.run(1000);
     expect(drive(room.restarted()).send([4, 60, idr])).toEqual([...sets, idr]);
+  });
+
+  test.each(['sendonly', 'inactive'])('from a new offer replace the earlier ones, after %s', (direction) => {
+    const { sender, send } = call('sfu', `fmtp:96 ${fmtp}`);
+    send([1, 0, inBand], [2, 0, idr]);
+    sender.renegotiate(video(codec, direction, `fmtp:96 ${fmtp}`));
+    sender.renegotiate(video(codec, `fmtp:96 ${newFmtp}`));
+    expect(send([3, 1, idr])).toEqual([...newSets, idr]);
+    send([4, 2, inBand], [5, 2, idr]);
+    sender.renegotiate(video(codec, `fmtp:96 ${newFmtp}`));
+    expect(send([6, 3, idr])).toEqual([...sets, idr]);
+  });
+
+  test('from a new offer reach another relay', () => {
+    const { east, west, network } = star('sfu');
+    const sender = east.join('sender', video(codec, 'sendonly', `fmtp:96 ${fmtp}`));
+    const viewer = west.join('viewer', video(codec, 'recvonly'));
+    for (const [sequence, offered] of [fmtp, fmtp, newFmtp].entries()) {
+      sender.renegotiate(video(codec, 'sendonly', `fmtp:96 ${offered}`));
+      network.run(100);
+      viewer.clear();
+      sender.sendRtp({ payloadType: 96, sequence, timestamp: 3000 * sequence, payload: hex(idr) });
+      network.run(100);
+    }
+    expect(viewer.rtp.map(({ payload }) => payload.toString('hex'))).toEqual([...newSets, idr]);
   });
 
   test('that came once in band reach a relay that was not being sent the stream', () => {

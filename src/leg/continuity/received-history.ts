@@ -16,6 +16,8 @@ export interface StoppedStream {
 export interface KeptSets {
   codec: string;
   units: string[];
+  /** The sets that the sender's SDP had when these came. */
+  signalled?: string;
 }
 
 export interface StoredReceived {

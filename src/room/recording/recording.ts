@@ -1,6 +1,7 @@
 import type { Timeline } from '../../base/timeline.ts';
 import type { ReceiveStream } from '../../leg/receive/receive-stream.ts';
 import type { LegState } from '../../leg/state.ts';
+import { stillHold } from '../forwarding/key-frames/parameter-sets.ts';
 import { type Batch, type ClockReport, PacketLog, type StreamInfo } from './batch.ts';
 
 /** The group of the mix, which belongs to no leg. */
@@ -45,10 +46,9 @@ export class Recording {
     this.groups.set(leg, group);
     const kept = stream.history.parameterSets;
     // A small buffer shares its memory with others, all of which would be copied to the next thread.
-    const parameterSets =
-      kept?.codec === format.codec
-        ? kept.units.map((set) => new Uint8Array(Buffer.from(set, 'base64')))
-        : undefined;
+    const parameterSets = stillHold(kept, format)
+      ? kept.units.map((set) => new Uint8Array(Buffer.from(set, 'base64')))
+      : undefined;
     const id = this.start({
       group,
       leg: leg.id,

@@ -1,4 +1,5 @@
 import type { KeptSets } from '../../../leg/continuity/received-history.ts';
+import type { Format } from '../../../leg/description.ts';
 import type { ReceiveStream } from '../../../leg/receive/receive-stream.ts';
 import { Memory, NOT_ECT } from '../../../wire/datagram.ts';
 import { type ExtendedSequence, timestampDistance } from '../../../wire/numbers.ts';
@@ -55,12 +56,26 @@ const SYNTAXES = new Map<string, Syntax>([
 
 const watched = new VideoHeader();
 
+/** The sets in a format's `a=fmtp`, in base64 and separated by commas. */
+function signalledIn({ codec, parameters }: Format): string {
+  return (SYNTAXES.get(codec)?.parameters ?? []).flatMap((name) => parameters[name] ?? []).join();
+}
+
+/** Whether sets that came in band still hold. They do not once a later SDP has brought others. */
+export function stillHold(kept: KeptSets | undefined, format: Format): kept is KeptSets {
+  const signalled = signalledIn(format);
+  return kept?.codec === format.codec && (signalled === '' || signalled === kept.signalled);
+}
+
 /**
  * Keeps an H.264 or H.265 stream's parameter sets, from its SDP or from its packets, and makes packets of
  * them for a key frame that comes without. Those take sequence numbers, so it also renumbers the stream.
  */
 export class ParameterSets {
   private syntax: Syntax | undefined;
+  /** The stream's format when it was last looked at, and the latest sets that any has had. */
+  private format: Format | undefined;
+  private signalled = '';
   private readonly sets = new Map<number, SetsOfType>();
   /** From each `sequence` on, `total` packets have been inserted. The latest is last. */
   private insertions: { sequence: ExtendedSequence; total: number }[] = [];
@@ -74,21 +89,15 @@ export class ParameterSets {
 
   /** Starts again, for a new codec or new sequence numbers. Sets that came in band survive the latter. */
   reset(): void {
-    const { codec, parameters } = this.stream.format;
-    const syntax = SYNTAXES.get(codec);
     this.insertions = [];
     for (const each of this.sets.values()) each.sequence = undefined;
-    if (syntax === this.syntax) return;
-    this.syntax = syntax;
-    this.sets.clear();
-    for (const name of syntax?.parameters ?? [])
-      for (const text of parameters[name]?.split(',') ?? []) this.keep(Buffer.from(text, 'base64'));
-    this.restore(this.stream.history.parameterSets);
+    this.followFormat();
   }
 
   /** Takes sets that came in band before a hold or a restart, or to another relay, in place of any from SDP. */
   restore(kept: KeptSets | undefined): void {
-    if (kept?.codec !== this.stream.format.codec) return;
+    this.followFormat();
+    if (!stillHold(kept, this.stream.format)) return;
     this.sets.clear();
     for (const text of kept.units) this.keep(Buffer.from(text, 'base64'));
     this.stream.history.setParameterSets(kept);
@@ -114,8 +123,9 @@ export class ParameterSets {
 
   /** Takes a packet that holds a parameter set. One that is late counts unless newer sets have come. */
   note(packet: RtpPacket, sequence: ExtendedSequence, fresh: boolean): void {
+    this.followFormat();
     const { memory, payloadStart, payloadEnd, timestamp } = packet;
-    const { syntax } = this;
+    const { syntax, signalled } = this;
     const isNewer = (other: SetsOfType): boolean =>
       timestampDistance(other.timestamp ?? timestamp, timestamp) > 0;
     if (!fresh && [...this.sets.values()].some(isNewer)) return;
@@ -130,7 +140,7 @@ export class ParameterSets {
     const units = [...this.sets.values()].flatMap((each) =>
       each.units.map((unit) => unit.toString('base64')),
     );
-    this.stream.history.setParameterSets({ codec: this.stream.format.codec, units });
+    this.stream.history.setParameterSets({ codec: this.stream.format.codec, units, signalled });
   }
 
   /**
@@ -138,6 +148,7 @@ export class ParameterSets {
    * is number `to`. There are none if the frame brought all its sets, or if some are unknown.
    */
   missingBefore(first: RtpPacket, from: ExtendedSequence, to: ExtendedSequence): RtpPacket[] {
+    this.followFormat();
     const known = (this.syntax?.types ?? []).map((type) => this.sets.get(type));
     if (known.includes(undefined)) return [];
     this.wereBrought =
@@ -156,6 +167,21 @@ export class ParameterSets {
     this.total += packets.length;
     this.insertions = [...this.insertions.slice(-MAX_INSERTIONS), { sequence, total: this.total }];
     return packets;
+  }
+
+  /** Starts from the sets in SDP if the codec has changed, or a new offer has brought other sets. */
+  private followFormat(): void {
+    const { format, history } = this.stream;
+    if (format === this.format) return;
+    this.format = format;
+    const [syntax, signalled] = [SYNTAXES.get(format.codec), signalledIn(format)];
+    if (syntax === this.syntax && (signalled === '' || signalled === this.signalled)) return;
+    this.syntax = syntax;
+    this.signalled = signalled;
+    this.wereBrought = false;
+    this.sets.clear();
+    for (const text of signalled.split(',')) this.keep(Buffer.from(text, 'base64'));
+    this.restore(history.parameterSets);
   }
 
   private awaitsRepair(from: ExtendedSequence, to: ExtendedSequence): boolean {
