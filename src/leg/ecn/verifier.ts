@@ -22,8 +22,8 @@ const MAX_LOST = 0.5;
  */
 const LONGEST_ROUND_TRIP = 1000;
 /**
- * Minimal compound packets carry no ECN summary, so a missing summary is ignored for this many ms after the
- * last one.
+ * Only a regular report must have an ECN summary (RFC 6679 §7.2.1), and a minimal compound packet has none. So a
+ * missing summary is ignored for this many ms after the last one, or after the first such packet.
  */
 const SUMMARY_PATIENCE = 15_000;
 
@@ -36,7 +36,7 @@ export class EcnVerifier {
   private unansweredSince = 0;
   private silentReports = 0;
   private coveredWithoutSummary = 0;
-  private lastSummaryAt = Number.NEGATIVE_INFINITY;
+  private summaryDueAt = Number.NEGATIVE_INFINITY;
   private window = noEvidence();
   private readonly ledgers = new Map<number, MarkLedger>();
 
@@ -80,18 +80,20 @@ export class EcnVerifier {
    */
   read(packets: readonly RtcpPacket[], interval: number): Verdict | undefined {
     const reports = packets.filter((packet) => packet.type === 'sr' || packet.type === 'rr');
+    const { now } = this.timeline;
+    const hasBlocks = reports.some(({ blocks }) => blocks.length > 0);
+    const hasFeedback = packets.some(({ type }) => !NOT_FEEDBACK.has(type));
+    if (hasBlocks && hasFeedback && this.coveredWithoutSummary === 0)
+      this.summaryDueAt = now + SUMMARY_PATIENCE;
     for (const { blocks } of reports) {
       for (const { media, highestSequence } of blocks) this.acknowledge(media, highestSequence);
     }
     for (const packet of packets) this.gather(packet, reports);
 
-    const { now } = this.timeline;
-    if (this.coveredWithoutSummary >= ENOUGH && now - this.lastSummaryAt > SUMMARY_PATIENCE)
-      return 'no-feedback';
+    if (this.coveredWithoutSummary >= ENOUGH && now > this.summaryDueAt) return 'no-feedback';
 
     // If the path drops every marked packet, reports stop advancing or omit the stream (RFC 6679 §7.2.3).
-    const regular =
-      reports.some(({ blocks }) => blocks.length > 0) || packets.every(({ type }) => NOT_FEEDBACK.has(type));
+    const regular = hasBlocks || !hasFeedback;
     if (reports.length > 0 && regular && this.silence > LONGEST_ROUND_TRIP) {
       if (++this.silentReports >= 2 && this.silence > 1.25 * interval) return 'black-hole';
     }
@@ -155,7 +157,7 @@ export class EcnVerifier {
   }
 
   private noteSummary(): void {
-    this.lastSummaryAt = this.timeline.now;
+    this.summaryDueAt = this.timeline.now + SUMMARY_PATIENCE;
     this.coveredWithoutSummary = 0;
   }
 }

@@ -35,6 +35,7 @@ function call({ method = 'rtp', ect = '0', copying = false, path = clean, style 
     const about = { ssrc: 7, media: MEDIA, counters: { ...counters } };
     const extra = {
       xr: { type: 'xr', ssrc: 7, blocks: [{ type: 'ecn-summary', entries: [about] }] },
+      minimal: { type: 'pli', ssrc: 7, media: MEDIA },
       feedback: { type: 'ecn', highestSequence: highest, ...about },
       ccfb: {
         type: 'ccfb',
@@ -113,11 +114,24 @@ it.each([
   ['a black hole', { path: blackHole }, '3 black-hole'],
   ['bleaching', { path: bleaching }, '1 bleached'],
   ['a receiver that reports no marks', { style: 'plain' }, '1 no-feedback'],
+  ['a receiver whose reports all come with other feedback', { style: 'minimal' }, '17 no-feedback'],
   ['a receiver that sends no RTCP', { style: 'mute' }, '25 no-feedback'],
 ])('does not keep faith after a leap into %s', (_, options, failure) => {
   const { run, changes } = call({ method: 'leap', ...options });
   run(29);
   expect(changes).toEqual(['0 active', failure]);
+});
+
+it('does not blame early feedback for lacking a summary, at the start or after a long hold', () => {
+  const state = call({ method: 'leap' });
+  for (let round = 0; round < 2; round++) {
+    state.style = 'minimal';
+    state.run(1);
+    state.style = 'xr';
+    state.run(2);
+    runFor(state.timeline, 60_000);
+  }
+  expect(state.changes).toEqual(['0 active']);
 });
 
 it('does not miss a path that breaks in mid-call, retry it too often, or give up on it', () => {
