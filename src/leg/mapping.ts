@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Format } from './description.ts';
 
 /** How one m-line's payload types and header extension ids translate to another's. */
@@ -34,3 +35,12 @@ export function extensionTable(pairs: readonly (readonly [from: number, to: numb
 }
 
 export const NO_MAPPING: Mapping = { formats: [], extensionIds: extensionTable([]) };
+
+/** Whether a packet comes out the same under both mappings. */
+export function mapAlike(one: Mapping, other: Mapping): boolean {
+  return (
+    one.extensionIds === other.extensionIds &&
+    one.formats.every((format, type) => format?.payloadType === other.formats[type]?.payloadType) &&
+    isDeepStrictEqual(one.clockRatios, other.clockRatios)
+  );
+}

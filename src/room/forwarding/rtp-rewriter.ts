@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { randomBits } from '../../base/random.ts';
 import type { Format, SectionDescription } from '../../leg/description.ts';
-import type { Mapping } from '../../leg/mapping.ts';
+import { type Mapping, mapAlike } from '../../leg/mapping.ts';
 import type { MediaSection } from '../../leg/media-section.ts';
 import { SenderReports } from '../../leg/rtcp/sender-reports.ts';
 import type { RtpSession } from '../../leg/rtp-session.ts';
@@ -314,12 +314,4 @@ export class RtpRewriter {
     this.stamps ??= new Map();
     this.stamps.set(sequence, toNtp(time));
   }
-}
-
-function mapAlike(one: Mapping, other: Mapping): boolean {
-  return (
-    one.extensionIds === other.extensionIds &&
-    one.formats.every((format, type) => format?.payloadType === other.formats[type]?.payloadType) &&
-    isDeepStrictEqual(one.clockRatios, other.clockRatios)
-  );
 }
