@@ -76,7 +76,7 @@ function splitLines(sdp: string): Line[] {
   const lines: Line[] = [];
   const raws = sdp.split(/\r\n|\n|\r/, MAX_LINES + 2);
   if (raws.length > MAX_LINES + 1) throw new Refusal('invalid', `sdp has more than ${MAX_LINES} lines`);
-  if (countWords(sdp) > MAX_WORDS)
+  if (hasTooManyWords(sdp))
     throw new Refusal('invalid', `sdp has more than ${MAX_WORDS} words and list items`);
   let number = 0;
   for (const raw of raws) {
@@ -92,11 +92,10 @@ function splitLines(sdp: string): Line[] {
   return lines;
 }
 
-function countWords(text: string): number {
+function hasTooManyWords(text: string): boolean {
   const word = /[^\s,;]+/g;
-  let count = 0;
-  while (word.test(text)) count++;
-  return count;
+  for (let count = 0; count <= MAX_WORDS; count++) if (!word.test(text)) return false;
+  return true;
 }
 
 /** Nearly every line is an attribute that is spelt as RFC 8866 says, and these are read with less work. */
