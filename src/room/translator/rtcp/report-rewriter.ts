@@ -63,7 +63,9 @@ export class ReportRewriter {
   senderCounts({ packets, octets }: SenderCounts): SenderCounts {
     const { sendStream, map } = this.translated;
     const { countsBefore } = sendStream.history;
-    if (!map.untouched) return sendStream.history.senderCounts();
+    // A route that goes on from earlier numbers shows only with its first packet whether they are the source's.
+    if (!map.untouched || (map.continues && sendStream.packets === 0))
+      return sendStream.history.senderCounts();
     countsBefore.packets = Math.max(countsBefore.packets, packets - sendStream.packets);
     countsBefore.octets = Math.max(countsBefore.octets, octets - sendStream.octets);
     return map.continues ? sendStream.history.senderCounts() : { packets, octets };
