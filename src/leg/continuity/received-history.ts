@@ -26,6 +26,7 @@ export interface StoredReceived {
   firSerial?: number;
   limitedBy?: 'remb' | 'tmmbr';
   parameterSets?: KeptSets;
+  keyFrameCodec?: string;
 }
 
 /**
@@ -47,6 +48,8 @@ export class ReceivedHistory {
   limitedBy: StoredReceived['limitedBy'];
   /** The parameter sets that came in band, which the sender may never repeat. */
   parameterSets: KeptSets | undefined;
+  /** The codec in which Weir has recognised a key frame, and so can tell the next one too. */
+  keyFrameCodec: string | undefined;
   private readonly counts: CumulativeCounts;
   private restored: boolean;
 
@@ -61,6 +64,7 @@ export class ReceivedHistory {
     this.firSerial = stored ? ((stored.firSerial ?? 0) + 128) & 0xff : 0;
     this.limitedBy = stored?.limitedBy;
     this.parameterSets = stored?.parameterSets;
+    this.keyFrameCodec = stored?.keyFrameCodec;
   }
 
   /** Whether the sender has been paused by RTCP, and sends nothing until it is asked to resume. */
@@ -104,8 +108,14 @@ export class ReceivedHistory {
     this.writes.touchSoon();
   }
 
+  noteKeyFrame(codec: string): void {
+    if (codec === this.keyFrameCodec) return;
+    this.keyFrameCodec = codec;
+    this.writes.touchSoon();
+  }
+
   save(): StoredReceived {
-    const { pauseId, firSerial, limitedBy, parameterSets } = this;
-    return { totals: this.totals, pauseId, firSerial, limitedBy, parameterSets };
+    const { pauseId, firSerial, limitedBy, parameterSets, keyFrameCodec } = this;
+    return { totals: this.totals, pauseId, firSerial, limitedBy, parameterSets, keyFrameCodec };
   }
 }

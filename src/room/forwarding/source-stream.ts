@@ -105,7 +105,6 @@ export class SourceStream implements StreamSink {
   /** A stream that starts paused, as after a hold, has its first packet long after `startedAt`. */
   private firstMediaAt = Number.POSITIVE_INFINITY;
   private frameAt = Number.NEGATIVE_INFINITY;
-  private hadKeyElsewhere = false;
   private cache: PacketCache | undefined;
   private readonly finder: KeyFrameFinder | undefined;
 
@@ -149,8 +148,10 @@ export class SourceStream implements StreamSink {
     return this.cache !== undefined;
   }
 
+  /** Whether a key frame has been recognised: here, on another relay, or before a hold or a restart. */
   get hadKeyFrame(): boolean {
-    return this.lastKeyAt > Number.NEGATIVE_INFINITY || this.hadKeyElsewhere;
+    const { history, format } = this.stream;
+    return history.keyFrameCodec === format.codec;
   }
 
   get unreadable(): boolean {
@@ -238,7 +239,7 @@ export class SourceStream implements StreamSink {
   }
 
   learn({ pixels, hadKeyFrame = false, parameterSets }: SourceFacts): void {
-    this.hadKeyElsewhere ||= hadKeyFrame;
+    if (hadKeyFrame) this.stream.history.noteKeyFrame(this.stream.format.codec);
     if (!isDeepStrictEqual(parameterSets, this.stream.history.parameterSets))
       this.finder?.sets.restore(parameterSets);
     this.learnSize(pixels);
@@ -261,6 +262,7 @@ export class SourceStream implements StreamSink {
 
   onKeyFrame({ arrival }: RtpPacket, pixels: number): void {
     this.lastKeyAt = arrival;
+    this.stream.history.noteKeyFrame(this.stream.format.codec);
     this.learnSize(pixels);
   }
 

@@ -49,6 +49,14 @@ test('a mixer room shows another video after a restart, if its first choice has 
   playWithoutFaults({ mode: 'mixer', kind: 'video', seed: 29, plot: Array(9).fill(undefined) });
 });
 
+test('a mixer room waits for the key frame of a source that it first shows after a restart', () => {
+  playWithoutFaults({ mode: 'mixer', kind: 'video', seed: 1_800_007, plot: Array(2).fill(undefined) });
+});
+
+test("a translator's SRs count only what was sent where a route begins paused, and so outlast a crash", () => {
+  playWithoutFaults({ mode: 'translator', kind: 'audio', seed: 1_700_012 });
+});
+
 test.each([
   ["Weir's ECN counts stood in for a receiver's before a restart", 12, false],
   ['a receiver reports on packets from before the crash of its relay', 28, true],
