@@ -215,6 +215,16 @@ describe('audioLastN', () => {
     expect(heardBy(restored)).toEqual([2]);
   });
 
+  test('gives no place to another source while the room closes, which would stall the worker', () => {
+    const room = new SimRoom({ mode: 'sfu', options: { audioLastN: 2 } });
+    joinMicrophones(room, 8, NOISE);
+    slotsFor(room, opus('recvonly'), opus('recvonly'));
+    room.run(1000);
+    const started = room.eventsOf('route.started').length;
+    room.rooms.closeRoom('room');
+    expect([started, room.eventsOf('route.started').length]).toEqual([2, 2]);
+  });
+
   test('lets a speaker replace one who has just stopped sending, as under DTX', () => {
     const room = new SimRoom({ mode: 'sfu', options: { audioLastN: 1 } });
     const listener = room.join('listener', opus('recvonly'));

@@ -187,12 +187,8 @@ export class Sfu implements Mode, SubscriberOwner, TrackListener {
     return this.pauseSessions.get(session) as PauseSession;
   }
 
-  private isPresent(leg: Leg): boolean {
-    return this.room.legs.get(leg.id) === leg;
-  }
-
   private present(): Subscriber[] {
-    return [...this.subscribers.values()].filter(({ leg }) => this.isPresent(leg));
+    return [...this.subscribers.values()].filter(({ isPresent }) => isPresent);
   }
 }
 

@@ -55,6 +55,11 @@ export class Subscriber implements RoutePolicy {
     private readonly owner: SubscriberOwner,
   ) {}
 
+  /** False while the leg, or its whole room, is closing. */
+  get isPresent(): boolean {
+    return this.room.legs.get(this.leg.id) === this.leg;
+  }
+
   get unrouted(): UnroutedStats[] {
     return [...this.unplaced].flatMap(([track, reason]) =>
       reason === 'audio-last-n' ? [] : describeFailure(track, reason),
@@ -152,7 +157,7 @@ export class Subscriber implements RoutePolicy {
     this.setUnplaced(track, undefined);
     const route = this.routes.get(track);
     if (!route) return;
-    const unplaced = this.strongestFirst(this.unplaced.keys());
+    const unplaced = this.isPresent ? this.strongestFirst(this.unplaced.keys()) : [];
     const successor = unplaced.find((other) => this.isWaiting(other) && this.canCarry(route, other));
     this.removeRoute(track, bye, successor !== undefined);
     if (successor) this.play(route, successor);
