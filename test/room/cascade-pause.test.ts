@@ -4,7 +4,7 @@ import { key, star } from '../support/sim-cascade.ts';
 import { pcmu } from '../support/sim-room.ts';
 
 const KEYS = [key(20), key(21)];
-const EAST = 1;
+const [HUB, EAST, WEST] = [0, 1, 2];
 
 describe.each(['translator', 'sfu'])('while a trunk of a %s room is made again', (mode) => {
   function call(from, to) {
@@ -43,6 +43,23 @@ describe.each(['translator', 'sfu'])('while a trunk of a %s room is made again',
     restored.stream({ sequence: sender.lastSequence + 1 });
     network.run(200);
     link(EAST, KEYS);
+    network.run(5000);
+    expect([restored.got('pause-resume'), flows(network, { client: listener })]).toEqual([[], true]);
+  });
+
+  test("a sender is not paused by its restored relay, whose trunk is back before the receiver's", () => {
+    const { network, relays, crash, link, sender, listener } = call('east', 'west');
+    sender.stopMedia();
+    sender.fallSilent();
+    const restoreHub = crash(HUB);
+    crash(EAST)();
+    restoreHub();
+    link(EAST, KEYS);
+    network.run(100);
+    const restored = relays[EAST].clients.get('sender');
+    restored.stream({ sequence: sender.lastSequence + 1 });
+    network.run(200);
+    link(WEST, [key(22), key(23)]);
     network.run(5000);
     expect([restored.got('pause-resume'), flows(network, { client: listener })]).toEqual([[], true]);
   });

@@ -24,6 +24,8 @@ class TrunkCopy {
   /** The share of packets that the far relay last reported lost, on the trunk or at its receivers. */
   loss = 0;
   wanted = false;
+  /** Whether `wanted` is still what was offered, and not a wish of the far relay's. */
+  isGuess = true;
   /** Whether packets are being sent: the stream is wanted and not muted. */
   open = false;
   /** Counts the stretches of packets that have been sent, between which some were withheld. */
@@ -85,7 +87,8 @@ export class ExportedStream implements StreamTap {
     const { trunk } = rtcp;
     const { flow, stream } = this;
     const { ssrc, rid, section, session, format } = stream;
-    this.copies = [...this.copies, new TrunkCopy(rtcp, flow, stream)];
+    const copy = new TrunkCopy(rtcp, flow, stream);
+    this.copies = [...this.copies, copy];
     trunk.signals.send({
       type: 'offer',
       flow,
@@ -99,7 +102,8 @@ export class ExportedStream implements StreamTap {
       report: Buffer.from(writeRtcp(currentReport(stream))).toString('base64'),
       ...this.status(),
     });
-    this.setWanted(trunk, flowing);
+    copy.wanted = flowing;
+    this.refresh();
   }
 
   /** Call this before a trunk is replaced, so that the sender is not paused until the next one has voted. */
@@ -113,7 +117,8 @@ export class ExportedStream implements StreamTap {
   }
 
   setWanted(trunk: Trunk, wanted: boolean, takesHistory = false): void {
-    for (const each of this.copies) if (each.trunk === trunk) Object.assign(each, { wanted, takesHistory });
+    for (const each of this.copies)
+      if (each.trunk === trunk) Object.assign(each, { wanted, takesHistory, isGuess: false });
     this.refresh();
   }
 
@@ -132,7 +137,7 @@ export class ExportedStream implements StreamTap {
       const closes = !open && each.open;
       each.open = open;
       if (opens) each.run++;
-      this.pause?.consensus.vote(each, open);
+      this.pause?.consensus.vote(each, open, each.isGuess);
       if (opens && stream.packets > 0) stream.keyFrames.request();
       if (opens && each.takesHistory) each.history.start(each.run);
       if (closes) each.history.cancel();

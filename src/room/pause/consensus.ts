@@ -113,10 +113,13 @@ export class Consensus {
     return this.voters.size;
   }
 
-  /** Sets whether a route or trunk wants the stream. One that closes votes `false`. */
-  vote(voter: object, wants: boolean): void {
+  /**
+   * Sets whether a route or trunk wants the stream. One that closes votes `false`. A trunk's vote is a guess
+   * until the other relay has spoken, and so is no sign that the receivers are within reach again.
+   */
+  vote(voter: object, wants: boolean, isGuess = false): void {
     const before = this.wanted;
-    if (wants && !this.voters.has(voter)) this.voters.delete(this.standIn);
+    if (wants && !isGuess && !this.voters.has(voter)) this.voters.delete(this.standIn);
     if (wants) this.voters.add(voter);
     else this.voters.delete(voter);
     if (this.closed || this.wanted === before) return;
