@@ -100,6 +100,11 @@ export class SentHistory {
     return [...(this.requests?.pausers ?? []), ...(this.requests?.limits ?? [])].map(({ ssrc }) => ssrc);
   }
 
+  /** The sequence number of the last packet sent, as far as that is known. */
+  get lastSequence(): ExtendedSequence {
+    return this.sender?.packets ? this.sender.highest : (this.previous ?? 0);
+  }
+
   get videoCounters(): VideoCounters {
     this.video ??= new VideoCounters(this.writes);
     return this.video;

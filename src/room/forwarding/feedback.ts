@@ -46,6 +46,6 @@ function receivePause(
     const stream = members.get(message.target)?.stream;
     const receiver = pauseSession.gateOf(message.target) ?? (stream && subjects.consensusOf(stream));
     if (receiver) receiver.receive(message);
-    else drops.count(DROP['feedback-unknown-ssrc']);
+    else if (!pauseSession.absentRoutes.receive(message)) drops.count(DROP['feedback-unknown-ssrc']);
   }
 }

@@ -24,7 +24,7 @@ const RESPONDERS = { rfc7728: Rfc7728Responder, draft: DraftResponder, tmmbr: Tm
 /**
  * Requests are limited, because each may cost an answer and a key frame, and one datagram can hold a hundred.
  */
-const MAX_REQUESTS_PER_SECOND = 20;
+export const MAX_REQUESTS_PER_SECOND = 20;
 
 /**
  * The pause state of one route, of which Weir is the media sender (RFC 7728 §6). It decides whether packets
@@ -69,6 +69,11 @@ export class PauseGate implements Gate {
   terminateTmmbr(changed: () => void): TmmbrLimits {
     this.tmmbrLimits = new TmmbrLimits(this.peer, changed, this.inherited?.limits);
     return this.tmmbrLimits;
+  }
+
+  /** Keeps a new gate from announcing the pause that it has inherited. */
+  takeAsAnnounced(): void {
+    if (this.inherited?.paused) this.state = 'paused';
   }
 
   /**

@@ -7,6 +7,7 @@ import type { RtpSession } from '../../leg/rtp-session.ts';
 import type { LeaveReason } from '../../leg/state.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
 import type { RtcpPacket } from '../../wire/rtcp/packets.ts';
+import { AbsentRoutes } from './absent-routes.ts';
 import type { PauseGate } from './gate.ts';
 import type { PausePeer } from './peer.ts';
 import { reopenPausedStreams } from './stopped-streams.ts';
@@ -25,6 +26,7 @@ export class PauseSession implements PausePeer {
   readonly meter: Meter;
   readonly drops: Drops;
   readonly routes = new Set<SessionRoute>();
+  readonly absentRoutes: AbsentRoutes;
   /**
    * Whether every member has said BYE or timed out. The leg then wants no stream until one is heard again.
    */
@@ -37,6 +39,7 @@ export class PauseSession implements PausePeer {
     this.random = session.random;
     this.meter = session.meter;
     this.drops = session.drops;
+    this.absentRoutes = new AbsentRoutes(this, session);
   }
 
   get ssrc(): Ssrc {

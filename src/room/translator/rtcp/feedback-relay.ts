@@ -128,7 +128,8 @@ export class FeedbackRelay {
       const stream = from.session.members.get(message.target)?.stream;
       const fanOut = stream && this.fanOuts.get(stream);
       const receiver = gate ?? fanOut?.pause.consensus;
-      if (!receiver) from.session.drops.count(DROP['feedback-unknown-ssrc']);
+      if (!receiver && !from.pauseSession.absentRoutes.receive(message))
+        from.session.drops.count(DROP['feedback-unknown-ssrc']);
       if (!receiver || receiver.receive(message)) continue;
       const translated = translatedOf(from.lookUp(message.target));
       if (message.type === 'tmmbr' && translated?.stream.format.feedback.includes('ccm tmmbr')) {
