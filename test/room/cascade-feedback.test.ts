@@ -43,6 +43,44 @@ describe.each([
     }
   });
 
+  describe.each(['tmmbr', 'rfc7728'])(
+    "has its limit kept by a translator's sender that pauses by %s",
+    (dialect) => {
+      const limit = ({ bob }, bitrate) => bob.report(9, [], tmmbrPacket(9, 1, bitrate));
+      const hold = ({ bob }, on) => bob.renegotiate(on ? pcmu(TMMBR, 'inactive') : pcmu(TMMBR));
+      const mute = ({ alice }, on) => alice.set({ mute: on });
+      test.each([
+        ['a hold', 80_000, [(all) => hold(all, true), (all) => hold(all, false)]],
+        ['a mute', 80_000, [(all) => mute(all, true), (all) => mute(all, false)]],
+        ['a pause that a new limit ends', 90_000, [(all) => limit(all, 0), (all) => limit(all, 90_000)]],
+        [
+          'a hold in which it changes',
+          90_000,
+          [(all) => hold(all, true), (all) => limit(all, 90_000), (all) => hold(all, false)],
+        ],
+      ])('through %s', (_event, bitrate, steps) => {
+        const cascade = star('translator');
+        const { network } = cascade;
+        const bob = cascade[where].join('bob', pcmu(TMMBR));
+        const attributes = dialect === 'tmmbr' ? [] : [TMMBR];
+        const sender = joinSender(cascade.east, 'alice', { dialect, attributes, interval: 100 });
+        const alice = sender.client;
+        network.every(500, () => bob.report(9));
+        network.run(500);
+        for (const step of [(all) => limit(all, 80_000), ...steps]) {
+          // A sender keeps only its bounding set.
+          if (sender.limit?.bitrate === 0) sender.limits.delete(9);
+          step({ alice, bob });
+          network.run(1000);
+        }
+        const kept = dialect === 'tmmbr' ? sender.limit : alice.got('tmmbr').at(-1).entries[0];
+        expect([kept.bitrate, sender.playing]).toEqual([bitrate, true]);
+        if (dialect === 'tmmbr')
+          expect(bob.got('tmmbn').at(-1).entries).toMatchObject([{ ssrc: 9, bitrate }]);
+      });
+    },
+  );
+
   test.each([
     ['tmmbr', TMMBR],
     ['remb', 'rtcp-fb:* goog-remb'],

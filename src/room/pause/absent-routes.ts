@@ -21,7 +21,7 @@ export class AbsentRoutes {
     this.requests = new TokenBucket(peer.timeline, MAX_REQUESTS_PER_SECOND, MAX_REQUESTS_PER_SECOND);
   }
 
-  /** Returns false if the message is not about such an SSRC, or is a limit that only its sender can take. */
+  /** Returns false if the message is not about such an SSRC. */
   receive(message: PauseMessage): boolean {
     const history = this.session.continuity.sentSsrcs.get(message.target);
     const format = history && this.formatFor(history, message);
@@ -34,9 +34,9 @@ export class AbsentRoutes {
     const gate = new PauseGate(this.peer, route, history);
     if (!this.session.forwardsRtcp) gate.terminateTmmbr(() => {});
     gate.takeAsAnnounced();
-    const isTaken = gate.receive(message);
+    gate.receive(message);
     gate.close();
-    return isTaken;
+    return true;
   }
 
   /** The route's own format has gone with it. One that is paused in the same dialect stands in. */

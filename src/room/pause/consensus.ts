@@ -137,8 +137,8 @@ export class Consensus {
   }
 
   /**
-   * Takes a message from the sender. Returns false for a TMMBN that is only about bitrates, which the caller
-   * handles.
+   * Takes a message from the sender. Returns false for a TMMBN with no limit of zero, whose bitrates the
+   * caller handles.
    */
   receive(message: PauseMessage): boolean {
     if (this.closed) return true;
@@ -150,7 +150,7 @@ export class Consensus {
     if (answer === 'not-negotiated') this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
     else this.onAnswer(answer);
     this.publish();
-    return answer !== 'unrelated';
+    return answer !== 'unrelated' && !(message.type === 'tmmbn' && answer === 'resumed');
   }
 
   /**

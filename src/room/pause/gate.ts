@@ -1,7 +1,8 @@
 import { TokenBucket } from '../../base/token-bucket.ts';
 import type { SentHistory } from '../../leg/continuity/sent-history.ts';
 import type { Ssrc } from '../../wire/numbers.ts';
-import { PAUSE_DROPS, type PauseMessage, sendLimits } from './messages.ts';
+import { type Limit, PAUSE_DROPS, type PauseMessage, sendLimits } from './messages.ts';
+import { PassedLimits } from './passed-limits.ts';
 import { type Dialect, dialectOf, type PausePeer } from './peer.ts';
 import { DraftResponder } from './responders/draft.ts';
 import {
@@ -42,6 +43,8 @@ export class PauseGate implements Gate {
    * The leg's bitrate limits. They are absent in a translator, which passes limits on to the stream's sender.
    */
   tmmbrLimits: TmmbrLimits | undefined;
+  /** Takes the place of `tmmbrLimits` in a translator. */
+  readonly passedLimits: PassedLimits;
   pausedByApi: boolean;
   /** The requests that an earlier route left for this SSRC, until a responder has taken them over. */
   private inherited: SentHistory['requests'];
@@ -59,10 +62,15 @@ export class PauseGate implements Gate {
   ) {
     this.requests = new TokenBucket(peer.timeline, MAX_REQUESTS_PER_SECOND, MAX_REQUESTS_PER_SECOND);
     this.inherited = history?.requests;
+    this.passedLimits = new PassedLimits(this.inherited?.limits);
     this.pausedByApi = history?.pausedByApi ?? false;
     if (!this.pausedByApi) return;
     this.state = 'paused';
     this.open = this.wanted = false;
+  }
+
+  get limits(): Limit[] {
+    return (this.tmmbrLimits ?? this.passedLimits).entries;
   }
 
   /** Makes the gate answer every TMMBR itself. The caller must keep the route within the returned limits. */
@@ -77,18 +85,30 @@ export class PauseGate implements Gate {
   }
 
   /**
-   * Takes a request from the leg. In a translator it returns false for a TMMBR that only limits a playing
-   * route, which the caller passes on.
+   * Takes a request from the leg. In a translator it returns false for a TMMBR above zero, which the caller
+   * passes on.
    */
   receive(message: PauseMessage): boolean {
     if (this.closed) return true;
     this.refresh();
-    const resumable = this.dialect === 'tmmbr' && !this.open;
-    if (message.type === 'tmmbr' && message.bitrate > 0 && !resumable && !this.tmmbrLimits) return false;
-    if (!this.requests.spend(1)) this.peer.drops.count(PAUSE_DROPS['pause-rate-limit']);
-    else if (!this.answer(message)) this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
+    const isPassed = message.type === 'tmmbr' && message.bitrate > 0 && !this.tmmbrLimits;
+    // The sender answers a limit that is passed on, unless that also ends a pause.
+    const isAnswered = !isPassed || (this.dialect === 'tmmbr' && !this.open);
+    if (isAnswered && !this.requests.spend(1)) {
+      this.peer.drops.count(PAUSE_DROPS['pause-rate-limit']);
+      return true;
+    }
+    if (isPassed && this.takesTmmbr)
+      this.passedLimits.add({ ssrc: message.from, bitrate: message.bitrate, overhead: message.overhead });
+    if (isAnswered && !this.answer(message)) this.peer.drops.count(PAUSE_DROPS['pause-not-negotiated']);
     this.save();
-    return true;
+    return !isPassed;
+  }
+
+  /** Call this with the leg's own limits in each TMMBN that a translator passes to it. */
+  confirmLimits(limits: Limit[]): void {
+    this.passedLimits.entries = limits;
+    this.save();
   }
 
   /**
@@ -125,6 +145,7 @@ export class PauseGate implements Gate {
 
   /** Call this when an SSRC has said BYE or timed out, after `peer.endpoints` excludes it. */
   memberLeft(ssrc: Ssrc): void {
+    this.passedLimits.remove(ssrc);
     this.responder?.memberLeft(ssrc);
     // While the route is paused by TMMBR, a TMMBN without a zero would tell the leg that it had resumed.
     if (this.tmmbrLimits?.remove(ssrc) && (this.open || !this.pausesByTmmbr)) this.notify(this.tmmbrLimits);
@@ -148,7 +169,10 @@ export class PauseGate implements Gate {
   /** Applies a renegotiation. Requests made in a dialect that the leg no longer has are discarded. */
   refresh(): void {
     const dialect = this.closed ? undefined : dialectOf(this.peer, this.route.format);
-    if (!this.takesTmmbr) this.tmmbrLimits?.clear();
+    if (!this.takesTmmbr) {
+      this.tmmbrLimits?.clear();
+      this.passedLimits.entries = [];
+    }
     if (dialect === this.dialect) return;
     const { inherited } = this;
     this.inherited = undefined;
@@ -189,7 +213,7 @@ export class PauseGate implements Gate {
 
   private save(): void {
     const { dialect, responder, inherited } = this;
-    const requests = responder && { dialect, ...responder.save(), limits: this.tmmbrLimits?.entries ?? [] };
+    const requests = responder && { dialect, ...responder.save(), limits: this.limits };
     const isEmpty =
       !requests || (!requests.pauseId && requests.pausers.length + requests.limits.length === 0);
     this.history?.setRequests(this.pausedByApi, inherited ?? (isEmpty ? undefined : requests));

@@ -126,11 +126,11 @@ describe('RFC 7728', () => {
 });
 
 describe('TMMBR', () => {
-  test('zero pauses at once, more resumes, and other limits are left to the caller', () => {
+  test('zero pauses at once, more resumes, and limits above zero are left to the caller', () => {
     const { gate, limit, said } = setUp({ dialect: 'tmmbr' });
     expect(limit(300_000)).toBe(false);
     expect([limit(0), limit(0), gate.open]).toEqual([true, true, false]);
-    expect([limit(200_000), gate.open]).toEqual([true, true]);
+    expect([limit(200_000), gate.open]).toEqual([false, true]);
     expect(said()).toEqual(['TMMBN 0', 'TMMBN 0', 'TMMBN 200000']);
   });
 

@@ -1,9 +1,8 @@
 import type { PauseRequests } from '../../../leg/continuity/sent-history.ts';
 import type { Format } from '../../../leg/description.ts';
 import type { ExtendedSequence, Ssrc } from '../../../wire/numbers.ts';
-import type { PauseMessage } from '../messages.ts';
+import type { Limit, PauseMessage } from '../messages.ts';
 import type { PausePeer } from '../peer.ts';
-import type { TmmbrLimits } from '../tmmbr-limits.ts';
 
 /** A responder's state, from which another can go on when the route is opened again. */
 export type ResponderState = Pick<PauseRequests, 'paused' | 'pauseId' | 'pausers'>;
@@ -26,7 +25,8 @@ export interface Gate {
   readonly route: GatedRoute;
   readonly state: GateState;
   readonly wanted: boolean;
-  readonly tmmbrLimits: TmmbrLimits | undefined;
+  /** The bitrate limits that the leg has put on the route. */
+  readonly limits: Limit[];
   /** Call this after the responder's `requested` has changed. */
   update(): void;
   /** Forgets every request to pause, in RTCP or through the API. */

@@ -10,8 +10,6 @@ import { type Gate, isSilent, type Responder, type ResponderState } from './resp
 export class TmmbrResponder implements Responder {
   /** The leg's limit of zero. Unlike a PAUSE, it outlasts a local pause (§6.4). */
   private zero: Limit | undefined;
-  /** The limit that is resuming the route, while that request is being handled. */
-  private raised: Limit | undefined;
   private readonly announcer: Announcer;
 
   constructor(
@@ -32,9 +30,7 @@ export class TmmbrResponder implements Responder {
     const limit = { ssrc: message.from, bitrate: message.bitrate, overhead: message.overhead };
     const before = this.gate.state;
     if (limit.bitrate > 0) {
-      this.raised = limit;
       this.gate.release();
-      this.raised = undefined;
     } else if (this.pointToPoint) {
       this.zero = limit;
       this.gate.update();
@@ -85,11 +81,10 @@ export class TmmbrResponder implements Responder {
 
   /** Sends the bounding set. In a pause that no TMMBR asked for, the stream itself owns the limit. */
   private notify(): void {
-    const { peer, route, state, tmmbrLimits } = this.gate;
+    const { peer, route, state, limits } = this.gate;
     if (isSilent(state) && !this.pointToPoint) return;
     const own = { ssrc: route.ssrc, bitrate: 0, overhead: PACKET_OVERHEAD };
-    const playing = tmmbrLimits?.entries ?? (this.raised ? [this.raised] : []);
-    const entries = isSilent(state) ? [this.zero ?? own] : playing;
+    const entries = isSilent(state) ? [this.zero ?? own] : limits;
     sendLimits(peer, { type: 'tmmbn', ssrc: route.ssrc, entries });
   }
 }

@@ -4,14 +4,11 @@ import type { Member, ReceiveStream } from '../../../leg/receive/receive-stream.
 import type { SessionState } from '../../../leg/state.ts';
 import type { Ssrc } from '../../../wire/numbers.ts';
 import type {
-  BitrateLimit,
   Feedback,
   FullIntraRequest,
-  PauseResume,
   RtcpPacket,
   TransportFeedback,
 } from '../../../wire/rtcp/packets.ts';
-import { readPauseMessages } from '../../pause/messages.ts';
 import type { FanOut } from '../fan-out.ts';
 import { DROP } from '../metrics.ts';
 import type { SsrcMap } from '../ssrc-map.ts';
@@ -19,6 +16,7 @@ import { type TranslatedStream, translatedOf } from '../translated-stream.ts';
 import { relayCongestionFeedback } from './congestion-feedback.ts';
 import { sendCurrentSr } from './current-sr.ts';
 import { FeedbackLimits } from './feedback-limits.ts';
+import { LimitRelay } from './limit-relay.ts';
 
 /** Weir answers an SR-REQ itself at most once in this many ms. */
 const SR_ANSWER_INTERVAL_MS = 500;
@@ -29,22 +27,28 @@ type AboutOneStream = Exclude<Extract<Feedback, { media: Ssrc }>, TransportFeedb
 export class FeedbackRelay {
   private readonly limits = new FeedbackLimits();
   private readonly srSentAt = new WeakMap<TranslatedStream, number>();
+  private readonly limitRelay: LimitRelay;
 
   constructor(
     private readonly ssrcMaps: ReadonlyMap<SessionState, SsrcMap>,
-    private readonly fanOuts: ReadonlyMap<ReceiveStream, FanOut>,
-  ) {}
+    fanOuts: ReadonlyMap<ReceiveStream, FanOut>,
+  ) {
+    this.limitRelay = new LimitRelay(fanOuts, (owner, translated, message) =>
+      this.deliver(owner, translated, 'tmmbr', message),
+    );
+  }
 
   relay(from: SsrcMap, packets: readonly RtcpPacket[]): void {
     for (const packet of packets) {
       const reporter = 'ssrc' in packet ? from.session.members.get(packet.ssrc) : undefined;
       if (reporter) this.relayOne(from, reporter, packet);
     }
+    this.limitRelay.passInherited(from);
   }
 
   private relayOne(from: SsrcMap, reporter: Member, packet: RtcpPacket): void {
     if (packet.type === 'pause-resume' || packet.type === 'tmmbr' || packet.type === 'tmmbn') {
-      this.relayPause(from, reporter, packet);
+      this.limitRelay.relay(from, packet);
     } else if (packet.type === 'remb') {
       this.relayEstimate(from, reporter, packet.bitrate, packet.streams);
     } else if (packet.type === 'ccfb') {
@@ -120,52 +124,6 @@ export class FeedbackRelay {
       this.deliver(reporter, translated, 'remb', (ssrc) => ({ type: 'remb', ssrc, bitrate: share, streams }));
     }
   }
-
-  /** Handles pause requests, which end at Weir. A TMMBR or TMMBN that is only about bitrate is forwarded. */
-  private relayPause(from: SsrcMap, reporter: Member, packet: PauseResume | BitrateLimit): void {
-    for (const message of readPauseMessages(packet, from.pauseSession)) {
-      const gate = from.pauseSession.gateOf(message.target);
-      const stream = from.session.members.get(message.target)?.stream;
-      const fanOut = stream && this.fanOuts.get(stream);
-      const receiver = gate ?? fanOut?.pause.consensus;
-      if (!receiver && !from.pauseSession.absentRoutes.receive(message))
-        from.session.drops.count(DROP['feedback-unknown-ssrc']);
-      if (!receiver || receiver.receive(message)) continue;
-      const translated = translatedOf(from.lookUp(message.target));
-      if (message.type === 'tmmbr' && translated?.stream.format.feedback.includes('ccm tmmbr')) {
-        const { bitrate, overhead } = message;
-        this.deliver(reporter, translated, 'tmmbr', (ssrc) => ({
-          type: 'tmmbr',
-          ssrc,
-          entries: [{ ssrc: translated.stream.ssrc, bitrate, overhead }],
-        }));
-      } else if (message.type === 'tmmbn' && fanOut) {
-        this.relayNotification(from, fanOut, message.limits);
-      }
-    }
-  }
-
-  private relayNotification(from: SsrcMap, fanOut: FanOut, limits: BitrateLimit['entries']): void {
-    for (const { translated, format, gate } of fanOut.routes) {
-      // A limit above zero would tell a paused leg that its route has resumed.
-      if (!gate.open || !format.feedback.includes('ccm tmmbr')) continue;
-      const entries = limits.flatMap((limit) => {
-        const owner = from.lookUp(limit.ssrc)?.member ?? from.session.members.get(limit.ssrc);
-        // An unknown owner is a receiver on another relay. Weir's own limit only ever ends a pause.
-        const unknown = limit.ssrc === from.session.ssrc ? undefined : notOwnedBy(translated, limit.ssrc);
-        const ssrc = owner ? translated.alias.ssrcMap.ssrcOf(owner) : unknown;
-        return ssrc === undefined ? [] : [{ ...limit, ssrc }];
-      });
-      translated.alias.sendFeedback([{ type: 'tmmbn', ssrc: translated.alias.ssrc, entries }]);
-    }
-  }
-}
-
-/** Returns `ssrc`, or the next number that the stream's receiver would not take for one of its own. */
-function notOwnedBy({ section }: TranslatedStream, ssrc: Ssrc): Ssrc {
-  let other = ssrc;
-  while (section.session.hasMember(other)) other = (other + 1) >>> 0;
-  return other;
 }
 
 const TOKENS: Partial<Record<Feedback['type'], FeedbackToken>> = {
