@@ -207,6 +207,43 @@ describe.each(Object.keys(INTERRUPTIONS))('after %s', (name) => {
   });
 });
 
+test("a receiver's ECN counts go on if a hold follows a restart before its next report", () => {
+  const media = (...more) => pcmu(...ECN, ...more);
+  let received = 0;
+  const play = ({ clients, network }, sequence) => {
+    clients.get('alice').stream({ sequence, count: 20, ecn: ECT0 });
+    network.run(500);
+    received += 20;
+  };
+  /** Returns the count that the sender is told. */
+  const report = ({ clients, network }) => {
+    const counters = { ect0: received, ect1: 0, ce: 0, notEct: 0, lost: 0, duplicates: 0 };
+    const summary = {
+      type: 'xr',
+      ssrc: 9,
+      blocks: [{ type: 'ecn-summary', entries: [{ media: 1, counters }] }],
+    };
+    const bob = clients.get('bob');
+    bob.report(9, [{ media: 1, highestSequence: bob.rtp.at(-1).sequence }], summary);
+    network.run(1000);
+    return clients
+      .get('alice')
+      .got('xr')
+      .findLast(({ ssrc }) => ssrc === 9).blocks[0].entries[0].counters.ect0;
+  };
+  const before = new SimRoom({ storing });
+  for (const id of ['alice', 'bob']) before.join(id, media());
+  play(before, 1000);
+  expect(report(before)).toBe(20);
+  const room = before.restarted();
+  play(room, 1020);
+  INTERRUPTIONS['a hold'](room.clients.get('bob'), media);
+  play(room, 1040);
+  expect(report(room)).toBe(60);
+  play(room, 1060);
+  expect(report(room)).toBe(80);
+});
+
 test('a sender that Weir paused is resumed when it returns from a silence that timed it out', () => {
   const room = new SimRoom();
   const alice = room.join('alice', pcmu(TMMBR));

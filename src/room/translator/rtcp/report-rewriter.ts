@@ -206,12 +206,14 @@ export class ReportRewriter {
   }
 
   /**
-   * If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far.
+   * If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far,
+   * even if the route has been opened again since, as when its trunk was.
    * A receiver that was passed on before a timeout or a failed path has counted more than the map remembers.
    */
   private ecnBaselineOf({ history }: Receiver): 'zero' | 'reported' | undefined {
-    const { map } = this.translated;
-    if (map.continues) return 'zero';
+    const { map, section, sendStream } = this.translated;
+    const wasToldOwn = section.leg.description.restored !== undefined && !sendStream.history.jumped;
+    if (map.continues) return wasToldOwn && !history.hasPassedEcn ? 'reported' : 'zero';
     return map.identity || this.hasPast || history.hasPassedEcn ? 'reported' : undefined;
   }
 
