@@ -7,6 +7,7 @@ import { nodeRoutes } from './cluster/routing/node-routes.ts';
 import { serveCluster } from './cluster/routing/routes.ts';
 import type { WeirEvent } from './events.ts';
 import { serveApi } from './http/api.ts';
+import { SCHEMA_COMPILERS } from './http/input.ts';
 import { sendError } from './http/problems.ts';
 import { TlsCertificate } from './http/tls.ts';
 import { Metrics } from './metrics/metrics.ts';
@@ -59,6 +60,7 @@ export async function createServer(options: ServerOptions = {}, signal?: AbortSi
     forceCloseConnections: true,
     return503OnClosing: false,
     frameworkErrors: sendError,
+    schemaController: { compilersFactory: SCHEMA_COMPILERS },
   });
   const service = await startService(settings, app.log, signal);
   const { capabilities, cluster } = service;

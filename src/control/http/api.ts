@@ -31,9 +31,6 @@ export async function serveApi(
   metrics: Metrics,
 ): Promise<void> {
   readStrictly(app);
-  // Replies are plain JSON. They are built field by field, so a schema-driven serialiser would only hide
-  // mistakes.
-  app.setSerializerCompiler(() => (value) => JSON.stringify(value));
   app.setErrorHandler(sendError);
   app.setNotFoundHandler(({ method, url }, reply) =>
     sendProblem(reply, 404, `There is no route ${method} ${url.split('?')[0]}. /docs lists the routes.`),

@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifySchemaCompiler } from 'fastify';
+import type { FastifyInstance, FastifySchemaCompiler, FastifyServerOptions } from 'fastify';
 import { IsBoolean, IsInteger, type TObject } from 'typebox';
 import { Refusal } from '../../base/refusal.ts';
 import { findFault } from '../validation.ts';
@@ -9,13 +9,22 @@ const PARTS: Record<string, string> = {
   params: 'Path parameter',
 };
 
-/** Makes `app` take JSON only, exactly as its schemas describe it: nothing is coerced or dropped. */
+/**
+ * Requests must be exactly as their schemas describe them: nothing is coerced or dropped. Replies are plain
+ * JSON, as they are built field by field and a schema-driven serialiser would only hide mistakes. With both
+ * given here, Fastify does not spend the time to load its own.
+ */
+export const SCHEMA_COMPILERS = {
+  buildValidator: () => compileValidator,
+  buildSerializer: () => () => (value: unknown) => JSON.stringify(value),
+} as unknown as NonNullable<FastifyServerOptions['schemaController']>['compilersFactory'];
+
+/** Makes `app` take JSON only. */
 export function readStrictly(app: FastifyInstance): void {
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('application/json', { parseAs: 'buffer' }, async (_: unknown, body: Buffer) =>
     parseJson(body),
   );
-  app.setValidatorCompiler(compileValidator);
 }
 
 const compileValidator: FastifySchemaCompiler<TObject> = ({ schema, httpPart = 'body' }) => {
