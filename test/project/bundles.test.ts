@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 
-const IMPORT = /^(?:import|(?:import|export) [^;=]*? from) ["']([^"']+)["'];|\bimport\(["']([^"']+)["']\)/gm;
+const IMPORT =
+  /^(?:import|(?:import|export) [^;=]*? from) ["']([^"']+)["'];|\b(?:import|__require[()]*)\(["']([^"']+)["']\)/gm;
 
 /** The files of the built package that an entry point can load, and the packages that they name. */
 function loadedBy(entry: string) {
