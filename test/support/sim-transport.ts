@@ -43,10 +43,15 @@ export function describeLink({ remote, ...fields } = {}) {
 }
 
 /** Stands in for a leg with one link: records what its channels deliver, and takes `valid` packets. */
-export function openLink({ transport, meter, address, timeline }, fields, valid = () => true) {
+export function openLink({ transport, meter, address, timeline, checkpoint }, fields, valid = () => true) {
   const drops = new Drops(meter);
   const leg = { rtp: [], rtcp: [], failures: [], readies: 0, drops: () => drops.toJSON() };
-  leg.set = transport.createTransportSet({ timeline, drops, onFailure: (cause) => leg.failures.push(cause) });
+  leg.set = transport.createTransportSet({
+    timeline,
+    checkpoint,
+    drops,
+    onFailure: (cause) => leg.failures.push(cause),
+  });
 
   const recordIn = (list, channel) => (datagram) => {
     const bytes = Buffer.from(datagram.memory.bytes.subarray(datagram.start, datagram.end));

@@ -4,6 +4,7 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { Checkpoint } from '../../src/base/checkpoint.ts';
 import { requireCrypto } from '../../src/transport/crypto.ts';
 import { MAX_SSRCS_PER_KEY } from '../../src/transport/srtp/ledger.ts';
 import { deriveKeys, masterBytes, SUITES } from '../../src/transport/srtp/suites.ts';
@@ -134,12 +135,12 @@ describe.each(Object.keys(SUITES))('%s', (suite) => {
   });
 
   /** A sending link and a receiving one, with the test carrying each packet between them. */
-  function setUp(senderChannels = [keyed(1, 2)], receiverChannels = [keyed(2, 1)]) {
+  function setUp(senderChannels = [keyed(1, 2)], receiverChannels = [keyed(2, 1)], open = openLink) {
     const network = new SimNetwork();
     const weir = simTransport(network);
     const wire = network.endpoint('10.0.0.2', 5004);
-    const sender = openLink(weir, { remote: wire, channels: senderChannels });
-    const receiver = openLink(weir, { remote: wire, channels: receiverChannels });
+    const sender = open(weir, { remote: wire, channels: senderChannels });
+    const receiver = open(weir, { remote: wire, channels: receiverChannels });
     const sent = () => {
       network.run();
       return wire.take().map(({ bytes }) => bytes);
@@ -313,8 +314,18 @@ describe.each(Object.keys(SUITES))('%s', (suite) => {
   });
 
   test('forged SSRCs take no room, and genuine ones are bounded', () => {
-    const { seal, deliver, receiver, sender } = setUp();
-    const sealed = seal(...Array.from({ length: MAX_SSRCS_PER_KEY + 1 }, (_, ssrc) => media(1, { ssrc })));
+    // Snapshots are taken in batches, as a server's are. One for each new SSRC would take seconds.
+    const checkpoints = [];
+    const { seal, sent, deliver, receiver, sender } = setUp(undefined, undefined, (weir, fields) => {
+      checkpoints.push(new Checkpoint({}, () => {}));
+      return openLink({ ...weir, checkpoint: checkpoints.at(-1) }, fields);
+    });
+    const sealed = [];
+    for (let ssrc = 0; ssrc <= MAX_SSRCS_PER_KEY; ssrc++) {
+      sealed.push(...seal(media(1, { ssrc })));
+      if (ssrc % 512 === 0) checkpoints[0].take().confirm();
+      sealed.push(...sent());
+    }
     deliver(...sealed.map((packet) => packet.with(8, 0xff)), ...sealed);
     expect(receiver.rtp.length).toBe(MAX_SSRCS_PER_KEY);
     expect(sender.drops()).toEqual({ 'srtp-too-many-ssrcs': 1 });
