@@ -244,6 +244,52 @@ test("a receiver's ECN counts go on if a hold follows a restart before its next 
   expect(report(room)).toBe(80);
 });
 
+test("a receiver's counts go on through a restart, a hold and another restart with no report between", () => {
+  const media = (...more) => pcmu(...ECN, ...more);
+  const sequences = [];
+  const play = ({ clients, network }, sequence) => {
+    const bob = clients.get('bob');
+    bob.clear();
+    clients.get('alice').stream({ sequence, count: 20, ecn: ECT0 });
+    network.run(500);
+    sequences.push(...bob.rtp.map((packet) => packet.sequence));
+  };
+  /** Bob has lost 3 packets, and any numbers that were skipped. Returns the counts that the sender is told. */
+  const report = ({ clients, network }) => {
+    const [ect0, highestSequence] = [sequences.length - 3, sequences.at(-1)];
+    const lost = highestSequence - sequences[0] + 1 - ect0;
+    const counters = { ect0, ect1: 0, ce: 0, notEct: 0, lost, duplicates: 0 };
+    const summary = {
+      type: 'xr',
+      ssrc: 9,
+      blocks: [{ type: 'ecn-summary', entries: [{ media: 1, counters }] }],
+    };
+    clients.get('bob').report(9, [{ media: 1, highestSequence, lost }], summary);
+    network.run(1000);
+    const [rr, xr] = ['rr', 'xr'].map((type) =>
+      clients
+        .get('alice')
+        .got(type)
+        .findLast(({ ssrc }) => ssrc === 9),
+    );
+    const told = xr.blocks[0].entries[0].counters;
+    return [told.ect0, told.lost, rr.blocks[0].lost];
+  };
+  const first = new SimRoom({ storing });
+  for (const id of ['alice', 'bob']) first.join(id, media());
+  play(first, 1000);
+  expect(report(first)).toEqual([17, 3, 3]);
+  const second = first.restarted();
+  play(second, 1020);
+  second.clients.get('bob').renegotiate(media('inactive'));
+  second.run(1000);
+  const third = second.restarted();
+  third.clients.get('bob').renegotiate(media());
+  play(third, 1040);
+  expect(sequences.at(-1)).toBeGreaterThan(2000);
+  expect(report(third)).toEqual([57, 3, 3]);
+});
+
 test('a sender that Weir paused is resumed when it returns from a silence that timed it out', () => {
   const room = new SimRoom();
   const alice = room.join('alice', pcmu(TMMBR));

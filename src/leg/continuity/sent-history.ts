@@ -8,6 +8,8 @@ import { type StoredCounters, VideoCounters } from './video-counters.ts';
 const MAX_REPORTERS = 16;
 /** Timestamps may be this far ahead of what is stored, as any restart takes longer. */
 const MAX_LEAD_MS = 200;
+/** Stands for what a position of the first release has skipped, and is more than any count of losses. */
+const UNKNOWN_SKIP = 2 ** 24;
 
 /** The counts of an SR. */
 export interface SenderCounts {
@@ -29,6 +31,8 @@ export interface Sender extends Readonly<SenderCounts> {
 export interface Position extends Partial<SenderCounts> {
   /** A sequence number ahead of all that were sent. */
   sequence: ExtendedSequence;
+  /** The most numbers that have been skipped by going on from here, and from earlier positions. */
+  skipped?: number;
   timestamp: number;
   /** When `timestamp` was sent, in ms since the epoch. */
   at: number;
@@ -66,8 +70,8 @@ export class SentHistory {
   countsBefore: SenderCounts;
   /** The last sequence number before the present `SendStream`. */
   previous: ExtendedSequence | undefined;
-  /** Whether a restart has made the sequence numbers jump, which the endpoint counts as loss. */
-  readonly jumped: boolean;
+  /** The most sequence numbers that restarts have skipped, which the endpoint counts as lost. */
+  readonly skipped: number;
   /** In a translator, whether the SSRC has carried transcoded audio, and so has left its source's timestamps. */
   hasOwnClock: boolean;
   private video: VideoCounters | undefined;
@@ -85,7 +89,7 @@ export class SentHistory {
   ) {
     this.position = position;
     this.previous = position?.sequence;
-    this.jumped = position !== undefined;
+    this.skipped = position ? (position.skipped ?? UNKNOWN_SKIP) : 0;
     this.countsBefore = { packets: position?.packets ?? 0, octets: position?.octets ?? 0 };
     this.source = stored.source;
     this.hasOwnClock = stored.hasOwnClock ?? false;
@@ -224,7 +228,8 @@ export class SentHistory {
     const reserved = sequence - highest;
     const total = this.totalCounts();
     const octets = total.octets + 2 * reserved * Math.ceil(sender.octets / sender.packets);
-    return { sequence, timestamp, at: sentAt, clockRate, packets: total.packets + reserved, octets };
+    const skipped = this.skipped + reserved;
+    return { sequence, skipped, timestamp, at: sentAt, clockRate, packets: total.packets + reserved, octets };
   }
 
   private openReporter(stored?: StoredReporter): ReporterHistory {

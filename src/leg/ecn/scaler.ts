@@ -63,6 +63,8 @@ export class EcnScaler {
      * is then the baseline, and the totals start from zero or from its counters.
      */
     private readonly baseline?: 'zero' | 'reported',
+    /** The most losses in that report which are only numbers that Weir skipped. */
+    private readonly skipped = 0,
   ) {}
 
   /**
@@ -81,7 +83,8 @@ export class EcnScaler {
     let base = accepted ?? this.start(report);
     if (!base && this.baseline) {
       base = report;
-      if (this.baseline === 'reported') Object.assign(this.totals, counters);
+      const lost = Math.max(0, counters.lost - this.skipped);
+      if (this.baseline === 'reported') Object.assign(this.totals, counters, { lost });
     }
     if (!base || !follows(report, base)) {
       if (!doubted || report.output === doubted.output || !follows(report, doubted)) {

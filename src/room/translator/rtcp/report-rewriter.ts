@@ -107,7 +107,7 @@ export class ReportRewriter {
    * stream's marks.
    */
   ecn(reporter: Member, highestSequence: number | undefined, counters: EcnCounters): EcnReport | undefined {
-    const { map, section } = this.translated;
+    const { map, section, sendStream } = this.translated;
     const receiver = this.receiver(reporter);
     if (!this.translated.carriesEcn) {
       // The 16-bit counters may wrap before the path recovers, so the first report after that is a baseline.
@@ -115,7 +115,11 @@ export class ReportRewriter {
       return undefined;
     }
     if (highestSequence === undefined) return this.outOfRange();
-    receiver.scaler ??= new EcnScaler((sequence) => map.origin(sequence), this.ecnBaselineOf(receiver));
+    receiver.scaler ??= new EcnScaler(
+      (sequence) => map.origin(sequence),
+      this.ecnBaselineOf(receiver),
+      sendStream.history.skipped,
+    );
     // Reports are scaled even while nothing is renumbered, so that the totals are right if that changes.
     const scaled = receiver.scaler.scale(highestSequence, counters);
     const reached = map.identity && !map.continues ? map.origin(highestSequence & 0xffff) : undefined;
@@ -175,7 +179,7 @@ export class ReportRewriter {
     const passed = last?.passed ?? 0;
     // After a restart the receiver has counted Weir's jump in numbering as loss, which the sender is not
     // told.
-    const reported = last?.reported ?? (last || sendStream.history.jumped ? lost : 0);
+    const reported = last ? (last.reported ?? lost) : sendStream.history.skipped;
     receiver.lossOffset = Math.min(reported, lost) - passed;
     return { reached: before(map.start ?? reached), lost: passed, scaled: passed };
   }
@@ -206,14 +210,13 @@ export class ReportRewriter {
   }
 
   /**
-   * If a restart has not renumbered the stream, the sender has been told the receiver's own counters so far,
-   * even if the route has been opened again since, as when its trunk was.
+   * If a restart has kept nothing of what was passed on, the sender was told the receiver's own counters.
    * A receiver that was passed on before a timeout or a failed path has counted more than the map remembers.
    */
   private ecnBaselineOf({ history }: Receiver): 'zero' | 'reported' | undefined {
-    const { map, section, sendStream } = this.translated;
-    const wasToldOwn = section.leg.description.restored !== undefined && !sendStream.history.jumped;
-    if (map.continues) return wasToldOwn && !history.hasPassedEcn ? 'reported' : 'zero';
+    const { map, section } = this.translated;
+    const isRestored = section.leg.description.restored !== undefined;
+    if (map.continues) return isRestored && !history.hasPassedEcn ? 'reported' : 'zero';
     return map.identity || this.hasPast || history.hasPassedEcn ? 'reported' : undefined;
   }
 
